@@ -1,0 +1,46 @@
+/** A length of time. Months and days follow a calendar; milliseconds are fixed. */
+export interface Span {
+  months: number;
+  days: number;
+  ms: number;
+}
+
+/** What becomes of the occurrences that passed during downtime or a long run. */
+export type MissedPolicy = 'once' | 'all' | 'skip';
+
+/** A recurrence as it is stored: plain JSON, with times in epoch milliseconds. */
+export interface Schedule {
+  /** Exactly one of `every` and `cron` is set. */
+  every: Span | null;
+  cron: string | null;
+  timeZone: string;
+  /** As the caller gave it. */
+  start: number | null;
+  /** Where the grid counts from: `start`, or else the time of the first store. */
+  anchor: number;
+  /** Exclusive. */
+  end: number | null;
+  limit: number | null;
+  missed: MissedPolicy;
+}
+
+/** An occurrence that is later than this counts as missed. */
+export const GRACE = 60_000;
+
+/** The end of time: no message is due at or after it. */
+export const NEVER = Date.UTC(9999, 11, 31);
+
+/** Whether two stores describe the same recurrence. The anchor is left out: it differs per store. */
+export function sameSchedule(a: Schedule, b: Schedule): boolean {
+  return (
+    a.every?.months === b.every?.months &&
+    a.every?.days === b.every?.days &&
+    a.every?.ms === b.every?.ms &&
+    a.cron === b.cron &&
+    a.timeZone === b.timeZone &&
+    a.start === b.start &&
+    a.end === b.end &&
+    a.limit === b.limit &&
+    a.missed === b.missed
+  );
+}

@@ -1,0 +1,62 @@
+import type { Payload } from '../message/bson.js';
+import { NEVER, type Schedule } from '../schedule/schedule.js';
+
+/** The version of the stored format that this release reads and writes. */
+export const FORMAT = 1;
+
+export type MessageState = 'scheduled' | 'running' | 'dead';
+
+export interface RetryPolicy {
+  attempts: number;
+  delay: number;
+  maxDelay: number;
+}
+
+export interface Failure {
+  message: string;
+  stack?: string;
+  at: number;
+}
+
+/** The part of a record that deliveries move. Times are whole epoch milliseconds. */
+export interface Progress {
+  /** The planned time. Retries do not change it. */
+  dueAt: number;
+  /** When it can next be claimed: its due time, its retry time, its lease's end, or `NEVER`. */
+  visibleAt: number;
+  /** Claims of this occurrence so far. */
+  attempts: number;
+  /** Occurrences left of a schedule with a limit, this one included. */
+  remaining: number | null;
+  /** When an occurrence that comes again was first tried. It stands for all missed until then. */
+  firstTriedAt: number | null;
+  lastError: Failure | null;
+}
+
+/** A message as storage holds it. `schedule`, `retry` and `lastError` are plain JSON. */
+export interface MessageRecord extends Progress {
+  id: string;
+  format: number;
+  topic: string;
+  /** `null` only when what is stored cannot be read. */
+  payload: Payload | null;
+  /** Unique to the store that made this version of the message. */
+  version: string;
+  schedule: Schedule | null;
+  retry: Partial<RetryPolicy> | null;
+  /** On a dead occurrence: the id of its schedule. */
+  scheduleId: string | null;
+  /** The W3C `traceparent` of the store. */
+  trace: string | null;
+  /** The latest claim's token and the end of its lease, until it is settled. */
+  token: string | null;
+  leaseEnd: number | null;
+}
+
+export function stateOf(
+  record: Pick<MessageRecord, 'visibleAt' | 'leaseEnd'>,
+  now: number,
+): MessageState {
+  if (record.visibleAt >= NEVER) return 'dead';
+  return record.leaseEnd !== null && record.leaseEnd > now ? 'running' : 'scheduled';
+}

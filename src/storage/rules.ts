@@ -1,0 +1,35 @@
+import { sameSchedule } from '../schedule/schedule.js';
+import { FORMAT, stateOf, type MessageRecord } from './record.js';
+import type { Put, PutResult, Quota } from './storage.js';
+
+/** What `planPut` needs to know of the record that is already stored. */
+export type Existing = Pick<
+  MessageRecord,
+  'format' | 'topic' | 'schedule' | 'dueAt' | 'visibleAt' | 'leaseEnd' | 'attempts'
+>;
+
+/** What a store does to the record under its id. Every backend asks here. */
+export function planPut(put: Put, existing: Existing | undefined, now: number): PutResult {
+  const { topic, schedule, dueAt } = put.record;
+  if (!existing) return { action: 'insert', dueAt };
+  if (existing.format !== FORMAT || existing.topic !== topic) {
+    return { action: 'refuse', topic: existing.topic, format: existing.format };
+  }
+
+  const state = stateOf(existing, now);
+  if (state === 'dead') return { action: 'replace', dueAt };
+
+  // With no attempts, the lease is an older version's and this one still waits.
+  const runningOnce = state === 'running' && existing.attempts > 0 && !existing.schedule;
+  if (put.ifExists === 'keep' && !runningOnce) return { action: 'keep', dueAt: existing.dueAt };
+  if (schedule && existing.schedule && sameSchedule(schedule, existing.schedule)) {
+    return { action: 'refresh', dueAt: existing.dueAt };
+  }
+  return { action: 'replace', dueAt };
+}
+
+/** The part of a topic's due records, earliest first, that its quota lets a claim take. */
+export function withinQuota<T extends { attempts: number }>(due: readonly T[], quota: Quota): T[] {
+  const retry = due.findIndex((record, index) => index >= quota.slots && record.attempts > 0);
+  return due.slice(0, Math.min(retry < 0 ? Infinity : retry, quota.slots + quota.ahead));
+}

@@ -1,0 +1,172 @@
+import type { MessageRecord, MessageState, Progress } from './record.js';
+
+/**
+ * What a backend implements. Each step is atomic for each record, though not for its whole batch,
+ * and durable once it resolves. Times come as arguments: a backend reads its clock only in `now`.
+ *
+ * Only `put`, `get` and `remove` see a record whose `format` is not `FORMAT`.
+ * `storageConformance` in `nestjs-pitstop/testing` checks all of this.
+ */
+export interface PitstopStorage {
+  /** Connects, and creates what is missing. Safe when several processes do it at once. */
+  open(): Promise<void>;
+  /** Closes what `open` made, and nothing that was borrowed. Safe twice, or with no `open`. */
+  close(): Promise<void>;
+  /** The database's clock, in epoch milliseconds. */
+  now(): Promise<number>;
+
+  /** Does for each record what `planPut` says. No id comes twice. Results are in order. */
+  put(puts: readonly Put[], now: number, session?: unknown): Promise<PutResult[]>;
+  /** Deletes, whatever the state. Gives, in order, whether each existed. */
+  remove(ids: readonly string[], session?: unknown): Promise<boolean[]>;
+  /**
+   * Leases records with `visibleAt <= now`, earliest first, none of a paused topic: sets `token`,
+   * sets `leaseEnd` and `visibleAt` to the lease's end, and adds one to `attempts`. Gives them as
+   * they then are, each topic's in the order taken. It may take fewer than it could, to stay out
+   * of the way of another process.
+   */
+  claim(claim: Claim): Promise<MessageRecord[]>;
+  /**
+   * Where the token matches: sets `leaseEnd`, and raises `visibleAt` to it. Neither moves back.
+   * Gives, in order, whether it matched.
+   */
+  renew(leases: readonly Lease[], leaseEnd: number): Promise<boolean[]>;
+  /** Gives, in order, whether each token still matches. Writes nothing. */
+  held(leases: readonly Lease[]): Promise<boolean[]>;
+  /**
+   * Ends leases. Where token and version match, it applies the settlement. Where only the token
+   * does, the message was replaced while it ran: `visibleAt` goes to `dueAt`, and no more. Either
+   * way `token` and `leaseEnd` are cleared. Gives, in order, whether the token matched; if a
+   * backend cannot tell who deleted a record of a batch, `true`. Safe to repeat after an error.
+   */
+  settle(settlements: readonly Settlement[]): Promise<boolean[]>;
+  /**
+   * The earliest `visibleAt` of each of these topics, or of all. Leaves out a topic that is paused
+   * or has only dead messages. Its cost must not grow with the number of messages.
+   */
+  nextDue(topics?: readonly string[]): Promise<Map<string, number>>;
+  /**
+   * Reports, for any process's writes, that something may have become claimable: a put, a
+   * settlement that keeps the record, `move`, `revive`, a resume. Sends an empty wake-up once it is
+   * listening. Resolves when `signal` aborts, or at once if this server cannot push. Rejects when
+   * the connection breaks, and is then called again.
+   */
+  watch?(wake: (wakeUp: WakeUp) => void, signal: AbortSignal): Promise<void>;
+  /** Only on a backend that can commit a handler's writes together with its ack. */
+  transactions?: Transactions;
+
+  get(id: string): Promise<MessageRecord | null>;
+  /** In order of topic, `visibleAt` and id; with an `idPrefix`, of id alone. */
+  list(query: ListQuery, now: number): Promise<MessageRecord[]>;
+  /** One entry for each topic that has a record or is paused, in any order. */
+  count(now: number): Promise<TopicCount[]>;
+  /** How many records that are not running have their `visibleAt` in each step from `from` on. */
+  histogram(query: HistogramQuery, now: number): Promise<number[]>;
+  /**
+   * Sets the progress and clears any lease, if `version`, `token` and `visibleAt` are still those
+   * of `seen`. Gives whether they were.
+   */
+  move(seen: MessageRecord, progress: Progress): Promise<boolean>;
+  /** Makes the matching dead records visible at `now`, with no attempts. Gives their number. */
+  revive(filter: Omit<Filter, 'state'>, now: number): Promise<number>;
+  removeMany(filter: Filter, now: number): Promise<number>;
+  setPaused(topic: string, paused: boolean): Promise<void>;
+}
+
+export interface Put {
+  /** Has a payload, and no lease. */
+  record: MessageRecord;
+  ifExists: 'replace' | 'keep';
+  /** The id was generated for this put, so there is no need to look for it. */
+  fresh: boolean;
+}
+
+/** What `planPut` decided, which is also what `put` reports. */
+export type PutResult =
+  /** Write the record. */
+  | { action: 'insert'; dueAt: number }
+  /** Write it, but keep `token` and `leaseEnd`, and set `visibleAt` no earlier than `leaseEnd`. */
+  | { action: 'replace'; dueAt: number }
+  /** Write only `payload` and `retry`. */
+  | { action: 'refresh'; dueAt: number }
+  /** Write nothing. */
+  | { action: 'keep'; dueAt: number }
+  /** Write nothing: the id is stored under this other topic, or in a newer format. */
+  | { action: 'refuse'; topic: string; format: number };
+
+export interface Claim {
+  /** No topic comes twice. */
+  quotas: readonly Quota[];
+  token: string;
+  now: number;
+  leaseEnd: number;
+}
+
+export interface Quota {
+  topic: string;
+  /** Take up to this many. */
+  slots: number;
+  /** Then up to this many more, stopping at the first that has `attempts` above 0. */
+  ahead: number;
+}
+
+export interface Lease {
+  id: string;
+  token: string;
+  version: string;
+}
+
+export interface Settlement extends Lease {
+  /** `null` deletes the record. */
+  progress: Progress | null;
+  /** Inserted, unless its id exists, if the settlement applies, and never after it. */
+  deadOccurrence?: MessageRecord;
+}
+
+/** Only a hint. Without `topic` it may be any topic; without `visibleAt`, now. */
+export interface WakeUp {
+  topic?: string;
+  visibleAt?: number;
+}
+
+export interface Transactions {
+  /** Why this server cannot run them, if it cannot. Read after `open`. */
+  readonly obstacle: string | undefined;
+  /** The longest that one may last, in milliseconds. */
+  readonly timeLimit: number;
+  /**
+   * Commits what `work` writes in the session together with the settlement that it returns. Gives
+   * `false`, with nothing written, if the lease or the version was lost to a write from outside
+   * the session. May call `work` again after a rollback.
+   */
+  run(lease: Lease, work: (session: unknown) => Promise<Settlement>): Promise<boolean>;
+}
+
+export interface Filter {
+  topic?: string;
+  /** As `stateOf` gives it. */
+  state?: MessageState;
+  /** Plain text, not a pattern. */
+  idPrefix?: string;
+}
+
+export interface ListQuery extends Filter {
+  limit: number;
+  /** The last record of the page before. */
+  after?: Pick<MessageRecord, 'topic' | 'visibleAt' | 'id'>;
+}
+
+export interface HistogramQuery {
+  topic?: string;
+  from: number;
+  step: number;
+  steps: number;
+}
+
+export interface TopicCount extends Record<MessageState, number> {
+  topic: string;
+  /** The part of `scheduled` with `visibleAt <= now`, and the earliest such `visibleAt`. */
+  overdue: number;
+  oldestOverdueAt: number | null;
+  paused: boolean;
+}
