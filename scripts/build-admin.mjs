@@ -1,0 +1,42 @@
+// Bundles the dashboard's page (src/admin/page) into src/admin/bundle.generated.ts, which git
+// ignores. The admin module imports that file, so run this before anything that compiles or loads
+// src/admin: tsc, nest build, eslint and Jest. It takes under a second and no arguments.
+//
+// The assets are strings in a module because the library runs as ESM, as CommonJS and from source,
+// and no one way of finding a file beside a module works in all three.
+//
+// esbuild does not check types: `tsc -p src/admin/page` does.
+import { readFile, rename, writeFile } from 'node:fs/promises';
+import { fileURLToPath } from 'node:url';
+import { build } from 'esbuild';
+
+const admin = new URL('../src/admin/', import.meta.url);
+const target = new URL('bundle.generated.ts', admin);
+
+async function bundle(entry) {
+  const { outputFiles } = await build({
+    entryPoints: [fileURLToPath(new URL(`page/${entry}`, admin))],
+    bundle: true,
+    minify: true,
+    target: ['chrome123', 'firefox120', 'safari17.5'],
+    write: false,
+  });
+  return outputFiles[0].text;
+}
+
+const assets = { SCRIPT: await bundle('main.tsx'), STYLES: await bundle('styles/index.css') };
+const source = [
+  '// Written by scripts/build-admin.mjs from src/admin/page. Do not edit.',
+  ...Object.entries(assets).map(
+    // `as string` keeps the text out of the declaration file.
+    ([name, text]) =>
+      `// prettier-ignore\nexport const ${name} = ${JSON.stringify(text)} as string;`,
+  ),
+].join('\n');
+
+if ((await readFile(target, 'utf8').catch(() => '')) !== `${source}\n`) {
+  // Renamed into place, so that a compiler running beside this never reads half a file.
+  const draft = new URL(`bundle.generated.${process.pid}`, admin);
+  await writeFile(draft, `${source}\n`);
+  await rename(draft, target);
+}
