@@ -1,6 +1,6 @@
 import { sameSchedule } from '../schedule/schedule.js';
 import { FORMAT, stateOf, type MessageRecord } from './record.js';
-import type { Put, PutResult, Quota } from './storage.js';
+import type { Put, PutPlan, Quota } from './storage.js';
 
 /** What `planPut` needs to know of the record that is already stored. */
 export type Existing = Pick<
@@ -9,7 +9,7 @@ export type Existing = Pick<
 >;
 
 /** What a store does to the record under its id. Every backend asks here. */
-export function planPut(put: Put, existing: Existing | undefined, now: number): PutResult {
+export function planPut(put: Put, existing: Existing | undefined, now: number): PutPlan {
   const { topic, schedule, dueAt } = put.record;
   if (!existing) return { action: 'insert', dueAt };
   if (existing.format !== FORMAT || existing.topic !== topic) {

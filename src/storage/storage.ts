@@ -81,8 +81,10 @@ export interface Put {
   fresh: boolean;
 }
 
-/** What `planPut` decided, which is also what `put` reports. */
-export type PutResult =
+/** What was done, or the error of a write that the database refused while it took the others. */
+export type PutResult = PutPlan | { action: 'fail'; error: unknown };
+
+export type PutPlan =
   /** Write the record. */
   | { action: 'insert'; dueAt: number }
   /** Write it, but keep `token` and `leaseEnd`, and set `visibleAt` no earlier than `leaseEnd`. */

@@ -1,0 +1,120 @@
+import type { mongo } from 'mongoose';
+import type { Lease, Settlement } from '../storage.js';
+import { progressUpdate, toDocument } from './document.js';
+import type { MessageDocument, Messages, MessageWrite } from './message.schema.js';
+
+type Session = mongo.ClientSession | undefined;
+type Holder = Pick<MessageDocument, 'token' | 'version' | 'visibleAt'>;
+
+export async function renewLeases(messages: Messages, leases: readonly Lease[], until: number) {
+  if (leases.length === 0) return [];
+  const leaseEnd = new Date(until);
+  const update = { $max: { leaseEnd, visibleAt: leaseEnd } };
+  const writes = byToken(leases).map((group) => ({ updateMany: { filter: fence(group), update } }));
+  const { matchedCount } = await messages.bulkWrite(writes, { ordered: false });
+  return matchedCount === leases.length ? leases.map(() => true) : heldLeases(messages, leases);
+}
+
+export async function heldLeases(messages: Messages, leases: readonly Lease[]) {
+  const holders = await readHolders(messages, leases);
+  return leases.map(({ id, token }) => holders.get(id)?.token === token);
+}
+
+/** Whether the lease is held, and on the version that it claimed. */
+export async function isCurrent(messages: Messages, lease: Lease, session: Session) {
+  const holder = (await readHolders(messages, [lease], session)).get(lease.id);
+  return holder?.token === lease.token && holder.version === lease.version;
+}
+
+export async function settleLeases(
+  messages: Messages,
+  settlements: readonly Settlement[],
+  session?: Session,
+): Promise<boolean[]> {
+  if (settlements.length === 0) return [];
+  await insertDeadOccurrences(messages, settlements, session);
+
+  // Acks of one claim mostly end alike, and one statement for many is far cheaper than one each.
+  const alike = groupBy(settlements, ({ token, progress }) =>
+    progress ? token + JSON.stringify(progress) : token,
+  );
+  const result = await messages.bulkWrite(alike.map(writeFor), { session, ordered: false });
+  if (result.deletedCount + result.matchedCount === settlements.length) {
+    return settlements.map(() => true);
+  }
+
+  const holders = await readHolders(messages, settlements, session);
+  const replaced = new Set(settlements.filter(({ id, token }) => holders.get(id)?.token === token));
+  await release(messages, [...replaced], session);
+  return settlements.map((settlement) => {
+    if (replaced.has(settlement)) return true;
+    const { id, version, progress } = settlement;
+    const holder = holders.get(id);
+    if (!progress) return result.deletedCount > 0 && !holder;
+    const moved = holder?.version === version && Number(holder.visibleAt) === progress.visibleAt;
+    return result.matchedCount > 0 && moved;
+  });
+}
+
+function writeFor(alike: Settlement[]): MessageWrite {
+  // A version is never used twice, so no record can match on that of another.
+  const filter = { ...fence(alike), version: { $in: alike.map(({ version }) => version) } };
+  const { progress } = alike[0]!;
+  return progress
+    ? { updateMany: { filter, update: progressUpdate(progress) } }
+    : { deleteMany: { filter } };
+}
+
+/** Lets the version that replaced a running one come at its own time. */
+async function release(messages: Messages, leases: Lease[], session: Session): Promise<void> {
+  if (leases.length === 0) return;
+  const update = [{ $set: { visibleAt: '$dueAt' } }, { $unset: ['token', 'leaseEnd'] }];
+  const writes = byToken(leases).map((group) => ({ updateMany: { filter: fence(group), update } }));
+  await messages.bulkWrite(writes, { session, ordered: false });
+}
+
+/** First, so that a crash in between repeats the step rather than losing the occurrence. */
+async function insertDeadOccurrences(
+  messages: Messages,
+  settlements: readonly Settlement[],
+  session: Session,
+): Promise<void> {
+  const dead = settlements.filter((settlement) => settlement.deadOccurrence);
+  const holders = await readHolders(messages, dead, session);
+  const writes = dead.flatMap(({ id, token, version, deadOccurrence }): MessageWrite[] => {
+    const holder = holders.get(id);
+    if (holder?.token !== token || holder.version !== version) return [];
+    const { _id, ...fields } = toDocument(deadOccurrence!);
+    return [{ updateOne: { filter: { _id }, update: { $setOnInsert: fields }, upsert: true } }];
+  });
+  if (writes.length > 0) await messages.bulkWrite(writes, { session, ordered: false });
+}
+
+async function readHolders(messages: Messages, leases: readonly Lease[], session?: Session) {
+  if (leases.length === 0) return new Map<string, Holder>();
+  const cursor = messages.find(
+    { _id: { $in: leases.map(({ id }) => id) } },
+    { session, projection: { token: 1, version: 1, visibleAt: 1 }, batchSize: leases.length + 1 },
+  );
+  return new Map<string, Holder>((await cursor.toArray()).map((holder) => [holder._id, holder]));
+}
+
+/** Matches those of these records that are still under their one token. */
+function fence(leases: Lease[]) {
+  return { _id: { $in: leases.map(({ id }) => id) }, token: leases[0]!.token };
+}
+
+function byToken(leases: readonly Lease[]): Lease[][] {
+  return groupBy(leases, ({ token }) => token);
+}
+
+function groupBy<T>(items: readonly T[], keyOf: (item: T) => string): T[][] {
+  const groups = new Map<string, T[]>();
+  for (const item of items) {
+    const key = keyOf(item);
+    const group = groups.get(key);
+    if (group) group.push(item);
+    else groups.set(key, [item]);
+  }
+  return [...groups.values()];
+}

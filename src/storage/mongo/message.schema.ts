@@ -1,0 +1,53 @@
+import { Prop, Schema, SchemaFactory } from '@nestjs/mongoose';
+import type { mongo } from 'mongoose';
+import type { Payload } from '../../message/bson.js';
+import type { Schedule } from '../../schedule/schedule.js';
+import type { RetryPolicy } from '../record.js';
+
+/**
+ * The stored format. `MessageRecord` says what each field means; here times are `Date`s, and a
+ * field that would be `null` is left out.
+ */
+@Schema({ versionKey: false, minimize: false, autoIndex: false, autoCreate: false })
+export class MessageDocument {
+  @Prop({ type: String, required: true }) _id!: string;
+  @Prop({ type: Number, required: true }) format!: number;
+  @Prop({ type: String, required: true }) topic!: string;
+  @Prop({ type: Date, required: true }) visibleAt!: Date;
+  @Prop({ type: Date, required: true }) dueAt!: Date;
+  @Prop({ type: Number, required: true }) attempts!: number;
+  @Prop({ type: String, required: true }) version!: string;
+  @Prop({ type: Object }) message?: Payload;
+  @Prop({ type: Object }) schedule?: Schedule;
+  @Prop({ type: Object }) retry?: Partial<RetryPolicy>;
+  @Prop({ type: Number }) remaining?: number;
+  @Prop({ type: Date }) firstTriedAt?: Date;
+  @Prop({ type: Object }) lastError?: { message: string; stack?: string; at: Date };
+  @Prop({ type: String }) scheduleId?: string;
+  @Prop({ type: String }) trace?: string;
+  @Prop({ type: String }) token?: string;
+  @Prop({ type: Date }) leaseEnd?: Date;
+}
+
+export const MessageSchema = SchemaFactory.createForClass(MessageDocument)
+  // With the format first, records of a newer release lie outside every range that this one scans.
+  .index({ format: 1, topic: 1, visibleAt: 1, _id: 1 }, { name: 'pitstop_visible' })
+  // Holds only what is claimed, so that operators find it among millions.
+  .index({ leaseEnd: 1 }, { name: 'pitstop_leased', sparse: true });
+
+export type Messages = mongo.Collection<MessageDocument>;
+export type MessageFilter = mongo.Filter<MessageDocument>;
+export type MessageWrite = mongo.AnyBulkWriteOperation<MessageDocument>;
+
+/**
+ * A pause is a marker that sorts before every message of its topic. A claim meets it first, so it
+ * takes no request of its own to learn that a topic is paused.
+ */
+export const PAUSE_MARKER = {
+  idPrefix: 'pitstop:pause:',
+  visibleAt: new Date('0001-01-01T00:00Z'),
+};
+
+export function isPauseMarker({ visibleAt }: { visibleAt: unknown }): boolean {
+  return Number(visibleAt) === PAUSE_MARKER.visibleAt.getTime();
+}

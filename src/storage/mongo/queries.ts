@@ -1,0 +1,81 @@
+import type { mongo } from 'mongoose';
+import { NEVER } from '../../schedule/schedule.js';
+import { FORMAT, type MessageRecord } from '../record.js';
+import type { Filter, ListQuery } from '../storage.js';
+import { OWN_FORMAT } from './counts.js';
+import { toRecord } from './document.js';
+import { PAUSE_MARKER, type MessageFilter, type Messages } from './message.schema.js';
+
+const CHUNK = 5_000;
+
+export async function listRecords(messages: Messages, query: ListQuery, now: number) {
+  const filter = toFilter(query, now);
+  const sort: mongo.Sort =
+    query.idPrefix === undefined ? { topic: 1, visibleAt: 1, _id: 1 } : { _id: 1 };
+  const records: MessageRecord[] = [];
+  for (const range of rangesAfter(query)) {
+    const limit = query.limit - records.length;
+    if (limit === 0) break;
+    const cursor = messages.find({ $and: [filter, range] }, { sort, limit, batchSize: limit + 1 });
+    records.push(...(await cursor.toArray()).map(toRecord));
+  }
+  return records;
+}
+
+/** What follows the cursor, as plain index ranges in order: an `$or` of them may be sorted whole. */
+function rangesAfter({ after, idPrefix }: ListQuery): MessageFilter[] {
+  if (!after) return [{}];
+  if (idPrefix !== undefined) return [{ _id: { $gt: after.id } }];
+  const { topic } = after;
+  const visibleAt = new Date(after.visibleAt);
+  return [
+    { topic, visibleAt, _id: { $gt: after.id } },
+    { topic, visibleAt: { $gt: visibleAt } },
+    { topic: { $gt: topic } },
+  ];
+}
+
+/** Writes what matches a chunk at a time, by id, so that no statement is long or unsharded. */
+export async function writeInChunks(
+  messages: Messages,
+  filter: MessageFilter,
+  write: (chunk: MessageFilter) => Promise<number>,
+): Promise<number> {
+  let written = 0;
+  let ids: string[] = [];
+  const flush = async () => {
+    // `$nor` twice checks each record again without tempting the planner away from `_id`.
+    written += await write({ _id: { $in: ids }, $nor: [{ $nor: [filter] }] });
+    ids = [];
+  };
+  for await (const { _id } of messages.find(filter, { projection: { _id: 1 }, batchSize: CHUNK })) {
+    if (ids.push(_id) === CHUNK) await flush();
+  }
+  if (ids.length > 0) await flush();
+  return written;
+}
+
+export function toFilter({ topic, state, idPrefix }: Filter, now: number): MessageFilter {
+  const _id = idPrefix ? { $regex: `^${escapePattern(idPrefix)}` } : undefined;
+  const running = { $gt: new Date(now) };
+  const never = new Date(NEVER);
+  const own = { format: FORMAT, topic, _id };
+  switch (state) {
+    case 'running':
+      return { leaseEnd: running, $expr: OWN_FORMAT, topic, _id };
+    case 'dead':
+      return { ...own, visibleAt: { $gte: never } };
+    case 'scheduled':
+      return {
+        ...own,
+        visibleAt: { $gt: PAUSE_MARKER.visibleAt, $lt: never },
+        leaseEnd: { $not: running },
+      };
+    case undefined:
+      return { ...own, visibleAt: { $gt: PAUSE_MARKER.visibleAt } };
+  }
+}
+
+function escapePattern(text: string): string {
+  return text.replace(/[\\^$.*+?()[\]{}|]/g, '\\$&');
+}

@@ -1,0 +1,37 @@
+import type { Lease, Settlement, Transactions } from '../storage.js';
+import { DURABLE, type MongoConnection } from './connection.js';
+import { isCurrent, settleLeases } from './leases.js';
+
+export class MongoTransactions implements Transactions {
+  /** MongoDB's default `transactionLifetimeLimitSeconds`. */
+  readonly timeLimit = 60_000;
+
+  constructor(private readonly connection: () => MongoConnection) {}
+
+  get obstacle(): string | undefined {
+    return this.connection().standalone
+      ? 'this MongoDB server is standalone, and transactions need a replica set'
+      : undefined;
+  }
+
+  /**
+   * The record is read first and written last. Any change seen in between is the handler's own,
+   * and one from outside fails the write, so a remove or a replace never waits for a handler.
+   */
+  async run(lease: Lease, work: (session: unknown) => Promise<Settlement>): Promise<boolean> {
+    const { client, messages } = this.connection();
+    const session = client.startSession();
+    try {
+      return await session.withTransaction(
+        async () => {
+          if (!(await isCurrent(messages, lease, session))) return false;
+          await settleLeases(messages, [await work(session)], session);
+          return true;
+        },
+        { ...DURABLE, readConcern: { level: 'snapshot' } },
+      );
+    } finally {
+      await session.endSession();
+    }
+  }
+}
