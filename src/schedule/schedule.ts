@@ -8,6 +8,10 @@ export interface Span {
 /** What becomes of the occurrences that passed during downtime or a long run. */
 export type MissedPolicy = 'once' | 'all' | 'skip';
 
+export function isMissedPolicy(value: unknown): value is MissedPolicy {
+  return value === 'once' || value === 'all' || value === 'skip';
+}
+
 /** A recurrence as it is stored: plain JSON, with times in epoch milliseconds. */
 export interface Schedule {
   /** Exactly one of `every` and `cron` is set. */
@@ -26,6 +30,9 @@ export interface Schedule {
 
 /** An occurrence that is later than this counts as missed. */
 export const GRACE = 60_000;
+
+/** The start of the year 1: no earlier instant is accepted. */
+export const EARLIEST = Date.parse('0001-01-01T00:00:00Z');
 
 /** The end of time: no message is due at or after it. */
 export const NEVER = Date.UTC(9999, 11, 31);

@@ -1,0 +1,60 @@
+import { randomUUID } from 'node:crypto';
+import { PitstopValidationError } from '../errors.js';
+import type { Payload } from './bson.js';
+import { isEscaped, unescapeText } from './escape.js';
+import { parseId, RESERVED_PREFIX } from './id.js';
+import { show } from './show.js';
+import { Snapshot } from './snapshot.js';
+import { isPlainObject } from './values.js';
+
+export interface PreparedPayload {
+  id: string;
+  /** Whether the message had no id, so that nothing can be stored under this one yet. */
+  generated: boolean;
+  payload: Payload;
+  /** In bytes of BSON. */
+  size: number;
+}
+
+/** A deep copy of a message in the form that is stored, with its id. The message is not changed. */
+export function toPayload(message: unknown, maxSize: number): PreparedPayload {
+  if (typeof message !== 'object' || message === null || Array.isArray(message)) {
+    throw new PitstopValidationError(
+      `\`message\` is ${show(message)}, but it must be an object. Wrap it, as in { value }.`,
+    );
+  }
+  const given = (message as { id?: unknown }).id;
+  const generated = given === undefined;
+  const id = generated ? randomUUID() : parseId(given);
+  if (id.startsWith(RESERVED_PREFIX)) {
+    throw new PitstopValidationError(
+      `${show(id)} cannot be an \`id\`: those that begin with '${RESERVED_PREFIX}' are reserved ` +
+        'for Pitstop. Give another, or none for a generated one.',
+    );
+  }
+  const snapshot = new Snapshot(maxSize);
+  const payload = snapshot.take(message, given ?? id);
+  return { id, generated, payload, size: snapshot.size };
+}
+
+/** The message that a payload stands for. It shares with the payload all that was not escaped. */
+export function fromPayload(payload: Payload): Record<string, unknown> {
+  return restore(payload) as Record<string, unknown>;
+}
+
+function restore(value: unknown): unknown {
+  if (!holdsEscapes(value)) return value;
+  if (typeof value === 'string') return unescapeText(value);
+  if (Array.isArray(value)) return value.map(restore);
+  // Unlike an assignment, this keeps `__proto__` as a key.
+  return Object.fromEntries(
+    Object.entries(value as Payload).map(([key, field]) => [unescapeText(key), restore(field)]),
+  );
+}
+
+function holdsEscapes(value: unknown): boolean {
+  if (typeof value === 'string') return isEscaped(value);
+  if (Array.isArray(value)) return value.some(holdsEscapes);
+  if (!isPlainObject(value)) return false;
+  return Object.keys(value).some((key) => isEscaped(key) || holdsEscapes(value[key]));
+}

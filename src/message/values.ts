@@ -1,0 +1,53 @@
+import { show } from './show.js';
+
+// Values are told by their shape, not by `instanceof`: Jest runs in a realm of its own, and an app
+// may hold several copies of bson.
+
+/** An object literal of any realm, or an object with no prototype. */
+export function isPlainObject(value: unknown): value is Record<string, unknown> {
+  if (typeof value !== 'object' || value === null) return false;
+  const prototype: unknown = Object.getPrototypeOf(value);
+  return prototype === Object.prototype || prototype === null || !Object.getPrototypeOf(prototype);
+}
+
+/** `'ObjectId'`, `'Decimal128'` and so on. A plain object with a `_bsontype` key is only data. */
+export function bsonTypeOf(value: unknown): string | undefined {
+  if (typeof value !== 'object' || value === null || isPlainObject(value)) return undefined;
+  const type = (value as { _bsontype?: unknown })._bsontype;
+  if (typeof type !== 'string' || Object.hasOwn(value, '_bsontype')) return undefined;
+  return type === 'ObjectID' ? 'ObjectId' : type;
+}
+
+export function isObjectId(value: unknown): value is { toHexString(): string } {
+  return bsonTypeOf(value) === 'ObjectId';
+}
+
+/** A document, a subdocument or a nested path. */
+export function isMongooseDocument(value: object): value is { toObject(options: object): object } {
+  return '$__' in value && typeof (value as { toObject?: unknown }).toObject === 'function';
+}
+
+/** A Luxon, Day.js or Moment value: its keys are the library's workings, not data. */
+export function isLibraryTime(value: object): boolean {
+  return ['isLuxonDateTime', 'isLuxonDuration', '$isDayjsObject', '_isAMomentObject'].some(
+    (mark) => mark in value,
+  );
+}
+
+/** Why text cannot serve as a key in every database, if it cannot. */
+export function flawInKey(text: string, maxLength: number): string | undefined {
+  if (text === '') return 'it is empty';
+  if (text.length > maxLength) return `it has ${text.length} characters`;
+  if (text.includes('\0')) return 'it holds a NUL character';
+  return text.isWellFormed() ? undefined : 'it holds half of a surrogate pair';
+}
+
+/** `message.items[2]["a.b"]`, with the middle of a long path left out. */
+export function showPath(path: readonly (string | number)[]): string {
+  const steps = path.map((key) => {
+    if (typeof key === 'number') return `[${key}]`;
+    return /^[a-z_$][\w$]{0,59}$/i.test(key) ? `.${key}` : `[${show(key)}]`;
+  });
+  if (steps.length > 12) steps.splice(8, steps.length - 10, '…');
+  return `message${steps.join('')}`;
+}

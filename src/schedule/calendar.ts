@@ -1,0 +1,43 @@
+import { DateTime } from 'luxon';
+import type { Span } from './schedule.js';
+import { DAY, fromWall, toWall } from './zone.js';
+
+const AVERAGE_MONTH = 30.436875 * DAY;
+
+/** Exact for a fixed span, and right to within a few days for any multiple of a calendar span. */
+export function averageLength(span: Span): number {
+  return span.months * AVERAGE_MONTH + span.days * DAY + span.ms;
+}
+
+function isFixed(span: Span, zone: string): boolean {
+  return span.months === 0 && (span.days === 0 || zone === 'UTC');
+}
+
+/** `from` plus `times` spans in one step, so that a short month does not shorten the next. */
+export function addSpan(from: number, span: Span, zone: string, times = 1): number {
+  if (times === 0 || isFixed(span, zone)) return from + times * averageLength(span);
+  let wall = toWall(from, zone);
+  if (span.months > 0) {
+    const months = times * span.months;
+    wall = DateTime.fromMillis(wall, { zone: 'utc' }).plus({ months }).toMillis();
+  }
+  return fromWall(wall + times * span.days * DAY, zone) + times * span.ms;
+}
+
+/** Equal schedules fall due together and ask the same: `next` is the answer from `time` on. */
+let last: { grid: string; time: number; next: number } | undefined;
+
+/** The first point after `time` on the grid that counts from `anchor`, itself not after `time`. */
+export function gridPointAfter(anchor: number, span: Span, zone: string, time: number): number {
+  let steps = Math.floor((time - anchor) / averageLength(span)) + 1;
+  if (isFixed(span, zone)) return addSpan(anchor, span, zone, steps);
+
+  const grid = `${anchor} ${span.months} ${span.days} ${span.ms} ${zone}`;
+  if (last?.grid === grid && last.time <= time && time < last.next) return last.next;
+
+  // The estimate is off by a step at most, either way.
+  let next = addSpan(anchor, span, zone, --steps);
+  while (next <= time) next = addSpan(anchor, span, zone, ++steps);
+  last = { grid, time, next };
+  return next;
+}

@@ -1,0 +1,59 @@
+import { averageLength } from './calendar.js';
+import { parseCron } from './cron.js';
+import { refusal } from './input.js';
+import { EARLIEST, isMissedPolicy, NEVER, type Schedule, type Span } from './schedule.js';
+import { parseZone } from './zone.js';
+
+/** Throws, with the reason, unless occurrences can be worked out from what storage gave. */
+export function checkSchedule(value: unknown): asserts value is Schedule {
+  if (typeof value !== 'object' || value === null) throw damaged('', value, 'is not an object');
+  const { every, cron, timeZone, start, anchor, end, limit, missed } = value as Unchecked<Schedule>;
+
+  if ((every === null) === (cron === null)) {
+    throw damaged(
+      '',
+      { every, cron },
+      'must have one of `every` and `cron`, and null for the other',
+    );
+  }
+  if (every !== null && !isInterval(every)) {
+    throw damaged('.every', every, 'is not whole { months, days, ms } of a length above zero');
+  }
+  // Occurrences are worked out from the stored text as it is, with no tidying.
+  if (cron !== null && parseCron(cron, 'schedule.cron') !== cron) {
+    throw damaged('.cron', cron, `should be written '${parseCron(cron)}'`);
+  }
+  // Letter case aside: it does not matter to Intl, and another release of Node may differ in it.
+  const zone = parseZone(timeZone, 'schedule.timeZone');
+  if (zone !== timeZone && zone.toLowerCase() !== (timeZone as string).toLowerCase()) {
+    throw damaged('.timeZone', timeZone, `should be written '${zone}'`);
+  }
+  if (!isTime(anchor)) throw damaged('.anchor', anchor, NOT_A_TIME);
+  if (start !== null && !isTime(start)) throw damaged('.start', start, NOT_A_TIME);
+  if (end !== null && !isTime(end)) throw damaged('.end', end, NOT_A_TIME);
+  if (limit !== null && !isWhole(limit, 1)) throw damaged('.limit', limit, 'is not a count');
+  if (!isMissedPolicy(missed)) throw damaged('.missed', missed, "is not 'once', 'all' or 'skip'");
+}
+
+type Unchecked<T> = Record<keyof T, unknown>;
+
+const NOT_A_TIME = 'is not whole epoch milliseconds';
+
+function damaged(path: string, value: unknown, cause: string): Error {
+  return refusal(`schedule${path}`, value, cause, 'Store the schedule again');
+}
+
+function isWhole(value: unknown, least: number): value is number {
+  return Number.isSafeInteger(value) && (value as number) >= least;
+}
+
+function isTime(value: unknown): boolean {
+  return isWhole(value, EARLIEST) && value < NEVER;
+}
+
+function isInterval(value: unknown): boolean {
+  const { months, days, ms } = (value ?? {}) as Unchecked<Span>;
+  if (!isWhole(months, 0) || !isWhole(days, 0) || !isWhole(ms, 0)) return false;
+  const length = averageLength({ months, days, ms });
+  return length > 0 && length < NEVER;
+}

@@ -1,0 +1,16 @@
+/** Remembers the latest results of `compute`. It is bounded, as the keys are users' text. */
+export function memoize<T, Rest extends unknown[]>(
+  size: number,
+  compute: (key: string, ...rest: Rest) => T,
+): (key: string, ...rest: Rest) => T {
+  const results = new Map<string, T>();
+  return (key, ...rest) => {
+    let result = results.get(key);
+    if (result === undefined) {
+      result = compute(key, ...rest);
+      if (results.size >= size) results.delete(results.keys().next().value!);
+      results.set(key, result);
+    }
+    return result;
+  };
+}

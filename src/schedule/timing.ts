@@ -1,0 +1,132 @@
+import { PitstopValidationError } from '../errors.js';
+import { averageLength } from './calendar.js';
+import { parseCron } from './cron.js';
+import { addDuration, parseDuration, type Duration } from './duration.js';
+import { refusal } from './input.js';
+import { parseInstant, type Instant } from './instant.js';
+import { occurrenceAfter } from './occurrences.js';
+import { GRACE, isMissedPolicy, type MissedPolicy, type Schedule, type Span } from './schedule.js';
+import { DAY, parseZone } from './zone.js';
+
+/** When a message is due. Give one of `at`, `in`, `every` and `cron`; with none, it is due now. */
+export interface TimingOptions {
+  /** Once, at this time. A time in the past is due now. */
+  at?: Instant;
+  /** Once, after this long. */
+  in?: Duration;
+  /** Again and again, counted from `start`. Days and longer units follow the calendar. */
+  every?: Duration;
+  /** Five fields, or six with seconds first: `'0 9 * * 1-5'`. */
+  cron?: string;
+  /** No occurrence is earlier. Without it, `every` first runs one interval from now. */
+  start?: Instant | null;
+  /** Exclusive: every occurrence is earlier. */
+  end?: Instant | null;
+  /** How many occurrences to deliver. Default: no limit. */
+  limit?: number;
+  /** An IANA name, for `cron`, calendar units and text with no offset. Default: `'UTC'`. */
+  timeZone?: string;
+  /** After downtime or a long run: deliver one (default), deliver all, or skip the late ones. */
+  missed?: MissedPolicy;
+}
+
+export interface Timing {
+  /** `null` for a schedule with no occurrence left. */
+  dueAt: number | null;
+  schedule: Schedule | null;
+}
+
+const TIME_KEYS = ['at', 'in', 'every', 'cron'] as const;
+const RECURRENCE_KEYS = ['start', 'end', 'limit', 'missed'] as const;
+
+export const TIMING_KEYS = [...TIME_KEYS, ...RECURRENCE_KEYS, 'timeZone'] as const;
+
+/** Applies every rule on times. Keys that are not about time are ignored. */
+export function resolveTiming(options: TimingOptions, now: number): Timing {
+  const key = chosenTime(options);
+  const zone = isGiven(options.timeZone) ? parseZone(options.timeZone) : undefined;
+  if (key === 'every' || key === 'cron') {
+    const schedule = toSchedule(options, zone, now);
+    return { dueAt: firstOccurrence(schedule, now), schedule };
+  }
+
+  const stray = RECURRENCE_KEYS.find((name) => isGiven(options[name]));
+  if (stray) {
+    throw new PitstopValidationError(
+      `\`${stray}\` is for a recurring message. Add \`every\` or \`cron\`, or ` +
+        (stray === 'start' ? 'use `at` for a single delivery.' : 'leave it out.'),
+    );
+  }
+  if (key === 'at') {
+    return { dueAt: Math.max(0, parseInstant(options.at, 'at', zone)), schedule: null };
+  }
+  if (key === 'in') return { dueAt: addDuration(now, options.in, 'in', zone), schedule: null };
+  if (zone) {
+    throw new PitstopValidationError(
+      '`timeZone` has no time to apply to. Add `at`, `in`, `every` or `cron`, or leave it out.',
+    );
+  }
+  return { dueAt: now, schedule: null };
+}
+
+function isGiven<T>(value: T): value is NonNullable<T> {
+  return value !== undefined && value !== null;
+}
+
+function chosenTime(options: TimingOptions): (typeof TIME_KEYS)[number] | undefined {
+  const [key, other] = TIME_KEYS.filter((name) => isGiven(options[name]));
+  if (other) {
+    const mixed = (key === 'at' || key === 'in') && (other === 'every' || other === 'cron');
+    throw new PitstopValidationError(
+      `\`${key}\` and \`${other}\` cannot be combined. Give one of them` +
+        (mixed ? '; `start` sets when a schedule begins.' : '.'),
+    );
+  }
+  const empty = key ? undefined : TIME_KEYS.find((name) => name in options);
+  if (empty) {
+    const fix = 'Give it a value, or leave the key out to deliver now';
+    throw refusal(empty, options[empty], 'gives no date, and a missing date never means now', fix);
+  }
+  return key;
+}
+
+function toSchedule(options: TimingOptions, zone: string | undefined, now: number): Schedule {
+  const timeZone = zone ?? 'UTC';
+  const every = isGiven(options.every) ? parseInterval(options.every, timeZone) : null;
+  const cron = every ? null : parseCron(options.cron);
+  const start = isGiven(options.start) ? parseInstant(options.start, 'start', zone) : null;
+  const end = isGiven(options.end) ? parseInstant(options.end, 'end', zone) : null;
+  if (start !== null && end !== null && end <= start) {
+    const cause = `is not after \`start\` (${new Date(start).toISOString()})`;
+    throw refusal('end', new Date(end), cause, 'Give a later end, or null for none');
+  }
+  const missed = options.missed ?? 'once';
+  if (!isMissedPolicy(missed)) {
+    throw refusal('missed', missed, 'is not a policy', "Give 'once', 'all' or 'skip'");
+  }
+  const limit = parseLimit(options.limit);
+  return { every, cron, timeZone, start, anchor: start ?? now, end, limit, missed };
+}
+
+function parseInterval(input: unknown, timeZone: string): Span {
+  const { months, days, ms } = parseDuration(input, 'every');
+  if (averageLength({ months, days, ms }) === 0) {
+    throw refusal('every', input, 'is zero', "Give 1 millisecond or more, such as '5 minutes'");
+  }
+  // In UTC, '24h' and '1 day' are one schedule.
+  if (timeZone === 'UTC') return { months, days: days + Math.floor(ms / DAY), ms: ms % DAY };
+  return { months, days, ms };
+}
+
+function parseLimit(limit: number | undefined): number | null {
+  if (!isGiven(limit) || limit === Infinity) return null;
+  if (Number.isSafeInteger(limit) && limit >= 1) return limit;
+  const fix = 'Give a whole number from 1, or leave it out';
+  throw refusal('limit', limit, 'is not a count of occurrences', fix);
+}
+
+function firstOccurrence(schedule: Schedule, now: number): number | null {
+  if (schedule.end !== null && schedule.end <= now) return null;
+  // The grace keeps `start: new Date()`, which is a moment old by now, as the first occurrence.
+  return occurrenceAfter(schedule, Math.max(0, now - GRACE) - 1);
+}

@@ -1,0 +1,66 @@
+import { IANAZone } from 'luxon';
+import { refusal, tidy } from './input.js';
+import { memoize } from './memoize.js';
+
+// A "wall time" is what a zone's clocks show, written as if it were epoch milliseconds in UTC.
+// Luxon's DateTime is not asked to convert one: it settles a repeated hour by the host's clock.
+
+export const DAY = 86_400_000;
+
+const FIX = "Give an IANA name, such as 'Europe/Paris' or 'UTC'";
+
+/** A zone's name in one spelling, whatever its letter case. */
+export function parseZone(input: unknown, name = 'timeZone'): string {
+  if (typeof input !== 'string') throw refusal(name, input, 'is not text', FIX);
+  return parseZoneText(input, name);
+}
+
+const parseZoneText = memoize(1000, (input, name: string) => {
+  const text = tidy(input, name)
+    .toLowerCase()
+    .replace(/ ?\/ ?/g, '/')
+    .replaceAll(' ', '_');
+  if (/^(utc|gmt|z)$/.test(text)) return 'UTC';
+  if (/^(utc|gmt)?_?[+-]/.test(text)) {
+    throw refusal(name, input, 'is an offset and cannot follow clock changes', FIX);
+  }
+  // Intl takes some of these, and reads BST as Bangladesh.
+  if (/^[a-z]{2,3}t$/.test(text)) {
+    throw refusal(name, input, 'is an abbreviation and may stand for several zones', FIX);
+  }
+  if (!IANAZone.isValidZone(text)) throw refusal(name, input, 'is not a known time zone', FIX);
+
+  const known = new Intl.DateTimeFormat('en-US', { timeZone: text }).resolvedOptions().timeZone;
+  if (known === 'UTC' || known.toLowerCase() === text) return known;
+  // Intl would rename it (Kyiv to Kiev), and not alike in every release of Node.
+  return text.replace(/^us\b|(?<![a-z])[a-z]/g, (initial) => initial.toUpperCase());
+});
+
+/** How far the zone's clocks are ahead of UTC at `time`, in milliseconds. */
+export function offsetAt(time: number, zone: string): number {
+  return zone === 'UTC' ? 0 : Math.round(IANAZone.create(zone).offset(time) * 60_000);
+}
+
+export function toWall(time: number, zone: string): number {
+  return time + offsetAt(time, zone);
+}
+
+/** A repeated wall time gives its first pass; a skipped one moves on by the length of the gap. */
+export function fromWall(wall: number, zone: string): number {
+  const before = offsetAt(wall - DAY, zone);
+  if (offsetAt(wall - before, zone) === before) return wall - before;
+  const after = offsetAt(wall + DAY, zone);
+  return wall - (offsetAt(wall - after, zone) === after ? after : before);
+}
+
+/** When the clocks change, after `from` and up to `to`, at most a day later; or `null`. */
+export function clockChange(from: number, to: number, zone: string): number | null {
+  const offset = offsetAt(from, zone);
+  if (offsetAt(to, zone) === offset) return null;
+  while (to - from > 1) {
+    const middle = Math.floor((from + to) / 2);
+    if (offsetAt(middle, zone) === offset) from = middle;
+    else to = middle;
+  }
+  return to;
+}
