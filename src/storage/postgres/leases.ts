@@ -1,0 +1,121 @@
+import { READABLE, READABLE_BY_KEY } from '../sql/conditions.js';
+import {
+  ALL_COLUMNS,
+  PROGRESS_NAMES,
+  PROGRESS_TYPES,
+  STORED_COLUMNS,
+  STORED_TYPES,
+  toProgressRow,
+  toStoredRow,
+} from '../sql/row.js';
+import { join, NOTHING, raw, sql, type Sql } from '../sql/sql.js';
+import type { Tables } from '../sql/tables.js';
+import type { Claim, Lease, Settlement } from '../storage.js';
+import { DURABLY, unnest, wakeUpFor } from './fragments.js';
+
+const LEASE_TYPES = { id: 'text', token: 'text', version: 'text' };
+
+/** A record that was replaced while it ran keeps its own progress, and comes at its own time. */
+const SET_PROGRESS = join(
+  PROGRESS_NAMES.map((name) => {
+    const own = name === 'visible_at' ? 'due_at' : name;
+    return raw(`${name} = CASE WHEN applies THEN held.${name} ELSE stored.${own} END`);
+  }),
+);
+
+/** Selects the rows that it leases, as they were before. */
+export function claiming({ messages, paused }: Tables, claim: Claim): Sql {
+  const { quotas, token, now, leaseEnd } = claim;
+  const most = quotas.reduce((sum, { slots, ahead }) => sum + slots + ahead, 0);
+  // The inner limit is unknown to the planner, which then reads the index in order and never sorts
+  // a backlog. The outer one cuts nothing: it keeps the estimate too low for JIT compilation.
+  // `past_quota` is `withinQuota`, in SQL.
+  return sql`
+    WITH due AS (
+      SELECT slots, locked.*
+      FROM ${unnest(quotas, { topic: 'text', slots: 'bigint', ahead: 'bigint' })}, LATERAL (
+        SELECT ${ALL_COLUMNS} FROM ${messages}
+        WHERE ${READABLE} AND topic = batch.topic AND visible_at <= ${now}
+        ORDER BY visible_at, id LIMIT slots + ahead FOR UPDATE SKIP LOCKED
+      ) AS locked
+      WHERE batch.topic NOT IN (${paused}) LIMIT ${most}
+    ), taken AS (
+      SELECT * FROM (
+        SELECT *, bool_or(place > slots AND attempts > 0) OVER in_order AS past_quota
+        FROM (
+          SELECT *, row_number() OVER (PARTITION BY topic ORDER BY visible_at, id) AS place FROM due
+        ) AS numbered
+        WINDOW in_order AS (PARTITION BY topic ORDER BY visible_at, id ROWS UNBOUNDED PRECEDING)
+      ) AS judged
+      WHERE NOT past_quota
+    ), leased AS (
+      UPDATE ${messages}
+      SET token = ${token}, lease_end = ${leaseEnd}, visible_at = ${leaseEnd}, attempts = attempts + 1
+      WHERE id = ANY(ARRAY(SELECT id FROM taken))
+    )
+    SELECT ${ALL_COLUMNS} FROM taken WHERE ${DURABLY} ORDER BY topic, place`;
+}
+
+// Each statement below selects `places`: those of the leases in its batch whose token matched.
+
+export function checking(tables: Tables, leases: readonly Lease[]): Sql {
+  return sql`
+    WITH ${held(tables, unnest(leases, LEASE_TYPES), NOTHING)}
+    SELECT json_agg(place) AS places FROM held`;
+}
+
+export function renewing(tables: Tables, leases: readonly Lease[], until: number, lock: Sql): Sql {
+  return sql`
+    WITH ${held(tables, unnest(leases, LEASE_TYPES), lock)}, renewed AS (
+      UPDATE ${tables.messages}
+      SET lease_end = greatest(lease_end, ${until}), visible_at = greatest(visible_at, ${until})
+      WHERE id = ANY(ARRAY(SELECT id FROM held))
+    )
+    SELECT ${DURABLY}, json_agg(place) AS places FROM held`;
+}
+
+export function settling(
+  { tables, channel }: { tables: Tables; channel: string },
+  settlements: readonly Settlement[],
+  lock: Sql,
+): Sql {
+  const rows = settlements.map(({ id, token, version, progress }) => ({
+    id,
+    token,
+    version,
+    ...(progress && toProgressRow(progress)),
+  }));
+  const deletes = sql`applies AND held.due_at IS NULL`;
+  return sql`
+    WITH ${held(tables, unnest(rows, { ...LEASE_TYPES, ...PROGRESS_TYPES }), lock)}, deleted AS (
+      DELETE FROM ${tables.messages} WHERE id = ANY(ARRAY(SELECT id FROM held WHERE ${deletes}))
+    ), changed AS (
+      UPDATE ${tables.messages} AS stored SET ${SET_PROGRESS}, token = NULL, lease_end = NULL
+      FROM held WHERE stored.id = held.id AND NOT (${deletes})
+      RETURNING stored.topic, stored.visible_at
+    ) ${deadOccurrences(tables, settlements)}
+    SELECT ${DURABLY}, ${wakeUpFor(channel)}, json_agg(place) AS places FROM held`;
+}
+
+/** The leases of a batch whose token matches. `applies` is whether the version does too. */
+function held({ messages }: Tables, batch: Sql, lock: Sql): Sql {
+  return sql`held AS (
+    SELECT batch.*, applies FROM ${batch}, LATERAL (
+      SELECT version = batch.version AS applies FROM ${messages}
+      WHERE id = batch.id AND token = batch.token AND ${READABLE_BY_KEY} ${lock}
+    ) AS matched
+  )`;
+}
+
+function deadOccurrences({ messages }: Tables, settlements: readonly Settlement[]): Sql {
+  const rows = settlements.flatMap(({ deadOccurrence }, index) =>
+    deadOccurrence ? [{ ...toStoredRow(deadOccurrence), settlement: index + 1 }] : [],
+  );
+  if (rows.length === 0) return NOTHING;
+  return sql`, inserted AS (
+    INSERT INTO ${messages} (${STORED_COLUMNS})
+    SELECT ${STORED_COLUMNS} FROM ${unnest(rows, { ...STORED_TYPES, settlement: 'bigint' })}
+    WHERE settlement IN (SELECT place FROM held WHERE applies)
+    ON CONFLICT DO NOTHING
+  )`;
+}

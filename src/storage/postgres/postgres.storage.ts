@@ -1,0 +1,154 @@
+import type { MessageRecord } from '../record.js';
+import { matching } from '../sql/conditions.js';
+import { Opener } from '../sql/opener.js';
+import { toClaimed, type Row } from '../sql/row.js';
+import { NOTHING, sql, type Sql } from '../sql/sql.js';
+import { SqlStorage } from '../sql/sql.storage.js';
+import type { Tables } from '../sql/tables.js';
+import type {
+  Claim,
+  Filter,
+  Lease,
+  PitstopStorage,
+  Put,
+  PutResult,
+  Settlement,
+  WakeUp,
+} from '../storage.js';
+import { Database } from './database.js';
+import { arrayOf, DURABLY } from './fragments.js';
+import { checking, claiming, renewing, settling } from './leases.js';
+import { putAll } from './put.js';
+import { asClient } from './query.js';
+import { watch } from './watch.js';
+
+export interface PostgresStorageOptions {
+  /** For a pool of Pitstop's own. */
+  uri?: string;
+  /** The app's `pg` pool, which is never ended. */
+  pool?: object;
+  /** One name, taken as it is. The schema comes from `search_path`. Default: `'pitstop'`. */
+  table?: string;
+}
+
+/** Messages in a PostgreSQL table. A batch is one statement, and so one round trip. */
+export class PostgresStorage extends SqlStorage implements PitstopStorage {
+  private readonly opener: Opener<Database>;
+
+  constructor(options: PostgresStorageOptions) {
+    super();
+    this.opener = new Opener(() => Database.open(options));
+  }
+
+  async open(): Promise<void> {
+    await this.opener.open();
+  }
+
+  async close(): Promise<void> {
+    await this.opener.close();
+  }
+
+  async now(): Promise<number> {
+    const [{ now }] = (await this.read(
+      sql`SELECT floor(extract(epoch FROM clock_timestamp()) * 1000)::bigint AS now`,
+    )) as [{ now: number }];
+    return now;
+  }
+
+  async put(puts: readonly Put[], now: number, session?: unknown): Promise<PutResult[]> {
+    return putAll(this.database, puts, now, asClient(session));
+  }
+
+  async remove(ids: readonly string[], session?: unknown): Promise<boolean[]> {
+    const rows = await this.database.query<{ id: string }>(
+      sql`DELETE FROM ${this.tables.messages}
+          WHERE ${this.lockedInOrder(sql`id = ANY(${arrayOf(ids, 'text')})`)} AND ${DURABLY}
+          RETURNING id`,
+      asClient(session),
+    );
+    const removed = new Set(rows.map(({ id }) => id));
+    return ids.map((id) => removed.delete(id));
+  }
+
+  async claim(claim: Claim): Promise<MessageRecord[]> {
+    const rows = await this.read<Row>(claiming(this.tables, claim));
+    return rows.map((row) => toClaimed(row, claim.token, claim.leaseEnd));
+  }
+
+  async renew(leases: readonly Lease[], leaseEnd: number): Promise<boolean[]> {
+    return this.fenced(leases, (batch, lock) => renewing(this.tables, batch, leaseEnd, lock));
+  }
+
+  async held(leases: readonly Lease[]): Promise<boolean[]> {
+    return this.matches(leases, checking(this.tables, leases));
+  }
+
+  async settle(settlements: readonly Settlement[]): Promise<boolean[]> {
+    return this.fenced(settlements, (batch, lock) => settling(this.database, batch, lock));
+  }
+
+  async watch(wake: (wakeUp: WakeUp) => void, signal: AbortSignal): Promise<void> {
+    return watch(this.database, wake, signal);
+  }
+
+  protected get tables(): Tables {
+    return this.database.tables;
+  }
+
+  protected read<T>(statement: Sql): Promise<T[]> {
+    return this.database.query(statement);
+  }
+
+  protected async write(statement: Sql, wakeUp?: WakeUp): Promise<number> {
+    const notify = sql`, CASE WHEN count(*) > 0
+      THEN pg_notify(${this.database.channel}, ${JSON.stringify(wakeUp)}) END`;
+    const [outcome] = await this.read<{ count: number }>(sql`
+      WITH changed AS (${statement} RETURNING 1)
+      SELECT count(*), ${DURABLY} ${wakeUp ? notify : NOTHING} FROM changed`);
+    return outcome?.count ?? 0;
+  }
+
+  protected source(): Sql {
+    return this.tables.messages;
+  }
+
+  protected target(filter: Filter, now: number): Sql {
+    return this.lockedInOrder(matching(filter, now));
+  }
+
+  private get database(): Database {
+    return this.opener.current;
+  }
+
+  /** Batches take their locks in order of id, so that two cannot wait for each other. */
+  private lockedInOrder(condition: Sql): Sql {
+    return sql`id = ANY(ARRAY(
+      SELECT id FROM ${this.tables.messages} WHERE ${condition} ORDER BY id FOR UPDATE
+    ))`;
+  }
+
+  /**
+   * Writes to leased records. A caller's open transaction may have one locked, so the batch passes
+   * over locked rows, and then waits for each alone: it holds back no other, and cannot deadlock.
+   */
+  private async fenced<T extends Lease>(
+    leases: readonly T[],
+    statement: (batch: readonly T[], lock: Sql) => Sql,
+  ): Promise<boolean[]> {
+    const matched = await this.matches(leases, statement(leases, sql`FOR UPDATE SKIP LOCKED`));
+    const missed = [...leases.entries()].filter(([index]) => !matched[index]);
+    const stillHeld = await this.held(missed.map(([, lease]) => lease));
+    for (const [index, lease] of missed.filter((_, place) => stillHeld[place])) {
+      const [waited = false] = await this.matches([lease], statement([lease], sql`FOR UPDATE`));
+      matched[index] = waited;
+    }
+    return matched;
+  }
+
+  private async matches(leases: readonly Lease[], statement: Sql): Promise<boolean[]> {
+    if (leases.length === 0) return [];
+    const [outcome] = await this.read<{ places: number[] | null }>(statement);
+    const places = new Set(outcome?.places);
+    return leases.map((_, index) => places.has(index + 1));
+  }
+}

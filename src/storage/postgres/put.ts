@@ -1,0 +1,159 @@
+import type { ClientBase } from 'pg';
+import { PitstopError } from '../../errors.js';
+import { show } from '../../message/show.js';
+import { planPut } from '../rules.js';
+import { DEAD } from '../sql/conditions.js';
+import {
+  EXISTING_COLUMNS,
+  STORED_COLUMNS,
+  STORED_NAMES,
+  STORED_TYPES,
+  toExisting,
+  toStoredRow,
+  type ExistingRow,
+  type StoredRow,
+} from '../sql/row.js';
+import { NOTHING, raw, sql } from '../sql/sql.js';
+import type { Put, PutResult } from '../storage.js';
+import type { Database } from './database.js';
+import { arrayOf, DURABLY, unnest, wakeUpFor } from './fragments.js';
+
+/** Payload bytes in one statement. A parameter is one string, and strings have a limit. */
+const MAX_BYTES = 16 * 2 ** 20;
+const MAX_ROUNDS = 1000;
+
+/** What a plan rests on. A write goes ahead only if this is still as it was read. */
+const BASIS = sql`ROW(format, topic, schedule, ${DEAD}, lease_end, attempts)::text`;
+
+const REPLACE = raw(
+  STORED_NAMES.filter((name) => name !== 'id' && name !== 'visible_at')
+    .map((name) => `${name} = planned.${name}`)
+    .concat('visible_at = greatest(planned.visible_at, stored.lease_end)')
+    .join(', '),
+);
+const REFRESH = sql`payload = planned.payload, retry = planned.retry`;
+
+interface Entry {
+  put: Put;
+  row: StoredRow & { basis?: string };
+  result?: PutResult;
+}
+
+type Seen = ExistingRow & { id: string; basis: string };
+
+/**
+ * Inserts what is new and reads the rest, in one statement; then changes the rest as planned. A
+ * record that someone changed in between goes round again. No lock outlasts a statement, so this
+ * works alike in the caller's transaction and out of one.
+ */
+export async function putAll(
+  database: Database,
+  puts: readonly Put[],
+  now: number,
+  session?: ClientBase,
+): Promise<PutResult[]> {
+  const entries: Entry[] = puts.map((put) => ({ put, row: toStoredRow(put.record) }));
+  for (let open of inChunks(entries)) {
+    for (let round = 0; open.length > 0; round++) {
+      if (round === MAX_ROUNDS) {
+        const id = show(open[0]?.row.id);
+        throw new PitstopError('PITSTOP_STORAGE', `Message ${id} kept changing as it was stored.`);
+      }
+      await putOnce(database, open, now, session);
+      open = open.filter(({ result }) => !result);
+    }
+  }
+  return entries.map(({ result }) => result as PutResult);
+}
+
+async function putOnce(database: Database, entries: Entry[], now: number, session?: ClientBase) {
+  const { inserted, seen } = await insertOrRead(database, entries, session);
+  const planned = entries.flatMap((entry) => {
+    if (inserted.has(entry.row.id)) entry.result = planPut(entry.put, undefined, now);
+    const existing = seen.get(entry.row.id);
+    if (entry.result || !existing) return [];
+
+    const plan = planPut(entry.put, toExisting(existing), now);
+    if (plan.action === 'keep' || plan.action === 'refuse') entry.result = plan;
+    entry.row.basis = existing.basis;
+    return [{ entry, plan }];
+  });
+
+  for (const action of ['replace', 'refresh'] as const) {
+    const writes = planned.filter(({ plan }) => plan.action === action);
+    if (writes.length === 0) continue;
+    const rows = writes.map(({ entry }) => entry.row);
+    const changed = await change(database, action, rows, session);
+    for (const { entry, plan } of writes) if (changed.has(entry.row.id)) entry.result = plan;
+  }
+}
+
+async function insertOrRead(database: Database, entries: Entry[], session?: ClientBase) {
+  const { messages } = database.tables;
+  const rows = entries.map(({ row }) => row);
+  const ids = rows.map(({ id }) => id);
+  const fresh = entries.every(({ put }) => put.fresh);
+  // Batches take their locks in order of id, so that two cannot wait for each other.
+  const unlessStored = sql`ORDER BY id COLLATE "C" ON CONFLICT DO NOTHING`;
+  const whatHappened = sql`,
+    (SELECT json_agg(id) FROM changed) AS inserted,
+    (SELECT json_agg(seen) FROM (
+      SELECT id, ${EXISTING_COLUMNS}, ${BASIS} AS basis FROM ${messages}
+      WHERE id = ANY(${arrayOf(ids, 'text')})
+    ) AS seen) AS seen`;
+
+  const [outcome] = await database.query<{ inserted?: string[] | null; seen?: Seen[] | null }>(
+    sql`WITH changed AS (
+          INSERT INTO ${messages} (${STORED_COLUMNS})
+          SELECT ${STORED_COLUMNS} FROM ${unnest(rows, STORED_TYPES)}
+          ${fresh ? NOTHING : unlessStored}
+          RETURNING id, topic, visible_at
+        )
+        SELECT ${DURABLY}, ${wakeUpFor(database.channel)} ${fresh ? NOTHING : whatHappened}`,
+    session,
+  );
+  return {
+    inserted: new Set(fresh ? ids : outcome?.inserted),
+    seen: new Map(outcome?.seen?.map((row) => [row.id, row])),
+  };
+}
+
+/** Gives the ids of the records that were still as planned for, and so were changed. */
+async function change(
+  database: Database,
+  action: 'replace' | 'refresh',
+  rows: Entry['row'][],
+  session?: ClientBase,
+): Promise<Set<string>> {
+  const { messages } = database.tables;
+  const [outcome] = await database.query<{ ids: string[] | null }>(
+    sql`WITH planned AS (
+          SELECT batch.* FROM (
+            SELECT * FROM ${unnest(rows, { ...STORED_TYPES, basis: 'text' })}
+            ORDER BY id COLLATE "C"
+          ) AS batch, LATERAL (
+            SELECT FROM ${messages} WHERE id = batch.id AND ${BASIS} = batch.basis FOR UPDATE
+          ) AS locked
+        ), changed AS (
+          UPDATE ${messages} AS stored SET ${action === 'replace' ? REPLACE : REFRESH}
+          FROM planned WHERE stored.id = planned.id
+          RETURNING stored.id, stored.topic, stored.visible_at
+        )
+        SELECT ${DURABLY}, ${wakeUpFor(database.channel)}, json_agg(id) AS ids FROM changed`,
+    session,
+  );
+  return new Set(outcome?.ids);
+}
+
+function* inChunks(entries: readonly Entry[]): Generator<Entry[]> {
+  let chunk: Entry[] = [];
+  let bytes = 0;
+  for (const entry of entries) {
+    chunk.push(entry);
+    bytes += entry.row.payload?.length ?? 0;
+    if (bytes < MAX_BYTES) continue;
+    yield chunk;
+    [chunk, bytes] = [[], 0];
+  }
+  yield chunk;
+}

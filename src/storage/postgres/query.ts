@@ -1,0 +1,50 @@
+import type { ClientBase, CustomTypesConfig, Pool } from 'pg';
+import { PitstopValidationError } from '../../errors.js';
+import type { Sql } from '../sql/sql.js';
+
+const PARSERS: Record<number, (text: string) => unknown> = {
+  16: (text) => text === 't', // boolean
+  17: parseBytes, // bytea
+  20: Number, // bigint
+  23: Number, // integer
+  114: JSON.parse, // json
+  1700: Number, // numeric
+};
+
+/** Given with each query, so that the parsers of the app's pool, or of all `pg`, do not apply. */
+const TYPES = { getTypeParser: (oid: number) => PARSERS[oid] ?? String } as CustomTypesConfig;
+
+/** Statements go unnamed, so that they pass a pooler that hands out a connection for each one. */
+export async function query<T>(on: Pool | ClientBase, statement: Sql): Promise<T[]> {
+  const result = await on.query({ ...statement.render((n) => `$${n}`), types: TYPES });
+  return result.rows as T[];
+}
+
+/** The SQLSTATE of an error that the server sent. */
+export function sqlStateOf(error: unknown): string | undefined {
+  const { severity, code } = error as { severity?: string; code?: string };
+  return severity === undefined ? undefined : code;
+}
+
+/** Goes by shape, as the app may have another copy of `pg`. */
+export function asClient(session: unknown): ClientBase | undefined {
+  if (session === undefined) return undefined;
+  const client = session as { query?: unknown; connectionParameters?: unknown } | null;
+  if (typeof client?.query === 'function' && client.connectionParameters) {
+    return session as ClientBase;
+  }
+  // The value is not shown: a pool or a connection may hold a password.
+  throw new PitstopValidationError(
+    'On PostgreSQL, "session" must be a pg client: the one from pool.connect() that runs your ' +
+      'transaction, and not the pool itself.',
+  );
+}
+
+/** Reads either setting of `bytea_output`. */
+function parseBytes(text: string): Buffer {
+  if (text.startsWith('\\x')) return Buffer.from(text.slice(2), 'hex');
+  const unescaped = text.replace(/\\(\\|[0-7]{3})/g, (_, code: string) =>
+    code === '\\' ? code : String.fromCharCode(parseInt(code, 8)),
+  );
+  return Buffer.from(unescaped, 'latin1');
+}

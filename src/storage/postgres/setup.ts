@@ -1,0 +1,65 @@
+import type { ClientBase, Pool } from 'pg';
+import { quote, sql } from '../sql/sql.js';
+import { Tables } from '../sql/tables.js';
+import { query, sqlStateOf } from './query.js';
+
+const DIALECT = {
+  key: sql`text COLLATE "C"`,
+  bytes: sql`bytea`,
+  // Each delivery leaves dead rows at the head of the index, where every claim has to pass them.
+  tableOptions: sql`WITH (autovacuum_vacuum_scale_factor = 0.02)`,
+};
+
+/** Creates the tables if need be. Gives them with their schema, as a session may have another. */
+export async function setUp(pool: Pool, table: string | undefined): Promise<Tables> {
+  const tables = new Tables(table);
+  const client = await pool.connect();
+  // The query in flight reports a broken connection; unheard, the event would end the process.
+  const ignore = () => undefined;
+  client.on('error', ignore);
+  let failed = false;
+  try {
+    await client.query('BEGIN ISOLATION LEVEL READ COMMITTED');
+    const found = await createMissing(client, tables);
+    await client.query('COMMIT');
+    return found;
+  } catch (error) {
+    failed = true;
+    // Class 42 is a missing column or right, and 3F a missing schema.
+    throw /^(42|3F)/.test(sqlStateOf(error) ?? '') ? tables.unusable(error as Error) : error;
+  } finally {
+    // After a failure the connection is dropped, and its transaction with it.
+    client.release(failed);
+    client.off('error', ignore);
+  }
+}
+
+async function createMissing(client: ClientBase, wanted: Tables): Promise<Tables> {
+  // `IF NOT EXISTS` alone fails when two replicas boot at once.
+  await query(client, sql`SELECT pg_advisory_xact_lock(hashtext(${`pitstop:${wanted.name}`}))`);
+
+  const [messages, meta] = [wanted.nameOf(''), wanted.nameOf('_meta')];
+  const [place] = await query<{ schema: string | null }>(
+    client,
+    sql`SELECT coalesce(
+          (SELECT nspname FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace
+           WHERE pg_class.oid = to_regclass(${quote(messages)})),
+          current_schema()
+        ) AS schema`,
+  );
+  const tables = new Tables(wanted.name, place?.schema ?? undefined);
+  const existing = await query<{ name: string }>(
+    client,
+    sql`SELECT tablename AS name FROM pg_tables
+        WHERE schemaname = ${place?.schema} AND tablename IN (${messages}, ${meta})`,
+  );
+
+  if (existing.some(({ name }) => name === meta)) {
+    tables.refuseNewer(await query(client, tables.selectVersions()));
+  }
+  // A later boot runs no DDL: it would wait for every open transaction, and needs more rights.
+  if (existing.length < 2) {
+    for (const statement of tables.create(DIALECT)) await query(client, statement);
+  }
+  return tables;
+}

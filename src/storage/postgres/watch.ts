@@ -1,0 +1,85 @@
+import { randomUUID } from 'node:crypto';
+import { setTimeout as delay } from 'node:timers/promises';
+import type { Client, QueryConfig } from 'pg';
+import { quote, sql } from '../sql/sql.js';
+import type { WakeUp } from '../storage.js';
+import type { Database } from './database.js';
+import { sqlStateOf } from './query.js';
+
+const PING = 'ping:';
+/** How long a ping may take before the channel counts as silent, and a goodbye before it is cut. */
+const PATIENCE = 1000;
+/** A listener sends nothing, so it would never notice that its server has gone. */
+const HEARTBEAT = 30_000;
+const ROUND_TRIP = { text: 'SELECT 1', query_timeout: HEARTBEAT } as QueryConfig;
+/** The SQLSTATE classes of a lost connection, a lack of resources, and a shutdown. */
+const PASSING = /^(08|53|57)/;
+
+/** Passes on notifications, over a connection of its own. */
+export async function watch(
+  database: Database,
+  wake: (wakeUp: WakeUp) => void,
+  signal: AbortSignal,
+): Promise<void> {
+  if (signal.aborted) return;
+  const client = database.createClient();
+  const ended = new AbortController();
+  const interrupted = new Promise<void>((resolve, reject) => {
+    client.on('error', reject);
+    signal.addEventListener('abort', () => resolve(), { signal: ended.signal });
+  });
+
+  const listen = async () => {
+    await client.connect();
+    if (!(await hearsPing(database, client, ended.signal)) || ended.signal.aborted) return;
+    client.on('notification', ({ payload = '' }) => {
+      if (!payload.startsWith(PING) && !ended.signal.aborted) wake(parseWakeUp(payload));
+    });
+    wake({});
+    for (;;) {
+      await delay(HEARTBEAT, undefined, { signal: ended.signal });
+      await client.query(ROUND_TRIP);
+    }
+  };
+
+  try {
+    await Promise.race([interrupted, listen()]);
+  } finally {
+    ended.abort();
+    const cut = setTimeout(() => client.connection.stream.destroy(), PATIENCE);
+    await client.end();
+    clearTimeout(cut);
+  }
+}
+
+/** A pooler may accept `LISTEN` and pass nothing on, so only a ping from elsewhere proves it. */
+async function hearsPing(database: Database, client: Client, signal: AbortSignal) {
+  const ping = PING + randomUUID();
+  const heard = new Promise<boolean>((resolve) => {
+    client.on('notification', ({ payload }) => payload === ping && resolve(true));
+  });
+  try {
+    await client.query(`LISTEN ${quote(database.channel)}`);
+    await database.query(sql`SELECT pg_notify(${database.channel}, ${ping})`);
+  } catch (error) {
+    const state = sqlStateOf(error);
+    if (state === undefined || PASSING.test(state)) throw error;
+    return false;
+  }
+  // A ping that is only slow still arrives ahead of the answer to a later query.
+  const silent = delay(PATIENCE, undefined, { signal }).then(() => client.query(ROUND_TRIP));
+  return Promise.race([heard, silent.then(() => false)]);
+}
+
+/** Anyone may notify the channel. What cannot be read wakes every topic. */
+function parseWakeUp(payload: string): WakeUp {
+  try {
+    const { topic, visibleAt } = JSON.parse(payload) as Record<string, unknown>;
+    return {
+      ...(typeof topic === 'string' && { topic }),
+      ...(typeof visibleAt === 'number' && { visibleAt }),
+    };
+  } catch {
+    return {};
+  }
+}

@@ -1,0 +1,47 @@
+import { NEVER } from '../../schedule/schedule.js';
+import { FORMAT, type MessageState } from '../record.js';
+import type { Filter, ListQuery } from '../storage.js';
+import { join, raw, sql, type Sql } from './sql.js';
+
+// These are literals because a planner matches a partial index by its text.
+export const READABLE = raw(`format = ${FORMAT}`);
+export const DEAD = raw(`visible_at >= ${NEVER}`);
+export const ALIVE = raw(`visible_at < ${NEVER}`);
+
+/** `READABLE` for a lookup by id: it matches no partial index, so only the key can be chosen. */
+export const READABLE_BY_KEY = raw(`format + 0 = ${FORMAT}`);
+
+/** `stateOf`, in SQL. */
+function inState(state: MessageState, now: number): Sql {
+  if (state === 'dead') return DEAD;
+  if (state === 'running') return sql`${ALIVE} AND lease_end > ${now}`;
+  return sql`${ALIVE} AND (lease_end IS NULL OR lease_end <= ${now})`;
+}
+
+export function matching({ topic, state, idPrefix }: Filter, now: number): Sql {
+  const conditions = [READABLE];
+  if (topic !== undefined) conditions.push(sql`topic = ${topic}`);
+  if (state !== undefined) conditions.push(inState(state, now));
+  if (idPrefix !== undefined) conditions.push(startingWith(idPrefix));
+  return join(conditions, ' AND ');
+}
+
+/** The records after the page before, in a form that an index can seek to. */
+export function pastCursor({ after, topic, idPrefix }: ListQuery): Sql {
+  if (!after) return sql`TRUE`;
+  if (idPrefix !== undefined) return sql`id > ${after.id}`;
+  if (topic === after.topic) return sql`(visible_at, id) > (${after.visibleAt}, ${after.id})`;
+  return sql`(topic, visible_at, id) > (${after.topic}, ${after.visibleAt}, ${after.id})`;
+}
+
+/** A range rather than `LIKE`: nothing in it is a wildcard, and the key serves it. */
+function startingWith(prefix: string): Sql {
+  const points = Array.from(prefix, (character) => character.codePointAt(0) ?? 0);
+  while (points.at(-1) === 0x10ffff) points.pop();
+  const last = points.pop();
+  if (last === undefined) return sql`id >= ${prefix}`;
+
+  // U+D800 to U+DFFF are not characters.
+  const end = String.fromCodePoint(...points, last === 0xd7ff ? 0xe000 : last + 1);
+  return sql`id >= ${prefix} AND id < ${end}`;
+}

@@ -1,0 +1,113 @@
+import { createHash } from 'node:crypto';
+import { PitstopError } from '../../errors.js';
+import { show } from '../../message/show.js';
+import { DEAD, READABLE } from './conditions.js';
+import { quote, raw, sql, type Sql } from './sql.js';
+
+/** The version of the tables' layout. Each record has a `format` of its own besides. */
+const VERSION = 1;
+
+/** PostgreSQL cuts a longer name short without a word, so two names could become one. */
+const MAX_NAME_BYTES = 63;
+
+/** How a database spells what differs between the layouts. */
+export interface Dialect {
+  /** Text that is compared byte by byte. */
+  key: Sql;
+  bytes: Sql;
+  tableOptions: Sql;
+}
+
+/** The table of messages, and the small one beside it for its version and the paused topics. */
+export class Tables {
+  readonly messages: Sql;
+  readonly meta: Sql;
+  /** Selects the paused topics. */
+  readonly paused: Sql;
+
+  constructor(
+    readonly name = 'pitstop',
+    schema?: string,
+  ) {
+    const prefix = schema === undefined ? '' : `${quote(schema)}.`;
+    this.messages = raw(prefix + quote(this.nameOf('')));
+    this.meta = raw(prefix + quote(this.nameOf('_meta')));
+    this.paused = sql`SELECT value FROM ${this.meta} WHERE name = 'paused'`;
+  }
+
+  nameOf(suffix: '' | '_meta' | '_next' | '_leased' | '_dead'): string {
+    if (Buffer.byteLength(this.name + suffix) <= MAX_NAME_BYTES) return this.name + suffix;
+    const tail = `_${digest(this.name)}${suffix}`;
+    const head = Array.from(this.name);
+    while (Buffer.byteLength(head.join('') + tail) > MAX_NAME_BYTES) head.pop();
+    return head.join('') + tail;
+  }
+
+  index(suffix: '_next' | '_leased' | '_dead'): Sql {
+    return raw(quote(this.nameOf(suffix)));
+  }
+
+  /** The statements that create whatever is missing. */
+  create({ key, bytes, tableOptions }: Dialect): Sql[] {
+    const inOrder = sql`ON ${this.messages} (topic, visible_at, id) WHERE ${READABLE}`;
+    return [
+      sql`CREATE TABLE IF NOT EXISTS ${this.messages} (
+        format integer NOT NULL,
+        attempts integer NOT NULL,
+        due_at bigint NOT NULL,
+        visible_at bigint NOT NULL,
+        lease_end bigint,
+        remaining bigint,
+        first_tried_at bigint,
+        id ${key} NOT NULL PRIMARY KEY,
+        topic ${key} NOT NULL,
+        version text NOT NULL,
+        token text,
+        schedule text,
+        retry text,
+        schedule_id text,
+        trace text,
+        last_error text,
+        payload ${bytes}
+      ) ${tableOptions}`,
+      sql`CREATE INDEX IF NOT EXISTS ${this.index('_next')} ${inOrder}`,
+      // For operators' queries. A waiting message is in neither, so a store pays for neither.
+      sql`CREATE INDEX IF NOT EXISTS ${this.index('_leased')} ${inOrder} AND lease_end IS NOT NULL`,
+      sql`CREATE INDEX IF NOT EXISTS ${this.index('_dead')} ${inOrder} AND ${DEAD}`,
+      sql`CREATE TABLE IF NOT EXISTS ${this.meta} (
+        name text NOT NULL,
+        value ${key} NOT NULL,
+        PRIMARY KEY (name, value)
+      )`,
+      sql`INSERT INTO ${this.meta} VALUES ('version', ${String(VERSION)}) ON CONFLICT DO NOTHING`,
+    ];
+  }
+
+  selectVersions(): Sql {
+    return sql`SELECT value FROM ${this.meta} WHERE name = 'version'`;
+  }
+
+  refuseNewer(versions: readonly { value: string }[]): void {
+    const newer = versions.find(({ value }) => Number(value) > VERSION);
+    if (!newer) return;
+    throw new PitstopError(
+      'PITSTOP_NEWER_FORMAT',
+      `The table ${show(this.name)} has version ${Number(newer.value)}, and this release of ` +
+        `Pitstop knows only version ${VERSION}. Upgrade nestjs-pitstop.`,
+    );
+  }
+
+  /** For a table of the same name that is someone else's, or a role that may not create one. */
+  unusable(cause: Error): PitstopError {
+    return new PitstopError(
+      'PITSTOP_SETUP',
+      `Pitstop cannot set up the table ${show(this.name)}: ${cause.message}. ` +
+        'It needs a table of its own: name one with the "collection" option.',
+      { cause },
+    );
+  }
+}
+
+export function digest(text: string): string {
+  return createHash('sha256').update(text).digest('hex').slice(0, 16);
+}

@@ -1,0 +1,113 @@
+import { mkdir } from 'node:fs/promises';
+import { dirname } from 'node:path';
+import { setTimeout } from 'node:timers/promises';
+import type BetterSqlite3 from 'better-sqlite3';
+import { PitstopError } from '../../errors.js';
+import { loadPeer } from '../../load-peer.js';
+import { show } from '../../message/show.js';
+import { NOTHING, sql, type Sql } from '../sql/sql.js';
+import type { Tables } from '../sql/tables.js';
+
+/** How long a write waits for another process's, in milliseconds. */
+const BUSY_TIMEOUT = 10_000;
+const BUSY_PAUSE = 20;
+
+const DIALECT = { key: sql`text`, bytes: sql`blob`, tableOptions: NOTHING };
+
+/** An open SQLite file. Each statement is prepared once. */
+export class Database {
+  private readonly statements = new Map<string, BetterSqlite3.Statement>();
+
+  private constructor(private readonly driver: BetterSqlite3.Database) {}
+
+  static async open(path: string, tables: Tables): Promise<Database> {
+    const { default: Driver } = await loadPeer(
+      'better-sqlite3@12',
+      'The SQLite backend',
+      () => import('better-sqlite3'),
+    );
+    let database: Database | undefined;
+    try {
+      await mkdir(dirname(path), { recursive: true });
+      database = new Database(new Driver(path, { timeout: BUSY_TIMEOUT }));
+      await database.useWriteAheadLog();
+      database.setUp(tables);
+      return database;
+    } catch (cause) {
+      database?.close();
+      if (cause instanceof PitstopError) throw cause;
+      const message = `Pitstop cannot open the SQLite file ${show(path)}: ${(cause as Error).message}`;
+      throw new PitstopError('PITSTOP_SETUP', message, { cause });
+    }
+  }
+
+  close(): void {
+    this.driver.close();
+  }
+
+  all<T>(statement: Sql): T[] {
+    const { text, values } = statement.render(() => '?');
+    return this.cached(text).all(values) as T[];
+  }
+
+  /** Gives the number of rows changed. */
+  run(statement: Sql): number {
+    const { text, values } = statement.render(() => '?');
+    return this.cached(text).run(values).changes;
+  }
+
+  /** For a statement that runs once for each record of a batch, with its values as `?`. */
+  prepare<T>(statement: Sql): BetterSqlite3.Statement<unknown[], T> {
+    return this.cached(statement.render(() => '?').text) as BetterSqlite3.Statement<unknown[], T>;
+  }
+
+  /** Takes the write lock first: SQLite will not wait for it once a transaction has read. */
+  transaction<T>(work: () => T): T {
+    this.cached('BEGIN IMMEDIATE').run();
+    try {
+      const result = work();
+      this.cached('COMMIT').run();
+      return result;
+    } finally {
+      if (this.driver.inTransaction) this.cached('ROLLBACK').run();
+    }
+  }
+
+  private cached(text: string): BetterSqlite3.Statement {
+    const statement = this.statements.get(text) ?? this.driver.prepare(text);
+    this.statements.set(text, statement);
+    return statement;
+  }
+
+  /** When two processes switch a new file at once, one is refused without the busy timeout. */
+  private async useWriteAheadLog(): Promise<void> {
+    for (let waited = 0; ; waited += BUSY_PAUSE) {
+      const started = performance.now();
+      try {
+        this.driver.pragma('journal_mode = WAL');
+        this.driver.pragma('synchronous = FULL');
+        return;
+      } catch (error) {
+        waited += performance.now() - started;
+        if (!codeOf(error).startsWith('SQLITE_BUSY') || waited >= BUSY_TIMEOUT) throw error;
+        await setTimeout(BUSY_PAUSE);
+      }
+    }
+  }
+
+  private setUp(tables: Tables): void {
+    try {
+      this.transaction(() => {
+        const meta = this.all(sql`SELECT 1 FROM pragma_table_info(${tables.nameOf('_meta')})`);
+        if (meta.length > 0) tables.refuseNewer(this.all(tables.selectVersions()));
+        for (const statement of tables.create(DIALECT)) this.run(statement);
+      });
+    } catch (error) {
+      throw codeOf(error) === 'SQLITE_ERROR' ? tables.unusable(error as Error) : error;
+    }
+  }
+}
+
+function codeOf(error: unknown): string {
+  return String((error as { code?: unknown }).code);
+}
