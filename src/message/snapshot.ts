@@ -16,7 +16,7 @@ const MAX_DEPTH = 64;
 
 const STORABLE = 'Use JSON values, Date, Buffer, bigint, ObjectId or Decimal128';
 
-/** One walk over a message: it checks, copies and counts BSON bytes, and stops at the first fault. */
+/** One walk over a message: it checks, copies and counts BSON bytes, until the first fault. */
 export class Snapshot {
   size = 0;
   private readonly path: (string | number)[] = [];
@@ -27,10 +27,7 @@ export class Snapshot {
   /** `id` is given apart, as it may be generated or come from a getter. */
   take(message: object, id: unknown): Payload {
     this.enter(message);
-    const fields = this.fieldsOf(message);
-    const payload = this.copyFields(fields, { id: undefined }, 'id');
-    this.copyFields({ id }, payload);
-    return payload;
+    return this.copyFields({ ...this.fieldsOf(message), id });
   }
 
   private copy(value: unknown): unknown {
@@ -59,7 +56,7 @@ export class Snapshot {
     const leaf = isArray || isPlainObject(value) ? undefined : this.copyLeaf(value);
     if (leaf) return leaf;
     this.enter(value);
-    const copy = isArray ? this.copyItems(value) : this.copyFields(this.fieldsOf(value), {});
+    const copy = isArray ? this.copyItems(value) : this.copyFields(this.fieldsOf(value));
     this.ancestors.pop();
     return copy;
   }
@@ -97,9 +94,10 @@ export class Snapshot {
     return copy;
   }
 
-  private copyFields(fields: object, copy: Payload, skip?: string): Payload {
+  private copyFields(fields: object): Payload {
+    const copy: Payload = {};
     for (const key of Object.keys(fields)) {
-      const value = key === skip ? undefined : (fields as Payload)[key];
+      const value = (fields as Payload)[key];
       if (value === undefined) continue;
       this.path.push(key);
       copy[this.copyText(key, escapeKey, 2)] = this.copy(value);
@@ -118,8 +116,13 @@ export class Snapshot {
   private fieldsOf(value: object): object {
     if (isMongooseDocument(value)) return value.toObject({ flattenMaps: true, minimize: false });
     if (isPlainObject(value)) return value;
+    if ('$isMongooseMap' in value)
+      return Object.fromEntries(value as unknown as Map<string, unknown>);
+    if (isLibraryTime(value)) {
+      this.refuse('is a Luxon, Day.js or Moment value', 'Convert it to a Date or to text');
+    }
     const isOrdinary = Object.prototype.toString.call(value) === '[object Object]';
-    if (isOrdinary && !bsonTypeOf(value) && !isLibraryTime(value)) return value;
+    if (isOrdinary && !bsonTypeOf(value)) return value;
     const type = (value.constructor as { name?: string } | undefined)?.name || 'object';
     const fix = this.path.length > 0 ? STORABLE : 'Wrap it in an object, as in { value }';
     return this.refuse(`is of type ${type}, which cannot be stored`, fix);

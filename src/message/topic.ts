@@ -38,7 +38,7 @@ export function parseTopic(value: unknown): string {
   if (typeof name === 'string' && !flaw) return name;
   throw new PitstopValidationError(
     `${show(name)} cannot be a \`topic\`: ${flaw}. ` +
-      `Give a name of 1 to ${MAX_LENGTH} characters, such as 'email', or a result of defineTopic().`,
+      `Give a name of 1 to ${MAX_LENGTH} characters, such as 'email', or a typed topic.`,
   );
 }
 

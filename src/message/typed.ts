@@ -30,7 +30,8 @@ export async function loadTransformer(): Promise<void> {
     const { TransformOperationExecutor } = await loadPeer<{ TransformOperationExecutor: Executor }>(
       'class-transformer',
       'A typed topic',
-      () => import('class-transformer/cjs/TransformOperationExecutor.js' as string),
+      // @ts-expect-error The package keeps the types of this file in another folder.
+      () => import('class-transformer/cjs/TransformOperationExecutor.js'),
     );
     instantiate = withExecutor(TransformOperationExecutor);
   } catch (error) {

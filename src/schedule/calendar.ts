@@ -35,8 +35,9 @@ export function gridPointAfter(anchor: number, span: Span, zone: string, time: n
   const grid = `${anchor} ${span.months} ${span.days} ${span.ms} ${zone}`;
   if (last?.grid === grid && last.time <= time && time < last.next) return last.next;
 
-  // The estimate is off by a step at most, either way.
-  let next = addSpan(anchor, span, zone, --steps);
+  // The estimate may be off by a step or so, either way.
+  while (steps > 1 && addSpan(anchor, span, zone, steps - 1) > time) steps--;
+  let next = addSpan(anchor, span, zone, steps);
   while (next <= time) next = addSpan(anchor, span, zone, ++steps);
   last = { grid, time, next };
   return next;

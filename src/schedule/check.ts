@@ -19,15 +19,8 @@ export function checkSchedule(value: unknown): asserts value is Schedule {
   if (every !== null && !isInterval(every)) {
     throw damaged('.every', every, 'is not whole { months, days, ms } of a length above zero');
   }
-  // Occurrences are worked out from the stored text as it is, with no tidying.
-  if (cron !== null && parseCron(cron, 'schedule.cron') !== cron) {
-    throw damaged('.cron', cron, `should be written '${parseCron(cron)}'`);
-  }
-  // Letter case aside: it does not matter to Intl, and another release of Node may differ in it.
-  const zone = parseZone(timeZone, 'schedule.timeZone');
-  if (zone !== timeZone && zone.toLowerCase() !== (timeZone as string).toLowerCase()) {
-    throw damaged('.timeZone', timeZone, `should be written '${zone}'`);
-  }
+  if (cron !== null) checkText('.cron', cron, parseCron);
+  checkText('.timeZone', timeZone, parseZone);
   if (!isTime(anchor)) throw damaged('.anchor', anchor, NOT_A_TIME);
   if (start !== null && !isTime(start)) throw damaged('.start', start, NOT_A_TIME);
   if (end !== null && !isTime(end)) throw damaged('.end', end, NOT_A_TIME);
@@ -41,6 +34,14 @@ const NOT_A_TIME = 'is not whole epoch milliseconds';
 
 function damaged(path: string, value: unknown, cause: string): Error {
   return refusal(`schedule${path}`, value, cause, 'Store the schedule again');
+}
+
+/** Stored text is used as it is, with no tidying: only its letter case may differ. */
+function checkText(path: string, text: unknown, parse: typeof parseZone): void {
+  const tidied = parse(text, `schedule${path}`);
+  if (tidied !== text && tidied.toLowerCase() !== (text as string).toLowerCase()) {
+    throw damaged(path, text, `should be written '${tidied}'`);
+  }
 }
 
 function isWhole(value: unknown, least: number): value is number {

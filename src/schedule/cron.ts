@@ -31,6 +31,8 @@ const parseCronText = memoize(10_000, (input, name: string) => {
   }
   let first: number;
   try {
+    // Croner leaves the 70 of `70/5` unchecked, and would search 400 years for it: drop the step.
+    new CronPattern(cron.replace(/(?<![-\d])(\d+)\/\d+/g, '$1'), undefined, SYNTAX);
     first = matchAfter(cron, 0);
   } catch (error) {
     throw refusal(name, input, `is not a cron pattern: ${reasonOf(error)}`, FIX);
@@ -49,11 +51,10 @@ function reasonOf(error: unknown): string {
 }
 
 /** Few are kept, as each holds about 80 kB. */
-const compile = memoize(100, (cron) => ({
-  // First, as it refuses the text with a colon that Cron would take for a date.
-  everyHour: new CronPattern(cron, undefined, SYNTAX).hour.every(Boolean),
-  matcher: new Cron(cron, { ...SYNTAX, utcOffset: 0 }),
-}));
+const compile = memoize(100, (cron) => {
+  const everyHour = new CronPattern(cron, undefined, SYNTAX).hour.every(Boolean);
+  return { everyHour, matcher: new Cron(cron, { ...SYNTAX, utcOffset: 0 }) };
+});
 
 /** The first wall time after `wall` that the pattern matches, or `Infinity`. */
 function matchAfter(cron: string, wall: number): number {

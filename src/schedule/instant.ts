@@ -1,4 +1,5 @@
 import { types } from 'node:util';
+import { parseDuration } from './duration.js';
 import { refusal, temporalKind, tidy } from './input.js';
 import { EARLIEST, NEVER } from './schedule.js';
 import { fromWall, parseZone } from './zone.js';
@@ -116,8 +117,16 @@ function whyUnread(text: string): [cause: string, fix: string] {
     return ['is ambiguous: the day or the month may come first', fix];
   }
   if (/^\d+$/.test(text)) return ['is digits as text', FIX];
-  if (/^(in |\+)?[\d.]+ ?[a-z]+(?: ?[\d.]+ ?[a-z]+)*$|^PT?\d/i.test(text)) {
+  if (isDuration(text.replace(/^in /i, ''))) {
     return ['looks like a duration', "For a delay, use `in`, as in { in: '15 minutes' }"];
   }
   return ['is not an ISO 8601 date', FIX];
+}
+
+function isDuration(text: string): boolean {
+  try {
+    return Boolean(parseDuration(text, 'in'));
+  } catch {
+    return false;
+  }
 }

@@ -38,7 +38,19 @@ const parseZoneText = memoize(1000, (input, name: string) => {
 
 /** How far the zone's clocks are ahead of UTC at `time`, in milliseconds. */
 export function offsetAt(time: number, zone: string): number {
-  return zone === 'UTC' ? 0 : Math.round(IANAZone.create(zone).offset(time) * 60_000);
+  if (zone === 'UTC') return 0;
+  const midnight = Math.floor(time / DAY) * DAY;
+  return steadyOffset(`${zone} ${midnight}`, midnight, zone) ?? lookUpOffset(time, zone);
+}
+
+/** A look-up is slow, so it is kept for the whole day; `null` on a day when the clocks change. */
+const steadyOffset = memoize(10_000, (_key, midnight: number, zone: string) => {
+  const offset = lookUpOffset(midnight, zone);
+  return offset === lookUpOffset(midnight + DAY, zone) ? offset : null;
+});
+
+function lookUpOffset(time: number, zone: string): number {
+  return Math.round(IANAZone.create(zone).offset(time) * 60_000);
 }
 
 export function toWall(time: number, zone: string): number {
