@@ -1,0 +1,56 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { getHeapStatistics } from 'node:v8';
+import { CONCURRENCY, now } from '../settings.mjs';
+
+/** The handler that every contender runs, and what it saw. Its arrays are outside the heap. */
+export class Ledger {
+  acks = 0;
+  lastAckAt = 0;
+  #running = 0;
+  #overrun = false;
+  #handlerTime;
+  #seen;
+  #sampler;
+
+  constructor({ count = 0, handlerTime, waiting, watchHeap }) {
+    this.#handlerTime = handlerTime;
+    this.#seen = {
+      deliveries: new Uint8ClampedArray(count),
+      deliveredAt: waiting && new Float64Array(count),
+      handled: 0,
+      strays: 0,
+      peakHeap: 0,
+    };
+    if (watchHeap) this.#sampler = setInterval(() => this.#sampleHeap(), 10);
+  }
+
+  handle = ({ n }) => {
+    const seen = this.#seen;
+    if (seen.deliveredAt) seen.deliveredAt[n] = now();
+    if (n < seen.deliveries.length) seen.deliveries[n]++;
+    else seen.strays++;
+    seen.handled++;
+    return this.#handlerTime ? this.#work() : undefined;
+  };
+
+  acked = (count) => {
+    this.acks += count;
+    this.lastAckAt = now();
+  };
+
+  close() {
+    clearInterval(this.#sampler);
+    if (this.#overrun) throw new Error(`More than ${CONCURRENCY} handlers ran at once`);
+    return this.#seen;
+  }
+
+  async #work() {
+    if (++this.#running > CONCURRENCY) this.#overrun = true;
+    await sleep(this.#handlerTime);
+    this.#running--;
+  }
+
+  #sampleHeap() {
+    this.#seen.peakHeap = Math.max(this.#seen.peakHeap, getHeapStatistics().used_heap_size);
+  }
+}

@@ -1,0 +1,39 @@
+/** The process that holds a contender. It runs what `harness/child.mjs` asks for. */
+import { contenders } from '../contenders/index.mjs';
+import { Ledger } from './ledger.mjs';
+import * as storing from './storing.mjs';
+
+const { adapter, server } = contenders[process.argv[2]];
+const loading = import(`../contenders/${adapter}.mjs`);
+let queue, ledger;
+
+const tasks = {
+  async open(work) {
+    ledger = new Ledger(work);
+    const { handle, acked } = ledger;
+    queue = await (await loading).open({ ...work, server, handle, acked });
+    globalThis.gc();
+  },
+  start: () => queue.start(),
+  progress: () => ({ acks: ledger.acks, lastAckAt: ledger.lastAckAt }),
+  count: () => queue.count(),
+  liveHeap() {
+    globalThis.gc();
+    return process.memoryUsage().heapUsed;
+  },
+  async close() {
+    await queue.close();
+    return ledger.close();
+  },
+  dashboard: async (options) => (await import('./dashboard.mjs')).timeDashboard(options),
+};
+
+process.on('message', async ({ task, options }) => {
+  try {
+    const result = await (tasks[task] ? tasks[task](options) : storing[task](queue, options));
+    process.send({ result });
+  } catch (error) {
+    process.send({ error: error?.stack ?? String(error) });
+  }
+});
+process.on('disconnect', () => process.exit());

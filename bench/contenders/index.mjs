@@ -1,0 +1,31 @@
+/**
+ * An adapter exports `open({ uri, server, handle, acked, ...work })`. Once started, it calls
+ * `handle(message)` for each delivery, and `acked(count)` when acks are written. It gives:
+ *
+ * - `store({ message, topic, id?, at?, recurring? })`, and `storeMany` of those if it has one;
+ * - `start()`, `close()`, and `count()` of the messages that wait.
+ *
+ * `work` says what is coming, so that a peer can be set up for it: a `producer` only stores, and a
+ * `waiting` worker has no backlog. A `slow` peer gets fewer messages.
+ */
+export const contenders = {
+  pitstop: { label: 'Pitstop', adapter: 'pitstop', server: 'mongo' },
+  floor: { label: 'bare driver', adapter: 'floor', server: 'mongo' },
+  agenda: { label: 'Agenda', adapter: 'agenda', server: 'mongo', slow: true },
+  'mongo-jobs': { label: 'mongo-jobs', adapter: 'mongo-jobs', server: 'mongo', slow: true },
+  bullmq: { label: 'BullMQ, fsync always', adapter: 'bullmq', server: 'redis' },
+  'bullmq-everysec': {
+    label: 'BullMQ, fsync each second',
+    adapter: 'bullmq',
+    server: 'redis-everysec',
+  },
+  'pitstop-sqlite': { label: 'Pitstop, SQLite', adapter: 'pitstop', server: 'sqlite' },
+  'pitstop-postgres': { label: 'Pitstop, PostgreSQL', adapter: 'pitstop', server: 'postgres' },
+  'graphile-worker': { label: 'graphile-worker', adapter: 'graphile-worker', server: 'postgres' },
+  'bullmq-postgres': {
+    label: 'BullMQ, PostgreSQL',
+    adapter: 'bullmq',
+    server: 'postgres',
+    slow: true,
+  },
+};

@@ -1,0 +1,59 @@
+import 'reflect-metadata';
+import { Module } from '@nestjs/common';
+import { NestFactory } from '@nestjs/core';
+import { built } from '../harness/build.mjs';
+import { TOPIC } from '../settings.mjs';
+
+const { OnDeferredMessage, PitstopEvents, PitstopModule, PitstopService } = await import(
+  built('index.js')
+);
+
+export const NEST_OPTIONS = { logger: ['fatal', 'error', 'warn'], abortOnError: false };
+
+/** Default settings, but for `autoStart`, which holds the backlog until the clock starts. */
+export function pitstopModule({ server, uri }) {
+  const place = server === 'sqlite' ? { path: uri } : { uri };
+  return PitstopModule.forRoot({ type: server, ...place, autoStart: false });
+}
+
+export function appModule(metadata) {
+  class AppModule {}
+  Module(metadata)(AppModule);
+  return AppModule;
+}
+
+export async function open({ uri, server, anyTopic, handle, acked }) {
+  class Handler {
+    handle(message) {
+      return handle(message);
+    }
+  }
+  const method = Object.getOwnPropertyDescriptor(Handler.prototype, 'handle');
+  OnDeferredMessage(anyTopic ? '*' : TOPIC)(Handler.prototype, 'handle', method);
+
+  const root = appModule({ imports: [pitstopModule({ server, uri })], providers: [Handler] });
+  const app = await NestFactory.createApplicationContext(root, NEST_OPTIONS);
+  const pitstop = app.get(PitstopService);
+  app.get(PitstopEvents).on('acked', () => acked(1));
+
+  return {
+    store: (entry) => pitstop.store(messageOf(entry), optionsOf(entry)),
+    storeMany: (entries) =>
+      pitstop.storeMany(
+        entries.map((entry) => ({ message: messageOf(entry), ...optionsOf(entry) })),
+      ),
+    start: () => pitstop.start(),
+    async count() {
+      const { topics } = await pitstop.stats();
+      return topics.reduce((sum, topic) => sum + topic.scheduled + topic.running + topic.dead, 0);
+    },
+    close: () => app.close(),
+  };
+}
+
+const messageOf = ({ message, id }) => (id ? { id, ...message } : message);
+
+function optionsOf({ topic, at, recurring }) {
+  if (recurring) return { topic, every: '1h', start: at };
+  return at ? { topic, at } : { topic };
+}

@@ -1,0 +1,23 @@
+import { checkStored } from './deliveries.mjs';
+
+const DAY = 24 * 60 * 60_000;
+
+/**
+ * Runs a task of `child/storing.mjs` on a fresh database, `passes` times over, after a warm-up on
+ * a tenth as many in another. Gives what each pass gave.
+ */
+export async function timeStores(trial, child, task, work, passes = 1) {
+  const measure = async (count) => {
+    const results = [];
+    const { uri } = await trial.database();
+    await child.call('open', { uri, producer: true, knownIds: work.knownIds });
+    while (results.length < passes) {
+      results.push(await child.call(task, { ...work, count, at: Date.now() + DAY }));
+      await checkStored(child, count);
+    }
+    await child.call('close');
+    return results;
+  };
+  await measure(Math.ceil(work.count / 10));
+  return measure(work.count);
+}

@@ -1,0 +1,44 @@
+import dashboard from './dashboard.mjs';
+import drain10ms from './drain-10ms.mjs';
+import drain from './drain.mjs';
+import idle from './idle.mjs';
+import lateness from './lateness.mjs';
+import memory from './memory.mjs';
+import million from './million.mjs';
+import postgres from './postgres.mjs';
+import processes4 from './processes-4.mjs';
+import processes8 from './processes-8.mjs';
+import recurring from './recurring.mjs';
+import storeAlone from './store-alone.mjs';
+import storeMany from './store-many.mjs';
+import store from './store.mjs';
+
+/**
+ * A scenario has a `name`, its `contenders`, the labels of its `figures`, and:
+ *
+ * - `run(trial)`, which gives those figures and the `size` that it used;
+ * - `targets(figure)`, where `figure(name, contender = 'pitstop')` is the median of the runs;
+ * - `once`, if it is too long to repeat, and `million`, if it needs them `'future'` or `'due'`.
+ */
+export const scenarios = [
+  drain,
+  drain10ms,
+  recurring,
+  store,
+  storeAlone,
+  storeMany,
+  lateness,
+  postgres,
+  processes4,
+  processes8,
+  million,
+  idle,
+  dashboard,
+  memory,
+];
+
+/** The million fall due while the other scenarios run. */
+export function inRunningOrder(chosen) {
+  const rank = (scenario) => ['future', undefined, 'due'].indexOf(scenario.million);
+  return chosen.toSorted((a, b) => rank(a) - rank(b));
+}

@@ -1,0 +1,17 @@
+import { drain } from '../harness/drain.mjs';
+
+export default {
+  name: 'recurring',
+  contenders: ['pitstop', 'agenda', 'pitstop-sqlite'],
+  figures: {
+    rate: 'hourly schedules due together (occurrences/s)',
+    requests: 'hourly schedules due together (requests an occurrence)',
+  },
+  async run(trial) {
+    const size = trial.size(20_000, 1000);
+    return { size, ...(await drain(trial, { count: size, recurring: true })) };
+  },
+  targets: (figure) => [
+    { name: 'schedules ÷ Agenda', value: figure('rate') / figure('rate', 'agenda'), atLeast: 15 },
+  ],
+};

@@ -1,0 +1,19 @@
+import { timeStores } from '../harness/storing.mjs';
+
+export default {
+  name: 'store-many',
+  contenders: ['pitstop', 'floor', 'pitstop-sqlite'],
+  figures: { rate: 'storeMany (messages/s)' },
+  async run(trial) {
+    const size = trial.size(100_000);
+    const [rate] = await timeStores(trial, trial.spawn('producer'), 'storeMany', { count: size });
+    return { size, rate };
+  },
+  targets: (figure) => [
+    {
+      name: 'storeMany ÷ the bare bulk write',
+      value: figure('rate') / figure('rate', 'floor'),
+      atLeast: 0.7,
+    },
+  ],
+};

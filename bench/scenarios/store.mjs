@@ -1,0 +1,31 @@
+import { timeStores } from '../harness/storing.mjs';
+
+/** These drop a second store of an id, which is not the same work as replacing it. */
+const CANNOT_REPLACE = ['mongo-jobs', 'bullmq'];
+
+export default {
+  name: 'store',
+  contenders: ['pitstop', 'agenda', 'mongo-jobs', 'bullmq', 'pitstop-sqlite'],
+  figures: {
+    generated: 'store, 50 callers, generated ids (messages/s)',
+    known: 'store, 50 callers, known ids, new (messages/s)',
+    replaced: 'store, 50 callers, known ids, stored already (messages/s)',
+  },
+  async run(trial) {
+    const size = trial.size(10_000, 1500);
+    const child = trial.spawn('producer');
+    const time = (knownIds, passes) =>
+      timeStores(trial, child, 'storeEach', { count: size, callers: 50, knownIds }, passes);
+    const [generated] = await time(false, 1);
+    const [known, replaced] = await time(true, CANNOT_REPLACE.includes(trial.contender) ? 1 : 2);
+    return { size, generated, known, replaced };
+  },
+  targets(figure) {
+    const ratio = (name) => figure(name) / figure(name, 'agenda');
+    return [
+      { name: 'store, generated ids ÷ Agenda', value: ratio('generated'), atLeast: 5 },
+      { name: 'store, new known ids ÷ Agenda', value: ratio('known'), atLeast: 3 },
+      { name: 'store, ids stored already ÷ Agenda', value: ratio('replaced'), atLeast: 3 },
+    ];
+  },
+};

@@ -1,0 +1,21 @@
+import { startMongo } from './mongo.mjs';
+import { startPostgres } from './postgres.mjs';
+import { startRedis } from './redis.mjs';
+import { startSqlite } from './sqlite.mjs';
+
+/**
+ * Each gives `{ version, createDatabase() }`, or throws `Unavailable`. A database is
+ * `{ uri, drop() }`, and may have `loaded()`, to call after a backlog is stored, and `requests()`.
+ */
+const starters = {
+  mongo: startMongo,
+  redis: () => startRedis('always'),
+  'redis-everysec': () => startRedis('everysec'),
+  postgres: startPostgres,
+  sqlite: startSqlite,
+};
+
+const started = {};
+
+/** Starts a server on first use. It ends with this process. */
+export const server = (name) => (started[name] ??= starters[name]());

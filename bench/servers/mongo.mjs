@@ -1,0 +1,55 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { MongoClient } from 'mongodb';
+import { findMongod, HOW_TO_SUPPLY_MONGOD } from '../../scripts/mongod.mjs';
+import { temporaryFolder } from '../harness/cleanup.mjs';
+import { freePort, HOST, launch, Unavailable } from './launch.mjs';
+
+/** A replica set of one member. A majority write waits for its journal. */
+export async function startMongo() {
+  const binary = await findMongod();
+  if (!binary) throw new Unavailable(HOW_TO_SUPPLY_MONGOD);
+  const port = await freePort();
+  const host = `${HOST}:${port}`;
+  const args = ['--replSet', 'bench', '--bind_ip', HOST, '--port', port];
+  await launch(binary, [...args, '--dbpath', temporaryFolder()], 'Waiting for connections');
+
+  // With no heartbeats, so that the requests counted are the contender's.
+  const client = await MongoClient.connect(`mongodb://${host}`, {
+    directConnection: true,
+    serverMonitoringMode: 'poll',
+    heartbeatFrequencyMS: 2 ** 30,
+  });
+  const admin = (command) => client.db('admin').command(command);
+  await admin({ replSetInitiate: { _id: 'bench', members: [{ _id: 0, host }] } });
+  while (!(await admin({ hello: 1 })).isWritablePrimary) await sleep(50);
+
+  let [databases, ownRequests] = [0, 0];
+  return {
+    version: `MongoDB ${(await admin({ buildInfo: 1 })).version}`,
+    checkpoint: () => admin({ fsync: 1 }),
+    createDatabase() {
+      const db = client.db(`bench${++databases}`);
+      return {
+        uri: `mongodb://${host}/${db.databaseName}?replicaSet=bench&w=majority`,
+        drop: () => db.dropDatabase(),
+        requests: async () =>
+          (await admin({ serverStatus: 1 })).network.numRequests - ++ownRequests,
+        profile: (work) => profile(db, work),
+      };
+    },
+  };
+}
+
+/** What the server's profiler says of each operation in `db` during `work`. */
+async function profile(db, work) {
+  const log = await db.createCollection('system.profile', { capped: true, size: 2 ** 28 });
+  try {
+    await db.command({ profile: 2 });
+    await work();
+    await db.command({ profile: 0 });
+    return await log.find({}, { projection: { execStats: 0 } }).toArray();
+  } finally {
+    await db.command({ profile: 0 });
+    await log.drop();
+  }
+}

@@ -1,0 +1,34 @@
+import { spawnSync } from 'node:child_process';
+import { removeFolder, temporaryFolder } from '../harness/cleanup.mjs';
+import { freePort, HOST, launch, Unavailable } from './launch.mjs';
+
+/** Each database is a server of its own, with an empty log. */
+export async function startRedis(appendfsync) {
+  const { error, stdout } = spawnSync('redis-server', ['--version'], { encoding: 'utf8' });
+  if (error) throw new Unavailable('redis-server is not on the PATH');
+  return {
+    version: `Redis ${/v=(\S+)/.exec(stdout)?.[1]}`,
+    async createDatabase() {
+      const [port, dir] = [await freePort(), temporaryFolder()];
+      const config = {
+        bind: HOST,
+        port,
+        dir,
+        appendonly: 'yes',
+        appendfsync,
+        // No snapshot or rewrite in the middle of a run.
+        save: '',
+        'auto-aof-rewrite-percentage': 0,
+        // BullMQ waits for a delayed job with a blocking call, which times out on this tick. The
+        // default of 10 makes it up to 100 ms late; 100 is the most that redis.conf advises.
+        hz: 100,
+      };
+      const args = Object.entries(config).flatMap(([name, value]) => [`--${name}`, value]);
+      const stop = await launch('redis-server', args, 'Ready to accept connections');
+      return {
+        uri: `redis://${HOST}:${port}`,
+        drop: () => stop().then(() => removeFolder(dir)),
+      };
+    },
+  };
+}

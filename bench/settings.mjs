@@ -1,0 +1,15 @@
+/** What every contender is held to. */
+export const CONCURRENCY = 20;
+export const PAYLOAD_BYTES = 200;
+export const TOPIC = 'topic-0';
+
+/** Message number `n`, which is `PAYLOAD_BYTES` long as JSON. */
+export function messageOf(n) {
+  const frame = '{"n":,"text":""}'.length + String(n).length;
+  return { n, text: TEXT.slice(0, PAYLOAD_BYTES - frame) };
+}
+
+const TEXT = 'The quick brown fox jumps over the lazy dog. '.repeat(5);
+
+/** Epoch milliseconds with a fraction, comparable between processes. */
+export const now = () => performance.timeOrigin + performance.now();
