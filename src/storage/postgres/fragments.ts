@@ -9,24 +9,29 @@ export const DURABLY = sql`(
   SELECT set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), true)
 ) IS NOT NULL`;
 
+type Types<T> = { [Column in keyof T]?: string };
+
 /** A batch as a table named `batch`, sent as one array for each column. `place` counts from 1. */
-export function unnest<T>(rows: readonly T[], types: { [Column in keyof T]?: string }): Sql {
-  const columns = Object.entries(types) as [keyof T & string, string][];
-  const arrays = columns.map(([name, type]) =>
-    arrayOf(
-      rows.map((row) => row[name]),
-      type,
-    ),
-  );
-  const names = raw(columns.map(([name]) => name).join(', '));
-  return sql`unnest(${join(arrays)}) WITH ORDINALITY AS batch (${names}, place)`;
+export function unnest<T>(rows: readonly T[], types: Types<T>): Sql {
+  const arrays = columnsOf(types).map(([name, type]) => {
+    const values = rows.map((row) => row[name] ?? null);
+    // `unnest` pads a short array with nulls, so a column that is all null need not be sent.
+    return values.some((value) => value !== null) ? arrayOf(values, type) : raw(`NULL::${type}[]`);
+  });
+  return sql`unnest(${join(arrays)}) WITH ORDINALITY AS batch (${namesOf(types)}, place)`;
+}
+
+/** As `unnest` with no `place`. One row alone goes without arrays, which cost more than it does. */
+export function batchOf<T>(rows: readonly T[], types: Types<T>): Sql {
+  const [row] = rows;
+  if (!row || rows.length > 1) return unnest(rows, types);
+  const values = columnsOf(types).map(([name, type]) => sql`${row[name]}::${raw(type)}`);
+  return sql`(VALUES (${join(values)})) AS batch (${namesOf(types)})`;
 }
 
 /** The subquery hides the length, so that the planner keeps to the key whatever its statistics. */
 export function arrayOf(values: readonly unknown[], type: string): Sql {
-  // `unnest` pads a short array with nulls, so a column that is all null need not be sent.
-  const sent = values.every((value) => value === null || value === undefined) ? [] : values;
-  return sql`(SELECT ${sent}::${raw(type)}[])::${raw(type)}[]`;
+  return sql`(SELECT ${values}::${raw(type)}[])::${raw(type)}[]`;
 }
 
 /** Sends one wake-up for all the rows of `changed`, or none if none of them can be claimed. */
@@ -38,4 +43,12 @@ export function wakeUpFor(channel: string): Sql {
     ))::text)
     FROM changed WHERE ${ALIVE} HAVING count(*) > 0
   )`;
+}
+
+function columnsOf<T>(types: Types<T>) {
+  return Object.entries(types) as [keyof T, string][];
+}
+
+function namesOf(types: object): Sql {
+  return raw(Object.keys(types).join(', '));
 }

@@ -34,7 +34,7 @@ export function claiming({ messages, paused }: Tables, claim: Claim): Sql {
     WITH due AS (
       SELECT slots, locked.*
       FROM ${unnest(quotas, { topic: 'text', slots: 'bigint', ahead: 'bigint' })}, LATERAL (
-        SELECT ${ALL_COLUMNS} FROM ${messages}
+        SELECT ${ALL_COLUMNS} FROM ${messages} AS stored
         WHERE ${READABLE} AND topic = batch.topic AND visible_at <= ${now}
         ORDER BY visible_at, id LIMIT slots + ahead FOR UPDATE SKIP LOCKED
       ) AS locked
@@ -101,7 +101,7 @@ export function settling(
 function held({ messages }: Tables, batch: Sql, lock: Sql): Sql {
   return sql`held AS (
     SELECT batch.*, applies FROM ${batch}, LATERAL (
-      SELECT version = batch.version AS applies FROM ${messages}
+      SELECT version = batch.version AS applies FROM ${messages} AS stored
       WHERE id = batch.id AND token = batch.token AND ${READABLE_BY_KEY} ${lock}
     ) AS matched
   )`;

@@ -16,7 +16,8 @@ import {
 import { NOTHING, raw, sql } from '../sql/sql.js';
 import type { Put, PutResult } from '../storage.js';
 import type { Database } from './database.js';
-import { arrayOf, DURABLY, unnest, wakeUpFor } from './fragments.js';
+import { arrayOf, batchOf, DURABLY, wakeUpFor } from './fragments.js';
+import { sqlStateOf } from './query.js';
 
 /** Payload bytes in one statement. A parameter is one string, and strings have a limit. */
 const MAX_BYTES = 16 * 2 ** 20;
@@ -53,17 +54,25 @@ export async function putAll(
   session?: ClientBase,
 ): Promise<PutResult[]> {
   const entries: Entry[] = puts.map((put) => ({ put, row: toStoredRow(put.record) }));
-  for (let open of inChunks(entries)) {
-    for (let round = 0; open.length > 0; round++) {
-      if (round === MAX_ROUNDS) {
-        const id = show(open[0]?.row.id);
-        throw new PitstopError('PITSTOP_STORAGE', `Message ${id} kept changing as it was stored.`);
-      }
-      await putOnce(database, open, now, session);
-      open = open.filter(({ result }) => !result);
-    }
+  try {
+    for (const chunk of inChunks(entries)) await putChunk(database, chunk, now, session);
+  } catch (error) {
+    // Earlier statements stand, unless they were in a transaction, which the error has undone.
+    const refused = !session && sqlStateOf(error) !== undefined;
+    if (!refused || !entries.some(({ result }) => result)) throw error;
+    for (const entry of entries) entry.result ??= { action: 'fail', error };
   }
   return entries.map(({ result }) => result as PutResult);
+}
+
+async function putChunk(database: Database, entries: Entry[], now: number, session?: ClientBase) {
+  for (let round = 0; round < MAX_ROUNDS; round++) {
+    const open = entries.filter(({ result }) => !result);
+    if (open.length === 0) return;
+    await putOnce(database, open, now, session);
+  }
+  const id = show(entries.find(({ result }) => !result)?.row.id);
+  throw new PitstopError('PITSTOP_STORAGE', `Message ${id} kept changing as it was stored.`);
 }
 
 async function putOnce(database: Database, entries: Entry[], now: number, session?: ClientBase) {
@@ -105,7 +114,7 @@ async function insertOrRead(database: Database, entries: Entry[], session?: Clie
   const [outcome] = await database.query<{ inserted?: string[] | null; seen?: Seen[] | null }>(
     sql`WITH changed AS (
           INSERT INTO ${messages} (${STORED_COLUMNS})
-          SELECT ${STORED_COLUMNS} FROM ${unnest(rows, STORED_TYPES)}
+          SELECT ${STORED_COLUMNS} FROM ${batchOf(rows, STORED_TYPES)}
           ${fresh ? NOTHING : unlessStored}
           RETURNING id, topic, visible_at
         )
@@ -129,10 +138,11 @@ async function change(
   const [outcome] = await database.query<{ ids: string[] | null }>(
     sql`WITH planned AS (
           SELECT batch.* FROM (
-            SELECT * FROM ${unnest(rows, { ...STORED_TYPES, basis: 'text' })}
+            SELECT * FROM ${batchOf(rows, { ...STORED_TYPES, basis: 'text' })}
             ORDER BY id COLLATE "C"
           ) AS batch, LATERAL (
-            SELECT FROM ${messages} WHERE id = batch.id AND ${BASIS} = batch.basis FOR UPDATE
+            SELECT FROM ${messages} AS stored
+            WHERE id = batch.id AND ${BASIS} = batch.basis FOR UPDATE
           ) AS locked
         ), changed AS (
           UPDATE ${messages} AS stored SET ${action === 'replace' ? REPLACE : REFRESH}

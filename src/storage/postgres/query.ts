@@ -12,7 +12,7 @@ const PARSERS: Record<number, (text: string) => unknown> = {
 };
 
 /** Given with each query, so that the parsers of the app's pool, or of all `pg`, do not apply. */
-const TYPES = { getTypeParser: (oid: number) => PARSERS[oid] ?? String } as CustomTypesConfig;
+const TYPES = { getTypeParser: (oid: number) => PARSERS[oid] ?? String };
 
 /** Statements go unnamed, so that they pass a pooler that hands out a connection for each one. */
 export async function query<T>(on: Pool | ClientBase, statement: Sql): Promise<T[]> {
@@ -29,7 +29,7 @@ export function sqlStateOf(error: unknown): string | undefined {
 /** Goes by shape, as the app may have another copy of `pg`. */
 export function asClient(session: unknown): ClientBase | undefined {
   if (session === undefined) return undefined;
-  const client = session as { query?: unknown; connectionParameters?: unknown } | null;
+  const client = session;
   if (typeof client?.query === 'function' && client.connectionParameters) {
     return session as ClientBase;
   }

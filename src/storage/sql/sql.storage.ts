@@ -22,19 +22,21 @@ export abstract class SqlStorage {
     const { messages, paused } = this.tables;
     const firstTopic = (condition: Sql) =>
       sql`(SELECT topic FROM ${messages} WHERE ${READABLE} AND ${condition} ORDER BY topic LIMIT 1)`;
+    // Named after the table, which a fixed name could hide.
+    const wanted = this.tables.quoted('_topics');
     // With no topics given, it hops through the index from each topic to the next.
-    const wanted = topics
+    const names = topics
       ? sql`VALUES ${join(topics.map((topic) => sql`(${topic})`))}`
       : sql`SELECT ${firstTopic(sql`TRUE`)}
-            UNION ALL SELECT ${firstTopic(sql`topic > name`)} FROM wanted WHERE name IS NOT NULL`;
+            UNION ALL SELECT ${firstTopic(sql`topic > name`)} FROM ${wanted} WHERE name IS NOT NULL`;
 
     const rows = await this.read<{ name: string; at: number | null }>(sql`
-      WITH RECURSIVE wanted (name) AS (${wanted})
+      WITH RECURSIVE ${wanted} (name) AS (${names})
       SELECT name, (
         SELECT visible_at FROM ${messages} WHERE ${READABLE} AND topic = name AND ${ALIVE}
         ORDER BY visible_at LIMIT 1
       ) AS at
-      FROM wanted WHERE name NOT IN (${paused})`);
+      FROM ${wanted} WHERE name NOT IN (${paused})`);
     return new Map(rows.flatMap(({ name, at }) => (at === null ? [] : [[name, at]])));
   }
 

@@ -35,7 +35,8 @@ export class Tables {
     this.paused = sql`SELECT value FROM ${this.meta} WHERE name = 'paused'`;
   }
 
-  nameOf(suffix: '' | '_meta' | '_next' | '_leased' | '_dead'): string {
+  /** The name of the table, or of something that belongs to it. */
+  nameOf(suffix: string): string {
     if (Buffer.byteLength(this.name + suffix) <= MAX_NAME_BYTES) return this.name + suffix;
     const tail = `_${digest(this.name)}${suffix}`;
     const head = Array.from(this.name);
@@ -43,7 +44,7 @@ export class Tables {
     return head.join('') + tail;
   }
 
-  index(suffix: '_next' | '_leased' | '_dead'): Sql {
+  quoted(suffix: string): Sql {
     return raw(quote(this.nameOf(suffix)));
   }
 
@@ -70,10 +71,10 @@ export class Tables {
         last_error text,
         payload ${bytes}
       ) ${tableOptions}`,
-      sql`CREATE INDEX IF NOT EXISTS ${this.index('_next')} ${inOrder}`,
+      sql`CREATE INDEX IF NOT EXISTS ${this.quoted('_next')} ${inOrder}`,
       // For operators' queries. A waiting message is in neither, so a store pays for neither.
-      sql`CREATE INDEX IF NOT EXISTS ${this.index('_leased')} ${inOrder} AND lease_end IS NOT NULL`,
-      sql`CREATE INDEX IF NOT EXISTS ${this.index('_dead')} ${inOrder} AND ${DEAD}`,
+      sql`CREATE INDEX IF NOT EXISTS ${this.quoted('_leased')} ${inOrder} AND lease_end IS NOT NULL`,
+      sql`CREATE INDEX IF NOT EXISTS ${this.quoted('_dead')} ${inOrder} AND ${DEAD}`,
       sql`CREATE TABLE IF NOT EXISTS ${this.meta} (
         name text NOT NULL,
         value ${key} NOT NULL,

@@ -175,9 +175,9 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
   /** SQLite keeps no statistics here, and its guess among the indexes is often the slow one. */
   protected source({ state, idPrefix }: Filter): Sql {
     const { messages } = this.tables;
-    if (state === 'dead') return sql`${messages} INDEXED BY ${this.tables.index('_dead')}`;
-    if (state === 'running') return sql`${messages} INDEXED BY ${this.tables.index('_leased')}`;
-    if (idPrefix === undefined) return sql`${messages} INDEXED BY ${this.tables.index('_next')}`;
+    if (state === 'dead') return sql`${messages} INDEXED BY ${this.tables.quoted('_dead')}`;
+    if (state === 'running') return sql`${messages} INDEXED BY ${this.tables.quoted('_leased')}`;
+    if (idPrefix === undefined) return sql`${messages} INDEXED BY ${this.tables.quoted('_next')}`;
     const key = quote(`sqlite_autoindex_${this.tables.nameOf('')}_1`);
     return sql`${messages} INDEXED BY ${raw(key)}`;
   }

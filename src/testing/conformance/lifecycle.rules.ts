@@ -1,9 +1,8 @@
 import assert from 'node:assert/strict';
+import { NEVER } from '../../schedule/schedule.js';
 import { NOW, putOf, record, TOPIC } from './records.js';
 import { same } from './same.js';
 import type { Rules } from './trial.js';
-
-const DAY = 86_400_000;
 
 export const lifecycleRules: Rules = {
   async 'several clients can open a new store at once'(t) {
@@ -34,7 +33,7 @@ export const lifecycleRules: Rules = {
   async 'now is whole epoch milliseconds'({ storage }) {
     const now = await storage.now();
     assert.ok(Number.isInteger(now), `now() gave ${now}, which is not a whole number.`);
-    assert.ok(Math.abs(now - Date.now()) < DAY, `now() gave ${now}, over a day from this clock.`);
+    assert.ok(now > NOW && now < NEVER, `now() gave ${now}, which is not in milliseconds.`);
   },
 
   async 'an empty batch gives an empty result'(t) {
