@@ -24,19 +24,29 @@ async function bundle(entry) {
   return outputFiles[0].text;
 }
 
-const assets = { SCRIPT: await bundle('main.tsx'), STYLES: await bundle('styles/index.css') };
+/** The bundled libraries ask that their licence go with every copy. */
+async function licence(name) {
+  const folder = new URL('.', import.meta.resolve(`${name}/package.json`));
+  return `/*! ${name}\n${await readFile(new URL('LICENSE', folder), 'utf8')}*/\n`;
+}
+
+const assets = {
+  SCRIPT: (await bundle('main.tsx')) + (await licence('preact')) + (await licence('cronstrue')),
+  STYLES: await bundle('styles/index.css'),
+  ICON: await readFile(new URL('page/icon.svg', admin), 'utf8'),
+};
 const source = [
   '// Written by scripts/build-admin.mjs from src/admin/page. Do not edit.',
+  // The annotation keeps the text out of the declaration file.
   ...Object.entries(assets).map(
-    // `as string` keeps the text out of the declaration file.
-    ([name, text]) =>
-      `// prettier-ignore\nexport const ${name} = ${JSON.stringify(text)} as string;`,
+    ([name, text]) => `// prettier-ignore\nexport const ${name}: string = ${JSON.stringify(text)};`,
   ),
+  '',
 ].join('\n');
 
-if ((await readFile(target, 'utf8').catch(() => '')) !== `${source}\n`) {
+if ((await readFile(target, 'utf8').catch(() => '')) !== source) {
   // Renamed into place, so that a compiler running beside this never reads half a file.
   const draft = new URL(`bundle.generated.${process.pid}`, admin);
-  await writeFile(draft, `${source}\n`);
+  await writeFile(draft, source);
   await rename(draft, target);
 }

@@ -1,0 +1,34 @@
+import {
+  HttpStatus,
+  Inject,
+  Injectable,
+  type CanActivate,
+  type ExecutionContext,
+} from '@nestjs/common';
+import { isObservable, lastValueFrom } from 'rxjs';
+import { ADMIN_SETTINGS, type Settings } from './admin.options.js';
+import { Refusal } from './refusal.js';
+import { isCrossOrigin, isRead, type AdminRequest } from './request.js';
+
+/** The last guard of every route: runs those that a factory gave, then checks any change. */
+@Injectable()
+export class AccessGuard implements CanActivate {
+  constructor(@Inject(ADMIN_SETTINGS) private readonly settings: Settings) {}
+
+  async canActivate(context: ExecutionContext): Promise<boolean> {
+    for (const guard of this.settings.guards) {
+      const verdict = await guard.canActivate(context);
+      if (!(isObservable(verdict) ? await lastValueFrom(verdict) : verdict)) return false;
+    }
+
+    const request = context.switchToHttp().getRequest<AdminRequest>();
+    if (isRead(request)) return true;
+    if (this.settings.readOnly) {
+      throw new Refusal(HttpStatus.FORBIDDEN, 'This dashboard is read-only.');
+    }
+    if (isCrossOrigin(request)) {
+      throw new Refusal(HttpStatus.FORBIDDEN, 'A change must not come from another origin.');
+    }
+    return true;
+  }
+}

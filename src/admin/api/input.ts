@@ -1,0 +1,83 @@
+import { HttpStatus } from '@nestjs/common';
+import { IsIn, IsInt, IsString, Matches, Max, Min } from 'class-validator';
+import { show } from '../../message/show.js';
+import type { MessageState } from '../../storage/record.js';
+import { IfGiven, problemsOf } from '../problems.js';
+import { Refusal } from '../refusal.js';
+import { isRead, splitUrl, type AdminRequest } from '../request.js';
+import type { ForecastRange } from './api.types.js';
+
+const TEXT = { message: 'must be text' };
+const REQUIRED = { message: 'is required, as text' };
+const LIMIT = { message: 'must be a whole number from 1 to 1000' };
+const PREFIX = { message: 'must be the start of an id: text of up to 512 characters, with no NUL' };
+const AGE = { message: 'must be a whole number of milliseconds' };
+
+/** The fields that are numbers, though a query holds them as text. */
+const NUMBERS = ['limit', 'maxAge'];
+
+export class StatsInput {
+  @IfGiven() @IsInt(AGE) @Min(0, AGE) maxAge?: number;
+}
+
+export class ForecastInput extends StatsInput {
+  @IsIn(['hour', 'day', 'month'], { message: 'must be hour, day or month' })
+  range: ForecastRange = 'hour';
+
+  @IfGiven() @IsString(TEXT) topic?: string;
+}
+
+export class ListInput {
+  @IfGiven()
+  @IsIn(['scheduled', 'running', 'dead'], { message: 'must be scheduled, running or dead' })
+  state?: MessageState;
+
+  @IfGiven() @IsString(TEXT) topic?: string;
+  @IfGiven() @Matches(/^[^\0]{0,512}$/, PREFIX) idPrefix?: string;
+  @IfGiven() @IsString(TEXT) cursor?: string;
+  @IfGiven() @IsInt(LIMIT) @Min(1, LIMIT) @Max(1000, LIMIT) limit?: number;
+}
+
+export class MessageInput {
+  @IsString(REQUIRED) id!: string;
+}
+
+export class RescheduleInput extends MessageInput {
+  @IsString({ message: 'is required, as ISO text such as 2030-01-31T09:00:00Z' }) at!: string;
+}
+
+export class TopicInput {
+  @IsString(REQUIRED) topic!: string;
+}
+
+export class RetryDeadInput extends TopicInput {
+  @IfGiven() @Matches(/^[^\0]{0,512}$/, PREFIX) idPrefix?: string;
+}
+
+/**
+ * Gathers a route's fields from its path, its query and its JSON body. The query is parsed here,
+ * and no pipe is used, so that the app's query parser and global pipes change nothing.
+ */
+export function readInput<T extends object>(Input: new () => T, request: AdminRequest): T {
+  const body = request.body ?? {};
+  if (typeof body !== 'object' || Array.isArray(body)) refuse('The body must be a JSON object.');
+
+  const given = [...Object.entries(request.params), ...splitUrl(request).query];
+  const fields = new Map<string, unknown>();
+  for (const [name, value] of [...given, ...Object.entries(body as Record<string, unknown>)]) {
+    // In a change, a filter that is blank by mistake must not match everything.
+    if (value === '' && isRead(request)) continue;
+    if (fields.has(name)) refuse(`${show(name)} is given twice.`);
+    const isNumber = NUMBERS.includes(name) && typeof value === 'string' && /^\d+$/.test(value);
+    fields.set(name, isNumber ? Number(value) : value);
+  }
+
+  const input = new Input();
+  const problems = problemsOf(input, Object.fromEntries(fields));
+  if (problems.length > 0) refuse(problems.join(' '));
+  return input;
+}
+
+function refuse(problem: string): never {
+  throw new Refusal(HttpStatus.BAD_REQUEST, problem);
+}

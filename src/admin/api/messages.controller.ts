@@ -1,0 +1,92 @@
+import { Delete, Get, HttpStatus, Inject, Post, Req, Res, UseFilters } from '@nestjs/common';
+import { show } from '../../message/show.js';
+import { PitstopService } from '../../pitstop.service.js';
+import type { StoredMessage } from '../../pitstop.types.js';
+import { parseInstant } from '../../schedule/instant.js';
+import { RefusalFilter } from '../refusal.filter.js';
+import { Refusal } from '../refusal.js';
+import type { AdminRequest } from '../request.js';
+import { Responder } from '../responder.js';
+import type { ApiMessagePage } from './api.types.js';
+import { Figures } from './figures.js';
+import { ListInput, MessageInput, readInput, RescheduleInput } from './input.js';
+import { toMessage, toRow } from './views.js';
+
+const UPCOMING = 5;
+
+/**
+ * The second form takes `?id=`, as a path cannot hold every id: clients drop `..` from it, and
+ * Fastify matches no parameter of over 100 characters.
+ */
+const oneMessage = (action = '') => [`api/messages/:id${action}`, `api/message${action}`];
+
+@UseFilters(RefusalFilter)
+export class MessagesController {
+  constructor(
+    @Inject(PitstopService) private readonly pitstop: PitstopService,
+    @Inject(Figures) private readonly figures: Figures,
+    @Inject(Responder) private readonly responder: Responder,
+  ) {}
+
+  @Get('api/messages')
+  async list(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
+    const { items, cursor } = await this.pitstop.list(readInput(ListInput, request));
+    this.responder.json(response, { items: items.map(toRow), cursor } satisfies ApiMessagePage);
+  }
+
+  @Get(oneMessage())
+  async get(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
+    const stored = await this.find(readInput(MessageInput, request).id);
+    const recurs = stored.schedule && stored.state !== 'dead';
+    const upcoming = recurs ? this.pitstop.upcoming(stored, UPCOMING) : [];
+    this.responder.json(response, toMessage(stored, upcoming));
+  }
+
+  @Delete(oneMessage())
+  async remove(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
+    const { id } = readInput(MessageInput, request);
+    if (!(await this.figures.after(this.pitstop.remove(id)))) throw notFound(id);
+    this.responder.done(response);
+  }
+
+  @Post(oneMessage('/run'))
+  async run(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
+    const { id } = readInput(MessageInput, request);
+    await this.move(id, this.pitstop.runNow(id));
+    this.responder.done(response);
+  }
+
+  @Post(oneMessage('/retry'))
+  async retry(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
+    const { id, state } = await this.find(readInput(MessageInput, request).id);
+    if (state !== 'dead') {
+      throw new Refusal(HttpStatus.CONFLICT, `Message ${show(id)} is ${state}, not dead.`);
+    }
+    await this.move(id, this.pitstop.runNow(id));
+    this.responder.done(response);
+  }
+
+  @Post(oneMessage('/reschedule'))
+  async reschedule(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
+    const { id, at } = readInput(RescheduleInput, request);
+    await this.move(id, this.pitstop.reschedule(id, new Date(parseInstant(at, 'at'))));
+    this.responder.done(response);
+  }
+
+  private async find(id: string): Promise<StoredMessage> {
+    const stored = await this.pitstop.get(id);
+    if (!stored) throw notFound(id);
+    return stored;
+  }
+
+  /** The service gives `false` both for an unknown id and for a running message. */
+  private async move(id: string, moved: Promise<boolean>): Promise<void> {
+    if (await this.figures.after(moved)) return;
+    await this.find(id);
+    throw new Refusal(HttpStatus.CONFLICT, `Message ${show(id)} is running, so it cannot move.`);
+  }
+}
+
+function notFound(id: string): Refusal {
+  return new Refusal(HttpStatus.NOT_FOUND, `No message is stored with the id ${show(id)}.`);
+}

@@ -1,0 +1,76 @@
+import { types as is } from 'node:util';
+import type { Payload } from '../../message/bson.js';
+import { bsonTypeOf } from '../../message/values.js';
+import type { PayloadTypes } from './api.types.js';
+
+const MAX_LENGTH = 200;
+
+type TypeName = Extract<PayloadTypes[string], string>;
+
+/** The payload as JSON can carry it, and the types that it lost on the way. */
+export function toJson(payload: Payload): { message: Payload; types: PayloadTypes } {
+  const [message, types = {}] = convert(payload);
+  return { message: message as Payload, types: types as PayloadTypes };
+}
+
+function convert(value: unknown): [json: unknown, types?: PayloadTypes[string]] {
+  const typed = asText(value);
+  if (typed) return typed;
+  if (typeof value !== 'object' || value === null) return [value];
+
+  const parts = Object.entries(value).map(([key, item]) => [key, ...convert(item)] as const);
+  const types = parts.flatMap(([key, , type]) => (type ? [[key, type] as const] : []));
+  return [
+    Array.isArray(value)
+      ? parts.map(([, json]) => json)
+      : Object.fromEntries(parts.map(([key, json]) => [key, json])),
+    types.length > 0 ? Object.fromEntries(types) : undefined,
+  ];
+}
+
+/** A value that JSON lacks, as text that loses nothing of it. */
+function asText(value: unknown): [text: string, type: TypeName] | undefined {
+  if (typeof value === 'bigint') return [String(value), 'bigint'];
+  if (typeof value === 'number' && !Number.isFinite(value)) return [String(value), 'number'];
+  if (is.isDate(value)) return [value.toJSON() ?? 'Invalid Date', 'Date'];
+  if (is.isUint8Array(value)) return [Buffer.from(value).toString('base64'), 'Buffer'];
+  const type = bsonTypeOf(value);
+  return type === 'ObjectId' || type === 'Decimal128' ? [String(value), type] : undefined;
+}
+
+/** The start of a payload on one line, without the id, which a row shows anyway. */
+export function previewOf(payload: Payload): string {
+  let text = '';
+  for (const piece of fields(payload, 'id')) {
+    text += piece;
+    if (text.length > MAX_LENGTH) break;
+  }
+  return clip(text);
+}
+
+// These are generators so that a large payload is written out no further than it is shown.
+function* fields(object: object, leftOut?: string): Generator<string> {
+  let separator = '';
+  for (const key of Object.keys(object)) {
+    if (key === leftOut) continue;
+    yield Array.isArray(object) ? separator : `${separator}${clip(key)}: `;
+    yield* pieces((object as Payload)[key]);
+    separator = ', ';
+  }
+}
+
+function* pieces(value: unknown): Generator<string> {
+  const typed = is.isUint8Array(value) ? `<${value.length} bytes>` : asText(value)?.[0];
+  if (typed !== undefined) yield typed;
+  else if (typeof value === 'string') yield JSON.stringify(clip(value));
+  else if (typeof value !== 'object' || value === null) yield String(value);
+  else {
+    yield Array.isArray(value) ? '[' : '{';
+    yield* fields(value);
+    yield Array.isArray(value) ? ']' : '}';
+  }
+}
+
+export function clip(text: string): string {
+  return text.length > MAX_LENGTH ? `${text.slice(0, MAX_LENGTH).toWellFormed()}…` : text;
+}

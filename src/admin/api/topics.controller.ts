@@ -1,0 +1,62 @@
+import { Get, Inject, Post, Req, Res, UseFilters } from '@nestjs/common';
+import { PitstopService } from '../../pitstop.service.js';
+import { ADMIN_SETTINGS, type Settings } from '../admin.options.js';
+import { RefusalFilter } from '../refusal.filter.js';
+import type { AdminRequest } from '../request.js';
+import { Responder } from '../responder.js';
+import type { ApiForecast, ApiStats } from './api.types.js';
+import { Figures, RANGES } from './figures.js';
+import { ForecastInput, readInput, RetryDeadInput, StatsInput, TopicInput } from './input.js';
+import { iso } from './views.js';
+
+@UseFilters(RefusalFilter)
+export class TopicsController {
+  constructor(
+    @Inject(ADMIN_SETTINGS) private readonly settings: Settings,
+    @Inject(PitstopService) private readonly pitstop: PitstopService,
+    @Inject(Figures) private readonly figures: Figures,
+    @Inject(Responder) private readonly responder: Responder,
+  ) {}
+
+  @Get('api/stats')
+  async stats(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
+    const { value, age } = await this.figures.stats(readInput(StatsInput, request).maxAge);
+    this.responder.json(response, {
+      at: iso(value.at),
+      age,
+      readOnly: this.settings.readOnly,
+      topics: value.topics.map((one) => ({ ...one, oldestOverdueAt: iso(one.oldestOverdueAt) })),
+    } satisfies ApiStats);
+  }
+
+  @Get('api/forecast')
+  async forecast(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
+    const input = readInput(ForecastInput, request);
+    const { value, age } = await this.figures.forecast(input);
+    this.responder.json(response, {
+      age,
+      step: RANGES[input.range].step,
+      steps: value.map(({ from, count }) => ({ from: iso(from), count })),
+    } satisfies ApiForecast);
+  }
+
+  @Post('api/pause')
+  async pause(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
+    await this.figures.after(this.pitstop.pause(readInput(TopicInput, request).topic));
+    this.responder.done(response);
+  }
+
+  @Post('api/resume')
+  async resume(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
+    await this.figures.after(this.pitstop.resume(readInput(TopicInput, request).topic));
+    this.responder.done(response);
+  }
+
+  @Post('api/retry-dead')
+  async retryDead(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
+    const { topic, idPrefix } = readInput(RetryDeadInput, request);
+    const filter = idPrefix === undefined ? { topic } : { topic, idPrefix };
+    const count = await this.figures.after(this.pitstop.retryDead(filter));
+    this.responder.json(response, { count });
+  }
+}

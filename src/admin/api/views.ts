@@ -1,0 +1,43 @@
+import type { StoredMessage } from '../../pitstop.types.js';
+import type { ApiMessage, ApiRow } from './api.types.js';
+import { clip, previewOf, toJson } from './payload.js';
+
+export function toRow(stored: StoredMessage): ApiRow {
+  const { lastError } = stored;
+  return {
+    ...factsOf(stored),
+    preview: previewOf(stored.message),
+    lastError: lastError && { message: clip(lastError.message), at: iso(lastError.at) },
+  };
+}
+
+export function toMessage(stored: StoredMessage, upcoming: Date[]): ApiMessage {
+  const { lastError } = stored;
+  return {
+    ...factsOf(stored),
+    ...toJson(stored.message),
+    lastError: lastError && { ...lastError, at: iso(lastError.at) },
+    retry: stored.retry,
+    upcoming: upcoming.map((date) => iso(date)),
+  };
+}
+
+function factsOf(stored: StoredMessage) {
+  const { id, topic, state, attempts, schedule, scheduleId } = stored;
+  return {
+    id,
+    topic,
+    state,
+    dueAt: iso(stored.dueAt),
+    nextAttemptAt: iso(stored.nextAttemptAt),
+    attempts,
+    schedule: schedule && { ...schedule, start: iso(schedule.start), end: iso(schedule.end) },
+    scheduleId,
+  };
+}
+
+export function iso(date: Date): string;
+export function iso(date: Date | null): string | null;
+export function iso(date: Date | null): string | null {
+  return date && date.toISOString();
+}

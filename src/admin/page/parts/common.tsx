@@ -1,0 +1,119 @@
+import type { ComponentChildren } from 'preact';
+import { useLayoutEffect, useRef } from 'preact/hooks';
+import type { ApiRow } from '../../api/api.types.js';
+import { useDashboard } from '../lib/dashboard.js';
+import { formatRelative, formatTime } from '../lib/format.js';
+import { hrefOf, type Place } from '../lib/place.js';
+
+interface Parent {
+  children: ComponentChildren;
+}
+
+/** A time in the chosen zone, and how far off it is. Its tooltip has it in UTC. */
+export function Time({ at }: { at: string }) {
+  const { now, zone } = useDashboard();
+  return (
+    <time dateTime={at} title={at}>
+      <span class="absolute">{formatTime(at, zone, 'full')}</span>{' '}
+      <span class="relative">{formatRelative(at, now)}</span>
+    </time>
+  );
+}
+
+/** A message's state, with `scheduled` split by what an operator wants to know of it. */
+export function Status({ of }: { of: Pick<ApiRow, 'state' | 'nextAttemptAt' | 'attempts'> }) {
+  const { now } = useDashboard();
+  let status: string = of.state;
+  if (of.state === 'scheduled' && of.attempts > 0) status = 'retrying';
+  if (of.nextAttemptAt && now - Date.parse(of.nextAttemptAt) > 1000) status = 'overdue';
+  return <span class={`status ${status}`}>{status}</span>;
+}
+
+export function Link(props: Parent & { to: Place; class?: string; label?: string }) {
+  const { go } = useDashboard();
+  const follow = (event: MouseEvent) => {
+    if (event.ctrlKey || event.metaKey || event.shiftKey) return;
+    event.preventDefault();
+    go(props.to);
+    // On a small screen, the list that this has just filtered is out of sight.
+    const list = props.to.state && !props.to.id && document.querySelector('.messages');
+    if (list && list.getBoundingClientRect().top > innerHeight * 0.75) list.scrollIntoView();
+  };
+  return (
+    <a href={hrefOf(props.to)} class={props.class} aria-label={props.label} onClick={follow}>
+      {props.children}
+    </a>
+  );
+}
+
+export function Choice<T extends string>(props: {
+  label: string;
+  options: [value: T, text: string][];
+  value: T;
+  onChange: (value: T) => void;
+}) {
+  return (
+    <div class="choice" role="group" aria-label={props.label}>
+      {props.options.map(([value, text]) => (
+        <button aria-pressed={value === props.value} onClick={() => props.onChange(value)}>
+          {text}
+        </button>
+      ))}
+    </div>
+  );
+}
+
+export function Empty({ title, children }: Partial<Parent> & { title: string }) {
+  return (
+    <div class="empty">
+      <strong>{title}</strong>
+      {children}
+    </div>
+  );
+}
+
+export function Problem({ what, error, stale }: { what: string; error: Error; stale: boolean }) {
+  return (
+    <p class="problem" role="alert">
+      <strong>
+        Cannot {stale ? 'update' : 'load'} {what}.
+      </strong>{' '}
+      {error.message}
+    </p>
+  );
+}
+
+/** The browser's own modal dialog, which holds the focus, closes on Escape and gives it back. */
+export function Dialog(props: Parent & { class: string; label: string; onClose: () => void }) {
+  const ref = useRef<HTMLDialogElement>(null);
+  useLayoutEffect(() => {
+    const dialog = ref.current;
+    dialog?.showModal();
+    return () => dialog?.close();
+  }, []);
+
+  // The content fills the dialog, so a press on the dialog itself is on its backdrop.
+  const closeOutside = (event: Event) => event.target === ref.current && props.onClose();
+  return (
+    <dialog
+      ref={ref}
+      class={props.class}
+      aria-label={props.label}
+      onClose={props.onClose}
+      onPointerDown={closeOutside}
+    >
+      <div>{props.children}</div>
+    </dialog>
+  );
+}
+
+/** One line of a description list, left out when there is nothing to say. */
+export function Fact({ name, children }: Parent & { name: string }) {
+  if (!children) return null;
+  return (
+    <>
+      <dt>{name}</dt>
+      <dd>{children}</dd>
+    </>
+  );
+}

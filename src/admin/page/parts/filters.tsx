@@ -1,0 +1,65 @@
+import { useEffect, useRef } from 'preact/hooks';
+import type { ApiTopic } from '../../api/api.types.js';
+import { useDashboard } from '../lib/dashboard.js';
+import { Choice } from './common.js';
+
+export function Filters({ topics }: { topics: ApiTopic[] }) {
+  const { place, go } = useDashboard();
+  const search = useRef<HTMLInputElement>(null);
+  // The chosen topic stays on offer after its last message has gone.
+  const names = new Set([
+    ...topics.map(({ topic }) => topic),
+    ...(place.topic ? [place.topic] : []),
+  ]);
+
+  useEffect(() => {
+    const focusSearch = (event: KeyboardEvent) => {
+      if (event.key !== '/' || event.target instanceof HTMLInputElement) return;
+      event.preventDefault();
+      search.current?.focus();
+    };
+    addEventListener('keydown', focusSearch);
+    return () => removeEventListener('keydown', focusSearch);
+  }, []);
+
+  return (
+    <div class="filters">
+      <Choice
+        label="State"
+        options={[
+          ['', 'All'],
+          ['scheduled', 'Scheduled'],
+          ['running', 'Running'],
+          ['dead', 'Dead'],
+        ]}
+        value={place.state ?? ''}
+        onChange={(state) => go({ ...place, state })}
+      />
+      <select
+        aria-label="Topic"
+        value={place.topic ?? ''}
+        onChange={(event) => go({ ...place, topic: event.currentTarget.value })}
+      >
+        <option value="">All topics</option>
+        {[...names].map((name) => (
+          <option key={name} value={name}>
+            {name}
+          </option>
+        ))}
+      </select>
+      <input
+        ref={search}
+        type="search"
+        aria-label="Id begins with"
+        aria-keyshortcuts="/"
+        placeholder="Id begins with…"
+        autocapitalize="off"
+        spellcheck={false}
+        value={place.idPrefix ?? ''}
+        onInput={(event) =>
+          go({ ...place, idPrefix: event.currentTarget.value }, { replace: true })
+        }
+      />
+    </div>
+  );
+}

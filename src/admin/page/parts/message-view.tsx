@@ -1,0 +1,89 @@
+import type { ComponentChildren } from 'preact';
+import type { ApiMessage } from '../../api/api.types.js';
+import { useDashboard } from '../lib/dashboard.js';
+import { formatSpan } from '../lib/format.js';
+import { usePoll } from '../lib/poll.js';
+import { Actions } from './actions.js';
+import { Dialog, Empty, Fact, Link, Problem, Status, Time } from './common.js';
+import { Payload } from './payload.js';
+import { Schedule } from './schedule.js';
+
+export function MessageView({ id, notice }: { id: string; notice: ComponentChildren }) {
+  const { place, go, pace, readOnly } = useDashboard();
+  const { data, error } = usePoll<ApiMessage>('message', { id }, pace);
+  const gone = error?.status === 404;
+  const close = () => go({ ...place, id: undefined });
+
+  return (
+    <Dialog class="message" label={`Message ${id}`} onClose={close}>
+      <header>
+        <h2>{id}</h2>
+        <button onClick={close}>Close</button>
+      </header>
+      {gone && (
+        <Empty title={data ? 'This message is no longer stored' : 'This message is not stored'}>
+          {data ? 'It was delivered or deleted.' : 'It may have been delivered or deleted.'}
+        </Empty>
+      )}
+      {error && !gone && <Problem what="the message" error={error} stale={!!data} />}
+      {!data && !error && <Empty title="Loading…" />}
+      {data && !gone && (
+        <>
+          {!readOnly && <Actions of={data} onDeleted={close} />}
+          <Facts of={data} />
+          {data.lastError && <LastError {...data.lastError} />}
+          {data.schedule && <Schedule {...data.schedule} upcoming={data.upcoming} />}
+          <Payload message={data.message} types={data.types} />
+        </>
+      )}
+      {notice}
+    </Dialog>
+  );
+}
+
+function Facts({ of }: { of: ApiMessage }) {
+  const { place } = useDashboard();
+  return (
+    <dl>
+      <Fact name="State">
+        <Status of={of} />
+      </Fact>
+      <Fact name="Topic">{of.topic}</Fact>
+      <Fact name="Due">
+        <Time at={of.dueAt} />
+      </Fact>
+      <Fact name="Next attempt">
+        {of.nextAttemptAt && of.nextAttemptAt !== of.dueAt && <Time at={of.nextAttemptAt} />}
+      </Fact>
+      <Fact name="Attempts">{String(of.attempts)}</Fact>
+      <Fact name="Retry policy">{of.retry && describeRetry(of.retry)}</Fact>
+      <Fact name="From schedule">
+        {of.scheduleId && <Link to={{ ...place, id: of.scheduleId }}>{of.scheduleId}</Link>}
+      </Fact>
+    </dl>
+  );
+}
+
+function describeRetry({ attempts, delay, maxDelay }: NonNullable<ApiMessage['retry']>): string {
+  const span = (ms: number) => (ms < 1000 ? `${ms}ms` : formatSpan(ms));
+  const parts = [
+    attempts !== undefined && (attempts === null ? 'no limit' : `limit ${attempts}`),
+    delay !== undefined && `first delay ${span(delay)}`,
+    maxDelay !== undefined && `longest delay ${span(maxDelay)}`,
+  ];
+  return parts.filter(Boolean).join(', ');
+}
+
+function LastError({ message, stack, at }: NonNullable<ApiMessage['lastError']>) {
+  return (
+    <section aria-label="Last error">
+      <h3>
+        Last error <Time at={at} />
+      </h3>
+      <div class="failure">
+        <p>{message}</p>
+        {stack && <pre tabIndex={0}>{stack}</pre>}
+      </div>
+    </section>
+  );
+}

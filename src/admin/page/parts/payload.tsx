@@ -1,0 +1,67 @@
+import { useMemo, useState } from 'preact/hooks';
+import type { ApiMessage, PayloadTypes } from '../../api/api.types.js';
+import { counted } from '../lib/format.js';
+
+/** A payload can have a hundred thousand lines, which would stall the page. */
+const LINES_AT_ONCE = 500;
+
+interface Line {
+  /** The indent, and the key if there is one. */
+  lead: string;
+  text: string;
+  /** The name of a type that JSON lacks. */
+  type?: string;
+}
+
+export function Payload({ message, types }: Pick<ApiMessage, 'message' | 'types'>) {
+  const [limit, setLimit] = useState(LINES_AT_ONCE);
+  const lines = useMemo(() => [...linesOf(message, types, '', '')], [message, types]);
+  const hidden = lines.length - limit;
+
+  return (
+    <section aria-label="Payload">
+      <h3>Payload</h3>
+      <pre class="payload" tabIndex={0}>
+        {lines.slice(0, limit).map(({ lead, text, type }) => (
+          <div>
+            <span class="key">{lead}</span>
+            {text}
+            {type && <span class="type" data-type={type === 'Buffer' ? 'Buffer, base64' : type} />}
+          </div>
+        ))}
+      </pre>
+      {hidden > 0 && (
+        <button onClick={() => setLimit(limit * 4)}>
+          Show more ({counted(hidden, 'line')} left)
+        </button>
+      )}
+    </section>
+  );
+}
+
+/** The value as indented JSON, so that what the reader copies can be parsed. */
+function* linesOf(
+  value: unknown,
+  types: PayloadTypes[string] | undefined,
+  lead: string,
+  comma: string,
+): Generator<Line> {
+  const entries = typeof value === 'object' && value !== null ? Object.entries(value) : [];
+  if (entries.length === 0) {
+    const type = typeof types === 'string' ? types : undefined;
+    return yield { lead, text: JSON.stringify(value) + comma, type };
+  }
+
+  const isArray = Array.isArray(value);
+  const indent = ' '.repeat(lead.length - lead.trimStart().length);
+  yield { lead, text: isArray ? '[' : '{' };
+  for (const [index, [key, item]] of entries.entries()) {
+    yield* linesOf(
+      item,
+      typeof types === 'object' && Object.hasOwn(types, key) ? types[key] : undefined,
+      `${indent}  ${isArray ? '' : `${JSON.stringify(key)}: `}`,
+      index < entries.length - 1 ? ',' : '',
+    );
+  }
+  yield { lead: indent, text: (isArray ? ']' : '}') + comma };
+}

@@ -1,0 +1,49 @@
+import cronstrue from 'cronstrue';
+import type { ApiSchedule } from '../../api/api.types.js';
+import { Fact, Time } from './common.js';
+
+const MISSED = {
+  once: 'One is delivered for all that were missed',
+  all: 'Each is delivered, in order',
+  skip: 'Skipped',
+};
+
+export function Schedule(schedule: ApiSchedule & { upcoming: string[] }) {
+  const { cron, timeZone, start, end, limit, remaining, missed, upcoming } = schedule;
+  return (
+    <section aria-label="Schedule">
+      <h3>Schedule</h3>
+      <p class="words">
+        {inWords(schedule)} <span class="muted">({timeZone})</span>
+      </p>
+      <dl>
+        <Fact name="Pattern">{cron && <code>{cron}</code>}</Fact>
+        <Fact name="Start">{start && <Time at={start} />}</Fact>
+        <Fact name="End">{end && <Time at={end} />}</Fact>
+        <Fact name="Left">{limit !== null && `${remaining ?? limit} of ${limit}`}</Fact>
+        <Fact name="If missed">{MISSED[missed]}</Fact>
+        <Fact name="Next times">
+          {upcoming.length > 0 && (
+            <ol>
+              {upcoming.map((at) => (
+                <li key={at}>
+                  <Time at={at} />
+                </li>
+              ))}
+            </ol>
+          )}
+        </Fact>
+      </dl>
+    </section>
+  );
+}
+
+function inWords({ every, cron }: ApiSchedule): string {
+  if (every) return `Every ${every.replace(/^1 (?=\w+$)/, '')}`;
+  try {
+    return cronstrue.toString(cron ?? '', { use24HourTimeFormat: true });
+  } catch {
+    // The scheduler knows a few forms that cronstrue does not.
+    return 'By a cron pattern';
+  }
+}

@@ -1,0 +1,102 @@
+import type { ApiStats, ApiTopic } from '../../api/api.types.js';
+import { retryDead, setPaused } from '../lib/changes.js';
+import { useDashboard } from '../lib/dashboard.js';
+import { formatCount, formatSpan } from '../lib/format.js';
+import { Empty, Link } from './common.js';
+import { latenessOf } from './totals.js';
+
+export function Topics({ stats, failed }: { stats: ApiStats | undefined; failed: boolean }) {
+  return (
+    <section class="panel topics" aria-label="Topics">
+      <header>
+        <h2>Topics</h2>
+      </header>
+      {!stats && <Empty title={failed ? 'No counts to show' : 'Counting…'} />}
+      {stats?.topics.length === 0 && (
+        <Empty title="No topics yet">A topic appears here once a message is stored in it.</Empty>
+      )}
+      {!!stats?.topics.length && (
+        <div class="scroll">
+          <table>
+            <thead>
+              <tr>
+                <th>Topic</th>
+                {['Scheduled', 'Overdue', 'Late by', 'Running', 'Dead', 'Paused'].map((name) => (
+                  <th class="number">{name}</th>
+                ))}
+              </tr>
+            </thead>
+            <tbody>
+              {stats.topics.map((topic) => (
+                <Row key={topic.topic} counts={topic} lateness={latenessOf(topic, stats)} />
+              ))}
+            </tbody>
+          </table>
+        </div>
+      )}
+    </section>
+  );
+}
+
+function Row({ counts, lateness }: { counts: ApiTopic; lateness: number }) {
+  const { place, readOnly, make } = useDashboard();
+  const { topic, paused } = counts;
+
+  const count = (name: 'scheduled' | 'overdue' | 'running' | 'dead') =>
+    counts[name] === 0 ? (
+      <span class="zero">0</span>
+    ) : (
+      <Link
+        class={name}
+        to={{ topic, state: name === 'overdue' ? 'scheduled' : name }}
+        label={`${formatCount(counts[name])} ${name} in ${topic}`}
+      >
+        {formatCount(counts[name])}
+      </Link>
+    );
+
+  return (
+    <tr class={place.topic === topic ? 'chosen' : undefined}>
+      <th scope="row" title={topic}>
+        <Link to={{ topic: place.topic === topic ? undefined : topic }}>{topic}</Link>
+      </th>
+      <td class="number" data-label="Scheduled">
+        {count('scheduled')}
+      </td>
+      <td class="number" data-label="Overdue">
+        {count('overdue')}
+      </td>
+      <td class="number" data-label="Late by">
+        {counts.overdue ? (
+          <span class="late">{formatSpan(lateness)}</span>
+        ) : (
+          <span class="zero">–</span>
+        )}
+      </td>
+      <td class="number" data-label="Running">
+        {count('running')}
+      </td>
+      <td class="number" data-label="Dead">
+        {counts.dead > 0 && !readOnly && (
+          <button
+            class="small"
+            aria-label={`Retry all dead in ${topic}`}
+            onClick={() => void make(retryDead(counts))}
+          >
+            Retry all
+          </button>
+        )}
+        {count('dead')}
+      </td>
+      <td class="number pause" data-label="Paused">
+        <button
+          role="switch"
+          aria-checked={paused}
+          aria-label={`Pause ${topic}`}
+          disabled={readOnly}
+          onClick={() => void make(setPaused(topic, !paused))}
+        />
+      </td>
+    </tr>
+  );
+}

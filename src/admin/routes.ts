@@ -1,0 +1,30 @@
+import { Controller, UseGuards, VERSION_NEUTRAL, type Type } from '@nestjs/common';
+import { AccessGuard } from './access.guard.js';
+import type { AdminGuard } from './admin.options.js';
+import { MessagesController } from './api/messages.controller.js';
+import { TopicsController } from './api/topics.controller.js';
+import { AssetsController } from './assets.controller.js';
+import { PageController } from './page.controller.js';
+
+/** The controllers of one registration: copies, as Nest keeps a path and guards on the class. */
+export class Routes {
+  readonly controllers: Type[];
+
+  constructor(guards: AdminGuard[]) {
+    const originals = [PageController, AssetsController, TopicsController, MessagesController];
+    this.controllers = originals.map((original: Type<object>) => {
+      @Controller()
+      @UseGuards(...guards, AccessGuard)
+      class Copy extends original {}
+      return Object.defineProperty(Copy, 'name', { value: `Pitstop${original.name}` });
+    });
+  }
+
+  mount(path: string, platform: string): void {
+    for (const controller of this.controllers) {
+      // On Fastify, only a wildcard matches the page's address with a trailing slash.
+      const wild = platform === 'fastify' && controller.prototype instanceof PageController;
+      Controller({ path: wild ? [path, `${path}/*`] : path, version: VERSION_NEUTRAL })(controller);
+    }
+  }
+}
