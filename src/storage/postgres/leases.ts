@@ -13,6 +13,7 @@ import type { Tables } from '../sql/tables.js';
 import type { Claim, Lease, Settlement } from '../storage.js';
 import { DURABLY, unnest, wakeUpFor } from './fragments.js';
 
+const LOCK = sql`FOR UPDATE SKIP LOCKED`;
 const LEASE_TYPES = { id: 'text', token: 'text', version: 'text' };
 
 /** A record that was replaced while it ran keeps its own progress, and comes at its own time. */
@@ -36,7 +37,7 @@ export function claiming({ messages, paused }: Tables, claim: Claim): Sql {
       FROM ${unnest(quotas, { topic: 'text', slots: 'bigint', ahead: 'bigint' })}, LATERAL (
         SELECT ${ALL_COLUMNS} FROM ${messages} AS stored
         WHERE ${READABLE} AND topic = batch.topic AND visible_at <= ${now}
-        ORDER BY visible_at, id LIMIT slots + ahead FOR UPDATE SKIP LOCKED
+        ORDER BY visible_at, id LIMIT slots + ahead ${LOCK}
       ) AS locked
       WHERE batch.topic NOT IN (${paused}) LIMIT ${most}
     ), taken AS (
@@ -64,9 +65,9 @@ export function checking(tables: Tables, leases: readonly Lease[]): Sql {
     SELECT json_agg(place) AS places FROM held`;
 }
 
-export function renewing(tables: Tables, leases: readonly Lease[], until: number, lock: Sql): Sql {
+export function renewing(tables: Tables, leases: readonly Lease[], until: number): Sql {
   return sql`
-    WITH ${held(tables, unnest(leases, LEASE_TYPES), lock)}, renewed AS (
+    WITH ${held(tables, unnest(leases, LEASE_TYPES), LOCK)}, renewed AS (
       UPDATE ${tables.messages}
       SET lease_end = greatest(lease_end, ${until}), visible_at = greatest(visible_at, ${until})
       WHERE id = ANY(ARRAY(SELECT id FROM held))
@@ -77,7 +78,6 @@ export function renewing(tables: Tables, leases: readonly Lease[], until: number
 export function settling(
   { tables, channel }: { tables: Tables; channel: string },
   settlements: readonly Settlement[],
-  lock: Sql,
 ): Sql {
   const rows = settlements.map(({ id, token, version, progress }) => ({
     id,
@@ -87,7 +87,7 @@ export function settling(
   }));
   const deletes = sql`applies AND held.due_at IS NULL`;
   return sql`
-    WITH ${held(tables, unnest(rows, { ...LEASE_TYPES, ...PROGRESS_TYPES }), lock)}, deleted AS (
+    WITH ${held(tables, unnest(rows, { ...LEASE_TYPES, ...PROGRESS_TYPES }), LOCK)}, deleted AS (
       DELETE FROM ${tables.messages} WHERE id = ANY(ARRAY(SELECT id FROM held WHERE ${deletes}))
     ), changed AS (
       UPDATE ${tables.messages} AS stored SET ${SET_PROGRESS}, token = NULL, lease_end = NULL

@@ -1,3 +1,4 @@
+import { setTimeout } from 'node:timers/promises';
 import type { MessageRecord } from '../record.js';
 import { matching } from '../sql/conditions.js';
 import { Opener } from '../sql/opener.js';
@@ -21,6 +22,11 @@ import { checking, claiming, renewing, settling } from './leases.js';
 import { putAll } from './put.js';
 import { asClient } from './query.js';
 import { watch } from './watch.js';
+
+/** The longest pause, in milliseconds, before a locked record is tried again. */
+const MAX_LOCK_PAUSE = 100;
+
+type Statement<T> = (batch: readonly T[]) => Sql;
 
 export interface PostgresStorageOptions {
   /** For a pool of Pitstop's own. */
@@ -76,15 +82,15 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
   }
 
   async renew(leases: readonly Lease[], leaseEnd: number): Promise<boolean[]> {
-    return this.fenced(leases, (batch, lock) => renewing(this.tables, batch, leaseEnd, lock));
+    return this.fenced(leases, (batch) => renewing(this.tables, batch, leaseEnd));
   }
 
   async held(leases: readonly Lease[]): Promise<boolean[]> {
-    return this.matches(leases, checking(this.tables, leases));
+    return this.matches(leases, (batch) => checking(this.tables, batch));
   }
 
   async settle(settlements: readonly Settlement[]): Promise<boolean[]> {
-    return this.fenced(settlements, (batch, lock) => settling(this.database, batch, lock));
+    return this.fenced(settlements, (batch) => settling(this.database, batch));
   }
 
   async watch(wake: (wakeUp: WakeUp) => void, signal: AbortSignal): Promise<void> {
@@ -128,26 +134,32 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
   }
 
   /**
-   * Writes to leased records. A caller's open transaction may have one locked, so the batch passes
-   * over locked rows, and then waits for each alone: it holds back no other, and cannot deadlock.
+   * Writes to leased records. A caller's open transaction may have one locked, so the statement
+   * passes over locked rows, and those are tried again: waiting in the server would hold back the
+   * rest of the batch, take up a connection, and could deadlock with that transaction.
    */
   private async fenced<T extends Lease>(
     leases: readonly T[],
-    statement: (batch: readonly T[], lock: Sql) => Sql,
+    statement: Statement<T>,
   ): Promise<boolean[]> {
-    const matched = await this.matches(leases, statement(leases, sql`FOR UPDATE SKIP LOCKED`));
-    const missed = [...leases.entries()].filter(([index]) => !matched[index]);
-    const stillHeld = await this.held(missed.map(([, lease]) => lease));
-    for (const [index, lease] of missed.filter((_, place) => stillHeld[place])) {
-      const [waited = false] = await this.matches([lease], statement([lease], sql`FOR UPDATE`));
-      matched[index] = waited;
+    const written = new Set<T>();
+    for (let open = leases, pause = 1; ; pause = Math.min(pause * 2, MAX_LOCK_PAUSE)) {
+      const matched = await this.matches(open, statement);
+      open.forEach((lease, index) => matched[index] && written.add(lease));
+      const missed = open.filter((lease) => !written.has(lease));
+      const locked = await this.held(missed);
+      open = missed.filter((_, index) => locked[index]);
+      if (open.length === 0) return leases.map((lease) => written.has(lease));
+      await setTimeout(pause);
     }
-    return matched;
   }
 
-  private async matches(leases: readonly Lease[], statement: Sql): Promise<boolean[]> {
+  private async matches<T extends Lease>(
+    leases: readonly T[],
+    statement: Statement<T>,
+  ): Promise<boolean[]> {
     if (leases.length === 0) return [];
-    const [outcome] = await this.read<{ places: number[] | null }>(statement);
+    const [outcome] = await this.read<{ places: number[] | null }>(statement(leases));
     const places = new Set(outcome?.places);
     return leases.map((_, index) => places.has(index + 1));
   }

@@ -1,4 +1,4 @@
-import type { ClientBase, CustomTypesConfig, Pool } from 'pg';
+import type { ClientBase, Pool } from 'pg';
 import { PitstopValidationError } from '../../errors.js';
 import type { Sql } from '../sql/sql.js';
 
