@@ -12,7 +12,7 @@ export async function open({ uri, producer, waiting, knownIds, handle, acked }) 
     maxConcurrency: CONCURRENCY,
     defaultConcurrency: CONCURRENCY,
     // Each poll claims one job at a time, so frequent polls (5 s by default) overlap and drain
-    // faster. A lock limit gained nothing on a small backlog, and `removeOnComplete` costs a request.
+    // faster. A lock limit gained nothing on this backlog; `removeOnComplete` costs a request.
     processEvery: 10,
     // The stream looks up each job that changes, which only slows a backlog.
     ...(waiting && { notificationChannel: new MongoChangeStreamNotificationChannel({ db }) }),

@@ -28,7 +28,7 @@ export async function open({ uri, server, handle, acked }) {
     connection,
     concurrency: CONCURRENCY / length,
     autorun: false,
-    // Faster than keeping them, and what Pitstop does.
+    // What Pitstop does, and on Redis faster than keeping them.
     removeOnComplete: { count: 0 },
   };
   const run = async (job) => handle(job.data);

@@ -26,7 +26,7 @@ export async function open({ uri, handle, acked }) {
         preset: {
           worker: {
             concurrentJobs: CONCURRENCY,
-            // Its own benchmark's batching, with a larger queue than 500, which was a little faster.
+            // Its own benchmark's batching, but for the size: this was a little faster than 500.
             localQueue: { size: 2000 },
             completeJobBatchDelay: 0,
             failJobBatchDelay: 0,

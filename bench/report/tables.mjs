@@ -36,7 +36,7 @@ export function report(results) {
     }),
     ['Targets', targets(results, measured)],
     ['Failed runs', failures.join('\n')],
-    ['Messages in a run', measured.map((scenario) => sizes(rowsOf(scenario))).join('\n')],
+    ['Messages in a run', measured.flatMap((scenario) => sizes(rowsOf(scenario))).join('\n')],
     ['Machine', unique(rows.map((row) => row.machine)).join('; ') + '.'],
     ['Versions', unique(rows.flatMap((row) => row.versions)).join(', ') + '.'],
   ];
@@ -76,8 +76,10 @@ function targets(results, measured) {
   return table(['target', 'needed', 'measured', 'result'], rows);
 }
 
-function sizes(rows) {
-  const describe = ({ size = 0, runs, scale }) =>
+function sizes(all) {
+  const rows = all.filter((row) => row.runs.length > 0);
+  if (rows.length === 0) return [];
+  const describe = ({ size, runs, scale }) =>
     `${size.toLocaleString('en')}, ${runs.length === 1 ? 'one run' : `median of ${runs.length}`}` +
     (scale === 1 ? '' : `, **at scale ${scale}**`);
   const [usual, ...others] = unique(rows.map(describe));
@@ -85,7 +87,7 @@ function sizes(rows) {
     const names = rows.filter((row) => describe(row) === text).map((row) => label(row.contender));
     return `; ${names.join(' and ')}: ${text}`;
   });
-  return `- ${rows[0].scenario.name}: ${usual}${exceptions.join('')}`;
+  return [`- ${rows[0].scenario.name}: ${usual}${exceptions.join('')}`];
 }
 
 function table(head, rows) {

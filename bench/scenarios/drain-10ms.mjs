@@ -5,7 +5,7 @@ const handlerTime = 10;
 
 export default {
   name: 'drain-10ms',
-  contenders: ['pitstop', 'floor', 'agenda', 'mongo-jobs', 'bullmq', 'pitstop-sqlite'],
+  contenders: ['pitstop', 'floor', 'agenda', 'mongo-jobs', 'bullmq'],
   figures: {
     rate: 'drain, 10 ms handler (messages/s)',
     requests: 'drain, 10 ms handler (requests a message)',

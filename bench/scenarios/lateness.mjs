@@ -32,7 +32,7 @@ export default {
     const dueAt = [];
     const trickle = async (more, ahead) => {
       const range = { from: dueAt.length, to: dueAt.length + more };
-      dueAt.push(...(await producer.call('trickle', { ...range, gap: 25, ahead })));
+      dueAt.push(...(await producer.call('trickle', { ...range, gap: 20, ahead })));
       await lastAck([worker], dueAt.length);
     };
     await trickle(warmUp);

@@ -11,11 +11,11 @@ export default {
     empty: 'drain, nothing else stored (messages/s)',
     full: 'drain, a million future messages stored (messages/s)',
     requests: 'drain, a million stored (requests a message)',
-    keys: 'drain, a million stored (due-time keys examined a message)',
+    keys: 'drain, a million stored (keys that claims examine, a message)',
   },
   run: (trial) =>
     withFutureMillion(trial, async (stored) => {
-      const work = { count: trial.size(30_000), anyTopic: true };
+      const work = { count: trial.size(20_000), anyTopic: true };
       const empty = await drain(trial, work);
       const { rate, requests } = await drain(trial, work, stored);
       const keys = await keysExamined(trial, stored.database);
@@ -27,7 +27,7 @@ export default {
   ],
 };
 
-/** A drain of its own, since the profiler slows the server. Leaves out only look-ups by id. */
+/** A drain of its own, since the profiler slows the server. */
 async function keysExamined(trial, database) {
   const work = { count: trial.size(5000), anyTopic: true };
   const worker = trial.spawn('profiled');
@@ -39,7 +39,10 @@ async function keysExamined(trial, database) {
   });
   await closeAndCheck([worker], work.count);
 
-  const scans = operations.filter(({ planSummary = '' }) => /visibleAt|COLLSCAN/.test(planSummary));
+  // Not the look-ups by id, nor the hop from topic to topic for due times, which `idle` bounds.
+  const scans = operations.filter(({ planSummary = '' }) =>
+    /IXSCAN.*visibleAt|COLLSCAN/.test(planSummary),
+  );
   if (scans.length === 0) throw new Error('The profiler saw no claim');
   const examined = scans.map((scan) => Math.max(scan.keysExamined, scan.docsExamined));
   return examined.reduce((sum, keys) => sum + keys) / work.count;

@@ -10,7 +10,7 @@ export default {
     requests: '4 processes, empty handler (requests a message)',
   },
   async run(trial) {
-    const size = trial.size(40_000);
+    const size = trial.size(30_000);
     const one = await drain(trial, { count: size });
     const four = await drain(trial, { count: size, processes: 4 });
     return { size, one: one.rate, four: four.rate, requests: four.requests };

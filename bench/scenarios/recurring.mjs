@@ -2,7 +2,7 @@ import { drain } from '../harness/drain.mjs';
 
 export default {
   name: 'recurring',
-  contenders: ['pitstop', 'agenda', 'pitstop-sqlite'],
+  contenders: ['pitstop', 'agenda'],
   figures: {
     rate: 'hourly schedules due together (occurrences/s)',
     requests: 'hourly schedules due together (requests an occurrence)',

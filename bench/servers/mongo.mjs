@@ -42,14 +42,14 @@ export async function startMongo() {
 
 /** What the server's profiler says of each operation in `db` during `work`. */
 async function profile(db, work) {
-  const log = await db.createCollection('system.profile', { capped: true, size: 2 ** 28 });
+  const log = db.collection('system.profile');
+  await log.drop();
+  await db.createCollection(log.collectionName, { capped: true, size: 2 ** 28 });
+  await db.command({ profile: 2 });
   try {
-    await db.command({ profile: 2 });
     await work();
-    await db.command({ profile: 0 });
-    return await log.find({}, { projection: { execStats: 0 } }).toArray();
   } finally {
     await db.command({ profile: 0 });
-    await log.drop();
   }
+  return log.find({}, { projection: { execStats: 0 } }).toArray();
 }
