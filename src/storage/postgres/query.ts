@@ -29,9 +29,9 @@ export function sqlStateOf(error: unknown): string | undefined {
 /** Goes by shape, as the app may have another copy of `pg`. */
 export function asClient(session: unknown): ClientBase | undefined {
   if (session === undefined) return undefined;
-  const client = session;
-  if (typeof client?.query === 'function' && client.connectionParameters) {
-    return session as ClientBase;
+  const isObject = typeof session === 'object' && session !== null;
+  if (isObject && 'query' in session && 'connectionParameters' in session) {
+    return session as unknown as ClientBase;
   }
   // The value is not shown: a pool or a connection may hold a password.
   throw new PitstopValidationError(
