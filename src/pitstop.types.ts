@@ -1,3 +1,4 @@
+import type { MessageId } from './message/id.js';
 import type { Topic } from './message/topic.js';
 import type { RetryOptions } from './delivery/retry.js';
 import type { MissedPolicy } from './schedule/schedule.js';
@@ -20,8 +21,13 @@ export interface MessageOptions<T extends object = object> extends TimingOptions
 export interface StoreOptions<T extends object = object>
   extends MessageOptions<T>, SessionOptions {}
 
+/** Any object; on a typed topic, one of its type. */
+export type Message<T extends object = object> = [keyof T] extends [never]
+  ? object
+  : T & { id?: MessageId };
+
 export interface StoreEntry<T extends object = object> extends MessageOptions<T> {
-  message: NoInfer<T>;
+  message: Message<NoInfer<T>>;
 }
 
 export interface StoreResult {
@@ -57,6 +63,8 @@ export interface StoredSchedule {
   cron: string | null;
   timeZone: string;
   start: Date | null;
+  /** Where it counts from: `start`, or else when it was first stored. */
+  anchor: Date;
   end: Date | null;
   limit: number | null;
   /** Occurrences left under `limit`, the one at `dueAt` included. */
@@ -68,6 +76,11 @@ export interface MessageFilter {
   topic?: string | Topic;
   state?: MessageState;
   idPrefix?: string;
+}
+
+export interface DeadFilter extends MessageFilter {
+  id?: MessageId;
+  state?: 'dead';
 }
 
 export interface ListOptions extends MessageFilter {

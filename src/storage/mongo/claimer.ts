@@ -91,7 +91,7 @@ export class Claimer {
 
     const coll = this.messages.collectionName;
     const stages = [...first, ...others.map((pipeline) => ({ $unionWith: { coll, pipeline } }))];
-    const found = await this.messages.aggregate<MessageDocument>(stages, { batchSize }).toArray();
+    const found = await firstBatch(this.messages.aggregate<MessageDocument>(stages, { batchSize }));
     return quotas.flatMap((quota) => {
       const own = found.filter((document) => document.topic === quota.topic);
       return own[0] && isPauseMarker(own[0]) ? [] : withinQuota(own, quota);
@@ -157,6 +157,15 @@ export class Claimer {
       },
     );
     return due.filter(canBeLeased);
+  }
+}
+
+/** The server ends a batch at 16 MiB, which is enough of large messages for one claim. */
+async function firstBatch<T>(cursor: mongo.AbstractCursor<T>): Promise<T[]> {
+  try {
+    return (await cursor.hasNext()) ? cursor.readBufferedDocuments() : [];
+  } finally {
+    await cursor.close();
   }
 }
 

@@ -1,0 +1,77 @@
+import { checkSchedule } from '../schedule/check.js';
+import { GRACE } from '../schedule/schedule.js';
+import type { MessageRecord, RetryPolicy } from '../storage/record.js';
+import type { Delivery } from './delivery.js';
+import { GIVE_BACK, type Outcome } from './outcome.js';
+import { narrowRetry, parseRetry } from './retry.js';
+import type { Routes } from './route.js';
+
+const SUSPECT_SPACING = 200;
+
+/** Gives, for each of a claim's deliveries, the outcome of one that must not reach a handler. */
+export function screen(deliveries: Delivery[], routes: Routes, now: number) {
+  let suspects = 0;
+  return deliveries.map(({ record }): Outcome | undefined => {
+    const damage = damageOf(record);
+    if (damage) {
+      return {
+        kind: 'unreadable',
+        error: new Error(`The stored record cannot be read: ${damage}`),
+      };
+    }
+    if (record.attempts === 1) return isSkipped(record, now) ? { kind: 'skip' } : undefined;
+
+    const route = routes.get(record.topic);
+    if (!route) return GIVE_BACK;
+    const limit = claimLimit(record, route.retry);
+    if (record.attempts > limit) return { kind: 'exhausted', error: exhausted(record) };
+
+    // A message that kills its process takes those claimed with it along, each time. On their last
+    // attempt they go one by one, so that only the culprit ends up dead.
+    const isSuspect = record.attempts === limit && !record.lastError;
+    if (!isSuspect || suspects++ === 0) return undefined;
+    return { kind: 'giveBack', at: now + (suspects - 1) * SUSPECT_SPACING };
+  });
+}
+
+/** A first claim may end in a crash before its handler starts, so there is always a second. */
+function claimLimit(record: MessageRecord, routeRetry: RetryPolicy): number {
+  return Math.max(2, narrowRetry(routeRetry, record.retry).attempts);
+}
+
+function isSkipped({ schedule, dueAt, firstTriedAt }: MessageRecord, now: number): boolean {
+  return schedule?.missed === 'skip' && firstTriedAt === null && now - dueAt > GRACE;
+}
+
+function exhausted({ attempts, lastError }: MessageRecord): Error {
+  const earlier = lastError ? ` The last error seen was: ${lastError.message}` : '';
+  return new Error(
+    `No attempt is left after ${attempts - 1}. The last ended with no ack or nack: its process ` +
+      `died, or lost the lease.${earlier}`,
+  );
+}
+
+/** Records can be edited by hand, and a time zone can be unknown to this host. */
+function damageOf({ payload, dueAt, remaining, firstTriedAt, schedule, retry }: MessageRecord) {
+  if (typeof payload !== 'object' || !payload || Array.isArray(payload)) {
+    return 'its message is not an object.';
+  }
+  if (!Number.isFinite(dueAt)) return '`dueAt` is not a date.';
+  if (Number.isNaN(firstTriedAt)) return '`firstTriedAt` is not a date.';
+  if (remaining !== null && !(Number.isInteger(remaining) && remaining > 0)) {
+    return '`remaining` is not a count.';
+  }
+  try {
+    if (schedule !== null) checkSchedule(schedule);
+    if (retry !== null) checkRetry(retry);
+    return undefined;
+  } catch (error) {
+    return (error as Error).message;
+  }
+}
+
+function checkRetry(retry: Partial<RetryPolicy>): void {
+  parseRetry(retry);
+  if (Object.values(retry).every(Number.isFinite)) return;
+  throw new Error('`retry` must hold numbers.');
+}

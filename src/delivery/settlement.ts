@@ -1,0 +1,109 @@
+import { RESERVED_PREFIX } from '../message/id.js';
+import { occurrenceAfter } from '../schedule/occurrences.js';
+import { GRACE, NEVER } from '../schedule/schedule.js';
+import type { Failure, MessageRecord, Progress } from '../storage/record.js';
+import type { Settlement } from '../storage/storage.js';
+import type { Delivery } from './delivery.js';
+import { toFailure } from './failure.js';
+import type { Outcome } from './outcome.js';
+
+/** An occurrence right on the edge of the grace would be over it by the time it is claimed. */
+const SKIP_MARGIN = 250;
+
+/** What an outcome does to the stored record. All retry and recurrence policy ends up here. */
+export function toSettlement(delivery: Delivery, outcome: Outcome, now: number): Settlement {
+  const { id, token, version, record } = delivery;
+  const progress = progressAfter(delivery, outcome, now);
+  const settlement: Settlement = { id, token, version, progress };
+  if (record.schedule && (outcome.kind === 'dead' || outcome.kind === 'exhausted')) {
+    settlement.deadOccurrence = deadOccurrence(delivery, deadProgress(record, outcome, now));
+  }
+  return settlement;
+}
+
+function progressAfter(delivery: Delivery, outcome: Outcome, now: number): Progress | null {
+  const { record, claimedAt } = delivery;
+  if (outcome.kind === 'ack') return nextOccurrence(delivery);
+
+  const current = progressOf(record);
+  const unspent = record.attempts - 1;
+  const firstTriedAt = record.schedule ? (record.firstTriedAt ?? claimedAt) : null;
+  switch (outcome.kind) {
+    case 'retry':
+      return {
+        ...current,
+        firstTriedAt,
+        visibleAt: outcome.at,
+        lastError: toFailure(outcome.error, now),
+      };
+    case 'snooze':
+      return { ...current, firstTriedAt, visibleAt: outcome.at, attempts: unspent };
+    case 'giveBack':
+      return {
+        ...current,
+        visibleAt: outcome.at ?? Math.min(record.dueAt, now),
+        attempts: unspent,
+      };
+    case 'skip':
+      return waitFor(
+        occurrenceAfter(record.schedule!, Math.max(record.dueAt, now - GRACE + SKIP_MARGIN)),
+        record.remaining,
+      );
+    case 'dead':
+    case 'exhausted':
+      return record.schedule ? nextOccurrence(delivery) : deadProgress(record, outcome, now);
+    case 'unreadable': {
+      const dueAt = Number.isFinite(record.dueAt) ? record.dueAt : now;
+      return { ...deadProgress(record, outcome, now), dueAt, firstTriedAt: null };
+    }
+  }
+}
+
+function nextOccurrence({ record, claimedAt }: Delivery): Progress | null {
+  const { schedule, dueAt, attempts, remaining } = record;
+  if (!schedule || remaining === 1) return null;
+  // A late run stands for all that was missed before it began, but not for what it then held up.
+  const began = record.firstTriedAt ?? (attempts === 1 ? claimedAt : dueAt);
+  const after = schedule.missed === 'once' ? Math.max(dueAt, began) : dueAt;
+  return waitFor(occurrenceAfter(schedule, after), remaining === null ? null : remaining - 1);
+}
+
+/** The progress of a message that nothing has happened to yet. */
+export function waitingFor(dueAt: number, remaining: number | null): Progress {
+  return { dueAt, visibleAt: dueAt, attempts: 0, remaining, firstTriedAt: null, lastError: null };
+}
+
+function waitFor(occurrence: number | null, remaining: number | null): Progress | null {
+  return occurrence === null ? null : waitingFor(occurrence, remaining);
+}
+
+export function progressOf(record: MessageRecord): Progress {
+  const { dueAt, visibleAt, attempts, remaining, firstTriedAt, lastError } = record;
+  return { dueAt, visibleAt, attempts, remaining, firstTriedAt, lastError };
+}
+
+function deadProgress(
+  record: MessageRecord,
+  { kind, error }: Extract<Outcome, { error: unknown }>,
+  now: number,
+): Progress {
+  const lastError: Failure =
+    kind === 'dead' ? toFailure(error, now) : { message: toFailure(error, now).message, at: now };
+  const attempts = kind === 'dead' ? record.attempts : record.attempts - 1;
+  return { ...progressOf(record), visibleAt: NEVER, attempts, lastError };
+}
+
+/** Its id follows from the occurrence, so that writing it twice leaves one. */
+function deadOccurrence({ record, key }: Delivery, progress: Progress): MessageRecord {
+  return {
+    ...record,
+    ...progress,
+    id: `${RESERVED_PREFIX}dead:${key}`,
+    scheduleId: record.id,
+    schedule: null,
+    remaining: null,
+    firstTriedAt: null,
+    token: null,
+    leaseEnd: null,
+  };
+}

@@ -1,0 +1,55 @@
+import { setImmediate } from 'node:timers/promises';
+import type { Clock } from '../delivery/clock.js';
+import type { Scheduler } from '../delivery/scheduler.js';
+import { PitstopValidationError } from '../errors.js';
+import { checkKeys } from '../input/known-keys.js';
+import { show } from '../message/show.js';
+import { DEFAULT_TOPIC } from '../message/topic.js';
+import type { Emitter } from './emitter.js';
+import { Listener, type ListenOptions } from './listener.js';
+import { DELIVERY_KEYS, toSubscription } from './subscription.js';
+
+/** The listeners that are open. */
+export class Listeners {
+  private readonly open = new Set<Listener>();
+
+  constructor(
+    private readonly emitter: Emitter,
+    private readonly scheduler: Scheduler,
+    private readonly clock: Clock,
+    private readonly drainTime: number,
+  ) {}
+
+  listen(options: ListenOptions): Listener {
+    checkKeys(options, ['topics', ...DELIVERY_KEYS], 'listen option');
+    const { topics = [DEFAULT_TOPIC] } = options;
+    if (!Array.isArray(topics) || topics.length === 0) {
+      throw new PitstopValidationError(
+        `\`topics\` must be a list such as ['email']; got ${show(topics)}.`,
+      );
+    }
+
+    const listener = new Listener({
+      clock: this.clock,
+      drainTime: this.drainTime,
+      unsubscribe: () => this.open.delete(listener) && unsubscribe(),
+      // An answer takes some turns of the microtask queue to become an outcome.
+      written: () => setImmediate().then(() => this.scheduler.worker.settler.written()),
+    });
+    const source = { name: 'a listener', call: listener.call };
+    const unsubscribe = this.emitter.subscribe(
+      topics.map((topic) => toSubscription(source, topic, options)),
+    );
+    this.open.add(listener);
+    this.scheduler.wake({});
+    return listener;
+  }
+
+  giveBackOffered(): void {
+    for (const listener of this.open) listener.giveBackOffered();
+  }
+
+  endAll(): void {
+    for (const listener of this.open) listener.end();
+  }
+}

@@ -1,0 +1,58 @@
+import { parseRetry, type RetryOptions } from '../delivery/retry.js';
+import type { DeliveryContext } from '../delivery/route.js';
+import { isFlag } from '../input/check.js';
+import { optional, parseCount, parseLength } from '../input/values.js';
+import { ALL_TOPICS, isTopic, parseTopic, type Topic } from '../message/topic.js';
+import type { Duration } from '../schedule/duration.js';
+import type { TimingOptions } from '../schedule/timing.js';
+import type { RetryPolicy } from '../storage/record.js';
+
+export interface DeliveryOptions {
+  /** A limit for this topic, below the module's. */
+  concurrency?: number;
+  timeout?: Duration;
+  retry?: RetryOptions;
+}
+
+export type DeclaredSchedule = Pick<TimingOptions, (typeof SCHEDULE_KEYS)[number]>;
+
+/** With `every` or `cron`, the handler declares a schedule that runs once across all replicas. */
+export interface HandlerOptions extends DeliveryOptions, DeclaredSchedule {
+  /** Gives the handler `context.session`, whose writes commit together with the ack. */
+  transactional?: boolean;
+}
+
+export const DELIVERY_KEYS = ['concurrency', 'timeout', 'retry'] as const;
+export const SCHEDULE_KEYS = ['every', 'cron', 'start', 'end', 'timeZone', 'missed'] as const;
+
+/** A handler's or a listener's interest in one topic, or in all. */
+export interface Subscription {
+  /** For errors, such as `Mailer.send`. */
+  name: string;
+  topic: string;
+  type?: Topic;
+  concurrency?: number;
+  timeout?: number;
+  retry?: Partial<RetryPolicy>;
+  transactional: boolean;
+  /** One function for all of a handler's subscriptions, so that it is called once. */
+  call: (message: object, context: DeliveryContext) => unknown;
+}
+
+export function toSubscription(
+  { name, call }: Pick<Subscription, 'name' | 'call'>,
+  topic: unknown,
+  options: HandlerOptions,
+): Subscription {
+  optional(options.transactional, (value) => isFlag(value, 'transactional'));
+  return {
+    name,
+    call,
+    topic: topic === ALL_TOPICS ? ALL_TOPICS : parseTopic(topic),
+    type: isTopic(topic) ? topic : undefined,
+    concurrency: optional(options.concurrency, (value) => parseCount(value, 'concurrency')),
+    timeout: optional(options.timeout, (value) => parseLength(value, 'timeout', 1)),
+    retry: optional(options.retry, parseRetry),
+    transactional: options.transactional ?? false,
+  };
+}

@@ -1,0 +1,53 @@
+import { closest, distance } from 'fastest-levenshtein';
+import { PitstopValidationError } from '../errors.js';
+import { show } from '../message/show.js';
+
+/** Names that other schedulers and drivers use, and what Pitstop calls the same thing. */
+const SYNONYMS = new Map(
+  Object.entries({
+    in: ['delay', 'after', 'delayMs'],
+    at: ['when', 'date', 'runAt', 'dueAt', 'time'],
+    every: ['interval', 'repeat', 'repeatEvery'],
+    cron: ['pattern', 'schedule'],
+    timeZone: ['tz', 'zone'],
+    start: ['startDate'],
+    end: ['endDate', 'until'],
+    topic: ['name', 'queue'],
+    retry: ['attempts', 'retries', 'backoff'],
+    attempts: ['maxAttempts', 'retries', 'limit'],
+    pass: ['password'],
+    user: ['username'],
+    uri: ['url', 'connectionString'],
+    dbName: ['db', 'database'],
+    collection: ['table'],
+    path: ['file', 'filename'],
+    loopTime: ['processEvery', 'pollInterval'],
+    lockTime: ['lockLifetime', 'lockDuration'],
+  }).map(([name, others]) => [name, others.map((other) => other.toLowerCase())]),
+);
+
+/** Refuses anything but an object that has only these keys. `kind` is as in "store option". */
+export function checkKeys(value: unknown, known: readonly string[], kind: string): void {
+  if (typeof value !== 'object' || value === null || Array.isArray(value)) {
+    // Text is not shown: it may be a connection string.
+    const given = typeof value === 'string' ? 'text' : show(value);
+    throw new PitstopValidationError(
+      `The ${kind}s must be an object with any of ${known.join(', ')}; got ${given}.`,
+    );
+  }
+  for (const key in value) {
+    if (known.includes(key)) continue;
+    throw new PitstopValidationError(`Unknown ${kind} ${show(key)}. ${advice(key, known)}`);
+  }
+}
+
+function advice(key: string, known: readonly string[]): string {
+  const typed = key.slice(0, 100).toLowerCase();
+  const lower = known.map((name) => name.toLowerCase());
+  const synonym = known.find((name) => SYNONYMS.get(name)?.includes(typed));
+  const nearest = closest(typed, lower);
+  const name = synonym ?? known[lower.indexOf(nearest)];
+  return synonym || distance(typed, nearest) <= Math.max(2, typed.length / 3)
+    ? `Did you mean \`${name}\`?`
+    : `The nearest is \`${name}\`; the valid ones are ${known.join(', ')}.`;
+}

@@ -1,0 +1,56 @@
+import { clearTimeout, setTimeout } from 'node:timers';
+import type { Scheduler } from '../delivery/scheduler.js';
+import { parseLength } from '../input/values.js';
+import type { Duration } from '../schedule/duration.js';
+import { MAX_TIMER } from '../delivery/clock.js';
+import type { UnattendedTopics } from './unattended.js';
+
+export type PitstopHealth = {
+  status: 'up' | 'down';
+  /** `'stopped'` is no fault: the process may only store. */
+  loop: 'running' | 'stopped' | 'stalled';
+  /** Why it is down. */
+  message?: string;
+  /** A warning: topics with overdue messages that no process is taking. */
+  unattended?: string[];
+};
+
+/** For `@nestjs/terminus`: `health.check([() => indicator.check('pitstop')])`. */
+export class PitstopHealthIndicator {
+  /** @internal */
+  constructor(
+    private readonly scheduler: Scheduler,
+    private readonly unattended: UnattendedTopics,
+  ) {}
+
+  /** Down when the storage does not answer within `timeout` (3 seconds), or the loop has stalled. */
+  async check<K extends string = 'pitstop'>(
+    key = 'pitstop' as K,
+    { timeout = '3s' }: { timeout?: Duration } = {},
+  ): Promise<Record<K, PitstopHealth>> {
+    const health = await this.examine(Math.min(MAX_TIMER, parseLength(timeout, 'timeout', 1)));
+    return { [key]: health } as Record<K, PitstopHealth>;
+  }
+
+  private async examine(timeout: number): Promise<PitstopHealth> {
+    const loop = this.scheduler.state;
+    let timer: NodeJS.Timeout | undefined;
+    const silence = new Promise<never>((_, reject) => {
+      timer = setTimeout(
+        reject,
+        timeout,
+        new Error(`The storage did not answer within ${timeout} ms.`),
+      );
+    });
+    try {
+      const unattended = await Promise.race([this.unattended.check(), silence]);
+      if (loop === 'stalled')
+        return { status: 'down', loop, message: 'The leasing loop has stalled.' };
+      return { status: 'up', loop, ...(unattended.length > 0 && { unattended }) };
+    } catch (error) {
+      return { status: 'down', loop, message: (error as Error).message };
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+}

@@ -1,0 +1,55 @@
+import { Logger } from '@nestjs/common';
+import type { Clock } from '../delivery/clock.js';
+import type { DeliveryEvent, PitstopEvents } from '../delivery/events.js';
+import { toFailure } from '../delivery/failure.js';
+import { show } from '../message/show.js';
+
+/** While the database is away, its errors are logged this often at most. */
+const QUIET_FOR = 30_000;
+
+/** Logs what goes wrong, from the same events that users get. What goes well costs nothing. */
+export function logEvents(events: PitstopEvents, clock: Clock): void {
+  const logger = new Logger('Pitstop');
+  const subject = ({ id, topic }: DeliveryEvent) => `Message ${show(id)} of topic ${show(topic)}`;
+  const quote = (error: unknown) => JSON.stringify(toFailure(error, 0).message);
+
+  events.on('nacked', (event) => {
+    if (!event.retryAt) return;
+    const again = `It comes again at ${event.retryAt.toISOString()}.`;
+    logger.warn(
+      `${subject(event)} failed on attempt ${event.attempt}: ${quote(event.error)}. ${again}`,
+    );
+  });
+  events.on('dead', (event) => {
+    const text = `${subject(event)} is dead: ${quote(event.error)}`;
+    const frames = toFailure(event.error, 0)
+      .stack?.match(/^ {4}at [^\p{Cc}]*$/gmu)
+      ?.join('\n');
+    if (frames) logger.error(text, `Error\n${frames}`);
+    else logger.error(text);
+  });
+  events.on('leaseLost', (event) => {
+    if (event.reason === 'removed') return;
+    logger.warn(`${subject(event)} was removed, or lost its lease, while it ran.`);
+  });
+  events.on('unattended', ({ topic, overdueSince }) => {
+    logger.warn(
+      `Topic ${show(topic)} has had overdue messages since ${overdueSince.toISOString()}, and no ` +
+        'process is taking them. Is its handler deployed, and its name spelled alike?',
+    );
+  });
+
+  let loggedAt = -Infinity;
+  let unlogged = 0;
+  let down = false;
+  events.on('storageError', ({ error }) => {
+    if (clock.elapsed() - loggedAt < QUIET_FOR) return void unlogged++;
+    const more = unlogged > 0 ? ` (and ${unlogged} more since the last line)` : '';
+    logger.error(`Storage error, retrying: ${quote(error)}${more}`);
+    [loggedAt, unlogged, down] = [clock.elapsed(), 0, true];
+  });
+  events.on('storageRecovered', ({ outage }) => {
+    if (down) logger.log(`The storage answers again, after ${(outage / 1000).toFixed(1)} s.`);
+    down = false;
+  });
+}

@@ -1,0 +1,51 @@
+import { clearInterval, setInterval } from 'node:timers';
+import type { PitstopEvents } from '../delivery/events.js';
+import type { Gate } from '../store/gate.js';
+
+const CHECK_EVERY = 60_000;
+/** Longer than the slowest default loop takes to find a message. */
+const OVERDUE_FOR = 2 * 60_000;
+const MAX_TOPICS = 20;
+
+/** Finds topics whose messages are overdue while no process runs any, as after a misspelling. */
+export class UnattendedTopics {
+  private known = new Set<string>();
+  private interval?: NodeJS.Timeout;
+
+  constructor(
+    private readonly gate: Gate,
+    private readonly events: PitstopEvents,
+    private readonly takenHere: (topic: string) => boolean,
+  ) {}
+
+  start(): void {
+    // An outage is reported by whatever needs the storage in earnest.
+    this.interval ??= setInterval(
+      () => void this.check().catch(() => undefined),
+      CHECK_EVERY,
+    ).unref();
+  }
+
+  stop(): void {
+    clearInterval(this.interval);
+  }
+
+  /** Announces a topic once, until it has been taken again. */
+  check(): Promise<string[]> {
+    return this.gate.use('look for overdue messages', async (storage, now) => {
+      const overdue = [...(await storage.nextDue())]
+        .filter(([topic, since]) => now - since > OVERDUE_FOR && !this.takenHere(topic))
+        .slice(0, MAX_TOPICS);
+      const unattended = new Set<string>();
+      for (const [topic, since] of overdue) {
+        const running = await storage.list({ topic, state: 'running', limit: 1 }, now);
+        if (running.length > 0) continue;
+        unattended.add(topic);
+        if (this.known.has(topic)) continue;
+        this.events.emit('unattended', () => ({ topic, overdueSince: new Date(since) }));
+      }
+      this.known = unattended;
+      return [...unattended];
+    });
+  }
+}

@@ -1,0 +1,37 @@
+import { ConfigurableModuleBuilder, Module, type DynamicModule } from '@nestjs/common';
+import { DeliveryHooksModule } from './pitstop.hooks.js';
+import type { PitstopOptions } from './pitstop.options.js';
+import { exported, providers } from './pitstop.providers.js';
+import { PITSTOP_OPTIONS } from './pitstop.tokens.js';
+
+const { ConfigurableModuleClass, ASYNC_OPTIONS_TYPE } =
+  new ConfigurableModuleBuilder<PitstopOptions>({ optionsInjectionToken: PITSTOP_OPTIONS })
+    .setClassMethodName('forRoot')
+    .setFactoryMethodName('createPitstopOptions')
+    .build();
+
+export type PitstopAsyncOptions = typeof ASYNC_OPTIONS_TYPE;
+
+/** Global: import it once, in the root module. */
+@Module({})
+export class PitstopModule extends ConfigurableModuleClass {
+  /** With no options, it stores in the `pitstop` collection of the app's Mongoose connection. */
+  static override forRoot(options: PitstopOptions = {}): DynamicModule {
+    return complete({ module: this, providers: [{ provide: PITSTOP_OPTIONS, useValue: options }] });
+  }
+
+  /** Takes `useFactory`, or `useClass` or `useExisting` with a `createPitstopOptions` method. */
+  static override forRootAsync(options: PitstopAsyncOptions): DynamicModule {
+    return complete(super.forRootAsync(options));
+  }
+}
+
+function complete(definition: DynamicModule): DynamicModule {
+  return {
+    module: definition.module,
+    global: true,
+    imports: [...(definition.imports ?? []), DeliveryHooksModule],
+    providers: [...(definition.providers ?? []), ...providers],
+    exports: exported,
+  };
+}

@@ -1,0 +1,143 @@
+import { Inject, Injectable } from '@nestjs/common';
+import type { ListenOptions, PitstopListener } from './handlers/listener.js';
+import type { MessageId } from './message/id.js';
+import type { Topic } from './message/topic.js';
+import type { Runtime } from './pitstop.runtime.js';
+import { PITSTOP_RUNTIME } from './pitstop.tokens.js';
+import type {
+  DeadFilter,
+  ForecastOptions,
+  ForecastStep,
+  ListOptions,
+  Message,
+  MessageFilter,
+  MessageOptions,
+  MessagePage,
+  PitstopStats,
+  SessionOptions,
+  StoredMessage,
+  StoreEntry,
+  StoreOptions,
+  StoreResult,
+} from './pitstop.types.js';
+import type { Duration } from './schedule/duration.js';
+import type { Instant } from './schedule/instant.js';
+import { preview, upcoming } from './store/preview.js';
+import { toStoreOptions } from './store/store-request.js';
+
+/** Stores messages to be emitted later, and lets you see and change what is stored. */
+@Injectable()
+export class PitstopService {
+  /** @internal */
+  constructor(@Inject(PITSTOP_RUNTIME) private readonly runtime: Runtime) {}
+
+  /** Emits the message once, at `when`. A known `id` replaces the stored message. */
+  store(message: object, when: Instant): Promise<StoreResult>;
+  /** Emits the message at `start`, then `every` so often until before `end`. */
+  store(
+    message: object,
+    start: Instant,
+    end: Instant | null,
+    every: Duration,
+  ): Promise<StoreResult>;
+  /** Emits the message as the options say: with no time among them, now. */
+  store<T extends object = object>(
+    message: Message<NoInfer<T>>,
+    options: StoreOptions<T>,
+  ): Promise<StoreResult>;
+  async store(message: object, ...args: unknown[]): Promise<StoreResult> {
+    return this.runtime.producer.store(message, toStoreOptions(args));
+  }
+
+  /** Checks all entries before it writes any. If some writes fail, throws a `StoreManyError`. */
+  storeMany<T extends object = object>(
+    entries: readonly StoreEntry<T>[],
+    options: SessionOptions = {},
+  ): Promise<StoreResult[]> {
+    return this.runtime.producer.storeMany(entries, options);
+  }
+
+  /** Gives whether it existed. If it is running, its signal aborts. */
+  remove(id: MessageId, options: SessionOptions = {}): Promise<boolean> {
+    return this.runtime.producer.remove(id, options);
+  }
+
+  get<T = Record<string, unknown>>(id: MessageId): Promise<StoredMessage<T> | null> {
+    return this.runtime.queries.get(id) as Promise<StoredMessage<T> | null>;
+  }
+
+  /** By topic, then soonest first, the dead last. With an `idPrefix`, by id. */
+  list(options: ListOptions = {}): Promise<MessagePage> {
+    return this.runtime.queries.list(options);
+  }
+
+  /** Counts for each topic. It scans an index, so do not call it for each request. */
+  stats(): Promise<PitstopStats> {
+    return this.runtime.queries.stats();
+  }
+
+  /** How many messages fall due in each coming step. */
+  forecast(options: ForecastOptions): Promise<ForecastStep[]> {
+    return this.runtime.queries.forecast(options);
+  }
+
+  /**
+   * Makes a waiting or dead message due. A schedule gets one more occurrence and keeps its times.
+   * Gives `false` if the id is unknown or running.
+   */
+  runNow(id: MessageId): Promise<boolean> {
+    return this.runtime.operations.runNow(id);
+  }
+
+  /** As `runNow`, but at `when`. A schedule drops the occurrences before it. */
+  reschedule(id: MessageId, when: Instant): Promise<boolean> {
+    return this.runtime.operations.reschedule(id, when);
+  }
+
+  /** Makes dead messages due, with all their attempts. Gives their number. */
+  retryDead(filter: DeadFilter = {}): Promise<number> {
+    return this.runtime.operations.retryDead(filter);
+  }
+
+  /** Gives the number removed. An empty filter is refused. */
+  removeMany(filter: MessageFilter): Promise<number> {
+    return this.runtime.operations.removeMany(filter);
+  }
+
+  /** No process claims the topic until `resume`, across restarts too. Storing goes on. */
+  pause(topic: string | Topic): Promise<void> {
+    return this.runtime.operations.setPaused(topic, true);
+  }
+
+  resume(topic: string | Topic): Promise<void> {
+    return this.runtime.operations.setPaused(topic, false);
+  }
+
+  /** The first occurrences that `store` would give these options. Stores nothing. */
+  preview(options: MessageOptions, count: number): Date[] {
+    return preview(options, count, this.runtime.clock.now());
+  }
+
+  /** The next occurrences of a stored message, from its `dueAt` on. */
+  upcoming(stored: StoredMessage<object>, count: number): Date[] {
+    return upcoming(stored, count);
+  }
+
+  /** The same deliveries that a handler gets, pulled with `for await`. */
+  listen<T extends object = Record<string, unknown>>(
+    options: ListenOptions<T> = {},
+  ): PitstopListener<T> {
+    this.runtime.gate.refuseIfClosed();
+    return this.runtime.listeners.listen(options) as PitstopListener<T>;
+  }
+
+  /** Begins to deliver, once the app has booted. Needed only after `autoStart: false` or `stop`. */
+  start(): Promise<void> {
+    return this.runtime.start();
+  }
+
+  /** Stops claiming, and waits up to `drainTime` for running handlers. Storing goes on. */
+  stop(): Promise<void> {
+    return this.runtime.stop();
+  }
+}

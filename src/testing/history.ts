@@ -1,0 +1,66 @@
+import type { DeliveryEvent } from '../delivery/events.js';
+import { fromPayload } from '../message/payload.js';
+import type { Runtime } from '../pitstop.runtime.js';
+
+const OUTCOMES = ['acked', 'nacked', 'snoozed', 'dead', 'leaseLost'] as const;
+
+/** One delivery that has ended. */
+export interface Happening extends DeliveryEvent {
+  /** When it started, by the fake clock. */
+  at: Date;
+  /** Empty if it died without reaching a handler. */
+  message: Record<string, unknown>;
+  outcome: (typeof OUTCOMES)[number];
+  /** What was thrown. */
+  error?: unknown;
+}
+
+type Entry = Omit<Happening, 'outcome'> & Partial<Happening>;
+
+/** Writes down deliveries, in the order in which they start. */
+export class History {
+  private entries: Entry[] = [];
+  private readonly latest = new Map<string, Entry>();
+
+  follow(runtime: Runtime): void {
+    const { events } = runtime;
+    events.on('started', (event) => this.begin(event, runtime));
+    for (const outcome of OUTCOMES) {
+      events.on(outcome, (event) => {
+        const entry = this.latest.get(keyOf(event)) ?? this.begin(event, runtime);
+        entry.outcome = outcome;
+        if ('error' in event) entry.error = event.error;
+      });
+    }
+  }
+
+  /** Those that have ended since the last call. */
+  take(): Happening[] {
+    const ended = this.entries.filter((entry): entry is Happening => entry.outcome !== undefined);
+    this.entries = this.entries.filter((entry) => entry.outcome === undefined);
+    for (const [key, entry] of this.latest) if (entry.outcome) this.latest.delete(key);
+    return ended;
+  }
+
+  private begin(event: DeliveryEvent, runtime: Runtime): Entry {
+    const { id, topic, dueAt, attempt, deliveryKey } = event;
+    const payload = runtime.scheduler.worker.leases.find(id)?.record.payload;
+    const at = new Date(runtime.clock.now());
+    const entry = {
+      id,
+      topic,
+      dueAt,
+      attempt,
+      deliveryKey,
+      at,
+      message: fromPayload(payload ?? {}),
+    };
+    this.entries.push(entry);
+    this.latest.set(keyOf(event), entry);
+    return entry;
+  }
+}
+
+function keyOf({ deliveryKey, attempt }: DeliveryEvent): string {
+  return `${deliveryKey}:${attempt}`;
+}

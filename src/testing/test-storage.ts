@@ -1,0 +1,22 @@
+import { MemoryStorage } from '../storage/memory/memory.storage.js';
+import type { Put, PutResult, Transactions } from '../storage/storage.js';
+
+/** Memory that lets an app written for transactions boot and run. It rolls nothing back. */
+export class TestStorage extends MemoryStorage {
+  readonly transactions: Transactions = {
+    obstacle: undefined,
+    timeLimit: 60_000,
+    run: async (_lease, work) => {
+      await this.settle([await work(undefined)]);
+      return true;
+    },
+  };
+
+  override put(puts: readonly Put[], now: number): Promise<PutResult[]> {
+    return super.put(puts, now);
+  }
+
+  override remove(ids: readonly string[]): Promise<boolean[]> {
+    return super.remove(ids);
+  }
+}

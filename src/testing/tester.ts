@@ -1,0 +1,115 @@
+import type { FactoryProvider } from '@nestjs/common';
+import { setImmediate, setTimeout } from 'node:timers/promises';
+import { PitstopError, PitstopValidationError } from '../errors.js';
+import { checkKeys } from '../input/known-keys.js';
+import { runtimeProvider } from '../pitstop.providers.js';
+import type { Runtime } from '../pitstop.runtime.js';
+import { PITSTOP_CLOCK, PITSTOP_RUNTIME, PITSTOP_STORAGE } from '../pitstop.tokens.js';
+import { addDuration, type Duration } from '../schedule/duration.js';
+import { parseInstant, type Instant } from '../schedule/instant.js';
+import type { PitstopStorage } from '../storage/storage.js';
+import { FakeClock } from './fake-clock.js';
+import { History, type Happening } from './history.js';
+import { TestStorage } from './test-storage.js';
+
+export interface PitstopTesterOptions {
+  /** Where the fake clock starts. Default: the real time. */
+  now?: Instant;
+  /** A backend to use under the fake clock. Default: memory. */
+  storage?: PitstopStorage;
+}
+
+export interface AdvanceOptions {
+  /** `false` lets time pass while handlers run, as a test of a timeout needs. Default: `true`. */
+  waitForHandlers?: boolean;
+}
+
+/** What is used of the builder that `Test.createTestingModule` gives. */
+export interface ModuleBuilder {
+  overrideProvider(token: unknown): {
+    useValue(value: unknown): unknown;
+    useFactory(options: {
+      factory: (...args: never[]) => unknown;
+      inject?: FactoryProvider['inject'];
+    }): unknown;
+  };
+}
+
+/** After this many turns of the event loop, what is awaited is real input or output. */
+const QUICK_TURNS = 50;
+
+/** Runs an app's real Pitstop on a fake clock, with no database. */
+export class PitstopTester {
+  private readonly clock: FakeClock;
+  private readonly storage: PitstopStorage;
+  private readonly runtimes: Runtime[] = [];
+  private readonly history = new History();
+
+  constructor(options: PitstopTesterOptions = {}) {
+    checkKeys(options, ['now', 'storage'], 'PitstopTester option');
+    this.clock = new FakeClock(
+      options.now === undefined ? FakeClock.realTime() : parseInstant(options.now, 'now'),
+    );
+    this.storage = options.storage ?? new TestStorage();
+  }
+
+  get now(): Date {
+    return new Date(this.clock.now());
+  }
+
+  /** Swaps Pitstop's storage and clock. Apps that share a tester are replicas of each other. */
+  install<B extends ModuleBuilder>(builder: B): B {
+    builder.overrideProvider(PITSTOP_STORAGE).useValue(this.storage);
+    builder.overrideProvider(PITSTOP_CLOCK).useValue(this.clock);
+    builder.overrideProvider(PITSTOP_RUNTIME).useFactory({
+      inject: runtimeProvider.inject,
+      factory: (...args) => {
+        const runtime = runtimeProvider.useFactory(...args) as Runtime;
+        this.runtimes.push(runtime);
+        this.history.follow(runtime);
+        return runtime;
+      },
+    });
+    return builder;
+  }
+
+  /** Runs all that falls due in this time, in order. Gives what has ended since the last call. */
+  async advance(duration: Duration, options?: AdvanceOptions): Promise<Happening[]> {
+    return this.runUntil(addDuration(this.clock.now(), duration, 'duration'), options);
+  }
+
+  async advanceTo(time: Instant, options?: AdvanceOptions): Promise<Happening[]> {
+    const until = parseInstant(time, 'time');
+    if (until >= this.clock.now()) return this.runUntil(until, options);
+    throw new PitstopValidationError(
+      `The clock cannot go back: it is at ${this.now.toISOString()}.`,
+    );
+  }
+
+  /** Moves the clock and runs nothing, as if the app were down. `advance(0)` then catches up. */
+  skip(duration: Duration): void {
+    this.clock.jumpTo(addDuration(this.clock.now(), duration, 'duration'));
+  }
+
+  private async runUntil(until: number, { waitForHandlers = true }: AdvanceOptions = {}) {
+    if (!this.runtimes.some((runtime) => runtime.booted)) {
+      throw new PitstopError(
+        'PITSTOP_SETUP',
+        'Pitstop has not booted. Call tester.install(builder) on a module that imports ' +
+          'PitstopModule, compile it, and await its init().',
+      );
+    }
+    do await settle(this.runtimes, waitForHandlers);
+    while (this.clock.step(until));
+    return this.history.take();
+  }
+}
+
+async function settle(runtimes: Runtime[], waitForHandlers: boolean): Promise<void> {
+  const busy = ({ scheduler, writer }: Runtime) =>
+    scheduler.busy || writer.busy || (waitForHandlers && scheduler.worker.pool.running > 0);
+  await setImmediate();
+  for (let turn = 0; runtimes.some(busy); turn++) {
+    await (turn < QUICK_TURNS ? setImmediate() : setTimeout(1));
+  }
+}
