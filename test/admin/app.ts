@@ -87,8 +87,13 @@ export async function serve({
   }
 
   /** Stores a message and fails it for good. Nothing else of its topic may be due. */
-  async function storeDead(message, topic, error = new UnrecoverableError('Card declined')) {
-    await pitstop.store(message, { topic });
+  async function storeDead(
+    message,
+    topic,
+    error = new UnrecoverableError('Card declined'),
+    timing = {},
+  ) {
+    await pitstop.store(message, { topic, ...timing });
     const { nack, listener } = await take(topic);
     const dead = nextEvent('dead');
     await nack(error);

@@ -86,6 +86,18 @@ describeBrowser('the page', () => {
     expect((await pitstop.stats()).topics).toMatchObject([{ paused: true, dead: 0 }]);
   });
 
+  it('counts again when asked, to show what another process has changed', async () => {
+    const { url, pitstop } = await serve();
+    await page.goto(url);
+    await press('Live');
+    await see('No topics yet');
+
+    await pitstop.pause('email');
+    await press('Refresh');
+
+    await page.getByRole('switch', { checked: true }).waitFor();
+  });
+
   it('deletes only once asked twice, by keyboard alone', async () => {
     const { url, pitstop } = await serve();
     for (const id of ['..', 'other']) await pitstop.store({ id }, LATER);
@@ -161,6 +173,19 @@ describeBrowser('the page', () => {
     expect(await place()).toEqual(before);
     await press('Previous');
     await role('link', 'm100').waitFor();
+  });
+
+  it('leads from a dead occurrence to its schedule, and back', async () => {
+    const { url, storeDead } = await serve();
+    await storeDead({ id: 'digest' }, 'email', undefined, { every: '1 day', start: Date.now() });
+
+    await page.goto(`${url}#state=dead`);
+    await region('Messages').getByRole('link').click();
+    await role('link', 'digest', page.getByRole('dialog')).click();
+    await see('Every day', role('dialog', 'Message digest'));
+    await page.goBack();
+
+    await see('Card declined', region('Last error'));
   });
 
   it('charts what falls due', async () => {

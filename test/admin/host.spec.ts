@@ -51,6 +51,13 @@ describe.each(platforms)('in an app on %s', (platform) => {
     await expectStatus(call, ['GET api/messages?limit=x'], 400);
   });
 
+  it('ignores a parameter in the global prefix', async () => {
+    const configure = (app) => app.setGlobalPrefix(':tenant');
+    const { call } = await serve({ platform, configure, path: '/acme/pitstop' });
+
+    await expectStatus(call, ['GET', 'GET api/stats', 'GET api/messages'], 200);
+  });
+
   it('stays behind a global guard', async () => {
     const configure = (app) => app.useGlobalGuards({ canActivate: () => false });
     const { call } = await serve({ platform, configure });

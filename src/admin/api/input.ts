@@ -62,7 +62,9 @@ export function readInput<T extends object>(Input: new () => T, request: AdminRe
   const body = request.body ?? {};
   if (typeof body !== 'object' || Array.isArray(body)) refuse('The body must be a JSON object.');
 
-  const given = [...Object.entries(request.params), ...splitUrl(request).query];
+  const given = [...splitUrl(request).query];
+  // Any other parameter is part of the app's prefix.
+  if (request.params.id) given.push(['id', request.params.id]);
   const fields = new Map<string, unknown>();
   for (const [name, value] of [...given, ...Object.entries(body as Record<string, unknown>)]) {
     // In a change, a filter that is blank by mistake must not match everything.

@@ -23,7 +23,16 @@ export function App() {
   const { data: stats, receivedAt = 0, error } = usePoll<ApiStats>('stats', {}, pace);
   const skew = stats ? Date.parse(stats.at) + stats.age - receivedAt : 0;
   const now = useClock() + skew;
-  const dashboard: Dashboard = { now, zone, readOnly: !!stats?.readOnly, pace, place, go, make };
+  const dashboard: Dashboard = {
+    now,
+    skew,
+    zone,
+    readOnly: !!stats?.readOnly,
+    pace,
+    place,
+    go,
+    make,
+  };
 
   return (
     <DashboardContext.Provider value={dashboard}>

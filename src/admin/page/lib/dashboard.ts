@@ -18,6 +18,8 @@ export interface Change {
 export interface Dashboard {
   /** By the database's clock, which decides what is late. */
   now: number;
+  /** How far that clock is ahead of the browser's. */
+  skew: number;
   /** The zone that times are shown in. */
   zone: string;
   readOnly: boolean;

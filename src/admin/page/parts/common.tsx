@@ -1,6 +1,6 @@
 import type { ComponentChildren } from 'preact';
 import { useLayoutEffect, useRef } from 'preact/hooks';
-import type { ApiRow } from '../../api/api.types.js';
+import type { ApiMessage, ApiRow } from '../../api/api.types.js';
 import { useDashboard } from '../lib/dashboard.js';
 import { formatRelative, formatTime } from '../lib/format.js';
 import { hrefOf, type Place } from '../lib/place.js';
@@ -21,11 +21,12 @@ export function Time({ at }: { at: string }) {
 }
 
 /** A message's state, with `scheduled` split by what an operator wants to know of it. */
-export function Status({ of }: { of: Pick<ApiRow, 'state' | 'nextAttemptAt' | 'attempts'> }) {
-  const { now } = useDashboard();
+export function Status({ of, receivedAt }: { of: ApiRow | ApiMessage; receivedAt: number }) {
+  // Judged as of when it was read: since then it may have been delivered.
+  const readAt = receivedAt + useDashboard().skew;
   let status: string = of.state;
   if (of.state === 'scheduled' && of.attempts > 0) status = 'retrying';
-  if (of.nextAttemptAt && now - Date.parse(of.nextAttemptAt) > 1000) status = 'overdue';
+  if (of.nextAttemptAt && readAt - Date.parse(of.nextAttemptAt) > 1000) status = 'overdue';
   return <span class={`status ${status}`}>{status}</span>;
 }
 
@@ -99,7 +100,8 @@ export function Dialog(props: Parent & { class: string; label: string; onClose: 
       ref={ref}
       class={props.class}
       aria-label={props.label}
-      onClose={props.onClose}
+      // Not when it closes by being taken off the page: another may stand in its place.
+      onClose={() => ref.current?.isConnected && props.onClose()}
       onPointerDown={closeOutside}
     >
       <div>{props.children}</div>

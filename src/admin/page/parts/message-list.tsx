@@ -19,7 +19,12 @@ export function MessageList({ topics }: { topics: ApiTopic[] }) {
   const cursors = trail.query === query ? trail.cursors : [];
 
   const fields = { ...filter, cursor: cursors.at(-1), limit: PAGE_SIZE };
-  const { data, error, loading } = usePoll<ApiMessagePage>('messages', fields, pace);
+  const {
+    data,
+    receivedAt = 0,
+    error,
+    loading,
+  } = usePoll<ApiMessagePage>('messages', fields, pace);
   const next = data?.cursor;
   const turnTo = (cursors: string[]) => !loading && setTrail({ query, cursors });
 
@@ -32,7 +37,7 @@ export function MessageList({ topics }: { topics: ApiTopic[] }) {
       {error && <Problem what="the messages" error={error} stale={!!data} />}
       {!data && !error && <Empty title="Loading…" />}
       {data?.items.length === 0 && <NoMessages filtered={!!query} paged={cursors.length > 0} />}
-      {!!data?.items.length && <Table rows={data.items} />}
+      {!!data?.items.length && <Table rows={data.items} receivedAt={receivedAt} />}
       {(next || cursors.length > 0) && (
         <footer>
           <span>Page {cursors.length + 1}</span>
@@ -62,7 +67,7 @@ function NoMessages({ filtered, paged }: { filtered: boolean; paged: boolean }) 
   );
 }
 
-function Table({ rows }: { rows: ApiRow[] }) {
+function Table({ rows, receivedAt }: { rows: ApiRow[]; receivedAt: number }) {
   const { place } = useDashboard();
   return (
     <table>
@@ -86,7 +91,7 @@ function Table({ rows }: { rows: ApiRow[] }) {
               {row.topic}
             </td>
             <td class="state">
-              <Status of={row} />
+              <Status of={row} receivedAt={receivedAt} />
               {row.schedule && <span class="tag">repeats</span>}
             </td>
             <td class="when">

@@ -10,7 +10,7 @@ import { Schedule } from './schedule.js';
 
 export function MessageView({ id, notice }: { id: string; notice: ComponentChildren }) {
   const { place, go, pace, readOnly } = useDashboard();
-  const { data, error } = usePoll<ApiMessage>('message', { id }, pace);
+  const { data, receivedAt = 0, error } = usePoll<ApiMessage>('message', { id }, pace);
   const gone = error?.status === 404;
   const close = () => go({ ...place, id: undefined });
 
@@ -30,7 +30,7 @@ export function MessageView({ id, notice }: { id: string; notice: ComponentChild
       {data && !gone && (
         <>
           {!readOnly && <Actions of={data} onDeleted={close} />}
-          <Facts of={data} />
+          <Facts of={data} receivedAt={receivedAt} />
           {data.lastError && <LastError {...data.lastError} />}
           {data.schedule && <Schedule {...data.schedule} upcoming={data.upcoming} />}
           <Payload message={data.message} types={data.types} />
@@ -41,12 +41,12 @@ export function MessageView({ id, notice }: { id: string; notice: ComponentChild
   );
 }
 
-function Facts({ of }: { of: ApiMessage }) {
+function Facts({ of, receivedAt }: { of: ApiMessage; receivedAt: number }) {
   const { place } = useDashboard();
   return (
     <dl>
       <Fact name="State">
-        <Status of={of} />
+        <Status of={of} receivedAt={receivedAt} />
       </Fact>
       <Fact name="Topic">{of.topic}</Fact>
       <Fact name="Due">

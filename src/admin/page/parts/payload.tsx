@@ -49,7 +49,8 @@ function* linesOf(
   const entries = typeof value === 'object' && value !== null ? Object.entries(value) : [];
   if (entries.length === 0) {
     const type = typeof types === 'string' ? types : undefined;
-    return yield { lead, text: JSON.stringify(value) + comma, type };
+    yield { lead, text: JSON.stringify(value) + comma, type };
+    return;
   }
 
   const isArray = Array.isArray(value);
