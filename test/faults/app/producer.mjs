@@ -1,0 +1,103 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { seeded } from '../random.mjs';
+import { log, settings } from './member.mjs';
+import { createApp, library } from './nest.mjs';
+import { drawStory, longStory } from './stories.mjs';
+
+const TICK = 50;
+const TICKS_PER_LONG_STORY = 16;
+/** Bounds the backlog that an outage or a slow machine builds up. */
+const MAX_OPEN_STORIES = 1_000;
+
+const { name, seed, plan, connection } = settings;
+const app = await (await createApp(connection)).init();
+const pitstop = app.get(library.PitstopService);
+
+const open = new Set();
+let stored = 0;
+let stopping = false;
+process.on('message', () => (stopping = true));
+process.send({ type: 'ready' });
+
+await produce();
+await Promise.all(open);
+await reportLeftovers();
+await app.close();
+process.exit();
+
+/** Until it is told to stop, and has stored its share. */
+async function produce() {
+  const random = seeded(`${seed}:${name}`);
+  const perTick = ((plan.rate / plan.producers) * TICK) / 1_000;
+  let drawn = 0;
+  for (let tick = 0; !stopping || stored < plan.messages / plan.producers; tick++) {
+    await sleep(TICK);
+    if (open.size > MAX_OPEN_STORIES) continue;
+    if (plan.faults.length > 0 && tick % TICKS_PER_LONG_STORY === 0) {
+      begin(`${name}:long-${tick}`, longStory(plan.lockTime));
+    }
+    for (let count = 0; count < perTick; count++) {
+      begin(`${name}:${drawn++}`, drawStory(random, { transactions: plan.backend === 'mongo' }));
+    }
+  }
+}
+
+function begin(id, story) {
+  const told = tell(id, story).then(() => open.delete(told));
+  open.add(told);
+}
+
+/** A call that rejects may still be applied, at any time, so nothing may follow it. */
+async function tell(id, { topic, steps }) {
+  for (const [revision, step] of steps.entries()) {
+    if (step.after > 0) await sleep(step.after);
+    const confirmed = await (step.remove ? remove(id) : store({ id, revision, topic }, step));
+    if (!confirmed) return;
+    if (revision === 0) stored++;
+  }
+}
+
+async function store({ id, revision, topic }, { dueIn, message, every, occurrences }) {
+  const began = Date.now();
+  const dueAt = began + dueIn;
+  const end = every && dueAt + every * occurrences;
+  const timing = every ? { start: dueAt, every, end, missed: 'all' } : { at: dueAt };
+  const result = await pitstop
+    .store({ id, revision, ...message }, { topic, ...timing })
+    .catch(unsure);
+  const confirmed = result !== undefined;
+  // A schedule that is over by the time it is stored only ends what was there.
+  if (result?.dueAt === null) log('remove', { id, began, confirmed });
+  else log('store', { id, revision, topic, dueAt, every, end, began, confirmed });
+  return confirmed;
+}
+
+async function remove(id) {
+  const began = Date.now();
+  const confirmed = (await pitstop.remove(id).catch(unsure)) !== undefined;
+  log('remove', { id, began, confirmed });
+  return confirmed;
+}
+
+function unsure(error) {
+  if (error.code !== 'PITSTOP_STORAGE') throw error;
+}
+
+/** Waits for its messages to be gone, for as long as the first of them keep changing. */
+async function reportLeftovers() {
+  const patience = 30_000;
+  let left = [];
+  let [seen, changedAt] = ['', Date.now()];
+  while (Date.now() - changedAt < patience) {
+    const page = await pitstop.list({ idPrefix: `${name}:`, limit: 200 }).catch(unsure);
+    if (page?.items.length === 0) return;
+    left = page?.items ?? left;
+    const now = left.map(({ id, dueAt }) => `${id} ${dueAt.getTime()}`).join();
+    if (now !== seen) [seen, changedAt] = [now, Date.now()];
+    await sleep(250);
+  }
+  log(
+    'left',
+    left.map(({ id, state }) => ({ id, state })),
+  );
+}

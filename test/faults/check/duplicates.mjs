@@ -1,0 +1,53 @@
+import { grantsOf, storeOf } from './model.mjs';
+
+/**
+ * Every run of an occurrence but its first and its retries, with the `fault` that caused it, or
+ * else the `reason` that none did. A transactional handler may run again: its counter is the check.
+ */
+export function findDuplicates(message, faults) {
+  if (message.transactional) return [];
+  const latest = new Map();
+  return message.runs.flatMap((run) => {
+    const occurrence = `${run.revision} ${storeOf(message, run)?.every ? run.dueAt : ''}`;
+    const before = latest.get(occurrence);
+    latest.set(occurrence, run);
+    if (!before) return [];
+    const isRetry = before.finish?.ok === false && before.lease !== run.lease;
+    return isRetry ? [] : [{ id: message.id, ...trace(before.lease, run.lease, faults) }];
+  });
+}
+
+/**
+ * A fault explains a second run only if the lease of the first ran out unsettled, and the fault
+ * struck its holder or the database between the request for that lease and its end. SIGTERM
+ * explains none, since a worker drains.
+ */
+function trace(first, second, faults) {
+  const unexplained = (why) => ({ reason: `${second.by} ran it after ${first.by}, ${why}` });
+  if (first === second) return unexplained('on the same claim');
+  if (first.settled?.held && first.settled.at < second.began) {
+    return unexplained('which had settled it');
+  }
+  const lapses = lapsesOf(first).filter(({ leaseEnd }) => leaseEnd <= second.at);
+  if (lapses.length === 0) return unexplained('whose lease had not run out');
+
+  const causes = faults.filter(
+    ({ kind, victim = first.by, began, at }) =>
+      kind !== 'terminate' &&
+      victim === first.by &&
+      lapses.some((lapse) => began < lapse.leaseEnd && at >= lapse.began),
+  );
+  // An injected fault is also seen as a stall. Of several, one aimed at this very holder goes first.
+  const injected = causes.filter(({ kind }) => kind !== 'stall');
+  const fault = injected.find(({ victim }) => victim) ?? injected[0] ?? causes[0];
+  return fault ? { fault } : unexplained('whose lease ran out with no fault to cause it');
+}
+
+/** The grants that ended before the holder had a later one, or had settled. */
+function lapsesOf(lease) {
+  const grants = grantsOf(lease);
+  return grants.filter(({ leaseEnd }) => {
+    const renewed = grants.some((next) => next.leaseEnd > leaseEnd && next.at < leaseEnd);
+    return !renewed && !(lease.settled?.at < leaseEnd);
+  });
+}

@@ -1,0 +1,80 @@
+import { findDuplicates } from './duplicates.mjs';
+import { twoHolders } from './leases.mjs';
+import {
+  afterRemove,
+  afterReplace,
+  early,
+  gaps,
+  lost,
+  miscounted,
+  neverStored,
+  wasStored,
+} from './messages.mjs';
+import { toModel } from './model.mjs';
+
+const MESSAGE_CHECKS = {
+  lost,
+  early,
+  afterRemove,
+  afterReplace,
+  neverStored,
+  gaps,
+  twoHolders,
+  miscounted,
+};
+
+/**
+ * Reads a history, as `history.mjs` describes it. Gives the `violations` of each kind as sentences,
+ * the `figures` of the run, and its injected `faults` with what came of each.
+ */
+export function check(history) {
+  const model = toModel(history);
+  const { messages } = model;
+  const runs = messages.flatMap((message) => message.runs).sort((a, b) => a.at - b.at);
+  const duplicates = messages.flatMap((message) => findDuplicates(message, model.faults));
+
+  const faults = model.faults
+    .filter(({ kind }) => kind !== 'stall')
+    .map((fault) => {
+      // One that was claimed before the fault would show nothing of the recovery.
+      const next = runs.find((run) => run.lease.began > fault.began);
+      return {
+        kind: fault.kind,
+        lasted: fault.at - fault.began,
+        nextDelivery: next && next.at - fault.began,
+        duplicates: duplicates.filter((duplicate) => duplicate.fault === fault).length,
+      };
+    });
+
+  const violations = {};
+  for (const [kind, find] of Object.entries(MESSAGE_CHECKS)) {
+    violations[kind] = messages.flatMap((message) =>
+      find(message, model).map((sentence) => `${message.id}: ${sentence}`),
+    );
+  }
+  violations.untraced = duplicates
+    .filter(({ fault }) => !fault)
+    .map(({ id, reason }) => `${id}: ${reason}`);
+  violations.left = model.left.map(({ id, state }) => `${id}: still ${state}`);
+  violations.crashes = model.crashes.map(({ victim, cause }) => `${victim} ended with ${cause}`);
+
+  return { violations, faults, figures: figuresOf(model, runs, duplicates) };
+}
+
+function figuresOf({ messages, counters }, runs, duplicates) {
+  const writes = messages.flatMap((message) => message.writes);
+  const confirmed = writes.filter((write) => write.confirmed);
+  const count = (items, matches) => items.filter(matches).length;
+  return {
+    messages: count(messages, wasStored),
+    series: count(messages, (message) => wasStored(message) && message.writes[0]?.every),
+    replaces: count(confirmed, ({ revision }) => revision > 0),
+    removes: count(confirmed, ({ type }) => type === 'remove'),
+    rejected: writes.length - confirmed.length,
+    deliveries: runs.length,
+    duplicates: duplicates.length,
+    fromStalls: count(duplicates, ({ fault }) => fault?.kind === 'stall'),
+    transactional: count(messages, (message) => message.transactional && wasStored(message)),
+    counter: [...counters.values()].reduce((sum, value) => sum + value, 0),
+  };
+}

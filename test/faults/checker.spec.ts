@@ -1,0 +1,184 @@
+import { check } from './check/index.mjs';
+
+// Small made-up histories of one message. A lease is named after its holder, and lasts 100 ms.
+const id = 'm';
+const write = (type, at, more) => ({ type, id, began: at - 1, at, confirmed: true, ...more });
+const store = (at, more = {}) =>
+  write('store', at, { revision: 0, topic: 'quick', dueAt: 10, ...more });
+const remove = (at, more = {}) => write('remove', at, more);
+const by = (token, type, at, more = {}) => ({ type, id, by: token, token, at, ...more });
+const grant = (at) => ({ began: at - 1, leaseEnd: at + 100 });
+const claim = (who, at, more = {}) => by(who, 'claim', at, { revision: 0, ...grant(at), ...more });
+const renew = (who, at) => by(who, 'renew', at, grant(at));
+const settle = (who, at, held = true) => [
+  by(who, 'settling', at),
+  by(who, 'settled', at + 1, { held }),
+];
+const fault = (kind, began, at, victim?) => ({ type: 'fault', kind, began, at, victim });
+const counter = (count) => ({ type: 'counter', id, count, at: 9_999 });
+const rejected = { confirmed: false };
+
+const started = (who, at, { revision = 0, dueAt = 10 } = {}) => [
+  claim(who, at, { revision }),
+  by(who, 'start', at, { revision, dueAt }),
+];
+const finished = (who, at, more?) => [
+  ...started(who, at, more),
+  by(who, 'finish', at, { ok: true }),
+];
+const acked = (who, at, more?) => [...finished(who, at, more), ...settle(who, at + 1)];
+
+const checked = (...events) => check(events.flat(2).sort((a, b) => a.at - b.at));
+const kindsIn = (events) =>
+  Object.entries(checked(...events).violations).flatMap(([kind, found]) => found.map(() => kind));
+
+const series = store(5, { every: 1_000, end: 3_010 });
+const occurrence = (n) => acked(`w${n}`, 20 + n * 1_000, { dueAt: 10 + n * 1_000 });
+const counted = (more = {}) => store(5, { topic: 'counted', ...more });
+/** The lease of `a` runs out at 120. */
+const twice = [store(5), ...started('a', 20), ...acked('b', 200)];
+
+describe('the checker', () => {
+  it.each([
+    ['lost', 'a message that never came', [store(5)]],
+    ['lost', 'a run that never finished', [store(5), started('a', 20)]],
+    [
+      'lost',
+      'a new version erased by the old',
+      [store(5), acked('a', 20), store(21, { revision: 1 })],
+    ],
+    [
+      'lost',
+      'neither side of a rejected replace',
+      [store(5), store(8, { revision: 1, ...rejected })],
+    ],
+    ['early', 'a start before the time asked for', [store(5, { dueAt: 21 }), acked('a', 20)]],
+    [
+      'early',
+      'an occurrence before its time',
+      [series, occurrence(0), occurrence(1), acked('a', 2_009, { dueAt: 2_010 })],
+    ],
+    ['afterRemove', 'a claim after a remove', [store(5), remove(15), acked('a', 20)]],
+    [
+      'afterReplace',
+      'a claim of a replaced version',
+      [store(5), store(15, { revision: 1 }), acked('a', 20), acked('b', 30, { revision: 1 })],
+    ],
+    ['neverStored', 'a message from nowhere', [acked('a', 20)]],
+    ['gaps', 'a hole in a series', [series, occurrence(0), occurrence(2)]],
+    ['gaps', 'a series that stops short', [series, occurrence(0), occurrence(1)]],
+    ['gaps', 'a hole before a remove', [series, occurrence(1), remove(1_500)]],
+    ['gaps', 'an occurrence past the end', [series, ...[0, 1, 2, 3].map(occurrence)]],
+    ['twoHolders', 'a claim under a lease', [store(5), claim('a', 20), acked('b', 119)]],
+    [
+      'twoHolders',
+      'a claim under a renewed lease',
+      [store(5), claim('a', 20), renew('a', 90), acked('b', 150)],
+    ],
+    [
+      'twoHolders',
+      'a renewal after another claim',
+      [store(5), claim('a', 20), finished('b', 130), renew('a', 140)],
+    ],
+    ['untraced', 'a duplicate with no fault', twice],
+    [
+      'untraced',
+      'two runs of one claim',
+      [...twice, fault('kill', 50, 51, 'a'), finished('b', 200).slice(1)],
+    ],
+    [
+      'untraced',
+      'a duplicate after an ack',
+      [...twice, settle('a', 150), fault('outage', 50, 140)],
+    ],
+    [
+      'untraced',
+      'a duplicate of a lease given up in time',
+      [...twice, settle('a', 60, false), fault('outage', 30, 40)],
+    ],
+    [
+      'untraced',
+      'a duplicate while another worker was killed',
+      [...twice, fault('kill', 50, 51, 'c')],
+    ],
+    ['untraced', 'a duplicate on SIGTERM', [...twice, fault('terminate', 50, 60, 'a')]],
+    ['untraced', 'a fault that was over before the claim', [...twice, fault('outage', 6, 18)]],
+    ['untraced', 'a fault that began after the lease', [...twice, fault('outage', 121, 150)]],
+    [
+      'untraced',
+      'a fault that the lease outlived',
+      [...twice, fault('step-down', 30, 40), renew('a', 60)],
+    ],
+    ['miscounted', 'an effect twice', [counted(), finished('a', 20), counter(2)]],
+    ['miscounted', 'an ack with no effect', [counted(), finished('a', 20)]],
+    ['left', 'a message that stays', [{ type: 'left', id, state: 'dead', at: 1 }]],
+    ['crashes', 'a process that ends unasked', [{ type: 'crash', victim: 'a', cause: 1, at: 1 }]],
+  ])('reports %s for %s', (kind, _, events) => {
+    expect(kindsIn(events)).toEqual([kind]);
+  });
+
+  it.each([
+    ['a delivery', [store(5), acked('a', 20)]],
+    ['a whole series', [series, ...[0, 1, 2].map(occurrence)]],
+    ['a series that was removed', [series, occurrence(0), remove(500)]],
+    [
+      'a retry',
+      [
+        store(5),
+        started('a', 20),
+        by('a', 'finish', 21, { ok: false }),
+        settle('a', 22),
+        acked('b', 40),
+      ],
+    ],
+    ['a claim that was given back', [store(5), claim('a', 20), settle('a', 22), acked('b', 40)]],
+    ['a claim that raced a remove', [store(5), remove(19), acked('a', 20)]],
+    [
+      'an id stored again while its removed run goes on',
+      [
+        store(5),
+        started('a', 20),
+        remove(25),
+        store(30, { revision: 2 }),
+        acked('b', 40, { revision: 2 }),
+      ],
+    ],
+    ['a rejected store that was not applied', [store(5, rejected)]],
+    ['a rejected store that was applied', [store(5, rejected), acked('a', 20)]],
+    [
+      'a rejected replace that was not applied',
+      [store(5), store(8, { revision: 1, ...rejected }), acked('a', 20)],
+    ],
+    ['a rejected remove that was applied', [store(5), remove(8, rejected)]],
+    ['a rejected remove that was not applied', [store(5), remove(8, rejected), acked('a', 20)]],
+    [
+      'a transaction that ran again',
+      [counted(), finished('a', 20), finished('b', 200), counter(1)],
+    ],
+    ['a rejected transactional store', [counted(rejected)]],
+  ])('accepts %s', (_, events) => {
+    expect(kindsIn(events)).toEqual([]);
+  });
+
+  it.each([fault('kill', 50, 51, 'a'), fault('freeze', 50, 210, 'a'), fault('outage', 110, 190)])(
+    'traces a duplicate to the $kind that cost its lease, and to no other fault',
+    (cause) => {
+      const { faults, figures, violations } = checked(twice, fault('kill', 40, 41, 'c'), cause);
+      expect(violations.untraced).toEqual([]);
+      expect(figures).toMatchObject({ duplicates: 1, fromStalls: 0 });
+      expect(faults.map(({ duplicates }) => duplicates)).toEqual([0, 1]);
+    },
+  );
+
+  it('counts apart a duplicate that only a stall of the machine explains', () => {
+    const stall = fault('stall', 30, 150, 'a');
+    expect(checked(twice, stall)).toMatchObject({ faults: [], figures: { fromStalls: 1 } });
+    expect(checked(twice, stall, fault('outage', 30, 150)).figures.fromStalls).toBe(0);
+  });
+
+  it('times a fault until the first delivery that was claimed after it', () => {
+    const claimedBefore = [claim('a', 20), by('a', 'start', 60, { revision: 0, dueAt: 10 })];
+    const { faults } = checked(store(5), claimedBefore, fault('outage', 50, 180), acked('b', 200));
+    expect(faults).toEqual([{ kind: 'outage', lasted: 130, nextDelivery: 150, duplicates: 1 }]);
+  });
+});

@@ -1,0 +1,36 @@
+// Each process appends what it does to a file of its own, one JSON event a line. Every event has a
+// `type`, the process it is `by`, and the time it was logged `at`. All share the host's clock.
+//
+//   store     id, revision, topic, dueAt, every?, end?, began, confirmed
+//   remove    id, began, confirmed
+//   claim     id, token, revision, began, leaseEnd
+//   renew     id, token, began, leaseEnd        only one that the storage accepted
+//   settling  id, token                         before the request
+//   settled   id, token, held                   after it
+//   start     id, token, revision, dueAt        a handler was called
+//   finish    id, token, ok                     it returned, or threw as its message asked
+//   fault     kind, victim?, began              logged when it is over; no victim: the database
+//   counter   id, count                         what transactional handlers committed
+//   left      id, state                         still stored when the run ended
+//   crash     victim, cause                     a process ended unasked
+import { appendFileSync, openSync, readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+
+/** Gives `log(type, fields)`, which also takes a list. What it has written survives SIGKILL. */
+export function openHistory(folder, by) {
+  const file = openSync(join(folder, `${by}.jsonl`), 'a');
+  return (type, fields) => {
+    const at = Date.now();
+    const lines = [fields].flat().map((own) => `${JSON.stringify({ type, by, at, ...own })}\n`);
+    appendFileSync(file, lines.join(''));
+  };
+}
+
+/** The events of all processes, in order of time. A line that a kill cut short is dropped. */
+export function readHistory(folder) {
+  return readdirSync(folder)
+    .filter((name) => name.endsWith('.jsonl'))
+    .flatMap((name) => readFileSync(join(folder, name), 'utf8').split('\n').slice(0, -1))
+    .map((line) => JSON.parse(line))
+    .sort((a, b) => a.at - b.at);
+}

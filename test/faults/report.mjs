@@ -1,0 +1,84 @@
+const FIGURES = {
+  messages: 'messages',
+  series: 'of them recurring',
+  replaces: 'stores of a known id',
+  removes: 'removes',
+  rejected: 'calls that rejected',
+  deliveries: 'deliveries',
+  duplicates: 'duplicates',
+  fromStalls: 'of them traced to a stall of the machine',
+  transactional: 'transactional messages',
+  counter: 'their counter',
+};
+
+const VIOLATIONS = {
+  lost: 'lost',
+  early: 'early',
+  afterRemove: 'claimed after a confirmed remove',
+  afterReplace: 'claimed after a confirmed replace',
+  neverStored: 'claimed but never stored',
+  gaps: "gaps in a `missed: 'all'` series",
+  twoHolders: 'two holders of a lease',
+  untraced: 'duplicates traced to no fault',
+  miscounted: 'transactional effects not exactly once',
+  left: 'never settled',
+  crashes: 'crashes',
+};
+
+/** A column for each run, and then the faults of each. */
+export function toMarkdown(results) {
+  const row = (label, valueOf) => [label, ...results.map(valueOf)];
+  const summary = table([
+    row('', ({ plan }) => plan.name),
+    row('seconds', ({ took }) => Math.round(took / 1_000)),
+    row('faults', ({ faults }) => faults.length),
+    ...Object.entries(FIGURES).map(([key, label]) => row(label, ({ figures }) => figures[key])),
+    ...Object.entries(VIOLATIONS).map(([key, label]) =>
+      row(`**${label}**`, ({ violations }) => violations[key].length),
+    ),
+  ]);
+  const faults = results.filter(({ plan }) => !plan.unfenced).flatMap(faultRows);
+  const heading = [
+    'run',
+    'fault',
+    'times',
+    'lasted, ms',
+    'next delivery, ms',
+    'worst, ms',
+    'duplicates',
+  ];
+  if (faults.length === 0) return summary;
+  return `${summary}\n\n${table([heading, ...faults])}\n\nTimes are medians, from the start of the fault.`;
+}
+
+/** The first few of each kind. */
+export function listViolations(violations) {
+  return Object.entries(violations).flatMap(([kind, sentences]) =>
+    sentences.slice(0, 5).map((sentence) => `${VIOLATIONS[kind]}: ${sentence}`),
+  );
+}
+
+function faultRows({ plan, faults }) {
+  return plan.faults.map((kind) => {
+    const own = faults.filter((fault) => fault.kind === kind);
+    const sorted = (key) => own.map((fault) => fault[key]).sort((a, b) => a - b);
+    const median = (key) => sorted(key)[own.length >> 1];
+    const duplicates = own.reduce((sum, fault) => sum + fault.duplicates, 0);
+    const worst = sorted('nextDelivery').at(-1);
+    return [
+      plan.name,
+      kind,
+      own.length,
+      median('lasted'),
+      median('nextDelivery'),
+      worst,
+      duplicates,
+    ];
+  });
+}
+
+function table([heading, ...rows]) {
+  const line = (cells) =>
+    `| ${cells.map((cell) => cell?.toLocaleString('en') ?? 'none').join(' | ')} |`;
+  return [heading, heading.map(() => '---'), ...rows].map(line).join('\n');
+}
