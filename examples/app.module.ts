@@ -1,0 +1,20 @@
+import { Module } from '@nestjs/common';
+import { PitstopModule } from 'nestjs-pitstop';
+import { PitstopAdminModule } from 'nestjs-pitstop/admin';
+import { RemindersController } from './reminders.controller.js';
+import { RemindersHandler } from './reminders.handler.js';
+
+const { MONGODB_URI, SQLITE_PATH = 'reminders.sqlite' } = process.env;
+
+@Module({
+  imports: [
+    PitstopModule.forRoot(
+      MONGODB_URI ? { uri: MONGODB_URI } : { type: 'sqlite', path: SQLITE_PATH },
+    ),
+    // Open to all only because this app listens on loopback only. Anywhere else, give it a guard.
+    PitstopAdminModule.forRoot({ path: 'pitstop', allowAnonymous: true }),
+  ],
+  controllers: [RemindersController],
+  providers: [RemindersHandler],
+})
+export class AppModule {}

@@ -1,0 +1,27 @@
+import { ValidationPipe } from '@nestjs/common';
+import { NestFactory } from '@nestjs/core';
+import { PitstopService } from 'nestjs-pitstop';
+import { AppModule } from './app.module.js';
+import { BadInputFilter } from './bad-input.filter.js';
+import { REMINDERS } from './reminder.js';
+
+const app = await NestFactory.create(AppModule, { logger: ['fatal', 'error', 'warn'] });
+app.useGlobalPipes(new ValidationPipe({ whitelist: true, forbidNonWhitelisted: true }));
+app.useGlobalFilters(new BadInputFilter(app.getHttpAdapter()));
+// On SIGTERM or Ctrl-C, running handlers finish before the process ends.
+app.enableShutdownHooks();
+await app.listen(process.env.PORT || 3000, '127.0.0.1');
+
+const pitstop = app.get(PitstopService);
+await pitstop.store({ id: 'welcome', text: 'Welcome to Pitstop' }, { topic: REMINDERS, in: '2s' });
+// Safe at every boot: storing an unchanged schedule keeps its next time.
+await pitstop.store({ id: 'stretch', text: 'Stretch' }, { topic: REMINDERS, every: '10s' });
+
+const url = await app.getUrl();
+console.log(`
+Reminders: ${url}/reminders
+Dashboard: ${url}/pitstop
+
+Try it, and restart the app before the reminder is due:
+  curl ${url}/reminders -H 'content-type: application/json' -d '{"text":"Tea is ready","in":"30s"}'
+`);
