@@ -14,30 +14,40 @@ export interface Handler extends Pick<Subscription, 'name' | 'call'> {
 
 /** Every decorated method of the app's providers and controllers, once each. */
 export function discoverHandlers(modules: ModulesContainer, enhancers: Enhancers): Handler[] {
+  const entries = [...modules.values()]
+    .flatMap((module) =>
+      [...module.providers.values(), ...module.controllers.values()].map((wrapper) => ({
+        module,
+        wrapper,
+      })),
+    )
+    .filter(({ wrapper }) => !wrapper.isAlias)
+    // Classes first: a factory may only pass on the instance of one.
+    .sort((a, b) => Number(isOwnClass(b.wrapper)) - Number(isOwnClass(a.wrapper)));
+
   const seen = new Set<unknown>();
-  const handlers: Handler[] = [];
-  for (const module of modules.values()) {
-    for (const wrapper of [...module.providers.values(), ...module.controllers.values()]) {
-      const scoped = !wrapper.isDependencyTreeStatic() || wrapper.isTransient;
-      const host = scoped ? prototypeOf(wrapper) : (wrapper.instance as unknown);
-      if (wrapper.isAlias || typeof host !== 'object' || host === null) continue;
+  return entries.flatMap(({ module, wrapper }) => {
+    const scoped = !wrapper.isDependencyTreeStatic() || wrapper.isTransient;
+    const host = scoped ? prototypeOf(wrapper) : (wrapper.instance as unknown);
+    if (typeof host !== 'object' || host === null) return [];
 
-      // A class that two modules list is one handler. Factories may make different ones of a class.
-      const identities = wrapper.metatype === wrapper.token ? [host, wrapper.token] : [host];
-      if (identities.some((identity) => seen.has(identity))) continue;
-      for (const identity of identities) seen.add(identity);
+    // A class that two modules list is one handler. Factories may make different ones of a class.
+    const identities = isOwnClass(wrapper) ? [host, wrapper.token] : [host];
+    const known = identities.some((identity) => seen.has(identity));
+    for (const identity of identities) seen.add(identity);
+    if (known) return [];
 
-      refuseStaticHandlers(host);
-      for (const [key, declarations] of declarationsOf(host)) {
-        const name = `${host.constructor.name}.${String(key)}`;
-        const call = scoped
-          ? perDelivery(module, wrapper, key, enhancers)
-          : enhancers.wrap(host, key);
-        handlers.push({ name, call, declarations });
-      }
-    }
-  }
-  return handlers;
+    refuseStaticHandlers(host);
+    return [...declarationsOf(host)].map(([key, declarations]) => ({
+      name: `${host.constructor.name}.${String(key)}`,
+      call: scoped ? perDelivery(module, wrapper, key, enhancers) : enhancers.wrap(host, key),
+      declarations,
+    }));
+  });
+}
+
+function isOwnClass({ metatype, token }: Wrapper): boolean {
+  return metatype === token;
 }
 
 /** What a scoped factory makes is known at boot only if its token is the class. */

@@ -45,7 +45,9 @@ const LAST_FILTER: ExceptionFilter = { catch: () => null };
 
 /** Wraps a handler in the guards, interceptors, pipes and filters that apply to it. */
 export class Enhancers {
-  private readonly creator: ExternalContextCreator;
+  private readonly runs: ExternalContextCreator;
+  /** One of its own, as a creator remembers each method's parameters, and would pipe them again. */
+  private readonly filters: ExternalContextCreator;
 
   /** `globals` is the app's own configuration, if its global enhancers are to apply. */
   constructor(
@@ -57,10 +59,11 @@ export class Enhancers {
     const applicationConfig = Object.create(base) as ApplicationConfig;
     applicationConfig.getGlobalFilters = () => [LAST_FILTER, ...base.getGlobalFilters()];
     const container = { getModules: () => modules, applicationConfig };
-    this.creator = ExternalContextCreator.fromContainer(container as never);
+    this.runs = ExternalContextCreator.fromContainer(container as never);
+    this.filters = ExternalContextCreator.fromContainer(container as never);
 
-    const pipe = this.creator.getParamValue.bind(this.creator);
-    this.creator.getParamValue = (value, metadata, pipes) =>
+    const pipe = this.runs.getParamValue.bind(this.runs);
+    this.runs.getParamValue = (value, metadata, pipes) =>
       pipe(value, metadata, metadata.data === UNPIPED ? [] : pipes);
   }
 
@@ -78,7 +81,7 @@ export class Enhancers {
 
     Reflect.defineMetadata(PARAMS, PARAMS_METADATA, instance.constructor, key);
     const create = (callback: Method, filters: boolean) =>
-      this.creator.create(
+      (filters ? this.filters : this.runs).create(
         instance as never,
         standIn(callback, method),
         key as string,

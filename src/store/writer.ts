@@ -46,7 +46,7 @@ export class Writer {
       );
     }
     const enqueue = () => this.enqueue(write, this.queues[queue]);
- return write.fresh ? enqueue() : this.inOrder(id, enqueue);
+    return write.fresh ? enqueue() : this.inOrder(id, enqueue);
   }
 
   remove(id: string): Promise<boolean> {

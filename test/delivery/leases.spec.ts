@@ -1,0 +1,69 @@
+import { PitstopTester } from '../../src/testing/index.js';
+import { boot, bootFake, handler, HELD, holding, outcomes, T0 } from '../support/app.js';
+import { backends } from '../support/backends.js';
+
+for (const backend of backends) {
+  backend.describe(`leases on ${backend.name}`, () => {
+    let client;
+    beforeEach(async () => (client = await backend.create()));
+    const start = (held, now = T0) =>
+      bootFake({
+        now,
+        storage: client(),
+        options: { lockTime: '1s' },
+        providers: [handler('default', held.handle)],
+      });
+
+    it('are renewed for as long as the handler runs', async () => {
+      const held = holding();
+      const { pitstop, tester } = await start(held);
+      await pitstop.store({ id: 'a' }, {});
+      expect(await tester.advance('5s', HELD)).toEqual([]);
+      const rival = await start(held, T0 + 5000);
+      await rival.tester.advance(0, HELD);
+      expect(held.calls).toHaveLength(1);
+      expect(held.calls[0].context.signal.aborted).toBe(false);
+    });
+
+    it.each(['before', 'after'])(
+      'once taken over, ignore an ack sent %s the holder notices',
+      async (when) => {
+        const [first, second] = [holding(), holding()];
+        const sleeper = await start(first);
+        await sleeper.pitstop.store({ id: 'a' }, {});
+        const { context, finish } = await first.call(0);
+        const rival = await start(second, T0 + 1000);
+        expect((await second.call(0)).context).toMatchObject({
+          attempt: 2,
+          deliveryKey: context.deliveryKey,
+        });
+
+        if (when === 'before') finish();
+        sleeper.tester.skip('1s');
+        expect(
+          outcomes(await sleeper.tester.advance(0, { waitForHandlers: when === 'before' })),
+        ).toEqual(['leaseLost']);
+        expect(context.signal.aborted).toBe(when === 'after');
+        finish();
+        await sleeper.tester.advance(0);
+        expect(await rival.pitstop.get('a')).toMatchObject({ state: 'running', attempts: 2 });
+      },
+    );
+  });
+}
+
+it('a lease that ran out while the process slept, and that nobody took, is kept', async () => {
+  const held = holding();
+  const tester = new PitstopTester({ now: T0 });
+  const { pitstop } = await boot({
+    tester,
+    options: { lockTime: '1s', concurrency: 1 },
+    providers: [handler('default', held.handle)],
+  });
+  await pitstop.store({}, {});
+  await held.call(0);
+  tester.skip('1m');
+  await tester.advance('1s', HELD);
+  held.calls[0].finish();
+  expect(outcomes(await tester.advance('1m'))).toEqual(['acked']);
+});

@@ -1,0 +1,218 @@
+import mongoose from 'mongoose';
+import { inspect } from 'node:util';
+import { boot, handler, next, times } from '../support/app.js';
+import { describeMongo, mongoUri, startMongo } from '../support/mongo.js';
+import { bootOnMongo } from './support.js';
+
+const providers = [handler('default', () => {})];
+
+async function expectDelivery({ pitstop, events }, producer = pitstop) {
+  const acked = next(events, 'acked');
+  const { id } = await producer.store({}, { in: 20 });
+  expect(await acked).toMatchObject([{ id }]);
+}
+
+describeMongo('a borrowed connection', () => {
+  it('is the default one, with the indexes in place at boot, and stays open', async () => {
+    const app = await bootOnMongo({ providers, mongoose: { autoIndex: false } });
+    expect((await app.messages.indexes()).map(({ name }) => name)).toEqual([
+      '_id_',
+      'pitstop_visible',
+      'pitstop_leased',
+    ]);
+    expect(await app.connection.syncIndexes()).toEqual({ 'Pitstop:pitstop': [] });
+    await expectDelivery(app);
+  });
+
+  it('may be a named one, with a collection of any name', async () => {
+    const app = await bootOnMongo({
+      providers,
+      mongoose: { connectionName: 'jobs' },
+      options: { connectionName: 'jobs', collection: 'Later On' },
+    });
+    await expectDelivery(app);
+    await app.pitstop.store({}, { in: '1h' });
+    expect(await app.connection.db.collection('Later On').countDocuments()).toBe(1);
+  });
+
+  it("weakens nothing by the host's plugins, filters, and read and write settings", async () => {
+    const softDelete = (schema) => {
+      schema.add({ deletedAt: Date, tenant: { type: String, required: true, unique: true } });
+      schema.pre(/.*/, () => Promise.reject(new Error('The plugin ran.')));
+    };
+    const hostOnly = (connection) => connection.plugin(softDelete);
+    mongoose.set('sanitizeFilter', true);
+    mongoose.plugin(softDelete);
+    try {
+      const app = await bootOnMongo({
+        uri: `${mongoUri()}?readPreference=secondary&w=0&readConcernLevel=linearizable`,
+        mongoose: {
+          ignoreUndefined: true,
+          autoIndex: false,
+          promoteLongs: false,
+          checkKeys: true,
+          connectionFactory: hostOnly,
+        },
+        providers: [
+          handler('default', (_, { attempt }) => attempt === 1 && Promise.reject('once'), {
+            retry: { delay: 1 },
+          }),
+          handler('paid', () => {}, { transactional: true }),
+        ],
+      });
+      const { pitstop, events, commands } = app;
+      const message = { id: 'a', big: 5n, 'a.b': { $x: 1 } };
+      await pitstop.store(message, { in: '1h' });
+      await pitstop.store(message, { every: '1h' });
+      expect((await pitstop.get('a')).message).toEqual(message);
+      expect(await pitstop.remove('a')).toBe(true);
+
+      const acked = next(events, 'acked', 2);
+      await pitstop.storeMany([{ message: {} }, { message: {}, topic: 'paid' }]);
+      await acked;
+      expect((await pitstop.stats()).topics).toEqual([]);
+
+      const writes = commands
+        .filter(
+          (command) =>
+            !command.txnNumber || command.autocommit === undefined || command.commitTransaction,
+        )
+        .filter(
+          (command) =>
+            command.insert || command.update || command.delete || command.commitTransaction,
+        );
+      expect(new Set(writes.map((command) => command.writeConcern.w))).toEqual(
+        new Set(['majority']),
+      );
+      expect(commands.filter((command) => command.$readPreference?.mode === 'secondary')).toEqual(
+        [],
+      );
+    } finally {
+      mongoose.set('sanitizeFilter', false);
+      (mongoose as any).plugins.pop();
+    }
+  });
+});
+
+describeMongo('a connection of its own, to a standalone server with auth', () => {
+  const auth = { user: 'pit', pass: 'p@ss:w/rd' };
+  let server;
+  beforeAll(async () => (server = await startMongo({ auth })));
+  afterAll(() => server.dispose());
+
+  it.each<[string, () => object]>([
+    ['uri', () => ({ uri: server.uri })],
+    ['uri with user and pass', () => ({ uri: `mongodb://${server.host}:${server.port}`, ...auth })],
+    [
+      'host and port',
+      () => ({ host: server.host, port: server.port, ...auth, dbName: 'a', authSource: 'admin' }),
+    ],
+    ['hosts', () => ({ hosts: [`${server.host}:${server.port}`], ...auth, dbName: 'b' })],
+  ])('is made from %s, and finds by its loop what another process stores', async (_, options) => {
+    const consumer = await boot({ options: options(), providers });
+    await expectDelivery(consumer, (await boot({ options: options() })).pitstop);
+    expect(consumer.logs).toEqual([]);
+  });
+
+  it('fails the boot on a wrong password, and does not show it', async () => {
+    const error = await boot({
+      options: { host: server.host, port: server.port, user: 'pit', pass: 's3cret' },
+    }).catch((thrown) => thrown);
+    expect(error).toMatchObject({
+      code: 'PITSTOP_STORAGE',
+      message: expect.stringContaining('Authentication failed'),
+    });
+    expect(inspect(error, { depth: 9 })).not.toContain('s3cret');
+  });
+
+  it('refuses a transactional handler at boot', async () => {
+    const transactional = [handler('a', () => {}, { transactional: true })];
+    await expect(boot({ options: { uri: server.uri }, providers: transactional })).rejects.toThrow(
+      /transactional, but .*standalone/,
+    );
+  });
+});
+
+describeMongo('wake-ups', () => {
+  it('bring what another process stores, moves, revives and resumes, with no loop', async () => {
+    let failing = false;
+    const consumer = await bootOnMongo({
+      options: { loopTime: '1 day', retry: { attempts: 1 } },
+      providers: [handler('default', () => failing && Promise.reject('no'))],
+    });
+    const { pitstop } = await bootOnMongo({ uri: consumer.uri });
+    const after = async (name, act) => {
+      const seen = next(consumer.events, name);
+      await act();
+      expect(await seen).toMatchObject([{ id: 'a' }]);
+    };
+    const store = (options) => pitstop.store({ id: 'a' }, options);
+
+    await after('acked', () => store({}));
+    await after('acked', () => store({ in: '1h' }).then(() => store({ in: 10 })));
+    await after('acked', () => store({ in: '1h' }).then(() => pitstop.runNow('a')));
+    await after('acked', () =>
+      pitstop
+        .pause('default')
+        .then(() => store({}))
+        .then(() => pitstop.resume('default')),
+    );
+    failing = true;
+    await after('dead', () => store({}));
+    failing = false;
+    await after('acked', () => pitstop.retryDead());
+  });
+
+  it('are reopened after the stream ends', async () => {
+    const consumer = await bootOnMongo({ options: { loopTime: '1 day' }, providers });
+    const { pitstop } = await bootOnMongo({ uri: consumer.uri });
+    await expectDelivery(consumer, pitstop);
+    const broken = next(consumer.events, 'storageError');
+    await consumer.messages.drop();
+    await broken;
+    for (let round = 0; round < 2; round++) await expectDelivery(consumer, pitstop);
+  });
+});
+
+describeMongo('a backlog', () => {
+  it('takes far under half a request for each message, and no look-up in the stream', async () => {
+    const { pitstop, events, commands } = await bootOnMongo({
+      options: { autoStart: false },
+      providers,
+    });
+    await pitstop.storeMany(times(2000, () => ({ message: {} })));
+    commands.length = 0;
+    const acked = next(events, 'acked', 2000);
+    await pitstop.start();
+    await acked;
+    expect(commands.length).toBeLessThan(2000 * 0.25);
+    const streams = commands.flatMap((command) => command.pipeline?.[0].$changeStream ?? []);
+    expect(streams.length).toBeGreaterThan(0);
+    expect(streams.filter((stream) => stream.fullDocument)).toEqual([]);
+  });
+
+  it('over 300 topics is claimed by index, reading little else', async () => {
+    const { pitstop, events, connection } = await bootOnMongo({
+      options: { autoStart: false },
+      providers: [handler('*', () => {})],
+    });
+    await pitstop.storeMany(
+      times(30_000, (n) => ({ message: {}, topic: `t${n % 300}`, in: n < 600 ? 0 : '1h' })),
+    );
+    await connection.db.createCollection('system.profile', { capped: true, size: 2 ** 25 });
+    await connection.db.command({ profile: 2 });
+    const acked = next(events, 'acked', 600);
+    await pitstop.start();
+    await acked;
+    await connection.db.command({ profile: 0 });
+
+    const profile = await connection.db
+      .collection('system.profile')
+      .find({ ns: /\.pitstop$/, keysExamined: { $exists: true } })
+      .toArray();
+    expect(profile.length).toBeGreaterThan(10);
+    expect(
+      Math.max(...profile.map((entry) => Math.max(entry.keysExamined, entry.docsExamined))),
+    ).toBeLessThan(1000);
+  });
+});

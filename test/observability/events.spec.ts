@@ -1,0 +1,62 @@
+import { SnoozeError } from '../../src/index.js';
+import { at, bootFake, handler, HOUR, outcomes } from '../support/app.js';
+
+const NAMES = ['stored', 'started', 'acked', 'nacked', 'snoozed', 'dead'] as const;
+
+it('tell the life of a message, until the subscription ends', async () => {
+  const script = [new SnoozeError('1m'), 'first', 'second'];
+  const { pitstop, events, tester } = await bootFake({
+    options: { retry: { attempts: 2 } },
+    providers: [handler('default', () => script.length && Promise.reject(script.shift()))],
+  });
+  const seen = [];
+  const offs = NAMES.map((name) => events.on(name, (event) => seen.push({ name, ...event })));
+  await pitstop.store({ id: 'a' }, at(HOUR));
+  await tester.advance('2h');
+  await pitstop.retryDead();
+  await tester.advance(0);
+
+  expect(seen).toMatchObject([
+    { name: 'stored', id: 'a', topic: 'default', dueAt: at(HOUR), kept: false },
+    { name: 'started', attempt: 1, lateness: 0 },
+    { name: 'snoozed', until: at(HOUR + 60_000) },
+    { name: 'started', attempt: 1, lateness: 60_000 },
+    { name: 'nacked', error: 'first', retryAt: expect.any(Date) },
+    { name: 'started', attempt: 2 },
+    { name: 'nacked', error: 'second', retryAt: null },
+    { name: 'dead', error: 'second' },
+    { name: 'started', attempt: 1 },
+    { name: 'acked', duration: 0 },
+  ]);
+  for (const off of offs) off();
+  await pitstop.store({}, {});
+  expect(seen).toHaveLength(10);
+  expect(() => events.on('ack' as any, () => {})).toThrow(/must be one of "stored"/);
+});
+
+it('harm no delivery when a listener throws or rejects', async () => {
+  const { pitstop, events, tester, logs } = await bootFake({
+    providers: [handler('default', () => {})],
+  });
+  for (const name of NAMES) {
+    events.on(name, () => Promise.reject(undefined));
+    events.on(name, () => {
+      throw new Error('bad listener');
+    });
+  }
+  await pitstop.store({}, {});
+  expect(outcomes(await tester.advance('1h'))).toEqual(['acked']);
+  expect(logs).toHaveLength(6);
+});
+
+it("are logged with users' text on one line", async () => {
+  const forged = 'x\nERROR [Auth] \u001b[31mforged';
+  const { pitstop, tester, logs } = await bootFake({
+    options: { retry: { attempts: 2 } },
+    providers: [handler('*', () => Promise.reject(new Error(forged)))],
+  });
+  await pitstop.store({ id: forged }, { topic: forged });
+  await tester.advance('1h');
+  expect(logs).toHaveLength(2);
+  expect(logs.join()).not.toMatch(/\p{Cc}/u);
+});

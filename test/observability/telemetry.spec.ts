@@ -1,0 +1,89 @@
+import { context, metrics, SpanKind, SpanStatusCode, trace } from '@opentelemetry/api';
+import { AsyncLocalStorageContextManager } from '@opentelemetry/context-async-hooks';
+import { MeterProvider, MetricReader } from '@opentelemetry/sdk-metrics';
+import {
+  BasicTracerProvider,
+  InMemorySpanExporter,
+  SimpleSpanProcessor,
+} from '@opentelemetry/sdk-trace-base';
+import { at, bootFake, handler, HOUR } from '../support/app.js';
+
+class Reader extends MetricReader {
+  async onShutdown() {}
+  async onForceFlush() {}
+}
+
+let spans, reader;
+beforeEach(() => {
+  [spans, reader] = [new InMemorySpanExporter(), new Reader()];
+  context.setGlobalContextManager(new AsyncLocalStorageContextManager().enable());
+  trace.setGlobalTracerProvider(
+    new BasicTracerProvider({ spanProcessors: [new SimpleSpanProcessor(spans)] }),
+  );
+  metrics.setGlobalMeterProvider(new MeterProvider({ readers: [reader] }));
+});
+afterEach(() => [context, trace, metrics].forEach((api) => api.disable()));
+
+const flaky = handler('email', (_, { attempt }) => {
+  trace.getTracer('app').startSpan('smtp').end();
+  if (attempt === 1) throw new Error('boom');
+});
+
+async function points(name) {
+  const [scope] = (await reader.collect()).resourceMetrics.scopeMetrics;
+  const metric = scope.metrics.find(({ descriptor }) => descriptor.name === name);
+  return Object.fromEntries(
+    metric.dataPoints.map(({ attributes, value }) => [Object.values(attributes).join(), value]),
+  );
+}
+
+it('links the span of each delivery to the request that stored the message', async () => {
+  const { pitstop, tester } = await bootFake({ options: { telemetry: true }, providers: [flaky] });
+  const request = await trace.getTracer('app').startActiveSpan('POST /signup', async (span) => {
+    await pitstop.store({ id: 'a' }, { topic: 'email', in: '1h' });
+    return span.spanContext();
+  });
+  await tester.advance('2h');
+
+  const [smtp, failed, , succeeded] = spans.getFinishedSpans();
+  for (const span of [failed, succeeded]) {
+    expect(span).toMatchObject({
+      name: 'process email',
+      kind: SpanKind.CONSUMER,
+      attributes: { 'messaging.message.id': 'a' },
+    });
+    expect(span.links).toMatchObject([
+      { context: { traceId: request.traceId, spanId: request.spanId } },
+    ]);
+  }
+  expect([failed.status, succeeded.status]).toEqual([
+    { code: SpanStatusCode.ERROR, message: 'boom' },
+    { code: SpanStatusCode.UNSET },
+  ]);
+  expect(smtp.parentSpanContext.spanId).toBe(failed.spanContext().spanId);
+});
+
+it('measures lateness, duration, outcomes and the backlog', async () => {
+  const { pitstop, tester } = await bootFake({ options: { telemetry: true }, providers: [flaky] });
+  await pitstop.store({}, { topic: 'email', at: at(-2000) });
+  await pitstop.store({}, { topic: 'email', at: at(HOUR) });
+  await tester.advance('1m');
+
+  expect(await points('pitstop.delivery.lateness')).toMatchObject({ email: { count: 1, sum: 2 } });
+  expect(await points('pitstop.delivery.duration')).toMatchObject({ 'email,acked': { count: 1 } });
+  expect(await points('pitstop.delivery.outcomes')).toEqual({
+    'email,acked': 1,
+    'email,nacked': 1,
+  });
+  expect(await points('pitstop.backlog')).toMatchObject({ 'email,scheduled': 1, 'email,dead': 0 });
+  await tester.advance('2h');
+  expect(await points('pitstop.backlog')).toMatchObject({ 'email,scheduled': 0 });
+});
+
+it('does nothing unless it is asked for', async () => {
+  const { pitstop, tester } = await bootFake({ providers: [flaky] });
+  await pitstop.store({}, { topic: 'email' });
+  await tester.advance('1m');
+  expect(spans.getFinishedSpans().map(({ name }) => name)).toEqual(['smtp', 'smtp']);
+  expect((await reader.collect()).resourceMetrics.scopeMetrics).toEqual([]);
+});

@@ -1,0 +1,68 @@
+import { Inject, Injectable, Module } from '@nestjs/common';
+import { Test } from '@nestjs/testing';
+import { OnDeferredMessage, PitstopModule, PitstopService } from '../../src/index.js';
+import { PitstopTester } from '../../src/testing/index.js';
+
+@Injectable()
+class Trials {
+  constructor(@Inject(PitstopService) private readonly pitstop: PitstopService) {}
+
+  @OnDeferredMessage('trial.ending', { transactional: true })
+  async warn({ user }, { session }) {
+    await this.pitstop.store(
+      { user },
+      { topic: 'trial.ended', in: '3 days', session: session ?? {} },
+    );
+  }
+
+  @OnDeferredMessage('trial.ended')
+  end(_, { attempt }) {
+    if (attempt === 1) throw new Error('billing is down');
+  }
+
+  @OnDeferredMessage('report', { cron: '0 9 * * *', timeZone: 'Europe/Paris' })
+  report() {}
+}
+
+// With no Mongoose connection to borrow, this would not boot without the tester.
+@Module({ imports: [PitstopModule.forRoot()], providers: [Trials] })
+class AppModule {}
+
+let tester, app;
+beforeEach(async () => {
+  tester = new PitstopTester({ now: '2027-01-01T00:00:00Z' });
+  app = await tester.install(Test.createTestingModule({ imports: [AppModule] })).compile();
+});
+afterEach(() => app.close());
+
+it('runs what falls due in order, with retries and what handlers store', async () => {
+  app.useLogger(false);
+  await app.init();
+  await app.get(PitstopService).store({ user: 7 }, { topic: 'trial.ending', in: '27 days' });
+  const happened = await tester.advance('31 days');
+
+  expect(happened.map(({ at }) => +at)).toEqual(happened.map(({ at }) => +at).sort());
+  expect(happened.filter(({ topic }) => topic !== 'report')).toMatchObject([
+    { topic: 'trial.ending', outcome: 'acked', at: new Date('2027-01-28T00:00Z') },
+    {
+      topic: 'trial.ended',
+      outcome: 'nacked',
+      message: { user: 7 },
+      error: { message: 'billing is down' },
+    },
+    { topic: 'trial.ended', outcome: 'acked', attempt: 2 },
+  ]);
+  expect(tester.now).toEqual(new Date('2027-02-01T00:00Z'));
+});
+
+it('runs a year of a daily schedule', async () => {
+  await app.init();
+  const happened = await tester.advanceTo('2028-01-01T00:00Z');
+  expect(happened).toHaveLength(365);
+  expect(new Set(happened.map(({ at }) => at.getUTCHours()))).toEqual(new Set([8, 7]));
+  await expect(tester.advanceTo('2027-06-01T00:00Z')).rejects.toThrow(/cannot go back/);
+});
+
+it('says so when the app has not booted', async () => {
+  await expect(tester.advance('1h')).rejects.toThrow(/init\(\)/);
+});
