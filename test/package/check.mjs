@@ -1,0 +1,123 @@
+// npm run test:package: installs the package as users do, and uses it from their kinds of app.
+import assert from 'node:assert/strict';
+import { randomUUID } from 'node:crypto';
+import { existsSync, mkdtempSync, readdirSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { after, before, describe, it } from 'node:test';
+import { findMongod, HOW_TO_SUPPLY_MONGOD } from '../../scripts/mongod.mjs';
+import { startMongoServer } from '../support/mongo-server.mjs';
+import { createApp, npmInstall, pack, prebuiltSqlite, run, snapshot } from './workspace.mjs';
+
+const OPTIONAL_PEERS = ['pg', 'better-sqlite3', 'class-transformer', '@opentelemetry/api'];
+
+describe('the package', { concurrency: 2 }, () => {
+  const work = mkdtempSync(join(tmpdir(), 'pitstop-package-'));
+  let mongo, gitUrl, tarball;
+
+  before(async () => {
+    const mongod = await findMongod();
+    assert.ok(mongod, `This check needs a mongod. ${HOW_TO_SUPPLY_MONGOD}`);
+    mongo = await startMongoServer(mongod, { replicaSet: true });
+    gitUrl = await snapshot(join(work, 'project'));
+    tarball = await pack(join(work, 'project'));
+  });
+
+  after(async () => {
+    await mongo?.dispose();
+    rmSync(work, { recursive: true, force: true });
+  });
+
+  /** Compiles the app, runs it, and gives its report. */
+  async function runApp(app) {
+    await tsc(app);
+    const args = ['dist/main.js', mongo.uri + randomUUID()];
+    const printed = await run(app, process.execPath, args, { timeout: 90_000 });
+    assert.match(printed, /^\{.*\}\n$/, `The app logged an error:\n${printed}`);
+    return JSON.parse(printed);
+  }
+
+  function describeApp(title, name, runner, resolutions) {
+    describe(title, { concurrency: 1 }, () => {
+      const app = join(work, name);
+      let report;
+
+      before(async () => {
+        await createApp(name, app);
+        await npmInstall(app, tarball);
+        report = await runApp(app);
+      });
+
+      it('brings only its build, and no optional peer', () => {
+        const files = readdirSync(join(app, 'node_modules/nestjs-pitstop')).sort();
+        const peers = OPTIONAL_PEERS.filter((peer) => existsSync(join(app, 'node_modules', peer)));
+        assert.deepEqual(files, ['LICENSE', 'README.md', 'dist', 'package.json']);
+        assert.deepEqual(peers, []);
+      });
+
+      for (const module of resolutions) {
+        it(`has types that stand alone with "module": "${module}"`, async () => {
+          assert.deepEqual(await ownTypeErrors(app, module), []);
+        });
+      }
+
+      it('delivers on MongoDB', () => assertDelivered(report));
+
+      it("runs a handler's guard and interceptor", () => {
+        assert.deepEqual(report.steps, ['guard', 'before', 'Note enhanced, attempt 1', 'after']);
+      });
+
+      it("serves the dashboard's page and its assets", () => assertDashboard(report));
+
+      it('names the command that installs a missing optional peer', () => {
+        assert.match(report.hints.sqlite, /npm install better-sqlite3/);
+        assert.match(report.hints.postgres, /npm install pg/);
+      });
+
+      it(`runs the test kit under ${runner}`, () => run(app, 'npm', ['test']));
+    });
+  }
+
+  describeApp('in a Nest 11, Mongoose 8, CommonJS app', 'nest11', 'Jest', ['nodenext', 'commonjs']);
+  describeApp('in a Nest 12, Mongoose 9, ESM app', 'nest12', 'Vitest', ['nodenext']);
+
+  it('installs from a git URL', async () => {
+    const app = join(work, 'from-git');
+    await createApp('nest12', app);
+    await npmInstall(app, gitUrl, await prebuiltSqlite(join(work, 'prebuilt')));
+
+    const report = await runApp(app);
+    assertDelivered(report);
+    assertDashboard(report);
+  });
+});
+
+function tsc(app, ...args) {
+  return run(app, process.execPath, ['node_modules/typescript/bin/tsc', ...args]);
+}
+
+/** Checks declaration files too, but leaves out the errors of other packages. */
+async function ownTypeErrors(app, module) {
+  const args = ['--noEmit', '--skipLibCheck', 'false', '--module', module];
+  const printed = await tsc(app, ...args).catch((error) => error.stdout || error.message);
+  // An indented line continues the error above it.
+  return printed
+    .split('\n')
+    .filter((line) => /^(?!node_modules\/(?!nestjs-pitstop\/))\S/.test(line));
+}
+
+function assertDelivered({ delivered, typesKept, left }) {
+  assert.equal(delivered.text, 'plain');
+  assert.equal(delivered.owner, '0123456789abcdef01234567');
+  assert.equal(typesKept, true);
+  assert.deepEqual(left, []);
+}
+
+function assertDashboard({ dashboard }) {
+  const failed = dashboard.filter(({ status, length }) => status !== 200 || length === 0);
+  const types = dashboard.map(({ type }) => type);
+  assert.deepEqual(failed, []);
+  for (const type of ['text/html', 'text/css', 'text/javascript']) {
+    assert.ok(types.includes(type), `No ${type} among ${types.join(', ')}`);
+  }
+}
