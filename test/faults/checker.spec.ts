@@ -80,6 +80,11 @@ describe('the checker', () => {
       'a renewal after another claim',
       [store(5), claim('a', 20), finished('b', 130), renew('a', 140)],
     ],
+    [
+      'twoHolders',
+      'an ack after another claim',
+      [store(5), finished('a', 20), claim('b', 130), settle('a', 140)],
+    ],
     ['untraced', 'a duplicate with no fault', twice],
     [
       'untraced',
@@ -132,6 +137,10 @@ describe('the checker', () => {
       ],
     ],
     ['a claim that was given back', [store(5), claim('a', 20), settle('a', 22), acked('b', 40)]],
+    [
+      'a late ack that was refused',
+      [store(5), finished('a', 20), claim('b', 130), settle('a', 140, false)],
+    ],
     ['a claim that raced a remove', [store(5), remove(19), acked('a', 20)]],
     [
       'an id stored again while its removed run goes on',

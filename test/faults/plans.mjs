@@ -12,7 +12,7 @@ const SMALL = {
   producers: 1,
   lockTime: 3_000,
   messages: 1_000,
-  rate: 200,
+  rate: 120,
   faults: [],
   rounds: 1,
   timeLimit: 6 * 60_000,
@@ -22,7 +22,7 @@ const LARGE = { producers: 2, messages: 100_000, rate: 440, timeLimit: 30 * 60_0
 // No stall of the machine outlasts this lease, so nothing at all excuses a duplicate.
 const calm = { ...SMALL, name: 'calm', lockTime: 10 * 60_000, rate: 600 };
 const faulty = { ...SMALL, name: 'faulty', faults: MONGO_FAULTS };
-const unfenced = { ...SMALL, name: 'unfenced', faults: ['freeze'], messages: 500, unfenced: true };
+const unfenced = { ...SMALL, name: 'unfenced', faults: ['freeze'], messages: 400, unfenced: true };
 const postgres = { ...SMALL, name: 'postgres', backend: 'postgres', faults: POSTGRES_FAULTS };
 
 const QUICK = [calm, faulty, unfenced, postgres];

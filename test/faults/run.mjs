@@ -1,6 +1,7 @@
-// npm run test:faults -- [--quick] [--backend mongo|postgres] [--only RUN] [--seed TEXT]
+// npm run test:faults -- [--quick] [--backend mongo|postgres] [--only RUN] [--seed TEXT] [--keep]
 // The seed fixes the messages and the order of the faults; how they interleave is up to the machine.
-// PITSTOP_BUILD names a build to test in place of dist.
+// PITSTOP_BUILD names a build to test in place of dist. The history of a run that fails is left
+// in a folder; with --keep, that of every run.
 import { parseArgs } from 'node:util';
 import { check } from './check/index.mjs';
 import { keep, temporaryFolder } from './harness/owned.mjs';
@@ -14,7 +15,7 @@ import { listViolations, toMarkdown } from './report.mjs';
 
 const SERVERS = { mongo: startReplicaSet, postgres: startPostgres };
 
-const { plans, seed } = readArguments();
+const { plans, seed, keepAll } = readArguments();
 const results = [];
 let passed = 0;
 
@@ -55,7 +56,7 @@ async function passes(plan, server) {
     for (const line of ok ? found.slice(0, 1) : found) console.log(`  ${line}`);
     return ok;
   } finally {
-    if (!ok) {
+    if (!ok || keepAll) {
       keep(folder);
       console.log(`The history of the ${plan.name} run is in ${folder}`);
     }
@@ -63,17 +64,17 @@ async function passes(plan, server) {
 }
 
 function readArguments() {
-  const text = { type: 'string' };
-  const options = { quick: { type: 'boolean' }, backend: text, only: text, seed: text };
+  const [flag, text] = [{ type: 'boolean' }, { type: 'string' }];
+  const options = { quick: flag, keep: flag, backend: text, only: text, seed: text };
   try {
-    const { only, seed = '1', ...choice } = parseArgs({ options }).values;
+    const { only, seed = '1', keep: keepAll, ...choice } = parseArgs({ options }).values;
     const offered = choosePlans(choice);
     if (offered.length === 0)
       throw new Error(`--backend takes ${Object.keys(SERVERS).join(' or ')}.`);
     const plans = offered.filter(({ name }) => only === undefined || name === only);
     if (plans.length === 0)
       throw new Error(`--only takes one of: ${offered.map(({ name }) => name).join(', ')}.`);
-    return { plans, seed };
+    return { plans, seed, keepAll };
   } catch (error) {
     console.error(error.message);
     process.exit(2);

@@ -4,9 +4,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { eventually } from './wait.mjs';
 
 const endWorker = (signal) => async (stage, during) => {
-  const { worker } = await midHandler(stage);
-  await during(worker.name, () => stage.fleet.end(worker, signal));
-  await stage.fleet.start('worker');
+  const strike = ({ worker }) => during(worker.name, () => stage.fleet.end(worker, signal));
+  await Promise.all([stage.fleet.start('worker'), midHandler(stage).then(strike)]);
 };
 
 export const FAULTS = {
@@ -18,7 +17,10 @@ export const FAULTS = {
     const { worker, id } = await midHandler(stage);
     await during(worker.name, async () => {
       worker.child.kill('SIGSTOP');
-      await Promise.all([stage.fleet.nextRun((run) => run.id === id), sleep(stage.plan.lockTime)]);
+      // On a slow machine the signal can come after the ack, and then nobody takes over.
+      const { lockTime } = stage.plan;
+      const takenOver = stage.fleet.nextRun((run) => run.id === id);
+      await Promise.all([sleep(lockTime), Promise.race([takenOver, sleep(5 * lockTime)])]);
       worker.child.kill('SIGCONT');
     });
   },

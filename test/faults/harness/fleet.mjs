@@ -16,8 +16,16 @@ export class Fleet {
     this.log = log;
   }
 
-  /** Resolves once the app has booted. */
-  async start(role) {
+  /** Resolves once it has booted. It gets two tries, as a stall can bring on an election. */
+  start(role) {
+    const booted = this.#boot(role).catch((error) => {
+      console.warn(`Trying once more: ${error.message}`);
+      return this.#boot(role);
+    });
+    return inTime(`a ${role} to boot`, booted);
+  }
+
+  #boot(role) {
     const name = `${role}-${++this.#started}`;
     const outputPath = join(this.settings.folder, `${name}.log`);
     const output = openSync(outputPath, 'a');
@@ -27,25 +35,26 @@ export class Fleet {
     closeSync(output);
 
     const exited = new Promise((resolve) => child.once('exit', (code, by) => resolve(by ?? code)));
-    const app = { name, child, exited, expectedEnd: undefined };
+    const app = { name, child, exited, booted: false, expectedEnd: undefined };
     this.#apps.add(app);
     void exited.then((cause) => {
       this.#apps.delete(app);
-      if (cause !== app.expectedEnd) this.log('crash', { victim: name, cause });
+      if (app.booted && cause !== app.expectedEnd) this.log('crash', { victim: name, cause });
     });
 
-    const booted = new Promise((resolve, reject) => {
+    return new Promise((resolve, reject) => {
       child.on('message', ({ type, id }) => {
-        if (type === 'ready') resolve(app);
+        if (type === 'ready') resolve(Object.assign(app, { booted: true }));
         else this.#news.emit('running', { worker: app, id });
       });
       void exited.then(() => {
+        // One that was ended on purpose must not be started again.
+        if (app.booted || app.expectedEnd) return;
         reject(
           new Error(`${name} did not boot:\n${readFileSync(outputPath, 'utf8').slice(-2_000)}`),
         );
       });
     });
-    return inTime(`${name} to boot`, booted);
   }
 
   /** The next long message to start that `matches`, as `{ worker, id }`. */

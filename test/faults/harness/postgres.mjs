@@ -42,8 +42,9 @@ export async function startPostgres() {
     crash,
     start,
     async createDatabase(name) {
-      await pool.query(`CREATE DATABASE ${pg.escapeIdentifier(name)}`);
-      return { options: { type: 'postgres', uri: uriOf(name) } };
+      const database = `run-${name}`;
+      await pool.query(`CREATE DATABASE ${pg.escapeIdentifier(database)}`);
+      return { options: { type: 'postgres', uri: uriOf(database) } };
     },
     counters: async () => [],
     dispose: () => pool.end().then(crash),
