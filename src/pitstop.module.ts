@@ -1,16 +1,25 @@
-import { ConfigurableModuleBuilder, Module, type DynamicModule } from '@nestjs/common';
+import {
+  ConfigurableModuleBuilder,
+  Module,
+  type ConfigurableModuleAsyncOptions,
+  type DynamicModule,
+} from '@nestjs/common';
 import { DeliveryHooksModule } from './pitstop.hooks.js';
 import type { PitstopOptions } from './pitstop.options.js';
 import { exported, providers } from './pitstop.providers.js';
 import { PITSTOP_OPTIONS } from './pitstop.tokens.js';
 
-const { ConfigurableModuleClass, ASYNC_OPTIONS_TYPE } =
-  new ConfigurableModuleBuilder<PitstopOptions>({ optionsInjectionToken: PITSTOP_OPTIONS })
-    .setClassMethodName('forRoot')
-    .setFactoryMethodName('createPitstopOptions')
-    .build();
+const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<PitstopOptions>({
+  optionsInjectionToken: PITSTOP_OPTIONS,
+})
+  .setClassMethodName('forRoot')
+  .setFactoryMethodName('createPitstopOptions')
+  .build();
 
-export type PitstopAsyncOptions = typeof ASYNC_OPTIONS_TYPE;
+export type PitstopAsyncOptions = ConfigurableModuleAsyncOptions<
+  PitstopOptions,
+  'createPitstopOptions'
+>;
 
 /** Global: import it once, in the root module. */
 @Module({})

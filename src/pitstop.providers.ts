@@ -67,7 +67,7 @@ export const runtimeProvider: FactoryProvider = {
     storage: PitstopStorage,
     clock: Clock,
     events: PitstopEvents,
-    registry = new SchedulerRegistry(),
+    registry: SchedulerRegistry = new SchedulerRegistry(),
   ) => new Runtime(settings, storage, clock, events, registry),
 };
 

@@ -35,7 +35,7 @@ function details(error: Error & { response?: { message?: unknown } }): string {
 
 function cause({ cause }: Error): string {
   if (cause === undefined) return '';
-  return `\nCaused by: ${(cause as Partial<Error> | null)?.stack ?? describe(cause)}`;
+  return `\nCaused by: ${(Object(cause) as Partial<Error>).stack ?? describe(cause)}`;
 }
 
 function fit(text: string, max: number): string {

@@ -12,7 +12,7 @@ export type Outcome =
   | { kind: 'snooze'; at: number }
   | { kind: 'dead'; error: unknown }
   // The rest never reached a handler, or were stopped in it, and use no attempt.
-  | { kind: 'giveBack'; at?: number }
+  | { kind: 'giveBack' }
   | { kind: 'skip' }
   | { kind: 'exhausted'; error: Error }
   | { kind: 'unreadable'; error: Error };

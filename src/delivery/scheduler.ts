@@ -82,6 +82,7 @@ export class Scheduler {
   start(): void {
     if (this.started) return;
     this.started = true;
+    this.worker.settler.persist();
     this.wakeUps.open();
     this.loop.start();
     this.wake({});
@@ -127,7 +128,7 @@ export class Scheduler {
     const { dueTimes, worker } = this;
     const now = this.clock.now();
     if (this.outage && now < this.outage.retryAt) return this.sleepUntil(this.outage.retryAt);
-    if (worker.settler.isBehind(now)) return;
+    if (worker.isHeldBack(now)) return;
 
     const syncing = this.clock.sync();
     if (syncing) return void this.ask(syncing);
@@ -192,7 +193,7 @@ export class Scheduler {
     worker.planner.claimed(records.length, this.clock.now() - now);
     if (this.started) this.wakeUps.claimed(records.length);
     if (this.wakeUps.resting) dueTimes.surveyBy(now + BACKLOG_SURVEY);
-    worker.accept(records, this.started);
+    await worker.accept(records, () => this.started);
   }
 
   private sleepUntil(at: number): void {

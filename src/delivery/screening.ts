@@ -1,37 +1,29 @@
 import { checkSchedule } from '../schedule/check.js';
 import { GRACE } from '../schedule/schedule.js';
 import type { MessageRecord, RetryPolicy } from '../storage/record.js';
-import type { Delivery } from './delivery.js';
 import { GIVE_BACK, type Outcome } from './outcome.js';
 import { narrowRetry, parseRetry } from './retry.js';
 import type { Routes } from './route.js';
 
-const SUSPECT_SPACING = 200;
+/** The outcome of a claimed record that must not reach a handler. */
+export function screen(record: MessageRecord, routes: Routes, now: number): Outcome | undefined {
+  const damage = damageOf(record);
+  if (damage) {
+    return { kind: 'unreadable', error: new Error(`The stored record cannot be read: ${damage}`) };
+  }
+  if (record.attempts === 1) return isSkipped(record, now) ? { kind: 'skip' } : undefined;
 
-/** Gives, for each of a claim's deliveries, the outcome of one that must not reach a handler. */
-export function screen(deliveries: Delivery[], routes: Routes, now: number) {
-  let suspects = 0;
-  return deliveries.map(({ record }): Outcome | undefined => {
-    const damage = damageOf(record);
-    if (damage) {
-      return {
-        kind: 'unreadable',
-        error: new Error(`The stored record cannot be read: ${damage}`),
-      };
-    }
-    if (record.attempts === 1) return isSkipped(record, now) ? { kind: 'skip' } : undefined;
+  const route = routes.get(record.topic);
+  if (!route) return GIVE_BACK;
+  const spent = record.attempts > claimLimit(record, route.retry);
+  return spent ? { kind: 'exhausted', error: exhausted(record) } : undefined;
+}
 
-    const route = routes.get(record.topic);
-    if (!route) return GIVE_BACK;
-    const limit = claimLimit(record, route.retry);
-    if (record.attempts > limit) return { kind: 'exhausted', error: exhausted(record) };
-
-    // A message that kills its process takes those claimed with it along, each time. On their last
-    // attempt they go one by one, so that only the culprit ends up dead.
-    const isSuspect = record.attempts === limit && !record.lastError;
-    if (!isSuspect || suspects++ === 0) return undefined;
-    return { kind: 'giveBack', at: now + (suspects - 1) * SUSPECT_SPACING };
-  });
+/** On its last attempt, with only crashes behind it: it may be what kills its process. */
+export function isSuspect(record: MessageRecord, routes: Routes): boolean {
+  if (record.attempts === 1 || record.lastError) return false;
+  const route = routes.get(record.topic);
+  return route !== undefined && record.attempts === claimLimit(record, route.retry);
 }
 
 /** A first claim may end in a crash before its handler starts, so there is always a second. */

@@ -41,7 +41,7 @@ function progressAfter(delivery: Delivery, outcome: Outcome, now: number): Progr
     case 'giveBack':
       return {
         ...current,
-        visibleAt: outcome.at ?? Math.min(record.dueAt, now),
+        visibleAt: Math.min(record.dueAt, now),
         attempts: unspent,
       };
     case 'skip':

@@ -76,10 +76,14 @@ export class Settler {
     return new Promise((resolve) => this.waiters.add({ pending, resolve }));
   }
 
-  /** Leaves what is still unwritten to its lease. */
+  /** Writes are repeated until they succeed. */
+  persist(): void {
+    if (this.patience.signal.aborted) this.patience = new AbortController();
+  }
+
+  /** Leaves what is still unwritten to its lease. Until `persist`, a write is tried only once. */
   giveUp(): void {
     this.patience.abort();
-    this.patience = new AbortController();
     for (const ending of this.unwritten) this.finish(ending, undefined);
   }
 

@@ -3,7 +3,7 @@ import type { MessageRecord } from '../storage/record.js';
 import type { PitstopStorage } from '../storage/storage.js';
 import { announce } from './announce.js';
 import { ClaimPlanner } from './claim-planner.js';
-import type { Clock } from './clock.js';
+import type { Clock, Timer } from './clock.js';
 import { Delivery } from './delivery.js';
 import type { PitstopEvents } from './events.js';
 import type { Lane } from './lane.js';
@@ -12,12 +12,14 @@ import { GIVE_BACK, type Outcome } from './outcome.js';
 import { Pool } from './pool.js';
 import type { Routes } from './route.js';
 import { Runner } from './runner.js';
-import { screen } from './screening.js';
+import { isSuspect, screen } from './screening.js';
 import { Settler, type Ending } from './settler.js';
 
 /** How long an aborted handler has to settle at shutdown, and then the last acks to be written. */
 const ABORT_GRACE = 1_000;
 const FLUSH_TIME = 5_000;
+/** The longest that claiming waits to see whether a suspect kills the process. */
+const QUARANTINE = 3_000;
 
 export interface WorkerSettings {
   concurrency: number;
@@ -40,6 +42,7 @@ export class Worker {
   readonly planner: ClaimPlanner;
   readonly leases: LeaseKeeper;
   readonly settler: Settler;
+  private quarantine?: { suspect: Delivery; timer: Timer };
   private onChange?: () => void;
 
   constructor(
@@ -64,19 +67,47 @@ export class Worker {
     });
   }
 
+  /** Whether the next claim must wait. `changed` tells when that may have ended. */
+  isHeldBack(now: number): boolean {
+    return this.quarantine !== undefined || this.settler.isBehind(now);
+  }
+
   /** Runs a claim's records; or, if they are no longer `wanted`, gives them back. */
-  accept(records: MessageRecord[], wanted: boolean): void {
+  async accept(records: MessageRecord[], wanted: () => boolean): Promise<void> {
     const now = this.clock.now();
-    const deliveries = records.map((record) => new Delivery(record, now));
-    const verdicts = screen(deliveries, this.routes, now);
-    const runnable = deliveries.filter((delivery, index) => {
+    const runnable: Delivery[] = [];
+    const suspects: Delivery[] = [];
+    for (const record of records) {
+      const delivery = new Delivery(record, now);
       this.leases.hold(delivery);
-      const usable = wanted && this.leases.isSound(delivery.leaseEnd, now);
-      const outcome = verdicts[index] ?? (usable ? undefined : GIVE_BACK);
+      const usable = wanted() && this.leases.isSound(delivery.leaseEnd, now);
+      const outcome = screen(record, this.routes, now) ?? (usable ? undefined : GIVE_BACK);
       if (outcome) this.settler.add(delivery, outcome);
-      return !outcome;
-    });
+      else (isSuspect(record, this.routes) ? suspects : runnable).push(delivery);
+    }
     this.pool.add(runnable);
+    if (suspects.length > 0) await this.tryAlone(suspects, wanted);
+  }
+
+  /**
+   * A message that kills its process takes those claimed with it along, each time. On their last
+   * attempt they go one by one, so that only the culprit ends up dead.
+   */
+  private async tryAlone([first, ...others]: Delivery[], wanted: () => boolean): Promise<void> {
+    const suspect = first!;
+    for (const other of others) this.settler.add(other, GIVE_BACK);
+    await this.settler.written();
+    if (!wanted()) return this.settler.add(suspect, GIVE_BACK);
+    const timer = this.clock.after(QUARANTINE, () => this.endQuarantine(suspect));
+    this.quarantine = { suspect, timer };
+    this.pool.add([suspect]);
+  }
+
+  private endQuarantine(delivery: Delivery): void {
+    if (this.quarantine?.suspect !== delivery) return;
+    this.quarantine.timer.cancel();
+    this.quarantine = undefined;
+    this.changed();
   }
 
   /** This process has removed a message, so there is no need to wait for the next check. */
@@ -110,7 +141,7 @@ export class Worker {
   private readonly ended = (delivery: Delivery, outcome: Outcome | undefined, lane: Lane): void => {
     if (delivery.startedAt !== undefined) this.planner.finished(lane);
     if (outcome && !delivery.lost) this.settler.add(delivery, outcome);
-    else this.leases.release(delivery);
+    else this.release(delivery);
     // A lease that ran out leaves its message due.
     if (delivery.lost) this.hooks.returned(lane.topic);
     this.changed();
@@ -119,12 +150,17 @@ export class Worker {
   private readonly settled = (ending: Ending, held: boolean | undefined): void => {
     const { delivery, settlement } = ending;
     const { topic } = delivery.record;
-    this.leases.release(delivery);
+    this.release(delivery);
     if (delivery.replaced || !held) this.hooks.returned(topic);
     else if (settlement.progress) this.hooks.returned(topic, settlement.progress.visibleAt);
     if (held !== undefined) announce(this.events, ending, held);
     this.changed();
   };
+
+  private release(delivery: Delivery): void {
+    this.leases.release(delivery);
+    this.endQuarantine(delivery);
+  }
 
   private until(done: () => boolean, limit: number): Promise<void> {
     if (done()) return Promise.resolve();

@@ -28,7 +28,7 @@ export function discoverHandlers(modules: ModulesContainer, enhancers: Enhancers
   const seen = new Set<unknown>();
   return entries.flatMap(({ module, wrapper }) => {
     const scoped = !wrapper.isDependencyTreeStatic() || wrapper.isTransient;
-    const host = scoped ? prototypeOf(wrapper) : (wrapper.instance as unknown);
+    const host = scoped ? prototypeOf(wrapper) : wrapper.instance;
     if (typeof host !== 'object' || host === null) return [];
 
     // A class that two modules list is one handler. Factories may make different ones of a class.

@@ -49,7 +49,8 @@ export class Producer {
 
   async storeMany(entries: readonly StoreEntry[], options: SessionOptions): Promise<StoreResult[]> {
     checkKeys(options, ['session'], 'storeMany option');
-    if (!Array.isArray(entries as unknown)) {
+    const given: unknown = entries;
+    if (!Array.isArray(given)) {
       throw new PitstopValidationError(
         `storeMany takes a list of { message, ...options }; got ${show(entries)}.`,
       );

@@ -108,16 +108,18 @@ for (const backend of backends) {
     });
 
     it('by crash on the first claim are always followed by a second, one message at a time', async () => {
-      const { pitstop, tester } = await start(() => {}, {
-        autoStart: false,
-        retry: { attempts: 1 },
-      });
+      const leased = [];
+      const { pitstop, tester } = await start(
+        async () => leased.push((await pitstop.list({ state: 'running' })).items.length),
+        { autoStart: false, retry: { attempts: 1 } },
+      );
       await pitstop.storeMany(times(3, () => ({ message: {} })));
       await crash(tester, 3);
       await pitstop.start();
-      const happened = await tester.advance('1s');
-      expect(happened).toMatchObject(times(3, () => ({ outcome: 'acked', attempt: 2 })));
-      expect(new Set(offsets(happened)).size).toBe(3);
+      expect(await tester.advance(0)).toMatchObject(
+        times(3, () => ({ outcome: 'acked', attempt: 2 })),
+      );
+      expect(leased).toEqual([1, 1, 1]);
     });
 
     it('in a stored record set it aside with the reason, and stop nothing', async () => {

@@ -45,7 +45,8 @@ describeMongo('a borrowed connection', () => {
     mongoose.plugin(softDelete);
     try {
       const app = await bootOnMongo({
-        uri: `${mongoUri()}?readPreference=secondary&w=0&readConcernLevel=linearizable`,
+        // Direct, as the driver would otherwise wait for a secondary before it connects.
+        uri: `${mongoUri()}?directConnection=true&readPreference=secondary&w=0&readConcernLevel=linearizable`,
         mongoose: {
           ignoreUndefined: true,
           autoIndex: false,

@@ -1,4 +1,3 @@
-/* eslint-disable @typescript-eslint/require-await -- async, so that a throw is a rejection */
 import { once } from 'node:events';
 import { PitstopValidationError } from '../../errors.js';
 import { decodePayload, encodePayload } from '../../message/bson.js';

@@ -45,7 +45,7 @@ export class Claimer {
   }
 
   /** A claim that failed may have been applied. Its token tells what to give back. */
-  private async undoUnconfirmed(): Promise<void> {
+  async undoUnconfirmed(): Promise<void> {
     for (const claim of this.unconfirmed) {
       await this.messages.updateMany({ _id: { $in: claim.ids }, token: claim.token }, [
         { $set: { visibleAt: '$dueAt', attempts: { $max: [0, { $add: ['$attempts', -1] }] } } },

@@ -69,7 +69,7 @@ export class MongoConnection {
   /** The caller's `session`, once it is known to be one that this client can use. */
   accept(session: unknown): mongo.ClientSession | undefined {
     if (session === undefined) return undefined;
-    if ((session as { client?: unknown } | null)?.client === this.client) {
+    if (Reflect.get(Object(session) as object, 'client') === this.client) {
       return session as mongo.ClientSession;
     }
     throw new PitstopValidationError(

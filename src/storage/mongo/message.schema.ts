@@ -1,5 +1,5 @@
 import { Prop, Schema, SchemaFactory } from '@nestjs/mongoose';
-import type { mongo } from 'mongoose';
+import type { mongo, Schema as MongooseSchema } from 'mongoose';
 import type { Payload } from '../../message/bson.js';
 import type { Schedule } from '../../schedule/schedule.js';
 import type { RetryPolicy } from '../record.js';
@@ -29,7 +29,10 @@ export class MessageDocument {
   @Prop({ type: Date }) leaseEnd?: Date;
 }
 
-export const MessageSchema = SchemaFactory.createForClass(MessageDocument)
+// The inferred type would tie the published declarations to one major version of Mongoose.
+export const MessageSchema: MongooseSchema<MessageDocument> = SchemaFactory.createForClass(
+  MessageDocument,
+)
   // With the format first, records of a newer release lie outside every range that this one scans.
   .index({ format: 1, topic: 1, visibleAt: 1, _id: 1 }, { name: 'pitstop_visible' })
   // Holds only what is claimed, so that operators find it among millions.

@@ -81,6 +81,8 @@ export class MongoStorage implements PitstopStorage {
   }
 
   async nextDue(topics?: readonly string[]): Promise<Map<string, number>> {
+    // Or they would look leased, and no claim would come to undo them.
+    await this.opened.claimer.undoUnconfirmed();
     return nextDue(this.messages, topics);
   }
 
