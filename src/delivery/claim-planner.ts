@@ -1,56 +1,71 @@
 import type { Quota } from '../storage/storage.js';
+import { ClaimAhead } from './claim-ahead.js';
 import type { Lane } from './lane.js';
 import type { Pool } from './pool.js';
 
-/** Only what will start within this many milliseconds is claimed ahead. */
-const HORIZON = 100;
-const MAX_AHEAD = 1_000;
 const MAX_TOPICS = 16;
-/** Each quick handler that ends earns this many claims ahead, so trust grows only on evidence. */
-const CREDIT = 4;
-/** A claim that takes longer carries too much, as with large messages. */
-const SLOW_CLAIM = 500;
+/** In a backlog, slots that free up close together share a claim, after this wait at most. */
+const MAX_GATHER = 25;
+
+export interface Plan {
+  /** Empty when a claim would not be worth a request yet. */
+  quotas: Quota[];
+  /** How soon to ask again, even if nothing changes. */
+  gatherFor: number;
+}
+
+const WAIT: Plan = { quotas: [], gatherFor: Infinity };
+
+/** Short by a little is more likely a race with another process than the end of a backlog. */
+export function suggestsMore(got: number, wanted: number): boolean {
+  return got * 2 > wanted;
+}
 
 /** Decides how much of each due topic the next claim takes. */
 export class ClaimPlanner {
-  private credit = 0;
-  private ceiling = MAX_AHEAD;
+  readonly ahead: ClaimAhead;
   private turn = 0;
+  private gatherTime = 0;
+  private gatheringUntil?: number;
 
-  constructor(private readonly pool: Pool) {}
+  constructor(private readonly pool: Pool) {
+    this.ahead = new ClaimAhead(pool);
+  }
 
-  /** Gives nothing when a claim would not be worth a request yet. */
-  plan(dueTopics: string[], elapsed: number): Quota[] {
+  plan(dueTopics: string[], elapsed: number): Plan {
+    const { pool } = this;
     if (dueTopics.length === 0) {
-      if (this.pool.running === 0) this.credit = 0;
-      return [];
+      if (pool.running === 0) this.ahead.reset();
+      return WAIT;
     }
-    const due = dueTopics
-      .map((topic) => this.pool.lane(topic))
+    const open = dueTopics
+      .map((topic) => pool.lane(topic))
+      .filter((lane) => lane.load < lane.concurrency || this.ahead.allows(lane))
       .sort((a, b) => a.load - b.load || a.lastTurn - b.lastTurn);
-    const open = due.filter((lane) => lane.load < lane.concurrency || mayClaimAhead(lane));
     const quotas = new Map<Lane, Quota>(
       open.slice(0, MAX_TOPICS).map((lane) => [lane, { topic: lane.topic, slots: 0, ahead: 0 }]),
     );
-
     const slots = this.shareSlots(quotas);
-    const ahead = this.isStarving(open, quotas) ? 0 : this.shareAhead(quotas, elapsed);
+    const ahead = this.isStarving(open, quotas) ? 0 : this.ahead.share(quotas, elapsed);
+
     // While enough waits to keep the slots busy, a later claim is a larger one.
-    if (slots === 0 && ahead < this.pool.waiting) return [];
+    if (slots === 0 && (ahead === 0 || ahead < pool.waiting)) return WAIT;
+    if (ahead === 0 && slots < pool.running) {
+      const gatherFor = Math.ceil((this.gatheringUntil ??= elapsed + this.gatherTime) - elapsed);
+      if (gatherFor > 0) return { ...WAIT, gatherFor };
+    }
 
     this.turn++;
     const taken = [...quotas].filter(([, quota]) => quota.slots + quota.ahead > 0);
     for (const [lane] of taken) lane.lastTurn = this.turn;
-    return taken.map(([, quota]) => quota);
+    return { ...WAIT, quotas: taken.map(([, quota]) => quota) };
   }
 
-  finished(lane: Lane): void {
-    if (lane.quick) this.credit = Math.min(2 * MAX_AHEAD, this.credit + CREDIT);
-  }
-
-  claimed(count: number, took: number): void {
-    this.credit = Math.max(0, this.credit - count);
-    this.ceiling = took > SLOW_CLAIM ? count >> 1 : Math.min(MAX_AHEAD, this.ceiling * 2 + 1);
+  claimed(got: number, wanted: number, took: number): void {
+    this.ahead.claimed(got, took);
+    // The longer a claim takes, the busier the database, and the more a saved one is worth.
+    this.gatherTime = suggestsMore(got, wanted) ? Math.min(MAX_GATHER, 2 * took) : 0;
+    this.gatheringUntil = undefined;
   }
 
   /** Deals the free slots out one by one, each to the lane that has the fewest. */
@@ -75,36 +90,7 @@ export class ClaimPlanner {
   private isStarving(open: Lane[], quotas: Map<Lane, Quota>): boolean {
     const share = Math.ceil(this.pool.concurrency / open.length);
     return open.some(
-      (lane) => !mayClaimAhead(lane) && lane.load < share && !quotas.get(lane)?.slots,
+      (lane) => !this.ahead.allows(lane) && lane.load < share && !quotas.get(lane)?.slots,
     );
   }
-
-  private shareAhead(quotas: Map<Lane, Quota>, elapsed: number): number {
-    const quick = [...quotas].filter(([lane]) => mayClaimAhead(lane));
-    // Slot-milliseconds within the horizon that nothing has been claimed for yet.
-    let time = this.pool.concurrency * HORIZON;
-    for (const lane of this.pool.active) {
-      time -= lane.slowSlots(HORIZON, elapsed) * HORIZON;
-      if (lane.quick) time -= lane.waiting.length * lane.pace;
-    }
-    for (const [lane, quota] of quotas) if (!lane.quick) time -= quota.slots * HORIZON;
-    if (time <= 0) return 0;
-
-    const count = Math.min(this.credit, this.ceiling);
-    let total = 0;
-    for (const [lane, quota] of quick) {
-      const ownTime = (lane.concurrency - lane.slowSlots(HORIZON, elapsed)) * HORIZON;
-      const fits = Math.min(
-        time / quick.length / lane.pace,
-        ownTime / lane.pace - lane.waiting.length,
-      );
-      quota.ahead = ownTime > 0 ? Math.max(0, Math.floor(Math.min(fits, count / quick.length))) : 0;
-      total += quota.ahead;
-    }
-    return total;
-  }
-}
-
-function mayClaimAhead(lane: Lane): boolean {
-  return lane.quick && !lane.needsSlot;
 }

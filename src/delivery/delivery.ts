@@ -54,22 +54,47 @@ export class Delivery implements Lease {
   }
 
   context(): DeliveryContext {
-    const { scheduleId, topic, dueAt, attempts } = this.record;
-    const signal = () => this.signal;
-    return {
-      id: scheduleId ?? this.id,
+    return new Context(this);
+  }
+
+  /** What every event says of it, and these `details`. */
+  event<T extends object>(details: T): DeliveryEvent & T {
+    const { topic, dueAt, attempts } = this.record;
+    const event = {
+      id: this.id,
       topic,
       dueAt: new Date(dueAt),
       attempt: attempts,
       deliveryKey: this.key,
-      get signal() {
-        return signal();
-      },
     };
+    return Object.assign(event, details);
   }
+}
 
-  event(): DeliveryEvent {
-    const { topic, dueAt, attempts } = this.record;
-    return { id: this.id, topic, dueAt: new Date(dueAt), attempt: attempts, deliveryKey: this.key };
+class Context implements DeliveryContext {
+  /** An own property, so that a spread keeps it; one getter for all, so that it is cheap. */
+  static readonly #signal = {
+    enumerable: true,
+    get(this: Context) {
+      return this.#delivery.signal;
+    },
+  };
+
+  declare readonly signal: AbortSignal;
+  readonly id: string;
+  readonly topic: string;
+  readonly dueAt: Date;
+  readonly attempt: number;
+  readonly deliveryKey: string;
+  readonly #delivery: Delivery;
+
+  constructor(delivery: Delivery) {
+    const { record } = (this.#delivery = delivery);
+    this.id = record.scheduleId ?? record.id;
+    this.topic = record.topic;
+    this.dueAt = new Date(record.dueAt);
+    this.attempt = record.attempts;
+    this.deliveryKey = delivery.key;
+    Object.defineProperty(this, 'signal', Context.#signal);
   }
 }

@@ -1,3 +1,4 @@
+import { suggestsMore } from './claim-planner.js';
 import { backoff } from './retry.js';
 
 /** A topic in doubt is looked up as soon as there is nothing to claim, and within this at most. */
@@ -84,7 +85,7 @@ export class DueTimes {
   endClaim(topic: string, got: number, wanted: number, now: number): void {
     if (got > 0) this.futile.delete(topic);
     else this.futile.set(topic, (this.futile.get(topic) ?? 0) + 1);
-    if (got === wanted) this.note(topic, now);
+    if (suggestsMore(got, wanted)) this.note(topic, now);
     else this.doubt(topic, now);
   }
 }

@@ -1,8 +1,11 @@
 import type { Delivery } from './delivery.js';
 
-/** Handlers that take less than this leave the database as the bottleneck. */
-const QUICK = 50;
 const SMOOTHING = 0.1;
+
+/** An average that follows the latest samples. `Infinity` stands for none yet. */
+export function smooth(average: number, sample: number): number {
+  return average === Infinity ? sample : average + (sample - average) * SMOOTHING;
+}
 
 /** One topic's deliveries in this process. */
 export class Lane {
@@ -20,27 +23,18 @@ export class Lane {
     public concurrency: number,
   ) {}
 
-  get quick(): boolean {
-    return this.pace < QUICK;
-  }
-
   /** The slots that it fills, or is about to. */
   get load(): number {
     return Math.min(this.concurrency, this.running.size + this.waiting.length);
   }
 
-  finished(duration: number): void {
-    this.pace = this.pace === Infinity ? duration : this.pace + (duration - this.pace) * SMOOTHING;
-  }
-
-  /** Its slots that will not be free within `horizon`, as far as can be told. */
-  slowSlots(horizon: number, elapsed: number): number {
-    if (!this.quick) return this.load;
-    let slow = 0;
+  /** How many of its running handlers started at or before `time`. */
+  runningSince(time: number): number {
+    let count = 0;
     for (const { startedAt } of this.running) {
-      if (elapsed - startedAt! < horizon) break;
-      slow++;
+      if (startedAt! > time) break;
+      count++;
     }
-    return slow;
+    return count;
   }
 }

@@ -70,7 +70,7 @@ export class LeaseKeeper {
         ? 'The message was removed.'
         : 'The message was removed, or its lease ran out.';
     delivery.abort(new PitstopError('PITSTOP_LEASE_LOST', message));
-    this.events.emit('leaseLost', () => ({ ...delivery.event(), reason }));
+    this.events.emit('leaseLost', () => delivery.event({ reason }));
   }
 
   private arm(): void {

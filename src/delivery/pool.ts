@@ -1,6 +1,6 @@
 import type { Clock } from './clock.js';
 import type { Delivery } from './delivery.js';
-import { Lane } from './lane.js';
+import { Lane, smooth } from './lane.js';
 import { GIVE_BACK, type Outcome } from './outcome.js';
 import type { Routes } from './route.js';
 import type { Runner } from './runner.js';
@@ -106,7 +106,7 @@ export class Pool {
     this.runner.start(delivery, route, (outcome) => {
       this.running--;
       lane.running.delete(delivery);
-      lane.finished(delivery.duration);
+      lane.pace = smooth(lane.pace, delivery.duration);
       this.leave(delivery, outcome, lane);
       this.fill();
     });

@@ -46,12 +46,11 @@ export class Runner {
     this.runs.set(delivery, run);
 
     delivery.startedAt = this.clock.elapsed();
-    this.events.emit('started', () => {
-      return {
-        ...delivery.event(),
+    this.events.emit('started', () =>
+      delivery.event({
         lateness: Math.max(0, this.clock.now() - delivery.record.dueAt),
-      };
-    });
+      }),
+    );
     const finished = route.transactional
       ? this.transact(delivery, route, run).then((outcome) => this.end(delivery, outcome))
       : this.deliver(delivery, route, delivery.context()).then(() => this.end(delivery, ACK));

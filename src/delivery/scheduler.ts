@@ -1,10 +1,11 @@
 import type { SchedulerRegistry } from '@nestjs/schedule';
 import { AsyncResource } from 'node:async_hooks';
-import { randomBytes } from 'node:crypto';
+
 import { setImmediate } from 'node:timers';
 import { NEVER } from '../schedule/schedule.js';
 import { storageError } from '../storage/storage-error.js';
 import type { PitstopStorage, Quota, WakeUp } from '../storage/storage.js';
+import { unique } from '../storage/unique.js';
 import type { Clock, Timer } from './clock.js';
 import { DueTimes } from './due-times.js';
 import type { PitstopEvents } from './events.js';
@@ -135,7 +136,7 @@ export class Scheduler {
     if (dueTimes.mustSurvey(now)) return void this.ask(this.survey(now));
 
     const due = dueTimes.due(now).filter((topic) => this.routes.get(topic));
-    const quotas = worker.planner.plan(due, this.clock.elapsed());
+    const { quotas, gatherFor } = worker.planner.plan(due, this.clock.elapsed());
     if (quotas.length > 0) return void this.ask(this.claim(quotas, now));
     if (dueTimes.hasDoubts) return void this.ask(this.survey(now));
 
@@ -143,7 +144,7 @@ export class Scheduler {
       this.wakeUps.lull();
       worker.pool.prune();
     }
-    this.sleepUntil(dueTimes.next(now));
+    this.sleepUntil(Math.min(dueTimes.next(now), now + gatherFor));
   }
 
   private async ask(request: Promise<void>): Promise<void> {
@@ -163,6 +164,8 @@ export class Scheduler {
       this.report(error, 'look for due messages');
     }
     this.askedAt = undefined;
+    // At once: the database can work on the next claim while the handlers of this one run.
+    if (this.started) this.pass();
     this.worker.changed();
   }
 
@@ -177,7 +180,7 @@ export class Scheduler {
   private async claim(quotas: Quota[], now: number): Promise<void> {
     const { dueTimes, worker } = this;
     for (const { topic } of quotas) dueTimes.beginClaim(topic);
-    const token = randomBytes(12).toString('base64url');
+    const token = unique();
     const records = await this.storage.claim({
       quotas,
       token,
@@ -190,9 +193,11 @@ export class Scheduler {
       dueTimes.endClaim(topic, got, slots + ahead, now);
       worker.pool.lane(topic).needsSlot = got === 0 && slots === 0;
     }
-    worker.planner.claimed(records.length, this.clock.now() - now);
+    const wanted = quotas.reduce((sum, { slots, ahead }) => sum + slots + ahead, 0);
+    worker.planner.claimed(records.length, wanted, this.clock.now() - now);
     if (this.started) this.wakeUps.claimed(records.length);
-    if (this.wakeUps.resting) dueTimes.surveyBy(now + BACKLOG_SURVEY);
+    const hasOthers = this.routes.topics()?.length !== 1;
+    if (this.wakeUps.resting && hasOthers) dueTimes.surveyBy(now + BACKLOG_SURVEY);
     await worker.accept(records, () => this.started);
   }
 

@@ -68,13 +68,10 @@ function nextOccurrence({ record, claimedAt }: Delivery): Progress | null {
   return waitFor(occurrenceAfter(schedule, after), remaining === null ? null : remaining - 1);
 }
 
-/** The progress of a message that nothing has happened to yet. */
-export function waitingFor(dueAt: number, remaining: number | null): Progress {
+/** `null`, which deletes the schedule, when it has no occurrence left. */
+function waitFor(dueAt: number | null, remaining: number | null): Progress | null {
+  if (dueAt === null) return null;
   return { dueAt, visibleAt: dueAt, attempts: 0, remaining, firstTriedAt: null, lastError: null };
-}
-
-function waitFor(occurrence: number | null, remaining: number | null): Progress | null {
-  return occurrence === null ? null : waitingFor(occurrence, remaining);
 }
 
 export function progressOf(record: MessageRecord): Progress {

@@ -61,7 +61,7 @@ export class Worker {
       failed: hooks.failed,
     });
     this.settler = new Settler(storage, clock, {
-      expectsMore: () => this.pool.waiting > 0,
+      expectsMore: () => this.pool.running + this.pool.waiting > 0,
       settled: this.settled,
       failed: hooks.failed,
     });
@@ -139,7 +139,7 @@ export class Worker {
   }
 
   private readonly ended = (delivery: Delivery, outcome: Outcome | undefined, lane: Lane): void => {
-    if (delivery.startedAt !== undefined) this.planner.finished(lane);
+    if (delivery.startedAt !== undefined) this.planner.ahead.finished(lane);
     if (outcome && !delivery.lost) this.settler.add(delivery, outcome);
     else this.release(delivery);
     // A lease that ran out leaves its message due.

@@ -1,7 +1,7 @@
 import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
 
 const MAX_WEIGHT = 1_000;
-const MAX_IN_FLIGHT = 2;
+const MAX_IN_FLIGHT = 3;
 
 /** A write can wait long on someone's transaction. What comes after it does not. */
 const STALLED_AFTER = 250;

@@ -1,6 +1,5 @@
-import { randomUUID } from 'node:crypto';
 import { parseRetry } from '../delivery/retry.js';
-import { waitingFor } from '../delivery/settlement.js';
+
 import { PitstopValidationError } from '../errors.js';
 import { optional, parseChoice } from '../input/values.js';
 import { fromPayload, toPayload, type PreparedPayload } from '../message/payload.js';
@@ -11,6 +10,7 @@ import { looksLikeInstant } from '../schedule/instant.js';
 import { resolveTiming, TIMING_KEYS } from '../schedule/timing.js';
 import { FORMAT } from '../storage/record.js';
 import type { Put } from '../storage/storage.js';
+import { unique } from '../storage/unique.js';
 
 export const MESSAGE_KEYS = ['topic', ...TIMING_KEYS, 'ifExists', 'retry'];
 
@@ -64,14 +64,19 @@ export function toWrite(
     format: FORMAT,
     topic,
     payload,
-    version: randomUUID(),
+    version: unique(),
     schedule,
     retry: optional(options.retry, parseRetry) ?? null,
     scheduleId: null,
     trace,
     token: null,
     leaseEnd: null,
-    ...waitingFor(dueAt ?? now, schedule?.limit ?? null),
+    dueAt: dueAt ?? now,
+    visibleAt: dueAt ?? now,
+    attempts: 0,
+    remaining: schedule?.limit ?? null,
+    firstTriedAt: null,
+    lastError: null,
   };
   const ifExists = parseChoice(options.ifExists ?? 'replace', 'ifExists', IF_EXISTS);
   return { record, ifExists, fresh: generated, size, ended: dueAt === null };

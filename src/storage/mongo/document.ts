@@ -5,15 +5,22 @@ import type { MessageDocument } from './message.schema.js';
 
 /** The collection is opened with `ignoreUndefined`, so an `undefined` field is not written. */
 export function toDocument(record: MessageRecord): MessageDocument {
+  // No spread: it makes this several times slower, and it runs for every message.
+  const progress = progressFields(record);
   return {
     _id: record.id,
     format: record.format,
     topic: record.topic,
-    ...progressFields(record),
+    visibleAt: progress.visibleAt,
+    dueAt: progress.dueAt,
+    attempts: progress.attempts,
     version: record.version,
     message: record.payload ?? undefined,
     schedule: record.schedule ?? undefined,
     retry: record.retry ?? undefined,
+    remaining: progress.remaining,
+    firstTriedAt: progress.firstTriedAt,
+    lastError: progress.lastError,
     scheduleId: record.scheduleId ?? undefined,
     trace: record.trace ?? undefined,
   };
