@@ -44,6 +44,8 @@ async function keysExamined(trial, database) {
     /IXSCAN.*visibleAt|COLLSCAN/.test(planSummary),
   );
   if (scans.length === 0) throw new Error('The profiler saw no claim');
-  const examined = scans.map((scan) => Math.max(scan.keysExamined, scan.docsExamined));
+  const examined = scans.map(({ keysExamined = 0, docsExamined = 0 }) =>
+    Math.max(keysExamined, docsExamined),
+  );
   return examined.reduce((sum, keys) => sum + keys) / work.count;
 }

@@ -17,8 +17,8 @@ import { Worker, type WorkerSettings } from './worker.js';
 
 const LOOP_WITH_WAKE_UPS = 60_000;
 const LOOP_WITHOUT_WAKE_UPS = 1_000;
-/** How often other topics are looked up in a backlog, when there are no wake-ups. */
-const BACKLOG_SURVEY = 250;
+/** How often other topics are looked up in a backlog, when there are no wake-ups: by its cost. */
+const BACKLOG_SURVEY = { timesItsCost: 40, min: 250, max: 1_000 };
 const STALLED_AFTER = 60_000;
 
 export interface SchedulerSettings extends WorkerSettings {
@@ -35,6 +35,7 @@ export class Scheduler {
   private started = false;
   private stopping?: Promise<void>;
   private nudged = false;
+  private surveyEvery = BACKLOG_SURVEY.min;
   /** When the request in flight began. There is one at a time. */
   private askedAt?: number;
   private timer?: Timer & { at: number };
@@ -174,7 +175,10 @@ export class Scheduler {
     const topics = doubtful ?? this.routes.topics();
     if (topics?.length === 0) return;
     const found = await this.storage.nextDue(topics);
-    this.dueTimes.endSurvey(doubtful, found, this.clock.now());
+    const end = this.clock.now();
+    this.dueTimes.endSurvey(doubtful, found, end);
+    const { timesItsCost, min, max } = BACKLOG_SURVEY;
+    if (!doubtful) this.surveyEvery = Math.max(min, Math.min(max, (end - now) * timesItsCost));
   }
 
   private async claim(quotas: Quota[], now: number): Promise<void> {
@@ -197,7 +201,7 @@ export class Scheduler {
     worker.planner.claimed(records.length, wanted, this.clock.now() - now);
     if (this.started) this.wakeUps.claimed(records.length);
     const hasOthers = this.routes.topics()?.length !== 1;
-    if (this.wakeUps.resting && hasOthers) dueTimes.surveyBy(now + BACKLOG_SURVEY);
+    if (this.wakeUps.resting && hasOthers) dueTimes.surveyBy(now + this.surveyEvery);
     await worker.accept(records, () => this.started);
   }
 

@@ -5,6 +5,7 @@ import { withinQuota } from '../rules.js';
 import type { Claim } from '../storage.js';
 import { Contention } from './contention.js';
 import { toRecord } from './document.js';
+import { inHalves } from './parallel.js';
 import {
   isPauseMarker,
   PAUSE_MARKER,
@@ -16,6 +17,7 @@ import {
 const LOCK_WAIT = 2_000;
 const AVOID_LOCKED_FOR = 5_000;
 const MAX_TIME_EXPIRED = 50;
+const SPLIT_FROM = 400;
 
 /** Claims a batch in two requests: it reads what is due, then leases what is still so. */
 export class Claimer {
@@ -32,7 +34,7 @@ export class Claimer {
 
     const ids = due.map((document) => document._id);
     try {
-      const won = await this.lease(due, ids, claim);
+      const won = await inHalves(due, SPLIT_FROM, (part) => this.lease(part, claim));
       this.contention.record(due.length, won.length);
       return won.map(toRecord);
     } catch (error) {
@@ -98,8 +100,9 @@ export class Claimer {
     });
   }
 
-  private async lease(due: MessageDocument[], ids: string[], claim: Claim) {
+  private async lease(due: MessageDocument[], claim: Claim): Promise<MessageDocument[]> {
     const { token } = claim;
+    const ids = due.map((document) => document._id);
     const leaseEnd = new Date(claim.leaseEnd);
     // A one-off that was never tried cannot change without its version: what was read still holds.
     const unchanging = due.every((document) => document.attempts === 0 && !document.schedule);

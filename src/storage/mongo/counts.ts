@@ -8,8 +8,7 @@ import {
   type MessageFilter,
   type Messages,
 } from './message.schema.js';
-
-const PARALLEL_COUNTS = 4;
+import { mapInParallel } from './parallel.js';
 
 /** The first `visibleAt` of each topic. The server hops from topic to topic in the index. */
 async function heads(messages: Messages, filter: MessageFilter): Promise<Map<string, Date>> {
@@ -62,31 +61,23 @@ export async function countByTopic(messages: Messages, now: number): Promise<Top
     };
   };
 
-  const counts: TopicCount[] = [];
-  const topics = new Set([...paused.keys(), ...first.keys()]).values();
-  const work = async () => {
-    for (const topic of topics) counts.push(await countTopic(topic));
-  };
-  await Promise.all(Array.from({ length: PARALLEL_COUNTS }, work));
-  return counts;
+  return mapInParallel([...new Set([...paused.keys(), ...first.keys()])], countTopic);
 }
 
 export async function histogram(messages: Messages, query: HistogramQuery, now: number) {
-  const { topic, step, steps } = query;
-  const from = new Date(query.from);
-  const visibleAt = { $gte: from, $lt: new Date(Math.min(NEVER, query.from + step * steps)) };
-  const index = { $floor: { $divide: [{ $subtract: ['$visibleAt', from] }, step] } };
-  const [all, running] = await Promise.all([
-    countGroups<number>(messages, { format: FORMAT, topic, visibleAt }, index),
-    countGroups<number>(
-      messages,
-      { leaseEnd: { $gt: new Date(now) }, $expr: OWN_FORMAT, topic, visibleAt },
-      index,
-    ),
-  ]);
-  return Array.from({ length: steps }, (_, at) =>
-    Math.max(0, (all.get(at) ?? 0) - (running.get(at) ?? 0)),
+  const { topic, from, step, steps } = query;
+  const edge = (index: number) => new Date(Math.min(NEVER, from + index * step));
+  const running = await countGroups<number>(
+    messages,
+    { leaseEnd: { $gt: new Date(now) }, $expr: OWN_FORMAT, topic, visibleAt: { $gte: edge(0) } },
+    { $floor: { $divide: [{ $subtract: ['$visibleAt', edge(0)] }, step] } },
   );
+  // A count for each step: arithmetic on every key of the index takes several times as long.
+  return mapInParallel([...Array(steps).keys()], async (index) => {
+    const visibleAt = { $gte: edge(index), $lt: edge(index + 1) };
+    const all = Number(await messages.countDocuments({ format: FORMAT, topic, visibleAt }));
+    return Math.max(0, all - (running.get(index) ?? 0));
+  });
 }
 
 /** In a form that no index serves, which leaves the planner only the small index of leases. */
