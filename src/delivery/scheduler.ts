@@ -35,6 +35,7 @@ export class Scheduler {
   private started = false;
   private stopping?: Promise<void>;
   private nudged = false;
+  private justSurveyed = false;
   private surveyEvery = BACKLOG_SURVEY.min;
   /** When the request in flight began. There is one at a time. */
   private askedAt?: number;
@@ -134,12 +135,14 @@ export class Scheduler {
 
     const syncing = this.clock.sync();
     if (syncing) return void this.ask(syncing);
-    if (dueTimes.mustSurvey(now)) return void this.ask(this.survey(now));
+    // Not twice running, or a stream of wake-ups would leave no turn for a claim.
+    const mustSurvey = dueTimes.mustSurvey(now);
+    if (mustSurvey && !this.justSurveyed) return void this.ask(this.survey(now));
 
     const due = dueTimes.due(now).filter((topic) => this.routes.get(topic));
     const { quotas, gatherFor } = worker.planner.plan(due, this.clock.elapsed());
     if (quotas.length > 0) return void this.ask(this.claim(quotas, now));
-    if (dueTimes.hasDoubts) return void this.ask(this.survey(now));
+    if (mustSurvey || dueTimes.hasDoubts) return void this.ask(this.survey(now));
 
     if (due.length === 0) {
       this.wakeUps.lull();
@@ -171,6 +174,7 @@ export class Scheduler {
   }
 
   private async survey(now: number): Promise<void> {
+    this.justSurveyed = true;
     const doubtful = this.dueTimes.beginSurvey(now);
     const topics = doubtful ?? this.routes.topics();
     if (topics?.length === 0) return;
@@ -183,6 +187,7 @@ export class Scheduler {
 
   private async claim(quotas: Quota[], now: number): Promise<void> {
     const { dueTimes, worker } = this;
+    this.justSurveyed = false;
     for (const { topic } of quotas) dueTimes.beginClaim(topic);
     const token = unique();
     const records = await this.storage.claim({

@@ -1,10 +1,10 @@
 import { jest } from '@jest/globals';
 import { MemoryStorage } from '../../src/index.js';
-import { at, bootFake, handler, HELD, holding, next, times } from '../support/app.js';
+import { aborted, at, bootFake, handler, HELD, holding, next, times } from '../support/app.js';
 
-const backlog = (pitstop, count, topic = 'default', fields = (_) => ({})) =>
+const backlog = (pitstop, count, topic = 'default') =>
   pitstop.storeMany(
-    times(count, (n) => ({ message: { n, ...fields(n) }, topic, at: at(n - count) })),
+    times(count, (n) => ({ message: { id: `${topic}:${n}`, n }, topic, at: at(n - count) })),
   );
 
 async function counts(pitstop, topic = 'default') {
@@ -87,6 +87,25 @@ describe('claiming', () => {
     expect(listening.filter(Boolean)).toEqual([true]);
   });
 
+  it('is not starved by wake-ups that never let up', async () => {
+    const storage = new MemoryStorage();
+    const nextDue = storage.nextDue.bind(storage);
+    let wake;
+    let surveys = 0;
+    storage.watch = (callback, signal) => ((wake = callback), aborted(signal));
+    storage.nextDue = (topics) => (++surveys < 100 && wake({}), nextDue(topics));
+    const seen = [];
+    const { pitstop, tester } = await bootFake({
+      storage,
+      options: { autoStart: false },
+      providers: [handler('default', () => seen.push(surveys))],
+    });
+    await backlog(pitstop, 1);
+    await pitstop.start();
+    await tester.advance(0);
+    expect(seen[0]).toBeLessThan(5);
+  });
+
   it('claims no retry ahead', async () => {
     const storage = new MemoryStorage();
     const claim = jest.spyOn(storage, 'claim');
@@ -150,15 +169,12 @@ describe('when a quick topic turns slow', () => {
 
   it('what this process removes or replaces before it starts is not delivered as it was', async () => {
     const { pitstop, tester, held } = await turnSlow();
-    const running = (await pitstop.list({ state: 'running', limit: 1000 })).items;
-    const [removed, replaced] = [505, 506].map((n) =>
-      running.find(({ message }) => message.n === n),
-    );
-    await pitstop.remove(removed.id);
-    await pitstop.store({ id: replaced.id, n: 0 }, { in: '1h' });
+    expect(await pitstop.get('default:506')).toMatchObject({ state: 'running' });
+    await pitstop.remove('default:505');
+    await pitstop.store({ id: 'default:506', n: 0 }, { in: '1h' });
     held.calls[0].finish();
     expect((await held.call(5)).message.n).toBe(507);
     await tester.advance(0, HELD);
-    expect(await pitstop.get(replaced.id)).toMatchObject({ state: 'scheduled', attempts: 0 });
+    expect(await pitstop.get('default:506')).toMatchObject({ state: 'scheduled', attempts: 0 });
   });
 });

@@ -51,7 +51,6 @@ describeMongo('a borrowed connection', () => {
           ignoreUndefined: true,
           autoIndex: false,
           promoteLongs: false,
-          checkKeys: true,
           connectionFactory: hostOnly,
         },
         providers: [
@@ -73,15 +72,11 @@ describeMongo('a borrowed connection', () => {
       await acked;
       expect((await pitstop.stats()).topics).toEqual([]);
 
-      const writes = commands
-        .filter(
-          (command) =>
-            !command.txnNumber || command.autocommit === undefined || command.commitTransaction,
-        )
-        .filter(
-          (command) =>
-            command.insert || command.update || command.delete || command.commitTransaction,
-        );
+      const writes = commands.filter((command) =>
+        command.autocommit === false
+          ? command.commitTransaction
+          : command.insert || command.update || command.delete,
+      );
       expect(new Set(writes.map((command) => command.writeConcern.w))).toEqual(
         new Set(['majority']),
       );
