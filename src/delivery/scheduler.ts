@@ -1,6 +1,5 @@
 import type { SchedulerRegistry } from '@nestjs/schedule';
 import { AsyncResource } from 'node:async_hooks';
-
 import { setImmediate } from 'node:timers';
 import { NEVER } from '../schedule/schedule.js';
 import { storageError } from '../storage/storage-error.js';

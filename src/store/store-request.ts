@@ -1,5 +1,4 @@
 import { parseRetry } from '../delivery/retry.js';
-
 import { PitstopValidationError } from '../errors.js';
 import { optional, parseChoice } from '../input/values.js';
 import { fromPayload, toPayload, type PreparedPayload } from '../message/payload.js';
