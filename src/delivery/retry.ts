@@ -29,6 +29,12 @@ export function parseRetry(input: unknown): Partial<RetryPolicy> {
   return retry;
 }
 
+/** Throws, with the reason, unless what storage gave is what `parseRetry` makes. */
+export function checkRetry(retry: Partial<RetryPolicy>): void {
+  parseRetry(retry);
+  if (!Object.values(retry).every(Number.isFinite)) throw new Error('`retry` must hold numbers.');
+}
+
 /** Lays a narrower setting over a wider one. Of `delay` and `maxDelay`, the narrower prevails. */
 export function narrowRetry(wide: RetryPolicy, narrow?: Partial<RetryPolicy> | null): RetryPolicy {
   if (!narrow) return wide;

@@ -1,16 +1,14 @@
 import { checkSchedule } from '../schedule/check.js';
-import { GRACE } from '../schedule/schedule.js';
-import type { MessageRecord, RetryPolicy } from '../storage/record.js';
+import { GRACE, isTime } from '../schedule/schedule.js';
+import { unreadable, type MessageRecord, type RetryPolicy } from '../storage/record.js';
 import { GIVE_BACK, type Outcome } from './outcome.js';
-import { narrowRetry, parseRetry } from './retry.js';
+import { checkRetry, narrowRetry } from './retry.js';
 import type { Routes } from './route.js';
 
 /** The outcome of a claimed record that must not reach a handler. */
 export function screen(record: MessageRecord, routes: Routes, now: number): Outcome | undefined {
   const damage = damageOf(record);
-  if (damage) {
-    return { kind: 'unreadable', error: new Error(`The stored record cannot be read: ${damage}`) };
-  }
+  if (damage) return { kind: 'unreadable', error: new Error(unreadable(damage)) };
   if (record.attempts === 1) return isSkipped(record, now) ? { kind: 'skip' } : undefined;
 
   const route = routes.get(record.topic);
@@ -44,15 +42,15 @@ function exhausted({ attempts, lastError }: MessageRecord): Error {
 }
 
 /** Records can be edited by hand, and a time zone can be unknown to this host. */
-function damageOf({ payload, dueAt, remaining, firstTriedAt, schedule, retry }: MessageRecord) {
+function damageOf(record: MessageRecord) {
+  const { payload, dueAt, attempts, remaining, firstTriedAt, schedule, retry } = record;
   if (typeof payload !== 'object' || !payload || Array.isArray(payload)) {
     return 'its message is not an object.';
   }
-  if (!Number.isFinite(dueAt)) return '`dueAt` is not a date.';
-  if (Number.isNaN(firstTriedAt)) return '`firstTriedAt` is not a date.';
-  if (remaining !== null && !(Number.isInteger(remaining) && remaining > 0)) {
-    return '`remaining` is not a count.';
-  }
+  if (!isTime(dueAt)) return '`dueAt` is not a date.';
+  if (firstTriedAt !== null && !isTime(firstTriedAt)) return '`firstTriedAt` is not a date.';
+  if (!isCount(attempts)) return '`attempts` is not a count.';
+  if (remaining !== null && !isCount(remaining)) return '`remaining` is not a count.';
   try {
     if (schedule !== null) checkSchedule(schedule);
     if (retry !== null) checkRetry(retry);
@@ -62,8 +60,6 @@ function damageOf({ payload, dueAt, remaining, firstTriedAt, schedule, retry }: 
   }
 }
 
-function checkRetry(retry: Partial<RetryPolicy>): void {
-  parseRetry(retry);
-  if (Object.values(retry).every(Number.isFinite)) return;
-  throw new Error('`retry` must hold numbers.');
+function isCount(value: number): boolean {
+  return Number.isSafeInteger(value) && value > 0;
 }

@@ -1,6 +1,6 @@
 import { RESERVED_PREFIX } from '../message/id.js';
 import { occurrenceAfter } from '../schedule/occurrences.js';
-import { GRACE, NEVER } from '../schedule/schedule.js';
+import { GRACE, isTime, NEVER } from '../schedule/schedule.js';
 import type { Failure, MessageRecord, Progress } from '../storage/record.js';
 import type { Settlement } from '../storage/storage.js';
 import type { Delivery } from './delivery.js';
@@ -53,8 +53,12 @@ function progressAfter(delivery: Delivery, outcome: Outcome, now: number): Progr
     case 'exhausted':
       return record.schedule ? nextOccurrence(delivery) : deadProgress(record, outcome, now);
     case 'unreadable': {
-      const dueAt = Number.isFinite(record.dueAt) ? record.dueAt : now;
-      return { ...deadProgress(record, outcome, now), dueAt, firstTriedAt: null };
+      // Only what every backend can write, as a refused settlement would hold up its batch.
+      const dueAt = isTime(record.dueAt) ? record.dueAt : now;
+      const remaining = Number.isSafeInteger(record.remaining ?? 0) ? record.remaining : 0;
+      const attempts = Math.max(0, Math.floor(record.attempts) - 1) || 0;
+      const dead = deadProgress(record, outcome, now);
+      return { ...dead, dueAt, attempts, remaining, firstTriedAt: null };
     }
   }
 }

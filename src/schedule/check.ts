@@ -1,7 +1,7 @@
 import { averageLength } from './calendar.js';
 import { parseCron } from './cron.js';
 import { refusal } from './input.js';
-import { EARLIEST, isMissedPolicy, NEVER, type Schedule, type Span } from './schedule.js';
+import { isMissedPolicy, isTime, NEVER, type Schedule, type Span } from './schedule.js';
 import { parseZone } from './zone.js';
 
 /** Throws, with the reason, unless occurrences can be worked out from what storage gave. */
@@ -46,10 +46,6 @@ function checkText(path: string, text: unknown, parse: typeof parseZone): void {
 
 function isWhole(value: unknown, least: number): value is number {
   return Number.isSafeInteger(value) && (value as number) >= least;
-}
-
-function isTime(value: unknown): boolean {
-  return isWhole(value, EARLIEST) && value < NEVER;
 }
 
 function isInterval(value: unknown): boolean {

@@ -37,6 +37,10 @@ export const EARLIEST = Date.parse('0001-01-01T00:00:00Z');
 /** The end of time: no message is due at or after it. */
 export const NEVER = Date.UTC(9999, 11, 31);
 
+export function isTime(value: unknown): boolean {
+  return Number.isSafeInteger(value) && (value as number) >= EARLIEST && (value as number) < NEVER;
+}
+
 /** Whether two stores describe the same recurrence. The anchor is left out: it differs per store. */
 export function sameSchedule(a: Schedule, b: Schedule): boolean {
   return (

@@ -60,3 +60,8 @@ export function stateOf(
   if (record.visibleAt >= NEVER) return 'dead';
   return record.leaseEnd !== null && record.leaseEnd > now ? 'running' : 'scheduled';
 }
+
+/** The `lastError` message of a record that is set aside. */
+export function unreadable(damage: string): string {
+  return `The stored record cannot be read: ${damage}`;
+}

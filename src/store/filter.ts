@@ -4,7 +4,6 @@ import { parseId } from '../message/id.js';
 import { show } from '../message/show.js';
 import { parseTopic } from '../message/topic.js';
 import type { MessageFilter } from '../pitstop.types.js';
-import { NEVER } from '../schedule/schedule.js';
 import type { Filter, ListQuery } from '../storage/storage.js';
 
 export const FILTER_KEYS = ['topic', 'state', 'idPrefix'];
@@ -49,7 +48,7 @@ export function parseCursor(cursor: unknown): Position {
       isText(topic) &&
       isText(id) &&
       Number.isInteger(visibleAt) &&
-      Math.abs(visibleAt) <= NEVER
+      !Number.isNaN(new Date(visibleAt).getTime())
     ) {
       return { topic, visibleAt, id };
     }

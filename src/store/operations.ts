@@ -7,6 +7,7 @@ import { parseId } from '../message/id.js';
 import { parseTopic } from '../message/topic.js';
 import type { DeadFilter, MessageFilter } from '../pitstop.types.js';
 import { parseInstant } from '../schedule/instant.js';
+import { keptChanging, MAX_ROUNDS } from '../storage/rounds.js';
 import { stateOf, type MessageRecord, type Progress } from '../storage/record.js';
 import { FILTER_KEYS, parseFilter, refuseBlanks } from './filter.js';
 import type { Gate } from './gate.js';
@@ -79,7 +80,7 @@ export class Operations {
     decide: (record: MessageRecord, now: number) => Progress | undefined,
   ): Promise<boolean> {
     return this.gate.use('move the message', async (storage, now) => {
-      for (;;) {
+      for (let round = 0; round < MAX_ROUNDS; round++) {
         const record = await readRecord(storage, id);
         const progress = record && stateOf(record, now) !== 'running' && decide(record, now);
         if (!progress) return false;
@@ -87,6 +88,7 @@ export class Operations {
         this.scheduler.wake({ topic: record.topic, visibleAt: progress.visibleAt });
         return true;
       }
+      throw keptChanging(id);
     });
   }
 }

@@ -30,7 +30,9 @@ export class StoreManyError extends PitstopError {
 export function newerFormat(id: string, format: number): PitstopError {
   return new PitstopError(
     'PITSTOP_NEWER_FORMAT',
-    `Message ${show(id)} is stored in format ${format}, and this release knows format ${FORMAT}. Upgrade nestjs-pitstop.`,
+    format > FORMAT
+      ? `Message ${show(id)} is stored in format ${format}, and this release knows format ${FORMAT}. Upgrade nestjs-pitstop.`
+      : `What is stored as ${show(id)} has no \`format\` that Pitstop writes. Set it to ${FORMAT}, or remove it.`,
   );
 }
 

@@ -1,10 +1,10 @@
-import { UNLIMITED } from '../delivery/retry.js';
+import { checkRetry, UNLIMITED } from '../delivery/retry.js';
 import { fromPayload } from '../message/payload.js';
 import type { StoredMessage, StoredSchedule } from '../pitstop.types.js';
 import { checkSchedule } from '../schedule/check.js';
 import { describeSpan, parseDuration } from '../schedule/duration.js';
-import type { Schedule } from '../schedule/schedule.js';
-import { stateOf, type MessageRecord } from '../storage/record.js';
+import { isTime, type Schedule } from '../schedule/schedule.js';
+import { stateOf, type MessageRecord, type RetryPolicy } from '../storage/record.js';
 
 /** A record as users see it. A damaged one must show too, or nobody could mend or remove it. */
 export function toStoredMessage(record: MessageRecord, now: number): StoredMessage {
@@ -15,24 +15,25 @@ export function toStoredMessage(record: MessageRecord, now: number): StoredMessa
     topic,
     message: typeof payload === 'object' && payload ? fromPayload(payload) : {},
     state,
-    dueAt: new Date(record.dueAt || 0),
-    nextAttemptAt: state === 'scheduled' ? new Date(record.visibleAt) : null,
-    attempts,
+    dueAt: toValidDate(record.dueAt),
+    nextAttemptAt: state === 'scheduled' ? toValidDate(record.visibleAt) : null,
+    attempts: attempts > 0 ? attempts : 0,
     lastError:
-      lastError?.message === undefined ? null : { ...lastError, at: new Date(lastError.at) },
+      typeof lastError?.message === 'string'
+        ? { ...lastError, at: toValidDate(lastError.at) }
+        : null,
     schedule: toStoredSchedule(record),
     scheduleId,
-    retry: retry?.attempts === UNLIMITED ? { ...retry, attempts: Infinity } : retry,
+    retry: retry !== null && passes(checkRetry, retry) ? toStoredRetry(retry) : null,
   };
 }
 
+function toStoredRetry(retry: Partial<RetryPolicy>): Partial<RetryPolicy> {
+  return retry.attempts === UNLIMITED ? { ...retry, attempts: Infinity } : retry;
+}
+
 function toStoredSchedule({ schedule, remaining }: MessageRecord): StoredSchedule | null {
-  if (schedule === null) return null;
-  try {
-    checkSchedule(schedule);
-  } catch {
-    return null;
-  }
+  if (schedule === null || !passes(checkSchedule, schedule)) return null;
   const { every, cron, timeZone, start, anchor, end, limit, missed } = schedule;
   return {
     every: every && describeSpan(every),
@@ -60,4 +61,17 @@ export function fromStoredSchedule(stored: StoredSchedule): Schedule {
 
 export function toDate(time: number | null): Date | null {
   return time === null ? null : new Date(time);
+}
+
+function toValidDate(time: number): Date {
+  return new Date(isTime(time) ? time : 0);
+}
+
+function passes<T>(check: (value: T) => void, value: T): boolean {
+  try {
+    check(value);
+    return true;
+  } catch {
+    return false;
+  }
 }

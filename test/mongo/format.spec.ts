@@ -100,6 +100,43 @@ describeMongo('the stored format', () => {
     ]);
   });
 
+  it('reads whole numbers that another tool has rewritten as 64-bit ones', async () => {
+    const every = { months: 0n, days: 0n, ms: BigInt(HOUR) };
+    const schedule = { ...hourly, every, anchor: BigInt(T0), limit: 2n };
+    const longs = { format: 1n, attempts: 0n, remaining: 2n, retry: { attempts: 3n }, schedule };
+    const { pitstop, tester } = await start([{ ...FORMAT_1[1], ...longs }]);
+    expect(await pitstop.get('recurring')).toMatchObject({ retry: { attempts: 3 } });
+    expect(await tester.advance('1 day')).toMatchObject([
+      { outcome: 'acked', attempt: 1, dueAt: at(HOUR) },
+      { outcome: 'acked', attempt: 1, dueAt: at(2 * HOUR) },
+    ]);
+  });
+
+  it('with a time typed as text, is dead with that text in its reason, and can be retried', async () => {
+    const { pitstop, tester } = await start([{ ...FORMAT_1[0], visibleAt: '$tomorrow' }]);
+    expect(await tester.advance('1 day')).toEqual([]);
+    expect((await pitstop.get('once')).lastError.message).toContain(
+      '`visibleAt` is "$tomorrow", not a date',
+    );
+    expect(await pitstop.retryDead()).toBe(1);
+    expect(ids(await tester.advance(0))).toEqual(['once']);
+  });
+
+  it('with no format, is refused without blaming the release', async () => {
+    const { pitstop } = await start([{ ...FORMAT_1[0], format: '1' }]);
+    await expect(pitstop.runNow('once')).rejects.toThrow(/has no `format` that Pitstop writes/);
+    expect(await pitstop.remove('once')).toBe(true);
+  });
+
+  it('under a collation that hides an id, fails its store rather than trying for ever', async () => {
+    const { connection, uri } = await bootOnMongo({ options: { autoStart: false } });
+    const collation = { locale: 'en', strength: 2 };
+    await connection.db.createCollection('caseless', { collation });
+    const { pitstop } = await boot({ options: { uri, collection: 'caseless' } });
+    await pitstop.store({ id: 'a' }, { in: '1h' });
+    await expect(pitstop.store({ id: 'A' }, { in: '1h' })).rejects.toThrow(/"A" kept changing/);
+  });
+
   it('when edited by hand, is set aside with the reason, and stops nothing', async () => {
     const edits = [
       { attempts: 'two' },

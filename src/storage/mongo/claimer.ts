@@ -1,10 +1,10 @@
 import type { mongo } from 'mongoose';
-import { NEVER } from '../../schedule/schedule.js';
 import { FORMAT, type MessageRecord } from '../record.js';
 import { withinQuota } from '../rules.js';
 import type { Claim } from '../storage.js';
 import { Contention } from './contention.js';
-import { toRecord } from './document.js';
+import { setAsideDamaged } from './damage.js';
+import { toNumber, toRecord } from './document.js';
 import { inHalves } from './parallel.js';
 import {
   isPauseMarker,
@@ -29,7 +29,7 @@ export class Claimer {
 
   async claim(claim: Claim): Promise<MessageRecord[]> {
     await this.undoUnconfirmed();
-    const due = await this.setAsideBroken(await this.findDue(claim), claim.now);
+    const due = await setAsideDamaged(this.messages, await this.findDue(claim));
     if (due.length === 0) return [];
 
     const ids = due.map((document) => document._id);
@@ -127,7 +127,8 @@ export class Claimer {
     return due.flatMap((document) => {
       const current = won.get(document._id);
       if (!current || current.version === document.version) return current ?? [];
-      return { ...document, token, leaseEnd, visibleAt: leaseEnd, attempts: document.attempts + 1 };
+      const attempts = toNumber(document.attempts) + 1;
+      return { ...document, token, leaseEnd, visibleAt: leaseEnd, attempts };
     });
   }
 
@@ -142,25 +143,6 @@ export class Claimer {
     const locked = await this.messages.findOne(stillDue, { sort: { _id: 1 } });
     if (locked) this.locked.set(locked._id, now + LOCK_WAIT + AVOID_LOCKED_FOR);
   }
-
-  /** The engine sets aside what it cannot read. These could not even be leased or settled. */
-  private async setAsideBroken(due: MessageDocument[], now: number): Promise<MessageDocument[]> {
-    const broken = due.filter((document) => !canBeLeased(document));
-    if (broken.length === 0) return due;
-    const message =
-      'The stored record cannot be read: `_id` and `version` must be text, and `attempts` a count.';
-    await this.messages.updateMany(
-      { _id: { $in: broken.map((document) => document._id) } },
-      {
-        $set: {
-          visibleAt: new Date(NEVER),
-          attempts: 0,
-          lastError: { message, at: new Date(now) },
-        },
-      },
-    );
-    return due.filter(canBeLeased);
-  }
 }
 
 /** The server ends a batch at 16 MiB, which is enough of large messages for one claim. */
@@ -170,9 +152,4 @@ async function firstBatch<T>(cursor: mongo.AbstractCursor<T>): Promise<T[]> {
   } finally {
     await cursor.close();
   }
-}
-
-function canBeLeased({ _id, version, attempts }: MessageDocument): boolean {
-  const isCount = Number.isInteger(attempts) && attempts >= 0;
-  return typeof _id === 'string' && typeof version === 'string' && isCount;
 }

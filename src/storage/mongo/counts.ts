@@ -2,6 +2,8 @@ import type { mongo } from 'mongoose';
 import { NEVER } from '../../schedule/schedule.js';
 import { FORMAT } from '../record.js';
 import type { HistogramQuery, TopicCount } from '../storage.js';
+import { setAsideFront } from './damage.js';
+import { toTime } from './document.js';
 import {
   isPauseMarker,
   PAUSE_MARKER,
@@ -10,27 +12,40 @@ import {
 } from './message.schema.js';
 import { mapInParallel } from './parallel.js';
 
+interface Head {
+  _id: string;
+  visibleAt: Date;
+}
+
 /** The first `visibleAt` of each topic. The server hops from topic to topic in the index. */
+function readHeads(messages: Messages, filter: MessageFilter): Promise<Head[]> {
+  const stages = [
+    { $match: { format: FORMAT, ...filter } },
+    { $sort: { format: 1, topic: 1, visibleAt: 1 } },
+    { $group: { _id: '$topic', visibleAt: { $first: '$visibleAt' } } },
+  ];
+  return messages.aggregate<Head>(stages, { batchSize: 100_000 }).toArray();
+}
+
+function isSound({ _id, visibleAt }: Head): boolean {
+  return typeof _id === 'string' && !Number.isNaN(toTime(visibleAt));
+}
+
 async function heads(messages: Messages, filter: MessageFilter): Promise<Map<string, Date>> {
-  const cursor = messages.aggregate<{ _id: string; visibleAt: Date }>(
-    [
-      { $match: { format: FORMAT, ...filter } },
-      { $sort: { format: 1, topic: 1, visibleAt: 1 } },
-      { $group: { _id: '$topic', visibleAt: { $first: '$visibleAt' } } },
-    ],
-    { batchSize: 100_000 },
-  );
-  const found = (await cursor.toArray()).filter((head) => typeof head._id === 'string');
+  const found = (await readHeads(messages, filter)).filter(isSound);
   return new Map(found.map((head) => [head._id, head.visibleAt]));
 }
 
+/** It puts no bound on `visibleAt`, and so meets, at no cost, what lies outside a claim's range. */
 export async function nextDue(messages: Messages, topics?: readonly string[]) {
-  const found = await heads(messages, {
-    topic: topics && { $in: [...topics] },
-    visibleAt: { $lt: new Date(NEVER) },
-  });
-  const due = [...found].filter(([, visibleAt]) => !isPauseMarker({ visibleAt }));
-  return new Map(due.map(([topic, visibleAt]) => [topic, visibleAt.getTime()]));
+  const filter = { topic: topics && { $in: [...topics] } };
+  let found = await readHeads(messages, filter);
+  const damaged = found.filter((head) => !isSound(head));
+  for (const { _id } of damaged) await setAsideFront(messages, { topic: { $eq: _id } });
+  if (damaged.length > 0) found = (await readHeads(messages, filter)).filter(isSound);
+
+  const due = found.filter((head) => !isPauseMarker(head) && head.visibleAt.getTime() < NEVER);
+  return new Map(due.map(({ _id, visibleAt }) => [_id, visibleAt.getTime()]));
 }
 
 export async function countByTopic(messages: Messages, now: number): Promise<TopicCount[]> {

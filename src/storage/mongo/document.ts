@@ -1,6 +1,9 @@
 import type { mongo } from 'mongoose';
 import { types } from 'node:util';
-import type { MessageRecord, Progress } from '../record.js';
+import { show } from '../../message/show.js';
+import { isPlainObject } from '../../message/values.js';
+import { NEVER } from '../../schedule/schedule.js';
+import type { Failure, MessageRecord, Progress } from '../record.js';
 import type { MessageDocument } from './message.schema.js';
 
 /** The collection is opened with `ignoreUndefined`, so an `undefined` field is not written. */
@@ -28,25 +31,27 @@ export function toDocument(record: MessageRecord): MessageDocument {
 
 /** Never throws, whatever was typed into the collection: the engine judges what it is given. */
 export function toRecord(document: MessageDocument): MessageRecord {
-  const { lastError } = document;
+  const { scheduleId, trace, remaining } = document;
+  const visibleAt = toTime(document.visibleAt);
   return {
     id: String(document._id),
-    format: Number(document.format),
-    topic: document.topic,
+    format: toNumber(document.format),
+    topic: toText(document.topic),
     payload: document.message ?? null,
     version: document.version,
-    schedule: document.schedule ?? null,
-    retry: document.retry ?? null,
-    scheduleId: document.scheduleId ?? null,
-    trace: document.trace ?? null,
+    schedule: withNumbers(document.schedule ?? null),
+    retry: withNumbers(document.retry ?? null),
+    scheduleId: typeof scheduleId === 'string' ? scheduleId : null,
+    trace: typeof trace === 'string' ? trace : null,
     token: document.token ?? null,
     leaseEnd: document.leaseEnd ? toTime(document.leaseEnd) : null,
     dueAt: toTime(document.dueAt),
-    visibleAt: toTime(document.visibleAt),
-    attempts: Number(document.attempts),
-    remaining: document.remaining ?? null,
+    // No claim would find it, so it is as good as dead already.
+    visibleAt: Number.isNaN(visibleAt) ? NEVER : visibleAt,
+    attempts: toNumber(document.attempts),
+    remaining: remaining === undefined || remaining === null ? null : toNumber(remaining),
     firstTriedAt: document.firstTriedAt ? toTime(document.firstTriedAt) : null,
-    lastError: lastError ? { ...lastError, at: toTime(lastError.at) } : null,
+    lastError: toLastError(document),
   };
 }
 
@@ -73,6 +78,33 @@ function progressFields(progress: Progress) {
   };
 }
 
-function toTime(value: unknown): number {
+function toLastError({ lastError }: MessageDocument): Failure | null {
+  if (typeof lastError?.message !== 'string') return null;
+  const { message, stack } = lastError;
+  return { message, ...(typeof stack === 'string' && { stack }), at: toTime(lastError.at) || 0 };
+}
+
+export function toTime(value: unknown): number {
   return types.isDate(value) ? value.getTime() : NaN;
+}
+
+export function toText(value: unknown): string {
+  return typeof value === 'string' ? value : show(value);
+}
+
+/** Other tools write whole numbers as 64-bit ones, which are read as `bigint` for payloads' sake. */
+export function toNumber(value: unknown): number {
+  return typeof value === 'number' || typeof value === 'bigint' ? Number(value) : NaN;
+}
+
+/** In place, as it runs for every occurrence. */
+function withNumbers<T>(value: T): T {
+  if (!isPlainObject(value)) return value;
+  const fields: Record<string, unknown> = value;
+  for (const key in fields) {
+    const field = fields[key];
+    if (typeof field === 'bigint') fields[key] = Number(field);
+    else withNumbers(field);
+  }
+  return value;
 }

@@ -17,6 +17,7 @@ import type {
 import { Claimer } from './claimer.js';
 import { MongoConnection, type MongoStorageOptions } from './connection.js';
 import { countByTopic, histogram, nextDue } from './counts.js';
+import { setAsideFront } from './damage.js';
 import { progressUpdate, toRecord } from './document.js';
 import { heldLeases, renewLeases, settleLeases } from './leases.js';
 import { isPauseMarker, PAUSE_MARKER, type Messages } from './message.schema.js';
@@ -112,12 +113,15 @@ export class MongoStorage implements PitstopStorage {
       {
         _id: seen.id,
         format: FORMAT,
-        version: seen.version,
-        token: seen.token ?? { $exists: false },
+        version: { $eq: seen.version ?? null },
+        // `null` also matches a field that is missing.
+        token: { $eq: seen.token as string },
         visibleAt: new Date(seen.visibleAt),
       },
       progressUpdate(progress),
     );
+    // A damaged one would never match what was read of it.
+    if (matchedCount === 0) await setAsideFront(this.messages, { _id: seen.id });
     return matchedCount > 0;
   }
 

@@ -1,4 +1,5 @@
 import type { mongo } from 'mongoose';
+import { keptChanging, MAX_ROUNDS } from '../rounds.js';
 import { planPut } from '../rules.js';
 import type { Put, PutPlan, PutResult } from '../storage.js';
 import { assign, toDocument, toRecord } from './document.js';
@@ -14,7 +15,7 @@ interface Step {
 
 /**
  * Reads what is stored, plans, and writes on condition that the plan still holds. A put that lost
- * a race is planned again; some put wins each race, so the rounds end.
+ * a race is planned again.
  */
 export async function putRecords(
   messages: Messages,
@@ -25,7 +26,7 @@ export async function putRecords(
   const results = new Map<Put, PutResult>();
   let unread = puts.filter((put) => !put.fresh);
   let open = puts;
-  while (open.length > 0) {
+  for (let round = 0; open.length > 0 && round < MAX_ROUNDS; round++) {
     const stored = await readStored(messages, unread, session);
     const steps: Step[] = [];
     for (const put of open) {
@@ -38,6 +39,7 @@ export async function putRecords(
     }
     open = unread = await apply(messages, steps, results, session);
   }
+  for (const put of open) results.set(put, { action: 'fail', error: keptChanging(put.record.id) });
   return puts.map((put) => results.get(put)!);
 }
 

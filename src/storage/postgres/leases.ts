@@ -1,6 +1,7 @@
 import { READABLE, READABLE_BY_KEY } from '../sql/conditions.js';
 import {
   ALL_COLUMNS,
+  MAX_ATTEMPTS,
   PROGRESS_NAMES,
   PROGRESS_TYPES,
   STORED_COLUMNS,
@@ -51,7 +52,8 @@ export function claiming({ messages, paused }: Tables, claim: Claim): Sql {
       WHERE NOT past_quota
     ), leased AS (
       UPDATE ${messages}
-      SET token = ${token}, lease_end = ${leaseEnd}, visible_at = ${leaseEnd}, attempts = attempts + 1
+      SET token = ${token}, lease_end = ${leaseEnd}, visible_at = ${leaseEnd},
+        attempts = least(attempts, ${MAX_ATTEMPTS - 1}) + 1
       WHERE id = ANY(ARRAY(SELECT id FROM taken))
     )
     SELECT ${ALL_COLUMNS} FROM taken WHERE ${DURABLY} ORDER BY topic, place`;

@@ -1,6 +1,5 @@
 import type { ClientBase } from 'pg';
-import { PitstopError } from '../../errors.js';
-import { show } from '../../message/show.js';
+import { keptChanging, MAX_ROUNDS } from '../rounds.js';
 import { planPut } from '../rules.js';
 import { DEAD } from '../sql/conditions.js';
 import {
@@ -21,7 +20,6 @@ import { sqlStateOf } from './query.js';
 
 /** Payload bytes in one statement. A parameter is one string, and strings have a limit. */
 const MAX_BYTES = 16 * 2 ** 20;
-const MAX_ROUNDS = 1000;
 
 /** What a plan rests on. A write goes ahead only if this is still as it was read. */
 const BASIS = sql`ROW(format, topic, schedule, ${DEAD}, lease_end, attempts)::text`;
@@ -71,8 +69,8 @@ async function putChunk(database: Database, entries: Entry[], now: number, sessi
     if (open.length === 0) return;
     await putOnce(database, open, now, session);
   }
-  const id = show(entries.find(({ result }) => !result)?.row.id);
-  throw new PitstopError('PITSTOP_STORAGE', `Message ${id} kept changing as it was stored.`);
+  const stuck = entries.find(({ result }) => !result);
+  if (stuck) throw keptChanging(stuck.row.id);
 }
 
 async function putOnce(database: Database, entries: Entry[], now: number, session?: ClientBase) {

@@ -7,6 +7,8 @@ import { join, raw, sql, type Sql } from './sql.js';
 export const READABLE = raw(`format = ${FORMAT}`);
 export const DEAD = raw(`visible_at >= ${NEVER}`);
 export const ALIVE = raw(`visible_at < ${NEVER}`);
+/** Only an edit by hand puts a record here: with microseconds, say, or with text in SQLite. */
+export const STRAY = raw(`visible_at > ${NEVER}`);
 
 /** `READABLE` for a lookup by id: it matches no partial index, so only the key can be chosen. */
 export const READABLE_BY_KEY = raw(`format + 0 = ${FORMAT}`);

@@ -1,7 +1,11 @@
 import { decodePayload, encodePayload } from '../../message/bson.js';
+import { NEVER } from '../../schedule/schedule.js';
 import type { MessageRecord, Progress } from '../record.js';
 import type { Existing } from '../rules.js';
 import { raw } from './sql.js';
+
+/** All that its column holds in PostgreSQL, where one more would fail the whole claim. */
+export const MAX_ATTEMPTS = 2 ** 31 - 1;
 
 /** The columns that hold a record's `Progress`. */
 export const PROGRESS_TYPES = {
@@ -98,9 +102,9 @@ export function toExisting(row: ExistingRow): Existing {
     topic: row.topic,
     schedule: fromJson(row.schedule) as Existing['schedule'],
     dueAt: row.due_at,
-    visibleAt: row.visible_at,
-    leaseEnd: row.lease_end,
-    attempts: row.attempts,
+    visibleAt: numberOr(NEVER, row.visible_at),
+    leaseEnd: numberOr(null, row.lease_end),
+    attempts: numberOr(-1, row.attempts),
   };
 }
 
@@ -121,8 +125,14 @@ export function toRecord(row: Row): MessageRecord {
 
 /** A row that was read just before `claim` leased it, as it is afterwards. */
 export function toClaimed(row: Row, token: string, leaseEnd: number): MessageRecord {
-  const attempts = row.attempts + 1;
-  return Object.assign(toRecord(row), { token, leaseEnd, visibleAt: leaseEnd, attempts });
+  const record = toRecord(row);
+  const attempts = Math.min(MAX_ATTEMPTS, record.attempts + 1);
+  return Object.assign(record, { token, leaseEnd, visibleAt: leaseEnd, attempts });
+}
+
+/** SQLite lets any value into any column, and sorts text after every number. */
+function numberOr<T>(otherwise: T, value: unknown): number | T {
+  return typeof value === 'number' ? value : otherwise;
 }
 
 function toJson(value: object | null): string | null {

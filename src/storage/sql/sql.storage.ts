@@ -1,12 +1,23 @@
-import type { MessageRecord, Progress } from '../record.js';
+import { show } from '../../message/show.js';
+import { NEVER } from '../../schedule/schedule.js';
+import { unreadable, type MessageRecord, type Progress } from '../record.js';
 import type { Filter, HistogramQuery, ListQuery, TopicCount, WakeUp } from '../storage.js';
-import { ALIVE, DEAD, matching, pastCursor, READABLE, READABLE_BY_KEY } from './conditions.js';
+import {
+  ALIVE,
+  DEAD,
+  matching,
+  pastCursor,
+  READABLE,
+  READABLE_BY_KEY,
+  STRAY,
+} from './conditions.js';
 import { ALL_COLUMNS, PROGRESS_NAMES, toProgressRow, toRecord, type Row } from './row.js';
 import { join, raw, sql, type Sql } from './sql.js';
 import type { Tables } from './tables.js';
 
 /** The steps of the contract that are one statement, and the same one in SQLite and PostgreSQL. */
 export abstract class SqlStorage {
+  abstract now(): Promise<number>;
   protected abstract readonly tables: Tables;
 
   protected abstract read<T>(statement: Sql): Promise<T[]>;
@@ -30,13 +41,16 @@ export abstract class SqlStorage {
       : sql`SELECT ${firstTopic(sql`TRUE`)}
             UNION ALL SELECT ${firstTopic(sql`topic > name`)} FROM ${wanted} WHERE name IS NOT NULL`;
 
-    const rows = await this.read<{ name: string; at: number | null }>(sql`
+    const earliest = (condition: Sql) => sql`(
+      SELECT visible_at FROM ${messages} WHERE ${READABLE} AND topic = name AND ${condition}
+      ORDER BY visible_at LIMIT 1
+    )`;
+
+    const rows = await this.read<{ name: string; at: number | null; stray: unknown }>(sql`
       WITH RECURSIVE ${wanted} (name) AS (${names})
-      SELECT name, (
-        SELECT visible_at FROM ${messages} WHERE ${READABLE} AND topic = name AND ${ALIVE}
-        ORDER BY visible_at LIMIT 1
-      ) AS at
+      SELECT name, ${earliest(ALIVE)} AS at, ${earliest(STRAY)} AS stray
       FROM ${wanted} WHERE name NOT IN (${paused})`);
+    for (const { name, stray } of rows) if (stray !== null) await this.setAside(name, stray);
     return new Map(rows.flatMap(({ name, at }) => (at === null ? [] : [[name, at]])));
   }
 
@@ -95,10 +109,11 @@ export abstract class SqlStorage {
   async move(seen: MessageRecord, progress: Progress): Promise<boolean> {
     const row = toProgressRow(progress);
     const changes = join(PROGRESS_NAMES.map((name) => sql`${raw(name)} = ${row[name]}`));
+    const sameTime = seen.visibleAt >= NEVER ? DEAD : sql`visible_at = ${seen.visibleAt}`;
     const moved = await this.write(
       sql`UPDATE ${this.tables.messages} SET ${changes}, token = NULL, lease_end = NULL
           WHERE id = ${seen.id} AND ${READABLE_BY_KEY} AND version = ${seen.version}
-            AND token IS NOT DISTINCT FROM ${seen.token} AND visible_at = ${seen.visibleAt}`,
+            AND token IS NOT DISTINCT FROM ${seen.token} AND ${sameTime}`,
       { topic: seen.topic, visibleAt: progress.visibleAt },
     );
     return moved > 0;
@@ -125,5 +140,17 @@ export abstract class SqlStorage {
         topic,
       });
     }
+  }
+
+  /** No claim would ever find these, so the engine cannot. */
+  private async setAside(topic: string, example: unknown): Promise<void> {
+    const message = unreadable(
+      `\`visible_at\` is not epoch milliseconds, but like ${show(example)}.`,
+    );
+    const lastError = JSON.stringify({ message, at: await this.now() });
+    await this.write(sql`
+      UPDATE ${this.tables.messages}
+      SET visible_at = ${NEVER}, last_error = ${lastError}, token = NULL, lease_end = NULL
+      WHERE ${READABLE} AND topic = ${topic} AND ${STRAY}`);
   }
 }

@@ -83,11 +83,12 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
 
       return puts.map((put) => {
         const row = toStoredRow(put.record);
-        const existing = put.fresh ? undefined : find.get(row.id);
-        const result = planPut(put, existing && toExisting(existing), now);
+        const found = put.fresh ? undefined : find.get(row.id);
+        const existing = found && toExisting(found);
+        const result = planPut(put, existing, now);
         if (result.action === 'refresh') refresh.run(row.payload, row.retry, row.id);
         if (result.action === 'insert' || result.action === 'replace') {
-          row.visible_at = Math.max(row.visible_at, existing?.lease_end ?? -Infinity);
+          row.visible_at = Math.max(row.visible_at, existing?.leaseEnd ?? -Infinity);
           write.run(STORED_NAMES.map((name) => row[name]));
         }
         return result;
