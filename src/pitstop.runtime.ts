@@ -41,6 +41,7 @@ export class Runtime {
   private phase: 'booting' | 'booted' | 'closing' = 'booting';
   private wanted: boolean;
   private stopping?: Promise<void>;
+  private draining?: Promise<void>;
   private stopMetrics?: () => void;
 
   constructor(
@@ -122,9 +123,10 @@ export class Runtime {
   drain(): Promise<void> {
     this.phase = 'closing';
     this.unattended.stop();
-    const stopped = this.stop();
+    // Once, or each shutdown hook would wait anew for a database that is away.
+    this.draining ??= this.stop();
     this.listeners.endAll();
-    return stopped;
+    return this.draining;
   }
 
   /** After everything else has shut down. */

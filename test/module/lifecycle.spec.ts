@@ -5,6 +5,7 @@ import { setImmediate } from 'node:timers/promises';
 import { LEASING_LOOP, MemoryStorage, PitstopService } from '../../src/index.js';
 import {
   aborted,
+  at,
   boot,
   bootFake,
   deferred,
@@ -129,6 +130,24 @@ it('gives back a claim that lands after stop', async () => {
   await stopping;
   expect(handle).not.toHaveBeenCalled();
   expect(await pitstop.get('a')).toMatchObject({ state: 'scheduled', attempts: 0 });
+});
+
+it('waits five seconds on close for a claim that is never answered, and only once', async () => {
+  const storage = new MemoryStorage();
+  const asked = deferred();
+  storage.claim = () => (asked.resolve(), deferred().promise);
+  const { app, pitstop, tester } = await bootFake({
+    storage,
+    providers: [handler('default', () => {})],
+  });
+  await pitstop.store({}, {});
+  await asked.promise;
+
+  let closed = false;
+  void app.close().then(() => (closed = true));
+  // `advance` would wait for the claim.
+  for (await setImmediate(); !closed; await setImmediate()) tester['clock'].step(Infinity);
+  expect(tester.now).toEqual(at(5_000));
 });
 
 it('closes its storage when the boot fails', async () => {

@@ -48,8 +48,12 @@ export class MongoConnection {
     const connection = options.borrow?.() ?? connect(options);
     try {
       await connection.asPromise();
-      const messages = await prepareCollection(connection, options.collection ?? 'pitstop');
       const { setName, msg } = await hello(connection);
+      const messages = await prepareCollection(
+        connection,
+        options.collection ?? 'pitstop',
+        setName,
+      );
       const standalone = setName === undefined && msg !== 'isdbgrid';
       return new MongoConnection(connection, Boolean(options.borrow), messages, standalone);
     } catch (error) {
@@ -94,7 +98,11 @@ async function hello(connection: Connection): Promise<Hello> {
   return (await connection.db!.command({ hello: 1 }, { readPreference: 'primary' })) as Hello;
 }
 
-async function prepareCollection(connection: Connection, name: string): Promise<Messages> {
+async function prepareCollection(
+  connection: Connection,
+  name: string,
+  setName?: string,
+): Promise<Messages> {
   // The host's plugins change the model's copy of the schema, but not what is used below it.
   const modelName = `Pitstop:${name}`;
   const model =
@@ -105,7 +113,6 @@ async function prepareCollection(connection: Connection, name: string): Promise<
   );
   const indexes = MessageSchema.indexes().map(([key, { name, sparse }]) => ({ key, name, sparse }));
   // A majority, as the default waits for every member and so hangs the boot while one is down.
-  const { setName } = await hello(connection);
   await messages.createIndexes(
     indexes as mongo.IndexDescription[],
     setName === undefined ? {} : { commitQuorum: 'majority' },

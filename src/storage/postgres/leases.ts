@@ -59,6 +59,17 @@ export function claiming({ messages, paused }: Tables, claim: Claim): Sql {
     SELECT ${ALL_COLUMNS} FROM taken WHERE ${DURABLY} ORDER BY topic, place`;
 }
 
+/** Gives back whatever the claims with these tokens took. */
+export function unclaiming({ messages }: Tables, tokens: readonly string[]): Sql {
+  return sql`
+    UPDATE ${messages}
+    SET token = NULL, lease_end = NULL, visible_at = due_at, attempts = greatest(attempts, 1) - 1
+    WHERE id = ANY(ARRAY(
+      SELECT id FROM ${messages}
+      WHERE ${READABLE} AND lease_end IS NOT NULL AND token = ANY(${tokens}::text[]) ${LOCK}
+    ))`;
+}
+
 // Each statement below selects `places`: those of the leases in its batch whose token matched.
 
 export function checking(tables: Tables, leases: readonly Lease[]): Sql {

@@ -18,7 +18,7 @@ import type {
 } from '../storage.js';
 import { Database } from './database.js';
 import { arrayOf, DURABLY } from './fragments.js';
-import { checking, claiming, renewing, settling } from './leases.js';
+import { checking, claiming, renewing, settling, unclaiming } from './leases.js';
 import { putAll } from './put.js';
 import { asClient } from './query.js';
 import { watch } from './watch.js';
@@ -40,6 +40,8 @@ export interface PostgresStorageOptions {
 /** Messages in a PostgreSQL table. A batch is one statement, and so one round trip. */
 export class PostgresStorage extends SqlStorage implements PitstopStorage {
   private readonly opener: Opener<Database>;
+  /** The tokens of claims that failed, and yet may have been applied. */
+  private unconfirmed: string[] = [];
 
   constructor(options: PostgresStorageOptions) {
     super();
@@ -77,8 +79,19 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
   }
 
   async claim(claim: Claim): Promise<MessageRecord[]> {
-    const rows = await this.read<Row>(claiming(this.tables, claim));
-    return rows.map((row) => toClaimed(row, claim.token, claim.leaseEnd));
+    await this.undoUnconfirmed();
+    try {
+      const rows = await this.read<Row>(claiming(this.tables, claim));
+      return rows.map((row) => toClaimed(row, claim.token, claim.leaseEnd));
+    } catch (error) {
+      this.unconfirmed.push(claim.token);
+      throw error;
+    }
+  }
+
+  override async nextDue(topics?: readonly string[]): Promise<Map<string, number>> {
+    await this.undoUnconfirmed();
+    return super.nextDue(topics);
   }
 
   async renew(leases: readonly Lease[], leaseEnd: number): Promise<boolean[]> {
@@ -124,6 +137,13 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
 
   private get database(): Database {
     return this.opener.current;
+  }
+
+  private async undoUnconfirmed(): Promise<void> {
+    const tokens = [...this.unconfirmed];
+    if (tokens.length === 0) return;
+    await this.write(unclaiming(this.tables, tokens));
+    this.unconfirmed = this.unconfirmed.filter((token) => !tokens.includes(token));
   }
 
   /** Batches take their locks in order of id, so that two cannot wait for each other. */

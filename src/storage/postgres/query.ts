@@ -1,4 +1,4 @@
-import type { ClientBase, Pool } from 'pg';
+import type { ClientBase } from 'pg';
 import { PitstopValidationError } from '../../errors.js';
 import type { Sql } from '../sql/sql.js';
 
@@ -15,8 +15,8 @@ const PARSERS: Record<number, (text: string) => unknown> = {
 const TYPES = { getTypeParser: (oid: number) => PARSERS[oid] ?? String };
 
 /** Statements go unnamed, so that they pass a pooler that hands out a connection for each one. */
-export async function query<T>(on: Pool | ClientBase, statement: Sql): Promise<T[]> {
-  const result = await on.query({ ...statement.render((n) => `$${n}`), types: TYPES });
+export async function query<T>(client: ClientBase, statement: Sql): Promise<T[]> {
+  const result = await client.query({ ...statement.render((n) => `$${n}`), types: TYPES });
   return result.rows as T[];
 }
 

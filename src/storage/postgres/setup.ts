@@ -1,6 +1,7 @@
 import type { ClientBase, Pool } from 'pg';
 import { quote, sql } from '../sql/sql.js';
 import { Tables } from '../sql/tables.js';
+import { ignore } from './pool.js';
 import { query, sqlStateOf } from './query.js';
 
 const DIALECT = {
@@ -14,8 +15,6 @@ const DIALECT = {
 export async function setUp(pool: Pool, table: string | undefined): Promise<Tables> {
   const tables = new Tables(table);
   const client = await pool.connect();
-  // The query in flight reports a broken connection; unheard, the event would end the process.
-  const ignore = () => undefined;
   client.on('error', ignore);
   let failed = false;
   try {

@@ -4,6 +4,7 @@ import type { Client, QueryConfig } from 'pg';
 import { quote, sql } from '../sql/sql.js';
 import type { WakeUp } from '../storage.js';
 import type { Database } from './database.js';
+import { cut } from './pool.js';
 import { sqlStateOf } from './query.js';
 
 const PING = 'ping:';
@@ -46,9 +47,9 @@ export async function watch(
     await Promise.race([interrupted, listen()]);
   } finally {
     ended.abort();
-    const cut = setTimeout(() => client.connection.stream.destroy(), PATIENCE);
+    const goodbye = setTimeout(() => cut(client), PATIENCE);
     await client.end();
-    clearTimeout(cut);
+    clearTimeout(goodbye);
   }
 }
 
