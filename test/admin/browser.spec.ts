@@ -29,6 +29,9 @@ describeBrowser('the page', () => {
   const press = (name, within) => role('button', name, within).click();
   const see = (text, within = page) => within.getByText(text).first().waitFor();
   const region = (name) => role('region', name);
+  const keys = async (...names) => {
+    for (const name of names) await page.keyboard.press(name);
+  };
   const nextRefresh = () => page.clock.fastForward(3_000);
 
   it.each(platforms)('retries a dead message and sees it delivered, on %s', async (platform) => {
@@ -101,9 +104,6 @@ describeBrowser('the page', () => {
   it('deletes only once asked twice, by keyboard alone', async () => {
     const { url, pitstop } = await serve();
     for (const id of ['..', 'other']) await pitstop.store({ id }, LATER);
-    const keys = async (...names) => {
-      for (const name of names) await page.keyboard.press(name);
-    };
     await page.goto(url);
     await role('link', 'other').waitFor();
 
@@ -126,6 +126,28 @@ describeBrowser('the page', () => {
     await keys('Tab', 'Enter');
     await see('No messages match');
     expect(await pitstop.get('..')).toBeNull();
+  });
+
+  it('heeds a key that follows Escape before the browser reports the dialog closed', async () => {
+    const { url, pitstop } = await serve();
+    await pitstop.store({ id: 'a' }, LATER);
+    await page.goto(url);
+    // The report comes a frame late. Held back, it loses to the next key every time.
+    await page.evaluate(`addEventListener('close', (event) => event.stopPropagation(), true)`);
+    const open = () => page.locator('dialog[open]').count();
+
+    await role('link', 'a').press('Enter');
+    await role('button', 'Delete').press('Enter');
+    await see('Delete this message?');
+    await keys('Escape');
+    expect(await open()).toBe(1);
+    await keys('Enter');
+    expect(await open()).toBe(2);
+
+    await keys('Escape', 'Escape');
+    expect(await open()).toBe(0);
+    await keys('Enter');
+    expect(await open()).toBe(1);
   });
 
   it("words a schedule, and reads and shows times in the reader's zone or UTC", async () => {

@@ -100,6 +100,8 @@ export function Dialog(props: Parent & { class: string; label: string; onClose: 
       ref={ref}
       class={props.class}
       aria-label={props.label}
+      // `close` comes a frame after Escape, and would undo a key pressed in between.
+      onCancel={props.onClose}
       // Not when it closes by being taken off the page: another may stand in its place.
       onClose={() => ref.current?.isConnected && props.onClose()}
       onPointerDown={closeOutside}
