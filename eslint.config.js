@@ -33,7 +33,7 @@ export default defineConfig(
   {
     files: ['src/**/*.ts'],
     ignores: [
-      'src/delivery/clock.ts',
+      'src/core/clock.ts',
       'src/testing/fake-clock.ts',
       'src/storage/memory/**',
       'src/admin/**',

@@ -4,10 +4,10 @@ import {
   type ConfigurableModuleAsyncOptions,
   type DynamicModule,
 } from '@nestjs/common';
-import { DeliveryHooksModule } from './pitstop.hooks.js';
-import type { PitstopOptions } from './pitstop.options.js';
-import { exported, providers } from './pitstop.providers.js';
-import { PITSTOP_OPTIONS } from './pitstop.tokens.js';
+import { DeliveryHooksModule } from './module/hooks.js';
+import type { PitstopOptions } from './module/options.js';
+import { exported, providers } from './module/providers.js';
+import { PITSTOP_OPTIONS } from './module/tokens.js';
 
 const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<PitstopOptions>({
   optionsInjectionToken: PITSTOP_OPTIONS,

@@ -1,9 +1,13 @@
 import { Inject, Injectable } from '@nestjs/common';
+import type { MessageId } from './core/message/id.js';
+import type { Topic } from './core/message/topic.js';
+import type { Duration } from './core/schedule/duration.js';
+import type { Instant } from './core/schedule/instant.js';
 import type { ListenOptions, PitstopListener } from './handlers/listener.js';
-import type { MessageId } from './message/id.js';
-import type { Topic } from './message/topic.js';
-import type { Runtime } from './pitstop.runtime.js';
-import { PITSTOP_RUNTIME } from './pitstop.tokens.js';
+import type { Runtime } from './module/runtime.js';
+import { PITSTOP_RUNTIME } from './module/tokens.js';
+import { preview, upcoming } from './producer/preview.js';
+import { toStoreOptions } from './producer/store-request.js';
 import type {
   DeadFilter,
   ForecastOptions,
@@ -19,11 +23,7 @@ import type {
   StoreEntry,
   StoreOptions,
   StoreResult,
-} from './pitstop.types.js';
-import type { Duration } from './schedule/duration.js';
-import type { Instant } from './schedule/instant.js';
-import { preview, upcoming } from './store/preview.js';
-import { toStoreOptions } from './store/store-request.js';
+} from './producer/types.js';
 
 /** Stores messages to be emitted later, and lets you see and change what is stored. */
 @Injectable()

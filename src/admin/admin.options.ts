@@ -1,7 +1,7 @@
 import type { CanActivate, FactoryProvider, ModuleMetadata, Type } from '@nestjs/common';
 import { IsArray, IsBoolean, Matches } from 'class-validator';
-import { PitstopError } from '../errors.js';
-import { show } from '../message/show.js';
+import { PitstopError } from '../core/errors.js';
+import { show } from '../core/message/show.js';
 import { IfGiven, problemsOf } from './problems.js';
 
 export const ADMIN_SETTINGS = 'pitstop:admin-settings';

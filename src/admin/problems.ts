@@ -1,6 +1,6 @@
 import { ValidateIf, validateSync } from 'class-validator';
 import { closest } from 'fastest-levenshtein';
-import { show } from '../message/show.js';
+import { show } from '../core/message/show.js';
 
 /** Unlike `IsOptional`, it does not let `null` through. */
 export const IfGiven = () => ValidateIf((_, value) => value !== undefined);

@@ -6,8 +6,8 @@ import {
   type ArgumentsHost,
   type ExceptionFilter,
 } from '@nestjs/common';
-import { PitstopError, PitstopValidationError } from '../errors.js';
-import { show } from '../message/show.js';
+import { PitstopError, PitstopValidationError } from '../core/errors.js';
+import { show } from '../core/message/show.js';
 import type { ApiError } from './api/api.types.js';
 import { Refusal } from './refusal.js';
 import { Responder } from './responder.js';

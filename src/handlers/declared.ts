@@ -1,9 +1,9 @@
-import { PitstopError, PitstopValidationError } from '../errors.js';
-import { checkKeys } from '../input/known-keys.js';
-import { show } from '../message/show.js';
-import { ALL_TOPICS } from '../message/topic.js';
-import { sameSchedule } from '../schedule/schedule.js';
-import { resolveTiming } from '../schedule/timing.js';
+import { PitstopError, PitstopValidationError } from '../core/errors.js';
+import { checkKeys } from '../core/input/known-keys.js';
+import { show } from '../core/message/show.js';
+import { ALL_TOPICS } from '../core/message/topic.js';
+import { sameSchedule } from '../core/schedule/schedule.js';
+import { resolveTiming } from '../core/schedule/timing.js';
 import type { Handler } from './discovery.js';
 import {
   DELIVERY_KEYS,

@@ -1,6 +1,6 @@
 import type { Type } from '@nestjs/common';
 import { ContextIdFactory, ModuleRef, type ModulesContainer } from '@nestjs/core';
-import { PitstopError } from '../errors.js';
+import { PitstopError } from '../core/errors.js';
 import type { Enhancers } from './enhancers.js';
 import { declarationsOf, type Declaration } from './on-deferred-message.js';
 import type { Subscription } from './subscription.js';

@@ -1,16 +1,15 @@
+import { PitstopError } from '../core/errors.js';
 import {
   isSnooze,
   isUnrecoverable,
   NOT_TAKEN,
   UnrecoverableError,
-} from '../delivery/handler-errors.js';
-import { narrowRetry } from '../delivery/retry.js';
-import type { DeliveryContext, Route, Routes } from '../delivery/route.js';
-import { PitstopError } from '../errors.js';
-import { show } from '../message/show.js';
-import { ALL_TOPICS, type Topic } from '../message/topic.js';
-import { toValidInstance } from '../message/typed.js';
-import type { RetryPolicy } from '../storage/record.js';
+} from '../core/handler-errors.js';
+import { show } from '../core/message/show.js';
+import { ALL_TOPICS, type Topic } from '../core/message/topic.js';
+import { toValidInstance } from '../core/message/typed.js';
+import { narrowRetry, type RetryPolicy } from '../core/retry.js';
+import type { DeliveryContext, Route, Routes } from '../engine/route.js';
 import type { Subscription } from './subscription.js';
 
 export interface RouteDefaults {

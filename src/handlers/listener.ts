@@ -1,7 +1,7 @@
-import type { Clock } from '../delivery/clock.js';
-import { NOT_TAKEN } from '../delivery/handler-errors.js';
-import type { DeliveryContext } from '../delivery/route.js';
-import type { Topic } from '../message/topic.js';
+import type { Clock } from '../core/clock.js';
+import { NOT_TAKEN } from '../core/handler-errors.js';
+import type { Topic } from '../core/message/topic.js';
+import type { DeliveryContext } from '../engine/route.js';
 import type { DeliveryOptions } from './subscription.js';
 
 export interface ListenOptions<T extends object = object> extends DeliveryOptions {

@@ -1,10 +1,10 @@
 import { setImmediate } from 'node:timers/promises';
-import type { Clock } from '../delivery/clock.js';
-import type { Scheduler } from '../delivery/scheduler.js';
-import { PitstopValidationError } from '../errors.js';
-import { checkKeys } from '../input/known-keys.js';
-import { show } from '../message/show.js';
-import { DEFAULT_TOPIC } from '../message/topic.js';
+import type { Clock } from '../core/clock.js';
+import { PitstopValidationError } from '../core/errors.js';
+import { checkKeys } from '../core/input/known-keys.js';
+import { show } from '../core/message/show.js';
+import { DEFAULT_TOPIC } from '../core/message/topic.js';
+import type { Scheduler } from '../engine/wake/scheduler.js';
 import type { Emitter } from './emitter.js';
 import { Listener, type ListenOptions } from './listener.js';
 import { DELIVERY_KEYS, toSubscription } from './subscription.js';

@@ -1,5 +1,5 @@
-import type { DeliveryContext } from '../delivery/route.js';
-import { DEFAULT_TOPIC, type Topic } from '../message/topic.js';
+import { DEFAULT_TOPIC, type Topic } from '../core/message/topic.js';
+import type { DeliveryContext } from '../engine/route.js';
 import type { HandlerOptions } from './subscription.js';
 
 const DECLARATIONS = Symbol.for('pitstop:declarations');

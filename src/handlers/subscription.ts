@@ -1,11 +1,10 @@
-import { parseRetry, type RetryOptions } from '../delivery/retry.js';
-import type { DeliveryContext } from '../delivery/route.js';
-import { isFlag } from '../input/check.js';
-import { optional, parseCount, parseLength } from '../input/values.js';
-import { ALL_TOPICS, isTopic, parseTopic, type Topic } from '../message/topic.js';
-import type { Duration } from '../schedule/duration.js';
-import type { TimingOptions } from '../schedule/timing.js';
-import type { RetryPolicy } from '../storage/record.js';
+import { isFlag } from '../core/input/check.js';
+import { optional, parseCount, parseLength } from '../core/input/values.js';
+import { ALL_TOPICS, isTopic, parseTopic, type Topic } from '../core/message/topic.js';
+import { parseRetry, type RetryOptions, type RetryPolicy } from '../core/retry.js';
+import type { Duration } from '../core/schedule/duration.js';
+import type { TimingOptions } from '../core/schedule/timing.js';
+import type { DeliveryContext } from '../engine/route.js';
 
 export interface DeliveryOptions {
   /** A limit for this topic, below the module's. */

@@ -1,8 +1,8 @@
 import { clearTimeout, setTimeout } from 'node:timers';
-import type { Scheduler } from '../delivery/scheduler.js';
-import { parseLength } from '../input/values.js';
-import type { Duration } from '../schedule/duration.js';
-import { MAX_TIMER } from '../delivery/clock.js';
+import { MAX_TIMER } from '../core/clock.js';
+import { parseLength } from '../core/input/values.js';
+import type { Duration } from '../core/schedule/duration.js';
+import type { Scheduler } from '../engine/wake/scheduler.js';
 import type { UnattendedTopics } from './unattended.js';
 
 export type PitstopHealth = {

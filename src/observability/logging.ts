@@ -1,8 +1,8 @@
 import { Logger } from '@nestjs/common';
-import type { Clock } from '../delivery/clock.js';
-import type { DeliveryEvent, PitstopEvents } from '../delivery/events.js';
-import { toFailure } from '../delivery/failure.js';
-import { show } from '../message/show.js';
+import type { Clock } from '../core/clock.js';
+import type { DeliveryEvent, PitstopEvents } from '../core/events.js';
+import { toFailure } from '../core/failure.js';
+import { show } from '../core/message/show.js';
 
 /** While the database is away, its errors are logged this often at most. */
 const QUIET_FOR = 30_000;

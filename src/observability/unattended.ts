@@ -1,6 +1,6 @@
 import { clearInterval, setInterval } from 'node:timers';
-import type { PitstopEvents } from '../delivery/events.js';
-import type { Gate } from '../store/gate.js';
+import type { PitstopEvents } from '../core/events.js';
+import type { Gate } from '../requests/gate.js';
 
 const CHECK_EVERY = 60_000;
 /** Longer than the slowest default loop takes to find a message. */

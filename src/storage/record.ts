@@ -1,22 +1,12 @@
-import type { Payload } from '../message/bson.js';
-import { NEVER, type Schedule } from '../schedule/schedule.js';
+import type { Failure } from '../core/failure.js';
+import type { Payload } from '../core/message/bson.js';
+import type { RetryPolicy } from '../core/retry.js';
+import { NEVER, type Schedule } from '../core/schedule/schedule.js';
 
 /** The version of the stored format that this release reads and writes. */
 export const FORMAT = 1;
 
 export type MessageState = 'scheduled' | 'running' | 'dead';
-
-export interface RetryPolicy {
-  attempts: number;
-  delay: number;
-  maxDelay: number;
-}
-
-export interface Failure {
-  message: string;
-  stack?: string;
-  at: number;
-}
 
 /** The part of a record that deliveries move. Times are whole epoch milliseconds. */
 export interface Progress {

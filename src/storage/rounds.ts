@@ -1,5 +1,5 @@
-import { PitstopError } from '../errors.js';
-import { show } from '../message/show.js';
+import { PitstopError } from '../core/errors.js';
+import { show } from '../core/message/show.js';
 
 /**
  * How often a write is planned again because its record changed after it was read. Races end long

@@ -1,4 +1,4 @@
-import { sameSchedule } from '../schedule/schedule.js';
+import { sameSchedule } from '../core/schedule/schedule.js';
 import { FORMAT, stateOf, type MessageRecord } from './record.js';
 import type { Put, PutPlan, Quota } from './storage.js';
 

@@ -1,5 +1,5 @@
 import { types } from 'node:util';
-import { PitstopError } from '../errors.js';
+import { PitstopError } from '../core/errors.js';
 
 /** What a backend threw, as one of Pitstop's errors and with no password in it. */
 export function storageError(thrown: unknown, action: string): PitstopError {

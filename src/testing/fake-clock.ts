@@ -1,4 +1,4 @@
-import type { Clock, Timer } from '../delivery/clock.js';
+import type { Clock, Timer } from '../core/clock.js';
 
 interface Pending {
   at: number;

@@ -1,6 +1,6 @@
-import type { DeliveryEvent } from '../delivery/events.js';
-import { fromPayload } from '../message/payload.js';
-import type { Runtime } from '../pitstop.runtime.js';
+import type { DeliveryEvent } from '../core/events.js';
+import { fromPayload } from '../core/message/payload.js';
+import type { Runtime } from '../module/runtime.js';
 
 const OUTCOMES = ['acked', 'nacked', 'snoozed', 'dead', 'leaseLost'] as const;
 

@@ -1,6 +1,6 @@
-import { BSON } from '../../src/message/bson.js';
-import { parseId } from '../../src/message/id.js';
-import { defineTopic, isTopic, parseTopic } from '../../src/message/topic.js';
+import { BSON } from '../../src/core/message/bson.js';
+import { parseId } from '../../src/core/message/id.js';
+import { defineTopic, isTopic, parseTopic } from '../../src/core/message/topic.js';
 import { refusalOf } from '../schedule/support.js';
 
 const HEX = '65a1b2c3d4e5f60718293a4b';

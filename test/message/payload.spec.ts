@@ -6,9 +6,9 @@ import dayjs from 'dayjs';
 import fc from 'fast-check';
 import { DateTime } from 'luxon';
 import mongoose from 'mongoose';
-import { BSON, decodePayload, encodePayload } from '../../src/message/bson.js';
-import { parseId } from '../../src/message/id.js';
-import { fromPayload, toPayload } from '../../src/message/payload.js';
+import { BSON, decodePayload, encodePayload } from '../../src/core/message/bson.js';
+import { parseId } from '../../src/core/message/id.js';
+import { fromPayload, toPayload } from '../../src/core/message/payload.js';
 import { refusalOf } from '../schedule/support.js';
 
 const MiB = 2 ** 20;

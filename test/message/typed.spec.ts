@@ -1,9 +1,9 @@
 import 'reflect-metadata';
 import { Transform, Type } from 'class-transformer';
 import { IsEmail, IsInstance, IsInt, IsOptional, Min, ValidateNested } from 'class-validator';
-import { BSON } from '../../src/message/bson.js';
-import { defineTopic } from '../../src/message/topic.js';
-import { loadTransformer, toValidInstance } from '../../src/message/typed.js';
+import { BSON } from '../../src/core/message/bson.js';
+import { defineTopic } from '../../src/core/message/topic.js';
+import { loadTransformer, toValidInstance } from '../../src/core/message/typed.js';
 import { refusalOf } from '../schedule/support.js';
 
 class Line {

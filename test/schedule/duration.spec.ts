@@ -2,7 +2,12 @@ import { Temporal } from '@js-temporal/polyfill';
 import fc from 'fast-check';
 import { Duration } from 'luxon';
 import moment from 'moment';
-import { addDuration, describeSpan, parseDuration, toMillis } from '../../src/schedule/duration.js';
+import {
+  addDuration,
+  describeSpan,
+  parseDuration,
+  toMillis,
+} from '../../src/core/schedule/duration.js';
 import { at, DAY, HOUR, iso, MINUTE, NEW_YORK, refusalOf } from './support.js';
 
 const span = (parts: object) => ({ months: 0, days: 0, ms: 0, ...parts });

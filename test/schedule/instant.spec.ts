@@ -4,9 +4,9 @@ import dayjs from 'dayjs';
 import fc from 'fast-check';
 import { DateTime } from 'luxon';
 import moment from 'moment';
-import { looksLikeInstant, parseInstant, type Instant } from '../../src/schedule/instant.js';
-import { EARLIEST, NEVER } from '../../src/schedule/schedule.js';
-import { parseZone } from '../../src/schedule/zone.js';
+import { looksLikeInstant, parseInstant, type Instant } from '../../src/core/schedule/instant.js';
+import { EARLIEST, NEVER } from '../../src/core/schedule/schedule.js';
+import { parseZone } from '../../src/core/schedule/zone.js';
 import { at, iso, NEW_YORK, refusalOf } from './support.js';
 
 const SIX = at('2027-01-01T06:00Z');

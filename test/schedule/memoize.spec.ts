@@ -1,4 +1,4 @@
-import { memoize } from '../../src/schedule/memoize.js';
+import { memoize } from '../../src/core/schedule/memoize.js';
 
 it('computes a key once, and forgets the oldest when it is full', () => {
   const computed: string[] = [];

@@ -1,7 +1,7 @@
 import { CronExpression } from '@nestjs/schedule';
 import { Settings } from 'luxon';
-import { occurrenceAfter, occurrences } from '../../src/schedule/occurrences.js';
-import { NEVER } from '../../src/schedule/schedule.js';
+import { occurrenceAfter, occurrences } from '../../src/core/schedule/occurrences.js';
+import { NEVER } from '../../src/core/schedule/schedule.js';
 import { at, firstRuns, iso, NEW_YORK, refusalOf, scheduleOf } from './support.js';
 
 const after = (options: object, time: string) =>

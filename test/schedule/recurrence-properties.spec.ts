@@ -1,8 +1,8 @@
 import { Temporal } from '@js-temporal/polyfill';
 import fc from 'fast-check';
-import { occurrenceAfter, occurrences } from '../../src/schedule/occurrences.js';
-import { GRACE } from '../../src/schedule/schedule.js';
-import { resolveTiming } from '../../src/schedule/timing.js';
+import { occurrenceAfter, occurrences } from '../../src/core/schedule/occurrences.js';
+import { GRACE } from '../../src/core/schedule/schedule.js';
+import { resolveTiming } from '../../src/core/schedule/timing.js';
 import { at, DAY, HOUR, MINUTE } from './support.js';
 
 // Temporal is the reference: it shares no code with what is tested.

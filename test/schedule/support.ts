@@ -1,6 +1,6 @@
-import { PitstopValidationError } from '../../src/errors.js';
-import { occurrences } from '../../src/schedule/occurrences.js';
-import { resolveTiming } from '../../src/schedule/timing.js';
+import { PitstopValidationError } from '../../src/core/errors.js';
+import { occurrences } from '../../src/core/schedule/occurrences.js';
+import { resolveTiming } from '../../src/core/schedule/timing.js';
 
 export const MINUTE = 60_000;
 export const HOUR = 60 * MINUTE;

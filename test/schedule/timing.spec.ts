@@ -1,6 +1,6 @@
-import { checkSchedule } from '../../src/schedule/check.js';
-import { sameSchedule } from '../../src/schedule/schedule.js';
-import { resolveTiming } from '../../src/schedule/timing.js';
+import { checkSchedule } from '../../src/core/schedule/check.js';
+import { sameSchedule } from '../../src/core/schedule/schedule.js';
+import { resolveTiming } from '../../src/core/schedule/timing.js';
 import { at, firstRuns, iso, refusalOf, scheduleOf } from './support.js';
 
 const NOW = '2027-01-10T12:00Z';

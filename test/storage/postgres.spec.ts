@@ -1,7 +1,7 @@
 import { inspect } from 'node:util';
 import { jest } from '@jest/globals';
 import type pg from 'pg';
-import { PitstopValidationError } from '../../src/errors.js';
+import { PitstopValidationError } from '../../src/core/errors.js';
 import { PostgresStorage } from '../../src/storage/postgres/postgres.storage.js';
 import { storageConformance } from '../../src/testing/conformance/index.js';
 import {

@@ -5,7 +5,7 @@ import { dirname, join, resolve } from 'node:path';
 import { jest } from '@jest/globals';
 import Sqlite from 'better-sqlite3';
 import { build } from 'esbuild';
-import { PitstopValidationError } from '../../src/errors.js';
+import { PitstopValidationError } from '../../src/core/errors.js';
 import { SqliteStorage } from '../../src/storage/sqlite/sqlite.storage.js';
 import { NOW, putOf, record } from '../../src/testing/conformance/records.js';
 import { sqlitePath } from '../support/backends.js';

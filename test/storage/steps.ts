@@ -1,5 +1,5 @@
 import fc from 'fast-check';
-import { NEVER } from '../../src/schedule/schedule.js';
+import { NEVER } from '../../src/core/schedule/schedule.js';
 import type { MessageRecord } from '../../src/storage/record.js';
 import type { PitstopStorage } from '../../src/storage/storage.js';
 import {

@@ -1,6 +1,6 @@
 import { Inject, Injectable } from '@nestjs/common';
 import { PitstopService } from '../../pitstop.service.js';
-import type { ForecastStep, PitstopStats } from '../../pitstop.types.js';
+import type { ForecastStep, PitstopStats } from '../../producer/types.js';
 import type { ForecastRange } from './api.types.js';
 import type { ForecastInput } from './input.js';
 import { Scan, type Aged } from './scan.js';

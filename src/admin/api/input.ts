@@ -1,6 +1,6 @@
 import { HttpStatus } from '@nestjs/common';
 import { IsIn, IsInt, IsString, Matches, Max, Min } from 'class-validator';
-import { show } from '../../message/show.js';
+import { show } from '../../core/message/show.js';
 import type { MessageState } from '../../storage/record.js';
 import { IfGiven, problemsOf } from '../problems.js';
 import { Refusal } from '../refusal.js';

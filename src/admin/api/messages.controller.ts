@@ -1,8 +1,8 @@
 import { Delete, Get, HttpStatus, Inject, Post, Req, Res, UseFilters } from '@nestjs/common';
-import { show } from '../../message/show.js';
+import { show } from '../../core/message/show.js';
+import { parseInstant } from '../../core/schedule/instant.js';
 import { PitstopService } from '../../pitstop.service.js';
-import type { StoredMessage } from '../../pitstop.types.js';
-import { parseInstant } from '../../schedule/instant.js';
+import type { StoredMessage } from '../../producer/types.js';
 import { RefusalFilter } from '../refusal.filter.js';
 import { Refusal } from '../refusal.js';
 import type { AdminRequest } from '../request.js';

@@ -1,6 +1,6 @@
 import { types as is } from 'node:util';
-import type { Payload } from '../../message/bson.js';
-import { bsonTypeOf } from '../../message/values.js';
+import type { Payload } from '../../core/message/bson.js';
+import { bsonTypeOf } from '../../core/message/values.js';
 import type { PayloadTypes } from './api.types.js';
 
 const MAX_LENGTH = 200;

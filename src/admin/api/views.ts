@@ -1,4 +1,4 @@
-import type { StoredMessage } from '../../pitstop.types.js';
+import type { StoredMessage } from '../../producer/types.js';
 import type { ApiMessage, ApiRow } from './api.types.js';
 import { clip, previewOf, toJson } from './payload.js';
 

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
-import { PitstopValidationError } from '../../errors.js';
-import { decodePayload, encodePayload } from '../../message/bson.js';
-import { NEVER } from '../../schedule/schedule.js';
+import { PitstopValidationError } from '../../core/errors.js';
+import { decodePayload, encodePayload } from '../../core/message/bson.js';
+import { NEVER } from '../../core/schedule/schedule.js';
 import { FORMAT, stateOf, type MessageRecord, type Progress } from '../record.js';
 import { planPut, withinQuota } from '../rules.js';
 import type {

@@ -1,6 +1,6 @@
 import mongoose, { type Connection, type mongo } from 'mongoose';
-import { PitstopValidationError } from '../../errors.js';
-import { PAYLOAD_TYPES } from '../../message/bson.js';
+import { PitstopValidationError } from '../../core/errors.js';
+import { PAYLOAD_TYPES } from '../../core/message/bson.js';
 import { MessageSchema, type MessageDocument, type Messages } from './message.schema.js';
 
 export interface MongoStorageOptions {

@@ -1,5 +1,5 @@
 import type { mongo } from 'mongoose';
-import { NEVER } from '../../schedule/schedule.js';
+import { NEVER } from '../../core/schedule/schedule.js';
 import { FORMAT } from '../record.js';
 import type { HistogramQuery, TopicCount } from '../storage.js';
 import { setAsideFront } from './damage.js';

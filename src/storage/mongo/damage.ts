@@ -1,7 +1,7 @@
 // The engine sets aside a record that it cannot read once it has claimed it. These are the
 // documents that could not even be found, leased or settled.
-import { show } from '../../message/show.js';
-import { NEVER } from '../../schedule/schedule.js';
+import { show } from '../../core/message/show.js';
+import { NEVER } from '../../core/schedule/schedule.js';
 import { FORMAT, unreadable } from '../record.js';
 import { toNumber, toText, toTime } from './document.js';
 import {

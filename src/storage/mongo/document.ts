@@ -1,9 +1,10 @@
 import type { mongo } from 'mongoose';
 import { types } from 'node:util';
-import { show } from '../../message/show.js';
-import { isPlainObject } from '../../message/values.js';
-import { NEVER } from '../../schedule/schedule.js';
-import type { Failure, MessageRecord, Progress } from '../record.js';
+import type { Failure } from '../../core/failure.js';
+import { show } from '../../core/message/show.js';
+import { isPlainObject } from '../../core/message/values.js';
+import { NEVER } from '../../core/schedule/schedule.js';
+import type { MessageRecord, Progress } from '../record.js';
 import type { MessageDocument } from './message.schema.js';
 
 /** The collection is opened with `ignoreUndefined`, so an `undefined` field is not written. */

@@ -1,8 +1,8 @@
 import { Prop, Schema, SchemaFactory } from '@nestjs/mongoose';
 import type { mongo, Schema as MongooseSchema } from 'mongoose';
-import type { Payload } from '../../message/bson.js';
-import type { Schedule } from '../../schedule/schedule.js';
-import type { RetryPolicy } from '../record.js';
+import type { Payload } from '../../core/message/bson.js';
+import type { RetryPolicy } from '../../core/retry.js';
+import type { Schedule } from '../../core/schedule/schedule.js';
 
 /**
  * The stored format. `MessageRecord` says what each field means; here times are `Date`s, and a

@@ -1,4 +1,4 @@
-import { PitstopError } from '../../errors.js';
+import { PitstopError } from '../../core/errors.js';
 import { FORMAT, type MessageRecord, type Progress } from '../record.js';
 import type {
   Claim,

@@ -1,5 +1,5 @@
 import type { mongo } from 'mongoose';
-import { NEVER } from '../../schedule/schedule.js';
+import { NEVER } from '../../core/schedule/schedule.js';
 import { FORMAT, type MessageRecord } from '../record.js';
 import type { Filter, ListQuery } from '../storage.js';
 import { OWN_FORMAT } from './counts.js';

@@ -1,5 +1,5 @@
 import type { Client, ClientBase, Pool } from 'pg';
-import { PitstopValidationError } from '../../errors.js';
+import { PitstopValidationError } from '../../core/errors.js';
 import type { Sql } from '../sql/sql.js';
 import { digest, type Tables } from '../sql/tables.js';
 import { borrowPool, clientBeside, createPool } from './pool.js';

@@ -1,7 +1,7 @@
 import { setTimeout } from 'node:timers';
 import type { Client, ClientConfig, Pool } from 'pg';
-import { PitstopValidationError } from '../../errors.js';
-import { loadPeer } from '../../load-peer.js';
+import { PitstopValidationError } from '../../core/errors.js';
+import { loadPeer } from '../../core/load-peer.js';
 
 /** How long closing waits for the server before it cuts the connections. */
 const GOODBYE = 2_000;

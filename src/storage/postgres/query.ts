@@ -1,5 +1,5 @@
 import type { ClientBase } from 'pg';
-import { PitstopValidationError } from '../../errors.js';
+import { PitstopValidationError } from '../../core/errors.js';
 import type { Sql } from '../sql/sql.js';
 
 const PARSERS: Record<number, (text: string) => unknown> = {

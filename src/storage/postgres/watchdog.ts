@@ -1,6 +1,6 @@
 import type { Pool } from 'pg';
+import { unique } from '../../core/unique.js';
 import { raw, sql, type Sql } from '../sql/sql.js';
-import { unique } from '../unique.js';
 import { clientBeside, cut, ignore } from './pool.js';
 import { query } from './query.js';
 

@@ -1,4 +1,4 @@
-import { NEVER } from '../../schedule/schedule.js';
+import { NEVER } from '../../core/schedule/schedule.js';
 import { FORMAT, type MessageState } from '../record.js';
 import type { Filter, ListQuery } from '../storage.js';
 import { join, raw, sql, type Sql } from './sql.js';

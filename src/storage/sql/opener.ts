@@ -1,4 +1,4 @@
-import { PitstopError } from '../../errors.js';
+import { PitstopError } from '../../core/errors.js';
 
 /** Keeps one database open, however `open` and `close` repeat or overlap. */
 export class Opener<T extends { close(): void | Promise<void> }> {

@@ -1,5 +1,5 @@
-import { decodePayload, encodePayload } from '../../message/bson.js';
-import { NEVER } from '../../schedule/schedule.js';
+import { decodePayload, encodePayload } from '../../core/message/bson.js';
+import { NEVER } from '../../core/schedule/schedule.js';
 import type { MessageRecord, Progress } from '../record.js';
 import type { Existing } from '../rules.js';
 import { raw } from './sql.js';

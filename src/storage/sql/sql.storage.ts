@@ -1,5 +1,5 @@
-import { show } from '../../message/show.js';
-import { NEVER } from '../../schedule/schedule.js';
+import { show } from '../../core/message/show.js';
+import { NEVER } from '../../core/schedule/schedule.js';
 import { unreadable, type MessageRecord, type Progress } from '../record.js';
 import type { Filter, HistogramQuery, ListQuery, TopicCount, WakeUp } from '../storage.js';
 import {

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
-import { PitstopError } from '../../errors.js';
-import { show } from '../../message/show.js';
+import { PitstopError } from '../../core/errors.js';
+import { show } from '../../core/message/show.js';
 import { DEAD, READABLE } from './conditions.js';
 import { quote, raw, sql, type Sql } from './sql.js';
 

@@ -2,9 +2,9 @@ import { mkdir } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import type BetterSqlite3 from 'better-sqlite3';
-import { PitstopError } from '../../errors.js';
-import { loadPeer } from '../../load-peer.js';
-import { show } from '../../message/show.js';
+import { PitstopError } from '../../core/errors.js';
+import { loadPeer } from '../../core/load-peer.js';
+import { show } from '../../core/message/show.js';
 import { NOTHING, sql, type Sql } from '../sql/sql.js';
 import type { Tables } from '../sql/tables.js';
 

@@ -1,5 +1,5 @@
 import { setImmediate } from 'node:timers/promises';
-import { PitstopValidationError } from '../../errors.js';
+import { PitstopValidationError } from '../../core/errors.js';
 import type { MessageRecord } from '../record.js';
 import { planPut, withinQuota } from '../rules.js';
 import { matching, READABLE, READABLE_BY_KEY } from '../sql/conditions.js';

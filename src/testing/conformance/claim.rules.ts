@@ -1,4 +1,4 @@
-import { NEVER } from '../../schedule/schedule.js';
+import { NEVER } from '../../core/schedule/schedule.js';
 import { ack, backlog, DEAD, idsOf, LATER, LEASE_END, NOW, record, TOPIC } from './records.js';
 import { same } from './same.js';
 import type { Rules } from './trial.js';

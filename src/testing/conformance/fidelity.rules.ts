@@ -1,5 +1,5 @@
-import { BSON } from '../../message/bson.js';
-import { NEVER } from '../../schedule/schedule.js';
+import { BSON } from '../../core/message/bson.js';
+import { NEVER } from '../../core/schedule/schedule.js';
 import type { MessageRecord } from '../../storage/record.js';
 import {
   ack,

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { NEVER } from '../../schedule/schedule.js';
+import { NEVER } from '../../core/schedule/schedule.js';
 import { NOW, putOf, record, TOPIC } from './records.js';
 import { same } from './same.js';
 import type { Rules } from './trial.js';

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { NEVER, type Schedule } from '../../schedule/schedule.js';
+import { NEVER, type Schedule } from '../../core/schedule/schedule.js';
 import { FORMAT, type MessageRecord, type Progress } from '../../storage/record.js';
 import type { Lease, Put, Settlement } from '../../storage/storage.js';
 

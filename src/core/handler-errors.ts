@@ -1,0 +1,36 @@
+import { PitstopError } from './errors.js';
+import { describeSpan, parseDuration, type Duration } from './schedule/duration.js';
+
+/** Throw it from a handler when trying again cannot help: the message is dead at once. */
+export class UnrecoverableError extends PitstopError {
+  constructor(message = 'The handler gave up on this message.', options?: ErrorOptions) {
+    super('PITSTOP_UNRECOVERABLE', message, options);
+  }
+}
+
+/** Throw it from a handler to get the message again after `duration`, with no attempt used. */
+export class SnoozeError extends PitstopError {
+  constructor(readonly duration: Duration) {
+    super('PITSTOP_SNOOZE', `Snoozed for ${describeSpan(parseDuration(duration, 'duration'))}.`);
+  }
+}
+
+/** From Pitstop's own side of a handler: the message was not handed over, and goes back untried. */
+export const NOT_TAKEN = Symbol('not taken');
+
+// By code, as a process that both imports and requires the package has each class twice.
+export function isUnrecoverable(thrown: unknown): boolean {
+  return codeOf(thrown) === 'PITSTOP_UNRECOVERABLE';
+}
+
+export function isSnooze(thrown: unknown): thrown is SnoozeError {
+  return codeOf(thrown) === 'PITSTOP_SNOOZE';
+}
+
+function codeOf(thrown: unknown): unknown {
+  try {
+    return (thrown as { code?: unknown } | null | undefined)?.code;
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,65 @@
+import { checkRetry, narrowRetry, type RetryPolicy } from '../../core/retry.js';
+import { checkSchedule } from '../../core/schedule/check.js';
+import { GRACE, isTime } from '../../core/schedule/schedule.js';
+import { unreadable, type MessageRecord } from '../../storage/record.js';
+import { GIVE_BACK, type Outcome } from '../outcome.js';
+import type { Routes } from '../route.js';
+
+/** The outcome of a claimed record that must not reach a handler. */
+export function screen(record: MessageRecord, routes: Routes, now: number): Outcome | undefined {
+  const damage = damageOf(record);
+  if (damage) return { kind: 'unreadable', error: new Error(unreadable(damage)) };
+  if (record.attempts === 1) return isSkipped(record, now) ? { kind: 'skip' } : undefined;
+
+  const route = routes.get(record.topic);
+  if (!route) return GIVE_BACK;
+  const spent = record.attempts > claimLimit(record, route.retry);
+  return spent ? { kind: 'exhausted', error: exhausted(record) } : undefined;
+}
+
+/** On its last attempt, with only crashes behind it: it may be what kills its process. */
+export function isSuspect(record: MessageRecord, routes: Routes): boolean {
+  if (record.attempts === 1 || record.lastError) return false;
+  const route = routes.get(record.topic);
+  return route !== undefined && record.attempts === claimLimit(record, route.retry);
+}
+
+/** A first claim may end in a crash before its handler starts, so there is always a second. */
+function claimLimit(record: MessageRecord, routeRetry: RetryPolicy): number {
+  return Math.max(2, narrowRetry(routeRetry, record.retry).attempts);
+}
+
+function isSkipped({ schedule, dueAt, firstTriedAt }: MessageRecord, now: number): boolean {
+  return schedule?.missed === 'skip' && firstTriedAt === null && now - dueAt > GRACE;
+}
+
+function exhausted({ attempts, lastError }: MessageRecord): Error {
+  const earlier = lastError ? ` The last error seen was: ${lastError.message}` : '';
+  return new Error(
+    `No attempt is left after ${attempts - 1}. The last ended with no ack or nack: its process ` +
+      `died, or lost the lease.${earlier}`,
+  );
+}
+
+/** Records can be edited by hand, and a time zone can be unknown to this host. */
+function damageOf(record: MessageRecord) {
+  const { payload, dueAt, attempts, remaining, firstTriedAt, schedule, retry } = record;
+  if (typeof payload !== 'object' || !payload || Array.isArray(payload)) {
+    return 'its message is not an object.';
+  }
+  if (!isTime(dueAt)) return '`dueAt` is not a date.';
+  if (firstTriedAt !== null && !isTime(firstTriedAt)) return '`firstTriedAt` is not a date.';
+  if (!isCount(attempts)) return '`attempts` is not a count.';
+  if (remaining !== null && !isCount(remaining)) return '`remaining` is not a count.';
+  try {
+    if (schedule !== null) checkSchedule(schedule);
+    if (retry !== null) checkRetry(retry);
+    return undefined;
+  } catch (error) {
+    return (error as Error).message;
+  }
+}
+
+function isCount(value: number): boolean {
+  return Number.isSafeInteger(value) && value > 0;
+}

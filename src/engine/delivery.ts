@@ -1,0 +1,100 @@
+import type { PitstopError } from '../core/errors.js';
+import type { DeliveryEvent } from '../core/events.js';
+import type { MessageRecord } from '../storage/record.js';
+import type { Lease } from '../storage/storage.js';
+import type { DeliveryContext } from './route.js';
+
+/** One claimed message, from its claim until its lease is settled or lost. */
+export class Delivery implements Lease {
+  readonly id: string;
+  readonly token: string;
+  readonly version: string;
+  leaseEnd: number;
+  /** By `Clock.elapsed`. */
+  startedAt: number | undefined;
+  duration = 0;
+  /** Its outcome is known, and is being written. */
+  ended = false;
+  /** The lease is gone: nothing more is written for it. */
+  lost = false;
+  /** This process has stored a newer version since the claim. */
+  replaced = false;
+  /** Inside a transaction, which a renewal would break. */
+  pinned = false;
+  /** Ticks of the lease keeper since a renewal was needed. */
+  unrenewedFor = 0;
+
+  private controller?: AbortController;
+
+  constructor(
+    readonly record: MessageRecord,
+    readonly claimedAt: number,
+  ) {
+    this.id = record.id;
+    this.token = record.token!;
+    this.version = record.version;
+    this.leaseEnd = record.leaseEnd!;
+  }
+
+  get key(): string {
+    return `${this.version}:${this.record.dueAt}`;
+  }
+
+  /** Made on first use: it costs more than all the rest of a delivery. */
+  get signal(): AbortSignal {
+    return (this.controller ??= new AbortController()).signal;
+  }
+
+  get aborted(): boolean {
+    return this.controller?.signal.aborted ?? false;
+  }
+
+  abort(reason: PitstopError): void {
+    (this.controller ??= new AbortController()).abort(reason);
+  }
+
+  context(): DeliveryContext {
+    return new Context(this);
+  }
+
+  /** What every event says of it, and these `details`. */
+  event<T extends object>(details: T): DeliveryEvent & T {
+    const { topic, dueAt, attempts } = this.record;
+    const event = {
+      id: this.id,
+      topic,
+      dueAt: new Date(dueAt),
+      attempt: attempts,
+      deliveryKey: this.key,
+    };
+    return Object.assign(event, details);
+  }
+}
+
+class Context implements DeliveryContext {
+  /** An own property, so that a spread keeps it; one getter for all, so that it is cheap. */
+  static readonly #signal = {
+    enumerable: true,
+    get(this: Context) {
+      return this.#delivery.signal;
+    },
+  };
+
+  declare readonly signal: AbortSignal;
+  readonly id: string;
+  readonly topic: string;
+  readonly dueAt: Date;
+  readonly attempt: number;
+  readonly deliveryKey: string;
+  readonly #delivery: Delivery;
+
+  constructor(delivery: Delivery) {
+    const { record } = (this.#delivery = delivery);
+    this.id = record.scheduleId ?? record.id;
+    this.topic = record.topic;
+    this.dueAt = new Date(record.dueAt);
+    this.attempt = record.attempts;
+    this.deliveryKey = delivery.key;
+    Object.defineProperty(this, 'signal', Context.#signal);
+  }
+}

@@ -1,0 +1,40 @@
+import { isSnooze, isUnrecoverable, NOT_TAKEN } from '../core/handler-errors.js';
+import { backoff, narrowRetry, type RetryPolicy } from '../core/retry.js';
+import { addDuration } from '../core/schedule/duration.js';
+import { NEVER } from '../core/schedule/schedule.js';
+import type { MessageRecord } from '../storage/record.js';
+
+/** How a delivery ended. */
+export type Outcome =
+  /** `committed`: already written, in the handler's transaction. */
+  | { kind: 'ack'; committed?: true }
+  | { kind: 'retry'; error: unknown; at: number }
+  | { kind: 'snooze'; at: number }
+  | { kind: 'dead'; error: unknown }
+  // The rest never reached a handler, or were stopped in it, and use no attempt.
+  | { kind: 'giveBack' }
+  | { kind: 'skip' }
+  | { kind: 'exhausted'; error: Error }
+  | { kind: 'unreadable'; error: Error };
+
+export const ACK: Outcome = { kind: 'ack' };
+export const GIVE_BACK: Outcome = { kind: 'giveBack' };
+
+export function outcomeOfThrow(
+  error: unknown,
+  record: MessageRecord,
+  routeRetry: RetryPolicy,
+  now: number,
+): Outcome {
+  if (error === NOT_TAKEN) return GIVE_BACK;
+  if (isSnooze(error)) {
+    try {
+      return { kind: 'snooze', at: addDuration(now, error.duration, 'duration') };
+    } catch (tooFar) {
+      return outcomeOfThrow(tooFar, record, routeRetry, now);
+    }
+  }
+  const retry = narrowRetry(routeRetry, record.retry);
+  if (isUnrecoverable(error) || record.attempts >= retry.attempts) return { kind: 'dead', error };
+  return { kind: 'retry', error, at: Math.min(NEVER - 1, now + backoff(retry, record.attempts)) };
+}

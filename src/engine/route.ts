@@ -1,0 +1,34 @@
+import type { ClientSession } from 'mongoose';
+import type { RetryPolicy } from '../core/retry.js';
+
+export interface DeliveryContext {
+  /** The message's id. On a retried dead occurrence, its schedule's. */
+  readonly id: string;
+  readonly topic: string;
+  /** The planned time, the same on each retry. */
+  readonly dueAt: Date;
+  /** From 1. */
+  readonly attempt: number;
+  /** Aborts on a timeout, a lost lease, a remove, or at the end of a shutdown's drain. */
+  readonly signal: AbortSignal;
+  /** An idempotency key: the same on each retry, new for each occurrence and each version. */
+  readonly deliveryKey: string;
+  /** Only in a transactional handler: give it to each write. */
+  readonly session?: ClientSession;
+}
+
+/** How this process delivers one topic. */
+export interface Route {
+  concurrency: number;
+  timeout: number;
+  retry: RetryPolicy;
+  transactional: boolean;
+  /** Resolves to ack, and rejects to nack. */
+  deliver(message: object, context: DeliveryContext): Promise<unknown>;
+}
+
+export interface Routes {
+  /** `undefined` when every topic has a route. */
+  topics(): readonly string[] | undefined;
+  get(topic: string): Route | undefined;
+}

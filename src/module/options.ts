@@ -1,0 +1,130 @@
+import { isFlag, must, Parses } from '../core/input/check.js';
+import { parseChoice, parseCount, parseLength } from '../core/input/values.js';
+import { parseRetry, type RetryOptions } from '../core/retry.js';
+import type { Duration } from '../core/schedule/duration.js';
+import type { PitstopStorage } from '../storage/storage.js';
+
+export const STORAGE_TYPES = ['mongo', 'sqlite', 'postgres', 'memory'] as const;
+export type StorageType = (typeof STORAGE_TYPES)[number];
+
+/** MongoDB takes documents of 16 MiB, and a record needs room for an error as well. */
+const LARGEST_MESSAGE = 15 * 1024 * 1024;
+
+const STORAGE_METHODS = [
+  ...['open', 'close', 'now', 'put', 'remove', 'claim', 'renew', 'held', 'settle', 'nextDue'],
+  ...['get', 'list', 'count', 'histogram', 'move', 'revive', 'removeMany', 'setPaused'],
+];
+
+const matches = (pattern: RegExp) => (value: unknown) =>
+  typeof value === 'string' && pattern.test(value);
+const has = (methods: string[]) => (value: unknown) =>
+  methods.every((name) => typeof (Object(value) as Record<string, unknown>)[name] === 'function');
+
+const isText = must('text that is not empty', matches(/\S/));
+const isAddress = matches(/^(\[[\da-f:.]+\]|[\w.-]+)(:\d{1,5})?$/i);
+const lasts = (min: number) => (value: unknown, name: string) => parseLength(value, name, min);
+
+export class PitstopOptions {
+  /** Default: `'mongo'`. */
+  @Parses((value, name) => parseChoice(value, name, STORAGE_TYPES))
+  type?: StorageType;
+
+  /** A backend of your own, in place of `type`. */
+  @Parses(
+    must(`a PitstopStorage, with the methods ${STORAGE_METHODS.join(', ')}`, has(STORAGE_METHODS)),
+  )
+  storage?: PitstopStorage;
+
+  /** MongoDB or PostgreSQL. With no `uri`, `host` or `hosts`, the app's Mongoose connection is used. */
+  @Parses(isText)
+  uri?: string;
+
+  @Parses(
+    must(
+      "a bare host name, such as 'localhost', with the port in `port`",
+      matches(/^([\w.-]+|\[?[\da-f]*:[\da-f]*:[\da-f:.]*\]?)$/i),
+    ),
+  )
+  host?: string;
+
+  /** Default: 27017. */
+  @Parses((value, name) => parseCount(value, name, 65_535))
+  port?: number;
+
+  @Parses(
+    must(
+      "a list such as ['db1:27017', 'db2:27017']",
+      (value) => Array.isArray(value) && value.length > 0 && value.every(isAddress),
+    ),
+  )
+  hosts?: string[];
+
+  @Parses(isText)
+  dbName?: string;
+
+  @Parses(isText)
+  user?: string;
+
+  @Parses(isText)
+  pass?: string;
+
+  @Parses(isText)
+  authSource?: string;
+
+  /** Which of the app's Mongoose connections to borrow. Default: the unnamed one. */
+  @Parses(isText)
+  connectionName?: string;
+
+  /** SQLite: the database file. */
+  @Parses(isText)
+  path?: string;
+
+  /** PostgreSQL: the app's own `pg.Pool`, in place of `uri`. */
+  @Parses(must('a Pool of the pg package', has(['connect', 'query'])))
+  pool?: object;
+
+  /** The collection or table that holds the messages. Default: `'pitstop'`. */
+  @Parses(
+    must("a name without '$' that does not begin with 'system.'", matches(/^(?!system\.)[^$\0]+$/)),
+  )
+  collection?: string;
+
+  /** Average time between leasing loops. Default: 1 minute; 1 second with no wake-ups. */
+  @Parses(lasts(10))
+  loopTime?: Duration;
+
+  /** Length of a lease, and so the time to recover from a crash. Default: 15 minutes. */
+  @Parses(lasts(100))
+  lockTime?: Duration;
+
+  /** Handlers running at once in this process. Default: 20. */
+  @Parses(parseCount)
+  concurrency?: number;
+
+  /** The longest a handler may run. Default: 1 hour. */
+  @Parses(lasts(1))
+  timeout?: Duration;
+
+  @Parses(parseRetry)
+  retry?: RetryOptions;
+
+  /** How long shutdown waits for running handlers. Default: 25 seconds. */
+  @Parses(lasts(0))
+  drainTime?: Duration;
+
+  /** `false`: store only, until `start()`. Default: `true`. */
+  @Parses(isFlag)
+  autoStart?: boolean;
+
+  /** In bytes of BSON. Default: 1 MiB. */
+  @Parses((value, name) => parseCount(value, name, LARGEST_MESSAGE))
+  maxMessageSize?: number;
+
+  /** Runs the app's global guards, interceptors, pipes and filters on handlers too. Default: `false`. */
+  @Parses(isFlag)
+  globalEnhancers?: boolean;
+
+  /** Traces and metrics through `@opentelemetry/api`. Default: `false`. */
+  @Parses(isFlag)
+  telemetry?: boolean;
+}

@@ -1,0 +1,109 @@
+import type { FactoryProvider, InjectionToken, Provider } from '@nestjs/common';
+import { ModuleRef, ModulesContainer } from '@nestjs/core';
+import { getConnectionToken } from '@nestjs/mongoose';
+import { SchedulerRegistry } from '@nestjs/schedule';
+import type { Connection } from 'mongoose';
+import { StorageClock, type Clock } from '../core/clock.js';
+import { PitstopError } from '../core/errors.js';
+import { PitstopEvents } from '../core/events.js';
+import { show } from '../core/message/show.js';
+import { PitstopHealthIndicator } from '../observability/health.js';
+import { PitstopService } from '../pitstop.service.js';
+import type { PitstopStorage } from '../storage/storage.js';
+import { createStorage } from './create-storage.js';
+import { StorageHooks } from './hooks.js';
+import { Runtime } from './runtime.js';
+import { toSettings, type Settings } from './settings.js';
+import {
+  PITSTOP_CLOCK,
+  PITSTOP_OPTIONS,
+  PITSTOP_RUNTIME,
+  PITSTOP_SETTINGS,
+  PITSTOP_STORAGE,
+} from './tokens.js';
+
+const ifPresent = (token: InjectionToken) => ({ token, optional: true });
+
+const settings: FactoryProvider = {
+  provide: PITSTOP_SETTINGS,
+  inject: [PITSTOP_OPTIONS, ModulesContainer],
+  useFactory(options: unknown, modules: ModulesContainer) {
+    const roots = [...modules.values()].filter((module) => module.hasProvider(PITSTOP_SETTINGS));
+    if (roots.length === 1) return toSettings(options ?? {});
+    throw new PitstopError(
+      'PITSTOP_SETUP',
+      `PitstopModule.forRoot is imported ${roots.length} times, which would deliver through each. ` +
+        'It is global: import it once, in the root module, and inject PitstopService anywhere.',
+    );
+  },
+};
+
+const storage: FactoryProvider = {
+  provide: PITSTOP_STORAGE,
+  // The default connection is named only so that it exists before anything can store.
+  inject: [PITSTOP_SETTINGS, ModuleRef, ifPresent(getConnectionToken())],
+  useFactory: ({ options }: Settings, moduleRef: ModuleRef) =>
+    createStorage(options, () => findConnection(moduleRef, options.connectionName)),
+};
+
+const clock: FactoryProvider = {
+  provide: PITSTOP_CLOCK,
+  inject: [PITSTOP_STORAGE],
+  useFactory: (storage: PitstopStorage) => new StorageClock(storage),
+};
+
+export const runtimeProvider: FactoryProvider = {
+  provide: PITSTOP_RUNTIME,
+  // Never ScheduleModule.forRoot(): a second import of it fires each of the app's @Cron twice.
+  inject: [
+    PITSTOP_SETTINGS,
+    PITSTOP_STORAGE,
+    PITSTOP_CLOCK,
+    PitstopEvents,
+    ifPresent(SchedulerRegistry),
+  ],
+  useFactory: (
+    settings: Settings,
+    storage: PitstopStorage,
+    clock: Clock,
+    events: PitstopEvents,
+    registry: SchedulerRegistry = new SchedulerRegistry(),
+  ) => new Runtime(settings, storage, clock, events, registry),
+};
+
+const health: FactoryProvider = {
+  provide: PitstopHealthIndicator,
+  inject: [PITSTOP_RUNTIME],
+  useFactory: ({ scheduler, unattended }: Runtime) =>
+    new PitstopHealthIndicator(scheduler, unattended),
+};
+
+export const providers: Provider[] = [
+  settings,
+  storage,
+  clock,
+  runtimeProvider,
+  health,
+  PitstopEvents,
+  PitstopService,
+  StorageHooks,
+];
+
+export const exported = [PitstopService, PitstopEvents, PitstopHealthIndicator, PITSTOP_RUNTIME];
+
+function findConnection(moduleRef: ModuleRef, name: string | undefined): Connection {
+  try {
+    const connection = moduleRef.get<Connection | null>(getConnectionToken(name), {
+      strict: false,
+    });
+    if (connection) return connection;
+  } catch {
+    // Explained below.
+  }
+  const named = name === undefined ? '' : `, { connectionName: ${show(name)} }`;
+  throw new PitstopError(
+    'PITSTOP_SETUP',
+    `Pitstop found no Mongoose connection to borrow. Import MongooseModule.forRoot(uri${named}), or ` +
+      'give PitstopModule a `uri` (is its variable set?) or another `type`.',
+  );
+}

@@ -1,0 +1,89 @@
+import { PitstopValidationError } from '../core/errors.js';
+import { problemsOf } from '../core/input/check.js';
+import { checkKeys } from '../core/input/known-keys.js';
+import { optional } from '../core/input/values.js';
+import { DEFAULT_RETRY, narrowRetry, parseRetry } from '../core/retry.js';
+import { toMillis } from '../core/schedule/duration.js';
+import { PitstopOptions, STORAGE_TYPES, type StorageType } from './options.js';
+
+type Key = keyof PitstopOptions;
+
+const CONNECTION_KEYS: Record<StorageType, Key[]> = {
+  mongo: ['uri', 'host', 'port', 'hosts', 'dbName', 'user', 'pass', 'authSource', 'connectionName'],
+  sqlite: ['path'],
+  postgres: ['uri', 'pool'],
+  memory: [],
+};
+
+export type Settings = ReturnType<typeof toSettings>;
+
+/** The options, checked, with defaults filled in and durations in milliseconds. */
+export function toSettings(given: unknown) {
+  const blank = new PitstopOptions();
+  checkKeys(given, Object.keys(blank), 'PitstopModule option');
+  const options = Object.assign(blank, given);
+  const invalid = problemsOf(options);
+  const problems = invalid.length > 0 ? invalid : connectionProblems(options, given as object);
+  if (problems.length > 0) {
+    throw new PitstopValidationError(`PitstopModule cannot start. ${problems.join(' ')}`);
+  }
+
+  return {
+    options,
+    loopTime: optional(options.loopTime, (value) => toMillis(value, 'loopTime')),
+    lockTime: toMillis(options.lockTime ?? '15m', 'lockTime'),
+    timeout: toMillis(options.timeout ?? '1h', 'timeout'),
+    drainTime: toMillis(options.drainTime ?? '25s', 'drainTime'),
+    concurrency: options.concurrency ?? 20,
+    retry: narrowRetry(DEFAULT_RETRY, optional(options.retry, parseRetry)),
+    autoStart: options.autoStart ?? true,
+    maxMessageSize: options.maxMessageSize ?? 1024 * 1024,
+  };
+}
+
+/** What is wrong between options that are each fine. */
+function connectionProblems(options: PitstopOptions, given: object): string[] {
+  const set = (...keys: Key[]) => keys.filter((key) => options[key] !== undefined);
+  const list = (keys: Key[]) => keys.map((key) => `\`${key}\``).join(' and ');
+  const { type = 'mongo', uri } = options;
+
+  const all = [...new Set(Object.values(CONNECTION_KEYS).flat())];
+  if (options.storage) {
+    const extra = set('type', 'collection', ...all);
+    return extra.length > 0
+      ? [`\`storage\` is a backend of its own: leave out ${list(extra)}.`]
+      : [];
+  }
+  const [foreign] = set(...all).filter((key) => !CONNECTION_KEYS[type].includes(key));
+  if (foreign) {
+    const owner = STORAGE_TYPES.find((other) => CONNECTION_KEYS[other].includes(foreign));
+    return [
+      `\`${foreign}\` does not apply to type '${type}'. Leave it out, or set type: '${owner}'.`,
+    ];
+  }
+
+  const problems: string[] = [];
+  const refuse = (wrong: unknown, problem: string) => wrong && problems.push(problem);
+  const places = set('uri', 'host', 'hosts', 'connectionName', 'pool', 'path');
+  refuse(places.length > 1, `Give only one of ${list(places)}.`);
+  if (type === 'sqlite')
+    refuse(!options.path, "Type 'sqlite' needs `path`, such as 'pitstop.sqlite'.");
+  if (type === 'postgres') {
+    refuse(places.length === 0, "Type 'postgres' needs `uri` or `pool`.");
+    refuse(uri && !/^postgres(ql)?:\/\//.test(uri), "`uri` must begin with 'postgres://'.");
+  }
+  if (type !== 'mongo') return problems;
+
+  refuse(
+    uri && !/^mongodb(\+srv)?:\/\//.test(uri),
+    "`uri` must begin with 'mongodb://' or 'mongodb+srv://'. For PostgreSQL, set type: 'postgres'.",
+  );
+  refuse(options.port && !options.host, '`port` needs `host`.');
+  refuse(set('user', 'pass').length === 1, 'Give both `user` and `pass`, or neither.');
+  const own = set('dbName', 'user', 'pass', 'authSource');
+  refuse(
+    own.length > 0 && set('uri', 'host', 'hosts').length === 0,
+    `${list(own)} cannot change the app's Mongoose connection. Add \`uri\`, \`host\` or \`hosts\` for one of Pitstop's own.${'uri' in given ? ' `uri` is undefined.' : ''}`,
+  );
+  return problems;
+}

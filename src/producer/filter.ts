@@ -1,0 +1,61 @@
+import { PitstopValidationError } from '../core/errors.js';
+import { optional, parseChoice } from '../core/input/values.js';
+import { parseId } from '../core/message/id.js';
+import { show } from '../core/message/show.js';
+import { parseTopic } from '../core/message/topic.js';
+import type { Filter, ListQuery } from '../storage/storage.js';
+import type { MessageFilter } from './types.js';
+
+export const FILTER_KEYS = ['topic', 'state', 'idPrefix'];
+
+const STATES = ['scheduled', 'running', 'dead'] as const;
+
+type Position = NonNullable<ListQuery['after']>;
+
+export function parseFilter({ topic, state, idPrefix }: MessageFilter): Filter {
+  return {
+    topic: optional(topic, parseTopic),
+    state: optional(state, (value) => parseChoice(value, 'state', STATES)),
+    idPrefix: optional(idPrefix, parsePrefix),
+  };
+}
+
+/** For a filter that changes messages: a variable that is unset must not widen it. */
+export function refuseBlanks(filter: object): void {
+  const blank = Object.entries(filter).find(([, value]) => value === undefined || value === '');
+  if (!blank) return;
+  throw new PitstopValidationError(
+    `\`${blank[0]}\` is ${show(blank[1])}, which would match every message. Give it a value, or leave it out.`,
+  );
+}
+
+function parsePrefix(value: unknown): string | undefined {
+  if (typeof value === 'string') return value === '' ? undefined : parseId(value);
+  throw new PitstopValidationError(`\`idPrefix\` must be text; got ${show(value)}.`);
+}
+
+export function toCursor({ topic, visibleAt, id }: Position): string {
+  return Buffer.from(JSON.stringify([topic, visibleAt, id])).toString('base64url');
+}
+
+export function parseCursor(cursor: unknown): Position {
+  try {
+    const text = typeof cursor === 'string' ? Buffer.from(cursor, 'base64url').toString() : '';
+    const [topic, visibleAt, id] = JSON.parse(text) as [unknown, number, unknown];
+    const isText = (value: unknown): value is string =>
+      typeof value === 'string' && !value.includes('\0');
+    if (
+      isText(topic) &&
+      isText(id) &&
+      Number.isInteger(visibleAt) &&
+      !Number.isNaN(new Date(visibleAt).getTime())
+    ) {
+      return { topic, visibleAt, id };
+    }
+  } catch {
+    // Refused below.
+  }
+  throw new PitstopValidationError(
+    `\`cursor\` must come from the page before; got ${show(cursor)}.`,
+  );
+}

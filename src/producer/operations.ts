@@ -1,0 +1,106 @@
+import { PitstopValidationError } from '../core/errors.js';
+import { checkKeys } from '../core/input/known-keys.js';
+import { optional, parseChoice } from '../core/input/values.js';
+import { parseId } from '../core/message/id.js';
+import { parseTopic } from '../core/message/topic.js';
+import { parseInstant } from '../core/schedule/instant.js';
+import { progressOf } from '../engine/settle/settlement.js';
+import type { Scheduler } from '../engine/wake/scheduler.js';
+import type { Gate } from '../requests/gate.js';
+import { stateOf, type MessageRecord, type Progress } from '../storage/record.js';
+import { keptChanging, MAX_ROUNDS } from '../storage/rounds.js';
+import { FILTER_KEYS, parseFilter, refuseBlanks } from './filter.js';
+import { readRecord } from './queries.js';
+import type { DeadFilter, MessageFilter } from './types.js';
+
+/** What operators do to stored messages. */
+export class Operations {
+  constructor(
+    private readonly gate: Gate,
+    private readonly scheduler: Scheduler,
+  ) {}
+
+  async runNow(id: unknown): Promise<boolean> {
+    return this.move(parseId(id), (record, now) =>
+      record.visibleAt <= now ? progressOf(record) : movedTo(record, now, now),
+    );
+  }
+
+  async reschedule(id: unknown, when: unknown): Promise<boolean> {
+    const time = Math.max(0, parseInstant(when, 'when'));
+    return this.move(parseId(id), (record, now) => movedTo(record, time, now));
+  }
+
+  async retryDead(given: DeadFilter): Promise<number> {
+    checkKeys(given, [...FILTER_KEYS, 'id'], 'retryDead option');
+    refuseBlanks(given);
+    optional(given.state, (state) => parseChoice(state, 'state', ['dead']));
+    const { topic, idPrefix } = parseFilter(given);
+    if (given.id !== undefined) {
+      const moved = await this.move(parseId(given.id), (record, now) => {
+        const matches =
+          record.topic === (topic ?? record.topic) && record.id.startsWith(idPrefix ?? '');
+        return matches && stateOf(record, now) === 'dead' ? movedTo(record, now, now) : undefined;
+      });
+      return Number(moved);
+    }
+    const count = await this.gate.use('retry dead messages', (storage, now) =>
+      storage.revive({ topic, idPrefix }, now),
+    );
+    this.scheduler.wake({ topic });
+    return count;
+  }
+
+  async removeMany(given: MessageFilter): Promise<number> {
+    checkKeys(given, FILTER_KEYS, 'removeMany option');
+    refuseBlanks(given);
+    if (Object.keys(given).length === 0) {
+      throw new PitstopValidationError('removeMany needs a `topic`, a `state` or an `idPrefix`.');
+    }
+    const filter = parseFilter(given);
+    const count = await this.gate.use('remove messages', (storage, now) =>
+      storage.removeMany(filter, now),
+    );
+    this.scheduler.worker.pool.giveBack();
+    return count;
+  }
+
+  async setPaused(given: unknown, paused: boolean): Promise<void> {
+    const topic = parseTopic(given);
+    await this.gate.use(paused ? 'pause the topic' : 'resume the topic', (storage) =>
+      storage.setPaused(topic, paused),
+    );
+    if (paused) this.scheduler.worker.pool.giveBack(({ record }) => record.topic === topic);
+    else this.scheduler.wake({ topic });
+  }
+
+  /** Reads and writes again until no delivery or store comes in between. */
+  private move(
+    id: string,
+    decide: (record: MessageRecord, now: number) => Progress | undefined,
+  ): Promise<boolean> {
+    return this.gate.use('move the message', async (storage, now) => {
+      for (let round = 0; round < MAX_ROUNDS; round++) {
+        const record = await readRecord(storage, id);
+        const progress = record && stateOf(record, now) !== 'running' && decide(record, now);
+        if (!progress) return false;
+        if (!(await storage.move(record, progress))) continue;
+        this.scheduler.wake({ topic: record.topic, visibleAt: progress.visibleAt });
+        return true;
+      }
+      throw keptChanging(id);
+    });
+  }
+}
+
+/** What has been tried keeps its `dueAt`, and so its `deliveryKey`, unless it is dead and put off. */
+function movedTo(record: MessageRecord, time: number, now: number): Progress {
+  const dead = stateOf(record, now) === 'dead';
+  const replanned = dead ? time > now : record.attempts === 0;
+  return {
+    ...progressOf(record),
+    visibleAt: time,
+    dueAt: replanned ? time : record.dueAt,
+    attempts: dead ? 0 : record.attempts,
+  };
+}

@@ -1,0 +1,31 @@
+import { checkKeys } from '../core/input/known-keys.js';
+import { parseCount } from '../core/input/values.js';
+import { occurrences } from '../core/schedule/occurrences.js';
+import type { Schedule } from '../core/schedule/schedule.js';
+import { resolveTiming } from '../core/schedule/timing.js';
+import { MESSAGE_KEYS } from './store-request.js';
+import type { MessageOptions, StoredMessage } from './types.js';
+import { fromStoredSchedule } from './views.js';
+
+const MAX_COUNT = 10_000;
+
+export function preview(options: MessageOptions, count: number, now: number): Date[] {
+  checkKeys(options, MESSAGE_KEYS, 'preview option');
+  const { schedule, dueAt } = resolveTiming(options, now);
+  return firstOf(schedule, dueAt, count, schedule?.limit);
+}
+
+export function upcoming({ schedule, dueAt, state }: StoredMessage<object>, count: number): Date[] {
+  const first = state === 'dead' ? null : dueAt.getTime();
+  return firstOf(schedule && fromStoredSchedule(schedule), first, count, schedule?.remaining);
+}
+
+function firstOf(
+  schedule: Schedule | null,
+  first: number | null,
+  count: number,
+  limit?: number | null,
+): Date[] {
+  const wanted = Math.min(parseCount(count, 'count', MAX_COUNT), limit ?? Infinity);
+  return first === null ? [] : occurrences(schedule, first, wanted).map((time) => new Date(time));
+}

@@ -1,0 +1,152 @@
+import { PitstopError, PitstopValidationError } from '../core/errors.js';
+import type { PitstopEvents } from '../core/events.js';
+import { checkKeys } from '../core/input/known-keys.js';
+import { parseId, RESERVED_PREFIX } from '../core/message/id.js';
+import { show } from '../core/message/show.js';
+import type { TimingOptions } from '../core/schedule/timing.js';
+import type { Scheduler } from '../engine/wake/scheduler.js';
+import type { Gate } from '../requests/gate.js';
+import { FORMAT } from '../storage/record.js';
+import { storageError } from '../storage/storage-error.js';
+import { newerFormat, StoreManyError, topicConflict } from './store-errors.js';
+import { MESSAGE_KEYS, toRequest, toWrite, type Write } from './store-request.js';
+import type { SessionOptions, StoreEntry, StoreOptions, StoreResult } from './types.js';
+import type { Writer, WriteResult } from './writer.js';
+
+const STORE_KEYS = [...MESSAGE_KEYS, 'session'];
+const ENTRY_KEYS = ['message', ...MESSAGE_KEYS];
+
+/**
+ * Stores and removes messages, and tells this process's scheduler. With a `session` it tells
+ * nothing, as only the commit counts, and passes a driver's error on as it is, so that the
+ * caller's transaction can be retried.
+ */
+export class Producer {
+  /** Gives the trace that a store belongs to. */
+  trace: () => string | null = () => null;
+
+  constructor(
+    private readonly gate: Gate,
+    private readonly writer: Writer,
+    private readonly scheduler: Scheduler,
+    private readonly events: PitstopEvents,
+    private readonly maxMessageSize: number,
+  ) {}
+
+  async store(message: unknown, options: StoreOptions): Promise<StoreResult> {
+    checkKeys(options, STORE_KEYS, 'store option');
+    const request = toRequest(message, { ...options }, this.maxMessageSize, this.trace());
+    return this.writeOne(toWrite(request, await this.gate.enter()), sessionOf(options));
+  }
+
+  /** Stores the schedule that a handler declares, under an id that `store` would refuse. */
+  async declare(topic: string, timing: TimingOptions): Promise<void> {
+    const id = `${RESERVED_PREFIX}schedule:${topic}`;
+    const options = { ...timing, topic };
+    const request = { id, generated: false, payload: { id }, size: 0, options, trace: null };
+    await this.writeOne(toWrite(request, await this.gate.enter()), undefined);
+  }
+
+  async storeMany(entries: readonly StoreEntry[], options: SessionOptions): Promise<StoreResult[]> {
+    checkKeys(options, ['session'], 'storeMany option');
+    const given: unknown = entries;
+    if (!Array.isArray(given)) {
+      throw new PitstopValidationError(
+        `storeMany takes a list of { message, ...options }; got ${show(entries)}.`,
+      );
+    }
+    const trace = this.trace();
+    const requests = mapEntries(entries, (entry) => {
+      checkKeys(entry, ENTRY_KEYS, 'storeMany field');
+      return toRequest(entry.message, { ...entry }, this.maxMessageSize, trace);
+    });
+    const now = await this.gate.enter();
+    const writes = mapEntries(requests, (request) => toWrite(request, now));
+
+    const session = sessionOf(options);
+    const written = await (session
+      ? this.writer.writeInSession(writes, session)
+      : Promise.all(writes.map((write) => this.writer.write(write, 'bulk'))));
+    const results = writes.map((write, index) => this.conclude(write, written[index]!, session));
+    if (results.every(isResult)) return results;
+    throw new StoreManyError(
+      results.flatMap((error, index) =>
+        isResult(error) ? [] : { index, id: writes[index]!.record.id, error },
+      ),
+      results.map((result) => (isResult(result) ? result : null)),
+    );
+  }
+
+  async remove(given: unknown, options: SessionOptions): Promise<boolean> {
+    const id = parseId(given);
+    checkKeys(options, ['session'], 'remove option');
+    await this.gate.enter();
+    const session = sessionOf(options);
+    if (session) return (await this.gate.storage.remove([id], session))[0]!;
+
+    const existed = await this.writer.remove(id).catch((error) => {
+      throw storageError(error, 'remove the message');
+    });
+    this.scheduler.worker.removed(id);
+    return existed;
+  }
+
+  private async writeOne(write: Write, session: object | undefined): Promise<StoreResult> {
+    const written = session
+      ? (await this.writer.writeInSession([write], session))[0]!
+      : await this.writer.write(write, 'single');
+    const result = this.conclude(write, written, session);
+    if (isResult(result)) return result;
+    throw result;
+  }
+
+  private conclude(
+    { record }: Write,
+    written: WriteResult,
+    session: object | undefined,
+  ): StoreResult | PitstopError {
+    const { id, topic, version } = record;
+    switch (written.action) {
+      case 'fail':
+        return storageError(written.error, 'store the message');
+      case 'refuse':
+        return written.format === FORMAT
+          ? topicConflict(id, written.topic, topic)
+          : newerFormat(id, written.format);
+      case 'ended':
+        if (!session) this.scheduler.worker.removed(id);
+        return { id, dueAt: null, kept: false };
+    }
+
+    const { action, dueAt } = written;
+    if (!session && action === 'replace') this.scheduler.worker.replaced(id, version);
+    if (!session && (action === 'replace' || action === 'insert'))
+      this.scheduler.wake({ topic, visibleAt: dueAt });
+    const kept = action === 'keep';
+    this.events.emit('stored', () => ({ id, topic, dueAt: new Date(dueAt), kept }));
+    return { id, dueAt: new Date(dueAt), kept };
+  }
+}
+
+function isResult(result: StoreResult | PitstopError): result is StoreResult {
+  return !(result instanceof PitstopError);
+}
+
+/** `null` is what Mongoose's `$session()` gives outside a session. */
+function sessionOf({ session }: SessionOptions): object | undefined {
+  if (session === undefined || typeof session === 'object') return session ?? undefined;
+  throw new PitstopValidationError(
+    `\`session\` must be a MongoDB session or a pg client; got ${show(session)}.`,
+  );
+}
+
+function mapEntries<T, R>(entries: readonly T[], convert: (entry: T) => R): R[] {
+  return Array.from(entries, (entry, index) => {
+    try {
+      return convert(entry);
+    } catch (error) {
+      if (!(error instanceof PitstopValidationError)) throw error;
+      throw new PitstopValidationError(`Entry ${index} of storeMany: ${error.message}`);
+    }
+  });
+}

@@ -1,0 +1,77 @@
+import { checkKeys } from '../core/input/known-keys.js';
+import { optional, parseCount, parseLength } from '../core/input/values.js';
+import { parseId } from '../core/message/id.js';
+import { parseTopic } from '../core/message/topic.js';
+import type { Gate } from '../requests/gate.js';
+import { FORMAT, type MessageRecord } from '../storage/record.js';
+import type { PitstopStorage } from '../storage/storage.js';
+import { FILTER_KEYS, parseCursor, parseFilter, toCursor } from './filter.js';
+import { newerFormat } from './store-errors.js';
+import type {
+  ForecastOptions,
+  ForecastStep,
+  ListOptions,
+  MessagePage,
+  PitstopStats,
+  StoredMessage,
+} from './types.js';
+import { toDate, toStoredMessage } from './views.js';
+
+const MAX_PAGE = 1_000;
+
+/** Reads what is stored. */
+export class Queries {
+  constructor(private readonly gate: Gate) {}
+
+  async get(given: unknown): Promise<StoredMessage | null> {
+    const id = parseId(given);
+    return this.gate.use('read the message', async (storage, now) => {
+      const record = await readRecord(storage, id);
+      return record && toStoredMessage(record, now);
+    });
+  }
+
+  async list(options: ListOptions): Promise<MessagePage> {
+    checkKeys(options, [...FILTER_KEYS, 'limit', 'cursor'], 'list option');
+    const limit = parseCount(options.limit ?? 50, 'limit', MAX_PAGE);
+    const after = optional(options.cursor ?? undefined, parseCursor);
+    // One more than the page, to tell whether another follows.
+    const query = { ...parseFilter(options), after, limit: limit + 1 };
+    return this.gate.use('list messages', async (storage, now) => {
+      const records = await storage.list(query, now);
+      return {
+        items: records.slice(0, limit).map((record) => toStoredMessage(record, now)),
+        cursor: records.length > limit ? toCursor(records[limit - 1]!) : null,
+      };
+    });
+  }
+
+  stats(): Promise<PitstopStats> {
+    return this.gate.use('count messages', async (storage, now) => {
+      const topics = (await storage.count(now))
+        .map((count) => ({ ...count, oldestOverdueAt: toDate(count.oldestOverdueAt) }))
+        .sort((a, b) => (a.topic < b.topic ? -1 : 1));
+      return { at: new Date(now), topics };
+    });
+  }
+
+  async forecast(options: ForecastOptions): Promise<ForecastStep[]> {
+    checkKeys(options, ['topic', 'step', 'steps'], 'forecast option');
+    const topic = optional(options.topic, parseTopic);
+    const step = parseLength(options.step, 'step', 1);
+    const steps = parseCount(options.steps, 'steps', MAX_PAGE);
+    return this.gate.use('count what falls due', async (storage, now) => {
+      const counts = await storage.histogram({ topic, from: now, step, steps }, now);
+      return counts.map((count, index) => ({ from: new Date(now + index * step), count }));
+    });
+  }
+}
+
+export async function readRecord(
+  storage: PitstopStorage,
+  id: string,
+): Promise<MessageRecord | null> {
+  const record = await storage.get(id);
+  if (record && record.format !== FORMAT) throw newerFormat(id, record.format);
+  return record;
+}

@@ -1,0 +1,82 @@
+import { PitstopValidationError } from '../core/errors.js';
+import { optional, parseChoice } from '../core/input/values.js';
+import { fromPayload, toPayload, type PreparedPayload } from '../core/message/payload.js';
+import { DEFAULT_TOPIC, isTopic, parseTopic } from '../core/message/topic.js';
+import { toValidInstance } from '../core/message/typed.js';
+import { parseRetry } from '../core/retry.js';
+import { looksLikeInstant } from '../core/schedule/instant.js';
+import { resolveTiming, TIMING_KEYS } from '../core/schedule/timing.js';
+import { unique } from '../core/unique.js';
+import { FORMAT } from '../storage/record.js';
+import type { Put } from '../storage/storage.js';
+import type { MessageOptions, StoreOptions } from './types.js';
+
+export const MESSAGE_KEYS = ['topic', ...TIMING_KEYS, 'ifExists', 'retry'];
+
+const IF_EXISTS = ['replace', 'keep'] as const;
+
+/** One message to store, as it was at the moment of the call. */
+export interface StoreRequest extends PreparedPayload {
+  options: MessageOptions;
+  trace: string | null;
+}
+
+/** A request that has passed every check. */
+export interface Write extends Put {
+  size: number;
+  /** A schedule with no occurrence left. */
+  ended: boolean;
+}
+
+/** The three forms of `store`, as options. */
+export function toStoreOptions(args: unknown[]): StoreOptions {
+  const [when, end, every] = args;
+  if (args.length === 3) return { start: when, end, every } as StoreOptions;
+  if (args.length === 1) return (looksLikeInstant(when) ? { at: when } : when) as StoreOptions;
+  throw new PitstopValidationError(
+    `${args.length === 0 ? 'No date was given' : 'These arguments fit no form of store'}. Call ` +
+      'store(message, when), store(message, start, end, every) or store(message, options); ' +
+      'for now, store(message, {}).',
+  );
+}
+
+export function toRequest(
+  message: unknown,
+  options: MessageOptions,
+  maxSize: number,
+  trace: string | null,
+): StoreRequest {
+  const { id, generated, payload, size } = toPayload(message, maxSize);
+  return { id, generated, payload, size, options, trace };
+}
+
+export function toWrite(
+  { id, generated, payload, size, options, trace }: StoreRequest,
+  now: number,
+): Write {
+  // A topic that is `undefined` by mistake would send the message where nothing takes it.
+  const topic = 'topic' in options ? parseTopic(options.topic) : DEFAULT_TOPIC;
+  if (isTopic(options.topic)) toValidInstance(options.topic, fromPayload(payload));
+  const { dueAt, schedule } = resolveTiming(options, now);
+  const record = {
+    id,
+    format: FORMAT,
+    topic,
+    payload,
+    version: unique(),
+    schedule,
+    retry: optional(options.retry, parseRetry) ?? null,
+    scheduleId: null,
+    trace,
+    token: null,
+    leaseEnd: null,
+    dueAt: dueAt ?? now,
+    visibleAt: dueAt ?? now,
+    attempts: 0,
+    remaining: schedule?.limit ?? null,
+    firstTriedAt: null,
+    lastError: null,
+  };
+  const ifExists = parseChoice(options.ifExists ?? 'replace', 'ifExists', IF_EXISTS);
+  return { record, ifExists, fresh: generated, size, ended: dueAt === null };
+}

@@ -1,0 +1,129 @@
+import type { MessageId } from '../core/message/id.js';
+import type { Topic } from '../core/message/topic.js';
+import type { RetryOptions, RetryPolicy } from '../core/retry.js';
+import type { MissedPolicy } from '../core/schedule/schedule.js';
+import type { TimingOptions } from '../core/schedule/timing.js';
+import type { MessageState } from '../storage/record.js';
+
+export interface SessionOptions {
+  /** A MongoDB session or a `pg` client: the write commits or rolls back with its transaction. */
+  session?: object;
+}
+
+export interface MessageOptions<T extends object = object> extends TimingOptions {
+  /** Default: `'default'`. */
+  topic?: string | Topic<T>;
+  /** What to do when the id is stored already. Default: `'replace'`. */
+  ifExists?: 'replace' | 'keep';
+  retry?: RetryOptions;
+}
+
+export interface StoreOptions<T extends object = object>
+  extends MessageOptions<T>, SessionOptions {}
+
+/** Any object; on a typed topic, one of its type. */
+export type Message<T extends object = object> = [keyof T] extends [never]
+  ? object
+  : T & { id?: MessageId };
+
+export interface StoreEntry<T extends object = object> extends MessageOptions<T> {
+  message: Message<NoInfer<T>>;
+}
+
+export interface StoreResult {
+  id: string;
+  /** `null` for a schedule with no occurrence left: nothing was stored. */
+  dueAt: Date | null;
+  /** Whether `ifExists: 'keep'` left a stored message alone. */
+  kept: boolean;
+}
+
+export interface StoredMessage<T = Record<string, unknown>> {
+  id: string;
+  topic: string;
+  /** Empty when the stored payload cannot be read. */
+  message: T;
+  state: MessageState;
+  /** The planned time. Retries do not change it. */
+  dueAt: Date;
+  /** When a scheduled message is next tried: `dueAt`, or later while it retries. */
+  nextAttemptAt: Date | null;
+  attempts: number;
+  lastError: { message: string; stack?: string; at: Date } | null;
+  schedule: StoredSchedule | null;
+  /** On a dead occurrence: the id of the schedule that it came from. */
+  scheduleId: string | null;
+  /** What the message itself sets, in milliseconds. */
+  retry: Partial<RetryPolicy> | null;
+}
+
+export interface StoredSchedule {
+  /** In words that `store` accepts, such as `'1 month'` or `'1 hour 30 minutes'`. */
+  every: string | null;
+  cron: string | null;
+  timeZone: string;
+  start: Date | null;
+  /** Where it counts from: `start`, or else when it was first stored. */
+  anchor: Date;
+  end: Date | null;
+  limit: number | null;
+  /** Occurrences left under `limit`, the one at `dueAt` included. */
+  remaining: number | null;
+  missed: MissedPolicy;
+}
+
+export interface MessageFilter {
+  topic?: string | Topic;
+  state?: MessageState;
+  idPrefix?: string;
+}
+
+export interface DeadFilter extends MessageFilter {
+  id?: MessageId;
+  state?: 'dead';
+}
+
+export interface ListOptions extends MessageFilter {
+  /** Up to 1,000. Default: 50. */
+  limit?: number;
+  /** From the page before. */
+  cursor?: string | null;
+}
+
+export interface MessagePage {
+  items: StoredMessage[];
+  /** `null` on the last page. */
+  cursor: string | null;
+}
+
+export interface TopicStats {
+  topic: string;
+  /** Waiting, the overdue included. */
+  scheduled: number;
+  overdue: number;
+  running: number;
+  dead: number;
+  oldestOverdueAt: Date | null;
+  paused: boolean;
+}
+
+export interface PitstopStats {
+  /** When this was counted, by the database's clock. */
+  at: Date;
+  /** In order of name. */
+  topics: TopicStats[];
+}
+
+export interface ForecastOptions {
+  topic?: string | Topic;
+  /** The length of one step: a duration of fixed length. */
+  step: number | string;
+  /** Up to 1,000. */
+  steps: number;
+}
+
+/** How many messages fall due in the step that begins at `from`. A schedule counts once. */
+export interface ForecastStep {
+  from: Date;
+  count: number;
+}

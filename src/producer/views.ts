@@ -1,0 +1,77 @@
+import { fromPayload } from '../core/message/payload.js';
+import { checkRetry, UNLIMITED, type RetryPolicy } from '../core/retry.js';
+import { checkSchedule } from '../core/schedule/check.js';
+import { describeSpan, parseDuration } from '../core/schedule/duration.js';
+import { isTime, type Schedule } from '../core/schedule/schedule.js';
+import { stateOf, type MessageRecord } from '../storage/record.js';
+import type { StoredMessage, StoredSchedule } from './types.js';
+
+/** A record as users see it. A damaged one must show too, or nobody could mend or remove it. */
+export function toStoredMessage(record: MessageRecord, now: number): StoredMessage {
+  const { id, topic, payload, attempts, lastError, scheduleId, retry } = record;
+  const state = stateOf(record, now);
+  return {
+    id,
+    topic,
+    message: typeof payload === 'object' && payload ? fromPayload(payload) : {},
+    state,
+    dueAt: toValidDate(record.dueAt),
+    nextAttemptAt: state === 'scheduled' ? toValidDate(record.visibleAt) : null,
+    attempts: attempts > 0 ? attempts : 0,
+    lastError:
+      typeof lastError?.message === 'string'
+        ? { ...lastError, at: toValidDate(lastError.at) }
+        : null,
+    schedule: toStoredSchedule(record),
+    scheduleId,
+    retry: retry !== null && passes(checkRetry, retry) ? toStoredRetry(retry) : null,
+  };
+}
+
+function toStoredRetry(retry: Partial<RetryPolicy>): Partial<RetryPolicy> {
+  return retry.attempts === UNLIMITED ? { ...retry, attempts: Infinity } : retry;
+}
+
+function toStoredSchedule({ schedule, remaining }: MessageRecord): StoredSchedule | null {
+  if (schedule === null || !passes(checkSchedule, schedule)) return null;
+  const { every, cron, timeZone, start, anchor, end, limit, missed } = schedule;
+  return {
+    every: every && describeSpan(every),
+    cron,
+    timeZone,
+    start: toDate(start),
+    anchor: new Date(anchor),
+    end: toDate(end),
+    limit,
+    remaining,
+    missed,
+  };
+}
+
+export function fromStoredSchedule(stored: StoredSchedule): Schedule {
+  const { every, start, anchor, end } = stored;
+  return {
+    ...stored,
+    every: every === null ? null : parseDuration(every, 'every'),
+    start: start && start.getTime(),
+    anchor: anchor.getTime(),
+    end: end && end.getTime(),
+  };
+}
+
+export function toDate(time: number | null): Date | null {
+  return time === null ? null : new Date(time);
+}
+
+function toValidDate(time: number): Date {
+  return new Date(isTime(time) ? time : 0);
+}
+
+function passes<T>(check: (value: T) => void, value: T): boolean {
+  try {
+    check(value);
+    return true;
+  } catch {
+    return false;
+  }
+}

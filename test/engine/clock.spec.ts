@@ -1,0 +1,79 @@
+import { jest } from '@jest/globals';
+import { StorageClock } from '../../src/core/clock.js';
+import { boot, DAY, handler, holding, HOUR, next } from '../support/app.js';
+
+const realNow = Date.now;
+const setHostClock = (offset) =>
+  jest.spyOn(Date, 'now').mockImplementation(() => realNow() + offset);
+const database = { now: async () => realNow() };
+afterEach(() => jest.restoreAllMocks());
+
+function expectDatabaseTime(clock) {
+  const time = clock.now();
+  expect(time).toBeLessThanOrEqual(realNow() + 5);
+  expect(time).toBeGreaterThan(realNow() - HOUR / 2);
+}
+
+it.each([HOUR, -HOUR])("tells the database's time on a host that is %d ms off", async (offset) => {
+  setHostClock(offset);
+  const clock = new StorageClock(database);
+  await clock.sync();
+  expectDatabaseTime(clock);
+  expect(clock.sync()).toBeUndefined();
+});
+
+it.each([HOUR, -HOUR])(
+  "is not moved when the host's clock is set by %d ms, and measures again",
+  async (jump) => {
+    const clock = new StorageClock(database);
+    await clock.sync();
+    setHostClock(jump);
+    expectDatabaseTime(clock);
+    const syncing = clock.sync();
+    expect(syncing).toBeDefined();
+    await syncing;
+    expectDatabaseTime(clock);
+  },
+);
+
+it('sets no timer that would overflow and fire at once', async () => {
+  const warned = jest.fn();
+  process.on('warning', warned);
+  const fired = jest.fn();
+  const clock = new StorageClock(database);
+  const long = clock.after(30 * DAY, fired);
+  await new Promise<void>((resolve) => clock.after(2, resolve));
+  long.cancel();
+  process.off('warning', warned);
+  expect(fired).not.toHaveBeenCalled();
+  expect(warned).not.toHaveBeenCalled();
+});
+
+it('lets every length be 30 days on the real clock', async () => {
+  const held = holding();
+  const month = '30 days';
+  const { pitstop, events } = await boot({
+    options: {
+      type: 'memory',
+      lockTime: month,
+      timeout: month,
+      loopTime: month,
+      retry: { delay: month },
+    },
+    providers: [
+      handler('long', held.handle),
+      handler('failing', () => Promise.reject('no')),
+      handler('default', () => {}),
+    ],
+  });
+  await pitstop.store({ id: 'far' }, { in: '10 years' });
+  await pitstop.store({ id: 'failing' }, { topic: 'failing' });
+  await pitstop.store({}, { topic: 'long' });
+  const acked = next(events, 'acked');
+  await pitstop.store({ id: 'near' }, { in: 20 });
+
+  expect(await acked).toMatchObject([{ id: 'near' }]);
+  expect((await held.call(0)).context.signal.aborted).toBe(false);
+  expect(await pitstop.get('failing')).toMatchObject({ attempts: 1 });
+  expect(await pitstop.get('far')).toMatchObject({ attempts: 0 });
+});
