@@ -1,76 +1,88 @@
+import type { Deadline } from '../core/deadline.js';
 import type { MessageRecord, MessageState, Progress } from './record.js';
 
 /**
  * What a backend implements. Each step is atomic for each record, though not for its whole batch,
  * and durable once it resolves. Times come as arguments: a backend reads its clock only in `now`.
  *
+ * A step's last argument is its `Deadline`, which a backend may ignore. Pitstop stops waiting when
+ * it has passed, but only the backend can stop the server and free the connection. There is none
+ * in a `session`. `open`, `revive` and `removeMany` are waited for as long as they take.
+ *
  * Only `put`, `get` and `remove` see a record whose `format` is not `FORMAT`.
  * `storageConformance` in `nestjs-pitstop/testing` checks all of this.
  */
 export interface PitstopStorage {
   /** Connects, and creates what is missing. Safe when several processes do it at once. */
-  open(): Promise<void>;
+  open(deadline?: Deadline): Promise<void>;
   /** Closes what `open` made, and nothing that was borrowed. Safe twice, or with no `open`. */
   close(): Promise<void>;
   /** The database's clock, in epoch milliseconds. */
-  now(): Promise<number>;
+  now(deadline?: Deadline): Promise<number>;
 
   /** Does for each record what `planPut` says. No id comes twice. Results are in order. */
-  put(puts: readonly Put[], now: number, session?: unknown): Promise<PutResult[]>;
+  put(
+    puts: readonly Put[],
+    now: number,
+    session?: unknown,
+    deadline?: Deadline,
+  ): Promise<PutResult[]>;
   /** Deletes, whatever the state. Gives, in order, whether each existed. */
-  remove(ids: readonly string[], session?: unknown): Promise<boolean[]>;
+  remove(ids: readonly string[], session?: unknown, deadline?: Deadline): Promise<boolean[]>;
   /**
    * Leases records with `visibleAt <= now`, earliest first, none of a paused topic: sets `token`,
    * sets `leaseEnd` and `visibleAt` to the lease's end, and adds one to `attempts`. Gives them as
    * they then are, each topic's in the order taken. It may take fewer than it could, to stay out
-   * of the way of another process.
+   * of the way of another process, and should stop at about 16 MiB of payloads.
    */
-  claim(claim: Claim): Promise<MessageRecord[]>;
+  claim(claim: Claim, deadline?: Deadline): Promise<MessageRecord[]>;
+  /** Whether `claim` keeps to `Claim.except`. */
+  readonly claimsExcept?: boolean;
   /**
    * Where the token matches: sets `leaseEnd`, and raises `visibleAt` to it. Neither moves back.
    * Gives, in order, whether it matched.
    */
-  renew(leases: readonly Lease[], leaseEnd: number): Promise<boolean[]>;
+  renew(leases: readonly Lease[], leaseEnd: number, deadline?: Deadline): Promise<boolean[]>;
   /** Gives, in order, whether each token still matches. Writes nothing. */
-  held(leases: readonly Lease[]): Promise<boolean[]>;
+  held(leases: readonly Lease[], deadline?: Deadline): Promise<boolean[]>;
   /**
    * Ends leases. Where token and version match, it applies the settlement. Where only the token
    * does, the message was replaced while it ran: `visibleAt` goes to `dueAt`, and no more. Either
    * way `token` and `leaseEnd` are cleared. Gives, in order, whether the token matched; if a
    * backend cannot tell who deleted a record of a batch, `true`. Safe to repeat after an error.
    */
-  settle(settlements: readonly Settlement[]): Promise<boolean[]>;
+  settle(settlements: readonly Settlement[], deadline?: Deadline): Promise<boolean[]>;
   /**
    * The earliest `visibleAt` of each of these topics, or of all. Leaves out a topic that is paused
    * or has only dead messages. Its cost must not grow with the number of messages.
    */
-  nextDue(topics?: readonly string[]): Promise<Map<string, number>>;
+  nextDue(topics?: readonly string[], deadline?: Deadline): Promise<Map<string, number>>;
   /**
    * Reports, for any process's writes, that something may have become claimable: a put, a
    * settlement that keeps the record, `move`, `revive`, a resume. Sends an empty wake-up once it is
    * listening. Resolves when `signal` aborts, or at once if this server cannot push. Rejects when
-   * the connection breaks, and is then called again.
+   * the connection breaks, or has not answered for `timeout` milliseconds, and is then called again.
    */
-  watch?(wake: (wakeUp: WakeUp) => void, signal: AbortSignal): Promise<void>;
+  watch?(wake: (wakeUp: WakeUp) => void, signal: AbortSignal, timeout?: number): Promise<void>;
   /** Only on a backend that can commit a handler's writes together with its ack. */
   transactions?: Transactions;
 
-  get(id: string): Promise<MessageRecord | null>;
+  get(id: string, deadline?: Deadline): Promise<MessageRecord | null>;
   /** In order of topic, `visibleAt` and id; with an `idPrefix`, of id alone. */
-  list(query: ListQuery, now: number): Promise<MessageRecord[]>;
+  list(query: ListQuery, now: number, deadline?: Deadline): Promise<MessageRecord[]>;
   /** One entry for each topic that has a record or is paused, in any order. */
-  count(now: number): Promise<TopicCount[]>;
+  count(now: number, deadline?: Deadline): Promise<TopicCount[]>;
   /** How many records that are not running have their `visibleAt` in each step from `from` on. */
-  histogram(query: HistogramQuery, now: number): Promise<number[]>;
+  histogram(query: HistogramQuery, now: number, deadline?: Deadline): Promise<number[]>;
   /**
    * Sets the progress and clears any lease, if `version`, `token` and `visibleAt` are still those
    * of `seen`. Gives whether they were.
    */
-  move(seen: MessageRecord, progress: Progress): Promise<boolean>;
+  move(seen: MessageRecord, progress: Progress, deadline?: Deadline): Promise<boolean>;
   /** Makes the matching dead records visible at `now`, with no attempts. Gives their number. */
-  revive(filter: Omit<Filter, 'state'>, now: number): Promise<number>;
-  removeMany(filter: Filter, now: number): Promise<number>;
-  setPaused(topic: string, paused: boolean): Promise<void>;
+  revive(filter: Omit<Filter, 'state'>, now: number, deadline?: Deadline): Promise<number>;
+  removeMany(filter: Filter, now: number, deadline?: Deadline): Promise<number>;
+  setPaused(topic: string, paused: boolean, deadline?: Deadline): Promise<void>;
 }
 
 export interface Put {
@@ -79,6 +91,8 @@ export interface Put {
   ifExists: 'replace' | 'keep';
   /** The id was generated for this put, so there is no need to look for it. */
   fresh: boolean;
+  /** An earlier try may have been applied, so it may find its own version. Never with `fresh`. */
+  repeated?: boolean;
 }
 
 /** What was done, or the error of a write that the database refused while it took the others. */
@@ -102,6 +116,18 @@ export interface Claim {
   token: string;
   now: number;
   leaseEnd: number;
+  /** Records to leave as they are, and to look past, for as long as they have these versions. */
+  except?: readonly RecordVersion[];
+  /**
+   * To call for a due record that could not be leased, in place of failing the claim: with the
+   * database's error if it refused the write, or with none if the record is locked.
+   */
+  passOver?(record: RecordVersion & { topic: string }, refusal?: unknown): void;
+}
+
+export interface RecordVersion {
+  id: string;
+  version: string;
 }
 
 export interface Quota {
@@ -112,10 +138,8 @@ export interface Quota {
   ahead: number;
 }
 
-export interface Lease {
-  id: string;
+export interface Lease extends RecordVersion {
   token: string;
-  version: string;
 }
 
 export interface Settlement extends Lease {

@@ -25,9 +25,9 @@ export function closeAfterEach() {
   return { later, opened, poolOf };
 }
 
-export function claimAll(storage: PitstopStorage) {
+export function claimAll(storage: PitstopStorage, deadline = undefined) {
   const quotas = [{ topic: TOPIC, slots: 1000, ahead: 0 }];
-  return storage.claim({ quotas, token: randomUUID(), now: NOW, leaseEnd: LEASE_END });
+  return storage.claim({ quotas, token: randomUUID(), now: NOW, leaseEnd: LEASE_END }, deadline);
 }
 
 /** Starts a watch, whose wake-ups can be awaited one by one. */

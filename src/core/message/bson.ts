@@ -28,3 +28,12 @@ export function decodePayload(bytes: Uint8Array): Payload | null {
     return null;
   }
 }
+
+/** In bytes of BSON. What a damaged record has in place of a payload counts for none. */
+export function sizeOf(payload: Payload | null | undefined): number {
+  try {
+    return BSON.calculateObjectSize(payload ?? {});
+  } catch {
+    return 0;
+  }
+}

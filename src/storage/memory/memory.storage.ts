@@ -3,7 +3,7 @@ import { PitstopValidationError } from '../../core/errors.js';
 import { decodePayload, encodePayload } from '../../core/message/bson.js';
 import { NEVER } from '../../core/schedule/schedule.js';
 import { FORMAT, stateOf, type MessageRecord, type Progress } from '../record.js';
-import { planPut, withinQuota } from '../rules.js';
+import { planPut, withinBytes, withinQuota } from '../rules.js';
 import type {
   Claim,
   Filter,
@@ -26,6 +26,7 @@ const NO_LEASE = { token: null, leaseEnd: null };
 
 /** Holds messages for the life of this object. Several apps in one process can share it. */
 export class MemoryStorage implements PitstopStorage {
+  readonly claimsExcept: boolean = true;
   private readonly rows = new Map<string, Row>();
   private readonly index = new TopicIndex<Row>();
   private readonly paused = new Set<string>();
@@ -62,13 +63,17 @@ export class MemoryStorage implements PitstopStorage {
     return ids.map((id) => this.delete(id));
   }
 
-  async claim({ quotas, token, now, leaseEnd }: Claim): Promise<MessageRecord[]> {
+  async claim(claim: Claim): Promise<MessageRecord[]> {
+    const { quotas, token, now, leaseEnd, except = [] } = claim;
+    const left = new Map(except.map(({ id, version }) => [id, version]));
     return quotas
       .filter(({ topic }) => !this.paused.has(topic))
       .flatMap((quota) => {
-        const earliest = this.index.of(quota.topic).slice(0, quota.slots + quota.ahead);
-        const due = earliest.filter((row) => row.visibleAt <= now);
-        return withinQuota(due, quota);
+        const earliest = this.index.of(quota.topic).slice(0, quota.slots + quota.ahead + left.size);
+        const due = earliest.filter(
+          (row) => row.visibleAt <= now && !(left.has(row.id) && left.get(row.id) === row.version),
+        );
+        return withinBytes(withinQuota(due, quota), claim, (row) => row.payload.length);
       })
       .map((row) => ({ ...row, token, leaseEnd, visibleAt: leaseEnd, attempts: row.attempts + 1 }))
       .map((row) => toRecord(this.write(row)));

@@ -1,155 +1,165 @@
-import type { mongo } from 'mongoose';
-import { FORMAT, type MessageRecord } from '../record.js';
-import { withinQuota } from '../rules.js';
+import { sizeOf } from '../../core/message/bson.js';
+import { inChunks, mapInParallel } from '../parallel.js';
+import type { MessageRecord } from '../record.js';
+import { sift } from '../sift.js';
 import type { Claim } from '../storage.js';
 import { Contention } from './contention.js';
-import { setAsideDamaged } from './damage.js';
+import { damageOf, setAside } from './damage.js';
 import { toNumber, toRecord } from './document.js';
-import { inHalves } from './parallel.js';
-import {
-  isPauseMarker,
-  PAUSE_MARKER,
-  type MessageDocument,
-  type Messages,
-} from './message.schema.js';
+import { readDue } from './due.js';
+import { isOutOfTime, isRefusal, writeConcernErrorOf } from './errors.js';
+import { catchUp, writeInHaste } from './locks.js';
+import type { MessageDocument, MessageWrite } from './message.schema.js';
+import type { Messages } from './messages.js';
 
-/** A write waits for any open transaction that wrote one of its records. A claim gives up. */
+/** For a claim whose deadline names none: a claim never waits long for a lock. */
 const LOCK_WAIT = 2_000;
-const AVOID_LOCKED_FOR = 5_000;
-const MAX_TIME_EXPIRED = 50;
+/** While the locked records of a batch are sought, each part waits this, and longer if it is large. */
+const SIFT_WAIT = { base: 10, bytesPerMs: 10_000 };
+/** A claim of this many goes as two writes at once. */
 const SPLIT_FROM = 400;
 
 /** Claims a batch in two requests: it reads what is due, then leases what is still so. */
 export class Claimer {
   private readonly contention = new Contention();
-  private readonly unconfirmed = new Set<{ ids: string[]; token: string }>();
-  private readonly locked = new Map<string, number>();
+  private readonly unconfirmed = new Set<{ ids: string[]; token: string; leaseEnd: number }>();
 
-  constructor(private readonly messages: Messages) {}
-
-  async claim(claim: Claim): Promise<MessageRecord[]> {
-    await this.undoUnconfirmed();
-    const due = await setAsideDamaged(this.messages, await this.findDue(claim));
+  async claim(messages: Messages, claim: Claim): Promise<MessageRecord[]> {
+    for (const old of this.unconfirmed) if (old.leaseEnd <= claim.now) this.unconfirmed.delete(old);
+    await this.undoUnconfirmed(messages);
+    const due = await soundOf(messages, await this.findDue(messages, claim), claim);
     if (due.length === 0) return [];
 
-    const ids = due.map((document) => document._id);
     try {
-      const won = await inHalves(due, SPLIT_FROM, (part) => this.lease(part, claim));
-      this.contention.record(due.length, won.length);
+      const won = await this.lease(messages, due, claim).catch((error) => {
+        if (!isOutOfTime(error) && !(isRefusal(error) && claim.passOver)) throw error;
+        return leaseAround(messages, due, claim, error);
+      });
       return won.map(toRecord);
     } catch (error) {
-      this.unconfirmed.add({ ids, token: claim.token });
-      if ((error as { code?: unknown }).code !== MAX_TIME_EXPIRED) throw error;
-      await this.avoidLocked(ids, claim);
-      await this.undoUnconfirmed();
-      return [];
+      this.unconfirmed.add({ ids: idsOf(due), token: claim.token, leaseEnd: claim.leaseEnd });
+      throw error;
     }
   }
 
   /** A claim that failed may have been applied. Its token tells what to give back. */
-  async undoUnconfirmed(): Promise<void> {
+  async undoUnconfirmed(messages: Messages): Promise<void> {
+    const update = [
+      { $set: { visibleAt: '$dueAt', attempts: { $max: [0, { $add: ['$attempts', -1] }] } } },
+      { $unset: ['token', 'leaseEnd'] },
+    ];
     for (const claim of this.unconfirmed) {
-      await this.messages.updateMany({ _id: { $in: claim.ids }, token: claim.token }, [
-        { $set: { visibleAt: '$dueAt', attempts: { $max: [0, { $add: ['$attempts', -1] }] } } },
-        { $unset: ['token', 'leaseEnd'] },
-      ]);
+      const { ids, token } = claim;
+      const write = { updateMany: { filter: { _id: { $in: ids }, token }, update } };
+      try {
+        await writeInHaste(messages, [write], ids.length);
+      } catch (error) {
+        // One that is locked is tried again later. One that is refused is left to its lease.
+        if (isOutOfTime(error)) return catchUp(messages, ids);
+        if (!isRefusal(error)) throw error;
+      }
       this.unconfirmed.delete(claim);
     }
   }
 
-  private async findDue(claim: Claim): Promise<MessageDocument[]> {
+  private async findDue(messages: Messages, claim: Claim): Promise<MessageDocument[]> {
     const skipFor = this.contention.draw();
-    const due = await this.read(claim, skipFor);
+    const due = await readDue(messages, claim, skipFor);
     if (due.length > 0 || claim.quotas.every(({ slots, ahead }) => !skipFor(slots + ahead))) {
       return due;
     }
     this.contention.narrow();
-    return this.read(claim, () => 0);
+    return readDue(messages, claim, () => 0);
   }
 
-  /** One range scan for each topic: with `$in` on topics, the planner may sort in memory. */
-  private async read({ quotas, now }: Claim, skipFor: (size: number) => number) {
-    for (const [id, until] of this.locked) if (until <= now) this.locked.delete(id);
-    const due = {
-      visibleAt: { $lte: new Date(now) },
-      _id: this.locked.size > 0 ? { $nin: [...this.locked.keys()] } : undefined,
-    };
-
-    let batchSize = 1;
-    const [first, ...others] = quotas.flatMap(({ topic, slots, ahead }): mongo.Document[][] => {
-      const size = slots + ahead;
-      if (size === 0) return [];
-      batchSize += size + 1;
-      const scan = [
-        { $match: { format: FORMAT, topic, ...due } },
-        { $sort: { visibleAt: 1, _id: 1 } },
-      ];
-      const skip = skipFor(size);
-      if (skip === 0) return [[...scan, { $limit: size }]];
-      const marker = [...scan, { $limit: 1 }, { $match: { visibleAt: PAUSE_MARKER.visibleAt } }];
-      return [marker, [...scan, { $skip: skip }, { $limit: size }]];
-    });
-    if (!first) return [];
-
-    const coll = this.messages.collectionName;
-    const stages = [...first, ...others.map((pipeline) => ({ $unionWith: { coll, pipeline } }))];
-    const found = await firstBatch(this.messages.aggregate<MessageDocument>(stages, { batchSize }));
-    return quotas.flatMap((quota) => {
-      const own = found.filter((document) => document.topic === quota.topic);
-      return own[0] && isPauseMarker(own[0]) ? [] : withinQuota(own, quota);
-    });
-  }
-
-  private async lease(due: MessageDocument[], claim: Claim): Promise<MessageDocument[]> {
-    const { token } = claim;
-    const ids = due.map((document) => document._id);
-    const leaseEnd = new Date(claim.leaseEnd);
-    // A one-off that was never tried cannot change without its version: what was read still holds.
-    const unchanging = due.every((document) => document.attempts === 0 && !document.schedule);
-    const { modifiedCount } = await this.messages.updateMany(
-      {
-        _id: { $in: ids },
-        version: { $in: due.map((document) => document.version) },
-        visibleAt: { $lte: new Date(claim.now) },
-        attempts: unchanging ? 0 : undefined,
-      },
-      { $set: { token, leaseEnd, visibleAt: leaseEnd }, $inc: { attempts: 1 } },
-      { maxTimeMS: LOCK_WAIT },
-    );
-
-    if (modifiedCount === 0) return [];
-    if (unchanging && modifiedCount === due.length) {
-      const lease = { token, leaseEnd, visibleAt: leaseEnd, attempts: 1 };
-      return due.map((document) => Object.assign(document, lease));
-    }
-    const won = await this.won(ids, token);
-    // One that was replaced since keeps the lease, but must run as the version that was claimed.
-    return due.flatMap((document) => {
-      const current = won.get(document._id);
-      if (!current || current.version === document.version) return current ?? [];
-      const attempts = toNumber(document.attempts) + 1;
-      return { ...document, token, leaseEnd, visibleAt: leaseEnd, attempts };
-    });
-  }
-
-  private async won(ids: string[], token: string): Promise<Map<string, MessageDocument>> {
-    const cursor = this.messages.find({ _id: { $in: ids }, token }, { batchSize: ids.length + 1 });
-    return new Map((await cursor.toArray()).map((document) => [document._id, document]));
-  }
-
-  /** An update goes in order of id, so it stopped at the first record that is still due. */
-  private async avoidLocked(ids: string[], { now }: Claim): Promise<void> {
-    const stillDue = { _id: { $in: ids }, visibleAt: { $lte: new Date(now) } };
-    const locked = await this.messages.findOne(stillDue, { sort: { _id: 1 } });
-    if (locked) this.locked.set(locked._id, now + LOCK_WAIT + AVOID_LOCKED_FOR);
+  private async lease(messages: Messages, due: MessageDocument[], claim: Claim) {
+    const lockWait = messages.deadline?.lockWait ?? LOCK_WAIT;
+    const parts = due.length < SPLIT_FROM ? [due] : inChunks(due, Math.ceil(due.length / 2));
+    const won = await mapInParallel(parts, async (part) => {
+      const write = leasing(part, claim);
+      const { modifiedCount } = await writeInHaste(messages, [write], part.length, { lockWait });
+      if (modifiedCount === 0) return [];
+      if (modifiedCount < part.length || !isUnchanging(part)) return readWon(messages, part, claim);
+      const lease = { ...leaseOf(claim), attempts: 1 };
+      return part.map((document) => Object.assign(document, lease));
+    }).then((each) => each.flat());
+    this.contention.record(due.length, won.length);
+    return won;
   }
 }
 
-/** The server ends a batch at 16 MiB, which is enough of large messages for one claim. */
-async function firstBatch<T>(cursor: mongo.AbstractCursor<T>): Promise<T[]> {
-  try {
-    return (await cursor.hasNext()) ? cursor.readBufferedDocuments() : [];
-  } finally {
-    await cursor.close();
+/** Finishes a claim that a locked or refused record, or a slow majority, has cut short. */
+async function leaseAround(messages: Messages, due: MessageDocument[], claim: Claim, cut: unknown) {
+  await catchUp(messages, idsOf(due));
+  if (!writeConcernErrorOf(cut)) {
+    const faults = await sift(due, async (part) => {
+      const bytes = part.reduce((sum, { message }) => sum + sizeOf(message), 0);
+      const haste = { lockWait: SIFT_WAIT.base + bytes / SIFT_WAIT.bytesPerMs, durable: false };
+      return writeInHaste(messages, [leasing(part, claim)], part.length, haste).then(
+        () => undefined,
+        toFault,
+      );
+    });
+    for (const [document, { refusal }] of faults) claim.passOver?.(toRecord(document), refusal);
+    await catchUp(messages, idsOf(due));
   }
+  // Only what a majority has counts: a failover may have undone the rest.
+  return readWon(messages, due, claim, 'majority');
+}
+
+/** Sets the damaged documents aside, and gives the others. */
+async function soundOf(messages: Messages, due: MessageDocument[], claim: Claim) {
+  const damaged = due.filter(damageOf);
+  if (damaged.length === 0) return due;
+  const faults = await sift(damaged, (part) =>
+    setAside(messages, part).then(() => undefined, toFault),
+  );
+  for (const [document, { refusal }] of faults) claim.passOver?.(toRecord(document), refusal);
+  return due.filter((document) => !damageOf(document));
+}
+
+function toFault(error: unknown): { refusal?: unknown } {
+  if (isRefusal(error)) return { refusal: error };
+  if (isOutOfTime(error)) return {};
+  throw error;
+}
+
+function leasing(due: MessageDocument[], claim: Claim): MessageWrite {
+  const filter = {
+    _id: { $in: idsOf(due) },
+    version: { $in: due.map((document) => document.version) },
+    visibleAt: { $lte: new Date(claim.now) },
+    attempts: isUnchanging(due) ? 0 : undefined,
+  };
+  return { updateMany: { filter, update: { $set: leaseOf(claim), $inc: { attempts: 1 } } } };
+}
+
+/** A one-off that was never tried cannot change without its version: what was read still holds. */
+function isUnchanging(due: MessageDocument[]): boolean {
+  return due.every((document) => document.attempts === 0 && !document.schedule);
+}
+
+async function readWon(
+  messages: Messages,
+  due: MessageDocument[],
+  claim: Claim,
+  level: 'local' | 'majority' = 'local',
+): Promise<MessageDocument[]> {
+  const filter = { _id: { $in: idsOf(due) }, token: claim.token };
+  const found = await messages.find(filter, { batchSize: due.length + 1, readConcern: { level } });
+  const won = new Map(found.map((document) => [document._id, document]));
+  // One that was replaced since keeps the lease, but must run as the version that was claimed.
+  return due.flatMap((document) => {
+    const current = won.get(document._id);
+    if (!current || current.version === document.version) return current ?? [];
+    return { ...document, ...leaseOf(claim), attempts: toNumber(document.attempts) + 1 };
+  });
+}
+
+function leaseOf({ token, leaseEnd }: Claim) {
+  return { token, leaseEnd: new Date(leaseEnd), visibleAt: new Date(leaseEnd) };
+}
+
+function idsOf(documents: MessageDocument[]): string[] {
+  return documents.map((document) => document._id);
 }

@@ -1,16 +1,16 @@
 import type { mongo } from 'mongoose';
 import { NEVER } from '../../core/schedule/schedule.js';
+import { inChunks, mapInParallel } from '../parallel.js';
 import { FORMAT } from '../record.js';
 import type { HistogramQuery, TopicCount } from '../storage.js';
 import { setAsideFront } from './damage.js';
 import { toTime } from './document.js';
-import {
-  isPauseMarker,
-  PAUSE_MARKER,
-  type MessageFilter,
-  type Messages,
-} from './message.schema.js';
-import { mapInParallel } from './parallel.js';
+import { isOutOfTime, isRefusal } from './errors.js';
+import { isPauseMarker, PAUSE_MARKER, type MessageFilter } from './message.schema.js';
+import type { Messages } from './messages.js';
+
+/** A pipeline may hold only so many others. A few requests at once also use more cores. */
+const COUNTS = { mostInRequest: 250, fewestRequests: 4 };
 
 interface Head {
   _id: string;
@@ -24,7 +24,7 @@ function readHeads(messages: Messages, filter: MessageFilter): Promise<Head[]> {
     { $sort: { format: 1, topic: 1, visibleAt: 1 } },
     { $group: { _id: '$topic', visibleAt: { $first: '$visibleAt' } } },
   ];
-  return messages.aggregate<Head>(stages, { batchSize: 100_000 }).toArray();
+  return messages.aggregate<Head>(stages);
 }
 
 function isSound({ _id, visibleAt }: Head): boolean {
@@ -41,8 +41,16 @@ export async function nextDue(messages: Messages, topics?: readonly string[]) {
   const filter = { topic: topics && { $in: [...topics] } };
   let found = await readHeads(messages, filter);
   const damaged = found.filter((head) => !isSound(head));
-  for (const { _id } of damaged) await setAsideFront(messages, { topic: { $eq: _id } });
-  if (damaged.length > 0) found = (await readHeads(messages, filter)).filter(isSound);
+  for (const { _id } of damaged) {
+    // One that is locked or refused can wait for the next look.
+    await setAsideFront(messages, { topic: { $eq: _id } }).catch((error) => {
+      if (!isOutOfTime(error) && !isRefusal(error)) throw error;
+    });
+  }
+  if (damaged.length > 0) {
+    const dated = { ...filter, visibleAt: { $gte: PAUSE_MARKER.visibleAt } };
+    found = (await readHeads(messages, dated)).filter(isSound);
+  }
 
   const due = found.filter((head) => !isPauseMarker(head) && head.visibleAt.getTime() < NEVER);
   return new Map(due.map(({ _id, visibleAt }) => [_id, visibleAt.getTime()]));
@@ -58,25 +66,31 @@ export async function countByTopic(messages: Messages, now: number): Promise<Top
     countGroups<string>(messages, { leaseEnd: { $gt: at }, $expr: OWN_FORMAT }, '$topic'),
   ]);
 
-  // A count of one index range reads no documents, and takes half the time of a `$group`.
-  const count = (topic: string, visibleAt: mongo.FilterOperators<Date>) =>
-    messages.countDocuments({ format: FORMAT, topic, visibleAt }).then(Number);
-  const countTopic = async (topic: string): Promise<TopicCount> => {
-    const head = Number(first.get(topic) ?? NEVER);
-    const overdue = head <= now ? await count(topic, { $gt: PAUSE_MARKER.visibleAt, $lte: at }) : 0;
-    const later = head < NEVER ? await count(topic, { $gt: at, $lt: never }) : 0;
+  const topics = [...new Set([...paused.keys(), ...first.keys()])];
+  const headOf = (topic: string) => Number(first.get(topic) ?? NEVER);
+  const range = (topic: string, visibleAt: mongo.FilterOperators<Date>, mayHoldAny: boolean) =>
+    mayHoldAny ? { topic, visibleAt } : undefined;
+  const counts = await countEach(
+    messages,
+    topics.flatMap((topic) => [
+      range(topic, { $gt: PAUSE_MARKER.visibleAt, $lte: at }, headOf(topic) <= now),
+      range(topic, { $gt: at, $lt: never }, headOf(topic) < NEVER),
+      range(topic, { $gte: never }, dead.has(topic)),
+    ]),
+  );
+
+  return topics.map((topic, index) => {
+    const [overdue = 0, later = 0, buried = 0] = counts.slice(3 * index, 3 * index + 3);
     return {
       topic,
       scheduled: overdue + Math.max(0, later - (running.get(topic) ?? 0)),
       overdue,
       running: running.get(topic) ?? 0,
-      dead: dead.has(topic) ? await count(topic, { $gte: never }) : 0,
-      oldestOverdueAt: overdue > 0 ? head : null,
+      dead: buried,
+      oldestOverdueAt: overdue > 0 ? headOf(topic) : null,
       paused: paused.has(topic),
     };
-  };
-
-  return mapInParallel([...new Set([...paused.keys(), ...first.keys()])], countTopic);
+  });
 }
 
 export async function histogram(messages: Messages, query: HistogramQuery, now: number) {
@@ -88,20 +102,41 @@ export async function histogram(messages: Messages, query: HistogramQuery, now: 
     { $floor: { $divide: [{ $subtract: ['$visibleAt', edge(0)] }, step] } },
   );
   // A count for each step: arithmetic on every key of the index takes several times as long.
-  return mapInParallel([...Array(steps).keys()], async (index) => {
-    const visibleAt = { $gte: edge(index), $lt: edge(index + 1) };
-    const all = Number(await messages.countDocuments({ format: FORMAT, topic, visibleAt }));
-    return Math.max(0, all - (running.get(index) ?? 0));
+  const counts = await countEach(
+    messages,
+    Array.from({ length: steps }, (_, index) => ({
+      topic,
+      visibleAt: { $gte: edge(index), $lt: edge(index + 1) },
+    })),
+  );
+  return counts.map((all, index) => Math.max(0, all - (running.get(index) ?? 0)));
+}
+
+/**
+ * Counts many index ranges in a few requests. A count of a range reads no documents, and takes
+ * half the time of a `$group`. A range that is `undefined` counts for none.
+ */
+async function countEach(messages: Messages, ranges: (MessageFilter | undefined)[]) {
+  const pipelines = ranges.flatMap((range, index) => {
+    const group = { $group: { _id: { $literal: index }, count: { $sum: 1 } } };
+    return range ? [[{ $match: { format: FORMAT, ...range } }, group]] : [];
   });
+  const size = Math.min(COUNTS.mostInRequest, Math.ceil(pipelines.length / COUNTS.fewestRequests));
+  const found = await mapInParallel(inChunks(pipelines, size), (chunk) =>
+    messages.aggregate<{ _id: number; count: number }>(messages.union(chunk)),
+  );
+  const counts = ranges.map(() => 0);
+  for (const { _id, count } of found.flat()) counts[Number(_id)] = Number(count);
+  return counts;
 }
 
 /** In a form that no index serves, which leaves the planner only the small index of leases. */
 export const OWN_FORMAT = { $in: ['$format', [FORMAT]] };
 
 async function countGroups<K>(messages: Messages, filter: MessageFilter, key: unknown) {
-  const cursor = messages.aggregate<{ _id: K; count: number }>([
+  const groups = await messages.aggregate<{ _id: K; count: number }>([
     { $match: filter },
     { $group: { _id: key, count: { $sum: 1 } } },
   ]);
-  return new Map((await cursor.toArray()).map(({ _id, count }) => [_id, Number(count)]));
+  return new Map(groups.map(({ _id, count }) => [_id, Number(count)]));
 }

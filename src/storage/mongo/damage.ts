@@ -4,13 +4,14 @@ import { show } from '../../core/message/show.js';
 import { NEVER } from '../../core/schedule/schedule.js';
 import { FORMAT, unreadable } from '../record.js';
 import { toNumber, toText, toTime } from './document.js';
+import { writeInHaste } from './locks.js';
 import {
   isPauseMarker,
   type MessageDocument,
   type MessageFilter,
-  type Messages,
   type MessageWrite,
 } from './message.schema.js';
+import type { Messages } from './messages.js';
 
 const CHUNK = 1_000;
 const CHECKED = { topic: 1, visibleAt: 1, version: 1, attempts: 1 };
@@ -28,27 +29,20 @@ export function damageOf(document: MessageDocument): string | undefined {
   return Number.isSafeInteger(attempts) && attempts >= 0 ? undefined : wrong('attempts', 'a count');
 }
 
-/** Makes the damaged ones dead, with the reason, and gives the others. */
-export async function setAsideDamaged(messages: Messages, documents: MessageDocument[]) {
-  const writes: MessageWrite[] = [];
-  const sound = documents.filter((document) => {
-    const damage = damageOf(document);
-    if (damage) writes.push(burial(document, damage));
-    return !damage;
-  });
-  if (writes.length > 0) await messages.bulkWrite(writes, { ordered: false });
-  return sound;
+/** Makes damaged documents dead, with the reason. */
+export async function setAside(messages: Messages, damaged: MessageDocument[]): Promise<void> {
+  const writes = damaged.map((document) => burial(document, damageOf(document)!));
+  if (writes.length > 0) await writeInHaste(messages, writes, writes.length);
 }
 
 /** Sets aside, earliest first, up to the first sound document. Most other types sort before dates. */
 export async function setAsideFront(messages: Messages, filter: MessageFilter): Promise<void> {
   const options = { sort: { visibleAt: 1 }, projection: CHECKED, batchSize: CHUNK } as const;
-  const damaged: MessageDocument[] = [];
-  for await (const document of messages.find({ ...filter, format: FORMAT }, options)) {
-    if (!damageOf(document)) break;
-    if (damaged.push(document) === CHUNK) await setAsideDamaged(messages, damaged.splice(0));
+  for await (const documents of messages.scan({ ...filter, format: FORMAT }, options)) {
+    const sound = documents.findIndex((document) => !damageOf(document));
+    await setAside(messages, sound < 0 ? documents : documents.slice(0, sound));
+    if (sound >= 0) return;
   }
-  await setAsideDamaged(messages, damaged);
 }
 
 function burial({ _id, version, topic }: MessageDocument, damage: string): MessageWrite {

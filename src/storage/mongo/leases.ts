@@ -1,9 +1,9 @@
-import type { mongo } from 'mongoose';
 import type { Lease, Settlement } from '../storage.js';
 import { progressUpdate, toDocument } from './document.js';
-import type { MessageDocument, Messages, MessageWrite } from './message.schema.js';
+import { writeInHaste } from './locks.js';
+import type { MessageDocument, MessageWrite } from './message.schema.js';
+import type { Messages } from './messages.js';
 
-type Session = mongo.ClientSession | undefined;
 type Holder = Pick<MessageDocument, 'token' | 'version' | 'visibleAt'>;
 
 export async function renewLeases(messages: Messages, leases: readonly Lease[], until: number) {
@@ -11,7 +11,7 @@ export async function renewLeases(messages: Messages, leases: readonly Lease[], 
   const leaseEnd = new Date(until);
   const update = { $max: { leaseEnd, visibleAt: leaseEnd } };
   const writes = byToken(leases).map((group) => ({ updateMany: { filter: fence(group), update } }));
-  const { matchedCount } = await messages.bulkWrite(writes, { ordered: false });
+  const { matchedCount } = await writeInHaste(messages, writes, leases.length);
   return matchedCount === leases.length ? leases.map(() => true) : heldLeases(messages, leases);
 }
 
@@ -21,31 +21,30 @@ export async function heldLeases(messages: Messages, leases: readonly Lease[]) {
 }
 
 /** Whether the lease is held, and on the version that it claimed. */
-export async function isCurrent(messages: Messages, lease: Lease, session: Session) {
-  const holder = (await readHolders(messages, [lease], session)).get(lease.id);
+export async function isCurrent(messages: Messages, lease: Lease) {
+  const holder = (await readHolders(messages, [lease])).get(lease.id);
   return holder?.token === lease.token && holder.version === lease.version;
 }
 
 export async function settleLeases(
   messages: Messages,
   settlements: readonly Settlement[],
-  session?: Session,
 ): Promise<boolean[]> {
   if (settlements.length === 0) return [];
-  await insertDeadOccurrences(messages, settlements, session);
+  await insertDeadOccurrences(messages, settlements);
 
   // Acks of one claim mostly end alike, and one statement for many is far cheaper than one each.
   const alike = groupBy(settlements, ({ token, progress }) =>
     progress ? token + JSON.stringify(progress) : token,
   );
-  const result = await messages.bulkWrite(alike.map(writeFor), { session, ordered: false });
+  const result = await writeInHaste(messages, alike.map(writeFor), settlements.length);
   if (result.deletedCount + result.matchedCount === settlements.length) {
     return settlements.map(() => true);
   }
 
-  const holders = await readHolders(messages, settlements, session);
+  const holders = await readHolders(messages, settlements);
   const replaced = new Set(settlements.filter(({ id, token }) => holders.get(id)?.token === token));
-  await release(messages, [...replaced], session);
+  await release(messages, [...replaced]);
   return settlements.map((settlement) => {
     if (replaced.has(settlement)) return true;
     const { id, version, progress } = settlement;
@@ -66,37 +65,36 @@ function writeFor(alike: Settlement[]): MessageWrite {
 }
 
 /** Lets the version that replaced a running one come at its own time. */
-async function release(messages: Messages, leases: Lease[], session: Session): Promise<void> {
+async function release(messages: Messages, leases: Lease[]): Promise<void> {
   if (leases.length === 0) return;
   const update = [{ $set: { visibleAt: '$dueAt' } }, { $unset: ['token', 'leaseEnd'] }];
   const writes = byToken(leases).map((group) => ({ updateMany: { filter: fence(group), update } }));
-  await messages.bulkWrite(writes, { session, ordered: false });
+  await writeInHaste(messages, writes, leases.length);
 }
 
 /** First, so that a crash in between repeats the step rather than losing the occurrence. */
 async function insertDeadOccurrences(
   messages: Messages,
   settlements: readonly Settlement[],
-  session: Session,
 ): Promise<void> {
   const dead = settlements.filter((settlement) => settlement.deadOccurrence);
-  const holders = await readHolders(messages, dead, session);
+  const holders = await readHolders(messages, dead);
   const writes = dead.flatMap(({ id, token, version, deadOccurrence }): MessageWrite[] => {
     const holder = holders.get(id);
     if (holder?.token !== token || holder.version !== version) return [];
     const { _id, ...fields } = toDocument(deadOccurrence!);
     return [{ updateOne: { filter: { _id }, update: { $setOnInsert: fields }, upsert: true } }];
   });
-  if (writes.length > 0) await messages.bulkWrite(writes, { session, ordered: false });
+  if (writes.length > 0) await writeInHaste(messages, writes, writes.length);
 }
 
-async function readHolders(messages: Messages, leases: readonly Lease[], session?: Session) {
+async function readHolders(messages: Messages, leases: readonly Lease[]) {
   if (leases.length === 0) return new Map<string, Holder>();
-  const cursor = messages.find(
+  const holders = await messages.find(
     { _id: { $in: leases.map(({ id }) => id) } },
-    { session, projection: { token: 1, version: 1, visibleAt: 1 }, batchSize: leases.length + 1 },
+    { projection: { token: 1, version: 1, visibleAt: 1 }, batchSize: leases.length + 1 },
   );
-  return new Map<string, Holder>((await cursor.toArray()).map((holder) => [holder._id, holder]));
+  return new Map<string, Holder>(holders.map((holder) => [holder._id, holder]));
 }
 
 /** Matches those of these records that are still under their one token. */

@@ -38,7 +38,7 @@ export const MessageSchema: MongooseSchema<MessageDocument> = SchemaFactory.crea
   // Holds only what is claimed, so that operators find it among millions.
   .index({ leaseEnd: 1 }, { name: 'pitstop_leased', sparse: true });
 
-export type Messages = mongo.Collection<MessageDocument>;
+export type Collection = mongo.Collection<MessageDocument>;
 export type MessageFilter = mongo.Filter<MessageDocument>;
 export type MessageWrite = mongo.AnyBulkWriteOperation<MessageDocument>;
 

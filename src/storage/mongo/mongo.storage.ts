@@ -1,3 +1,4 @@
+import type { Deadline } from '../../core/deadline.js';
 import { PitstopError } from '../../core/errors.js';
 import { FORMAT, type MessageRecord, type Progress } from '../record.js';
 import type {
@@ -20,24 +21,26 @@ import { countByTopic, histogram, nextDue } from './counts.js';
 import { setAsideFront } from './damage.js';
 import { progressUpdate, toRecord } from './document.js';
 import { heldLeases, renewLeases, settleLeases } from './leases.js';
-import { isPauseMarker, PAUSE_MARKER, type Messages } from './message.schema.js';
+import { repeatable } from './locks.js';
+import { isPauseMarker, PAUSE_MARKER } from './message.schema.js';
+import { Messages } from './messages.js';
 import { putRecords } from './put.js';
 import { listRecords, toFilter, writeInChunks } from './queries.js';
+import { removeRecords } from './remove.js';
 import { MongoTransactions } from './transactions.js';
 import { watchChanges } from './watch.js';
 
-const NOT_A_MARKER = { visibleAt: { $ne: PAUSE_MARKER.visibleAt } };
-
 export class MongoStorage implements PitstopStorage {
   readonly transactions: Transactions = new MongoTransactions(() => this.opened.connection);
+  readonly claimsExcept: boolean = true;
   private state?: { connection: MongoConnection; claimer: Claimer };
 
   constructor(private readonly options: MongoStorageOptions) {}
 
-  async open(): Promise<void> {
+  async open(deadline?: Deadline): Promise<void> {
     if (this.state) return;
-    const connection = await MongoConnection.open(this.options);
-    this.state = { connection, claimer: new Claimer(connection.messages) };
+    const connection = await MongoConnection.open(this.options, deadline);
+    this.state = { connection, claimer: new Claimer() };
   }
 
   async close(): Promise<void> {
@@ -46,105 +49,111 @@ export class MongoStorage implements PitstopStorage {
     await state?.connection.close();
   }
 
-  async now(): Promise<number> {
-    return (await this.opened.connection.hello()).localTime.getTime();
+  async now(deadline?: Deadline): Promise<number> {
+    return this.opened.connection.now(deadline);
   }
 
-  async put(puts: readonly Put[], now: number, session?: unknown): Promise<PutResult[]> {
-    return putRecords(this.messages, puts, now, this.opened.connection.accept(session));
+  async put(
+    puts: readonly Put[],
+    now: number,
+    session?: unknown,
+    deadline?: Deadline,
+  ): Promise<PutResult[]> {
+    return putRecords(this.messages(deadline, session), puts, now);
   }
 
-  async remove(ids: readonly string[], given?: unknown): Promise<boolean[]> {
-    const session = this.opened.connection.accept(given);
-    const existed: boolean[] = [];
-    // One at a time: a delete of many does not say which it found.
-    for (const _id of ids) {
-      const { deletedCount } = await this.messages.deleteOne({ _id, ...NOT_A_MARKER }, { session });
-      existed.push(deletedCount > 0);
-    }
-    return existed;
+  async remove(ids: readonly string[], session?: unknown, deadline?: Deadline): Promise<boolean[]> {
+    return removeRecords(this.messages(deadline, session), ids);
   }
 
-  async claim(claim: Claim): Promise<MessageRecord[]> {
-    return this.opened.claimer.claim(claim);
+  async claim(claim: Claim, deadline?: Deadline): Promise<MessageRecord[]> {
+    return this.opened.claimer.claim(this.messages(deadline), claim);
   }
 
-  async renew(leases: readonly Lease[], leaseEnd: number): Promise<boolean[]> {
-    return renewLeases(this.messages, leases, leaseEnd);
+  async renew(leases: readonly Lease[], leaseEnd: number, deadline?: Deadline): Promise<boolean[]> {
+    const messages = this.messages(deadline);
+    return repeatable(messages, leases, () => renewLeases(messages, leases, leaseEnd));
   }
 
-  async held(leases: readonly Lease[]): Promise<boolean[]> {
-    return heldLeases(this.messages, leases);
+  async held(leases: readonly Lease[], deadline?: Deadline): Promise<boolean[]> {
+    return heldLeases(this.messages(deadline), leases);
   }
 
-  async settle(settlements: readonly Settlement[]): Promise<boolean[]> {
-    return settleLeases(this.messages, settlements);
+  async settle(settlements: readonly Settlement[], deadline?: Deadline): Promise<boolean[]> {
+    const messages = this.messages(deadline);
+    return repeatable(messages, settlements, () => settleLeases(messages, settlements));
   }
 
-  async nextDue(topics?: readonly string[]): Promise<Map<string, number>> {
+  async nextDue(topics?: readonly string[], deadline?: Deadline): Promise<Map<string, number>> {
+    const messages = this.messages(deadline);
     // Or they would look leased, and no claim would come to undo them.
-    await this.opened.claimer.undoUnconfirmed();
-    return nextDue(this.messages, topics);
+    await this.opened.claimer.undoUnconfirmed(messages);
+    return nextDue(messages, topics);
   }
 
-  async watch(wake: (wakeUp: WakeUp) => void, signal: AbortSignal): Promise<void> {
-    return watchChanges(this.opened.connection, wake, signal);
+  async watch(
+    wake: (wakeUp: WakeUp) => void,
+    signal: AbortSignal,
+    timeout?: number,
+  ): Promise<void> {
+    return watchChanges(this.opened.connection, wake, signal, timeout);
   }
 
-  async get(id: string): Promise<MessageRecord | null> {
-    const document = await this.messages.findOne({ _id: id });
+  async get(id: string, deadline?: Deadline): Promise<MessageRecord | null> {
+    const [document] = await this.messages(deadline).find({ _id: id }, {});
     return document && !isPauseMarker(document) ? toRecord(document) : null;
   }
 
-  async list(query: ListQuery, now: number): Promise<MessageRecord[]> {
-    return listRecords(this.messages, query, now);
+  async list(query: ListQuery, now: number, deadline?: Deadline): Promise<MessageRecord[]> {
+    return listRecords(this.messages(deadline), query, now);
   }
 
-  async count(now: number): Promise<TopicCount[]> {
-    return countByTopic(this.messages, now);
+  async count(now: number, deadline?: Deadline): Promise<TopicCount[]> {
+    return countByTopic(this.messages(deadline), now);
   }
 
-  async histogram(query: HistogramQuery, now: number): Promise<number[]> {
-    return histogram(this.messages, query, now);
+  async histogram(query: HistogramQuery, now: number, deadline?: Deadline): Promise<number[]> {
+    return histogram(this.messages(deadline), query, now);
   }
 
-  async move(seen: MessageRecord, progress: Progress): Promise<boolean> {
-    const { matchedCount } = await this.messages.updateOne(
-      {
-        _id: seen.id,
-        format: FORMAT,
-        version: { $eq: seen.version ?? null },
-        // `null` also matches a field that is missing.
-        token: { $eq: seen.token as string },
-        visibleAt: new Date(seen.visibleAt),
-      },
-      progressUpdate(progress),
-    );
+  async move(seen: MessageRecord, progress: Progress, deadline?: Deadline): Promise<boolean> {
+    const messages = this.messages(deadline);
+    const filter = {
+      _id: seen.id,
+      format: FORMAT,
+      version: { $eq: seen.version ?? null },
+      // `null` also matches a field that is missing.
+      token: { $eq: seen.token as string },
+      visibleAt: new Date(seen.visibleAt),
+    };
+    const update = progressUpdate(progress);
+    const { matchedCount } = await messages.write([{ updateOne: { filter, update } }]);
     // A damaged one would never match what was read of it.
-    if (matchedCount === 0) await setAsideFront(this.messages, { _id: seen.id });
+    if (matchedCount === 0) await setAsideFront(messages, { _id: seen.id });
     return matchedCount > 0;
   }
 
-  async revive(filter: Omit<Filter, 'state'>, now: number): Promise<number> {
+  async revive(filter: Omit<Filter, 'state'>, now: number, deadline?: Deadline): Promise<number> {
     const dead = toFilter({ ...filter, state: 'dead' }, now);
     const update = { $set: { visibleAt: new Date(now), attempts: 0 } };
-    return writeInChunks(this.messages, dead, async (chunk) => {
-      return (await this.messages.updateMany(chunk, update)).matchedCount;
-    });
+    return writeInChunks(this.messages(deadline), dead, (chunk) => ({
+      updateMany: { filter: chunk, update },
+    }));
   }
 
-  async removeMany(filter: Filter, now: number): Promise<number> {
-    return writeInChunks(this.messages, toFilter(filter, now), async (chunk) => {
-      return (await this.messages.deleteMany(chunk)).deletedCount;
-    });
+  async removeMany(filter: Filter, now: number, deadline?: Deadline): Promise<number> {
+    return writeInChunks(this.messages(deadline), toFilter(filter, now), (chunk) => ({
+      deleteMany: { filter: chunk },
+    }));
   }
 
-  async setPaused(topic: string, paused: boolean): Promise<void> {
+  async setPaused(topic: string, paused: boolean, deadline?: Deadline): Promise<void> {
     const { idPrefix, visibleAt } = PAUSE_MARKER;
-    const marker = { _id: idPrefix + topic };
+    const filter = { _id: idPrefix + topic };
     const update = { $set: { format: FORMAT, topic, visibleAt } };
-    if (paused) await this.messages.updateOne(marker, update, { upsert: true });
-    else await this.messages.deleteOne(marker);
+    await this.messages(deadline).write([
+      paused ? { updateOne: { filter, update, upsert: true } } : { deleteOne: { filter } },
+    ]);
   }
 
   private get opened() {
@@ -152,7 +161,8 @@ export class MongoStorage implements PitstopStorage {
     throw new PitstopError('PITSTOP_CLOSED', 'The MongoDB storage is not open.');
   }
 
-  private get messages(): Messages {
-    return this.opened.connection.messages;
+  private messages(deadline: Deadline | undefined, session?: unknown): Messages {
+    const { connection } = this.opened;
+    return new Messages(connection, deadline, connection.accept(session));
   }
 }

@@ -1,11 +1,14 @@
 import type { mongo } from 'mongoose';
+import { UnfinishedBatch } from '../../core/unfinished-batch.js';
 import { keptChanging, MAX_ROUNDS } from '../rounds.js';
 import { planPut } from '../rules.js';
 import type { Put, PutPlan, PutResult } from '../storage.js';
 import { assign, toDocument, toRecord } from './document.js';
-import type { MessageDocument, Messages, MessageWrite } from './message.schema.js';
-
-type Session = mongo.ClientSession | undefined;
+import { isOutOfTime, isRefusal } from './errors.js';
+import { catchUp, isHasty, writeInHaste } from './locks.js';
+import type { MessageDocument, MessageWrite } from './message.schema.js';
+import { Messages } from './messages.js';
+import { versionsWritten } from './written.js';
 
 interface Step {
   put: Put;
@@ -13,41 +16,116 @@ interface Step {
   write: MessageWrite;
 }
 
-/**
- * Reads what is stored, plans, and writes on condition that the plan still holds. A put that lost
- * a race is planned again.
- */
 export async function putRecords(
   messages: Messages,
   puts: readonly Put[],
   now: number,
-  session: Session,
 ): Promise<PutResult[]> {
-  const results = new Map<Put, PutResult>();
-  let unread = puts.filter((put) => !put.fresh);
-  let open = puts;
-  for (let round = 0; open.length > 0 && round < MAX_ROUNDS; round++) {
-    const stored = await readStored(messages, unread, session);
-    const steps: Step[] = [];
-    for (const put of open) {
-      const existing = stored.get(put.record.id);
-      // The driver repeats a write whose answer was lost, which then finds its own record.
-      if (results.has(put) && existing?.version === put.record.version) continue;
-      const plan = planPut(put, existing && toRecord(existing), now);
-      results.set(put, plan);
-      if (plan.action !== 'refuse') steps.push({ put, plan, write: writeFor(put, plan, existing) });
-    }
-    open = unread = await apply(messages, steps, results, session);
-  }
-  for (const put of open) results.set(put, { action: 'fail', error: keptChanging(put.record.id) });
-  return puts.map((put) => results.get(put)!);
+  const { connection, deadline } = messages;
+  // No transaction can have locked an id that was just made.
+  if (!isHasty(messages) || puts.every((put) => put.fresh))
+    return new Putting(messages, puts).run(now);
+  // A session keeps the server's time of each answer, from which a write can be traced.
+  return connection.client.withSession({ causalConsistency: false }, (session) =>
+    new Putting(new Messages(connection, deadline, session), puts).run(now),
+  );
 }
 
-async function readStored(messages: Messages, puts: readonly Put[], session: Session) {
-  const ids = puts.map((put) => put.record.id);
-  const options = { session, projection: { message: 0, lastError: 0 }, batchSize: ids.length + 1 };
-  const found = ids.length > 0 ? await messages.find({ _id: { $in: ids } }, options).toArray() : [];
-  return new Map(found.map((document) => [document._id, document]));
+/**
+ * Reads what is stored, plans, and writes on condition that the plan still holds. A put that lost
+ * a race is planned again.
+ */
+class Putting {
+  private readonly results = new Map<Put, PutResult>();
+  private readonly tried = new Map<Put, PutPlan>();
+
+  constructor(
+    private readonly messages: Messages,
+    private readonly puts: readonly Put[],
+  ) {}
+
+  async run(now: number): Promise<PutResult[]> {
+    const { puts, results } = this;
+    let open = puts;
+    for (let round = 0; open.length > 0 && round < MAX_ROUNDS; round++) {
+      const stored = await this.read(round === 0 ? open.filter((put) => !put.fresh) : open);
+      const steps = open.flatMap((put) => this.plan(put, stored.get(put.record.id), now) ?? []);
+      // Each kind is a command of its own in any case, and so one's trouble is not the other's.
+      await this.write(steps.filter(({ plan }) => plan.action === 'insert'));
+      await this.write(steps.filter(({ plan }) => plan.action !== 'insert'));
+      open = open.filter((put) => !results.has(put));
+    }
+    return puts.map(
+      (put) => results.get(put) ?? { action: 'fail', error: keptChanging(put.record.id) },
+    );
+  }
+
+  private async read(puts: readonly Put[]): Promise<Map<string, MessageDocument>> {
+    if (puts.length === 0) return new Map();
+    const filter = { _id: { $in: puts.map((put) => put.record.id) } };
+    const options = { projection: { message: 0, lastError: 0 }, batchSize: puts.length + 1 };
+    const found = await this.messages.find(filter, options);
+    return new Map(found.map((document) => [document._id, document]));
+  }
+
+  private plan(put: Put, existing: MessageDocument | undefined, now: number): Step | undefined {
+    // The driver repeats a write whose answer was lost, which then finds its own record.
+    const earlier = existing?.version === put.record.version ? this.tried.get(put) : undefined;
+    const plan = earlier ?? planPut(put, existing && toRecord(existing), now);
+    if (earlier || plan.action === 'refuse') return void this.results.set(put, plan);
+    return { put, plan, write: writeFor(put, plan, existing) };
+  }
+
+  /** Leaves with no result each put that must be planned again. */
+  private async write(steps: Step[]): Promise<void> {
+    if (steps.length === 0) return;
+    const { messages, results } = this;
+    const inTransaction = messages.session?.inTransaction();
+    const since = messages.session?.operationTime;
+    const writes = steps.map((step) => step.write);
+    const result = await (
+      messages.session ? writeInHaste(messages, writes, writes.length) : messages.write(writes)
+    ).catch((error) => {
+      if (!inTransaction && isRefusal(error)) return error.result;
+      if (!messages.session || !isHasty(messages) || !isOutOfTime(error)) throw error;
+      return this.salvage(steps, since);
+    });
+
+    const errors = result.getWriteErrors();
+    const written = result.insertedCount + result.upsertedCount + result.matchedCount;
+    for (const { put, plan } of steps) {
+      // A keep or a refresh that found its record gone raises nothing, but does no harm twice.
+      if (written + errors.length === steps.length || !leavesVersion(plan)) results.set(put, plan);
+    }
+    for (const { index, code, errmsg } of errors) {
+      const { put, plan } = steps[index]!;
+      this.tried.set(put, plan);
+      if (code === 11000 && errmsg?.includes(' index: _id_ ')) results.delete(put);
+      else results.set(put, { action: 'fail', error: new Error(errmsg) });
+    }
+    if (inTransaction)
+      await lock(
+        messages,
+        steps.filter(({ plan }) => leavesVersion(plan)),
+      );
+  }
+
+  /** After a write that ran out of time, tells the lane which puts need not be sent again. */
+  private async salvage(steps: Step[], since: mongo.Timestamp | undefined): Promise<never> {
+    const { messages, results } = this;
+    await catchUp(
+      messages,
+      steps.map(({ put }) => put.record.id),
+    );
+    const versions = steps.map(({ put }) => put.record.version);
+    const written = await versionsWritten(messages, versions, since);
+    for (const { put, plan } of steps) if (written.has(put.record.version)) results.set(put, plan);
+    throw new UnfinishedBatch({ results: this.puts.map((put) => results.get(put)) });
+  }
+}
+
+function leavesVersion({ action }: PutPlan): boolean {
+  return action === 'keep' || action === 'refresh';
 }
 
 function writeFor(put: Put, plan: PutPlan, existing: MessageDocument | undefined): MessageWrite {
@@ -72,38 +150,19 @@ function writeFor(put: Put, plan: PutPlan, existing: MessageDocument | undefined
   return { updateOne: { filter, update, upsert: true } };
 }
 
-/** Gives the puts that must be planned again. */
-async function apply(
-  messages: Messages,
-  steps: Step[],
-  results: Map<Put, PutResult>,
-  session: Session,
-): Promise<Put[]> {
-  if (steps.length === 0) return [];
-  const writes = steps.map((step) => step.write);
-  const result = await messages.bulkWrite(writes, { session, ordered: false }).catch((error) => {
-    if (session?.inTransaction() || !onlySomeFailed(error)) throw error;
-    return error.result;
+/**
+ * Locks the records that a transaction keeps, so that they cannot run before its work is committed.
+ * Only a write that changes something takes the lock, so this makes a change and undoes it. As the
+ * change is to `visibleAt`, the commit also wakes the workers.
+ */
+async function lock(messages: Messages, steps: Step[]): Promise<void> {
+  if (steps.length === 0) return;
+  const _id = { $in: steps.map(({ put }) => put.record.id) };
+  const shift = (ms: number): MessageWrite => ({
+    updateMany: {
+      filter: { _id },
+      update: [{ $set: { visibleAt: { $add: ['$visibleAt', ms] } } }],
+    },
   });
-
-  const again: Put[] = [];
-  const errors = result.getWriteErrors();
-  for (const { index, code, errmsg } of errors) {
-    const { put } = steps[index]!;
-    if (code === 11000 && errmsg?.includes(' index: _id_ ')) again.push(put);
-    else results.set(put, { action: 'fail', error: new Error(errmsg) });
-  }
-
-  // A keep or a refresh that found its record gone raises nothing, but does no harm twice.
-  const written = result.insertedCount + result.upsertedCount + result.matchedCount;
-  if (written + errors.length === steps.length) return again;
-  const unsure = steps.filter(({ plan }) => plan.action === 'keep' || plan.action === 'refresh');
-  return [...new Set([...again, ...unsure.map((step) => step.put)])];
-}
-
-/** Whether every write that the error does not list is known to be durable. */
-function onlySomeFailed(error: unknown): error is mongo.MongoBulkWriteError {
-  const { result, writeErrors } = error as Partial<mongo.MongoBulkWriteError>;
-  const errors = [writeErrors ?? []].flat();
-  return errors.length > 0 && result !== undefined && !result.getWriteConcernError();
+  await messages.write([shift(1), shift(-1)]);
 }

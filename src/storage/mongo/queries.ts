@@ -4,9 +4,10 @@ import { FORMAT, type MessageRecord } from '../record.js';
 import type { Filter, ListQuery } from '../storage.js';
 import { OWN_FORMAT } from './counts.js';
 import { toRecord } from './document.js';
-import { PAUSE_MARKER, type MessageFilter, type Messages } from './message.schema.js';
+import { PAUSE_MARKER, type MessageFilter, type MessageWrite } from './message.schema.js';
+import type { Messages } from './messages.js';
 
-const CHUNK = 5_000;
+const CHUNK = 2_000;
 
 export async function listRecords(messages: Messages, query: ListQuery, now: number) {
   const filter = toFilter(query, now);
@@ -16,8 +17,8 @@ export async function listRecords(messages: Messages, query: ListQuery, now: num
   for (const range of rangesAfter(query)) {
     const limit = query.limit - records.length;
     if (limit === 0) break;
-    const cursor = messages.find({ $and: [filter, range] }, { sort, limit, batchSize: limit + 1 });
-    records.push(...(await cursor.toArray()).map(toRecord));
+    const options = { sort, limit, batchSize: limit + 1 };
+    records.push(...(await messages.find({ $and: [filter, range] }, options)).map(toRecord));
   }
   return records;
 }
@@ -39,19 +40,15 @@ function rangesAfter({ after, idPrefix }: ListQuery): MessageFilter[] {
 export async function writeInChunks(
   messages: Messages,
   filter: MessageFilter,
-  write: (chunk: MessageFilter) => Promise<number>,
+  write: (chunk: MessageFilter) => MessageWrite,
 ): Promise<number> {
   let written = 0;
-  let ids: string[] = [];
-  const flush = async () => {
+  for await (const found of messages.scan(filter, { projection: { _id: 1 }, batchSize: CHUNK })) {
     // `$nor` twice checks each record again without tempting the planner away from `_id`.
-    written += await write({ _id: { $in: ids }, $nor: [{ $nor: [filter] }] });
-    ids = [];
-  };
-  for await (const { _id } of messages.find(filter, { projection: { _id: 1 }, batchSize: CHUNK })) {
-    if (ids.push(_id) === CHUNK) await flush();
+    const chunk = { _id: { $in: found.map(({ _id }) => _id) }, $nor: [{ $nor: [filter] }] };
+    const { matchedCount, deletedCount } = await messages.write([write(chunk)]);
+    written += matchedCount + deletedCount;
   }
-  if (ids.length > 0) await flush();
   return written;
 }
 

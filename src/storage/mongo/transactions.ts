@@ -1,6 +1,7 @@
 import type { Lease, Settlement, Transactions } from '../storage.js';
 import { DURABLE, type MongoConnection } from './connection.js';
 import { isCurrent, settleLeases } from './leases.js';
+import { Messages } from './messages.js';
 
 export class MongoTransactions implements Transactions {
   /** MongoDB's default `transactionLifetimeLimitSeconds`. */
@@ -19,13 +20,14 @@ export class MongoTransactions implements Transactions {
    * and one from outside fails the write, so a remove or a replace never waits for a handler.
    */
   async run(lease: Lease, work: (session: unknown) => Promise<Settlement>): Promise<boolean> {
-    const { client, messages } = this.connection();
-    const session = client.startSession();
+    const connection = this.connection();
+    const session = connection.client.startSession();
+    const messages = new Messages(connection, undefined, session);
     try {
       return await session.withTransaction(
         async () => {
-          if (!(await isCurrent(messages, lease, session))) return false;
-          await settleLeases(messages, [await work(session)], session);
+          if (!(await isCurrent(messages, lease))) return false;
+          await settleLeases(messages, [await work(session)]);
           return true;
         },
         { ...DURABLE, readConcern: { level: 'snapshot' } },

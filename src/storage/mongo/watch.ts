@@ -1,4 +1,5 @@
 import type { mongo } from 'mongoose';
+import { Countdown, RequestTimeout, untilAborted, type Deadline } from '../../core/deadline.js';
 import { FORMAT } from '../record.js';
 import type { WakeUp } from '../storage.js';
 import type { MongoConnection } from './connection.js';
@@ -6,6 +7,8 @@ import { PAUSE_MARKER, type MessageDocument } from './message.schema.js';
 
 /** How long the server holds a read of an idle stream: the only request of an idle process. */
 const IDLE_WAIT = 5_000;
+
+const PING_WAIT = 2_000;
 
 const UPDATED = 'updateDescription.updatedFields';
 
@@ -41,28 +44,37 @@ export async function watchChanges(
   connection: MongoConnection,
   wake: (wakeUp: WakeUp) => void,
   signal: AbortSignal,
+  timeout = 30_000,
 ): Promise<void> {
-  if (connection.standalone) return;
-  const { operationTime } = await connection.hello();
-  if (signal.aborted) return;
-
-  const stream = connection.messages.watch<MessageDocument, Change>(PIPELINE, {
-    startAtOperationTime: operationTime,
-    maxAwaitTimeMS: IDLE_WAIT,
+  if (!connection.canWatch || signal.aborted) return;
+  const maxAwaitTimeMS = Math.min(IDLE_WAIT, Math.ceil(timeout));
+  const stream = connection.collection.watch<MessageDocument, Change>(PIPELINE, {
+    maxAwaitTimeMS,
     readConcern: { level: 'majority' },
   });
-  const close = () => void stream.close().catch(() => undefined);
-  signal.addEventListener('abort', close);
-  try {
-    // The stream starts in the past, so it is as good as listening already.
-    wake({});
+  const follow = async (deadline: Deadline) => {
+    // Each answer of the server brings a token, also one with no change in it.
+    stream.on('resumeTokenChanged', () => deadline.progressed());
+    stream.once('resumeTokenChanged', () => wake({}));
     for await (const { topic, visibleAt } of stream) {
       wake({ topic, visibleAt: visibleAt && Number(visibleAt) });
     }
-    if (!signal.aborted) throw new Error('The change stream ended: was the collection dropped?');
+    throw new Error('The change stream ended: was the collection dropped?');
+  };
+
+  try {
+    const length = maxAwaitTimeMS + timeout;
+    await new Countdown({ length }).run((deadline) => untilAborted(follow(deadline), signal));
   } catch (error) {
-    if (!signal.aborted) throw error;
+    if (signal.aborted) return;
+    // If the whole pool is silent, this replaces it, before the next stream takes from it.
+    if (error instanceof RequestTimeout) {
+      const ping = new Countdown({ length: Math.min(PING_WAIT, timeout) });
+      await ping.run((deadline) => connection.now(deadline)).catch(() => undefined);
+    }
+    throw error;
   } finally {
-    signal.removeEventListener('abort', close);
+    stream.removeAllListeners('resumeTokenChanged');
+    void stream.close().catch(() => undefined);
   }
 }

@@ -1,3 +1,4 @@
+import type { Deadline } from '../../core/deadline.js';
 import { ALIVE } from '../sql/conditions.js';
 import { join, raw, sql, type Sql } from '../sql/sql.js';
 
@@ -8,6 +9,17 @@ import { join, raw, sql, type Sql } from '../sql/sql.js';
 export const DURABLY = sql`(
   SELECT set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), true)
 ) IS NOT NULL`;
+
+/** A condition that is always true. It limits how long its statement waits for a locked row. */
+export function impatiently(deadline: Deadline | undefined): Sql {
+  if (deadline?.lockWait === undefined) return sql`TRUE`;
+  const wait = String(Math.ceil(deadline.lockWait));
+  return sql`(SELECT set_config('lock_timeout', ${wait}, true)) IS NOT NULL`;
+}
+
+export function among(texts: readonly string[]): Sql {
+  return sql`SELECT unnest(${arrayOf(texts, 'text')}) AS value`;
+}
 
 type Types<T> = { [Column in keyof T]?: string };
 

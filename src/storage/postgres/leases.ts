@@ -1,4 +1,5 @@
-import { READABLE, READABLE_BY_KEY } from '../sql/conditions.js';
+import { bytesPerTopic } from '../rules.js';
+import { claimable, READABLE, READABLE_BY_KEY } from '../sql/conditions.js';
 import {
   ALL_COLUMNS,
   MAX_ATTEMPTS,
@@ -12,9 +13,10 @@ import {
 import { join, NOTHING, raw, sql, type Sql } from '../sql/sql.js';
 import type { Tables } from '../sql/tables.js';
 import type { Claim, Lease, Settlement } from '../storage.js';
-import { DURABLY, unnest, wakeUpFor } from './fragments.js';
+import { among, DURABLY, unnest, wakeUpFor } from './fragments.js';
 
 const LOCK = sql`FOR UPDATE SKIP LOCKED`;
+export const SIZE = sql`coalesce(octet_length(payload), 0)`;
 const LEASE_TYPES = { id: 'text', token: 'text', version: 'text' };
 
 /** A record that was replaced while it ran keeps its own progress, and comes at its own time. */
@@ -25,25 +27,27 @@ const SET_PROGRESS = join(
   }),
 );
 
-/** Selects the rows that it leases, as they were before. */
-export function claiming({ messages, paused }: Tables, claim: Claim): Sql {
-  const { quotas, token, now, leaseEnd } = claim;
+/** Selects the rows that it leases, as they were before. With `only`, it leases no other id. */
+export function claiming({ messages, paused }: Tables, claim: Claim, only?: string[]): Sql {
+  const { quotas, token, leaseEnd } = claim;
+  const chosen = only ? sql`AND id IN (${among(only)})` : NOTHING;
   const most = quotas.reduce((sum, { slots, ahead }) => sum + slots + ahead, 0);
   // The inner limit is unknown to the planner, which then reads the index in order and never sorts
   // a backlog. The outer one cuts nothing: it keeps the estimate too low for JIT compilation.
-  // `past_quota` is `withinQuota`, in SQL.
+  // `past_quota` is `withinQuota` and `withinBytes`, in SQL. A length is known without the value.
   return sql`
     WITH due AS (
       SELECT slots, locked.*
       FROM ${unnest(quotas, { topic: 'text', slots: 'bigint', ahead: 'bigint' })}, LATERAL (
         SELECT ${ALL_COLUMNS} FROM ${messages} AS stored
-        WHERE ${READABLE} AND topic = batch.topic AND visible_at <= ${now}
+        WHERE ${claimable(claim, sql`batch.topic`, among)} ${chosen}
         ORDER BY visible_at, id LIMIT slots + ahead ${LOCK}
       ) AS locked
       WHERE batch.topic NOT IN (${paused}) LIMIT ${most}
     ), taken AS (
       SELECT * FROM (
-        SELECT *, bool_or(place > slots AND attempts > 0) OVER in_order AS past_quota
+        SELECT *, bool_or(place > slots AND attempts > 0) OVER in_order
+          OR sum(${SIZE}) OVER in_order - ${SIZE} >= ${bytesPerTopic(claim)} AS past_quota
         FROM (
           SELECT *, row_number() OVER (PARTITION BY topic ORDER BY visible_at, id) AS place FROM due
         ) AS numbered

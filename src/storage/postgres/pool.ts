@@ -1,5 +1,6 @@
 import { setTimeout } from 'node:timers';
-import type { Client, ClientConfig, Pool } from 'pg';
+import type { Client, ClientConfig, Pool, PoolClient } from 'pg';
+import { untilAborted } from '../../core/deadline.js';
 import { PitstopValidationError } from '../../core/errors.js';
 import { loadPeer } from '../../core/load-peer.js';
 
@@ -8,6 +9,8 @@ const GOODBYE = 2_000;
 
 export interface PoolHandle {
   pool: Pool;
+  /** How many of its connections Pitstop may use at once. */
+  share: number;
   close: () => Promise<void>;
 }
 
@@ -22,7 +25,8 @@ export function borrowPool(value: unknown): PoolHandle {
     );
   }
   const pool = (value as Pool).on('error', ignore);
-  return { pool, close: () => Promise.resolve(void pool.off('error', ignore)) };
+  const share = Math.max(1, Math.floor((pool.options.max ?? 10) / 2));
+  return { pool, share, close: () => Promise.resolve(void pool.off('error', ignore)) };
 }
 
 export async function createPool(uri: string): Promise<PoolHandle> {
@@ -60,7 +64,19 @@ export async function createPool(uri: string): Promise<PoolHandle> {
     setTimeout(() => open.forEach(cut), GOODBYE).unref();
     await pool.end();
   };
-  return { pool, close };
+  return { pool, share: Infinity, close };
+}
+
+/** A connection of the pool. One that comes after the signal has aborted goes straight back. */
+export async function connect(pool: Pool, signal: AbortSignal | undefined): Promise<PoolClient> {
+  signal?.throwIfAborted();
+  const connecting = pool.connect();
+  try {
+    return await untilAborted(connecting, signal);
+  } catch (error) {
+    connecting.then((client) => client.release(), ignore);
+    throw error;
+  }
 }
 
 /** A client with the pool's settings that takes no place in it: the pool may have only one. */

@@ -1,14 +1,13 @@
 import { setTimeout } from 'node:timers/promises';
+import type { Deadline } from '../../core/deadline.js';
+import { UnfinishedBatch } from '../../core/unfinished-batch.js';
 import type { MessageRecord } from '../record.js';
-import { matching } from '../sql/conditions.js';
 import { Opener } from '../sql/opener.js';
-import { toClaimed, type Row } from '../sql/row.js';
 import { NOTHING, sql, type Sql } from '../sql/sql.js';
 import { SqlStorage } from '../sql/sql.storage.js';
 import type { Tables } from '../sql/tables.js';
 import type {
   Claim,
-  Filter,
   Lease,
   PitstopStorage,
   Put,
@@ -16,15 +15,18 @@ import type {
   Settlement,
   WakeUp,
 } from '../storage.js';
+import { Claimer } from './claimer.js';
 import { Database } from './database.js';
-import { arrayOf, DURABLY } from './fragments.js';
-import { checking, claiming, renewing, settling, unclaiming } from './leases.js';
+import { among, arrayOf, DURABLY, impatiently } from './fragments.js';
+import { checking, renewing, settling } from './leases.js';
 import { putAll } from './put.js';
-import { asClient } from './query.js';
+import { asClient, isLockTimeout } from './query.js';
 import { watch } from './watch.js';
 
 /** The longest pause, in milliseconds, before a locked record is tried again. */
 const MAX_LOCK_PAUSE = 100;
+/** A lock that outlasts this is no statement's, but an open transaction's. */
+const BRIEF_LOCK = 30;
 
 type Statement<T> = (batch: readonly T[]) => Sql;
 
@@ -40,90 +42,103 @@ export interface PostgresStorageOptions {
 /** Messages in a PostgreSQL table. A batch is one statement, and so one round trip. */
 export class PostgresStorage extends SqlStorage implements PitstopStorage {
   private readonly opener: Opener<Database>;
-  /** The tokens of claims that failed, and yet may have been applied. */
-  private unconfirmed: string[] = [];
+  private readonly claimer = new Claimer();
 
   constructor(options: PostgresStorageOptions) {
     super();
-    this.opener = new Opener(() => Database.open(options));
+    this.opener = new Opener((deadline) => Database.open(options, deadline));
   }
 
-  async open(): Promise<void> {
-    await this.opener.open();
+  async open(deadline?: Deadline): Promise<void> {
+    await this.opener.open(deadline);
   }
 
   async close(): Promise<void> {
     await this.opener.close();
   }
 
-  async now(): Promise<number> {
+  async now(deadline?: Deadline): Promise<number> {
     const [{ now }] = (await this.read(
       sql`SELECT floor(extract(epoch FROM clock_timestamp()) * 1000)::bigint AS now`,
+      deadline,
     )) as [{ now: number }];
     return now;
   }
 
-  async put(puts: readonly Put[], now: number, session?: unknown): Promise<PutResult[]> {
-    return putAll(this.database, puts, now, asClient(session));
+  async put(
+    puts: readonly Put[],
+    now: number,
+    session?: unknown,
+    deadline?: Deadline,
+  ): Promise<PutResult[]> {
+    return putAll(this.database, puts, now, { session: asClient(session), deadline });
   }
 
-  async remove(ids: readonly string[], session?: unknown): Promise<boolean[]> {
-    const rows = await this.database.query<{ id: string }>(
-      sql`DELETE FROM ${this.tables.messages}
-          WHERE ${this.lockedInOrder(sql`id = ANY(${arrayOf(ids, 'text')})`)} AND ${DURABLY}
-          RETURNING id`,
-      asClient(session),
-    );
+  async remove(ids: readonly string[], session?: unknown, deadline?: Deadline): Promise<boolean[]> {
+    const target = this.target(sql`id = ANY(${arrayOf(ids, 'text')})`, deadline);
+    const rows = await this.database
+      .query<{ id: string }>(
+        sql`DELETE FROM ${this.tables.messages} WHERE ${target} AND ${DURABLY} RETURNING id`,
+        { session: asClient(session), deadline },
+      )
+      .catch((error) => {
+        throw deadline?.lockWait !== undefined && isLockTimeout(error)
+          ? new UnfinishedBatch()
+          : error;
+      });
     const removed = new Set(rows.map(({ id }) => id));
     return ids.map((id) => removed.delete(id));
   }
 
-  async claim(claim: Claim): Promise<MessageRecord[]> {
-    await this.undoUnconfirmed();
-    try {
-      const rows = await this.read<Row>(claiming(this.tables, claim));
-      return rows.map((row) => toClaimed(row, claim.token, claim.leaseEnd));
-    } catch (error) {
-      this.unconfirmed.push(claim.token);
-      throw error;
-    }
+  async claim(claim: Claim, deadline?: Deadline): Promise<MessageRecord[]> {
+    return this.claimer.claim(this.database, claim, deadline);
   }
 
-  override async nextDue(topics?: readonly string[]): Promise<Map<string, number>> {
-    await this.undoUnconfirmed();
-    return super.nextDue(topics);
+  override async nextDue(
+    topics?: readonly string[],
+    deadline?: Deadline,
+  ): Promise<Map<string, number>> {
+    await this.claimer.undoUnconfirmed(this.database, deadline);
+    return super.nextDue(topics, deadline);
   }
 
-  async renew(leases: readonly Lease[], leaseEnd: number): Promise<boolean[]> {
-    return this.fenced(leases, (batch) => renewing(this.tables, batch, leaseEnd));
+  async renew(leases: readonly Lease[], leaseEnd: number, deadline?: Deadline): Promise<boolean[]> {
+    return this.fenced(leases, (batch) => renewing(this.tables, batch, leaseEnd), deadline);
   }
 
-  async held(leases: readonly Lease[]): Promise<boolean[]> {
-    return this.matches(leases, (batch) => checking(this.tables, batch));
+  async held(leases: readonly Lease[], deadline?: Deadline): Promise<boolean[]> {
+    return this.matches(leases, (batch) => checking(this.tables, batch), deadline);
   }
 
-  async settle(settlements: readonly Settlement[]): Promise<boolean[]> {
-    return this.fenced(settlements, (batch) => settling(this.database, batch));
+  async settle(settlements: readonly Settlement[], deadline?: Deadline): Promise<boolean[]> {
+    return this.fenced(settlements, (batch) => settling(this.database, batch), deadline);
   }
 
-  async watch(wake: (wakeUp: WakeUp) => void, signal: AbortSignal): Promise<void> {
-    return watch(this.database, wake, signal);
+  async watch(
+    wake: (wakeUp: WakeUp) => void,
+    signal: AbortSignal,
+    timeout?: number,
+  ): Promise<void> {
+    return watch(this.database, wake, signal, timeout);
   }
 
   protected get tables(): Tables {
     return this.database.tables;
   }
 
-  protected read<T>(statement: Sql): Promise<T[]> {
-    return this.database.query(statement);
+  protected read<T>(statement: Sql, deadline?: Deadline): Promise<T[]> {
+    return this.database.query(statement, { deadline });
   }
 
-  protected async write(statement: Sql, wakeUp?: WakeUp): Promise<number> {
+  protected async write(statement: Sql, deadline?: Deadline, wakeUp?: WakeUp): Promise<number> {
     const notify = sql`, CASE WHEN count(*) > 0
       THEN pg_notify(${this.database.channel}, ${JSON.stringify(wakeUp)}) END`;
-    const [outcome] = await this.read<{ count: number }>(sql`
+    const [outcome] = await this.read<{ count: number }>(
+      sql`
       WITH changed AS (${statement} RETURNING 1)
-      SELECT count(*), ${DURABLY} ${wakeUp ? notify : NOTHING} FROM changed`);
+      SELECT count(*), ${DURABLY} ${wakeUp ? notify : NOTHING} FROM changed`,
+      deadline,
+    );
     return outcome?.count ?? 0;
   }
 
@@ -131,26 +146,20 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     return this.tables.messages;
   }
 
-  protected target(filter: Filter, now: number): Sql {
-    return this.lockedInOrder(matching(filter, now));
+  /** Batches take their locks in order of id, so that two cannot wait for each other. */
+  protected target(condition: Sql, deadline?: Deadline): Sql {
+    return sql`id = ANY(ARRAY(
+      SELECT id FROM ${this.tables.messages}
+      WHERE ${impatiently(deadline)} AND ${condition} ORDER BY id FOR UPDATE
+    ))`;
+  }
+
+  protected among(texts: readonly string[]): Sql {
+    return among(texts);
   }
 
   private get database(): Database {
     return this.opener.current;
-  }
-
-  private async undoUnconfirmed(): Promise<void> {
-    const tokens = [...this.unconfirmed];
-    if (tokens.length === 0) return;
-    await this.write(unclaiming(this.tables, tokens));
-    this.unconfirmed = this.unconfirmed.filter((token) => !tokens.includes(token));
-  }
-
-  /** Batches take their locks in order of id, so that two cannot wait for each other. */
-  private lockedInOrder(condition: Sql): Sql {
-    return sql`id = ANY(ARRAY(
-      SELECT id FROM ${this.tables.messages} WHERE ${condition} ORDER BY id FOR UPDATE
-    ))`;
   }
 
   /**
@@ -161,15 +170,23 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
   private async fenced<T extends Lease>(
     leases: readonly T[],
     statement: Statement<T>,
+    deadline?: Deadline,
   ): Promise<boolean[]> {
     const written = new Set<T>();
     for (let open = leases, pause = 1; ; pause = Math.min(pause * 2, MAX_LOCK_PAUSE)) {
-      const matched = await this.matches(open, statement);
+      const matched = await this.matches(open, statement, deadline);
       open.forEach((lease, index) => matched[index] && written.add(lease));
       const missed = open.filter((lease) => !written.has(lease));
-      const locked = await this.held(missed);
+      const locked = await this.held(missed, deadline);
       open = missed.filter((_, index) => locked[index]);
       if (open.length === 0) return leases.map((lease) => written.has(lease));
+      if (deadline?.lockWait !== undefined && pause > BRIEF_LOCK / 2) {
+        const unwritten = new Set(open);
+        const results = leases.map((lease) =>
+          unwritten.has(lease) ? undefined : written.has(lease),
+        );
+        throw new UnfinishedBatch({ results });
+      }
       await setTimeout(pause);
     }
   }
@@ -177,9 +194,10 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
   private async matches<T extends Lease>(
     leases: readonly T[],
     statement: Statement<T>,
+    deadline?: Deadline,
   ): Promise<boolean[]> {
     if (leases.length === 0) return [];
-    const [outcome] = await this.read<{ places: number[] | null }>(statement(leases));
+    const [outcome] = await this.read<{ places: number[] | null }>(statement(leases), deadline);
     const places = new Set(outcome?.places);
     return leases.map((_, index) => places.has(index + 1));
   }

@@ -1,4 +1,4 @@
-import type { ClientBase } from 'pg';
+import { UnfinishedBatch } from '../../core/unfinished-batch.js';
 import { keptChanging, MAX_ROUNDS } from '../rounds.js';
 import { planPut } from '../rules.js';
 import { DEAD } from '../sql/conditions.js';
@@ -14,9 +14,9 @@ import {
 } from '../sql/row.js';
 import { NOTHING, raw, sql } from '../sql/sql.js';
 import type { Put, PutResult } from '../storage.js';
-import type { Database } from './database.js';
-import { arrayOf, batchOf, DURABLY, wakeUpFor } from './fragments.js';
-import { sqlStateOf } from './query.js';
+import type { Database, Scope } from './database.js';
+import { arrayOf, batchOf, DURABLY, impatiently, wakeUpFor } from './fragments.js';
+import { isLockTimeout, sqlStateOf } from './query.js';
 
 /** Payload bytes in one statement. A parameter is one string, and strings have a limit. */
 const MAX_BYTES = 16 * 2 ** 20;
@@ -42,66 +42,73 @@ type Seen = ExistingRow & { id: string; basis: string };
 
 /**
  * Inserts what is new and reads the rest, in one statement; then changes the rest as planned. A
- * record that someone changed in between goes round again. No lock outlasts a statement, so this
- * works alike in the caller's transaction and out of one.
+ * record that someone changed in between goes round again. It needs no transaction, so it works
+ * alike in the caller's and out of one.
  */
 export async function putAll(
   database: Database,
   puts: readonly Put[],
   now: number,
-  session?: ClientBase,
+  scope: Scope,
 ): Promise<PutResult[]> {
   const entries: Entry[] = puts.map((put) => ({ put, row: toStoredRow(put.record) }));
   try {
-    for (const chunk of inChunks(entries)) await putChunk(database, chunk, now, session);
+    for (const chunk of inChunks(entries)) await putChunk(database, chunk, now, scope);
   } catch (error) {
     // Earlier statements stand, unless they were in a transaction, which the error has undone.
-    const refused = !session && sqlStateOf(error) !== undefined;
+    if (scope.deadline?.lockWait !== undefined && sqlStateOf(error) !== undefined) {
+      const results = entries.map(({ result }) => result);
+      throw new UnfinishedBatch({ results, cause: isLockTimeout(error) ? undefined : error });
+    }
+    const refused = !scope.session && sqlStateOf(error) !== undefined;
     if (!refused || !entries.some(({ result }) => result)) throw error;
     for (const entry of entries) entry.result ??= { action: 'fail', error };
   }
   return entries.map(({ result }) => result as PutResult);
 }
 
-async function putChunk(database: Database, entries: Entry[], now: number, session?: ClientBase) {
+async function putChunk(database: Database, entries: Entry[], now: number, scope: Scope) {
   for (let round = 0; round < MAX_ROUNDS; round++) {
     const open = entries.filter(({ result }) => !result);
     if (open.length === 0) return;
-    await putOnce(database, open, now, session);
+    await putOnce(database, open, now, scope);
   }
   const stuck = entries.find(({ result }) => !result);
   if (stuck) throw keptChanging(stuck.row.id);
 }
 
-async function putOnce(database: Database, entries: Entry[], now: number, session?: ClientBase) {
-  const { inserted, seen } = await insertOrRead(database, entries, session);
+async function putOnce(database: Database, entries: Entry[], now: number, scope: Scope) {
+  const { inserted, seen } = await insertOrRead(database, entries, scope);
   const planned = entries.flatMap((entry) => {
     if (inserted.has(entry.row.id)) entry.result = planPut(entry.put, undefined, now);
     const existing = seen.get(entry.row.id);
     if (entry.result || !existing) return [];
 
     const plan = planPut(entry.put, toExisting(existing), now);
-    if (plan.action === 'keep' || plan.action === 'refuse') entry.result = plan;
+    if (plan.action === 'refuse' || (plan.action === 'keep' && !scope.session)) entry.result = plan;
     entry.row.basis = existing.basis;
     return [{ entry, plan }];
   });
 
-  for (const action of ['replace', 'refresh'] as const) {
-    const writes = planned.filter(({ plan }) => plan.action === action);
+  for (const action of ['replace', 'refresh', 'keep'] as const) {
+    const writes = planned.filter(({ entry, plan }) => plan.action === action && !entry.result);
     if (writes.length === 0) continue;
     const rows = writes.map(({ entry }) => entry.row);
-    const changed = await change(database, action, rows, session);
+    const changed = await (action === 'keep'
+      ? hold(database, rows, scope)
+      : change(database, action, rows, scope));
     for (const { entry, plan } of writes) if (changed.has(entry.row.id)) entry.result = plan;
   }
 }
 
-async function insertOrRead(database: Database, entries: Entry[], session?: ClientBase) {
+async function insertOrRead(database: Database, entries: Entry[], scope: Scope) {
   const { messages } = database.tables;
   const rows = entries.map(({ row }) => row);
   const ids = rows.map(({ id }) => id);
   const fresh = entries.every(({ put }) => put.fresh);
   // Batches take their locks in order of id, so that two cannot wait for each other.
-  const unlessStored = sql`ORDER BY id COLLATE "C" ON CONFLICT DO NOTHING`;
+  const unlessStored = sql`
+    WHERE ${impatiently(scope.deadline)} ORDER BY id COLLATE "C" ON CONFLICT DO NOTHING`;
   const whatHappened = sql`,
     (SELECT json_agg(id) FROM changed) AS inserted,
     (SELECT json_agg(seen) FROM (
@@ -117,7 +124,7 @@ async function insertOrRead(database: Database, entries: Entry[], session?: Clie
           RETURNING id, topic, visible_at
         )
         SELECT ${DURABLY}, ${wakeUpFor(database.channel)} ${fresh ? NOTHING : whatHappened}`,
-    session,
+    scope,
   );
   return {
     inserted: new Set(fresh ? ids : outcome?.inserted),
@@ -130,14 +137,14 @@ async function change(
   database: Database,
   action: 'replace' | 'refresh',
   rows: Entry['row'][],
-  session?: ClientBase,
+  scope: Scope,
 ): Promise<Set<string>> {
   const { messages } = database.tables;
   const [outcome] = await database.query<{ ids: string[] | null }>(
     sql`WITH planned AS (
           SELECT batch.* FROM (
             SELECT * FROM ${batchOf(rows, { ...STORED_TYPES, basis: 'text' })}
-            ORDER BY id COLLATE "C"
+            WHERE ${impatiently(scope.deadline)} ORDER BY id COLLATE "C"
           ) AS batch, LATERAL (
             SELECT FROM ${messages} AS stored
             WHERE id = batch.id AND ${BASIS} = batch.basis FOR UPDATE
@@ -148,7 +155,27 @@ async function change(
           RETURNING stored.id, stored.topic, stored.visible_at
         )
         SELECT ${DURABLY}, ${wakeUpFor(database.channel)}, json_agg(id) AS ids FROM changed`,
-    session,
+    scope,
+  );
+  return new Set(outcome?.ids);
+}
+
+/**
+ * Locks the records that a transaction keeps, so that they cannot run before its work is committed.
+ * The lock is shared, so two such transactions do not wait for each other. Gives as `change` does.
+ */
+async function hold(database: Database, rows: Entry['row'][], scope: Scope): Promise<Set<string>> {
+  const [outcome] = await database.query<{ ids: string[] | null }>(
+    sql`WITH changed AS (
+          SELECT locked.* FROM (
+            SELECT * FROM ${batchOf(rows, { id: 'text', basis: 'text' })} ORDER BY id COLLATE "C"
+          ) AS batch, LATERAL (
+            SELECT id, topic, visible_at FROM ${database.tables.messages} AS stored
+            WHERE id = batch.id AND ${BASIS} = batch.basis FOR SHARE
+          ) AS locked
+        )
+        SELECT ${wakeUpFor(database.channel)}, json_agg(id) AS ids FROM changed`,
+    scope,
   );
   return new Set(outcome?.ids);
 }

@@ -26,6 +26,15 @@ export function sqlStateOf(error: unknown): string | undefined {
   return severity === undefined ? undefined : code;
 }
 
+export function isLockTimeout(error: unknown): boolean {
+  return sqlStateOf(error) === '55P03';
+}
+
+/** Whether a row's own values were refused: by a type, a constraint, a view's check or a trigger. */
+export function isRefusal(error: unknown): boolean {
+  return /^(22|23|44|P0)/.test(sqlStateOf(error) ?? '');
+}
+
 /** Goes by shape, as the app may have another copy of `pg`. */
 export function asClient(session: unknown): ClientBase | undefined {
   if (session === undefined) return undefined;

@@ -1,7 +1,8 @@
 import type { ClientBase, Pool } from 'pg';
+import { untilAborted, type Deadline } from '../../core/deadline.js';
 import { quote, sql } from '../sql/sql.js';
 import { Tables } from '../sql/tables.js';
-import { ignore } from './pool.js';
+import { connect, ignore } from './pool.js';
 import { query, sqlStateOf } from './query.js';
 
 const DIALECT = {
@@ -12,16 +13,17 @@ const DIALECT = {
 };
 
 /** Creates the tables if need be. Gives them with their schema, as a session may have another. */
-export async function setUp(pool: Pool, table: string | undefined): Promise<Tables> {
+export async function setUp(
+  pool: Pool,
+  table: string | undefined,
+  deadline?: Deadline,
+): Promise<Tables> {
   const tables = new Tables(table);
-  const client = await pool.connect();
+  const client = await connect(pool, deadline?.signal);
   client.on('error', ignore);
   let failed = false;
   try {
-    await client.query('BEGIN ISOLATION LEVEL READ COMMITTED');
-    const found = await createMissing(client, tables);
-    await client.query('COMMIT');
-    return found;
+    return await untilAborted(inTransaction(client, tables), deadline?.signal);
   } catch (error) {
     failed = true;
     // Class 42 is a missing column or right, and 3F a missing schema.
@@ -31,6 +33,13 @@ export async function setUp(pool: Pool, table: string | undefined): Promise<Tabl
     client.release(failed);
     client.off('error', ignore);
   }
+}
+
+async function inTransaction(client: ClientBase, tables: Tables): Promise<Tables> {
+  await client.query('BEGIN ISOLATION LEVEL READ COMMITTED');
+  const found = await createMissing(client, tables);
+  await client.query('COMMIT');
+  return found;
 }
 
 async function createMissing(client: ClientBase, wanted: Tables): Promise<Tables> {

@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { setTimeout as delay } from 'node:timers/promises';
-import type { Client, QueryConfig } from 'pg';
+import type { Client } from 'pg';
+import { Countdown } from '../../core/deadline.js';
 import { quote, sql } from '../sql/sql.js';
 import type { WakeUp } from '../storage.js';
 import type { Database } from './database.js';
@@ -12,7 +13,6 @@ const PING = 'ping:';
 const PATIENCE = 1000;
 /** A listener sends nothing, so it would never notice that its server has gone. */
 const HEARTBEAT = 30_000;
-const ROUND_TRIP = { text: 'SELECT 1', query_timeout: HEARTBEAT } as QueryConfig;
 /** The SQLSTATE classes of a lost connection, a lack of resources, and a shutdown. */
 const PASSING = /^(08|53|57)/;
 
@@ -21,6 +21,7 @@ export async function watch(
   database: Database,
   wake: (wakeUp: WakeUp) => void,
   signal: AbortSignal,
+  timeout = HEARTBEAT,
 ): Promise<void> {
   if (signal.aborted) return;
   const client = database.createClient();
@@ -31,15 +32,15 @@ export async function watch(
   });
 
   const listen = async () => {
-    await client.connect();
-    if (!(await hearsPing(database, client, ended.signal)) || ended.signal.aborted) return;
+    await new Countdown({ length: timeout }).run(() => client.connect());
+    if (!(await hearsPing(database, client, ended.signal, timeout)) || ended.signal.aborted) return;
     client.on('notification', ({ payload = '' }) => {
       if (!payload.startsWith(PING) && !ended.signal.aborted) wake(parseWakeUp(payload));
     });
     wake({});
     for (;;) {
-      await delay(HEARTBEAT, undefined, { signal: ended.signal });
-      await client.query(ROUND_TRIP);
+      await delay(Math.min(HEARTBEAT, timeout), undefined, { signal: ended.signal });
+      await roundTrip(client, 'SELECT 1', timeout);
     }
   };
 
@@ -54,22 +55,30 @@ export async function watch(
 }
 
 /** A pooler may accept `LISTEN` and pass nothing on, so only a ping from elsewhere proves it. */
-async function hearsPing(database: Database, client: Client, signal: AbortSignal) {
+async function hearsPing(database: Database, client: Client, signal: AbortSignal, timeout: number) {
   const ping = PING + randomUUID();
   const heard = new Promise<boolean>((resolve) => {
     client.on('notification', ({ payload }) => payload === ping && resolve(true));
   });
   try {
-    await client.query(`LISTEN ${quote(database.channel)}`);
-    await database.query(sql`SELECT pg_notify(${database.channel}, ${ping})`);
+    await roundTrip(client, `LISTEN ${quote(database.channel)}`, timeout);
+    await new Countdown({ length: timeout }).run((deadline) =>
+      database.query(sql`SELECT pg_notify(${database.channel}, ${ping})`, { deadline }),
+    );
   } catch (error) {
     const state = sqlStateOf(error);
     if (state === undefined || PASSING.test(state)) throw error;
     return false;
   }
   // A ping that is only slow still arrives ahead of the answer to a later query.
-  const silent = delay(PATIENCE, undefined, { signal }).then(() => client.query(ROUND_TRIP));
+  const silent = delay(PATIENCE, undefined, { signal }).then(() =>
+    roundTrip(client, 'SELECT 1', timeout),
+  );
   return Promise.race([heard, silent.then(() => false)]);
+}
+
+function roundTrip(client: Client, text: string, length: number): Promise<unknown> {
+  return new Countdown({ length }).run(() => client.query(text));
 }
 
 /** Anyone may notify the channel. What cannot be read wakes every topic. */

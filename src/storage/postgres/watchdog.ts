@@ -1,63 +1,70 @@
-import type { Pool } from 'pg';
+import type { Pool, PoolClient } from 'pg';
+import { untilAborted, type Deadline } from '../../core/deadline.js';
 import { unique } from '../../core/unique.js';
 import { raw, sql, type Sql } from '../sql/sql.js';
-import { clientBeside, cut, ignore } from './pool.js';
-import { query } from './query.js';
+import { clientBeside, connect, cut, ignore } from './pool.js';
+import { isLockTimeout, isRefusal, query } from './query.js';
 
-/** How long a statement goes unanswered before the server is asked about it. */
-const QUIET = 20_000;
 const INQUIRY = 10_000;
+const OVERDUE = Symbol('overdue');
 
 /**
- * Runs a statement, and gives up if its connection has gone silent, as after a failover. A plain
- * timeout would also fail long scans, and leave in the server each statement that waits for a lock.
+ * Runs a statement, and ends it on the server when its time is up. `statement_timeout` would not
+ * do: setting it takes a round trip behind a pooler, and it does not end a wait for a standby.
  */
-export async function queryWatched<T>(pool: Pool, statement: Sql): Promise<T[]> {
+export async function queryWatched<T>(pool: Pool, statement: Sql, deadline?: Deadline) {
   // A pooler hides the server's process id, so the statement is found by its text.
   const label = `/* pitstop ${unique()} */`;
-  const client = await pool.connect();
-  client.on('error', ignore);
+  const client = (await connect(pool, deadline?.signal)).on('error', ignore);
 
-  let outcome: 'answered' | 'failed' | undefined;
+  let reusable = false;
   let timer: NodeJS.Timeout | undefined;
   try {
-    const rows = await new Promise<T[]>((resolve, reject) => {
-      const wait = () => {
-        if (!outcome) timer = setTimeout(() => void inquire(), QUIET);
-      };
-      const inquire = async () => ((await isRunning(pool, label)) ? wait() : reject(silence()));
-      wait();
+    const answer = new Promise<T[] | typeof OVERDUE>((resolve, reject) => {
+      // One more turn: after a freeze of this process, the answer may be waiting in its socket.
+      if (deadline) timer = setTimeout(() => setImmediate(resolve, OVERDUE), deadline.serverTime());
       query<T>(client, sql`${raw(label)} ${statement}`).then(resolve, reject);
     });
-    outcome = 'answered';
-    return rows;
+    const rows = await untilAborted(answer, deadline?.signal);
+    reusable = rows !== OVERDUE;
+    if (rows !== OVERDUE) return rows;
+  } catch (error) {
+    reusable = isLockTimeout(error) || isRefusal(error);
+    throw error;
   } finally {
-    outcome ??= 'failed';
     clearTimeout(timer);
-    client.release(outcome === 'failed');
+    client.release(!reusable);
     client.off('error', ignore);
   }
+  throw new Error(await terminate(pool, label));
 }
 
-/** Whether a new connection finds the server at work on the statement, not waiting to answer it. */
-async function isRunning(pool: Pool, label: string): Promise<boolean> {
+/** Ends the statement from a new connection, and says what it was found doing. */
+async function terminate(pool: Pool, label: string): Promise<string> {
   const client = clientBeside(pool).on('error', ignore);
-  const limit = setTimeout(() => cut(client), INQUIRY);
+  const limit = setTimeout(() => cut(client), INQUIRY).unref();
   try {
     await client.connect();
-    const found = await query(
+    const [found] = await query<{ waits: string | null }>(
       client,
-      sql`SELECT FROM pg_stat_activity WHERE starts_with(query, ${label})
-          AND state = 'active' AND wait_event_type IS DISTINCT FROM 'Client'`,
+      sql`SELECT wait_event_type || ': ' || wait_event AS waits, pg_terminate_backend(pid)
+          FROM pg_stat_activity WHERE starts_with(query, ${label}) AND state = 'active'`,
     );
-    return found.length > 0;
+    if (found) {
+      return `PostgreSQL was still ${found.waits ? `waiting (${found.waits})` : 'at work'}.`;
+    }
+    await dropIdle(pool);
+    return 'The connection to PostgreSQL went silent.';
   } catch {
-    return false;
+    return 'PostgreSQL does not answer on a new connection either.';
   } finally {
     void client.end().then(() => clearTimeout(limit));
   }
 }
 
-function silence(): Error {
-  return new Error(`The connection to PostgreSQL has been silent for ${QUIET / 1000} seconds.`);
+/** What silenced one connection has most likely silenced all, and each would cost a deadline. */
+async function dropIdle(pool: Pool): Promise<void> {
+  const drop = (client: PoolClient) => client.on('error', ignore).release(true);
+  const spare = pool.idleCount - pool.waitingCount;
+  await Promise.all(Array.from({ length: spare }, () => pool.connect().then(drop, ignore)));
 }

@@ -1,6 +1,7 @@
 import { NEVER } from '../../core/schedule/schedule.js';
 import { FORMAT, type MessageState } from '../record.js';
-import type { Filter, ListQuery } from '../storage.js';
+import { exceptionsOf } from '../rules.js';
+import type { Claim, Filter, ListQuery } from '../storage.js';
 import { join, raw, sql, type Sql } from './sql.js';
 
 // These are literals because a planner matches a partial index by its text.
@@ -26,6 +27,17 @@ export function matching({ topic, state, idPrefix }: Filter, now: number): Sql {
   if (state !== undefined) conditions.push(inState(state, now));
   if (idPrefix !== undefined) conditions.push(startingWith(idPrefix));
   return join(conditions, ' AND ');
+}
+
+/** Gives a subquery of these texts, with one parameter however many there are. */
+export type Among = (texts: readonly string[]) => Sql;
+
+/** What a claim may take of a topic, if it is not paused. */
+export function claimable(claim: Claim, topic: Sql, among: Among): Sql {
+  const due = sql`${READABLE} AND topic = ${topic} AND visible_at <= ${claim.now}`;
+  const except = exceptionsOf(claim);
+  if (!except) return due;
+  return sql`${due} AND NOT (id IN (${among(except.ids)}) AND version IN (${among(except.versions)}))`;
 }
 
 /** The records after the page before, in a form that an index can seek to. */

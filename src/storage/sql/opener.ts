@@ -1,3 +1,4 @@
+import type { Deadline } from '../../core/deadline.js';
 import { PitstopError } from '../../core/errors.js';
 
 /** Keeps one database open, however `open` and `close` repeat or overlap. */
@@ -5,16 +6,16 @@ export class Opener<T extends { close(): void | Promise<void> }> {
   private opened?: T;
   private queue: Promise<unknown> = Promise.resolve();
 
-  constructor(private readonly connect: () => Promise<T>) {}
+  constructor(private readonly connect: (deadline?: Deadline) => Promise<T>) {}
 
   get current(): T {
     if (!this.opened) throw new PitstopError('PITSTOP_CLOSED', 'The storage is not open.');
     return this.opened;
   }
 
-  open(): Promise<void> {
+  open(deadline?: Deadline): Promise<void> {
     return this.inTurn(async () => {
-      this.opened ??= await this.connect();
+      this.opened ??= await this.connect(deadline);
     });
   }
 

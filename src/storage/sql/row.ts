@@ -59,7 +59,7 @@ export interface Row extends StoredRow {
 
 export type ExistingRow = Pick<
   Row,
-  'format' | 'topic' | 'schedule' | 'due_at' | 'visible_at' | 'lease_end' | 'attempts'
+  'format' | 'topic' | 'version' | 'schedule' | 'due_at' | 'visible_at' | 'lease_end' | 'attempts'
 >;
 
 export const PROGRESS_NAMES = Object.keys(PROGRESS_TYPES) as (keyof ProgressRow)[];
@@ -68,7 +68,7 @@ export const STORED_NAMES = Object.keys(STORED_TYPES) as (keyof StoredRow)[];
 export const STORED_COLUMNS = raw(STORED_NAMES.join(', '));
 export const ALL_COLUMNS = raw([...STORED_NAMES, 'token', 'lease_end'].join(', '));
 export const EXISTING_COLUMNS = raw(
-  'format, topic, schedule, due_at, visible_at, lease_end, attempts',
+  'format, topic, version, schedule, due_at, visible_at, lease_end, attempts',
 );
 
 export function toProgressRow(progress: Progress): ProgressRow {
@@ -96,10 +96,11 @@ export function toStoredRow(record: MessageRecord): StoredRow {
   });
 }
 
-export function toExisting(row: ExistingRow): Existing {
+export function toExisting(row: ExistingRow): Required<Existing> {
   return {
     format: row.format,
     topic: row.topic,
+    version: row.version,
     schedule: fromJson(row.schedule) as Existing['schedule'],
     dueAt: row.due_at,
     visibleAt: numberOr(NEVER, row.visible_at),
@@ -111,7 +112,6 @@ export function toExisting(row: ExistingRow): Existing {
 export function toRecord(row: Row): MessageRecord {
   return Object.assign(toExisting(row), {
     id: row.id,
-    version: row.version,
     payload: row.payload && decodePayload(row.payload),
     retry: fromJson(row.retry) as MessageRecord['retry'],
     scheduleId: row.schedule_id,

@@ -1,3 +1,4 @@
+import type { Deadline } from '../../core/deadline.js';
 import { show } from '../../core/message/show.js';
 import { NEVER } from '../../core/schedule/schedule.js';
 import { unreadable, type MessageRecord, type Progress } from '../record.js';
@@ -15,20 +16,26 @@ import { ALL_COLUMNS, PROGRESS_NAMES, toProgressRow, toRecord, type Row } from '
 import { join, raw, sql, type Sql } from './sql.js';
 import type { Tables } from './tables.js';
 
-/** The steps of the contract that are one statement, and the same one in SQLite and PostgreSQL. */
+/** The rows that one statement of a bulk operation changes. */
+const CHUNK = 2_000;
+
+/** The steps of the contract that are the same in SQLite and PostgreSQL. */
 export abstract class SqlStorage {
-  abstract now(): Promise<number>;
+  readonly claimsExcept: boolean = true;
+  abstract now(deadline?: Deadline): Promise<number>;
   protected abstract readonly tables: Tables;
 
-  protected abstract read<T>(statement: Sql): Promise<T[]>;
+  protected abstract read<T>(statement: Sql, deadline?: Deadline): Promise<T[]>;
   /** Gives the number of rows changed, and sends `wakeUp` if there are any. */
-  protected abstract write(statement: Sql, wakeUp?: WakeUp): Promise<number>;
+  protected abstract write(statement: Sql, deadline?: Deadline, wakeUp?: WakeUp): Promise<number>;
   /** The table to read the records of `filter` from, with any hint that the planner needs. */
   protected abstract source(filter: Filter): Sql;
-  /** The condition for a write to all the records of `filter`. */
-  protected abstract target(filter: Filter, now: number): Sql;
+  /** The condition for a write to the rows that meet `condition`. */
+  protected abstract target(condition: Sql, deadline?: Deadline): Sql;
+  /** A subquery of these texts, as the column `value`. */
+  protected abstract among(texts: readonly string[]): Sql;
 
-  async nextDue(topics?: readonly string[]): Promise<Map<string, number>> {
+  async nextDue(topics?: readonly string[], deadline?: Deadline): Promise<Map<string, number>> {
     if (topics?.length === 0) return new Map();
     const { messages, paused } = this.tables;
     const firstTopic = (condition: Sql) =>
@@ -37,7 +44,7 @@ export abstract class SqlStorage {
     const wanted = this.tables.quoted('_topics');
     // With no topics given, it hops through the index from each topic to the next.
     const names = topics
-      ? sql`VALUES ${join(topics.map((topic) => sql`(${topic})`))}`
+      ? this.among(topics)
       : sql`SELECT ${firstTopic(sql`TRUE`)}
             UNION ALL SELECT ${firstTopic(sql`topic > name`)} FROM ${wanted} WHERE name IS NOT NULL`;
 
@@ -46,33 +53,36 @@ export abstract class SqlStorage {
       ORDER BY visible_at LIMIT 1
     )`;
 
-    const rows = await this.read<{ name: string; at: number | null; stray: unknown }>(sql`
+    const rows = await this.read<{ name: string; at: number | null; stray: unknown }>(
+      sql`
       WITH RECURSIVE ${wanted} (name) AS (${names})
       SELECT name, ${earliest(ALIVE)} AS at, ${earliest(STRAY)} AS stray
-      FROM ${wanted} WHERE name NOT IN (${paused})`);
-    for (const { name, stray } of rows) if (stray !== null) await this.setAside(name, stray);
+      FROM ${wanted} WHERE name NOT IN (${paused})`,
+      deadline,
+    );
+    for (const { name, stray } of rows) {
+      // They are in no claim's way, so one that is locked or refused can wait for the next look.
+      if (stray !== null) await this.setAside(name, stray, deadline).catch(() => undefined);
+    }
     return new Map(rows.flatMap(({ name, at }) => (at === null ? [] : [[name, at]])));
   }
 
-  async get(id: string): Promise<MessageRecord | null> {
+  async get(id: string, deadline?: Deadline): Promise<MessageRecord | null> {
     const [row] = await this.read<Row>(
       sql`SELECT ${ALL_COLUMNS} FROM ${this.tables.messages} WHERE id = ${id}`,
+      deadline,
     );
     return row ? toRecord(row) : null;
   }
 
-  async list(query: ListQuery, now: number): Promise<MessageRecord[]> {
-    const order = query.idPrefix === undefined ? sql`topic, visible_at, id` : sql`id`;
-    const rows = await this.read<Row>(sql`
-      SELECT ${ALL_COLUMNS} FROM ${this.source(query)}
-      WHERE ${pastCursor(query)} AND ${matching(query, now)}
-      ORDER BY ${order} LIMIT ${query.limit}`);
-    return rows.map(toRecord);
+  async list(query: ListQuery, now: number, deadline?: Deadline): Promise<MessageRecord[]> {
+    return (await this.read<Row>(this.page(ALL_COLUMNS, query, now), deadline)).map(toRecord);
   }
 
   /** The running are counted apart and taken off, so that the long scan reads only an index. */
-  async count(now: number): Promise<TopicCount[]> {
-    const rows = await this.read<Omit<TopicCount, 'paused'> & { paused: number }>(sql`
+  async count(now: number, deadline?: Deadline): Promise<TopicCount[]> {
+    const rows = await this.read<Omit<TopicCount, 'paused'> & { paused: number }>(
+      sql`
       SELECT topic,
         sum(total - running - dead) AS scheduled, sum(running) AS running, sum(dead) AS dead,
         sum(overdue) AS overdue, min(oldest) AS "oldestOverdueAt", sum(paused) AS paused
@@ -87,26 +97,35 @@ export abstract class SqlStorage {
         UNION ALL
         SELECT value, 0, 0, 0, 0, NULL, 1 FROM (${this.tables.paused}) AS paused
       ) AS parts
-      GROUP BY topic`);
+      GROUP BY topic`,
+      deadline,
+    );
     return rows.map((row) => ({ ...row, paused: row.paused > 0 }));
   }
 
-  async histogram({ topic, from, step, steps }: HistogramQuery, now: number): Promise<number[]> {
+  async histogram(
+    { topic, from, step, steps }: HistogramQuery,
+    now: number,
+    deadline?: Deadline,
+  ): Promise<number[]> {
     const perStep = (filter: Filter, count: Sql) => sql`
       SELECT (visible_at - CAST(${from} AS bigint)) / CAST(${step} AS bigint) AS step, ${count} AS n
       FROM ${this.source(filter)}
       WHERE ${matching(filter, now)} AND visible_at >= ${from} AND visible_at < ${from + step * steps}
       GROUP BY 1`;
-    const rows = await this.read<{ step: number; n: number }>(sql`
+    const rows = await this.read<{ step: number; n: number }>(
+      sql`
       ${perStep({ topic }, sql`count(*)`)}
-      UNION ALL ${perStep({ topic, state: 'running' }, sql`-count(*)`)}`);
+      UNION ALL ${perStep({ topic, state: 'running' }, sql`-count(*)`)}`,
+      deadline,
+    );
 
     const counts = new Array<number>(steps).fill(0);
     for (const row of rows) counts[row.step] = (counts[row.step] ?? 0) + row.n;
     return counts;
   }
 
-  async move(seen: MessageRecord, progress: Progress): Promise<boolean> {
+  async move(seen: MessageRecord, progress: Progress, deadline?: Deadline): Promise<boolean> {
     const row = toProgressRow(progress);
     const changes = join(PROGRESS_NAMES.map((name) => sql`${raw(name)} = ${row[name]}`));
     const sameTime = seen.visibleAt >= NEVER ? DEAD : sql`visible_at = ${seen.visibleAt}`;
@@ -114,43 +133,76 @@ export abstract class SqlStorage {
       sql`UPDATE ${this.tables.messages} SET ${changes}, token = NULL, lease_end = NULL
           WHERE id = ${seen.id} AND ${READABLE_BY_KEY} AND version = ${seen.version}
             AND token IS NOT DISTINCT FROM ${seen.token} AND ${sameTime}`,
+      deadline,
       { topic: seen.topic, visibleAt: progress.visibleAt },
     );
     return moved > 0;
   }
 
-  async revive(filter: Omit<Filter, 'state'>, now: number): Promise<number> {
-    return this.write(
-      sql`UPDATE ${this.tables.messages} SET visible_at = ${now}, attempts = 0
-          WHERE ${this.target({ ...filter, state: 'dead' }, now)}`,
-      { topic: filter.topic, visibleAt: now },
-    );
+  async revive(filter: Omit<Filter, 'state'>, now: number, deadline?: Deadline): Promise<number> {
+    const update = sql`UPDATE ${this.tables.messages} SET visible_at = ${now}, attempts = 0`;
+    const wakeUp = { topic: filter.topic, visibleAt: now };
+    return this.writeInChunks(update, { ...filter, state: 'dead' }, now, deadline, wakeUp);
   }
 
-  async removeMany(filter: Filter, now: number): Promise<number> {
-    return this.write(sql`DELETE FROM ${this.tables.messages} WHERE ${this.target(filter, now)}`);
+  async removeMany(filter: Filter, now: number, deadline?: Deadline): Promise<number> {
+    return this.writeInChunks(sql`DELETE FROM ${this.tables.messages}`, filter, now, deadline);
   }
 
-  async setPaused(topic: string, paused: boolean): Promise<void> {
+  async setPaused(topic: string, paused: boolean, deadline?: Deadline): Promise<void> {
     const { meta } = this.tables;
-    if (paused) {
-      await this.write(sql`INSERT INTO ${meta} VALUES ('paused', ${topic}) ON CONFLICT DO NOTHING`);
-    } else {
-      await this.write(sql`DELETE FROM ${meta} WHERE name = 'paused' AND value = ${topic}`, {
-        topic,
-      });
+    const statement = paused
+      ? sql`INSERT INTO ${meta} VALUES ('paused', ${topic}) ON CONFLICT DO NOTHING`
+      : sql`DELETE FROM ${meta} WHERE name = 'paused' AND value = ${topic}`;
+    await this.write(statement, deadline, paused ? undefined : { topic });
+  }
+
+  private page(columns: Sql, query: ListQuery, now: number): Sql {
+    const order = query.idPrefix === undefined ? sql`topic, visible_at, id` : sql`id`;
+    return sql`
+      SELECT ${columns} FROM ${this.source(query)}
+      WHERE ${pastCursor(query)} AND ${matching(query, now)}
+      ORDER BY ${order} LIMIT ${query.limit}`;
+  }
+
+  /** A chunk at a time, so that no statement holds its locks, or the event loop, for long. */
+  private async writeInChunks(
+    statement: Sql,
+    filter: Filter,
+    now: number,
+    deadline?: Deadline,
+    wakeUp?: WakeUp,
+  ): Promise<number> {
+    type Position = NonNullable<ListQuery['after']>;
+    const columns = sql`id, topic, visible_at AS "visibleAt"`;
+    let written = 0;
+    for (let after: Position | undefined; ; deadline?.progressed()) {
+      const query = { ...filter, after, limit: CHUNK };
+      const rows = await this.read<Position>(this.page(columns, query, now), deadline);
+      const ids = this.among(rows.map(({ id }) => id));
+      // `IS TRUE` checks each row again without tempting the planner away from the key.
+      const target = this.target(sql`id IN (${ids}) AND (${matching(filter, now)}) IS TRUE`);
+      const changed = await this.write(sql`${statement} WHERE ${target}`, deadline, wakeUp);
+      written += changed;
+      if (rows.length < CHUNK) return written;
+      // A live row can move behind a cursor, so those are sought from the start each time. A dead
+      // one cannot, and must not be met again if it dies again.
+      if (filter.state === 'dead' || changed === 0) after = rows.at(-1);
     }
   }
 
   /** No claim would ever find these, so the engine cannot. */
-  private async setAside(topic: string, example: unknown): Promise<void> {
+  private async setAside(topic: string, example: unknown, deadline?: Deadline): Promise<void> {
     const message = unreadable(
       `\`visible_at\` is not epoch milliseconds, but like ${show(example)}.`,
     );
-    const lastError = JSON.stringify({ message, at: await this.now() });
-    await this.write(sql`
+    const lastError = JSON.stringify({ message, at: await this.now(deadline) });
+    await this.write(
+      sql`
       UPDATE ${this.tables.messages}
       SET visible_at = ${NEVER}, last_error = ${lastError}, token = NULL, lease_end = NULL
-      WHERE ${READABLE} AND topic = ${topic} AND ${STRAY}`);
+      WHERE ${this.target(sql`${READABLE} AND topic = ${topic} AND ${STRAY}`, deadline)}`,
+      deadline,
+    );
   }
 }

@@ -2,15 +2,16 @@ import { mkdir } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import type BetterSqlite3 from 'better-sqlite3';
+import type { Deadline } from '../../core/deadline.js';
 import { PitstopError } from '../../core/errors.js';
 import { loadPeer } from '../../core/load-peer.js';
 import { show } from '../../core/message/show.js';
 import { NOTHING, sql, type Sql } from '../sql/sql.js';
 import type { Tables } from '../sql/tables.js';
 
-/** How long a write waits for another process's, in milliseconds. */
+/** How long a step with no deadline waits for another connection's write, in milliseconds. */
 const BUSY_TIMEOUT = 10_000;
-const BUSY_PAUSE = 20;
+const MAX_BUSY_PAUSE = 20;
 
 const DIALECT = { key: sql`text`, bytes: sql`blob`, tableOptions: NOTHING };
 
@@ -20,7 +21,7 @@ export class Database {
 
   private constructor(private readonly driver: BetterSqlite3.Database) {}
 
-  static async open(path: string, tables: Tables): Promise<Database> {
+  static async open(path: string, tables: Tables, deadline?: Deadline): Promise<Database> {
     const { default: Driver } = await loadPeer(
       'better-sqlite3@12',
       'The SQLite backend',
@@ -29,9 +30,9 @@ export class Database {
     let database: Database | undefined;
     try {
       await mkdir(dirname(path), { recursive: true });
-      database = new Database(new Driver(path, { timeout: BUSY_TIMEOUT }));
-      await database.useWriteAheadLog();
-      database.setUp(tables);
+      // The driver's own wait for a lock would block the event loop.
+      const opened = (database = new Database(new Driver(path, { timeout: 0 })));
+      await whenFree(() => opened.setUp(tables), deadline);
       return database;
     } catch (cause) {
       database?.close();
@@ -48,6 +49,12 @@ export class Database {
   all<T>(statement: Sql): T[] {
     const { text, values } = statement.render(() => '?');
     return this.cached(text).all(values) as T[];
+  }
+
+  /** Reads each row only when it is asked for. */
+  iterate<T>(statement: Sql): Iterable<T> {
+    const { text, values } = statement.render(() => '?');
+    return this.cached(text).iterate(values) as Iterable<T>;
   }
 
   /** Gives the number of rows changed. */
@@ -79,23 +86,9 @@ export class Database {
     return statement;
   }
 
-  /** When two processes switch a new file at once, one is refused without the busy timeout. */
-  private async useWriteAheadLog(): Promise<void> {
-    for (let waited = 0; ; waited += BUSY_PAUSE) {
-      const started = performance.now();
-      try {
-        this.driver.pragma('journal_mode = WAL');
-        this.driver.pragma('synchronous = FULL');
-        return;
-      } catch (error) {
-        waited += performance.now() - started;
-        if (!codeOf(error).startsWith('SQLITE_BUSY') || waited >= BUSY_TIMEOUT) throw error;
-        await setTimeout(BUSY_PAUSE);
-      }
-    }
-  }
-
   private setUp(tables: Tables): void {
+    this.driver.pragma('journal_mode = WAL');
+    this.driver.pragma('synchronous = FULL');
     try {
       this.transaction(() => {
         const meta = this.all(sql`SELECT 1 FROM pragma_table_info(${tables.nameOf('_meta')})`);
@@ -106,6 +99,26 @@ export class Database {
       throw codeOf(error) === 'SQLITE_ERROR' ? tables.unusable(error as Error) : error;
     }
   }
+}
+
+/** Tries `work` until no other connection holds the file, and lets the event loop run meanwhile. */
+export async function whenFree<T>(work: () => T, deadline: Deadline | undefined): Promise<T> {
+  const until = performance.now() + (deadline?.serverTime() ?? BUSY_TIMEOUT);
+  for (let pause = 1; ; pause = Math.min(MAX_BUSY_PAUSE, pause * 2)) {
+    deadline?.signal.throwIfAborted();
+    try {
+      return work();
+    } catch (error) {
+      const left = until - performance.now();
+      if (!codeOf(error).startsWith('SQLITE_BUSY') || left <= 0) throw error;
+      await setTimeout(Math.min(left, pause * (0.5 + Math.random())));
+    }
+  }
+}
+
+/** Whether a constraint or a trigger refused a row. Only its statement is undone. */
+export function isRefusal(error: unknown): boolean {
+  return codeOf(error).startsWith('SQLITE_CONSTRAINT');
 }
 
 function codeOf(error: unknown): string {

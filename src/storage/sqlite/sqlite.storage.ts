@@ -1,8 +1,9 @@
 import { setImmediate } from 'node:timers/promises';
+import type { Deadline } from '../../core/deadline.js';
 import { PitstopValidationError } from '../../core/errors.js';
 import type { MessageRecord } from '../record.js';
-import { planPut, withinQuota } from '../rules.js';
-import { matching, READABLE, READABLE_BY_KEY } from '../sql/conditions.js';
+import { planPut, withinBytes, withinQuota } from '../rules.js';
+import { claimable, READABLE_BY_KEY } from '../sql/conditions.js';
 import { Opener } from '../sql/opener.js';
 import {
   ALL_COLUMNS,
@@ -29,7 +30,7 @@ import type {
   PutResult,
   Settlement,
 } from '../storage.js';
-import { Database } from './database.js';
+import { Database, isRefusal, whenFree } from './database.js';
 
 export interface SqliteStorageOptions {
   /** The database file. It is created if it is missing, and so is its folder. */
@@ -46,31 +47,37 @@ const HOLDS = sql`id = ? AND token = ? AND ${READABLE_BY_KEY}`;
 /** Messages in one file, which the processes of one machine can share. A batch is one commit. */
 export class SqliteStorage extends SqlStorage implements PitstopStorage {
   protected readonly tables: Tables;
-  private readonly database = new Opener(() => Database.open(this.options.path, this.tables));
+  private readonly database = new Opener((deadline) =>
+    Database.open(this.options.path, this.tables, deadline),
+  );
 
   constructor(private readonly options: SqliteStorageOptions) {
     super();
     this.tables = new Tables(options.table);
   }
 
-  async open(): Promise<void> {
-    await this.database.open();
+  async open(deadline?: Deadline): Promise<void> {
+    await this.database.open(deadline);
   }
 
   async close(): Promise<void> {
     await this.database.close();
   }
 
-  async now(): Promise<number> {
-    const [{ now }] = (await this.read(sql`SELECT round(unixepoch('subsec') * 1000) AS now`)) as [
-      { now: number },
-    ];
+  async now(deadline?: Deadline): Promise<number> {
+    const statement = sql`SELECT round(unixepoch('subsec') * 1000) AS now`;
+    const [{ now }] = (await this.read(statement, deadline)) as [{ now: number }];
     return now;
   }
 
-  async put(puts: readonly Put[], now: number, session?: unknown): Promise<PutResult[]> {
+  async put(
+    puts: readonly Put[],
+    now: number,
+    session?: unknown,
+    deadline?: Deadline,
+  ): Promise<PutResult[]> {
     refuseSession(session);
-    return this.transaction((database, messages) => {
+    return this.transaction(deadline, (database, messages) => {
       const find = database.prepare<ExistingRow>(
         sql`SELECT ${EXISTING_COLUMNS} FROM ${messages} WHERE id = ?`,
       );
@@ -96,39 +103,50 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
     });
   }
 
-  async remove(ids: readonly string[], session?: unknown): Promise<boolean[]> {
+  async remove(ids: readonly string[], session?: unknown, deadline?: Deadline): Promise<boolean[]> {
     refuseSession(session);
-    return this.transaction((database, messages) => {
+    return this.transaction(deadline, (database, messages) => {
       const remove = database.prepare(sql`DELETE FROM ${messages} WHERE id = ?`);
       return ids.map((id) => remove.run(id).changes > 0);
     });
   }
 
-  async claim({ quotas, token, now, leaseEnd }: Claim): Promise<MessageRecord[]> {
-    const rows = await this.transaction((database, messages) => {
-      const due = database.prepare<Row & { rowid: number }>(sql`
-        SELECT rowid, ${ALL_COLUMNS} FROM ${messages}
-        WHERE ${READABLE} AND topic = ? AND visible_at <= ? ORDER BY visible_at, id LIMIT ?`);
+  async claim(claim: Claim, deadline?: Deadline): Promise<MessageRecord[]> {
+    const { quotas, token, leaseEnd } = claim;
+    const rows = await this.transaction(deadline, (database, messages) => {
       const lease = database.prepare(sql`
         UPDATE ${messages} SET token = ?, lease_end = ?, visible_at = ?, attempts = attempts + 1
         WHERE rowid = ?`);
-
       const paused = new Set(
         database.all<{ value: string }>(this.tables.paused).map(({ value }) => value),
       );
-      const taken = quotas
+      return quotas
         .filter(({ topic }) => !paused.has(topic))
-        .flatMap((quota) =>
-          withinQuota(due.all(quota.topic, now, quota.slots + quota.ahead), quota),
-        );
-      for (const { rowid } of taken) lease.run(token, leaseEnd, leaseEnd, rowid);
-      return taken;
+        .flatMap((quota) => {
+          const due = database.iterate<Row & { rowid: number }>(sql`
+            SELECT rowid, ${ALL_COLUMNS} FROM ${messages}
+            WHERE ${claimable(claim, sql`${quota.topic}`, among)}
+            ORDER BY visible_at, id LIMIT ${quota.slots + quota.ahead}`);
+          return withinQuota(
+            withinBytes(due, claim, (row) => row.payload?.length ?? 0),
+            quota,
+          );
+        })
+        .filter((row) => {
+          try {
+            return lease.run(token, leaseEnd, leaseEnd, row.rowid).changes > 0;
+          } catch (error) {
+            if (!isRefusal(error) || !claim.passOver) throw error;
+            claim.passOver(row, error);
+            return false;
+          }
+        });
     });
     return rows.map((row) => toClaimed(row, token, leaseEnd));
   }
 
-  async renew(leases: readonly Lease[], leaseEnd: number): Promise<boolean[]> {
-    return this.transaction((database, messages) => {
+  async renew(leases: readonly Lease[], leaseEnd: number, deadline?: Deadline): Promise<boolean[]> {
+    return this.transaction(deadline, (database, messages) => {
       const renew = database.prepare(sql`
         UPDATE ${messages} SET lease_end = max(lease_end, ?), visible_at = max(visible_at, ?)
         WHERE ${HOLDS}`);
@@ -136,14 +154,15 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
     });
   }
 
-  async held(leases: readonly Lease[]): Promise<boolean[]> {
-    const database = await this.turn();
-    const find = database.prepare(sql`SELECT 1 FROM ${this.tables.messages} WHERE ${HOLDS}`);
-    return leases.map(({ id, token }) => find.get(id, token) !== undefined);
+  async held(leases: readonly Lease[], deadline?: Deadline): Promise<boolean[]> {
+    return this.use(deadline, (database) => {
+      const find = database.prepare(sql`SELECT 1 FROM ${this.tables.messages} WHERE ${HOLDS}`);
+      return leases.map(({ id, token }) => find.get(id, token) !== undefined);
+    });
   }
 
-  async settle(settlements: readonly Settlement[]): Promise<boolean[]> {
-    return this.transaction((database, messages) => {
+  async settle(settlements: readonly Settlement[], deadline?: Deadline): Promise<boolean[]> {
+    return this.transaction(deadline, (database, messages) => {
       const endLease = (changes: Sql) =>
         sql`UPDATE ${messages} SET ${changes}, token = NULL, lease_end = NULL WHERE ${HOLDS}`;
       const remove = database.prepare(sql`DELETE FROM ${messages} WHERE ${HOLDS} AND version = ?`);
@@ -165,12 +184,12 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
     });
   }
 
-  protected async read<T>(statement: Sql): Promise<T[]> {
-    return (await this.turn()).all<T>(statement);
+  protected async read<T>(statement: Sql, deadline?: Deadline): Promise<T[]> {
+    return this.use(deadline, (database) => database.all<T>(statement));
   }
 
-  protected async write(statement: Sql): Promise<number> {
-    return this.transaction((database) => database.run(statement));
+  protected async write(statement: Sql, deadline?: Deadline): Promise<number> {
+    return this.transaction(deadline, (database) => database.run(statement));
   }
 
   /** SQLite keeps no statistics here, and its guess among the indexes is often the slow one. */
@@ -183,20 +202,34 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
     return sql`${messages} INDEXED BY ${raw(key)}`;
   }
 
-  protected target(filter: Filter, now: number): Sql {
-    return sql`rowid IN (SELECT rowid FROM ${this.source(filter)} WHERE ${matching(filter, now)})`;
+  protected target(condition: Sql): Sql {
+    return condition;
   }
 
-  private async transaction<T>(work: (database: Database, messages: Sql) => T): Promise<T> {
-    const database = await this.turn();
-    return database.transaction(() => work(database, this.tables.messages));
+  protected among(texts: readonly string[]): Sql {
+    return among(texts);
+  }
+
+  private transaction<T>(
+    deadline: Deadline | undefined,
+    work: (database: Database, messages: Sql) => T,
+  ): Promise<T> {
+    const { messages } = this.tables;
+    return this.use(deadline, (database) => database.transaction(() => work(database, messages)));
   }
 
   /** The driver is synchronous: with no pause between steps, a backlog would starve all I/O. */
-  private async turn(): Promise<Database> {
+  private async use<T>(
+    deadline: Deadline | undefined,
+    work: (database: Database) => T,
+  ): Promise<T> {
     await setImmediate();
-    return this.database.current;
+    return whenFree(() => work(this.database.current), deadline);
   }
+}
+
+function among(texts: readonly string[]): Sql {
+  return sql`SELECT value FROM json_each(${JSON.stringify(texts)})`;
 }
 
 function insertInto(messages: Sql): Sql {

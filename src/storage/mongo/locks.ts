@@ -1,0 +1,88 @@
+// A write to a record that an open transaction has written waits until the transaction ends, and
+// so does the rest of its batch. MongoDB has no way to skip it, nor a limit for that wait alone.
+// So such a write gets a short `maxTimeMS`, on top of what this server has lately needed.
+import type { mongo } from 'mongoose';
+import { RESERVED_PREFIX } from '../../core/message/id.js';
+import { UnfinishedBatch } from '../../core/unfinished-batch.js';
+import { isOutOfTime } from './errors.js';
+import type { MessageWrite } from './message.schema.js';
+import type { Messages } from './messages.js';
+
+const PER_RECORD = 0.5;
+const PACE_MARGIN = 3;
+
+/** How long a write takes here when nothing is locked, its wait for a majority included. */
+export class Pace {
+  private usual = 0;
+
+  /** A write that changes nothing is quick on any server, so one quick write only halves it. */
+  note(took: number): void {
+    this.usual = Math.max(took, this.usual / 2);
+  }
+
+  set(took: number): void {
+    this.usual = took;
+  }
+
+  allow(lockWait: number, records: number): number {
+    return Math.ceil(lockWait + PACE_MARGIN * this.usual + PER_RECORD * records);
+  }
+}
+
+export interface Haste {
+  /** Default: that of the step's deadline. With none, the write waits as long as it may. */
+  lockWait?: number;
+  /** `false` leaves the wait for a majority to a later write. */
+  durable?: boolean;
+}
+
+export function isHasty(messages: Messages, lockWait = messages.deadline?.lockWait): boolean {
+  // A standalone server has no transactions.
+  return lockWait !== undefined && !messages.connection.standalone;
+}
+
+/** Writes to so many records. If a lock or a slow server holds it up, `isOutOfTime` is its error. */
+export async function writeInHaste(
+  messages: Messages,
+  writes: MessageWrite[],
+  records: number,
+  { lockWait = messages.deadline?.lockWait, durable = true }: Haste = {},
+): Promise<mongo.BulkWriteResult> {
+  const { pace } = messages.connection;
+  const maxTimeMS = isHasty(messages, lockWait) ? pace.allow(lockWait!, records) : undefined;
+  if (!durable) return messages.write(writes, { maxTimeMS, writeConcern: { w: 1 } });
+  const began = performance.now();
+  const result = await messages.write(writes, { maxTimeMS });
+  pace.note(performance.now() - began);
+  return result;
+}
+
+/**
+ * Waits until a majority has all that was written to these records so far. It changes nothing, so
+ * no lock can hold it up, and how long it takes is the server's true pace.
+ */
+export async function catchUp(messages: Messages, ids: readonly string[]): Promise<void> {
+  const token = `${RESERVED_PREFIX}none`;
+  const filter = { _id: { $in: [...ids] }, token };
+  const began = performance.now();
+  await messages.write([{ updateMany: { filter, update: { $set: { token } } } }]);
+  messages.connection.pace.set(performance.now() - began);
+}
+
+/** Runs a step that is safe to repeat, and asks for that if a hasty write of it ran out of time. */
+export async function repeatable<T>(
+  messages: Messages,
+  records: readonly { id: string }[],
+  step: () => Promise<T>,
+): Promise<T> {
+  try {
+    return await step();
+  } catch (error) {
+    if (!isHasty(messages) || !isOutOfTime(error)) throw error;
+    await catchUp(
+      messages,
+      records.map(({ id }) => id),
+    );
+    throw new UnfinishedBatch();
+  }
+}
