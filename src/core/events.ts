@@ -25,7 +25,11 @@ export interface PitstopEventMap {
   leaseLost: DeliveryEvent & { reason: 'removed' | 'lost' };
   /** Of Pitstop's own requests, which it repeats. A failed call of yours rejects instead. */
   storageError: { error: PitstopError };
-  /** The first leasing pass to succeed after one failed. */
+  /** The database will not write this one record. It waits, and is tried again; the others go on. */
+  parked: { id: string; topic: string; error: PitstopError };
+  /** This process's own requests have failed or hung for a minute, and its health is down. */
+  stalled: { error: PitstopError; duration: number };
+  /** The requests that were failing work again. */
   storageRecovered: { outage: number };
   /** Messages are overdue on a topic that no process is taking. */
   unattended: { topic: string; overdueSince: Date };
@@ -47,6 +51,8 @@ export class PitstopEvents {
     dead: [],
     leaseLost: [],
     storageError: [],
+    parked: [],
+    stalled: [],
     storageRecovered: [],
     unattended: [],
   };

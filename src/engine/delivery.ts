@@ -1,5 +1,6 @@
 import type { PitstopError } from '../core/errors.js';
 import type { DeliveryEvent } from '../core/events.js';
+import { sizeOf } from '../core/message/bson.js';
 import type { MessageRecord } from '../storage/record.js';
 import type { Lease } from '../storage/storage.js';
 import type { DeliveryContext } from './route.js';
@@ -9,8 +10,11 @@ export class Delivery implements Lease {
   readonly id: string;
   readonly token: string;
   readonly version: string;
+  /** Its payload's, in bytes. */
+  readonly size: number;
   leaseEnd: number;
-  /** By `Clock.elapsed`. */
+  /** When it began to wait for a slot, and when it got one: by `Clock.elapsed`. */
+  queuedAt = 0;
   startedAt: number | undefined;
   duration = 0;
   /** Its outcome is known, and is being written. */
@@ -21,8 +25,8 @@ export class Delivery implements Lease {
   replaced = false;
   /** Inside a transaction, which a renewal would break. */
   pinned = false;
-  /** Ticks of the lease keeper since a renewal was needed. */
-  unrenewedFor = 0;
+  /** Its ack is written already, in that transaction. */
+  committed = false;
 
   private controller?: AbortController;
 
@@ -33,6 +37,7 @@ export class Delivery implements Lease {
     this.id = record.id;
     this.token = record.token!;
     this.version = record.version;
+    this.size = sizeOf(record.payload);
     this.leaseEnd = record.leaseEnd!;
   }
 

@@ -6,8 +6,7 @@ import type { MessageRecord } from '../storage/record.js';
 
 /** How a delivery ended. */
 export type Outcome =
-  /** `committed`: already written, in the handler's transaction. */
-  | { kind: 'ack'; committed?: true }
+  | { kind: 'ack' }
   | { kind: 'retry'; error: unknown; at: number }
   | { kind: 'snooze'; at: number }
   | { kind: 'dead'; error: unknown }

@@ -24,7 +24,18 @@ export interface Route {
   retry: RetryPolicy;
   transactional: boolean;
   /** Resolves to ack, and rejects to nack. */
-  deliver(message: object, context: DeliveryContext): Promise<unknown>;
+  deliver(message: object, context: DeliveryContext, timeout: Timeout): Promise<unknown>;
+  /**
+   * Only for a route that pulls its messages: whether it is asking for one now. Routes that the
+   * same loop pulls from have the same function.
+   */
+  ready?: () => boolean;
+}
+
+/** The timeout of one delivery, for a route that may have to keep a message until it is pulled. */
+export interface Timeout {
+  pause(): void;
+  restart(): void;
 }
 
 export interface Routes {

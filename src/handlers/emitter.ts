@@ -1,15 +1,9 @@
 import { PitstopError } from '../core/errors.js';
-import {
-  isSnooze,
-  isUnrecoverable,
-  NOT_TAKEN,
-  UnrecoverableError,
-} from '../core/handler-errors.js';
 import { show } from '../core/message/show.js';
-import { ALL_TOPICS, type Topic } from '../core/message/topic.js';
-import { toValidInstance } from '../core/message/typed.js';
+import { ALL_TOPICS } from '../core/message/topic.js';
 import { narrowRetry, type RetryPolicy } from '../core/retry.js';
-import type { DeliveryContext, Route, Routes } from '../engine/route.js';
+import type { Route, Routes } from '../engine/route.js';
+import { emit } from './emit.js';
 import type { Subscription } from './subscription.js';
 
 export interface RouteDefaults {
@@ -23,28 +17,27 @@ export interface RouteDefaults {
 /** Knows who wants which topic, and calls them all for each message. */
 export class Emitter implements Routes {
   private readonly subscriptions = new Map<string, Subscription[]>();
+  private readonly transactional = new Set<Subscription>();
   private readonly routes = new Map<string, Route>();
+  private topicList?: string[];
 
   constructor(private readonly defaults: RouteDefaults) {}
 
   /** All of them, or none. Gives a function that ends them. */
   subscribe(added: Subscription[]): () => void {
-    for (const subscription of added) this.refuseSharedTransaction(subscription, added);
-    const topics = new Set(added.map(({ topic }) => topic));
-    const update = (change: (topic: string) => Subscription[]) => {
-      for (const topic of topics) {
-        const list = change(topic);
-        if (list.length > 0) this.subscriptions.set(topic, list);
-        else this.subscriptions.delete(topic);
-      }
-      this.routes.clear();
-    };
-    update((topic) => [...this.of(topic), ...added.filter((own) => own.topic === topic)]);
-    return () => update((topic) => this.of(topic).filter((other) => !added.includes(other)));
+    const unsubscribe = () => added.forEach((subscription) => this.remove(subscription));
+    try {
+      for (const subscription of added) this.add(subscription);
+    } catch (error) {
+      unsubscribe();
+      throw error;
+    }
+    return unsubscribe;
   }
 
-  topics(): string[] | undefined {
-    return this.subscriptions.has(ALL_TOPICS) ? undefined : [...this.subscriptions.keys()];
+  topics(): readonly string[] | undefined {
+    if (this.subscriptions.has(ALL_TOPICS)) return undefined;
+    return (this.topicList ??= [...this.subscriptions.keys()]);
   }
 
   get(topic: string): Route | undefined {
@@ -53,6 +46,26 @@ export class Emitter implements Routes {
     let route = this.routes.get(key);
     if (!route) this.routes.set(key, (route = this.toRoute(key)));
     return route;
+  }
+
+  private add(subscription: Subscription): void {
+    this.refuseSharedTransaction(subscription);
+    if (subscription.transactional) this.transactional.add(subscription);
+    this.set(subscription.topic, [...this.of(subscription.topic), subscription]);
+  }
+
+  private remove(subscription: Subscription): void {
+    const others = this.of(subscription.topic).filter((other) => other !== subscription);
+    this.transactional.delete(subscription);
+    this.set(subscription.topic, others);
+  }
+
+  private set(topic: string, subscriptions: Subscription[]): void {
+    if (subscriptions.length > 0) this.subscriptions.set(topic, subscriptions);
+    else this.subscriptions.delete(topic);
+    if (topic === ALL_TOPICS) this.routes.clear();
+    else this.routes.delete(topic);
+    this.topicList = undefined;
   }
 
   private of(topic: string): Subscription[] {
@@ -76,15 +89,20 @@ export class Emitter implements Routes {
       timeout: transactional ? Math.min(timeout, defaults.transactionTimeout) : timeout,
       retry: matching.reduce((wide, { retry }) => narrowRetry(wide, retry), defaults.retry),
       transactional,
-      deliver: (message, context) => emit(targets, message, context),
+      deliver: (message, context, timeout) => emit(targets, message, context, timeout),
+      // Beside another, a listener cannot set the pace: it keeps what it has not yet pulled.
+      ready: targets.length === 1 ? targets[0]!.ready : undefined,
     };
   }
 
-  private refuseSharedTransaction(subscription: Subscription, added: Subscription[]): void {
-    const { topic, call } = subscription;
-    const rival = [...this.subscriptions.values(), added].flat().find((other) => {
+  private refuseSharedTransaction(subscription: Subscription): void {
+    const { topic, call, transactional } = subscription;
+    const others = transactional
+      ? [...this.subscriptions.values()].flat()
+      : [...this.transactional];
+    const rival = others.find((other) => {
       const overlaps = other.topic === topic || [other.topic, topic].includes(ALL_TOPICS);
-      return overlaps && other.call !== call && (other.transactional || subscription.transactional);
+      return overlaps && other.call !== call;
     });
     if (!rival) return;
     const [owner, other] = subscription.transactional
@@ -95,35 +113,5 @@ export class Emitter implements Routes {
       `${owner.name} is transactional, so it must be the only handler of ${show(owner.topic)}, ` +
         `but ${other.name} takes ${show(other.topic)}. Give one of them another topic.`,
     );
-  }
-}
-
-async function emit(targets: Subscription[], message: object, context: DeliveryContext) {
-  // All first: a message that one of them cannot take reaches none.
-  const messages = targets.map(({ type }) => (type ? validated(type, message) : message));
-  if (targets.length === 1) return targets[0]!.call(messages[0]!, context);
-
-  const call = async (target: Subscription, index: number) =>
-    await target.call(messages[index]!, context);
-  const results = await Promise.allSettled(targets.map(call));
-  const thrown = results.flatMap((result) =>
-    result.status === 'rejected' ? [result.reason as unknown] : [],
-  );
-  if (thrown.length === 0) return;
-  throw thrown.reduce((worst, next) => (gravity(next) > gravity(worst) ? next : worst));
-}
-
-/** When handlers disagree, the gravest decides what becomes of the message. */
-function gravity(thrown: unknown): number {
-  if (thrown === NOT_TAKEN) return 0;
-  if (isSnooze(thrown)) return 1;
-  return isUnrecoverable(thrown) ? 3 : 2;
-}
-
-function validated(topic: Topic, message: object): object {
-  try {
-    return toValidInstance(topic, message as Record<string, unknown>);
-  } catch (error) {
-    throw new UnrecoverableError((error as Error).message);
   }
 }

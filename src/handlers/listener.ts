@@ -1,7 +1,7 @@
 import type { Clock } from '../core/clock.js';
 import { NOT_TAKEN } from '../core/handler-errors.js';
 import type { Topic } from '../core/message/topic.js';
-import type { DeliveryContext } from '../engine/route.js';
+import type { DeliveryContext, Timeout } from '../engine/route.js';
 import type { DeliveryOptions } from './subscription.js';
 
 export interface ListenOptions<T extends object = object> extends DeliveryOptions {
@@ -31,6 +31,8 @@ export interface PitstopListener<T = Record<string, unknown>> extends AsyncItera
 export interface ListenerHost {
   clock: Clock;
   drainTime: number;
+  /** The loop has begun to wait for a message. */
+  pulled(): void;
   unsubscribe(): void;
   written(): Promise<void>;
 }
@@ -39,14 +41,17 @@ type Pulled = PulledDelivery<object>;
 
 /** A handler that hands its deliveries to a `for await` loop. */
 export class Listener implements PitstopListener<object> {
-  private readonly offered: Pulled[] = [];
+  /** What came while the loop was busy, on a topic that it shares. Their time stands still. */
+  private readonly offered: { delivery: Pulled; timeout?: Timeout }[] = [];
   private readonly pulling: ((delivery: Pulled | undefined) => void)[] = [];
   private readonly unanswered = new Map<Pulled, Promise<unknown>>();
   private ended = false;
 
   constructor(private readonly host: ListenerHost) {}
 
-  readonly call = (message: object, context: DeliveryContext): Promise<void> => {
+  readonly ready = (): boolean => this.pulling.length > 0;
+
+  readonly call = (message: object, context: DeliveryContext, timeout?: Timeout): Promise<void> => {
     const answer = new Deferred();
     const delivery: Pulled = {
       message,
@@ -59,16 +64,17 @@ export class Listener implements PitstopListener<object> {
 
     if (this.ended) answer.reject(NOT_TAKEN);
     else if (this.pulling.length > 0) this.pulling.shift()!(delivery);
-    else this.offered.push(delivery);
+    else {
+      timeout?.pause();
+      this.offered.push({ delivery, timeout });
+    }
     return answer.promise;
   };
 
   async *[Symbol.asyncIterator](): AsyncIterator<Pulled> {
     try {
       while (!this.ended) {
-        const delivery =
-          this.offered.shift() ??
-          (await new Promise<Pulled | undefined>((pull) => this.pulling.push(pull)));
+        const delivery = this.takeOffered() ?? (await this.pull());
         if (delivery?.context.signal.aborted) await delivery.nack(NOT_TAKEN);
         else if (delivery) yield delivery;
       }
@@ -97,7 +103,20 @@ export class Listener implements PitstopListener<object> {
   }
 
   giveBackOffered(): void {
-    for (const delivery of this.offered.splice(0)) void delivery.nack(NOT_TAKEN);
+    for (let delivery; (delivery = this.takeOffered());) void delivery.nack(NOT_TAKEN);
+  }
+
+  private takeOffered(): Pulled | undefined {
+    const offer = this.offered.shift();
+    offer?.timeout?.restart();
+    return offer?.delivery;
+  }
+
+  private pull(): Promise<Pulled | undefined> {
+    return new Promise((pull) => {
+      this.pulling.push(pull);
+      this.host.pulled();
+    });
   }
 
   private giveBackAll(): void {

@@ -4,7 +4,7 @@ import { PitstopValidationError } from '../core/errors.js';
 import { checkKeys } from '../core/input/known-keys.js';
 import { show } from '../core/message/show.js';
 import { DEFAULT_TOPIC } from '../core/message/topic.js';
-import type { Scheduler } from '../engine/wake/scheduler.js';
+import type { Engine } from '../engine/engine.js';
 import type { Emitter } from './emitter.js';
 import { Listener, type ListenOptions } from './listener.js';
 import { DELIVERY_KEYS, toSubscription } from './subscription.js';
@@ -15,7 +15,7 @@ export class Listeners {
 
   constructor(
     private readonly emitter: Emitter,
-    private readonly scheduler: Scheduler,
+    private readonly engine: Engine,
     private readonly clock: Clock,
     private readonly drainTime: number,
   ) {}
@@ -32,16 +32,17 @@ export class Listeners {
     const listener = new Listener({
       clock: this.clock,
       drainTime: this.drainTime,
+      pulled: () => this.engine.routeReady(),
       unsubscribe: () => this.open.delete(listener) && unsubscribe(),
       // An answer takes some turns of the microtask queue to become an outcome.
-      written: () => setImmediate().then(() => this.scheduler.worker.settler.written()),
+      written: () => setImmediate().then(() => this.engine.written()),
     });
-    const source = { name: 'a listener', call: listener.call };
+    const source = { name: 'a listener', call: listener.call, ready: listener.ready };
     const unsubscribe = this.emitter.subscribe(
       topics.map((topic) => toSubscription(source, topic, options)),
     );
     this.open.add(listener);
-    this.scheduler.wake({});
+    this.engine.wake({});
     return listener;
   }
 

@@ -4,7 +4,7 @@ import { ALL_TOPICS, isTopic, parseTopic, type Topic } from '../core/message/top
 import { parseRetry, type RetryOptions, type RetryPolicy } from '../core/retry.js';
 import type { Duration } from '../core/schedule/duration.js';
 import type { TimingOptions } from '../core/schedule/timing.js';
-import type { DeliveryContext } from '../engine/route.js';
+import type { DeliveryContext, Timeout } from '../engine/route.js';
 
 export interface DeliveryOptions {
   /** A limit for this topic, below the module's. */
@@ -35,11 +35,13 @@ export interface Subscription {
   retry?: Partial<RetryPolicy>;
   transactional: boolean;
   /** One function for all of a handler's subscriptions, so that it is called once. */
-  call: (message: object, context: DeliveryContext) => unknown;
+  call: (message: object, context: DeliveryContext, timeout?: Timeout) => unknown;
+  /** Only a listener has it: whether its loop is waiting for a message. */
+  ready?: () => boolean;
 }
 
 export function toSubscription(
-  { name, call }: Pick<Subscription, 'name' | 'call'>,
+  { name, call, ready }: Pick<Subscription, 'name' | 'call' | 'ready'>,
   topic: unknown,
   options: HandlerOptions,
 ): Subscription {
@@ -47,6 +49,7 @@ export function toSubscription(
   return {
     name,
     call,
+    ready,
     topic: topic === ALL_TOPICS ? ALL_TOPICS : parseTopic(topic),
     type: isTopic(topic) ? topic : undefined,
     concurrency: optional(options.concurrency, (value) => parseCount(value, 'concurrency')),

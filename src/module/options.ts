@@ -108,6 +108,10 @@ export class PitstopOptions {
   @Parses(parseRetry)
   retry?: RetryOptions;
 
+  /** The longest that one request to the database may take. Default: 30 seconds. */
+  @Parses(lasts(100))
+  requestTimeout?: Duration;
+
   /** How long shutdown waits for running handlers. Default: 25 seconds. */
   @Parses(lasts(0))
   drainTime?: Duration;

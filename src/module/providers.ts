@@ -4,6 +4,7 @@ import { getConnectionToken } from '@nestjs/mongoose';
 import { SchedulerRegistry } from '@nestjs/schedule';
 import type { Connection } from 'mongoose';
 import { StorageClock, type Clock } from '../core/clock.js';
+import { Countdown } from '../core/deadline.js';
 import { PitstopError } from '../core/errors.js';
 import { PitstopEvents } from '../core/events.js';
 import { show } from '../core/message/show.js';
@@ -48,8 +49,11 @@ const storage: FactoryProvider = {
 
 const clock: FactoryProvider = {
   provide: PITSTOP_CLOCK,
-  inject: [PITSTOP_STORAGE],
-  useFactory: (storage: PitstopStorage) => new StorageClock(storage),
+  inject: [PITSTOP_STORAGE, PITSTOP_SETTINGS],
+  useFactory: (storage: PitstopStorage, { requestTimeout: length }: Settings) =>
+    new StorageClock({
+      now: () => new Countdown({ length }).run((deadline) => storage.now(deadline)),
+    }),
 };
 
 export const runtimeProvider: FactoryProvider = {
@@ -74,8 +78,8 @@ export const runtimeProvider: FactoryProvider = {
 const health: FactoryProvider = {
   provide: PitstopHealthIndicator,
   inject: [PITSTOP_RUNTIME],
-  useFactory: ({ scheduler, unattended }: Runtime) =>
-    new PitstopHealthIndicator(scheduler, unattended),
+  useFactory: ({ engine, requests, unattended }: Runtime) =>
+    new PitstopHealthIndicator(engine, requests.vitals, unattended),
 };
 
 export const providers: Provider[] = [

@@ -1,12 +1,11 @@
 import type { SchedulerRegistry } from '@nestjs/schedule';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Clock } from '../core/clock.js';
-import { PitstopError } from '../core/errors.js';
 import type { PitstopEvents } from '../core/events.js';
-import { loadPeer } from '../core/load-peer.js';
-import { Scheduler } from '../engine/wake/scheduler.js';
-import { recordMetrics } from '../features/telemetry/metrics.js';
-import { currentTrace, traceDeliveries } from '../features/telemetry/tracing.js';
+import { Engine } from '../engine/engine.js';
+import { Suspects } from '../features/suspects/suspects.js';
+import { startTelemetry, type Telemetry } from '../features/telemetry/telemetry.js';
+import { longestTimeout, Transactional } from '../features/transactions/transactional.js';
 import { readDeclarations, type Declared } from '../handlers/declared.js';
 import type { Handler } from '../handlers/discovery.js';
 import { Emitter } from '../handlers/emitter.js';
@@ -18,17 +17,17 @@ import { Producer } from '../producer/producer.js';
 import { Queries } from '../producer/queries.js';
 import { Writer } from '../producer/writer.js';
 import { Gate } from '../requests/gate.js';
+import { Requests } from '../requests/requests.js';
 import type { PitstopStorage } from '../storage/storage.js';
 import type { Settings } from './settings.js';
 
-/** A transactional handler times out this long before its database would end the transaction. */
-const TRANSACTION_MARGIN = 10_000;
 const LAST_WRITES = 5_000;
 
 /** Puts the parts together, and takes them from boot to shutdown. */
 export class Runtime {
+  readonly requests: Requests;
   readonly gate: Gate;
-  readonly scheduler: Scheduler;
+  readonly engine: Engine;
   readonly writer: Writer;
   readonly producer: Producer;
   readonly queries: Queries;
@@ -40,9 +39,7 @@ export class Runtime {
   private schedules: Declared['schedules'] = new Map();
   private phase: 'booting' | 'booted' | 'closing' = 'booting';
   private wanted: boolean;
-  private stopping?: Promise<void>;
-  private draining?: Promise<void>;
-  private stopMetrics?: () => void;
+  private telemetry?: Telemetry;
 
   constructor(
     private readonly settings: Settings,
@@ -51,22 +48,29 @@ export class Runtime {
     readonly events: PitstopEvents,
     registry: SchedulerRegistry,
   ) {
-    const transactionTimeout = (storage.transactions?.timeLimit ?? Infinity) - TRANSACTION_MARGIN;
     this.wanted = settings.autoStart;
-    this.gate = new Gate(storage, clock);
-    this.emitter = new Emitter({ ...settings, transactionTimeout });
-    this.scheduler = new Scheduler(storage, clock, events, this.emitter, registry, settings);
-    this.writer = new Writer(storage, clock);
+    const requests = (this.requests = new Requests(
+      storage,
+      clock,
+      events,
+      settings.requestTimeout,
+    ));
+    const gate = (this.gate = new Gate(requests));
+    this.emitter = new Emitter({ ...settings, transactionTimeout: longestTimeout(storage) });
+    const engine = (this.engine = new Engine(requests, events, this.emitter, registry, settings));
+    engine.use(new Suspects(engine, this.emitter, clock, storage.claimsExcept === true));
+    this.writer = new Writer(requests);
     this.producer = new Producer(
-      this.gate,
+      gate,
+      requests,
       this.writer,
-      this.scheduler,
+      engine,
       events,
       settings.maxMessageSize,
     );
-    this.queries = new Queries(this.gate);
-    this.operations = new Operations(this.gate, this.scheduler);
-    this.listeners = new Listeners(this.emitter, this.scheduler, clock, settings.drainTime);
+    this.queries = new Queries(gate);
+    this.operations = new Operations(gate, engine);
+    this.listeners = new Listeners(this.emitter, engine, clock, settings.drainTime);
     this.unattended = new UnattendedTopics(
       this.gate,
       events,
@@ -88,7 +92,9 @@ export class Runtime {
       if (this.settings.options.telemetry) await this.addTelemetry();
       await this.gate.enter();
       const transactional = subscriptions.find((subscription) => subscription.transactional);
-      if (transactional) this.requireTransactions(transactional.name);
+      if (transactional) this.engine.use(new Transactional(this.requests, transactional.name));
+      // After it, so that a span covers one call of the handlers, and not a whole transaction.
+      if (this.telemetry) this.engine.use(this.telemetry.feature);
     });
   }
 
@@ -108,31 +114,30 @@ export class Runtime {
   async start(): Promise<void> {
     this.gate.refuseIfClosed();
     this.wanted = true;
-    await this.stopping;
-    if (this.wanted && this.phase === 'booted') this.scheduler.start();
+    if (this.phase === 'booted') this.engine.start();
   }
 
   stop(): Promise<void> {
     this.wanted = false;
-    this.stopping = this.scheduler.stop();
+    const stopping = this.engine.stop();
     this.listeners.giveBackOffered();
-    return this.stopping;
+    return stopping;
   }
 
-  /** Before anything else shuts down. Storing still works. */
+  /** Before anything else shuts down. Storing still works. A stopped engine does not drain again. */
   drain(): Promise<void> {
     this.phase = 'closing';
     this.unattended.stop();
-    // Once, or each shutdown hook would wait anew for a database that is away.
-    this.draining ??= this.stop();
+    const stopping = this.stop();
     this.listeners.endAll();
-    return this.draining;
+    return stopping;
   }
 
   /** After everything else has shut down. */
   async close(): Promise<void> {
-    await this.drain();
-    this.stopMetrics?.();
+    // Only a boot that failed has not been through `drain`.
+    await (this.phase === 'closing' ? this.engine.stop() : this.drain());
+    this.telemetry?.close();
     await this.gate.close(
       Promise.race([this.writer.idle(), sleep(LAST_WRITES, null, { ref: false })]),
     );
@@ -150,23 +155,8 @@ export class Runtime {
     }
   }
 
-  private requireTransactions(handler: string): void {
-    const { transactions } = this.gate.storage;
-    const obstacle = transactions
-      ? transactions.obstacle
-      : 'this backend has no transactional handlers: they need a MongoDB replica set';
-    if (obstacle)
-      throw new PitstopError('PITSTOP_SETUP', `${handler} is transactional, but ${obstacle}.`);
-  }
-
   private async addTelemetry(): Promise<void> {
-    const api = await loadPeer(
-      '@opentelemetry/api',
-      '`telemetry: true`',
-      () => import('@opentelemetry/api'),
-    );
-    this.producer.trace = () => currentTrace(api);
-    this.scheduler.worker.runner.around = traceDeliveries(api);
-    this.stopMetrics = recordMetrics(api, this.events, this.clock, () => this.queries.stats());
+    this.telemetry = await startTelemetry(this.events, this.clock, () => this.queries.stats());
+    this.producer.trace = this.telemetry.trace;
   }
 }

@@ -33,6 +33,7 @@ export function toSettings(given: unknown) {
     loopTime: optional(options.loopTime, (value) => toMillis(value, 'loopTime')),
     lockTime: toMillis(options.lockTime ?? '15m', 'lockTime'),
     timeout: toMillis(options.timeout ?? '1h', 'timeout'),
+    requestTimeout: toMillis(options.requestTimeout ?? '30s', 'requestTimeout'),
     drainTime: toMillis(options.drainTime ?? '25s', 'drainTime'),
     concurrency: options.concurrency ?? 20,
     retry: narrowRetry(DEFAULT_RETRY, optional(options.retry, parseRetry)),

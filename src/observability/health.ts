@@ -2,7 +2,8 @@ import { clearTimeout, setTimeout } from 'node:timers';
 import { MAX_TIMER } from '../core/clock.js';
 import { parseLength } from '../core/input/values.js';
 import type { Duration } from '../core/schedule/duration.js';
-import type { Scheduler } from '../engine/wake/scheduler.js';
+import type { Engine } from '../engine/engine.js';
+import type { Vitals } from '../requests/vitals.js';
 import type { UnattendedTopics } from './unattended.js';
 
 export type PitstopHealth = {
@@ -19,11 +20,15 @@ export type PitstopHealth = {
 export class PitstopHealthIndicator {
   /** @internal */
   constructor(
-    private readonly scheduler: Scheduler,
+    private readonly engine: Engine,
+    private readonly vitals: Vitals,
     private readonly unattended: UnattendedTopics,
   ) {}
 
-  /** Down when the storage does not answer within `timeout` (3 seconds), or the loop has stalled. */
+  /**
+   * Down when the storage does not answer within `timeout` (3 seconds), when this process's own
+   * requests have failed or hung for a minute, or when the loop has stalled.
+   */
   async check<K extends string = 'pitstop'>(
     key = 'pitstop' as K,
     { timeout = '3s' }: { timeout?: Duration } = {},
@@ -33,7 +38,9 @@ export class PitstopHealthIndicator {
   }
 
   private async examine(timeout: number): Promise<PitstopHealth> {
-    const loop = this.scheduler.state;
+    const loop = this.engine.state;
+    const stall = this.vitals.stall();
+    if (stall) return { status: 'down', loop, message: stall.message };
     let timer: NodeJS.Timeout | undefined;
     const silence = new Promise<never>((_, reject) => {
       timer = setTimeout(

@@ -10,7 +10,8 @@ const QUIET_FOR = 30_000;
 /** Logs what goes wrong, from the same events that users get. What goes well costs nothing. */
 export function logEvents(events: PitstopEvents, clock: Clock): void {
   const logger = new Logger('Pitstop');
-  const subject = ({ id, topic }: DeliveryEvent) => `Message ${show(id)} of topic ${show(topic)}`;
+  const subject = ({ id, topic }: Pick<DeliveryEvent, 'id' | 'topic'>) =>
+    `Message ${show(id)} of topic ${show(topic)}`;
   const quote = (error: unknown) => JSON.stringify(toFailure(error, 0).message);
 
   events.on('nacked', (event) => {
@@ -32,6 +33,9 @@ export function logEvents(events: PitstopEvents, clock: Clock): void {
     if (event.reason === 'removed') return;
     logger.warn(`${subject(event)} was removed, or lost its lease, while it ran.`);
   });
+  events.on('parked', (event) => {
+    logger.error(`${subject(event)} is parked, and will be tried again: ${quote(event.error)}`);
+  });
   events.on('unattended', ({ topic, overdueSince }) => {
     logger.warn(
       `Topic ${show(topic)} has had overdue messages since ${overdueSince.toISOString()}, and no ` +
@@ -47,6 +51,12 @@ export function logEvents(events: PitstopEvents, clock: Clock): void {
     const more = unlogged > 0 ? ` (and ${unlogged} more since the last line)` : '';
     logger.error(`Storage error, retrying: ${quote(error)}${more}`);
     [loggedAt, unlogged, down] = [clock.elapsed(), 0, true];
+  });
+  events.on('stalled', ({ error, duration }) => {
+    logger.error(
+      `Stalled for ${Math.round(duration / 1000)} s, so health is down: ${quote(error)}`,
+    );
+    down = true;
   });
   events.on('storageRecovered', ({ outage }) => {
     if (down) logger.log(`The storage answers again, after ${(outage / 1000).toFixed(1)} s.`);

@@ -32,13 +32,13 @@ export class UnattendedTopics {
 
   /** Announces a topic once, until it has been taken again. */
   check(): Promise<string[]> {
-    return this.gate.use('look for overdue messages', async (storage, now) => {
-      const overdue = [...(await storage.nextDue())]
+    return this.gate.use('health', 'look for overdue messages', async (storage, now, deadline) => {
+      const overdue = [...(await storage.nextDue(undefined, deadline))]
         .filter(([topic, since]) => now - since > OVERDUE_FOR && !this.takenHere(topic))
         .slice(0, MAX_TOPICS);
       const unattended = new Set<string>();
       for (const [topic, since] of overdue) {
-        const running = await storage.list({ topic, state: 'running', limit: 1 }, now);
+        const running = await storage.list({ topic, state: 'running', limit: 1 }, now, deadline);
         if (running.length > 0) continue;
         unattended.add(topic);
         if (this.known.has(topic)) continue;

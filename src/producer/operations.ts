@@ -4,8 +4,8 @@ import { optional, parseChoice } from '../core/input/values.js';
 import { parseId } from '../core/message/id.js';
 import { parseTopic } from '../core/message/topic.js';
 import { parseInstant } from '../core/schedule/instant.js';
+import type { Engine } from '../engine/engine.js';
 import { progressOf } from '../engine/settle/settlement.js';
-import type { Scheduler } from '../engine/wake/scheduler.js';
 import type { Gate } from '../requests/gate.js';
 import { stateOf, type MessageRecord, type Progress } from '../storage/record.js';
 import { keptChanging, MAX_ROUNDS } from '../storage/rounds.js';
@@ -17,7 +17,7 @@ import type { DeadFilter, MessageFilter } from './types.js';
 export class Operations {
   constructor(
     private readonly gate: Gate,
-    private readonly scheduler: Scheduler,
+    private readonly engine: Engine,
   ) {}
 
   async runNow(id: unknown): Promise<boolean> {
@@ -44,10 +44,10 @@ export class Operations {
       });
       return Number(moved);
     }
-    const count = await this.gate.use('retry dead messages', (storage, now) =>
-      storage.revive({ topic, idPrefix }, now),
+    const count = await this.gate.use('bulk', 'retry dead messages', (storage, now, deadline) =>
+      storage.revive({ topic, idPrefix }, now, deadline),
     );
-    this.scheduler.wake({ topic });
+    this.engine.wake({ topic });
     return count;
   }
 
@@ -58,20 +58,22 @@ export class Operations {
       throw new PitstopValidationError('removeMany needs a `topic`, a `state` or an `idPrefix`.');
     }
     const filter = parseFilter(given);
-    const count = await this.gate.use('remove messages', (storage, now) =>
-      storage.removeMany(filter, now),
+    const count = await this.gate.use('bulk', 'remove messages', (storage, now, deadline) =>
+      storage.removeMany(filter, now, deadline),
     );
-    this.scheduler.worker.pool.giveBack();
+    this.engine.withdraw();
     return count;
   }
 
   async setPaused(given: unknown, paused: boolean): Promise<void> {
     const topic = parseTopic(given);
-    await this.gate.use(paused ? 'pause the topic' : 'resume the topic', (storage) =>
-      storage.setPaused(topic, paused),
+    await this.gate.use(
+      'change',
+      paused ? 'pause the topic' : 'resume the topic',
+      (storage, _, deadline) => storage.setPaused(topic, paused, deadline),
     );
-    if (paused) this.scheduler.worker.pool.giveBack(({ record }) => record.topic === topic);
-    else this.scheduler.wake({ topic });
+    if (paused) this.engine.withdraw(topic);
+    else this.engine.wake({ topic });
   }
 
   /** Reads and writes again until no delivery or store comes in between. */
@@ -79,13 +81,13 @@ export class Operations {
     id: string,
     decide: (record: MessageRecord, now: number) => Progress | undefined,
   ): Promise<boolean> {
-    return this.gate.use('move the message', async (storage, now) => {
+    return this.gate.use('change', 'move the message', async (storage, now, deadline) => {
       for (let round = 0; round < MAX_ROUNDS; round++) {
-        const record = await readRecord(storage, id);
+        const record = await readRecord(storage, id, deadline);
         const progress = record && stateOf(record, now) !== 'running' && decide(record, now);
         if (!progress) return false;
-        if (!(await storage.move(record, progress))) continue;
-        this.scheduler.wake({ topic: record.topic, visibleAt: progress.visibleAt });
+        if (!(await storage.move(record, progress, deadline))) continue;
+        this.engine.wake({ topic: record.topic, visibleAt: progress.visibleAt });
         return true;
       }
       throw keptChanging(id);

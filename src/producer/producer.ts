@@ -4,20 +4,23 @@ import { checkKeys } from '../core/input/known-keys.js';
 import { parseId, RESERVED_PREFIX } from '../core/message/id.js';
 import { show } from '../core/message/show.js';
 import type { TimingOptions } from '../core/schedule/timing.js';
-import type { Scheduler } from '../engine/wake/scheduler.js';
+import type { Engine } from '../engine/engine.js';
 import type { Gate } from '../requests/gate.js';
+import type { Requests } from '../requests/requests.js';
 import { FORMAT } from '../storage/record.js';
 import { storageError } from '../storage/storage-error.js';
+import type { WriteResult } from './end-schedule.js';
+import { writeInSession } from './session-writer.js';
 import { newerFormat, StoreManyError, topicConflict } from './store-errors.js';
 import { MESSAGE_KEYS, toRequest, toWrite, type Write } from './store-request.js';
 import type { SessionOptions, StoreEntry, StoreOptions, StoreResult } from './types.js';
-import type { Writer, WriteResult } from './writer.js';
+import type { Writer } from './writer.js';
 
 const STORE_KEYS = [...MESSAGE_KEYS, 'session'];
 const ENTRY_KEYS = ['message', ...MESSAGE_KEYS];
 
 /**
- * Stores and removes messages, and tells this process's scheduler. With a `session` it tells
+ * Stores and removes messages, and tells this process's engine. With a `session` it tells
  * nothing, as only the commit counts, and passes a driver's error on as it is, so that the
  * caller's transaction can be retried.
  */
@@ -27,8 +30,9 @@ export class Producer {
 
   constructor(
     private readonly gate: Gate,
+    private readonly requests: Requests,
     private readonly writer: Writer,
-    private readonly scheduler: Scheduler,
+    private readonly engine: Engine,
     private readonly events: PitstopEvents,
     private readonly maxMessageSize: number,
   ) {}
@@ -65,7 +69,7 @@ export class Producer {
 
     const session = sessionOf(options);
     const written = await (session
-      ? this.writer.writeInSession(writes, session)
+      ? writeInSession(this.requests, writes, session)
       : Promise.all(writes.map((write) => this.writer.write(write, 'bulk'))));
     const results = writes.map((write, index) => this.conclude(write, written[index]!, session));
     if (results.every(isResult)) return results;
@@ -82,18 +86,18 @@ export class Producer {
     checkKeys(options, ['session'], 'remove option');
     await this.gate.enter();
     const session = sessionOf(options);
-    if (session) return (await this.gate.storage.remove([id], session))[0]!;
+    if (session) return (await this.requests.storage.remove([id], session))[0]!;
 
     const existed = await this.writer.remove(id).catch((error) => {
       throw storageError(error, 'remove the message');
     });
-    this.scheduler.worker.removed(id);
+    this.engine.removed(id);
     return existed;
   }
 
   private async writeOne(write: Write, session: object | undefined): Promise<StoreResult> {
     const written = session
-      ? (await this.writer.writeInSession([write], session))[0]!
+      ? (await writeInSession(this.requests, [write], session))[0]!
       : await this.writer.write(write, 'single');
     const result = this.conclude(write, written, session);
     if (isResult(result)) return result;
@@ -114,14 +118,13 @@ export class Producer {
           ? topicConflict(id, written.topic, topic)
           : newerFormat(id, written.format);
       case 'ended':
-        if (!session) this.scheduler.worker.removed(id);
+        if (!session) this.engine.removed(id);
         return { id, dueAt: null, kept: false };
     }
 
     const { action, dueAt } = written;
-    if (!session && action === 'replace') this.scheduler.worker.replaced(id, version);
-    if (!session && (action === 'replace' || action === 'insert'))
-      this.scheduler.wake({ topic, visibleAt: dueAt });
+    if (!session && action === 'replace') this.engine.replaced(id, version);
+    if (!session && action !== 'keep') this.engine.wake({ topic, visibleAt: dueAt });
     const kept = action === 'keep';
     this.events.emit('stored', () => ({ id, topic, dueAt: new Date(dueAt), kept }));
     return { id, dueAt: new Date(dueAt), kept };

@@ -1,3 +1,4 @@
+import type { Deadline } from '../core/deadline.js';
 import { checkKeys } from '../core/input/known-keys.js';
 import { optional, parseCount, parseLength } from '../core/input/values.js';
 import { parseId } from '../core/message/id.js';
@@ -25,8 +26,8 @@ export class Queries {
 
   async get(given: unknown): Promise<StoredMessage | null> {
     const id = parseId(given);
-    return this.gate.use('read the message', async (storage, now) => {
-      const record = await readRecord(storage, id);
+    return this.gate.use('read', 'read the message', async (storage, now, deadline) => {
+      const record = await readRecord(storage, id, deadline);
       return record && toStoredMessage(record, now);
     });
   }
@@ -37,8 +38,8 @@ export class Queries {
     const after = optional(options.cursor ?? undefined, parseCursor);
     // One more than the page, to tell whether another follows.
     const query = { ...parseFilter(options), after, limit: limit + 1 };
-    return this.gate.use('list messages', async (storage, now) => {
-      const records = await storage.list(query, now);
+    return this.gate.use('read', 'list messages', async (storage, now, deadline) => {
+      const records = await storage.list(query, now, deadline);
       return {
         items: records.slice(0, limit).map((record) => toStoredMessage(record, now)),
         cursor: records.length > limit ? toCursor(records[limit - 1]!) : null,
@@ -47,8 +48,8 @@ export class Queries {
   }
 
   stats(): Promise<PitstopStats> {
-    return this.gate.use('count messages', async (storage, now) => {
-      const topics = (await storage.count(now))
+    return this.gate.use('count', 'count messages', async (storage, now, deadline) => {
+      const topics = (await storage.count(now, deadline))
         .map((count) => ({ ...count, oldestOverdueAt: toDate(count.oldestOverdueAt) }))
         .sort((a, b) => (a.topic < b.topic ? -1 : 1));
       return { at: new Date(now), topics };
@@ -60,8 +61,8 @@ export class Queries {
     const topic = optional(options.topic, parseTopic);
     const step = parseLength(options.step, 'step', 1);
     const steps = parseCount(options.steps, 'steps', MAX_PAGE);
-    return this.gate.use('count what falls due', async (storage, now) => {
-      const counts = await storage.histogram({ topic, from: now, step, steps }, now);
+    return this.gate.use('count', 'count what falls due', async (storage, now, deadline) => {
+      const counts = await storage.histogram({ topic, from: now, step, steps }, now, deadline);
       return counts.map((count, index) => ({ from: new Date(now + index * step), count }));
     });
   }
@@ -70,8 +71,9 @@ export class Queries {
 export async function readRecord(
   storage: PitstopStorage,
   id: string,
+  deadline: Deadline,
 ): Promise<MessageRecord | null> {
-  const record = await storage.get(id);
+  const record = await storage.get(id, deadline);
   if (record && record.format !== FORMAT) throw newerFormat(id, record.format);
   return record;
 }

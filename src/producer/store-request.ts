@@ -7,6 +7,7 @@ import { parseRetry } from '../core/retry.js';
 import { looksLikeInstant } from '../core/schedule/instant.js';
 import { resolveTiming, TIMING_KEYS } from '../core/schedule/timing.js';
 import { unique } from '../core/unique.js';
+import { weightOf } from '../requests/batch-size.js';
 import { FORMAT } from '../storage/record.js';
 import type { Put } from '../storage/storage.js';
 import type { MessageOptions, StoreOptions } from './types.js';
@@ -23,7 +24,8 @@ export interface StoreRequest extends PreparedPayload {
 
 /** A request that has passed every check. */
 export interface Write extends Put {
-  size: number;
+  /** In a batch, as `weightOf` gives it. */
+  weight: number;
   /** A schedule with no occurrence left. */
   ended: boolean;
 }
@@ -78,5 +80,5 @@ export function toWrite(
     lastError: null,
   };
   const ifExists = parseChoice(options.ifExists ?? 'replace', 'ifExists', IF_EXISTS);
-  return { record, ifExists, fresh: generated, size, ended: dueAt === null };
+  return { record, ifExists, fresh: generated, weight: weightOf(size), ended: dueAt === null };
 }

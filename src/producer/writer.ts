@@ -1,134 +1,124 @@
-import type { Clock } from '../core/clock.js';
-import { Batcher, takeBatch } from '../requests/batcher.js';
-import { planPut } from '../storage/rules.js';
-import type { PitstopStorage, PutResult } from '../storage/storage.js';
+import { performance } from 'node:perf_hooks';
+import type { Deadline } from '../core/deadline.js';
+import { Callers, type Caller } from '../requests/callers.js';
+import { NO_LEASE, type Cargo, type Item } from '../requests/cargo.js';
+import { Lane } from '../requests/lane.js';
+import type { Requests } from '../requests/requests.js';
+import type { PitstopStorage, Put } from '../storage/storage.js';
+import { endSchedule, type WriteResult } from './end-schedule.js';
+import { IdOrder } from './id-order.js';
 import type { Write } from './store-request.js';
 
-/** `ended`: the schedule had nothing left, so nothing is stored under its id now. */
-export type WriteResult = PutResult | { action: 'ended' };
+/** MongoDB deletes the records of a batch one by one, so a batch is kept to a hundred. */
+const REMOVE_WEIGHT = 10;
+/** An ended schedule is a read and then a remove, and so goes alone. */
+const ALONE = Infinity;
 
-interface Queued {
-  write: Write;
-  resolve: (result: WriteResult) => void;
+/** One caller's store or remove. */
+interface Job<T, R> extends Item {
+  id: string;
+  subject: T;
+  caller: Caller<R>;
 }
 
-/** A message counts for one in a batch, and for one more with each of these bytes. */
-const BYTES_PER_ITEM = 8_192;
-const weigh = ({ size }: Write) => 1 + Math.floor(size / BYTES_PER_ITEM);
+type Send<T, R> = (storage: PitstopStorage, jobs: Job<T, R>[], deadline: Deadline) => Promise<R[]>;
 
-/** Joins concurrent stores into one write, and keeps the writes of one id in order. */
+/** Sends stores and removes down their lanes, and keeps the writes of one id in order. */
 export class Writer {
-  // Two queues, so that a single store does not wait behind a large `storeMany`.
-  private readonly queues = { single: this.newQueue(), bulk: this.newQueue() };
-  private readonly lastWrite = new Map<string, Promise<unknown>>();
-  private pending = 0;
-  private onIdle: (() => void)[] = [];
+  private readonly order = new IdOrder();
+  private readonly storing: Callers;
+  private readonly removing: Callers;
+  /** Two, so that a single store does not wait behind a large `storeMany`. */
+  private readonly puts: Record<'single' | 'bulk', Lane<Job<Write, WriteResult>, WriteResult>>;
+  private readonly ends: Lane<Job<Write, WriteResult>, WriteResult>;
+  private readonly removes: Lane<Job<undefined, boolean>, boolean>;
 
-  constructor(
-    private readonly storage: PitstopStorage,
-    private readonly clock: Clock,
-  ) {}
-
-  get busy(): boolean {
-    return this.pending > 0;
+  constructor(private readonly requests: Requests) {
+    const { clock } = requests;
+    this.storing = new Callers(requests);
+    this.removing = new Callers(requests);
+    const put: Send<Write, WriteResult> = (storage, jobs, deadline) =>
+      storage.put(jobs.map(toPut), clock.now(), undefined, deadline);
+    this.puts = {
+      single: this.lane('store a message', this.storing, put),
+      bulk: this.lane('store many messages', this.storing, put),
+    };
+    this.ends = this.lane('end a schedule', this.storing, async (storage, [job], deadline) => [
+      await endSchedule(storage, job!.subject, clock.now(), { deadline }),
+    ]);
+    this.removes = this.lane('remove a message', this.removing, (storage, jobs, deadline) =>
+      storage.remove(
+        jobs.map(({ id }) => id),
+        undefined,
+        deadline,
+      ),
+    );
   }
 
-  idle(): Promise<void> {
-    return this.busy ? new Promise((resolve) => this.onIdle.push(resolve)) : Promise.resolve();
+  get busy(): boolean {
+    return this.storing.busy || this.removing.busy;
+  }
+
+  async idle(): Promise<void> {
+    while (this.busy) await Promise.all([this.storing.idle(), this.removing.idle()]);
   }
 
   /** Never rejects: an error is a result. */
-  write(write: Write, queue: 'single' | 'bulk'): Promise<WriteResult> {
-    const { id } = write.record;
-    if (write.ended) {
-      return this.inOrder(id, () =>
-        this.end(write).catch((error: unknown) => ({ action: 'fail', error })),
-      );
-    }
-    const enqueue = () => this.enqueue(write, this.queues[queue]);
-    return write.fresh ? enqueue() : this.inOrder(id, enqueue);
+  write(write: Write, lane: 'single' | 'bulk'): Promise<WriteResult> {
+    return new Promise((resolve) => {
+      const { id } = write.record;
+      const caller = this.storing.add(resolve, (error) => resolve({ action: 'fail', error }));
+      const job = {
+        id,
+        subject: write,
+        caller,
+        weight: write.ended ? ALONE : write.weight,
+        tries: 0,
+      };
+      const add = () => (write.ended ? this.ends : this.puts[lane]).add(job);
+      // Nobody else knows a generated id yet.
+      if (write.fresh) add();
+      else this.order.enter(id, caller, add);
+    });
   }
 
   remove(id: string): Promise<boolean> {
-    return this.inOrder(id, async () => (await this.storage.remove([id]))[0]!);
+    return new Promise((resolve, reject) => {
+      const caller = this.removing.add(resolve, reject);
+      const job = { id, subject: undefined, caller, weight: REMOVE_WEIGHT, tries: 0 };
+      this.order.enter(id, caller, () => this.removes.add(job));
+    });
   }
 
-  /** A session takes one request at a time, and none of another caller's writes. */
-  async writeInSession(writes: Write[], session: unknown): Promise<WriteResult[]> {
-    const results: WriteResult[] = [];
-    for (const run of distinctRuns(writes)) {
-      if (run[0]!.ended) results.push(await this.end(run.pop()!, session));
-      while (run.length > 0) {
-        results.push(
-          ...(await this.storage.put(takeBatch(run, { weigh }), this.clock.now(), session)),
-        );
-      }
-    }
-    return results;
-  }
-
-  private newQueue(): Batcher<Queued> {
-    return new Batcher({ write: (batch) => this.flush(batch), weigh: ({ write }) => weigh(write) });
-  }
-
-  private enqueue(write: Write, queue: Batcher<Queued>): Promise<WriteResult> {
-    this.pending++;
-    return new Promise((resolve) => queue.add({ write, resolve }));
-  }
-
-  private async flush(batch: Queued[]): Promise<void> {
-    try {
-      const results = await this.storage.put(
-        batch.map(({ write }) => write),
-        this.clock.now(),
-      );
-      batch.forEach(({ resolve }, index) => resolve(results[index]!));
-    } catch (error) {
-      for (const { resolve } of batch) resolve({ action: 'fail', error });
-    }
-    this.finished(batch.length);
-  }
-
-  private inOrder<T>(id: string, step: () => Promise<T>): Promise<T> {
-    const result = this.lastWrite.get(id)?.then(step) ?? step();
-    const forget = () => {
-      if (this.lastWrite.get(id) === last) this.lastWrite.delete(id);
-      this.finished(1);
+  private lane<T, R>(action: string, callers: Callers, send: Send<T, R>): Lane<Job<T, R>, R> {
+    const { order, requests } = this;
+    const drop = ({ id }: Job<T, R>) => (order.leave(id, false), false);
+    const cargo: Cargo<Job<T, R>, R> = {
+      action,
+      send,
+      probe: (storage, deadline) => storage.remove([NO_LEASE.id], undefined, deadline),
+      keeps: (job) => job.caller.waits || drop(job),
+      troubled: (error) => (callers.cause = error),
+      done: (job, result) => {
+        callers.progressed();
+        job.caller.answer(result);
+        order.leave(job.id, true);
+      },
+      // A caller hears of an error at once. What is only slow or locked is tried until its time is up.
+      failed: (job, { kind, error }) => {
+        job.caller.cause = error;
+        const mayPass = kind === 'locked' || kind === 'timeout';
+        const now = performance.now();
+        const since = order.troubledSince(job.id, now) ?? job.caller.since;
+        if (mayPass && now - since < requests.timeout) return true;
+        job.caller.refuse(error);
+        return drop(job);
+      },
     };
-    const last = result.then(forget, forget);
-    this.lastWrite.set(id, last);
-    this.pending++;
-    return result;
-  }
-
-  private finished(count: number): void {
-    this.pending -= count;
-    if (this.pending === 0) for (const resolve of this.onIdle.splice(0)) resolve();
-  }
-
-  private async end(write: Write, session?: unknown): Promise<WriteResult> {
-    const { id, schedule } = write.record;
-    const now = this.clock.now();
-    const plan = planPut(write, (await this.storage.get(id)) ?? undefined, now);
-    // Until its end, the same schedule may still be busy with its last occurrence.
-    const finishing = plan.action === 'refresh' && now < (schedule?.end ?? Infinity);
-    if (plan.action === 'refuse' || plan.action === 'keep' || finishing) return plan;
-    await this.storage.remove([id], session);
-    return { action: 'ended' };
+    return new Lane(requests, cargo);
   }
 }
 
-/** Splits writes, in order, so that no run has an id twice, and an ended schedule is alone. */
-function* distinctRuns(writes: Write[]): Generator<Write[]> {
-  let run = new Map<string, Write>();
-  let afterEnded = false;
-  for (const write of writes) {
-    if (run.size > 0 && (write.ended || afterEnded || run.has(write.record.id))) {
-      yield [...run.values()];
-      run = new Map();
-    }
-    run.set(write.record.id, write);
-    afterEnded = write.ended;
-  }
-  if (run.size > 0) yield [...run.values()];
+function toPut({ subject, tries }: Job<Write, WriteResult>): Put {
+  return tries > 1 ? { ...subject, fresh: false, repeated: true } : subject;
 }

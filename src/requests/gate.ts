@@ -1,63 +1,97 @@
-import type { Clock } from '../core/clock.js';
-import { PitstopError } from '../core/errors.js';
+import type { Deadline } from '../core/deadline.js';
 import { loadTransformer } from '../core/message/typed.js';
+import { Turns } from '../core/turns.js';
 import { storageError } from '../storage/storage-error.js';
 import type { PitstopStorage } from '../storage/storage.js';
+import { Callers } from './callers.js';
+import { closedError, type Requests } from './requests.js';
 
-/** Opens the storage on first use, which may be before Pitstop's own boot, and closes it once. */
+/** Calls in flight. Each kind has its own, so that slow ones do not keep quick ones waiting. */
+const IN_FLIGHT = { read: 4, count: 2, change: 3, bulk: 2, health: 1 };
+
+type Kind = keyof typeof IN_FLIGHT;
+type Use<T> = (storage: PitstopStorage, now: number, deadline: Deadline) => Promise<T>;
+
+/**
+ * Lets the app's calls through to the storage, a few at a time. It opens the storage on first use,
+ * which may be before Pitstop's own boot, and closes it once.
+ */
 export class Gate {
   closed = false;
+  private readonly queues = new Map<Kind, { turns: Turns; callers: Callers }>();
   private opened = false;
   private opening?: Promise<void>;
   private closing?: Promise<void>;
 
-  constructor(
-    readonly storage: PitstopStorage,
-    private readonly clock: Clock,
-  ) {}
+  constructor(private readonly requests: Requests) {}
 
   /** Gives the database's time, once the storage can be used. Callers resume in order. */
   async enter(): Promise<number> {
+    const { clock } = this.requests;
     try {
       this.refuseIfClosed();
-      await (this.opened ? this.clock.sync() : (this.opening ??= this.open()));
-      return this.clock.now();
+      await (this.opened ? clock.sync() : (this.opening ??= this.open()));
+      return clock.now();
     } catch (error) {
       throw storageError(error, "open Pitstop's storage");
     }
   }
 
-  /** Makes a request. `action` completes "Could not", for its error. */
-  async use<T>(
-    action: string,
-    request: (storage: PitstopStorage, now: number) => Promise<T>,
-  ): Promise<T> {
-    const now = await this.enter();
-    try {
-      return await request(this.storage, now);
-    } catch (error) {
-      throw storageError(error, action);
-    }
+  /**
+   * Makes a request. `action` completes "Could not", for its error. A `bulk` one may go on for as
+   * long as it makes progress.
+   */
+  async use<T>(kind: Kind, action: string, use: Use<T>): Promise<T> {
+    await this.enter();
+    const { requests } = this;
+    const { turns, callers } = this.queueOf(kind);
+    const onProgress = kind === 'bulk' ? () => callers.progressed() : undefined;
+    const request = (storage: PitstopStorage, deadline: Deadline) =>
+      use(storage, requests.clock.now(), deadline);
+
+    return new Promise<T>((resolve, reject) => {
+      const refuse = (error: unknown) => reject(storageError(error, action));
+      const caller = callers.add(resolve, refuse);
+      void turns.run(async () => {
+        if (!caller.waits) return;
+        if (kind === 'bulk') callers.delete(caller);
+        try {
+          resolve(await requests.send(request, { onProgress }));
+          callers.progressed();
+        } catch (error) {
+          refuse((callers.cause = error));
+        }
+        callers.delete(caller);
+      });
+    });
   }
 
   /** Lets no more calls in, waits for `pending`, and closes. */
   close(pending?: Promise<unknown>): Promise<void> {
     this.closed = true;
-    return (this.closing ??= Promise.allSettled([this.opening, pending]).then(() =>
-      this.storage.close(),
-    ));
+    return (this.closing ??= Promise.allSettled([this.opening, pending]).then(() => {
+      this.requests.close();
+      return this.requests.storage.close();
+    }));
   }
 
   refuseIfClosed(): void {
-    if (this.closed)
-      throw new PitstopError('PITSTOP_CLOSED', 'Pitstop is closed: the app has shut down.');
+    if (this.closed) throw closedError();
+  }
+
+  private queueOf(kind: Kind) {
+    let queue = this.queues.get(kind);
+    queue ??= { turns: new Turns(IN_FLIGHT[kind]), callers: new Callers(this.requests) };
+    this.queues.set(kind, queue);
+    return queue;
   }
 
   private async open(): Promise<void> {
     try {
       await loadTransformer();
-      await this.storage.open();
-      await this.clock.sync();
+      // It is not cut short from here, as an index may take long to build.
+      await this.requests.send((storage, deadline) => storage.open(deadline), { onProgress() {} });
+      await this.requests.clock.sync();
       this.opened = true;
     } finally {
       this.opening = undefined;

@@ -1,4 +1,5 @@
 import type { DeliveryEvent } from '../core/events.js';
+import type { Payload } from '../core/message/bson.js';
 import { fromPayload } from '../core/message/payload.js';
 import type { Runtime } from '../module/runtime.js';
 
@@ -23,8 +24,10 @@ export class History {
   private readonly latest = new Map<string, Entry>();
 
   follow(runtime: Runtime): void {
-    const { events } = runtime;
-    events.on('started', (event) => this.begin(event, runtime));
+    const { engine, events } = runtime;
+    events.on('started', (event) =>
+      this.begin(event, runtime, engine.held(event.id)?.record.payload),
+    );
     for (const outcome of OUTCOMES) {
       events.on(outcome, (event) => {
         const entry = this.latest.get(keyOf(event)) ?? this.begin(event, runtime);
@@ -42,9 +45,8 @@ export class History {
     return ended;
   }
 
-  private begin(event: DeliveryEvent, runtime: Runtime): Entry {
+  private begin(event: DeliveryEvent, runtime: Runtime, payload?: Payload | null): Entry {
     const { id, topic, dueAt, attempt, deliveryKey } = event;
-    const payload = runtime.scheduler.worker.leases.find(id)?.record.payload;
     const at = new Date(runtime.clock.now());
     const entry = {
       id,

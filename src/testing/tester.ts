@@ -106,8 +106,8 @@ export class PitstopTester {
 }
 
 async function settle(runtimes: Runtime[], waitForHandlers: boolean): Promise<void> {
-  const busy = ({ scheduler, writer }: Runtime) =>
-    scheduler.busy || writer.busy || (waitForHandlers && scheduler.worker.pool.running > 0);
+  const busy = ({ engine, writer }: Runtime) =>
+    engine.busy || writer.busy || (waitForHandlers && engine.running > 0);
   await setImmediate();
   for (let turn = 0; runtimes.some(busy); turn++) {
     await (turn < QUICK_TURNS ? setImmediate() : setTimeout(1));

@@ -52,7 +52,7 @@ export async function boot({ options = {}, tester = undefined, init = true, ...m
     let closed = false;
     const closing = app.close().finally(() => (closed = true));
     // A drain waits on the fake clock, if a handler is still held.
-    const { running } = app.get(Symbol.for('pitstop:runtime')).scheduler.worker.pool;
+    const { running } = app.get(Symbol.for('pitstop:runtime')).engine;
     while (tester && running > 0 && !closed) await tester.advance('1s', HELD);
     await closing;
   };

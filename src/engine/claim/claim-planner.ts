@@ -1,6 +1,7 @@
 import type { Quota } from '../../storage/storage.js';
-import type { Lane } from '../run/lane.js';
-import type { Pool } from '../run/pool.js';
+import type { Delivery } from '../delivery.js';
+import type { Runner } from '../run/runner.js';
+import type { TopicQueue } from '../run/topic-queue.js';
 import { ClaimAhead } from './claim-ahead.js';
 
 const MAX_TOPICS = 16;
@@ -17,68 +18,92 @@ export interface Plan {
 const WAIT: Plan = { quotas: [], gatherFor: Infinity };
 
 /** Short by a little is more likely a race with another process than the end of a backlog. */
-export function suggestsMore(got: number, wanted: number): boolean {
-  return got * 2 > wanted;
+export function suggestsMore(found: number, quotas: readonly Quota[]): boolean {
+  return found * 2 > sizeOfClaim(quotas);
+}
+
+export function sizeOfClaim(quotas: readonly Quota[]): number {
+  return quotas.reduce((sum, { slots, ahead }) => sum + slots + ahead, 0);
 }
 
 /** Decides how much of each due topic the next claim takes. */
 export class ClaimPlanner {
-  readonly ahead: ClaimAhead;
+  private readonly ahead: ClaimAhead;
   private turn = 0;
   private gatherTime = 0;
   private gatheringUntil?: number;
 
-  constructor(private readonly pool: Pool) {
-    this.ahead = new ClaimAhead(pool);
+  constructor(private readonly runner: Runner) {
+    this.ahead = new ClaimAhead(runner);
   }
 
-  plan(dueTopics: string[], elapsed: number): Plan {
-    const { pool } = this;
+  /** `most` limits the claim as a whole. */
+  plan(dueTopics: string[], elapsed: number, most: number): Plan {
+    const { runner } = this;
+    this.ahead.earn();
     if (dueTopics.length === 0) {
-      if (pool.running === 0) this.ahead.reset();
+      if (runner.running === 0) this.ahead.reset();
+      runner.prune();
       return WAIT;
     }
+    const pulling = new Set<unknown>();
     const open = dueTopics
-      .map((topic) => pool.lane(topic))
-      .filter((lane) => lane.load < lane.concurrency || this.ahead.allows(lane))
-      .sort((a, b) => a.load - b.load || a.lastTurn - b.lastTurn);
-    const quotas = new Map<Lane, Quota>(
-      open.slice(0, MAX_TOPICS).map((lane) => [lane, { topic: lane.topic, slots: 0, ahead: 0 }]),
+      .map((topic) => runner.queue(topic))
+      .filter((queue) => queue.load < queue.capacity || this.ahead.allows(queue))
+      .sort((a, b) => a.load - b.load || a.lastTurn - b.lastTurn)
+      // A loop pulls one message at a time, so its topics take turns.
+      .filter(
+        ({ route }) => !route?.ready || (!pulling.has(route.ready) && pulling.add(route.ready)),
+      );
+    const quotas = new Map<TopicQueue, Quota>(
+      open.slice(0, MAX_TOPICS).map((queue) => [queue, { topic: queue.topic, slots: 0, ahead: 0 }]),
     );
     const slots = this.shareSlots(quotas);
     const ahead = this.isStarving(open, quotas) ? 0 : this.ahead.share(quotas, elapsed);
 
     // While enough waits to keep the slots busy, a later claim is a larger one.
-    if (slots === 0 && (ahead === 0 || ahead < pool.waiting)) return WAIT;
-    if (ahead === 0 && slots < pool.running) {
+    if (slots === 0 && (ahead === 0 || ahead < runner.waiting)) return WAIT;
+    if (ahead === 0 && slots < runner.running) {
       const gatherFor = Math.ceil((this.gatheringUntil ??= elapsed + this.gatherTime) - elapsed);
       if (gatherFor > 0) return { ...WAIT, gatherFor };
     }
 
     this.turn++;
-    const taken = [...quotas].filter(([, quota]) => quota.slots + quota.ahead > 0);
-    for (const [lane] of taken) lane.lastTurn = this.turn;
+    const taken = [...quotas].filter(([queue, quota]) => {
+      most -= quota.slots = Math.min(quota.slots, most);
+      most -= quota.ahead = Math.min(quota.ahead, most);
+      if (quota.slots + quota.ahead > 0) queue.lastTurn = this.turn;
+      return quota.slots + quota.ahead > 0;
+    });
+    // A backend may cut a claim short by its bytes, which must not be at the cost of small messages.
+    taken.sort(([a], [b]) => a.size - b.size);
     return { ...WAIT, quotas: taken.map(([, quota]) => quota) };
   }
 
-  claimed(got: number, wanted: number, took: number): void {
-    this.ahead.claimed(got, took);
+  claimed(quotas: Quota[], deliveries: Delivery[], took: number): void {
+    for (const { topic, slots } of quotas) {
+      const queue = this.runner.queue(topic);
+      const own = deliveries.filter(({ record }) => record.topic === topic);
+      queue.needsSlot = own.length === 0 && slots === 0;
+      if (own.length > 0) queue.size = own.reduce((sum, { size }) => sum + size, 0) / own.length;
+    }
+    this.ahead.claimed(deliveries.length, took);
     // The longer a claim takes, the busier the database, and the more a saved one is worth.
-    this.gatherTime = suggestsMore(got, wanted) ? Math.min(MAX_GATHER, 2 * took) : 0;
+    this.gatherTime = suggestsMore(deliveries.length, quotas) ? Math.min(MAX_GATHER, 2 * took) : 0;
     this.gatheringUntil = undefined;
   }
 
-  /** Deals the free slots out one by one, each to the lane that has the fewest. */
-  private shareSlots(quotas: Map<Lane, Quota>): number {
-    let free = this.pool.concurrency;
-    for (const lane of this.pool.active) free -= lane.load;
+  /** Deals the free slots out one by one, each to the queue that has the fewest. */
+  private shareSlots(quotas: Map<TopicQueue, Quota>): number {
+    let free = this.runner.concurrency;
+    for (const queue of this.runner.active) free -= queue.load;
     let dealt = 0;
     for (; dealt < free; dealt++) {
       let poorest: Quota | undefined;
       let fewest = Infinity;
-      for (const [lane, quota] of quotas) {
-        const held = lane.load + quota.slots;
-        if (held < fewest && held < lane.concurrency) [poorest, fewest] = [quota, held];
+      for (const [queue, quota] of quotas) {
+        const held = queue.load + quota.slots;
+        if (held < fewest && held < queue.capacity) [poorest, fewest] = [quota, held];
       }
       if (!poorest) break;
       poorest.slots++;
@@ -87,10 +112,10 @@ export class ClaimPlanner {
   }
 
   /** Messages claimed ahead take each slot as it frees, so a topic that needs one must go first. */
-  private isStarving(open: Lane[], quotas: Map<Lane, Quota>): boolean {
-    const share = Math.ceil(this.pool.concurrency / open.length);
+  private isStarving(open: TopicQueue[], quotas: Map<TopicQueue, Quota>): boolean {
+    const share = Math.ceil(this.runner.concurrency / open.length);
     return open.some(
-      (lane) => !this.ahead.allows(lane) && lane.load < share && !quotas.get(lane)?.slots,
+      (queue) => !this.ahead.allows(queue) && queue.load < share && !quotas.get(queue)?.slots,
     );
   }
 }

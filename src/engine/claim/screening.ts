@@ -17,15 +17,8 @@ export function screen(record: MessageRecord, routes: Routes, now: number): Outc
   return spent ? { kind: 'exhausted', error: exhausted(record) } : undefined;
 }
 
-/** On its last attempt, with only crashes behind it: it may be what kills its process. */
-export function isSuspect(record: MessageRecord, routes: Routes): boolean {
-  if (record.attempts === 1 || record.lastError) return false;
-  const route = routes.get(record.topic);
-  return route !== undefined && record.attempts === claimLimit(record, route.retry);
-}
-
 /** A first claim may end in a crash before its handler starts, so there is always a second. */
-function claimLimit(record: MessageRecord, routeRetry: RetryPolicy): number {
+export function claimLimit(record: MessageRecord, routeRetry: RetryPolicy): number {
   return Math.max(2, narrowRetry(routeRetry, record.retry).attempts);
 }
 

@@ -1,117 +1,170 @@
-import type { Clock, Timer } from '../../core/clock.js';
-import { PitstopError } from '../../core/errors.js';
-import type { PitstopEvents } from '../../core/events.js';
-import { fromPayload } from '../../core/message/payload.js';
-import type { PitstopStorage } from '../../storage/storage.js';
+import type { Timer } from '../../core/clock.js';
+import type { PitstopError } from '../../core/errors.js';
+import { cleanContext } from '../clean-context.js';
 import type { Delivery } from '../delivery.js';
-import { ACK, GIVE_BACK, outcomeOfThrow, type Outcome } from '../outcome.js';
-import type { DeliveryContext, Route } from '../route.js';
-import { toSettlement } from '../settle/settlement.js';
+import { GIVE_BACK, type Outcome } from '../outcome.js';
+import type { Settler } from '../settle/settler.js';
+import type { Shared } from '../shared.js';
+import { Call } from './call.js';
+import { Leases } from './leases.js';
+import { smooth, TopicQueue } from './topic-queue.js';
 
-/** Time for a commit, between a transactional handler's timeout and the end of its lease. */
-const COMMIT_TIME = 2_000;
+/** What has not started after waiting this long goes back, for another process to take. */
+const MAX_WAIT = 1_000;
+const MAX_IDLE_QUEUES = 1_000;
 
-/** Runs each delivery inside something, such as a span. */
-export type Around = (delivery: Delivery, run: () => Promise<unknown>) => Promise<unknown>;
-
-interface Run {
-  done: (outcome: Outcome | undefined) => void;
-  timeout: Timer;
-  /** Rolls back the transaction of a handler that has not returned. */
-  cutShort?: () => void;
-}
-
-/** Calls the handlers of a delivery, and turns whatever happens into one outcome. */
+/** Gives each claimed message a slot, calls its handlers, and passes the outcome on. */
 export class Runner {
-  around?: Around;
-  private readonly runs = new Map<Delivery, Run>();
+  readonly leases: Leases;
+  /** While it is not, whatever is added goes back. */
+  accepting = false;
+  waiting = 0;
+  /** The queues with something running or waiting. */
+  readonly active = new Set<TopicQueue>();
+  /** How many handlers of each queue have ended, since whoever counts them last cleared this. */
+  readonly finished = new Map<TopicQueue, number>();
+  private readonly queues = new Map<string, TopicQueue>();
+  private readonly calls = new Set<Call>();
+  private readonly inCleanContext = cleanContext();
+  private waitTimer?: Timer;
 
   constructor(
-    private readonly storage: PitstopStorage,
-    private readonly clock: Clock,
-    private readonly events: PitstopEvents,
-  ) {}
-
-  /** Calls `done` once, and never before it returns: with no outcome if the run is abandoned. */
-  start(delivery: Delivery, route: Route, done: Run['done']): void {
-    const fail = (error: unknown) =>
-      this.end(delivery, outcomeOfThrow(error, delivery.record, route.retry, this.clock.now()));
-    const timeout = this.clock.after(route.timeout, () => {
-      const message = `The handler ran past its timeout of ${route.timeout} ms.`;
-      const error = new PitstopError('PITSTOP_TIMEOUT', message);
-      delivery.abort(error);
-      fail(error);
-    });
-    const run: Run = { done, timeout };
-    this.runs.set(delivery, run);
-
-    delivery.startedAt = this.clock.elapsed();
-    this.events.emit('started', () =>
-      delivery.event({
-        lateness: Math.max(0, this.clock.now() - delivery.record.dueAt),
-      }),
-    );
-    const finished = route.transactional
-      ? this.transact(delivery, route, run).then((outcome) => this.end(delivery, outcome))
-      : this.deliver(delivery, route, delivery.context()).then(() => this.end(delivery, ACK));
-    // A handler that throws because it was told to stop has not failed.
-    finished.catch((error) => (delivery.aborted ? this.end(delivery, GIVE_BACK) : fail(error)));
+    private readonly shared: Shared,
+    private readonly settler: Settler,
+  ) {
+    this.leases = new Leases(shared);
   }
 
-  abortAll(reason: PitstopError): void {
-    for (const delivery of this.runs.keys()) delivery.abort(reason);
+  get concurrency(): number {
+    return this.shared.settings.concurrency;
   }
 
-  abandonAll(): void {
-    for (const delivery of this.runs.keys()) this.end(delivery, undefined);
+  get running(): number {
+    return this.calls.size;
   }
 
-  private end(delivery: Delivery, outcome: Outcome | undefined): void {
-    const run = this.runs.get(delivery);
-    if (!run) return;
-    this.runs.delete(delivery);
-    run.timeout.cancel();
-    run.cutShort?.();
-    delivery.duration = this.clock.elapsed() - delivery.startedAt!;
-    run.done(outcome);
+  queue(topic: string): TopicQueue {
+    let queue = this.queues.get(topic);
+    if (!queue) this.queues.set(topic, (queue = new TopicQueue(topic)));
+    queue.route = this.shared.routes.get(topic);
+    return queue;
   }
 
-  private async deliver(delivery: Delivery, route: Route, context: DeliveryContext) {
-    const { payload } = delivery.record;
-    const call = () => route.deliver(fromPayload(payload!), context);
-    await (this.around ? this.around(delivery, call) : call());
-  }
-
-  private async transact(delivery: Delivery, route: Route, run: Run): Promise<Outcome> {
-    const cut = new Promise<never>(
-      (_, reject) => (run.cutShort = () => reject(new Error('Cut short.'))),
-    );
-    cut.catch(() => undefined);
-    delivery.pinned = true;
-    try {
-      if (!(await this.cover(delivery, route.timeout + COMMIT_TIME))) return GIVE_BACK;
-      const committed = await this.storage.transactions!.run(delivery, async (session) => {
-        if (!this.runs.has(delivery)) await cut;
-        const context = Object.assign(delivery.context(), { session });
-        delivery.ended = false;
-        await Promise.race([this.deliver(delivery, route, context), cut]);
-        if (delivery.lost) delivery.signal.throwIfAborted();
-        // Its own commit must not be taken for a lost lease.
-        delivery.ended = true;
-        return toSettlement(delivery, ACK, this.clock.now());
-      });
-      return committed ? { kind: 'ack', committed } : GIVE_BACK;
-    } finally {
-      delivery.pinned = false;
+  /** Topics may be unbounded, such as one for each customer. */
+  prune(): void {
+    if (this.queues.size < MAX_IDLE_QUEUES) return;
+    for (const queue of this.queues.values()) {
+      if (!this.active.has(queue)) this.queues.delete(queue.topic);
     }
   }
 
-  /** The lease cannot be renewed inside the transaction, so it must outlast it from the start. */
-  private async cover(delivery: Delivery, length: number): Promise<boolean> {
-    const leaseEnd = this.clock.now() + length;
-    if (delivery.leaseEnd >= leaseEnd) return true;
-    const [held] = await this.storage.renew([delivery], leaseEnd);
-    if (held) delivery.leaseEnd = leaseEnd;
-    return held === true;
+  add(deliveries: Delivery[]): void {
+    const elapsed = this.shared.clock.elapsed();
+    for (const delivery of deliveries) {
+      const queue = this.queue(delivery.record.topic);
+      if (!this.accepting || !queue.route) {
+        void this.end(delivery, GIVE_BACK);
+        continue;
+      }
+      delivery.queuedAt = elapsed;
+      queue.waiting.push(delivery);
+      this.active.add(queue);
+      this.waiting++;
+    }
+    this.fill();
+    this.watchWaiting();
+  }
+
+  /** Starts what waits, for as long as there are slots. */
+  fill(): void {
+    while (this.running < this.concurrency && this.waiting > 0) {
+      const queue = this.neediest();
+      if (!queue) return;
+      this.start(this.take(queue), queue);
+    }
+  }
+
+  /** Gives back from the front of each queue, for as long as `matches` holds. */
+  giveBack(matches: (delivery: Delivery) => boolean = () => true): void {
+    for (const queue of this.active) {
+      while (queue.waiting[0] && matches(queue.waiting[0])) {
+        this.leave(this.take(queue), GIVE_BACK, queue);
+      }
+    }
+  }
+
+  /** Keeps the lease until the outcome is written. With no outcome, it is left to run out. */
+  async end(delivery: Delivery, outcome: Outcome | undefined): Promise<void> {
+    if (outcome && !delivery.lost) {
+      await this.settler.add(delivery, outcome, this.running + this.waiting > 0);
+    }
+    this.leases.release(delivery);
+    // A lease that ran out leaves its message due.
+    if (delivery.lost) this.shared.bell.emit('moved', delivery.record.topic);
+  }
+
+  abortAll(reason: PitstopError): void {
+    for (const { delivery } of this.calls) delivery.abort(reason);
+  }
+
+  abandonAll(): void {
+    for (const call of this.calls) call.abandon();
+  }
+
+  /** The queue with the fewest running gets the slot, so that a backlog holds up no other topic. */
+  private neediest(): TopicQueue | undefined {
+    let best: TopicQueue | undefined;
+    for (const queue of this.active) {
+      if (queue.waiting.length === 0 || queue.running.size >= queue.capacity) continue;
+      if (!best || queue.running.size < best.running.size) best = queue;
+    }
+    // To the back, so that equals take turns.
+    if (best && this.active.size > 1 && this.active.delete(best)) this.active.add(best);
+    return best;
+  }
+
+  private take(queue: TopicQueue): Delivery {
+    this.waiting--;
+    return queue.waiting.shift()!;
+  }
+
+  private start(delivery: Delivery, queue: TopicQueue): void {
+    const { clock, routes } = this.shared;
+    const route = routes.get(queue.topic);
+    const stale = this.hasWaitedOut(delivery) || clock.now() >= delivery.leaseEnd;
+    if (!route || stale || delivery.lost || delivery.replaced) {
+      return this.leave(delivery, GIVE_BACK, queue);
+    }
+
+    const call = new Call(this.shared, delivery, route, (outcome) => {
+      this.calls.delete(call);
+      queue.running.delete(delivery);
+      queue.pace = smooth(queue.pace, delivery.duration);
+      this.finished.set(queue, (this.finished.get(queue) ?? 0) + 1);
+      this.leave(delivery, outcome, queue);
+      this.fill();
+    });
+    this.calls.add(call);
+    queue.running.add(delivery);
+    this.inCleanContext(() => call.start());
+  }
+
+  private leave(delivery: Delivery, outcome: Outcome | undefined, queue: TopicQueue): void {
+    if (queue.running.size + queue.waiting.length === 0) this.active.delete(queue);
+    void this.end(delivery, outcome);
+    this.shared.bell.emit('room');
+  }
+
+  private watchWaiting(): void {
+    if (this.waiting === 0) return;
+    this.waitTimer ??= this.shared.clock.after(MAX_WAIT / 4, () => {
+      this.waitTimer = undefined;
+      this.giveBack((delivery) => this.hasWaitedOut(delivery));
+      this.watchWaiting();
+    });
+  }
+
+  private hasWaitedOut({ queuedAt }: Delivery): boolean {
+    return this.shared.clock.elapsed() - queuedAt >= MAX_WAIT;
   }
 }

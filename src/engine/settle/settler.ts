@@ -1,131 +1,202 @@
-import { setTimeout as sleep } from 'node:timers/promises';
-import type { Clock } from '../../core/clock.js';
-import { backoff, STORAGE_RETRY } from '../../core/retry.js';
-import { Batcher } from '../../requests/batcher.js';
-import type { PitstopStorage, Settlement } from '../../storage/storage.js';
+import { show } from '../../core/message/show.js';
+import { weightOf } from '../../requests/batch-size.js';
+import { NO_LEASE, type Cargo, type Item, type Setback } from '../../requests/cargo.js';
+import { Lane } from '../../requests/lane.js';
+import type { RecordVersion } from '../../storage/storage.js';
+import { cleanContext } from '../clean-context.js';
 import type { Delivery } from '../delivery.js';
+import type { Ending } from '../feature.js';
 import type { Outcome } from '../outcome.js';
+import type { Shared } from '../shared.js';
+import { announce } from './announce.js';
 import { toSettlement } from './settlement.js';
 
-/** Claiming waits for acks beyond this, which bounds both memory and what a crash repeats. */
+// Weights, which bound the memory that finished messages hold and what a crash repeats.
+/** Claiming waits while more than this is unwritten. */
 const MAX_UNWRITTEN = 3_000;
+/** A topic is not claimed while it has more than this parked. It is several of the largest. */
+const MAX_PARKED = 3_000;
 const LINGER = 20;
-const MAX_REFUSALS = 5;
+const WRITE = 'write the outcome of a message';
 
-export interface Ending {
-  delivery: Delivery;
-  outcome: Outcome;
-  settlement: Settlement;
-}
-
-export interface SettlerHooks {
-  /** Whether more outcomes are about to come, so that waiting makes a larger batch. */
-  expectsMore: () => boolean;
-  /** `held` is `undefined` when the write was given up. */
-  settled: (ending: Ending, held: boolean | undefined) => void;
-  failed: (error: unknown) => void;
+interface Unwritten extends Ending, Item {
+  /** How often it has failed alone, and when that began. */
+  setbacks: number;
+  troubledAt: number;
+  resolve: () => void;
 }
 
 /** Writes outcomes in batches, and again after an error, so that no handler runs twice for one. */
 export class Settler {
-  private readonly unwritten = new Set<Ending>();
-  private readonly batcher: Batcher<Ending>;
-  private readonly waiters = new Set<{ pending: Set<Ending>; resolve: () => void }>();
-  private patience = new AbortController();
-  private failingBatches = 0;
+  /** Oldest first. One that fails alone moves to `parked`, where it holds up nothing. */
+  private readonly unwritten = new Set<Unwritten>();
+  private readonly parked = new Set<Unwritten>();
+  private unwrittenWeight = 0;
+  private readonly parkedWeights = new Map<string, number>();
+  private readonly waiters = new Set<{ pending: Set<Unwritten>; resolve: () => void }>();
+  private readonly lane: Lane<Unwritten, boolean>;
+  private readonly inCleanContext = cleanContext();
+  private expectsMore = false;
 
-  constructor(
-    private readonly storage: PitstopStorage,
-    private readonly clock: Clock,
-    private readonly hooks: SettlerHooks,
-  ) {
-    this.batcher = new Batcher({
-      write: (batch) => this.write(batch),
-      linger: () => (hooks.expectsMore() ? LINGER : 0),
-    });
+  constructor(private readonly shared: Shared) {
+    this.lane = new Lane(shared.requests, this.cargo());
   }
 
-  get size(): number {
-    return this.unwritten.size;
+  get idle(): boolean {
+    return this.unwritten.size === 0;
   }
 
-  get failing(): boolean {
-    return this.failingBatches > 0;
+  get busy(): boolean {
+    return this.lane.busy;
   }
 
   /** A claim now would outrun the acks, or take back a message that this process has finished. */
   isBehind(now: number): boolean {
     const [oldest] = this.unwritten;
     if (!oldest) return false;
-    return this.failing || this.size > MAX_UNWRITTEN || oldest.delivery.leaseEnd <= now;
+    const outrun = this.lane.failing || this.unwrittenWeight > MAX_UNWRITTEN;
+    return outrun || oldest.delivery.leaseEnd <= now;
   }
 
-  add(delivery: Delivery, outcome: Outcome): void {
+  admits(topic: string): boolean {
+    return (this.parkedWeights.get(topic) ?? 0) <= MAX_PARKED;
+  }
+
+  /** Parked records that look due, as their leases have ended, but must not run again here. */
+  lapsed(now: number): RecordVersion[] {
+    return [...this.parked]
+      .map(({ delivery }) => delivery)
+      .filter(({ leaseEnd }) => leaseEnd <= now);
+  }
+
+  /**
+   * Resolves when the outcome is written, or given up. With `expectsMore`, it waits a moment for
+   * others to share its batch.
+   */
+  add(delivery: Delivery, outcome: Outcome, expectsMore: boolean): Promise<void> {
     delivery.ended = true;
-    const settlement = toSettlement(delivery, outcome, this.clock.now());
-    const ending = { delivery, outcome, settlement };
-    if (outcome.kind === 'ack' && outcome.committed) return this.hooks.settled(ending, true);
-    this.unwritten.add(ending);
-    this.batcher.add(ending);
+    this.expectsMore = expectsMore;
+    const settlement = toSettlement(delivery, outcome, this.shared.clock.now());
+    return new Promise((resolve) => {
+      const bytes =
+        (settlement.progress?.lastError?.stack?.length ?? 0) +
+        (settlement.deadOccurrence ? delivery.size : 0);
+      const weight = weightOf(bytes);
+      const ending = {
+        delivery,
+        outcome,
+        settlement,
+        weight,
+        tries: 0,
+        setbacks: 0,
+        troubledAt: 0,
+        resolve,
+      };
+      this.unwritten.add(ending);
+      this.unwrittenWeight += weightOf(delivery.size);
+      if (delivery.committed && outcome.kind === 'ack') this.finish(ending, true);
+      else this.lane.add(ending);
+    });
   }
 
-  /** Resolves once all that has been added so far is written, or given up. */
+  /** Resolves once all that has been added so far is written, parked or given up. */
   written(): Promise<void> {
-    const pending = new Set(this.unwritten);
-    if (pending.size === 0) return Promise.resolve();
-    return new Promise((resolve) => this.waiters.add({ pending, resolve }));
+    if (this.idle) return Promise.resolve();
+    return new Promise((resolve) =>
+      this.waiters.add({ pending: new Set(this.unwritten), resolve }),
+    );
   }
 
-  /** Writes are repeated until they succeed. */
-  persist(): void {
-    if (this.patience.signal.aborted) this.patience = new AbortController();
-  }
-
-  /** Leaves what is still unwritten to its lease. Until `persist`, a write is tried only once. */
+  /** Leaves all that is still unwritten to its lease. */
   giveUp(): void {
-    this.patience.abort();
-    for (const ending of this.unwritten) this.finish(ending, undefined);
+    for (const ending of [...this.unwritten, ...this.parked]) this.finish(ending, undefined);
   }
 
-  private async write(batch: Ending[]): Promise<void> {
-    const settlements = batch.map((ending) => ending.settlement);
-    const { signal } = this.patience;
-    let held: boolean[] | undefined;
-    try {
-      held = await this.storage.settle(settlements);
-    } catch (error) {
-      this.failingBatches++;
-      held = await this.retry(batch, error, signal);
-      this.failingBatches--;
+  private cargo(): Cargo<Unwritten, boolean> {
+    return {
+      action: WRITE,
+      probe: (storage, deadline) => storage.settle([{ ...NO_LEASE, progress: null }], deadline),
+      linger: () => (this.expectsMore ? LINGER : 0),
+      keeps: (ending) => this.unwritten.has(ending) || this.parked.has(ending),
+      send: async (storage, batch, deadline) => {
+        for (const feature of this.shared.features) {
+          if (feature.beforeSettle) await feature.beforeSettle(batch, deadline);
+        }
+        return storage.settle(
+          batch.map(({ settlement }) => settlement),
+          deadline,
+        );
+      },
+      // A try that failed may have been applied, so a miss proves no loss, unless tries kept failing.
+      done: (ending, held) =>
+        this.finish(ending, held || (ending.tries > 1 && ending.setbacks < 2)),
+      failed: (ending, setback) => setback.kind === 'outage' || this.park(ending, setback),
+    };
+  }
+
+  /** Gives whether to keep trying. */
+  private park(ending: Unwritten, { kind, error }: Setback): boolean {
+    const { bell, clock, requests } = this.shared;
+    const { record } = ending.delivery;
+    if (this.leaveUnwritten(ending)) {
+      ending.troubledAt = clock.elapsed();
+      this.parked.add(ending);
+      this.weighParked(ending, 1, error);
+      if (kind === 'refused') requests.vitals.report(WRITE, error);
+      bell.emit('room');
     }
-    batch.forEach((ending, index) => this.finish(ending, held?.[index]));
-  }
-
-  private async retry(batch: Ending[], error: unknown, signal: AbortSignal) {
-    let refusals = 0;
-    for (let failures = 1; refusals < MAX_REFUSALS && !signal.aborted; failures++) {
-      this.hooks.failed(error);
-      try {
-        await sleep(backoff(STORAGE_RETRY, failures), undefined, { signal });
-        await this.storage.now();
-        // The database answers. If it will not take this write, even that must end some time.
-        if (batch.every(({ delivery }) => delivery.leaseEnd <= this.clock.now())) refusals++;
-        await this.storage.settle(batch.map((ending) => ending.settlement));
-        // The write that failed may have been applied, so a miss now proves no loss.
-        return batch.map(() => true);
-      } catch (again) {
-        error = again;
-      }
+    // One error may be chance, and a lock is the app's own doing.
+    if (++ending.setbacks === 2 && kind !== 'locked') {
+      requests.vitals.parked('write its outcome', record, error);
     }
-    return undefined;
+
+    // A message that is to come again loses little by coming when its lease ends. One that is over
+    // would run twice, so its lease is renewed and its write is tried for as long as it takes.
+    const comesAgain = ['retry', 'snooze', 'giveBack'].includes(ending.outcome.kind);
+    const hopeless = clock.elapsed() - ending.troubledAt >= requests.timeout && kind !== 'locked';
+    if (!comesAgain || !(hopeless || !this.admits(record.topic))) return true;
+    this.finish(ending, undefined);
+    return false;
   }
 
-  private finish(ending: Ending, held: boolean | undefined): void {
-    if (!this.unwritten.delete(ending)) return;
-    this.hooks.settled(ending, held);
+  private weighParked({ delivery }: Unwritten, sign: 1 | -1, error?: unknown): void {
+    const { topic } = delivery.record;
+    const { vitals } = this.shared.requests;
+    const admitted = this.admits(topic);
+    // Capped, so that it takes several messages, however large, to stop a topic.
+    const own = Math.min(weightOf(delivery.size), MAX_PARKED / 4);
+    const weight = (this.parkedWeights.get(topic) ?? 0) + sign * own;
+    if (weight > 0) this.parkedWeights.set(topic, weight);
+    else this.parkedWeights.delete(topic);
+
+    if (admitted === this.admits(topic)) return;
+    const action = `write the outcomes of topic ${show(topic)}`;
+    if (admitted) vitals.failed(action, error);
+    else vitals.settled(action);
+  }
+
+  private leaveUnwritten(ending: Unwritten): boolean {
+    if (!this.unwritten.delete(ending)) return false;
+    this.unwrittenWeight -= weightOf(ending.delivery.size);
     for (const waiter of this.waiters) {
       waiter.pending.delete(ending);
       if (waiter.pending.size === 0 && this.waiters.delete(waiter)) waiter.resolve();
     }
+    return true;
+  }
+
+  /** `held` is `undefined` when the write was given up. */
+  private finish(ending: Unwritten, held: boolean | undefined): void {
+    if (this.parked.delete(ending)) this.weighParked(ending, -1);
+    else if (!this.leaveUnwritten(ending)) return;
+    const { bell, events } = this.shared;
+    const { delivery, settlement } = ending;
+    const { topic } = delivery.record;
+    ending.resolve();
+    if (delivery.replaced || !held || ending.tries > 1) bell.emit('moved', topic);
+    else if (settlement.progress)
+      bell.emit('due', { topic, visibleAt: settlement.progress.visibleAt });
+    if (held !== undefined) this.inCleanContext(() => announce(events, ending, held));
+    bell.emit('room');
   }
 }

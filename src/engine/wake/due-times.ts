@@ -1,5 +1,4 @@
 import { backoff } from '../../core/retry.js';
-import { suggestsMore } from '../claim/claim-planner.js';
 
 /** A topic in doubt is looked up as soon as there is nothing to claim, and within this at most. */
 const DOUBT_FOR = 250;
@@ -82,10 +81,10 @@ export class DueTimes {
     this.times.delete(topic);
   }
 
-  endClaim(topic: string, got: number, wanted: number, now: number): void {
-    if (got > 0) this.futile.delete(topic);
+  endClaim(topic: string, found: number, more: boolean, now: number): void {
+    if (found > 0) this.futile.delete(topic);
     else this.futile.set(topic, (this.futile.get(topic) ?? 0) + 1);
-    if (suggestsMore(got, wanted)) this.note(topic, now);
+    if (more) this.note(topic, now);
     else this.doubt(topic, now);
   }
 }

@@ -1,16 +1,12 @@
-import type { Clock, Timer } from '../../core/clock.js';
+import type { Timer } from '../../core/clock.js';
 import { backoff } from '../../core/retry.js';
-import type { PitstopStorage, WakeUp } from '../../storage/storage.js';
+import type { WakeUp } from '../../storage/storage.js';
+import type { Shared } from '../shared.js';
 
 const REOPEN = { delay: 250, maxDelay: 30_000 };
 /** This many messages with no lull between them are a backlog. */
 const BACKLOG = 200;
 const REST = 1_000;
-
-export interface WakeUpHooks {
-  wake: (wakeUp: WakeUp) => void;
-  failed: (error: unknown) => void;
-}
 
 /** Keeps the storage's wake-ups coming, except in a backlog, where they only slow the database. */
 export class WakeUps {
@@ -22,9 +18,8 @@ export class WakeUps {
   private streak = 0;
 
   constructor(
-    private readonly storage: PitstopStorage,
-    private readonly clock: Clock,
-    private readonly hooks: WakeUpHooks,
+    private readonly shared: Shared,
+    private readonly onBreak: () => void,
   ) {}
 
   get resting(): boolean {
@@ -33,23 +28,25 @@ export class WakeUps {
 
   open(): void {
     this.close();
-    if (!this.storage.watch) return;
+    const { bell, clock, requests } = this.shared;
+    if (!requests.storage.watch) return;
     const { signal } = (this.controller = new AbortController());
-    const openedAt = this.clock.elapsed();
+    const openedAt = clock.elapsed();
     const wake = (wakeUp: WakeUp) => {
       if (signal.aborted) return;
       this.working = true;
-      this.hooks.wake(wakeUp);
+      bell.emit('due', wakeUp);
     };
     const ended = () => {
       if (!signal.aborted) this.working = false;
     };
-    this.storage.watch(wake, signal).then(ended, (error) => {
+    requests.storage.watch(wake, signal, requests.timeout).then(ended, (error) => {
       if (signal.aborted) return;
       ended();
-      if (this.clock.elapsed() - openedAt > REOPEN.maxDelay) this.failures = 0;
-      this.timer = this.clock.after(backoff(REOPEN, ++this.failures), () => this.open());
-      this.hooks.failed(error);
+      if (clock.elapsed() - openedAt > REOPEN.maxDelay) this.failures = 0;
+      this.timer = clock.after(backoff(REOPEN, ++this.failures), () => this.open());
+      requests.vitals.report('listen for wake-ups', error);
+      this.onBreak();
     });
   }
 
@@ -64,7 +61,7 @@ export class WakeUps {
     this.streak += count;
     if (!this.working || (this.streak < BACKLOG && !this.resting)) return;
     this.close();
-    this.timer = this.clock.after(REST, () => this.open());
+    this.timer = this.shared.clock.after(REST, () => this.open());
   }
 
   /** Nothing is due. */

@@ -1,7 +1,7 @@
 import type * as Api from '@opentelemetry/api';
 import { toFailure } from '../../core/failure.js';
 import { isSnooze, NOT_TAKEN } from '../../core/handler-errors.js';
-import type { Around } from '../../engine/run/runner.js';
+import type { Feature } from '../../engine/feature.js';
 
 const TRACEPARENT = /^00-([\da-f]{32})-([\da-f]{16})-([\da-f]{2})$/;
 
@@ -13,9 +13,9 @@ export function currentTrace(api: typeof Api): string | null {
 }
 
 /** Each delivery is a trace of its own, linked to its store: that may be months ago. */
-export function traceDeliveries(api: typeof Api): Around {
+export function traceDeliveries(api: typeof Api): Feature['around'] {
   const tracer = api.trace.getTracer('nestjs-pitstop');
-  return ({ id, record }, run) => {
+  return ({ delivery: { id, record } }, run) => {
     const options: Api.SpanOptions = {
       kind: api.SpanKind.CONSUMER,
       root: true,

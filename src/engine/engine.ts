@@ -1,0 +1,157 @@
+import type { SchedulerRegistry } from '@nestjs/schedule';
+import { PitstopError } from '../core/errors.js';
+import type { PitstopEvents } from '../core/events.js';
+import type { Requests } from '../requests/requests.js';
+import type { WakeUp } from '../storage/storage.js';
+import { Bell } from './bell.js';
+import { Claimer } from './claim/claimer.js';
+import type { Delivery } from './delivery.js';
+import type { EngineControls, Feature } from './feature.js';
+import type { Outcome } from './outcome.js';
+import type { Routes } from './route.js';
+import { Runner } from './run/runner.js';
+import { Settler } from './settle/settler.js';
+import type { EngineSettings, Shared } from './shared.js';
+import { Waker } from './wake/waker.js';
+
+/** How long an aborted handler has to end at shutdown, and then the last acks to be written. */
+const ABORT_GRACE = 1_000;
+const FLUSH_TIME = 5_000;
+
+/** Joins the four stages, and starts and stops them. Each stage knows only those after it. */
+export class Engine implements EngineControls {
+  private readonly features: Feature[] = [];
+  private readonly shared: Shared;
+  private readonly waker: Waker;
+  private readonly runner: Runner;
+  private readonly settler: Settler;
+  private draining?: { done: Promise<void>; controller: AbortController };
+
+  constructor(
+    requests: Requests,
+    events: PitstopEvents,
+    routes: Routes,
+    registry: SchedulerRegistry,
+    settings: EngineSettings,
+  ) {
+    const { features } = this;
+    const { clock } = requests;
+    const shared = { requests, clock, events, routes, settings, features, bell: new Bell() };
+    this.shared = shared;
+    this.settler = new Settler(shared);
+    this.runner = new Runner(shared, this.settler);
+    this.waker = new Waker(shared, new Claimer(shared, this.runner, this.settler), registry);
+  }
+
+  get state(): 'running' | 'stopped' | 'stalled' {
+    return this.waker.state;
+  }
+
+  /** How many handlers are running. */
+  get running(): number {
+    return this.runner.running;
+  }
+
+  /** Whether something other than a handler or a timer is still to happen. */
+  get busy(): boolean {
+    return this.waker.busy || this.runner.leases.busy || this.settler.busy;
+  }
+
+  /** The first to join is the outermost around a run. */
+  use(feature: Feature): void {
+    this.features.push(feature);
+  }
+
+  /** Calls off a `stop` that is under way, so that its handlers go on undisturbed. */
+  start(): void {
+    this.draining?.controller.abort();
+    this.draining = undefined;
+    this.runner.accepting = true;
+    this.waker.start();
+  }
+
+  /** Resolves when it has drained, or when a `start` has called it off. */
+  stop(): Promise<void> {
+    if (this.draining) return this.draining.done;
+    this.waker.stop();
+    this.runner.accepting = false;
+    for (const feature of this.features) feature.stop?.();
+    this.runner.giveBack();
+    const controller = new AbortController();
+    this.draining = { controller, done: this.drain(controller.signal) };
+    return this.draining.done;
+  }
+
+  // What this process does to stored messages is known at once, with no wake-up or lease check.
+
+  wake(wakeUp: WakeUp): void {
+    this.shared.bell.emit('due', wakeUp);
+  }
+
+  removed(id: string): void {
+    const delivery = this.held(id);
+    if (delivery) this.runner.leases.lose(delivery, 'removed');
+  }
+
+  replaced(id: string, version: string): void {
+    const delivery = this.held(id);
+    if (delivery && delivery.version !== version) delivery.replaced = true;
+  }
+
+  /** Gives back what is claimed and not started, of one topic or of all. */
+  withdraw(topic?: string): void {
+    this.runner.giveBack(({ record }) => topic === undefined || record.topic === topic);
+  }
+
+  /** A route's `ready` has turned true. */
+  routeReady(): void {
+    this.runner.fill();
+    this.shared.bell.emit('room');
+  }
+
+  held(id: string): Delivery | undefined {
+    return this.runner.leases.find(id);
+  }
+
+  /** Resolves once the outcomes so far are written, parked or given up. */
+  written(): Promise<void> {
+    return this.settler.written();
+  }
+
+  run(deliveries: Delivery[]): void {
+    this.runner.add(deliveries);
+  }
+
+  settle(delivery: Delivery, outcome: Outcome): Promise<void> {
+    return this.runner.end(delivery, outcome);
+  }
+
+  private async drain(signal: AbortSignal): Promise<void> {
+    const { runner, settler, waker } = this;
+    await this.until(() => runner.running === 0, this.shared.settings.drainTime, signal);
+    if (signal.aborted) return;
+    runner.abortAll(new PitstopError('PITSTOP_STOPPED', 'Pitstop is stopping.'));
+    await this.until(() => runner.running === 0, ABORT_GRACE, signal);
+    if (signal.aborted) return;
+    runner.abandonAll();
+    await this.until(() => !waker.asking && settler.idle, FLUSH_TIME, signal);
+    if (!signal.aborted) settler.giveUp();
+  }
+
+  private until(done: () => boolean, limit: number, signal: AbortSignal): Promise<void> {
+    if (done()) return Promise.resolve();
+    const { bell, clock } = this.shared;
+    return new Promise((resolve) => {
+      const check = () => done() && end();
+      const end = () => {
+        timer.cancel();
+        bell.off('room', check);
+        signal.removeEventListener('abort', end);
+        resolve();
+      };
+      const timer = clock.after(limit, end);
+      bell.on('room', check);
+      signal.addEventListener('abort', end);
+    });
+  }
+}

@@ -1,0 +1,165 @@
+import type { Timer } from '../../core/clock.js';
+import { PitstopError } from '../../core/errors.js';
+import { NEVER } from '../../core/schedule/schedule.js';
+import { NO_LEASE, type Cargo, type Item } from '../../requests/cargo.js';
+import { Lane } from '../../requests/lane.js';
+import type { Delivery } from '../delivery.js';
+import type { Shared } from '../shared.js';
+
+const MAX_TICK = 250;
+/** How often a running handler's lease is checked, and so how soon it hears of a remove. */
+const CHECK_EVERY = 1_000;
+/** A lease lasts at least this many writes: the claim's own, and time to spare for a renewal. */
+const WRITES_PER_LEASE = 4;
+const RENEW = 'renew a lease';
+
+interface Renewal extends Item {
+  delivery: Delivery;
+  leaseEnd: number;
+}
+
+/** Renews the leases that this process holds, and tells a handler when its own is gone. */
+export class Leases {
+  private readonly held = new Set<Delivery>();
+  private readonly latest = new Map<string, Delivery>();
+  /** Those that need a renewal, and whether one is on its way. */
+  private readonly renewing = new Map<Delivery, boolean>();
+  private readonly lane: Lane<Renewal, boolean>;
+  /** How long the latest claim or renewal took. */
+  private lag = 0;
+  private timer?: Timer;
+  private checking = false;
+  private checkedAt = -Infinity;
+
+  constructor(private readonly shared: Shared) {
+    this.lane = new Lane(shared.requests, this.cargo());
+  }
+
+  get busy(): boolean {
+    return this.checking || this.lane.busy;
+  }
+
+  leaseEnd(now: number): number {
+    return Math.min(NEVER - 1, now + this.length);
+  }
+
+  noteLag(took: number): void {
+    this.lag = took;
+  }
+
+  /** Whether a new lease has time left for a renewal. One from a slow claim may not. */
+  isSound({ leaseEnd, claimedAt }: Delivery): boolean {
+    return leaseEnd - claimedAt > this.length / 3 || leaseEnd === NEVER - 1;
+  }
+
+  find(id: string): Delivery | undefined {
+    return this.latest.get(id);
+  }
+
+  hold(delivery: Delivery): void {
+    this.held.add(delivery);
+    this.latest.set(delivery.id, delivery);
+    this.arm();
+  }
+
+  release(delivery: Delivery): void {
+    if (!this.held.delete(delivery)) return;
+    this.renewing.delete(delivery);
+    if (this.latest.get(delivery.id) === delivery) this.latest.delete(delivery.id);
+    for (const feature of this.shared.features) feature.released?.(delivery);
+    if (this.held.size > 0) return;
+    this.timer?.cancel();
+    this.timer = undefined;
+  }
+
+  /** Once its handler has ended, only the settlement can say whether a lease was still held. */
+  lose(delivery: Delivery, reason: 'removed' | 'lost'): void {
+    if (!this.held.has(delivery) || delivery.ended) return;
+    delivery.lost = true;
+    this.release(delivery);
+    if (delivery.startedAt === undefined) return;
+    const message =
+      reason === 'removed'
+        ? 'The message was removed.'
+        : 'The message was removed, or its lease ran out.';
+    delivery.abort(new PitstopError('PITSTOP_LEASE_LOST', message));
+    this.shared.events.emit('leaseLost', () => delivery.event({ reason }));
+  }
+
+  /** `lockTime`, unless the database is so slow that such a lease would end before it is used. */
+  private get length(): number {
+    return Math.max(this.shared.settings.lockTime, Math.ceil(WRITES_PER_LEASE * this.lag));
+  }
+
+  private arm(): void {
+    const { clock, settings } = this.shared;
+    this.timer ??= clock.after(Math.min(MAX_TICK, settings.lockTime / 6), () => {
+      this.timer = undefined;
+      this.renew(clock.now());
+      void this.check(clock.elapsed());
+      if (this.held.size > 0) this.arm();
+    });
+  }
+
+  private renew(now: number): void {
+    const renewAt = now + (this.length * 2) / 3;
+    for (const delivery of this.held) {
+      if (delivery.pinned || delivery.leaseEnd > renewAt) continue;
+      const onItsWay = this.renewing.get(delivery);
+      // Never before one try: a lease that ran out while the process slept may still be its own.
+      if (onItsWay !== undefined && delivery.leaseEnd <= now) this.lose(delivery, 'lost');
+      else if (!onItsWay) {
+        this.renewing.set(delivery, true);
+        this.lane.add({ delivery, leaseEnd: 0, weight: 1, tries: 0 });
+      }
+    }
+  }
+
+  private cargo(): Cargo<Renewal, boolean> {
+    const { clock, requests } = this.shared;
+    const later = (delivery: Delivery) => {
+      if (this.renewing.has(delivery)) this.renewing.set(delivery, false);
+      return false;
+    };
+    return {
+      action: RENEW,
+      probe: (storage, deadline) => storage.renew([NO_LEASE], clock.now(), deadline),
+      keeps: ({ delivery }) => (this.held.has(delivery) && !delivery.pinned) || later(delivery),
+      send: async (storage, batch, deadline) => {
+        const [began, leaseEnd] = [clock.elapsed(), this.leaseEnd(clock.now())];
+        for (const renewal of batch) renewal.leaseEnd = leaseEnd;
+        const leases = batch.map(({ delivery }) => delivery);
+        const held = await storage.renew(leases, leaseEnd, deadline);
+        this.noteLag(clock.elapsed() - began);
+        return held;
+      },
+      done: ({ delivery, leaseEnd }, held) => {
+        if (!held) return this.lose(delivery, 'lost');
+        delivery.leaseEnd = Math.max(delivery.leaseEnd, leaseEnd);
+        this.renewing.delete(delivery);
+      },
+      failed: ({ delivery, tries }, { kind, error }) => {
+        if (kind === 'refused' && tries === 1) requests.vitals.report(RENEW, error);
+        return kind !== 'outage' || later(delivery);
+      },
+    };
+  }
+
+  private async check(elapsed: number): Promise<void> {
+    if (this.checking || elapsed - this.checkedAt < CHECK_EVERY) return;
+    const running = [...this.held].filter(
+      ({ startedAt, ended }) => !ended && elapsed - (startedAt ?? elapsed) >= CHECK_EVERY,
+    );
+    if (running.length === 0) return;
+    const { requests } = this.shared;
+    this.checkedAt = elapsed;
+    this.checking = true;
+    try {
+      const held = await requests.send((storage, deadline) => storage.held(running, deadline));
+      running.forEach((delivery, index) => held[index] || this.lose(delivery, 'lost'));
+    } catch (error) {
+      requests.vitals.report('check a lease', error);
+    }
+    this.checking = false;
+  }
+}

@@ -1,0 +1,25 @@
+import type { Clock } from '../core/clock.js';
+import type { PitstopEvents } from '../core/events.js';
+import type { Requests } from '../requests/requests.js';
+import type { Bell } from './bell.js';
+import type { Feature } from './feature.js';
+import type { Routes } from './route.js';
+
+/** The module's options that the engine goes by. Lengths are in milliseconds. */
+export interface EngineSettings {
+  concurrency: number;
+  lockTime: number;
+  drainTime: number;
+  loopTime: number | undefined;
+}
+
+/** What every stage is given. None of it leads to another stage. */
+export interface Shared {
+  readonly requests: Requests;
+  readonly clock: Clock;
+  readonly events: PitstopEvents;
+  readonly routes: Routes;
+  readonly settings: EngineSettings;
+  readonly features: readonly Feature[];
+  readonly bell: Bell;
+}

@@ -1,0 +1,32 @@
+import type { Clock } from '../../core/clock.js';
+import type { PitstopEvents } from '../../core/events.js';
+import { loadPeer } from '../../core/load-peer.js';
+import type { Feature } from '../../engine/feature.js';
+import type { PitstopStats } from '../../producer/types.js';
+import { recordMetrics } from './metrics.js';
+import { currentTrace, traceDeliveries } from './tracing.js';
+
+export interface Telemetry {
+  /** Puts a span around each delivery. */
+  feature: Feature;
+  /** Gives the trace that a store belongs to. */
+  trace: () => string | null;
+  close: () => void;
+}
+
+export async function startTelemetry(
+  events: PitstopEvents,
+  clock: Clock,
+  stats: () => Promise<PitstopStats>,
+): Promise<Telemetry> {
+  const api = await loadPeer(
+    '@opentelemetry/api',
+    '`telemetry: true`',
+    () => import('@opentelemetry/api'),
+  );
+  return {
+    feature: { around: traceDeliveries(api) },
+    trace: () => currentTrace(api),
+    close: recordMetrics(api, events, clock, stats),
+  };
+}

@@ -1,0 +1,40 @@
+import type { Deadline } from '../core/deadline.js';
+import { RESERVED_PREFIX } from '../core/message/id.js';
+import type { Lease, PitstopStorage } from '../storage/storage.js';
+import type { Request } from './requests.js';
+
+/** One record's write, on its way through a lane. */
+export interface Item {
+  /** As `weightOf` gives it. */
+  readonly weight: number;
+  /** How often it has been sent. Each earlier try may have been applied. */
+  tries: number;
+}
+
+export interface Setback {
+  /** An `outage` is the database's. Each of the others is this one record's own. */
+  kind: 'outage' | 'locked' | 'refused' | 'timeout';
+  error: unknown;
+}
+
+/** What a lane carries, and what becomes of each item. */
+export interface Cargo<T extends Item, R> {
+  /** Completes "Could not". */
+  action: string;
+  /** Gives a result for each item, in order. It must be safe to repeat. */
+  send(storage: PitstopStorage, batch: T[], deadline: Deadline): Promise<R[]>;
+  /** A write that changes nothing. If it works where a batch did not, a record is at fault. */
+  probe: Request<unknown>;
+  done(item: T, result: R): void;
+  /** Gives whether to try again. */
+  failed(item: T, setback: Setback): boolean;
+  /** Asked before each try. `false` takes the item out of the lane. */
+  keeps(item: T): boolean;
+  /** Hears of each error that ended a request, even if its items are tried again. */
+  troubled?(error: unknown): void;
+  /** How long to wait for more items, in milliseconds. Default: not at all. */
+  linger?(): number;
+}
+
+/** For a probe: no record can have this id, as `store` refuses it. */
+export const NO_LEASE: Lease = { id: `${RESERVED_PREFIX}probe`, token: 'none', version: 'none' };

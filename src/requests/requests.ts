@@ -1,0 +1,53 @@
+import type { Clock } from '../core/clock.js';
+import { Countdown, type Deadline, type Limits } from '../core/deadline.js';
+import { PitstopError } from '../core/errors.js';
+import type { PitstopEvents } from '../core/events.js';
+import type { PitstopStorage } from '../storage/storage.js';
+import { Vitals } from './vitals.js';
+
+export type Request<T> = (storage: PitstopStorage, deadline: Deadline) => Promise<T>;
+
+/** The way to the storage for every request but those in a user's session. Each gets a deadline. */
+export class Requests {
+  readonly vitals: Vitals;
+  closed = false;
+  private readonly inFlight = new Set<Countdown>();
+  private readonly closers: (() => void)[] = [];
+
+  constructor(
+    readonly storage: PitstopStorage,
+    readonly clock: Clock,
+    events: PitstopEvents,
+    /** `requestTimeout`, in milliseconds. */
+    readonly timeout: number,
+  ) {
+    this.vitals = new Vitals(clock, events);
+  }
+
+  async send<T>(request: Request<T>, limits?: Partial<Limits>): Promise<T> {
+    if (this.closed) throw closedError();
+    const countdown = new Countdown({ length: this.timeout, ...limits });
+    this.inFlight.add(countdown);
+    try {
+      return await countdown.run((deadline) => request(this.storage, deadline));
+    } finally {
+      this.inFlight.delete(countdown);
+    }
+  }
+
+  onClose(close: () => void): void {
+    this.closers.push(close);
+  }
+
+  /** Ends what is in flight or waits, so that nothing keeps the process or a connection busy. */
+  close(): void {
+    this.closed = true;
+    this.vitals.close();
+    for (const close of this.closers.splice(0)) close();
+    for (const countdown of this.inFlight) countdown.abort(closedError());
+  }
+}
+
+export function closedError(): PitstopError {
+  return new PitstopError('PITSTOP_CLOSED', 'Pitstop is closed: the app has shut down.');
+}
