@@ -2,54 +2,9 @@ import js from '@eslint/js';
 import { defineConfig, globalIgnores } from 'eslint/config';
 import globals from 'globals';
 import ts from 'typescript-eslint';
+import { IMPORT_RULES } from './scripts/import-rules.mjs';
 
 const USE_THE_CLOCK = "Ask the clock: due times follow the database's time, and tests move it.";
-
-/** A folder of `src` may import only those after it. A message passes through them in this order. */
-const LAYERS = [
-  ...['admin', 'testing', 'module', 'features', 'observability', 'handlers', 'producer'],
-  ...['engine', 'requests', 'storage', 'core'],
-];
-const STAGES = ['wake', 'claim', 'run', 'settle'];
-
-const folders = (names) => names.map((name) => `${name}/`);
-
-const oneWay = (files, earlier, ignores = []) => ({
-  files,
-  ignores,
-  rules: {
-    'no-restricted-imports': [
-      'error',
-      {
-        patterns: [
-          {
-            regex: `^(\\./|(\\.\\./)+)(${earlier.join('|')})`,
-            message: 'Imports point one way: see docs/architecture.md.',
-          },
-        ],
-      },
-    ],
-  },
-});
-
-/** The files at the top of `src` belong to the module. */
-function before(layer) {
-  const earlier = folders(LAYERS.slice(0, LAYERS.indexOf(layer)));
-  return earlier.includes('module/') ? [...earlier, 'pitstop\\.', 'index\\.'] : earlier;
-}
-
-const IMPORT_RULES = [
-  ...LAYERS.slice(1).map((layer) => oneWay([`src/${layer}/**`], before(layer))),
-  oneWay(['src/*.ts'], before('module')),
-  // Only engine.ts joins the stages. The values that they pass on know none of them.
-  oneWay(['src/engine/*.ts'], [...before('engine'), ...folders(STAGES)], ['src/engine/engine.ts']),
-  ...STAGES.map((stage, index) =>
-    oneWay(
-      [`src/engine/${stage}/**`],
-      [...before('engine'), 'engine[./]', ...folders(STAGES.slice(0, index))],
-    ),
-  ),
-];
 
 export default defineConfig(
   globalIgnores(['**/dist', '**/.cache', 'coverage', '**/*.generated.*']),

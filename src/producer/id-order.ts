@@ -1,7 +1,10 @@
+import { performance } from 'node:perf_hooks';
 import type { Caller } from '../requests/callers.js';
 
+type Waiting = Pick<Caller<never>, 'waits' | 'since' | 'refuse'>;
+
 interface Line {
-  waiting: { caller: Pick<Caller<never>, 'waits'>; start: () => void }[];
+  waiting: { caller: Waiting; start: () => void }[];
   /** When its writes began to fail for a reason of the record's own, such as a lock. */
   troubledAt?: number;
 }
@@ -10,7 +13,7 @@ interface Line {
 export class IdOrder {
   private readonly lines = new Map<string, Line>();
 
-  enter(id: string, caller: Pick<Caller<never>, 'waits'>, start: () => void): void {
+  enter(id: string, caller: Waiting, start: () => void): void {
     const line = this.lines.get(id);
     if (line) return void line.waiting.push({ caller, start });
     this.lines.set(id, { waiting: [] });
@@ -27,9 +30,13 @@ export class IdOrder {
     this.lines.delete(id);
   }
 
-  /** When this id's trouble began. It carries over to the next write, which has waited too. */
-  troubledSince(id: string, now: number): number | undefined {
-    const line = this.lines.get(id);
-    return line && (line.troubledAt ??= now);
+  /** Refuses each caller that this id's trouble has kept waiting for `timeout`, in line too. */
+  refuseOverdue(id: string, first: Waiting, timeout: number, error: unknown): void {
+    const now = performance.now();
+    const line = this.lines.get(id) ?? { waiting: [], troubledAt: first.since };
+    if (now - (line.troubledAt ??= now) < timeout) return;
+    for (const caller of [first, ...line.waiting.map(({ caller }) => caller)]) {
+      if (now - caller.since >= timeout) caller.refuse(error);
+    }
   }
 }

@@ -1,4 +1,3 @@
-import { performance } from 'node:perf_hooks';
 import type { Deadline } from '../core/deadline.js';
 import { Callers, type Caller } from '../requests/callers.js';
 import { NO_LEASE, type Cargo, type Item } from '../requests/cargo.js';
@@ -92,12 +91,15 @@ export class Writer {
 
   private lane<T, R>(action: string, callers: Callers, send: Send<T, R>): Lane<Job<T, R>, R> {
     const { order, requests } = this;
-    const drop = ({ id }: Job<T, R>) => (order.leave(id, false), false);
+    const keeps = ({ id, caller }: Job<T, R>) => {
+      if (!caller.waits) order.leave(id, false);
+      return caller.waits;
+    };
     const cargo: Cargo<Job<T, R>, R> = {
       action,
       send,
       probe: (storage, deadline) => storage.remove([NO_LEASE.id], undefined, deadline),
-      keeps: (job) => job.caller.waits || drop(job),
+      keeps,
       troubled: (error) => (callers.cause = error),
       done: (job, result) => {
         callers.progressed();
@@ -107,12 +109,9 @@ export class Writer {
       // A caller hears of an error at once. What is only slow or locked is tried until its time is up.
       failed: (job, { kind, error }) => {
         job.caller.cause = error;
-        const mayPass = kind === 'locked' || kind === 'timeout';
-        const now = performance.now();
-        const since = order.troubledSince(job.id, now) ?? job.caller.since;
-        if (mayPass && now - since < requests.timeout) return true;
-        job.caller.refuse(error);
-        return drop(job);
+        if (kind === 'outage' || kind === 'refused') job.caller.refuse(error);
+        else order.refuseOverdue(job.id, job.caller, requests.timeout, error);
+        return keeps(job);
       },
     };
     return new Lane(requests, cargo);

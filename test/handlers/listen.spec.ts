@@ -1,4 +1,5 @@
-import { bootFake, handler, HELD, outcomes, times } from '../support/app.js';
+import { jest } from '@jest/globals';
+import { all, bootFake, handler, HELD, outcomes, times } from '../support/app.js';
 
 const pull = async (iterator) => (await iterator.next()).value;
 
@@ -68,6 +69,73 @@ it('shares a message with a handler, and skips one that was removed before it wa
   await ack();
   expect([handled, message.id]).toEqual([['x', 'y'], 'y']);
   expect(outcomes(await tester.advance(0))).toEqual(['leaseLost', 'acked']);
+});
+
+describe.each([
+  ['alone', []],
+  ['beside a handler', [handler('default', () => {})]],
+])('a slow loop, %s', (_, providers) => {
+  it('spends no time and no attempt on what it has not pulled', async () => {
+    const { pitstop, tester } = await bootFake({ providers, options: { autoStart: false } });
+    await pitstop.storeMany(times(30, (id) => ({ message: { id } })));
+    const iterator = pitstop
+      .listen({ timeout: '1s', retry: { attempts: 1 } })
+      [Symbol.asyncIterator]();
+    await pitstop.start();
+    const happened = await tester.advance('1m', HELD);
+    for (let n = 0; n < 30; n++) {
+      const { ack } = await pull(iterator);
+      happened.push(...(await tester.advance('900ms', HELD)));
+      await ack();
+    }
+    happened.push(...(await tester.advance('1s')));
+    expect(happened).toMatchObject(times(30, () => ({ outcome: 'acked', attempt: 1 })));
+  });
+
+  it('still times out on what it has pulled', async () => {
+    const { pitstop, tester } = await bootFake({ providers });
+    const iterator = pitstop.listen({ timeout: '1s' })[Symbol.asyncIterator]();
+    await pitstop.store({}, {});
+    await tester.advance('1m', HELD);
+    await pull(iterator);
+    expect(await tester.advance('999ms', HELD)).toEqual([]);
+    expect(await tester.advance('1ms', HELD)).toMatchObject([
+      { error: { code: 'PITSTOP_TIMEOUT' } },
+    ]);
+  });
+});
+
+it('holds no lease or slot for what a slow loop has not pulled, and its topics take turns', async () => {
+  const { pitstop, tester, events } = await bootFake();
+  const topics = ['a', 'b', 'c'];
+  await pitstop.storeMany(times(60, (n) => ({ message: {}, topic: topics[n % 3] })));
+  const started = all(events, 'started');
+  const iterator = pitstop.listen({ topics })[Symbol.asyncIterator]();
+  for (let n = 0; n < 6; n++) {
+    const { ack } = await pull(iterator);
+    await tester.advance('500ms', HELD);
+    expect((await pitstop.list({ state: 'running' })).items).toHaveLength(1);
+    await ack();
+    await tester.advance(0);
+  }
+  expect(
+    started
+      .map(({ topic }) => topic)
+      .sort()
+      .join(''),
+  ).toBe('aabbcc');
+});
+
+it.each([
+  ['is quick', 1_000, (ack) => ack()],
+  ['does not wait for its work', 20, () => {}],
+])('takes many messages in a claim for a loop that %s', async (_, count, work) => {
+  const { pitstop, runtime } = await bootFake();
+  await pitstop.storeMany(times(count, () => ({ message: {} })));
+  const claim = jest.spyOn(runtime.requests.storage, 'claim');
+  const iterator = pitstop.listen()[Symbol.asyncIterator]();
+  for (let n = 0; n < count; n++) await work((await pull(iterator)).ack);
+  expect(claim.mock.calls.length).toBeLessThan(15);
 });
 
 it('ends when the app closes', async () => {

@@ -78,6 +78,48 @@ it('with autoStart off stores only, until start, and again after stop', async ()
   }
 });
 
+describe('of start and stop, the last call wins', () => {
+  const start = (held) =>
+    bootFake({
+      options: { autoStart: false, drainTime: '1s' },
+      providers: [handler('default', held.handle)],
+    });
+
+  it('in one tick', async () => {
+    const held = holding();
+    const { pitstop, tester } = await start(held);
+    await pitstop.store({}, {});
+    await Promise.all([pitstop.start(), pitstop.stop(), pitstop.start()]);
+    await tester.advance('1m', HELD);
+    expect(held.calls.map(({ context }) => context.signal.aborted)).toEqual([false]);
+  });
+
+  it('during a drain, which it calls off', async () => {
+    const held = holding();
+    const { pitstop, tester } = await start(held);
+    await pitstop.store({}, {});
+    await pitstop.start();
+    await held.call(0);
+    const stopping = pitstop.stop();
+    await tester.advance('500ms', HELD);
+    await Promise.all([pitstop.start(), stopping, pitstop.store({}, {})]);
+    await tester.advance('1m', HELD);
+    expect(held.calls.map(({ context }) => context.signal.aborted)).toEqual([false, false]);
+
+    void pitstop.stop();
+    await tester.advance('1s', HELD);
+    expect(held.calls.map(({ context }) => context.signal.aborted)).toEqual([true, true]);
+  });
+});
+
+it('drains once on close', async () => {
+  const { close, runtime } = await boot({ options: { type: 'memory' } });
+  const stop = jest.fn();
+  runtime.engine.use({ stop });
+  await close();
+  expect(stop).toHaveBeenCalledTimes(1);
+});
+
 it('renews leases while it drains, then aborts what is left', async () => {
   const held = holding();
   const handle = async (message, context) => {

@@ -1,11 +1,6 @@
 import { Injectable } from '@nestjs/common';
 import { Test } from '@nestjs/testing';
-import {
-  OnDeferredMessage,
-  PitstopEvents,
-  PitstopModule,
-  PitstopService,
-} from '../../src/index.js';
+import * as present from '../../src/index.js';
 import { PitstopTester } from '../../src/testing/index.js';
 
 export const T0 = Date.parse('2027-01-01T00:00:00Z');
@@ -27,7 +22,7 @@ afterEach(closeApps);
 export function handler(topic, handle, options = {}) {
   @Injectable()
   class Handler {
-    @OnDeferredMessage(topic, options)
+    @present.OnDeferredMessage(topic, options)
     handle(message, context) {
       return handle(message, context);
     }
@@ -35,8 +30,18 @@ export function handler(topic, handle, options = {}) {
   return Handler;
 }
 
-/** Boots a Nest app, which is closed after the test. With a `tester`, on its clock and storage. */
-export async function boot({ options = {}, tester = undefined, init = true, ...module }: any = {}) {
+/**
+ * Boots a Nest app, which is closed after the test. With a `tester`, on its clock and storage.
+ * `library` may be the released version.
+ */
+export async function boot({
+  options = {},
+  tester = undefined,
+  init = true,
+  library = present,
+  ...module
+}: any = {}) {
+  const { PitstopModule, PitstopService, PitstopEvents } = library;
   const root = options && PitstopModule.forRoot({ drainTime: 0, ...options });
   const builder = Test.createTestingModule({
     ...module,
@@ -47,18 +52,26 @@ export async function boot({ options = {}, tester = undefined, init = true, ...m
   builder.setLogger({ log() {}, warn: log('warn'), error: log('error') });
   const app = await (tester ? tester.install(builder) : builder).compile();
 
+  const runtime = app.get(Symbol.for('pitstop:runtime'));
   const close = async () => {
     open.delete(close);
     let closed = false;
     const closing = app.close().finally(() => (closed = true));
     // A drain waits on the fake clock, if a handler is still held.
-    const { running } = app.get(Symbol.for('pitstop:runtime')).engine;
+    const { running } = runtime.engine ?? runtime.scheduler.worker.pool;
     while (tester && running > 0 && !closed) await tester.advance('1s', HELD);
     await closing;
   };
   open.add(close);
   if (init) await app.init();
-  return { app, close, logs, pitstop: app.get(PitstopService), events: app.get(PitstopEvents) };
+  return {
+    app,
+    close,
+    logs,
+    runtime,
+    pitstop: app.get(PitstopService),
+    events: app.get(PitstopEvents),
+  };
 }
 
 /** An app on a fake clock that starts at `T0`; in memory, unless a `storage` is given. */
@@ -77,6 +90,30 @@ export function next(events, name, count = 1): Promise<any[]> {
       resolve(seen);
     });
   });
+}
+
+/** All the events of a name from now on, as a list that grows. */
+export function all(events, name): any[] {
+  const seen = [];
+  events.on(name, (event) => seen.push(event));
+  return seen;
+}
+
+/** Resolves when these messages have each had the event. Call it before what causes them. */
+export function each(events, name, ids: string[]): Promise<void> {
+  const left = new Set(ids);
+  return new Promise((resolve) =>
+    events.on(name, ({ id }) => left.delete(id) && left.size === 0 && resolve()),
+  );
+}
+
+export const health = async ({ app }) =>
+  (await app.get(present.PitstopHealthIndicator).check('pitstop', { timeout: '1m' })).pitstop;
+
+/** Moves the time by which an app on a real clock tells how long its trouble has lasted. */
+export function age({ runtime: { clock } }, ms) {
+  const elapsed = clock.elapsed.bind(clock);
+  clock.elapsed = () => elapsed() + ms;
 }
 
 export function deferred<T = any>() {

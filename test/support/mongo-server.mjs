@@ -25,9 +25,9 @@ const ARGS = [
  * a root user in `admin`.
  *
  * @param {string} binary
- * @param {{ replicaSet?: boolean, auth?: { user: string, pass: string } }} [options]
+ * @param {{ replicaSet?: boolean, auth?: { user: string, pass: string }, joins?: boolean }} [options]
  */
-export async function startMongoServer(binary, { replicaSet = false, auth } = {}) {
+export async function startMongoServer(binary, { replicaSet = false, auth, joins = false } = {}) {
   const dbPath = await mkdtemp(join(tmpdir(), 'pitstop-mongod-'));
   const port = await freePort();
   const args = [...ARGS];
@@ -67,6 +67,7 @@ export async function startMongoServer(binary, { replicaSet = false, auth } = {}
   process.env.MONGOMS_SYSTEM_BINARY_VERSION_CHECK = 'false';
   try {
     await start(async (admin) => {
+      if (joins) return;
       const members = [{ _id: 0, host: `${HOST}:${port}` }];
       if (replicaSet) await admin.command({ replSetInitiate: { _id: REPLICA_SET, members } });
       await untilWritable(admin);
@@ -79,6 +80,42 @@ export async function startMongoServer(binary, { replicaSet = false, auth } = {}
 
   const login = auth ? `${encodeURIComponent(auth.user)}:${encodeURIComponent(auth.pass)}@` : '';
   return { uri: `mongodb://${login}${HOST}:${port}/`, host: HOST, port, stop, restart, dispose };
+}
+
+/**
+ * Two members, so that a majority is both. The second applies each write `lag` seconds late.
+ * `uri` is the primary's, and `secondary` the other's.
+ */
+export async function startLaggingSet(binary, lag) {
+  const [primary, second] = await Promise.all([
+    startMongoServer(binary, { replicaSet: true }),
+    startMongoServer(binary, { replicaSet: true, joins: true }),
+  ]);
+  const dispose = () => Promise.all([primary.dispose(), second.dispose()]);
+  const client = new mongo.MongoClient(primary.uri, { directConnection: true });
+  try {
+    const admin = client.db('admin');
+    const reconfigure = async (member) => {
+      const { config } = await admin.command({ replSetGetConfig: 1 });
+      const members = [config.members[0], { _id: 1, host: `${HOST}:${second.port}`, ...member }];
+      await admin.command({ replSetReconfig: { ...config, members, version: config.version + 1 } });
+    };
+    // It gets its vote last: one that joins with a vote does not count until some time later.
+    const member = { priority: 0, hidden: true, secondaryDelaySecs: lag };
+    await reconfigure({ ...member, votes: 0 });
+    await client
+      .db('ready')
+      .collection('ready')
+      .insertOne({}, { writeConcern: { w: 2 } });
+    await reconfigure({ ...member, votes: 1 });
+    while ((await admin.command({ replSetGetStatus: 1 })).writeMajorityCount < 2) await pause(25);
+  } catch (error) {
+    await dispose();
+    throw error;
+  } finally {
+    await client.close();
+  }
+  return { uri: primary.uri, secondary: second.uri, dispose };
 }
 
 async function untilWritable(admin) {

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { startMongoServer } from './mongo-server.mjs';
+import { startLaggingSet, startMongoServer } from './mongo-server.mjs';
 
 const { PITSTOP_TEST_MONGOD: binary, PITSTOP_TEST_MONGO_URI: sharedUri } = process.env;
 const NO_MONGOD = 'There is no mongod: call this from a test or hook inside describeMongo.';
@@ -18,4 +18,10 @@ export type MongoServer = Awaited<ReturnType<typeof startMongoServer>>;
 export function startMongo(options?: Parameters<typeof startMongoServer>[1]): Promise<MongoServer> {
   if (!binary) throw new Error(NO_MONGOD);
   return startMongoServer(binary, options);
+}
+
+/** A replica set of the test's own, whose majority writes take `lag` seconds. */
+export function startLaggingMongo(lag: number) {
+  if (!binary) throw new Error(NO_MONGOD);
+  return startLaggingSet(binary, lag);
 }

@@ -107,7 +107,7 @@ export class MongoConnection {
 
   /** A later boot writes nothing, and so does not wait for a majority. */
   private async prepare(deadline?: Deadline): Promise<void> {
-    const existing = await this.client.withSession(async (session) => {
+    const existing = await this.client.withSession({ causalConsistency: true }, async (session) => {
       const found = await new Messages(this, deadline, session)
         .send((collection, options) => collection.listIndexes(options).toArray())
         .catch((error: { code?: unknown }) => {

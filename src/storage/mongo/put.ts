@@ -26,7 +26,7 @@ export async function putRecords(
   if (!isHasty(messages) || puts.every((put) => put.fresh))
     return new Putting(messages, puts).run(now);
   // A session keeps the server's time of each answer, from which a write can be traced.
-  return connection.client.withSession({ causalConsistency: false }, (session) =>
+  return connection.client.withSession({ causalConsistency: true }, (session) =>
     new Putting(new Messages(connection, deadline, session), puts).run(now),
   );
 }

@@ -19,8 +19,12 @@ export async function versionsWritten(
   const written = new Set<string>();
   const stages = [{ $project: { version: VERSION } }, { $match: { version: { $in: versions } } }];
   const read = async (collection: Collection) => {
-    const options = { startAtOperationTime: since, maxAwaitTimeMS: 5, batchSize: versions.length };
-    const stream = collection.watch<mongo.Document, { version: string }>(stages, options);
+    const stream = collection.watch<mongo.Document, { version: string }>(stages, {
+      startAtOperationTime: since,
+      maxAwaitTimeMS: 5,
+      batchSize: versions.length,
+      readConcern: { level: 'majority' },
+    });
     try {
       for (let change; written.size < versions.length && (change = await stream.tryNext());) {
         written.add(change.version);

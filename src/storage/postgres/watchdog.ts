@@ -6,6 +6,8 @@ import { clientBeside, connect, cut, ignore } from './pool.js';
 import { isLockTimeout, isRefusal, query } from './query.js';
 
 const INQUIRY = 10_000;
+/** A statement that had less time than this may only just have missed it. */
+const SILENCE = 250;
 const OVERDUE = Symbol('overdue');
 
 /**
@@ -17,12 +19,13 @@ export async function queryWatched<T>(pool: Pool, statement: Sql, deadline?: Dea
   const label = `/* pitstop ${unique()} */`;
   const client = (await connect(pool, deadline?.signal)).on('error', ignore);
 
+  const time = deadline?.serverTime();
   let reusable = false;
   let timer: NodeJS.Timeout | undefined;
   try {
     const answer = new Promise<T[] | typeof OVERDUE>((resolve, reject) => {
       // One more turn: after a freeze of this process, the answer may be waiting in its socket.
-      if (deadline) timer = setTimeout(() => setImmediate(resolve, OVERDUE), deadline.serverTime());
+      if (time) timer = setTimeout(() => setImmediate(resolve, OVERDUE), time);
       query<T>(client, sql`${raw(label)} ${statement}`).then(resolve, reject);
     });
     const rows = await untilAborted(answer, deadline?.signal);
@@ -36,11 +39,11 @@ export async function queryWatched<T>(pool: Pool, statement: Sql, deadline?: Dea
     client.release(!reusable);
     client.off('error', ignore);
   }
-  throw new Error(await terminate(pool, label));
+  throw new Error(await terminate(pool, label, time! >= SILENCE));
 }
 
 /** Ends the statement from a new connection, and says what it was found doing. */
-async function terminate(pool: Pool, label: string): Promise<string> {
+async function terminate(pool: Pool, label: string, hadTime: boolean): Promise<string> {
   const client = clientBeside(pool).on('error', ignore);
   const limit = setTimeout(() => cut(client), INQUIRY).unref();
   try {
@@ -53,6 +56,7 @@ async function terminate(pool: Pool, label: string): Promise<string> {
     if (found) {
       return `PostgreSQL was still ${found.waits ? `waiting (${found.waits})` : 'at work'}.`;
     }
+    if (!hadTime) return 'Its time went on waiting for a connection.';
     await dropIdle(pool);
     return 'The connection to PostgreSQL went silent.';
   } catch {

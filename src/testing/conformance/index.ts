@@ -3,6 +3,7 @@ import { fidelityRules } from './fidelity.rules.js';
 import { formatRules } from './format.rules.js';
 import { leaseRules } from './lease.rules.js';
 import { lifecycleRules } from './lifecycle.rules.js';
+import { limitRules } from './limit.rules.js';
 import { operationRules } from './operation.rules.js';
 import { putRules } from './put.rules.js';
 import { queryRules } from './query.rules.js';
@@ -39,6 +40,7 @@ const GROUPS: Record<string, Rules> = {
   'newer formats': formatRules,
   queries: queryRules,
   operations: operationRules,
+  'deadlines and exceptions': limitRules,
   races: raceRules,
   watch: watchRules,
   transactions: transactionRules,

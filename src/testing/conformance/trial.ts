@@ -65,7 +65,7 @@ export class Trial {
   claim(options: Partial<Quota & Claim> = {}, client = this.storage): Promise<MessageRecord[]> {
     const { topic = TOPIC, slots = 100, ahead = 0, now = NOW, token = randomUUID() } = options;
     const { quotas = [{ topic, slots, ahead }], leaseEnd = now + LEASE_END - NOW } = options;
-    return client.claim({ quotas, token, now, leaseEnd });
+    return client.claim({ quotas, token, now, leaseEnd, except: options.except });
   }
 
   /** Claims the earliest record, which must be there. */

@@ -1,0 +1,96 @@
+import * as main from '../../src/index.js';
+import { PostgresStorage } from '../../src/storage/postgres/postgres.storage.js';
+import { SqliteStorage } from '../../src/storage/sqlite/sqlite.storage.js';
+import * as testing from '../../src/testing/index.js';
+import { all, boot, deferred, each, handler, holding, next, times } from '../support/app.js';
+import { released } from '../support/released.js';
+import { read, stores } from './stores.js';
+import { observe, tell } from './story.js';
+
+const present = { ...main, ...testing, PostgresStorage, SqliteStorage };
+
+it('everything that the released version exports is still exported', () => {
+  expect(Object.keys(present)).toEqual(expect.arrayContaining(Object.keys(released)));
+});
+
+it('a backend of the released version passes the conformance suite', async () => {
+  const cases = testing.storageConformance(() => {
+    const storage = new released.MemoryStorage();
+    return () => storage;
+  });
+  const failures = [];
+  for (const { name, run } of cases) await run().catch((e) => failures.push(`${name}: ${e}`));
+  expect([cases.length > 100, failures]).toEqual([true, []]);
+});
+
+/** Versions are random, so they differ between one telling of the story and another. */
+const withoutVersions = (seen) =>
+  JSON.parse(JSON.stringify(seen).replace(/("deliveryKey":"|pitstop:dead:)[\w-]+/g, '$1'));
+
+for (const { name, describe, create } of stores) {
+  describe(`on ${name}`, () => {
+    let store;
+    beforeEach(async () => (store = await create()));
+
+    it('what the released version stored is read and delivered as it would have done', async () => {
+      await store.restore();
+      expect(await observe(present, store.storage(present))).toEqual(read(`${name}.seen.json`));
+    });
+
+    it('after a rollback, the released version reads and delivers what this one stored', async () => {
+      await tell(present, store.storage(present));
+      expect(withoutVersions(await observe(released, store.storage(released)))).toEqual(
+        withoutVersions(read(`${name}.seen.json`)),
+      );
+    });
+
+    const both = async (providersOf) => [
+      await boot({ library: released, options: store.options, providers: providersOf('old') }),
+      await boot({ options: store.options, providers: providersOf('new') }),
+    ];
+
+    it('side by side, each delivers what the other stores, and a backlog is shared', async () => {
+      const [seen, done] = [[], deferred()];
+      const apps = await both((version) => [
+        handler(`for ${version}`, () => {}),
+        handler('shared', ({ id }) => seen.push(id) === 2_000 && done.resolve()),
+      ]);
+      const [old, fresh] = apps;
+      await Promise.all([
+        each(fresh.events, 'acked', ['a']),
+        each(old.events, 'acked', ['b']),
+        old.pitstop.store({ id: 'a' }, { topic: 'for new', in: 20 }),
+        fresh.pitstop.store({ id: 'b' }, { topic: 'for old', in: 20 }),
+        done.promise,
+        ...apps.map(({ pitstop }) =>
+          pitstop.storeMany(times(1_000, () => ({ message: {}, topic: 'shared' }))),
+        ),
+      ]);
+      for (const { pitstop } of apps) await pitstop.stop();
+      expect([seen.length, new Set(seen).size]).toEqual([2_000, 2_000]);
+    });
+
+    it.each([
+      ['old', 0],
+      ['new', 1],
+    ])(
+      'a message that the %s version runs can be replaced by the other',
+      async (version, index) => {
+        const held = holding();
+        const apps = await both((own) =>
+          own === version ? [handler('default', held.handle)] : [],
+        );
+        const [worker, other] = [apps[index], apps[1 - index]];
+        const started = all(worker.events, 'started');
+        await worker.pitstop.store({ id: 'a', v: 1 }, {});
+        const { finish } = await held.call(0);
+        await other.pitstop.store({ id: 'a', v: 2 }, {});
+        expect(started).toHaveLength(1);
+        await Promise.all([next(worker.events, 'acked'), finish()]);
+        const second = await held.call(1);
+        expect(second.message.v).toBe(2);
+        second.finish();
+      },
+    );
+  });
+}
