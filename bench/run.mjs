@@ -2,6 +2,7 @@
 import { existsSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { buildReleased } from '../scripts/released.mjs';
 import { built, ROOT } from './harness/build.mjs';
 import { measure } from './harness/measure.mjs';
 import { readOptions } from './harness/options.mjs';
@@ -18,6 +19,7 @@ async function main() {
 
   if (!options.report) {
     checkInstalled(options);
+    if (options.contenders.some((name) => name.startsWith('released'))) await buildReleased();
     for (const scenario of inRunningOrder(options.scenarios)) {
       passed = (await measure(scenario, options, results)) && passed;
     }

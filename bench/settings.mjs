@@ -3,10 +3,10 @@ export const CONCURRENCY = 20;
 export const PAYLOAD_BYTES = 200;
 export const TOPIC = 'topic-0';
 
-/** Message number `n`, which is `PAYLOAD_BYTES` long as JSON. */
-export function messageOf(n) {
+/** Message number `n`, which is `bytes` long as JSON. */
+export function messageOf(n, bytes = PAYLOAD_BYTES) {
   const frame = '{"n":,"text":""}'.length + String(n).length;
-  return { n, text: TEXT.slice(0, PAYLOAD_BYTES - frame) };
+  return { n, text: TEXT.padEnd(bytes, TEXT).slice(0, bytes - frame) };
 }
 
 const TEXT = 'The quick brown fox jumps over the lazy dog. '.repeat(5);

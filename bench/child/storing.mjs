@@ -8,12 +8,12 @@ const LOAD_STEP = 10_000;
 /** The same in each run, and in no order, like the keys of an app. */
 const idOf = (n) => `id-${createHash('sha1').update(String(n)).digest('hex').slice(0, 24)}`;
 
-function entries(from, to, { topics, at, knownIds, recurring } = {}) {
+function entries(from, to, { topics, at, knownIds, recurring, bytes } = {}) {
   return Array.from({ length: to - from }, (_, index) => {
     const n = from + index;
     const topic = topics ? `topic-${n % topics}` : TOPIC;
     const id = knownIds || recurring ? idOf(n) : undefined;
-    return { message: messageOf(n), topic, id, at, recurring };
+    return { message: messageOf(n, bytes), topic, id, at, recurring };
   });
 }
 
@@ -24,10 +24,10 @@ async function timed(work) {
 }
 
 /** Stores a backlog in the quickest way that the contender has. */
-export async function load(queue, { count, at = Date.now(), ...work }) {
-  const starts = Array.from({ length: Math.ceil(count / LOAD_STEP) }, (_, i) => i * LOAD_STEP);
+export async function load(queue, { count, at = Date.now(), step: size = LOAD_STEP, ...work }) {
+  const starts = Array.from({ length: Math.ceil(count / size) }, (_, i) => i * size);
   await inParallel(starts, 2, (from) => {
-    const step = entries(from, Math.min(from + LOAD_STEP, count), { ...work, at });
+    const step = entries(from, Math.min(from + size, count), { ...work, at });
     return queue.storeMany ? queue.storeMany(step) : inParallel(step, 50, queue.store);
   });
 }
@@ -42,6 +42,19 @@ export async function storeEach(queue, { count, callers, ...work }) {
 export async function storeMany(queue, { count, ...work }) {
   const all = entries(0, count, work);
   return (count * 1000) / (await timed(() => queue.storeMany(all)));
+}
+
+/** Removes known ids, all at once. Gives messages a second. */
+export async function removeEach(queue, { count }) {
+  const ids = Array.from({ length: count }, (_, n) => idOf(n));
+  return (count * 1000) / (await timed(() => Promise.all(ids.map(queue.remove))));
+}
+
+export const timeCount = (queue) => timed(queue.count);
+
+export function timeListen(queue, { topics }) {
+  const names = Array.from({ length: topics }, (_, n) => `topic-${n}`);
+  return timed(() => queue.listen(names));
 }
 
 /** Gives the milliseconds that each took. */

@@ -6,10 +6,12 @@
  * - `start()`, `close()`, and `count()` of the messages that wait.
  *
  * `work` says what is coming, so that a peer can be set up for it: a `producer` only stores, and a
- * `waiting` worker has no backlog. A `slow` peer gets fewer messages.
+ * `waiting` worker has no backlog. A `slow` peer gets fewer messages. A `released` one is the
+ * released version of Pitstop, built from this repository's history.
  */
 export const contenders = {
   pitstop: { label: 'Pitstop', adapter: 'pitstop', server: 'mongo' },
+  released: { label: 'Released', adapter: 'pitstop', server: 'mongo', released: true },
   floor: { label: 'bare driver', adapter: 'floor', server: 'mongo' },
   agenda: { label: 'Agenda', adapter: 'agenda', server: 'mongo', slow: true },
   'mongo-jobs': { label: 'mongo-jobs', adapter: 'mongo-jobs', server: 'mongo', slow: true },
@@ -21,6 +23,12 @@ export const contenders = {
   },
   'pitstop-sqlite': { label: 'Pitstop, SQLite', adapter: 'pitstop', server: 'sqlite' },
   'pitstop-postgres': { label: 'Pitstop, PostgreSQL', adapter: 'pitstop', server: 'postgres' },
+  'released-postgres': {
+    label: 'Released, PostgreSQL',
+    adapter: 'pitstop',
+    server: 'postgres',
+    released: true,
+  },
   'graphile-worker': { label: 'graphile-worker', adapter: 'graphile-worker', server: 'postgres' },
   'bullmq-postgres': {
     label: 'BullMQ, PostgreSQL',

@@ -42,6 +42,8 @@ export async function open({ uri, server, anyTopic, handle, acked }) {
       pitstop.storeMany(
         entries.map((entry) => ({ message: messageOf(entry), ...optionsOf(entry) })),
       ),
+    remove: (id) => pitstop.remove(id),
+    listen: (topics) => pitstop.listen({ topics }),
     start: () => pitstop.start(),
     async count() {
       const { topics } = await pitstop.stats();

@@ -1,5 +1,7 @@
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
+import { RELEASED_BUILD } from '../../scripts/released.mjs';
+import { contenders } from '../contenders/index.mjs';
 import { own } from './cleanup.mjs';
 
 const MAIN = new URL('../child/main.mjs', import.meta.url);
@@ -13,6 +15,10 @@ export class Child {
   constructor(contender, execArgv) {
     this.#process = fork(MAIN, [contender], {
       execArgv: ['--expose-gc', ...execArgv],
+      env: {
+        ...process.env,
+        ...(contenders[contender].released && { PITSTOP_BUILD: RELEASED_BUILD }),
+      },
       serialization: 'advanced',
       stdio: ['ignore', process.stderr, process.stderr, 'ipc'],
     });

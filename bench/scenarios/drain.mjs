@@ -1,9 +1,11 @@
 import { drain } from '../harness/drain.mjs';
+import { againstReleased } from '../harness/released.mjs';
 
 export default {
   name: 'drain',
   contenders: [
     'pitstop',
+    'released',
     'floor',
     'agenda',
     'mongo-jobs',
@@ -25,6 +27,7 @@ export default {
       { name: 'drain ÷ the faster MongoDB peer', value: over('agenda', 'mongo-jobs'), atLeast: 30 },
       { name: 'drain ÷ BullMQ at equal durability', value: over('bullmq'), above: 1 },
       { name: 'drain ÷ the bare driver', value: over('floor'), atLeast: 0.7 },
+      againstReleased(figure, 'drain', 'rate'),
     ];
   },
 };

@@ -1,8 +1,11 @@
 import dashboard from './dashboard.mjs';
 import drain10ms from './drain-10ms.mjs';
 import drain from './drain.mjs';
+import guest from './guest.mjs';
 import idle from './idle.mjs';
+import large from './large.mjs';
 import lateness from './lateness.mjs';
+import locked from './locked.mjs';
 import memory from './memory.mjs';
 import million from './million.mjs';
 import postgres from './postgres.mjs';
@@ -31,6 +34,9 @@ export const scenarios = [
   postgres,
   processes4,
   processes8,
+  locked,
+  large,
+  guest,
   million,
   idle,
   dashboard,

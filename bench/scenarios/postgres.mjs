@@ -1,11 +1,12 @@
 import { drain } from '../harness/drain.mjs';
+import { againstReleased } from '../harness/released.mjs';
 
 const PEERS = ['graphile-worker', 'bullmq-postgres'];
 
 export default {
   name: 'postgres',
   table: 'PostgreSQL',
-  contenders: ['pitstop-postgres', ...PEERS],
+  contenders: ['pitstop-postgres', 'released-postgres', ...PEERS],
   figures: {
     rate: 'drain, empty handler (messages/s)',
     requests: 'drain, empty handler (statements a message)',
@@ -15,8 +16,13 @@ export default {
     return { size, ...(await drain(trial, { count: size })) };
   },
   targets(figure) {
-    const [pitstop, ...peers] = this.contenders.map((contender) => figure('rate', contender));
+    const [pitstop, ...peers] = ['pitstop-postgres', ...PEERS].map((contender) =>
+      figure('rate', contender),
+    );
     const value = pitstop / Math.max(...peers);
-    return [{ name: 'PostgreSQL drain ÷ the fastest peer there', value, atLeast: 1 }];
+    return [
+      { name: 'PostgreSQL drain ÷ the fastest peer there', value, atLeast: 1 },
+      againstReleased(figure, 'PostgreSQL drain', 'rate', '-postgres'),
+    ];
   },
 };

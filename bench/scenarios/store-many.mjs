@@ -1,8 +1,9 @@
 import { timeStores } from '../harness/storing.mjs';
+import { againstReleased } from '../harness/released.mjs';
 
 export default {
   name: 'store-many',
-  contenders: ['pitstop', 'floor', 'pitstop-sqlite'],
+  contenders: ['pitstop', 'released', 'floor', 'pitstop-sqlite'],
   figures: { rate: 'storeMany (messages/s)' },
   async run(trial) {
     const size = trial.size(100_000);
@@ -15,5 +16,6 @@ export default {
       value: figure('rate') / figure('rate', 'floor'),
       atLeast: 0.7,
     },
+    againstReleased(figure, 'storeMany', 'rate'),
   ],
 };

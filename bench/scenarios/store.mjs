@@ -1,11 +1,21 @@
 import { timeStores } from '../harness/storing.mjs';
+import { againstReleased } from '../harness/released.mjs';
 
 /** These drop a second store of an id, which is not the same work as replacing it. */
 const CANNOT_REPLACE = ['mongo-jobs', 'bullmq'];
 
 export default {
   name: 'store',
-  contenders: ['pitstop', 'agenda', 'mongo-jobs', 'bullmq', 'pitstop-sqlite'],
+  contenders: [
+    'pitstop',
+    'released',
+    'agenda',
+    'mongo-jobs',
+    'bullmq',
+    'pitstop-sqlite',
+    'pitstop-postgres',
+    'released-postgres',
+  ],
   figures: {
     generated: 'store, 50 callers, generated ids (messages/s)',
     known: 'store, 50 callers, known ids, new (messages/s)',
@@ -26,6 +36,11 @@ export default {
       { name: 'store, generated ids ÷ Agenda', value: ratio('generated'), atLeast: 5 },
       { name: 'store, new known ids ÷ Agenda', value: ratio('known'), atLeast: 3 },
       { name: 'store, ids stored already ÷ Agenda', value: ratio('replaced'), atLeast: 3 },
+      againstReleased(figure, 'store, generated ids', 'generated'),
+      againstReleased(figure, 'store, new known ids', 'known'),
+      againstReleased(figure, 'store, ids stored already', 'replaced'),
+      againstReleased(figure, 'PostgreSQL store, generated ids', 'generated', '-postgres'),
+      againstReleased(figure, 'PostgreSQL store, ids stored already', 'replaced', '-postgres'),
     ];
   },
 };

@@ -61,8 +61,8 @@ describeMongo('a replica set whose secondary lags by 4 s', () => {
         );
         // Until the first store is on the primary, a remove of nothing has no write to wait for.
         if (await app.messages.findOne({ _id: 's0' })) {
- stores.push(app.pitstop.remove('none').catch((error) => error));
-}
+          stores.push(app.pitstop.remove('none').catch((error) => error));
+        }
         expect(await app.connection.db.collection('users').findOne()).toBeNull();
       }
       const errors = await Promise.all(stores);
