@@ -1,6 +1,7 @@
 import { performance } from 'node:perf_hooks';
 import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
 import { MAX_TIMER } from './clock.js';
+import { PitstopError } from './errors.js';
 import { toFailure } from './failure.js';
 import { isUnfinished } from './unfinished-batch.js';
 
@@ -15,6 +16,10 @@ export interface Deadline {
   readonly lockWait?: number;
   /** The milliseconds to allow the server: a little less than is left, so that its answer is heard. */
   serverTime(): number;
+  /** Starts `work` unless the time is up, and stops waiting for it then. Cheaper than `signal`. */
+  within<T>(work: () => Promise<T>): Promise<T>;
+  /** Gives the likely cause, for the error, in case the time runs out. */
+  explain(cause: string): void;
   /** Starts the time anew. A step that works through many records calls it after each part. */
   progressed(): void;
 }
@@ -41,10 +46,13 @@ const ANSWER_TIME = { share: 0.1, max: 1_000 };
 export class Countdown implements Deadline {
   readonly lockWait: number | undefined;
   private readonly answerTime: number;
-  private controller = new AbortController();
+  /** Made on first use, as it costs more than all the rest. */
+  private controller?: AbortController;
+  private reason?: Error;
+  private cause?: string;
+  private readonly waiting = new Set<(reason: Error) => void>();
   private endsAt = Infinity;
   private timer?: NodeJS.Timeout;
-  private reject?: (reason: Error) => void;
 
   constructor(private readonly limits: Limits) {
     this.lockWait = limits.lockWait;
@@ -52,6 +60,8 @@ export class Countdown implements Deadline {
   }
 
   get signal(): AbortSignal {
+    this.controller ??= new AbortController();
+    if (this.reason) this.controller.abort(this.reason);
     return this.controller.signal;
   }
 
@@ -60,8 +70,22 @@ export class Countdown implements Deadline {
     return Math.max(1, Math.min(MAX_TIMER, Math.floor(left)));
   }
 
+  within<T>(work: () => Promise<T>): Promise<T> {
+    return new Promise((resolve, reject) => {
+      if (this.reason) throw this.reason;
+      this.waiting.add(reject);
+      void work()
+        .then(resolve, reject)
+        .then(() => this.waiting.delete(reject));
+    });
+  }
+
+  explain(cause: string): void {
+    this.cause = cause;
+  }
+
   progressed(): void {
-    if (this.signal.reason instanceof RequestTimeout) this.controller = new AbortController();
+    if (this.reason instanceof RequestTimeout) this.reason = this.controller = undefined;
     this.start();
     this.limits.onProgress?.();
   }
@@ -70,15 +94,13 @@ export class Countdown implements Deadline {
   async run<T>(request: (deadline: Deadline) => Promise<T>): Promise<T> {
     this.start();
     try {
-      return await new Promise<T>((resolve, reject) => {
-        if (!this.limits.onProgress) this.reject = reject;
-        request(this).then(resolve, reject);
-      });
+      const work = async () => request(this);
+      return await (this.limits.onProgress ? work() : this.within(work));
     } catch (error) {
-      const endedByServer = this.serverTime() < this.answerTime / 2 && !this.signal.aborted;
-      if (!endedByServer || isUnfinished(error)) throw error;
-      const { message } = toFailure(error, 0);
-      throw new RequestTimeout(`${this.silence()}: ${message}`, { cause: error });
+      const endedByServer = this.serverTime() < this.answerTime / 2 && !this.reason;
+      if (!endedByServer || isUnfinished(error) || error instanceof PitstopError) throw error;
+      this.cause ??= toFailure(error, 0).message;
+      throw new RequestTimeout(this.describe(), { cause: error });
     } finally {
       clearTimeout(this.timer);
       this.timer = undefined;
@@ -86,8 +108,9 @@ export class Countdown implements Deadline {
   }
 
   abort(reason: Error): void {
-    this.reject?.(reason);
-    this.controller.abort(reason);
+    this.reason ??= reason;
+    for (const reject of this.waiting) reject(reason);
+    this.controller?.abort(reason);
   }
 
   private start(): void {
@@ -97,23 +120,18 @@ export class Countdown implements Deadline {
     // One more turn: after a freeze of this process, the answer may be waiting in its socket.
     const timer = setTimeout(() => setImmediate(expire), length).unref();
     const expire = () => {
-      if (this.timer === timer) this.abort(new RequestTimeout(`${this.silence()}.`));
+      if (this.timer === timer) this.abort(new RequestTimeout(this.describe()));
     };
     this.timer = timer;
   }
 
-  private silence(): string {
-    return `The database did not finish a request in ${Math.round(this.limits.length)} ms`;
+  private describe(): string {
+    const cause = this.cause === undefined ? '.' : `: ${this.cause}`;
+    return `The database did not finish a request in ${Math.round(this.limits.length)} ms${cause}`;
   }
 }
 
-/** Stops waiting for `promise` when the signal aborts, for a driver that cannot be told to. */
-export function untilAborted<T>(promise: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
-  if (!signal) return promise;
-  return new Promise((resolve, reject) => {
-    const abort = () => reject(signal.reason as Error);
-    if (signal.aborted) abort();
-    signal.addEventListener('abort', abort);
-    void promise.then(resolve, reject).finally(() => signal.removeEventListener('abort', abort));
-  });
+/** `Deadline.within`, for a step that may have been given none. */
+export function within<T>(deadline: Deadline | undefined, work: () => Promise<T>): Promise<T> {
+  return deadline ? deadline.within(work) : work();
 }

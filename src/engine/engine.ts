@@ -103,6 +103,11 @@ export class Engine implements EngineControls {
     this.runner.giveBack(({ record }) => topic === undefined || record.topic === topic);
   }
 
+  /** Gives back what waits for a route that is gone. */
+  routeEnded(): void {
+    this.runner.giveBack(({ record }) => !this.shared.routes.get(record.topic));
+  }
+
   /** A route's `ready` has turned true. */
   routeReady(): void {
     this.runner.fill();
@@ -122,8 +127,8 @@ export class Engine implements EngineControls {
     this.runner.add(deliveries);
   }
 
-  settle(delivery: Delivery, outcome: Outcome): Promise<void> {
-    return this.runner.end(delivery, outcome);
+  settle(delivery: Delivery, outcome: Outcome): void {
+    this.runner.end(delivery, outcome);
   }
 
   private async drain(signal: AbortSignal): Promise<void> {

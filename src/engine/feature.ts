@@ -35,8 +35,8 @@ export interface Feature {
 export interface EngineControls {
   /** Queues deliveries for a slot. */
   run(deliveries: Delivery[]): void;
-  /** Resolves when the outcome is written, or given up. */
-  settle(delivery: Delivery, outcome: Outcome): Promise<void>;
+  /** Ends a delivery with no run. `released` tells when that is written, or given up. */
+  settle(delivery: Delivery, outcome: Outcome): void;
   wake(wakeUp: { topic: string }): void;
 }
 

@@ -33,7 +33,10 @@ export class Listeners {
       clock: this.clock,
       drainTime: this.drainTime,
       pulled: () => this.engine.routeReady(),
-      unsubscribe: () => this.open.delete(listener) && unsubscribe(),
+      unsubscribe: () => {
+        if (this.open.delete(listener)) unsubscribe();
+        this.engine.routeEnded();
+      },
       // An answer takes some turns of the microtask queue to become an outcome.
       written: () => setImmediate().then(() => this.engine.written()),
     });

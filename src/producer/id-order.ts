@@ -1,7 +1,5 @@
 import { performance } from 'node:perf_hooks';
-import type { Caller } from '../requests/callers.js';
-
-type Waiting = Pick<Caller<never>, 'waits' | 'since' | 'refuse'>;
+import type { Waiting } from '../requests/callers.js';
 
 interface Line {
   waiting: { caller: Waiting; start: () => void }[];

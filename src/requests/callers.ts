@@ -9,16 +9,16 @@ export class Caller<T> {
   readonly since = performance.now();
   /** The latest error of its request: the reason, if it comes to be refused. */
   cause: unknown;
+  /** These are for `Callers` to set. */
+  waits = true;
+  before?: Waiting;
+  after?: Waiting;
 
   constructor(
     private readonly waiting: Callers,
     private readonly onAnswer: (value: T) => void,
     private readonly onRefusal: (error: unknown) => void,
   ) {}
-
-  get waits(): boolean {
-    return this.waiting.has(this);
-  }
 
   answer(value: T): void {
     if (this.waiting.delete(this)) this.onAnswer(value);
@@ -29,7 +29,8 @@ export class Caller<T> {
   }
 }
 
-type Waiting = Pick<Caller<never>, 'since' | 'cause' | 'refuse'>;
+/** A caller, whatever it waits for. */
+export type Waiting = Omit<Caller<never>, 'answer'>;
 
 /**
  * The calls that wait for one kind of request. However long the queue, a call is refused only once
@@ -38,18 +39,21 @@ type Waiting = Pick<Caller<never>, 'since' | 'cause' | 'refuse'>;
 export class Callers {
   /** The latest error of any of their requests, until one succeeds. */
   cause: unknown;
-  /** In order of arrival. */
-  private readonly waiting = new Set<Waiting>();
+  // A linked list, in order of arrival. A busy `Set` keeps what has left it from being collected.
+  private first?: Waiting;
+  private last?: Waiting;
   private progressAt = -Infinity;
   private timer?: NodeJS.Timeout;
   private onIdle: (() => void)[] = [];
 
   constructor(private readonly requests: Requests) {
-    requests.onClose(() => this.waiting.forEach((caller) => caller.refuse(closedError())));
+    requests.onClose(() => {
+      while (this.first) this.first.refuse(closedError());
+    });
   }
 
   get busy(): boolean {
-    return this.waiting.size > 0;
+    return this.first !== undefined;
   }
 
   idle(): Promise<void> {
@@ -58,19 +62,26 @@ export class Callers {
 
   add<T>(onAnswer: (value: T) => void, onRefusal: (error: unknown) => void): Caller<T> {
     const caller = new Caller(this, onAnswer, onRefusal);
-    this.waiting.add(caller);
+    caller.before = this.last;
+    if (this.last) this.last.after = caller;
+    else this.first = caller;
+    this.last = caller;
     if (this.requests.closed) caller.refuse(closedError());
     else if (!this.timer) this.watch(this.requests.timeout);
     return caller;
   }
 
-  has(caller: Waiting): boolean {
-    return this.waiting.has(caller);
-  }
-
   /** Takes a call off the list, unanswered. Gives whether it was on it. */
   delete(caller: Waiting): boolean {
-    if (!this.waiting.delete(caller)) return false;
+    if (!caller.waits) return false;
+    const { before, after } = caller;
+    if (before) before.after = after;
+    else this.first = after;
+    if (after) after.before = before;
+    else this.last = before;
+    caller.waits = false;
+    caller.before = caller.after = undefined;
+
     if (this.busy) return true;
     clearTimeout(this.timer);
     this.timer = undefined;
@@ -93,7 +104,7 @@ export class Callers {
     const { timeout } = this.requests;
     const silence = new RequestTimeout(`The database made no progress for ${timeout} ms.`);
     const now = performance.now();
-    for (const caller of this.waiting) {
+    for (let caller; (caller = this.first);) {
       const left = Math.max(caller.since, this.progressAt) + timeout - now;
       if (left > 0) return this.watch(left);
       caller.refuse(caller.cause ?? this.cause ?? silence);

@@ -3,6 +3,8 @@ import { clearTimeout, setTimeout } from 'node:timers';
 import { backoff } from '../core/retry.js';
 
 const PAUSE = { delay: 50, maxDelay: 2_000 };
+/** The more are parked, the longer each waits, so that their tries do not load the database. */
+const PAUSE_PER_ITEM = 5;
 
 interface Parked<T> {
   item: T;
@@ -21,7 +23,8 @@ export class Parking<T> {
   constructor(private readonly retry: (item: T, round: number) => Promise<void>) {}
 
   add(item: T, round: number): void {
-    this.parked.add({ item, round, at: performance.now() + backoff(PAUSE, round + 1) });
+    const pause = backoff(PAUSE, round + 1) + PAUSE_PER_ITEM * this.parked.size;
+    this.parked.add({ item, round, at: performance.now() + pause });
     this.next();
   }
 

@@ -2,6 +2,8 @@ import { inChunks, mapInParallel } from './parallel.js';
 
 /** More parts than two, as each part that holds a locked record costs a wait. */
 const PARTS = 8;
+/** So few are quicker written one by one than in two more rounds. */
+const FEW = 24;
 
 /**
  * Writes a batch that failed as a whole, in ever smaller parts, until each record at fault is
@@ -27,5 +29,5 @@ export async function sift<T, Fault>(
 }
 
 function split<T>(items: readonly T[]): T[][] {
-  return inChunks(items, Math.ceil(items.length / PARTS));
+  return inChunks(items, items.length <= FEW ? 1 : Math.ceil(items.length / PARTS));
 }

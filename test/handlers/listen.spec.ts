@@ -48,6 +48,17 @@ it('on stop waits for what was pulled, and gives back the rest untried', async (
   );
 });
 
+it('on stop gives back at once what was claimed ahead for a quick loop', async () => {
+  const { pitstop } = await bootFake();
+  await pitstop.storeMany(times(500, (n) => ({ message: { n } })));
+  const listener = pitstop.listen();
+  const iterator = listener[Symbol.asyncIterator]();
+  for (let n = 0; n < 100; n++) await (await pull(iterator)).ack();
+  expect((await pitstop.list({ state: 'running' })).items.length).toBeGreaterThan(20);
+  await listener.stop();
+  expect((await pitstop.stats()).topics).toMatchObject([{ scheduled: 400, running: 0 }]);
+});
+
 it('after a break gives back what was never answered', async () => {
   const { pitstop, tester } = await bootFake({ options: { drainTime: '25s' } });
   await pitstop.store({ id: 'a' }, {});

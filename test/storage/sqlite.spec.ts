@@ -49,6 +49,50 @@ describe('SqliteStorage', () => {
     expect(other).toHaveBeenCalled();
   });
 
+  it('counts a large table in slices, with the same result', async () => {
+    const storage = await opened(new SqliteStorage({ path: sqlitePath() }));
+    const stored = Array.from({ length: 60_000 }, (_, n) =>
+      record(`m${n}`, { topic: n < 55_000 ? 'a' : 'b', dueAt: NOW - 30_000 + n }),
+    );
+    await storage.put(
+      stored.map((one) => putOf(one)),
+      NOW,
+    );
+    await storage.claim({
+      quotas: [{ topic: 'a', slots: 7, ahead: 0 }],
+      token: 't',
+      now: NOW,
+      leaseEnd: NOW + 1,
+    });
+    await storage.setPaused('b', true);
+
+    const read = jest.spyOn(storage as any, 'read');
+    expect(await storage.count(NOW)).toEqual([
+      {
+        topic: 'a',
+        scheduled: 54_993,
+        running: 7,
+        dead: 0,
+        overdue: 29_994,
+        oldestOverdueAt: NOW - 29_993,
+        paused: false,
+      },
+      {
+        topic: 'b',
+        scheduled: 5_000,
+        running: 0,
+        dead: 0,
+        overdue: 0,
+        oldestOverdueAt: null,
+        paused: true,
+      },
+    ]);
+    expect(read.mock.calls.length).toBeGreaterThan(4);
+    const steps = { from: NOW, step: 20_000, steps: 2 };
+    expect(await storage.histogram(steps, NOW)).toEqual([20_000, 10_000]);
+    expect(await storage.histogram({ ...steps, topic: 'a' }, NOW)).toEqual([20_000, 5_000]);
+  });
+
   it('shares a new file among processes that boot at once, each message going to one', async () => {
     const path = sqlitePath();
     const outfile = join(dirname(path), 'worker.mjs');

@@ -58,7 +58,7 @@ for (const backend of backends) {
       );
 
       const deadline = {
-        signal: new AbortController().signal,
+        within: (work) => work(),
         serverTime: () => 30_000,
         progressed: jest.fn(),
       };

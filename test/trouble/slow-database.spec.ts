@@ -67,11 +67,11 @@ describeMongo('a replica set whose secondary lags by 4 s', () => {
       }
       const errors = await Promise.all(stores);
       expect(errors).toMatchObject(stores.map(() => ({ code: 'PITSTOP_STORAGE' })));
-      expect(errors[0].message).toMatch(/No majority of the replica set/);
+      expect(errors[0].message).toMatch(/no majority of the replica set/);
 
       const stalled = next(app.events, 'stalled');
       age(app, MINUTE);
-      const cause = expect.stringMatching(/Could not (store|remove) a message: .*did not finish/);
+      const cause = expect.stringMatching(/Could not (store|remove) a message: .*no majority/);
       expect(await health(app)).toEqual({ status: 'down', loop: 'stopped', message: cause });
       expect(await stalled).toMatchObject([{ error: { message: cause } }]);
       expect(app.logs).toContainEqual(expect.stringMatching(/^error: Stalled for \d+ s/));

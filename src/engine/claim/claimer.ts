@@ -118,7 +118,7 @@ export class Claimer {
       const usable = runner.accepting && runner.leases.isSound(delivery);
       const outcome =
         screen(delivery.record, routes, delivery.claimedAt) ?? (usable ? undefined : GIVE_BACK);
-      if (outcome) void runner.end(delivery, outcome);
+      if (outcome) runner.end(delivery, outcome);
       else runnable.push(delivery);
     }
     for (const feature of features) runnable = feature.take?.(runnable, more) ?? runnable;

@@ -7,7 +7,7 @@ const PAUSE = {
   refused: { delay: 1_000, maxDelay: 60_000 },
 };
 /** Finding a locked record again takes time, so the more there are, the longer each is left. */
-const PAUSE_PER_RECORD = 20;
+const PAUSE_PER_RECORD = 50;
 const REMEMBER_FOR = 60_000;
 /** Each claim names them all. With more than this, the trouble is not that of single records. */
 const MAX_RECORDS = 5_000;

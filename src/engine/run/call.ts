@@ -87,6 +87,7 @@ export class Call implements Run, Timeout {
     if (this.ended) return;
     this.ended = true;
     this.timer?.cancel();
+    this.timer = undefined;
     this.onEnd?.resolve();
     this.delivery.duration = this.shared.clock.elapsed() - this.delivery.startedAt!;
     this.done(outcome);

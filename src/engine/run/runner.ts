@@ -18,13 +18,13 @@ export class Runner {
   readonly leases: Leases;
   /** While it is not, whatever is added goes back. */
   accepting = false;
+  running = 0;
   waiting = 0;
   /** The queues with something running or waiting. */
   readonly active = new Set<TopicQueue>();
   /** How many handlers of each queue have ended, since whoever counts them last cleared this. */
   readonly finished = new Map<TopicQueue, number>();
   private readonly queues = new Map<string, TopicQueue>();
-  private readonly calls = new Set<Call>();
   private readonly inCleanContext = cleanContext();
   private waitTimer?: Timer;
 
@@ -37,10 +37,6 @@ export class Runner {
 
   get concurrency(): number {
     return this.shared.settings.concurrency;
-  }
-
-  get running(): number {
-    return this.calls.size;
   }
 
   queue(topic: string): TopicQueue {
@@ -63,7 +59,7 @@ export class Runner {
     for (const delivery of deliveries) {
       const queue = this.queue(delivery.record.topic);
       if (!this.accepting || !queue.route) {
-        void this.end(delivery, GIVE_BACK);
+        this.end(delivery, GIVE_BACK);
         continue;
       }
       delivery.queuedAt = elapsed;
@@ -94,13 +90,9 @@ export class Runner {
   }
 
   /** Keeps the lease until the outcome is written. With no outcome, it is left to run out. */
-  async end(delivery: Delivery, outcome: Outcome | undefined): Promise<void> {
-    if (outcome && !delivery.lost) {
-      await this.settler.add(delivery, outcome, this.running + this.waiting > 0);
-    }
-    this.leases.release(delivery);
-    // A lease that ran out leaves its message due.
-    if (delivery.lost) this.shared.bell.emit('moved', delivery.record.topic);
+  end(delivery: Delivery, outcome: Outcome | undefined): void {
+    if (!outcome || delivery.lost) this.release(delivery);
+    else this.settler.add(delivery, outcome, this.running + this.waiting > 0, this.release);
   }
 
   abortAll(reason: PitstopError): void {
@@ -109,6 +101,16 @@ export class Runner {
 
   abandonAll(): void {
     for (const call of this.calls) call.abandon();
+  }
+
+  private readonly release = (delivery: Delivery): void => {
+    this.leases.release(delivery);
+    // A lease that ran out leaves its message due.
+    if (delivery.lost) this.shared.bell.emit('moved', delivery.record.topic);
+  };
+
+  private get calls(): Call[] {
+    return [...this.active].flatMap((queue) => [...queue.running]);
   }
 
   /** The queue with the fewest running gets the slot, so that a backlog holds up no other topic. */
@@ -137,21 +139,21 @@ export class Runner {
     }
 
     const call = new Call(this.shared, delivery, route, (outcome) => {
-      this.calls.delete(call);
-      queue.running.delete(delivery);
+      this.running--;
+      queue.running.delete(call);
       queue.pace = smooth(queue.pace, delivery.duration);
       this.finished.set(queue, (this.finished.get(queue) ?? 0) + 1);
       this.leave(delivery, outcome, queue);
       this.fill();
     });
-    this.calls.add(call);
-    queue.running.add(delivery);
+    this.running++;
+    queue.running.add(call);
     this.inCleanContext(() => call.start());
   }
 
   private leave(delivery: Delivery, outcome: Outcome | undefined, queue: TopicQueue): void {
     if (queue.running.size + queue.waiting.length === 0) this.active.delete(queue);
-    void this.end(delivery, outcome);
+    this.end(delivery, outcome);
     this.shared.bell.emit('room');
   }
 

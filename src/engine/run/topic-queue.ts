@@ -1,5 +1,6 @@
 import type { Delivery } from '../delivery.js';
 import type { Route } from '../route.js';
+import type { Call } from './call.js';
 
 const SMOOTHING = 0.1;
 
@@ -12,7 +13,7 @@ export function smooth(average: number, sample: number): number {
 export class TopicQueue {
   route: Route | undefined;
   readonly waiting: Delivery[] = [];
-  readonly running = new Set<Delivery>();
+  readonly running = new Set<Call>();
   /** How long its handlers have lately taken, in milliseconds. */
   pace = Infinity;
   /** The average bytes of a message in its latest claim. */
@@ -42,8 +43,8 @@ export class TopicQueue {
   /** How many of its running handlers started at or before `time`. */
   runningSince(time: number): number {
     let count = 0;
-    for (const { startedAt } of this.running) {
-      if (startedAt! > time) break;
+    for (const { delivery } of this.running) {
+      if (delivery.startedAt! > time) break;
       count++;
     }
     return count;

@@ -23,7 +23,7 @@ interface Unwritten extends Ending, Item {
   /** How often it has failed alone, and when that began. */
   setbacks: number;
   troubledAt: number;
-  resolve: () => void;
+  onEnd: (delivery: Delivery) => void;
 }
 
 /** Writes outcomes in batches, and again after an error, so that no handler runs twice for one. */
@@ -70,33 +70,31 @@ export class Settler {
   }
 
   /**
-   * Resolves when the outcome is written, or given up. With `expectsMore`, it waits a moment for
+   * Calls `onEnd` when the outcome is written, or given up. With `expectsMore`, it waits a moment for
    * others to share its batch.
    */
-  add(delivery: Delivery, outcome: Outcome, expectsMore: boolean): Promise<void> {
+  add(delivery: Delivery, outcome: Outcome, expectsMore: boolean, onEnd: Unwritten['onEnd']): void {
     delivery.ended = true;
     this.expectsMore = expectsMore;
     const settlement = toSettlement(delivery, outcome, this.shared.clock.now());
-    return new Promise((resolve) => {
-      const bytes =
-        (settlement.progress?.lastError?.stack?.length ?? 0) +
-        (settlement.deadOccurrence ? delivery.size : 0);
-      const weight = weightOf(bytes);
-      const ending = {
-        delivery,
-        outcome,
-        settlement,
-        weight,
-        tries: 0,
-        setbacks: 0,
-        troubledAt: 0,
-        resolve,
-      };
-      this.unwritten.add(ending);
-      this.unwrittenWeight += weightOf(delivery.size);
-      if (delivery.committed && outcome.kind === 'ack') this.finish(ending, true);
-      else this.lane.add(ending);
-    });
+    const { progress, deadOccurrence } = settlement;
+    const weight = weightOf(
+      deadOccurrence ? delivery.size : (progress?.lastError?.stack?.length ?? 0),
+    );
+    const ending = {
+      delivery,
+      outcome,
+      settlement,
+      onEnd,
+      weight,
+      tries: 0,
+      setbacks: 0,
+      troubledAt: 0,
+    };
+    this.unwritten.add(ending);
+    this.unwrittenWeight += weightOf(delivery.size);
+    if (delivery.committed && outcome.kind === 'ack') this.finish(ending, true);
+    else this.lane.add(ending);
   }
 
   /** Resolves once all that has been added so far is written, parked or given up. */
@@ -192,7 +190,7 @@ export class Settler {
     const { bell, events } = this.shared;
     const { delivery, settlement } = ending;
     const { topic } = delivery.record;
-    ending.resolve();
+    ending.onEnd(delivery);
     if (delivery.replaced || !held || ending.tries > 1) bell.emit('moved', topic);
     else if (settlement.progress)
       bell.emit('due', { topic, visibleAt: settlement.progress.visibleAt });

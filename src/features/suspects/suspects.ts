@@ -21,7 +21,8 @@ export class Suspects implements Feature {
   /** Suspects that were given back, in order, by id. */
   private readonly waiting = new Map<string, RecordVersion & { topic: string }>();
   private trial?: { suspect: Delivery; started: boolean };
-  private givingBack = 0;
+  /** Those whose way back is not yet written. */
+  private readonly givingBack = new Set<Delivery>();
   /** The latest claim brought suspects and left more due, so the next may bring others. */
   private sweeping = false;
   private timer?: Timer;
@@ -46,7 +47,7 @@ export class Suspects implements Feature {
   take(claimed: Delivery[], more: boolean): Delivery[] {
     const suspects = new Set(claimed.filter((delivery) => this.isSuspect(delivery)));
     for (const suspect of suspects) {
-      if (this.trial) void this.giveBack(suspect);
+      if (this.trial) this.giveBack(suspect);
       else this.accuse(suspect);
     }
     this.sweeping = suspects.size > 0 && more && this.claimsExcept;
@@ -56,6 +57,7 @@ export class Suspects implements Feature {
 
   released(delivery: Delivery): void {
     if (this.trial?.suspect === delivery) this.endTrial();
+    else if (this.givingBack.delete(delivery)) this.startIfAlone();
   }
 
   stop(): void {
@@ -63,7 +65,7 @@ export class Suspects implements Feature {
     this.timer?.cancel();
     this.trial = undefined;
     this.waiting.clear();
-    if (trial && !trial.started) void this.engine.settle(trial.suspect, GIVE_BACK);
+    if (trial && !trial.started) this.engine.settle(trial.suspect, GIVE_BACK);
   }
 
   private isSuspect({ record }: Delivery): boolean {
@@ -83,14 +85,12 @@ export class Suspects implements Feature {
     this.after(CLAIM_WAIT, () => this.stopSweeping());
   }
 
-  private async giveBack(suspect: Delivery): Promise<void> {
+  private giveBack(suspect: Delivery): void {
     const { id, version, topic } = suspect.record;
     this.waiting.set(id, { id, version, topic });
     if (!this.trial?.started) this.after(CLAIM_WAIT, () => this.stopSweeping());
-    this.givingBack++;
-    await this.engine.settle(suspect, GIVE_BACK);
-    this.givingBack--;
-    this.startIfAlone();
+    this.givingBack.add(suspect);
+    this.engine.settle(suspect, GIVE_BACK);
   }
 
   private stopSweeping(): void {
@@ -100,7 +100,7 @@ export class Suspects implements Feature {
 
   private startIfAlone(): void {
     const { trial } = this;
-    if (!trial || trial.started || this.givingBack > 0 || this.sweeping) return;
+    if (!trial || trial.started || this.givingBack.size > 0 || this.sweeping) return;
     trial.started = true;
     this.after(TRIAL, () => this.endTrial());
     this.engine.run([trial.suspect]);

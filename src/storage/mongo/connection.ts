@@ -44,6 +44,8 @@ export class MongoConnection {
   readonly turns: Turns;
   /** A standalone server has neither change streams nor transactions. */
   standalone = true;
+  /** The latest write that needed a majority did not get one in time. */
+  lacksMajority = false;
   private readonly poolSize: number;
 
   private constructor(

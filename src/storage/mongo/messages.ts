@@ -1,10 +1,10 @@
 import mongoose, { type mongo } from 'mongoose';
-import { RequestTimeout, untilAborted, type Deadline } from '../../core/deadline.js';
+import { RequestTimeout, within, type Deadline } from '../../core/deadline.js';
 import type { MongoConnection } from './connection.js';
 import { isOutOfTime, writeConcernErrorOf } from './errors.js';
 import type { Collection, MessageDocument, MessageFilter, MessageWrite } from './message.schema.js';
 
-const NO_MAJORITY = 'No majority of the replica set confirmed the write in time.';
+const NO_MAJORITY = 'no majority of the replica set is confirming writes.';
 
 interface CommandOptions {
   session?: mongo.ClientSession;
@@ -39,12 +39,23 @@ export class Messages {
   }
 
   /** Goes on past a write that fails. A `maxTimeMS` in `options` can only shorten the time. */
-  write(writes: MessageWrite[], options: mongo.BulkWriteOptions = {}) {
-    return this.send((collection, own) => {
-      const shorter = (own.maxTimeMS ?? Infinity) < (options.maxTimeMS ?? Infinity);
-      const { maxTimeMS } = shorter ? own : options;
-      return collection.bulkWrite(writes, { ...options, ...own, maxTimeMS, ordered: false });
-    });
+  async write(writes: MessageWrite[], options: mongo.BulkWriteOptions = {}) {
+    const { connection, deadline } = this;
+    try {
+      const result = await this.send((collection, own) => {
+        const shorter = (own.maxTimeMS ?? Infinity) < (options.maxTimeMS ?? Infinity);
+        const { maxTimeMS } = shorter ? own : options;
+        return collection.bulkWrite(writes, { ...options, ...own, maxTimeMS, ordered: false });
+      });
+      if (deadline && !options.writeConcern) connection.lacksMajority = false;
+      return result;
+    } catch (error) {
+      if (writeConcernErrorOf(error) && isOutOfTime(error)) {
+        connection.lacksMajority = true;
+        deadline?.explain(NO_MAJORITY);
+      }
+      throw error;
+    }
   }
 
   /** Reads a long result a batch at a time. Each batch starts the deadline anew. */
@@ -66,39 +77,30 @@ export class Messages {
   /** Sends a command when a connection of Pitstop's share is free. */
   async send<T>(command: (collection: Collection, options: CommandOptions) => Promise<T>) {
     const { connection, deadline, session } = this;
-    // A transaction holds locks, so it must not queue behind the writes that wait for them.
-    if (session?.inTransaction()) return command(connection.collection, { session });
+    // A session of the app's may hold locks, so it must not queue behind writes that wait for them.
+    if (session && !deadline) return command(connection.collection, { session });
 
-    const sent = connection.turns.run(async () => {
-      deadline?.signal.throwIfAborted();
-      const signal = deadline && forDriver(deadline.signal);
-      const options = { session, signal, maxTimeMS: deadline?.serverTime() };
-      return untilAborted(command(connection.collection, options), deadline?.signal);
-    });
-    return sent.catch((error: unknown) => {
-      if (!writeConcernErrorOf(error) || !isOutOfTime(error)) throw error;
-      throw Object.assign(error as Error, { message: NO_MAJORITY });
+    // Also for a read, which may wait its turn behind such writes.
+    if (connection.lacksMajority) deadline?.explain(NO_MAJORITY);
+    return connection.turns.run(async () => {
+      const controller = deadline && new AbortController();
+      const options = { session, signal: controller?.signal, maxTimeMS: deadline?.serverTime() };
+      try {
+        return await within(deadline, () => command(connection.collection, options));
+      } catch (error) {
+        controller?.abort(error instanceof RequestTimeout ? asDeadConnection(error) : error);
+        throw error;
+      }
     });
   }
 }
-
-const driverSignals = new WeakMap<AbortSignal, AbortSignal>();
 
 /**
  * The server ends a command before its deadline, so one that is still unanswered then is on a dead
  * connection, and the idle ones are most likely dead too. Given a network error as the cause, the
  * driver replaces them all. A command that was only waiting for a connection changes nothing.
  */
-function forDriver(signal: AbortSignal): AbortSignal {
-  const known = driverSignals.get(signal);
-  if (known) return known;
-  const controller = new AbortController();
-  signal.addEventListener('abort', () => {
-    const reason = signal.reason as Error;
-    if (!(reason instanceof RequestTimeout)) return controller.abort(reason);
-    const cause = new mongoose.mongo.MongoNetworkError(reason.message);
-    controller.abort(Object.assign(new Error(reason.message, { cause }), { name: 'AbortError' }));
-  });
-  driverSignals.set(signal, controller.signal);
-  return controller.signal;
+function asDeadConnection({ message }: Error): Error {
+  const cause = new mongoose.mongo.MongoNetworkError(message);
+  return Object.assign(new Error(message, { cause }), { name: 'AbortError' });
 }

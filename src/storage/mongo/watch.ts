@@ -1,5 +1,5 @@
 import type { mongo } from 'mongoose';
-import { Countdown, RequestTimeout, untilAborted, type Deadline } from '../../core/deadline.js';
+import { Countdown, RequestTimeout, type Deadline } from '../../core/deadline.js';
 import { FORMAT } from '../record.js';
 import type { WakeUp } from '../storage.js';
 import type { MongoConnection } from './connection.js';
@@ -52,6 +52,8 @@ export async function watchChanges(
     maxAwaitTimeMS,
     readConcern: { level: 'majority' },
   });
+  const silence = new Countdown({ length: maxAwaitTimeMS + timeout });
+  const stop = () => silence.abort(signal.reason as Error);
   const follow = async (deadline: Deadline) => {
     // Each answer of the server brings a token, also one with no change in it.
     stream.on('resumeTokenChanged', () => deadline.progressed());
@@ -63,8 +65,8 @@ export async function watchChanges(
   };
 
   try {
-    const length = maxAwaitTimeMS + timeout;
-    await new Countdown({ length }).run((deadline) => untilAborted(follow(deadline), signal));
+    signal.addEventListener('abort', stop);
+    await silence.run(follow);
   } catch (error) {
     if (signal.aborted) return;
     // If the whole pool is silent, this replaces it, before the next stream takes from it.
@@ -74,6 +76,7 @@ export async function watchChanges(
     }
     throw error;
   } finally {
+    signal.removeEventListener('abort', stop);
     stream.removeAllListeners('resumeTokenChanged');
     void stream.close().catch(() => undefined);
   }

@@ -42,6 +42,8 @@ export class Database {
     }
     const { pool, share, close } =
       options.uri === undefined ? borrowPool(options.pool) : await createPool(options.uri);
+    // Loading the driver was not the database's time.
+    deadline?.progressed();
     try {
       return new Database(
         pool,

@@ -1,6 +1,6 @@
 import { setTimeout } from 'node:timers';
 import type { Client, ClientConfig, Pool, PoolClient } from 'pg';
-import { untilAborted } from '../../core/deadline.js';
+import { within, type Deadline } from '../../core/deadline.js';
 import { PitstopValidationError } from '../../core/errors.js';
 import { loadPeer } from '../../core/load-peer.js';
 
@@ -67,14 +67,13 @@ export async function createPool(uri: string): Promise<PoolHandle> {
   return { pool, share: Infinity, close };
 }
 
-/** A connection of the pool. One that comes after the signal has aborted goes straight back. */
-export async function connect(pool: Pool, signal: AbortSignal | undefined): Promise<PoolClient> {
-  signal?.throwIfAborted();
-  const connecting = pool.connect();
+/** A connection of the pool. One that comes after the deadline goes straight back. */
+export async function connect(pool: Pool, deadline: Deadline | undefined): Promise<PoolClient> {
+  let connecting: Promise<PoolClient> | undefined;
   try {
-    return await untilAborted(connecting, signal);
+    return await within(deadline, () => (connecting = pool.connect()));
   } catch (error) {
-    connecting.then((client) => client.release(), ignore);
+    connecting?.then((client) => client.release(), ignore);
     throw error;
   }
 }

@@ -158,6 +158,10 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     return among(texts);
   }
 
+  protected slices(): Sql[] {
+    return [sql`TRUE`];
+  }
+
   private get database(): Database {
     return this.opener.current;
   }

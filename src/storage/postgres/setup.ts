@@ -1,5 +1,5 @@
 import type { ClientBase, Pool } from 'pg';
-import { untilAborted, type Deadline } from '../../core/deadline.js';
+import { within, type Deadline } from '../../core/deadline.js';
 import { quote, sql } from '../sql/sql.js';
 import { Tables } from '../sql/tables.js';
 import { connect, ignore } from './pool.js';
@@ -19,11 +19,11 @@ export async function setUp(
   deadline?: Deadline,
 ): Promise<Tables> {
   const tables = new Tables(table);
-  const client = await connect(pool, deadline?.signal);
+  const client = await connect(pool, deadline);
   client.on('error', ignore);
   let failed = false;
   try {
-    return await untilAborted(inTransaction(client, tables), deadline?.signal);
+    return await within(deadline, () => inTransaction(client, tables));
   } catch (error) {
     failed = true;
     // Class 42 is a missing column or right, and 3F a missing schema.

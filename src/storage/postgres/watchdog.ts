@@ -1,5 +1,5 @@
 import type { Pool, PoolClient } from 'pg';
-import { untilAborted, type Deadline } from '../../core/deadline.js';
+import { within, type Deadline } from '../../core/deadline.js';
 import { unique } from '../../core/unique.js';
 import { raw, sql, type Sql } from '../sql/sql.js';
 import { clientBeside, connect, cut, ignore } from './pool.js';
@@ -17,18 +17,19 @@ const OVERDUE = Symbol('overdue');
 export async function queryWatched<T>(pool: Pool, statement: Sql, deadline?: Deadline) {
   // A pooler hides the server's process id, so the statement is found by its text.
   const label = `/* pitstop ${unique()} */`;
-  const client = (await connect(pool, deadline?.signal)).on('error', ignore);
+  const client = (await connect(pool, deadline)).on('error', ignore);
 
   const time = deadline?.serverTime();
   let reusable = false;
   let timer: NodeJS.Timeout | undefined;
   try {
-    const answer = new Promise<T[] | typeof OVERDUE>((resolve, reject) => {
-      // One more turn: after a freeze of this process, the answer may be waiting in its socket.
-      if (time) timer = setTimeout(() => setImmediate(resolve, OVERDUE), time);
-      query<T>(client, sql`${raw(label)} ${statement}`).then(resolve, reject);
-    });
-    const rows = await untilAborted(answer, deadline?.signal);
+    const answer = () =>
+      new Promise<T[] | typeof OVERDUE>((resolve, reject) => {
+        // One more turn: after a freeze of this process, the answer may be waiting in its socket.
+        if (time) timer = setTimeout(() => setImmediate(resolve, OVERDUE), time);
+        query<T>(client, sql`${raw(label)} ${statement}`).then(resolve, reject);
+      });
+    const rows = await within(deadline, answer);
     reusable = rows !== OVERDUE;
     if (rows !== OVERDUE) return rows;
   } catch (error) {

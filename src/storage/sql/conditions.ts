@@ -40,12 +40,18 @@ export function claimable(claim: Claim, topic: Sql, among: Among): Sql {
   return sql`${due} AND NOT (id IN (${among(except.ids)}) AND version IN (${among(except.versions)}))`;
 }
 
+export type Position = NonNullable<ListQuery['after']>;
+
 /** The records after the page before, in a form that an index can seek to. */
-export function pastCursor({ after, topic, idPrefix }: ListQuery): Sql {
+export function pastCursor({ after, topic, idPrefix }: Omit<ListQuery, 'limit'>): Sql {
   if (!after) return sql`TRUE`;
-  if (idPrefix !== undefined) return sql`id > ${after.id}`;
-  if (topic === after.topic) return sql`(visible_at, id) > (${after.visibleAt}, ${after.id})`;
-  return sql`(topic, visible_at, id) > (${after.topic}, ${after.visibleAt}, ${after.id})`;
+  return idPrefix === undefined ? lying('>', after, topic) : sql`id > ${after.id}`;
+}
+
+/** The records on one side of a position in the index. `only` is the one topic sought, if any. */
+export function lying(side: '>' | '<=', { topic, visibleAt, id }: Position, only?: string): Sql {
+  if (only === topic) return sql`(visible_at, id) ${raw(side)} (${visibleAt}, ${id})`;
+  return sql`(topic, visible_at, id) ${raw(side)} (${topic}, ${visibleAt}, ${id})`;
 }
 
 /** A range rather than `LIKE`: nothing in it is a wildcard, and the key serves it. */

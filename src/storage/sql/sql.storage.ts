@@ -11,6 +11,7 @@ import {
   READABLE,
   READABLE_BY_KEY,
   STRAY,
+  type Position,
 } from './conditions.js';
 import { ALL_COLUMNS, PROGRESS_NAMES, toProgressRow, toRecord, type Row } from './row.js';
 import { join, raw, sql, type Sql } from './sql.js';
@@ -18,6 +19,8 @@ import type { Tables } from './tables.js';
 
 /** The rows that one statement of a bulk operation changes. */
 const CHUNK = 2_000;
+
+type CountRow = Omit<TopicCount, 'paused'> & { paused: number };
 
 /** The steps of the contract that are the same in SQLite and PostgreSQL. */
 export abstract class SqlStorage {
@@ -34,6 +37,8 @@ export abstract class SqlStorage {
   protected abstract target(condition: Sql, deadline?: Deadline): Sql;
   /** A subquery of these texts, as the column `value`. */
   protected abstract among(texts: readonly string[]): Sql;
+  /** Conditions that part the index, or one topic's stretch of it, for a scan of all of it. */
+  protected abstract slices(topic?: string, deadline?: Deadline): AsyncIterable<Sql> | Sql[];
 
   async nextDue(topics?: readonly string[], deadline?: Deadline): Promise<Map<string, number>> {
     if (topics?.length === 0) return new Map();
@@ -79,49 +84,33 @@ export abstract class SqlStorage {
     return (await this.read<Row>(this.page(ALL_COLUMNS, query, now), deadline)).map(toRecord);
   }
 
-  /** The running are counted apart and taken off, so that the long scan reads only an index. */
   async count(now: number, deadline?: Deadline): Promise<TopicCount[]> {
-    const rows = await this.read<Omit<TopicCount, 'paused'> & { paused: number }>(
-      sql`
-      SELECT topic,
-        sum(total - running - dead) AS scheduled, sum(running) AS running, sum(dead) AS dead,
-        sum(overdue) AS overdue, min(oldest) AS "oldestOverdueAt", sum(paused) AS paused
-      FROM (
-        SELECT topic, count(*) AS total, 0 AS running, count(*) FILTER (WHERE ${DEAD}) AS dead,
-          count(*) FILTER (WHERE visible_at <= ${now} AND ${ALIVE}) AS overdue,
-          min(visible_at) FILTER (WHERE visible_at <= ${now} AND ${ALIVE}) AS oldest, 0 AS paused
-        FROM ${this.source({})} WHERE ${READABLE} GROUP BY topic
-        UNION ALL
-        SELECT topic, 0, count(*), 0, 0, NULL, 0 FROM ${this.source({ state: 'running' })}
-        WHERE ${matching({ state: 'running' }, now)} GROUP BY topic
-        UNION ALL
-        SELECT value, 0, 0, 0, 0, NULL, 1 FROM (${this.tables.paused}) AS paused
-      ) AS parts
-      GROUP BY topic`,
-      deadline,
-    );
-    return rows.map((row) => ({ ...row, paused: row.paused > 0 }));
+    const counts = new Map<string, TopicCount>();
+    for await (const slice of this.slices(undefined, deadline)) {
+      for (const row of await this.read<CountRow>(this.counting(slice, now), deadline)) {
+        counts.set(row.topic, addCounts({ ...row, paused: row.paused > 0 }, counts.get(row.topic)));
+      }
+    }
+    return [...counts.values()];
   }
 
-  async histogram(
-    { topic, from, step, steps }: HistogramQuery,
-    now: number,
-    deadline?: Deadline,
-  ): Promise<number[]> {
-    const perStep = (filter: Filter, count: Sql) => sql`
-      SELECT (visible_at - CAST(${from} AS bigint)) / CAST(${step} AS bigint) AS step, ${count} AS n
-      FROM ${this.source(filter)}
-      WHERE ${matching(filter, now)} AND visible_at >= ${from} AND visible_at < ${from + step * steps}
-      GROUP BY 1`;
-    const rows = await this.read<{ step: number; n: number }>(
-      sql`
-      ${perStep({ topic }, sql`count(*)`)}
-      UNION ALL ${perStep({ topic, state: 'running' }, sql`-count(*)`)}`,
-      deadline,
-    );
-
+  async histogram(query: HistogramQuery, now: number, deadline?: Deadline): Promise<number[]> {
+    const { topic, from, step, steps } = query;
     const counts = new Array<number>(steps).fill(0);
-    for (const row of rows) counts[row.step] = (counts[row.step] ?? 0) + row.n;
+    for await (const slice of this.slices(topic, deadline)) {
+      const perStep = (filter: Filter, count: Sql) => sql`
+        SELECT (visible_at - CAST(${from} AS bigint)) / CAST(${step} AS bigint) AS step, ${count} AS n
+        FROM ${this.source(filter)}
+        WHERE ${slice} AND ${matching(filter, now)}
+          AND visible_at >= ${from} AND visible_at < ${from + step * steps}
+        GROUP BY 1`;
+      const statement = sql`
+        ${perStep({ topic }, sql`count(*)`)}
+        UNION ALL ${perStep({ topic, state: 'running' }, sql`-count(*)`)}`;
+      for (const row of await this.read<{ step: number; n: number }>(statement, deadline)) {
+        counts[row.step] = (counts[row.step] ?? 0) + row.n;
+      }
+    }
     return counts;
   }
 
@@ -157,6 +146,26 @@ export abstract class SqlStorage {
     await this.write(statement, deadline, paused ? undefined : { topic });
   }
 
+  /** The running are counted apart and taken off, so that the long scan reads only an index. */
+  private counting(slice: Sql, now: number): Sql {
+    return sql`
+      SELECT topic,
+        sum(total - running - dead) AS scheduled, sum(running) AS running, sum(dead) AS dead,
+        sum(overdue) AS overdue, min(oldest) AS "oldestOverdueAt", sum(paused) AS paused
+      FROM (
+        SELECT topic, count(*) AS total, 0 AS running, count(*) FILTER (WHERE ${DEAD}) AS dead,
+          count(*) FILTER (WHERE visible_at <= ${now} AND ${ALIVE}) AS overdue,
+          min(visible_at) FILTER (WHERE visible_at <= ${now} AND ${ALIVE}) AS oldest, 0 AS paused
+        FROM ${this.source({})} WHERE ${slice} AND ${READABLE} GROUP BY topic
+        UNION ALL
+        SELECT topic, 0, count(*), 0, 0, NULL, 0 FROM ${this.source({ state: 'running' })}
+        WHERE ${slice} AND ${matching({ state: 'running' }, now)} GROUP BY topic
+        UNION ALL
+        SELECT value, 0, 0, 0, 0, NULL, 1 FROM (${this.tables.paused}) AS paused
+      ) AS parts
+      GROUP BY topic`;
+  }
+
   private page(columns: Sql, query: ListQuery, now: number): Sql {
     const order = query.idPrefix === undefined ? sql`topic, visible_at, id` : sql`id`;
     return sql`
@@ -173,7 +182,6 @@ export abstract class SqlStorage {
     deadline?: Deadline,
     wakeUp?: WakeUp,
   ): Promise<number> {
-    type Position = NonNullable<ListQuery['after']>;
     const columns = sql`id, topic, visible_at AS "visibleAt"`;
     let written = 0;
     for (let after: Position | undefined; ; deadline?.progressed()) {
@@ -205,4 +213,13 @@ export abstract class SqlStorage {
       deadline,
     );
   }
+}
+
+/** Slices come in order, so the first to have an overdue record has the oldest. */
+function addCounts(count: TopicCount, earlier: TopicCount | undefined): TopicCount {
+  if (!earlier) return count;
+  for (const state of ['scheduled', 'running', 'dead', 'overdue'] as const) {
+    count[state] += earlier[state];
+  }
+  return { ...count, oldestOverdueAt: earlier.oldestOverdueAt ?? count.oldestOverdueAt };
 }

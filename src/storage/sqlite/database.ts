@@ -2,7 +2,7 @@ import { mkdir } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import type BetterSqlite3 from 'better-sqlite3';
-import type { Deadline } from '../../core/deadline.js';
+import { within, type Deadline } from '../../core/deadline.js';
 import { PitstopError } from '../../core/errors.js';
 import { loadPeer } from '../../core/load-peer.js';
 import { show } from '../../core/message/show.js';
@@ -30,6 +30,8 @@ export class Database {
     let database: Database | undefined;
     try {
       await mkdir(dirname(path), { recursive: true });
+      // Loading the driver was not the database's time.
+      deadline?.progressed();
       // The driver's own wait for a lock would block the event loop.
       const opened = (database = new Database(new Driver(path, { timeout: 0 })));
       await whenFree(() => opened.setUp(tables), deadline);
@@ -105,9 +107,8 @@ export class Database {
 export async function whenFree<T>(work: () => T, deadline: Deadline | undefined): Promise<T> {
   const until = performance.now() + (deadline?.serverTime() ?? BUSY_TIMEOUT);
   for (let pause = 1; ; pause = Math.min(MAX_BUSY_PAUSE, pause * 2)) {
-    deadline?.signal.throwIfAborted();
     try {
-      return work();
+      return await within(deadline, async () => work());
     } catch (error) {
       const left = until - performance.now();
       if (!codeOf(error).startsWith('SQLITE_BUSY') || left <= 0) throw error;

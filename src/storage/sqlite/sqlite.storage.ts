@@ -3,7 +3,14 @@ import type { Deadline } from '../../core/deadline.js';
 import { PitstopValidationError } from '../../core/errors.js';
 import type { MessageRecord } from '../record.js';
 import { planPut, withinBytes, withinQuota } from '../rules.js';
-import { claimable, READABLE_BY_KEY } from '../sql/conditions.js';
+import {
+  claimable,
+  lying,
+  matching,
+  pastCursor,
+  READABLE_BY_KEY,
+  type Position,
+} from '../sql/conditions.js';
 import { Opener } from '../sql/opener.js';
 import {
   ALL_COLUMNS,
@@ -38,6 +45,9 @@ export interface SqliteStorageOptions {
   /** Default: `'pitstop'`. */
   table?: string;
 }
+
+/** The index entries that one statement of a scan reads. */
+const SLICE = 25_000;
 
 const STORED_VALUES = raw(STORED_NAMES.map(() => '?').join(', '));
 const SET_PROGRESS = raw(PROGRESS_NAMES.map((name) => `${name} = ?`).join(', '));
@@ -208,6 +218,21 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
 
   protected among(texts: readonly string[]): Sql {
     return among(texts);
+  }
+
+  /** The driver is synchronous, so one scan of a large table would block the event loop. */
+  protected async *slices(topic?: string, deadline?: Deadline): AsyncIterable<Sql> {
+    let after: Position | undefined;
+    do {
+      const from = pastCursor({ after, topic });
+      [after] = await this.read<Position>(
+        sql`SELECT id, topic, visible_at AS "visibleAt" FROM ${this.source({})}
+            WHERE ${from} AND ${matching({ topic }, 0)}
+            ORDER BY topic, visible_at, id LIMIT 1 OFFSET ${SLICE - 1}`,
+        deadline,
+      );
+      yield after ? sql`${from} AND ${lying('<=', after, topic)}` : from;
+    } while (after);
   }
 
   private transaction<T>(
