@@ -5,6 +5,7 @@ export default {
   name: 'guest',
   table: 'In trouble',
   contenders: ['pitstop', 'released', 'pitstop-postgres', 'released-postgres'],
+  once: true,
   figures: {
     burst: '100,000 calls of store at once (messages/s)',
     removes: '5,000 calls of remove at once (messages/s)',

@@ -7,12 +7,13 @@ export default {
   name: 'large',
   table: 'In trouble',
   contenders: ['pitstop', 'released', 'pitstop-postgres', 'released-postgres'],
+  once: true,
   figures: {
     heap: 'a backlog of 1 MB messages, peak heap (MiB)',
     rate: 'a backlog of 1 MB messages (messages/s)',
   },
   async run(trial) {
-    const count = trial.size(1_500);
+    const count = trial.size(1_000);
     const database = await trial.database();
     const loader = trial.spawn('loader');
     await load(loader, database, { count, bytes: BYTES, step: 50 });

@@ -11,6 +11,7 @@ export default {
   name: 'locked',
   table: 'In trouble',
   contenders: ['pitstop', 'released'],
+  once: true,
   figures: {
     ten: 'a transaction holds 10 due records: the latest of the others (ms)',
     hundreds: 'a transaction holds 200 due records: the latest of the others (ms)',

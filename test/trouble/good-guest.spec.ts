@@ -89,6 +89,7 @@ describeMongo('a borrowed MongoDB connection', () => {
     expect((await pitstop.stats()).topics).toHaveLength(3_000);
     expect(await pitstop.forecast({ step: '1m', steps: 1_000 })).toHaveLength(1_000);
     expect(commands.length).toBeLessThan(100);
+    expect(Math.max(...commands.map(({ pipeline = [] }) => pipeline.length))).toBeLessThan(50);
   });
 
   it('is sent hello at boot only to measure the clock, and no write at a later boot', async () => {

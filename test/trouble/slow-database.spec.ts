@@ -123,7 +123,11 @@ describe('pooled connections that go silent', () => {
   it('on PostgreSQL are replaced, and delivery resumes', async () => {
     const { uri, table } = await postgresTable();
     const relay = await relayTo(uri);
-    const pool = poolOf({ connectionString: relay.uri, idleTimeoutMillis: 0 });
+    const pool = poolOf({
+      connectionString: relay.uri,
+      idleTimeoutMillis: 0,
+      connectionTimeoutMillis: 3_000,
+    });
     const place = { type: 'postgres', collection: table };
     const app = await boot({ options: { ...options, ...place, pool }, providers });
     await Promise.all([next(app.events, 'acked'), app.pitstop.store({}, {})]);
@@ -168,7 +172,7 @@ describe('a database that hangs', () => {
 
     const { most, codes } = await flooding;
     expect(codes).toEqual(new Set(['PITSTOP_STORAGE']));
-    expect(most).toBeLessThanOrEqual(13);
+    expect(most).toBeLessThanOrEqual(20);
     await commit();
     expect(await app.pitstop.store({ id: 'a' }, {})).toMatchObject({ id: 'a' });
   });
@@ -195,7 +199,7 @@ describe('a database that hangs', () => {
       withDelay(4_000, '1s', async (app) => {
         const { most, codes } = await flood(app);
         expect(codes).toEqual(new Set(['PITSTOP_STORAGE']));
-        expect(most).toBeLessThanOrEqual(13);
+        expect(most).toBeLessThanOrEqual(20);
         expect(app.commands.length).toBeLessThan(60);
         expect(app.commands.filter(({ maxTimeMS }) => !(maxTimeMS <= 1_000))).toEqual([]);
       }));

@@ -9,8 +9,10 @@ import { isOutOfTime, isRefusal } from './errors.js';
 import { isPauseMarker, PAUSE_MARKER, type MessageFilter } from './message.schema.js';
 import type { Messages } from './messages.js';
 
-/** A pipeline may hold only so many others. A few requests at once also use more cores. */
-const COUNTS = { mostInRequest: 250, fewestRequests: 4 };
+/** Some deployments take no pipeline of over 50 stages. A few requests at once also use more cores. */
+const COUNTS = { mostInRequest: 40, fewestRequests: 4 };
+/** With more topics than this, one pass over the index costs less than a count of each. */
+const MOST_COUNTED_APART = 320;
 
 interface Head {
   _id: string;
@@ -66,31 +68,39 @@ export async function countByTopic(messages: Messages, now: number): Promise<Top
     countGroups<string>(messages, { leaseEnd: { $gt: at }, $expr: OWN_FORMAT }, '$topic'),
   ]);
 
-  const topics = [...new Set([...paused.keys(), ...first.keys()])];
-  const headOf = (topic: string) => Number(first.get(topic) ?? NEVER);
-  const range = (topic: string, visibleAt: mongo.FilterOperators<Date>, mayHoldAny: boolean) =>
-    mayHoldAny ? { topic, visibleAt } : undefined;
-  const counts = await countEach(
-    messages,
-    topics.flatMap((topic) => [
-      range(topic, { $gt: PAUSE_MARKER.visibleAt, $lte: at }, headOf(topic) <= now),
-      range(topic, { $gt: at, $lt: never }, headOf(topic) < NEVER),
-      range(topic, { $gte: never }, dead.has(topic)),
-    ]),
-  );
+  const upTo = (time: number) =>
+    [...first.keys()].filter((topic) => Number(first.get(topic)) <= time);
+  const overdue = await countTopics(messages, upTo(now), { $gt: PAUSE_MARKER.visibleAt, $lte: at });
+  const later = await countTopics(messages, upTo(NEVER - 1), { $gt: at, $lt: never });
+  const buried = await countTopics(messages, [...dead.keys()], { $gte: never });
 
-  return topics.map((topic, index) => {
-    const [overdue = 0, later = 0, buried = 0] = counts.slice(3 * index, 3 * index + 3);
+  return [...new Set([...paused.keys(), ...first.keys()])].map((topic) => {
+    const of = (counts: Map<string, number>) => counts.get(topic) ?? 0;
     return {
       topic,
-      scheduled: overdue + Math.max(0, later - (running.get(topic) ?? 0)),
-      overdue,
-      running: running.get(topic) ?? 0,
-      dead: buried,
-      oldestOverdueAt: overdue > 0 ? headOf(topic) : null,
+      scheduled: of(overdue) + Math.max(0, of(later) - of(running)),
+      overdue: of(overdue),
+      running: of(running),
+      dead: of(buried),
+      oldestOverdueAt: of(overdue) > 0 ? Math.min(now, Number(first.get(topic) ?? now)) : null,
       paused: paused.has(topic),
     };
   });
+}
+
+async function countTopics(
+  messages: Messages,
+  topics: string[],
+  visibleAt: mongo.FilterOperators<Date>,
+) {
+  if (topics.length > MOST_COUNTED_APART) {
+    return countGroups<string>(messages, { format: FORMAT, visibleAt }, '$topic');
+  }
+  const counts = await countEach(
+    messages,
+    topics.map((topic) => ({ topic, visibleAt })),
+  );
+  return new Map(topics.map((topic, index) => [topic, counts[index]!]));
 }
 
 export async function histogram(messages: Messages, query: HistogramQuery, now: number) {
@@ -114,13 +124,13 @@ export async function histogram(messages: Messages, query: HistogramQuery, now: 
 
 /**
  * Counts many index ranges in a few requests. A count of a range reads no documents, and takes
- * half the time of a `$group`. A range that is `undefined` counts for none.
+ * half the time of a `$group`.
  */
-async function countEach(messages: Messages, ranges: (MessageFilter | undefined)[]) {
-  const pipelines = ranges.flatMap((range, index) => {
-    const group = { $group: { _id: { $literal: index }, count: { $sum: 1 } } };
-    return range ? [[{ $match: { format: FORMAT, ...range } }, group]] : [];
-  });
+async function countEach(messages: Messages, ranges: MessageFilter[]) {
+  const pipelines = ranges.map((range, index) => [
+    { $match: { format: FORMAT, ...range } },
+    { $group: { _id: { $literal: index }, count: { $sum: 1 } } },
+  ]);
   const size = Math.min(COUNTS.mostInRequest, Math.ceil(pipelines.length / COUNTS.fewestRequests));
   const found = await mapInParallel(inChunks(pipelines, size), (chunk) =>
     messages.aggregate<{ _id: number; count: number }>(messages.union(chunk)),
