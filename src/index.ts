@@ -68,7 +68,7 @@ export {
   type Progress,
 } from './storage/record.js';
 export type { Deadline } from './core/deadline.js';
-export { UnfinishedBatch } from './core/unfinished-batch.js';
+export { UnfinishedBatch, type Hindrance } from './core/unfinished-batch.js';
 export { planPut, withinQuota, type Existing } from './storage/rules.js';
 export { decodePayload, encodePayload, type Payload } from './core/message/bson.js';
 export { NEVER, type MissedPolicy, type Schedule, type Span } from './core/schedule/schedule.js';

@@ -3,7 +3,7 @@ import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
 import { MAX_TIMER } from './clock.js';
 import { PitstopError } from './errors.js';
 import { toFailure } from './failure.js';
-import { isUnfinished } from './unfinished-batch.js';
+import { isUnfinished, UnfinishedBatch } from './unfinished-batch.js';
 
 /** How long one request to the storage may take. */
 export interface Deadline {
@@ -97,10 +97,8 @@ export class Countdown implements Deadline {
       const work = async () => request(this);
       return await (this.limits.onProgress ? work() : this.within(work));
     } catch (error) {
-      const endedByServer = this.serverTime() < this.answerTime / 2 && !this.reason;
-      if (!endedByServer || isUnfinished(error) || error instanceof PitstopError) throw error;
-      this.cause ??= toFailure(error, 0).message;
-      throw new RequestTimeout(this.describe(), { cause: error });
+      if (this.reason || this.serverTime() >= this.answerTime / 2) throw error;
+      throw this.asTimeout(error);
     } finally {
       clearTimeout(this.timer);
       this.timer = undefined;
@@ -111,6 +109,19 @@ export class Countdown implements Deadline {
     this.reason ??= reason;
     for (const reject of this.waiting) reject(reason);
     this.controller?.abort(reason);
+  }
+
+  /** An error that comes as the server's time ends is taken for the server ending the request. */
+  private asTimeout(error: unknown): unknown {
+    if (error instanceof PitstopError) return error;
+    if (isUnfinished(error)) {
+      const { hindrance, results, cause } = error;
+      return hindrance === 'locked'
+        ? error
+        : new UnfinishedBatch(hindrance, results, this.asTimeout(cause));
+    }
+    this.cause ??= toFailure(error, 0).message;
+    return new RequestTimeout(this.describe(), { cause: error });
   }
 
   private start(): void {

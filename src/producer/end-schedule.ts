@@ -21,7 +21,7 @@ export async function endSchedule(
   if (plan.action === 'refuse' || plan.action === 'keep' || finishing) return plan;
   await storage.remove([id], session, deadline).catch((error) => {
     // Its results are a remove's, which the lane must not take for this store's.
-    throw isUnfinished(error) ? new UnfinishedBatch({ cause: error.cause }) : error;
+    throw isUnfinished(error) ? new UnfinishedBatch(error.hindrance, [], error.cause) : error;
   });
   return { action: 'ended' };
 }

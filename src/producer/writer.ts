@@ -18,13 +18,16 @@ interface Job<T, R> extends Item {
   id: string;
   subject: T;
   caller: Caller<R>;
+  /** Its tries that the backend has not ended, even if they have timed out. */
+  out: number;
+  whenBack?: () => void;
 }
 
 type Send<T, R> = (storage: PitstopStorage, jobs: Job<T, R>[], deadline: Deadline) => Promise<R[]>;
 
 /** Sends stores and removes down their lanes, and keeps the writes of one id in order. */
 export class Writer {
-  private readonly order = new IdOrder();
+  private readonly order: IdOrder;
   private readonly storing: Callers;
   private readonly removing: Callers;
   /** Two, so that a single store does not wait behind a large `storeMany`. */
@@ -34,6 +37,7 @@ export class Writer {
 
   constructor(private readonly requests: Requests) {
     const { clock } = requests;
+    this.order = new IdOrder(requests.timeout);
     this.storing = new Callers(requests);
     this.removing = new Callers(requests);
     const put: Send<Write, WriteResult> = (storage, jobs, deadline) =>
@@ -73,6 +77,7 @@ export class Writer {
         caller,
         weight: write.ended ? ALONE : write.weight,
         tries: 0,
+        out: 0,
       };
       const add = () => (write.ended ? this.ends : this.puts[lane]).add(job);
       // Nobody else knows a generated id yet.
@@ -84,33 +89,44 @@ export class Writer {
   remove(id: string): Promise<boolean> {
     return new Promise((resolve, reject) => {
       const caller = this.removing.add(resolve, reject);
-      const job = { id, subject: undefined, caller, weight: REMOVE_WEIGHT, tries: 0 };
+      const job = { id, subject: undefined, caller, weight: REMOVE_WEIGHT, tries: 0, out: 0 };
       this.order.enter(id, caller, () => this.removes.add(job));
     });
   }
 
   private lane<T, R>(action: string, callers: Callers, send: Send<T, R>): Lane<Job<T, R>, R> {
     const { order, requests } = this;
-    const keeps = ({ id, caller }: Job<T, R>) => {
-      if (!caller.waits) order.leave(id, false);
-      return caller.waits;
+    const leave = (job: Job<T, R>, succeeded: boolean) => {
+      if (job.out > 0) job.whenBack = order.hold(job.id, job.caller);
+      else order.leave(job.id, succeeded);
+    };
+    const keeps = (job: Job<T, R>) => {
+      if (!job.caller.waits) leave(job, false);
+      return job.caller.waits;
     };
     const cargo: Cargo<Job<T, R>, R> = {
       action,
-      send,
+      async send(storage, jobs, deadline) {
+        for (const job of jobs) job.out++;
+        try {
+          return await send(storage, jobs, deadline);
+        } finally {
+          for (const job of jobs) if (--job.out === 0) job.whenBack?.();
+        }
+      },
       probe: (storage, deadline) => storage.remove([NO_LEASE.id], undefined, deadline),
       keeps,
       troubled: (error) => (callers.cause = error),
       done: (job, result) => {
         callers.progressed();
         job.caller.answer(result);
-        order.leave(job.id, true);
+        leave(job, true);
       },
       // A caller hears of an error at once. What is only slow or locked is tried until its time is up.
       failed: (job, { kind, error }) => {
         job.caller.cause = error;
         if (kind === 'outage' || kind === 'refused') job.caller.refuse(error);
-        else order.refuseOverdue(job.id, job.caller, requests.timeout, error);
+        else order.refuseOverdue(job.id, job.caller, error);
         return keeps(job);
       },
     };

@@ -1,5 +1,6 @@
-import type { Deadline } from '../core/deadline.js';
+import { RequestTimeout, type Deadline } from '../core/deadline.js';
 import { RESERVED_PREFIX } from '../core/message/id.js';
+import { isUnfinished, type Hindrance } from '../core/unfinished-batch.js';
 import type { Lease, PitstopStorage } from '../storage/storage.js';
 import type { Request } from './requests.js';
 
@@ -13,8 +14,15 @@ export interface Item {
 
 export interface Setback {
   /** An `outage` is the database's. Each of the others is this one record's own. */
-  kind: 'outage' | 'locked' | 'refused' | 'timeout';
+  kind: Hindrance | 'timeout';
   error: unknown;
+}
+
+/** An error that says no more is taken for a refusal, until a probe shows an outage. */
+export function toSetback(thrown: unknown): Setback {
+  const kind = isUnfinished(thrown) ? thrown.hindrance : 'refused';
+  const error = isUnfinished(thrown) && kind !== 'locked' ? (thrown.cause ?? thrown) : thrown;
+  return { kind: error instanceof RequestTimeout ? 'timeout' : kind, error };
 }
 
 /** What a lane carries, and what becomes of each item. */

@@ -7,7 +7,7 @@ import { Callers } from './callers.js';
 import { closedError, type Requests } from './requests.js';
 
 /** Calls in flight. Each kind has its own, so that slow ones do not keep quick ones waiting. */
-const IN_FLIGHT = { read: 4, count: 2, change: 3, bulk: 2, health: 1 };
+const IN_FLIGHT = { read: 8, count: 2, change: 3, bulk: 2, health: 1 };
 
 type Kind = keyof typeof IN_FLIGHT;
 type Use<T> = (storage: PitstopStorage, now: number, deadline: Deadline) => Promise<T>;

@@ -3,7 +3,7 @@ import { RequestTimeout } from '../core/deadline.js';
 import { backoff, STORAGE_RETRY } from '../core/retry.js';
 import { isUnfinished } from '../core/unfinished-batch.js';
 import { BatchSize, takeBatch } from './batch-size.js';
-import type { Cargo, Item, Setback } from './cargo.js';
+import { toSetback, type Cargo, type Item, type Setback } from './cargo.js';
 import { Parking } from './parking.js';
 import type { Requests } from './requests.js';
 
@@ -143,7 +143,8 @@ export class Lane<T extends Item, R> {
       if (left.length > 1) return this.putBack(left);
     }
 
-    if (kind !== 'locked' && (await this.probe())) return this.waitOut(left, error);
+    const outage = kind === 'outage' || (kind !== 'locked' && (await this.probe()));
+    if (outage) return this.waitOut(left, error);
     if (kind !== 'timeout') this.answered();
     if (left.length > 1) {
       const middle = left.length >> 1;
@@ -222,10 +223,4 @@ export class Lane<T extends Item, R> {
     clearTimeout(this.resting);
     clearTimeout(this.rechecking);
   }
-}
-
-function toSetback(error: unknown): Setback {
-  if (error instanceof RequestTimeout) return { kind: 'timeout', error };
-  if (!isUnfinished(error)) return { kind: 'refused', error };
-  return error.locked ? { kind: 'locked', error } : { kind: 'refused', error: error.cause };
 }

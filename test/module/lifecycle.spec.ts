@@ -192,6 +192,27 @@ it('waits five seconds on close for a claim that is never answered, and only onc
   expect(tester.now).toEqual(at(5_000));
 });
 
+it('leaves no timer behind when a claim lands after the drain, and cannot be given back', async () => {
+  const storage = new MemoryStorage();
+  const claim = storage.claim.bind(storage);
+  const [asked, answer, settling] = [deferred(), deferred(), deferred()];
+  storage.claim = (request) => (asked.resolve(), answer.promise.then(() => claim(request)));
+  storage.settle = () => (settling.resolve(), deferred().promise);
+  const { close, pitstop, tester } = await bootFake({
+    storage,
+    providers: [handler('default', () => {})],
+  });
+  await pitstop.store({}, {});
+  await asked.promise;
+  const stopping = pitstop.stop();
+  for (await setImmediate(); tester['clock'].step(at(5_000).getTime());) await setImmediate();
+  await stopping;
+  answer.resolve();
+  await settling.promise;
+  await close();
+  expect(tester['clock'].step(Infinity)).toBe(false);
+});
+
 it('closes its storage when the boot fails', async () => {
   const storage = new MemoryStorage();
   const close = jest.spyOn(storage, 'close');

@@ -86,6 +86,24 @@ describeMongo('when the database fails', () => {
       await expect(pitstop.store({}, {})).rejects.toThrow(/no majority/);
     });
 
+    it.each([
+      ['generated', () => ({})],
+      ['known', (id) => ({ id })],
+    ])(
+      'stores of %s ids whose outcome is unknown reject, and are not sent again',
+      async (_, message) => {
+        const { pitstop } = await start(() => {}, { autoStart: false });
+        await refuse({ times: 1 }, ['insert'], {
+          writeConcernError: { code: 64, errmsg: 'no majority' },
+        });
+        const stores = await Promise.allSettled(
+          [1, 2, 3].map((id) => pitstop.store(message(id), {})),
+        );
+        expect(stores.map(({ status }) => status)).toEqual(['rejected', 'rejected', 'rejected']);
+        expect(await pitstop.store({ id: 'next' }, {})).toMatchObject({ id: 'next' });
+      },
+    );
+
     it('a handler whose lease cannot be renewed is aborted, and its return acks nothing', async () => {
       const held = holding();
       const { pitstop, tester } = await start(held.handle, { lockTime: '3s', concurrency: 1 });

@@ -42,6 +42,36 @@ it.each(['put', 'claim', 'settle'])('a %s that times out is tried again smaller'
   expect(sizes.slice(sizes.findIndex((size) => size > 100))).toContain(1);
 });
 
+describe('a request that is answered after its deadline', () => {
+  /** The first call of the step is applied only when the test says so. */
+  async function late(step) {
+    const storage = new released.MemoryStorage();
+    const sound = storage[step].bind(storage);
+    const answer = deferred();
+    jest
+      .spyOn(storage, step)
+      .mockImplementationOnce((...args) => answer.promise.then(() => sound(...args)));
+    const options = { storage, requestTimeout: '1s', loopTime: '1 day' };
+    return { ...(await boot({ options, providers })), answer, storage };
+  }
+
+  it('cannot undo a later write of its id', async () => {
+    const { pitstop, answer } = await late('put');
+    await pitstop.store({ id: 'a', v: 1 }, { in: '1h' }).catch(() => undefined);
+    await expect(pitstop.remove('a')).rejects.toMatchObject({ code: 'PITSTOP_STORAGE' });
+    await Promise.all([pitstop.store({ id: 'a', v: 2 }, { in: '1h' }), answer.resolve()]);
+    expect((await pitstop.get('a')).message.v).toBe(2);
+  });
+
+  it('has what it claimed delivered', async () => {
+    const { pitstop, events, answer, storage } = await late('claim');
+    await Promise.all([next(events, 'storageError'), pitstop.store({ id: 'a' }, {})]);
+    storage.claim.mockResolvedValue([]);
+    answer.resolve();
+    expect(await next(events, 'acked')).toMatchObject([{ id: 'a', attempt: 1 }]);
+  });
+});
+
 it('one ack that hangs is parked, with health up, and the others are written', async () => {
   const { storage } = hanging('settle', (_, batch) => batch.some(({ id }) => id === 'm1'));
   const app = await boot({ options: { storage, requestTimeout: 300 }, providers });

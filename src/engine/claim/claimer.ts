@@ -74,7 +74,7 @@ export class Claimer {
     // Where one record was locked, the next is likely to be.
     this.lockWait = found.size > 0 ? LOCK_WAIT.brief : LOCK_WAIT.usual;
 
-    const deliveries = records.map((record) => new Delivery(record, clock.now()));
+    const deliveries = this.toDeliveries(records);
     for (const { topic } of records) count(topic);
     const findings = quotas.map((quota) => {
       const own = found.get(quota.topic) ?? 0;
@@ -90,17 +90,32 @@ export class Claimer {
   }
 
   private async lease(claim: Claim): Promise<MessageRecord[]> {
+    const { clock, requests } = this.shared;
+    const began = clock.elapsed();
+    let answer: Promise<MessageRecord[]> | undefined;
     try {
-      const records = await this.shared.requests.send(
-        (storage, deadline) => storage.claim(claim, deadline),
+      const records = await requests.send(
+        (storage, deadline) => (answer = storage.claim(claim, deadline)),
         { lockWait: this.lockWait },
       );
       this.size.succeeded();
       return records;
     } catch (error) {
-      if (error instanceof RequestTimeout) this.size.timedOut(sizeOfClaim(claim.quotas));
+      if (!(error instanceof RequestTimeout)) throw error;
+      this.size.timedOut(sizeOfClaim(claim.quotas));
+      // A backend that ignores deadlines may answer yet, and what it leased must not lie unused.
+      answer?.then(
+        (late) =>
+          requests.closed || this.handOn(this.toDeliveries(late), clock.elapsed() - began, false),
+        () => undefined,
+      );
       throw error;
     }
+  }
+
+  private toDeliveries(records: MessageRecord[]): Delivery[] {
+    const now = this.shared.clock.now();
+    return records.map((record) => new Delivery(record, now));
   }
 
   private exceptions(now: number): RecordVersion[] {

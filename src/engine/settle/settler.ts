@@ -40,6 +40,8 @@ export class Settler {
 
   constructor(private readonly shared: Shared) {
     this.lane = new Lane(shared.requests, this.cargo());
+    // Or their leases would be kept for ever, and the process with them.
+    shared.requests.onClose(() => this.giveUp());
   }
 
   get idle(): boolean {

@@ -83,6 +83,6 @@ export async function repeatable<T>(
       messages,
       records.map(({ id }) => id),
     );
-    throw new UnfinishedBatch();
+    throw new UnfinishedBatch('locked');
   }
 }

@@ -1,5 +1,5 @@
 import type { mongo } from 'mongoose';
-import { UnfinishedBatch } from '../../core/unfinished-batch.js';
+import { isUnfinished, UnfinishedBatch } from '../../core/unfinished-batch.js';
 import { keptChanging, MAX_ROUNDS } from '../rounds.js';
 import { planPut } from '../rules.js';
 import type { Put, PutPlan, PutResult } from '../storage.js';
@@ -45,6 +45,20 @@ class Putting {
   ) {}
 
   async run(now: number): Promise<PutResult[]> {
+    try {
+      return await this.rounds(now);
+    } catch (error) {
+      if (this.messages.deadline?.lockWait === undefined || isUnfinished(error)) throw error;
+      // A refusal is listed with its record, so this error leaves open what was written.
+      throw new UnfinishedBatch('outage', this.known, error);
+    }
+  }
+
+  private get known(): (PutResult | undefined)[] {
+    return this.puts.map((put) => this.results.get(put));
+  }
+
+  private async rounds(now: number): Promise<PutResult[]> {
     const { puts, results } = this;
     let open = puts;
     for (let round = 0; open.length > 0 && round < MAX_ROUNDS; round++) {
@@ -120,7 +134,7 @@ class Putting {
     const versions = steps.map(({ put }) => put.record.version);
     const written = await versionsWritten(messages, versions, since);
     for (const { put, plan } of steps) if (written.has(put.record.version)) results.set(put, plan);
-    throw new UnfinishedBatch({ results: this.puts.map((put) => results.get(put)) });
+    throw new UnfinishedBatch('locked', this.known);
   }
 }
 

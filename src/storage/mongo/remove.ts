@@ -34,7 +34,7 @@ export async function removeRecords(
   if (!confirmed) await messages.write([{ deleteMany: { filter: { _id: { $in: removed } } } }]);
   if (existed.length === ids.length) return existed;
   await catchUp(messages, ids);
-  throw new UnfinishedBatch({ results: existed });
+  throw new UnfinishedBatch('locked', existed);
 }
 
 async function removeOne(messages: Messages, _id: string, durable: boolean): Promise<boolean> {

@@ -2,6 +2,8 @@ import type { mongo } from 'mongoose';
 import type { Collection } from './message.schema.js';
 import type { Messages } from './messages.js';
 
+const UNAUTHORIZED = 13;
+
 const VERSION = {
   $ifNull: ['$fullDocument.version', '$updateDescription.updatedFields.version'],
 };
@@ -33,7 +35,10 @@ export async function versionsWritten(
       await stream.close();
     }
   };
-  // What is not found is stored again, which loses nothing.
-  if (since) await messages.send(read).catch(() => undefined);
+  if (!since) return written;
+  await messages.send(read).catch((error: { code?: unknown }) => {
+    // With no right to look, all is stored again, which loses nothing.
+    if (Number(error.code) !== UNAUTHORIZED) throw error;
+  });
   return written;
 }

@@ -1,5 +1,5 @@
 import type { Client, ClientBase, Pool } from 'pg';
-import type { Deadline } from '../../core/deadline.js';
+import { within, type Deadline } from '../../core/deadline.js';
 import { PitstopValidationError } from '../../core/errors.js';
 import { Turns } from '../../core/turns.js';
 import type { Sql } from '../sql/sql.js';
@@ -62,7 +62,9 @@ export class Database {
     if (session) return query(session, statement);
     for (let tries = 1; ; tries++) {
       try {
-        return await this.connections.run(() => queryWatched<T>(this.pool, statement, deadline));
+        return await within(deadline, () =>
+          this.connections.run(() => queryWatched<T>(this.pool, statement, deadline)),
+        );
       } catch (error) {
         if (!ROLLED_BACK.has(sqlStateOf(error)) || tries === MAX_TRIES) throw error;
       }

@@ -83,7 +83,7 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
       )
       .catch((error) => {
         throw deadline?.lockWait !== undefined && isLockTimeout(error)
-          ? new UnfinishedBatch()
+          ? new UnfinishedBatch('locked')
           : error;
       });
     const removed = new Set(rows.map(({ id }) => id));
@@ -189,7 +189,7 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
         const results = leases.map((lease) =>
           unwritten.has(lease) ? undefined : written.has(lease),
         );
-        throw new UnfinishedBatch({ results });
+        throw new UnfinishedBatch('locked', results);
       }
       await setTimeout(pause);
     }

@@ -16,7 +16,7 @@ import { NOTHING, raw, sql } from '../sql/sql.js';
 import type { Put, PutResult } from '../storage.js';
 import type { Database, Scope } from './database.js';
 import { arrayOf, batchOf, DURABLY, impatiently, wakeUpFor } from './fragments.js';
-import { isLockTimeout, sqlStateOf } from './query.js';
+import { hindranceOf, sqlStateOf } from './query.js';
 
 /** Payload bytes in one statement. A parameter is one string, and strings have a limit. */
 const MAX_BYTES = 16 * 2 ** 20;
@@ -56,9 +56,9 @@ export async function putAll(
     for (const chunk of inChunks(entries)) await putChunk(database, chunk, now, scope);
   } catch (error) {
     // Earlier statements stand, unless they were in a transaction, which the error has undone.
-    if (scope.deadline?.lockWait !== undefined && sqlStateOf(error) !== undefined) {
+    if (scope.deadline?.lockWait !== undefined) {
       const results = entries.map(({ result }) => result);
-      throw new UnfinishedBatch({ results, cause: isLockTimeout(error) ? undefined : error });
+      throw new UnfinishedBatch(hindranceOf(error), results, error);
     }
     const refused = !scope.session && sqlStateOf(error) !== undefined;
     if (!refused || !entries.some(({ result }) => result)) throw error;

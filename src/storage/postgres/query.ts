@@ -1,5 +1,6 @@
 import type { ClientBase } from 'pg';
 import { PitstopValidationError } from '../../core/errors.js';
+import type { Hindrance } from '../../core/unfinished-batch.js';
 import type { Sql } from '../sql/sql.js';
 
 const PARSERS: Record<number, (text: string) => unknown> = {
@@ -33,6 +34,12 @@ export function isLockTimeout(error: unknown): boolean {
 /** Whether a row's own values were refused: by a type, a constraint, a view's check or a trigger. */
 export function isRefusal(error: unknown): boolean {
   return /^(22|23|44|P0)/.test(sqlStateOf(error) ?? '');
+}
+
+/** A statement that the server failed was rolled back. One whose connection ended may not have been. */
+export function hindranceOf(error: unknown): Hindrance {
+  if (isLockTimeout(error)) return 'locked';
+  return /^(08|57P)/.test(sqlStateOf(error) ?? '08') ? 'outage' : 'refused';
 }
 
 /** Goes by shape, as the app may have another copy of `pg`. */
