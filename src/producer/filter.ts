@@ -3,14 +3,12 @@ import { optional, parseChoice } from '../core/input/values.js';
 import { parseId } from '../core/message/id.js';
 import { show } from '../core/message/show.js';
 import { parseTopic } from '../core/message/topic.js';
-import type { Filter, ListQuery } from '../storage/storage.js';
+import type { Filter, Position } from '../storage/storage.js';
 import type { MessageFilter } from './types.js';
 
 export const FILTER_KEYS = ['topic', 'state', 'idPrefix'];
 
 const STATES = ['scheduled', 'running', 'dead'] as const;
-
-type Position = NonNullable<ListQuery['after']>;
 
 export function parseFilter({ topic, state, idPrefix }: MessageFilter): Filter {
   return {

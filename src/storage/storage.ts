@@ -179,8 +179,10 @@ export interface Filter {
 export interface ListQuery extends Filter {
   limit: number;
   /** The last record of the page before. */
-  after?: Pick<MessageRecord, 'topic' | 'visibleAt' | 'id'>;
+  after?: Position;
 }
+
+export type Position = Pick<MessageRecord, 'topic' | 'visibleAt' | 'id'>;
 
 export interface HistogramQuery {
   topic?: string;

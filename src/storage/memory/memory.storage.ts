@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { PitstopValidationError } from '../../core/errors.js';
 import { decodePayload, encodePayload } from '../../core/message/bson.js';
 import { NEVER } from '../../core/schedule/schedule.js';
-import { FORMAT, stateOf, type MessageRecord, type Progress } from '../record.js';
+import { FORMAT, type MessageRecord, type Progress, stateOf } from '../record.js';
 import { planPut, withinBytes, withinQuota } from '../rules.js';
 import type {
   Claim,
@@ -11,6 +11,7 @@ import type {
   Lease,
   ListQuery,
   PitstopStorage,
+  Position,
   Put,
   PutResult,
   Settlement,
@@ -132,8 +133,7 @@ export class MemoryStorage implements PitstopStorage {
   }
 
   async list({ after, limit, ...filter }: ListQuery, now: number): Promise<MessageRecord[]> {
-    type Key = NonNullable<ListQuery['after']>;
-    const compare = (a: Key, b: Key) =>
+    const compare = (a: Position, b: Position) =>
       filter.idPrefix === undefined
         ? compareText(a.topic, b.topic) || comparePositions(a, b)
         : compareText(a.id, b.id);

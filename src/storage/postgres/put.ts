@@ -4,13 +4,13 @@ import { planPut } from '../rules.js';
 import { DEAD } from '../sql/conditions.js';
 import {
   EXISTING_COLUMNS,
+  type ExistingRow,
   STORED_COLUMNS,
   STORED_NAMES,
   STORED_TYPES,
+  type StoredRow,
   toExisting,
   toStoredRow,
-  type ExistingRow,
-  type StoredRow,
 } from '../sql/row.js';
 import { NOTHING, raw, sql } from '../sql/sql.js';
 import type { Put, PutResult } from '../storage.js';
@@ -53,7 +53,7 @@ export async function putAll(
 ): Promise<PutResult[]> {
   const entries: Entry[] = puts.map((put) => ({ put, row: toStoredRow(put.record) }));
   try {
-    for (const chunk of inChunks(entries)) await putChunk(database, chunk, now, scope);
+    for (const chunk of byBytes(entries)) await putChunk(database, chunk, now, scope);
   } catch (error) {
     // Earlier statements stand, unless they were in a transaction, which the error has undone.
     if (scope.deadline?.lockWait !== undefined) {
@@ -180,7 +180,7 @@ async function hold(database: Database, rows: Entry['row'][], scope: Scope): Pro
   return new Set(outcome?.ids);
 }
 
-function* inChunks(entries: readonly Entry[]): Generator<Entry[]> {
+function* byBytes(entries: readonly Entry[]): Generator<Entry[]> {
   let chunk: Entry[] = [];
   let bytes = 0;
   for (const entry of entries) {

@@ -1,7 +1,7 @@
 import { NEVER } from '../../core/schedule/schedule.js';
 import { FORMAT, type MessageState } from '../record.js';
 import { exceptionsOf } from '../rules.js';
-import type { Claim, Filter, ListQuery } from '../storage.js';
+import type { Claim, Filter, ListQuery, Position } from '../storage.js';
 import { join, raw, sql, type Sql } from './sql.js';
 
 // These are literals because a planner matches a partial index by its text.
@@ -39,8 +39,6 @@ export function claimable(claim: Claim, topic: Sql, among: Among): Sql {
   if (!except) return due;
   return sql`${due} AND NOT (id IN (${among(except.ids)}) AND version IN (${among(except.versions)}))`;
 }
-
-export type Position = NonNullable<ListQuery['after']>;
 
 /** The records after the page before, in a form that an index can seek to. */
 export function pastCursor({ after, topic, idPrefix }: Omit<ListQuery, 'limit'>): Sql {

@@ -1,8 +1,15 @@
 import type { Deadline } from '../../core/deadline.js';
 import { show } from '../../core/message/show.js';
 import { NEVER } from '../../core/schedule/schedule.js';
-import { unreadable, type MessageRecord, type Progress } from '../record.js';
-import type { Filter, HistogramQuery, ListQuery, TopicCount, WakeUp } from '../storage.js';
+import { type MessageRecord, type Progress, unreadable } from '../record.js';
+import type {
+  Filter,
+  HistogramQuery,
+  ListQuery,
+  Position,
+  TopicCount,
+  WakeUp,
+} from '../storage.js';
 import {
   ALIVE,
   DEAD,
@@ -11,9 +18,8 @@ import {
   READABLE,
   READABLE_BY_KEY,
   STRAY,
-  type Position,
 } from './conditions.js';
-import { ALL_COLUMNS, PROGRESS_NAMES, toProgressRow, toRecord, type Row } from './row.js';
+import { ALL_COLUMNS, PROGRESS_NAMES, type Row, toProgressRow, toRecord } from './row.js';
 import { join, raw, sql, type Sql } from './sql.js';
 import type { Tables } from './tables.js';
 

@@ -3,27 +3,20 @@ import type { Deadline } from '../../core/deadline.js';
 import { PitstopValidationError } from '../../core/errors.js';
 import type { MessageRecord } from '../record.js';
 import { planPut, withinBytes, withinQuota } from '../rules.js';
-import {
-  claimable,
-  lying,
-  matching,
-  pastCursor,
-  READABLE_BY_KEY,
-  type Position,
-} from '../sql/conditions.js';
+import { claimable, lying, matching, pastCursor, READABLE_BY_KEY } from '../sql/conditions.js';
 import { Opener } from '../sql/opener.js';
 import {
   ALL_COLUMNS,
   EXISTING_COLUMNS,
+  type ExistingRow,
   PROGRESS_NAMES,
+  type Row,
   STORED_COLUMNS,
   STORED_NAMES,
   toClaimed,
   toExisting,
   toProgressRow,
   toStoredRow,
-  type ExistingRow,
-  type Row,
 } from '../sql/row.js';
 import { quote, raw, sql, type Sql } from '../sql/sql.js';
 import { SqlStorage } from '../sql/sql.storage.js';
@@ -33,6 +26,7 @@ import type {
   Filter,
   Lease,
   PitstopStorage,
+  Position,
   Put,
   PutResult,
   Settlement,
