@@ -8,24 +8,46 @@ export interface Failure {
 
 const MAX_MESSAGE = 2_000;
 const MAX_STACK = 8_000;
+const MAX_ERRORS = 20;
 
-/** Anything that can be thrown, as text that every backend can store. Never throws. */
+/** Anything that can be thrown, and all that caused it, as text that every backend can store. Never throws. */
 export function toFailure(thrown: unknown, at: number): Failure {
   try {
-    if (typeof thrown === 'string') return { message: fit(thrown, MAX_MESSAGE), at };
-    const { message, stack, name } = Object(thrown) as Partial<Error>;
-    if (typeof message !== 'string' || typeof stack !== 'string') {
-      return { message: fit(describe(thrown), MAX_MESSAGE), at };
-    }
-    const text = (message || String(name)) + details(thrown as Error);
-    return {
-      message: fit(text, MAX_MESSAGE),
-      stack: fit(stack + cause(thrown as Error), MAX_STACK),
-      at,
-    };
+    const errors = withCauses(thrown, []);
+    const messages = errors.map(messageOf).reduce<string[]>(addIfNew, []);
+    const message = fitAll(messages, '; caused by: ', MAX_MESSAGE);
+    if (!isError(thrown)) return { message, at };
+    const stacks = errors.map((error) => (isError(error) ? error.stack : describe(error)));
+    return { message, stack: fitAll(stacks, '\nCaused by: ', MAX_STACK), at };
   } catch {
     return { message: 'A value was thrown that cannot be shown.', at };
   }
+}
+
+function isError(value: unknown): value is Error & { stack: string } {
+  const { message, stack } = Object(value) as Partial<Error>;
+  return typeof message === 'string' && typeof stack === 'string';
+}
+
+/** Adds the error, its `cause`, and the `errors` of an `AggregateError`, each once. */
+function withCauses(error: unknown, found: unknown[]): unknown[] {
+  if (found.length >= MAX_ERRORS || found.includes(error)) return found;
+  found.push(error);
+  if (!isError(error)) return found;
+  const { cause, errors } = error as Partial<AggregateError>;
+  const others: unknown[] = Array.isArray(errors) ? errors.slice(0, MAX_ERRORS) : [];
+  for (const next of [cause, ...others]) if (next !== undefined) withCauses(next, found);
+  return found;
+}
+
+function messageOf(error: unknown): string {
+  if (typeof error === 'string') return error;
+  return isError(error) ? (error.message || String(error.name)) + details(error) : describe(error);
+}
+
+/** An error often quotes its cause. */
+function addIfNew(messages: string[], message: string): string[] {
+  return messages.some((earlier) => earlier.includes(message)) ? messages : [...messages, message];
 }
 
 function describe(value: unknown): string {
@@ -38,9 +60,17 @@ function details(error: Error & { response?: { message?: unknown } }): string {
   return Array.isArray(list) ? `: ${list.join('; ')}` : '';
 }
 
-function cause({ cause }: Error): string {
-  if (cause === undefined) return '';
-  return `\nCaused by: ${(Object(cause) as Partial<Error>).stack ?? describe(cause)}`;
+/** Cuts the longest texts, so that a long one does not push out the last, which is the root. */
+function fitAll(texts: string[], separator: string, max: number): string {
+  let left = max - separator.length * (texts.length - 1);
+  let share = left;
+  const lengths = texts.map(({ length }) => length).sort((a, b) => a - b);
+  for (const [index, length] of lengths.entries()) {
+    share = Math.floor(left / (texts.length - index));
+    if (length > share) break;
+    left -= length;
+  }
+  return texts.map((text) => fit(text, share)).join(separator);
 }
 
 function fit(text: string, max: number): string {

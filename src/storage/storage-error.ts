@@ -1,5 +1,6 @@
 import { types } from 'node:util';
 import { PitstopError } from '../core/errors.js';
+import { toFailure } from '../core/failure.js';
 
 /** What a backend threw, as one of Pitstop's errors and with no password in it. */
 export function storageError(thrown: unknown, action: string): PitstopError {
@@ -9,7 +10,9 @@ export function storageError(thrown: unknown, action: string): PitstopError {
   }
   // A refused connection to several addresses has only a code.
   const reason = redact(thrown.message) || String((thrown as { code?: unknown }).code);
-  const safe = reason === thrown.message && !('input' in thrown);
+  const withCauses = toFailure(thrown, 0).message;
+  const safe =
+    reason === thrown.message && redact(withCauses) === withCauses && !('input' in thrown);
   const options = safe ? { cause: thrown } : undefined;
   return new PitstopError('PITSTOP_STORAGE', `Could not ${action}: ${reason}`, options);
 }

@@ -97,7 +97,7 @@ describe('parseDuration', () => {
     ['1 500 ms', 'is not a duration'],
     ['1 1/2 hours', 'is not a duration'],
     ['1.2.3s', 'is not a duration'],
-    ['01:30', 'is not a duration'],
+    ['01:30', "Write '01:30:00' for the first, or '0:01:30'"],
     ['minutes', 'is not a duration'],
     ['', 'is not a duration'],
     ['P', 'is not a duration'],

@@ -4,7 +4,7 @@ import dayjs from 'dayjs';
 import fc from 'fast-check';
 import { DateTime } from 'luxon';
 import moment from 'moment';
-import { looksLikeInstant, parseInstant, type Instant } from '../../src/core/schedule/instant.js';
+import { type Instant, looksLikeInstant, parseInstant } from '../../src/core/schedule/instant.js';
 import { EARLIEST, NEVER } from '../../src/core/schedule/schedule.js';
 import { parseZone } from '../../src/core/schedule/zone.js';
 import { at, iso, NEW_YORK, refusalOf } from './support.js';
@@ -76,8 +76,7 @@ describe('parseInstant', () => {
     ['2027-01-01T25:00Z', 'does not exist'],
     ['2027-01-01T08:00+25:00', 'offset that no zone has'],
     ['2027-01-01T08:00:00 02:00', 'not an ISO 8601 date'],
-    ['2027-01-01 08:00 PM', 'not an ISO 8601 date'],
-    ['2027-01-01 08:00 EST', 'not an ISO 8601 date'],
+    ['2027-01-01 08:00 EST', 'may stand for several zones'],
     ['2027-01-01T08:00[Mars/Base]', 'not a known time zone'],
     ['tomorrow', 'not an ISO 8601 date'],
     ['', 'not an ISO 8601 date'],

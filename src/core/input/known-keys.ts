@@ -1,3 +1,4 @@
+import { types } from 'node:util';
 import { closest, distance } from 'fastest-levenshtein';
 import { PitstopValidationError } from '../errors.js';
 import { show } from '../message/show.js';
@@ -28,7 +29,10 @@ const SYNONYMS = new Map(
 
 /** Refuses anything but an object that has only these keys. `kind` is as in "store option". */
 export function checkKeys(value: unknown, known: readonly string[], kind: string): void {
-  if (typeof value !== 'object' || value === null || Array.isArray(value)) {
+  if (typeof (value as { then?: unknown } | null)?.then === 'function') {
+    throw new PitstopValidationError(`The ${kind}s are a promise. Is an \`await\` missing?`);
+  }
+  if (!keepsDataInKeys(value)) {
     // Text is not shown: it may be a connection string.
     const given = typeof value === 'string' ? 'text' : show(value);
     throw new PitstopValidationError(
@@ -39,6 +43,12 @@ export function checkKeys(value: unknown, known: readonly string[], kind: string
     if (known.includes(key)) continue;
     throw new PitstopValidationError(`Unknown ${kind} ${show(key)}. ${advice(key, known)}`);
   }
+}
+
+/** A `Map`, say, has no keys, and would pass for no options at all. */
+function keepsDataInKeys(value: unknown): value is object {
+  if (typeof value !== 'object' || value === null) return false;
+  return !(Symbol.iterator in value) && !types.isDate(value) && !types.isNativeError(value);
 }
 
 function advice(key: string, known: readonly string[]): string {

@@ -1,5 +1,5 @@
 import { averageLength } from './calendar.js';
-import { parseCron } from './cron.js';
+import { readCron } from './cron-text.js';
 import { refusal } from './input.js';
 import { isMissedPolicy, isTime, NEVER, type Schedule, type Span } from './schedule.js';
 import { parseZone } from './zone.js';
@@ -19,7 +19,7 @@ export function checkSchedule(value: unknown): asserts value is Schedule {
   if (every !== null && !isInterval(every)) {
     throw damaged('.every', every, 'is not whole { months, days, ms } of a length above zero');
   }
-  if (cron !== null) checkText('.cron', cron, parseCron);
+  if (cron !== null) checkText('.cron', cron, readCron);
   checkText('.timeZone', timeZone, parseZone);
   if (!isTime(anchor)) throw damaged('.anchor', anchor, NOT_A_TIME);
   if (start !== null && !isTime(start)) throw damaged('.start', start, NOT_A_TIME);
@@ -37,7 +37,7 @@ function damaged(path: string, value: unknown, cause: string): Error {
 }
 
 /** Stored text is used as it is, with no tidying: only its letter case may differ. */
-function checkText(path: string, text: unknown, parse: typeof parseZone): void {
+function checkText(path: string, text: unknown, parse: typeof readCron): void {
   const tidied = parse(text, `schedule${path}`);
   if (tidied !== text && tidied.toLowerCase() !== (text as string).toLowerCase()) {
     throw damaged(path, text, `should be written '${tidied}'`);

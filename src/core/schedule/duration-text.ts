@@ -1,4 +1,5 @@
 import { show } from '../message/show.js';
+import { withDigits } from './duration-words.js';
 import { refusal, tidy } from './input.js';
 
 /** Each unit as a number of a span's months, days or milliseconds, and its short names. */
@@ -34,11 +35,22 @@ const ISO = new RegExp(`^P(?!$)${isoTerms('YMWD')}(?:T(?!$)${isoTerms('HMS')})?$
 /** An amount, its unit, and what joins it to the next: `1 hour, and ` */
 const TERM = /(\d+(?:\.\d+)?|\.\d+) ?([a-z]+)(?:\.(?!\d))? ?(?:, ?)?(?:and )?/giy;
 
+const CLOCK = /^(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)$/;
+
+/** The words that may stand around the duration of these options. */
+const FILLER = new Map([
+  ['in', /^(?:in|after) | (?:from now|later)$/gi],
+  ['every', /^every /gi],
+]);
+
 const FIX = "Write amounts with units, such as '90s', '1h30m', '15 minutes' or 'PT15M'";
 
-/** The amounts in a duration that is written in words or in ISO 8601. */
+/** The amounts in a duration that is written in words, as a clock shows it, or in ISO 8601. */
 export function readAmounts(input: string, name: string): Amounts {
-  const text = tidy(input, name).replace(/^\+ ?/, '');
+  const typed = tidy(input, name).replace(FILLER.get(name) ?? '', '');
+  const text = withDigits(typed.replace(/^\+ ?/, ''));
+  const clock = CLOCK.exec(text);
+  if (clock) return ISO_UNITS.slice(-3).map((unit, i) => [unit, Number(clock[i + 1])]);
   const iso = ISO.exec(text.replace(/ ?([a-z]) ?/gi, '$1'));
   if (iso) return ISO_UNITS.map((unit, i) => [unit, Number(iso[i + 1]?.replace(',', '.') ?? 0)]);
 
@@ -74,7 +86,12 @@ function whyUnread(rest: string, afterTerms: boolean): [cause: string, fix: stri
       ? ['has no unit on its last amount', FIX]
       : ['has no unit', `Write '${rest}ms' or '${rest}s', or give milliseconds as a number`];
   }
-  if (/^- ?[\d.p]/i.test(rest)) return ['is negative', 'Give a length of zero or more'];
+  if (/^\d+:\d\d$/.test(rest)) {
+    const fix = `Write '${rest}:00' for the first, or '0:${rest.padStart(5, '0')}' for the second`;
+    return ['could mean hours and minutes, or minutes and seconds', fix];
+  }
+  if (/^ago$/i.test(rest) || /^- ?[\d.p]/i.test(rest))
+    return ['is negative', 'Give a length of zero or more'];
   if (/^\d+,\d/.test(rest)) {
     return ['has a comma that could mark decimals or thousands', "Write '1.5 hours' or '1500ms'"];
   }

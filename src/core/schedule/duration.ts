@@ -1,6 +1,6 @@
 import { types } from 'node:util';
 import { addSpan, averageLength } from './calendar.js';
-import { readAmounts, unitNamed, UNITS, type Amounts } from './duration-text.js';
+import { type Amounts, readAmounts, unitNamed, UNITS } from './duration-text.js';
 import { refusal, temporalKind } from './input.js';
 import { memoize } from './memoize.js';
 import { NEVER, type Span } from './schedule.js';
@@ -27,14 +27,14 @@ const FIX = "Give milliseconds, text such as '15 minutes', or parts such as { mi
 
 /** `name` is the option that `input` was given for: a refusal names it. */
 export function parseDuration(input: unknown, name: string): Span {
-  if (typeof input === 'string') return parseText(input, name);
+  if (typeof input === 'string') return parseText(`${name}:${input}`, input, name);
   if (typeof input === 'number') return toSpan([['millisecond', input]], input, name);
   if (typeof input !== 'object' || input === null || Array.isArray(input)) {
     throw refusal(name, input, 'is not a duration', FIX);
   }
   if (types.isDate(input)) throw refusal(name, input, 'is a date, not a duration', FIX);
   if (temporalKind(input) === 'Duration') {
-    return parseText((input as { toJSON(): string }).toJSON(), name);
+    return parseDuration((input as { toJSON(): string }).toJSON(), name);
   }
   const parts = 'isLuxonDuration' in input ? (input as LuxonDuration).toObject() : input;
   return toSpan(readParts(parts, name), parts, name);
@@ -79,7 +79,8 @@ interface LuxonDuration {
   toObject(): object;
 }
 
-const parseText = memoize(1000, (text, name: string) =>
+/** By option and text, as some options take words that others do not. */
+const parseText = memoize(1000, (_key, text: string, name: string) =>
   Object.freeze(toSpan(readAmounts(text, name), text, name)),
 );
 

@@ -6,6 +6,16 @@ export function refusal(name: string, value: unknown, cause: string, fix: string
   return new PitstopValidationError(`\`${name}\` is ${show(value)}, which ${cause}. ${fix}.`);
 }
 
+/**
+ * Hears the refusal of input that the first release took. If it does not throw, the input is read
+ * as it was then, so that a schedule that already runs on it goes on.
+ */
+export type Doubt = (refusal: Error) => void;
+
+export const refuse: Doubt = (error) => {
+  throw error;
+};
+
 /** Undoes what pasting does to text: odd spaces, invisible marks, long dashes, wide digits. */
 export function tidy(text: string, name: string): string {
   if (text.length > 1000) throw refusal(name, text, 'is too long', 'Keep to 1,000 characters');

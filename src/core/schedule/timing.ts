@@ -1,9 +1,10 @@
 import { PitstopValidationError } from '../errors.js';
-import { averageLength } from './calendar.js';
-import { parseCron } from './cron.js';
-import { addDuration, parseDuration, type Duration } from './duration.js';
-import { refusal } from './input.js';
-import { parseInstant, type Instant } from './instant.js';
+import { addSpan, averageLength } from './calendar.js';
+import { parseCron } from './cron-text.js';
+import { addDuration, type Duration, parseDuration } from './duration.js';
+import { type Doubt, refusal, refuse } from './input.js';
+import type { Reading } from './instant-text.js';
+import { type Instant, parseInstant, readInstant } from './instant.js';
 import { occurrenceAfter } from './occurrences.js';
 import { GRACE, isMissedPolicy, type MissedPolicy, type Schedule, type Span } from './schedule.js';
 import { DAY, parseZone } from './zone.js';
@@ -24,7 +25,10 @@ export interface TimingOptions {
   end?: Instant | null;
   /** How many occurrences to deliver. Default: no limit. */
   limit?: number;
-  /** An IANA name, for `cron`, calendar units and text with no offset. Default: `'UTC'`. */
+  /**
+   * An IANA name, for `cron`, calendar units and text with no offset. Default: `'UTC'`, or for
+   * calendar units the zone that `start` names.
+   */
   timeZone?: string;
   /** After downtime or a long run: deliver one (default), deliver all, or skip the late ones. */
   missed?: MissedPolicy;
@@ -34,21 +38,25 @@ export interface Timing {
   /** `null` for a schedule with no occurrence left. */
   dueAt: number | null;
   schedule: Schedule | null;
+  /** Of input that is sound, and yet unlikely to do what was meant. */
+  warning?: string;
 }
 
 const TIME_KEYS = ['at', 'in', 'every', 'cron'] as const;
 const RECURRENCE_KEYS = ['start', 'end', 'limit', 'missed'] as const;
 
+const BARE_OFFSET =
+  "A schedule's `start` has an offset and no zone, so its months are counted in UTC, where it is on " +
+  'another day. It will not keep to its day of the month. Set `timeZone`, or name the zone, as in ' +
+  "'2030-03-01T00:00[Europe/Paris]'.";
+
 export const TIMING_KEYS = [...TIME_KEYS, ...RECURRENCE_KEYS, 'timeZone'] as const;
 
-/** Applies every rule on times. Keys that are not about time are ignored. */
-export function resolveTiming(options: TimingOptions, now: number): Timing {
+/** Applies every rule on times. Other keys are ignored. `doubt` is only asked of a schedule. */
+export function resolveTiming(options: TimingOptions, now: number, doubt: Doubt = refuse): Timing {
   const key = chosenTime(options);
   const zone = isGiven(options.timeZone) ? parseZone(options.timeZone) : undefined;
-  if (key === 'every' || key === 'cron') {
-    const schedule = toSchedule(options, zone, now);
-    return { dueAt: firstOccurrence(schedule, now), schedule };
-  }
+  if (key === 'every' || key === 'cron') return resolveSchedule(options, zone, now, doubt);
 
   const stray = RECURRENCE_KEYS.find((name) => isGiven(options[name]));
   if (stray) {
@@ -90,12 +98,20 @@ function chosenTime(options: TimingOptions): (typeof TIME_KEYS)[number] | undefi
   return key;
 }
 
-function toSchedule(options: TimingOptions, zone: string | undefined, now: number): Schedule {
+function resolveSchedule(
+  options: TimingOptions,
+  given: string | undefined,
+  now: number,
+  doubt: Doubt,
+): Timing {
+  const span = isGiven(options.every) ? parseInterval(options.every) : null;
+  const cron = span ? null : parseCron(options.cron, 'cron', doubt);
+  const begins = isGiven(options.start) ? readInstant(options.start, 'start', given, doubt) : null;
+  const zone = given ?? (span && span.months + span.days > 0 ? begins?.zone : undefined);
   const timeZone = zone ?? 'UTC';
-  const every = isGiven(options.every) ? parseInterval(options.every, timeZone) : null;
-  const cron = every ? null : parseCron(options.cron);
-  const start = isGiven(options.start) ? parseInstant(options.start, 'start', zone) : null;
-  const end = isGiven(options.end) ? parseInstant(options.end, 'end', zone) : null;
+  const every = span && timeZone === 'UTC' ? inWholeDays(span) : span;
+  const start = begins && begins.time;
+  const end = isGiven(options.end) ? readInstant(options.end, 'end', zone, doubt).time : null;
   if (start !== null && end !== null && end <= start) {
     const cause = `is not after \`start\` (${new Date(start).toISOString()})`;
     throw refusal('end', new Date(end), cause, 'Give a later end, or null for none');
@@ -105,17 +121,32 @@ function toSchedule(options: TimingOptions, zone: string | undefined, now: numbe
     throw refusal('missed', missed, 'is not a policy', "Give 'once', 'all' or 'skip'");
   }
   const limit = parseLimit(options.limit);
-  return { every, cron, timeZone, start, anchor: start ?? now, end, limit, missed };
+  const schedule = { every, cron, timeZone, start, anchor: start ?? now, end, limit, missed };
+  const warning = !zone && every && begins && leavesItsDay(every, begins) ? BARE_OFFSET : undefined;
+  return { dueAt: firstOccurrence(schedule, now), schedule, warning };
 }
 
-function parseInterval(input: unknown, timeZone: string): Span {
+function parseInterval(input: unknown): Span {
   const { months, days, ms } = parseDuration(input, 'every');
-  if (averageLength({ months, days, ms }) === 0) {
-    throw refusal('every', input, 'is zero', "Give 1 millisecond or more, such as '5 minutes'");
+  if (averageLength({ months, days, ms }) > 0) return { months, days, ms };
+  throw refusal('every', input, 'is zero', "Give 1 millisecond or more, such as '5 minutes'");
+}
+
+/** In UTC, '24h' and '1 day' are one schedule. */
+function inWholeDays({ months, days, ms }: Span): Span {
+  return { months, days: days + Math.floor(ms / DAY), ms: ms % DAY };
+}
+
+/** Whether months that are counted in UTC come to end on another day than at the start's offset. */
+function leavesItsDay(every: Span, { time, offset = 0 }: Reading): boolean {
+  const [here, utc] = [new Date(time + offset).getUTCDate(), new Date(time).getUTCDate()];
+  if (every.months === 0 || here === utc) return false;
+  // Four years hold every length of month.
+  for (let times = 1; times * every.months <= Math.max(48, every.months); times++) {
+    const meant = addSpan(time + offset, every, 'UTC', times) - offset;
+    if (addSpan(time, every, 'UTC', times) !== meant) return true;
   }
-  // In UTC, '24h' and '1 day' are one schedule.
-  if (timeZone === 'UTC') return { months, days: days + Math.floor(ms / DAY), ms: ms % DAY };
-  return { months, days, ms };
+  return false;
 }
 
 function parseLimit(limit: number | undefined): number | null {
@@ -125,7 +156,7 @@ function parseLimit(limit: number | undefined): number | null {
   throw refusal('limit', limit, 'is not a count of occurrences', fix);
 }
 
-function firstOccurrence(schedule: Schedule, now: number): number | null {
+export function firstOccurrence(schedule: Schedule, now: number): number | null {
   if (schedule.end !== null && schedule.end <= now) return null;
   // The grace keeps `start: new Date()`, which is a moment old by now, as the first occurrence.
   return occurrenceAfter(schedule, Math.max(0, now - GRACE) - 1);
