@@ -1,6 +1,7 @@
 import { Module } from '@nestjs/common';
 import { PitstopModule } from 'nestjs-pitstop';
 import { PitstopAdminModule } from 'nestjs-pitstop/admin';
+import { HomeController } from './home.controller.js';
 import { RemindersController } from './reminders.controller.js';
 import { RemindersHandler } from './reminders.handler.js';
 
@@ -14,7 +15,7 @@ const { MONGODB_URI, SQLITE_PATH = 'reminders.sqlite' } = process.env;
     // Open to all only because this app listens on loopback only. Anywhere else, give it a guard.
     PitstopAdminModule.forRoot({ path: 'pitstop', allowAnonymous: true }),
   ],
-  controllers: [RemindersController],
+  controllers: [HomeController, RemindersController],
   providers: [RemindersHandler],
 })
 export class AppModule {}

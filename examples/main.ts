@@ -1,13 +1,13 @@
 import { ValidationPipe } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
-import { PitstopService } from 'nestjs-pitstop';
+import { PitstopService, PitstopValidationFilter } from 'nestjs-pitstop';
 import { AppModule } from './app.module.js';
-import { BadInputFilter } from './bad-input.filter.js';
 import { REMINDERS } from './reminder.js';
 
-const app = await NestFactory.create(AppModule, { logger: ['fatal', 'error', 'warn'] });
+const app = await NestFactory.create(AppModule);
 app.useGlobalPipes(new ValidationPipe({ whitelist: true, forbidNonWhitelisted: true }));
-app.useGlobalFilters(new BadInputFilter(app.getHttpAdapter()));
+// What Pitstop refuses, such as a date that does not exist, is a 400 with the cause.
+app.useGlobalFilters(new PitstopValidationFilter());
 // On SIGTERM or Ctrl-C, running handlers finish before the process ends.
 app.enableShutdownHooks();
 await app.listen(process.env.PORT || 3000, '127.0.0.1');

@@ -1,33 +1,38 @@
-// node scripts/build.mjs [FOLDER]
+// node scripts/build.mjs [FOLDER] [--unchecked] [--to-run]
 // Builds the library with its types into FOLDER/esm and FOLDER/cjs. FOLDER is dist by default.
-import { spawnSync } from 'node:child_process';
-import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+// --unchecked leaves out the check of types. --to-run builds only the ES modules, with no types.
+import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join, relative, resolve } from 'node:path';
-import { fileURLToPath } from 'node:url';
+import { parseArgs } from 'node:util';
+import { node, ROOT } from './node.mjs';
 
-const ROOT = fileURLToPath(new URL('..', import.meta.url));
-const NEST = join(ROOT, 'node_modules/@nestjs/cli/bin/nest.js');
-const FORMATS = [
-  { name: 'esm', type: 'module', options: {} },
-  {
-    name: 'cjs',
-    type: 'commonjs',
-    // The same source has just been checked.
-    options: { module: 'commonjs', moduleResolution: 'bundler', noCheck: true },
-  },
-];
+const { values, positionals } = parseArgs({
+  options: { unchecked: { type: 'boolean' }, 'to-run': { type: 'boolean' } },
+  allowPositionals: true,
+});
+const toRun = values['to-run'] === true;
 
-if (process.env.PITSTOP_SKIP_BUILD === 'true') process.exit();
+const ESM = {
+  name: 'esm',
+  type: 'module',
+  options: { noCheck: toRun || values.unchecked === true, declaration: !toRun },
+};
+const CJS = {
+  name: 'cjs',
+  type: 'commonjs',
+  // It is the same source.
+  options: { module: 'commonjs', moduleResolution: 'bundler', noCheck: true },
+};
 
 // The page becomes a source file, so it goes first.
 await import('./build-admin.mjs');
 
-const output = resolve(process.argv[2] ?? join(ROOT, 'dist'));
+const output = resolve(positionals[0] ?? join(ROOT, 'dist'));
 mkdirSync(join(ROOT, '.cache'), { recursive: true });
 const scratch = mkdtempSync(join(ROOT, '.cache/build-'));
 process.on('exit', () => rmSync(scratch, { recursive: true, force: true }));
 
-for (const { name, type, options } of FORMATS) {
+async function build({ name, type, options }) {
   const outDir = join(output, name);
   rmSync(outDir, { recursive: true, force: true });
 
@@ -35,9 +40,15 @@ for (const { name, type, options } of FORMATS) {
   const config = join(scratch, `${name}.json`);
   const compilerOptions = { ...options, outDir };
   writeFileSync(config, JSON.stringify({ extends: '../../tsconfig.build.json', compilerOptions }));
-  const args = [NEST, 'build', '--path', relative(ROOT, config)];
-  const { status } = spawnSync(process.execPath, args, { cwd: ROOT, stdio: 'inherit' });
-  if (status !== 0) process.exit(status ?? 1);
-
+  await node('node_modules/@nestjs/cli/bin/nest.js', 'build', '--path', relative(ROOT, config));
   writeFileSync(join(outDir, 'package.json'), `${JSON.stringify({ type })}\n`);
+  if (type === 'commonjs') unwrapRequires(join(outDir, 'core/peers.js'));
 }
+
+/** TypeScript puts the `require` of an `import()` in a callback, where webpack sees no `try`. */
+function unwrapRequires(file) {
+  const wrapped = /Promise\.resolve\(\)\.then\(\(\) => (__importStar\(require\('.*'\)\))\)/g;
+  writeFileSync(file, readFileSync(file, 'utf8').replace(wrapped, '$1'));
+}
+
+await Promise.all((toRun ? [ESM] : [ESM, CJS]).map(build));

@@ -8,6 +8,11 @@ import { fileURLToPath } from 'node:url';
 
 const ROOT = fileURLToPath(new URL('..', import.meta.url));
 
+// The last two undo settings that a command such as `npm pack --dry-run` hands down.
+const INSTALL =
+  'npm install --no-save --include=dev --no-audit --prefer-offline --loglevel=error ' +
+  '--no-dry-run --no-global';
+
 function packagesIn(lockfile) {
   return existsSync(lockfile) ? JSON.parse(readFileSync(lockfile, 'utf8')).packages : {};
 }
@@ -24,10 +29,11 @@ for (const name of ['.', ...process.argv.slice(2)]) {
   const folder = resolve(ROOT, name);
   if (isInstalled(folder)) continue;
   console.error(`Installing the dependencies of ${folder}. This can take a few minutes.`);
-  const { status } = spawnSync('npm install --no-save --include=dev --loglevel=error', {
+  const { status } = spawnSync(INSTALL, {
     cwd: folder,
     shell: true,
-    stdio: 'inherit',
+    // The output of `npm pack` is read by programs.
+    stdio: ['inherit', 2, 2],
     // The command that asked for the install builds what it needs, and only that.
     env: { ...process.env, PITSTOP_SKIP_BUILD: 'true' },
   });

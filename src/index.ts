@@ -1,6 +1,8 @@
 export { PitstopModule, type PitstopAsyncOptions } from './pitstop.module.js';
-export type { PitstopOptions } from './module/options.js';
-export { PitstopService } from './pitstop.service.js';
+export type { PitstopConfig, PitstopOptions } from './module/options.js';
+export type { TopicOptions } from './handlers/topic-options.js';
+export { PitstopValidationFilter } from './module/validation.filter.js';
+export { PitstopService, type RunDueOptions } from './pitstop.service.js';
 export type {
   DeadFilter,
   ForecastOptions,
@@ -42,11 +44,14 @@ export { PitstopHealthIndicator, type PitstopHealth } from './observability/heal
 
 // For a backend of your own.
 export type {
+  Beginning,
   Claim,
+  Edit,
   Filter,
   HistogramQuery,
   Lease,
   ListQuery,
+  MovedProgress,
   PitstopStorage,
   Put,
   PutPlan,
@@ -61,6 +66,7 @@ export type {
 export type { Failure } from './core/failure.js';
 export type { RetryPolicy } from './core/retry.js';
 export {
+  EXTENDED_FORMAT,
   FORMAT,
   stateOf,
   type MessageRecord,

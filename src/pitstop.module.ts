@@ -1,15 +1,15 @@
 import {
-  ConfigurableModuleBuilder,
-  Module,
   type ConfigurableModuleAsyncOptions,
+  ConfigurableModuleBuilder,
   type DynamicModule,
+  Module,
 } from '@nestjs/common';
 import { DeliveryHooksModule } from './module/hooks.js';
-import type { PitstopOptions } from './module/options.js';
+import type { PitstopConfig } from './module/options.js';
 import { exported, providers } from './module/providers.js';
 import { PITSTOP_OPTIONS } from './module/tokens.js';
 
-const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<PitstopOptions>({
+const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<PitstopConfig>({
   optionsInjectionToken: PITSTOP_OPTIONS,
 })
   .setClassMethodName('forRoot')
@@ -17,7 +17,7 @@ const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<PitstopOptions
   .build();
 
 export type PitstopAsyncOptions = ConfigurableModuleAsyncOptions<
-  PitstopOptions,
+  PitstopConfig,
   'createPitstopOptions'
 >;
 
@@ -25,7 +25,7 @@ export type PitstopAsyncOptions = ConfigurableModuleAsyncOptions<
 @Module({})
 export class PitstopModule extends ConfigurableModuleClass {
   /** With no options, it stores in the `pitstop` collection of the app's Mongoose connection. */
-  static override forRoot(options: PitstopOptions = {}): DynamicModule {
+  static override forRoot(options: PitstopConfig = {}): DynamicModule {
     return complete({ module: this, providers: [{ provide: PITSTOP_OPTIONS, useValue: options }] });
   }
 

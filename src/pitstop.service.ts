@@ -1,4 +1,6 @@
 import { Inject, Injectable } from '@nestjs/common';
+import { checkKeys } from './core/input/known-keys.js';
+import { optional, parseLength } from './core/input/values.js';
 import type { MessageId } from './core/message/id.js';
 import type { Topic } from './core/message/topic.js';
 import type { Duration } from './core/schedule/duration.js';
@@ -24,6 +26,11 @@ import type {
   StoreOptions,
   StoreResult,
 } from './producer/types.js';
+
+export interface RunDueOptions {
+  /** After this long no more handlers are started. Those that run are waited for. */
+  timeout?: Duration;
+}
 
 /** Stores messages to be emitted later, and lets you see and change what is stored. */
 @Injectable()
@@ -89,7 +96,7 @@ export class PitstopService {
     return this.runtime.operations.runNow(id);
   }
 
-  /** As `runNow`, but at `when`. A schedule drops the occurrences before it. */
+  /** Moves a message, or a schedule's next occurrence, to `when`. It drops any that it passes. */
   reschedule(id: MessageId, when: Instant): Promise<boolean> {
     return this.runtime.operations.reschedule(id, when);
   }
@@ -129,6 +136,22 @@ export class PitstopService {
   ): PitstopListener<T> {
     this.runtime.gate.refuseIfClosed();
     return this.runtime.listeners.listen(options) as PitstopListener<T>;
+  }
+
+  /** The time that Pitstop goes by: the database's, or the tester's. */
+  now(): Date {
+    return new Date(this.runtime.clock.now());
+  }
+
+  /**
+   * Delivers what is due at the call, and resolves when the outcomes are written. It is for a cron
+   * job or a serverless function, with `autoStart: false`.
+   */
+  async runDue(options: RunDueOptions = {}): Promise<void> {
+    checkKeys(options, ['timeout'], 'runDue option');
+    await this.runtime.runDue(
+      optional(options.timeout, (value) => parseLength(value, 'timeout', 0)),
+    );
   }
 
   /** Begins to deliver, once the app has booted. Needed only after `autoStart: false` or `stop`. */

@@ -1,13 +1,14 @@
 import { PitstopError } from './errors.js';
+import { importPeer, type Peer } from './peers.js';
 
 /** Loads an optional peer, and names the install command when it is missing. */
 export async function loadPeer<T>(
-  install: string,
+  name: Peer,
   neededBy: string,
-  load: () => Promise<T>,
+  install: string = name,
 ): Promise<T> {
   try {
-    return await load();
+    return (await importPeer(name)) as T;
   } catch (cause) {
     const code = (cause as { code?: unknown } | null)?.code;
     if (code !== 'ERR_MODULE_NOT_FOUND' && code !== 'MODULE_NOT_FOUND') throw cause;

@@ -21,10 +21,12 @@ export class Delivery implements Lease {
   ended = false;
   /** The lease is gone: nothing more is written for it. */
   lost = false;
-  /** This process has stored a newer version since the claim. */
-  replaced = false;
+  /** The version that has been stored in its place since the claim, if that is known. */
+  successor: MessageRecord | undefined;
   /** Inside a transaction, which a renewal would break. */
   pinned = false;
+  /** Of its transaction, while that is open. */
+  session: unknown;
   /** Its ack is written already, in that transaction. */
   committed = false;
 
@@ -33,6 +35,8 @@ export class Delivery implements Lease {
   constructor(
     readonly record: MessageRecord,
     readonly claimedAt: number,
+    /** Its topic's. */
+    readonly lockTime: number,
   ) {
     this.id = record.id;
     this.token = record.token!;

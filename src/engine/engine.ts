@@ -2,6 +2,7 @@ import type { SchedulerRegistry } from '@nestjs/schedule';
 import { PitstopError } from '../core/errors.js';
 import type { PitstopEvents } from '../core/events.js';
 import type { Requests } from '../requests/requests.js';
+import type { MessageRecord } from '../storage/record.js';
 import type { WakeUp } from '../storage/storage.js';
 import { Bell } from './bell.js';
 import { Claimer } from './claim/claimer.js';
@@ -36,7 +37,15 @@ export class Engine implements EngineControls {
   ) {
     const { features } = this;
     const { clock } = requests;
-    const shared = { requests, clock, events, routes, settings, features, bell: new Bell() };
+    const shared = {
+      requests,
+      clock,
+      events,
+      routes,
+      settings,
+      features,
+      bell: new Bell().setMaxListeners(0),
+    };
     this.shared = shared;
     this.settler = new Settler(shared);
     this.runner = new Runner(shared, this.settler);
@@ -45,6 +54,11 @@ export class Engine implements EngineControls {
 
   get state(): 'running' | 'stopped' | 'stalled' {
     return this.waker.state;
+  }
+
+  /** By `performance.now`: since when wake-ups have come with no break, or else `Infinity`. */
+  get listeningSince(): number {
+    return this.waker.listeningSince;
   }
 
   /** How many handlers are running. */
@@ -62,24 +76,57 @@ export class Engine implements EngineControls {
     this.features.push(feature);
   }
 
-  /** Calls off a `stop` that is under way, so that its handlers go on undisturbed. */
-  start(): void {
+  /**
+   * Calls off a `stop` that is under way, so that its handlers go on undisturbed. With a `horizon`,
+   * it takes only what is due by then, unless it is taking more already.
+   */
+  start(horizon?: number): void {
     this.draining?.controller.abort();
     this.draining = undefined;
     this.runner.accepting = true;
-    this.waker.start();
+    this.waker.start(horizon);
+  }
+
+  /** Starts no more handlers. Those that run go on. */
+  halt(): void {
+    this.waker.stop();
+    this.runner.accepting = false;
+    for (const feature of this.features) feature.stop?.();
+    this.runner.giveBack();
   }
 
   /** Resolves when it has drained, or when a `start` has called it off. */
   stop(): Promise<void> {
     if (this.draining) return this.draining.done;
-    this.waker.stop();
-    this.runner.accepting = false;
-    for (const feature of this.features) feature.stop?.();
-    this.runner.giveBack();
+    this.halt();
     const controller = new AbortController();
     this.draining = { controller, done: this.drain(controller.signal) };
     return this.draining.done;
+  }
+
+  isDueBy(time: number): Promise<boolean> {
+    return this.waker.isDueBy(time);
+  }
+
+  /** Resolves once a claim that is in flight now has handed on what it took. */
+  claimed(signal?: AbortSignal): Promise<void> {
+    const { waker } = this;
+    const { answers } = waker;
+    return this.until(() => !waker.asking || waker.answers > answers, Infinity, signal);
+  }
+
+  /** Resolves once none of these is waiting for a slot or running. */
+  ended(matches: (delivery: Delivery) => boolean, signal?: AbortSignal): Promise<void> {
+    const isOpen = (delivery: Delivery) =>
+      (!delivery.ended || delivery.session) && matches(delivery);
+    // The last is likely to end last, so that the others are seldom looked through.
+    let last: Delivery | undefined;
+    const done = () => {
+      if (last && isOpen(last) && this.runner.leases.holds(last)) return false;
+      last = this.runner.leases.all().findLast(isOpen);
+      return last === undefined;
+    };
+    return this.until(done, Infinity, signal);
   }
 
   // What this process does to stored messages is known at once, with no wake-up or lease check.
@@ -93,9 +140,11 @@ export class Engine implements EngineControls {
     if (delivery) this.runner.leases.lose(delivery, 'removed');
   }
 
-  replaced(id: string, version: string): void {
-    const delivery = this.held(id);
-    if (delivery && delivery.version !== version) delivery.replaced = true;
+  /** A write in a `session` counts only if that is the delivery's own, and so commits with its ack. */
+  replaced(record: MessageRecord, session?: object): void {
+    const delivery = this.held(record.id);
+    if (!delivery || delivery.version === record.version) return;
+    if (!session || session === delivery.session) delivery.successor = record;
   }
 
   /** Gives back what is claimed and not started, of one topic or of all. */
@@ -143,20 +192,21 @@ export class Engine implements EngineControls {
     if (!signal.aborted) settler.giveUp();
   }
 
-  private until(done: () => boolean, limit: number, signal: AbortSignal): Promise<void> {
-    if (done()) return Promise.resolve();
+  /** `done` is asked whenever a request, a handler or a write has ended. */
+  until(done: () => boolean, limit: number, signal?: AbortSignal): Promise<void> {
+    if (done() || signal?.aborted) return Promise.resolve();
     const { bell, clock } = this.shared;
     return new Promise((resolve) => {
       const check = () => done() && end();
       const end = () => {
-        timer.cancel();
+        timer?.cancel();
         bell.off('room', check);
-        signal.removeEventListener('abort', end);
+        signal?.removeEventListener('abort', end);
         resolve();
       };
-      const timer = clock.after(limit, end);
+      const timer = limit < Infinity ? clock.after(limit, end) : undefined;
       bell.on('room', check);
-      signal.addEventListener('abort', end);
+      signal?.addEventListener('abort', end);
     });
   }
 }

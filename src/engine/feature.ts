@@ -9,6 +9,8 @@ import type { DeliveryContext, Route } from './route.js';
  * message meets them. The engine imports no feature, and an app has only those that it uses.
  */
 export interface Feature {
+  /** After a look for due times, which it may change: by topic, as `nextDue` gives them. */
+  surveyed?(found: Map<string, number>, deadline: Deadline): Promise<void>;
   /** Before a claim: `false` keeps the topic out of it. Call `wake` when that changes. */
   admits?(topic: string): boolean;
   /** Before a claim: records to leave in storage. Only a backend with `claimsExcept` does. */

@@ -1,7 +1,8 @@
 import type { ClientSession } from 'mongoose';
 import type { RetryPolicy } from '../core/retry.js';
 
-export interface DeliveryContext {
+/** On PostgreSQL, a transactional handler takes a `DeliveryContext<PoolClient>`. */
+export interface DeliveryContext<Session = ClientSession> {
   /** The message's id. On a retried dead occurrence, its schedule's. */
   readonly id: string;
   readonly topic: string;
@@ -14,13 +15,14 @@ export interface DeliveryContext {
   /** An idempotency key: the same on each retry, new for each occurrence and each version. */
   readonly deliveryKey: string;
   /** Only in a transactional handler: give it to each write. */
-  readonly session?: ClientSession;
+  readonly session?: Session;
 }
 
 /** How this process delivers one topic. */
 export interface Route {
   concurrency: number;
   timeout: number;
+  lockTime: number;
   retry: RetryPolicy;
   transactional: boolean;
   /** Resolves to ack, and rejects to nack. */

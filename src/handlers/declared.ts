@@ -1,74 +1,96 @@
-import { PitstopError, PitstopValidationError } from '../core/errors.js';
-import { checkKeys } from '../core/input/known-keys.js';
+import { closest, distance } from 'fastest-levenshtein';
+import { PitstopValidationError } from '../core/errors.js';
 import { show } from '../core/message/show.js';
 import { ALL_TOPICS } from '../core/message/topic.js';
-import { sameSchedule } from '../core/schedule/schedule.js';
+import { sameSchedule, type Schedule } from '../core/schedule/schedule.js';
 import { resolveTiming } from '../core/schedule/timing.js';
+import type { Warn } from '../core/warnings.js';
 import type { Handler } from './discovery.js';
 import {
-  DELIVERY_KEYS,
-  SCHEDULE_KEYS,
-  toSubscription,
+  checkHandlerKeys,
   type DeclaredSchedule,
-  type HandlerOptions,
+  SCHEDULE_KEYS,
   type Subscription,
+  toSubscription,
 } from './subscription.js';
-
-const KEYS = [...DELIVERY_KEYS, 'transactional', ...SCHEDULE_KEYS];
+import { inTopics, naming, type Topics } from './topic-options.js';
 
 export interface Declared {
   subscriptions: Subscription[];
-  /** By topic. */
-  schedules: Map<string, DeclaredSchedule>;
+  /** By topic: as it is declared, and as that was read at boot. */
+  schedules: Map<string, { timing: DeclaredSchedule; schedule: Schedule }>;
 }
 
-/** Checks what the decorators say. An error names the method. */
-export function readDeclarations(handlers: Handler[], now: number): Declared {
-  const declared: Declared = { subscriptions: [], schedules: new Map() };
+/** Checks what the decorators say, with the module's `topics` laid over it. An error names its place. */
+export function readDeclarations(
+  handlers: Handler[],
+  topics: Topics,
+  now: number,
+  warn: Warn,
+): Declared {
+  const subscriptions: Subscription[] = [];
+  const schedules: Declared['schedules'] = new Map();
+
+  const addSchedule = (place: string, topic: string, own: DeclaredSchedule) => {
+    const timing = overlay(own, topics.get(topic)?.schedule ?? {});
+    if (!timing) return;
+    if (topic === ALL_TOPICS) {
+      throw new PitstopValidationError("A schedule needs a topic of its own, not '*'.");
+    }
+    const { schedule, warning } = resolveTiming(timing, now, ({ message }) =>
+      warn(`${place}: ${message} The schedule runs all the same, as earlier releases read it.`),
+    );
+    if (warning) warn(`${place}: ${warning}`);
+    if (!schedule) throw new PitstopValidationError('A schedule needs `every` or `cron`.');
+    const other = schedules.get(topic);
+    if (other && !sameSchedule(schedule, other.schedule)) {
+      throw new PitstopValidationError(
+        `Another schedule is declared for ${show(topic)}. A topic has one: give each its own.`,
+      );
+    }
+    schedules.set(topic, { timing, schedule });
+  };
+
   for (const handler of handlers) {
     for (const { topic, options } of handler.declarations) {
-      try {
-        refuseLimit(options);
-        checkKeys(options, KEYS, 'option');
-        const subscription = toSubscription(handler, topic, options);
-        declared.subscriptions.push(subscription);
-        addSchedule(declared, subscription.topic, options, now);
-      } catch (error) {
-        if (!(error instanceof PitstopError)) throw error;
-        throw new PitstopValidationError(`@OnDeferredMessage on ${handler.name}: ${error.message}`);
-      }
+      const place = `@OnDeferredMessage on ${handler.name}`;
+      const subscription = naming(place, () => {
+        checkHandlerKeys(options);
+        return toSubscription(handler, topic, options);
+      });
+      const set = topics.get(subscription.topic);
+      subscription.transactional = set?.transactional ?? subscription.transactional;
+      subscriptions.push(subscription);
+
+      const keys = SCHEDULE_KEYS.filter((key) => key in options);
+      if (keys.length === 0) continue;
+      const own = Object.fromEntries(keys.map((key) => [key, options[key]]));
+      const both = set ? `${place}, with ${inTopics(subscription.topic)}` : place;
+      naming(both, () => addSchedule(both, subscription.topic, own));
     }
   }
-  return declared;
+
+  const handled = subscriptions.map(({ topic }) => topic);
+  for (const [topic, { schedule }] of topics) {
+    const place = inTopics(topic);
+    if (!handled.includes(topic)) warnOfTypo(topic, handled, warn);
+    // With no rule here either, the rest may be for a decorator in another process.
+    const hasRule = schedule && ('cron' in schedule || 'every' in schedule);
+    if (hasRule && !schedules.has(topic)) naming(place, () => addSchedule(place, topic, {}));
+  }
+  return { subscriptions, schedules };
 }
 
-function refuseLimit(options: unknown): void {
-  if (!('limit' in Object(options))) return;
-  throw new PitstopValidationError(
-    'A declared schedule takes no `limit`, as each boot would start it anew. Use `end`, or store it yourself.',
-  );
+function overlay(own: DeclaredSchedule, set: DeclaredSchedule | false): DeclaredSchedule | false {
+  if (!set) return false;
+  const displaced = 'cron' in set || 'every' in set ? ['cron', 'every'] : [];
+  const kept = Object.entries(own).filter(([key]) => !displaced.includes(key));
+  return { ...Object.fromEntries(kept), ...set };
 }
 
-function addSchedule(
-  { schedules }: Declared,
-  topic: string,
-  options: HandlerOptions,
-  now: number,
-): void {
-  const entries = SCHEDULE_KEYS.filter((key) => key in options).map((key) => [key, options[key]]);
-  if (entries.length === 0) return;
-  if (topic === ALL_TOPICS) {
-    throw new PitstopValidationError("A schedule needs a topic of its own, not '*'.");
-  }
-
-  const timing = Object.fromEntries(entries) as DeclaredSchedule;
-  const { schedule } = resolveTiming(timing, now);
-  if (!schedule) throw new PitstopValidationError('A schedule needs `every` or `cron`.');
-  const other = schedules.get(topic);
-  if (other && !sameSchedule(schedule, resolveTiming(other, now).schedule!)) {
-    throw new PitstopValidationError(
-      `Another schedule is declared for ${show(topic)}. A topic has one: give each its own.`,
-    );
-  }
-  schedules.set(topic, timing);
+/** A topic with no handler is no fault: a listener or another process may take it. */
+function warnOfTypo(topic: string, handled: string[], warn: Warn): void {
+  const nearest = handled.length > 0 ? closest(topic, handled) : '';
+  if (distance(topic.toLowerCase(), nearest.toLowerCase()) > Math.min(2, topic.length / 3)) return;
+  warn(`${inTopics(topic)}: no handler takes this topic. Did you mean ${show(nearest)}?`);
 }

@@ -1,11 +1,18 @@
 import type { Type } from '@nestjs/common';
-import { ContextIdFactory, ModuleRef, type ModulesContainer } from '@nestjs/core';
+import { ContextIdFactory, type ModulesContainer } from '@nestjs/core';
 import { PitstopError } from '../core/errors.js';
 import type { Enhancers } from './enhancers.js';
-import { declarationsOf, type Declaration } from './on-deferred-message.js';
+import { type Declaration, declarationsOf } from './on-deferred-message.js';
 import type { Subscription } from './subscription.js';
+import {
+  classesAmong,
+  enhancersOf,
+  isRequestScoped,
+  make,
+  type Module,
+  refOf,
+} from './unscanned.js';
 
-type Module = NonNullable<ReturnType<ModulesContainer['get']>>;
 type Wrapper = NonNullable<ReturnType<Module['providers']['get']>>;
 
 export interface Handler extends Pick<Subscription, 'name' | 'call'> {
@@ -13,7 +20,10 @@ export interface Handler extends Pick<Subscription, 'name' | 'call'> {
 }
 
 /** Every decorated method of the app's providers and controllers, once each. */
-export function discoverHandlers(modules: ModulesContainer, enhancers: Enhancers): Handler[] {
+export function discoverHandlers(
+  modules: ModulesContainer,
+  enhancers: Enhancers,
+): Promise<Handler[]> {
   const entries = [...modules.values()]
     .flatMap((module) =>
       [...module.providers.values(), ...module.controllers.values()].map((wrapper) => ({
@@ -26,7 +36,7 @@ export function discoverHandlers(modules: ModulesContainer, enhancers: Enhancers
     .sort((a, b) => Number(isOwnClass(b.wrapper)) - Number(isOwnClass(a.wrapper)));
 
   const seen = new Set<unknown>();
-  return entries.flatMap(({ module, wrapper }) => {
+  const handlers = entries.flatMap(({ module, wrapper }) => {
     const scoped = !wrapper.isDependencyTreeStatic() || wrapper.isTransient;
     const host = scoped ? prototypeOf(wrapper) : wrapper.instance;
     if (typeof host !== 'object' || host === null) return [];
@@ -38,12 +48,16 @@ export function discoverHandlers(modules: ModulesContainer, enhancers: Enhancers
     if (known) return [];
 
     refuseStaticHandlers(host);
-    return [...declarationsOf(host)].map(([key, declarations]) => ({
-      name: `${host.constructor.name}.${String(key)}`,
-      call: scoped ? perDelivery(module, wrapper, key, enhancers) : enhancers.wrap(host, key),
-      declarations,
-    }));
+    return [...declarationsOf(host)].map(async ([key, declarations]) => {
+      const unscanned = isOwnClass(wrapper) ? [] : classesAmong(enhancersOf(host, key));
+      const call =
+        scoped || unscanned.some((type) => isRequestScoped(type, modules))
+          ? perDelivery({ module, wrapper, key, unscanned }, enhancers)
+          : enhancers.wrap(host, key, await make(module, unscanned));
+      return { name: `${host.constructor.name}.${String(key)}`, call, declarations };
+    });
   });
+  return Promise.all(handlers);
 }
 
 function isOwnClass({ metatype, token }: Wrapper): boolean {
@@ -58,19 +72,21 @@ function prototypeOf({ inject, metatype, token }: Wrapper): unknown {
 
 /** A fresh instance for each delivery, to which `REQUEST` gives `{ message, context }`. */
 function perDelivery(
-  module: Module,
-  wrapper: Wrapper,
-  key: string | symbol,
+  method: { module: Module; wrapper: Wrapper; key: string | symbol; unscanned: Type[] },
   enhancers: Enhancers,
 ): Subscription['call'] {
-  const moduleRef = module.getProviderByKey<ModuleRef>(ModuleRef).instance;
+  const { module, wrapper, key, unscanned } = method;
+  const moduleRef = refOf(module);
+  const isShared = wrapper.isDependencyTreeStatic() && !wrapper.isTransient;
   return async (message, context) => {
     const contextId = ContextIdFactory.create();
     moduleRef.registerRequestByContextId({ message, context }, contextId);
-    const instance = await moduleRef.resolve(wrapper.token as Type<object>, contextId, {
-      strict: true,
-    });
-    return enhancers.wrap(instance, key, { contextId, inquirerId: wrapper.id })(message, context);
+    const instance = isShared
+      ? (wrapper.instance as object)
+      : await moduleRef.resolve(wrapper.token as Type<object>, contextId, { strict: true });
+    const made = await make(module, unscanned, contextId);
+    const scope = { contextId, inquirerId: wrapper.id };
+    return enhancers.wrap(instance, key, made, scope)(message, context);
   };
 }
 

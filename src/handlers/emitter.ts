@@ -5,10 +5,13 @@ import { narrowRetry, type RetryPolicy } from '../core/retry.js';
 import type { Route, Routes } from '../engine/route.js';
 import { emit } from './emit.js';
 import type { Subscription } from './subscription.js';
+import type { Topics } from './topic-options.js';
 
 export interface RouteDefaults {
   concurrency: number;
   timeout: number;
+  lockTime: number;
+  topics: Topics;
   retry: RetryPolicy;
   /** Caps the timeout of a transactional handler. */
   transactionTimeout: number;
@@ -41,8 +44,9 @@ export class Emitter implements Routes {
   }
 
   get(topic: string): Route | undefined {
-    const key = this.subscriptions.has(topic) ? topic : ALL_TOPICS;
-    if (!this.subscriptions.has(key)) return undefined;
+    const isOwn = this.subscriptions.has(topic);
+    if (!isOwn && !this.subscriptions.has(ALL_TOPICS)) return undefined;
+    const key = isOwn || this.defaults.topics.has(topic) ? topic : ALL_TOPICS;
     let route = this.routes.get(key);
     if (!route) this.routes.set(key, (route = this.toRoute(key)));
     return route;
@@ -72,22 +76,32 @@ export class Emitter implements Routes {
     return this.subscriptions.get(topic) ?? [];
   }
 
-  /** A setting for the topic itself prevails over one for all topics; among equals, the strictest. */
+  /** The module's `topics` prevails, then a setting for the topic itself; among equals, the strictest. */
   private toRoute(topic: string): Route {
     const { defaults } = this;
     const own = this.of(topic);
     const matching = [...new Set([...this.of(ALL_TOPICS), ...own])];
-    const least = (list: Subscription[], key: 'concurrency' | 'timeout') => {
+    const least = (list: Subscription[], key: 'concurrency' | 'timeout' | 'lockTime') => {
       const values = list.flatMap((subscription) => subscription[key] ?? []);
       return values.length > 0 ? Math.min(...values) : undefined;
     };
     const transactional = matching.some((subscription) => subscription.transactional);
-    const timeout = least(own, 'timeout') ?? least(matching, 'timeout') ?? defaults.timeout;
+    const set = defaults.topics.get(topic)?.delivery ?? {};
+    const length = (key: 'timeout' | 'lockTime') =>
+      set[key] ?? least(own, key) ?? least(matching, key) ?? defaults[key];
+    const timeout = length('timeout');
     const targets = [...new Map(matching.map((target) => [target.call, target])).values()];
     return {
-      concurrency: Math.min(defaults.concurrency, least(matching, 'concurrency') ?? Infinity),
+      concurrency: Math.min(
+        defaults.concurrency,
+        set.concurrency ?? least(matching, 'concurrency') ?? Infinity,
+      ),
       timeout: transactional ? Math.min(timeout, defaults.transactionTimeout) : timeout,
-      retry: matching.reduce((wide, { retry }) => narrowRetry(wide, retry), defaults.retry),
+      lockTime: length('lockTime'),
+      retry: [...matching, set].reduce(
+        (wide, { retry }) => narrowRetry(wide, retry),
+        defaults.retry,
+      ),
       transactional,
       deliver: (message, context, timeout) => emit(targets, message, context, timeout),
       // Beside another, a listener cannot set the pace: it keeps what it has not yet pulled.

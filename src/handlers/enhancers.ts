@@ -1,18 +1,13 @@
 import type { ExceptionFilter } from '@nestjs/common';
 import {
-  EXCEPTION_FILTERS_METADATA,
-  GUARDS_METADATA,
-  INTERCEPTORS_METADATA,
-  PIPES_METADATA,
-} from '@nestjs/common/constants.js';
-import {
   ApplicationConfig,
-  ExternalContextCreator,
   type ContextId,
+  ExternalContextCreator,
   type ModulesContainer,
 } from '@nestjs/core';
 import { isObservable, lastValueFrom } from 'rxjs';
 import type { Subscription } from './subscription.js';
+import { enhancersOf, type Made } from './unscanned.js';
 
 /** What `ExecutionContext.getType()` gives around a handler. Its arguments are the handler's. */
 export const PITSTOP_CONTEXT = 'pitstop';
@@ -20,12 +15,14 @@ export const PITSTOP_CONTEXT = 'pitstop';
 type Method = (...args: unknown[]) => unknown;
 type Instance = Record<string | symbol, Method>;
 
-const ENHANCERS = [
-  GUARDS_METADATA,
-  INTERCEPTORS_METADATA,
-  PIPES_METADATA,
-  EXCEPTION_FILTERS_METADATA,
-];
+/** The fields of an `ExternalContextCreator` that each turn one kind of enhancer into instances. */
+const KIND_CREATORS = ['guards', 'interceptors', 'pipes', 'filters'].map(
+  (kind) => `${kind}ContextCreator`,
+);
+
+interface KindCreator {
+  createConcreteContext(enhancers: unknown[] | undefined, ...rest: unknown[]): unknown;
+}
 
 /** To pipes the message is a body, the one kind that `ValidationPipe` checks by default. */
 const PARAMS = 'pitstop:params';
@@ -48,6 +45,8 @@ export class Enhancers {
   private readonly runs: ExternalContextCreator;
   /** One of its own, as a creator remembers each method's parameters, and would pipe them again. */
   private readonly filters: ExternalContextCreator;
+  /** Those of the handler that is being wrapped. */
+  private made?: Made;
 
   /** `globals` is the app's own configuration, if its global enhancers are to apply. */
   constructor(
@@ -62,6 +61,9 @@ export class Enhancers {
     this.runs = ExternalContextCreator.fromContainer(container as never);
     this.filters = ExternalContextCreator.fromContainer(container as never);
 
+    for (const creator of [this.runs, this.filters]) {
+      for (const name of KIND_CREATORS) this.offerMade(Reflect.get(creator, name) as KindCreator);
+    }
     const pipe = this.runs.getParamValue.bind(this.runs);
     this.runs.getParamValue = (value, metadata, pipes) =>
       pipe(value, metadata, metadata.data === UNPIPED ? [] : pipes);
@@ -70,18 +72,19 @@ export class Enhancers {
   wrap(
     target: object,
     key: string | symbol,
+    made: Made,
     scope?: { contextId: ContextId; inquirerId: string },
   ): Subscription['call'] {
     const instance = target as Instance;
     // Looked up on each call, so that a spy in a test is seen.
     const plain: Method = (message, context) => settled(instance[key]!(message, context));
     const method = instance[key]!;
-    const enhanced = (on: object) => ENHANCERS.some((kind) => Reflect.hasMetadata(kind, on));
-    if (!this.globals && !enhanced(method) && !enhanced(instance.constructor)) return plain;
+    if (!this.globals && enhancersOf(instance, key).length === 0) return plain;
 
     Reflect.defineMetadata(PARAMS, PARAMS_METADATA, instance.constructor, key);
-    const create = (callback: Method, filters: boolean) =>
-      (filters ? this.filters : this.runs).create(
+    const create = (callback: Method, filters: boolean) => {
+      this.made = made;
+      return (filters ? this.filters : this.runs).create(
         instance as never,
         standIn(callback, method),
         key as string,
@@ -92,6 +95,7 @@ export class Enhancers {
         { guards: !filters, interceptors: !filters, filters },
         PITSTOP_CONTEXT,
       );
+    };
 
     const run = create(plain, false);
     return (message, context) =>
@@ -103,6 +107,15 @@ export class Enhancers {
         await create(rethrow, true)(message, context);
         throw error;
       });
+  }
+
+  private offerMade(creator: KindCreator): void {
+    const create = creator.createConcreteContext.bind(creator);
+    creator.createConcreteContext = (enhancers, ...rest) =>
+      create(
+        enhancers?.map((enhancer) => this.made?.get(enhancer) ?? enhancer),
+        ...rest,
+      );
   }
 }
 

@@ -11,7 +11,9 @@ export interface Declaration {
 
 type Declarations = Map<string | symbol, Declaration[]>;
 
-export type HandlerDecorator<T> = <M extends (message: T, context: DeliveryContext) => unknown>(
+export type HandlerDecorator<T> = <
+  M extends (message: T, context: DeliveryContext<never>) => unknown,
+>(
   target: object,
   key: string | symbol,
   descriptor: TypedPropertyDescriptor<M>,

@@ -1,4 +1,6 @@
+import { PitstopValidationError } from '../core/errors.js';
 import { isFlag } from '../core/input/check.js';
+import { checkKeys } from '../core/input/known-keys.js';
 import { optional, parseCount, parseLength } from '../core/input/values.js';
 import { ALL_TOPICS, isTopic, parseTopic, type Topic } from '../core/message/topic.js';
 import { parseRetry, type RetryOptions, type RetryPolicy } from '../core/retry.js';
@@ -10,6 +12,8 @@ export interface DeliveryOptions {
   /** A limit for this topic, below the module's. */
   concurrency?: number;
   timeout?: Duration;
+  /** The length of this topic's leases, in place of the module's. */
+  lockTime?: Duration;
   retry?: RetryOptions;
 }
 
@@ -21,18 +25,25 @@ export interface HandlerOptions extends DeliveryOptions, DeclaredSchedule {
   transactional?: boolean;
 }
 
-export const DELIVERY_KEYS = ['concurrency', 'timeout', 'retry'] as const;
+export const DELIVERY_KEYS = ['concurrency', 'timeout', 'lockTime', 'retry'] as const;
 export const SCHEDULE_KEYS = ['every', 'cron', 'start', 'end', 'timeZone', 'missed'] as const;
 
+const HANDLER_KEYS = [...DELIVERY_KEYS, 'transactional', ...SCHEDULE_KEYS];
+
+/** `DeliveryOptions`, checked and in milliseconds. */
+export interface DeliverySettings {
+  concurrency?: number;
+  timeout?: number;
+  lockTime?: number;
+  retry?: Partial<RetryPolicy>;
+}
+
 /** A handler's or a listener's interest in one topic, or in all. */
-export interface Subscription {
+export interface Subscription extends DeliverySettings {
   /** For errors, such as `Mailer.send`. */
   name: string;
   topic: string;
   type?: Topic;
-  concurrency?: number;
-  timeout?: number;
-  retry?: Partial<RetryPolicy>;
   transactional: boolean;
   /** One function for all of a handler's subscriptions, so that it is called once. */
   call: (message: object, context: DeliveryContext, timeout?: Timeout) => unknown;
@@ -52,9 +63,25 @@ export function toSubscription(
     ready,
     topic: topic === ALL_TOPICS ? ALL_TOPICS : parseTopic(topic),
     type: isTopic(topic) ? topic : undefined,
-    concurrency: optional(options.concurrency, (value) => parseCount(value, 'concurrency')),
-    timeout: optional(options.timeout, (value) => parseLength(value, 'timeout', 1)),
-    retry: optional(options.retry, parseRetry),
+    ...parseDelivery(options),
     transactional: options.transactional ?? false,
   };
+}
+
+export function parseDelivery(options: DeliveryOptions): DeliverySettings {
+  return {
+    concurrency: optional(options.concurrency, (value) => parseCount(value, 'concurrency')),
+    timeout: optional(options.timeout, (value) => parseLength(value, 'timeout', 1)),
+    lockTime: optional(options.lockTime, (value) => parseLength(value, 'lockTime', 100)),
+    retry: optional(options.retry, parseRetry),
+  };
+}
+
+export function checkHandlerKeys(options: unknown): void {
+  if ('limit' in Object(options)) {
+    throw new PitstopValidationError(
+      'A declared schedule takes no `limit`, as each boot would start it anew. Use `end`, or store it yourself.',
+    );
+  }
+  checkKeys(options, HANDLER_KEYS, 'option');
 }

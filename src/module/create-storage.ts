@@ -1,4 +1,5 @@
 import type { Connection } from 'mongoose';
+import { show } from '../core/message/show.js';
 import { MemoryStorage } from '../storage/memory/memory.storage.js';
 import { MongoStorage } from '../storage/mongo/mongo.storage.js';
 import { PostgresStorage } from '../storage/postgres/postgres.storage.js';
@@ -16,13 +17,29 @@ export function createStorage(options: PitstopOptions, borrow: () => Connection)
     case 'sqlite':
       return new SqliteStorage({ path: options.path!, table: collection });
     case 'postgres':
-      return new PostgresStorage({ uri: options.uri, pool: options.pool, table: collection });
+      return new PostgresStorage({
+        uri: options.uri,
+        pool: options.pool,
+        schema: options.schema,
+        table: collection,
+      });
     case 'mongo': {
       const uri = mongoUri(options);
       if (uri === undefined) return new MongoStorage({ borrow, collection });
       return new MongoStorage({ uri, dbName, user, pass, authSource, collection });
     }
   }
+}
+
+/** In words, for the log. It leaves out where the server is, which may be a secret. */
+export function describeStorage(options: PitstopOptions, storage: PitstopStorage): string {
+  const name = show(options.collection ?? 'pitstop');
+  if (storage instanceof MemoryStorage) return 'memory';
+  if (options.storage) return `the backend ${show(storage.constructor?.name)}`;
+  if (options.type === 'sqlite') return `SQLite, in the file ${show(options.path)}`;
+  return options.type === 'postgres'
+    ? `PostgreSQL, in the table ${name}`
+    : `MongoDB, in the collection ${name}`;
 }
 
 function mongoUri({ uri, host, port = 27017, hosts }: PitstopOptions): string | undefined {

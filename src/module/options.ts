@@ -2,6 +2,7 @@ import { isFlag, must, Parses } from '../core/input/check.js';
 import { parseChoice, parseCount, parseLength } from '../core/input/values.js';
 import { parseRetry, type RetryOptions } from '../core/retry.js';
 import type { Duration } from '../core/schedule/duration.js';
+import { parseTopics, type TopicOptions } from '../handlers/topic-options.js';
 import type { PitstopStorage } from '../storage/storage.js';
 
 export const STORAGE_TYPES = ['mongo', 'sqlite', 'postgres', 'memory'] as const;
@@ -22,6 +23,8 @@ const has = (methods: string[]) => (value: unknown) =>
 
 const isText = must('text that is not empty', matches(/\S/));
 const isAddress = matches(/^(\[[\da-f:.]+\]|[\w.-]+)(:\d{1,5})?$/i);
+const isSchemaName = (value: unknown) =>
+  matches(/^[^\0]+$/)(value) && Buffer.byteLength(value as string) <= 63;
 const lasts = (min: number) => (value: unknown, name: string) => parseLength(value, name, min);
 
 export class PitstopOptions {
@@ -83,6 +86,10 @@ export class PitstopOptions {
   @Parses(must('a Pool of the pg package', has(['connect', 'query'])))
   pool?: object;
 
+  /** PostgreSQL: the schema of the table. Default: the URI's `schema`, or else by `search_path`. */
+  @Parses(must('a name of up to 63 bytes', isSchemaName))
+  schema?: string;
+
   /** The collection or table that holds the messages. Default: `'pitstop'`. */
   @Parses(
     must("a name without '$' that does not begin with 'system.'", matches(/^(?!system\.)[^$\0]+$/)),
@@ -108,6 +115,10 @@ export class PitstopOptions {
   @Parses(parseRetry)
   retry?: RetryOptions;
 
+  /** By topic: any option of its decorator, which these win over one by one. */
+  @Parses(parseTopics)
+  topics?: Record<string, TopicOptions | undefined>;
+
   /** The longest that one request to the database may take. Default: 30 seconds. */
   @Parses(lasts(100))
   requestTimeout?: Duration;
@@ -132,3 +143,11 @@ export class PitstopOptions {
   @Parses(isFlag)
   telemetry?: boolean;
 }
+
+type Textual =
+  'port' | 'concurrency' | 'maxMessageSize' | 'autoStart' | 'globalEnhancers' | 'telemetry';
+
+/** `PitstopOptions` as `forRoot` takes them: a number or a flag may be text, as in an environment. */
+export type PitstopConfig = Omit<PitstopOptions, Textual | 'retry'> & {
+  [Key in Textual]?: PitstopOptions[Key] | string;
+} & Pick<TopicOptions, 'retry'>;

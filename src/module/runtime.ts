@@ -1,17 +1,26 @@
-import type { SchedulerRegistry } from '@nestjs/schedule';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { Logger } from '@nestjs/common';
+import type { SchedulerRegistry } from '@nestjs/schedule';
 import type { Clock } from '../core/clock.js';
+import { PitstopError } from '../core/errors.js';
 import type { PitstopEvents } from '../core/events.js';
+import { warnOnce } from '../core/warnings.js';
 import { Engine } from '../engine/engine.js';
+import { Abstention } from '../features/abstention/abstention.js';
+import { RunDue } from '../features/run-due/run-due.js';
 import { Suspects } from '../features/suspects/suspects.js';
 import { startTelemetry, type Telemetry } from '../features/telemetry/telemetry.js';
 import { longestTimeout, Transactional } from '../features/transactions/transactional.js';
-import { readDeclarations, type Declared } from '../handlers/declared.js';
+import { Upkeep } from '../features/upkeep/upkeep.js';
+import { type Declared, readDeclarations } from '../handlers/declared.js';
 import type { Handler } from '../handlers/discovery.js';
 import { Emitter } from '../handlers/emitter.js';
 import { Listeners } from '../handlers/listeners.js';
+import { bootLine } from '../observability/boot-line.js';
+import { warnOfPatterns } from '../observability/doubtful-patterns.js';
 import { logEvents } from '../observability/logging.js';
 import { UnattendedTopics } from '../observability/unattended.js';
+import { declare } from '../producer/declare.js';
 import { Operations } from '../producer/operations.js';
 import { Producer } from '../producer/producer.js';
 import { Queries } from '../producer/queries.js';
@@ -19,6 +28,7 @@ import { Writer } from '../producer/writer.js';
 import { Gate } from '../requests/gate.js';
 import { Requests } from '../requests/requests.js';
 import type { PitstopStorage } from '../storage/storage.js';
+import { describeStorage } from './create-storage.js';
 import type { Settings } from './settings.js';
 
 const LAST_WRITES = 5_000;
@@ -34,9 +44,14 @@ export class Runtime {
   readonly operations: Operations;
   readonly listeners: Listeners;
   readonly unattended: UnattendedTopics;
+  readonly emitter: Emitter;
 
-  private readonly emitter: Emitter;
-  private schedules: Declared['schedules'] = new Map();
+  private readonly upkeep: Upkeep;
+  private readonly warn = warnOnce();
+  private declared: Declared = { subscriptions: [], schedules: new Map() };
+  /** A testing module that is made an application runs its hooks twice. */
+  private readonly steps = new Map<'init' | 'boot', Promise<void>>();
+  private dueRuns?: RunDue;
   private phase: 'booting' | 'booted' | 'closing' = 'booting';
   private wanted: boolean;
   private telemetry?: Telemetry;
@@ -59,6 +74,7 @@ export class Runtime {
     this.emitter = new Emitter({ ...settings, transactionTimeout: longestTimeout(storage) });
     const engine = (this.engine = new Engine(requests, events, this.emitter, registry, settings));
     engine.use(new Suspects(engine, this.emitter, clock, storage.claimsExcept === true));
+    engine.use(warnOfPatterns(this.warn));
     this.writer = new Writer(requests);
     this.producer = new Producer(
       gate,
@@ -67,6 +83,7 @@ export class Runtime {
       engine,
       events,
       settings.maxMessageSize,
+      this.warn,
     );
     this.queries = new Queries(gate);
     this.operations = new Operations(gate, engine);
@@ -76,6 +93,7 @@ export class Runtime {
       events,
       (topic) => this.wanted && Boolean(this.emitter.get(topic)),
     );
+    this.upkeep = new Upkeep(requests, engine, () => this.declareAll());
     logEvents(events, clock);
   }
 
@@ -84,13 +102,16 @@ export class Runtime {
   }
 
   /** Before the app's own providers are initialised. */
-  init(discover: () => Handler[]): Promise<void> {
-    return this.bootStep(async () => {
-      const { subscriptions, schedules } = readDeclarations(discover(), this.clock.now());
-      this.schedules = schedules;
+  init(discover: () => Promise<Handler[]>): Promise<void> {
+    return this.bootStep('init', async () => {
+      const { topics } = this.settings;
+      this.declared = readDeclarations(await discover(), topics, this.clock.now(), this.warn);
+      const { subscriptions } = this.declared;
       this.emitter.subscribe(subscriptions);
       if (this.settings.options.telemetry) await this.addTelemetry();
       await this.gate.enter();
+      const left = [...topics].flatMap(([topic, { schedule }]) => (schedule ? [] : topic));
+      if (left.length > 0) this.engine.use(new Abstention(this.engine, this.requests, left));
       const transactional = subscriptions.find((subscription) => subscription.transactional);
       if (transactional) this.engine.use(new Transactional(this.requests, transactional.name));
       // After it, so that a span covers one call of the handlers, and not a whole transaction.
@@ -100,14 +121,14 @@ export class Runtime {
 
   /** After everything else has booted. */
   boot(): Promise<void> {
-    return this.bootStep(async () => {
-      await Promise.all(
-        [...this.schedules].map(([topic, timing]) => this.producer.declare(topic, timing)),
-      );
+    return this.bootStep('boot', async () => {
+      await this.declareAll();
       if (this.phase === 'closing') return;
       this.phase = 'booted';
       this.unattended.start();
+      this.upkeep.start(this.events);
       if (this.wanted) await this.start();
+      this.logBoot();
     });
   }
 
@@ -115,6 +136,20 @@ export class Runtime {
     this.gate.refuseIfClosed();
     this.wanted = true;
     if (this.phase === 'booted') this.engine.start();
+  }
+
+  async runDue(timeout: number | undefined): Promise<void> {
+    const horizon = await this.gate.enter();
+    if (this.phase === 'booting') {
+      throw new PitstopError(
+        'PITSTOP_SETUP',
+        'runDue needs an app that has booted: await its init() first.',
+      );
+    }
+    if (this.phase === 'closing' || timeout === 0) return;
+    if (!this.dueRuns)
+      this.engine.use((this.dueRuns = new RunDue(this.engine, this.requests, () => this.wanted)));
+    return this.dueRuns.run(horizon, timeout);
   }
 
   stop(): Promise<void> {
@@ -128,6 +163,7 @@ export class Runtime {
   drain(): Promise<void> {
     this.phase = 'closing';
     this.unattended.stop();
+    this.upkeep.stop();
     const stopping = this.stop();
     this.listeners.endAll();
     return stopping;
@@ -143,8 +179,13 @@ export class Runtime {
     );
   }
 
+  private bootStep(name: 'init' | 'boot', step: () => Promise<void>): Promise<void> {
+    if (!this.steps.has(name)) this.steps.set(name, this.closeOnFailure(step));
+    return this.steps.get(name)!;
+  }
+
   /** Nest calls no shutdown hook after a failed boot. A boot that `close` cuts short has not failed. */
-  private async bootStep(step: () => Promise<void>): Promise<void> {
+  private async closeOnFailure(step: () => Promise<void>): Promise<void> {
     const closing = () => this.phase === 'closing';
     try {
       if (!closing()) await step();
@@ -153,6 +194,22 @@ export class Runtime {
       await this.close().catch(() => undefined);
       throw error;
     }
+  }
+
+  private async declareAll(): Promise<void> {
+    const schedules = [...this.declared.schedules];
+    await Promise.all(schedules.map(([topic, { timing }]) => declare(this, topic, timing)));
+  }
+
+  private logBoot(): void {
+    const { subscriptions, schedules } = this.declared;
+    const line = bootLine({
+      backend: describeStorage(this.settings.options, this.requests.storage),
+      topics: [...new Set(subscriptions.map(({ topic }) => topic))],
+      schedules: [...schedules].map(([topic, { schedule }]) => [topic, schedule]),
+      delivering: this.wanted,
+    });
+    new Logger('Pitstop').log(line);
   }
 
   private async addTelemetry(): Promise<void> {

@@ -4,6 +4,8 @@ import { checkKeys } from '../core/input/known-keys.js';
 import { optional } from '../core/input/values.js';
 import { DEFAULT_RETRY, narrowRetry, parseRetry } from '../core/retry.js';
 import { toMillis } from '../core/schedule/duration.js';
+import { parseTopics } from '../handlers/topic-options.js';
+import { fromText } from './from-text.js';
 import { PitstopOptions, STORAGE_TYPES, type StorageType } from './options.js';
 
 type Key = keyof PitstopOptions;
@@ -11,7 +13,7 @@ type Key = keyof PitstopOptions;
 const CONNECTION_KEYS: Record<StorageType, Key[]> = {
   mongo: ['uri', 'host', 'port', 'hosts', 'dbName', 'user', 'pass', 'authSource', 'connectionName'],
   sqlite: ['path'],
-  postgres: ['uri', 'pool'],
+  postgres: ['uri', 'pool', 'schema'],
   memory: [],
 };
 
@@ -21,7 +23,7 @@ export type Settings = ReturnType<typeof toSettings>;
 export function toSettings(given: unknown) {
   const blank = new PitstopOptions();
   checkKeys(given, Object.keys(blank), 'PitstopModule option');
-  const options = Object.assign(blank, given);
+  const options = Object.assign(blank, fromText({ ...(given as object) }));
   const invalid = problemsOf(options);
   const problems = invalid.length > 0 ? invalid : connectionProblems(options, given as object);
   if (problems.length > 0) {
@@ -37,6 +39,7 @@ export function toSettings(given: unknown) {
     drainTime: toMillis(options.drainTime ?? '25s', 'drainTime'),
     concurrency: options.concurrency ?? 20,
     retry: narrowRetry(DEFAULT_RETRY, optional(options.retry, parseRetry)),
+    topics: parseTopics(options.topics ?? {}),
     autoStart: options.autoStart ?? true,
     maxMessageSize: options.maxMessageSize ?? 1024 * 1024,
   };

@@ -1,14 +1,18 @@
 import { PitstopValidationError } from '../core/errors.js';
 import { checkKeys } from '../core/input/known-keys.js';
-import { optional, parseChoice } from '../core/input/values.js';
+import { optional, parseChoice, passes } from '../core/input/values.js';
 import { parseId } from '../core/message/id.js';
 import { parseTopic } from '../core/message/topic.js';
+import { checkSchedule } from '../core/schedule/check.js';
+import { type Place, withAddition, withMove } from '../core/schedule/edit.js';
 import { parseInstant } from '../core/schedule/instant.js';
+import { isTime } from '../core/schedule/schedule.js';
 import type { Engine } from '../engine/engine.js';
 import { progressOf } from '../engine/settle/settlement.js';
 import type { Gate } from '../requests/gate.js';
-import { stateOf, type MessageRecord, type Progress } from '../storage/record.js';
+import { type MessageRecord, stateOf } from '../storage/record.js';
 import { keptChanging, MAX_ROUNDS } from '../storage/rounds.js';
+import type { MovedProgress } from '../storage/storage.js';
 import { FILTER_KEYS, parseFilter, refuseBlanks } from './filter.js';
 import { readRecord } from './queries.js';
 import type { DeadFilter, MessageFilter } from './types.js';
@@ -21,9 +25,12 @@ export class Operations {
   ) {}
 
   async runNow(id: unknown): Promise<boolean> {
-    return this.move(parseId(id), (record, now) =>
-      record.visibleAt <= now ? progressOf(record) : movedTo(record, now, now),
-    );
+    return this.move(parseId(id), (record, now) => {
+      if (record.visibleAt <= now) return progressOf(record);
+      const progress = movedTo(record, now, now);
+      const place = record.dueAt > now && placeOf(record, now);
+      return place ? { ...progress, schedule: withAddition(place) } : progress;
+    });
   }
 
   async reschedule(id: unknown, when: unknown): Promise<boolean> {
@@ -79,7 +86,7 @@ export class Operations {
   /** Reads and writes again until no delivery or store comes in between. */
   private move(
     id: string,
-    decide: (record: MessageRecord, now: number) => Progress | undefined,
+    decide: (record: MessageRecord, now: number) => MovedProgress | undefined,
   ): Promise<boolean> {
     return this.gate.use('change', 'move the message', async (storage, now, deadline) => {
       for (let round = 0; round < MAX_ROUNDS; round++) {
@@ -96,13 +103,24 @@ export class Operations {
 }
 
 /** What has been tried keeps its `dueAt`, and so its `deliveryKey`, unless it is dead and put off. */
-function movedTo(record: MessageRecord, time: number, now: number): Progress {
+function movedTo(record: MessageRecord, time: number, now: number): MovedProgress {
   const dead = stateOf(record, now) === 'dead';
   const replanned = dead ? time > now : record.attempts === 0;
+  const place = placeOf(record, now);
   return {
     ...progressOf(record),
+    ...(place && { schedule: withMove(place, time) }),
     visibleAt: time,
     dueAt: replanned ? time : record.dueAt,
     attempts: dead ? 0 : record.attempts,
   };
+}
+
+/** Of a live schedule whose next occurrence has not been tried. */
+function placeOf(record: MessageRecord, now: number): Place | undefined {
+  const { schedule, dueAt, attempts } = record;
+  const waits = attempts === 0 && stateOf(record, now) !== 'dead';
+  return waits && schedule && isTime(dueAt) && passes(checkSchedule, schedule)
+    ? { schedule, dueAt }
+    : undefined;
 }

@@ -1,19 +1,20 @@
 import { PitstopError, PitstopValidationError } from '../core/errors.js';
 import type { PitstopEvents } from '../core/events.js';
 import { checkKeys } from '../core/input/known-keys.js';
-import { parseId, RESERVED_PREFIX } from '../core/message/id.js';
+import { parseId } from '../core/message/id.js';
 import { show } from '../core/message/show.js';
-import type { TimingOptions } from '../core/schedule/timing.js';
+import type { Warn } from '../core/warnings.js';
 import type { Engine } from '../engine/engine.js';
 import type { Gate } from '../requests/gate.js';
 import type { Requests } from '../requests/requests.js';
-import { FORMAT } from '../storage/record.js';
+import { FORMATS } from '../storage/record.js';
 import { storageError } from '../storage/storage-error.js';
 import type { WriteResult } from './end-schedule.js';
 import { writeInSession } from './session-writer.js';
 import { newerFormat, StoreManyError, topicConflict } from './store-errors.js';
 import { MESSAGE_KEYS, toRequest, toWrite, type Write } from './store-request.js';
 import type { SessionOptions, StoreEntry, StoreOptions, StoreResult } from './types.js';
+import { Vetting } from './vetting.js';
 import type { Writer } from './writer.js';
 
 const STORE_KEYS = [...MESSAGE_KEYS, 'session'];
@@ -27,6 +28,7 @@ const ENTRY_KEYS = ['message', ...MESSAGE_KEYS];
 export class Producer {
   /** Gives the trace that a store belongs to. */
   trace: () => string | null = () => null;
+  private readonly vetting: Vetting;
 
   constructor(
     private readonly gate: Gate,
@@ -35,20 +37,22 @@ export class Producer {
     private readonly engine: Engine,
     private readonly events: PitstopEvents,
     private readonly maxMessageSize: number,
-  ) {}
+    warn: Warn,
+  ) {
+    this.vetting = new Vetting(gate, warn);
+  }
 
   async store(message: unknown, options: StoreOptions): Promise<StoreResult> {
     checkKeys(options, STORE_KEYS, 'store option');
     const request = toRequest(message, { ...options }, this.maxMessageSize, this.trace());
-    return this.writeOne(toWrite(request, await this.gate.enter()), sessionOf(options));
+    return this.write(toWrite(request, await this.gate.enter()), sessionOf(options));
   }
 
-  /** Stores the schedule that a handler declares, under an id that `store` would refuse. */
-  async declare(topic: string, timing: TimingOptions): Promise<void> {
-    const id = `${RESERVED_PREFIX}schedule:${topic}`;
-    const options = { ...timing, topic };
-    const request = { id, generated: false, payload: { id }, size: 0, options, trace: null };
-    await this.writeOne(toWrite(request, await this.gate.enter()), undefined);
+  write(write: Write, session?: object): Promise<StoreResult> {
+    const { vetting } = this;
+    return vetting.after([write.record.id], vetting.check(write), () =>
+      this.writeOne(write, session),
+    );
   }
 
   async storeMany(entries: readonly StoreEntry[], options: SessionOptions): Promise<StoreResult[]> {
@@ -68,9 +72,19 @@ export class Producer {
     const writes = mapEntries(requests, (request) => toWrite(request, now));
 
     const session = sessionOf(options);
-    const written = await (session
-      ? writeInSession(this.requests, writes, session)
-      : Promise.all(writes.map((write) => this.writer.write(write, 'bulk'))));
+    const checks = writes.flatMap(
+      (write, index) =>
+        this.vetting.check(write)?.catch((error) => refuseEntry(index, error)) ?? [],
+    );
+    const ids = writes.map(({ record }) => record.id);
+    const written = await this.vetting.after(
+      ids,
+      checks.length > 0 ? Promise.all(checks) : undefined,
+      () =>
+        session
+          ? writeInSession(this.requests, writes, session)
+          : Promise.all(writes.map((write) => this.writer.write(write, 'bulk'))),
+    );
     const results = writes.map((write, index) => this.conclude(write, written[index]!, session));
     if (results.every(isResult)) return results;
     throw new StoreManyError(
@@ -86,6 +100,10 @@ export class Producer {
     checkKeys(options, ['session'], 'remove option');
     await this.gate.enter();
     const session = sessionOf(options);
+    return this.vetting.after([id], undefined, () => this.removeOne(id, session));
+  }
+
+  private async removeOne(id: string, session: object | undefined): Promise<boolean> {
     if (session) return (await this.requests.storage.remove([id], session))[0]!;
 
     const existed = await this.writer.remove(id).catch((error) => {
@@ -109,12 +127,12 @@ export class Producer {
     written: WriteResult,
     session: object | undefined,
   ): StoreResult | PitstopError {
-    const { id, topic, version } = record;
+    const { id, topic } = record;
     switch (written.action) {
       case 'fail':
         return storageError(written.error, 'store the message');
       case 'refuse':
-        return written.format === FORMAT
+        return FORMATS.includes(written.format)
           ? topicConflict(id, written.topic, topic)
           : newerFormat(id, written.format);
       case 'ended':
@@ -123,7 +141,7 @@ export class Producer {
     }
 
     const { action, dueAt } = written;
-    if (!session && action === 'replace') this.engine.replaced(id, version);
+    if (action === 'replace') this.engine.replaced(record, session);
     if (!session && action !== 'keep') this.engine.wake({ topic, visibleAt: dueAt });
     const kept = action === 'keep';
     this.events.emit('stored', () => ({ id, topic, dueAt: new Date(dueAt), kept }));
@@ -148,8 +166,12 @@ function mapEntries<T, R>(entries: readonly T[], convert: (entry: T) => R): R[] 
     try {
       return convert(entry);
     } catch (error) {
-      if (!(error instanceof PitstopValidationError)) throw error;
-      throw new PitstopValidationError(`Entry ${index} of storeMany: ${error.message}`);
+      return refuseEntry(index, error);
     }
   });
+}
+
+function refuseEntry(index: number, error: unknown): never {
+  if (!(error instanceof PitstopValidationError)) throw error;
+  throw new PitstopValidationError(`Entry ${index} of storeMany: ${error.message}`);
 }

@@ -4,7 +4,7 @@ import { optional, parseCount, parseLength } from '../core/input/values.js';
 import { parseId } from '../core/message/id.js';
 import { parseTopic } from '../core/message/topic.js';
 import type { Gate } from '../requests/gate.js';
-import { FORMAT, type MessageRecord } from '../storage/record.js';
+import { FORMATS, type MessageRecord } from '../storage/record.js';
 import type { PitstopStorage } from '../storage/storage.js';
 import { FILTER_KEYS, parseCursor, parseFilter, toCursor } from './filter.js';
 import { newerFormat } from './store-errors.js';
@@ -74,6 +74,6 @@ export async function readRecord(
   deadline: Deadline,
 ): Promise<MessageRecord | null> {
   const record = await storage.get(id, deadline);
-  if (record && record.format !== FORMAT) throw newerFormat(id, record.format);
+  if (record && !FORMATS.includes(record.format)) throw newerFormat(id, record.format);
   return record;
 }

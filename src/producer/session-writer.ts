@@ -1,8 +1,9 @@
 import type { Clock } from '../core/clock.js';
 import { takeBatch } from '../requests/batch-size.js';
+import { keptChanging, MAX_ROUNDS } from '../storage/rounds.js';
 import type { PitstopStorage } from '../storage/storage.js';
-import { endSchedule, type WriteResult } from './end-schedule.js';
-import type { Write } from './store-request.js';
+import { endSchedule, insteadOf, type WriteResult } from './end-schedule.js';
+import { beginAt, type Write } from './store-request.js';
 
 /** A session takes one request at a time, with no deadline and none of another caller's writes. */
 export async function writeInSession(
@@ -10,12 +11,26 @@ export async function writeInSession(
   writes: Write[],
   session: unknown,
 ): Promise<WriteResult[]> {
+  const send = async (batch: Write[]) =>
+    batch[0]!.ended
+      ? [await endSchedule(storage, batch[0]!, clock.now(), { session })]
+      : storage.put(batch, clock.now(), session);
+  const finish = async (write: Write, result: WriteResult) => {
+    for (let round = 0, instead; (instead = insteadOf(result)); round++) {
+      if (round === MAX_ROUNDS) throw keptChanging(write.record.id);
+      result = (await send([beginAt(write, instead)]))[0]!;
+    }
+    return result;
+  };
+
   const results: WriteResult[] = [];
   for (const run of distinctRuns(writes)) {
-    if (run[0]!.ended)
-      results.push(await endSchedule(storage, run.pop()!, clock.now(), { session }));
-    while (run.length > 0)
-      results.push(...(await storage.put(takeBatch(run), clock.now(), session)));
+    while (run.length > 0) {
+      const batch = takeBatch(run);
+      for (const [index, result] of (await send(batch)).entries()) {
+        results.push(await finish(batch[index]!, result));
+      }
+    }
   }
   return results;
 }

@@ -1,6 +1,6 @@
 import { PitstopError, PitstopValidationError } from '../core/errors.js';
 import { show } from '../core/message/show.js';
-import { FORMAT } from '../storage/record.js';
+import { FORMAT, FORMATS } from '../storage/record.js';
 import type { StoreResult } from './types.js';
 
 export interface StoreFailure {
@@ -31,7 +31,7 @@ export function newerFormat(id: string, format: number): PitstopError {
   return new PitstopError(
     'PITSTOP_NEWER_FORMAT',
     format > FORMAT
-      ? `Message ${show(id)} is stored in format ${format}, and this release knows format ${FORMAT}. Upgrade nestjs-pitstop.`
+      ? `Message ${show(id)} is stored in format ${format}, and this release knows ${FORMATS.join(' and ')}. Upgrade nestjs-pitstop.`
       : `What is stored as ${show(id)} has no \`format\` that Pitstop writes. Set it to ${FORMAT}, or remove it.`,
   );
 }

@@ -1,18 +1,21 @@
 import { PitstopValidationError } from '../core/errors.js';
 import { optional, parseChoice } from '../core/input/values.js';
-import { fromPayload, toPayload, type PreparedPayload } from '../core/message/payload.js';
+import { fromPayload, type PreparedPayload, toPayload } from '../core/message/payload.js';
 import { DEFAULT_TOPIC, isTopic, parseTopic } from '../core/message/topic.js';
-import { toValidInstance } from '../core/message/typed.js';
+import { checkForStore } from '../core/message/typed.js';
 import { parseRetry } from '../core/retry.js';
+import { countsFromMonthEnd } from '../core/schedule/cron-matcher.js';
 import { looksLikeInstant } from '../core/schedule/instant.js';
+import type { Schedule } from '../core/schedule/schedule.js';
 import { resolveTiming, TIMING_KEYS } from '../core/schedule/timing.js';
 import { unique } from '../core/unique.js';
+import type { Warn } from '../core/warnings.js';
 import { weightOf } from '../requests/batch-size.js';
-import { FORMAT } from '../storage/record.js';
-import type { Put } from '../storage/storage.js';
+import { EXTENDED_FORMAT, FORMAT } from '../storage/record.js';
+import type { Beginning, Put } from '../storage/storage.js';
 import type { MessageOptions, StoreOptions } from './types.js';
 
-export const MESSAGE_KEYS = ['topic', ...TIMING_KEYS, 'ifExists', 'retry'];
+export const MESSAGE_KEYS = ['id', 'topic', ...TIMING_KEYS, 'ifExists', 'retry'];
 
 const IF_EXISTS = ['replace', 'keep'] as const;
 
@@ -22,12 +25,17 @@ export interface StoreRequest extends PreparedPayload {
   trace: string | null;
 }
 
-/** A request that has passed every check. */
+/** A request that has passed every check that takes no waiting. */
 export interface Write extends Put {
   /** In a batch, as `weightOf` gives it. */
   weight: number;
   /** A schedule with no occurrence left. */
   ended: boolean;
+  /** The rest of a typed topic's check. */
+  check?: (warn: Warn) => Promise<void>;
+  /** Why this schedule is refused, unless it is stored already. */
+  doubt?: Error;
+  warning?: string;
 }
 
 /** The three forms of `store`, as options. */
@@ -48,7 +56,7 @@ export function toRequest(
   maxSize: number,
   trace: string | null,
 ): StoreRequest {
-  const { id, generated, payload, size } = toPayload(message, maxSize);
+  const { id, generated, payload, size } = toPayload(message, maxSize, options.id);
   return { id, generated, payload, size, options, trace };
 }
 
@@ -58,11 +66,14 @@ export function toWrite(
 ): Write {
   // A topic that is `undefined` by mistake would send the message where nothing takes it.
   const topic = 'topic' in options ? parseTopic(options.topic) : DEFAULT_TOPIC;
-  if (isTopic(options.topic)) toValidInstance(options.topic, fromPayload(payload));
-  const { dueAt, schedule } = resolveTiming(options, now);
+  const check = isTopic(options.topic)
+    ? checkForStore(options.topic, fromPayload(payload))
+    : undefined;
+  let doubt: Error | undefined;
+  const { dueAt, schedule, warning } = resolveTiming(options, now, (error) => (doubt ??= error));
   const record = {
     id,
-    format: FORMAT,
+    format: formatOf(schedule),
     topic,
     payload,
     version: unique(),
@@ -80,5 +91,19 @@ export function toWrite(
     lastError: null,
   };
   const ifExists = parseChoice(options.ifExists ?? 'replace', 'ifExists', IF_EXISTS);
-  return { record, ifExists, fresh: generated, weight: weightOf(size), ended: dueAt === null };
+  const edit = schedule && !generated ? { schedule, dueAt, at: now } : undefined;
+  const [weight, ended] = [weightOf(size), dueAt === null];
+  return { record, ifExists, fresh: generated, edit, weight, ended, check, doubt, warning };
+}
+
+function formatOf(schedule: Schedule | null): number {
+  return schedule?.cron && countsFromMonthEnd(schedule.cron) ? EXTENDED_FORMAT : FORMAT;
+}
+
+/** Changes the write to begin there, and gives it. */
+export function beginAt(write: Write, { schedule, dueAt, firstTriedAt }: Beginning): Write {
+  const time = dueAt ?? write.record.dueAt;
+  write.record = { ...write.record, schedule, dueAt: time, visibleAt: time, firstTriedAt };
+  write.ended = dueAt === null;
+  return write;
 }

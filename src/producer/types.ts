@@ -11,6 +11,8 @@ export interface SessionOptions {
 }
 
 export interface MessageOptions<T extends object = object> extends TimingOptions {
+  /** Names the message, and leaves it exactly as it is given. Default: its own `id`, or a new one. */
+  id?: MessageId;
   /** Default: `'default'`. */
   topic?: string | Topic<T>;
   /** What to do when the id is stored already. Default: `'replace'`. */
@@ -70,6 +72,10 @@ export interface StoredSchedule {
   /** Occurrences left under `limit`, the one at `dueAt` included. */
   remaining: number | null;
   missed: MissedPolicy;
+  /** The latest move, by `reschedule` or `runNow`: `to` stands for the occurrences up to `from`. */
+  moved?: { from: Date; to: Date };
+  /** Occurrences that were delivered ahead of their time, before the schedule was edited. */
+  served?: Date[];
 }
 
 export interface MessageFilter {

@@ -1,9 +1,10 @@
+import { passes } from '../core/input/values.js';
 import { fromPayload } from '../core/message/payload.js';
-import { checkRetry, UNLIMITED, type RetryPolicy } from '../core/retry.js';
+import { checkRetry, type RetryPolicy, UNLIMITED } from '../core/retry.js';
 import { checkSchedule } from '../core/schedule/check.js';
 import { describeSpan, parseDuration } from '../core/schedule/duration.js';
 import { isTime, type Schedule } from '../core/schedule/schedule.js';
-import { stateOf, type MessageRecord } from '../storage/record.js';
+import { type MessageRecord, stateOf } from '../storage/record.js';
 import type { StoredMessage, StoredSchedule } from './types.js';
 
 /** A record as users see it. A damaged one must show too, or nobody could mend or remove it. */
@@ -34,7 +35,7 @@ function toStoredRetry(retry: Partial<RetryPolicy>): Partial<RetryPolicy> {
 
 function toStoredSchedule({ schedule, remaining }: MessageRecord): StoredSchedule | null {
   if (schedule === null || !passes(checkSchedule, schedule)) return null;
-  const { every, cron, timeZone, start, anchor, end, limit, missed } = schedule;
+  const { every, cron, timeZone, start, anchor, end, limit, missed, moved, served } = schedule;
   return {
     every: every && describeSpan(every),
     cron,
@@ -45,17 +46,21 @@ function toStoredSchedule({ schedule, remaining }: MessageRecord): StoredSchedul
     limit,
     remaining,
     missed,
+    ...(moved && { moved: { from: new Date(moved.from), to: new Date(moved.to) } }),
+    ...(served && { served: served.map((time) => new Date(time)) }),
   };
 }
 
 export function fromStoredSchedule(stored: StoredSchedule): Schedule {
-  const { every, start, anchor, end } = stored;
+  const { every, start, anchor, end, moved, served } = stored;
   return {
     ...stored,
     every: every === null ? null : parseDuration(every, 'every'),
     start: start && start.getTime(),
     anchor: anchor.getTime(),
     end: end && end.getTime(),
+    moved: moved && { from: moved.from.getTime(), to: moved.to.getTime() },
+    served: served?.map((time) => time.getTime()),
   };
 }
 
@@ -65,13 +70,4 @@ export function toDate(time: number | null): Date | null {
 
 function toValidDate(time: number): Date {
   return new Date(isTime(time) ? time : 0);
-}
-
-function passes<T>(check: (value: T) => void, value: T): boolean {
-  try {
-    check(value);
-    return true;
-  } catch {
-    return false;
-  }
 }

@@ -1,12 +1,12 @@
 import type { Deadline } from '../core/deadline.js';
-import { Callers, type Caller } from '../requests/callers.js';
-import { NO_LEASE, type Cargo, type Item } from '../requests/cargo.js';
+import { type Caller, Callers } from '../requests/callers.js';
+import { type Cargo, type Item, NO_LEASE } from '../requests/cargo.js';
 import { Lane } from '../requests/lane.js';
 import type { Requests } from '../requests/requests.js';
 import type { PitstopStorage, Put } from '../storage/storage.js';
-import { endSchedule, type WriteResult } from './end-schedule.js';
+import { endSchedule, insteadOf, type WriteResult } from './end-schedule.js';
 import { IdOrder } from './id-order.js';
-import type { Write } from './store-request.js';
+import { beginAt, type Write } from './store-request.js';
 
 /** MongoDB deletes the records of a batch one by one, so a batch is kept to a hundred. */
 const REMOVE_WEIGHT = 10;
@@ -21,6 +21,8 @@ interface Job<T, R> extends Item {
   /** Its tries that the backend has not ended, even if they have timed out. */
   out: number;
   whenBack?: () => void;
+  /** Sends it again in another form, if its result asks for that, and gives whether it did. */
+  again?: (result: R) => boolean;
 }
 
 type Send<T, R> = (storage: PitstopStorage, jobs: Job<T, R>[], deadline: Deadline) => Promise<R[]>;
@@ -71,15 +73,26 @@ export class Writer {
     return new Promise((resolve) => {
       const { id } = write.record;
       const caller = this.storing.add(resolve, (error) => resolve({ action: 'fail', error }));
-      const job = {
-        id,
-        subject: write,
-        caller,
-        weight: write.ended ? ALONE : write.weight,
-        tries: 0,
-        out: 0,
+      const add = () => {
+        const weight = write.ended ? ALONE : write.weight;
+        const job = {
+          id,
+          subject: write,
+          caller,
+          weight,
+          tries: 0,
+          out: 0,
+          again: write.edit && again,
+        };
+        (write.ended ? this.ends : this.puts[lane]).add(job);
       };
-      const add = () => (write.ended ? this.ends : this.puts[lane]).add(job);
+      const again = (result: WriteResult) => {
+        const instead = insteadOf(result);
+        if (!instead) return false;
+        beginAt(write, instead);
+        add();
+        return true;
+      };
       // Nobody else knows a generated id yet.
       if (write.fresh) add();
       else this.order.enter(id, caller, add);
@@ -118,6 +131,7 @@ export class Writer {
       keeps,
       troubled: (error) => (callers.cause = error),
       done: (job, result) => {
+        if (job.again?.(result)) return;
         callers.progressed();
         job.caller.answer(result);
         leave(job, true);

@@ -3,8 +3,16 @@ import type { Payload } from '../core/message/bson.js';
 import type { RetryPolicy } from '../core/retry.js';
 import { NEVER, type Schedule } from '../core/schedule/schedule.js';
 
-/** The version of the stored format that this release reads and writes. */
+/** The stored format of a plain message, which every release reads. */
 export const FORMAT = 1;
+
+/**
+ * The format of a message that the first release would mishandle, and so leaves alone. It is not 2,
+ * which that release's conformance suite stores as a format that nobody knows.
+ */
+export const EXTENDED_FORMAT = 3;
+
+export const FORMATS: readonly number[] = [FORMAT, EXTENDED_FORMAT];
 
 export type MessageState = 'scheduled' | 'running' | 'dead';
 

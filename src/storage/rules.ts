@@ -1,13 +1,17 @@
-import { sameSchedule } from '../core/schedule/schedule.js';
-import { FORMAT, stateOf, type MessageRecord } from './record.js';
-import type { Claim, Put, PutPlan, Quota } from './storage.js';
+import { isDeepStrictEqual } from 'node:util';
+import { passes } from '../core/input/values.js';
+import { checkSchedule } from '../core/schedule/check.js';
+import { afterEdit } from '../core/schedule/edit.js';
+import { isTime, sameSchedule } from '../core/schedule/schedule.js';
+import { FORMATS, type MessageRecord, stateOf } from './record.js';
+import type { Beginning, Claim, Edit, Put, PutPlan, Quota } from './storage.js';
 
 /** What `planPut` needs to know of the record that is already stored. */
 export type Existing = Pick<
   MessageRecord,
   'format' | 'topic' | 'schedule' | 'dueAt' | 'visibleAt' | 'leaseEnd' | 'attempts'
 > &
-  Partial<Pick<MessageRecord, 'version'>>;
+  Partial<Pick<MessageRecord, 'version' | 'firstTriedAt'>>;
 
 /** As much as MongoDB puts in one answer. */
 const CLAIM_BYTES = 16 * 2 ** 20;
@@ -15,15 +19,15 @@ const CLAIM_BYTES = 16 * 2 ** 20;
 /** What a store does to the record under its id. Every backend asks here. */
 export function planPut(put: Put, existing: Existing | undefined, now: number): PutPlan {
   const { topic, schedule, dueAt } = put.record;
-  if (!existing) return { action: 'insert', dueAt };
-  if (existing.format !== FORMAT || existing.topic !== topic) {
+  if (!existing) return writing('insert', put);
+  if (!FORMATS.includes(existing.format) || existing.topic !== topic) {
     return { action: 'refuse', topic: existing.topic, format: existing.format };
   }
 
   if (put.repeated && existing.version === put.record.version) return { action: 'refresh', dueAt };
 
   const state = stateOf(existing, now);
-  if (state === 'dead') return { action: 'replace', dueAt };
+  if (state === 'dead') return writing('replace', put);
 
   // With no attempts, the lease is an older version's and this one still waits.
   const runningOnce = state === 'running' && existing.attempts > 0 && !existing.schedule;
@@ -31,7 +35,30 @@ export function planPut(put: Put, existing: Existing | undefined, now: number): 
   if (schedule && existing.schedule && sameSchedule(schedule, existing.schedule)) {
     return { action: 'refresh', dueAt: existing.dueAt };
   }
-  return { action: 'replace', dueAt };
+  return writing('replace', put, existing);
+}
+
+/** A backend writes the record as it is given, so one that begins at the wrong place is sent back. */
+function writing(action: 'insert' | 'replace', { record, edit }: Put, live?: Existing): PutPlan {
+  const { topic, format, schedule, dueAt, firstTriedAt } = record;
+  const instead = edit && beginningOf(edit, live);
+  return !instead || isDeepStrictEqual(instead, { schedule, dueAt, firstTriedAt })
+    ? { action, dueAt }
+    : { action: 'refuse', topic, format, instead };
+}
+
+/** Where a schedule begins, in place of a record that is not dead or of none. */
+export function beginningOf(edit: Edit, live: Existing | undefined): Beginning {
+  if (!live?.schedule || !isTime(live.dueAt) || !passes(checkSchedule, live.schedule)) {
+    return { schedule: edit.schedule, dueAt: edit.dueAt, firstTriedAt: null };
+  }
+  const { schedule, dueAt, attempts, firstTriedAt } = live;
+  const tried = attempts > 0 || typeof firstTriedAt === 'number';
+  const place = afterEdit({ schedule, dueAt }, tried, edit.schedule, edit.at);
+  if (!place) return { schedule: edit.schedule, dueAt: null, firstTriedAt: null };
+  // An occurrence that was attempted is never skipped.
+  const exempt = tried && place.dueAt === dueAt && edit.schedule.missed === 'skip';
+  return { ...place, firstTriedAt: exempt ? dueAt : null };
 }
 
 /** The part of a topic's due records, earliest first, that its quota lets a claim take. */

@@ -1,4 +1,5 @@
 import type { Deadline } from '../core/deadline.js';
+import type { Schedule } from '../core/schedule/schedule.js';
 import type { MessageRecord, MessageState, Progress } from './record.js';
 
 /**
@@ -9,7 +10,7 @@ import type { MessageRecord, MessageState, Progress } from './record.js';
  * it has passed, but only the backend can stop the server and free the connection. There is none
  * in a `session`. `open`, `revive` and `removeMany` are waited for as long as they take.
  *
- * Only `put`, `get` and `remove` see a record whose `format` is not `FORMAT`.
+ * Only `put`, `get` and `remove` see a record whose `format` is not `FORMAT`, but see `extend`.
  * `storageConformance` in `nestjs-pitstop/testing` checks all of this.
  */
 export interface PitstopStorage {
@@ -17,6 +18,11 @@ export interface PitstopStorage {
   open(deadline?: Deadline): Promise<void>;
   /** Closes what `open` made, and nothing that was borrowed. Safe twice, or with no `open`. */
   close(): Promise<void>;
+  /**
+   * Only on a backend whose every step takes records of `EXTENDED_FORMAT` as it does the others.
+   * It is called before one is stored, and resolves once the store is ready for them.
+   */
+  extend?(deadline?: Deadline): Promise<void>;
   /** The database's clock, in epoch milliseconds. */
   now(deadline?: Deadline): Promise<number>;
 
@@ -64,6 +70,11 @@ export interface PitstopStorage {
    * the connection breaks, or has not answered for `timeout` milliseconds, and is then called again.
    */
   watch?(wake: (wakeUp: WakeUp) => void, signal: AbortSignal, timeout?: number): Promise<void>;
+  /**
+   * Makes again what `open` made, if it has gone. Gives whether the store has been lost or swapped
+   * since the last call, and so may lack the schedules that were declared.
+   */
+  repair?(deadline?: Deadline): Promise<boolean>;
   /** Only on a backend that can commit a handler's writes together with its ack. */
   transactions?: Transactions;
 
@@ -78,7 +89,7 @@ export interface PitstopStorage {
    * Sets the progress and clears any lease, if `version`, `token` and `visibleAt` are still those
    * of `seen`. Gives whether they were.
    */
-  move(seen: MessageRecord, progress: Progress, deadline?: Deadline): Promise<boolean>;
+  move(seen: MessageRecord, progress: MovedProgress, deadline?: Deadline): Promise<boolean>;
   /** Makes the matching dead records visible at `now`, with no attempts. Gives their number. */
   revive(filter: Omit<Filter, 'state'>, now: number, deadline?: Deadline): Promise<number>;
   removeMany(filter: Filter, now: number, deadline?: Deadline): Promise<number>;
@@ -93,6 +104,28 @@ export interface Put {
   fresh: boolean;
   /** An earlier try may have been applied, so it may find its own version. Never with `fresh`. */
   repeated?: boolean;
+  /** On a schedule, for `planPut` alone. A write must rest on the `dueAt` that it was shown too. */
+  edit?: Edit;
+}
+
+/** A schedule as it was asked for. Where it begins depends on the one that it replaces. */
+export interface Edit {
+  schedule: Schedule;
+  /** Its first occurrence, if it replaces none. */
+  dueAt: number | null;
+  /** The time of the call. */
+  at: number;
+}
+
+/** How a schedule's record begins. With no `dueAt` it has no occurrence left. */
+export interface Beginning extends Pick<Progress, 'firstTriedAt'> {
+  schedule: Schedule;
+  dueAt: number | null;
+}
+
+export interface MovedProgress extends Progress {
+  /** Written too, if it is given. Where that is ignored, a moved occurrence may come twice. */
+  schedule?: Schedule;
 }
 
 /** What was done, or the error of a write that the database refused while it took the others. */
@@ -107,8 +140,11 @@ export type PutPlan =
   | { action: 'refresh'; dueAt: number }
   /** Write nothing. */
   | { action: 'keep'; dueAt: number }
-  /** Write nothing: the id is stored under this other topic, or in a newer format. */
-  | { action: 'refuse'; topic: string; format: number };
+  /**
+   * Write nothing: the id is stored under this other topic, or in a newer format. Or the schedule
+   * must begin elsewhere, and Pitstop will put it again as `instead` says.
+   */
+  | { action: 'refuse'; topic: string; format: number; instead?: Beginning };
 
 export interface Claim {
   /** No topic comes twice. */
@@ -147,6 +183,11 @@ export interface Settlement extends Lease {
   progress: Progress | null;
   /** Inserted, unless its id exists, if the settlement applies, and never after it. */
   deadOccurrence?: MessageRecord;
+  /**
+   * If only the token matches, write nothing and give `false`: Pitstop then settles it anew. Where
+   * this is ignored, an occurrence comes again if another process edits its schedule while it runs.
+   */
+  sameVersion?: boolean;
 }
 
 /** Only a hint. Without `topic` it may be any topic; without `visibleAt`, now. */
@@ -160,6 +201,8 @@ export interface Transactions {
   readonly obstacle: string | undefined;
   /** The longest that one may last, in milliseconds. */
   readonly timeLimit: number;
+  /** Whether a lease can be renewed from outside while its transaction is open. */
+  readonly renewable?: boolean;
   /**
    * Commits what `work` writes in the session together with the settlement that it returns. Gives
    * `false`, with nothing written, if the lease or the version was lost to a write from outside

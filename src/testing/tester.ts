@@ -1,16 +1,18 @@
-import type { FactoryProvider } from '@nestjs/common';
 import { setImmediate, setTimeout } from 'node:timers/promises';
+import type { FactoryProvider } from '@nestjs/common';
 import { PitstopError, PitstopValidationError } from '../core/errors.js';
 import { checkKeys } from '../core/input/known-keys.js';
 import { addDuration, type Duration } from '../core/schedule/duration.js';
-import { parseInstant, type Instant } from '../core/schedule/instant.js';
+import { type Instant, parseInstant } from '../core/schedule/instant.js';
 import { runtimeProvider } from '../module/providers.js';
 import type { Runtime } from '../module/runtime.js';
 import { PITSTOP_CLOCK, PITSTOP_RUNTIME, PITSTOP_STORAGE } from '../module/tokens.js';
 import type { PitstopStorage } from '../storage/storage.js';
+import { withoutWaitingForMongo } from './absent-mongo.js';
 import { FakeClock } from './fake-clock.js';
-import { History, type Happening } from './history.js';
+import { type Happening, History } from './history.js';
 import { TestStorage } from './test-storage.js';
+import { Unhandled } from './unhandled.js';
 
 export interface PitstopTesterOptions {
   /** Where the fake clock starts. Default: the real time. */
@@ -26,6 +28,7 @@ export interface AdvanceOptions {
 
 /** What is used of the builder that `Test.createTestingModule` gives. */
 export interface ModuleBuilder {
+  compile?(...args: never[]): Promise<unknown>;
   overrideProvider(token: unknown): {
     useValue(value: unknown): unknown;
     useFactory(options: {
@@ -44,6 +47,7 @@ export class PitstopTester {
   private readonly storage: PitstopStorage;
   private readonly runtimes: Runtime[] = [];
   private readonly history = new History();
+  private readonly unhandled = new Unhandled();
 
   constructor(options: PitstopTesterOptions = {}) {
     checkKeys(options, ['now', 'storage'], 'PitstopTester option');
@@ -67,9 +71,12 @@ export class PitstopTester {
         const runtime = runtimeProvider.useFactory(...args) as Runtime;
         this.runtimes.push(runtime);
         this.history.follow(runtime);
+        this.unhandled.follow(runtime);
         return runtime;
       },
     });
+    const compile = builder.compile?.bind(builder);
+    if (compile) builder.compile = (...args) => withoutWaitingForMongo(() => compile(...args));
     return builder;
   }
 

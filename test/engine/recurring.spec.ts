@@ -55,7 +55,7 @@ for (const backend of backends) {
     it.each([
       ['once', [5]],
       ['all', times(60, (n) => (n + 1) * 5)],
-      ['skip', times(12, (n) => 245 + n * 5)],
+      ['skip', [300]],
     ])('every 5 s, down for 5 minutes, follow missed: %s', async (missed: any, seconds) => {
       const { pitstop, tester } = await start();
       await pitstop.store({ id: 'a' }, { every: '5s', missed });
@@ -68,7 +68,7 @@ for (const backend of backends) {
       const { pitstop, tester } = await start();
       await pitstop.store({ id: 'a' }, { every: '1s', missed: 'skip' });
       tester.skip('1 year');
-      expect(await tester.advance(0)).toHaveLength(60);
+      expect(offsets(await tester.advance(0), 'dueAt')).toEqual([365 * 24 * HOUR]);
     });
 
     it('make up once for what a long run held up, and never overlap', async () => {

@@ -20,7 +20,7 @@ export async function buildExample() {
   const config = join(folder, 'tsconfig.json');
   try {
     await copyFile(join(ROOT, 'package.json'), join(folder, 'package.json'));
-    await node('scripts/build.mjs', join(folder, 'dist'));
+    await node('scripts/build.mjs', join(folder, 'dist'), '--to-run');
     const compilerOptions = { outDir: 'app', noCheck: true };
     await writeFile(
       config,

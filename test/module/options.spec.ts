@@ -1,5 +1,5 @@
-import { Module } from '@nestjs/common';
 import { inspect } from 'node:util';
+import { Module } from '@nestjs/common';
 import { MemoryStorage, PitstopModule } from '../../src/index.js';
 import { boot, handler, next } from '../support/app.js';
 
@@ -8,8 +8,11 @@ it.each<[object, RegExp]>([
   [{ password: 's3cret' }, /Did you mean `pass`/],
   [{ zzzzzzzz: 1 }, /The nearest is `\w+`; the valid ones are type, /],
   [{ type: 'mongodb' }, /`type` must be one of "mongo", /],
-  [{ concurrency: '5' }, /`concurrency` must be a whole number of 1 or more; got "5"/],
-  [{ concurrency: 0, autoStart: 'no' }, /`concurrency` must .* `autoStart` must be true or false/],
+  [{ concurrency: '5 jobs' }, /`concurrency` must be a whole number of 1 or more; got "5 jobs"/],
+  [
+    { concurrency: 0, autoStart: 'later' },
+    /`concurrency` must .* `autoStart` must be true or false/,
+  ],
   [{ lockTime: 30 }, /`lockTime` must be at least 100 ms.*'30s'/],
   [{ loopTime: '500' }, /`loopTime`.*unit/],
   [{ timeout: null }, /`timeout`/],

@@ -7,7 +7,8 @@ import { join } from 'node:path';
 import { after, before, describe, it } from 'node:test';
 import { findMongod, HOW_TO_SUPPLY_MONGOD } from '../../scripts/mongod.mjs';
 import { startMongoServer } from '../support/mongo-server.mjs';
-import { createApp, npmInstall, pack, prebuiltSqlite, run, snapshot } from './workspace.mjs';
+import { describeStockApp } from './stock-app.mjs';
+import { createApp, npmInstall, pack, readme, run, serve, snapshot } from './workspace.mjs';
 
 const OPTIONAL_PEERS = ['pg', 'better-sqlite3', 'class-transformer', '@opentelemetry/api'];
 
@@ -81,10 +82,25 @@ describe('the package', { concurrency: 2 }, () => {
   describeApp('in a Nest 11, Mongoose 8, CommonJS app', 'nest11', 'Jest', ['nodenext', 'commonjs']);
   describeApp('in a Nest 12, Mongoose 9, ESM app', 'nest12', 'Vitest', ['nodenext']);
 
+  describeStockApp(work, () => ({ tarball, uri: mongo.uri + randomUUID() }));
+
+  it('packs in a fresh clone, and starts its example there, with no SQLite to compile', async (t) => {
+    const clone = join(work, 'project');
+    const env = { MONGODB_URI: mongo.uri + randomUUID(), PORT: '0' };
+    await run(clone, 'npm', ['run', 'prestart'], { env });
+    assert.equal(existsSync(join(clone, 'node_modules/better-sqlite3/build')), false);
+
+    const example = serve(clone, 'examples/dist/main.js', env);
+    t.after(example.stop);
+    const [, url] = await example.printed(/Reminders: (\S+)\/reminders/);
+    await example.printed(/Started on MongoDB.* Topics: "reminders"/);
+    assert.equal((await fetch(url)).status, 200);
+  });
+
   it('installs from a git URL', async () => {
     const app = join(work, 'from-git');
     await createApp('nest12', app);
-    await npmInstall(app, gitUrl, await prebuiltSqlite(join(work, 'prebuilt')));
+    await npmInstall(app, ...(await readme(12)).packages, gitUrl);
 
     const report = await runApp(app);
     assertDelivered(report);

@@ -1,7 +1,8 @@
 // Copies of the project and of the apps that use it, outside the checkout.
-import { execFile } from 'node:child_process';
+import { execFile, spawn } from 'node:child_process';
+import { once } from 'node:events';
 import { existsSync } from 'node:fs';
-import { cp, mkdir, readFile, symlink } from 'node:fs/promises';
+import { cp, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
 import { promisify } from 'node:util';
@@ -19,8 +20,8 @@ export async function run(cwd, command, args, { env, timeout = 600_000 } = {}) {
   }
 }
 
-export function npmInstall(app, source, env) {
-  return run(app, 'npm', ['install', '--prefer-offline', '--no-audit', source], { env });
+export function npmInstall(app, ...sources) {
+  return run(app, 'npm', ['install', '--prefer-offline', '--no-audit', ...sources]);
 }
 
 /** Commits the working tree, as it is now, to a repository of its own, and gives its git URL. */
@@ -37,9 +38,8 @@ export async function snapshot(folder) {
   return `git+${pathToFileURL(folder)}`;
 }
 
-/** Packs a snapshot, which builds it, and gives the tarball's path. */
+/** Packs a snapshot as the fresh clone that it is, and gives the tarball's path. */
 export async function pack(folder) {
-  await symlink(join(ROOT, 'node_modules'), join(folder, 'node_modules'), 'junction');
   const printed = await run(folder, 'npm', ['pack', '--silent']);
   return join(folder, printed.trim().split('\n').at(-1));
 }
@@ -49,16 +49,37 @@ export async function createApp(name, folder) {
   await cp(join(ROOT, 'test/package/app'), join(folder, 'src'), { recursive: true });
 }
 
-/**
- * To install a git URL, npm installs the clone's dev dependencies, and better-sqlite3 may compile
- * for minutes. These settings offer it the checkout's binary as a prebuilt one.
- */
-export async function prebuiltSqlite(folder) {
-  const sqlite = join(ROOT, 'node_modules/better-sqlite3');
-  const { version } = JSON.parse(await readFile(join(sqlite, 'package.json'), 'utf8'));
-  const target = `node-v${process.versions.modules}-${process.platform}-${process.arch}`;
-  const tarball = join(folder, `better-sqlite3-v${version}-${target}.tar.gz`);
-  await mkdir(folder);
-  await run(sqlite, 'tar', ['-czf', tarball, 'build/Release/better_sqlite3.node']);
-  return { npm_config_better_sqlite3_local_prebuilds: folder };
+/** The README's first sample, and what it says to install on a version of Nest. */
+export async function readme(nest) {
+  const text = await readFile(join(ROOT, 'README.md'), 'utf8');
+  return {
+    sample: /```ts\n([^]*?)```/.exec(text)[1],
+    packages: new RegExp(`On Nest ${nest}:\\s+\`\`\`sh\\s+npm install (.*)`)
+      .exec(text)[1]
+      .split(' '),
+  };
+}
+
+/** Starts a server. `printed` resolves with the first match of a pattern in its output. */
+export function serve(cwd, script, env) {
+  const child = spawn(process.execPath, [script], {
+    cwd,
+    env: { ...process.env, NO_COLOR: '1', ...env },
+  });
+  const closed = once(child, 'close');
+  let output = '';
+  for (const stream of [child.stdout, child.stderr]) {
+    stream.on('data', (text) => child.emit('printed', (output += text)));
+  }
+  return {
+    async printed(pattern) {
+      const ended = closed.then(() => 'ended');
+      while (!pattern.test(output)) {
+        if ((await Promise.race([once(child, 'printed'), ended])) !== 'ended') continue;
+        throw new Error(`It ended without printing ${pattern}:\n${output}`);
+      }
+      return pattern.exec(output);
+    },
+    stop: () => (child.kill(), closed),
+  };
 }

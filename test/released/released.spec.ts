@@ -70,6 +70,29 @@ for (const { name, describe, create } of stores) {
       expect([seen.length, new Set(seen).size]).toEqual([2_000, 2_000]);
     });
 
+    it('the released version reads new spellings, and leaves alone what it could not', async () => {
+      const quiet = (cron) => [handler('report', () => {}, { cron }), handler('default', () => {})];
+      const fresh = await boot({
+        options: { ...store.options, autoStart: false },
+        providers: quiet('0 0 L-1 * *'),
+      });
+      await fresh.pitstop.store({ id: 'wraps' }, { cron: '0 22-2 * * friday-monday' });
+      await fresh.pitstop.store({ id: 'newer' }, { cron: '0 0 L-1 * *' });
+      for (const id of ['newer', 'wraps']) await fresh.pitstop.runNow(id);
+
+      const old = await boot({
+        library: released,
+        options: { ...store.options, autoStart: false },
+        providers: quiet('@yearly'),
+      });
+      await Promise.all([each(old.events, 'acked', ['wraps']), old.pitstop.start()]);
+      const [seen, meant] = [old, fresh].map(async ({ pitstop }) =>
+        pitstop.upcoming(await pitstop.get('wraps'), 30),
+      );
+      expect(await seen).toEqual(await meant);
+      expect(await fresh.pitstop.get('newer')).toMatchObject({ state: 'scheduled', attempts: 0 });
+    });
+
     it.each([
       ['old', 0],
       ['new', 1],

@@ -1,7 +1,10 @@
 import { Inject, Injectable, Module } from '@nestjs/common';
+import { getConnectionToken, MongooseModule } from '@nestjs/mongoose';
 import { Test } from '@nestjs/testing';
 import { OnDeferredMessage, PitstopModule, PitstopService } from '../../src/index.js';
 import { PitstopTester } from '../../src/testing/index.js';
+import { bootFake, handler, outcomes } from '../support/app.js';
+import { describeMongo, mongoUri, startMongo } from '../support/mongo.js';
 
 @Injectable()
 class Trials {
@@ -65,4 +68,38 @@ it('runs a year of a daily schedule', async () => {
 
 it('says so when the app has not booted', async () => {
   await expect(tester.advance('1h')).rejects.toThrow(/init\(\)/);
+});
+
+describeMongo('an app that imports MongooseModule', () => {
+  const start = (uri) =>
+    bootFake({ imports: [MongooseModule.forRoot(uri)], providers: [handler('default', () => {})] });
+
+  it('boots with no server, and a query of its own fails at once', async () => {
+    const server = await startMongo();
+    await server.dispose();
+    const { app, pitstop, tester, logs } = await start(`${server.uri}app`);
+    await pitstop.store({}, { in: '14 days' });
+    expect(outcomes(await tester.advance('14 days'))).toEqual(['acked']);
+    const users = app.get(getConnectionToken()).collection('users');
+    await expect(async () => users.findOne()).rejects.toThrow(/connect/);
+    expect(logs).toEqual([expect.stringContaining('No MongoDB server answers')]);
+  });
+
+  it('keeps its connection to a server that is there', async () => {
+    const { app } = await start(mongoUri());
+    expect(await app.get(getConnectionToken()).collection('users').findOne()).toBeNull();
+  });
+});
+
+it('tells of messages that are left on a topic with no handler, and names the nearest', async () => {
+  const providers = ['trial', 'invoice'].map((topic) => handler(topic, () => {}));
+  const { pitstop, close, logs } = await bootFake({ providers });
+  for (const topic of ['trails', 'trial', 'removed'])
+    await pitstop.store({ id: topic }, { topic, in: '1h' });
+  await pitstop.remove('removed');
+  await close();
+  expect(logs).toEqual([
+    'error: The test ended with 1 message on topic "trails", which has no handler. ' +
+      'The nearest topic that has one is "trial".',
+  ]);
 });

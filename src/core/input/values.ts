@@ -31,3 +31,12 @@ export function parseLength(value: unknown, name: string, min: number): number {
 export function optional<T>(value: unknown, parse: (value: unknown) => T): T | undefined {
   return value === undefined ? undefined : parse(value);
 }
+
+export function passes<T>(check: (value: T) => void, value: T): boolean {
+  try {
+    check(value);
+    return true;
+  } catch {
+    return false;
+  }
+}

@@ -16,14 +16,17 @@ export interface PreparedPayload {
   size: number;
 }
 
-/** A deep copy of a message in the form that is stored, with its id. The message is not changed. */
-export function toPayload(message: unknown, maxSize: number): PreparedPayload {
+/**
+ * A deep copy of a message in the form that is stored. The copy gets the message's id, unless the
+ * `id` option names it. The message is not changed.
+ */
+export function toPayload(message: unknown, maxSize: number, named?: unknown): PreparedPayload {
   if (typeof message !== 'object' || message === null || Array.isArray(message)) {
     throw new PitstopValidationError(
       `\`message\` is ${show(message)}, but it must be an object. Wrap it, as in { value }.`,
     );
   }
-  const given = (message as { id?: unknown }).id;
+  const given = named === undefined ? (message as { id?: unknown }).id : named;
   const generated = given === undefined;
   const id = generated ? randomUUID() : parseId(given);
   if (id.startsWith(RESERVED_PREFIX)) {
@@ -33,7 +36,7 @@ export function toPayload(message: unknown, maxSize: number): PreparedPayload {
     );
   }
   const snapshot = new Snapshot(maxSize);
-  const payload = snapshot.take(message, given ?? id);
+  const payload = snapshot.take(message, named === undefined ? (given ?? id) : undefined);
   return { id, generated, payload, size: snapshot.size };
 }
 

@@ -27,7 +27,8 @@ export class Snapshot {
   /** `id` is given apart, as it may be generated or come from a getter. */
   take(message: object, id: unknown): Payload {
     this.enter(message);
-    return this.copyFields({ ...this.fieldsOf(message), id });
+    const fields = this.fieldsOf(message);
+    return this.copyFields(id === undefined ? fields : { ...fields, id });
   }
 
   private copy(value: unknown): unknown {

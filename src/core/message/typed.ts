@@ -1,6 +1,9 @@
-import { validateSync, type ValidationError } from 'class-validator';
+import type { ValidationError } from 'class-validator';
 import { PitstopError, PitstopValidationError } from '../errors.js';
+import { toFailure } from '../failure.js';
 import { loadPeer } from '../load-peer.js';
+import type { Warn } from '../warnings.js';
+import { checkLater, checkNow } from './constraints.js';
 import { show } from './show.js';
 import type { Topic } from './topic.js';
 import { bsonTypeOf, isPlainObject, showPath } from './values.js';
@@ -12,6 +15,14 @@ type Executor = new (
   direction: number,
   options: object,
 ) => { transform(source: unknown, value: unknown, type: unknown, ...rest: unknown[]): unknown };
+
+interface ExecutorModule {
+  TransformOperationExecutor: Executor;
+}
+
+interface Decorators {
+  Transform: (transform: () => unknown) => PropertyDecorator;
+}
 
 const PLAIN_TO_CLASS = 0;
 
@@ -26,14 +37,19 @@ let instantiate: Instantiate = (type, message) => {
 
 /** Lets `@Type` and `@Transform` apply from now on, if class-transformer is installed. */
 export async function loadTransformer(): Promise<void> {
+  const load = async (build: 'cjs' | 'esm5') => {
+    const module = await loadPeer<ExecutorModule>(`class-transformer/${build}`, 'A typed topic');
+    return withExecutor(module.TransformOperationExecutor);
+  };
   try {
-    const { TransformOperationExecutor } = await loadPeer<{ TransformOperationExecutor: Executor }>(
-      'class-transformer',
-      'A typed topic',
-      // @ts-expect-error The package keeps the types of this file in another folder.
-      () => import('class-transformer/cjs/TransformOperationExecutor.js'),
-    );
-    instantiate = withExecutor(TransformOperationExecutor);
+    const { Transform } = await loadPeer<Decorators>('class-transformer', 'A typed topic');
+    class Probe {}
+    Transform(() => true)(Probe.prototype, 'seen');
+    // Each build keeps its own decorators, and a bundler gives the app another one than Node does.
+    const made = await load('cjs');
+    instantiate = (made(Probe, { seen: false }) as { seen: boolean }).seen
+      ? made
+      : await load('esm5');
   } catch (error) {
     if (!(error instanceof PitstopError)) throw error;
   }
@@ -61,22 +77,73 @@ function copy(value: unknown): unknown {
   return Object.fromEntries(Object.entries(value).map(([key, field]) => [key, copy(field)]));
 }
 
-/** The message as an instance of its topic's class, if it meets the constraints of that class. */
+/** The message as an instance of its topic's class, if it meets the synchronous constraints. */
 export function toValidInstance<T extends object>(
   topic: Topic<T>,
   message: Record<string, unknown>,
 ): T {
+  const { instance } = check(topic, message);
+  restoreInherited(instance, message);
+  return instance as T;
+}
+
+/**
+ * Puts back the keys that are named as what every object inherits. They are left out until the
+ * check is over, as a `constructor` would change which constraints apply.
+ */
+function restoreInherited(made: unknown, stored: unknown): void {
+  if (made === stored || typeof made !== 'object' || made === null) return;
+  if (!isPlainObject(stored) && !Array.isArray(stored)) return;
+  for (const [key, value] of Object.entries(stored)) {
+    const found: unknown = Reflect.get(made, key);
+    if (Object.hasOwn(made, key)) restoreInherited(found, value);
+    else if (key === 'constructor' || (key in Object.prototype && found === Reflect.get({}, key))) {
+      Object.defineProperty(made, key, {
+        value,
+        enumerable: true,
+        writable: true,
+        configurable: true,
+      });
+    }
+  }
+}
+
+/** Throws as `toValidInstance` does. Gives the rest of the check, if the class has any. */
+export function checkForStore(
+  topic: Topic,
+  message: Record<string, unknown>,
+): ((warn: Warn) => Promise<void>) | undefined {
+  const { instance, incomplete } = check(topic, message);
+  if (!incomplete) return undefined;
+  return async (warn) => {
+    const errors = await checkLater(instance, (name, { targetName, property }, error) =>
+      warn(
+        `The constraint ${show(name)} on ${targetName}.${property} cannot run at \`store\`, and is ` +
+          `skipped: ${show(toFailure(error, 0).message)}. If it needs Nest's providers, call ` +
+          "class-validator's useContainer at boot.",
+      ),
+    );
+    if (errors.length > 0) throw invalid(topic, listFailures(errors, []));
+  };
+}
+
+function check(topic: Topic, message: Record<string, unknown>) {
   let failures: string[];
   try {
     const instance = instantiate(topic.type, message);
-    failures = listFailures(validateSync(instance, { forbidUnknownValues: false }), []);
-    if (failures.length === 0) return instance as T;
+    const { errors, incomplete } = checkNow(instance);
+    if (errors.length === 0) return { instance, incomplete };
+    failures = listFailures(errors, []);
   } catch (error) {
     const reason = (error as { message?: unknown } | null)?.message ?? error;
     failures = [`its constructor, a transform or a constraint threw ${show(reason)}`];
   }
+  throw invalid(topic, failures);
+}
+
+function invalid(topic: Topic, failures: string[]): Error {
   const more = failures.length - MAX_FAILURES;
-  throw new PitstopValidationError(
+  return new PitstopValidationError(
     `The message is not a valid ${topic.type.name} for topic ${show(topic.name)}: ` +
       `${failures.slice(0, MAX_FAILURES).join('; ')}${more > 0 ? `; and ${more} more` : ''}.`,
   );

@@ -26,6 +26,12 @@ export function checkSchedule(value: unknown): asserts value is Schedule {
   if (end !== null && !isTime(end)) throw damaged('.end', end, NOT_A_TIME);
   if (limit !== null && !isWhole(limit, 1)) throw damaged('.limit', limit, 'is not a count');
   if (!isMissedPolicy(missed)) throw damaged('.missed', missed, "is not 'once', 'all' or 'skip'");
+
+  const { moved, served = [], editedAt = 0 } = value as Schedule;
+  const marks = [editedAt, served, moved === undefined ? [] : [moved?.from, moved?.to]].flat();
+  if (!Array.isArray(served) || !marks.every(isTime)) {
+    throw damaged('', { moved, served, editedAt }, `has a time that ${NOT_A_TIME}`);
+  }
 }
 
 type Unchecked<T> = Record<keyof T, unknown>;

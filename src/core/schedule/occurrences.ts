@@ -4,6 +4,27 @@ import { NEVER, type Schedule } from './schedule.js';
 
 /** The first occurrence that is strictly later than `time`, if any. `limit` is not counted here. */
 export function occurrenceAfter(schedule: Schedule, time: number): number | null {
+  const { moved, served } = schedule;
+  if (moved && time < moved.to) return moved.to;
+  let next = ownTimeAfter(schedule, Math.max(time, moved?.from ?? time));
+  while (next !== null && served?.includes(next)) next = ownTimeAfter(schedule, next);
+  return next;
+}
+
+/** The last occurrence after `from` and up to `to`, if any. */
+export function lastOccurrence(schedule: Schedule, from: number, to: number): number | null {
+  let last: number | null = null;
+  // By halves, as there may be one in each millisecond. Mostly there is none, or one.
+  for (let probe = from, step = 0; probe < to; probe = ++step < 2 ? from : (from + to) / 2) {
+    const next = occurrenceAfter(schedule, Math.floor(probe));
+    if (next !== null && next <= to) from = last = next;
+    else to = Math.floor(probe);
+  }
+  return last;
+}
+
+/** As `occurrenceAfter`, by the schedule's own rule alone, whatever has been moved. */
+export function ownTimeAfter(schedule: Schedule, time: number): number | null {
   const end = Math.min(schedule.end ?? NEVER, NEVER);
   if (time >= end) return null;
   const next = unboundedAfter(schedule, Math.floor(time));

@@ -26,6 +26,17 @@ export interface Schedule {
   end: number | null;
   limit: number | null;
   missed: MissedPolicy;
+  // The rest is left by `reschedule`, `runNow` and edits. The first release ignores it.
+  /** Nothing comes before `to`, which stands for every occurrence up to `from`. */
+  moved?: Move;
+  /** Occurrences that were delivered ahead of their time, before an edit. */
+  served?: number[];
+  editedAt?: number;
+}
+
+export interface Move {
+  from: number;
+  to: number;
 }
 
 /** An occurrence that is later than this counts as missed. */

@@ -26,6 +26,18 @@ export function sizeOfClaim(quotas: readonly Quota[]): number {
   return quotas.reduce((sum, { slots, ahead }) => sum + slots + ahead, 0);
 }
 
+type Share = [TopicQueue, Quota];
+
+function isTaken([, { slots, ahead }]: Share): boolean {
+  return slots + ahead > 0;
+}
+
+/** A claim gives all its leases one end. The topic that has waited longest says which. */
+function ofOneLockTime(shares: Share[]): Share[] {
+  const [first] = shares.map(([queue]) => queue).sort((a, b) => a.lastTurn - b.lastTurn);
+  return shares.filter(([{ route }]) => route?.lockTime === first?.route?.lockTime);
+}
+
 /** Decides how much of each due topic the next claim takes. */
 export class ClaimPlanner {
   private readonly ahead: ClaimAhead;
@@ -69,15 +81,16 @@ export class ClaimPlanner {
     }
 
     this.turn++;
-    const taken = [...quotas].filter(([queue, quota]) => {
+    const taken = ofOneLockTime([...quotas].filter(isTaken));
+    for (const [, quota] of taken) {
       most -= quota.slots = Math.min(quota.slots, most);
       most -= quota.ahead = Math.min(quota.ahead, most);
-      if (quota.slots + quota.ahead > 0) queue.lastTurn = this.turn;
-      return quota.slots + quota.ahead > 0;
-    });
+    }
+    const fitted = taken.filter(isTaken);
+    for (const [queue] of fitted) queue.lastTurn = this.turn;
     // A backend may cut a claim short by its bytes, which must not be at the cost of small messages.
-    taken.sort(([a], [b]) => a.size - b.size);
-    return { ...WAIT, quotas: taken.map(([, quota]) => quota) };
+    fitted.sort(([a], [b]) => a.size - b.size);
+    return { ...WAIT, quotas: fitted.map(([, quota]) => quota) };
   }
 
   claimed(quotas: Quota[], deliveries: Delivery[], took: number): void {

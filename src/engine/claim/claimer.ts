@@ -10,7 +10,7 @@ import type { Runner } from '../run/runner.js';
 import type { Settler } from '../settle/settler.js';
 import type { Shared } from '../shared.js';
 import { MAX_AHEAD } from './claim-ahead.js';
-import { ClaimPlanner, sizeOfClaim, suggestsMore, type Plan } from './claim-planner.js';
+import { ClaimPlanner, type Plan, sizeOfClaim, suggestsMore } from './claim-planner.js';
 import { PassedOver } from './passed-over.js';
 import { screen } from './screening.js';
 
@@ -55,7 +55,8 @@ export class Claimer {
     return this.planner.plan(admitted, clock.elapsed(), this.size.current);
   }
 
-  async claim(quotas: Quota[], now: number): Promise<Finding[]> {
+  /** Takes what is due by `dueBy`, which is `now` or earlier. */
+  async claim(quotas: Quota[], now: number, dueBy: number): Promise<Finding[]> {
     const { clock } = this.shared;
     const found = new Map<string, number>();
     const count = (topic: string) => found.set(topic, (found.get(topic) ?? 0) + 1);
@@ -63,8 +64,8 @@ export class Claimer {
     const records = await this.lease({
       quotas,
       token: unique(),
-      now,
-      leaseEnd: this.runner.leases.leaseEnd(now),
+      now: dueBy,
+      leaseEnd: this.runner.leases.leaseEnd(now, this.lockTimeOf(quotas[0]!.topic)),
       except: this.exceptions(now),
       // It counts as found, so that the next claim follows at once and looks past it.
       passOver: (record, refusal) =>
@@ -115,7 +116,12 @@ export class Claimer {
 
   private toDeliveries(records: MessageRecord[]): Delivery[] {
     const now = this.shared.clock.now();
-    return records.map((record) => new Delivery(record, now));
+    return records.map((record) => new Delivery(record, now, this.lockTimeOf(record.topic)));
+  }
+
+  private lockTimeOf(topic: string): number {
+    const { routes, settings } = this.shared;
+    return (routes.get(topic) ?? settings).lockTime;
   }
 
   private exceptions(now: number): RecordVersion[] {

@@ -1,7 +1,8 @@
 import { checkRetry, narrowRetry, type RetryPolicy } from '../../core/retry.js';
 import { checkSchedule } from '../../core/schedule/check.js';
+import { occurrenceAfter } from '../../core/schedule/occurrences.js';
 import { GRACE, isTime } from '../../core/schedule/schedule.js';
-import { unreadable, type MessageRecord } from '../../storage/record.js';
+import { type MessageRecord, unreadable } from '../../storage/record.js';
 import { GIVE_BACK, type Outcome } from '../outcome.js';
 import type { Routes } from '../route.js';
 
@@ -23,7 +24,8 @@ export function claimLimit(record: MessageRecord, routeRetry: RetryPolicy): numb
 }
 
 function isSkipped({ schedule, dueAt, firstTriedAt }: MessageRecord, now: number): boolean {
-  return schedule?.missed === 'skip' && firstTriedAt === null && now - dueAt > GRACE;
+  if (schedule?.missed !== 'skip' || firstTriedAt !== null) return false;
+  return now - dueAt > GRACE || (occurrenceAfter(schedule, dueAt) ?? Infinity) <= now;
 }
 
 function exhausted({ attempts, lastError }: MessageRecord): Error {

@@ -1,7 +1,7 @@
 import type { Timer } from '../../core/clock.js';
 import { PitstopError } from '../../core/errors.js';
 import { NEVER } from '../../core/schedule/schedule.js';
-import { NO_LEASE, type Cargo, type Item } from '../../requests/cargo.js';
+import { type Cargo, type Item, NO_LEASE } from '../../requests/cargo.js';
 import { Lane } from '../../requests/lane.js';
 import type { Delivery } from '../delivery.js';
 import type { Shared } from '../shared.js';
@@ -24,23 +24,31 @@ export class Leases {
   private readonly latest = new Map<string, Delivery>();
   /** Those that need a renewal, and whether one is on its way. */
   private readonly renewing = new Map<Delivery, boolean>();
-  private readonly lane: Lane<Renewal, boolean>;
+  /** One for each `lockTime`, as a renewal gives all its leases the same end. */
+  private readonly lanes = new Map<number, Lane<Renewal, boolean>>();
+  private tick = MAX_TICK;
   /** How long the latest claim or renewal took. */
   private lag = 0;
   private timer?: Timer;
   private checking = false;
   private checkedAt = -Infinity;
 
-  constructor(private readonly shared: Shared) {
-    this.lane = new Lane(shared.requests, this.cargo());
-  }
+  constructor(private readonly shared: Shared) {}
 
   get busy(): boolean {
-    return this.checking || this.lane.busy;
+    return this.checking || [...this.lanes.values()].some(({ busy }) => busy);
   }
 
-  leaseEnd(now: number): number {
-    return Math.min(NEVER - 1, now + this.length);
+  all(): Delivery[] {
+    return [...this.held];
+  }
+
+  holds(delivery: Delivery): boolean {
+    return this.held.has(delivery);
+  }
+
+  leaseEnd(now: number, lockTime: number): number {
+    return Math.min(NEVER - 1, now + this.lengthOf(lockTime));
   }
 
   noteLag(took: number): void {
@@ -48,8 +56,8 @@ export class Leases {
   }
 
   /** Whether a new lease has time left for a renewal. One from a slow claim may not. */
-  isSound({ leaseEnd, claimedAt }: Delivery): boolean {
-    return leaseEnd - claimedAt > this.length / 3 || leaseEnd === NEVER - 1;
+  isSound({ leaseEnd, claimedAt, lockTime }: Delivery): boolean {
+    return leaseEnd - claimedAt > this.lengthOf(lockTime) / 3 || leaseEnd === NEVER - 1;
   }
 
   find(id: string): Delivery | undefined {
@@ -59,6 +67,10 @@ export class Leases {
   hold(delivery: Delivery): void {
     this.held.add(delivery);
     this.latest.set(delivery.id, delivery);
+    if (delivery.lockTime / 6 < this.tick) {
+      this.tick = delivery.lockTime / 6;
+      this.disarm();
+    }
     this.arm();
   }
 
@@ -67,9 +79,7 @@ export class Leases {
     this.renewing.delete(delivery);
     if (this.latest.get(delivery.id) === delivery) this.latest.delete(delivery.id);
     for (const feature of this.shared.features) feature.released?.(delivery);
-    if (this.held.size > 0) return;
-    this.timer?.cancel();
-    this.timer = undefined;
+    if (this.held.size === 0) this.disarm();
   }
 
   /** Once its handler has ended, only the settlement can say whether a lease was still held. */
@@ -87,13 +97,18 @@ export class Leases {
   }
 
   /** `lockTime`, unless the database is so slow that such a lease would end before it is used. */
-  private get length(): number {
-    return Math.max(this.shared.settings.lockTime, Math.ceil(WRITES_PER_LEASE * this.lag));
+  private lengthOf(lockTime: number): number {
+    return Math.max(lockTime, Math.ceil(WRITES_PER_LEASE * this.lag));
+  }
+
+  private disarm(): void {
+    this.timer?.cancel();
+    this.timer = undefined;
   }
 
   private arm(): void {
-    const { clock, settings } = this.shared;
-    this.timer ??= clock.after(Math.min(MAX_TICK, settings.lockTime / 6), () => {
+    const { clock } = this.shared;
+    this.timer ??= clock.after(this.tick, () => {
       this.timer = undefined;
       this.renew(clock.now());
       void this.check(clock.elapsed());
@@ -102,20 +117,26 @@ export class Leases {
   }
 
   private renew(now: number): void {
-    const renewAt = now + (this.length * 2) / 3;
     for (const delivery of this.held) {
+      const renewAt = now + (this.lengthOf(delivery.lockTime) * 2) / 3;
       if (delivery.pinned || delivery.leaseEnd > renewAt) continue;
       const onItsWay = this.renewing.get(delivery);
       // Never before one try: a lease that ran out while the process slept may still be its own.
       if (onItsWay !== undefined && delivery.leaseEnd <= now) this.lose(delivery, 'lost');
       else if (!onItsWay) {
         this.renewing.set(delivery, true);
-        this.lane.add({ delivery, leaseEnd: 0, weight: 1, tries: 0 });
+        this.laneFor(delivery).add({ delivery, leaseEnd: 0, weight: 1, tries: 0 });
       }
     }
   }
 
-  private cargo(): Cargo<Renewal, boolean> {
+  private laneFor({ lockTime }: Delivery): Lane<Renewal, boolean> {
+    const lane = this.lanes.get(lockTime) ?? new Lane(this.shared.requests, this.cargo(lockTime));
+    this.lanes.set(lockTime, lane);
+    return lane;
+  }
+
+  private cargo(lockTime: number): Cargo<Renewal, boolean> {
     const { clock, requests } = this.shared;
     const later = (delivery: Delivery) => {
       if (this.renewing.has(delivery)) this.renewing.set(delivery, false);
@@ -126,7 +147,7 @@ export class Leases {
       probe: (storage, deadline) => storage.renew([NO_LEASE], clock.now(), deadline),
       keeps: ({ delivery }) => (this.held.has(delivery) && !delivery.pinned) || later(delivery),
       send: async (storage, batch, deadline) => {
-        const [began, leaseEnd] = [clock.elapsed(), this.leaseEnd(clock.now())];
+        const [began, leaseEnd] = [clock.elapsed(), this.leaseEnd(clock.now(), lockTime)];
         for (const renewal of batch) renewal.leaseEnd = leaseEnd;
         const leases = batch.map(({ delivery }) => delivery);
         const held = await storage.renew(leases, leaseEnd, deadline);

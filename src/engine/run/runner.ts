@@ -134,7 +134,7 @@ export class Runner {
     const { clock, routes } = this.shared;
     const route = routes.get(queue.topic);
     const stale = this.hasWaitedOut(delivery) || clock.now() >= delivery.leaseEnd;
-    if (!route || stale || delivery.lost || delivery.replaced) {
+    if (!route || stale || delivery.lost || delivery.successor) {
       return this.leave(delivery, GIVE_BACK, queue);
     }
 

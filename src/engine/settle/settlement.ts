@@ -1,18 +1,18 @@
-import { toFailure, type Failure } from '../../core/failure.js';
+import { type Failure, toFailure } from '../../core/failure.js';
+import { passes } from '../../core/input/values.js';
 import { RESERVED_PREFIX } from '../../core/message/id.js';
-import { occurrenceAfter } from '../../core/schedule/occurrences.js';
-import { GRACE, isTime, NEVER } from '../../core/schedule/schedule.js';
+import { checkSchedule } from '../../core/schedule/check.js';
+import { lastOccurrence, occurrenceAfter } from '../../core/schedule/occurrences.js';
+import { GRACE, isTime, NEVER, type Schedule } from '../../core/schedule/schedule.js';
 import type { MessageRecord, Progress } from '../../storage/record.js';
 import type { Settlement } from '../../storage/storage.js';
 import type { Delivery } from '../delivery.js';
 import type { Outcome } from '../outcome.js';
 
-/** An occurrence right on the edge of the grace would be over it by the time it is claimed. */
-const SKIP_MARGIN = 250;
-
 /** What an outcome does to the stored record. All retry and recurrence policy ends up here. */
 export function toSettlement(delivery: Delivery, outcome: Outcome, now: number): Settlement {
   const { id, token, version, record } = delivery;
+  if (record.schedule && outcome.kind === 'ack') return occurrenceAck(delivery);
   const progress = progressAfter(delivery, outcome, now);
   const settlement: Settlement = { id, token, version, progress };
   if (record.schedule && (outcome.kind === 'dead' || outcome.kind === 'exhausted')) {
@@ -21,9 +21,28 @@ export function toSettlement(delivery: Delivery, outcome: Outcome, now: number):
   return settlement;
 }
 
+/**
+ * An edit cannot know how a running occurrence will end, so the new version waits for it too. Its ack
+ * must then move that version on, in place of just ending the lease.
+ */
+function occurrenceAck(delivery: Delivery): Settlement {
+  const { id, token, record, successor } = delivery;
+  const inherits = successor?.dueAt === record.dueAt && passes(checkSchedule, successor.schedule);
+  const progress = inherits
+    ? waitFor(timeAfter(delivery, successor.schedule!), successor.remaining)
+    : nextOccurrence(delivery);
+  return {
+    id,
+    token,
+    version: (inherits ? successor : record).version,
+    progress,
+    sameVersion: true,
+  };
+}
+
 function progressAfter(delivery: Delivery, outcome: Outcome, now: number): Progress | null {
   const { record, claimedAt } = delivery;
-  if (outcome.kind === 'ack') return nextOccurrence(delivery);
+  if (outcome.kind === 'ack') return null;
 
   const current = progressOf(record);
   const unspent = record.attempts - 1;
@@ -45,10 +64,7 @@ function progressAfter(delivery: Delivery, outcome: Outcome, now: number): Progr
         attempts: unspent,
       };
     case 'skip':
-      return waitFor(
-        occurrenceAfter(record.schedule!, Math.max(record.dueAt, now - GRACE + SKIP_MARGIN)),
-        record.remaining,
-      );
+      return skipped(record, now);
     case 'dead':
     case 'exhausted':
       return record.schedule ? nextOccurrence(delivery) : deadProgress(record, outcome, now);
@@ -63,13 +79,27 @@ function progressAfter(delivery: Delivery, outcome: Outcome, now: number): Progr
   }
 }
 
-function nextOccurrence({ record, claimedAt }: Delivery): Progress | null {
-  const { schedule, dueAt, attempts, remaining } = record;
+function nextOccurrence(delivery: Delivery): Progress | null {
+  const { schedule, remaining } = delivery.record;
   if (!schedule || remaining === 1) return null;
+  return waitFor(timeAfter(delivery, schedule), remaining === null ? null : remaining - 1);
+}
+
+function timeAfter({ record, claimedAt }: Delivery, schedule: Schedule): number | null {
+  const { dueAt, attempts, firstTriedAt } = record;
   // A late run stands for all that was missed before it began, but not for what it then held up.
-  const began = record.firstTriedAt ?? (attempts === 1 ? claimedAt : dueAt);
-  const after = schedule.missed === 'once' ? Math.max(dueAt, began) : dueAt;
-  return waitFor(occurrenceAfter(schedule, after), remaining === null ? null : remaining - 1);
+  const began = firstTriedAt ?? (attempts === 1 ? claimedAt : dueAt);
+  return occurrenceAfter(schedule, schedule.missed === 'once' ? Math.max(dueAt, began) : dueAt);
+}
+
+/** Goes on to the latest occurrence that is past, if that is within its grace. */
+function skipped({ schedule, dueAt, remaining }: MessageRecord, now: number): Progress | null {
+  const latest = lastOccurrence(schedule!, Math.max(dueAt, now - GRACE - 1), now);
+  const coming = occurrenceAfter(schedule!, now);
+  const progress = waitFor(latest ?? coming, remaining);
+  // It counts as tried, or in a quick schedule each would be overtaken by the next before its claim.
+  if (latest !== null && coming !== null && coming - latest <= GRACE) progress!.firstTriedAt = now;
+  return progress;
 }
 
 /** `null`, which deletes the schedule, when it has no occurrence left. */

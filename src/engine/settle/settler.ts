@@ -1,8 +1,9 @@
+import type { Deadline } from '../../core/deadline.js';
 import { show } from '../../core/message/show.js';
 import { weightOf } from '../../requests/batch-size.js';
-import { NO_LEASE, type Cargo, type Item, type Setback } from '../../requests/cargo.js';
+import { type Cargo, type Item, NO_LEASE, type Setback } from '../../requests/cargo.js';
 import { Lane } from '../../requests/lane.js';
-import type { RecordVersion } from '../../storage/storage.js';
+import type { PitstopStorage, RecordVersion, Settlement } from '../../storage/storage.js';
 import { cleanContext } from '../clean-context.js';
 import type { Delivery } from '../delivery.js';
 import type { Ending } from '../feature.js';
@@ -20,6 +21,9 @@ const LINGER = 20;
 const WRITE = 'write the outcome of a message';
 
 interface Unwritten extends Ending, Item {
+  settlement: Settlement;
+  /** Its schedule may have been edited while it ran, so the record is to be read again. */
+  stale: boolean;
   /** How often it has failed alone, and when that began. */
   setbacks: number;
   troubledAt: number;
@@ -89,6 +93,7 @@ export class Settler {
       settlement,
       onEnd,
       weight,
+      stale: false,
       tries: 0,
       setbacks: 0,
       troubledAt: 0,
@@ -119,6 +124,7 @@ export class Settler {
       linger: () => (this.expectsMore ? LINGER : 0),
       keeps: (ending) => this.unwritten.has(ending) || this.parked.has(ending),
       send: async (storage, batch, deadline) => {
+        for (const ending of batch) if (ending.stale) await this.reread(storage, ending, deadline);
         for (const feature of this.shared.features) {
           if (feature.beforeSettle) await feature.beforeSettle(batch, deadline);
         }
@@ -127,11 +133,32 @@ export class Settler {
           deadline,
         );
       },
-      // A try that failed may have been applied, so a miss proves no loss, unless tries kept failing.
-      done: (ending, held) =>
-        this.finish(ending, held || (ending.tries > 1 && ending.setbacks < 2)),
+      done: (ending, held) => this.answered(ending, held),
       failed: (ending, setback) => setback.kind === 'outage' || this.park(ending, setback),
     };
+  }
+
+  private answered(ending: Unwritten, held: boolean): void {
+    if (held || !ending.settlement.sameVersion) {
+      // A try that failed may have been applied, so a miss proves no loss, unless tries kept failing.
+      return this.finish(ending, held || (ending.tries > 1 && ending.setbacks < 2));
+    }
+    ending.stale = true;
+    ending.tries--;
+    this.lane.add(ending);
+  }
+
+  private async reread(storage: PitstopStorage, ending: Unwritten, deadline: Deadline) {
+    const { delivery, outcome, settlement } = ending;
+    const stored = await storage.get(delivery.id, deadline);
+    ending.stale = false;
+    if (stored?.token !== delivery.token || stored.version === settlement.version) {
+      ending.settlement = { ...settlement, sameVersion: false };
+      return;
+    }
+    delivery.successor = stored;
+    ending.settlement = toSettlement(delivery, outcome, this.shared.clock.now());
+    ending.settlement.sameVersion &&= ending.settlement.version === stored.version;
   }
 
   /** Gives whether to keep trying. */
@@ -193,7 +220,7 @@ export class Settler {
     const { delivery, settlement } = ending;
     const { topic } = delivery.record;
     ending.onEnd(delivery);
-    if (delivery.replaced || !held || ending.tries > 1) bell.emit('moved', topic);
+    if (delivery.successor || !held || ending.tries > 1) bell.emit('moved', topic);
     else if (settlement.progress)
       bell.emit('due', { topic, visibleAt: settlement.progress.visibleAt });
     if (held !== undefined) this.inCleanContext(() => announce(events, ending, held));

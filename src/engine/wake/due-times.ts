@@ -45,6 +45,11 @@ export class DueTimes {
     return next;
   }
 
+  /** Whether claims keep coming back empty from a topic that looks due. */
+  isOutOfReach(topic: string): boolean {
+    return (this.futile.get(topic) ?? 0) >= FUTILE_CLAIMS;
+  }
+
   get hasDoubts(): boolean {
     return this.doubtful.size > 0;
   }

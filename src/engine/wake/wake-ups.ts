@@ -12,6 +12,8 @@ const REST = 1_000;
 export class WakeUps {
   /** Whether the storage is known to push them. */
   working = false;
+  /** By `performance.now`: when they began to come with no break. */
+  since = Infinity;
   private controller?: AbortController;
   private timer?: Timer;
   private failures = 0;
@@ -35,10 +37,13 @@ export class WakeUps {
     const wake = (wakeUp: WakeUp) => {
       if (signal.aborted) return;
       this.working = true;
+      if (this.since === Infinity) this.since = performance.now();
       bell.emit('due', wakeUp);
     };
     const ended = () => {
-      if (!signal.aborted) this.working = false;
+      if (signal.aborted) return;
+      this.working = false;
+      this.since = Infinity;
     };
     requests.storage.watch(wake, signal, requests.timeout).then(ended, (error) => {
       if (signal.aborted) return;
@@ -55,6 +60,7 @@ export class WakeUps {
     this.controller?.abort();
     this.controller = undefined;
     this.streak = 0;
+    this.since = Infinity;
   }
 
   claimed(count: number): void {

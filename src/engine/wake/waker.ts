@@ -1,10 +1,11 @@
-import type { SchedulerRegistry } from '@nestjs/schedule';
 import { AsyncResource } from 'node:async_hooks';
 import { setImmediate } from 'node:timers';
+import type { SchedulerRegistry } from '@nestjs/schedule';
 import type { Timer } from '../../core/clock.js';
 import { backoff, STORAGE_RETRY } from '../../core/retry.js';
 import { NEVER } from '../../core/schedule/schedule.js';
 import { LOCK_WAIT } from '../../requests/lane.js';
+import type { Request } from '../../requests/requests.js';
 import type { Quota, WakeUp } from '../../storage/storage.js';
 import type { Claimer } from '../claim/claimer.js';
 import type { Shared } from '../shared.js';
@@ -24,11 +25,15 @@ const CLAIM = 'claim due messages';
 export class Waker {
   /** Whether a request is in flight. There is one at a time. */
   asking = false;
+  /** How many have ended. */
+  answers = 0;
   private readonly dueTimes = new DueTimes();
   private readonly wakeUps: WakeUps;
   private readonly loop: LeasingLoop;
 
   private started = false;
+  /** Nothing that falls due later is claimed. */
+  private horizon = Infinity;
   private nudged = false;
   private justSurveyed = false;
   private surveyEvery = BACKLOG_SURVEY.min;
@@ -56,7 +61,7 @@ export class Waker {
   }
 
   get state(): 'running' | 'stopped' | 'stalled' {
-    if (!this.started) return 'stopped';
+    if (!this.started || this.horizon < Infinity) return 'stopped';
     return this.shared.requests.vitals.stall() || !this.loop.running ? 'stalled' : 'running';
   }
 
@@ -64,12 +69,26 @@ export class Waker {
     return this.nudged || this.asking;
   }
 
-  start(): void {
-    if (this.started) return;
+  get listeningSince(): number {
+    return this.wakeUps.since;
+  }
+
+  /** With a `horizon` there is nothing to wait for, and so no loop and no wake-ups. */
+  start(horizon = Infinity): void {
+    if (this.started && this.horizon >= horizon) return;
     this.started = true;
-    this.wakeUps.open();
-    this.loop.start();
+    this.horizon = horizon;
+    if (horizon === Infinity) {
+      this.wakeUps.open();
+      this.loop.start();
+    }
     this.wake({});
+  }
+
+  /** Whether something that this process could claim is due by then. */
+  async isDueBy(time: number): Promise<boolean> {
+    const found = await this.lookUp(this.shared.routes.topics());
+    return [...found].some(([topic, at]) => at <= time && !this.dueTimes.isOutOfReach(topic));
   }
 
   stop(): void {
@@ -81,7 +100,7 @@ export class Waker {
   }
 
   private wake({ topic, visibleAt = 0 }: WakeUp): void {
-    if (!this.started || !(visibleAt < NEVER)) return;
+    if (!this.started || !(visibleAt < NEVER) || visibleAt > this.horizon) return;
     if (topic === undefined) this.dueTimes.surveyBy(visibleAt);
     else if (this.shared.routes.get(topic)) this.dueTimes.note(topic, visibleAt);
     else return;
@@ -120,7 +139,7 @@ export class Waker {
     if (mustSurvey || dueTimes.hasDoubts) return void this.ask(SURVEY, () => this.survey(now));
 
     this.needNothing();
-    if (due.length === 0) this.wakeUps.lull();
+    if (due.length === 0 && this.horizon === Infinity) this.wakeUps.lull();
     this.sleepUntil(Math.min(dueTimes.next(now), now + gatherFor));
   }
 
@@ -140,24 +159,33 @@ export class Waker {
       else requests.vitals.report(action, error);
     }
     this.asking = false;
+    this.answers++;
     // At once: the database can work on the next claim while the handlers of this one run.
     if (this.started) this.pass();
     bell.emit('room');
   }
 
   private async survey(now: number): Promise<void> {
-    const { clock, requests, routes } = this.shared;
+    const { clock, routes } = this.shared;
     this.justSurveyed = true;
     const doubtful = this.dueTimes.beginSurvey(now);
-    const topics = doubtful ?? routes.topics();
-    if (topics?.length === 0) return;
-    const found = await requests.send((storage, deadline) => storage.nextDue(topics, deadline), {
-      lockWait: LOCK_WAIT.usual,
-    });
+    const found = await this.lookUp(doubtful ?? routes.topics());
+    for (const [topic, visibleAt] of found) if (visibleAt > this.horizon) found.delete(topic);
     const end = clock.now();
     this.dueTimes.endSurvey(doubtful, found, end);
     const { timesItsCost, min, max } = BACKLOG_SURVEY;
     if (!doubtful) this.surveyEvery = Math.max(min, Math.min(max, (end - now) * timesItsCost));
+  }
+
+  private async lookUp(topics: readonly string[] | undefined): Promise<Map<string, number>> {
+    const { features, requests } = this.shared;
+    if (topics?.length === 0) return new Map();
+    const request: Request<Map<string, number>> = async (storage, deadline) => {
+      const found = await storage.nextDue(topics, deadline);
+      for (const feature of features) if (feature.surveyed) await feature.surveyed(found, deadline);
+      return found;
+    };
+    return requests.send(request, { lockWait: LOCK_WAIT.usual });
   }
 
   private async claim(quotas: Quota[], now: number): Promise<void> {
@@ -165,11 +193,12 @@ export class Waker {
     this.justSurveyed = false;
     for (const { topic } of quotas) dueTimes.beginClaim(topic);
     let total = 0;
-    for (const { topic, found, more } of await this.claimer.claim(quotas, now)) {
+    const findings = await this.claimer.claim(quotas, now, Math.min(now, this.horizon));
+    for (const { topic, found, more } of findings) {
       dueTimes.endClaim(topic, found, more, now);
       total += found;
     }
-    if (this.started) wakeUps.claimed(total);
+    if (this.started && this.horizon === Infinity) wakeUps.claimed(total);
     const hasOthers = this.shared.routes.topics()?.length !== 1;
     if (wakeUps.resting && hasOthers) dueTimes.surveyBy(now + this.surveyEvery);
   }

@@ -1,3 +1,4 @@
+import type * as Api from '@opentelemetry/api';
 import type { Clock } from '../../core/clock.js';
 import type { PitstopEvents } from '../../core/events.js';
 import { loadPeer } from '../../core/load-peer.js';
@@ -19,11 +20,7 @@ export async function startTelemetry(
   clock: Clock,
   stats: () => Promise<PitstopStats>,
 ): Promise<Telemetry> {
-  const api = await loadPeer(
-    '@opentelemetry/api',
-    '`telemetry: true`',
-    () => import('@opentelemetry/api'),
-  );
+  const api = await loadPeer<typeof Api>('@opentelemetry/api', '`telemetry: true`');
   return {
     feature: { around: traceDeliveries(api) },
     trace: () => currentTrace(api),

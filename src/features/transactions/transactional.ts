@@ -33,7 +33,7 @@ export class Transactional implements Feature {
     if (!transactions || transactions.obstacle) {
       const obstacle =
         transactions?.obstacle ??
-        'this backend has no transactional handlers: they need a MongoDB replica set';
+        'this backend has no transactional handlers: they need a MongoDB replica set or PostgreSQL';
       throw new PitstopError('PITSTOP_SETUP', `${handler} is transactional, but ${obstacle}.`);
     }
     this.transactions = transactions;
@@ -42,12 +42,13 @@ export class Transactional implements Feature {
   async around(run: Run, next: Next): Promise<unknown> {
     const { delivery, route } = run;
     if (!route.transactional) return next();
-    delivery.pinned = true;
+    delivery.pinned = !this.transactions.renewable;
     try {
-      const covered = await this.cover(delivery, route.timeout + COMMIT_TIME);
+      const covered = !delivery.pinned || (await this.cover(delivery, route.timeout + COMMIT_TIME));
       delivery.committed = covered && (await this.transact(run, next));
     } finally {
       delivery.pinned = false;
+      delivery.session = undefined;
     }
     // eslint-disable-next-line @typescript-eslint/only-throw-error
     if (!delivery.committed) throw NOT_TAKEN;
@@ -65,11 +66,15 @@ export class Transactional implements Feature {
     return this.transactions.run(delivery, async (session) => {
       if (isOver) await cut;
       delivery.ended = false;
+      delivery.session = session;
+      // What an earlier call stored has been rolled back.
+      delivery.successor = undefined;
       await Promise.race([next({ session: session as ClientSession }), cut]);
       if (delivery.lost) delivery.signal.throwIfAborted();
       // Its own commit must not be taken for a lost lease.
       delivery.ended = true;
-      return toSettlement(delivery, ACK, this.requests.clock.now());
+      // No other version can be there but the handler's own.
+      return { ...toSettlement(delivery, ACK, this.requests.clock.now()), sameVersion: false };
     });
   }
 

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { PitstopValidationError } from '../../core/errors.js';
 import { decodePayload, encodePayload } from '../../core/message/bson.js';
 import { NEVER } from '../../core/schedule/schedule.js';
-import { FORMAT, type MessageRecord, type Progress, stateOf } from '../record.js';
+import { FORMATS, type MessageRecord, stateOf } from '../record.js';
 import { planPut, withinBytes, withinQuota } from '../rules.js';
 import type {
   Claim,
@@ -10,6 +10,7 @@ import type {
   HistogramQuery,
   Lease,
   ListQuery,
+  MovedProgress,
   PitstopStorage,
   Position,
   Put,
@@ -36,6 +37,8 @@ export class MemoryStorage implements PitstopStorage {
   async open(): Promise<void> {}
 
   async close(): Promise<void> {}
+
+  async extend(): Promise<void> {}
 
   async now(): Promise<number> {
     return Date.now();
@@ -95,10 +98,11 @@ export class MemoryStorage implements PitstopStorage {
   }
 
   async settle(settlements: readonly Settlement[]): Promise<boolean[]> {
-    return settlements.map(({ progress, deadOccurrence, ...lease }) => {
+    return settlements.map(({ progress, deadOccurrence, sameVersion, ...lease }) => {
       const row = this.leased(lease);
       if (!row) return false;
       if (row.version !== lease.version) {
+        if (sameVersion) return false;
         this.write({ ...row, ...NO_LEASE, visibleAt: row.dueAt });
         return true;
       }
@@ -168,11 +172,11 @@ export class MemoryStorage implements PitstopStorage {
     return counts;
   }
 
-  async move(seen: MessageRecord, progress: Progress): Promise<boolean> {
+  async move(seen: MessageRecord, progress: MovedProgress): Promise<boolean> {
     const row = this.rows.get(seen.id);
-    if (row?.format !== FORMAT || row.version !== seen.version) return false;
+    if (!isKnown(row) || row.version !== seen.version) return false;
     if (row.token !== seen.token || row.visibleAt !== seen.visibleAt) return false;
-    this.write({ ...row, ...progress, ...NO_LEASE });
+    this.write({ ...row, ...progress, schedule: progress.schedule ?? row.schedule, ...NO_LEASE });
     return true;
   }
 
@@ -193,7 +197,7 @@ export class MemoryStorage implements PitstopStorage {
 
   private leased({ id, token }: Lease): Row | undefined {
     const row = this.rows.get(id);
-    return row?.format === FORMAT && row.token === token ? row : undefined;
+    return isKnown(row) && row.token === token ? row : undefined;
   }
 
   private matching({ topic, state, idPrefix = '' }: Filter, now: number): Row[] {
@@ -205,7 +209,7 @@ export class MemoryStorage implements PitstopStorage {
   private write(row: Row): Row {
     this.delete(row.id);
     this.rows.set(row.id, row);
-    if (row.format !== FORMAT) return row;
+    if (!FORMATS.includes(row.format)) return row;
     this.index.add(row);
     if (row.token === null) this.wake({ topic: row.topic, visibleAt: row.visibleAt });
     return row;
@@ -213,13 +217,17 @@ export class MemoryStorage implements PitstopStorage {
 
   private delete(id: string): boolean {
     const row = this.rows.get(id);
-    if (row?.format === FORMAT) this.index.delete(row);
+    if (isKnown(row)) this.index.delete(row);
     return this.rows.delete(id);
   }
 
   private wake(wakeUp: WakeUp): void {
     for (const wake of this.watchers) wake(wakeUp);
   }
+}
+
+function isKnown(row: Row | undefined): row is Row {
+  return row !== undefined && FORMATS.includes(row.format);
 }
 
 function toRow(record: MessageRecord): Row {

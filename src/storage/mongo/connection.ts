@@ -1,10 +1,12 @@
 import mongoose, { type Connection, type mongo } from 'mongoose';
-import type { Deadline } from '../../core/deadline.js';
+import { type Deadline, within } from '../../core/deadline.js';
 import { PitstopValidationError } from '../../core/errors.js';
 import { PAYLOAD_TYPES } from '../../core/message/bson.js';
 import { Turns } from '../../core/turns.js';
+import { codeOf, UNAUTHORIZED } from './errors.js';
+import { createIndexes, missingIndexes } from './indexes.js';
 import { Pace } from './locks.js';
-import { MessageSchema, type Collection, type MessageDocument } from './message.schema.js';
+import { type Collection, type MessageDocument, MessageSchema } from './message.schema.js';
 import { Messages } from './messages.js';
 
 export interface MongoStorageOptions {
@@ -29,16 +31,19 @@ const COLLECTION_OPTIONS: mongo.CollectionOptions = {
   ignoreUndefined: true,
   checkKeys: false,
   raw: false,
+  // BSON looks each key up in this. The driver's default inherits `constructor` and the like, and so
+  // would leave the objects in an array of that name as bytes.
+  fieldsAsRaw: Object.create(null) as mongo.Document,
 };
 
 /** A change stream keeps one connection busy, which a smaller pool cannot spare. */
 const MIN_POOL_TO_WATCH = 4;
-/** There is no collection yet, or no right to list its indexes. */
-const NO_LIST = [26, 13];
+/** As long as Mongoose keeps the app's own queries waiting for a connection that is closed. */
+const REOPEN_WAIT = 10_000;
+const CHECK_INDEXES_EVERY = 60_000;
 
 /** An open connection, with the collection and its indexes in place. */
 export class MongoConnection {
-  readonly collection: Collection;
   readonly pace = new Pace();
   /** Pitstop's share of the pool: all of its own, and half of the app's. */
   readonly turns: Turns;
@@ -47,13 +52,19 @@ export class MongoConnection {
   /** The latest write that needed a majority did not get one in time. */
   lacksMajority = false;
   private readonly poolSize: number;
+  /** The app may close its connection and open it again, which gives it another client. */
+  private bound: { db: mongo.Db | undefined; collection: Collection };
+  private closedClient?: mongo.MongoClient;
+  private reopened?: Promise<unknown>;
+  private readonly onClose = () => void (this.closedClient = this.client);
+  private prepared = { identity: '', at: 0 };
 
   private constructor(
     private readonly connection: Connection,
     private readonly borrowed: boolean,
-    name: string,
+    private readonly name: string,
   ) {
-    this.collection = collectionOf(connection, name);
+    this.bound = { db: connection.db, collection: collectionOf(connection, name) };
     this.poolSize = this.client.options.maxPoolSize || Infinity;
     const half = Math.floor((this.poolSize - 1) / 2);
     this.turns = new Turns(borrowed ? Math.max(1, half) : Infinity);
@@ -67,11 +78,20 @@ export class MongoConnection {
       const { borrow, collection = 'pitstop' } = options;
       const opened = new MongoConnection(connection, Boolean(borrow), collection);
       await opened.prepare(deadline);
+      if (borrow) connection.on('close', opened.onClose);
       return opened;
     } catch (error) {
       if (!options.borrow) await connection.destroy(true).catch(() => undefined);
       throw error;
     }
+  }
+
+  get collection(): Collection {
+    const { connection } = this;
+    if (connection.db && connection.db !== this.bound.db) {
+      this.bound = { db: connection.db, collection: collectionOf(connection, this.name) };
+    }
+    return this.bound.collection;
   }
 
   get client(): mongo.MongoClient {
@@ -80,6 +100,28 @@ export class MongoConnection {
 
   get canWatch(): boolean {
     return !this.standalone && this.poolSize >= MIN_POOL_TO_WATCH;
+  }
+
+  /** Gives something to wait for only while the app has its connection closed. */
+  whenOpen(deadline: Deadline | undefined): Promise<unknown> | undefined {
+    if (!this.closedClient) return undefined;
+    if (
+      this.client !== this.closedClient &&
+      this.connection.readyState === mongoose.STATES.connected
+    ) {
+      return (this.closedClient = undefined);
+    }
+    this.reopened ??= new Promise((resolve, reject) => {
+      const timer = setTimeout(() => {
+        this.connection.off('open', opened);
+        reject(new Error('The app has closed its Mongoose connection.'));
+      }, REOPEN_WAIT).unref();
+      const opened = () => resolve(clearTimeout(timer));
+      this.connection.once('open', opened);
+    }).finally(() => (this.reopened = undefined));
+    this.reopened.catch(() => undefined);
+    deadline?.explain('the app has closed its Mongoose connection.');
+    return within(deadline, () => this.reopened!);
   }
 
   async now(deadline?: Deadline): Promise<number> {
@@ -104,32 +146,48 @@ export class MongoConnection {
   }
 
   async close(): Promise<void> {
-    if (!this.borrowed) await this.connection.destroy();
+    if (this.borrowed) this.connection.off('close', this.onClose);
+    else await this.connection.destroy();
   }
 
-  /** A later boot writes nothing, and so does not wait for a majority. */
-  private async prepare(deadline?: Deadline): Promise<void> {
-    const existing = await this.client.withSession({ causalConsistency: true }, async (session) => {
-      const found = await new Messages(this, deadline, session)
-        .send((collection, options) => collection.listIndexes(options).toArray())
-        .catch((error: { code?: unknown }) => {
-          if (!NO_LIST.includes(Number(error.code))) throw error;
-          return [];
-        });
+  async repair(deadline?: Deadline): Promise<boolean> {
+    const { identity, at } = this.prepared;
+    const same = identity !== '' && identity === (await this.identify(deadline));
+    if (same && performance.now() - at < CHECK_INDEXES_EVERY) return false;
+    return (await this.prepare(deadline)) || this.prepared.identity !== identity;
+  }
+
+  /** Gives whether it made an index. A later boot writes nothing, and waits for no majority. */
+  private async prepare(deadline?: Deadline): Promise<boolean> {
+    const missing = await this.client.withSession({ causalConsistency: true }, async (session) => {
+      const found = await missingIndexes(new Messages(this, deadline, session));
       // Each answer of a replica set or a router has one, and none of a standalone server.
       this.standalone = session.operationTime === undefined;
-      return new Set(found.map((index: { name: string }) => index.name));
+      return found;
     });
+    if (missing.length > 0) await createIndexes(new Messages(this), missing);
+    deadline?.progressed();
+    this.prepared = { identity: await this.identify(deadline), at: performance.now() };
+    return missing.length > 0;
+  }
 
-    const missing = MessageSchema.indexes()
-      .map(([key, { name, sparse }]) => ({ key, name, sparse }) as mongo.IndexDescription)
-      .filter(({ name }) => !existing.has(name!));
-    if (missing.length === 0) return;
-    // A majority, as the default waits for every member and so hangs the boot while one is down.
-    await this.collection.createIndexes(
-      missing,
-      this.standalone ? {} : { commitQuorum: 'majority' },
-    );
+  /** Changes when the collection is made anew, even by another process. Empty if it cannot be had. */
+  private async identify(deadline?: Deadline): Promise<string> {
+    const name = this.collection.collectionName;
+    try {
+      const [found] = await new Messages(this, deadline).send((_, options) =>
+        this.connection
+          .db!.listCollections(
+            { name },
+            { ...options, nameOnly: false, raw: false, readPreference: 'primary' },
+          )
+          .toArray(),
+      );
+      return found?.info?.uuid?.toString('hex') ?? '';
+    } catch (error) {
+      if (codeOf(error) === UNAUTHORIZED) return '';
+      throw error;
+    }
   }
 }
 

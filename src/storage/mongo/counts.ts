@@ -1,12 +1,12 @@
 import type { mongo } from 'mongoose';
 import { NEVER } from '../../core/schedule/schedule.js';
 import { inChunks, mapInParallel } from '../parallel.js';
-import { FORMAT } from '../record.js';
+import { FORMATS } from '../record.js';
 import type { HistogramQuery, TopicCount } from '../storage.js';
 import { setAsideFront } from './damage.js';
 import { toTime } from './document.js';
 import { isOutOfTime, isRefusal } from './errors.js';
-import { isPauseMarker, PAUSE_MARKER, type MessageFilter } from './message.schema.js';
+import { isPauseMarker, KNOWN_FORMAT, type MessageFilter, PAUSE_MARKER } from './message.schema.js';
 import type { Messages } from './messages.js';
 
 /** Some deployments take no pipeline of over 50 stages. A few requests at once also use more cores. */
@@ -21,12 +21,16 @@ interface Head {
 
 /** The first `visibleAt` of each topic. The server hops from topic to topic in the index. */
 function readHeads(messages: Messages, filter: MessageFilter): Promise<Head[]> {
-  const stages = [
-    { $match: { format: FORMAT, ...filter } },
+  const ofEachFormat = FORMATS.map((format) => [
+    { $match: { format, ...filter } },
     { $sort: { format: 1, topic: 1, visibleAt: 1 } },
     { $group: { _id: '$topic', visibleAt: { $first: '$visibleAt' } } },
-  ];
-  return messages.aggregate<Head>(stages);
+  ]);
+  return messages.aggregate<Head>([
+    ...messages.union(ofEachFormat),
+    { $sort: { visibleAt: 1 } },
+    { $group: { _id: '$_id', visibleAt: { $first: '$visibleAt' } } },
+  ]);
 }
 
 function isSound({ _id, visibleAt }: Head): boolean {
@@ -94,7 +98,7 @@ async function countTopics(
   visibleAt: mongo.FilterOperators<Date>,
 ) {
   if (topics.length > MOST_COUNTED_APART) {
-    return countGroups<string>(messages, { format: FORMAT, visibleAt }, '$topic');
+    return countGroups<string>(messages, { format: KNOWN_FORMAT, visibleAt }, '$topic');
   }
   const counts = await countEach(
     messages,
@@ -128,7 +132,7 @@ export async function histogram(messages: Messages, query: HistogramQuery, now: 
  */
 async function countEach(messages: Messages, ranges: MessageFilter[]) {
   const pipelines = ranges.map((range, index) => [
-    { $match: { format: FORMAT, ...range } },
+    { $match: { format: KNOWN_FORMAT, ...range } },
     { $group: { _id: { $literal: index }, count: { $sum: 1 } } },
   ]);
   const size = Math.min(COUNTS.mostInRequest, Math.ceil(pipelines.length / COUNTS.fewestRequests));
@@ -141,7 +145,7 @@ async function countEach(messages: Messages, ranges: MessageFilter[]) {
 }
 
 /** In a form that no index serves, which leaves the planner only the small index of leases. */
-export const OWN_FORMAT = { $in: ['$format', [FORMAT]] };
+export const OWN_FORMAT = { $in: ['$format', FORMATS] };
 
 async function countGroups<K>(messages: Messages, filter: MessageFilter, key: unknown) {
   const groups = await messages.aggregate<{ _id: K; count: number }>([

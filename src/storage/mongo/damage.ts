@@ -2,11 +2,12 @@
 // documents that could not even be found, leased or settled.
 import { show } from '../../core/message/show.js';
 import { NEVER } from '../../core/schedule/schedule.js';
-import { FORMAT, unreadable } from '../record.js';
+import { unreadable } from '../record.js';
 import { toNumber, toText, toTime } from './document.js';
 import { writeInHaste } from './locks.js';
 import {
   isPauseMarker,
+  KNOWN_FORMAT,
   type MessageDocument,
   type MessageFilter,
   type MessageWrite,
@@ -38,7 +39,7 @@ export async function setAside(messages: Messages, damaged: MessageDocument[]): 
 /** Sets aside, earliest first, up to the first sound document. Most other types sort before dates. */
 export async function setAsideFront(messages: Messages, filter: MessageFilter): Promise<void> {
   const options = { sort: { visibleAt: 1 }, projection: CHECKED, batchSize: CHUNK } as const;
-  for await (const documents of messages.scan({ ...filter, format: FORMAT }, options)) {
+  for await (const documents of messages.scan({ ...filter, format: KNOWN_FORMAT }, options)) {
     const sound = documents.findIndex((document) => !damageOf(document));
     await setAside(messages, sound < 0 ? documents : documents.slice(0, sound));
     if (sound >= 0) return;

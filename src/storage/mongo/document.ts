@@ -1,10 +1,11 @@
-import type { mongo } from 'mongoose';
 import { types } from 'node:util';
+import type { mongo } from 'mongoose';
 import type { Failure } from '../../core/failure.js';
 import { show } from '../../core/message/show.js';
 import { isPlainObject } from '../../core/message/values.js';
 import { NEVER } from '../../core/schedule/schedule.js';
 import type { MessageRecord, Progress } from '../record.js';
+import type { MovedProgress } from '../storage.js';
 import type { MessageDocument } from './message.schema.js';
 
 /** The collection is opened with `ignoreUndefined`, so an `undefined` field is not written. */
@@ -57,8 +58,10 @@ export function toRecord(document: MessageDocument): MessageRecord {
 }
 
 /** The update that sets a record's progress and ends its lease. */
-export function progressUpdate(progress: Progress): mongo.UpdateFilter<MessageDocument> {
-  return assign({ ...progressFields(progress), token: undefined, leaseEnd: undefined });
+export function progressUpdate(progress: MovedProgress): mongo.UpdateFilter<MessageDocument> {
+  const { schedule } = progress;
+  const fields = { ...progressFields(progress), token: undefined, leaseEnd: undefined };
+  return assign(schedule ? { ...fields, schedule } : fields);
 }
 
 /** The update that sets these fields, and unsets those that are `undefined`. */
@@ -100,8 +103,8 @@ export function toNumber(value: unknown): number {
 
 /** In place, as it runs for every occurrence. */
 function withNumbers<T>(value: T): T {
-  if (!isPlainObject(value)) return value;
-  const fields: Record<string, unknown> = value;
+  if (!isPlainObject(value) && !Array.isArray(value)) return value;
+  const fields = value as Record<string, unknown>;
   for (const key in fields) {
     const field = fields[key];
     if (typeof field === 'bigint') fields[key] = Number(field);

@@ -1,8 +1,12 @@
 import type { mongo } from 'mongoose';
-import { FORMAT } from '../record.js';
 import { exceptionsOf, withinQuota } from '../rules.js';
 import type { Claim } from '../storage.js';
-import { isPauseMarker, PAUSE_MARKER, type MessageDocument } from './message.schema.js';
+import {
+  isPauseMarker,
+  KNOWN_FORMAT,
+  type MessageDocument,
+  PAUSE_MARKER,
+} from './message.schema.js';
 import type { Messages } from './messages.js';
 
 /**
@@ -26,7 +30,7 @@ export async function readDue(
     if (size === 0) return [];
     batchSize += size + 1;
     const scan = [
-      { $match: { format: FORMAT, topic, ...due } },
+      { $match: { format: KNOWN_FORMAT, topic, ...due } },
       { $sort: { visibleAt: 1, _id: 1 } },
     ];
     const skip = skipFor(size);

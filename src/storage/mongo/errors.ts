@@ -1,12 +1,17 @@
 import type { mongo } from 'mongoose';
 
+export const UNAUTHORIZED = 13;
 const MAX_TIME_EXPIRED = 50;
 
 type BulkError = Partial<mongo.MongoBulkWriteError>;
 
+export function codeOf(error: unknown): number {
+  return Number((Object(error) as BulkError).code);
+}
+
 /** Whether the server ended a command at its `maxTimeMS`. A write may have been applied in part. */
 export function isOutOfTime(error: unknown): boolean {
-  return Number((Object(error) as BulkError).code) === MAX_TIME_EXPIRED;
+  return codeOf(error) === MAX_TIME_EXPIRED;
 }
 
 /** Present if a write was applied on the primary, but is not known to be on a majority. */

@@ -43,7 +43,11 @@ export async function settleLeases(
   }
 
   const holders = await readHolders(messages, settlements);
-  const replaced = new Set(settlements.filter(({ id, token }) => holders.get(id)?.token === token));
+  const replaced = new Set(
+    settlements.filter(
+      ({ id, token, sameVersion }) => !sameVersion && holders.get(id)?.token === token,
+    ),
+  );
   await release(messages, [...replaced]);
   return settlements.map((settlement) => {
     if (replaced.has(settlement)) return true;

@@ -3,6 +3,7 @@ import type { mongo, Schema as MongooseSchema } from 'mongoose';
 import type { Payload } from '../../core/message/bson.js';
 import type { RetryPolicy } from '../../core/retry.js';
 import type { Schedule } from '../../core/schedule/schedule.js';
+import { FORMATS } from '../record.js';
 
 /**
  * The stored format. `MessageRecord` says what each field means; here times are `Date`s, and a
@@ -37,6 +38,8 @@ export const MessageSchema: MongooseSchema<MessageDocument> = SchemaFactory.crea
   .index({ format: 1, topic: 1, visibleAt: 1, _id: 1 }, { name: 'pitstop_visible' })
   // Holds only what is claimed, so that operators find it among millions.
   .index({ leaseEnd: 1 }, { name: 'pitstop_leased', sparse: true });
+
+export const KNOWN_FORMAT = { $in: [...FORMATS] };
 
 export type Collection = mongo.Collection<MessageDocument>;
 export type MessageFilter = mongo.Filter<MessageDocument>;

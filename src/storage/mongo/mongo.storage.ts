@@ -1,12 +1,13 @@
 import type { Deadline } from '../../core/deadline.js';
 import { PitstopError } from '../../core/errors.js';
-import { FORMAT, type MessageRecord, type Progress } from '../record.js';
+import { FORMAT, type MessageRecord } from '../record.js';
 import type {
   Claim,
   Filter,
   HistogramQuery,
   Lease,
   ListQuery,
+  MovedProgress,
   PitstopStorage,
   Put,
   PutResult,
@@ -22,7 +23,7 @@ import { setAsideFront } from './damage.js';
 import { progressUpdate, toRecord } from './document.js';
 import { heldLeases, renewLeases, settleLeases } from './leases.js';
 import { repeatable } from './locks.js';
-import { isPauseMarker, PAUSE_MARKER } from './message.schema.js';
+import { isPauseMarker, KNOWN_FORMAT, PAUSE_MARKER } from './message.schema.js';
 import { Messages } from './messages.js';
 import { putRecords } from './put.js';
 import { listRecords, toFilter, writeInChunks } from './queries.js';
@@ -49,8 +50,15 @@ export class MongoStorage implements PitstopStorage {
     await state?.connection.close();
   }
 
+  /** The index begins with the format, so it serves each of them. */
+  async extend(): Promise<void> {}
+
+  async repair(deadline?: Deadline): Promise<boolean> {
+    return (await this.messages(deadline)).connection.repair(deadline);
+  }
+
   async now(deadline?: Deadline): Promise<number> {
-    return this.opened.connection.now(deadline);
+    return (await this.messages(deadline)).connection.now(deadline);
   }
 
   async put(
@@ -59,33 +67,33 @@ export class MongoStorage implements PitstopStorage {
     session?: unknown,
     deadline?: Deadline,
   ): Promise<PutResult[]> {
-    return putRecords(this.messages(deadline, session), puts, now);
+    return putRecords(await this.messages(deadline, session), puts, now);
   }
 
   async remove(ids: readonly string[], session?: unknown, deadline?: Deadline): Promise<boolean[]> {
-    return removeRecords(this.messages(deadline, session), ids);
+    return removeRecords(await this.messages(deadline, session), ids);
   }
 
   async claim(claim: Claim, deadline?: Deadline): Promise<MessageRecord[]> {
-    return this.opened.claimer.claim(this.messages(deadline), claim);
+    return this.opened.claimer.claim(await this.messages(deadline), claim);
   }
 
   async renew(leases: readonly Lease[], leaseEnd: number, deadline?: Deadline): Promise<boolean[]> {
-    const messages = this.messages(deadline);
+    const messages = await this.messages(deadline);
     return repeatable(messages, leases, () => renewLeases(messages, leases, leaseEnd));
   }
 
   async held(leases: readonly Lease[], deadline?: Deadline): Promise<boolean[]> {
-    return heldLeases(this.messages(deadline), leases);
+    return heldLeases(await this.messages(deadline), leases);
   }
 
   async settle(settlements: readonly Settlement[], deadline?: Deadline): Promise<boolean[]> {
-    const messages = this.messages(deadline);
+    const messages = await this.messages(deadline);
     return repeatable(messages, settlements, () => settleLeases(messages, settlements));
   }
 
   async nextDue(topics?: readonly string[], deadline?: Deadline): Promise<Map<string, number>> {
-    const messages = this.messages(deadline);
+    const messages = await this.messages(deadline);
     // Or they would look leased, and no claim would come to undo them.
     await this.opened.claimer.undoUnconfirmed(messages);
     return nextDue(messages, topics);
@@ -96,31 +104,31 @@ export class MongoStorage implements PitstopStorage {
     signal: AbortSignal,
     timeout?: number,
   ): Promise<void> {
-    return watchChanges(this.opened.connection, wake, signal, timeout);
+    return watchChanges((await this.messages(undefined)).connection, wake, signal, timeout);
   }
 
   async get(id: string, deadline?: Deadline): Promise<MessageRecord | null> {
-    const [document] = await this.messages(deadline).find({ _id: id }, {});
+    const [document] = await (await this.messages(deadline)).find({ _id: id }, {});
     return document && !isPauseMarker(document) ? toRecord(document) : null;
   }
 
   async list(query: ListQuery, now: number, deadline?: Deadline): Promise<MessageRecord[]> {
-    return listRecords(this.messages(deadline), query, now);
+    return listRecords(await this.messages(deadline), query, now);
   }
 
   async count(now: number, deadline?: Deadline): Promise<TopicCount[]> {
-    return countByTopic(this.messages(deadline), now);
+    return countByTopic(await this.messages(deadline), now);
   }
 
   async histogram(query: HistogramQuery, now: number, deadline?: Deadline): Promise<number[]> {
-    return histogram(this.messages(deadline), query, now);
+    return histogram(await this.messages(deadline), query, now);
   }
 
-  async move(seen: MessageRecord, progress: Progress, deadline?: Deadline): Promise<boolean> {
-    const messages = this.messages(deadline);
+  async move(seen: MessageRecord, progress: MovedProgress, deadline?: Deadline): Promise<boolean> {
+    const messages = await this.messages(deadline);
     const filter = {
       _id: seen.id,
-      format: FORMAT,
+      format: KNOWN_FORMAT,
       version: { $eq: seen.version ?? null },
       // `null` also matches a field that is missing.
       token: { $eq: seen.token as string },
@@ -136,13 +144,13 @@ export class MongoStorage implements PitstopStorage {
   async revive(filter: Omit<Filter, 'state'>, now: number, deadline?: Deadline): Promise<number> {
     const dead = toFilter({ ...filter, state: 'dead' }, now);
     const update = { $set: { visibleAt: new Date(now), attempts: 0 } };
-    return writeInChunks(this.messages(deadline), dead, (chunk) => ({
+    return writeInChunks(await this.messages(deadline), dead, (chunk) => ({
       updateMany: { filter: chunk, update },
     }));
   }
 
   async removeMany(filter: Filter, now: number, deadline?: Deadline): Promise<number> {
-    return writeInChunks(this.messages(deadline), toFilter(filter, now), (chunk) => ({
+    return writeInChunks(await this.messages(deadline), toFilter(filter, now), (chunk) => ({
       deleteMany: { filter: chunk },
     }));
   }
@@ -151,7 +159,8 @@ export class MongoStorage implements PitstopStorage {
     const { idPrefix, visibleAt } = PAUSE_MARKER;
     const filter = { _id: idPrefix + topic };
     const update = { $set: { format: FORMAT, topic, visibleAt } };
-    await this.messages(deadline).write([
+    const messages = await this.messages(deadline);
+    await messages.write([
       paused ? { updateOne: { filter, update, upsert: true } } : { deleteOne: { filter } },
     ]);
   }
@@ -161,8 +170,9 @@ export class MongoStorage implements PitstopStorage {
     throw new PitstopError('PITSTOP_CLOSED', 'The MongoDB storage is not open.');
   }
 
-  private messages(deadline: Deadline | undefined, session?: unknown): Messages {
+  private async messages(deadline: Deadline | undefined, session?: unknown): Promise<Messages> {
     const { connection } = this.opened;
+    await connection.whenOpen(deadline);
     return new Messages(connection, deadline, connection.accept(session));
   }
 }

@@ -108,8 +108,10 @@ class Putting {
     const errors = result.getWriteErrors();
     const written = result.insertedCount + result.upsertedCount + result.matchedCount;
     for (const { put, plan } of steps) {
-      // A keep or a refresh that found its record gone raises nothing, but does no harm twice.
-      if (written + errors.length === steps.length || !leavesVersion(plan)) results.set(put, plan);
+      // These raise nothing if their record has changed, so each of them is looked at again.
+      const unsure = leavesVersion(plan) || (plan.action === 'replace' && put.edit !== undefined);
+      if (written + errors.length === steps.length || !unsure) results.set(put, plan);
+      else if (!leavesVersion(plan)) this.tried.set(put, plan);
     }
     for (const { index, code, errmsg } of errors) {
       const { put, plan } = steps[index]!;
@@ -154,13 +156,17 @@ function writeFor(put: Put, plan: PutPlan, existing: MessageDocument | undefined
     return { updateOne: { filter: { _id, version }, update } };
   }
 
+  const visibleAt = { $max: [document.visibleAt, '$leaseEnd'] };
+  const lease = { token: '$token', leaseEnd: '$leaseEnd', visibleAt };
+  const update = [{ $replaceWith: { $mergeObjects: [{ $literal: document }, lease] } }];
+  // Where an edit begins rests on the occurrence that was next, and on there being one.
+  const dueAt = { $eq: existing.dueAt ?? null };
+  if (put.edit) return { updateOne: { filter: { _id, version, dueAt }, update } };
+
   // Only a plain one-off replaces whatever version it meets. If the filter fails, the upsert
   // raises a duplicate key, which tells this write from the others in its batch.
   const plain = put.ifExists === 'replace' && !put.record.schedule;
   const filter = plain ? { _id, format, topic } : { _id, version };
-  const visibleAt = { $max: [document.visibleAt, '$leaseEnd'] };
-  const lease = { token: '$token', leaseEnd: '$leaseEnd', visibleAt };
-  const update = [{ $replaceWith: { $mergeObjects: [{ $literal: document }, lease] } }];
   return { updateOne: { filter, update, upsert: true } };
 }
 

@@ -1,10 +1,15 @@
 import type { mongo } from 'mongoose';
 import { NEVER } from '../../core/schedule/schedule.js';
-import { FORMAT, type MessageRecord } from '../record.js';
+import type { MessageRecord } from '../record.js';
 import type { Filter, ListQuery } from '../storage.js';
 import { OWN_FORMAT } from './counts.js';
 import { toRecord } from './document.js';
-import { PAUSE_MARKER, type MessageFilter, type MessageWrite } from './message.schema.js';
+import {
+  KNOWN_FORMAT,
+  type MessageFilter,
+  type MessageWrite,
+  PAUSE_MARKER,
+} from './message.schema.js';
 import type { Messages } from './messages.js';
 
 const CHUNK = 2_000;
@@ -56,7 +61,7 @@ export function toFilter({ topic, state, idPrefix }: Filter, now: number): Messa
   const _id = idPrefix ? { $regex: `^${escapePattern(idPrefix)}` } : undefined;
   const running = { $gt: new Date(now) };
   const never = new Date(NEVER);
-  const own = { format: FORMAT, topic, _id };
+  const own = { format: KNOWN_FORMAT, topic, _id };
   switch (state) {
     case 'running':
       return { leaseEnd: running, $expr: OWN_FORMAT, topic, _id };

@@ -1,9 +1,8 @@
 import type { mongo } from 'mongoose';
-import { Countdown, RequestTimeout, type Deadline } from '../../core/deadline.js';
-import { FORMAT } from '../record.js';
+import { Countdown, type Deadline, RequestTimeout } from '../../core/deadline.js';
 import type { WakeUp } from '../storage.js';
 import type { MongoConnection } from './connection.js';
-import { PAUSE_MARKER, type MessageDocument } from './message.schema.js';
+import { KNOWN_FORMAT, type MessageDocument, PAUSE_MARKER } from './message.schema.js';
 
 /** How long the server holds a read of an idle stream: the only request of an idle process. */
 const IDLE_WAIT = 5_000;
@@ -17,7 +16,7 @@ const PIPELINE = [
   {
     $match: {
       $or: [
-        { operationType: { $in: ['insert', 'replace'] }, 'fullDocument.format': FORMAT },
+        { operationType: { $in: ['insert', 'replace'] }, 'fullDocument.format': KNOWN_FORMAT },
         {
           operationType: 'update',
           [`${UPDATED}.visibleAt`]: { $exists: true },

@@ -1,8 +1,7 @@
 import type { mongo } from 'mongoose';
+import { codeOf, UNAUTHORIZED } from './errors.js';
 import type { Collection } from './message.schema.js';
 import type { Messages } from './messages.js';
-
-const UNAUTHORIZED = 13;
 
 const VERSION = {
   $ifNull: ['$fullDocument.version', '$updateDescription.updatedFields.version'],
@@ -36,9 +35,9 @@ export async function versionsWritten(
     }
   };
   if (!since) return written;
-  await messages.send(read).catch((error: { code?: unknown }) => {
+  await messages.send(read).catch((error) => {
     // With no right to look, all is stored again, which loses nothing.
-    if (Number(error.code) !== UNAUTHORIZED) throw error;
+    if (codeOf(error) !== UNAUTHORIZED) throw error;
   });
   return written;
 }

@@ -3,7 +3,7 @@ import type { MessageRecord } from '../record.js';
 import { withinBytes, withinQuota } from '../rules.js';
 import { sift } from '../sift.js';
 import { claimable } from '../sql/conditions.js';
-import { toClaimed, type Row } from '../sql/row.js';
+import { type Row, toClaimed } from '../sql/row.js';
 import { sql } from '../sql/sql.js';
 import type { Claim } from '../storage.js';
 import type { Database } from './database.js';
@@ -50,12 +50,13 @@ async function claimAroundRefused(database: Database, claim: Claim, deadline?: D
   const { tables } = database;
   const candidates: Candidate[] = [];
   for (const quota of claim.quotas) {
-    const due = await database.query<Candidate>(
-      sql`SELECT id, topic, version, attempts, ${SIZE} AS size FROM ${tables.messages}
-          WHERE ${claimable(claim, sql`${quota.topic}`, among)}
-          ORDER BY visible_at, id LIMIT ${quota.slots + quota.ahead}`,
-      { deadline },
-    );
+    const first = sql`ORDER BY visible_at, id LIMIT ${quota.slots + quota.ahead}`;
+    const earliest = (format: number) => sql`
+      SELECT id, topic, version, attempts, visible_at, ${SIZE} AS size FROM ${tables.messages}
+      WHERE ${claimable(claim, sql`${quota.topic}`, format, among)} ${first}`;
+    const due = await database.query<Candidate>(sql`${tables.inEachFormat(earliest)} ${first}`, {
+      deadline,
+    });
     candidates.push(...withinBytes(withinQuota(due, quota), claim, ({ size }) => size));
   }
 

@@ -1,5 +1,5 @@
 import { bytesPerTopic } from '../rules.js';
-import { claimable, READABLE, READABLE_BY_KEY } from '../sql/conditions.js';
+import { claimable, inFormat, KNOWN_FORMAT } from '../sql/conditions.js';
 import {
   ALL_COLUMNS,
   MAX_ATTEMPTS,
@@ -17,7 +17,7 @@ import { among, DURABLY, unnest, wakeUpFor } from './fragments.js';
 
 const LOCK = sql`FOR UPDATE SKIP LOCKED`;
 export const SIZE = sql`coalesce(octet_length(payload), 0)`;
-const LEASE_TYPES = { id: 'text', token: 'text', version: 'text' };
+const LEASE_TYPES = { id: 'text', token: 'text', version: 'text', same_version: 'boolean' };
 
 /** A record that was replaced while it ran keeps its own progress, and comes at its own time. */
 const SET_PROGRESS = join(
@@ -28,25 +28,28 @@ const SET_PROGRESS = join(
 );
 
 /** Selects the rows that it leases, as they were before. With `only`, it leases no other id. */
-export function claiming({ messages, paused }: Tables, claim: Claim, only?: string[]): Sql {
+export function claiming(tables: Tables, claim: Claim, only?: string[]): Sql {
+  const { messages, paused } = tables;
   const { quotas, token, leaseEnd } = claim;
   const chosen = only ? sql`AND id IN (${among(only)})` : NOTHING;
   const most = quotas.reduce((sum, { slots, ahead }) => sum + slots + ahead, 0);
+  const earliest = (format: number) => sql`
+    SELECT ${ALL_COLUMNS} FROM ${messages} AS stored
+    WHERE ${claimable(claim, sql`batch.topic`, format, among)} ${chosen}
+    ORDER BY visible_at, id LIMIT slots + ahead ${LOCK}`;
   // The inner limit is unknown to the planner, which then reads the index in order and never sorts
   // a backlog. The outer one cuts nothing: it keeps the estimate too low for JIT compilation.
   // `past_quota` is `withinQuota` and `withinBytes`, in SQL. A length is known without the value.
   return sql`
     WITH due AS (
-      SELECT slots, locked.*
+      SELECT slots, ahead, locked.*
       FROM ${unnest(quotas, { topic: 'text', slots: 'bigint', ahead: 'bigint' })}, LATERAL (
-        SELECT ${ALL_COLUMNS} FROM ${messages} AS stored
-        WHERE ${claimable(claim, sql`batch.topic`, among)} ${chosen}
-        ORDER BY visible_at, id LIMIT slots + ahead ${LOCK}
+        ${tables.inEachFormat(earliest)}
       ) AS locked
-      WHERE batch.topic NOT IN (${paused}) LIMIT ${most}
+      WHERE batch.topic NOT IN (${paused}) LIMIT ${most * tables.formats.length}
     ), taken AS (
       SELECT * FROM (
-        SELECT *, bool_or(place > slots AND attempts > 0) OVER in_order
+        SELECT *, place > slots + ahead OR bool_or(place > slots AND attempts > 0) OVER in_order
           OR sum(${SIZE}) OVER in_order - ${SIZE} >= ${bytesPerTopic(claim)} AS past_quota
         FROM (
           SELECT *, row_number() OVER (PARTITION BY topic ORDER BY visible_at, id) AS place FROM due
@@ -64,27 +67,28 @@ export function claiming({ messages, paused }: Tables, claim: Claim, only?: stri
 }
 
 /** Gives back whatever the claims with these tokens took. */
-export function unclaiming({ messages }: Tables, tokens: readonly string[]): Sql {
+export function unclaiming(tables: Tables, tokens: readonly string[]): Sql {
+  const { messages } = tables;
+  const leased = (format: number) => sql`
+    SELECT id FROM ${messages}
+    WHERE ${inFormat(format)} AND lease_end IS NOT NULL AND token = ANY(${tokens}::text[]) ${LOCK}`;
   return sql`
     UPDATE ${messages}
     SET token = NULL, lease_end = NULL, visible_at = due_at, attempts = greatest(attempts, 1) - 1
-    WHERE id = ANY(ARRAY(
-      SELECT id FROM ${messages}
-      WHERE ${READABLE} AND lease_end IS NOT NULL AND token = ANY(${tokens}::text[]) ${LOCK}
-    ))`;
+    WHERE id = ANY(ARRAY(${tables.inEachFormat(leased)}))`;
 }
 
 // Each statement below selects `places`: those of the leases in its batch whose token matched.
 
 export function checking(tables: Tables, leases: readonly Lease[]): Sql {
   return sql`
-    WITH ${held(tables, unnest(leases, LEASE_TYPES), NOTHING)}
+    WITH ${held(tables, unnest(leases.map(toLeaseRow), LEASE_TYPES), NOTHING)}
     SELECT json_agg(place) AS places FROM held`;
 }
 
 export function renewing(tables: Tables, leases: readonly Lease[], until: number): Sql {
   return sql`
-    WITH ${held(tables, unnest(leases, LEASE_TYPES), LOCK)}, renewed AS (
+    WITH ${held(tables, unnest(leases.map(toLeaseRow), LEASE_TYPES), LOCK)}, renewed AS (
       UPDATE ${tables.messages}
       SET lease_end = greatest(lease_end, ${until}), visible_at = greatest(visible_at, ${until})
       WHERE id = ANY(ARRAY(SELECT id FROM held))
@@ -96,12 +100,12 @@ export function settling(
   { tables, channel }: { tables: Tables; channel: string },
   settlements: readonly Settlement[],
 ): Sql {
-  const rows = settlements.map(({ id, token, version, progress }) => ({
-    id,
-    token,
-    version,
-    ...(progress && toProgressRow(progress)),
-  }));
+  const rows = settlements.map((settlement) =>
+    Object.assign(
+      toLeaseRow(settlement),
+      settlement.progress && toProgressRow(settlement.progress),
+    ),
+  );
   const deletes = sql`applies AND held.due_at IS NULL`;
   return sql`
     WITH ${held(tables, unnest(rows, { ...LEASE_TYPES, ...PROGRESS_TYPES }), LOCK)}, deleted AS (
@@ -114,12 +118,17 @@ export function settling(
     SELECT ${DURABLY}, ${wakeUpFor(channel)}, json_agg(place) AS places FROM held`;
 }
 
+function toLeaseRow({ id, token, version, sameVersion }: Lease & Pick<Settlement, 'sameVersion'>) {
+  return { id, token, version, same_version: sameVersion };
+}
+
 /** The leases of a batch whose token matches. `applies` is whether the version does too. */
 function held({ messages }: Tables, batch: Sql, lock: Sql): Sql {
   return sql`held AS (
     SELECT batch.*, applies FROM ${batch}, LATERAL (
       SELECT version = batch.version AS applies FROM ${messages} AS stored
-      WHERE id = batch.id AND token = batch.token AND ${READABLE_BY_KEY} ${lock}
+      WHERE id = batch.id AND token = batch.token AND ${KNOWN_FORMAT}
+        AND (version = batch.version OR same_version IS NOT TRUE) ${lock}
     ) AS matched
   )`;
 }

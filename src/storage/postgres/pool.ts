@@ -1,16 +1,21 @@
 import { setTimeout } from 'node:timers';
 import type { Client, ClientConfig, Pool, PoolClient } from 'pg';
-import { within, type Deadline } from '../../core/deadline.js';
+import { type Deadline, within } from '../../core/deadline.js';
 import { PitstopValidationError } from '../../core/errors.js';
 import { loadPeer } from '../../core/load-peer.js';
 
 /** How long closing waits for the server before it cuts the connections. */
 const GOODBYE = 2_000;
 
+/** A pool of Pitstop's own has this many connections for each of its two uses. */
+const OWN = { share: 10, lendable: 20 };
+
 export interface PoolHandle {
   pool: Pool;
   /** How many of its connections Pitstop may use at once. */
   share: number;
+  /** How many more may be in the hands of transactional handlers. */
+  lendable: number;
   close: () => Promise<void>;
 }
 
@@ -25,12 +30,14 @@ export function borrowPool(value: unknown): PoolHandle {
     );
   }
   const pool = (value as Pool).on('error', ignore);
-  const share = Math.max(1, Math.floor((pool.options.max ?? 10) / 2));
-  return { pool, share, close: () => Promise.resolve(void pool.off('error', ignore)) };
+  const { max = 10 } = pool.options;
+  const share = Math.max(1, Math.floor(max / 2));
+  const lendable = Math.max(0, max - share - 1);
+  return { pool, share, lendable, close: () => Promise.resolve(void pool.off('error', ignore)) };
 }
 
 export async function createPool(uri: string): Promise<PoolHandle> {
-  const { default: pg } = await loadPeer('pg', 'The PostgreSQL backend', () => import('pg'));
+  const { default: pg } = await loadPeer<typeof import('pg')>('pg', 'The PostgreSQL backend');
   const config = {
     connectionString: uri,
     fallback_application_name: 'pitstop',
@@ -59,12 +66,15 @@ export async function createPool(uri: string): Promise<PoolHandle> {
       open.add(this.once('end', () => open.delete(this)));
     }
   }
-  const pool = new pg.Pool({ ...config, Client: TrackedClient }).on('error', ignore);
+  const pool = new pg.Pool({ ...config, max: OWN.share + OWN.lendable, Client: TrackedClient }).on(
+    'error',
+    ignore,
+  );
   const close = async () => {
     setTimeout(() => open.forEach(cut), GOODBYE).unref();
     await pool.end();
   };
-  return { pool, share: Infinity, close };
+  return { pool, ...OWN, close };
 }
 
 /** A connection of the pool. One that comes after the deadline goes straight back. */

@@ -13,6 +13,7 @@ import type {
   Put,
   PutResult,
   Settlement,
+  Transactions,
   WakeUp,
 } from '../storage.js';
 import { Claimer } from './claimer.js';
@@ -21,6 +22,7 @@ import { among, arrayOf, DURABLY, impatiently } from './fragments.js';
 import { checking, renewing, settling } from './leases.js';
 import { putAll } from './put.js';
 import { asClient, isLockTimeout } from './query.js';
+import { PostgresTransactions } from './transactions.js';
 import { watch } from './watch.js';
 
 /** The longest pause, in milliseconds, before a locked record is tried again. */
@@ -35,12 +37,15 @@ export interface PostgresStorageOptions {
   uri?: string;
   /** The app's `pg` pool, which is never ended. */
   pool?: object;
-  /** One name, taken as it is. The schema comes from `search_path`. Default: `'pitstop'`. */
+  /** One name, taken as it is. Default: `'pitstop'`. */
   table?: string;
+  /** Default: the URI's `schema` parameter, or else by `search_path`. */
+  schema?: string;
 }
 
 /** Messages in a PostgreSQL table. A batch is one statement, and so one round trip. */
 export class PostgresStorage extends SqlStorage implements PitstopStorage {
+  readonly transactions: Transactions = new PostgresTransactions(() => this.database);
   private readonly opener: Opener<Database>;
   private readonly claimer = new Claimer();
 
@@ -55,6 +60,14 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
 
   async close(): Promise<void> {
     await this.opener.close();
+  }
+
+  async extend(deadline?: Deadline): Promise<void> {
+    await this.database.extension.wait(deadline);
+  }
+
+  async repair(deadline?: Deadline): Promise<boolean> {
+    return this.database.repair(deadline);
   }
 
   async now(deadline?: Deadline): Promise<number> {
@@ -99,6 +112,7 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     deadline?: Deadline,
   ): Promise<Map<string, number>> {
     await this.claimer.undoUnconfirmed(this.database, deadline);
+    await this.database.extension.look(deadline);
     return super.nextDue(topics, deadline);
   }
 

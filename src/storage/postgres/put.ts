@@ -22,7 +22,7 @@ import { hindranceOf, sqlStateOf } from './query.js';
 const MAX_BYTES = 16 * 2 ** 20;
 
 /** What a plan rests on. A write goes ahead only if this is still as it was read. */
-const BASIS = sql`ROW(format, topic, schedule, ${DEAD}, lease_end, attempts)::text`;
+const BASIS = sql`ROW(format, topic, schedule, due_at, ${DEAD}, lease_end, attempts)::text`;
 
 const REPLACE = raw(
   STORED_NAMES.filter((name) => name !== 'id' && name !== 'visible_at')
@@ -78,10 +78,12 @@ async function putChunk(database: Database, entries: Entry[], now: number, scope
 }
 
 async function putOnce(database: Database, entries: Entry[], now: number, scope: Scope) {
-  const { inserted, seen } = await insertOrRead(database, entries, scope);
+  const { inserted, seen } = await insertOrRead(database, entries, now, scope);
   const planned = entries.flatMap((entry) => {
-    if (inserted.has(entry.row.id)) entry.result = planPut(entry.put, undefined, now);
     const existing = seen.get(entry.row.id);
+    if (inserted.has(entry.row.id) || (!existing && !isInsertable(entry, now))) {
+      entry.result = planPut(entry.put, undefined, now);
+    }
     if (entry.result || !existing) return [];
 
     const plan = planPut(entry.put, toExisting(existing), now);
@@ -101,10 +103,15 @@ async function putOnce(database: Database, entries: Entry[], now: number, scope:
   }
 }
 
-async function insertOrRead(database: Database, entries: Entry[], scope: Scope) {
+/** An edit that begins where another schedule left off is not, as that one may have ended since. */
+function isInsertable({ put }: Entry, now: number): boolean {
+  return !put.edit || planPut(put, undefined, now).action === 'insert';
+}
+
+async function insertOrRead(database: Database, entries: Entry[], now: number, scope: Scope) {
   const { messages } = database.tables;
-  const rows = entries.map(({ row }) => row);
-  const ids = rows.map(({ id }) => id);
+  const rows = entries.filter((entry) => isInsertable(entry, now)).map(({ row }) => row);
+  const ids = entries.map(({ row }) => row.id);
   const fresh = entries.every(({ put }) => put.fresh);
   // Batches take their locks in order of id, so that two cannot wait for each other.
   const unlessStored = sql`

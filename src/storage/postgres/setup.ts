@@ -1,7 +1,8 @@
 import type { ClientBase, Pool } from 'pg';
-import { within, type Deadline } from '../../core/deadline.js';
-import { quote, sql } from '../sql/sql.js';
+import { type Deadline, within } from '../../core/deadline.js';
+import { sql } from '../sql/sql.js';
 import { Tables } from '../sql/tables.js';
+import { findTables, type Place } from './place.js';
 import { connect, ignore } from './pool.js';
 import { query, sqlStateOf } from './query.js';
 
@@ -13,17 +14,13 @@ const DIALECT = {
 };
 
 /** Creates the tables if need be. Gives them with their schema, as a session may have another. */
-export async function setUp(
-  pool: Pool,
-  table: string | undefined,
-  deadline?: Deadline,
-): Promise<Tables> {
-  const tables = new Tables(table);
+export async function setUp(pool: Pool, place: Place, deadline?: Deadline): Promise<Tables> {
+  const tables = new Tables(place.table);
   const client = await connect(pool, deadline);
   client.on('error', ignore);
   let failed = false;
   try {
-    return await within(deadline, () => inTransaction(client, tables));
+    return await within(deadline, () => inTransaction(client, pool, place));
   } catch (error) {
     failed = true;
     // Class 42 is a missing column or right, and 3F a missing schema.
@@ -35,31 +32,23 @@ export async function setUp(
   }
 }
 
-async function inTransaction(client: ClientBase, tables: Tables): Promise<Tables> {
+async function inTransaction(client: ClientBase, pool: Pool, place: Place): Promise<Tables> {
   await client.query('BEGIN ISOLATION LEVEL READ COMMITTED');
-  const found = await createMissing(client, tables);
+  // `IF NOT EXISTS` alone fails when two replicas boot at once.
+  const lock = `pitstop:${new Tables(place.table).name}`;
+  await query(client, sql`SELECT pg_advisory_xact_lock(hashtext(${lock}))`);
+  const tables = await findTables(client, pool, place);
+  await createMissing(client, tables);
   await client.query('COMMIT');
-  return found;
+  return tables;
 }
 
-async function createMissing(client: ClientBase, wanted: Tables): Promise<Tables> {
-  // `IF NOT EXISTS` alone fails when two replicas boot at once.
-  await query(client, sql`SELECT pg_advisory_xact_lock(hashtext(${`pitstop:${wanted.name}`}))`);
-
-  const [messages, meta] = [wanted.nameOf(''), wanted.nameOf('_meta')];
-  const [place] = await query<{ schema: string | null }>(
-    client,
-    sql`SELECT coalesce(
-          (SELECT nspname FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace
-           WHERE pg_class.oid = to_regclass(${quote(messages)})),
-          current_schema()
-        ) AS schema`,
-  );
-  const tables = new Tables(wanted.name, place?.schema ?? undefined);
+async function createMissing(client: ClientBase, tables: Tables): Promise<void> {
+  const [messages, meta] = [tables.nameOf(''), tables.nameOf('_meta')];
   const existing = await query<{ name: string }>(
     client,
     sql`SELECT tablename AS name FROM pg_tables
-        WHERE schemaname = ${place?.schema} AND tablename IN (${messages}, ${meta})`,
+        WHERE schemaname = ${tables.schema} AND tablename IN (${messages}, ${meta})`,
   );
 
   if (existing.some(({ name }) => name === meta)) {
@@ -68,6 +57,6 @@ async function createMissing(client: ClientBase, wanted: Tables): Promise<Tables
   // A later boot runs no DDL: it would wait for every open transaction, and needs more rights.
   if (existing.length < 2) {
     for (const statement of tables.create(DIALECT)) await query(client, statement);
+    await query(client, tables.extension());
   }
-  return tables;
 }

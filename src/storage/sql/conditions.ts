@@ -1,18 +1,18 @@
 import { NEVER } from '../../core/schedule/schedule.js';
-import { FORMAT, type MessageState } from '../record.js';
+import { FORMATS, type MessageState } from '../record.js';
 import { exceptionsOf } from '../rules.js';
 import type { Claim, Filter, ListQuery, Position } from '../storage.js';
 import { join, raw, sql, type Sql } from './sql.js';
 
 // These are literals because a planner matches a partial index by its text.
-export const READABLE = raw(`format = ${FORMAT}`);
+export const inFormat = (format: number) => raw(`format = ${format}`);
 export const DEAD = raw(`visible_at >= ${NEVER}`);
 export const ALIVE = raw(`visible_at < ${NEVER}`);
 /** Only an edit by hand puts a record here: with microseconds, say, or with text in SQLite. */
 export const STRAY = raw(`visible_at > ${NEVER}`);
 
-/** `READABLE` for a lookup by id: it matches no partial index, so only the key can be chosen. */
-export const READABLE_BY_KEY = raw(`format + 0 = ${FORMAT}`);
+/** For a lookup by id: it matches no partial index, so only the key can be chosen. */
+export const KNOWN_FORMAT = raw(`format + 0 IN (${FORMATS.join(', ')})`);
 
 /** `stateOf`, in SQL. */
 function inState(state: MessageState, now: number): Sql {
@@ -21,8 +21,9 @@ function inState(state: MessageState, now: number): Sql {
   return sql`${ALIVE} AND (lease_end IS NULL OR lease_end <= ${now})`;
 }
 
-export function matching({ topic, state, idPrefix }: Filter, now: number): Sql {
-  const conditions = [READABLE];
+/** With no `format`, it is for rows that are found by id. */
+export function matching({ topic, state, idPrefix }: Filter, now: number, format?: number): Sql {
+  const conditions = [format === undefined ? KNOWN_FORMAT : inFormat(format)];
   if (topic !== undefined) conditions.push(sql`topic = ${topic}`);
   if (state !== undefined) conditions.push(inState(state, now));
   if (idPrefix !== undefined) conditions.push(startingWith(idPrefix));
@@ -33,8 +34,8 @@ export function matching({ topic, state, idPrefix }: Filter, now: number): Sql {
 export type Among = (texts: readonly string[]) => Sql;
 
 /** What a claim may take of a topic, if it is not paused. */
-export function claimable(claim: Claim, topic: Sql, among: Among): Sql {
-  const due = sql`${READABLE} AND topic = ${topic} AND visible_at <= ${claim.now}`;
+export function claimable(claim: Claim, topic: Sql, format: number, among: Among): Sql {
+  const due = sql`${inFormat(format)} AND topic = ${topic} AND visible_at <= ${claim.now}`;
   const except = exceptionsOf(claim);
   if (!except) return due;
   return sql`${due} AND NOT (id IN (${among(except.ids)}) AND version IN (${among(except.versions)}))`;

@@ -59,7 +59,15 @@ export interface Row extends StoredRow {
 
 export type ExistingRow = Pick<
   Row,
-  'format' | 'topic' | 'version' | 'schedule' | 'due_at' | 'visible_at' | 'lease_end' | 'attempts'
+  | 'format'
+  | 'topic'
+  | 'version'
+  | 'schedule'
+  | 'due_at'
+  | 'visible_at'
+  | 'lease_end'
+  | 'attempts'
+  | 'first_tried_at'
 >;
 
 export const PROGRESS_NAMES = Object.keys(PROGRESS_TYPES) as (keyof ProgressRow)[];
@@ -68,7 +76,7 @@ export const STORED_NAMES = Object.keys(STORED_TYPES) as (keyof StoredRow)[];
 export const STORED_COLUMNS = raw(STORED_NAMES.join(', '));
 export const ALL_COLUMNS = raw([...STORED_NAMES, 'token', 'lease_end'].join(', '));
 export const EXISTING_COLUMNS = raw(
-  'format, topic, version, schedule, due_at, visible_at, lease_end, attempts',
+  'format, topic, version, schedule, due_at, visible_at, lease_end, attempts, first_tried_at',
 );
 
 export function toProgressRow(progress: Progress): ProgressRow {
@@ -106,6 +114,7 @@ export function toExisting(row: ExistingRow): Required<Existing> {
     visibleAt: numberOr(NEVER, row.visible_at),
     leaseEnd: numberOr(null, row.lease_end),
     attempts: numberOr(-1, row.attempts),
+    firstTriedAt: row.first_tried_at,
   };
 }
 
@@ -117,7 +126,6 @@ export function toRecord(row: Row): MessageRecord {
     scheduleId: row.schedule_id,
     trace: row.trace,
     remaining: row.remaining,
-    firstTriedAt: row.first_tried_at,
     lastError: fromJson(row.last_error) as MessageRecord['lastError'],
     token: row.token,
   });

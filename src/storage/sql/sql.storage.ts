@@ -1,24 +1,17 @@
 import type { Deadline } from '../../core/deadline.js';
 import { show } from '../../core/message/show.js';
 import { NEVER } from '../../core/schedule/schedule.js';
-import { type MessageRecord, type Progress, unreadable } from '../record.js';
+import { type MessageRecord, unreadable } from '../record.js';
 import type {
   Filter,
   HistogramQuery,
   ListQuery,
+  MovedProgress,
   Position,
   TopicCount,
   WakeUp,
 } from '../storage.js';
-import {
-  ALIVE,
-  DEAD,
-  matching,
-  pastCursor,
-  READABLE,
-  READABLE_BY_KEY,
-  STRAY,
-} from './conditions.js';
+import { ALIVE, DEAD, inFormat, KNOWN_FORMAT, matching, pastCursor, STRAY } from './conditions.js';
 import { ALL_COLUMNS, PROGRESS_NAMES, type Row, toProgressRow, toRecord } from './row.js';
 import { join, raw, sql, type Sql } from './sql.js';
 import type { Tables } from './tables.js';
@@ -38,7 +31,7 @@ export abstract class SqlStorage {
   /** Gives the number of rows changed, and sends `wakeUp` if there are any. */
   protected abstract write(statement: Sql, deadline?: Deadline, wakeUp?: WakeUp): Promise<number>;
   /** The table to read the records of `filter` from, with any hint that the planner needs. */
-  protected abstract source(filter: Filter): Sql;
+  protected abstract source(filter: Filter, format: number): Sql;
   /** The condition for a write to the rows that meet `condition`. */
   protected abstract target(condition: Sql, deadline?: Deadline): Sql;
   /** A subquery of these texts, as the column `value`. */
@@ -48,27 +41,10 @@ export abstract class SqlStorage {
 
   async nextDue(topics?: readonly string[], deadline?: Deadline): Promise<Map<string, number>> {
     if (topics?.length === 0) return new Map();
-    const { messages, paused } = this.tables;
-    const firstTopic = (condition: Sql) =>
-      sql`(SELECT topic FROM ${messages} WHERE ${READABLE} AND ${condition} ORDER BY topic LIMIT 1)`;
-    // Named after the table, which a fixed name could hide.
-    const wanted = this.tables.quoted('_topics');
-    // With no topics given, it hops through the index from each topic to the next.
-    const names = topics
-      ? this.among(topics)
-      : sql`SELECT ${firstTopic(sql`TRUE`)}
-            UNION ALL SELECT ${firstTopic(sql`topic > name`)} FROM ${wanted} WHERE name IS NOT NULL`;
-
-    const earliest = (condition: Sql) => sql`(
-      SELECT visible_at FROM ${messages} WHERE ${READABLE} AND topic = name AND ${condition}
-      ORDER BY visible_at LIMIT 1
-    )`;
-
     const rows = await this.read<{ name: string; at: number | null; stray: unknown }>(
-      sql`
-      WITH RECURSIVE ${wanted} (name) AS (${names})
-      SELECT name, ${earliest(ALIVE)} AS at, ${earliest(STRAY)} AS stray
-      FROM ${wanted} WHERE name NOT IN (${paused})`,
+      sql`SELECT name, min(at) AS at, min(stray) AS stray
+          FROM (${this.tables.inEachFormat((format) => this.heads(topics, format))}) AS heads
+          GROUP BY name`,
       deadline,
     );
     for (const { name, stray } of rows) {
@@ -104,12 +80,15 @@ export abstract class SqlStorage {
     const { topic, from, step, steps } = query;
     const counts = new Array<number>(steps).fill(0);
     for await (const slice of this.slices(topic, deadline)) {
-      const perStep = (filter: Filter, count: Sql) => sql`
+      const perStep = (filter: Filter, count: Sql) =>
+        this.tables.inEachFormat(
+          (format) => sql`
         SELECT (visible_at - CAST(${from} AS bigint)) / CAST(${step} AS bigint) AS step, ${count} AS n
-        FROM ${this.source(filter)}
-        WHERE ${slice} AND ${matching(filter, now)}
+        FROM ${this.source(filter, format)}
+        WHERE ${slice} AND ${matching(filter, now, format)}
           AND visible_at >= ${from} AND visible_at < ${from + step * steps}
-        GROUP BY 1`;
+        GROUP BY 1`,
+        );
       const statement = sql`
         ${perStep({ topic }, sql`count(*)`)}
         UNION ALL ${perStep({ topic, state: 'running' }, sql`-count(*)`)}`;
@@ -120,13 +99,14 @@ export abstract class SqlStorage {
     return counts;
   }
 
-  async move(seen: MessageRecord, progress: Progress, deadline?: Deadline): Promise<boolean> {
+  async move(seen: MessageRecord, progress: MovedProgress, deadline?: Deadline): Promise<boolean> {
     const row = toProgressRow(progress);
-    const changes = join(PROGRESS_NAMES.map((name) => sql`${raw(name)} = ${row[name]}`));
+    const changes = PROGRESS_NAMES.map((name) => sql`${raw(name)} = ${row[name]}`);
+    if (progress.schedule) changes.push(sql`schedule = ${JSON.stringify(progress.schedule)}`);
     const sameTime = seen.visibleAt >= NEVER ? DEAD : sql`visible_at = ${seen.visibleAt}`;
     const moved = await this.write(
-      sql`UPDATE ${this.tables.messages} SET ${changes}, token = NULL, lease_end = NULL
-          WHERE id = ${seen.id} AND ${READABLE_BY_KEY} AND version = ${seen.version}
+      sql`UPDATE ${this.tables.messages} SET ${join(changes)}, token = NULL, lease_end = NULL
+          WHERE id = ${seen.id} AND ${KNOWN_FORMAT} AND version = ${seen.version}
             AND token IS NOT DISTINCT FROM ${seen.token} AND ${sameTime}`,
       deadline,
       { topic: seen.topic, visibleAt: progress.visibleAt },
@@ -152,20 +132,42 @@ export abstract class SqlStorage {
     await this.write(statement, deadline, paused ? undefined : { topic });
   }
 
+  /** The earliest `visible_at` of each topic that is not paused, and its earliest stray one. */
+  private heads(topics: readonly string[] | undefined, format: number): Sql {
+    const first = (column: Sql, condition: Sql) => sql`(
+      SELECT ${column} FROM ${this.tables.messages} WHERE ${inFormat(format)} AND ${condition}
+      ORDER BY ${column} LIMIT 1
+    )`;
+    const earliest = (condition: Sql) => first(sql`visible_at`, sql`topic = name AND ${condition}`);
+    // Named after the table, which a fixed name could hide.
+    const wanted = this.tables.quoted('_topics');
+    // With no topics given, it hops through the index from each topic to the next.
+    const names = topics
+      ? this.among(topics)
+      : sql`SELECT ${first(sql`topic`, sql`TRUE`)} UNION ALL
+            SELECT ${first(sql`topic`, sql`topic > name`)} FROM ${wanted} WHERE name IS NOT NULL`;
+    return sql`
+      WITH RECURSIVE ${wanted} (name) AS (${names})
+      SELECT name, ${earliest(ALIVE)} AS at, ${earliest(STRAY)} AS stray
+      FROM ${wanted} WHERE name NOT IN (${this.tables.paused})`;
+  }
+
   /** The running are counted apart and taken off, so that the long scan reads only an index. */
   private counting(slice: Sql, now: number): Sql {
+    const counts = (format: number) => sql`
+      SELECT topic, count(*) AS total, 0 AS running, count(*) FILTER (WHERE ${DEAD}) AS dead,
+        count(*) FILTER (WHERE visible_at <= ${now} AND ${ALIVE}) AS overdue,
+        min(visible_at) FILTER (WHERE visible_at <= ${now} AND ${ALIVE}) AS oldest, 0 AS paused
+      FROM ${this.source({}, format)} WHERE ${slice} AND ${inFormat(format)} GROUP BY topic
+      UNION ALL
+      SELECT topic, 0, count(*), 0, 0, NULL, 0 FROM ${this.source({ state: 'running' }, format)}
+      WHERE ${slice} AND ${matching({ state: 'running' }, now, format)} GROUP BY topic`;
     return sql`
       SELECT topic,
         sum(total - running - dead) AS scheduled, sum(running) AS running, sum(dead) AS dead,
         sum(overdue) AS overdue, min(oldest) AS "oldestOverdueAt", sum(paused) AS paused
       FROM (
-        SELECT topic, count(*) AS total, 0 AS running, count(*) FILTER (WHERE ${DEAD}) AS dead,
-          count(*) FILTER (WHERE visible_at <= ${now} AND ${ALIVE}) AS overdue,
-          min(visible_at) FILTER (WHERE visible_at <= ${now} AND ${ALIVE}) AS oldest, 0 AS paused
-        FROM ${this.source({})} WHERE ${slice} AND ${READABLE} GROUP BY topic
-        UNION ALL
-        SELECT topic, 0, count(*), 0, 0, NULL, 0 FROM ${this.source({ state: 'running' })}
-        WHERE ${slice} AND ${matching({ state: 'running' }, now)} GROUP BY topic
+        ${this.tables.inEachFormat(counts)}
         UNION ALL
         SELECT value, 0, 0, 0, 0, NULL, 1 FROM (${this.tables.paused}) AS paused
       ) AS parts
@@ -174,10 +176,11 @@ export abstract class SqlStorage {
 
   private page(columns: Sql, query: ListQuery, now: number): Sql {
     const order = query.idPrefix === undefined ? sql`topic, visible_at, id` : sql`id`;
-    return sql`
-      SELECT ${columns} FROM ${this.source(query)}
-      WHERE ${pastCursor(query)} AND ${matching(query, now)}
-      ORDER BY ${order} LIMIT ${query.limit}`;
+    const first = sql`ORDER BY ${order} LIMIT ${query.limit}`;
+    const select = (format: number) => sql`
+      SELECT ${columns} FROM ${this.source(query, format)}
+      WHERE ${pastCursor(query)} AND ${matching(query, now, format)} ${first}`;
+    return sql`SELECT * FROM (${this.tables.inEachFormat(select)}) AS pages ${first}`;
   }
 
   /** A chunk at a time, so that no statement holds its locks, or the event loop, for long. */
@@ -188,11 +191,14 @@ export abstract class SqlStorage {
     deadline?: Deadline,
     wakeUp?: WakeUp,
   ): Promise<number> {
-    const columns = sql`id, topic, visible_at AS "visibleAt"`;
+    const columns = sql`id, topic, visible_at`;
     let written = 0;
     for (let after: Position | undefined; ; deadline?.progressed()) {
       const query = { ...filter, after, limit: CHUNK };
-      const rows = await this.read<Position>(this.page(columns, query, now), deadline);
+      const rows = await this.read<Pick<Row, 'id' | 'topic' | 'visible_at'>>(
+        this.page(columns, query, now),
+        deadline,
+      );
       const ids = this.among(rows.map(({ id }) => id));
       // `IS TRUE` checks each row again without tempting the planner away from the key.
       const target = this.target(sql`id IN (${ids}) AND (${matching(filter, now)}) IS TRUE`);
@@ -201,7 +207,8 @@ export abstract class SqlStorage {
       if (rows.length < CHUNK) return written;
       // A live row can move behind a cursor, so those are sought from the start each time. A dead
       // one cannot, and must not be met again if it dies again.
-      if (filter.state === 'dead' || changed === 0) after = rows.at(-1);
+      const last = rows.at(-1)!;
+      if (filter.state === 'dead' || changed === 0) after = { ...last, visibleAt: last.visible_at };
     }
   }
 
@@ -211,11 +218,16 @@ export abstract class SqlStorage {
       `\`visible_at\` is not epoch milliseconds, but like ${show(example)}.`,
     );
     const lastError = JSON.stringify({ message, at: await this.now(deadline) });
+    const strays = this.tables.inEachFormat(
+      (format) => sql`
+        SELECT id FROM ${this.tables.messages}
+        WHERE ${inFormat(format)} AND topic = ${topic} AND ${STRAY}`,
+    );
     await this.write(
       sql`
       UPDATE ${this.tables.messages}
       SET visible_at = ${NEVER}, last_error = ${lastError}, token = NULL, lease_end = NULL
-      WHERE ${this.target(sql`${READABLE} AND topic = ${topic} AND ${STRAY}`, deadline)}`,
+      WHERE ${this.target(sql`id IN (${strays}) AND (${STRAY}) IS TRUE`, deadline)}`,
       deadline,
     );
   }

@@ -1,8 +1,9 @@
 import { createHash } from 'node:crypto';
 import { PitstopError } from '../../core/errors.js';
 import { show } from '../../core/message/show.js';
-import { DEAD, READABLE } from './conditions.js';
-import { quote, raw, sql, type Sql } from './sql.js';
+import { EXTENDED_FORMAT, FORMAT, FORMATS } from '../record.js';
+import { DEAD, inFormat } from './conditions.js';
+import { join, NOTHING, quote, raw, sql, type Sql } from './sql.js';
 
 /** The version of the tables' layout. Each record has a `format` of its own besides. */
 const VERSION = 1;
@@ -24,15 +25,27 @@ export class Tables {
   readonly meta: Sql;
   /** Selects the paused topics. */
   readonly paused: Sql;
+  /** Whether `extension` is known to be in place. Until then its records are only found by id. */
+  extended = false;
 
   constructor(
     readonly name = 'pitstop',
-    schema?: string,
+    readonly schema?: string,
   ) {
     const prefix = schema === undefined ? '' : `${quote(schema)}.`;
     this.messages = raw(prefix + quote(this.nameOf('')));
     this.meta = raw(prefix + quote(this.nameOf('_meta')));
     this.paused = sql`SELECT value FROM ${this.meta} WHERE name = 'paused'`;
+  }
+
+  get formats(): readonly number[] {
+    return this.extended ? FORMATS : [FORMAT];
+  }
+
+  /** The rows of one select for each format, as each has indexes of its own. */
+  inEachFormat(select: (format: number) => Sql): Sql {
+    const parts = this.formats.map((format) => sql`SELECT * FROM (${select(format)}) AS part`);
+    return join(parts, ' UNION ALL ');
   }
 
   /** The name of the table, or of something that belongs to it. */
@@ -50,7 +63,7 @@ export class Tables {
 
   /** The statements that create whatever is missing. */
   create({ key, bytes, tableOptions }: Dialect): Sql[] {
-    const inOrder = sql`ON ${this.messages} (topic, visible_at, id) WHERE ${READABLE}`;
+    const inOrder = sql`ON ${this.messages} (topic, visible_at, id) WHERE ${inFormat(FORMAT)}`;
     return [
       sql`CREATE TABLE IF NOT EXISTS ${this.messages} (
         format integer NOT NULL,
@@ -82,6 +95,12 @@ export class Tables {
       )`,
       sql`INSERT INTO ${this.meta} VALUES ('version', ${String(VERSION)}) ON CONFLICT DO NOTHING`,
     ];
+  }
+
+  /** What a store of the first release lacks. No plain message has an entry in it. */
+  extension(manner = NOTHING): Sql {
+    return sql`CREATE INDEX ${manner} IF NOT EXISTS ${this.quoted('_extended')}
+      ON ${this.messages} (topic, visible_at, id) WHERE ${inFormat(EXTENDED_FORMAT)}`;
   }
 
   selectVersions(): Sql {

@@ -2,7 +2,7 @@ import { mkdir } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import type BetterSqlite3 from 'better-sqlite3';
-import { within, type Deadline } from '../../core/deadline.js';
+import { type Deadline, within } from '../../core/deadline.js';
 import { PitstopError } from '../../core/errors.js';
 import { loadPeer } from '../../core/load-peer.js';
 import { show } from '../../core/message/show.js';
@@ -22,10 +22,10 @@ export class Database {
   private constructor(private readonly driver: BetterSqlite3.Database) {}
 
   static async open(path: string, tables: Tables, deadline?: Deadline): Promise<Database> {
-    const { default: Driver } = await loadPeer(
-      'better-sqlite3@12',
+    const { default: Driver } = await loadPeer<{ default: typeof BetterSqlite3 }>(
+      'better-sqlite3',
       'The SQLite backend',
-      () => import('better-sqlite3'),
+      'better-sqlite3@12',
     );
     let database: Database | undefined;
     try {
@@ -96,7 +96,9 @@ export class Database {
         const meta = this.all(sql`SELECT 1 FROM pragma_table_info(${tables.nameOf('_meta')})`);
         if (meta.length > 0) tables.refuseNewer(this.all(tables.selectVersions()));
         for (const statement of tables.create(DIALECT)) this.run(statement);
+        this.run(tables.extension());
       });
+      tables.extended = true;
     } catch (error) {
       throw codeOf(error) === 'SQLITE_ERROR' ? tables.unusable(error as Error) : error;
     }

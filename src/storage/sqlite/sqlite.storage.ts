@@ -1,9 +1,9 @@
 import { setImmediate } from 'node:timers/promises';
 import type { Deadline } from '../../core/deadline.js';
 import { PitstopValidationError } from '../../core/errors.js';
-import type { MessageRecord } from '../record.js';
+import { FORMAT, type MessageRecord } from '../record.js';
 import { planPut, withinBytes, withinQuota } from '../rules.js';
-import { claimable, lying, matching, pastCursor, READABLE_BY_KEY } from '../sql/conditions.js';
+import { claimable, KNOWN_FORMAT, lying, matching, pastCursor } from '../sql/conditions.js';
 import { Opener } from '../sql/opener.js';
 import {
   ALL_COLUMNS,
@@ -18,7 +18,7 @@ import {
   toProgressRow,
   toStoredRow,
 } from '../sql/row.js';
-import { quote, raw, sql, type Sql } from '../sql/sql.js';
+import { join, quote, raw, sql, type Sql } from '../sql/sql.js';
 import { SqlStorage } from '../sql/sql.storage.js';
 import { Tables } from '../sql/tables.js';
 import type {
@@ -46,7 +46,7 @@ const SLICE = 25_000;
 const STORED_VALUES = raw(STORED_NAMES.map(() => '?').join(', '));
 const SET_PROGRESS = raw(PROGRESS_NAMES.map((name) => `${name} = ?`).join(', '));
 const SET_STORED = raw(STORED_NAMES.map((name) => `${name} = excluded.${name}`).join(', '));
-const HOLDS = sql`id = ? AND token = ? AND ${READABLE_BY_KEY}`;
+const HOLDS = sql`id = ? AND token = ? AND ${KNOWN_FORMAT}`;
 
 /** Messages in one file, which the processes of one machine can share. A batch is one commit. */
 export class SqliteStorage extends SqlStorage implements PitstopStorage {
@@ -67,6 +67,9 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
   async close(): Promise<void> {
     await this.database.close();
   }
+
+  /** `open` has done it. */
+  async extend(): Promise<void> {}
 
   async now(deadline?: Deadline): Promise<number> {
     const statement = sql`SELECT round(unixepoch('subsec') * 1000) AS now`;
@@ -127,9 +130,12 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
       return quotas
         .filter(({ topic }) => !paused.has(topic))
         .flatMap((quota) => {
-          const due = database.iterate<Row & { rowid: number }>(sql`
+          const select = (format: number) => sql`
             SELECT rowid, ${ALL_COLUMNS} FROM ${messages}
-            WHERE ${claimable(claim, sql`${quota.topic}`, among)}
+            WHERE ${claimable(claim, sql`${quota.topic}`, format, among)}`;
+          // SQLite merges the two index ranges as they are read.
+          const due = database.iterate<Row & { rowid: number }>(sql`
+            ${join(this.tables.formats.map(select), ' UNION ALL ')}
             ORDER BY visible_at, id LIMIT ${quota.slots + quota.ahead}`);
           return withinQuota(
             withinBytes(due, claim, (row) => row.payload?.length ?? 0),
@@ -174,12 +180,12 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
       const release = database.prepare(endLease(sql`visible_at = due_at`));
       const insert = database.prepare(sql`${insertInto(messages)} ON CONFLICT DO NOTHING`);
 
-      return settlements.map(({ id, token, version, progress, deadOccurrence }) => {
+      return settlements.map(({ id, token, version, progress, deadOccurrence, sameVersion }) => {
         const row = progress && toProgressRow(progress);
         const applied = row
           ? advance.run(...PROGRESS_NAMES.map((name) => row[name]), id, token, version)
           : remove.run(id, token, version);
-        if (applied.changes === 0) return release.run(id, token).changes > 0;
+        if (applied.changes === 0) return !sameVersion && release.run(id, token).changes > 0;
 
         const dead = deadOccurrence && toStoredRow(deadOccurrence);
         if (dead) insert.run(STORED_NAMES.map((name) => dead[name]));
@@ -197,8 +203,9 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
   }
 
   /** SQLite keeps no statistics here, and its guess among the indexes is often the slow one. */
-  protected source({ state, idPrefix }: Filter): Sql {
+  protected source({ state, idPrefix }: Filter, format: number): Sql {
     const { messages } = this.tables;
+    if (format !== FORMAT) return sql`${messages} INDEXED BY ${this.tables.quoted('_extended')}`;
     if (state === 'dead') return sql`${messages} INDEXED BY ${this.tables.quoted('_dead')}`;
     if (state === 'running') return sql`${messages} INDEXED BY ${this.tables.quoted('_leased')}`;
     if (idPrefix === undefined) return sql`${messages} INDEXED BY ${this.tables.quoted('_next')}`;
@@ -220,8 +227,8 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
     do {
       const from = pastCursor({ after, topic });
       [after] = await this.read<Position>(
-        sql`SELECT id, topic, visible_at AS "visibleAt" FROM ${this.source({})}
-            WHERE ${from} AND ${matching({ topic }, 0)}
+        sql`SELECT id, topic, visible_at AS "visibleAt" FROM ${this.source({}, FORMAT)}
+            WHERE ${from} AND ${matching({ topic }, 0, FORMAT)}
             ORDER BY topic, visible_at, id LIMIT 1 OFFSET ${SLICE - 1}`,
         deadline,
       );

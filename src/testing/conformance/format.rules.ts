@@ -1,11 +1,51 @@
-import { FORMAT } from '../../storage/record.js';
-import { DEAD, idsOf, NOW, PROGRESS, putOf, record, TOPIC } from './records.js';
+import { EXTENDED_FORMAT, FORMAT } from '../../storage/record.js';
+import {
+  ack,
+  DEAD,
+  idsOf,
+  LATER,
+  leaseOf,
+  NOW,
+  PROGRESS,
+  putOf,
+  record,
+  TOPIC,
+} from './records.js';
 import { same } from './same.js';
 import type { Rules } from './trial.js';
 
 const format = FORMAT + 1;
 
 export const formatRules: Rules = {
+  async 'with extend, records of the extended format are taken as all others are'(t) {
+    if (!t.storage.extend) return;
+    await t.storage.extend();
+    const extended = { format: EXTENDED_FORMAT };
+    await t.put(
+      record('a', { ...extended, dueAt: NOW - 3 }),
+      record('b', { dueAt: NOW - 2 }),
+      record('c', { ...extended, dueAt: NOW - 1 }),
+      record('d', { ...extended, ...DEAD, topic: 'sms' }),
+    );
+    same(await t.storage.nextDue(), new Map([[TOPIC, NOW - 3]]));
+    same(await t.listIds(), ['a', 'b', 'c', 'd']);
+    same(await t.listIds({ idPrefix: 'c' }), ['c']);
+    same(await t.storage.histogram({ from: NOW - 3, step: 2, steps: 2 }, NOW), [2, 1]);
+
+    const claimed = await t.claim({ slots: 2 });
+    same(idsOf(claimed), ['a', 'b']);
+    same(await t.listIds({ state: 'running' }), ['a', 'b']);
+    const counts = (await t.storage.count(NOW)).find(({ topic }) => topic === TOPIC);
+    same([counts?.running, counts?.scheduled], [2, 1]);
+    same(await t.storage.renew(claimed.map(leaseOf), LATER), [true, true]);
+    same(await t.storage.settle(claimed.map(ack)), [true, true]);
+
+    await t.storage.setPaused(TOPIC, true);
+    same(await t.claim(), []);
+    same(await t.storage.revive({}, NOW), 1);
+    same(await t.storage.removeMany({ state: 'scheduled' }, NOW), 2);
+  },
+
   async 'get and remove see a newer record, and put refuses its id'(t) {
     const newer = record('a', { format });
     await t.put(newer);

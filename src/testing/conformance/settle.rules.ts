@@ -18,6 +18,18 @@ import type { Rules } from './trial.js';
 const occurrence = (id = 'occurrence') => record(id, { ...DEAD, scheduleId: 'a' });
 
 export const settleRules: Rules = {
+  async 'sameVersion is ignored, or leaves a replaced record under its lease'(t) {
+    const [kept, replaced] = [await t.running('a'), await t.running('b')];
+    const next = record('b');
+    await t.put(next);
+    const before = await t.storage.get('b');
+    const strict = [kept, replaced].map((claimed) => ({ ...ack(claimed), sameVersion: true }));
+    const [first, second] = await t.storage.settle(strict);
+    same(first, true);
+    await t.lacks('a');
+    await t.has(second ? { ...next, ...NO_LEASE } : before!);
+  },
+
   async 'with no progress it deletes the record, and no other of its claim'(t) {
     await t.put(...backlog(2));
     const claimed = await t.claim();

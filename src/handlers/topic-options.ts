@@ -1,0 +1,83 @@
+import { PitstopError, PitstopValidationError } from '../core/errors.js';
+import { isFlag } from '../core/input/check.js';
+import { optional } from '../core/input/values.js';
+import { show } from '../core/message/show.js';
+import { parseTopic } from '../core/message/topic.js';
+import { isPlainObject } from '../core/message/values.js';
+import type { RetryOptions } from '../core/retry.js';
+import type { Duration } from '../core/schedule/duration.js';
+import {
+  checkHandlerKeys,
+  type DeclaredSchedule,
+  type DeliverySettings,
+  type HandlerOptions,
+  parseDelivery,
+  SCHEDULE_KEYS,
+} from './subscription.js';
+
+type Wider = 'concurrency' | 'retry' | 'transactional' | 'cron' | 'every';
+
+/** What the module's `topics` gives one topic. `undefined` counts as not given. */
+export interface TopicOptions extends Omit<HandlerOptions, Wider> {
+  concurrency?: number | string;
+  retry?: Omit<RetryOptions, 'attempts'> & { attempts?: number | string };
+  transactional?: boolean | string;
+  /** `false`: this process neither declares the topic's schedule nor runs its occurrences. */
+  cron?: string | false;
+  every?: Duration | false;
+}
+
+export interface TopicSettings {
+  delivery: DeliverySettings;
+  transactional: boolean | undefined;
+  /** Only the options that are given, or `false`. */
+  schedule: DeclaredSchedule | false;
+}
+
+export type Topics = ReadonlyMap<string, TopicSettings>;
+
+export function parseTopics(given: unknown): Topics {
+  if (!isPlainObject(given)) {
+    throw new PitstopValidationError(
+      `\`topics\` must be an object such as { report: { cron: '0 9 * * *' } }; got ${show(given)}.`,
+    );
+  }
+  const entries = Object.entries(given).filter(([, options]) => options !== undefined);
+  return new Map(
+    entries.map(([name, options]) =>
+      naming(inTopics(name), () => [parseTopic(name), toSettings(options)]),
+    ),
+  );
+}
+
+function toSettings(given: unknown): TopicSettings {
+  checkHandlerKeys(given);
+  const options = given as HandlerOptions & Record<string, unknown>;
+  optional(options.transactional, (value) => isFlag(value, 'transactional'));
+  const keys = SCHEDULE_KEYS.filter((key) => options[key] !== undefined);
+  const rules: unknown[] = [options.cron, options.every].filter((rule) => rule !== undefined);
+  const isOff = rules.length > 0 && rules.every((rule) => rule === false);
+  // Beside a rule of the other kind, `false` only says which of them is meant.
+  const timing = keys
+    .map((key) => [key, options[key]] as const)
+    .filter(([, value]) => (value as unknown) !== false);
+  return {
+    delivery: parseDelivery(options),
+    transactional: options.transactional,
+    schedule: !isOff && Object.fromEntries(timing),
+  };
+}
+
+export function inTopics(name: string): string {
+  return `\`topics\` for ${show(name)}`;
+}
+
+/** Puts the place of a setting before what is wrong with it. */
+export function naming<T>(place: string, read: () => T): T {
+  try {
+    return read();
+  } catch (error) {
+    if (!(error instanceof PitstopError)) throw error;
+    throw new PitstopValidationError(`${place}: ${error.message}`);
+  }
+}

@@ -1,0 +1,52 @@
+import { isPlainObject } from '../core/message/values.js';
+
+type Reader = (value: unknown) => unknown;
+
+// What cannot be read is left as it is, for the check to refuse.
+
+const numberFromText: Reader = (value) =>
+  typeof value === 'string' && /^\s*(\d+|Infinity)\s*$/.test(value) ? Number(value) : value;
+
+const flagFromText: Reader = (value) => {
+  const word = typeof value === 'string' ? value.trim().toLowerCase() : '';
+  if (['true', '1', 'yes', 'on'].includes(word)) return true;
+  return ['false', '0', 'no', 'off'].includes(word) ? false : value;
+};
+
+function fields(readers: Record<string, Reader>): Reader {
+  return (value) => {
+    if (!isPlainObject(value)) return value;
+    const read = Object.entries(readers).filter(([key]) => key in value);
+    return {
+      ...value,
+      ...Object.fromEntries(read.map(([key, reader]) => [key, reader(value[key])])),
+    };
+  };
+}
+
+const retry = fields({ attempts: numberFromText });
+const offFromText: Reader = (value) =>
+  flagFromText(value) === false && value !== '0' ? false : value;
+
+const topic = fields({
+  concurrency: numberFromText,
+  retry,
+  transactional: flagFromText,
+  cron: offFromText,
+  every: offFromText,
+});
+
+/** The module's options, with the numbers and flags that were given as text read. */
+export const fromText = fields({
+  port: numberFromText,
+  concurrency: numberFromText,
+  maxMessageSize: numberFromText,
+  retry,
+  autoStart: flagFromText,
+  globalEnhancers: flagFromText,
+  telemetry: flagFromText,
+  topics: (topics) =>
+    isPlainObject(topics)
+      ? Object.fromEntries(Object.entries(topics).map(([name, options]) => [name, topic(options)]))
+      : topics,
+});

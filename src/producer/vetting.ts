@@ -1,0 +1,62 @@
+import { PitstopError } from '../core/errors.js';
+import { show } from '../core/message/show.js';
+import { sameSchedule } from '../core/schedule/schedule.js';
+import type { Warn } from '../core/warnings.js';
+import type { Gate } from '../requests/gate.js';
+import { FORMAT } from '../storage/record.js';
+import type { Write } from './store-request.js';
+
+/** The checks of a write that take waiting. Later calls for its id keep their place behind it. */
+export class Vetting {
+  private readonly latest = new Map<string, Promise<void>>();
+
+  constructor(
+    private readonly gate: Gate,
+    private readonly warn: Warn,
+  ) {}
+
+  /** Gives nothing to wait for in the usual case. */
+  check(write: Write): Promise<void> | undefined {
+    if (write.warning) this.warn(write.warning);
+    const isPlain = !write.check && !write.doubt && write.record.format === FORMAT;
+    return isPlain ? undefined : this.checkSlowly(write);
+  }
+
+  /** Calls `send` once `check` has passed, and the earlier calls for these ids have been sent. */
+  after<T>(ids: string[], check: Promise<unknown> | undefined, send: () => Promise<T>): Promise<T> {
+    const earlier = this.latest.size === 0 ? [] : ids.flatMap((id) => this.latest.get(id) ?? []);
+    if (!check && earlier.length === 0) return send();
+
+    return new Promise((resolve, reject) => {
+      const turn = Promise.allSettled([check, ...earlier]).then(async () => {
+        await Promise.resolve(check).then(() => void send().then(resolve, reject), reject);
+        for (const id of ids) if (this.latest.get(id) === turn) this.latest.delete(id);
+      });
+      for (const id of ids) this.latest.set(id, turn);
+    });
+  }
+
+  private async checkSlowly({ check, doubt, record, fresh }: Write): Promise<void> {
+    await check?.(this.warn);
+    if (doubt) {
+      const read = () =>
+        this.gate.use('read', 'read the schedule', (storage, _, deadline) =>
+          storage.get(record.id, deadline),
+        );
+      const stored = fresh ? null : (await read())?.schedule;
+      if (!stored || !sameSchedule(stored, record.schedule!)) throw doubt;
+      this.warn(`${doubt.message} A schedule that is stored with it already goes on as before.`);
+    }
+    if (record.format !== FORMAT) await this.extend(record.schedule?.cron);
+  }
+
+  private extend(cron: unknown): Promise<void> {
+    return this.gate.use('change', 'extend the store', async (storage, _, deadline) => {
+      if (storage.extend) return storage.extend(deadline);
+      throw new PitstopError(
+        'PITSTOP_SETUP',
+        `The pattern ${show(cron)} needs the extended format, and this backend has no \`extend\`.`,
+      );
+    });
+  }
+}

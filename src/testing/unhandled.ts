@@ -1,0 +1,48 @@
+import { setTimeout } from 'node:timers/promises';
+import { Logger } from '@nestjs/common';
+import { closest } from 'fastest-levenshtein';
+import { show } from '../core/message/show.js';
+import type { Runtime } from '../module/runtime.js';
+
+/** A test may end with its database away. */
+const COUNT_WAIT = 1_000;
+
+/** When a tester's last app closes, tells of messages on topics that none of its apps handled. */
+export class Unhandled {
+  private readonly open = new Set<Runtime>();
+  private readonly stored = new Set<string>();
+  private readonly handled = new Set<string>();
+
+  follow(runtime: Runtime): void {
+    this.open.add(runtime);
+    runtime.events.on('stored', ({ topic }) => this.stored.add(topic));
+    runtime.events.on('started', ({ topic }) => this.handled.add(topic));
+    const drain = runtime.drain.bind(runtime);
+    runtime.drain = async () => {
+      for (const topic of runtime.emitter.topics() ?? this.stored) this.handled.add(topic);
+      await drain();
+      if (this.open.delete(runtime) && this.open.size === 0) await this.report(runtime);
+    };
+  }
+
+  private async report({ queries }: Runtime): Promise<void> {
+    const isUnhandled = (topic: string) => this.stored.has(topic) && !this.handled.has(topic);
+    if (![...this.stored].some(isUnhandled)) return;
+    const stats = await Promise.race([
+      queries.stats().catch(() => undefined),
+      setTimeout(COUNT_WAIT, undefined, { ref: false }),
+    ]);
+    for (const { topic, scheduled } of stats?.topics ?? []) {
+      if (scheduled === 0 || !isUnhandled(topic)) continue;
+      const advice =
+        this.handled.size > 0
+          ? `The nearest topic that has one is ${show(closest(topic, [...this.handled]))}.`
+          : 'No topic has one: is its provider in the testing module?';
+      const messages = scheduled === 1 ? '1 message' : `${scheduled} messages`;
+      // Nest's logger for tests prints only errors.
+      new Logger('PitstopTester').error(
+        `The test ended with ${messages} on topic ${show(topic)}, which has no handler. ${advice}`,
+      );
+    }
+  }
+}
