@@ -1,10 +1,17 @@
-import { ValidationPipe } from '@nestjs/common';
+import { ConsoleLogger, ValidationPipe } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { PitstopService, PitstopValidationFilter } from 'nestjs-pitstop';
 import { AppModule } from './app.module.js';
 import { REMINDERS } from './reminder.js';
 
-const app = await NestFactory.create(AppModule);
+/** Leaves out the line that Nest logs for each module and route. */
+class QuietLogger extends ConsoleLogger {
+  override log(message: unknown, context?: string) {
+    if (context === 'Pitstop') super.log(message, context);
+  }
+}
+
+const app = await NestFactory.create(AppModule, { logger: new QuietLogger() });
 app.useGlobalPipes(new ValidationPipe({ whitelist: true, forbidNonWhitelisted: true }));
 // What Pitstop refuses, such as a date that does not exist, is a 400 with the cause.
 app.useGlobalFilters(new PitstopValidationFilter());
