@@ -73,6 +73,9 @@ export class Runtime {
     const gate = (this.gate = new Gate(requests));
     this.emitter = new Emitter({ ...settings, transactionTimeout: longestTimeout(storage) });
     const engine = (this.engine = new Engine(requests, events, this.emitter, registry, settings));
+    // First, so that no other feature runs what this process is to leave.
+    const left = [...settings.topics].flatMap(([topic, { schedule }]) => (schedule ? [] : topic));
+    if (left.length > 0) engine.use(new Abstention(engine, requests, left));
     engine.use(new Suspects(engine, this.emitter, clock, storage.claimsExcept === true));
     engine.use(warnOfPatterns(this.warn));
     this.writer = new Writer(requests);
@@ -110,8 +113,6 @@ export class Runtime {
       this.emitter.subscribe(subscriptions);
       if (this.settings.options.telemetry) await this.addTelemetry();
       await this.gate.enter();
-      const left = [...topics].flatMap(([topic, { schedule }]) => (schedule ? [] : topic));
-      if (left.length > 0) this.engine.use(new Abstention(this.engine, this.requests, left));
       const transactional = subscriptions.find((subscription) => subscription.transactional);
       if (transactional) this.engine.use(new Transactional(this.requests, transactional.name));
       // After it, so that a span covers one call of the handlers, and not a whole transaction.
@@ -147,8 +148,10 @@ export class Runtime {
       );
     }
     if (this.phase === 'closing' || timeout === 0) return;
-    if (!this.dueRuns)
-      this.engine.use((this.dueRuns = new RunDue(this.engine, this.requests, () => this.wanted)));
+    if (!this.dueRuns) {
+      this.dueRuns = new RunDue(this.engine, this.requests, () => this.wanted);
+      this.engine.use(this.dueRuns);
+    }
     return this.dueRuns.run(horizon, timeout);
   }
 

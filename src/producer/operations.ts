@@ -27,9 +27,11 @@ export class Operations {
   async runNow(id: unknown): Promise<boolean> {
     return this.move(parseId(id), (record, now) => {
       if (record.visibleAt <= now) return progressOf(record);
-      const progress = movedTo(record, now, now);
-      const place = record.dueAt > now && placeOf(record, now);
-      return place ? { ...progress, schedule: withAddition(place) } : progress;
+      const place = placeOf(record, now);
+      if (!place) return movedTo(record, now, now);
+      // One that is snoozed stays the occurrence that it is, and so passes over no other.
+      if (record.dueAt <= now) return { ...progressOf(record), visibleAt: now };
+      return { ...movedTo(record, now, now), schedule: withAddition(place) };
     });
   }
 

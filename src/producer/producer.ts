@@ -48,6 +48,7 @@ export class Producer {
     return this.write(toWrite(request, await this.gate.enter()), sessionOf(options));
   }
 
+  /** Stores what has been checked already, as a declared schedule has. */
   write(write: Write, session?: object): Promise<StoreResult> {
     const { vetting } = this;
     return vetting.after([write.record.id], vetting.check(write), () =>

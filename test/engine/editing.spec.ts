@@ -1,3 +1,4 @@
+import { SnoozeError } from '../../src/index.js';
 import { PitstopTester } from '../../src/testing/index.js';
 import {
   at,
@@ -66,6 +67,16 @@ for (const { name, describe, create } of backends) {
       const upcoming = pitstop.upcoming(await pitstop.get('a'), 3);
       expect(days(upcoming.map((dueAt) => ({ dueAt })))).toEqual(expected);
       expect(days(await tester.advance('50d'))).toEqual(expected);
+    });
+
+    it('drops nothing behind a snoozed occurrence that `runNow` calls', async () => {
+      let calls = 0;
+      const snoozeOnce = () => calls++ === 0 && Promise.reject(new SnoozeError('1d'));
+      const { pitstop, tester } = await start([handler('default', snoozeOnce)]);
+      await pitstop.store({ id: 'a' }, { every: '1h', missed: 'all' });
+      await tester.advance('150m');
+      await pitstop.runNow('a');
+      expect(offsets(await tester.advance(0), 'dueAt')).toEqual([HOUR, 2 * HOUR]);
     });
 
     it("delivers only the latest of what a pause held up, with missed: 'skip'", async () => {

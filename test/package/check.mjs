@@ -38,14 +38,14 @@ describe('the package', { concurrency: 2 }, () => {
     return JSON.parse(printed);
   }
 
-  function describeApp(title, name, runner, resolutions) {
+  function describeApp(title, name, runner, module, sources) {
     describe(title, { concurrency: 1 }, () => {
       const app = join(work, name);
       let report;
 
       before(async () => {
         await createApp(name, app);
-        await npmInstall(app, tarball);
+        await npmInstall(app, ...(await sources()));
         report = await runApp(app);
       });
 
@@ -56,11 +56,9 @@ describe('the package', { concurrency: 2 }, () => {
         assert.deepEqual(peers, []);
       });
 
-      for (const module of resolutions) {
-        it(`has types that stand alone with "module": "${module}"`, async () => {
-          assert.deepEqual(await ownTypeErrors(app, module), []);
-        });
-      }
+      it(`has types that stand alone with "module": "${module}"`, async () => {
+        assert.deepEqual(await ownTypeErrors(app, module), []);
+      });
 
       it('delivers on MongoDB', () => assertDelivered(report));
 
@@ -79,8 +77,17 @@ describe('the package', { concurrency: 2 }, () => {
     });
   }
 
-  describeApp('in a Nest 11, Mongoose 8, CommonJS app', 'nest11', 'Jest', ['nodenext', 'commonjs']);
-  describeApp('in a Nest 12, Mongoose 9, ESM app', 'nest12', 'Vitest', ['nodenext']);
+  const fromGit = async () => [...(await readme(12)).packages, gitUrl];
+  describeApp(
+    'from a git URL, in a Nest 12, Mongoose 9, ESM app',
+    'nest12',
+    'Vitest',
+    'nodenext',
+    fromGit,
+  );
+  describeApp('in a Nest 11, Mongoose 8, CommonJS app', 'nest11', 'Jest', 'commonjs', () => [
+    tarball,
+  ]);
 
   describeStockApp(work, () => ({ tarball, uri: mongo.uri + randomUUID() }));
 
@@ -95,16 +102,6 @@ describe('the package', { concurrency: 2 }, () => {
     const [, url] = await example.printed(/Reminders: (\S+)\/reminders/);
     await example.printed(/Started on MongoDB.* Topics: "reminders"/);
     assert.equal((await fetch(url)).status, 200);
-  });
-
-  it('installs from a git URL', async () => {
-    const app = join(work, 'from-git');
-    await createApp('nest12', app);
-    await npmInstall(app, ...(await readme(12)).packages, gitUrl);
-
-    const report = await runApp(app);
-    assertDelivered(report);
-    assertDashboard(report);
   });
 });
 

@@ -118,7 +118,7 @@ const steps = fc.array(step, { minLength: 4, maxLength: 11, size: 'max' });
 it(NAME, () =>
   fc.assert(
     fc.asyncProperty(schedule, steps, (first, all) => play(first, all, undefined)),
-    { seed: 14, numRuns: Number(process.env.RUNS ?? 300) },
+    { seed: 14, numRuns: 300 },
   ),
 );
 

@@ -105,6 +105,8 @@ describe('instants as people type them', () => {
     '2090-01-01T07:00:00+01:00[+01:00]',
     '2090-01-01T06:00:00Z[Europe/Paris]',
     '2090-01-01 08:00 GMT+2',
+    '2090/01/01 06:00 UTC',
+    '2090-1-1 6:00 UTC',
   ])('reads %j as 06:00 UTC', (text) => {
     expect(iso(parseInstant(text, 'at'))).toBe('2090-01-01T06:00Z');
   });

@@ -4,6 +4,7 @@ const MONTHS =
   'january february march april may june july august september october november december';
 const WEEKDAYS = 'sunday monday tuesday wednesday thursday friday saturday';
 
+const YEAR_FIRST = /^(\d{4})([/.-])(\d\d?)\2(\d\d?)(?!\d)/;
 const WEEKDAY = /(?:(?<weekday>[a-z]{3,})\.?,? )?/;
 const DAY = '\\d{1,2}(?:st|nd|rd|th)?';
 const IN_WORDS = [
@@ -16,6 +17,11 @@ const IN_WORDS = [
 /** Rewrites the dates of mail headers, Go, `Date.toString` and people in ISO 8601. */
 export function asIso(text: string, name: string): string {
   return withNumericDate(text, name)
+    .replace(
+      YEAR_FIRST,
+      (_all, year: string, _mark, month: string, day: string) =>
+        `${year}-${two(month)}-${two(day)}`,
+    )
     .replace(/ (0?[1-9]|1[0-2])((?::\d\d){0,2}) ?([ap])\.?m\b\.?/i, to24Hours)
     .replace(/ m=[+-][\d.]+$/, '')
     .replace(OFFSET_AND_LABEL, (_all, offset: string, label: string) => {
@@ -35,7 +41,6 @@ function withNumericDate(text: string, name: string): string {
   const month = indexIn(MONTHS, found?.month);
   if (!found || month < 0) return text;
 
-  const two = (value: number) => String(value).padStart(2, '0');
   const date = `${found.year}-${two(month + 1)}-${two(parseInt(found.day!))}`;
   if (found.weekday !== undefined) {
     const weekday = indexIn(WEEKDAYS, found.weekday);
@@ -47,6 +52,10 @@ function withNumericDate(text: string, name: string): string {
     }
   }
   return found.time ? `${date} ${found.time}` : date;
+}
+
+function two(value: number | string): string {
+  return String(value).padStart(2, '0');
 }
 
 function indexIn(names: string, word = '?'): number {

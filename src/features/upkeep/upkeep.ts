@@ -66,8 +66,8 @@ export class Upkeep {
       requests.vitals.settled(REPAIR);
     } catch (error) {
       // An outage is reported by whatever needs the storage in earnest.
-      if (error instanceof PitstopError && error.code === 'PITSTOP_SETUP')
-        requests.vitals.failed(REPAIR, error);
+      const isRefused = error instanceof PitstopError && error.code === 'PITSTOP_SETUP';
+      if (isRefused) requests.vitals.failed(REPAIR, error);
       this.troubled = true;
     }
     this.checking = false;

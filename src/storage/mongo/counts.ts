@@ -1,7 +1,7 @@
 import type { mongo } from 'mongoose';
 import { NEVER } from '../../core/schedule/schedule.js';
 import { inChunks, mapInParallel } from '../parallel.js';
-import { FORMATS } from '../record.js';
+import { EXTENDED_FORMAT, FORMAT, FORMATS } from '../record.js';
 import type { HistogramQuery, TopicCount } from '../storage.js';
 import { setAsideFront } from './damage.js';
 import { toTime } from './document.js';
@@ -131,16 +131,22 @@ export async function histogram(messages: Messages, query: HistogramQuery, now: 
  * half the time of a `$group`.
  */
 async function countEach(messages: Messages, ranges: MessageFilter[]) {
-  const pipelines = ranges.map((range, index) => [
-    { $match: { format: KNOWN_FORMAT, ...range } },
-    { $group: { _id: { $literal: index }, count: { $sum: 1 } } },
-  ]);
+  if (ranges.length === 0) return [];
+  // A range must lie in one format to be counted so, and most stores hold only the first.
+  const probe = { limit: 1, projection: { _id: 1 } };
+  const extended = await messages.find({ format: EXTENDED_FORMAT }, probe);
+  const pipelines = (extended.length > 0 ? FORMATS : [FORMAT]).flatMap((format) =>
+    ranges.map((range, index) => [
+      { $match: { format, ...range } },
+      { $group: { _id: { $literal: index }, count: { $sum: 1 } } },
+    ]),
+  );
   const size = Math.min(COUNTS.mostInRequest, Math.ceil(pipelines.length / COUNTS.fewestRequests));
   const found = await mapInParallel(inChunks(pipelines, size), (chunk) =>
     messages.aggregate<{ _id: number; count: number }>(messages.union(chunk)),
   );
   const counts = ranges.map(() => 0);
-  for (const { _id, count } of found.flat()) counts[Number(_id)] = Number(count);
+  for (const { _id, count } of found.flat()) counts[Number(_id)]! += Number(count);
   return counts;
 }
 
