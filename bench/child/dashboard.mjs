@@ -1,8 +1,8 @@
 import { NestFactory } from '@nestjs/core';
+import { HOST } from '../../test/servers/port.mjs';
 import { appModule, NEST_OPTIONS, pitstopModule } from '../contenders/pitstop.mjs';
 import { built } from '../harness/build.mjs';
 import { median } from '../harness/statistics.mjs';
-import { HOST } from '../servers/launch.mjs';
 import { now } from '../settings.mjs';
 
 const { PitstopAdminModule } = await import(built('admin/index.js'));

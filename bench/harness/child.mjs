@@ -1,8 +1,8 @@
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { RELEASED_BUILD } from '../../scripts/released.mjs';
+import { end, own } from '../../test/servers/owned.mjs';
 import { contenders } from '../contenders/index.mjs';
-import { own } from './cleanup.mjs';
 
 const MAIN = new URL('../child/main.mjs', import.meta.url);
 const LONGEST_CALL = 10 * 60_000;
@@ -22,7 +22,8 @@ export class Child {
       serialization: 'advanced',
       stdio: ['ignore', process.stderr, process.stderr, 'ipc'],
     });
-    this.kill = own(this.#process);
+    own(this.#process);
+    this.kill = () => end(this.#process);
     this.#process.on('message', ({ result, error }) =>
       error ? this.#pending.reject(new Error(error)) : this.#pending.resolve(result),
     );

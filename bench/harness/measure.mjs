@@ -1,8 +1,8 @@
+import { Unavailable } from '../../test/servers/programs.mjs';
 import { contenders } from '../contenders/index.mjs';
 import { machine, versions } from '../report/machine.mjs';
 import { number } from '../report/tables.mjs';
 import { server } from '../servers/index.mjs';
-import { Unavailable } from '../servers/launch.mjs';
 import { progress } from './progress.mjs';
 import { Trial } from './trial.mjs';
 

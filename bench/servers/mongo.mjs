@@ -1,17 +1,17 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { MongoClient } from 'mongodb';
-import { findMongod, HOW_TO_SUPPLY_MONGOD } from '../../scripts/mongod.mjs';
-import { temporaryFolder } from '../harness/cleanup.mjs';
-import { freePort, HOST, launch, Unavailable } from './launch.mjs';
+import { launch } from '../../test/servers/launch.mjs';
+import { temporaryFolder } from '../../test/servers/owned.mjs';
+import { HOST, reservePort } from '../../test/servers/port.mjs';
+import { findProgram } from '../../test/servers/programs.mjs';
 
 /** A replica set of one member. A majority write waits for its journal. */
 export async function startMongo() {
-  const binary = await findMongod();
-  if (!binary) throw new Unavailable(HOW_TO_SUPPLY_MONGOD);
-  const port = await freePort();
+  const { path } = await findProgram('mongod');
+  const [port, folder] = [await reservePort(), temporaryFolder('bench')];
   const host = `${HOST}:${port}`;
   const args = ['--replSet', 'bench', '--bind_ip', HOST, '--port', port];
-  await launch(binary, [...args, '--dbpath', temporaryFolder()], 'Waiting for connections');
+  await launch(path, [...args, '--dbpath', folder], { folder, ready: 'Waiting for connections' });
 
   // With no heartbeats, so that the requests counted are the contender's.
   const client = await MongoClient.connect(`mongodb://${host}`, {

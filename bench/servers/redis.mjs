@@ -1,6 +1,8 @@
 import { spawnSync } from 'node:child_process';
-import { removeFolder, temporaryFolder } from '../harness/cleanup.mjs';
-import { freePort, HOST, launch, Unavailable } from './launch.mjs';
+import { launch } from '../../test/servers/launch.mjs';
+import { end, removeFolder, temporaryFolder } from '../../test/servers/owned.mjs';
+import { HOST, reservePort } from '../../test/servers/port.mjs';
+import { Unavailable } from '../../test/servers/programs.mjs';
 
 /** Each database is a server of its own, with an empty log. */
 export async function startRedis(appendfsync) {
@@ -9,7 +11,7 @@ export async function startRedis(appendfsync) {
   return {
     version: `Redis ${/v=(\S+)/.exec(stdout)?.[1]}`,
     async createDatabase() {
-      const [port, dir] = [await freePort(), temporaryFolder()];
+      const [port, dir] = [await reservePort(), temporaryFolder('bench')];
       const config = {
         bind: HOST,
         port,
@@ -24,10 +26,11 @@ export async function startRedis(appendfsync) {
         hz: 100,
       };
       const args = Object.entries(config).flatMap(([name, value]) => [`--${name}`, value]);
-      const stop = await launch('redis-server', args, 'Ready to accept connections');
+      const ready = 'Ready to accept connections';
+      const child = await launch('redis-server', args, { folder: dir, ready });
       return {
         uri: `redis://${HOST}:${port}`,
-        drop: () => stop().then(() => removeFolder(dir)),
+        drop: () => end(child).then(() => removeFolder(dir)),
       };
     },
   };

@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { removeFolder, temporaryFolder } from '../harness/cleanup.mjs';
+import { removeFolder, temporaryFolder } from '../../test/servers/owned.mjs';
 
 export async function startSqlite() {
   const { default: Database } = await import('better-sqlite3');
@@ -9,7 +9,7 @@ export async function startSqlite() {
   return {
     version: `SQLite ${version}`,
     createDatabase() {
-      const folder = temporaryFolder();
+      const folder = temporaryFolder('bench');
       return { uri: join(folder, 'bench.sqlite'), drop: () => removeFolder(folder) };
     },
   };

@@ -10,7 +10,7 @@ import type { Requests } from '../requests/requests.js';
 import { FORMATS } from '../storage/record.js';
 import { storageError } from '../storage/storage-error.js';
 import type { WriteResult } from './end-schedule.js';
-import { writeInSession } from './session-writer.js';
+import { removeInSession, writeInSession } from './session-writer.js';
 import { newerFormat, StoreManyError, topicConflict } from './store-errors.js';
 import { MESSAGE_KEYS, toRequest, toWrite, type Write } from './store-request.js';
 import type { SessionOptions, StoreEntry, StoreOptions, StoreResult } from './types.js';
@@ -45,7 +45,7 @@ export class Producer {
   async store(message: unknown, options: StoreOptions): Promise<StoreResult> {
     checkKeys(options, STORE_KEYS, 'store option');
     const request = toRequest(message, { ...options }, this.maxMessageSize, this.trace());
-    return this.write(toWrite(request, await this.gate.enter()), sessionOf(options));
+    return this.write(toWrite(request, await this.gate.enter()), this.sessionOf(options));
   }
 
   /** Stores what has been checked already, as a declared schedule has. */
@@ -72,7 +72,7 @@ export class Producer {
     const now = await this.gate.enter();
     const writes = mapEntries(requests, (request) => toWrite(request, now));
 
-    const session = sessionOf(options);
+    const session = this.sessionOf(options);
     const checks = writes.flatMap(
       (write, index) =>
         this.vetting.check(write)?.catch((error) => refuseEntry(index, error)) ?? [],
@@ -100,12 +100,21 @@ export class Producer {
     const id = parseId(given);
     checkKeys(options, ['session'], 'remove option');
     await this.gate.enter();
-    const session = sessionOf(options);
+    const session = this.sessionOf(options);
     return this.vetting.after([id], undefined, () => this.removeOne(id, session));
   }
 
+  /** `null`, which Mongoose's `$session()` gives outside a session, joins no transaction. */
+  private sessionOf({ session }: SessionOptions): object | undefined {
+    if (session === undefined) return this.requests.storage.currentSession?.();
+    if (typeof session === 'object') return session ?? undefined;
+    throw new PitstopValidationError(
+      `\`session\` must be a MongoDB session or a pg client; got ${show(session)}.`,
+    );
+  }
+
   private async removeOne(id: string, session: object | undefined): Promise<boolean> {
-    if (session) return (await this.requests.storage.remove([id], session))[0]!;
+    if (session) return removeInSession(this.requests.storage, id, session);
 
     const existed = await this.writer.remove(id).catch((error) => {
       throw storageError(error, 'remove the message');
@@ -152,14 +161,6 @@ export class Producer {
 
 function isResult(result: StoreResult | PitstopError): result is StoreResult {
   return !(result instanceof PitstopError);
-}
-
-/** `null` is what Mongoose's `$session()` gives outside a session. */
-function sessionOf({ session }: SessionOptions): object | undefined {
-  if (session === undefined || typeof session === 'object') return session ?? undefined;
-  throw new PitstopValidationError(
-    `\`session\` must be a MongoDB session or a pg client; got ${show(session)}.`,
-  );
 }
 
 function mapEntries<T, R>(entries: readonly T[], convert: (entry: T) => R): R[] {

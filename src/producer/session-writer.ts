@@ -5,12 +5,35 @@ import type { PitstopStorage } from '../storage/storage.js';
 import { endSchedule, insteadOf, type WriteResult } from './end-schedule.js';
 import { beginAt, type Write } from './store-request.js';
 
-/** A session takes one request at a time, with no deadline and none of another caller's writes. */
-export async function writeInSession(
-  { storage, clock }: { storage: PitstopStorage; clock: Clock },
+type Shared = { storage: PitstopStorage; clock: Clock };
+
+/** The latest call in each session. */
+const latest = new WeakMap<object, Promise<unknown>>();
+
+/** With no deadline, and none of another caller's writes. */
+export function writeInSession(
+  shared: Shared,
   writes: Write[],
-  session: unknown,
+  session: object,
 ): Promise<WriteResult[]> {
+  return inTurn(session, () => writeAll(shared, writes, session));
+}
+
+export async function removeInSession(storage: PitstopStorage, id: string, session: object) {
+  return (await inTurn(session, () => storage.remove([id], session)))[0]!;
+}
+
+/** A session takes one request at a time, though the app may make its calls all at once. */
+function inTurn<T>(session: object, call: () => Promise<T>): Promise<T> {
+  const result = latest.get(session)?.then(call) ?? call();
+  latest.set(
+    session,
+    result.catch(() => undefined),
+  );
+  return result;
+}
+
+async function writeAll({ storage, clock }: Shared, writes: Write[], session: object) {
   const send = async (batch: Write[]) =>
     batch[0]!.ended
       ? [await endSchedule(storage, batch[0]!, clock.now(), { session })]

@@ -6,8 +6,11 @@ import type { TimingOptions } from '../core/schedule/timing.js';
 import type { MessageState } from '../storage/record.js';
 
 export interface SessionOptions {
-  /** A MongoDB session or a `pg` client: the write commits or rolls back with its transaction. */
-  session?: object;
+  /**
+   * A MongoDB session or a `pg` client: the write commits or rolls back with its transaction. `null`
+   * keeps it out of the one that Mongoose's `transactionAsyncLocalStorage` would have it join.
+   */
+  session?: object | null;
 }
 
 export interface MessageOptions<T extends object = object> extends TimingOptions {

@@ -75,6 +75,8 @@ export interface PitstopStorage {
    * since the last call, and so may lack the schedules that were declared.
    */
   repair?(deadline?: Deadline): Promise<boolean>;
+  /** The session of the transaction that the caller is inside, for a call that names none. */
+  currentSession?(): object | undefined;
   /** Only on a backend that can commit a handler's writes together with its ack. */
   transactions?: Transactions;
 

@@ -114,6 +114,25 @@ describe('the checker', () => {
       'a fault that the lease outlived',
       [...twice, fault('step-down', 30, 40), renew('a', 60)],
     ],
+    ['untraced', 'a duplicate on a wrong clock', [...twice, fault('skew', 50, 60, 'a')]],
+    ['stalled', 'a minute with no delivery', [store(5), acked('a', 60_011)]],
+    [
+      'stalled',
+      'a minute in which only a worker was struck',
+      [store(5), fault('freeze', 20, 60_000, 'b'), acked('a', 61_000)],
+    ],
+    [
+      'stalled',
+      'a minute in which only another topic came',
+      [
+        store(5),
+        [store(6, { topic: 'slow' }), ...acked('b', 30_000)].map((event) => ({
+          ...event,
+          id: 'n',
+        })),
+        acked('a', 61_000),
+      ],
+    ],
     ['miscounted', 'an effect twice', [counted(), finished('a', 20), counter(2)]],
     ['miscounted', 'an ack with no effect', [counted(), finished('a', 20)]],
     ['left', 'a message that stays', [{ type: 'left', id, state: 'dead', at: 1 }]],
@@ -124,6 +143,14 @@ describe('the checker', () => {
 
   it.each([
     ['a delivery', [store(5), acked('a', 20)]],
+    [
+      'a quiet minute with nothing due',
+      [store(5, { dueAt: 70_000 }), acked('a', 70_000, { dueAt: 70_000 })],
+    ],
+    [
+      'a minute of which the database was away for some',
+      [store(5), fault('outage', 20, 5_000), acked('a', 61_000)],
+    ],
     ['a whole series', [series, ...[0, 1, 2].map(occurrence)]],
     ['a series that was removed', [series, occurrence(0), remove(500)]],
     [

@@ -9,18 +9,22 @@
 //   settled   id, token, held                   after it
 //   start     id, token, revision, dueAt        a handler was called
 //   finish    id, token, ok                     it returned, or threw as its message asked
-//   fault     kind, victim?, began              logged when it is over; no victim: the database
+//   fault     kind, victim?, began, tally?      logged when it is over; no victim: the database
 //   counter   id, count                         what transactional handlers committed
 //   left      id, state                         still stored when the run ended
+//   end                                         the run is over, or has been given up
 //   crash     victim, cause                     a process ended unasked
 import { appendFileSync, openSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
+
+/** The host's clock, also in a process whose own has been set wrong. */
+export const trueNow = Date.now;
 
 /** Gives `log(type, fields)`, which also takes a list. What it has written survives SIGKILL. */
 export function openHistory(folder, by) {
   const file = openSync(join(folder, `${by}.jsonl`), 'a');
   return (type, fields) => {
-    const at = Date.now();
+    const at = trueNow();
     const lines = [fields].flat().map((own) => `${JSON.stringify({ type, by, at, ...own })}\n`);
     appendFileSync(file, lines.join(''));
   };

@@ -1,6 +1,9 @@
-const WORKER_FAULTS = ['kill', 'freeze', 'terminate'];
-const MONGO_FAULTS = [...WORKER_FAULTS, 'step-down', 'kill-primary', 'outage'];
-const POSTGRES_FAULTS = [...WORKER_FAULTS, 'outage'];
+const EVERYWHERE = ['kill', 'freeze', 'terminate', 'skew', 'upgrade', 'cut-worker', 'silence'];
+const FAULTS = {
+  mongo: [...EVERYWHERE, 'step-down', 'kill-primary', 'cut-primary', 'lag', 'outage'],
+  sharded: [...EVERYWHERE, 'kill-shard', 'kill-router', 'migrate', 'migrate', 'migrate'],
+  postgres: [...EVERYWHERE, 'outage'],
+};
 
 /**
  * A run goes on until it has stored `messages`, at `rate` a second, and has injected each of its
@@ -11,6 +14,7 @@ const SMALL = {
   workers: 3,
   producers: 1,
   lockTime: 3_000,
+  requestTimeout: 5_000,
   messages: 1_000,
   rate: 120,
   faults: [],
@@ -18,23 +22,34 @@ const SMALL = {
   timeLimit: 6 * 60_000,
 };
 const LARGE = { producers: 2, messages: 100_000, rate: 440, timeLimit: 30 * 60_000 };
+const FAULTS_IN_A_LARGE_RUN = 50;
 
-// No stall of the machine outlasts this lease, so nothing at all excuses a duplicate.
-const calm = { ...SMALL, name: 'calm', lockTime: 10 * 60_000, rate: 600 };
-const faulty = { ...SMALL, name: 'faulty', faults: MONGO_FAULTS };
+// No stall of the machine outlasts these times, so nothing at all excuses a duplicate.
+const calm = { ...SMALL, name: 'calm', lockTime: 600_000, requestTimeout: 600_000, rate: 600 };
 const unfenced = { ...SMALL, name: 'unfenced', faults: ['freeze'], messages: 400, unfenced: true };
-const postgres = { ...SMALL, name: 'postgres', backend: 'postgres', faults: POSTGRES_FAULTS };
+const faulty = (backend, faults) => ({ ...SMALL, name: 'faulty', backend, faults });
 
-const QUICK = [calm, faulty, unfenced, postgres];
-const FULL = [
-  { ...calm, producers: 2, messages: 10_000, rate: 1_000 },
-  { ...faulty, ...LARGE, rounds: 9 },
+/** The faults that are slow to inject are left to the full runs. */
+const QUICK = [
+  calm,
+  faulty('mongo', ['kill', 'freeze', 'terminate', 'skew', 'kill-primary', 'cut-primary', 'lag']),
   unfenced,
-  { ...calm, name: 'postgres-calm', backend: 'postgres', messages: 10_000, rate: 1_000 },
-  { ...postgres, ...LARGE, rounds: 13 },
+  faulty('sharded', ['migrate', 'cut-worker']),
+  faulty('postgres', ['kill', 'silence', 'outage']),
 ];
 
-/** With no `backend`, the quick runs cover both, and the full ones MongoDB. */
-export function choosePlans({ quick, backend = quick ? undefined : 'mongo' }) {
-  return (quick ? QUICK : FULL).filter((plan) => !backend || plan.backend === backend);
+function full(backend) {
+  const faults = FAULTS[backend];
+  const rounds = Math.ceil(FAULTS_IN_A_LARGE_RUN / faults.length);
+  return [
+    { ...calm, backend, producers: 2, messages: 10_000, rate: 1_000 },
+    { ...faulty(backend, faults), ...LARGE, rounds },
+    ...(backend === 'mongo' ? [unfenced] : []),
+  ];
+}
+
+/** With no `backend`, the quick runs cover all, and the full ones a replica set. */
+export function choosePlans({ quick, backend }) {
+  if (quick) return QUICK.filter((plan) => !backend || plan.backend === backend);
+  return full(backend ?? 'mongo');
 }

@@ -21,15 +21,18 @@ const VIOLATIONS = {
   twoHolders: 'two holders of a lease',
   untraced: 'duplicates traced to no fault',
   miscounted: 'transactional effects not exactly once',
+  stalled: 'stalls',
   left: 'never settled',
   crashes: 'crashes',
 };
+
+export const titleOf = ({ backend, name }) => `${backend} ${name}`;
 
 /** A column for each run, and then the faults of each. */
 export function toMarkdown(results) {
   const row = (label, valueOf) => [label, ...results.map(valueOf)];
   const summary = table([
-    row('', ({ plan }) => plan.name),
+    row('', ({ plan }) => titleOf(plan)),
     row('seconds', ({ took }) => Math.round(took / 1_000)),
     row('faults', ({ faults }) => faults.length),
     ...Object.entries(FIGURES).map(([key, label]) => row(label, ({ figures }) => figures[key])),
@@ -46,6 +49,7 @@ export function toMarkdown(results) {
     'next delivery, ms',
     'worst, ms',
     'duplicates',
+    'it caused',
   ];
   if (faults.length === 0) return summary;
   return `${summary}\n\n${table([heading, ...faults])}\n\nTimes are medians, from the start of the fault.`;
@@ -59,22 +63,31 @@ export function listViolations(violations) {
 }
 
 function faultRows({ plan, faults }) {
-  return plan.faults.map((kind) => {
+  return [...new Set(plan.faults)].map((kind) => {
     const own = faults.filter((fault) => fault.kind === kind);
     const sorted = (key) => own.map((fault) => fault[key]).sort((a, b) => a - b);
     const median = (key) => sorted(key)[own.length >> 1];
     const duplicates = own.reduce((sum, fault) => sum + fault.duplicates, 0);
     const worst = sorted('nextDelivery').at(-1);
     return [
-      plan.name,
+      titleOf(plan),
       kind,
       own.length,
       median('lasted'),
       median('nextDelivery'),
       worst,
       duplicates,
+      tallyOf(own),
     ];
   });
+}
+
+function tallyOf(faults) {
+  const sums = new Map();
+  for (const [what, count] of faults.flatMap(({ tally }) => Object.entries(tally ?? {}))) {
+    sums.set(what, (sums.get(what) ?? 0) + count);
+  }
+  return [...sums].map(([what, count]) => `${count} ${what}`).join(', ');
 }
 
 function table([heading, ...rows]) {

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { trueNow } from './history.mjs';
 
 /**
  * An overloaded machine can hold up a process or the database until a lease runs out. This logs
@@ -7,9 +8,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
  */
 export async function watchForStalls({ log, lockTime, victim, probe, signal }) {
   while (!signal?.aborted) {
-    const began = Date.now();
+    const began = trueNow();
     await sleep(100);
     await probe?.();
-    if (Date.now() - began > lockTime / 3) log('fault', { kind: 'stall', victim, began });
+    if (trueNow() - began > lockTime / 3) log('fault', { kind: 'stall', victim, began });
   }
 }

@@ -1,16 +1,10 @@
 import mongoose from 'mongoose';
 import { inspect } from 'node:util';
-import { boot, handler, next, times } from '../support/app.js';
+import { boot, expectDelivery, handler, next, times } from '../support/app.js';
 import { describeMongo, mongoUri, startMongo } from '../support/mongo.js';
 import { bootOnMongo } from './support.js';
 
 const providers = [handler('default', () => {})];
-
-async function expectDelivery({ pitstop, events }, producer = pitstop) {
-  const acked = next(events, 'acked');
-  const { id } = await producer.store({}, { in: 20 });
-  expect(await acked).toMatchObject([{ id }]);
-}
 
 describeMongo('a borrowed connection', () => {
   it('is the default one, with the indexes in place at boot, and stays open', async () => {
@@ -18,7 +12,7 @@ describeMongo('a borrowed connection', () => {
     expect((await app.messages.indexes()).map(({ name }) => name)).toEqual([
       '_id_',
       'pitstop_visible',
-      'pitstop_leased',
+      'pitstop_running',
     ]);
     expect(await app.connection.syncIndexes()).toEqual({ 'Pitstop:pitstop': [] });
     await expectDelivery(app);
@@ -126,47 +120,6 @@ describeMongo('a connection of its own, to a standalone server with auth', () =>
     await expect(boot({ options: { uri: server.uri }, providers: transactional })).rejects.toThrow(
       /transactional, but .*standalone/,
     );
-  });
-});
-
-describeMongo('wake-ups', () => {
-  it('bring what another process stores, moves, revives and resumes, with no loop', async () => {
-    let failing = false;
-    const consumer = await bootOnMongo({
-      options: { loopTime: '1 day', retry: { attempts: 1 } },
-      providers: [handler('default', () => failing && Promise.reject('no'))],
-    });
-    const { pitstop } = await bootOnMongo({ uri: consumer.uri });
-    const after = async (name, act) => {
-      const seen = next(consumer.events, name);
-      await act();
-      expect(await seen).toMatchObject([{ id: 'a' }]);
-    };
-    const store = (options) => pitstop.store({ id: 'a' }, options);
-
-    await after('acked', () => store({}));
-    await after('acked', () => store({ in: '1h' }).then(() => store({ in: 10 })));
-    await after('acked', () => store({ in: '1h' }).then(() => pitstop.runNow('a')));
-    await after('acked', () =>
-      pitstop
-        .pause('default')
-        .then(() => store({}))
-        .then(() => pitstop.resume('default')),
-    );
-    failing = true;
-    await after('dead', () => store({}));
-    failing = false;
-    await after('acked', () => pitstop.retryDead());
-  });
-
-  it('are reopened after the stream ends', async () => {
-    const consumer = await bootOnMongo({ options: { loopTime: '1 day' }, providers });
-    const { pitstop } = await bootOnMongo({ uri: consumer.uri });
-    await expectDelivery(consumer, pitstop);
-    const broken = next(consumer.events, 'storageError');
-    await consumer.messages.drop();
-    await broken;
-    for (let round = 0; round < 2; round++) await expectDelivery(consumer, pitstop);
   });
 });
 

@@ -1,14 +1,15 @@
 import { getConnectionToken, MongooseModule } from '@nestjs/mongoose';
 import { boot } from '../support/app.js';
-import { mongoUri } from '../support/mongo.js';
+import { mongoStore } from '../support/mongo.js';
 
 /** An app whose Mongoose connection Pitstop borrows. `commands` are those that it has sent. */
 export async function bootOnMongo({
-  uri = mongoUri(),
+  uri = undefined,
   mongoose = {},
   imports = [],
   ...rest
 }: any = {}) {
+  uri ??= await mongoStore();
   const commands = [];
   const connectionFactory = (connection) => {
     connection.getClient().on('commandStarted', ({ command }) => commands.push(command));

@@ -1,8 +1,9 @@
+import mongoose from 'mongoose';
 import { aborted, boot, deferred, handler, holding, next, times } from '../support/app.js';
-import { describeMongo, mongoUri } from '../support/mongo.js';
+import { describeReplicated, mongoUri } from '../support/mongo.js';
 import { bootOnMongo } from './support.js';
 
-describeMongo("a store in the caller's session", () => {
+describeReplicated("a store in the caller's session", () => {
   const start = () =>
     bootOnMongo({ options: { loopTime: '1 day' }, providers: [handler('default', () => {})] });
 
@@ -73,7 +74,55 @@ describeMongo("a store in the caller's session", () => {
   });
 });
 
-describeMongo('a transactional handler', () => {
+describeReplicated("a call under Mongoose's transactionAsyncLocalStorage", () => {
+  beforeAll(() => void mongoose.set('transactionAsyncLocalStorage', true));
+  afterAll(() => void mongoose.set('transactionAsyncLocalStorage', false));
+  const later = { in: '1h' };
+  const idsIn = async (pitstop) => (await pitstop.list()).items.map(({ id }) => id).sort();
+
+  it.each([
+    ['commits', ['a', 'apart', 'b', 'c']],
+    ['rolls back', ['apart', 'old']],
+  ])('%s with the transaction, unless its session is null', async (end, ids) => {
+    const { pitstop, connection } = await bootOnMongo();
+    await pitstop.store({ id: 'old' }, later);
+    const ended = connection.transaction(async () => {
+      await Promise.all([
+        pitstop.store({ id: 'a' }, later),
+        pitstop.store({ id: 'b' }, new Date(Date.now() + 60_000)),
+        pitstop.storeMany([{ message: { id: 'c' }, ...later }]),
+        pitstop.remove('old'),
+        pitstop.store({ id: 'apart' }, { ...later, session: null }),
+      ]);
+      if (end === 'rolls back') throw new Error(end);
+      return end;
+    });
+    expect(await ended.catch(({ message }) => message)).toBe(end);
+    expect(await idsIn(pitstop)).toEqual(ids);
+  });
+
+  it('stands alone once the transaction has ended', async () => {
+    const { pitstop, connection } = await bootOnMongo();
+    const over = deferred();
+    let stored;
+    await connection.transaction(async () => {
+      stored = over.promise.then(() => pitstop.store({ id: 'a' }, later));
+    });
+    over.resolve();
+    await stored;
+    expect(await idsIn(pitstop)).toEqual(['a']);
+  });
+
+  it("is warned of if the transaction is another connection's", async () => {
+    const { connection, uri } = await bootOnMongo();
+    const { pitstop, logs } = await boot({ options: { uri } });
+    await connection.transaction(() => pitstop.store({ id: 'a' }, later));
+    expect(await idsIn(pitstop)).toEqual(['a']);
+    expect(logs).toEqual([expect.stringContaining('does not roll back with it')]);
+  });
+});
+
+describeReplicated('a transactional handler', () => {
   async function start(then, { options = {}, handlerOptions = {} } = {}) {
     const count = async (message, context) => {
       await effects.updateOne({ _id: 'total' }, { $inc: { n: 1 } }, { session: context.session });

@@ -50,7 +50,7 @@ it('links the span of each delivery to the request that stored the message', asy
     expect(span).toMatchObject({
       name: 'process email',
       kind: SpanKind.CONSUMER,
-      attributes: { 'messaging.message.id': 'a' },
+      attributes: { 'messaging.message.id': 'a', 'messaging.operation.name': 'process' },
     });
     expect(span.links).toMatchObject([
       { context: { traceId: request.traceId, spanId: request.spanId } },
@@ -60,7 +60,23 @@ it('links the span of each delivery to the request that stored the message', asy
     { code: SpanStatusCode.ERROR, message: 'boom' },
     { code: SpanStatusCode.UNSET },
   ]);
+  expect([failed, succeeded].map(({ attributes }) => attributes['error.type'])).toEqual([
+    'Error',
+    undefined,
+  ]);
   expect(smtp.parentSpanContext.spanId).toBe(failed.spanContext().spanId);
+});
+
+it.each([
+  [new TypeError('x'), 'TypeError'],
+  [new (class Declined extends Error {})(), 'Declined'],
+  ['text', '_OTHER'],
+])('gives the span the type of its error: %s', async (thrown, type) => {
+  const providers = [handler('default', () => Promise.reject(thrown))];
+  const { pitstop, tester } = await bootFake({ options: { telemetry: true }, providers });
+  await pitstop.store({}, {});
+  await tester.advance(1);
+  expect(spans.getFinishedSpans()[0].attributes['error.type']).toBe(type);
 });
 
 it('measures lateness, duration, outcomes and the backlog', async () => {

@@ -5,8 +5,8 @@ import { existsSync, mkdtempSync, readdirSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { after, before, describe, it } from 'node:test';
-import { findMongod, HOW_TO_SUPPLY_MONGOD } from '../../scripts/mongod.mjs';
-import { startMongoServer } from '../support/mongo-server.mjs';
+import { startMongoServer } from '../servers/mongo.mjs';
+import { findProgram } from '../servers/programs.mjs';
 import { describeStockApp } from './stock-app.mjs';
 import { createApp, npmInstall, pack, readme, run, serve, snapshot } from './workspace.mjs';
 
@@ -17,9 +17,7 @@ describe('the package', { concurrency: 2 }, () => {
   let mongo, gitUrl, tarball;
 
   before(async () => {
-    const mongod = await findMongod();
-    assert.ok(mongod, `This check needs a mongod. ${HOW_TO_SUPPLY_MONGOD}`);
-    mongo = await startMongoServer(mongod, { replicaSet: true });
+    mongo = await startMongoServer((await findProgram('mongod')).path, { replicaSet: true });
     gitUrl = await snapshot(join(work, 'project'));
     tarball = await pack(join(work, 'project'));
   });

@@ -7,7 +7,8 @@ import { PostgresStorage } from '../../src/storage/postgres/postgres.storage.js'
 import { SqliteStorage } from '../../src/storage/sqlite/sqlite.storage.js';
 import { at, bootFake, handler, HOUR, T0 } from '../support/app.js';
 import { postgresTable, sqlitePath } from '../support/backends.js';
-import { describeMongo, mongoUri } from '../support/mongo.js';
+import { mongoStore } from '../support/mongo.js';
+import { describeOn } from '../support/servers.js';
 import { closeAfterEach } from './helpers.js';
 
 const { later, poolOf } = closeAfterEach();
@@ -18,7 +19,7 @@ const SQL_VALUES = [null, '2027-01-01 10:00', '{"message":"x"}', '[]', 5, -1, 1.
 
 const PLACES = {
   async mongo() {
-    const uri = mongoUri();
+    const uri = await mongoStore();
     const client = await new mongoose.mongo.MongoClient(uri).connect();
     later(() => client.close());
     const messages = client.db().collection('pitstop');
@@ -104,7 +105,7 @@ const EXPLAINED = {
 };
 
 for (const [name, place] of Object.entries(PLACES)) {
-  (name === 'mongo' ? describeMongo : describe)(`a message edited by hand, on ${name}`, () => {
+  describeOn(name)(`a message edited by hand, on ${name}`, () => {
     it.each([
       ['one-off', { in: '1h' }],
       ['schedule', { every: '1h', end: T0 + 2 * HOUR }],

@@ -1,5 +1,4 @@
-import { UnrecoverableError } from '../../src/index.js';
-import { boot, closeApps, each, handler, holding, next, times } from '../support/app.js';
+import { boot, closeApps, each, handler, next } from '../support/app.js';
 import { postgresTable } from '../support/backends.js';
 import { released } from '../support/released.js';
 import { closeAfterEach } from './helpers.js';
@@ -100,83 +99,5 @@ describe('a store of the released version', () => {
     await rows(/Run: (.*)/.exec(error.message)[1]);
     await pitstop.store({}, LAST_BUT_ONE);
     expect((await pitstop.list()).items).toHaveLength(2);
-  });
-});
-
-describe('a transactional handler', () => {
-  async function start(handle, { max = 10, ...more }: any = {}) {
-    const { pool, table, rows } = await place({ max });
-    await rows(`CREATE TABLE ${table}_effects (id text)`);
-    const work = async (message, context) => {
-      await context.session.query(`INSERT INTO ${table}_effects VALUES ($1)`, [context.id]);
-      return handle(message, context);
-    };
-    const app = await boot({
-      options: { type: 'postgres', pool, collection: table, retry: { delay: 1 } },
-      providers: [handler('default', work, { transactional: true, ...more })],
-    });
-    const effects = async () => (await rows(`SELECT id FROM ${table}_effects`)).map(({ id }) => id);
-    return { ...app, effects };
-  }
-
-  it.each([1, 3, 10])('has its effect once, whatever fails first, on a pool of %d', async (max) => {
-    const { pitstop, events, effects } = await start(
-      async (_, { attempt, session }) => {
-        if (attempt === 1) throw new Error('No luck');
-        if (attempt === 2) await session.query('SELECT 1/0').catch(() => undefined);
-      },
-      { max },
-    );
-    const ids = times(12, (n) => `m${n}`);
-    await Promise.all([
-      each(events, 'acked', ids),
-      pitstop.storeMany(ids.map((id) => ({ message: { id } }))),
-    ]);
-    expect((await effects()).sort()).toEqual(ids.sort());
-    expect((await pitstop.list()).items).toEqual([]);
-  });
-
-  it('cannot write after its timeout', async () => {
-    const held = holding();
-    const { pitstop, events, effects } = await start(held.handle, {
-      timeout: 300,
-      retry: { attempts: 1 },
-    });
-    await Promise.all([next(events, 'dead'), pitstop.store({}, {})]);
-    await expect(held.calls[0].context.session.query('COMMIT')).rejects.toThrow();
-    expect(await effects()).toEqual([]);
-  });
-
-  it('keeps a short lease by renewing it, and is undone by a remove', async () => {
-    const held = holding();
-    const { pitstop, events, effects, runtime } = await start(held.handle, { lockTime: '2s' });
-    const { storage } = runtime.requests;
-    const renew = storage.renew.bind(storage);
-    const renewed = new Promise((resolve) => {
-      storage.renew = (...args) => renew(...args).then((result) => (resolve(result), result));
-    });
-    await pitstop.store({ id: 'a' }, {});
-    expect(await renewed).toEqual([true]);
-    await Promise.all([next(events, 'leaseLost'), pitstop.remove('a')]);
-    held.calls[0].finish();
-    await pitstop.stop();
-    expect(await effects()).toEqual([]);
-  });
-
-  it('may edit its own schedule, which then goes on from its occurrence', async () => {
-    const from = new Date();
-    const { pitstop, events, effects } = await start(async (_, { session, attempt }) => {
-      if (attempt > 1) throw new UnrecoverableError();
-      await pitstop.store({ id: 'a' }, { every: '2h', start: from, session });
-    });
-    await Promise.all([
-      next(events, 'acked'),
-      pitstop.store({ id: 'a' }, { every: '1h', start: from }),
-    ]);
-    expect(await pitstop.get('a')).toMatchObject({
-      state: 'scheduled',
-      dueAt: new Date(+from + 7_200_000),
-    });
-    expect(await effects()).toEqual(['a']);
   });
 });

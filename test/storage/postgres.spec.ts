@@ -1,13 +1,11 @@
 import { inspect } from 'node:util';
 import { jest } from '@jest/globals';
 import type pg from 'pg';
-import { PitstopValidationError } from '../../src/core/errors.js';
 import { PostgresStorage } from '../../src/storage/postgres/postgres.storage.js';
 import { storageConformance } from '../../src/testing/conformance/index.js';
 import {
   ack,
   backlog,
-  HOURLY,
   idsOf,
   LATER,
   leaseOf,
@@ -17,7 +15,7 @@ import {
   record,
 } from '../../src/testing/conformance/records.js';
 import { postgresTable } from '../support/backends.js';
-import { claimAll, closeAfterEach, watching } from './helpers.js';
+import { claimAll, closeAfterEach } from './helpers.js';
 
 jest.setTimeout(60_000);
 
@@ -38,85 +36,6 @@ async function appClient() {
   later(() => client.release(true));
   return client;
 }
-
-describe('a session', () => {
-  let storage: PostgresStorage;
-  let session: pg.PoolClient;
-  const stored = async () => storage.list({ idPrefix: '', limit: 9 }, NOW);
-
-  beforeEach(async () => {
-    storage = await opened(new PostgresStorage({ uri, table }));
-    session = await appClient();
-  });
-
-  it.each(['COMMIT', 'ROLLBACK'])('shows each kind of write only after %s', async (end) => {
-    const before = [record('a'), record('b', { schedule: HOURLY }), record('d')];
-    const after = [record('a'), { ...before[1]!, payload: { new: true } }, record('c')];
-    await storage.put(
-      before.map((one) => putOf(one)),
-      NOW,
-    );
-
-    await session.query('BEGIN');
-    await storage.put(
-      after.map((one) => putOf(one)),
-      NOW,
-      session,
-    );
-    expect(await storage.remove(['d'], session)).toEqual([true]);
-    expect(await stored()).toEqual(before);
-    await session.query(end);
-    expect(await stored()).toEqual(end === 'COMMIT' ? after : before);
-  });
-
-  it('wakes watchers at its commit, and not before', async () => {
-    const watch = watching(storage);
-    later(watch.stop);
-    await watch.next();
-    await session.query('BEGIN');
-    await storage.put([putOf(record('a', { topic: 'inside' }))], NOW, session);
-    await storage.put([putOf(record('b', { topic: 'outside' }))], NOW);
-    await session.query('COMMIT');
-    expect([(await watch.next()).topic, (await watch.next()).topic]).toEqual(['outside', 'inside']);
-  });
-
-  it('commits at once outside a transaction, whatever its search_path', async () => {
-    await session.query('SET search_path = tenant');
-    await storage.put([putOf(record('a'))], NOW, session);
-    expect(idsOf(await stored())).toEqual(['a']);
-  });
-
-  it('holds back no claim, and no ack but that of the record it has locked', async () => {
-    await storage.put([putOf(record('a')), putOf(record('b'))], NOW);
-    const [a, b] = await claimAll(storage);
-    await storage.put([putOf(record('c')), putOf(record('d'))], NOW);
-    const next = record('a', { dueAt: LATER });
-    await session.query('BEGIN');
-    await storage.put([putOf(next), putOf(record('c'))], NOW, session);
-    expect(idsOf(await claimAll(storage))).toEqual(['d']);
-
-    const watch = watching(storage);
-    later(watch.stop);
-    await watch.next();
-    const settled = storage.settle([ack(a!), nack(b!)]);
-    await watch.next();
-    expect(await storage.held([leaseOf(a!), leaseOf(b!)])).toEqual([true, false]);
-
-    // This would deadlock, if the batch had kept its lock on "b" while it waits for "a".
-    await storage.remove(['b'], session);
-    await session.query('COMMIT');
-    expect(await settled).toEqual([true, true]);
-    expect(await storage.get('a')).toEqual(next);
-  });
-
-  it('must be a pg client', async () => {
-    for (const wrong of [appPool(), {}, { query() {} }, 'client', null]) {
-      await expect(storage.put([putOf(record('a'))], NOW, wrong)).rejects.toThrow(/a pg client/);
-      await expect(storage.remove(['a'], wrong)).rejects.toThrow(PitstopValidationError);
-    }
-    expect(await stored()).toEqual([]);
-  });
-});
 
 describe('a borrowed pool', () => {
   it('is left open, with no listener of ours', async () => {

@@ -149,3 +149,10 @@ export function aborted(signal: AbortSignal) {
 export const times = (count, make) => Array.from({ length: count }, (_, index) => make(index));
 export const offsets = (happened, field = 'at') => happened.map((one) => one[field].getTime() - T0);
 export const outcomes = (happened) => happened.map((one) => one.outcome);
+
+/** The app must have a handler for the default topic. */
+export async function expectDelivery({ pitstop, events }, producer = pitstop) {
+  const acked = next(events, 'acked');
+  const { id } = await producer.store({}, { in: 20 });
+  expect(await acked).toMatchObject([{ id }]);
+}

@@ -7,8 +7,9 @@ import { MongoStorage } from '../../src/storage/mongo/mongo.storage.js';
 import { PostgresStorage } from '../../src/storage/postgres/postgres.storage.js';
 import { SqliteStorage } from '../../src/storage/sqlite/sqlite.storage.js';
 import type { PitstopStorage } from '../../src/storage/storage.js';
-import { describeMongo, mongoUri } from './mongo.js';
+import { describeMongo, mongoStore } from './mongo.js';
 import { startPostgres, type PostgresServer } from './postgres.js';
+import { describeOn } from './servers.js';
 
 export interface Backend {
   name: string;
@@ -54,16 +55,21 @@ function backend<Place>(
 export const backends: Backend[] = [
   backend(
     'memory',
-    describe,
+    describeOn('memory'),
     () => new MemoryStorage(),
     (storage) => storage,
   ),
-  backend('sqlite', describe, sqlitePath, (path) => new SqliteStorage({ path })),
-  backend('postgres', describe, postgresTable, (options) => new PostgresStorage(options)),
+  backend('sqlite', describeOn('sqlite'), sqlitePath, (path) => new SqliteStorage({ path })),
+  backend(
+    'postgres',
+    describeOn('postgres'),
+    postgresTable,
+    (options) => new PostgresStorage(options),
+  ),
   backend(
     'mongo',
     describeMongo,
-    mongoUri,
+    mongoStore,
     (uri) => new MongoStorage({ uri, collection: 'pitstop' }),
   ),
 ];

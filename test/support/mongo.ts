@@ -1,27 +1,32 @@
 import { randomUUID } from 'node:crypto';
-import { startLaggingSet, startMongoServer } from './mongo-server.mjs';
+import { shard } from '../servers/cluster.mjs';
+import { startLaggingSet, startMongoServer } from '../servers/mongo.mjs';
+import { describeIf, describeOn, servers } from './servers.js';
 
-const { PITSTOP_TEST_MONGOD: binary, PITSTOP_TEST_MONGO_URI: sharedUri } = process.env;
-const NO_MONGOD = 'There is no mongod: call this from a test or hook inside describeMongo.';
+export const describeMongo = describeOn('mongo');
+/** For what a standalone server cannot do. */
+export const describeReplicated = describeIf(servers.mongod && servers.shape !== 'standalone');
 
-export const describeMongo = binary ? describe : describe.skip;
+/** A fresh database on the MongoDB that every suite shares, or on another. */
+export function mongoUri(server: string = servers.mongoUri): string {
+  return `${server}test_${randomUUID().replaceAll('-', '')}`;
+}
 
-/** A fresh database on the replica set that every suite shares. */
-export function mongoUri(): string {
-  if (!sharedUri) throw new Error(NO_MONGOD);
-  return `${sharedUri}test_${randomUUID().replaceAll('-', '')}`;
+/** The same, with Pitstop's collection sharded if that MongoDB is a cluster. */
+export async function mongoStore(): Promise<string> {
+  const uri = mongoUri();
+  if (servers.shape === 'sharded') await shard(uri);
+  return uri;
 }
 
 export type MongoServer = Awaited<ReturnType<typeof startMongoServer>>;
 
 /** A server of the test's own, for outages, failpoints and auth. Standalone by default. */
 export function startMongo(options?: Parameters<typeof startMongoServer>[1]): Promise<MongoServer> {
-  if (!binary) throw new Error(NO_MONGOD);
-  return startMongoServer(binary, options);
+  return startMongoServer(servers.mongod.path, options);
 }
 
 /** A replica set of the test's own, whose majority writes take `lag` seconds. */
 export function startLaggingMongo(lag: number) {
-  if (!binary) throw new Error(NO_MONGOD);
-  return startLaggingSet(binary, lag);
+  return startLaggingSet(servers.mongod.path, lag);
 }

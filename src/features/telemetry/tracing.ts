@@ -1,3 +1,4 @@
+import { types } from 'node:util';
 import type * as Api from '@opentelemetry/api';
 import { toFailure } from '../../core/failure.js';
 import { isSnooze, NOT_TAKEN } from '../../core/handler-errors.js';
@@ -22,6 +23,7 @@ export function traceDeliveries(api: typeof Api): Feature['around'] {
       links: linksTo(record.trace),
       attributes: {
         'messaging.system': 'pitstop',
+        'messaging.operation.name': 'process',
         'messaging.operation.type': 'process',
         'messaging.destination.name': record.topic,
         'messaging.message.id': id,
@@ -34,7 +36,9 @@ export function traceDeliveries(api: typeof Api): Feature['around'] {
       } catch (error) {
         if (!isSnooze(error) && error !== NOT_TAKEN) {
           const { message, stack } = toFailure(error, 0);
-          span.recordException({ message, stack });
+          const name = typeOf(error);
+          span.setAttribute('error.type', name);
+          span.recordException({ name, message, stack });
           span.setStatus({ code: api.SpanStatusCode.ERROR, message });
         }
         throw error;
@@ -43,6 +47,17 @@ export function traceDeliveries(api: typeof Api): Feature['around'] {
       }
     });
   };
+}
+
+/** The conventions want few values, and this one for what has no class of error. */
+function typeOf(error: unknown): string {
+  try {
+    if (!types.isNativeError(error)) return '_OTHER';
+    // A subclass that sets no name has its parent's.
+    return String(error.name === 'Error' ? error.constructor.name || error.name : error.name);
+  } catch {
+    return '_OTHER';
+  }
 }
 
 function linksTo(trace: string | null): Api.Link[] {

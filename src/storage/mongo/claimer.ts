@@ -7,7 +7,8 @@ import { Contention } from './contention.js';
 import { damageOf, setAside } from './damage.js';
 import { toNumber, toRecord } from './document.js';
 import { readDue } from './due.js';
-import { isOutOfTime, isRefusal, writeConcernErrorOf } from './errors.js';
+import { isCutByMigration, isOutOfTime, isRefusal, writeConcernErrorOf } from './errors.js';
+import { writeFenced } from './leases.js';
 import { catchUp, writeInHaste } from './locks.js';
 import type { MessageDocument, MessageWrite } from './message.schema.js';
 import type { Messages } from './messages.js';
@@ -32,6 +33,7 @@ export class Claimer {
 
     try {
       const won = await this.lease(messages, due, claim).catch((error) => {
+        if (isCutByMigration(error)) return readConfirmed(messages, due, claim);
         if (!isOutOfTime(error) && !(isRefusal(error) && claim.passOver)) throw error;
         return leaseAround(messages, due, claim, error);
       });
@@ -50,9 +52,9 @@ export class Claimer {
     ];
     for (const claim of this.unconfirmed) {
       const { ids, token } = claim;
-      const write = { updateMany: { filter: { _id: { $in: ids }, token }, update } };
+      const write = { filter: { _id: { $in: ids }, token }, update };
       try {
-        await writeInHaste(messages, [write], ids.length);
+        await writeFenced(messages, [write], ids.length);
       } catch (error) {
         // One that is locked is tried again later. One that is refused is left to its lease.
         if (isOutOfTime(error)) return catchUp(messages, ids);
@@ -90,8 +92,8 @@ export class Claimer {
 
 /** Finishes a claim that a locked or refused record, or a slow majority, has cut short. */
 async function leaseAround(messages: Messages, due: MessageDocument[], claim: Claim, cut: unknown) {
-  await catchUp(messages, idsOf(due));
   if (!writeConcernErrorOf(cut)) {
+    await catchUp(messages, idsOf(due));
     const faults = await sift(due, async (part) => {
       const bytes = part.reduce((sum, { message }) => sum + sizeOf(message), 0);
       const haste = { lockWait: SIFT_WAIT.base + bytes / SIFT_WAIT.bytesPerMs, durable: false };
@@ -101,9 +103,13 @@ async function leaseAround(messages: Messages, due: MessageDocument[], claim: Cl
       );
     });
     for (const [document, { refusal }] of faults) claim.passOver?.(toRecord(document), refusal);
-    await catchUp(messages, idsOf(due));
   }
-  // Only what a majority has counts: a failover may have undone the rest.
+  return readConfirmed(messages, due, claim);
+}
+
+/** Only what a majority has counts: a failover may have undone the rest. */
+async function readConfirmed(messages: Messages, due: MessageDocument[], claim: Claim) {
+  await catchUp(messages, idsOf(due));
   return readWon(messages, due, claim, 'majority');
 }
 
@@ -118,7 +124,8 @@ async function soundOf(messages: Messages, due: MessageDocument[], claim: Claim)
   return due.filter((document) => !damageOf(document));
 }
 
-function toFault(error: unknown): { refusal?: unknown } {
+function toFault(error: unknown): { refusal?: unknown } | undefined {
+  if (isCutByMigration(error)) return undefined;
   if (isRefusal(error)) return { refusal: error };
   if (isOutOfTime(error)) return {};
   throw error;

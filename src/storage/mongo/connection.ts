@@ -1,13 +1,14 @@
+import type { AsyncLocalStorage } from 'node:async_hooks';
 import mongoose, { type Connection, type mongo } from 'mongoose';
 import { type Deadline, within } from '../../core/deadline.js';
 import { PitstopValidationError } from '../../core/errors.js';
-import { PAYLOAD_TYPES } from '../../core/message/bson.js';
 import { Turns } from '../../core/turns.js';
-import { codeOf, UNAUTHORIZED } from './errors.js';
-import { createIndexes, missingIndexes } from './indexes.js';
 import { Pace } from './locks.js';
-import { type Collection, type MessageDocument, MessageSchema } from './message.schema.js';
+import type { Collection } from './message.schema.js';
 import { Messages } from './messages.js';
+import { type Handles, handlesOn } from './model.js';
+import { warnOfShardKey } from './settings.js';
+import { Setup } from './setup.js';
 
 export interface MongoStorageOptions {
   /** Gives the Mongoose connection to borrow. Without it, `uri` makes one of Pitstop's own. */
@@ -21,50 +22,41 @@ export interface MongoStorageOptions {
   collection?: string;
 }
 
-/** Stated in full, so that no default of a borrowed connection weakens a promise. */
-export const DURABLE = { writeConcern: { w: 'majority' }, readPreference: 'primary' } as const;
-
-const COLLECTION_OPTIONS: mongo.CollectionOptions = {
-  ...DURABLE,
-  ...PAYLOAD_TYPES,
-  readConcern: { level: 'local' },
-  ignoreUndefined: true,
-  checkKeys: false,
-  raw: false,
-  // BSON looks each key up in this. The driver's default inherits `constructor` and the like, and so
-  // would leave the objects in an array of that name as bytes.
-  fieldsAsRaw: Object.create(null) as mongo.Document,
-};
+/** Mongoose's types leave it out. */
+interface Contextual {
+  transactionAsyncLocalStorage?: AsyncLocalStorage<{ session?: mongo.ClientSession }>;
+}
 
 /** A change stream keeps one connection busy, which a smaller pool cannot spare. */
 const MIN_POOL_TO_WATCH = 4;
 /** As long as Mongoose keeps the app's own queries waiting for a connection that is closed. */
 const REOPEN_WAIT = 10_000;
-const CHECK_INDEXES_EVERY = 60_000;
 
 /** An open connection, with the collection and its indexes in place. */
 export class MongoConnection {
   readonly pace = new Pace();
+  readonly setup = new Setup(this);
   /** Pitstop's share of the pool: all of its own, and half of the app's. */
   readonly turns: Turns;
   /** A standalone server has neither change streams nor transactions. */
   standalone = true;
+  /** Whether it is to a sharded cluster. The first `now` tells. */
+  routed?: boolean;
   /** The latest write that needed a majority did not get one in time. */
   lacksMajority = false;
   private readonly poolSize: number;
   /** The app may close its connection and open it again, which gives it another client. */
-  private bound: { db: mongo.Db | undefined; collection: Collection };
+  private bound: { to: mongo.Db | undefined; handles: Handles };
   private closedClient?: mongo.MongoClient;
   private reopened?: Promise<unknown>;
   private readonly onClose = () => void (this.closedClient = this.client);
-  private prepared = { identity: '', at: 0 };
 
   private constructor(
     private readonly connection: Connection,
     private readonly borrowed: boolean,
     private readonly name: string,
   ) {
-    this.bound = { db: connection.db, collection: collectionOf(connection, name) };
+    this.bound = { to: connection.db, handles: handlesOn(connection, name) };
     this.poolSize = this.client.options.maxPoolSize || Infinity;
     const half = Math.floor((this.poolSize - 1) / 2);
     this.turns = new Turns(borrowed ? Math.max(1, half) : Infinity);
@@ -77,7 +69,7 @@ export class MongoConnection {
       deadline?.progressed();
       const { borrow, collection = 'pitstop' } = options;
       const opened = new MongoConnection(connection, Boolean(borrow), collection);
-      await opened.prepare(deadline);
+      await opened.setup.prepare(deadline);
       if (borrow) connection.on('close', opened.onClose);
       return opened;
     } catch (error) {
@@ -87,11 +79,11 @@ export class MongoConnection {
   }
 
   get collection(): Collection {
-    const { connection } = this;
-    if (connection.db && connection.db !== this.bound.db) {
-      this.bound = { db: connection.db, collection: collectionOf(connection, this.name) };
-    }
-    return this.bound.collection;
+    return this.handles.collection;
+  }
+
+  get db(): mongo.Db {
+    return this.handles.db;
   }
 
   get client(): mongo.MongoClient {
@@ -125,18 +117,34 @@ export class MongoConnection {
   }
 
   async now(deadline?: Deadline): Promise<number> {
-    const { localTime } = await new Messages(this, deadline).send((_, { signal }) =>
-      this.connection.db!.command({ hello: 1 }, { readPreference: 'primary', signal }),
+    const messages = new Messages(this, deadline);
+    const { localTime, msg } = await messages.send((_, { signal }) =>
+      this.db.command({ hello: 1 }, { readPreference: 'primary', signal }),
     );
+    const isFirst = this.routed === undefined;
+    this.routed = msg === 'isdbgrid';
+    if (isFirst && this.routed) await warnOfShardKey(messages, this.setup.warn);
     return (localTime as Date).getTime();
+  }
+
+  /** The transaction that the app's models would join here, under `transactionAsyncLocalStorage`. */
+  currentSession(): mongo.ClientSession | undefined {
+    const { transactionAsyncLocalStorage: contexts } = (this.connection.base ??
+      mongoose) as Contextual;
+    const session = contexts?.getStore()?.session;
+    if (!session?.inTransaction()) return undefined;
+    if (this.owns(session)) return session;
+    this.setup.warn(
+      "A call was made inside a transaction of another connection than Pitstop's, so it does not " +
+        'roll back with it. Let Pitstop borrow that connection, or pass `session: null`.',
+    );
+    return undefined;
   }
 
   /** The caller's `session`, once it is known to be one that this client can use. */
   accept(session: unknown): mongo.ClientSession | undefined {
     if (session === undefined) return undefined;
-    if (Reflect.get(Object(session) as object, 'client') === this.client) {
-      return session as mongo.ClientSession;
-    }
+    if (this.owns(session)) return session;
     throw new PitstopValidationError(
       this.borrowed
         ? '`session` must come from startSession() of the Mongoose connection that Pitstop borrows.'
@@ -150,59 +158,20 @@ export class MongoConnection {
     else await this.connection.destroy();
   }
 
-  async repair(deadline?: Deadline): Promise<boolean> {
-    const { identity, at } = this.prepared;
-    const same = identity !== '' && identity === (await this.identify(deadline));
-    if (same && performance.now() - at < CHECK_INDEXES_EVERY) return false;
-    return (await this.prepare(deadline)) || this.prepared.identity !== identity;
-  }
-
-  /** Gives whether it made an index. A later boot writes nothing, and waits for no majority. */
-  private async prepare(deadline?: Deadline): Promise<boolean> {
-    const missing = await this.client.withSession({ causalConsistency: true }, async (session) => {
-      const found = await missingIndexes(new Messages(this, deadline, session));
-      // Each answer of a replica set or a router has one, and none of a standalone server.
-      this.standalone = session.operationTime === undefined;
-      return found;
-    });
-    if (missing.length > 0) await createIndexes(new Messages(this), missing);
-    deadline?.progressed();
-    this.prepared = { identity: await this.identify(deadline), at: performance.now() };
-    return missing.length > 0;
-  }
-
-  /** Changes when the collection is made anew, even by another process. Empty if it cannot be had. */
-  private async identify(deadline?: Deadline): Promise<string> {
-    const name = this.collection.collectionName;
-    try {
-      const [found] = await new Messages(this, deadline).send((_, options) =>
-        this.connection
-          .db!.listCollections(
-            { name },
-            { ...options, nameOnly: false, raw: false, readPreference: 'primary' },
-          )
-          .toArray(),
-      );
-      return found?.info?.uuid?.toString('hex') ?? '';
-    } catch (error) {
-      if (codeOf(error) === UNAUTHORIZED) return '';
-      throw error;
+  private get handles(): Handles {
+    const { connection } = this;
+    if (connection.db && connection.db !== this.bound.to) {
+      this.bound = { to: connection.db, handles: handlesOn(connection, this.name) };
     }
+    return this.bound.handles;
+  }
+
+  private owns(session: unknown): session is mongo.ClientSession {
+    return Reflect.get(Object(session) as object, 'client') === this.client;
   }
 }
 
 function connect({ uri = '', dbName, user, pass, authSource }: MongoStorageOptions): Connection {
   const given = Object.entries({ dbName, user, pass, authSource }).filter(([, value]) => value);
   return mongoose.createConnection(uri, Object.fromEntries(given));
-}
-
-function collectionOf(connection: Connection, name: string): Collection {
-  // The host's plugins change the model's copy of the schema, but not what is used below it.
-  const modelName = `Pitstop:${name}`;
-  const model =
-    connection.models[modelName] ?? connection.model(modelName, MessageSchema.clone(), name);
-  return connection.db!.collection<MessageDocument>(
-    model.collection.collectionName,
-    COLLECTION_OPTIONS,
-  );
 }

@@ -3,6 +3,7 @@ import { NEVER } from '../../core/schedule/schedule.js';
 import { inChunks, mapInParallel } from '../parallel.js';
 import { EXTENDED_FORMAT, FORMAT, FORMATS } from '../record.js';
 import type { HistogramQuery, TopicCount } from '../storage.js';
+import { readShardedHeads } from './cluster/heads.js';
 import { setAsideFront } from './damage.js';
 import { toTime } from './document.js';
 import { isOutOfTime, isRefusal } from './errors.js';
@@ -14,7 +15,7 @@ const COUNTS = { mostInRequest: 40, fewestRequests: 4 };
 /** With more topics than this, one pass over the index costs less than a count of each. */
 const MOST_COUNTED_APART = 320;
 
-interface Head {
+export interface Head {
   _id: string;
   visibleAt: Date;
 }
@@ -45,7 +46,8 @@ async function heads(messages: Messages, filter: MessageFilter): Promise<Map<str
 /** It puts no bound on `visibleAt`, and so meets, at no cost, what lies outside a claim's range. */
 export async function nextDue(messages: Messages, topics?: readonly string[]) {
   const filter = { topic: topics && { $in: [...topics] } };
-  let found = await readHeads(messages, filter);
+  const read = messages.connection.routed ? readShardedHeads : readHeads;
+  let found = await read(messages, filter);
   const damaged = found.filter((head) => !isSound(head));
   for (const { _id } of damaged) {
     // One that is locked or refused can wait for the next look.
@@ -55,7 +57,7 @@ export async function nextDue(messages: Messages, topics?: readonly string[]) {
   }
   if (damaged.length > 0) {
     const dated = { ...filter, visibleAt: { $gte: PAUSE_MARKER.visibleAt } };
-    found = (await readHeads(messages, dated)).filter(isSound);
+    found = (await read(messages, dated)).filter(isSound);
   }
 
   const due = found.filter((head) => !isPauseMarker(head) && head.visibleAt.getTime() < NEVER);

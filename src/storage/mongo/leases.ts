@@ -1,17 +1,35 @@
+import type { mongo } from 'mongoose';
 import type { Lease, Settlement } from '../storage.js';
+import { thoroughly } from './cluster/thorough.js';
 import { progressUpdate, toDocument } from './document.js';
 import { writeInHaste } from './locks.js';
-import type { MessageDocument, MessageWrite } from './message.schema.js';
+import type { MessageDocument, MessageFilter, MessageWrite } from './message.schema.js';
 import type { Messages } from './messages.js';
 
 type Holder = Pick<MessageDocument, 'token' | 'version' | 'visibleAt'>;
+
+/** A record no longer matches `filter` once it is written. With no `update` it is deleted. */
+interface FencedWrite {
+  filter: MessageFilter;
+  update?: mongo.UpdateManyModel<MessageDocument>['update'];
+}
+
+export function writeFenced(messages: Messages, fenced: FencedWrite[], records: number) {
+  const writes = fenced.map(({ filter, update }) =>
+    update ? { updateMany: { filter, update } } : { deleteMany: { filter } },
+  );
+  const owed = fenced.map(({ filter }) => filter);
+  return thoroughly(messages, owed, () => writeInHaste(messages, writes, records));
+}
 
 export async function renewLeases(messages: Messages, leases: readonly Lease[], until: number) {
   if (leases.length === 0) return [];
   const leaseEnd = new Date(until);
   const update = { $max: { leaseEnd, visibleAt: leaseEnd } };
-  const writes = byToken(leases).map((group) => ({ updateMany: { filter: fence(group), update } }));
-  const { matchedCount } = await writeInHaste(messages, writes, leases.length);
+  // So that none is counted twice, on two shards, in place of one that was missed.
+  const once = messages.connection.routed ? { leaseEnd: { $not: { $gte: leaseEnd } } } : {};
+  const writes = byToken(leases).map((group) => ({ filter: { ...fence(group), ...once }, update }));
+  const { matchedCount } = await writeFenced(messages, writes, leases.length);
   return matchedCount === leases.length ? leases.map(() => true) : heldLeases(messages, leases);
 }
 
@@ -37,7 +55,7 @@ export async function settleLeases(
   const alike = groupBy(settlements, ({ token, progress }) =>
     progress ? token + JSON.stringify(progress) : token,
   );
-  const result = await writeInHaste(messages, alike.map(writeFor), settlements.length);
+  const result = await writeFenced(messages, alike.map(writeFor), settlements.length);
   if (result.deletedCount + result.matchedCount === settlements.length) {
     return settlements.map(() => true);
   }
@@ -59,21 +77,19 @@ export async function settleLeases(
   });
 }
 
-function writeFor(alike: Settlement[]): MessageWrite {
+function writeFor(alike: Settlement[]): FencedWrite {
   // A version is never used twice, so no record can match on that of another.
   const filter = { ...fence(alike), version: { $in: alike.map(({ version }) => version) } };
   const { progress } = alike[0]!;
-  return progress
-    ? { updateMany: { filter, update: progressUpdate(progress) } }
-    : { deleteMany: { filter } };
+  return { filter, update: progress ? progressUpdate(progress) : undefined };
 }
 
 /** Lets the version that replaced a running one come at its own time. */
 async function release(messages: Messages, leases: Lease[]): Promise<void> {
   if (leases.length === 0) return;
   const update = [{ $set: { visibleAt: '$dueAt' } }, { $unset: ['token', 'leaseEnd'] }];
-  const writes = byToken(leases).map((group) => ({ updateMany: { filter: fence(group), update } }));
-  await writeInHaste(messages, writes, leases.length);
+  const writes = byToken(leases).map((group) => ({ filter: fence(group), update }));
+  await writeFenced(messages, writes, leases.length);
 }
 
 /** First, so that a crash in between repeats the step rather than losing the occurrence. */

@@ -58,12 +58,13 @@ export async function writeInHaste(
 }
 
 /**
- * Waits until a majority has all that was written to these records so far. It changes nothing, so
- * no lock can hold it up, and how long it takes is the server's true pace.
+ * Waits until a majority has all that was written so far, to these records or to any. It changes
+ * nothing, so no lock can hold it up, and how long it takes is the server's true pace.
  */
-export async function catchUp(messages: Messages, ids: readonly string[]): Promise<void> {
+export async function catchUp(messages: Messages, ids?: readonly string[]): Promise<void> {
   const token = `${RESERVED_PREFIX}none`;
-  const filter = { _id: { $in: [...ids] }, token };
+  // A range of hashed ids goes to every shard.
+  const filter = { _id: ids ? { $in: [...ids] } : { $gte: token, $lt: `${token}!` }, token };
   const began = performance.now();
   await messages.write([{ updateMany: { filter, update: { $set: { token } } } }]);
   messages.connection.pace.set(performance.now() - began);

@@ -36,8 +36,12 @@ export const MessageSchema: MongooseSchema<MessageDocument> = SchemaFactory.crea
 )
   // With the format first, records of a newer release lie outside every range that this one scans.
   .index({ format: 1, topic: 1, visibleAt: 1, _id: 1 }, { name: 'pitstop_visible' })
-  // Holds only what is claimed, so that operators find it among millions.
-  .index({ leaseEnd: 1 }, { name: 'pitstop_leased', sparse: true });
+  // Holds only what is claimed, so that operators find it among millions. Not sparse, as the
+  // planner ignores such an index under the strict Stable API.
+  .index(
+    { leaseEnd: 1 },
+    { name: 'pitstop_running', partialFilterExpression: { leaseEnd: { $exists: true } } },
+  );
 
 export const KNOWN_FORMAT = { $in: [...FORMATS] };
 

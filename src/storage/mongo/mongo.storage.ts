@@ -23,7 +23,7 @@ import { setAsideFront } from './damage.js';
 import { progressUpdate, toRecord } from './document.js';
 import { heldLeases, renewLeases, settleLeases } from './leases.js';
 import { repeatable } from './locks.js';
-import { isPauseMarker, KNOWN_FORMAT, PAUSE_MARKER } from './message.schema.js';
+import { isPauseMarker, KNOWN_FORMAT, PAUSE_MARKER, type MessageFilter } from './message.schema.js';
 import { Messages } from './messages.js';
 import { putRecords } from './put.js';
 import { listRecords, toFilter, writeInChunks } from './queries.js';
@@ -54,11 +54,17 @@ export class MongoStorage implements PitstopStorage {
   async extend(): Promise<void> {}
 
   async repair(deadline?: Deadline): Promise<boolean> {
-    return (await this.messages(deadline)).connection.repair(deadline);
+    return (await this.messages(deadline)).connection.setup.repair(deadline);
   }
 
   async now(deadline?: Deadline): Promise<number> {
-    return (await this.messages(deadline)).connection.now(deadline);
+    const { connection } = this.opened;
+    await connection.whenOpen(deadline);
+    return connection.now(deadline);
+  }
+
+  currentSession(): object | undefined {
+    return this.opened.connection.currentSession();
   }
 
   async put(
@@ -144,9 +150,9 @@ export class MongoStorage implements PitstopStorage {
   async revive(filter: Omit<Filter, 'state'>, now: number, deadline?: Deadline): Promise<number> {
     const dead = toFilter({ ...filter, state: 'dead' }, now);
     const update = { $set: { visibleAt: new Date(now), attempts: 0 } };
-    return writeInChunks(await this.messages(deadline), dead, (chunk) => ({
-      updateMany: { filter: chunk, update },
-    }));
+    const write = (chunk: MessageFilter) => ({ updateMany: { filter: chunk, update } });
+    const diedAgain = { 'lastError.at': { $gt: new Date(now) } };
+    return writeInChunks(await this.messages(deadline), dead, write, diedAgain);
   }
 
   async removeMany(filter: Filter, now: number, deadline?: Deadline): Promise<number> {
@@ -173,6 +179,7 @@ export class MongoStorage implements PitstopStorage {
   private async messages(deadline: Deadline | undefined, session?: unknown): Promise<Messages> {
     const { connection } = this.opened;
     await connection.whenOpen(deadline);
+    if (connection.routed === undefined) await connection.now(deadline);
     return new Messages(connection, deadline, connection.accept(session));
   }
 }

@@ -4,7 +4,7 @@ import { keptChanging, MAX_ROUNDS } from '../rounds.js';
 import { planPut } from '../rules.js';
 import type { Put, PutPlan, PutResult } from '../storage.js';
 import { assign, toDocument, toRecord } from './document.js';
-import { isOutOfTime, isRefusal } from './errors.js';
+import { isDuplicateId, isOutOfTime, listsFailures } from './errors.js';
 import { catchUp, isHasty, writeInHaste } from './locks.js';
 import type { MessageDocument, MessageWrite } from './message.schema.js';
 import { Messages } from './messages.js';
@@ -100,7 +100,7 @@ class Putting {
     const result = await (
       messages.session ? writeInHaste(messages, writes, writes.length) : messages.write(writes)
     ).catch((error) => {
-      if (!inTransaction && isRefusal(error)) return error.result;
+      if (!inTransaction && listsFailures(error)) return error.result;
       if (!messages.session || !isHasty(messages) || !isOutOfTime(error)) throw error;
       return this.salvage(steps, since);
     });
@@ -113,11 +113,11 @@ class Putting {
       if (written + errors.length === steps.length || !unsure) results.set(put, plan);
       else if (!leavesVersion(plan)) this.tried.set(put, plan);
     }
-    for (const { index, code, errmsg } of errors) {
-      const { put, plan } = steps[index]!;
+    for (const error of errors) {
+      const { put, plan } = steps[error.index]!;
       this.tried.set(put, plan);
-      if (code === 11000 && errmsg?.includes(' index: _id_ ')) results.delete(put);
-      else results.set(put, { action: 'fail', error: new Error(errmsg) });
+      if (isDuplicateId(error)) results.delete(put);
+      else results.set(put, { action: 'fail', error: new Error(error.errmsg) });
     }
     if (inTransaction)
       await lock(

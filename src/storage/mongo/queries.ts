@@ -2,6 +2,7 @@ import type { mongo } from 'mongoose';
 import { NEVER } from '../../core/schedule/schedule.js';
 import type { MessageRecord } from '../record.js';
 import type { Filter, ListQuery } from '../storage.js';
+import { thoroughly } from './cluster/thorough.js';
 import { OWN_FORMAT } from './counts.js';
 import { toRecord } from './document.js';
 import {
@@ -41,17 +42,25 @@ function rangesAfter({ after, idPrefix }: ListQuery): MessageFilter[] {
   ];
 }
 
-/** Writes what matches a chunk at a time, by id, so that no statement is long or unsharded. */
+/**
+ * Writes what matches a chunk at a time, by id, so that no statement is long or unsharded.
+ * A record that matches `unless` has been written, and has come to match `filter` again since.
+ */
 export async function writeInChunks(
   messages: Messages,
   filter: MessageFilter,
   write: (chunk: MessageFilter) => MessageWrite,
+  unless?: MessageFilter,
 ): Promise<number> {
   let written = 0;
   for await (const found of messages.scan(filter, { projection: { _id: 1 }, batchSize: CHUNK })) {
     // `$nor` twice checks each record again without tempting the planner away from `_id`.
     const chunk = { _id: { $in: found.map(({ _id }) => _id) }, $nor: [{ $nor: [filter] }] };
-    const { matchedCount, deletedCount } = await messages.write([write(chunk)]);
+    const owed = unless ? { ...chunk, $nor: [...chunk.$nor, unless] } : chunk;
+    let rounds = 0;
+    const { matchedCount, deletedCount } = await thoroughly(messages, [owed], () =>
+      messages.write([write(rounds++ === 0 ? chunk : owed)]),
+    );
     written += matchedCount + deletedCount;
   }
   return written;

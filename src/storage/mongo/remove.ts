@@ -1,4 +1,5 @@
 import { UnfinishedBatch } from '../../core/unfinished-batch.js';
+import { thoroughly } from './cluster/thorough.js';
 import { isOutOfTime, writeConcernErrorOf } from './errors.js';
 import { catchUp, isHasty, writeInHaste } from './locks.js';
 import { PAUSE_MARKER, type MessageWrite } from './message.schema.js';
@@ -31,7 +32,9 @@ export async function removeRecords(
   }
 
   const removed = ids.filter((_, index) => existed[index]);
-  if (!confirmed) await messages.write([{ deleteMany: { filter: { _id: { $in: removed } } } }]);
+  const filter = { _id: { $in: removed } };
+  if (!confirmed)
+    await thoroughly(messages, [filter], () => messages.write([{ deleteMany: { filter } }]));
   if (existed.length === ids.length) return existed;
   await catchUp(messages, ids);
   throw new UnfinishedBatch('locked', existed);

@@ -1,7 +1,8 @@
 import type { Lease, Settlement, Transactions } from '../storage.js';
-import { DURABLE, type MongoConnection } from './connection.js';
+import { type MongoConnection } from './connection.js';
 import { isCurrent, settleLeases } from './leases.js';
 import { Messages } from './messages.js';
+import { DURABLE } from './model.js';
 
 export class MongoTransactions implements Transactions {
   /** MongoDB's default `transactionLifetimeLimitSeconds`. */
@@ -22,6 +23,8 @@ export class MongoTransactions implements Transactions {
   async run(lease: Lease, work: (session: unknown) => Promise<Settlement>): Promise<boolean> {
     const connection = this.connection();
     const session = connection.client.startSession();
+    // The app's limit for one operation would end the whole handler, which has a timeout of its own.
+    session.timeoutMS = undefined;
     const messages = new Messages(connection, undefined, session);
     try {
       return await session.withTransaction(

@@ -1,6 +1,7 @@
 import type { mongo } from 'mongoose';
 import { Countdown, type Deadline, RequestTimeout } from '../../core/deadline.js';
 import type { WakeUp } from '../storage.js';
+import { poll } from './cluster/poll.js';
 import type { MongoConnection } from './connection.js';
 import { KNOWN_FORMAT, type MessageDocument, PAUSE_MARKER } from './message.schema.js';
 
@@ -45,8 +46,10 @@ export async function watchChanges(
   signal: AbortSignal,
   timeout = 30_000,
 ): Promise<void> {
+  if (connection.routed) return poll(connection, wake, signal, timeout);
   if (!connection.canWatch || signal.aborted) return;
-  const maxAwaitTimeMS = Math.min(IDLE_WAIT, Math.ceil(timeout));
+  const patience = (connection.client.options.socketTimeoutMS || Infinity) / 2;
+  const maxAwaitTimeMS = Math.ceil(Math.min(IDLE_WAIT, timeout, patience));
   const stream = connection.collection.watch<MessageDocument, Change>(PIPELINE, {
     maxAwaitTimeMS,
     readConcern: { level: 'majority' },

@@ -34,7 +34,8 @@ export async function versionsWritten(
       await stream.close();
     }
   };
-  if (!since) return written;
+  // A router would hold the answer back for many seconds.
+  if (!since || messages.connection.routed) return written;
   await messages.send(read).catch((error) => {
     // With no right to look, all is stored again, which loses nothing.
     if (codeOf(error) !== UNAUTHORIZED) throw error;

@@ -8,6 +8,7 @@ import { Extension } from './extension.js';
 import type { Place } from './place.js';
 import { borrowPool, clientBeside, createPool, cut, ignore, type PoolHandle } from './pool.js';
 import { query, sqlStateOf } from './query.js';
+import { warnOfSettings } from './settings.js';
 import { setUp } from './setup.js';
 import { queryWatched } from './watchdog.js';
 
@@ -57,6 +58,7 @@ export class Database {
     try {
       const database = new Database(handle, await setUp(handle.pool, options, deadline));
       database.oid = await database.readOid(deadline);
+      await warnOfSettings(database, deadline);
       await database.extension.look(deadline);
       return database;
     } catch (error) {

@@ -5,10 +5,11 @@ import { PitstopError } from '../../core/errors.js';
 import { quote, raw, sql, type Sql } from '../sql/sql.js';
 import type { Database } from './database.js';
 import { cut, ignore } from './pool.js';
-import { query, sqlStateOf } from './query.js';
+import { takeSession } from './pooler.js';
+import { NO_RIGHT, query, sqlStateOf } from './query.js';
 
 const CONCURRENTLY = sql`CONCURRENTLY`;
-const NO_RIGHT = '42501';
+const GREETING_TIME = 30_000;
 /** How often a store that lacks the extension is looked at, and how often while a call waits. */
 const LOOK_EVERY = { idle: 10_000, waiting: 250 };
 
@@ -76,6 +77,7 @@ export class Extension {
     const client = (this.builder = this.database.createClient().on('error', ignore));
     try {
       await client.connect();
+      await takeSession(this.database, client, GREETING_TIME);
       const [state] = await query<State>(client, this.state());
       if (state!.building) return;
       // A build that was cut short leaves an index that is never used.

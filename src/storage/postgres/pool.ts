@@ -29,6 +29,11 @@ export function borrowPool(value: unknown): PoolHandle {
       '"pool" must be a Pool of the pg package, not a single client.',
     );
   }
+  if (Reflect.get((value as Pool).options, 'binary')) {
+    throw new PitstopValidationError(
+      '"pool" has `binary` on, which no query can turn off. Give Pitstop a "uri" or another pool.',
+    );
+  }
   const pool = (value as Pool).on('error', ignore);
   const { max = 10 } = pool.options;
   const share = Math.max(1, Math.floor(max / 2));

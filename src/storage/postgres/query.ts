@@ -3,6 +3,8 @@ import { PitstopValidationError } from '../../core/errors.js';
 import type { Hindrance } from '../../core/unfinished-batch.js';
 import type { Sql } from '../sql/sql.js';
 
+export const NO_RIGHT = '42501';
+
 const PARSERS: Record<number, (text: string) => unknown> = {
   16: (text) => text === 't', // boolean
   17: parseBytes, // bytea

@@ -1,10 +1,12 @@
 import type { ClientBase, Pool } from 'pg';
 import { type Deadline, within } from '../../core/deadline.js';
-import { sql } from '../sql/sql.js';
+import { quote, sql } from '../sql/sql.js';
 import { Tables } from '../sql/tables.js';
+import { closeToVisitors } from './exposure.js';
 import { findTables, type Place } from './place.js';
 import { connect, ignore } from './pool.js';
-import { query, sqlStateOf } from './query.js';
+import { query } from './query.js';
+import { explain, granted } from './setup-errors.js';
 
 const DIALECT = {
   key: sql`text COLLATE "C"`,
@@ -23,8 +25,7 @@ export async function setUp(pool: Pool, place: Place, deadline?: Deadline): Prom
     return await within(deadline, () => inTransaction(client, pool, place));
   } catch (error) {
     failed = true;
-    // Class 42 is a missing column or right, and 3F a missing schema.
-    throw /^(42|3F)/.test(sqlStateOf(error) ?? '') ? tables.unusable(error as Error) : error;
+    throw explain(error as Error, tables);
   } finally {
     // After a failure the connection is dropped, and its transaction with it.
     client.release(failed);
@@ -34,16 +35,18 @@ export async function setUp(pool: Pool, place: Place, deadline?: Deadline): Prom
 
 async function inTransaction(client: ClientBase, pool: Pool, place: Place): Promise<Tables> {
   await client.query('BEGIN ISOLATION LEVEL READ COMMITTED');
+  // The boot has a deadline, and a role's limit would fail a replica that only waits its turn.
+  await client.query('SET LOCAL lock_timeout = 0; SET LOCAL statement_timeout = 0');
   // `IF NOT EXISTS` alone fails when two replicas boot at once.
   const lock = `pitstop:${new Tables(place.table).name}`;
   await query(client, sql`SELECT pg_advisory_xact_lock(hashtext(${lock}))`);
-  const tables = await findTables(client, pool, place);
-  await createMissing(client, tables);
+  const { tables, role } = await findTables(client, pool, place);
+  await createMissing(client, tables, role);
   await client.query('COMMIT');
   return tables;
 }
 
-async function createMissing(client: ClientBase, tables: Tables): Promise<void> {
+async function createMissing(client: ClientBase, tables: Tables, role: string): Promise<void> {
   const [messages, meta] = [tables.nameOf(''), tables.nameOf('_meta')];
   const existing = await query<{ name: string }>(
     client,
@@ -51,12 +54,19 @@ async function createMissing(client: ClientBase, tables: Tables): Promise<void> 
         WHERE schemaname = ${tables.schema} AND tablename IN (${messages}, ${meta})`,
   );
 
+  const schema = quote(tables.schema ?? 'public');
   if (existing.some(({ name }) => name === meta)) {
-    tables.refuseNewer(await query(client, tables.selectVersions()));
+    const both = sql`${tables.messages}, ${tables.meta}`.render(String).text;
+    const grant =
+      `GRANT USAGE ON SCHEMA ${schema} TO ${role}; ` +
+      `GRANT SELECT, INSERT, UPDATE, DELETE ON ${both} TO ${role}`;
+    tables.refuseNewer(await granted(grant, () => query(client, tables.selectVersions())));
   }
   // A later boot runs no DDL: it would wait for every open transaction, and needs more rights.
-  if (existing.length < 2) {
+  if (existing.length === 2) return;
+  await granted(`GRANT USAGE, CREATE ON SCHEMA ${schema} TO ${role}`, async () => {
     for (const statement of tables.create(DIALECT)) await query(client, statement);
     await query(client, tables.extension());
-  }
+  });
+  await closeToVisitors(client, tables);
 }

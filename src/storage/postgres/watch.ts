@@ -6,6 +6,7 @@ import { quote, sql } from '../sql/sql.js';
 import type { WakeUp } from '../storage.js';
 import type { Database } from './database.js';
 import { cut } from './pool.js';
+import { takeSession } from './pooler.js';
 import { sqlStateOf } from './query.js';
 
 const PING = 'ping:';
@@ -61,6 +62,7 @@ async function hearsPing(database: Database, client: Client, signal: AbortSignal
     client.on('notification', ({ payload }) => payload === ping && resolve(true));
   });
   try {
+    if (!(await takeSession(database, client, timeout))) return false;
     await roundTrip(client, `LISTEN ${quote(database.channel)}`, timeout);
     await new Countdown({ length: timeout }).run((deadline) =>
       database.query(sql`SELECT pg_notify(${database.channel}, ${ping})`, { deadline }),

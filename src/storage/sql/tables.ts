@@ -117,7 +117,7 @@ export class Tables {
     );
   }
 
-  /** For a table of the same name that is someone else's, or a role that may not create one. */
+  /** For a table of the same name that is someone else's. */
   unusable(cause: Error): PitstopError {
     return new PitstopError(
       'PITSTOP_SETUP',

@@ -1,11 +1,10 @@
 import 'reflect-metadata';
 import { resolve } from 'node:path';
-import { fileURLToPath, pathToFileURL } from 'node:url';
+import { pathToFileURL } from 'node:url';
 import { Module } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { MongooseModule } from '@nestjs/mongoose';
-
-const BUILD = process.env.PITSTOP_BUILD ?? fileURLToPath(new URL('../../../dist', import.meta.url));
+import { BUILD } from '../build.mjs';
 
 export const importBuilt = (path) => import(pathToFileURL(resolve(BUILD, 'esm', path)).href);
 

@@ -1,3 +1,5 @@
+import { trueNow } from '../history.mjs';
+
 /**
  * Logs the leases of a storage class, which no handler or event can see: a quick message is claimed
  * up to a second before it starts. Gives a function that finds the token of a delivery.
@@ -7,7 +9,7 @@ export function observe({ prototype }, log) {
   const tokens = new Map();
 
   prototype.claim = async function (request, deadline) {
-    const began = Date.now();
+    const began = trueNow();
     const records = await claim.call(this, request, deadline);
     const claims = records.map(({ id, token, payload: { revision }, dueAt, leaseEnd }) => {
       tokens.set(`${id} ${revision} ${dueAt}`, token);
@@ -18,7 +20,7 @@ export function observe({ prototype }, log) {
   };
 
   prototype.renew = async function (leases, leaseEnd, deadline) {
-    const began = Date.now();
+    const began = trueNow();
     const held = await renew.call(this, leases, leaseEnd, deadline);
     const renewals = leases.map(({ id, token }) => ({ id, token, began, leaseEnd }));
     log(

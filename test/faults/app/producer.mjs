@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { seeded } from '../random.mjs';
-import { log, settings } from './member.mjs';
+import { connectionWith, log, settings } from './member.mjs';
 import { createApp, library } from './nest.mjs';
 import { drawStory, longStory } from './stories.mjs';
 
@@ -9,8 +9,10 @@ const TICKS_PER_LONG_STORY = 16;
 /** Bounds the backlog that an outage or a slow machine builds up. */
 const MAX_OPEN_STORIES = 1_000;
 
-const { name, seed, plan, connection } = settings;
-const app = await (await createApp(connection)).init();
+const { name, seed, plan, released } = settings;
+/** One of the released version comes and goes with an upgrade. */
+const share = released ? 0 : plan.messages / plan.producers;
+const app = await (await createApp(connectionWith({}))).init();
 const pitstop = app.get(library.PitstopService);
 
 const open = new Set();
@@ -30,14 +32,14 @@ async function produce() {
   const random = seeded(`${seed}:${name}`);
   const perTick = ((plan.rate / plan.producers) * TICK) / 1_000;
   let drawn = 0;
-  for (let tick = 0; !stopping || stored < plan.messages / plan.producers; tick++) {
+  for (let tick = 0; !stopping || stored < share; tick++) {
     await sleep(TICK);
     if (open.size > MAX_OPEN_STORIES) continue;
-    if (plan.faults.length > 0 && tick % TICKS_PER_LONG_STORY === 0) {
+    if (plan.faults.length > 0 && !released && tick % TICKS_PER_LONG_STORY === 0) {
       begin(`${name}:long-${tick}`, longStory(plan.lockTime));
     }
     for (let count = 0; count < perTick; count++) {
-      begin(`${name}:${drawn++}`, drawStory(random, { transactions: plan.backend === 'mongo' }));
+      begin(`${name}:${drawn++}`, drawStory(random));
     }
   }
 }

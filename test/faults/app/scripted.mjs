@@ -1,19 +1,13 @@
 // An app for processes.spec.ts. It prints a line of JSON for each thing that happens.
 import { once } from 'node:events';
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
+import { trueNow } from '../history.mjs';
 
 const { skew = 0, close, ...connection } = JSON.parse(process.argv[2]);
-const trueNow = Date.now;
 const say = (type, fields) => console.log(JSON.stringify({ type, at: trueNow(), ...fields }));
 
 // Before anything else is loaded, so that nothing has seen the true clock.
-if (skew !== 0) {
-  Date.now = () => trueNow() + skew;
-  globalThis.Date = new Proxy(Date, {
-    construct: (target, args, kind) =>
-      Reflect.construct(target, args.length > 0 ? args : [Date.now()], kind),
-  });
-}
+if (skew !== 0) (await import('./skew.mjs')).setSkew(skew);
 const { createApp, library } = await import('./nest.mjs');
 
 async function handle({ takes, waits, kills }, { id, dueAt, attempt, deliveryKey }) {

@@ -6,7 +6,7 @@ export function longStory(lockTime) {
   return { topic: 'long', steps: [{ after: 0, dueIn: 0, message: { takes: lockTime + 500 } }] };
 }
 
-export function drawStory(random, { transactions }) {
+export function drawStory(random) {
   const { chance, between } = random;
   const oneOff = (takes) => ({
     dueIn: chance(0.3) ? 0 : between(1, 1_500),
@@ -21,8 +21,7 @@ export function drawStory(random, { transactions }) {
 
   if (chance(0.01)) return changing(random, 'series', 0.4, series);
   if (chance(0.03)) return changing(random, 'slow', 0.4, () => oneOff(between(100, 600)));
-  if (transactions && chance(0.03))
-    return changing(random, 'counted', 0, () => oneOff(between(0, 100)));
+  if (chance(0.03)) return changing(random, 'counted', 0, () => oneOff(between(0, 100)));
   return changing(random, 'quick', 0.15, () => oneOff(0));
 }
 

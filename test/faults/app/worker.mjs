@@ -1,16 +1,19 @@
+import { setSkew } from './skew.mjs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { getConnectionToken } from '@nestjs/mongoose';
 import { watchForStalls } from '../stalls.mjs';
-import { log, settings } from './member.mjs';
+import { connectionWith, log, settings } from './member.mjs';
 import { createApp, importBuilt, library } from './nest.mjs';
 import { observe } from './observe.mjs';
 import { unfence } from './unfence.mjs';
 
-const { name, plan, connection } = settings;
-const Storage =
-  plan.backend === 'mongo'
-    ? library.MongoStorage
-    : (await importBuilt('storage/postgres/postgres.storage.js')).PostgresStorage;
+const { name, plan, released } = settings;
+const onPostgres = plan.backend === 'postgres';
+process.on('message', ({ skew }) => setSkew(skew));
+
+const Storage = onPostgres
+  ? (await importBuilt('storage/postgres/postgres.storage.js')).PostgresStorage
+  : library.MongoStorage;
 if (plan.unfenced) unfence(Storage);
 const tokenOf = observe(Storage, log);
 
@@ -20,10 +23,7 @@ async function handle({ id, revision, takes, failsOnce }, { topic, dueAt, attemp
   log('start', { id, token, revision, dueAt: dueAt.getTime() });
   if (topic === 'long') process.send({ type: 'running', id });
 
-  if (session) {
-    const counters = app.get(getConnectionToken()).db.collection('counters');
-    await counters.updateOne({ _id: id }, { $inc: { count: 1 } }, { upsert: true, session });
-  }
+  if (session) await count(id, session);
   if (takes > 0) await sleep(takes);
 
   const ok = !(failsOnce && attempt === 1);
@@ -31,19 +31,28 @@ async function handle({ id, revision, takes, failsOnce }, { topic, dueAt, attemp
   if (!ok) throw new Error('This message fails once.');
 }
 
+function count(id, session) {
+  if (onPostgres) {
+    const conflict = 'ON CONFLICT (id) DO UPDATE SET count = counters.count + 1';
+    return session.query(`INSERT INTO counters VALUES ($1, 1) ${conflict}`, [id]);
+  }
+  const counters = app.get(getConnectionToken()).db.collection('counters');
+  return counters.updateOne({ _id: id }, { $inc: { count: 1 } }, { upsert: true, session });
+}
+
 const handlers = ['quick', 'slow', 'long', 'series'].map((topic) => ({ topic, handle }));
-if (plan.backend === 'mongo') {
+// The released version has no transactional handlers there.
+if (!(onPostgres && released)) {
   // Its lease is stretched to cover its timeout, which would delay recovery if it were long.
   handlers.push({ topic: 'counted', options: { transactional: true, timeout: '2s' }, handle });
 }
 
 const options = {
-  ...connection.options,
   lockTime: plan.lockTime,
   concurrency: 40,
   retry: { attempts: Infinity, delay: 100, maxDelay: 1_000 },
 };
-const app = await createApp({ ...connection, options }, handlers);
+const app = await createApp(connectionWith(options), handlers);
 await app.enableShutdownHooks().init();
 process.send({ type: 'ready' });
 await watchForStalls({ log, lockTime: plan.lockTime, victim: name });

@@ -1,5 +1,8 @@
 import { grantsOf, storeOf } from './model.mjs';
 
+/** A worker drains on SIGTERM, and its own clock decides nothing. */
+const HARMLESS = ['terminate', 'upgrade', 'skew'];
+
 /**
  * Every run of an occurrence but its first and its retries, with the `fault` that caused it, or
  * else the `reason` that none did. A transactional handler may run again: its counter is the check.
@@ -19,8 +22,7 @@ export function findDuplicates(message, faults) {
 
 /**
  * A fault explains a second run only if the lease of the first ran out unsettled, and the fault
- * struck its holder or the database between the request for that lease and its end. SIGTERM
- * explains none, since a worker drains.
+ * struck its holder or the database between the request for that lease and its end.
  */
 function trace(first, second, faults) {
   const unexplained = (why) => ({ reason: `${second.by} ran it after ${first.by}, ${why}` });
@@ -33,7 +35,7 @@ function trace(first, second, faults) {
 
   const causes = faults.filter(
     ({ kind, victim = first.by, began, at }) =>
-      kind !== 'terminate' &&
+      !HARMLESS.includes(kind) &&
       victim === first.by &&
       lapses.some((lapse) => began < lapse.leaseEnd && at >= lapse.began),
   );

@@ -11,6 +11,7 @@ import {
   wasStored,
 } from './messages.mjs';
 import { toModel } from './model.mjs';
+import { stalled } from './stalls.mjs';
 
 const MESSAGE_CHECKS = {
   lost,
@@ -40,6 +41,7 @@ export function check(history) {
       const next = runs.find((run) => run.lease.began > fault.began);
       return {
         kind: fault.kind,
+        tally: fault.tally,
         lasted: fault.at - fault.began,
         nextDelivery: next && next.at - fault.began,
         duplicates: duplicates.filter((duplicate) => duplicate.fault === fault).length,
@@ -55,6 +57,7 @@ export function check(history) {
   violations.untraced = duplicates
     .filter(({ fault }) => !fault)
     .map(({ id, reason }) => `${id}: ${reason}`);
+  violations.stalled = stalled(model);
   violations.left = model.left.map(({ id, state }) => `${id}: still ${state}`);
   violations.crashes = model.crashes.map(({ victim, cause }) => `${victim} ended with ${cause}`);
 

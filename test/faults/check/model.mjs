@@ -27,6 +27,7 @@ export function toModel(history) {
     fault: (event) => model.faults.push(event),
     counter: ({ id, count }) => model.counters.set(id, count),
     left: (event) => model.left.push(event),
+    end: () => undefined,
     crash: (event) => model.crashes.push(event),
   };
   for (const event of history) readers[event.type](event);
@@ -36,7 +37,7 @@ export function toModel(history) {
     message.runs = message.leases.flatMap((lease) => lease.runs);
     message.transactional = message.writes[0]?.topic === 'counted';
   }
-  return { ...model, messages: [...messages.values()] };
+  return { ...model, messages: [...messages.values()], end: history.at(-1)?.at };
 }
 
 /** The store that a lease or a run is of. */

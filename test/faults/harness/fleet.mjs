@@ -1,9 +1,10 @@
 import { fork } from 'node:child_process';
 import { EventEmitter, on } from 'node:events';
 import { closeSync, openSync, readFileSync } from 'node:fs';
-import { join } from 'node:path';
-import { end, own } from './owned.mjs';
-import { inTime } from './wait.mjs';
+import { dirname, join } from 'node:path';
+import { RELEASED_BUILD } from '../../../scripts/released.mjs';
+import { end, own } from '../../servers/owned.mjs';
+import { inTime } from '../../servers/wait.mjs';
 
 /** The worker and producer processes of one run. What they print goes beside their histories. */
 export class Fleet {
@@ -17,21 +18,27 @@ export class Fleet {
   }
 
   /** Resolves once it has booted. It gets two tries, as a stall can bring on an election. */
-  start(role) {
-    const booted = this.#boot(role).catch((error) => {
+  start(role, { released = false } = {}) {
+    const booted = this.#boot(role, released).catch((error) => {
       console.warn(`Trying once more: ${error.message}`);
-      return this.#boot(role);
+      return this.#boot(role, released);
     });
     return inTime(`a ${role} to boot`, booted);
   }
 
-  #boot(role) {
+  running(role) {
+    return [...this.#apps].filter((app) => app.name.startsWith(role) && !app.expectedEnd);
+  }
+
+  #boot(role, released) {
     const name = `${role}-${++this.#started}`;
     const outputPath = join(this.settings.folder, `${name}.log`);
     const output = openSync(outputPath, 'a');
     const script = new URL(`../app/${role}.mjs`, import.meta.url);
     const stdio = ['ignore', output, output, 'ipc'];
-    const child = own(fork(script, [JSON.stringify({ ...this.settings, name })], { stdio }));
+    const env = { ...process.env, ...(released && { PITSTOP_BUILD: dirname(RELEASED_BUILD) }) };
+    const settings = JSON.stringify({ ...this.settings, name, released });
+    const child = own(fork(script, [settings], { stdio, env }));
     closeSync(output);
 
     const exited = new Promise((resolve) => child.once('exit', (code, by) => resolve(by ?? code)));

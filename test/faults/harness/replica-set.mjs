@@ -1,86 +1,51 @@
-import { spawn } from 'node:child_process';
-import { join } from 'node:path';
-import { mongo } from 'mongoose';
-import { findMongod, HOW_TO_SUPPLY_MONGOD } from '../../../scripts/mongod.mjs';
-import { end, own, temporaryFolder } from './owned.mjs';
-import { HOST, reservePort } from './port.mjs';
-import { eventually } from './wait.mjs';
+import { createMongod } from '../../servers/mongo-process.mjs';
+import { findProgram } from '../../servers/programs.mjs';
+import { eventually } from '../../servers/wait.mjs';
+import { CLIENT_OPTIONS, connectHarness, SHORT_TRANSACTIONS } from './mongo-client.mjs';
+import { Network } from './network.mjs';
 
 const NAME = 'faults';
 /** The defaults are 10 and 2 seconds: a failover would take most of a run. */
 const ELECTIONS = { electionTimeoutMillis: 2_000, heartbeatIntervalMillis: 500 };
-const PARAMETERS = [
-  // Until then, the transaction of a killed worker holds its locks. The default is 60.
-  'transactionLifetimeLimitSeconds=4',
-  'diagnosticDataCollectionEnabled=false',
-];
-/** Shorter than an outage, so that calls reject as well as wait. */
-const CLIENT_OPTIONS = 'serverSelectionTimeoutMS=3000';
+const ARGS = ['--replSet', NAME, '--oplogSize', '1024'];
 
-/** Three mongod processes on loopback. */
+/** Three mongod processes. Each is known by its relay's address, to its peers as to clients. */
 export async function startReplicaSet() {
-  const binary = await findMongod();
-  if (!binary) throw new Error(`There is no mongod. ${HOW_TO_SUPPLY_MONGOD}`);
-  const members = await Promise.all([0, 1, 2].map(() => createMember(binary)));
-  const hosts = members.map(({ host }) => host);
+  const { path, version } = await findProgram('mongod');
+  const network = new Network();
+  const create = () => createMongod(path, ARGS, [SHORT_TRANSACTIONS]);
+  const members = await Promise.all([create(), create(), create()]);
+  const each = (step) => Promise.all(members.map(step));
+  const hosts = await each(({ port }) => network.front(port));
   const uriOf = (name) => `mongodb://${hosts.join()}/${name}?replicaSet=${NAME}&${CLIENT_OPTIONS}`;
 
-  const each = (step) => Promise.all(members.map(step));
-  const primary = () =>
-    eventually('a primary and two secondaries', async () => {
-      const hellos = await each((member) => member.command({ hello: 1 }));
-      const secondaries = hellos.filter((hello) => hello.secondary);
-      return secondaries.length === 2 && members.find((_, at) => hellos[at].isWritablePrimary);
-    });
+  const primaryAmong = async (some) => {
+    const hellos = await Promise.all(some.map((member) => member.command({ hello: 1 })));
+    const secondaries = hellos.filter((hello) => hello.secondary);
+    const primary = some.find((_, at) => hellos[at].isWritablePrimary);
+    return secondaries.length === some.length - 1 && primary;
+  };
+  const primary = (some = members) =>
+    eventually('a primary and its secondaries', () => primaryAmong(some));
 
   await each((member) => member.start());
   const config = { _id: NAME, members: hosts.map((host, _id) => ({ _id, host })) };
   await members[0].command({ replSetInitiate: { ...config, settings: ELECTIONS } });
-  const { version } = await (await primary()).command({ buildInfo: 1 });
-  const client = await new mongo.MongoClient(uriOf('probe'), { w: 'majority' }).connect();
-  const probe = () => client.db().collection('probes').insertOne({});
+  await primary();
+  const { close, ...client } = await connectHarness(uriOf);
 
   return {
+    ...client,
     description: `MongoDB ${version}, three members, election timeout ${ELECTIONS.electionTimeoutMillis} ms`,
+    network,
+    members,
     primary,
-    writable: () => eventually('a majority write', probe),
     crash: () => each((member) => member.crash()),
     start: () => each((member) => member.start()),
-    createDatabase: async (name) => ({ borrow: uriOf(name), options: {} }),
-    async counters(name) {
-      const read = () => client.db(name).collection('counters').find().toArray();
-      return (await eventually('the counters', read)).map(({ _id, count }) => ({ id: _id, count }));
-    },
     async dispose() {
-      await client.close();
+      await close();
       await each((member) => member.dispose());
+      network.close();
     },
-  };
-}
-
-async function createMember(binary) {
-  const [folder, port] = [temporaryFolder('mongod'), await reservePort()];
-  const host = `${HOST}:${port}`;
-  const args = [
-    ...['--replSet', NAME, '--bind_ip', HOST, '--port', String(port), '--nounixsocket'],
-    ...['--dbpath', folder, '--logpath', join(folder, 'log'), '--logappend'],
-    ...['--wiredTigerCacheSizeGB', '0.25', '--oplogSize', '1024'],
-    ...PARAMETERS.flatMap((parameter) => ['--setParameter', parameter]),
-  ];
-  const client = new mongo.MongoClient(
-    `mongodb://${host}/?directConnection=true&${CLIENT_OPTIONS}`,
-  );
-  const command = (body) => client.db('admin').command(body);
-  let child;
-
-  return {
-    host,
-    command,
-    async start() {
-      child = own(spawn(binary, args, { stdio: 'ignore' }));
-      await eventually(`mongod on ${host}`, () => command({ ping: 1 }));
-    },
-    crash: () => end(child),
-    dispose: () => client.close().then(() => end(child)),
   };
 }

@@ -1,13 +1,14 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { inTime } from '../../servers/wait.mjs';
 import { openHistory } from '../history.mjs';
+import { FAULTS } from '../inject/index.mjs';
 import { seeded } from '../random.mjs';
 import { watchForStalls } from '../stalls.mjs';
-import { FAULTS } from './faults.mjs';
 import { Fleet } from './fleet.mjs';
-import { inTime } from './wait.mjs';
 
 /** Carries out a plan, and leaves its history in `folder`. */
-export async function runTrial(plan, { server, seed, folder }) {
+export async function runTrial(plan, { server, folder }) {
+  const { seed } = plan;
   const log = openHistory(folder, 'harness');
   const connection = await server.createDatabase(plan.name);
   const fleet = new Fleet({ folder, seed, plan, connection }, log);
@@ -21,6 +22,7 @@ export async function runTrial(plan, { server, seed, folder }) {
     log('counter', await server.counters(plan.name));
   } finally {
     over.abort();
+    log('end', {});
     await fleet.endAll('SIGKILL');
     await watching;
   }
@@ -39,8 +41,8 @@ async function play(stage) {
       await sleep(random.between(200, 800));
       await FAULTS[kind](stage, async (victim, work) => {
         const began = Date.now();
-        await work();
-        log('fault', { kind, victim, began });
+        const tally = await work();
+        log('fault', { kind, victim, began, tally });
       });
       // So that no fault hides in the one before, and a delivery follows the last.
       await fleet.nextRun();

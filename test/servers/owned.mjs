@@ -1,4 +1,5 @@
-// Whatever way the harness ends, its processes and folders go with it.
+// Whatever way this process ends, its children and folders go with it.
+import { spawn } from 'node:child_process';
 import { mkdtempSync, rmSync } from 'node:fs';
 import { constants, tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -8,7 +9,7 @@ const folders = new Set();
 
 process.on('exit', () => {
   for (const [child, { signal }] of children) child.kill(signal);
-  for (const folder of folders) rmSync(folder, { recursive: true, force: true, maxRetries: 10 });
+  for (const folder of folders) removeFolder(folder);
 });
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) {
   process.on(signal, () => process.exit(128 + constants.signals[signal]));
@@ -16,9 +17,18 @@ for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) {
 
 /** `signal` is what ends this child for certain. */
 export function own(child, signal = 'SIGKILL') {
+  if (child.pid === undefined) return child;
+  // A test's sandbox hears of no exit, but this shell's input closes even on SIGKILL.
+  const script = `read line; kill -s ${signal.slice(3)} ${child.pid}`;
+  const guard = spawn('sh', ['-c', script], { stdio: ['pipe', 'ignore', 'ignore'] });
+  guard.on('error', () => undefined).unref();
+  guard.stdin.unref();
   const exited = new Promise((resolve) => child.once('exit', resolve));
   children.set(child, { signal, exited });
-  child.once('exit', () => children.delete(child));
+  child.once('exit', () => {
+    children.delete(child);
+    guard.kill('SIGKILL');
+  });
   return child;
 }
 
@@ -30,10 +40,16 @@ export async function end(child, signal) {
   await owned.exited;
 }
 
-export function temporaryFolder(name) {
-  const folder = mkdtempSync(join(tmpdir(), `pitstop-faults-${name}-`));
+export function temporaryFolder(name, parent = tmpdir()) {
+  const folder = mkdtempSync(join(parent, `pitstop-${name}-`));
   folders.add(folder);
   return folder;
+}
+
+export function removeFolder(folder) {
+  // A server that is dying may still be writing.
+  rmSync(folder, { recursive: true, force: true, maxRetries: 10 });
+  folders.delete(folder);
 }
 
 /** Leaves a folder in place, for someone to read. */

@@ -10,7 +10,7 @@ const taken = new Set();
 /** Not one that the system hands out, or a client could take it while its server is down. */
 export function reservePort() {
   return eventually('a free port', async () => {
-    const port = randomInt(28_100, 32_000);
+    const port = randomInt(10_000, 27_000);
     const listener = createServer().listen(port, HOST);
     await once(listener, 'listening');
     await once(listener.close(), 'close');

@@ -1,0 +1,37 @@
+// Jest's global setup. It finds the servers' programs, and starts the MongoDB that suites share.
+// PITSTOP_TEST_ON names one home for the storage tests, as in "mongo 7.0 sharded".
+import { startCluster } from '../servers/cluster.mjs';
+import { startMongoServer } from '../servers/mongo.mjs';
+import { findProgram, Unavailable } from '../servers/programs.mjs';
+
+const MONGO_SHAPES = {
+  standalone: (mongod) => startMongoServer(mongod),
+  'replica-set': (mongod) => startMongoServer(mongod, { replicaSet: true }),
+  sharded: startCluster,
+};
+
+export default async function setup() {
+  const [backend, version, shape] = process.env.PITSTOP_TEST_ON?.split(' ') ?? [];
+  const missing = [];
+  const optional = (name) =>
+    findProgram(name).catch((error) => {
+      if (!(error instanceof Unavailable)) throw error;
+      missing.push(error.message);
+    });
+
+  const found = { backend, shape };
+  if (backend === 'mongo') found.mongod = await findProgram('mongod', version);
+  else if (backend === 'postgres') found.postgres = await findProgram('postgres', version);
+  else [found.mongod, found.postgres] = [await optional('mongod'), await findProgram('postgres')];
+  if (shape === 'pgbouncer') found.pgbouncer = await findProgram('pgbouncer');
+  else if (found.postgres) found.pgbouncer = await optional('pgbouncer');
+
+  const mongo = found.mongod && (await MONGO_SHAPES[shape ?? 'replica-set'](found.mongod.path));
+  globalThis.shared = { mongo, missing };
+  process.env.PITSTOP_TEST_SERVERS = JSON.stringify({ ...found, mongoUri: mongo?.uri });
+
+  const names = ['mongod', 'postgres', 'pgbouncer'].filter((name) => found[name]);
+  console.error(
+    `\nTesting on ${names.map((name) => `${name} ${found[name].version}`).join(', ')}.`,
+  );
+}
