@@ -21,6 +21,7 @@ export const contenders = {
     adapter: 'bullmq',
     server: 'redis-everysec',
   },
+  'pitstop-sharded': { label: 'Pitstop, two shards', adapter: 'pitstop', server: 'sharded' },
   'pitstop-sqlite': { label: 'Pitstop, SQLite', adapter: 'pitstop', server: 'sqlite' },
   'pitstop-postgres': { label: 'Pitstop, PostgreSQL', adapter: 'pitstop', server: 'postgres' },
   'released-postgres': {

@@ -13,7 +13,8 @@ export const NEST_OPTIONS = { logger: ['fatal', 'error', 'warn'], abortOnError: 
 /** Default settings, but for `autoStart`, which holds the backlog until the clock starts. */
 export function pitstopModule({ server, uri }) {
   const place = server === 'sqlite' ? { path: uri } : { uri };
-  return PitstopModule.forRoot({ type: server, ...place, autoStart: false });
+  const type = server === 'sharded' ? 'mongo' : server;
+  return PitstopModule.forRoot({ type, ...place, autoStart: false });
 }
 
 export function appModule(metadata) {

@@ -12,6 +12,7 @@ import postgres from './postgres.mjs';
 import processes4 from './processes-4.mjs';
 import processes8 from './processes-8.mjs';
 import recurring from './recurring.mjs';
+import sharded from './sharded.mjs';
 import storeAlone from './store-alone.mjs';
 import storeMany from './store-many.mjs';
 import store from './store.mjs';
@@ -21,7 +22,8 @@ import store from './store.mjs';
  *
  * - `run(trial)`, which gives those figures and the `size` that it used;
  * - `targets(figure)`, where `figure(name, contender = 'pitstop')` is the median of the runs;
- * - `once`, if it is too long to repeat, and `million`, if it needs them `'future'` or `'due'`.
+ * - `once`, if it is too long to repeat, and `million`, if it needs them `'future'` or `'due'`;
+ * - `last`, if it must run after all the others.
  */
 export const scenarios = [
   drain,
@@ -41,10 +43,11 @@ export const scenarios = [
   idle,
   dashboard,
   memory,
+  sharded,
 ];
 
 /** The million fall due while the other scenarios run. */
 export function inRunningOrder(chosen) {
-  const rank = (scenario) => ['future', undefined, 'due'].indexOf(scenario.million);
+  const rank = ({ million, last }) => (last ? 3 : ['future', undefined, 'due'].indexOf(million));
   return chosen.toSorted((a, b) => rank(a) - rank(b));
 }

@@ -1,6 +1,7 @@
 import { startMongo } from './mongo.mjs';
 import { startPostgres } from './postgres.mjs';
 import { startRedis } from './redis.mjs';
+import { startSharded } from './sharded.mjs';
 import { startSqlite } from './sqlite.mjs';
 
 /**
@@ -9,6 +10,7 @@ import { startSqlite } from './sqlite.mjs';
  */
 const starters = {
   mongo: startMongo,
+  sharded: startSharded,
   redis: () => startRedis('always'),
   'redis-everysec': () => startRedis('everysec'),
   postgres: startPostgres,

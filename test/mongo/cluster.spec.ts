@@ -14,13 +14,13 @@ import { migrate, shard, startCluster } from '../servers/cluster.mjs';
 import { addVoter } from '../servers/mongo.mjs';
 import { claimAll, closeAfterEach } from '../storage/helpers.js';
 import { all, boot, closeApps, expectDelivery, handler, next, times } from '../support/app.js';
-import { describeMongo, mongoUri } from '../support/mongo.js';
-import { servers } from '../support/servers.js';
+import { mongoUri } from '../support/mongo.js';
+import { describeIf, servers } from '../support/servers.js';
 
 const { later, opened } = closeAfterEach();
 const providers = [handler('default', () => {})];
 
-describeMongo('a sharded cluster', () => {
+describeIf(servers.mongos)('a sharded cluster', () => {
   let cluster;
   beforeAll(async () => (cluster = await startCluster(servers.mongod.path)));
   afterAll(() => cluster?.dispose());

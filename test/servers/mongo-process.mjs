@@ -20,9 +20,13 @@ export function createMongod(mongod, args, parameters = []) {
 }
 
 export function createMongos(mongod, configuration) {
+  return create(mongosBeside(mongod), () => ['--configdb', configuration], []);
+}
+
+export function mongosBeside(mongod) {
   const mongos = join(dirname(mongod), 'mongos');
   if (!existsSync(mongos)) throw new Unavailable(`There is no mongos beside ${mongod}.`);
-  return create(mongos, () => ['--configdb', configuration], []);
+  return mongos;
 }
 
 /** On loopback, with failpoints. It keeps its port and its data until `dispose`. */

@@ -1,6 +1,7 @@
 // Jest's global setup. It finds the servers' programs, and starts the MongoDB that suites share.
 // PITSTOP_TEST_ON names one home for the storage tests, as in "mongo 7.0 sharded".
 import { startCluster } from '../servers/cluster.mjs';
+import { mongosBeside } from '../servers/mongo-process.mjs';
 import { startMongoServer } from '../servers/mongo.mjs';
 import { findProgram, Unavailable } from '../servers/programs.mjs';
 
@@ -13,11 +14,15 @@ const MONGO_SHAPES = {
 export default async function setup() {
   const [backend, version, shape] = process.env.PITSTOP_TEST_ON?.split(' ') ?? [];
   const missing = [];
-  const optional = (name) =>
-    findProgram(name).catch((error) => {
+  const unlessMissing = async (find) => {
+    try {
+      return await find();
+    } catch (error) {
       if (!(error instanceof Unavailable)) throw error;
       missing.push(error.message);
-    });
+    }
+  };
+  const optional = (name) => unlessMissing(() => findProgram(name));
 
   const found = { backend, shape };
   if (backend === 'mongo') found.mongod = await findProgram('mongod', version);
@@ -25,6 +30,7 @@ export default async function setup() {
   else [found.mongod, found.postgres] = [await optional('mongod'), await findProgram('postgres')];
   if (shape === 'pgbouncer') found.pgbouncer = await findProgram('pgbouncer');
   else if (found.postgres) found.pgbouncer = await optional('pgbouncer');
+  if (found.mongod) found.mongos = await unlessMissing(() => mongosBeside(found.mongod.path));
 
   const mongo = found.mongod && (await MONGO_SHAPES[shape ?? 'replica-set'](found.mongod.path));
   globalThis.shared = { mongo, missing };
