@@ -63,12 +63,11 @@ export class DueTimes {
     const topics = this.surveyAt <= now ? undefined : [...this.doubtful];
     this.doubtful.clear();
     this.doubtSince = Infinity;
-    if (topics) {
-      for (const topic of topics) this.times.delete(topic);
-    } else {
-      this.times.clear();
-      this.surveyAt = Infinity;
+    for (const topic of topics ?? this.times.keys()) {
+      // The answer would put such a topic off, though a wake-up has come for it since its last claim.
+      if (!this.isOutOfReach(topic) || this.times.get(topic)! > now) this.times.delete(topic);
     }
+    if (!topics) this.surveyAt = Infinity;
     return topics;
   }
 

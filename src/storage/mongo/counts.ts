@@ -57,7 +57,10 @@ export async function nextDue(messages: Messages, topics?: readonly string[]) {
   }
   if (damaged.length > 0) {
     const dated = { ...filter, visibleAt: { $gte: PAUSE_MARKER.visibleAt } };
-    found = (await read(messages, dated)).filter(isSound);
+    // A list that holds a date may still be first. It must not hide its topic: a claim will meet it.
+    found = (await read(messages, dated))
+      .map((head) => (Array.isArray(head.visibleAt) ? { ...head, visibleAt: new Date(0) } : head))
+      .filter(isSound);
   }
 
   const due = found.filter((head) => !isPauseMarker(head) && head.visibleAt.getTime() < NEVER);
