@@ -6,7 +6,7 @@ const FAULTS = {
 };
 
 /**
- * A run goes on until it has stored `messages`, at `rate` a second, and has injected each of its
+ * A run goes on until it has stored `messages`, at up to `rate` a second, and has injected each of its
  * `faults` `rounds` times. `timeLimit` only ends one that hangs.
  */
 const SMALL = {

@@ -4,10 +4,11 @@ import { connectionWith, log, settings } from './member.mjs';
 import { createApp, library } from './nest.mjs';
 import { drawStory, longStory } from './stories.mjs';
 
-const TICK = 50;
-const TICKS_PER_LONG_STORY = 16;
+const TICK = 100;
+const TICKS_PER_LONG_STORY = 8;
 /** Bounds the backlog that an outage or a slow machine builds up. */
 const MAX_OPEN_STORIES = 1_000;
+const MAX_LATENESS = 2_000;
 
 const { name, seed, plan, released } = settings;
 /** One of the released version comes and goes with an upgrade. */
@@ -18,11 +19,13 @@ const pitstop = app.get(library.PitstopService);
 const open = new Set();
 let stored = 0;
 let stopping = false;
+let behind = false;
 process.on('message', () => (stopping = true));
 process.send({ type: 'ready' });
 
+const watching = watchLateness();
 await produce();
-await Promise.all(open);
+await Promise.all([watching, ...open]);
 await reportLeftovers();
 await app.close();
 process.exit();
@@ -38,9 +41,18 @@ async function produce() {
     if (plan.faults.length > 0 && !released && tick % TICKS_PER_LONG_STORY === 0) {
       begin(`${name}:long-${tick}`, longStory(plan.lockTime));
     }
-    for (let count = 0; count < perTick; count++) {
+    for (let count = 0; count < perTick && !behind; count++) {
       begin(`${name}:${drawn++}`, drawStory(random));
     }
+  }
+}
+
+/** Stores are cheaper than deliveries, and would leave a small machine no time for those. */
+async function watchLateness() {
+  while (!stopping || stored < share) {
+    const page = await pitstop.list({ topic: 'quick', limit: 1 }).catch(unsure);
+    if (page) behind = Date.now() - (page.items[0]?.nextAttemptAt ?? Infinity) > MAX_LATENESS;
+    await sleep(500);
   }
 }
 
