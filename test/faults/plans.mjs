@@ -7,7 +7,8 @@ const FAULTS = {
 
 /**
  * A run goes on until it has stored `messages`, at up to `rate` a second, and has injected each of its
- * `faults` `rounds` times. `timeLimit` only ends one that hangs.
+ * `faults` `rounds` times. Each producer also stores a `burst` of plain messages every second, which
+ * cost far less as they go in batches. `timeLimit` only ends one that hangs.
  */
 const SMALL = {
   backend: 'mongo',
@@ -17,11 +18,12 @@ const SMALL = {
   requestTimeout: 5_000,
   messages: 1_000,
   rate: 120,
+  burst: 0,
   faults: [],
   rounds: 1,
   timeLimit: 6 * 60_000,
 };
-const LARGE = { producers: 2, messages: 100_000, rate: 440, timeLimit: 30 * 60_000 };
+const LARGE = { producers: 2, messages: 100_000, rate: 80, burst: 300, timeLimit: 30 * 60_000 };
 const FAULTS_IN_A_LARGE_RUN = 50;
 
 // No stall of the machine outlasts these times, so nothing at all excuses a duplicate.

@@ -2,10 +2,11 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { seeded } from '../random.mjs';
 import { connectionWith, log, settings } from './member.mjs';
 import { createApp, library } from './nest.mjs';
-import { drawStory, longStory } from './stories.mjs';
+import { drawStory, longStory, PLAIN_STORY } from './stories.mjs';
 
 const TICK = 100;
 const TICKS_PER_LONG_STORY = 8;
+const TICKS_PER_BURST = 10;
 /** Bounds the backlog that an outage or a slow machine builds up. */
 const MAX_OPEN_STORIES = 1_000;
 const MAX_LATENESS = 2_000;
@@ -44,6 +45,8 @@ async function produce() {
     for (let count = 0; count < perTick && !behind; count++) {
       begin(`${name}:${drawn++}`, drawStory(random));
     }
+    const burst = tick % TICKS_PER_BURST === 0 && !behind && !released ? plan.burst : 0;
+    for (let count = 0; count < burst; count++) begin(`${name}:${drawn++}`, PLAIN_STORY);
   }
 }
 

@@ -6,6 +6,11 @@ export function longStory(lockTime) {
   return { topic: 'long', steps: [{ after: 0, dueIn: 0, message: { takes: lockTime + 500 } }] };
 }
 
+export const PLAIN_STORY = {
+  topic: 'quick',
+  steps: [{ after: 0, dueIn: 0, message: { takes: 0 } }],
+};
+
 export function drawStory(random) {
   const { chance, between } = random;
   const oneOff = (takes) => ({
