@@ -65,14 +65,8 @@ export type {
 } from './storage/storage.js';
 export type { Failure } from './core/failure.js';
 export type { RetryPolicy } from './core/retry.js';
-export {
-  EXTENDED_FORMAT,
-  FORMAT,
-  stateOf,
-  type MessageRecord,
-  type MessageState,
-  type Progress,
-} from './storage/record.js';
+export { EXTENDED_FORMAT, FORMAT } from './storage/formats.js';
+export { stateOf, type MessageRecord, type MessageState, type Progress } from './storage/record.js';
 export type { Deadline } from './core/deadline.js';
 export { UnfinishedBatch, type Hindrance } from './core/unfinished-batch.js';
 export { planPut, withinQuota, type Existing } from './storage/rules.js';

@@ -7,7 +7,7 @@ import type { Warn } from '../core/warnings.js';
 import type { Engine } from '../engine/engine.js';
 import type { Gate } from '../requests/gate.js';
 import type { Requests } from '../requests/requests.js';
-import { FORMATS } from '../storage/record.js';
+import { FORMATS } from '../storage/formats.js';
 import { storageError } from '../storage/storage-error.js';
 import type { WriteResult } from './end-schedule.js';
 import { removeInSession, writeInSession } from './session-writer.js';

@@ -1,6 +1,6 @@
 import { PitstopError, PitstopValidationError } from '../core/errors.js';
 import { show } from '../core/message/show.js';
-import { FORMAT, FORMATS } from '../storage/record.js';
+import { FORMAT, FORMATS } from '../storage/formats.js';
 import type { StoreResult } from './types.js';
 
 export interface StoreFailure {

@@ -11,7 +11,7 @@ import { resolveTiming, TIMING_KEYS } from '../core/schedule/timing.js';
 import { unique } from '../core/unique.js';
 import type { Warn } from '../core/warnings.js';
 import { weightOf } from '../requests/batch-size.js';
-import { EXTENDED_FORMAT, FORMAT } from '../storage/record.js';
+import { EXTENDED_FORMAT, FORMAT } from '../storage/formats.js';
 import type { Beginning, Put } from '../storage/storage.js';
 import type { MessageOptions, StoreOptions } from './types.js';
 

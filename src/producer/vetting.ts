@@ -3,7 +3,7 @@ import { show } from '../core/message/show.js';
 import { sameSchedule } from '../core/schedule/schedule.js';
 import type { Warn } from '../core/warnings.js';
 import type { Gate } from '../requests/gate.js';
-import { FORMAT } from '../storage/record.js';
+import { FORMAT } from '../storage/formats.js';
 import type { Write } from './store-request.js';
 
 /** The checks of a write that take waiting. Later calls for its id keep their place behind it. */

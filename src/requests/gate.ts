@@ -1,6 +1,6 @@
 import type { Deadline } from '../core/deadline.js';
 import { loadTransformer } from '../core/message/typed.js';
-import { Turns } from '../core/turns.js';
+import { Semaphore } from '../core/semaphore.js';
 import { storageError } from '../storage/storage-error.js';
 import type { PitstopStorage } from '../storage/storage.js';
 import { Callers } from './callers.js';
@@ -18,7 +18,7 @@ type Use<T> = (storage: PitstopStorage, now: number, deadline: Deadline) => Prom
  */
 export class Gate {
   closed = false;
-  private readonly queues = new Map<Kind, { turns: Turns; callers: Callers }>();
+  private readonly queues = new Map<Kind, { semaphore: Semaphore; callers: Callers }>();
   private opened = false;
   private opening?: Promise<void>;
   private closing?: Promise<void>;
@@ -44,7 +44,7 @@ export class Gate {
   async use<T>(kind: Kind, action: string, use: Use<T>): Promise<T> {
     await this.enter();
     const { requests } = this;
-    const { turns, callers } = this.queueOf(kind);
+    const { semaphore, callers } = this.queueOf(kind);
     const onProgress = kind === 'bulk' ? () => callers.progressed() : undefined;
     const request = (storage: PitstopStorage, deadline: Deadline) =>
       use(storage, requests.clock.now(), deadline);
@@ -52,7 +52,7 @@ export class Gate {
     return new Promise<T>((resolve, reject) => {
       const refuse = (error: unknown) => reject(storageError(error, action));
       const caller = callers.add(resolve, refuse);
-      void turns.run(async () => {
+      void semaphore.run(async () => {
         if (!caller.waits) return;
         if (kind === 'bulk') callers.delete(caller);
         try {
@@ -81,7 +81,7 @@ export class Gate {
 
   private queueOf(kind: Kind) {
     let queue = this.queues.get(kind);
-    queue ??= { turns: new Turns(IN_FLIGHT[kind]), callers: new Callers(this.requests) };
+    queue ??= { semaphore: new Semaphore(IN_FLIGHT[kind]), callers: new Callers(this.requests) };
     this.queues.set(kind, queue);
     return queue;
   }

@@ -3,16 +3,14 @@ import type { Payload } from '../core/message/bson.js';
 import type { RetryPolicy } from '../core/retry.js';
 import { NEVER, type Schedule } from '../core/schedule/schedule.js';
 
-/** The stored format of a plain message, which every release reads. */
-export const FORMAT = 1;
-
-/**
- * The format of a message that the first release would mishandle, and so leaves alone. It is not 2,
- * which that release's conformance suite stores as a format that nobody knows.
- */
-export const EXTENDED_FORMAT = 3;
-
-export const FORMATS: readonly number[] = [FORMAT, EXTENDED_FORMAT];
+/** Where a message with a key stands in its line, which is in this order. */
+export const Standing = {
+  /** It has been leased, so nothing overtakes it. */
+  started: 0,
+  waiting: 1,
+  /** It holds nothing, and is not in the line until it is due again. */
+  aside: 2,
+} as const;
 
 export type MessageState = 'scheduled' | 'running' | 'dead';
 
@@ -49,6 +47,10 @@ export interface MessageRecord extends Progress {
   /** The latest claim's token and the end of its lease, until it is settled. */
   token: string | null;
   leaseEnd: number | null;
+  /** Only a record of `KEYED_FORMATS` has these three. Places are compared byte by byte. */
+  key?: string;
+  place?: string;
+  standing?: number;
 }
 
 export function stateOf(
@@ -62,4 +64,9 @@ export function stateOf(
 /** The `lastError` message of a record that is set aside. */
 export function unreadable(damage: string): string {
   return `The stored record cannot be read: ${damage}`;
+}
+
+/** The key that a record may be holding for its line. */
+export function keyHeldBy({ key, standing }: Pick<MessageRecord, 'key' | 'standing'>) {
+  return standing === Standing.started ? key : undefined;
 }

@@ -3,7 +3,8 @@ import { passes } from '../core/input/values.js';
 import { checkSchedule } from '../core/schedule/check.js';
 import { afterEdit } from '../core/schedule/edit.js';
 import { isTime, sameSchedule } from '../core/schedule/schedule.js';
-import { FORMATS, type MessageRecord, stateOf } from './record.js';
+import { Format, FORMATS } from './formats.js';
+import { keyHeldBy, type MessageRecord, stateOf } from './record.js';
 import type { Beginning, Claim, Edit, Put, PutPlan, Quota } from './storage.js';
 
 /** What `planPut` needs to know of the record that is already stored. */
@@ -11,14 +12,14 @@ export type Existing = Pick<
   MessageRecord,
   'format' | 'topic' | 'schedule' | 'dueAt' | 'visibleAt' | 'leaseEnd' | 'attempts'
 > &
-  Partial<Pick<MessageRecord, 'version' | 'firstTriedAt'>>;
+  Partial<Pick<MessageRecord, 'version' | 'firstTriedAt' | 'key' | 'standing'>>;
 
 /** As much as MongoDB puts in one answer. */
 const CLAIM_BYTES = 16 * 2 ** 20;
 
 /** What a store does to the record under its id. Every backend asks here. */
 export function planPut(put: Put, existing: Existing | undefined, now: number): PutPlan {
-  const { topic, schedule, dueAt } = put.record;
+  const { topic, format, schedule, dueAt } = put.record;
   if (!existing) return writing('insert', put);
   if (!FORMATS.includes(existing.format) || existing.topic !== topic) {
     return { action: 'refuse', topic: existing.topic, format: existing.format };
@@ -26,16 +27,25 @@ export function planPut(put: Put, existing: Existing | undefined, now: number): 
 
   if (put.repeated && existing.version === put.record.version) return { action: 'refresh', dueAt };
 
+  // A turn that waits for a claim keeps its place. Any other must come again, and soon.
+  if (format === Format.turn && existing.leaseEnd === null && existing.visibleAt <= now) {
+    return { action: 'keep', dueAt: existing.dueAt };
+  }
+
   const state = stateOf(existing, now);
-  if (state === 'dead') return writing('replace', put);
+  if (state === 'dead') return freeing(existing, writing('replace', put));
 
   // With no attempts, the lease is an older version's and this one still waits.
   const runningOnce = state === 'running' && existing.attempts > 0 && !existing.schedule;
   if (put.ifExists === 'keep' && !runningOnce) return { action: 'keep', dueAt: existing.dueAt };
-  if (schedule && existing.schedule && sameSchedule(schedule, existing.schedule)) {
-    return { action: 'refresh', dueAt: existing.dueAt };
-  }
-  return writing('replace', put, existing);
+  const unchanged = schedule && existing.schedule && sameSchedule(schedule, existing.schedule);
+  if (unchanged && format === existing.format) return { action: 'refresh', dueAt: existing.dueAt };
+  return freeing(existing, writing('replace', put, existing));
+}
+
+function freeing(existing: Existing, plan: PutPlan): PutPlan {
+  const frees = keyHeldBy(existing);
+  return frees !== undefined && plan.action === 'replace' ? { ...plan, frees } : plan;
 }
 
 /** A backend writes the record as it is given, so one that begins at the wrong place is sent back. */
@@ -88,4 +98,17 @@ export function withinBytes<T>(due: Iterable<T>, claim: Claim, sizeOf: (record: 
 export function exceptionsOf({ except }: Claim): { ids: string[]; versions: string[] } | undefined {
   if (!except?.length) return undefined;
   return { ids: except.map(({ id }) => id), versions: except.map(({ version }) => version) };
+}
+
+export function leaseEndOf(
+  format: number,
+  { leaseEnd, turnEnd }: Pick<Claim, 'leaseEnd' | 'turnEnd'>,
+) {
+  return format === Format.turn ? (turnEnd ?? leaseEnd) : leaseEnd;
+}
+
+/** Whether the order of a batch's writes matters, as two of them have one key. */
+export function sharesKey(puts: readonly Put[]): boolean {
+  const keys = puts.flatMap(({ record }) => record.key ?? []);
+  return keys.length > 1 && new Set(keys).size < keys.length;
 }

@@ -1,5 +1,7 @@
 import type { Deadline } from '../core/deadline.js';
 import type { Schedule } from '../core/schedule/schedule.js';
+import type { Extension, Freed } from './extension.js';
+import type { Priority } from './formats.js';
 import type { MessageRecord, MessageState, Progress } from './record.js';
 
 /**
@@ -10,23 +12,21 @@ import type { MessageRecord, MessageState, Progress } from './record.js';
  * it has passed, but only the backend can stop the server and free the connection. There is none
  * in a `session`. `open`, `revive` and `removeMany` are waited for as long as they take.
  *
- * Only `put`, `get` and `remove` see a record whose `format` is not `FORMAT`, but see `extend`.
+ * Only `put`, `get` and `remove` see a record whose `format` is not `FORMAT`, but see `Extension`.
  * `storageConformance` in `nestjs-pitstop/testing` checks all of this.
  */
-export interface PitstopStorage {
+export interface PitstopStorage extends Partial<Extension> {
   /** Connects, and creates what is missing. Safe when several processes do it at once. */
   open(deadline?: Deadline): Promise<void>;
   /** Closes what `open` made, and nothing that was borrowed. Safe twice, or with no `open`. */
   close(): Promise<void>;
-  /**
-   * Only on a backend whose every step takes records of `EXTENDED_FORMAT` as it does the others.
-   * It is called before one is stored, and resolves once the store is ready for them.
-   */
-  extend?(deadline?: Deadline): Promise<void>;
   /** The database's clock, in epoch milliseconds. */
   now(deadline?: Deadline): Promise<number>;
 
-  /** Does for each record what `planPut` says. No id comes twice. Results are in order. */
+  /**
+   * Does for each record what `planPut` says. No id comes twice. Results are in order. No record
+   * with a `key` can be seen before an earlier one of the batch with that key.
+   */
   put(
     puts: readonly Put[],
     now: number,
@@ -34,12 +34,18 @@ export interface PitstopStorage {
     deadline?: Deadline,
   ): Promise<PutResult[]>;
   /** Deletes, whatever the state. Gives, in order, whether each existed. */
-  remove(ids: readonly string[], session?: unknown, deadline?: Deadline): Promise<boolean[]>;
+  remove(
+    ids: readonly string[],
+    session?: unknown,
+    deadline?: Deadline,
+    freed?: Freed,
+  ): Promise<boolean[]>;
   /**
    * Leases records with `visibleAt <= now`, earliest first, none of a paused topic: sets `token`,
    * sets `leaseEnd` and `visibleAt` to the lease's end, and adds one to `attempts`. Gives them as
    * they then are, each topic's in the order taken. It may take fewer than it could, to stay out
-   * of the way of another process, and should stop at about 16 MiB of payloads.
+   * of the way of another process, and should stop at about 16 MiB of payloads. With `Extension`,
+   * it takes a topic's `claimedFormats` one priority after another.
    */
   claim(claim: Claim, deadline?: Deadline): Promise<MessageRecord[]>;
   /** Whether `claim` keeps to `Claim.except`. */
@@ -94,7 +100,7 @@ export interface PitstopStorage {
   move(seen: MessageRecord, progress: MovedProgress, deadline?: Deadline): Promise<boolean>;
   /** Makes the matching dead records visible at `now`, with no attempts. Gives their number. */
   revive(filter: Omit<Filter, 'state'>, now: number, deadline?: Deadline): Promise<number>;
-  removeMany(filter: Filter, now: number, deadline?: Deadline): Promise<number>;
+  removeMany(filter: Filter, now: number, deadline?: Deadline, freed?: Freed): Promise<number>;
   setPaused(topic: string, paused: boolean, deadline?: Deadline): Promise<void>;
 }
 
@@ -125,7 +131,9 @@ export interface Beginning extends Pick<Progress, 'firstTriedAt'> {
   dueAt: number | null;
 }
 
-export interface MovedProgress extends Progress {
+/** A record with a key may also be given another place in its line. */
+export interface MovedProgress
+  extends Progress, Partial<Pick<MessageRecord, 'format' | 'place' | 'standing'>> {
   /** Written too, if it is given. Where that is ignored, a moved occurrence may come twice. */
   schedule?: Schedule;
 }
@@ -136,8 +144,11 @@ export type PutResult = PutPlan | { action: 'fail'; error: unknown };
 export type PutPlan =
   /** Write the record. */
   | { action: 'insert'; dueAt: number }
-  /** Write it, but keep `token` and `leaseEnd`, and set `visibleAt` no earlier than `leaseEnd`. */
-  | { action: 'replace'; dueAt: number }
+  /**
+   * Write it, but keep `token` and `leaseEnd`, and set `visibleAt` no earlier than `leaseEnd`. The
+   * record that it replaces may have held the key that it `frees`.
+   */
+  | { action: 'replace'; dueAt: number; frees?: string }
   /** Write only `payload` and `retry`. */
   | { action: 'refresh'; dueAt: number }
   /** Write nothing. */
@@ -161,7 +172,13 @@ export interface Claim {
    * database's error if it refused the write, or with none if the record is locked.
    */
   passOver?(record: RecordVersion & { topic: string }, refusal?: unknown): void;
+  /** The end of the leases of turns. Without it, no turn is taken. */
+  turnEnd?: number;
+  /** To call with a topic's earliest visible record of each of `MET_FORMATS`, unless it is paused. */
+  met?(record: Met): void;
 }
+
+export type Met = Pick<MessageRecord, 'format' | 'topic' | 'dueAt' | 'visibleAt'>;
 
 export interface RecordVersion {
   id: string;
@@ -211,6 +228,11 @@ export interface Transactions {
    * the session. May call `work` again after a rollback.
    */
   run(lease: Lease, work: (session: unknown) => Promise<Settlement>): Promise<boolean>;
+  /** The same for a batch, which is lost if any of its leases is. `work` may settle only some. */
+  runAll?(
+    leases: readonly Lease[],
+    work: (session: unknown) => Promise<Settlement[]>,
+  ): Promise<boolean>;
 }
 
 export interface Filter {
@@ -219,6 +241,9 @@ export interface Filter {
   state?: MessageState;
   /** Plain text, not a pattern. */
   idPrefix?: string;
+  /** These two are given only to a backend with `Extension`. `formatsOf` says what they match. */
+  key?: string;
+  priority?: Priority;
 }
 
 export interface ListQuery extends Filter {

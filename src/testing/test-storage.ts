@@ -1,3 +1,4 @@
+import type { Freed } from '../storage/extension.js';
 import { MemoryStorage } from '../storage/memory/memory.storage.js';
 import type { Put, PutResult, Transactions } from '../storage/storage.js';
 
@@ -10,13 +11,22 @@ export class TestStorage extends MemoryStorage {
       await this.settle([await work(undefined)]);
       return true;
     },
+    runAll: async (_leases, work) => {
+      await this.settle(await work(undefined));
+      return true;
+    },
   };
 
   override put(puts: readonly Put[], now: number): Promise<PutResult[]> {
     return super.put(puts, now);
   }
 
-  override remove(ids: readonly string[]): Promise<boolean[]> {
-    return super.remove(ids);
+  override remove(
+    ids: readonly string[],
+    _session?: unknown,
+    _deadline?: unknown,
+    freed?: Freed,
+  ): Promise<boolean[]> {
+    return super.remove(ids, undefined, undefined, freed);
   }
 }

@@ -1,9 +1,24 @@
 import { once } from 'node:events';
 import { PitstopValidationError } from '../../core/errors.js';
-import { decodePayload, encodePayload } from '../../core/message/bson.js';
 import { NEVER } from '../../core/schedule/schedule.js';
-import { FORMATS, type MessageRecord, stateOf } from '../record.js';
-import { planPut, withinBytes, withinQuota } from '../rules.js';
+import {
+  type Freed,
+  type Mark,
+  type Outline,
+  type Range,
+  type Taking,
+  toOutline,
+} from '../extension.js';
+import {
+  claimedFormats,
+  DUE_FORMATS,
+  Format,
+  FORMATS,
+  formatsOf,
+  MET_FORMATS,
+} from '../formats.js';
+import { keyHeldBy, type MessageRecord, Standing, stateOf } from '../record.js';
+import { leaseEndOf, planPut, withinBytes, withinQuota } from '../rules.js';
 import type {
   Claim,
   Filter,
@@ -15,22 +30,19 @@ import type {
   Position,
   Put,
   PutResult,
+  RecordVersion,
   Settlement,
   TopicCount,
   WakeUp,
 } from '../storage.js';
-import { comparePositions, compareText, TopicIndex } from './topic-index.js';
-
-/** The payload is kept as bytes, so that it is read back as from a database: as a copy. */
-type Row = Omit<MessageRecord, 'payload'> & { payload: Uint8Array };
+import { comparePositions, compareText, type Row, Rows, toRecord, toRow } from './rows.js';
 
 const NO_LEASE = { token: null, leaseEnd: null };
 
 /** Holds messages for the life of this object. Several apps in one process can share it. */
 export class MemoryStorage implements PitstopStorage {
   readonly claimsExcept: boolean = true;
-  private readonly rows = new Map<string, Row>();
-  private readonly index = new TopicIndex<Row>();
+  private readonly rows = new Rows();
   private readonly paused = new Set<string>();
   private readonly watchers = new Set<(wakeUp: WakeUp) => void>();
 
@@ -62,25 +74,64 @@ export class MemoryStorage implements PitstopStorage {
     });
   }
 
-  async remove(ids: readonly string[], session?: unknown): Promise<boolean[]> {
+  async remove(
+    ids: readonly string[],
+    session?: unknown,
+    _?: unknown,
+    freed?: Freed,
+  ): Promise<boolean[]> {
     refuseSession(session);
-    return ids.map((id) => this.delete(id));
+    return ids.map((id) => this.delete(id, freed));
   }
 
   async claim(claim: Claim): Promise<MessageRecord[]> {
-    const { quotas, token, now, leaseEnd, except = [] } = claim;
+    const { quotas, now, except = [] } = claim;
     const left = new Map(except.map(({ id, version }) => [id, version]));
     return quotas
       .filter(({ topic }) => !this.paused.has(topic))
       .flatMap((quota) => {
-        const earliest = this.index.of(quota.topic).slice(0, quota.slots + quota.ahead + left.size);
-        const due = earliest.filter(
-          (row) => row.visibleAt <= now && !(left.has(row.id) && left.get(row.id) === row.version),
-        );
+        const visible = (formats: readonly number[], limit: number) =>
+          this.rows.earliest(quota.topic, formats, limit).filter((row) => row.visibleAt <= now);
+        for (const row of MET_FORMATS.flatMap((format) => visible([format], 1))) claim.met?.(row);
+        const due = Object.values(claimedFormats(claim))
+          .flatMap((formats) => visible(formats, quota.slots + quota.ahead + left.size))
+          .filter((row) => !(left.has(row.id) && left.get(row.id) === row.version));
         return withinBytes(withinQuota(due, quota), claim, (row) => row.payload.length);
       })
-      .map((row) => ({ ...row, token, leaseEnd, visibleAt: leaseEnd, attempts: row.attempts + 1 }))
-      .map((row) => toRecord(this.write(row)));
+      .map((row) => this.lease(row, claim));
+  }
+
+  async peek(range: Range): Promise<Outline[]> {
+    const rows =
+      'ids' in range
+        ? range.ids.flatMap((id) => this.rows.get(id) ?? [])
+        : 'keys' in range
+          ? range.keys.flatMap((key) => this.rows.inLine({ topic: range.topic, key }, range.limit))
+          : this.rows.earliest(range.topic, range.formats, range.limit);
+    return rows.map((row) => toOutline(row, row.payload.length));
+  }
+
+  async mark(records: readonly RecordVersion[], { from, to, set }: Mark): Promise<number> {
+    const rows = this.unchanged(records).filter(
+      (row) => row.visibleAt >= from && row.visibleAt <= to,
+    );
+    for (const row of rows) this.write({ ...row, ...set });
+    return rows.length;
+  }
+
+  async take(records: readonly RecordVersion[], claim: Taking): Promise<MessageRecord[]> {
+    return this.unchanged(records)
+      .filter((row) => row.visibleAt <= claim.now)
+      .map((row) =>
+        this.lease({ ...row, format: Format.lined, standing: Standing.started }, claim),
+      );
+  }
+
+  async swap(id: string, seen: string | null, cell: MessageRecord | null): Promise<boolean> {
+    if ((this.rows.get(id)?.version ?? null) !== seen) return false;
+    if (cell) this.write(toRow(cell));
+    else this.delete(id);
+    return true;
   }
 
   async renew(leases: readonly Lease[], leaseEnd: number): Promise<boolean[]> {
@@ -106,17 +157,19 @@ export class MemoryStorage implements PitstopStorage {
         this.write({ ...row, ...NO_LEASE, visibleAt: row.dueAt });
         return true;
       }
-      if (deadOccurrence && !this.rows.has(deadOccurrence.id)) this.write(toRow(deadOccurrence));
+      if (deadOccurrence && !this.rows.get(deadOccurrence.id)) this.write(toRow(deadOccurrence));
       if (progress) this.write({ ...row, ...progress, ...NO_LEASE });
       else this.delete(row.id);
       return true;
     });
   }
 
-  async nextDue(topics: readonly string[] = this.index.topics()): Promise<Map<string, number>> {
+  async nextDue(
+    topics: readonly string[] = this.rows.topics(DUE_FORMATS),
+  ): Promise<Map<string, number>> {
     const due = new Map<string, number>();
     for (const topic of topics) {
-      const visibleAt = this.index.of(topic)[0]?.visibleAt ?? NEVER;
+      const visibleAt = this.rows.earliest(topic, DUE_FORMATS, 1)[0]?.visibleAt ?? NEVER;
       if (visibleAt < NEVER && !this.paused.has(topic)) due.set(topic, visibleAt);
     }
     return due;
@@ -149,10 +202,11 @@ export class MemoryStorage implements PitstopStorage {
   }
 
   async count(now: number): Promise<TopicCount[]> {
-    return [...new Set([...this.index.topics(), ...this.paused])].map((topic) => {
+    return [...new Set([...this.rows.topics(), ...this.paused])].map((topic) => {
       const states = { scheduled: 0, running: 0, dead: 0 };
-      for (const row of this.index.of(topic)) states[stateOf(row, now)]++;
-      const overdue = this.index.of(topic).filter((row) => row.visibleAt <= now);
+      const rows = this.rows.earliest(topic);
+      for (const row of rows) states[stateOf(row, now)]++;
+      const overdue = rows.filter((row) => row.visibleAt <= now);
       return {
         topic,
         ...states,
@@ -186,8 +240,8 @@ export class MemoryStorage implements PitstopStorage {
     return dead.length;
   }
 
-  async removeMany(filter: Filter, now: number): Promise<number> {
-    return this.matching(filter, now).filter((row) => this.delete(row.id)).length;
+  async removeMany(filter: Filter, now: number, _?: unknown, freed?: Freed): Promise<number> {
+    return this.matching(filter, now).filter((row) => this.delete(row.id, freed)).length;
   }
 
   async setPaused(topic: string, paused: boolean): Promise<void> {
@@ -200,24 +254,38 @@ export class MemoryStorage implements PitstopStorage {
     return isKnown(row) && row.token === token ? row : undefined;
   }
 
-  private matching({ topic, state, idPrefix = '' }: Filter, now: number): Row[] {
-    return (topic === undefined ? this.index.topics() : [topic])
-      .flatMap((name) => this.index.of(name))
-      .filter((row) => row.id.startsWith(idPrefix) && (!state || stateOf(row, now) === state));
+  private unchanged(records: readonly RecordVersion[]): Row[] {
+    return records.flatMap(({ id, version }) => {
+      const row = this.rows.get(id);
+      return isKnown(row) && row.version === version ? row : [];
+    });
+  }
+
+  private matching(filter: Filter, now: number): Row[] {
+    const { topic, state, key, idPrefix = '' } = filter;
+    return (topic === undefined ? this.rows.topics() : [topic])
+      .flatMap((name) => this.rows.earliest(name, formatsOf(filter)))
+      .filter((row) => row.id.startsWith(idPrefix) && (!state || stateOf(row, now) === state))
+      .filter((row) => key === undefined || row.key === key);
+  }
+
+  private lease(row: Row, claim: Taking): MessageRecord {
+    const leaseEnd = leaseEndOf(row.format, claim);
+    const lease = { token: claim.token, leaseEnd, visibleAt: leaseEnd, attempts: row.attempts + 1 };
+    return toRecord(this.write({ ...row, ...lease }));
   }
 
   private write(row: Row): Row {
-    this.delete(row.id);
-    this.rows.set(row.id, row);
-    if (!FORMATS.includes(row.format)) return row;
-    this.index.add(row);
-    if (row.token === null) this.wake({ topic: row.topic, visibleAt: row.visibleAt });
+    const { format, token, topic, visibleAt } = row;
+    this.rows.set(row);
+    if (token === null && DUE_FORMATS.includes(format)) this.wake({ topic, visibleAt });
     return row;
   }
 
-  private delete(id: string): boolean {
+  private delete(id: string, freed?: Freed): boolean {
     const row = this.rows.get(id);
-    if (isKnown(row)) this.index.delete(row);
+    const key = row && keyHeldBy(row);
+    if (key !== undefined) freed?.({ topic: row!.topic, key });
     return this.rows.delete(id);
   }
 
@@ -228,26 +296,6 @@ export class MemoryStorage implements PitstopStorage {
 
 function isKnown(row: Row | undefined): row is Row {
   return row !== undefined && FORMATS.includes(row.format);
-}
-
-function toRow(record: MessageRecord): Row {
-  return copy(record, record.payload ? encodePayload(record.payload) : new Uint8Array());
-}
-
-function toRecord(row: Row): MessageRecord {
-  return copy(row, decodePayload(row.payload));
-}
-
-function copy<P>(from: Omit<MessageRecord, 'payload'>, payload: P) {
-  const json = <T>(value: T) => (value === null ? value : (JSON.parse(JSON.stringify(value)) as T));
-  const { schedule, retry, lastError } = from;
-  return {
-    ...from,
-    payload,
-    schedule: json(schedule),
-    retry: json(retry),
-    lastError: json(lastError),
-  };
 }
 
 function refuseSession(session: unknown): void {

@@ -1,11 +1,14 @@
 import { sizeOf } from '../../core/message/bson.js';
+import type { Taking } from '../extension.js';
+import { Format, KEYED_FORMATS } from '../formats.js';
 import { inChunks, mapInParallel } from '../parallel.js';
-import type { MessageRecord } from '../record.js';
+import { type MessageRecord, Standing } from '../record.js';
+import { leaseEndOf } from '../rules.js';
 import { sift } from '../sift.js';
-import type { Claim } from '../storage.js';
+import type { Claim, RecordVersion } from '../storage.js';
 import { Contention } from './contention.js';
 import { damageOf, setAside } from './damage.js';
-import { toNumber, toRecord } from './document.js';
+import { toNumber, toRecord, unchanged } from './document.js';
 import { readDue } from './due.js';
 import { isCutByMigration, isOutOfTime, isRefusal, writeConcernErrorOf } from './errors.js';
 import { writeFenced } from './leases.js';
@@ -19,16 +22,32 @@ const LOCK_WAIT = 2_000;
 const SIFT_WAIT = { base: 10, bytesPerMs: 10_000 };
 /** A claim of this many goes as two writes at once. */
 const SPLIT_FROM = 400;
+const ONCE = { attempts: 1 };
 
 /** Claims a batch in two requests: it reads what is due, then leases what is still so. */
 export class Claimer {
   private readonly contention = new Contention();
   private readonly unconfirmed = new Set<{ ids: string[]; token: string; leaseEnd: number }>();
 
-  async claim(messages: Messages, claim: Claim): Promise<MessageRecord[]> {
+  claim(messages: Messages, claim: Claim): Promise<MessageRecord[]> {
+    return this.leaseWhat(messages, claim, () => this.findDue(messages, claim));
+  }
+
+  take(messages: Messages, records: readonly RecordVersion[], claim: Taking) {
+    const filter = { ...unchanged(records), visibleAt: { $lte: new Date(claim.now) } };
+    return this.leaseWhat(messages, claim, () =>
+      messages.find(filter, { batchSize: records.length + 1 }),
+    );
+  }
+
+  private async leaseWhat(
+    messages: Messages,
+    claim: Taking,
+    find: () => Promise<MessageDocument[]>,
+  ): Promise<MessageRecord[]> {
     for (const old of this.unconfirmed) if (old.leaseEnd <= claim.now) this.unconfirmed.delete(old);
     await this.undoUnconfirmed(messages);
-    const due = await soundOf(messages, await this.findDue(messages, claim), claim);
+    const due = await soundOf(messages, await find(), claim);
     if (due.length === 0) return [];
 
     try {
@@ -74,16 +93,15 @@ export class Claimer {
     return readDue(messages, claim, () => 0);
   }
 
-  private async lease(messages: Messages, due: MessageDocument[], claim: Claim) {
+  private async lease(messages: Messages, due: MessageDocument[], claim: Taking) {
     const lockWait = messages.deadline?.lockWait ?? LOCK_WAIT;
     const parts = due.length < SPLIT_FROM ? [due] : inChunks(due, Math.ceil(due.length / 2));
     const won = await mapInParallel(parts, async (part) => {
-      const write = leasing(part, claim);
-      const { modifiedCount } = await writeInHaste(messages, [write], part.length, { lockWait });
+      const writes = leasing(part, claim);
+      const { modifiedCount } = await writeInHaste(messages, writes, part.length, { lockWait });
       if (modifiedCount === 0) return [];
       if (modifiedCount < part.length || !isUnchanging(part)) return readWon(messages, part, claim);
-      const lease = { ...leaseOf(claim), attempts: 1 };
-      return part.map((document) => Object.assign(document, lease));
+      return part.map((document) => Object.assign(document, leaseOf(document, claim), ONCE));
     }).then((each) => each.flat());
     this.contention.record(due.length, won.length);
     return won;
@@ -91,13 +109,18 @@ export class Claimer {
 }
 
 /** Finishes a claim that a locked or refused record, or a slow majority, has cut short. */
-async function leaseAround(messages: Messages, due: MessageDocument[], claim: Claim, cut: unknown) {
+async function leaseAround(
+  messages: Messages,
+  due: MessageDocument[],
+  claim: Taking,
+  cut: unknown,
+) {
   if (!writeConcernErrorOf(cut)) {
     await catchUp(messages, idsOf(due));
     const faults = await sift(due, async (part) => {
       const bytes = part.reduce((sum, { message }) => sum + sizeOf(message), 0);
       const haste = { lockWait: SIFT_WAIT.base + bytes / SIFT_WAIT.bytesPerMs, durable: false };
-      return writeInHaste(messages, [leasing(part, claim)], part.length, haste).then(
+      return writeInHaste(messages, leasing(part, claim), part.length, haste).then(
         () => undefined,
         toFault,
       );
@@ -108,13 +131,13 @@ async function leaseAround(messages: Messages, due: MessageDocument[], claim: Cl
 }
 
 /** Only what a majority has counts: a failover may have undone the rest. */
-async function readConfirmed(messages: Messages, due: MessageDocument[], claim: Claim) {
+async function readConfirmed(messages: Messages, due: MessageDocument[], claim: Taking) {
   await catchUp(messages, idsOf(due));
   return readWon(messages, due, claim, 'majority');
 }
 
 /** Sets the damaged documents aside, and gives the others. */
-async function soundOf(messages: Messages, due: MessageDocument[], claim: Claim) {
+async function soundOf(messages: Messages, due: MessageDocument[], claim: Taking) {
   const damaged = due.filter(damageOf);
   if (damaged.length === 0) return due;
   const faults = await sift(damaged, (part) =>
@@ -124,21 +147,27 @@ async function soundOf(messages: Messages, due: MessageDocument[], claim: Claim)
   return due.filter((document) => !damageOf(document));
 }
 
-function toFault(error: unknown): { refusal?: unknown } | undefined {
+export function toFault(error: unknown): { refusal?: unknown } | undefined {
   if (isCutByMigration(error)) return undefined;
   if (isRefusal(error)) return { refusal: error };
   if (isOutOfTime(error)) return {};
   throw error;
 }
 
-function leasing(due: MessageDocument[], claim: Claim): MessageWrite {
-  const filter = {
-    _id: { $in: idsOf(due) },
-    version: { $in: due.map((document) => document.version) },
-    visibleAt: { $lte: new Date(claim.now) },
-    attempts: isUnchanging(due) ? 0 : undefined,
-  };
-  return { updateMany: { filter, update: { $set: leaseOf(claim), $inc: { attempts: 1 } } } };
+function leasing(due: MessageDocument[], claim: Taking): MessageWrite[] {
+  const isTurn = ({ format }: MessageDocument) => toNumber(format) === Format.turn;
+  return [due.filter(isTurn), due.filter((document) => !isTurn(document))]
+    .filter((alike) => alike.length > 0)
+    .map((alike) => {
+      const filter = {
+        _id: { $in: idsOf(alike) },
+        version: { $in: alike.map((document) => document.version) },
+        visibleAt: { $lte: new Date(claim.now) },
+        attempts: isUnchanging(due) ? 0 : undefined,
+      };
+      const update = { $set: leaseOf(alike[0]!, claim), $inc: { attempts: 1 } };
+      return { updateMany: { filter, update } };
+    });
 }
 
 /** A one-off that was never tried cannot change without its version: what was read still holds. */
@@ -149,7 +178,7 @@ function isUnchanging(due: MessageDocument[]): boolean {
 async function readWon(
   messages: Messages,
   due: MessageDocument[],
-  claim: Claim,
+  claim: Taking,
   level: 'local' | 'majority' = 'local',
 ): Promise<MessageDocument[]> {
   const filter = { _id: { $in: idsOf(due) }, token: claim.token };
@@ -159,12 +188,15 @@ async function readWon(
   return due.flatMap((document) => {
     const current = won.get(document._id);
     if (!current || current.version === document.version) return current ?? [];
-    return { ...document, ...leaseOf(claim), attempts: toNumber(document.attempts) + 1 };
+    return { ...document, ...leaseOf(document, claim), attempts: toNumber(document.attempts) + 1 };
   });
 }
 
-function leaseOf({ token, leaseEnd }: Claim) {
-  return { token, leaseEnd: new Date(leaseEnd), visibleAt: new Date(leaseEnd) };
+function leaseOf({ format }: MessageDocument, claim: Taking) {
+  const leaseEnd = new Date(leaseEndOf(toNumber(format), claim));
+  const lease = { token: claim.token, leaseEnd, visibleAt: leaseEnd };
+  const keyed = KEYED_FORMATS.includes(toNumber(format));
+  return keyed ? { ...lease, format: Format.lined, standing: Standing.started } : lease;
 }
 
 function idsOf(documents: MessageDocument[]): string[] {

@@ -2,7 +2,7 @@ import type { AsyncLocalStorage } from 'node:async_hooks';
 import mongoose, { type Connection, type mongo } from 'mongoose';
 import { type Deadline, within } from '../../core/deadline.js';
 import { PitstopValidationError } from '../../core/errors.js';
-import { Turns } from '../../core/turns.js';
+import { Semaphore } from '../../core/semaphore.js';
 import { Pace } from './locks.js';
 import type { Collection } from './message.schema.js';
 import { Messages } from './messages.js';
@@ -37,13 +37,15 @@ export class MongoConnection {
   readonly pace = new Pace();
   readonly setup = new Setup(this);
   /** Pitstop's share of the pool: all of its own, and half of the app's. */
-  readonly turns: Turns;
+  readonly semaphore: Semaphore;
   /** A standalone server has neither change streams nor transactions. */
   standalone = true;
   /** Whether it is to a sharded cluster. The first `now` tells. */
   routed?: boolean;
   /** The latest write that needed a majority did not get one in time. */
   lacksMajority = false;
+  /** Those that the collection held at the latest look. */
+  formats: number[] = [];
   private readonly poolSize: number;
   /** The app may close its connection and open it again, which gives it another client. */
   private bound: { to: mongo.Db | undefined; handles: Handles };
@@ -59,7 +61,7 @@ export class MongoConnection {
     this.bound = { to: connection.db, handles: handlesOn(connection, name) };
     this.poolSize = this.client.options.maxPoolSize || Infinity;
     const half = Math.floor((this.poolSize - 1) / 2);
-    this.turns = new Turns(borrowed ? Math.max(1, half) : Infinity);
+    this.semaphore = new Semaphore(borrowed ? Math.max(1, half) : Infinity);
   }
 
   static async open(options: MongoStorageOptions, deadline?: Deadline): Promise<MongoConnection> {

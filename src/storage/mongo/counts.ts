@@ -1,13 +1,19 @@
 import type { mongo } from 'mongoose';
 import { NEVER } from '../../core/schedule/schedule.js';
 import { inChunks, mapInParallel } from '../parallel.js';
-import { EXTENDED_FORMAT, FORMAT, FORMATS } from '../record.js';
+import { DUE_FORMATS, FORMAT, MESSAGE_FORMATS } from '../formats.js';
 import type { HistogramQuery, TopicCount } from '../storage.js';
 import { readShardedHeads } from './cluster/heads.js';
 import { setAsideFront } from './damage.js';
-import { toTime } from './document.js';
+import { toNumber, toTime } from './document.js';
 import { isOutOfTime, isRefusal } from './errors.js';
-import { isPauseMarker, KNOWN_FORMAT, type MessageFilter, PAUSE_MARKER } from './message.schema.js';
+import {
+  isPauseMarker,
+  ANY_MESSAGE,
+  type MessageFilter,
+  PAUSE_MARKER,
+  withoutIndex,
+} from './message.schema.js';
 import type { Messages } from './messages.js';
 
 /** Some deployments take no pipeline of over 50 stages. A few requests at once also use more cores. */
@@ -20,18 +26,41 @@ export interface Head {
   visibleAt: Date;
 }
 
-/** The first `visibleAt` of each topic. The server hops from topic to topic in the index. */
-function readHeads(messages: Messages, filter: MessageFilter): Promise<Head[]> {
-  const ofEachFormat = FORMATS.map((format) => [
-    { $match: { format, ...filter } },
-    { $sort: { format: 1, topic: 1, visibleAt: 1 } },
-    { $group: { _id: '$topic', visibleAt: { $first: '$visibleAt' } } },
-  ]);
-  return messages.aggregate<Head>([
-    ...messages.union(ofEachFormat),
-    { $sort: { visibleAt: 1 } },
-    { $group: { _id: '$_id', visibleAt: { $first: '$visibleAt' } } },
-  ]);
+/** The formats that the collection holds. The server hops from one to the next in the index. */
+const FORMATS_HELD = [{ $sort: { format: 1 } }, { $group: { _id: '$format' } }];
+
+/**
+ * The first `visibleAt` of each topic. The server hops from topic to topic in the index. Each format
+ * takes a pipeline, so it reads only those that were held last time, and learns if that still holds.
+ */
+async function readHeads(
+  messages: Messages,
+  filter: MessageFilter,
+  formats = DUE_FORMATS,
+): Promise<Head[]> {
+  const { connection } = messages;
+  for (let known = connection.formats; ; known = [...known, ...connection.formats]) {
+    const read = formats.filter((format) => format === FORMAT || known.includes(format));
+    const ofEachFormat = read.map((format) => [
+      { $match: { format, ...filter } },
+      { $sort: { format: 1, topic: 1, visibleAt: 1 } },
+      { $group: { _id: '$topic', visibleAt: { $first: '$visibleAt' } } },
+    ]);
+    const earliest = [
+      ...messages.union(ofEachFormat),
+      { $sort: { visibleAt: 1 } },
+      { $group: { _id: '$_id', visibleAt: { $first: '$visibleAt' } } },
+    ];
+    const found = await messages.aggregate<Head & { held?: unknown }>(
+      messages.union([earliest, [...FORMATS_HELD, { $project: { held: '$_id' } }]]),
+    );
+    const held = (connection.formats = found.flatMap((each) =>
+      'held' in each ? toNumber(each.held) : [],
+    ));
+    if (formats.every((format) => read.includes(format) || !held.includes(format))) {
+      return found.filter((each) => !('held' in each));
+    }
+  }
 }
 
 function isSound({ _id, visibleAt }: Head): boolean {
@@ -39,7 +68,7 @@ function isSound({ _id, visibleAt }: Head): boolean {
 }
 
 async function heads(messages: Messages, filter: MessageFilter): Promise<Map<string, Date>> {
-  const found = (await readHeads(messages, filter)).filter(isSound);
+  const found = (await readHeads(messages, filter, MESSAGE_FORMATS)).filter(isSound);
   return new Map(found.map((head) => [head._id, head.visibleAt]));
 }
 
@@ -74,7 +103,11 @@ export async function countByTopic(messages: Messages, now: number): Promise<Top
     heads(messages, { visibleAt: PAUSE_MARKER.visibleAt }),
     heads(messages, { visibleAt: { $gt: PAUSE_MARKER.visibleAt } }),
     heads(messages, { visibleAt: { $gte: never } }),
-    countGroups<string>(messages, { leaseEnd: { $gt: at }, $expr: OWN_FORMAT }, '$topic'),
+    countGroups<string>(
+      messages,
+      { leaseEnd: { $gt: at }, $expr: withoutIndex(MESSAGE_FORMATS) },
+      '$topic',
+    ),
   ]);
 
   const upTo = (time: number) =>
@@ -103,7 +136,7 @@ async function countTopics(
   visibleAt: mongo.FilterOperators<Date>,
 ) {
   if (topics.length > MOST_COUNTED_APART) {
-    return countGroups<string>(messages, { format: KNOWN_FORMAT, visibleAt }, '$topic');
+    return countGroups<string>(messages, { format: ANY_MESSAGE, visibleAt }, '$topic');
   }
   const counts = await countEach(
     messages,
@@ -117,7 +150,12 @@ export async function histogram(messages: Messages, query: HistogramQuery, now: 
   const edge = (index: number) => new Date(Math.min(NEVER, from + index * step));
   const running = await countGroups<number>(
     messages,
-    { leaseEnd: { $gt: new Date(now) }, $expr: OWN_FORMAT, topic, visibleAt: { $gte: edge(0) } },
+    {
+      leaseEnd: { $gt: new Date(now) },
+      $expr: withoutIndex(MESSAGE_FORMATS),
+      topic,
+      visibleAt: { $gte: edge(0) },
+    },
     { $floor: { $divide: [{ $subtract: ['$visibleAt', edge(0)] }, step] } },
   );
   // A count for each step: arithmetic on every key of the index takes several times as long.
@@ -138,9 +176,10 @@ export async function histogram(messages: Messages, query: HistogramQuery, now: 
 async function countEach(messages: Messages, ranges: MessageFilter[]) {
   if (ranges.length === 0) return [];
   // A range must lie in one format to be counted so, and most stores hold only the first.
-  const probe = { limit: 1, projection: { _id: 1 } };
-  const extended = await messages.find({ format: EXTENDED_FORMAT }, probe);
-  const pipelines = (extended.length > 0 ? FORMATS : [FORMAT]).flatMap((format) =>
+  const held = (await messages.aggregate<{ _id: unknown }>(FORMATS_HELD)).map(({ _id }) =>
+    toNumber(_id),
+  );
+  const pipelines = MESSAGE_FORMATS.filter((format) => held.includes(format)).flatMap((format) =>
     ranges.map((range, index) => [
       { $match: { format, ...range } },
       { $group: { _id: { $literal: index }, count: { $sum: 1 } } },
@@ -154,9 +193,6 @@ async function countEach(messages: Messages, ranges: MessageFilter[]) {
   for (const { _id, count } of found.flat()) counts[Number(_id)]! += Number(count);
   return counts;
 }
-
-/** In a form that no index serves, which leaves the planner only the small index of leases. */
-export const OWN_FORMAT = { $in: ['$format', FORMATS] };
 
 async function countGroups<K>(messages: Messages, filter: MessageFilter, key: unknown) {
   const groups = await messages.aggregate<{ _id: K; count: number }>([

@@ -7,7 +7,7 @@ import { toNumber, toText, toTime } from './document.js';
 import { writeInHaste } from './locks.js';
 import {
   isPauseMarker,
-  KNOWN_FORMAT,
+  ANY_MESSAGE,
   type MessageDocument,
   type MessageFilter,
   type MessageWrite,
@@ -39,7 +39,7 @@ export async function setAside(messages: Messages, damaged: MessageDocument[]): 
 /** Sets aside, earliest first, up to the first sound document. Most other types sort before dates. */
 export async function setAsideFront(messages: Messages, filter: MessageFilter): Promise<void> {
   const options = { sort: { visibleAt: 1 }, projection: CHECKED, batchSize: CHUNK } as const;
-  for await (const documents of messages.scan({ ...filter, format: KNOWN_FORMAT }, options)) {
+  for await (const documents of messages.scan({ ...filter, format: ANY_MESSAGE }, options)) {
     const sound = documents.findIndex((document) => !damageOf(document));
     await setAside(messages, sound < 0 ? documents : documents.slice(0, sound));
     if (sound >= 0) return;

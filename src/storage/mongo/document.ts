@@ -5,7 +5,7 @@ import { show } from '../../core/message/show.js';
 import { isPlainObject } from '../../core/message/values.js';
 import { NEVER } from '../../core/schedule/schedule.js';
 import type { MessageRecord, Progress } from '../record.js';
-import type { MovedProgress } from '../storage.js';
+import type { MovedProgress, RecordVersion } from '../storage.js';
 import type { MessageDocument } from './message.schema.js';
 
 /** The collection is opened with `ignoreUndefined`, so an `undefined` field is not written. */
@@ -28,6 +28,9 @@ export function toDocument(record: MessageRecord): MessageDocument {
     lastError: progress.lastError,
     scheduleId: record.scheduleId ?? undefined,
     trace: record.trace ?? undefined,
+    key: record.key,
+    place: record.place,
+    standing: record.standing,
   };
 }
 
@@ -35,7 +38,7 @@ export function toDocument(record: MessageRecord): MessageDocument {
 export function toRecord(document: MessageDocument): MessageRecord {
   const { scheduleId, trace, remaining } = document;
   const visibleAt = toTime(document.visibleAt);
-  return {
+  const record: MessageRecord = {
     id: String(document._id),
     format: toNumber(document.format),
     topic: toText(document.topic),
@@ -55,19 +58,37 @@ export function toRecord(document: MessageDocument): MessageRecord {
     firstTriedAt: document.firstTriedAt ? toTime(document.firstTriedAt) : null,
     lastError: toLastError(document),
   };
+  if (document.key === undefined) return record;
+  const { key, place, standing } = document;
+  return Object.assign(record, {
+    key: toText(key),
+    place: toText(place),
+    standing: toNumber(standing),
+  });
 }
 
 /** The update that sets a record's progress and ends its lease. */
 export function progressUpdate(progress: MovedProgress): mongo.UpdateFilter<MessageDocument> {
-  const { schedule } = progress;
+  const { schedule, format, place, standing } = progress;
   const fields = { ...progressFields(progress), token: undefined, leaseEnd: undefined };
-  return assign(schedule ? { ...fields, schedule } : fields);
+  const update = assign(fields);
+  // These are left as they are unless they are given.
+  Object.assign(update.$set!, { schedule, format, place, standing });
+  return update;
 }
 
 /** The update that sets these fields, and unsets those that are `undefined`. */
 export function assign(fields: Partial<MessageDocument>): mongo.UpdateFilter<MessageDocument> {
   const unset = Object.entries(fields).filter(([, value]) => value === undefined);
   return { $set: fields, $unset: Object.fromEntries(unset.map(([name]) => [name, true as const])) };
+}
+
+/** Matches those of these records that still have their versions. A version is never used twice. */
+export function unchanged(records: readonly RecordVersion[]) {
+  return {
+    _id: { $in: records.map(({ id }) => id) },
+    version: { $in: records.map(({ version }) => version) },
+  };
 }
 
 function progressFields(progress: Progress) {

@@ -1,53 +1,116 @@
 import type { mongo } from 'mongoose';
+import { sizeOf } from '../../core/message/bson.js';
+import { claimedFormats, Format, MET_FORMATS } from '../formats.js';
+import { inChunks, mapInParallel } from '../parallel.js';
 import { exceptionsOf, withinQuota } from '../rules.js';
-import type { Claim } from '../storage.js';
-import {
-  isPauseMarker,
-  KNOWN_FORMAT,
-  type MessageDocument,
-  PAUSE_MARKER,
-} from './message.schema.js';
+import type { Claim, Quota } from '../storage.js';
+import { toNumber, toRecord } from './document.js';
+import { isPauseMarker, type MessageDocument, PAUSE_MARKER } from './message.schema.js';
 import type { Messages } from './messages.js';
+
+/** Some deployments take no pipeline of over 50 stages. */
+const PIPELINES_IN_REQUEST = 40;
+/** An answer with more than this may have been cut short. */
+const HALF_AN_ANSWER = 8 * 2 ** 20;
+const UNCOMMON = [Format.high, Format.low, ...MET_FORMATS];
+
+type Pipeline = mongo.Document[];
 
 /**
  * Reads what a claim may take. `skipFor` gives how many records a batch of each size passes first.
- * It is one range scan for each topic: with `$in` on topics, the planner may sort in memory.
+ * It is one range scan for each topic: with `$in` on topics, the planner may sort in memory. The
+ * same request tells whether the topics have anything uncommon, which then takes a second.
  */
 export async function readDue(
   messages: Messages,
   claim: Claim,
   skipFor: (size: number) => number,
 ): Promise<MessageDocument[]> {
-  const except = exceptionsOf(claim);
-  const due = {
-    visibleAt: { $lte: new Date(claim.now) },
-    $nor: except && [{ _id: { $in: except.ids }, version: { $in: except.versions } }],
-  };
-
-  let batchSize = 1;
-  const pipelines = claim.quotas.flatMap(({ topic, slots, ahead }): mongo.Document[][] => {
-    const size = slots + ahead;
-    if (size === 0) return [];
-    batchSize += size + 1;
-    const scan = [
-      { $match: { format: KNOWN_FORMAT, topic, ...due } },
-      { $sort: { visibleAt: 1, _id: 1 } },
-    ];
+  const quotas = claim.quotas.filter((quota) => sizeOfQuota(quota) > 0);
+  if (quotas.length === 0) return [];
+  const pipelines = quotas.flatMap((quota): Pipeline[] => {
+    const size = sizeOfQuota(quota);
+    const scan = earliest(claim, quota.topic, claimedFormats(claim).normal);
     const skip = skipFor(size);
     if (skip === 0) return [[...scan, { $limit: size }]];
     const marker = [...scan, { $limit: 1 }, { $match: { visibleAt: PAUSE_MARKER.visibleAt } }];
     return [marker, [...scan, { $skip: skip }, { $limit: size }]];
   });
-  if (pipelines.length === 0) return [];
+  const topic = { $in: quotas.map((quota) => quota.topic) };
+  const sign = [
+    { $match: { format: { $in: UNCOMMON }, topic, visibleAt: { $lte: new Date(claim.now) } } },
+    { $limit: 1 },
+    { $project: { _id: 0, format: 1 } },
+  ];
+  const normal = await read(messages, [sign, ...pipelines], quotas);
 
+  const open = quotas.filter(({ topic }) => !of(normal, topic).some(isPauseMarker));
+  if (!normal[0] || !UNCOMMON.includes(toNumber(normal[0].format))) {
+    return open.flatMap((quota) => withinQuota(of(normal, quota.topic), quota));
+  }
+
+  const whole = normal.reduce((sum, { message }) => sum + sizeOf(message), 0) < HALF_AN_ANSWER;
+  const roomForLow = (quota: Quota) => {
+    const size = sizeOfQuota(quota);
+    return whole && skipFor(size) === 0 ? size - of(normal, quota.topic).length : 0;
+  };
+  const others = await readUncommon(messages, claim, open, roomForLow);
+  const having = (format: number) => others.filter((each) => toNumber(each.format) === format);
+  for (const document of MET_FORMATS.flatMap(having)) claim.met?.(toRecord(document));
+  const all = [...having(Format.high), ...normal, ...having(Format.low)];
+  return open.flatMap((quota) => withinQuota(of(all, quota.topic), quota));
+}
+
+async function readUncommon(
+  messages: Messages,
+  claim: Claim,
+  quotas: Quota[],
+  roomForLow: (quota: Quota) => number,
+): Promise<MessageDocument[]> {
+  const each = (format: number, limit: (quota: Quota) => number, ...more: Pipeline) =>
+    quotas
+      .filter((quota) => limit(quota) > 0)
+      .map((quota) => [
+        ...earliest(claim, quota.topic, [format]),
+        { $limit: limit(quota) },
+        ...more,
+      ]);
+  // In this order, as an answer may be cut short.
+  const pipelines = [
+    ...MET_FORMATS.flatMap((format) => each(format, () => 1, { $project: { message: 0 } })),
+    ...each(Format.high, sizeOfQuota),
+    ...each(Format.low, roomForLow),
+  ];
+  const chunks = inChunks(pipelines, PIPELINES_IN_REQUEST);
+  return (await mapInParallel(chunks, (chunk) => read(messages, chunk, quotas))).flat();
+}
+
+function earliest(claim: Claim, topic: string, formats: readonly number[]): Pipeline {
+  const except = exceptionsOf(claim);
+  const due = {
+    visibleAt: { $lte: new Date(claim.now) },
+    $nor: except && [{ _id: { $in: except.ids }, version: { $in: except.versions } }],
+  };
+  return [
+    { $match: { format: { $in: formats }, topic, ...due } },
+    { $sort: { visibleAt: 1, _id: 1 } },
+  ];
+}
+
+function read(messages: Messages, pipelines: Pipeline[], quotas: Quota[]) {
+  const batchSize = quotas.reduce((sum, quota) => sum + 2 * sizeOfQuota(quota) + 2, 2);
   const stages = messages.union(pipelines);
-  const found = await messages.send((collection, options) =>
+  return messages.send((collection, options) =>
     firstBatch(collection.aggregate<MessageDocument>(stages, { batchSize, ...options })),
   );
-  return claim.quotas.flatMap((quota) => {
-    const own = found.filter((document) => document.topic === quota.topic);
-    return own[0] && isPauseMarker(own[0]) ? [] : withinQuota(own, quota);
-  });
+}
+
+function of(documents: MessageDocument[], topic: string): MessageDocument[] {
+  return documents.filter((document) => document.topic === topic);
+}
+
+function sizeOfQuota({ slots, ahead }: Quota): number {
+  return slots + ahead;
 }
 
 /** The server ends a batch at 16 MiB, which is enough of large messages for one claim. */

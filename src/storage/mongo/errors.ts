@@ -22,8 +22,9 @@ export function isOutOfTime(error: unknown): boolean {
 }
 
 /** Present if a write was applied on the primary, but is not known to be on a majority. */
-export function writeConcernErrorOf(error: unknown): mongo.WriteConcernError | undefined {
-  return (Object(error) as BulkError).result?.getWriteConcernError?.();
+export function writeConcernErrorOf(error: unknown): object | undefined {
+  const { result } = Object(error) as BulkError & { result?: { writeConcernError?: object } };
+  return result?.getWriteConcernError?.() ?? result?.writeConcernError;
 }
 
 /** Whether single writes failed, and every write that the error does not list is durable. */

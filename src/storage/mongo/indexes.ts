@@ -14,7 +14,7 @@ const BAD_HINT = 2;
 /** How often a majority is asked for while an index is built. */
 const CHECK_EVERY = 1_000;
 
-interface Index {
+export interface Index {
   key: Record<string, 1>;
   name: string;
   partialFilterExpression?: mongo.Document;

@@ -38,10 +38,13 @@ export async function heldLeases(messages: Messages, leases: readonly Lease[]) {
   return leases.map(({ id, token }) => holders.get(id)?.token === token);
 }
 
-/** Whether the lease is held, and on the version that it claimed. */
-export async function isCurrent(messages: Messages, lease: Lease) {
-  const holder = (await readHolders(messages, [lease])).get(lease.id);
-  return holder?.token === lease.token && holder.version === lease.version;
+/** Whether each lease is held, and on the version that it claimed. */
+export async function areCurrent(messages: Messages, leases: readonly Lease[]) {
+  const holders = await readHolders(messages, leases);
+  return leases.every(({ id, token, version }) => {
+    const holder = holders.get(id);
+    return holder?.token === token && holder.version === version;
+  });
 }
 
 export async function settleLeases(

@@ -34,6 +34,8 @@ export interface Haste {
   lockWait?: number;
   /** `false` leaves the wait for a majority to a later write. */
   durable?: boolean;
+  /** Whether each write waits for the one before, and none follows one that fails. */
+  ordered?: boolean;
 }
 
 export function isHasty(messages: Messages, lockWait = messages.deadline?.lockWait): boolean {
@@ -42,17 +44,29 @@ export function isHasty(messages: Messages, lockWait = messages.deadline?.lockWa
 }
 
 /** Writes to so many records. If a lock or a slow server holds it up, `isOutOfTime` is its error. */
-export async function writeInHaste(
+export function writeInHaste(
   messages: Messages,
   writes: MessageWrite[],
   records: number,
-  { lockWait = messages.deadline?.lockWait, durable = true }: Haste = {},
+  haste: Haste = {},
 ): Promise<mongo.BulkWriteResult> {
+  const { ordered = false } = haste;
+  return inHaste(messages, records, haste, (options) =>
+    messages.write(writes, { ...options, ordered }),
+  );
+}
+
+export async function inHaste<T>(
+  messages: Messages,
+  records: number,
+  { lockWait = messages.deadline?.lockWait, durable = true }: Haste,
+  write: (options: Pick<mongo.BulkWriteOptions, 'maxTimeMS' | 'writeConcern'>) => Promise<T>,
+): Promise<T> {
   const { pace } = messages.connection;
   const maxTimeMS = isHasty(messages, lockWait) ? pace.allow(lockWait!, records) : undefined;
-  if (!durable) return messages.write(writes, { maxTimeMS, writeConcern: { w: 1 } });
+  if (!durable) return write({ maxTimeMS, writeConcern: { w: 1 } });
   const began = performance.now();
-  const result = await messages.write(writes, { maxTimeMS });
+  const result = await write({ maxTimeMS });
   pace.note(performance.now() - began);
   return result;
 }

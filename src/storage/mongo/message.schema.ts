@@ -3,7 +3,7 @@ import type { mongo, Schema as MongooseSchema } from 'mongoose';
 import type { Payload } from '../../core/message/bson.js';
 import type { RetryPolicy } from '../../core/retry.js';
 import type { Schedule } from '../../core/schedule/schedule.js';
-import { FORMATS } from '../record.js';
+import { MESSAGE_FORMATS } from '../formats.js';
 
 /**
  * The stored format. `MessageRecord` says what each field means; here times are `Date`s, and a
@@ -28,7 +28,12 @@ export class MessageDocument {
   @Prop({ type: String }) trace?: string;
   @Prop({ type: String }) token?: string;
   @Prop({ type: Date }) leaseEnd?: Date;
+  @Prop({ type: String }) key?: string;
+  @Prop({ type: String }) place?: string;
+  @Prop({ type: Number }) standing?: number;
 }
+
+export const EXTENSION_INDEX = 'pitstop_keyed';
 
 // The inferred type would tie the published declarations to one major version of Mongoose.
 export const MessageSchema: MongooseSchema<MessageDocument> = SchemaFactory.createForClass(
@@ -41,9 +46,18 @@ export const MessageSchema: MongooseSchema<MessageDocument> = SchemaFactory.crea
   .index(
     { leaseEnd: 1 },
     { name: 'pitstop_running', partialFilterExpression: { leaseEnd: { $exists: true } } },
+  )
+  .index(
+    { key: 1, topic: 1, standing: 1, place: 1 },
+    { name: EXTENSION_INDEX, partialFilterExpression: { key: { $exists: true } } },
   );
 
-export const KNOWN_FORMAT = { $in: [...FORMATS] };
+export const ANY_MESSAGE = { $in: [...MESSAGE_FORMATS] };
+
+/** A condition on the format that no index serves, which leaves the planner only a smaller one. */
+export function withoutIndex(formats: readonly number[]) {
+  return { $in: ['$format', formats] };
+}
 
 export type Collection = mongo.Collection<MessageDocument>;
 export type MessageFilter = mongo.Filter<MessageDocument>;

@@ -38,14 +38,23 @@ export class Messages {
     );
   }
 
-  /** Goes on past a write that fails. A `maxTimeMS` in `options` can only shorten the time. */
-  async write(writes: MessageWrite[], options: mongo.BulkWriteOptions = {}) {
+  /** Goes on past a write that fails, unless it is `ordered`. A `maxTimeMS` in `options` can only shorten the time. */
+  write(writes: MessageWrite[], options: mongo.BulkWriteOptions = {}) {
+    return this.change(options, (collection, all) =>
+      collection.bulkWrite(writes, { ordered: false, ...all }),
+    );
+  }
+
+  async change<T, O extends mongo.CommandOperationOptions>(
+    options: O,
+    command: (collection: Collection, options: O) => Promise<T>,
+  ): Promise<T> {
     const { connection, deadline } = this;
     try {
       const result = await this.send((collection, own) => {
         const shorter = (own.maxTimeMS ?? Infinity) < (options.maxTimeMS ?? Infinity);
         const { maxTimeMS } = shorter ? own : options;
-        return collection.bulkWrite(writes, { ...options, ...own, maxTimeMS, ordered: false });
+        return command(collection, { ...options, ...own, maxTimeMS });
       });
       if (deadline && !options.writeConcern) connection.lacksMajority = false;
       return result;
@@ -82,7 +91,7 @@ export class Messages {
 
     // Also for a read, which may wait its turn behind such writes.
     if (connection.lacksMajority) deadline?.explain(NO_MAJORITY);
-    return connection.turns.run(async () => {
+    return connection.semaphore.run(async () => {
       const controller = deadline && new AbortController();
       const options = { session, signal: controller?.signal, maxTimeMS: deadline?.serverTime() };
       try {

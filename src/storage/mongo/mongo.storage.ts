@@ -1,6 +1,8 @@
 import type { Deadline } from '../../core/deadline.js';
 import { PitstopError } from '../../core/errors.js';
-import { FORMAT, type MessageRecord } from '../record.js';
+import type { Freed, Mark, Outline, Range, Taking } from '../extension.js';
+import { FORMAT } from '../formats.js';
+import { type MessageRecord } from '../record.js';
 import type {
   Claim,
   Filter,
@@ -11,11 +13,13 @@ import type {
   PitstopStorage,
   Put,
   PutResult,
+  RecordVersion,
   Settlement,
   TopicCount,
   Transactions,
   WakeUp,
 } from '../storage.js';
+import { mark, swap } from './changes.js';
 import { Claimer } from './claimer.js';
 import { MongoConnection, type MongoStorageOptions } from './connection.js';
 import { countByTopic, histogram, nextDue } from './counts.js';
@@ -23,8 +27,9 @@ import { setAsideFront } from './damage.js';
 import { progressUpdate, toRecord } from './document.js';
 import { heldLeases, renewLeases, settleLeases } from './leases.js';
 import { repeatable } from './locks.js';
-import { isPauseMarker, KNOWN_FORMAT, PAUSE_MARKER, type MessageFilter } from './message.schema.js';
+import { isPauseMarker, ANY_MESSAGE, PAUSE_MARKER, type MessageFilter } from './message.schema.js';
 import { Messages } from './messages.js';
+import { peek } from './peek.js';
 import { putRecords } from './put.js';
 import { listRecords, toFilter, writeInChunks } from './queries.js';
 import { removeRecords } from './remove.js';
@@ -50,8 +55,9 @@ export class MongoStorage implements PitstopStorage {
     await state?.connection.close();
   }
 
-  /** The index begins with the format, so it serves each of them. */
-  async extend(): Promise<void> {}
+  async extend(deadline?: Deadline): Promise<void> {
+    await (await this.messages(deadline)).connection.setup.extend(deadline);
+  }
 
   async repair(deadline?: Deadline): Promise<boolean> {
     return (await this.messages(deadline)).connection.setup.repair(deadline);
@@ -76,12 +82,42 @@ export class MongoStorage implements PitstopStorage {
     return putRecords(await this.messages(deadline, session), puts, now);
   }
 
-  async remove(ids: readonly string[], session?: unknown, deadline?: Deadline): Promise<boolean[]> {
-    return removeRecords(await this.messages(deadline, session), ids);
+  async remove(
+    ids: readonly string[],
+    session?: unknown,
+    deadline?: Deadline,
+    freed?: Freed,
+  ): Promise<boolean[]> {
+    return removeRecords(await this.messages(deadline, session), ids, freed);
   }
 
   async claim(claim: Claim, deadline?: Deadline): Promise<MessageRecord[]> {
     return this.opened.claimer.claim(await this.messages(deadline), claim);
+  }
+
+  async peek(range: Range, deadline?: Deadline): Promise<Outline[]> {
+    return peek(await this.messages(deadline), range);
+  }
+
+  async mark(records: readonly RecordVersion[], how: Mark, deadline?: Deadline): Promise<number> {
+    return mark(await this.messages(deadline), records, how);
+  }
+
+  async take(
+    records: readonly RecordVersion[],
+    claim: Taking,
+    deadline?: Deadline,
+  ): Promise<MessageRecord[]> {
+    return this.opened.claimer.take(await this.messages(deadline), records, claim);
+  }
+
+  async swap(
+    id: string,
+    seen: string | null,
+    cell: MessageRecord | null,
+    deadline?: Deadline,
+  ): Promise<boolean> {
+    return swap(await this.messages(deadline), id, seen, cell);
   }
 
   async renew(leases: readonly Lease[], leaseEnd: number, deadline?: Deadline): Promise<boolean[]> {
@@ -134,7 +170,7 @@ export class MongoStorage implements PitstopStorage {
     const messages = await this.messages(deadline);
     const filter = {
       _id: seen.id,
-      format: KNOWN_FORMAT,
+      format: ANY_MESSAGE,
       version: { $eq: seen.version ?? null },
       // `null` also matches a field that is missing.
       token: { $eq: seen.token as string },
@@ -152,13 +188,17 @@ export class MongoStorage implements PitstopStorage {
     const update = { $set: { visibleAt: new Date(now), attempts: 0 } };
     const write = (chunk: MessageFilter) => ({ updateMany: { filter: chunk, update } });
     const diedAgain = { 'lastError.at': { $gt: new Date(now) } };
-    return writeInChunks(await this.messages(deadline), dead, write, diedAgain);
+    return writeInChunks(await this.messages(deadline), dead, write, { unless: diedAgain });
   }
 
-  async removeMany(filter: Filter, now: number, deadline?: Deadline): Promise<number> {
-    return writeInChunks(await this.messages(deadline), toFilter(filter, now), (chunk) => ({
-      deleteMany: { filter: chunk },
-    }));
+  async removeMany(
+    filter: Filter,
+    now: number,
+    deadline?: Deadline,
+    freed?: Freed,
+  ): Promise<number> {
+    const write = (chunk: MessageFilter) => ({ deleteMany: { filter: chunk } });
+    return writeInChunks(await this.messages(deadline), toFilter(filter, now), write, { freed });
   }
 
   async setPaused(topic: string, paused: boolean, deadline?: Deadline): Promise<void> {

@@ -1,7 +1,7 @@
 import type { mongo } from 'mongoose';
 import { isUnfinished, UnfinishedBatch } from '../../core/unfinished-batch.js';
 import { keptChanging, MAX_ROUNDS } from '../rounds.js';
-import { planPut } from '../rules.js';
+import { planPut, sharesKey } from '../rules.js';
 import type { Put, PutPlan, PutResult } from '../storage.js';
 import { assign, toDocument, toRecord } from './document.js';
 import { isDuplicateId, isOutOfTime, listsFailures } from './errors.js';
@@ -64,9 +64,13 @@ class Putting {
     for (let round = 0; open.length > 0 && round < MAX_ROUNDS; round++) {
       const stored = await this.read(round === 0 ? open.filter((put) => !put.fresh) : open);
       const steps = open.flatMap((put) => this.plan(put, stored.get(put.record.id), now) ?? []);
-      // Each kind is a command of its own in any case, and so one's trouble is not the other's.
-      await this.write(steps.filter(({ plan }) => plan.action === 'insert'));
-      await this.write(steps.filter(({ plan }) => plan.action !== 'insert'));
+      if (sharesKey(open)) {
+        await this.write(steps, true);
+      } else {
+        // Each kind is a command of its own in any case, and so one's trouble is not the other's.
+        await this.write(steps.filter(({ plan }) => plan.action === 'insert'));
+        await this.write(steps.filter(({ plan }) => plan.action !== 'insert'));
+      }
       open = open.filter((put) => !results.has(put));
     }
     return puts.map(
@@ -91,21 +95,24 @@ class Putting {
   }
 
   /** Leaves with no result each put that must be planned again. */
-  private async write(steps: Step[]): Promise<void> {
-    if (steps.length === 0) return;
+  private async write(planned: Step[], ordered = false): Promise<void> {
+    if (planned.length === 0) return;
     const { messages, results } = this;
     const inTransaction = messages.session?.inTransaction();
     const since = messages.session?.operationTime;
-    const writes = steps.map((step) => step.write);
+    const writes = planned.map((step) => step.write);
     const result = await (
-      messages.session ? writeInHaste(messages, writes, writes.length) : messages.write(writes)
+      messages.session
+        ? writeInHaste(messages, writes, writes.length, { ordered })
+        : messages.write(writes, { ordered })
     ).catch((error) => {
       if (!inTransaction && listsFailures(error)) return error.result;
       if (!messages.session || !isHasty(messages) || !isOutOfTime(error)) throw error;
-      return this.salvage(steps, since);
+      return this.salvage(planned, since);
     });
 
     const errors = result.getWriteErrors();
+    const steps = ordered && errors[0] ? planned.slice(0, errors[0].index + 1) : planned;
     const written = result.insertedCount + result.upsertedCount + result.matchedCount;
     for (const { put, plan } of steps) {
       // These raise nothing if their record has changed, so each of them is looked at again.

@@ -1,17 +1,19 @@
 import type { mongo } from 'mongoose';
 import { NEVER } from '../../core/schedule/schedule.js';
+import type { Freed } from '../extension.js';
+import { formatsOf } from '../formats.js';
 import type { MessageRecord } from '../record.js';
 import type { Filter, ListQuery } from '../storage.js';
 import { thoroughly } from './cluster/thorough.js';
-import { OWN_FORMAT } from './counts.js';
 import { toRecord } from './document.js';
 import {
-  KNOWN_FORMAT,
+  withoutIndex,
   type MessageFilter,
   type MessageWrite,
   PAUSE_MARKER,
 } from './message.schema.js';
 import type { Messages } from './messages.js';
+import { HOLDING, tellFreed } from './remove.js';
 
 const CHUNK = 2_000;
 
@@ -50,10 +52,10 @@ export async function writeInChunks(
   messages: Messages,
   filter: MessageFilter,
   write: (chunk: MessageFilter) => MessageWrite,
-  unless?: MessageFilter,
+  { unless, freed }: { unless?: MessageFilter; freed?: Freed } = {},
 ): Promise<number> {
   let written = 0;
-  for await (const found of messages.scan(filter, { projection: { _id: 1 }, batchSize: CHUNK })) {
+  for await (const found of messages.scan(filter, { projection: HOLDING, batchSize: CHUNK })) {
     // `$nor` twice checks each record again without tempting the planner away from `_id`.
     const chunk = { _id: { $in: found.map(({ _id }) => _id) }, $nor: [{ $nor: [filter] }] };
     const owed = unless ? { ...chunk, $nor: [...chunk.$nor, unless] } : chunk;
@@ -62,18 +64,22 @@ export async function writeInChunks(
       messages.write([write(rounds++ === 0 ? chunk : owed)]),
     );
     written += matchedCount + deletedCount;
+    for (const document of found) tellFreed(document, freed);
   }
   return written;
 }
 
-export function toFilter({ topic, state, idPrefix }: Filter, now: number): MessageFilter {
+export function toFilter(filter: Filter, now: number): MessageFilter {
+  const { topic, state, idPrefix, key } = filter;
+  const formats = formatsOf(filter);
   const _id = idPrefix ? { $regex: `^${escapePattern(idPrefix)}` } : undefined;
   const running = { $gt: new Date(now) };
   const never = new Date(NEVER);
-  const own = { format: KNOWN_FORMAT, topic, _id };
+  const unindexed = { $expr: withoutIndex(formats), topic, _id, key };
+  const own = key === undefined ? { format: { $in: [...formats] }, topic, _id } : unindexed;
   switch (state) {
     case 'running':
-      return { leaseEnd: running, $expr: OWN_FORMAT, topic, _id };
+      return { ...unindexed, leaseEnd: running };
     case 'dead':
       return { ...own, visibleAt: { $gte: never } };
     case 'scheduled':

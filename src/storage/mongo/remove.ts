@@ -1,11 +1,16 @@
 import { UnfinishedBatch } from '../../core/unfinished-batch.js';
+import type { Freed } from '../extension.js';
+import { keyHeldBy } from '../record.js';
 import { thoroughly } from './cluster/thorough.js';
+import { toRecord } from './document.js';
 import { isOutOfTime, writeConcernErrorOf } from './errors.js';
-import { catchUp, isHasty, writeInHaste } from './locks.js';
-import { PAUSE_MARKER, type MessageWrite } from './message.schema.js';
+import { catchUp, inHaste, isHasty } from './locks.js';
+import { type MessageDocument, PAUSE_MARKER } from './message.schema.js';
 import type { Messages } from './messages.js';
 
 const NOT_A_MARKER = { visibleAt: { $ne: PAUSE_MARKER.visibleAt } };
+/** The fields that tell whether a record holds its key. */
+export const HOLDING = { topic: 1, key: 1, standing: 1 };
 
 /**
  * Deletes one record at a time, as a delete of many does not say which it found. In a batch, none
@@ -15,18 +20,23 @@ const NOT_A_MARKER = { visibleAt: { $ne: PAUSE_MARKER.visibleAt } };
 export async function removeRecords(
   messages: Messages,
   ids: readonly string[],
+  freed?: Freed,
 ): Promise<boolean[]> {
   const alone = ids.length === 1 || messages.session !== undefined;
   const stored = new Set(alone ? ids : await storedOf(messages, ids));
   const existed: boolean[] = [];
   let confirmed = alone;
   for (const _id of ids) {
+    const note = (removed: MessageDocument | null) => {
+      existed.push(removed !== null);
+      if (removed) tellFreed(removed, freed);
+    };
     try {
-      existed.push(stored.has(_id) && (await removeOne(messages, _id, alone)));
+      note(stored.has(_id) ? await removeOne(messages, _id, alone) : null);
     } catch (error) {
       if (!isHasty(messages) || !isOutOfTime(error)) throw error;
       if (!writeConcernErrorOf(error)) break;
-      existed.push((error as { deletedCount: number }).deletedCount > 0);
+      note((error as { result: { value?: MessageDocument } }).result.value ?? null);
       confirmed = false;
     }
   }
@@ -40,9 +50,17 @@ export async function removeRecords(
   throw new UnfinishedBatch('locked', existed);
 }
 
-async function removeOne(messages: Messages, _id: string, durable: boolean): Promise<boolean> {
-  const write: MessageWrite = { deleteOne: { filter: { _id, ...NOT_A_MARKER } } };
-  return (await writeInHaste(messages, [write], 1, { durable })).deletedCount > 0;
+function removeOne(messages: Messages, _id: string, durable: boolean) {
+  return inHaste(messages, 1, { durable }, (haste) =>
+    messages.change(haste, (collection, options) =>
+      collection.findOneAndDelete({ _id, ...NOT_A_MARKER }, { ...options, projection: HOLDING }),
+    ),
+  );
+}
+
+export function tellFreed(document: MessageDocument, freed: Freed | undefined): void {
+  const key = document.key === undefined ? undefined : keyHeldBy(toRecord(document));
+  if (key !== undefined) freed?.({ topic: document.topic, key });
 }
 
 async function storedOf(messages: Messages, ids: readonly string[]): Promise<string[]> {

@@ -1,10 +1,11 @@
 import type { mongo } from 'mongoose';
-import type { Deadline } from '../../core/deadline.js';
+import { type Deadline, within } from '../../core/deadline.js';
 import { PitstopError } from '../../core/errors.js';
 import { warnOnce } from '../../core/warnings.js';
 import type { MongoConnection } from './connection.js';
 import { codeOf, UNAUTHORIZED } from './errors.js';
-import { createIndexes, surveyIndexes } from './indexes.js';
+import { createIndexes, type Index, surveyIndexes } from './indexes.js';
+import { EXTENSION_INDEX } from './message.schema.js';
 import { Messages } from './messages.js';
 import { refuseUnusable, warnOfCollection, warnOfIndexes } from './settings.js';
 
@@ -15,6 +16,9 @@ export class Setup {
   readonly warn = warnOnce();
   private prepared = { identity: '', at: 0 };
   private building = false;
+  /** The index of the extension, for as long as a store of the first release lacks it. */
+  private lacking: Index[] = [];
+  private extending?: Promise<void>;
 
   constructor(private readonly connection: MongoConnection) {}
 
@@ -30,23 +34,29 @@ export class Setup {
     const { connection, warn } = this;
     let info = await this.describe(deadline);
     refuseUnusable(info);
-    const { existing, missing, wanted } = await connection.client.withSession(
-      { causalConsistency: true },
-      async (session) => {
-        const found = await surveyIndexes(new Messages(connection, deadline, session));
-        // Each answer of a replica set or a router has one, and none of a standalone server.
-        connection.standalone = session.operationTime === undefined;
-        return found;
-      },
-    );
+    const {
+      existing,
+      missing: absent,
+      wanted,
+    } = await connection.client.withSession({ causalConsistency: true }, async (session) => {
+      const found = await surveyIndexes(new Messages(connection, deadline, session));
+      // Each answer of a replica set or a router has one, and none of a standalone server.
+      connection.standalone = session.operationTime === undefined;
+      return found;
+    });
     warnOfCollection(info, warn);
     warnOfIndexes(connection.collection.collectionName, existing, warn);
 
+    // A new store gets the extension at once, and an old one in the background.
+    const isOld = absent.every(({ name }) => name === EXTENSION_INDEX);
+    const missing = isOld ? [] : absent;
     if (missing.length > 0) {
       await createIndexes(new Messages(connection, deadline), missing);
       deadline?.progressed();
       info = await this.describe(deadline);
     }
+    this.lacking = isOld ? absent : [];
+    this.extend().catch(() => undefined);
     if (wanted.length > 0 && !this.building) {
       this.building = true;
       // Nothing waits for it, and so one try will do.
@@ -56,6 +66,22 @@ export class Setup {
     }
     this.prepared = { identity: identityOf(info), at: performance.now() };
     return missing.length > 0;
+  }
+
+  async extend(deadline?: Deadline): Promise<void> {
+    if (this.lacking.length === 0) return;
+    this.extending ??= this.buildLacking().finally(() => (this.extending = undefined));
+    deadline?.explain('its index is still being built.');
+    await within(deadline, () => this.extending!);
+  }
+
+  private async buildLacking(): Promise<void> {
+    const messages = new Messages(this.connection);
+    await createIndexes(messages, this.lacking).catch(async (error) => {
+      // An administrator may have made it since.
+      if ((await surveyIndexes(messages)).missing.length > 0) throw error;
+    });
+    this.lacking = [];
   }
 
   /** Gives nothing if there is no collection, or no right to ask. */

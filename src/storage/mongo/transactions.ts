@@ -1,6 +1,6 @@
 import type { Lease, Settlement, Transactions } from '../storage.js';
 import { type MongoConnection } from './connection.js';
-import { isCurrent, settleLeases } from './leases.js';
+import { areCurrent, settleLeases } from './leases.js';
 import { Messages } from './messages.js';
 import { DURABLE } from './model.js';
 
@@ -16,11 +16,18 @@ export class MongoTransactions implements Transactions {
       : undefined;
   }
 
+  run(lease: Lease, work: (session: unknown) => Promise<Settlement>): Promise<boolean> {
+    return this.runAll([lease], async (session) => [await work(session)]);
+  }
+
   /**
    * The record is read first and written last. Any change seen in between is the handler's own,
    * and one from outside fails the write, so a remove or a replace never waits for a handler.
    */
-  async run(lease: Lease, work: (session: unknown) => Promise<Settlement>): Promise<boolean> {
+  async runAll(
+    leases: readonly Lease[],
+    work: (session: unknown) => Promise<Settlement[]>,
+  ): Promise<boolean> {
     const connection = this.connection();
     const session = connection.client.startSession();
     // The app's limit for one operation would end the whole handler, which has a timeout of its own.
@@ -29,8 +36,8 @@ export class MongoTransactions implements Transactions {
     try {
       return await session.withTransaction(
         async () => {
-          if (!(await isCurrent(messages, lease))) return false;
-          await settleLeases(messages, [await work(session)]);
+          if (!(await areCurrent(messages, leases))) return false;
+          await settleLeases(messages, await work(session));
           return true;
         },
         { ...DURABLE, readConcern: { level: 'snapshot' } },

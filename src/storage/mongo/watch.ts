@@ -1,9 +1,10 @@
 import type { mongo } from 'mongoose';
 import { Countdown, type Deadline, RequestTimeout } from '../../core/deadline.js';
+import { DUE_FORMATS, Format } from '../formats.js';
 import type { WakeUp } from '../storage.js';
 import { poll } from './cluster/poll.js';
 import type { MongoConnection } from './connection.js';
-import { KNOWN_FORMAT, type MessageDocument, PAUSE_MARKER } from './message.schema.js';
+import { type MessageDocument, PAUSE_MARKER } from './message.schema.js';
 
 /** How long the server holds a read of an idle stream: the only request of an idle process. */
 const IDLE_WAIT = 5_000;
@@ -17,12 +18,16 @@ const PIPELINE = [
   {
     $match: {
       $or: [
-        { operationType: { $in: ['insert', 'replace'] }, 'fullDocument.format': KNOWN_FORMAT },
+        {
+          operationType: { $in: ['insert', 'replace'] },
+          'fullDocument.format': { $in: DUE_FORMATS },
+        },
         {
           operationType: 'update',
           [`${UPDATED}.visibleAt`]: { $exists: true },
           [`${UPDATED}.leaseEnd`]: { $exists: false },
         },
+        { operationType: 'update', [`${UPDATED}.format`]: Format.arrived },
         {
           operationType: 'delete',
           'documentKey._id': { $regex: `^${PAUSE_MARKER.idPrefix}` },

@@ -1,14 +1,16 @@
 import type { Deadline } from '../../core/deadline.js';
+import type { Taking } from '../extension.js';
+import { claimedFormats, MET_FORMATS } from '../formats.js';
 import type { MessageRecord } from '../record.js';
 import { withinBytes, withinQuota } from '../rules.js';
 import { sift } from '../sift.js';
-import { claimable } from '../sql/conditions.js';
-import { type Row, toClaimed } from '../sql/row.js';
+import { claimable, unchanged } from '../sql/conditions.js';
+import { type Row, toClaimed, toRecord } from '../sql/row.js';
 import { sql } from '../sql/sql.js';
-import type { Claim } from '../storage.js';
+import type { Claim, RecordVersion } from '../storage.js';
 import type { Database } from './database.js';
 import { among } from './fragments.js';
-import { claiming, SIZE, unclaiming } from './leases.js';
+import { claiming, IN_ORDER, SIZE, taking, unclaiming } from './leases.js';
 import { isRefusal } from './query.js';
 
 type Candidate = Pick<Row, 'id' | 'topic' | 'version' | 'attempts'> & { size: number };
@@ -18,20 +20,32 @@ export class Claimer {
   /** The tokens of claims that failed, and yet may have been applied. */
   private unconfirmed: string[] = [];
 
-  async claim(database: Database, claim: Claim, deadline?: Deadline): Promise<MessageRecord[]> {
-    await this.undoUnconfirmed(database, deadline);
-    try {
+  claim(database: Database, claim: Claim, deadline?: Deadline): Promise<MessageRecord[]> {
+    return this.undoable(database, claim, deadline, async () => {
       const rows = await database
         .query<Row>(claiming(database.tables, claim), { deadline })
         .catch((error) => {
           if (!isRefusal(error) || !claim.passOver) throw error;
           return claimAroundRefused(database, claim, deadline);
         });
-      return rows.map((row) => toClaimed(row, claim.token, claim.leaseEnd));
-    } catch (error) {
-      this.unconfirmed.push(claim.token);
-      throw error;
-    }
+      const isMet = ({ format }: Row) => MET_FORMATS.includes(format);
+      for (const row of rows.filter(isMet)) claim.met?.(toRecord(row));
+      return rows.filter((row) => !isMet(row)).map((row) => toClaimed(row, claim));
+    });
+  }
+
+  take(database: Database, records: readonly RecordVersion[], claim: Taking, deadline?: Deadline) {
+    const take = (part: readonly RecordVersion[]) =>
+      database.query<Row>(taking(database.tables, part, claim), { deadline });
+    return this.undoable(database, claim, deadline, async () => {
+      const rows = await take(records).catch(async (error) => {
+        if (!isRefusal(error) || !claim.passOver) throw error;
+        const statement = sql`
+          SELECT id, topic, version FROM ${database.tables.messages} WHERE ${unchanged(records, among)}`;
+        return aroundRefused(await database.query<Candidate>(statement, { deadline }), claim, take);
+      });
+      return rows.map(toRecord);
+    });
   }
 
   async undoUnconfirmed(database: Database, deadline?: Deadline): Promise<void> {
@@ -43,6 +57,21 @@ export class Claimer {
     });
     this.unconfirmed = this.unconfirmed.filter((token) => !tokens.includes(token));
   }
+
+  private async undoable<T>(
+    database: Database,
+    { token }: Taking,
+    deadline: Deadline | undefined,
+    lease: () => Promise<T>,
+  ): Promise<T> {
+    await this.undoUnconfirmed(database, deadline);
+    try {
+      return await lease();
+    } catch (error) {
+      this.unconfirmed.push(token);
+      throw error;
+    }
+  }
 }
 
 /** One row that is refused fails the whole statement, so the claim is made again in parts. */
@@ -50,25 +79,38 @@ async function claimAroundRefused(database: Database, claim: Claim, deadline?: D
   const { tables } = database;
   const candidates: Candidate[] = [];
   for (const quota of claim.quotas) {
-    const first = sql`ORDER BY visible_at, id LIMIT ${quota.slots + quota.ahead}`;
+    const limit = sql`LIMIT ${quota.slots + quota.ahead}`;
     const earliest = (format: number) => sql`
-      SELECT id, topic, version, attempts, visible_at, ${SIZE} AS size FROM ${tables.messages}
-      WHERE ${claimable(claim, sql`${quota.topic}`, format, among)} ${first}`;
-    const due = await database.query<Candidate>(sql`${tables.inEachFormat(earliest)} ${first}`, {
-      deadline,
-    });
+      SELECT id, format, topic, version, attempts, visible_at, ${SIZE} AS size FROM ${tables.messages}
+      WHERE ${claimable(claim, sql`${quota.topic}`, format, among)} ORDER BY visible_at, id ${limit}`;
+    const all = tables.inEachFormat(earliest, Object.values(claimedFormats(claim)).flat());
+    const due = await database.query<Candidate>(
+      sql`SELECT * FROM (${all}) AS due ORDER BY ${IN_ORDER} ${limit}`,
+      { deadline },
+    );
     candidates.push(...withinBytes(withinQuota(due, quota), claim, ({ size }) => size));
   }
+  return aroundRefused(candidates, claim, (part) =>
+    database.query<Row>(
+      claiming(
+        tables,
+        claim,
+        part.map(({ id }) => id),
+      ),
+      { deadline },
+    ),
+  );
+}
 
+async function aroundRefused(
+  candidates: Candidate[],
+  claim: Taking,
+  lease: (part: Candidate[]) => Promise<Row[]>,
+): Promise<Row[]> {
   const won = new Map<string, Row>();
   const refused = await sift(candidates, async (part) => {
-    const statement = claiming(
-      tables,
-      claim,
-      part.map(({ id }) => id),
-    );
     try {
-      for (const row of await database.query<Row>(statement, { deadline })) won.set(row.id, row);
+      for (const row of await lease(part)) won.set(row.id, row);
       return undefined;
     } catch (error) {
       if (!isRefusal(error)) throw error;

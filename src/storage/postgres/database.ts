@@ -1,7 +1,7 @@
 import type { Client, ClientBase, Pool } from 'pg';
 import { Countdown, type Deadline, within } from '../../core/deadline.js';
 import { PitstopValidationError } from '../../core/errors.js';
-import { Turns } from '../../core/turns.js';
+import { Semaphore } from '../../core/semaphore.js';
 import { sql, type Sql } from '../sql/sql.js';
 import { digest, type Tables } from '../sql/tables.js';
 import { Extension } from './extension.js';
@@ -29,8 +29,8 @@ export class Database {
   readonly channel: string;
   readonly extension = new Extension(this);
   private readonly pool: Pool;
-  private readonly connections: Turns;
-  private readonly loans: Turns;
+  private readonly connections: Semaphore;
+  private readonly loans: Semaphore;
   /** Of the table, which gets another if it is dropped and made again. */
   private oid?: string | null;
 
@@ -39,8 +39,8 @@ export class Database {
     readonly tables: Tables,
   ) {
     this.pool = handle.pool;
-    this.connections = new Turns(handle.share);
-    this.loans = new Turns(Math.max(1, handle.lendable));
+    this.connections = new Semaphore(handle.share);
+    this.loans = new Semaphore(Math.max(1, handle.lendable));
     this.channel = `pitstop_${digest(tables.messages.render(String).text)}`;
   }
 

@@ -1,18 +1,18 @@
+import type { Taking } from '../extension.js';
+import { claimedFormats, Format, FORMAT, FORMATS, MET_FORMATS } from '../formats.js';
+import { Standing } from '../record.js';
 import { bytesPerTopic } from '../rules.js';
-import { claimable, inFormat, KNOWN_FORMAT } from '../sql/conditions.js';
+import { claimable, inFormat, kinds, KNOWN_FORMAT, unchanged } from '../sql/conditions.js';
 import {
-  ALL_COLUMNS,
   MAX_ATTEMPTS,
   PROGRESS_NAMES,
   PROGRESS_TYPES,
-  STORED_COLUMNS,
-  STORED_TYPES,
   toProgressRow,
   toStoredRow,
 } from '../sql/row.js';
 import { join, NOTHING, raw, sql, type Sql } from '../sql/sql.js';
 import type { Tables } from '../sql/tables.js';
-import type { Claim, Lease, Settlement } from '../storage.js';
+import type { Claim, Lease, RecordVersion, Settlement } from '../storage.js';
 import { among, DURABLY, unnest, wakeUpFor } from './fragments.js';
 
 const LOCK = sql`FOR UPDATE SKIP LOCKED`;
@@ -27,16 +27,29 @@ const SET_PROGRESS = join(
   }),
 );
 
-/** Selects the rows that it leases, as they were before. With `only`, it leases no other id. */
+/** The order in which a topic's records are claimed. */
+export const IN_ORDER = raw(`format <> ${Format.high}, format = ${Format.low}, visible_at, id`);
+
+/**
+ * Selects the rows that it leases, as they were before, and after them those that it has met. With
+ * `only`, it leases no other id.
+ */
 export function claiming(tables: Tables, claim: Claim, only?: string[]): Sql {
-  const { messages, paused } = tables;
-  const { quotas, token, leaseEnd } = claim;
+  const { messages, paused, columns } = tables;
+  const { quotas } = claim;
   const chosen = only ? sql`AND id IN (${among(only)})` : NOTHING;
-  const most = quotas.reduce((sum, { slots, ahead }) => sum + slots + ahead, 0);
-  const earliest = (format: number) => sql`
-    SELECT ${ALL_COLUMNS} FROM ${messages} AS stored
+  const most = quotas.reduce((sum, { slots, ahead }) => sum + slots + ahead + 1, 0);
+  const earliest = (format: number | Sql, limit: Sql) => sql`(
+    SELECT ${columns.all} FROM ${messages} AS stored
     WHERE ${claimable(claim, sql`batch.topic`, format, among)} ${chosen}
-    ORDER BY visible_at, id LIMIT slots + ahead ${LOCK}`;
+    ORDER BY visible_at, id LIMIT ${limit} ${LOCK}
+  )`;
+  const formats = [...Object.values(claimedFormats(claim)).flat(), ...MET_FORMATS];
+  const isMet = raw(`IN (${MET_FORMATS.join(', ')})`);
+  // One scan for all of them, as each that is written out takes as long to plan as a short claim to run.
+  const others = sql`
+    UNION ALL SELECT other.* FROM ${kinds(formats.filter((format) => format !== FORMAT))},
+    LATERAL ${earliest(sql`kind`, sql`CASE WHEN kind ${isMet} THEN 1 ELSE slots + ahead END`)} AS other`;
   // The inner limit is unknown to the planner, which then reads the index in order and never sorts
   // a backlog. The outer one cuts nothing: it keeps the estimate too low for JIT compilation.
   // `past_quota` is `withinQuota` and `withinBytes`, in SQL. A length is known without the value.
@@ -44,26 +57,47 @@ export function claiming(tables: Tables, claim: Claim, only?: string[]): Sql {
     WITH due AS (
       SELECT slots, ahead, locked.*
       FROM ${unnest(quotas, { topic: 'text', slots: 'bigint', ahead: 'bigint' })}, LATERAL (
-        ${tables.inEachFormat(earliest)}
+        SELECT * FROM ${earliest(FORMAT, sql`slots + ahead`)} AS plain ${tables.extended ? others : NOTHING}
       ) AS locked
-      WHERE batch.topic NOT IN (${paused}) LIMIT ${most * tables.formats.length}
+      WHERE batch.topic NOT IN (${paused}) LIMIT ${most * tables.indexed(formats).length}
     ), taken AS (
       SELECT * FROM (
         SELECT *, place > slots + ahead OR bool_or(place > slots AND attempts > 0) OVER in_order
           OR sum(${SIZE}) OVER in_order - ${SIZE} >= ${bytesPerTopic(claim)} AS past_quota
         FROM (
-          SELECT *, row_number() OVER (PARTITION BY topic ORDER BY visible_at, id) AS place FROM due
+          SELECT *, row_number() OVER (PARTITION BY topic ORDER BY ${IN_ORDER}) AS place
+          FROM due WHERE NOT format ${isMet}
         ) AS numbered
-        WINDOW in_order AS (PARTITION BY topic ORDER BY visible_at, id ROWS UNBOUNDED PRECEDING)
+        WINDOW in_order AS (PARTITION BY topic ORDER BY ${IN_ORDER} ROWS UNBOUNDED PRECEDING)
       ) AS judged
       WHERE NOT past_quota
     ), leased AS (
-      UPDATE ${messages}
-      SET token = ${token}, lease_end = ${leaseEnd}, visible_at = ${leaseEnd},
-        attempts = least(attempts, ${MAX_ATTEMPTS - 1}) + 1
-      WHERE id = ANY(ARRAY(SELECT id FROM taken))
+      UPDATE ${messages} SET ${leasing(claim)} WHERE id = ANY(ARRAY(SELECT id FROM taken))
     )
-    SELECT ${ALL_COLUMNS} FROM taken WHERE ${DURABLY} ORDER BY topic, place`;
+    (SELECT ${columns.all} FROM taken WHERE ${DURABLY} ORDER BY topic, place)
+    UNION ALL SELECT ${columns.all} FROM due WHERE format ${isMet}`;
+}
+
+/** Selects the rows that it leases, as they then are. */
+export function taking(
+  { messages, columns }: Tables,
+  records: readonly RecordVersion[],
+  claim: Taking,
+): Sql {
+  return sql`
+    UPDATE ${messages}
+    SET ${leasing(claim)}, format = ${Format.lined}, key_standing = ${Standing.started}
+    WHERE ${DURABLY} AND id = ANY(ARRAY(
+      SELECT id FROM ${messages}
+      WHERE ${unchanged(records, among)} AND (visible_at <= ${claim.now}) IS TRUE ${LOCK}
+    ))
+    RETURNING ${columns.all}`;
+}
+
+function leasing({ token, leaseEnd, turnEnd = leaseEnd }: Taking & Pick<Claim, 'turnEnd'>): Sql {
+  const end = sql`CASE format WHEN ${raw(Format.turn)} THEN ${turnEnd}::bigint ELSE ${leaseEnd}::bigint END`;
+  return sql`token = ${token}, lease_end = ${end}, visible_at = ${end},
+    attempts = least(attempts, ${MAX_ATTEMPTS - 1}) + 1`;
 }
 
 /** Gives back whatever the claims with these tokens took. */
@@ -75,7 +109,7 @@ export function unclaiming(tables: Tables, tokens: readonly string[]): Sql {
   return sql`
     UPDATE ${messages}
     SET token = NULL, lease_end = NULL, visible_at = due_at, attempts = greatest(attempts, 1) - 1
-    WHERE id = ANY(ARRAY(${tables.inEachFormat(leased)}))`;
+    WHERE id = ANY(ARRAY(${tables.inEachFormat(leased, FORMATS)}))`;
 }
 
 // Each statement below selects `places`: those of the leases in its batch whose token matched.
@@ -133,14 +167,14 @@ function held({ messages }: Tables, batch: Sql, lock: Sql): Sql {
   )`;
 }
 
-function deadOccurrences({ messages }: Tables, settlements: readonly Settlement[]): Sql {
+function deadOccurrences({ messages, columns }: Tables, settlements: readonly Settlement[]): Sql {
   const rows = settlements.flatMap(({ deadOccurrence }, index) =>
     deadOccurrence ? [{ ...toStoredRow(deadOccurrence), settlement: index + 1 }] : [],
   );
   if (rows.length === 0) return NOTHING;
   return sql`, inserted AS (
-    INSERT INTO ${messages} (${STORED_COLUMNS})
-    SELECT ${STORED_COLUMNS} FROM ${unnest(rows, { ...STORED_TYPES, settlement: 'bigint' })}
+    INSERT INTO ${messages} (${columns.stored})
+    SELECT ${columns.stored} FROM ${unnest(rows, { ...columns.types, settlement: 'bigint' })}
     WHERE settlement IN (SELECT place FROM held WHERE applies)
     ON CONFLICT DO NOTHING
   )`;

@@ -1,8 +1,11 @@
 import { setTimeout } from 'node:timers/promises';
 import type { Deadline } from '../../core/deadline.js';
 import { UnfinishedBatch } from '../../core/unfinished-batch.js';
+import type { Freed, Range, Taking } from '../extension.js';
 import type { MessageRecord } from '../record.js';
 import { Opener } from '../sql/opener.js';
+import { firstInLine } from '../sql/reads.js';
+import { type ExistingRow, type OutlineRow, tellFreed } from '../sql/row.js';
 import { NOTHING, sql, type Sql } from '../sql/sql.js';
 import { SqlStorage } from '../sql/sql.storage.js';
 import type { Tables } from '../sql/tables.js';
@@ -12,6 +15,7 @@ import type {
   PitstopStorage,
   Put,
   PutResult,
+  RecordVersion,
   Settlement,
   Transactions,
   WakeUp,
@@ -87,11 +91,17 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     return putAll(this.database, puts, now, { session: asClient(session), deadline });
   }
 
-  async remove(ids: readonly string[], session?: unknown, deadline?: Deadline): Promise<boolean[]> {
+  async remove(
+    ids: readonly string[],
+    session?: unknown,
+    deadline?: Deadline,
+    freed?: Freed,
+  ): Promise<boolean[]> {
+    const { messages, columns } = this.tables;
     const target = this.target(sql`id = ANY(${arrayOf(ids, 'text')})`, deadline);
     const rows = await this.database
-      .query<{ id: string }>(
-        sql`DELETE FROM ${this.tables.messages} WHERE ${target} AND ${DURABLY} RETURNING id`,
+      .query<ExistingRow & { id: string }>(
+        sql`DELETE FROM ${messages} WHERE ${target} AND ${DURABLY} RETURNING id, ${columns.existing}`,
         { session: asClient(session), deadline },
       )
       .catch((error) => {
@@ -99,12 +109,21 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
           ? new UnfinishedBatch('locked')
           : error;
       });
+    for (const row of rows) tellFreed(row, freed);
     const removed = new Set(rows.map(({ id }) => id));
     return ids.map((id) => removed.delete(id));
   }
 
   async claim(claim: Claim, deadline?: Deadline): Promise<MessageRecord[]> {
     return this.claimer.claim(this.database, claim, deadline);
+  }
+
+  async take(
+    records: readonly RecordVersion[],
+    claim: Taking,
+    deadline?: Deadline,
+  ): Promise<MessageRecord[]> {
+    return this.claimer.take(this.database, records, claim, deadline);
   }
 
   override async nextDue(
@@ -166,6 +185,20 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
       SELECT id FROM ${this.tables.messages}
       WHERE ${impatiently(deadline)} AND ${condition} ORDER BY id FOR UPDATE
     ))`;
+  }
+
+  protected unlocked(condition: Sql): Sql {
+    return sql`id = ANY(ARRAY(
+      SELECT id FROM ${this.tables.messages} WHERE ${condition} FOR UPDATE SKIP LOCKED
+    ))`;
+  }
+
+  protected lines({ topic, keys, limit }: Extract<Range, { keys: unknown }>, deadline?: Deadline) {
+    const first = firstInLine(this.tables, topic, sql`wanted.value`, limit);
+    return this.read<OutlineRow>(
+      sql`SELECT line.* FROM (${among(keys)}) AS wanted, LATERAL (${first}) AS line`,
+      deadline,
+    );
   }
 
   protected among(texts: readonly string[]): Sql {

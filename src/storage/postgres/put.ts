@@ -1,13 +1,10 @@
 import { UnfinishedBatch } from '../../core/unfinished-batch.js';
 import { keptChanging, MAX_ROUNDS } from '../rounds.js';
-import { planPut } from '../rules.js';
+import { planPut, sharesKey } from '../rules.js';
 import { DEAD } from '../sql/conditions.js';
 import {
-  EXISTING_COLUMNS,
+  type Columns,
   type ExistingRow,
-  STORED_COLUMNS,
-  STORED_NAMES,
-  STORED_TYPES,
   type StoredRow,
   toExisting,
   toStoredRow,
@@ -24,12 +21,14 @@ const MAX_BYTES = 16 * 2 ** 20;
 /** What a plan rests on. A write goes ahead only if this is still as it was read. */
 const BASIS = sql`ROW(format, topic, schedule, due_at, ${DEAD}, lease_end, attempts)::text`;
 
-const REPLACE = raw(
-  STORED_NAMES.filter((name) => name !== 'id' && name !== 'visible_at')
-    .map((name) => `${name} = planned.${name}`)
-    .concat('visible_at = greatest(planned.visible_at, stored.lease_end)')
-    .join(', '),
-);
+const replacing = ({ names }: Columns) =>
+  raw(
+    names
+      .filter((name) => name !== 'id' && name !== 'visible_at')
+      .map((name) => `${name} = planned.${name}`)
+      .concat('visible_at = greatest(planned.visible_at, stored.lease_end)')
+      .join(', '),
+  );
 const REFRESH = sql`payload = planned.payload, retry = planned.retry`;
 
 interface Entry {
@@ -53,7 +52,10 @@ export async function putAll(
 ): Promise<PutResult[]> {
   const entries: Entry[] = puts.map((put) => ({ put, row: toStoredRow(put.record) }));
   try {
-    for (const chunk of byBytes(entries)) await putChunk(database, chunk, now, scope);
+    const inOrder = !scope.session && !puts.every(({ fresh }) => fresh) && sharesKey(puts);
+    for (const wave of inOrder ? await inWaves(database, entries, scope) : [entries]) {
+      for (const chunk of byBytes(wave)) await putChunk(database, chunk, now, scope);
+    }
   } catch (error) {
     // Earlier statements stand, unless they were in a transaction, which the error has undone.
     if (scope.deadline?.lockWait !== undefined) {
@@ -65,6 +67,31 @@ export async function putAll(
     for (const entry of entries) entry.result ??= { action: 'fail', error };
   }
   return entries.map(({ result }) => result as PutResult);
+}
+
+/** Inserts are written before changes, so a wave ends where an insert would pass a change of its key. */
+async function inWaves(database: Database, entries: Entry[], scope: Scope): Promise<Entry[][]> {
+  const ids = arrayOf(
+    entries.map(({ row }) => row.id),
+    'text',
+  );
+  const found = await database.query<{ id: string }>(
+    sql`SELECT id FROM ${database.tables.messages} WHERE id = ANY(${ids})`,
+    scope,
+  );
+  const stored = new Set(found.map(({ id }) => id));
+  const waves: Entry[][] = [[]];
+  const changing = new Set<unknown>();
+  for (const entry of entries) {
+    const { id, key } = entry.row;
+    if (!stored.has(id) && changing.has(key)) {
+      waves.push([]);
+      changing.clear();
+    }
+    if (stored.has(id)) changing.add(key);
+    waves.at(-1)!.push(entry);
+  }
+  return waves;
 }
 
 async function putChunk(database: Database, entries: Entry[], now: number, scope: Scope) {
@@ -109,7 +136,7 @@ function isInsertable({ put }: Entry, now: number): boolean {
 }
 
 async function insertOrRead(database: Database, entries: Entry[], now: number, scope: Scope) {
-  const { messages } = database.tables;
+  const { messages, columns } = database.tables;
   const rows = entries.filter((entry) => isInsertable(entry, now)).map(({ row }) => row);
   const ids = entries.map(({ row }) => row.id);
   const fresh = entries.every(({ put }) => put.fresh);
@@ -119,14 +146,14 @@ async function insertOrRead(database: Database, entries: Entry[], now: number, s
   const whatHappened = sql`,
     (SELECT json_agg(id) FROM changed) AS inserted,
     (SELECT json_agg(seen) FROM (
-      SELECT id, ${EXISTING_COLUMNS}, ${BASIS} AS basis FROM ${messages}
+      SELECT id, ${columns.existing}, ${BASIS} AS basis FROM ${messages}
       WHERE id = ANY(${arrayOf(ids, 'text')})
     ) AS seen) AS seen`;
 
   const [outcome] = await database.query<{ inserted?: string[] | null; seen?: Seen[] | null }>(
     sql`WITH changed AS (
-          INSERT INTO ${messages} (${STORED_COLUMNS})
-          SELECT ${STORED_COLUMNS} FROM ${batchOf(rows, STORED_TYPES)}
+          INSERT INTO ${messages} (${columns.stored})
+          SELECT ${columns.stored} FROM ${batchOf(rows, columns.types)}
           ${fresh ? NOTHING : unlessStored}
           RETURNING id, topic, visible_at
         )
@@ -146,18 +173,18 @@ async function change(
   rows: Entry['row'][],
   scope: Scope,
 ): Promise<Set<string>> {
-  const { messages } = database.tables;
+  const { messages, columns } = database.tables;
   const [outcome] = await database.query<{ ids: string[] | null }>(
     sql`WITH planned AS (
           SELECT batch.* FROM (
-            SELECT * FROM ${batchOf(rows, { ...STORED_TYPES, basis: 'text' })}
+            SELECT * FROM ${batchOf(rows, { ...columns.types, basis: 'text' })}
             WHERE ${impatiently(scope.deadline)} ORDER BY id COLLATE "C"
           ) AS batch, LATERAL (
             SELECT FROM ${messages} AS stored
             WHERE id = batch.id AND ${BASIS} = batch.basis FOR UPDATE
           ) AS locked
         ), changed AS (
-          UPDATE ${messages} AS stored SET ${action === 'replace' ? REPLACE : REFRESH}
+          UPDATE ${messages} AS stored SET ${action === 'replace' ? replacing(columns) : REFRESH}
           FROM planned WHERE stored.id = planned.id
           RETURNING stored.id, stored.topic, stored.visible_at
         )

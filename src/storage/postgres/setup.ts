@@ -2,18 +2,12 @@ import type { ClientBase, Pool } from 'pg';
 import { type Deadline, within } from '../../core/deadline.js';
 import { quote, sql } from '../sql/sql.js';
 import { Tables } from '../sql/tables.js';
+import { addColumns, DIALECT } from './layout.js';
 import { closeToVisitors } from './exposure.js';
 import { findTables, type Place } from './place.js';
 import { connect, ignore } from './pool.js';
 import { query } from './query.js';
 import { explain, granted } from './setup-errors.js';
-
-const DIALECT = {
-  key: sql`text COLLATE "C"`,
-  bytes: sql`bytea`,
-  // Each delivery leaves dead rows at the head of the index, where every claim has to pass them.
-  tableOptions: sql`WITH (autovacuum_vacuum_scale_factor = 0.02)`,
-};
 
 /** Creates the tables if need be. Gives them with their schema, as a session may have another. */
 export async function setUp(pool: Pool, place: Place, deadline?: Deadline): Promise<Tables> {
@@ -66,7 +60,8 @@ async function createMissing(client: ClientBase, tables: Tables, role: string): 
   if (existing.length === 2) return;
   await granted(`GRANT USAGE, CREATE ON SCHEMA ${schema} TO ${role}`, async () => {
     for (const statement of tables.create(DIALECT)) await query(client, statement);
-    await query(client, tables.extension());
+    await query(client, addColumns(tables));
+    for (const statement of tables.addedIndexes().values()) await query(client, statement);
   });
   await closeToVisitors(client, tables);
 }

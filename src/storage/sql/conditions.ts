@@ -1,18 +1,31 @@
 import { NEVER } from '../../core/schedule/schedule.js';
-import { FORMATS, type MessageState } from '../record.js';
+import { FORMAT, FORMATS, formatsOf } from '../formats.js';
+import { type MessageState } from '../record.js';
 import { exceptionsOf } from '../rules.js';
-import type { Claim, Filter, ListQuery, Position } from '../storage.js';
+import type { Claim, Filter, ListQuery, Position, RecordVersion } from '../storage.js';
 import { join, raw, sql, type Sql } from './sql.js';
 
 // These are literals because a planner matches a partial index by its text.
-export const inFormat = (format: number) => raw(`format = ${format}`);
+export const EXTENDED = raw('format > 2');
+/** A format may be given as a column, if it is not the plain one. */
+export function inFormat(format: number | Sql): Sql {
+  if (format === FORMAT) return raw(`format = ${FORMAT}`);
+  return sql`${EXTENDED} AND format = ${typeof format === 'number' ? raw(format) : format}`;
+}
 export const DEAD = raw(`visible_at >= ${NEVER}`);
 export const ALIVE = raw(`visible_at < ${NEVER}`);
 /** Only an edit by hand puts a record here: with microseconds, say, or with text in SQLite. */
 export const STRAY = raw(`visible_at > ${NEVER}`);
 
 /** For a lookup by id: it matches no partial index, so only the key can be chosen. */
-export const KNOWN_FORMAT = raw(`format + 0 IN (${FORMATS.join(', ')})`);
+export const inAnyOf = (formats: readonly number[]) =>
+  raw(formats.length > 0 ? `format + 0 IN (${formats.join(', ')})` : 'FALSE');
+export const KNOWN_FORMAT = inAnyOf(FORMATS);
+
+/** A table with one row for each of these formats, in the column `kind`. */
+export function kinds(formats: readonly number[]): Sql {
+  return raw(`(SELECT column1 AS kind FROM (VALUES (${formats.join('), (')})) AS listed) AS kinds`);
+}
 
 /** `stateOf`, in SQL. */
 function inState(state: MessageState, now: number): Sql {
@@ -21,9 +34,11 @@ function inState(state: MessageState, now: number): Sql {
   return sql`${ALIVE} AND (lease_end IS NULL OR lease_end <= ${now})`;
 }
 
-/** With no `format`, it is for rows that are found by id. */
-export function matching({ topic, state, idPrefix }: Filter, now: number, format?: number): Sql {
-  const conditions = [format === undefined ? KNOWN_FORMAT : inFormat(format)];
+/** With no `format`, it is for rows that are found by id or by key. */
+export function matching(filter: Filter, now: number, format?: number): Sql {
+  const { topic, state, idPrefix, key } = filter;
+  const conditions = [format === undefined ? inAnyOf(formatsOf(filter)) : inFormat(format)];
+  if (key !== undefined) conditions.push(sql`key = ${key}`);
   if (topic !== undefined) conditions.push(sql`topic = ${topic}`);
   if (state !== undefined) conditions.push(inState(state, now));
   if (idPrefix !== undefined) conditions.push(startingWith(idPrefix));
@@ -34,11 +49,17 @@ export function matching({ topic, state, idPrefix }: Filter, now: number, format
 export type Among = (texts: readonly string[]) => Sql;
 
 /** What a claim may take of a topic, if it is not paused. */
-export function claimable(claim: Claim, topic: Sql, format: number, among: Among): Sql {
+export function claimable(claim: Claim, topic: Sql, format: number | Sql, among: Among): Sql {
   const due = sql`${inFormat(format)} AND topic = ${topic} AND visible_at <= ${claim.now}`;
   const except = exceptionsOf(claim);
   if (!except) return due;
   return sql`${due} AND NOT (id IN (${among(except.ids)}) AND version IN (${among(except.versions)}))`;
+}
+
+/** Those of these records that still have their versions. A version is never used twice. */
+export function unchanged(records: readonly RecordVersion[], among: Among): Sql {
+  const [ids, versions] = [records.map(({ id }) => id), records.map(({ version }) => version)];
+  return sql`id IN (${among(ids)}) AND (version IN (${among(versions)}) AND ${KNOWN_FORMAT}) IS TRUE`;
 }
 
 /** The records after the page before, in a form that an index can seek to. */

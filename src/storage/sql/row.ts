@@ -1,8 +1,10 @@
 import { decodePayload, encodePayload } from '../../core/message/bson.js';
 import { NEVER } from '../../core/schedule/schedule.js';
-import type { MessageRecord, Progress } from '../record.js';
-import type { Existing } from '../rules.js';
-import { raw } from './sql.js';
+import { type Freed, type Outline, type Taking, toOutline } from '../extension.js';
+import { KEYED_FORMATS } from '../formats.js';
+import { keyHeldBy, type MessageRecord, type Progress } from '../record.js';
+import { type Existing, leaseEndOf } from '../rules.js';
+import { raw, type Sql } from './sql.js';
 
 /** All that its column holds in PostgreSQL, where one more would fail the whole claim. */
 export const MAX_ATTEMPTS = 2 ** 31 - 1;
@@ -18,7 +20,7 @@ export const PROGRESS_TYPES = {
 } as const;
 
 /** The columns that a store writes. JSON is kept as text, since `jsonb` cannot hold a NUL. */
-export const STORED_TYPES = {
+const STORED_TYPES = {
   id: 'text',
   format: 'bigint',
   topic: 'text',
@@ -31,6 +33,15 @@ export const STORED_TYPES = {
   payload: 'bytea',
 } as const;
 
+/** The columns that the extension adds. */
+const KEY_TYPES = { key: 'text', key_place: 'text', key_standing: 'bigint' } as const;
+
+export interface KeyRow {
+  key?: string | null;
+  key_place?: string | null;
+  key_standing?: number | null;
+}
+
 export interface ProgressRow {
   due_at: number;
   visible_at: number;
@@ -40,7 +51,7 @@ export interface ProgressRow {
   last_error: string | null;
 }
 
-export interface StoredRow extends ProgressRow {
+export interface StoredRow extends ProgressRow, KeyRow {
   id: string;
   format: number;
   topic: string;
@@ -68,16 +79,40 @@ export type ExistingRow = Pick<
   | 'lease_end'
   | 'attempts'
   | 'first_tried_at'
->;
+> &
+  KeyRow;
+
+export type OutlineRow = ExistingRow & { id: string; size: number | null };
 
 export const PROGRESS_NAMES = Object.keys(PROGRESS_TYPES) as (keyof ProgressRow)[];
-export const STORED_NAMES = Object.keys(STORED_TYPES) as (keyof StoredRow)[];
 
-export const STORED_COLUMNS = raw(STORED_NAMES.join(', '));
-export const ALL_COLUMNS = raw([...STORED_NAMES, 'token', 'lease_end'].join(', '));
-export const EXISTING_COLUMNS = raw(
-  'format, topic, version, schedule, due_at, visible_at, lease_end, attempts, first_tried_at',
-);
+/** The lists of columns of a table that has the extension, or lacks it. */
+export interface Columns {
+  /** Of those that a store writes. */
+  types: { [Name in keyof StoredRow]?: string };
+  names: (keyof StoredRow)[];
+  stored: Sql;
+  all: Sql;
+  /** Those of an `ExistingRow`. */
+  existing: Sql;
+}
+
+const EXISTING =
+  'format, topic, version, schedule, due_at, visible_at, lease_end, attempts, first_tried_at';
+
+function columnsWith(added: object): Columns {
+  const types = { ...STORED_TYPES, ...added };
+  const names = Object.keys(types) as (keyof StoredRow)[];
+  return {
+    types,
+    names,
+    stored: raw(names.join(', ')),
+    all: raw([...names, 'token', 'lease_end'].join(', ')),
+    existing: raw([EXISTING, ...Object.keys(added)].join(', ')),
+  };
+}
+
+export const COLUMNS = { released: columnsWith({}), extended: columnsWith(KEY_TYPES) };
 
 export function toProgressRow(progress: Progress): ProgressRow {
   return {
@@ -101,11 +136,14 @@ export function toStoredRow(record: MessageRecord): StoredRow {
     schedule_id: record.scheduleId,
     trace: record.trace,
     payload: record.payload && encodePayload(record.payload),
+    key: record.key ?? null,
+    key_place: record.place ?? null,
+    key_standing: record.standing ?? null,
   });
 }
 
-export function toExisting(row: ExistingRow): Required<Existing> {
-  return {
+export function toExisting(row: ExistingRow) {
+  const existing = {
     format: row.format,
     topic: row.topic,
     version: row.version,
@@ -116,6 +154,23 @@ export function toExisting(row: ExistingRow): Required<Existing> {
     attempts: numberOr(-1, row.attempts),
     firstTriedAt: row.first_tried_at,
   };
+  // A process that did not know of these columns yet may have stored a plain message over them.
+  if (typeof row.key !== 'string' || !KEYED_FORMATS.includes(row.format)) return existing;
+  const line = {
+    key: row.key,
+    place: String(row.key_place),
+    standing: numberOr(NaN, row.key_standing),
+  };
+  return Object.assign(existing, line);
+}
+
+export function outlineOf(row: OutlineRow): Outline {
+  return toOutline({ ...toExisting(row), id: row.id }, row.size ?? 0);
+}
+
+export function tellFreed(row: ExistingRow, freed: Freed | undefined): void {
+  const key = row.key ? keyHeldBy(toExisting(row) as Existing) : undefined;
+  if (key !== undefined) freed?.({ topic: row.topic, key });
 }
 
 export function toRecord(row: Row): MessageRecord {
@@ -132,7 +187,8 @@ export function toRecord(row: Row): MessageRecord {
 }
 
 /** A row that was read just before `claim` leased it, as it is afterwards. */
-export function toClaimed(row: Row, token: string, leaseEnd: number): MessageRecord {
+export function toClaimed(row: Row, claim: Taking): MessageRecord {
+  const [{ token }, leaseEnd] = [claim, leaseEndOf(row.format, claim)];
   const record = toRecord(row);
   const attempts = Math.min(MAX_ATTEMPTS, record.attempts + 1);
   return Object.assign(record, { token, leaseEnd, visibleAt: leaseEnd, attempts });

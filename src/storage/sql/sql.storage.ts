@@ -1,6 +1,8 @@
 import type { Deadline } from '../../core/deadline.js';
 import { show } from '../../core/message/show.js';
 import { NEVER } from '../../core/schedule/schedule.js';
+import type { Freed, Mark, Outline, Range } from '../extension.js';
+import { Format, formatsOf } from '../formats.js';
 import { type MessageRecord, unreadable } from '../record.js';
 import type {
   Filter,
@@ -8,11 +10,32 @@ import type {
   ListQuery,
   MovedProgress,
   Position,
+  RecordVersion,
   TopicCount,
   WakeUp,
 } from '../storage.js';
-import { ALIVE, DEAD, inFormat, KNOWN_FORMAT, matching, pastCursor, STRAY } from './conditions.js';
-import { ALL_COLUMNS, PROGRESS_NAMES, type Row, toProgressRow, toRecord } from './row.js';
+import {
+  ALIVE,
+  DEAD,
+  inFormat,
+  KNOWN_FORMAT,
+  matching,
+  pastCursor,
+  STRAY,
+  unchanged,
+} from './conditions.js';
+import { heads, peeking } from './reads.js';
+import {
+  type ExistingRow,
+  outlineOf,
+  type OutlineRow,
+  PROGRESS_NAMES,
+  type Row,
+  tellFreed,
+  toProgressRow,
+  toRecord,
+  toStoredRow,
+} from './row.js';
 import { join, raw, sql, type Sql } from './sql.js';
 import type { Tables } from './tables.js';
 
@@ -31,9 +54,16 @@ export abstract class SqlStorage {
   /** Gives the number of rows changed, and sends `wakeUp` if there are any. */
   protected abstract write(statement: Sql, deadline?: Deadline, wakeUp?: WakeUp): Promise<number>;
   /** The table to read the records of `filter` from, with any hint that the planner needs. */
-  protected abstract source(filter: Filter, format: number): Sql;
+  protected abstract source(filter: Filter, format?: number): Sql;
   /** The condition for a write to the rows that meet `condition`. */
   protected abstract target(condition: Sql, deadline?: Deadline): Sql;
+  /** As `target`, but it passes over locked rows. */
+  protected abstract unlocked(condition: Sql): Sql;
+  /** Reads `firstInLine` for each key. */
+  protected abstract lines(
+    range: Extract<Range, { keys: unknown }>,
+    deadline?: Deadline,
+  ): Promise<OutlineRow[]>;
   /** A subquery of these texts, as the column `value`. */
   protected abstract among(texts: readonly string[]): Sql;
   /** Conditions that part the index, or one topic's stretch of it, for a scan of all of it. */
@@ -42,9 +72,7 @@ export abstract class SqlStorage {
   async nextDue(topics?: readonly string[], deadline?: Deadline): Promise<Map<string, number>> {
     if (topics?.length === 0) return new Map();
     const rows = await this.read<{ name: string; at: number | null; stray: unknown }>(
-      sql`SELECT name, min(at) AS at, min(stray) AS stray
-          FROM (${this.tables.inEachFormat((format) => this.heads(topics, format))}) AS heads
-          GROUP BY name`,
+      heads(this.tables, topics, (texts) => this.among(texts)),
       deadline,
     );
     for (const { name, stray } of rows) {
@@ -54,16 +82,58 @@ export abstract class SqlStorage {
     return new Map(rows.flatMap(({ name, at }) => (at === null ? [] : [[name, at]])));
   }
 
+  async peek(range: Range, deadline?: Deadline): Promise<Outline[]> {
+    if ('keys' in range) return (await this.lines(range, deadline)).map(outlineOf);
+    const statement = peeking(this.tables, range, (texts) => this.among(texts));
+    return (await this.read<OutlineRow>(statement, deadline)).map(outlineOf);
+  }
+
+  async mark(
+    records: readonly RecordVersion[],
+    { from, to, set }: Mark,
+    deadline?: Deadline,
+  ): Promise<number> {
+    const condition = sql`${unchanged(records, (texts) => this.among(texts))}
+      AND (visible_at BETWEEN ${from} AND ${to}) IS TRUE`;
+    return this.write(
+      sql`UPDATE ${this.tables.messages} SET ${join(lineChanges(set))} WHERE ${this.unlocked(condition)}`,
+      deadline,
+      set.format === Format.arrived ? {} : undefined,
+    );
+  }
+
+  async swap(
+    id: string,
+    seen: string | null,
+    cell: MessageRecord | null,
+    deadline?: Deadline,
+  ): Promise<boolean> {
+    const { messages, columns } = this.tables;
+    const asSeen = sql`WHERE id = ${id} AND version = ${seen}`;
+    if (!cell && seen === null) return !(await this.get(id, deadline));
+    if (!cell) return (await this.write(sql`DELETE FROM ${messages} ${asSeen}`, deadline)) > 0;
+
+    const row = toStoredRow(cell);
+    const statement =
+      seen === null
+        ? sql`INSERT INTO ${messages} (${columns.stored})
+              VALUES (${join(columns.names.map((name) => row[name]))}) ON CONFLICT DO NOTHING`
+        : sql`UPDATE ${messages}
+              SET ${join(columns.names.map((name) => sql`${raw(name)} = ${row[name]}`))} ${asSeen}`;
+    return (await this.write(statement, deadline)) > 0;
+  }
+
   async get(id: string, deadline?: Deadline): Promise<MessageRecord | null> {
     const [row] = await this.read<Row>(
-      sql`SELECT ${ALL_COLUMNS} FROM ${this.tables.messages} WHERE id = ${id}`,
+      sql`SELECT ${this.tables.columns.all} FROM ${this.tables.messages} WHERE id = ${id}`,
       deadline,
     );
     return row ? toRecord(row) : null;
   }
 
   async list(query: ListQuery, now: number, deadline?: Deadline): Promise<MessageRecord[]> {
-    return (await this.read<Row>(this.page(ALL_COLUMNS, query, now), deadline)).map(toRecord);
+    const page = this.page(this.tables.columns.all, query, now);
+    return (await this.read<Row>(page, deadline)).map(toRecord);
   }
 
   async count(now: number, deadline?: Deadline): Promise<TopicCount[]> {
@@ -103,6 +173,7 @@ export abstract class SqlStorage {
     const row = toProgressRow(progress);
     const changes = PROGRESS_NAMES.map((name) => sql`${raw(name)} = ${row[name]}`);
     if (progress.schedule) changes.push(sql`schedule = ${JSON.stringify(progress.schedule)}`);
+    changes.push(...lineChanges(progress));
     const sameTime = seen.visibleAt >= NEVER ? DEAD : sql`visible_at = ${seen.visibleAt}`;
     const moved = await this.write(
       sql`UPDATE ${this.tables.messages} SET ${join(changes)}, token = NULL, lease_end = NULL
@@ -117,11 +188,19 @@ export abstract class SqlStorage {
   async revive(filter: Omit<Filter, 'state'>, now: number, deadline?: Deadline): Promise<number> {
     const update = sql`UPDATE ${this.tables.messages} SET visible_at = ${now}, attempts = 0`;
     const wakeUp = { topic: filter.topic, visibleAt: now };
-    return this.writeInChunks(update, { ...filter, state: 'dead' }, now, deadline, wakeUp);
+    return this.writeInChunks(update, { ...filter, state: 'dead' }, now, { deadline, wakeUp });
   }
 
-  async removeMany(filter: Filter, now: number, deadline?: Deadline): Promise<number> {
-    return this.writeInChunks(sql`DELETE FROM ${this.tables.messages}`, filter, now, deadline);
+  async removeMany(
+    filter: Filter,
+    now: number,
+    deadline?: Deadline,
+    freed?: Freed,
+  ): Promise<number> {
+    return this.writeInChunks(sql`DELETE FROM ${this.tables.messages}`, filter, now, {
+      deadline,
+      freed,
+    });
   }
 
   async setPaused(topic: string, paused: boolean, deadline?: Deadline): Promise<void> {
@@ -130,26 +209,6 @@ export abstract class SqlStorage {
       ? sql`INSERT INTO ${meta} VALUES ('paused', ${topic}) ON CONFLICT DO NOTHING`
       : sql`DELETE FROM ${meta} WHERE name = 'paused' AND value = ${topic}`;
     await this.write(statement, deadline, paused ? undefined : { topic });
-  }
-
-  /** The earliest `visible_at` of each topic that is not paused, and its earliest stray one. */
-  private heads(topics: readonly string[] | undefined, format: number): Sql {
-    const first = (column: Sql, condition: Sql) => sql`(
-      SELECT ${column} FROM ${this.tables.messages} WHERE ${inFormat(format)} AND ${condition}
-      ORDER BY ${column} LIMIT 1
-    )`;
-    const earliest = (condition: Sql) => first(sql`visible_at`, sql`topic = name AND ${condition}`);
-    // Named after the table, which a fixed name could hide.
-    const wanted = this.tables.quoted('_topics');
-    // With no topics given, it hops through the index from each topic to the next.
-    const names = topics
-      ? this.among(topics)
-      : sql`SELECT ${first(sql`topic`, sql`TRUE`)} UNION ALL
-            SELECT ${first(sql`topic`, sql`topic > name`)} FROM ${wanted} WHERE name IS NOT NULL`;
-    return sql`
-      WITH RECURSIVE ${wanted} (name) AS (${names})
-      SELECT name, ${earliest(ALIVE)} AS at, ${earliest(STRAY)} AS stray
-      FROM ${wanted} WHERE name NOT IN (${this.tables.paused})`;
   }
 
   /** The running are counted apart and taken off, so that the long scan reads only an index. */
@@ -177,10 +236,12 @@ export abstract class SqlStorage {
   private page(columns: Sql, query: ListQuery, now: number): Sql {
     const order = query.idPrefix === undefined ? sql`topic, visible_at, id` : sql`id`;
     const first = sql`ORDER BY ${order} LIMIT ${query.limit}`;
-    const select = (format: number) => sql`
+    const select = (format?: number) => sql`
       SELECT ${columns} FROM ${this.source(query, format)}
       WHERE ${pastCursor(query)} AND ${matching(query, now, format)} ${first}`;
-    return sql`SELECT * FROM (${this.tables.inEachFormat(select)}) AS pages ${first}`;
+    const formats = this.tables.indexed(formatsOf(query));
+    if (query.key !== undefined || formats.length === 0) return select();
+    return sql`SELECT * FROM (${this.tables.inEachFormat(select, formats)}) AS pages ${first}`;
   }
 
   /** A chunk at a time, so that no statement holds its locks, or the event loop, for long. */
@@ -188,14 +249,14 @@ export abstract class SqlStorage {
     statement: Sql,
     filter: Filter,
     now: number,
-    deadline?: Deadline,
-    wakeUp?: WakeUp,
+    { deadline, wakeUp, freed }: { deadline?: Deadline; wakeUp?: WakeUp; freed?: Freed },
   ): Promise<number> {
-    const columns = sql`id, topic, visible_at`;
+    // Only those that the index has, unless it must know who held a key.
+    const columns = freed ? sql`id, ${this.tables.columns.existing}` : sql`id, topic, visible_at`;
     let written = 0;
     for (let after: Position | undefined; ; deadline?.progressed()) {
       const query = { ...filter, after, limit: CHUNK };
-      const rows = await this.read<Pick<Row, 'id' | 'topic' | 'visible_at'>>(
+      const rows = await this.read<ExistingRow & { id: string }>(
         this.page(columns, query, now),
         deadline,
       );
@@ -204,11 +265,13 @@ export abstract class SqlStorage {
       const target = this.target(sql`id IN (${ids}) AND (${matching(filter, now)}) IS TRUE`);
       const changed = await this.write(sql`${statement} WHERE ${target}`, deadline, wakeUp);
       written += changed;
+      for (const row of rows) tellFreed(row, freed);
       if (rows.length < CHUNK) return written;
       // A live row can move behind a cursor, so those are sought from the start each time. A dead
       // one cannot, and must not be met again if it dies again.
       const last = rows.at(-1)!;
-      if (filter.state === 'dead' || changed === 0) after = { ...last, visibleAt: last.visible_at };
+      if (filter.state === 'dead' || changed === 0)
+        after = { id: last.id, topic: last.topic, visibleAt: last.visible_at };
     }
   }
 
@@ -231,6 +294,16 @@ export abstract class SqlStorage {
       deadline,
     );
   }
+}
+
+function lineChanges({
+  format,
+  place,
+  standing,
+}: Pick<MovedProgress, 'format' | 'place' | 'standing'>): Sql[] {
+  return Object.entries({ format, key_place: place, key_standing: standing })
+    .filter(([, value]) => value !== undefined)
+    .map(([name, value]) => sql`${raw(name)} = ${value}`);
 }
 
 /** Slices come in order, so the first to have an overdue record has the oldest. */

@@ -1,8 +1,9 @@
 import { createHash } from 'node:crypto';
 import { PitstopError } from '../../core/errors.js';
 import { show } from '../../core/message/show.js';
-import { EXTENDED_FORMAT, FORMAT, FORMATS } from '../record.js';
-import { DEAD, inFormat } from './conditions.js';
+import { FORMAT, MESSAGE_FORMATS } from '../formats.js';
+import { DEAD, EXTENDED, inFormat } from './conditions.js';
+import { COLUMNS, type Columns } from './row.js';
 import { join, NOTHING, quote, raw, sql, type Sql } from './sql.js';
 
 /** The version of the tables' layout. Each record has a `format` of its own besides. */
@@ -25,7 +26,7 @@ export class Tables {
   readonly meta: Sql;
   /** Selects the paused topics. */
   readonly paused: Sql;
-  /** Whether `extension` is known to be in place. Until then its records are only found by id. */
+  /** Whether the extension is known to be in place. Until then its records are only found by id. */
   extended = false;
 
   constructor(
@@ -38,13 +39,20 @@ export class Tables {
     this.paused = sql`SELECT value FROM ${this.meta} WHERE name = 'paused'`;
   }
 
-  get formats(): readonly number[] {
-    return this.extended ? FORMATS : [FORMAT];
+  get columns(): Columns {
+    return this.extended ? COLUMNS.extended : COLUMNS.released;
   }
 
-  /** The rows of one select for each format, as each has indexes of its own. */
-  inEachFormat(select: (format: number) => Sql): Sql {
-    const parts = this.formats.map((format) => sql`SELECT * FROM (${select(format)}) AS part`);
+  /** Those of these formats that have their indexes. */
+  indexed(formats: readonly number[]): readonly number[] {
+    return this.extended ? formats : formats.filter((format) => format === FORMAT);
+  }
+
+  /** The rows of one select for each format, as each is a range of its own in an index. */
+  inEachFormat(select: (format: number) => Sql, formats = MESSAGE_FORMATS): Sql {
+    const parts = this.indexed(formats).map(
+      (format) => sql`SELECT * FROM (${select(format)}) AS part`,
+    );
     return join(parts, ' UNION ALL ');
   }
 
@@ -97,10 +105,25 @@ export class Tables {
     ];
   }
 
-  /** What a store of the first release lacks. No plain message has an entry in it. */
-  extension(manner = NOTHING): Sql {
-    return sql`CREATE INDEX ${manner} IF NOT EXISTS ${this.quoted('_extended')}
-      ON ${this.messages} (topic, visible_at, id) WHERE ${inFormat(EXTENDED_FORMAT)}`;
+  /** The columns that a store of the first release lacks, by name. */
+  addedColumns({ key }: Dialect): Record<string, Sql> {
+    return { key, key_place: key, key_standing: sql`integer` };
+  }
+
+  /** The indexes that it lacks, by name. No plain message has an entry in any of them. */
+  addedIndexes(manner = NOTHING): Map<string, Sql> {
+    const inOrder = sql`(format, topic, visible_at, id) WHERE ${EXTENDED}`;
+    const indexes = {
+      _extended: inOrder,
+      _taken: sql`${inOrder} AND lease_end IS NOT NULL`,
+      _keyed: sql`(key, topic, key_standing, key_place) WHERE key IS NOT NULL`,
+    };
+    return new Map(
+      Object.entries(indexes).map(([suffix, on]) => [
+        this.nameOf(suffix),
+        sql`CREATE INDEX ${manner} IF NOT EXISTS ${this.quoted(suffix)} ON ${this.messages} ${on}`,
+      ]),
+    );
   }
 
   selectVersions(): Sql {

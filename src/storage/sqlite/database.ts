@@ -6,7 +6,7 @@ import { type Deadline, within } from '../../core/deadline.js';
 import { PitstopError } from '../../core/errors.js';
 import { loadPeer } from '../../core/load-peer.js';
 import { show } from '../../core/message/show.js';
-import { NOTHING, sql, type Sql } from '../sql/sql.js';
+import { NOTHING, raw, sql, type Sql } from '../sql/sql.js';
 import type { Tables } from '../sql/tables.js';
 
 /** How long a step with no deadline waits for another connection's write, in milliseconds. */
@@ -88,6 +88,16 @@ export class Database {
     return statement;
   }
 
+  private extend(tables: Tables): void {
+    const columns = sql`SELECT name FROM pragma_table_info(${tables.nameOf('')})`;
+    const present = this.all<{ name: string }>(columns).map(({ name }) => name);
+    for (const [name, type] of Object.entries(tables.addedColumns(DIALECT))) {
+      if (present.includes(name)) continue;
+      this.run(sql`ALTER TABLE ${tables.messages} ADD COLUMN ${raw(name)} ${type}`);
+    }
+    for (const statement of tables.addedIndexes().values()) this.run(statement);
+  }
+
   private setUp(tables: Tables): void {
     this.driver.pragma('journal_mode = WAL');
     this.driver.pragma('synchronous = FULL');
@@ -96,7 +106,7 @@ export class Database {
         const meta = this.all(sql`SELECT 1 FROM pragma_table_info(${tables.nameOf('_meta')})`);
         if (meta.length > 0) tables.refuseNewer(this.all(tables.selectVersions()));
         for (const statement of tables.create(DIALECT)) this.run(statement);
-        this.run(tables.extension());
+        this.extend(tables);
       });
       tables.extended = true;
     } catch (error) {

@@ -1,24 +1,24 @@
 import { setImmediate } from 'node:timers/promises';
 import type { Deadline } from '../../core/deadline.js';
 import { PitstopValidationError } from '../../core/errors.js';
-import { FORMAT, type MessageRecord } from '../record.js';
-import { planPut, withinBytes, withinQuota } from '../rules.js';
-import { claimable, KNOWN_FORMAT, lying, matching, pastCursor } from '../sql/conditions.js';
+import type { Freed, Range, Taking } from '../extension.js';
+import { Format, FORMAT } from '../formats.js';
+import { type MessageRecord, Standing } from '../record.js';
+import { planPut } from '../rules.js';
+import { KNOWN_FORMAT, lying, matching, pastCursor, unchanged } from '../sql/conditions.js';
 import { Opener } from '../sql/opener.js';
+import { firstInLine } from '../sql/reads.js';
 import {
-  ALL_COLUMNS,
-  EXISTING_COLUMNS,
+  COLUMNS,
   type ExistingRow,
+  type OutlineRow,
   PROGRESS_NAMES,
-  type Row,
-  STORED_COLUMNS,
-  STORED_NAMES,
-  toClaimed,
+  tellFreed,
   toExisting,
   toProgressRow,
   toStoredRow,
 } from '../sql/row.js';
-import { join, quote, raw, sql, type Sql } from '../sql/sql.js';
+import { quote, raw, sql, type Sql } from '../sql/sql.js';
 import { SqlStorage } from '../sql/sql.storage.js';
 import { Tables } from '../sql/tables.js';
 import type {
@@ -29,9 +29,11 @@ import type {
   Position,
   Put,
   PutResult,
+  RecordVersion,
   Settlement,
 } from '../storage.js';
-import { Database, isRefusal, whenFree } from './database.js';
+import { among, findDue, type Found, lease } from './claiming.js';
+import { Database, whenFree } from './database.js';
 
 export interface SqliteStorageOptions {
   /** The database file. It is created if it is missing, and so is its folder. */
@@ -43,6 +45,7 @@ export interface SqliteStorageOptions {
 /** The index entries that one statement of a scan reads. */
 const SLICE = 25_000;
 
+const { names: STORED_NAMES, ...COLUMN_LISTS } = COLUMNS.extended;
 const STORED_VALUES = raw(STORED_NAMES.map(() => '?').join(', '));
 const SET_PROGRESS = raw(PROGRESS_NAMES.map((name) => `${name} = ?`).join(', '));
 const SET_STORED = raw(STORED_NAMES.map((name) => `${name} = excluded.${name}`).join(', '));
@@ -86,7 +89,7 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
     refuseSession(session);
     return this.transaction(deadline, (database, messages) => {
       const find = database.prepare<ExistingRow>(
-        sql`SELECT ${EXISTING_COLUMNS} FROM ${messages} WHERE id = ?`,
+        sql`SELECT ${COLUMN_LISTS.existing} FROM ${messages} WHERE id = ?`,
       );
       const write = database.prepare(
         sql`${insertInto(messages)} ON CONFLICT (id) DO UPDATE SET ${SET_STORED}`,
@@ -110,49 +113,48 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
     });
   }
 
-  async remove(ids: readonly string[], session?: unknown, deadline?: Deadline): Promise<boolean[]> {
+  async remove(
+    ids: readonly string[],
+    session?: unknown,
+    deadline?: Deadline,
+    freed?: Freed,
+  ): Promise<boolean[]> {
     refuseSession(session);
-    return this.transaction(deadline, (database, messages) => {
-      const remove = database.prepare(sql`DELETE FROM ${messages} WHERE id = ?`);
-      return ids.map((id) => remove.run(id).changes > 0);
+    const rows = await this.transaction(deadline, (database, messages) => {
+      const remove = database.prepare<ExistingRow>(
+        sql`DELETE FROM ${messages} WHERE id = ? RETURNING ${COLUMN_LISTS.existing}`,
+      );
+      return ids.map((id) => remove.get(id));
     });
+    for (const row of rows) if (row) tellFreed(row, freed);
+    return rows.map((row) => row !== undefined);
   }
 
   async claim(claim: Claim, deadline?: Deadline): Promise<MessageRecord[]> {
-    const { quotas, token, leaseEnd } = claim;
-    const rows = await this.transaction(deadline, (database, messages) => {
-      const lease = database.prepare(sql`
-        UPDATE ${messages} SET token = ?, lease_end = ?, visible_at = ?, attempts = attempts + 1
-        WHERE rowid = ?`);
+    return this.transaction(deadline, (database, messages) => {
       const paused = new Set(
         database.all<{ value: string }>(this.tables.paused).map(({ value }) => value),
       );
-      return quotas
+      const rows = claim.quotas
         .filter(({ topic }) => !paused.has(topic))
-        .flatMap((quota) => {
-          const select = (format: number) => sql`
-            SELECT rowid, ${ALL_COLUMNS} FROM ${messages}
-            WHERE ${claimable(claim, sql`${quota.topic}`, format, among)}`;
-          // SQLite merges the two index ranges as they are read.
-          const due = database.iterate<Row & { rowid: number }>(sql`
-            ${join(this.tables.formats.map(select), ' UNION ALL ')}
-            ORDER BY visible_at, id LIMIT ${quota.slots + quota.ahead}`);
-          return withinQuota(
-            withinBytes(due, claim, (row) => row.payload?.length ?? 0),
-            quota,
-          );
-        })
-        .filter((row) => {
-          try {
-            return lease.run(token, leaseEnd, leaseEnd, row.rowid).changes > 0;
-          } catch (error) {
-            if (!isRefusal(error) || !claim.passOver) throw error;
-            claim.passOver(row, error);
-            return false;
-          }
-        });
+        .flatMap((quota) => findDue(database, messages, claim, quota));
+      return lease(database, messages, rows, claim);
     });
-    return rows.map((row) => toClaimed(row, token, leaseEnd));
+  }
+
+  async take(
+    records: readonly RecordVersion[],
+    claim: Taking,
+    deadline?: Deadline,
+  ): Promise<MessageRecord[]> {
+    return this.transaction(deadline, (database, messages) => {
+      const rows = database.all<Found>(sql`
+        SELECT rowid, ${COLUMN_LISTS.all} FROM ${messages}
+        WHERE ${unchanged(records, among)} AND visible_at <= ${claim.now}`);
+      for (const row of rows)
+        Object.assign(row, { format: Format.lined, key_standing: Standing.started });
+      return lease(database, messages, rows, claim);
+    });
   }
 
   async renew(leases: readonly Lease[], leaseEnd: number, deadline?: Deadline): Promise<boolean[]> {
@@ -203,18 +205,33 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
   }
 
   /** SQLite keeps no statistics here, and its guess among the indexes is often the slow one. */
-  protected source({ state, idPrefix }: Filter, format: number): Sql {
+  protected source({ state, idPrefix, key }: Filter, format?: number): Sql {
     const { messages } = this.tables;
-    if (format !== FORMAT) return sql`${messages} INDEXED BY ${this.tables.quoted('_extended')}`;
+    if (key !== undefined) return sql`${messages} INDEXED BY ${this.tables.quoted('_keyed')}`;
+    if (format !== FORMAT) {
+      return sql`${messages} INDEXED BY ${this.tables.quoted(state === 'running' ? '_taken' : '_extended')}`;
+    }
     if (state === 'dead') return sql`${messages} INDEXED BY ${this.tables.quoted('_dead')}`;
     if (state === 'running') return sql`${messages} INDEXED BY ${this.tables.quoted('_leased')}`;
     if (idPrefix === undefined) return sql`${messages} INDEXED BY ${this.tables.quoted('_next')}`;
-    const key = quote(`sqlite_autoindex_${this.tables.nameOf('')}_1`);
-    return sql`${messages} INDEXED BY ${raw(key)}`;
+    const primary = quote(`sqlite_autoindex_${this.tables.nameOf('')}_1`);
+    return sql`${messages} INDEXED BY ${raw(primary)}`;
   }
 
   protected target(condition: Sql): Sql {
     return condition;
+  }
+
+  protected unlocked(condition: Sql): Sql {
+    return condition;
+  }
+
+  protected lines({ topic, keys, limit }: Extract<Range, { keys: unknown }>, deadline?: Deadline) {
+    return this.use(deadline, (database) =>
+      keys.flatMap((key) =>
+        database.all<OutlineRow>(firstInLine(this.tables, topic, sql`${key}`, limit)),
+      ),
+    );
   }
 
   protected among(texts: readonly string[]): Sql {
@@ -254,12 +271,8 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
   }
 }
 
-function among(texts: readonly string[]): Sql {
-  return sql`SELECT value FROM json_each(${JSON.stringify(texts)})`;
-}
-
 function insertInto(messages: Sql): Sql {
-  return sql`INSERT INTO ${messages} (${STORED_COLUMNS}) VALUES (${STORED_VALUES})`;
+  return sql`INSERT INTO ${messages} (${COLUMN_LISTS.stored}) VALUES (${STORED_VALUES})`;
 }
 
 function refuseSession(session: unknown): void {

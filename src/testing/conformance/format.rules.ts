@@ -1,4 +1,4 @@
-import { EXTENDED_FORMAT, FORMAT } from '../../storage/record.js';
+import { EXTENDED_FORMAT, FORMAT } from '../../storage/formats.js';
 import {
   ack,
   DEAD,

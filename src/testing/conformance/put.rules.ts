@@ -1,4 +1,4 @@
-import { FORMAT } from '../../storage/record.js';
+import { FORMAT } from '../../storage/formats.js';
 import { DEAD, HOURLY, LATER, LEASE_END, NOW, PROGRESS, putOf, record, TOPIC } from './records.js';
 import { same } from './same.js';
 import type { Rules } from './trial.js';

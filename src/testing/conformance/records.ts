@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { NEVER, type Schedule } from '../../core/schedule/schedule.js';
-import { FORMAT, type MessageRecord, type Progress } from '../../storage/record.js';
+import { FORMAT } from '../../storage/formats.js';
+import { type MessageRecord, type Progress } from '../../storage/record.js';
 import type { Lease, Put, Settlement } from '../../storage/storage.js';
 
 /** Years from any real clock, so that a backend that reads its own is found out. */

@@ -1,8 +1,8 @@
 // A router sorts before it groups, so the look-up of one server would read every record here.
 import { inChunks, mapInParallel } from '../../parallel.js';
-import { FORMATS } from '../../record.js';
+import { DUE_FORMATS } from '../../formats.js';
 import type { Head } from '../counts.js';
-import { KNOWN_FORMAT, type MessageFilter } from '../message.schema.js';
+import type { MessageFilter } from '../message.schema.js';
 import type { Messages } from '../messages.js';
 
 /** Some deployments take no pipeline of over 50 stages. */
@@ -13,7 +13,7 @@ const TOPICS_IN_REQUEST = 40;
  * name one that it has only a leftover copy of.
  */
 export async function topicsWith(messages: Messages, filter: MessageFilter): Promise<unknown[]> {
-  const ofEachFormat = FORMATS.map((format) => [
+  const ofEachFormat = DUE_FORMATS.map((format) => [
     { $match: { format, ...filter } },
     { $group: { _id: '$topic' } },
   ]);
@@ -24,7 +24,7 @@ export async function topicsWith(messages: Messages, filter: MessageFilter): Pro
 /** The first `visibleAt` of each topic, which takes one key from each shard. */
 export async function readShardedHeads(messages: Messages, filter: MessageFilter): Promise<Head[]> {
   const pipelines = (await topicsWith(messages, filter)).map((topic) => [
-    { $match: { format: KNOWN_FORMAT, ...filter, topic: { $eq: topic } } },
+    { $match: { format: { $in: DUE_FORMATS }, ...filter, topic: { $eq: topic } } },
     { $sort: { visibleAt: 1 } },
     { $limit: 1 },
     { $project: { _id: '$topic', visibleAt: 1 } },

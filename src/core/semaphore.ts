@@ -4,7 +4,7 @@ interface Waiter {
 }
 
 /** Lets only so many pieces of work run at once. The others wait, in order. */
-export class Turns {
+export class Semaphore {
   // A linked list, as taking from the front of a long array copies all of it.
   private first?: Waiter;
   private last?: Waiter;

@@ -1,0 +1,98 @@
+import type { Deadline } from '../core/deadline.js';
+import { PitstopError } from '../core/errors.js';
+import type { MessageRecord } from './record.js';
+import type { Claim, PitstopStorage, RecordVersion } from './storage.js';
+
+/**
+ * The steps that keys, priorities, limits and batches rest on. A backend has all of them or none.
+ * With them, each of its other steps knows all of `Format`, and keeps a record's `key`, `place` and
+ * `standing`.
+ */
+export interface Extension {
+  /** Resolves once the store is ready for records that are not `plain`. It is called before one is put. */
+  extend(deadline?: Deadline): Promise<void>;
+  /** Reads an indexed range with no payloads. Its cost must not grow with what lies beyond `limit`. */
+  peek(range: Range, deadline?: Deadline): Promise<Outline[]>;
+  /**
+   * Changes the records that still have these versions. It may pass over one that is locked.
+   * Gives how many it changed.
+   */
+  mark(records: readonly RecordVersion[], mark: Mark, deadline?: Deadline): Promise<number>;
+  /**
+   * As `claim`, for those of these records that still have these versions and are visible. Also
+   * makes each `lined` and `started`. It need not look at pauses or bytes.
+   */
+  take(
+    records: readonly RecordVersion[],
+    claim: Taking,
+    deadline?: Deadline,
+  ): Promise<MessageRecord[]>;
+  /**
+   * Writes a `cell`, or with `null` deletes it, if its version is `seen`. A `seen` of `null` stands
+   * for no cell. Gives whether it did. `get` reads one.
+   */
+  swap(
+    id: string,
+    seen: string | null,
+    cell: MessageRecord | null,
+    deadline?: Deadline,
+  ): Promise<boolean>;
+}
+
+export type Range =
+  /** The first of each key that are not `aside`, by `standing` and then `place`. */
+  | { topic: string; keys: readonly string[]; limit: number }
+  /** The first of these formats together, by `visibleAt` and then id. */
+  | { topic: string; formats: readonly number[]; limit: number }
+  /** In any order. */
+  | { ids: readonly string[] };
+
+export type Outline = Pick<
+  MessageRecord,
+  'id' | 'format' | 'topic' | 'version' | 'dueAt' | 'visibleAt' | 'attempts' | 'leaseEnd'
+> &
+  Pick<MessageRecord, 'key' | 'place' | 'standing'> & {
+    /** About the bytes of its payload. */
+    size: number;
+  };
+
+export interface Mark {
+  /** Only where `visibleAt` is in this range, both ends included. */
+  from: number;
+  to: number;
+  set: Partial<Pick<MessageRecord, 'format' | 'standing'>>;
+}
+
+export type Taking = Pick<Claim, 'token' | 'now' | 'leaseEnd' | 'passOver'>;
+
+/** The messages of one topic and key. */
+export interface Line {
+  topic: string;
+  key: string;
+}
+
+/** To call for each record that a step deletes while it is `started`, as it may have held its key. */
+export type Freed = (line: Line) => void;
+
+const STEPS = ['extend', 'peek', 'mark', 'take', 'swap'] as const;
+
+export function isExtensible(storage: PitstopStorage): storage is PitstopStorage & Extension {
+  return STEPS.every((step) => storage[step]);
+}
+
+/** `feature` begins the sentence of the error. */
+export function extensionOf(storage: PitstopStorage, feature: string): PitstopStorage & Extension {
+  if (isExtensible(storage)) return storage;
+  const lacking = STEPS.filter((step) => !storage[step]).map((step) => `\`${step}\``);
+  throw new PitstopError(
+    'PITSTOP_SETUP',
+    `${feature} needs the extended format, and this backend has no ${lacking.join(', ')}.`,
+  );
+}
+
+export function toOutline(record: Omit<Outline, 'size'>, size: number): Outline {
+  const { id, format, topic, version, dueAt, visibleAt, attempts, leaseEnd, key, place, standing } =
+    record;
+  const outline = { id, format, topic, version, dueAt, visibleAt, attempts, leaseEnd, size };
+  return key === undefined ? outline : Object.assign(outline, { key, place, standing });
+}

@@ -1,0 +1,92 @@
+import { decodePayload, encodePayload } from '../../core/message/bson.js';
+import type { Line } from '../extension.js';
+import { FORMATS, MESSAGE_FORMATS } from '../formats.js';
+import { type MessageRecord, Standing } from '../record.js';
+import type { Position } from '../storage.js';
+import { SortedGroups } from './sorted-groups.js';
+
+/** The payload is kept as bytes, so that it is read back as from a database: as a copy. */
+export type Row = Omit<MessageRecord, 'payload'> & { payload: Uint8Array };
+
+/** The table of the memory backend, with its indexes. */
+export class Rows {
+  private readonly byId = new Map<string, Row>();
+  private readonly byFormat = new Map(
+    FORMATS.map((format) => [format, new SortedGroups<Row>(comparePositions)]),
+  );
+  private readonly lines = new SortedGroups<Row>(
+    (a, b) =>
+      a.standing! - b.standing! || compareText(a.place!, b.place!) || compareText(a.id, b.id),
+  );
+
+  get(id: string): Row | undefined {
+    return this.byId.get(id);
+  }
+
+  topics(formats = MESSAGE_FORMATS): string[] {
+    const names = formats.flatMap((format) => this.byFormat.get(format)!.names());
+    return [...new Set(names)].sort(compareText);
+  }
+
+  /** In order of `visibleAt` and id. */
+  earliest(topic: string, formats = MESSAGE_FORMATS, limit = Infinity): Row[] {
+    return formats
+      .flatMap((format) => this.byFormat.get(format)!.of(topic).slice(0, limit))
+      .sort(comparePositions)
+      .slice(0, limit);
+  }
+
+  inLine(line: Line, limit: number): Row[] {
+    const first = this.lines.of(nameOf(line)).slice(0, limit);
+    return first.filter(({ standing }) => standing !== Standing.aside);
+  }
+
+  set(row: Row): void {
+    const { id, format, topic, key } = row;
+    this.delete(id);
+    this.byId.set(id, row);
+    this.byFormat.get(format)?.add(topic, row);
+    if (key !== undefined) this.lines.add(nameOf({ topic, key }), row);
+  }
+
+  delete(id: string): boolean {
+    const row = this.byId.get(id);
+    if (!row) return false;
+    const { format, topic, key } = row;
+    this.byFormat.get(format)?.delete(topic, row);
+    if (key !== undefined) this.lines.delete(nameOf({ topic, key }), row);
+    return this.byId.delete(id);
+  }
+}
+
+function nameOf({ topic, key }: Line): string {
+  return `${topic}\0${key}`;
+}
+
+export function compareText(a: string, b: string): number {
+  return a < b ? -1 : a > b ? 1 : 0;
+}
+
+export function comparePositions(a: Position, b: Position): number {
+  return a.visibleAt - b.visibleAt || compareText(a.id, b.id);
+}
+
+export function toRow(record: MessageRecord): Row {
+  return copy(record, record.payload ? encodePayload(record.payload) : new Uint8Array());
+}
+
+export function toRecord(row: Row): MessageRecord {
+  return copy(row, decodePayload(row.payload));
+}
+
+function copy<P>(from: Omit<MessageRecord, 'payload'>, payload: P) {
+  const json = <T>(value: T) => (value === null ? value : (JSON.parse(JSON.stringify(value)) as T));
+  const { schedule, retry, lastError } = from;
+  return {
+    ...from,
+    payload,
+    schedule: json(schedule),
+    retry: json(retry),
+    lastError: json(lastError),
+  };
+}

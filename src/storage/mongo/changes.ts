@@ -1,0 +1,58 @@
+// The two writes of the extension that are not leases.
+import type { Mark } from '../extension.js';
+import type { MessageRecord } from '../record.js';
+import { sift } from '../sift.js';
+import type { RecordVersion } from '../storage.js';
+import { toFault } from './claimer.js';
+import { toDocument, unchanged } from './document.js';
+import { isDuplicateId, listsFailures } from './errors.js';
+import { catchUp, writeInHaste } from './locks.js';
+import type { Messages } from './messages.js';
+
+const SIFT_WAIT = 10;
+
+/** What it misses on a cluster stays as it was, and is met again. */
+export async function mark(
+  messages: Messages,
+  records: readonly RecordVersion[],
+  { from, to, set }: Mark,
+): Promise<number> {
+  const visibleAt = { $gte: new Date(from), $lte: new Date(to) };
+  let marked = 0;
+  const write = async (part: readonly RecordVersion[], lockWait?: number) => {
+    const updateMany = { filter: { ...unchanged(part), visibleAt }, update: { $set: set } };
+    const haste = { lockWait, durable: lockWait === undefined };
+    return writeInHaste(messages, [{ updateMany }], part.length, haste).then(
+      ({ matchedCount }) => void (marked += matchedCount),
+      toFault,
+    );
+  };
+  if (records.length === 0 || !(await write(records))) return marked;
+  await sift(records, (part) => write(part, SIFT_WAIT));
+  await catchUp(messages);
+  return marked;
+}
+
+export async function swap(
+  messages: Messages,
+  _id: string,
+  seen: string | null,
+  cell: MessageRecord | null,
+): Promise<boolean> {
+  const document = cell && toDocument(cell);
+  if (seen !== null) {
+    const filter = { _id, version: seen };
+    const { matchedCount, deletedCount } = await messages.write([
+      document ? { updateOne: { filter, update: { $set: document } } } : { deleteOne: { filter } },
+    ]);
+    return matchedCount + deletedCount > 0;
+  }
+  if (!document) return (await messages.find({ _id }, { projection: { _id: 1 } })).length === 0;
+  try {
+    await messages.write([{ insertOne: { document } }]);
+    return true;
+  } catch (error) {
+    if (listsFailures(error) && error.result.getWriteErrors().every(isDuplicateId)) return false;
+    throw error;
+  }
+}

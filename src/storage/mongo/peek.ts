@@ -1,0 +1,84 @@
+import { type Outline, type Range, toOutline } from '../extension.js';
+import { inChunks, mapInParallel } from '../parallel.js';
+import { Standing } from '../record.js';
+import { toNumber, toRecord } from './document.js';
+import { type MessageDocument, PAUSE_MARKER } from './message.schema.js';
+import type { Messages } from './messages.js';
+
+/** Some deployments take no pipeline of over 50 stages. */
+const KEYS_IN_REQUEST = 40;
+/** One scan reads so many for each key, and a key that has more gets a seek of its own. */
+const SCAN_PER_KEY = 8;
+
+const OUTLINE = {
+  $project: {
+    ...{ format: 1, topic: 1, version: 1, dueAt: 1, visibleAt: 1, attempts: 1, leaseEnd: 1 },
+    ...{ key: 1, place: 1, standing: 1, size: { $bsonSize: '$$ROOT' } },
+  },
+};
+
+type Lines = Extract<Range, { keys: unknown }>;
+
+export async function peek(messages: Messages, range: Range): Promise<Outline[]> {
+  if ('ids' in range) return read(messages, [[{ $match: { _id: { $in: range.ids } } }]]);
+  if ('keys' in range) {
+    return messages.connection.routed
+      ? readLinesTwice(messages, range)
+      : readLines(messages, range);
+  }
+  const { topic, formats, limit } = range;
+  const $match = { format: { $in: formats }, topic, visibleAt: { $gt: PAUSE_MARKER.visibleAt } };
+  return read(messages, [[{ $match }, { $sort: { visibleAt: 1, _id: 1 } }, { $limit: limit }]]);
+}
+
+/** A seek costs as much as dozens of records, so short lines are read in one scan. */
+async function readLines(messages: Messages, { topic, keys, limit }: Lines): Promise<Outline[]> {
+  const first = (key: unknown, $limit: number) => [
+    { $match: { key, topic, standing: { $lt: Standing.aside } } },
+    { $sort: { key: 1, topic: 1, standing: 1, place: 1 } },
+    { $limit },
+  ];
+  const lines = new Map<string | undefined, Outline[]>();
+  let left = keys;
+  if (keys.length > 1) {
+    const most = keys.length * Math.min(limit, SCAN_PER_KEY) + 1;
+    const scanned = await read(messages, [first({ $in: keys }, most)]);
+    for (const outline of scanned) {
+      const line = lines.get(outline.key) ?? [];
+      if (line.length < limit) lines.set(outline.key, [...line, outline]);
+    }
+    const cut = scanned[most - 1]?.key;
+    if (cut !== undefined) lines.delete(cut);
+    left = cut === undefined ? [] : keys.filter((key) => !lines.has(key));
+  }
+  const sought = await mapInParallel(inChunks(left, KEYS_IN_REQUEST), (chunk) =>
+    read(
+      messages,
+      chunk.map((key) => first(key, limit)),
+    ),
+  );
+  return [...lines.values(), ...sought].flat();
+}
+
+/**
+ * Shards are read at different moments, so one read may see a message and miss the one stored just
+ * before it. A second sees all that came before what the first saw.
+ */
+async function readLinesTwice(messages: Messages, range: Lines): Promise<Outline[]> {
+  const seen = new Map<string | undefined, { count: number; last: string }>();
+  for (const { key, place = '' } of await readLines(messages, range)) {
+    const { count = 0, last = '' } = seen.get(key) ?? {};
+    seen.set(key, { count: count + 1, last: place > last ? place : last });
+  }
+  const keys = range.keys.filter((key) => seen.has(key));
+  return (await readLines(messages, { ...range, keys })).filter(({ key, place = '' }) => {
+    const { count, last } = seen.get(key)!;
+    return count === range.limit || place <= last;
+  });
+}
+
+async function read(messages: Messages, pipelines: object[][]): Promise<Outline[]> {
+  const stages = [...messages.union(pipelines), OUTLINE];
+  const found = await messages.aggregate<MessageDocument & { size: number }>(stages);
+  return found.map((document) => toOutline(toRecord(document), toNumber(document.size)));
+}
