@@ -4,11 +4,15 @@ export type { TopicOptions } from './handlers/topic-options.js';
 export { PitstopValidationFilter } from './module/validation.filter.js';
 export { PitstopService, type RunDueOptions } from './pitstop.service.js';
 export type {
+  BlockedBy,
   DeadFilter,
   ForecastOptions,
   ForecastStep,
+  KeyTarget,
+  LimitUsage,
   ListOptions,
   Message,
+  MessageDetails,
   MessageFilter,
   MessageOptions,
   MessagePage,
@@ -27,15 +31,16 @@ export { defineTopic, type Topic } from './core/message/topic.js';
 export type { Duration } from './core/schedule/duration.js';
 export type { Instant } from './core/schedule/instant.js';
 
-export { OnDeferredMessage } from './handlers/on-deferred-message.js';
+export { OnDeferredBatch, OnDeferredMessage } from './handlers/on-deferred-message.js';
 export { PITSTOP_CONTEXT } from './handlers/enhancers.js';
 export type { ListenOptions, PitstopListener, PulledDelivery } from './handlers/listener.js';
-export type { HandlerOptions } from './handlers/subscription.js';
+export type { BatchOptions, HandlerOptions } from './handlers/subscription.js';
 export type { RetryOptions } from './core/retry.js';
-export type { DeliveryContext } from './engine/route.js';
+export type { KeyLimits, TopicLimits } from './core/limits.js';
+export type { BatchItem, DeliveryContext } from './engine/route.js';
 
 export { PitstopError, PitstopValidationError, type PitstopErrorCode } from './core/errors.js';
-export { SnoozeError, UnrecoverableError } from './core/handler-errors.js';
+export { SnoozeError, type SnoozeOptions, UnrecoverableError } from './core/handler-errors.js';
 export { StoreManyError, type StoreFailure } from './producer/store-errors.js';
 
 export { PitstopEvents, type DeliveryEvent, type PitstopEventMap } from './core/events.js';
@@ -51,6 +56,7 @@ export type {
   HistogramQuery,
   Lease,
   ListQuery,
+  Met,
   MovedProgress,
   PitstopStorage,
   Put,
@@ -65,8 +71,22 @@ export type {
 } from './storage/storage.js';
 export type { Failure } from './core/failure.js';
 export type { RetryPolicy } from './core/retry.js';
-export { EXTENDED_FORMAT, FORMAT } from './storage/formats.js';
-export { stateOf, type MessageRecord, type MessageState, type Progress } from './storage/record.js';
+export type { Extension, Freed, Mark, Outline, Range, Taking } from './storage/extension.js';
+export {
+  claimedFormats,
+  EXTENDED_FORMAT,
+  Format,
+  FORMAT,
+  formatsOf,
+  type Priority,
+} from './storage/formats.js';
+export {
+  Standing,
+  stateOf,
+  type MessageRecord,
+  type MessageState,
+  type Progress,
+} from './storage/record.js';
 export type { Deadline } from './core/deadline.js';
 export { UnfinishedBatch, type Hindrance } from './core/unfinished-batch.js';
 export { planPut, withinQuota, type Existing } from './storage/rules.js';

@@ -8,20 +8,21 @@ import type { Instant } from './core/schedule/instant.js';
 import type { ListenOptions, PitstopListener } from './handlers/listener.js';
 import type { Runtime } from './module/runtime.js';
 import { PITSTOP_RUNTIME } from './module/tokens.js';
-import { preview, upcoming } from './producer/preview.js';
+import { preview, type Upcoming, upcoming } from './producer/preview.js';
 import { toStoreOptions } from './producer/store-request.js';
 import type {
   DeadFilter,
   ForecastOptions,
   ForecastStep,
+  KeyTarget,
   ListOptions,
   Message,
+  MessageDetails,
   MessageFilter,
   MessageOptions,
   MessagePage,
   PitstopStats,
   SessionOptions,
-  StoredMessage,
   StoreEntry,
   StoreOptions,
   StoreResult,
@@ -69,8 +70,8 @@ export class PitstopService {
     return this.runtime.producer.remove(id, options);
   }
 
-  get<T = Record<string, unknown>>(id: MessageId): Promise<StoredMessage<T> | null> {
-    return this.runtime.queries.get(id) as Promise<StoredMessage<T> | null>;
+  get<T = Record<string, unknown>>(id: MessageId): Promise<MessageDetails<T> | null> {
+    return this.runtime.queries.get(id) as Promise<MessageDetails<T> | null>;
   }
 
   /** By topic, then soonest first, the dead last. With an `idPrefix`, by id. */
@@ -111,13 +112,13 @@ export class PitstopService {
     return this.runtime.operations.removeMany(filter);
   }
 
-  /** No process claims the topic until `resume`, across restarts too. Storing goes on. */
-  pause(topic: string | Topic): Promise<void> {
-    return this.runtime.operations.setPaused(topic, true);
+  /** No process starts the topic, or one key of it, until `resume`, across restarts too. Storing goes on. */
+  pause(what: string | Topic | KeyTarget): Promise<void> {
+    return this.runtime.operations.setPaused(what, true);
   }
 
-  resume(topic: string | Topic): Promise<void> {
-    return this.runtime.operations.setPaused(topic, false);
+  resume(what: string | Topic | KeyTarget): Promise<void> {
+    return this.runtime.operations.setPaused(what, false);
   }
 
   /** The first occurrences that `store` would give these options. Stores nothing. */
@@ -126,7 +127,7 @@ export class PitstopService {
   }
 
   /** The next occurrences of a stored message, from its `dueAt` on. */
-  upcoming(stored: StoredMessage<object>, count: number): Date[] {
+  upcoming(stored: Upcoming, count: number): Date[] {
     return upcoming(stored, count);
   }
 

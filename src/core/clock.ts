@@ -1,14 +1,25 @@
 import { performance } from 'node:perf_hooks';
 import { clearTimeout, setTimeout } from 'node:timers';
+import { setImmediate } from 'node:timers/promises';
 
 export interface Timer {
   cancel(): void;
+}
+
+export interface Stamp {
+  time: number;
+  /** Resolves once the database's clock is past it. */
+  passed: () => Promise<void>;
 }
 
 /** The one source of time for everything that decides when a message comes. */
 export interface Clock {
   /** The database's time, in whole epoch milliseconds. */
   now(): number;
+  /** `now` errs early. This is the latest that the database's time may be. */
+  latest(): number;
+  /** Asks the database itself, so that no two hosts can disagree about what came first. */
+  stamp(): Promise<Stamp>;
   /** Milliseconds since some moment, for measuring how long things take. It never jumps. */
   elapsed(): number;
   after(ms: number, callback: () => void): Timer;
@@ -27,6 +38,8 @@ const JUMP = 250;
 /** The host's clock, corrected by its measured distance from the database's. */
 export class StorageClock implements Clock {
   private offset = 0;
+  /** How much further ahead the database's clock may be. */
+  private doubt = 0;
   /** The wall clock less the steady one. When it changes, the host's clock was set, or slept. */
   private gap = Date.now() - performance.now();
   private measuredAt = -Infinity;
@@ -37,6 +50,19 @@ export class StorageClock implements Clock {
 
   now(): number {
     return this.wall() + this.offset;
+  }
+
+  latest(): number {
+    return this.now() + this.doubt;
+  }
+
+  async stamp(): Promise<Stamp> {
+    const time = Math.floor(await this.storage.now());
+    const answeredAt = this.elapsed();
+    const passed = async () => {
+      while (this.elapsed() - answeredAt < 1) await setImmediate();
+    };
+    return { time, passed };
   }
 
   elapsed(): number {
@@ -91,6 +117,7 @@ export class StorageClock implements Clock {
     const agree = low <= 0 && high >= 0 && high - low <= QUICK_ROUND_TRIP;
     const stillFits = this.trusted && low <= this.offset && this.offset <= high;
     if (!stillFits) this.offset = agree ? 0 : low;
+    this.doubt = Math.max(0, high - this.offset);
     this.gap = Date.now() - performance.now();
     this.measuredAt = this.elapsed();
     this.trusted = true;

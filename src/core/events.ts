@@ -6,6 +6,8 @@ import { parseChoice } from './input/values.js';
 export interface DeliveryEvent {
   id: string;
   topic: string;
+  /** Only for a message that has one. */
+  key?: string;
   dueAt: Date;
   attempt: number;
   deliveryKey: string;
@@ -14,7 +16,7 @@ export interface DeliveryEvent {
 /** Times in milliseconds. An outcome is announced once it is written. */
 export interface PitstopEventMap {
   /** With a `session`, the write may yet be rolled back. */
-  stored: { id: string; topic: string; dueAt: Date; kept: boolean };
+  stored: { id: string; topic: string; key?: string; dueAt: Date; kept: boolean };
   started: DeliveryEvent & { lateness: number };
   acked: DeliveryEvent & { duration: number };
   /** `retryAt` is `null` when `dead` follows. */

@@ -1,4 +1,6 @@
 import { PitstopError } from './errors.js';
+import { checkKeys } from './input/known-keys.js';
+import { optional, parseChoice } from './input/values.js';
 import { describeSpan, parseDuration, type Duration } from './schedule/duration.js';
 
 /** Throw it from a handler when trying again cannot help: the message is dead at once. */
@@ -8,10 +10,24 @@ export class UnrecoverableError extends PitstopError {
   }
 }
 
+export interface SnoozeOptions {
+  /** `'topic'` holds back the whole topic for as long, in every process. */
+  holds?: 'topic';
+}
+
 /** Throw it from a handler to get the message again after `duration`, with no attempt used. */
 export class SnoozeError extends PitstopError {
-  constructor(readonly duration: Duration) {
+  readonly holds: SnoozeOptions['holds'];
+
+  constructor(
+    readonly duration: Duration,
+    options: SnoozeOptions = {},
+  ) {
     super('PITSTOP_SNOOZE', `Snoozed for ${describeSpan(parseDuration(duration, 'duration'))}.`);
+    checkKeys(options, ['holds'], 'SnoozeError option');
+    this.holds = optional(options.holds, (value) =>
+      parseChoice(value, 'holds', ['topic'] as const),
+    );
   }
 }
 

@@ -3,6 +3,7 @@ import type { DeliveryEvent } from '../core/events.js';
 import { sizeOf } from '../core/message/bson.js';
 import type { MessageRecord } from '../storage/record.js';
 import type { Lease } from '../storage/storage.js';
+import type { Outcome } from './outcome.js';
 import type { DeliveryContext } from './route.js';
 
 /** One claimed message, from its claim until its lease is settled or lost. */
@@ -29,6 +30,8 @@ export class Delivery implements Lease {
   session: unknown;
   /** Its ack is written already, in that transaction. */
   committed = false;
+  /** Its outcome, once that is known to be written under its lease. */
+  written: Outcome | undefined;
 
   private controller?: AbortController;
 
@@ -45,7 +48,7 @@ export class Delivery implements Lease {
     this.leaseEnd = record.leaseEnd!;
   }
 
-  get key(): string {
+  get deliveryKey(): string {
     return `${this.version}:${this.record.dueAt}`;
   }
 
@@ -68,15 +71,15 @@ export class Delivery implements Lease {
 
   /** What every event says of it, and these `details`. */
   event<T extends object>(details: T): DeliveryEvent & T {
-    const { topic, dueAt, attempts } = this.record;
+    const { topic, key, dueAt, attempts } = this.record;
     const event = {
       id: this.id,
       topic,
       dueAt: new Date(dueAt),
       attempt: attempts,
-      deliveryKey: this.key,
+      deliveryKey: this.deliveryKey,
     };
-    return Object.assign(event, details);
+    return Object.assign(event, key === undefined ? undefined : { key }, details);
   }
 }
 
@@ -90,6 +93,7 @@ class Context implements DeliveryContext {
   };
 
   declare readonly signal: AbortSignal;
+  declare readonly key?: string;
   readonly id: string;
   readonly topic: string;
   readonly dueAt: Date;
@@ -103,7 +107,8 @@ class Context implements DeliveryContext {
     this.topic = record.topic;
     this.dueAt = new Date(record.dueAt);
     this.attempt = record.attempts;
-    this.deliveryKey = delivery.key;
+    this.deliveryKey = delivery.deliveryKey;
+    if (record.key !== undefined) this.key = record.key;
     Object.defineProperty(this, 'signal', Context.#signal);
   }
 }

@@ -9,7 +9,7 @@ import { Claimer } from './claim/claimer.js';
 import type { Delivery } from './delivery.js';
 import type { EngineControls, Feature } from './feature.js';
 import type { Outcome } from './outcome.js';
-import type { Routes } from './route.js';
+import type { Route, Routes } from './route.js';
 import { Runner } from './run/runner.js';
 import { Settler } from './settle/settler.js';
 import type { EngineSettings, Shared } from './shared.js';
@@ -68,7 +68,7 @@ export class Engine implements EngineControls {
 
   /** Whether something other than a handler or a timer is still to happen. */
   get busy(): boolean {
-    return this.waker.busy || this.runner.leases.busy || this.settler.busy;
+    return this.waker.busy || this.runner.leases.busy || this.settler.busy || this.featureBusy;
   }
 
   /** The first to join is the outermost around a run. */
@@ -149,6 +149,7 @@ export class Engine implements EngineControls {
 
   /** Gives back what is claimed and not started, of one topic or of all. */
   withdraw(topic?: string): void {
+    for (const feature of this.features) feature.withdraw?.(topic);
     this.runner.giveBack(({ record }) => topic === undefined || record.topic === topic);
   }
 
@@ -160,7 +161,7 @@ export class Engine implements EngineControls {
   /** A route's `ready` has turned true. */
   routeReady(): void {
     this.runner.fill();
-    this.shared.bell.emit('room');
+    this.nudge();
   }
 
   held(id: string): Delivery | undefined {
@@ -168,16 +169,33 @@ export class Engine implements EngineControls {
   }
 
   /** Resolves once the outcomes so far are written, parked or given up. */
-  written(): Promise<void> {
-    return this.settler.written();
+  async written(): Promise<void> {
+    await this.settler.written();
+    await this.until(() => !this.featureBusy, FLUSH_TIME);
   }
 
   run(deliveries: Delivery[]): void {
     this.runner.add(deliveries);
   }
 
+  runBeside(delivery: Delivery, route: Route): void {
+    this.runner.startBeside(delivery, route);
+  }
+
+  waiting(topic: string): number {
+    return this.runner.queue(topic).waiting.length;
+  }
+
+  nudge(): void {
+    this.shared.bell.emit('room');
+  }
+
   settle(delivery: Delivery, outcome: Outcome): void {
     this.runner.end(delivery, outcome);
+  }
+
+  private get featureBusy(): boolean {
+    return this.features.some(({ busy }) => busy);
   }
 
   private async drain(signal: AbortSignal): Promise<void> {
@@ -188,7 +206,7 @@ export class Engine implements EngineControls {
     await this.until(() => runner.running === 0, ABORT_GRACE, signal);
     if (signal.aborted) return;
     runner.abandonAll();
-    await this.until(() => !waker.asking && settler.idle, FLUSH_TIME, signal);
+    await this.until(() => !waker.asking && settler.idle && !this.featureBusy, FLUSH_TIME, signal);
     if (!signal.aborted) settler.giveUp();
   }
 

@@ -2,19 +2,21 @@ import { isSnooze, isUnrecoverable, NOT_TAKEN } from '../core/handler-errors.js'
 import { backoff, narrowRetry, type RetryPolicy } from '../core/retry.js';
 import { addDuration } from '../core/schedule/duration.js';
 import { NEVER } from '../core/schedule/schedule.js';
-import type { MessageRecord } from '../storage/record.js';
+import type { MessageRecord, Progress } from '../storage/record.js';
 
 /** How a delivery ended. */
 export type Outcome =
   | { kind: 'ack' }
   | { kind: 'retry'; error: unknown; at: number }
-  | { kind: 'snooze'; at: number }
+  | { kind: 'snooze'; at: number; holds?: 'topic' }
   | { kind: 'dead'; error: unknown }
   // The rest never reached a handler, or were stopped in it, and use no attempt.
   | { kind: 'giveBack' }
   | { kind: 'skip' }
   | { kind: 'exhausted'; error: Error }
-  | { kind: 'unreadable'; error: Error };
+  | { kind: 'unreadable'; error: Error }
+  // For a record that is no message. `null` deletes it.
+  | { kind: 'set'; progress: Progress | null };
 
 export const ACK: Outcome = { kind: 'ack' };
 export const GIVE_BACK: Outcome = { kind: 'giveBack' };
@@ -28,7 +30,11 @@ export function outcomeOfThrow(
   if (error === NOT_TAKEN) return GIVE_BACK;
   if (isSnooze(error)) {
     try {
-      return { kind: 'snooze', at: addDuration(now, error.duration, 'duration') };
+      return {
+        kind: 'snooze',
+        at: addDuration(now, error.duration, 'duration'),
+        holds: error.holds,
+      };
     } catch (tooFar) {
       return outcomeOfThrow(tooFar, record, routeRetry, now);
     }

@@ -1,4 +1,5 @@
 import type { ClientSession } from 'mongoose';
+import type { KeyLimits, Limits } from '../core/limits.js';
 import type { RetryPolicy } from '../core/retry.js';
 
 /** On PostgreSQL, a transactional handler takes a `DeliveryContext<PoolClient>`. */
@@ -6,6 +7,8 @@ export interface DeliveryContext<Session = ClientSession> {
   /** The message's id. On a retried dead occurrence, its schedule's. */
   readonly id: string;
   readonly topic: string;
+  /** Only for a message that has one. */
+  readonly key?: string;
   /** The planned time, the same on each retry. */
   readonly dueAt: Date;
   /** From 1. */
@@ -18,13 +21,37 @@ export interface DeliveryContext<Session = ClientSession> {
   readonly session?: Session;
 }
 
+/** One message of a batch. */
+export interface BatchItem<T = Record<string, unknown>, Session = ClientSession> {
+  readonly message: T;
+  readonly context: DeliveryContext<Session>;
+  /** The same as throwing `error`, for this message alone. In a batch of one key it fails them all. */
+  readonly nack: (error?: unknown) => void;
+}
+
+export interface BatchRoute {
+  size: number;
+  wait: number;
+  /** Gives the message as the handler takes it, or throws. */
+  read(message: object): object;
+  deliver(items: BatchItem<object>[]): unknown;
+}
+
 /** How this process delivers one topic. */
 export interface Route {
   concurrency: number;
   timeout: number;
   lockTime: number;
+  /** In place of `lockTime`, for a message with a key. */
+  keyLockTime: number;
   retry: RetryPolicy;
+  /** Whether more may be claimed than can start at once. */
+  claimsAhead: boolean;
+  // Each of these four is for a feature.
   transactional: boolean;
+  perKey: Required<KeyLimits>;
+  perTopic?: Limits;
+  batch?: BatchRoute;
   /** Resolves to ack, and rejects to nack. */
   deliver(message: object, context: DeliveryContext, timeout: Timeout): Promise<unknown>;
   /**

@@ -9,6 +9,7 @@ import type { Handler } from './discovery.js';
 import {
   checkHandlerKeys,
   type DeclaredSchedule,
+  parseBatch,
   SCHEDULE_KEYS,
   type Subscription,
   toSubscription,
@@ -52,15 +53,21 @@ export function readDeclarations(
   };
 
   for (const handler of handlers) {
-    for (const { topic, options } of handler.declarations) {
-      const place = `@OnDeferredMessage on ${handler.name}`;
+    for (const { topic, options, isBatch } of handler.declarations) {
+      const place = `@${isBatch ? 'OnDeferredBatch' : 'OnDeferredMessage'} on ${handler.name}`;
       const subscription = naming(place, () => {
-        checkHandlerKeys(options);
-        return toSubscription(handler, topic, options);
+        checkHandlerKeys(options, isBatch);
+        const batch = isBatch ? parseBatch(options) : undefined;
+        return { ...toSubscription(handler, topic, options), batch };
       });
       const set = topics.get(subscription.topic);
       subscription.transactional = set?.transactional ?? subscription.transactional;
       subscriptions.push(subscription);
+      if (!isBatch && (set?.batch.size ?? set?.batch.wait) !== undefined) {
+        throw new PitstopValidationError(
+          `${inTopics(subscription.topic)}: \`size\` and \`wait\` are for @OnDeferredBatch, which ${handler.name} lacks.`,
+        );
+      }
 
       const keys = SCHEDULE_KEYS.filter((key) => key in options);
       if (keys.length === 0) continue;

@@ -54,7 +54,7 @@ function gravity(thrown: unknown): number {
   return isUnrecoverable(thrown) ? 3 : 2;
 }
 
-function validated(topic: Topic, message: object): object {
+export function validated(topic: Topic, message: object): object {
   try {
     return toValidInstance(topic, message as Record<string, unknown>);
   } catch (error) {

@@ -1,12 +1,13 @@
 import { DEFAULT_TOPIC, type Topic } from '../core/message/topic.js';
-import type { DeliveryContext } from '../engine/route.js';
-import type { HandlerOptions } from './subscription.js';
+import type { BatchItem, DeliveryContext } from '../engine/route.js';
+import type { BatchOptions, HandlerOptions } from './subscription.js';
 
 const DECLARATIONS = Symbol.for('pitstop:declarations');
 
 export interface Declaration {
   topic: unknown;
-  options: HandlerOptions;
+  options: BatchOptions;
+  isBatch: boolean;
 }
 
 type Declarations = Map<string | symbol, Declaration[]>;
@@ -31,10 +32,34 @@ export function OnDeferredMessage<T extends object>(
 ): HandlerDecorator<T>;
 export function OnDeferredMessage(topic?: string, options?: HandlerOptions): MethodDecorator;
 export function OnDeferredMessage(...args: [unknown?, HandlerOptions?]): MethodDecorator {
+  return declaring(args, false);
+}
+
+export type BatchDecorator<T> = <M extends (items: BatchItem<T, never>[]) => unknown>(
+  target: object,
+  key: string | symbol,
+  descriptor: TypedPropertyDescriptor<M>,
+) => void;
+
+/**
+ * Calls a method with a list of a topic's due messages: those of one key in order, or only ones with
+ * none. Returning acks each item that was not nacked; throwing nacks all.
+ */
+export function OnDeferredBatch<T extends object>(
+  topic: Topic<T>,
+  options?: BatchOptions,
+): BatchDecorator<T>;
+export function OnDeferredBatch(topic?: string, options?: BatchOptions): MethodDecorator;
+export function OnDeferredBatch(...args: [unknown?, BatchOptions?]): MethodDecorator {
+  return declaring(args, true);
+}
+
+function declaring(args: [unknown?, BatchOptions?], isBatch: boolean): MethodDecorator {
   // An `undefined` that is passed, as by a circular import, is refused at boot.
   const declaration = {
     topic: args.length === 0 ? DEFAULT_TOPIC : args[0],
     options: args[1] ?? {},
+    isBatch,
   };
   return (target, key) => {
     // Kept on the class, not the method, which another decorator may swap for a wrapper.

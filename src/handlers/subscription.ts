@@ -2,6 +2,13 @@ import { PitstopValidationError } from '../core/errors.js';
 import { isFlag } from '../core/input/check.js';
 import { checkKeys } from '../core/input/known-keys.js';
 import { optional, parseCount, parseLength } from '../core/input/values.js';
+import {
+  type KeyLimits,
+  type Limits,
+  parseKeyLimits,
+  parseTopicLimits,
+  type TopicLimits,
+} from '../core/limits.js';
 import { ALL_TOPICS, isTopic, parseTopic, type Topic } from '../core/message/topic.js';
 import { parseRetry, type RetryOptions, type RetryPolicy } from '../core/retry.js';
 import type { Duration } from '../core/schedule/duration.js';
@@ -15,6 +22,9 @@ export interface DeliveryOptions {
   /** The length of this topic's leases, in place of the module's. */
   lockTime?: Duration;
   retry?: RetryOptions;
+  /** Limits that all processes keep together. On `'*'` they count for each topic. */
+  perTopic?: TopicLimits;
+  perKey?: KeyLimits;
 }
 
 export type DeclaredSchedule = Pick<TimingOptions, (typeof SCHEDULE_KEYS)[number]>;
@@ -25,10 +35,27 @@ export interface HandlerOptions extends DeliveryOptions, DeclaredSchedule {
   transactional?: boolean;
 }
 
-export const DELIVERY_KEYS = ['concurrency', 'timeout', 'lockTime', 'retry'] as const;
+/** A batch takes one slot, and is one start for a limit. */
+export interface BatchOptions extends HandlerOptions {
+  /** The handler is called once this many are due. Default: 100. */
+  size?: number;
+  /** Or once the earliest has been due for this long. Default: 0. */
+  wait?: Duration;
+}
+
+export const DELIVERY_KEYS = [
+  'concurrency',
+  'timeout',
+  'lockTime',
+  'retry',
+  'perTopic',
+  'perKey',
+] as const;
 export const SCHEDULE_KEYS = ['every', 'cron', 'start', 'end', 'timeZone', 'missed'] as const;
 
 const HANDLER_KEYS = [...DELIVERY_KEYS, 'transactional', ...SCHEDULE_KEYS];
+const BATCH_KEYS = ['size', 'wait'];
+const MAX_BATCH = 10_000;
 
 /** `DeliveryOptions`, checked and in milliseconds. */
 export interface DeliverySettings {
@@ -36,6 +63,13 @@ export interface DeliverySettings {
   timeout?: number;
   lockTime?: number;
   retry?: Partial<RetryPolicy>;
+  perTopic?: Limits;
+  perKey?: KeyLimits;
+}
+
+export interface BatchSettings {
+  size?: number;
+  wait?: number;
 }
 
 /** A handler's or a listener's interest in one topic, or in all. */
@@ -45,6 +79,8 @@ export interface Subscription extends DeliverySettings {
   topic: string;
   type?: Topic;
   transactional: boolean;
+  /** Only for a handler that is called with a list of items. */
+  batch?: BatchSettings;
   /** One function for all of a handler's subscriptions, so that it is called once. */
   call: (message: object, context: DeliveryContext, timeout?: Timeout) => unknown;
   /** Only a listener has it: whether its loop is waiting for a message. */
@@ -74,14 +110,23 @@ export function parseDelivery(options: DeliveryOptions): DeliverySettings {
     timeout: optional(options.timeout, (value) => parseLength(value, 'timeout', 1)),
     lockTime: optional(options.lockTime, (value) => parseLength(value, 'lockTime', 100)),
     retry: optional(options.retry, parseRetry),
+    perTopic: optional(options.perTopic, parseTopicLimits),
+    perKey: optional(options.perKey, parseKeyLimits),
   };
 }
 
-export function checkHandlerKeys(options: unknown): void {
+export function parseBatch({ size, wait }: BatchOptions): BatchSettings {
+  return {
+    size: optional(size, (value) => parseCount(value, 'size', MAX_BATCH)),
+    wait: optional(wait, (value) => parseLength(value, 'wait', 0)),
+  };
+}
+
+export function checkHandlerKeys(options: unknown, ofBatch: boolean): void {
   if ('limit' in Object(options)) {
     throw new PitstopValidationError(
       'A declared schedule takes no `limit`, as each boot would start it anew. Use `end`, or store it yourself.',
     );
   }
-  checkKeys(options, HANDLER_KEYS, 'option');
+  checkKeys(options, ofBatch ? [...HANDLER_KEYS, ...BATCH_KEYS] : HANDLER_KEYS, 'option');
 }

@@ -1,27 +1,34 @@
 import { PitstopError, PitstopValidationError } from '../core/errors.js';
 import { isFlag } from '../core/input/check.js';
 import { optional } from '../core/input/values.js';
+import type { KeyLimits } from '../core/limits.js';
 import { show } from '../core/message/show.js';
 import { parseTopic } from '../core/message/topic.js';
 import { isPlainObject } from '../core/message/values.js';
 import type { RetryOptions } from '../core/retry.js';
 import type { Duration } from '../core/schedule/duration.js';
 import {
+  type BatchOptions,
+  type BatchSettings,
   checkHandlerKeys,
   type DeclaredSchedule,
   type DeliverySettings,
-  type HandlerOptions,
+  parseBatch,
   parseDelivery,
   SCHEDULE_KEYS,
 } from './subscription.js';
 
-type Wider = 'concurrency' | 'retry' | 'transactional' | 'cron' | 'every';
+type Wider =
+  'concurrency' | 'retry' | 'transactional' | 'cron' | 'every' | 'size' | 'perTopic' | 'perKey';
 
 /** What the module's `topics` gives one topic. `undefined` counts as not given. */
-export interface TopicOptions extends Omit<HandlerOptions, Wider> {
+export interface TopicOptions extends Omit<BatchOptions, Wider> {
   concurrency?: number | string;
   retry?: Omit<RetryOptions, 'attempts'> & { attempts?: number | string };
   transactional?: boolean | string;
+  perTopic?: { concurrency?: number | string; rate?: { max: number | string; per: Duration } };
+  perKey?: Omit<KeyLimits, 'concurrency'> & { concurrency?: number | string };
+  size?: number | string;
   /** `false`: this process neither declares the topic's schedule nor runs its occurrences. */
   cron?: string | false;
   every?: Duration | false;
@@ -29,6 +36,7 @@ export interface TopicOptions extends Omit<HandlerOptions, Wider> {
 
 export interface TopicSettings {
   delivery: DeliverySettings;
+  batch: BatchSettings;
   transactional: boolean | undefined;
   /** Only the options that are given, or `false`. */
   schedule: DeclaredSchedule | false;
@@ -51,8 +59,8 @@ export function parseTopics(given: unknown): Topics {
 }
 
 function toSettings(given: unknown): TopicSettings {
-  checkHandlerKeys(given);
-  const options = given as HandlerOptions & Record<string, unknown>;
+  checkHandlerKeys(given, true);
+  const options = given as BatchOptions & Record<string, unknown>;
   optional(options.transactional, (value) => isFlag(value, 'transactional'));
   const keys = SCHEDULE_KEYS.filter((key) => options[key] !== undefined);
   const rules: unknown[] = [options.cron, options.every].filter((rule) => rule !== undefined);
@@ -63,6 +71,7 @@ function toSettings(given: unknown): TopicSettings {
     .filter(([, value]) => (value as unknown) !== false);
   return {
     delivery: parseDelivery(options),
+    batch: parseBatch(options),
     transactional: options.transactional,
     schedule: !isOff && Object.fromEntries(timing),
   };

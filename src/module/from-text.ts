@@ -32,6 +32,9 @@ const topic = fields({
   concurrency: numberFromText,
   retry,
   transactional: flagFromText,
+  perTopic: fields({ concurrency: numberFromText, rate: fields({ max: numberFromText }) }),
+  perKey: fields({ concurrency: numberFromText }),
+  size: numberFromText,
   cron: offFromText,
   every: offFromText,
 });

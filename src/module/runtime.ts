@@ -4,9 +4,15 @@ import type { SchedulerRegistry } from '@nestjs/schedule';
 import type { Clock } from '../core/clock.js';
 import { PitstopError } from '../core/errors.js';
 import type { PitstopEvents } from '../core/events.js';
+import { ALL_TOPICS } from '../core/message/topic.js';
 import { warnOnce } from '../core/warnings.js';
 import { Engine } from '../engine/engine.js';
 import { Abstention } from '../features/abstention/abstention.js';
+import { Batches } from '../features/batches/batches.js';
+import { Keys } from '../features/keys/keys.js';
+import { KeyLines } from '../features/keys/lines.js';
+import { Holds } from '../features/limits/holds.js';
+import { TopicLimits } from '../features/limits/limits.js';
 import { RunDue } from '../features/run-due/run-due.js';
 import { Suspects } from '../features/suspects/suspects.js';
 import { startTelemetry, type Telemetry } from '../features/telemetry/telemetry.js';
@@ -16,6 +22,7 @@ import { type Declared, readDeclarations } from '../handlers/declared.js';
 import type { Handler } from '../handlers/discovery.js';
 import { Emitter } from '../handlers/emitter.js';
 import { Listeners } from '../handlers/listeners.js';
+import type { Subscription } from '../handlers/subscription.js';
 import { bootLine } from '../observability/boot-line.js';
 import { warnOfPatterns } from '../observability/doubtful-patterns.js';
 import { logEvents } from '../observability/logging.js';
@@ -27,9 +34,11 @@ import { Queries } from '../producer/queries.js';
 import { Writer } from '../producer/writer.js';
 import { Gate } from '../requests/gate.js';
 import { Requests } from '../requests/requests.js';
+import { extensionOf } from '../storage/extension.js';
 import type { PitstopStorage } from '../storage/storage.js';
 import { describeStorage } from './create-storage.js';
 import type { Settings } from './settings.js';
+import { WAITING, waitsUntil } from './waiting.js';
 
 const LAST_WRITES = 5_000;
 
@@ -71,30 +80,41 @@ export class Runtime {
       settings.requestTimeout,
     ));
     const gate = (this.gate = new Gate(requests));
-    this.emitter = new Emitter({ ...settings, transactionTimeout: longestTimeout(storage) });
+    this.emitter = new Emitter(
+      { ...settings, transactionTimeout: longestTimeout(storage) },
+      (subscription) => this.vet(subscription),
+    );
     const engine = (this.engine = new Engine(requests, events, this.emitter, registry, settings));
     // First, so that no other feature runs what this process is to leave.
     const left = [...settings.topics].flatMap(([topic, { schedule }]) => (schedule ? [] : topic));
     if (left.length > 0) engine.use(new Abstention(engine, requests, left));
     engine.use(new Suspects(engine, this.emitter, clock, storage.claimsExcept === true));
     engine.use(warnOfPatterns(this.warn));
-    this.writer = new Writer(requests);
+    engine.use(new Keys(engine, this.emitter, requests));
+    // Holds first, so that what they give back spends no permit.
+    engine.use(new Holds(requests, this.warn));
+    engine.use(new TopicLimits(engine, this.emitter, requests));
+    const lines = new KeyLines(engine, requests);
+    engine.use(lines);
+    this.writer = new Writer(requests, lines);
     this.producer = new Producer(
       gate,
       requests,
       this.writer,
+      lines,
       engine,
       events,
       settings.maxMessageSize,
       this.warn,
     );
-    this.queries = new Queries(gate);
-    this.operations = new Operations(gate, engine);
+    this.queries = new Queries(gate, WAITING);
+    this.operations = new Operations(gate, engine, lines);
     this.listeners = new Listeners(this.emitter, engine, clock, settings.drainTime);
     this.unattended = new UnattendedTopics(
       this.gate,
       events,
       (topic) => this.wanted && Boolean(this.emitter.get(topic)),
+      waitsUntil,
     );
     this.upkeep = new Upkeep(requests, engine, () => this.declareAll());
     logEvents(events, clock);
@@ -113,10 +133,16 @@ export class Runtime {
       this.emitter.subscribe(subscriptions);
       if (this.settings.options.telemetry) await this.addTelemetry();
       await this.gate.enter();
-      const transactional = subscriptions.find((subscription) => subscription.transactional);
-      if (transactional) this.engine.use(new Transactional(this.requests, transactional.name));
+      const { emitter, engine, requests } = this;
+      const inSessions = subscriptions.filter(({ transactional }) => transactional);
+      const transactional =
+        inSessions.length > 0 ? new Transactional(requests, inSessions) : undefined;
+      if (transactional) engine.use(transactional);
       // After it, so that a span covers one call of the handlers, and not a whole transaction.
-      if (this.telemetry) this.engine.use(this.telemetry.feature);
+      if (this.telemetry) engine.use(this.telemetry.feature);
+      // Last, as it calls the handler itself.
+      if (subscriptions.some(({ batch }) => batch))
+        engine.use(new Batches(engine, emitter, requests, transactional?.enclose));
     });
   }
 
@@ -197,6 +223,15 @@ export class Runtime {
       await this.close().catch(() => undefined);
       throw error;
     }
+  }
+
+  /** Refuses a handler or a listener that needs more than the backend has. */
+  private vet({ name, topic, batch, ...own }: Subscription): void {
+    const set = [...this.settings.topics].filter(([other]) => [other, ALL_TOPICS].includes(topic));
+    const all = [own, ...set.map(([, { delivery }]) => delivery)];
+    const limit = (['perTopic', 'perKey'] as const).find((key) => all.some((each) => each[key]));
+    const feature = batch ? '@OnDeferredBatch' : limit && `\`${limit}\``;
+    if (feature) extensionOf(this.requests.storage, `${feature} on ${name}`);
   }
 
   private async declareAll(): Promise<void> {

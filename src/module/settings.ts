@@ -34,6 +34,7 @@ export function toSettings(given: unknown) {
     options,
     loopTime: optional(options.loopTime, (value) => toMillis(value, 'loopTime')),
     lockTime: toMillis(options.lockTime ?? '15m', 'lockTime'),
+    lockTimeIsSet: options.lockTime !== undefined,
     timeout: toMillis(options.timeout ?? '1h', 'timeout'),
     requestTimeout: toMillis(options.requestTimeout ?? '30s', 'requestTimeout'),
     drainTime: toMillis(options.drainTime ?? '25s', 'drainTime'),

@@ -1,6 +1,8 @@
 import { clearInterval, setInterval } from 'node:timers';
+import type { Deadline } from '../core/deadline.js';
 import type { PitstopEvents } from '../core/events.js';
 import type { Gate } from '../requests/gate.js';
+import type { PitstopStorage } from '../storage/storage.js';
 
 const CHECK_EVERY = 60_000;
 /** Longer than the slowest default loop takes to find a message. */
@@ -16,6 +18,12 @@ export class UnattendedTopics {
     private readonly gate: Gate,
     private readonly events: PitstopEvents,
     private readonly takenHere: (topic: string) => boolean,
+    /** Until when its messages wait on purpose. */
+    private readonly waitsUntil: (
+      storage: PitstopStorage,
+      topic: string,
+      deadline: Deadline,
+    ) => Promise<number>,
   ) {}
 
   start(): void {
@@ -40,6 +48,7 @@ export class UnattendedTopics {
       for (const [topic, since] of overdue) {
         const running = await storage.list({ topic, state: 'running', limit: 1 }, now, deadline);
         if (running.length > 0) continue;
+        if (now - (await this.waitsUntil(storage, topic, deadline)) <= OVERDUE_FOR) continue;
         unattended.add(topic);
         if (this.known.has(topic)) continue;
         this.events.emit('unattended', () => ({ topic, overdueSince: new Date(since) }));

@@ -1,21 +1,30 @@
 import { PitstopValidationError } from '../core/errors.js';
 import { optional, parseChoice } from '../core/input/values.js';
-import { parseId } from '../core/message/id.js';
+import { parseId, parseKey } from '../core/message/id.js';
 import { show } from '../core/message/show.js';
 import { parseTopic } from '../core/message/topic.js';
+import { PRIORITIES } from '../storage/formats.js';
 import type { Filter, Position } from '../storage/storage.js';
 import type { MessageFilter } from './types.js';
 
-export const FILTER_KEYS = ['topic', 'state', 'idPrefix'];
+export const FILTER_KEYS = ['topic', 'state', 'idPrefix', 'key', 'priority'];
 
 const STATES = ['scheduled', 'running', 'dead'] as const;
 
-export function parseFilter({ topic, state, idPrefix }: MessageFilter): Filter {
+export function parseFilter({ topic, state, idPrefix, key, priority }: MessageFilter): Filter {
   return {
     topic: optional(topic, parseTopic),
     state: optional(state, (value) => parseChoice(value, 'state', STATES)),
     idPrefix: optional(idPrefix, parsePrefix),
+    key: optional(key, parseKey),
+    priority: optional(priority, (value) => parseChoice(value, 'priority', PRIORITIES)),
   };
+}
+
+/** A backend without the extension would ignore these, and match more than was meant. */
+export function needsOf({ key, priority }: Filter): string | undefined {
+  if (key !== undefined) return '`key`';
+  return priority && '`priority`';
 }
 
 /** For a filter that changes messages: a variable that is unset must not widen it. */

@@ -7,6 +7,8 @@ import { MESSAGE_KEYS } from './store-request.js';
 import type { MessageOptions, StoredMessage } from './types.js';
 import { fromStoredSchedule } from './views.js';
 
+export type Upcoming = Pick<StoredMessage, 'schedule' | 'dueAt' | 'state'>;
+
 const MAX_COUNT = 10_000;
 
 export function preview(options: MessageOptions, count: number, now: number): Date[] {
@@ -15,7 +17,7 @@ export function preview(options: MessageOptions, count: number, now: number): Da
   return firstOf(schedule, dueAt, count, schedule?.limit);
 }
 
-export function upcoming({ schedule, dueAt, state }: StoredMessage<object>, count: number): Date[] {
+export function upcoming({ schedule, dueAt, state }: Upcoming, count: number): Date[] {
   const first = state === 'dead' ? null : dueAt.getTime();
   return firstOf(schedule && fromStoredSchedule(schedule), first, count, schedule?.remaining);
 }

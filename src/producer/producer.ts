@@ -10,11 +10,12 @@ import type { Requests } from '../requests/requests.js';
 import { FORMATS } from '../storage/formats.js';
 import { storageError } from '../storage/storage-error.js';
 import type { WriteResult } from './end-schedule.js';
+import type { Lines } from './lines.js';
 import { removeInSession, writeInSession } from './session-writer.js';
 import { newerFormat, StoreManyError, topicConflict } from './store-errors.js';
 import { MESSAGE_KEYS, toRequest, toWrite, type Write } from './store-request.js';
 import type { SessionOptions, StoreEntry, StoreOptions, StoreResult } from './types.js';
-import { Vetting } from './vetting.js';
+import { namesOf, Vetting } from './vetting.js';
 import type { Writer } from './writer.js';
 
 const STORE_KEYS = [...MESSAGE_KEYS, 'session'];
@@ -34,6 +35,7 @@ export class Producer {
     private readonly gate: Gate,
     private readonly requests: Requests,
     private readonly writer: Writer,
+    private readonly lines: Lines,
     private readonly engine: Engine,
     private readonly events: PitstopEvents,
     private readonly maxMessageSize: number,
@@ -51,9 +53,7 @@ export class Producer {
   /** Stores what has been checked already, as a declared schedule has. */
   write(write: Write, session?: object): Promise<StoreResult> {
     const { vetting } = this;
-    return vetting.after([write.record.id], vetting.check(write), () =>
-      this.writeOne(write, session),
-    );
+    return vetting.after(namesOf(write), vetting.check(write), () => this.writeOne(write, session));
   }
 
   async storeMany(entries: readonly StoreEntry[], options: SessionOptions): Promise<StoreResult[]> {
@@ -73,20 +73,26 @@ export class Producer {
     const writes = mapEntries(requests, (request) => toWrite(request, now));
 
     const session = this.sessionOf(options);
-    const checks = writes.flatMap(
-      (write, index) =>
-        this.vetting.check(write)?.catch((error) => refuseEntry(index, error)) ?? [],
-    );
-    const ids = writes.map(({ record }) => record.id);
+    // Entries that wait for the same thing share a promise.
+    const checks = new Map<Promise<void>, Promise<void>>();
+    writes.forEach((write, index) => {
+      const check = this.vetting.check(write);
+      if (check && !checks.has(check))
+        checks.set(
+          check,
+          check.catch((error) => refuseEntry(index, error)),
+        );
+    });
     const written = await this.vetting.after(
-      ids,
-      checks.length > 0 ? Promise.all(checks) : undefined,
+      writes.flatMap(namesOf),
+      checks.size > 0 ? Promise.all(checks.values()) : undefined,
       () =>
         session
-          ? writeInSession(this.requests, writes, session)
+          ? writeInSession(this.requests, this.lines, writes, session)
           : Promise.all(writes.map((write) => this.writer.write(write, 'bulk'))),
     );
     const results = writes.map((write, index) => this.conclude(write, written[index]!, session));
+    await this.lines.told();
     if (results.every(isResult)) return results;
     throw new StoreManyError(
       results.flatMap((error, index) =>
@@ -114,20 +120,22 @@ export class Producer {
   }
 
   private async removeOne(id: string, session: object | undefined): Promise<boolean> {
-    if (session) return removeInSession(this.requests.storage, id, session);
+    if (session) return removeInSession(this.requests.storage, id, session, this.lines.freedLater);
 
     const existed = await this.writer.remove(id).catch((error) => {
       throw storageError(error, 'remove the message');
     });
     this.engine.removed(id);
+    await this.lines.told();
     return existed;
   }
 
   private async writeOne(write: Write, session: object | undefined): Promise<StoreResult> {
     const written = session
-      ? (await writeInSession(this.requests, [write], session))[0]!
+      ? (await writeInSession(this.requests, this.lines, [write], session))[0]!
       : await this.writer.write(write, 'single');
     const result = this.conclude(write, written, session);
+    if (written.action === 'replace') await this.lines.told();
     if (isResult(result)) return result;
     throw result;
   }
@@ -137,7 +145,7 @@ export class Producer {
     written: WriteResult,
     session: object | undefined,
   ): StoreResult | PitstopError {
-    const { id, topic } = record;
+    const { id, topic, key } = record;
     switch (written.action) {
       case 'fail':
         return storageError(written.error, 'store the message');
@@ -152,9 +160,18 @@ export class Producer {
 
     const { action, dueAt } = written;
     if (action === 'replace') this.engine.replaced(record, session);
+    if (action === 'replace' && written.frees !== undefined) {
+      this.lines[session ? 'freedLater' : 'freed']({ topic, key: written.frees });
+    }
     if (!session && action !== 'keep') this.engine.wake({ topic, visibleAt: dueAt });
     const kept = action === 'keep';
-    this.events.emit('stored', () => ({ id, topic, dueAt: new Date(dueAt), kept }));
+    this.events.emit('stored', () => ({
+      id,
+      topic,
+      ...(key && { key }),
+      dueAt: new Date(dueAt),
+      kept,
+    }));
     return { id, dueAt: new Date(dueAt), kept };
   }
 }

@@ -7,29 +7,53 @@ import type { Gate } from '../requests/gate.js';
 import { FORMATS } from '../storage/formats.js';
 import { type MessageRecord } from '../storage/record.js';
 import type { PitstopStorage } from '../storage/storage.js';
-import { FILTER_KEYS, parseCursor, parseFilter, toCursor } from './filter.js';
+import { FILTER_KEYS, needsOf, parseCursor, parseFilter, toCursor } from './filter.js';
 import { newerFormat } from './store-errors.js';
 import type {
+  BlockedBy,
   ForecastOptions,
   ForecastStep,
+  LimitUsage,
   ListOptions,
+  MessageDetails,
   MessagePage,
   PitstopStats,
-  StoredMessage,
 } from './types.js';
 import { toDate, toStoredMessage } from './views.js';
 
 const MAX_PAGE = 1_000;
 
+/** What the features say of messages that are due and yet wait. */
+export interface Waiting {
+  blockOf(
+    storage: PitstopStorage,
+    record: MessageRecord,
+    now: number,
+    deadline: Deadline,
+  ): Promise<BlockedBy | null>;
+  usageOf(
+    storage: PitstopStorage,
+    topics: string[],
+    now: number,
+    deadline: Deadline,
+  ): Promise<Map<string, LimitUsage>>;
+}
+
 /** Reads what is stored. */
 export class Queries {
-  constructor(private readonly gate: Gate) {}
+  constructor(
+    private readonly gate: Gate,
+    private readonly waiting: Waiting,
+  ) {}
 
-  async get(given: unknown): Promise<StoredMessage | null> {
+  async get(given: unknown): Promise<MessageDetails | null> {
     const id = parseId(given);
     return this.gate.use('read', 'read the message', async (storage, now, deadline) => {
       const record = await readRecord(storage, id, deadline);
-      return record && toStoredMessage(record, now);
+      if (!record) return null;
+      const waits = record.visibleAt <= now;
+      const blockedBy = waits ? await this.waiting.blockOf(storage, record, now, deadline) : null;
+      return { ...toStoredMessage(record, now), blockedBy };
     });
   }
 
@@ -39,6 +63,7 @@ export class Queries {
     const after = optional(options.cursor ?? undefined, parseCursor);
     // One more than the page, to tell whether another follows.
     const query = { ...parseFilter(options), after, limit: limit + 1 };
+    await this.gate.extend(needsOf(query));
     return this.gate.use('read', 'list messages', async (storage, now, deadline) => {
       const records = await storage.list(query, now, deadline);
       return {
@@ -50,8 +75,19 @@ export class Queries {
 
   stats(): Promise<PitstopStats> {
     return this.gate.use('count', 'count messages', async (storage, now, deadline) => {
-      const topics = (await storage.count(now, deadline))
-        .map((count) => ({ ...count, oldestOverdueAt: toDate(count.oldestOverdueAt) }))
+      const counts = await storage.count(now, deadline);
+      const usage = await this.waiting.usageOf(
+        storage,
+        counts.map(({ topic }) => topic),
+        now,
+        deadline,
+      );
+      const topics = counts
+        .map((count) => ({
+          ...count,
+          oldestOverdueAt: toDate(count.oldestOverdueAt),
+          ...(usage.has(count.topic) && { limits: usage.get(count.topic) }),
+        }))
         .sort((a, b) => (a.topic < b.topic ? -1 : 1));
       return { at: new Date(now), topics };
     });

@@ -1,8 +1,10 @@
 import type { Clock } from '../core/clock.js';
 import { takeBatch } from '../requests/batch-size.js';
+import type { Freed } from '../storage/extension.js';
 import { keptChanging, MAX_ROUNDS } from '../storage/rounds.js';
 import type { PitstopStorage } from '../storage/storage.js';
 import { endSchedule, insteadOf, type WriteResult } from './end-schedule.js';
+import type { Lines } from './lines.js';
 import { beginAt, type Write } from './store-request.js';
 
 type Shared = { storage: PitstopStorage; clock: Clock };
@@ -13,14 +15,21 @@ const latest = new WeakMap<object, Promise<unknown>>();
 /** With no deadline, and none of another caller's writes. */
 export function writeInSession(
   shared: Shared,
+  lines: Lines,
   writes: Write[],
   session: object,
 ): Promise<WriteResult[]> {
-  return inTurn(session, () => writeAll(shared, writes, session));
+  const records = writes.map(({ record }) => record);
+  return inTurn(session, () => lines.placing(records, () => writeAll(shared, writes, session)));
 }
 
-export async function removeInSession(storage: PitstopStorage, id: string, session: object) {
-  return (await inTurn(session, () => storage.remove([id], session)))[0]!;
+export async function removeInSession(
+  storage: PitstopStorage,
+  id: string,
+  session: object,
+  freed: Freed,
+) {
+  return (await inTurn(session, () => storage.remove([id], session, undefined, freed)))[0]!;
 }
 
 /** A session takes one request at a time, though the app may make its calls all at once. */

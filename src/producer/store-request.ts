@@ -1,6 +1,8 @@
 import { PitstopValidationError } from '../core/errors.js';
 import { optional, parseChoice } from '../core/input/values.js';
+import { parseKey } from '../core/message/id.js';
 import { fromPayload, type PreparedPayload, toPayload } from '../core/message/payload.js';
+import { show } from '../core/message/show.js';
 import { DEFAULT_TOPIC, isTopic, parseTopic } from '../core/message/topic.js';
 import { checkForStore } from '../core/message/typed.js';
 import { parseRetry } from '../core/retry.js';
@@ -11,11 +13,12 @@ import { resolveTiming, TIMING_KEYS } from '../core/schedule/timing.js';
 import { unique } from '../core/unique.js';
 import type { Warn } from '../core/warnings.js';
 import { weightOf } from '../requests/batch-size.js';
-import { EXTENDED_FORMAT, FORMAT } from '../storage/formats.js';
+import { Format, PRIORITIES } from '../storage/formats.js';
+import { type MessageRecord, Standing } from '../storage/record.js';
 import type { Beginning, Put } from '../storage/storage.js';
 import type { MessageOptions, StoreOptions } from './types.js';
 
-export const MESSAGE_KEYS = ['id', 'topic', ...TIMING_KEYS, 'ifExists', 'retry'];
+export const MESSAGE_KEYS = ['id', 'topic', ...TIMING_KEYS, 'ifExists', 'retry', 'key', 'priority'];
 
 const IF_EXISTS = ['replace', 'keep'] as const;
 
@@ -71,9 +74,9 @@ export function toWrite(
     : undefined;
   let doubt: Error | undefined;
   const { dueAt, schedule, warning } = resolveTiming(options, now, (error) => (doubt ??= error));
-  const record = {
+  const record: MessageRecord = {
     id,
-    format: formatOf(schedule),
+    format: formatOf(options, schedule),
     topic,
     payload,
     version: unique(),
@@ -90,14 +93,34 @@ export function toWrite(
     firstTriedAt: null,
     lastError: null,
   };
+  if (options.key !== undefined) {
+    Object.assign(record, { key: parseKey(options.key), standing: Standing.waiting });
+  }
   const ifExists = parseChoice(options.ifExists ?? 'replace', 'ifExists', IF_EXISTS);
   const edit = schedule && !generated ? { schedule, dueAt, at: now } : undefined;
   const [weight, ended] = [weightOf(size), dueAt === null];
   return { record, ifExists, fresh: generated, edit, weight, ended, check, doubt, warning };
 }
 
-function formatOf(schedule: Schedule | null): number {
-  return schedule?.cron && countsFromMonthEnd(schedule.cron) ? EXTENDED_FORMAT : FORMAT;
+function formatOf({ key, priority }: MessageOptions, schedule: Schedule | null): number {
+  const rank = optional(priority, (value) => parseChoice(value, 'priority', PRIORITIES));
+  if (key === undefined) {
+    if (rank === 'high' || rank === 'low') return Format[rank];
+    return schedule?.cron && countsFromMonthEnd(schedule.cron) ? Format.extended : Format.plain;
+  }
+  if (!rank && !schedule) return Format.arrived;
+  throw new PitstopValidationError(
+    rank
+      ? '`priority` cannot go with `key`, as the messages of a key run in their own order. Leave one out.'
+      : 'A schedule takes no `key`: its occurrences run one at a time already.',
+  );
+}
+
+/** What makes a record need the extension, as the beginning of a sentence. */
+export function featureOf({ format, key, schedule }: MessageRecord): string | undefined {
+  if (format === Format.plain) return undefined;
+  if (format === Format.extended) return `The pattern ${show(schedule?.cron)}`;
+  return key === undefined ? '`priority`' : '`key`';
 }
 
 /** Changes the write to begin there, and gives it. */

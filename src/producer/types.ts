@@ -3,6 +3,7 @@ import type { Topic } from '../core/message/topic.js';
 import type { RetryOptions, RetryPolicy } from '../core/retry.js';
 import type { MissedPolicy } from '../core/schedule/schedule.js';
 import type { TimingOptions } from '../core/schedule/timing.js';
+import type { Priority } from '../storage/formats.js';
 import type { MessageState } from '../storage/record.js';
 
 export interface SessionOptions {
@@ -21,6 +22,10 @@ export interface MessageOptions<T extends object = object> extends TimingOptions
   /** What to do when the id is stored already. Default: `'replace'`. */
   ifExists?: 'replace' | 'keep';
   retry?: RetryOptions;
+  /** Messages of one topic and key run one at a time, in order, across all processes. */
+  key?: MessageId;
+  /** Among a topic's due messages, the higher goes first. Default: `'normal'`. */
+  priority?: Priority;
 }
 
 export interface StoreOptions<T extends object = object>
@@ -60,6 +65,21 @@ export interface StoredMessage<T = Record<string, unknown>> {
   scheduleId: string | null;
   /** What the message itself sets, in milliseconds. */
   retry: Partial<RetryPolicy> | null;
+  key: string | null;
+  priority: Priority;
+}
+
+/** Why a message that is due waits. For a key, `id` is the message at the front of its line. */
+export type BlockedBy = { reason: 'key'; id: string } | { reason: 'pause' } | { reason: 'limit' };
+
+export interface MessageDetails<T = Record<string, unknown>> extends StoredMessage<T> {
+  blockedBy: BlockedBy | null;
+}
+
+/** One key of one topic. */
+export interface KeyTarget {
+  topic: string | Topic;
+  key: MessageId;
 }
 
 export interface StoredSchedule {
@@ -85,6 +105,8 @@ export interface MessageFilter {
   topic?: string | Topic;
   state?: MessageState;
   idPrefix?: string;
+  key?: MessageId;
+  priority?: Priority;
 }
 
 export interface DeadFilter extends MessageFilter {
@@ -114,6 +136,17 @@ export interface TopicStats {
   dead: number;
   oldestOverdueAt: Date | null;
   paused: boolean;
+  /** Only for a topic that has been delivered with `perTopic`, or is held. */
+  limits?: LimitUsage;
+}
+
+/** The limits that a topic was last delivered with. `used` counts what processes have reserved too. */
+export interface LimitUsage {
+  concurrency: { max: number; used: number } | null;
+  /** `per` is in milliseconds. */
+  rate: { max: number; per: number; used: number } | null;
+  /** The end of a snooze that holds the whole topic. */
+  heldUntil: Date | null;
 }
 
 export interface PitstopStats {

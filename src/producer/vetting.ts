@@ -1,12 +1,9 @@
-import { PitstopError } from '../core/errors.js';
-import { show } from '../core/message/show.js';
 import { sameSchedule } from '../core/schedule/schedule.js';
 import type { Warn } from '../core/warnings.js';
 import type { Gate } from '../requests/gate.js';
-import { FORMAT } from '../storage/formats.js';
-import type { Write } from './store-request.js';
+import { featureOf, type Write } from './store-request.js';
 
-/** The checks of a write that take waiting. Later calls for its id keep their place behind it. */
+/** The checks of a write that take waiting. Later calls for its id or its key keep their place behind it. */
 export class Vetting {
   private readonly latest = new Map<string, Promise<void>>();
 
@@ -18,8 +15,8 @@ export class Vetting {
   /** Gives nothing to wait for in the usual case. */
   check(write: Write): Promise<void> | undefined {
     if (write.warning) this.warn(write.warning);
-    const isPlain = !write.check && !write.doubt && write.record.format === FORMAT;
-    return isPlain ? undefined : this.checkSlowly(write);
+    if (write.check || write.doubt) return this.checkSlowly(write);
+    return this.gate.extend(featureOf(write.record));
   }
 
   /** Calls `send` once `check` has passed, and the earlier calls for these ids have been sent. */
@@ -47,16 +44,11 @@ export class Vetting {
       if (!stored || !sameSchedule(stored, record.schedule!)) throw doubt;
       this.warn(`${doubt.message} A schedule that is stored with it already goes on as before.`);
     }
-    if (record.format !== FORMAT) await this.extend(record.schedule?.cron);
+    await this.gate.extend(featureOf(record));
   }
+}
 
-  private extend(cron: unknown): Promise<void> {
-    return this.gate.use('change', 'extend the store', async (storage, _, deadline) => {
-      if (storage.extend) return storage.extend(deadline);
-      throw new PitstopError(
-        'PITSTOP_SETUP',
-        `The pattern ${show(cron)} needs the extended format, and this backend has no \`extend\`.`,
-      );
-    });
-  }
+/** The names under which a write keeps its place. No id holds a NUL. */
+export function namesOf({ record: { id, key } }: Write): string[] {
+  return key === undefined ? [id] : [id, `\0${key}`];
 }

@@ -4,6 +4,7 @@ import { checkRetry, type RetryPolicy, UNLIMITED } from '../core/retry.js';
 import { checkSchedule } from '../core/schedule/check.js';
 import { describeSpan, parseDuration } from '../core/schedule/duration.js';
 import { isTime, type Schedule } from '../core/schedule/schedule.js';
+import { priorityOf } from '../storage/formats.js';
 import { type MessageRecord, stateOf } from '../storage/record.js';
 import type { StoredMessage, StoredSchedule } from './types.js';
 
@@ -26,6 +27,8 @@ export function toStoredMessage(record: MessageRecord, now: number): StoredMessa
     schedule: toStoredSchedule(record),
     scheduleId,
     retry: retry !== null && passes(checkRetry, retry) ? toStoredRetry(retry) : null,
+    key: record.key ?? null,
+    priority: priorityOf(record.format),
   };
 }
 

@@ -6,6 +6,7 @@ import type { Requests } from '../requests/requests.js';
 import type { PitstopStorage, Put } from '../storage/storage.js';
 import { endSchedule, insteadOf, type WriteResult } from './end-schedule.js';
 import { IdOrder } from './id-order.js';
+import type { Lines } from './lines.js';
 import { beginAt, type Write } from './store-request.js';
 
 /** MongoDB deletes the records of a batch one by one, so a batch is kept to a hundred. */
@@ -27,17 +28,27 @@ interface Job<T, R> extends Item {
 
 type Send<T, R> = (storage: PitstopStorage, jobs: Job<T, R>[], deadline: Deadline) => Promise<R[]>;
 
+type PutLane = Lane<Job<Write, WriteResult>, WriteResult>;
+type Size = 'single' | 'bulk';
+
 /** Sends stores and removes down their lanes, and keeps the writes of one id in order. */
 export class Writer {
   private readonly order: IdOrder;
   private readonly storing: Callers;
   private readonly removing: Callers;
   /** Two, so that a single store does not wait behind a large `storeMany`. */
-  private readonly puts: Record<'single' | 'bulk', Lane<Job<Write, WriteResult>, WriteResult>>;
-  private readonly ends: Lane<Job<Write, WriteResult>, WriteResult>;
+  private readonly puts: Record<Size, PutLane>;
+  /** The messages of one key must land in order, so these send one batch at a time. */
+  private readonly keyedPuts: Record<Size, PutLane>;
+  /** The lane of each key that has stores on their way, and their number. */
+  private readonly keys = new Map<string, { lane: PutLane; count: number }>();
+  private readonly ends: PutLane;
   private readonly removes: Lane<Job<undefined, boolean>, boolean>;
 
-  constructor(private readonly requests: Requests) {
+  constructor(
+    private readonly requests: Requests,
+    lines: Lines,
+  ) {
     const { clock } = requests;
     this.order = new IdOrder(requests.timeout);
     this.storing = new Callers(requests);
@@ -48,6 +59,15 @@ export class Writer {
       single: this.lane('store a message', this.storing, put),
       bulk: this.lane('store many messages', this.storing, put),
     };
+    const putKeyed: typeof put = (storage, jobs, deadline) =>
+      lines.placing(
+        jobs.map(({ subject }) => subject.record),
+        () => put(storage, jobs, deadline),
+      );
+    this.keyedPuts = {
+      single: this.lane('store a message with a key', this.storing, putKeyed, true),
+      bulk: this.lane('store many messages with keys', this.storing, putKeyed, true),
+    };
     this.ends = this.lane('end a schedule', this.storing, async (storage, [job], deadline) => [
       await endSchedule(storage, job!.subject, clock.now(), { deadline }),
     ]);
@@ -56,6 +76,7 @@ export class Writer {
         jobs.map(({ id }) => id),
         undefined,
         deadline,
+        lines.freed,
       ),
     );
   }
@@ -69,7 +90,16 @@ export class Writer {
   }
 
   /** Never rejects: an error is a result. */
-  write(write: Write, lane: 'single' | 'bulk'): Promise<WriteResult> {
+  write(write: Write, size: Size): Promise<WriteResult> {
+    const { key } = write.record;
+    if (key === undefined) return this.send(write, this.puts[size]);
+    const own = this.keys.get(key) ?? { lane: this.keyedPuts[size], count: 0 };
+    this.keys.set(key, own);
+    own.count++;
+    return this.send(write, own.lane).finally(() => --own.count === 0 && this.keys.delete(key));
+  }
+
+  private send(write: Write, lane: PutLane): Promise<WriteResult> {
     return new Promise((resolve) => {
       const { id } = write.record;
       const caller = this.storing.add(resolve, (error) => resolve({ action: 'fail', error }));
@@ -84,7 +114,7 @@ export class Writer {
           out: 0,
           again: write.edit && again,
         };
-        (write.ended ? this.ends : this.puts[lane]).add(job);
+        (write.ended ? this.ends : lane).add(job);
       };
       const again = (result: WriteResult) => {
         const instead = insteadOf(result);
@@ -107,7 +137,12 @@ export class Writer {
     });
   }
 
-  private lane<T, R>(action: string, callers: Callers, send: Send<T, R>): Lane<Job<T, R>, R> {
+  private lane<T, R>(
+    action: string,
+    callers: Callers,
+    send: Send<T, R>,
+    inOrder = false,
+  ): Lane<Job<T, R>, R> {
     const { order, requests } = this;
     const leave = (job: Job<T, R>, succeeded: boolean) => {
       if (job.out > 0) job.whenBack = order.hold(job.id, job.caller);
@@ -119,6 +154,7 @@ export class Writer {
     };
     const cargo: Cargo<Job<T, R>, R> = {
       action,
+      inOrder,
       async send(storage, jobs, deadline) {
         for (const job of jobs) job.out++;
         try {

@@ -40,6 +40,8 @@ export interface Cargo<T extends Item, R> {
   keeps(item: T): boolean;
   /** Hears of each error that ended a request, even if its items are tried again. */
   troubled?(error: unknown): void;
+  /** Whether each batch must wait for the one before. Only a parked item then falls out of order. */
+  inOrder?: boolean;
   /** How long to wait for more items, in milliseconds. Default: not at all. */
   linger?(): number;
 }

@@ -1,6 +1,7 @@
 import type { Deadline } from '../core/deadline.js';
 import { loadTransformer } from '../core/message/typed.js';
 import { Semaphore } from '../core/semaphore.js';
+import { extensionOf } from '../storage/extension.js';
 import { storageError } from '../storage/storage-error.js';
 import type { PitstopStorage } from '../storage/storage.js';
 import { Callers } from './callers.js';
@@ -21,6 +22,8 @@ export class Gate {
   private readonly queues = new Map<Kind, { semaphore: Semaphore; callers: Callers }>();
   private opened = false;
   private opening?: Promise<void>;
+  private extending?: Promise<void>;
+  private extended = false;
   private closing?: Promise<void>;
 
   constructor(private readonly requests: Requests) {}
@@ -64,6 +67,16 @@ export class Gate {
         callers.delete(caller);
       });
     });
+  }
+
+  /** Gives something to wait for until the store is ready for a `feature`, which the error names. */
+  extend(feature: string | undefined): Promise<void> | undefined {
+    if (this.extended || feature === undefined) return undefined;
+    const storage = extensionOf(this.requests.storage, feature);
+    return (this.extending ??= this.use('change', 'extend the store', async (_, __, deadline) => {
+      await storage.extend(deadline);
+      this.extended = true;
+    }).finally(() => (this.extending = undefined)));
   }
 
   /** Lets no more calls in, waits for `pending`, and closes. */

@@ -59,10 +59,14 @@ export class Lane<T extends Item, R> {
     return this.inFlight.fresh + this.inFlight.halves;
   }
 
+  private isOpen(road: 'fresh' | 'halves'): boolean {
+    return this.cargo.inOrder ? this.sending === 0 : this.inFlight[road] < IN_FLIGHT[road];
+  }
+
   /** What arrives in one turn of the event loop, or during earlier writes, goes together. */
   private plan(): void {
     if (this.imminent || this.resting || this.queue.length === 0) return;
-    if (this.inFlight.fresh >= IN_FLIGHT.fresh) return;
+    if (!this.isOpen('fresh') || (this.cargo.inOrder && this.halves.length > 0)) return;
     const linger = this.queue.length < this.size.current ? (this.cargo.linger?.() ?? 0) : 0;
     if (linger > 0) return void (this.lingering ??= setTimeout(() => this.flush(), linger));
     this.stopLingering();
@@ -83,7 +87,7 @@ export class Lane<T extends Item, R> {
 
   private proceed(): void {
     if (this.requests.closed) return;
-    while (this.inFlight.halves < IN_FLIGHT.halves && this.halves.length > 0) {
+    while (this.isOpen('halves') && this.halves.length > 0) {
       const half = this.halves.pop()!.filter((item) => this.cargo.keeps(item));
       if (half.length > 0) void this.carry('halves', half, LOCK_WAIT.brief);
     }

@@ -11,6 +11,7 @@ interface Wait {
   /** By `Clock.elapsed`: when the first request began that no success has followed. */
   since: number;
   error?: PitstopError;
+  forgetAt?: number;
 }
 
 /**
@@ -55,6 +56,12 @@ export class Vitals {
     this.stall();
   }
 
+  /** As `failed`, for an action that another process may make needless: it counts while it recurs. */
+  faltered(action: string, thrown: unknown): void {
+    this.failed(action, thrown);
+    this.waits.get(action)!.forgetAt = this.clock.elapsed() + STALLED_AFTER * 0.75;
+  }
+
   /** Tells of an error that does not stop the process's work as a whole. */
   report(action: string, thrown: unknown): PitstopError {
     const error = storageError(thrown, action);
@@ -73,7 +80,8 @@ export class Vitals {
   stall(): PitstopError | undefined {
     const now = this.clock.elapsed();
     for (const [action, wait] of this.waits) {
-      if (now - wait.since < STALLED_AFTER) continue;
+      if (now >= (wait.forgetAt ?? Infinity)) this.settled(action);
+      if (!this.waits.has(action) || now - wait.since < STALLED_AFTER) continue;
       const error = (wait.error ??= storageError('the storage has not answered.', action));
       this.outageSince ??= wait.since;
       if (!this.announced) {

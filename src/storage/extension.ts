@@ -42,8 +42,8 @@ export interface Extension {
 export type Range =
   /** The first of each key that are not `aside`, by `standing` and then `place`. */
   | { topic: string; keys: readonly string[]; limit: number }
-  /** The first of these formats together, by `visibleAt` and then id. */
-  | { topic: string; formats: readonly number[]; limit: number }
+  /** The first of these formats together, by `visibleAt` and id; or backwards, from that time down. */
+  | { topic: string; formats: readonly number[]; limit: number; downFrom?: number }
   /** In any order. */
   | { ids: readonly string[] };
 

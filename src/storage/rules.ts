@@ -3,7 +3,7 @@ import { passes } from '../core/input/values.js';
 import { checkSchedule } from '../core/schedule/check.js';
 import { afterEdit } from '../core/schedule/edit.js';
 import { isTime, sameSchedule } from '../core/schedule/schedule.js';
-import { Format, FORMATS } from './formats.js';
+import { claimedFormats, Format, FORMATS } from './formats.js';
 import { keyHeldBy, type MessageRecord, stateOf } from './record.js';
 import type { Beginning, Claim, Edit, Put, PutPlan, Quota } from './storage.js';
 
@@ -111,4 +111,10 @@ export function leaseEndOf(
 export function sharesKey(puts: readonly Put[]): boolean {
   const keys = puts.flatMap(({ record }) => record.key ?? []);
   return keys.length > 1 && new Set(keys).size < keys.length;
+}
+
+/** The formats that a claim takes of a topic, in order, once it has met these. */
+export function prioritiesAfter(met: readonly { format: number }[], claim: Claim): (readonly number[])[] {
+  const { high, normal, low } = claimedFormats(claim);
+  return met.some(({ format }) => format === Format.arrived) ? [high, normal] : [high, normal, low];
 }

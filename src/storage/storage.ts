@@ -45,7 +45,8 @@ export interface PitstopStorage extends Partial<Extension> {
    * sets `leaseEnd` and `visibleAt` to the lease's end, and adds one to `attempts`. Gives them as
    * they then are, each topic's in the order taken. It may take fewer than it could, to stay out
    * of the way of another process, and should stop at about 16 MiB of payloads. With `Extension`,
-   * it takes a topic's `claimedFormats` one priority after another.
+   * it takes a topic's `claimedFormats` one priority after another, and nothing `low` of a topic
+   * where it has met an arrival.
    */
   claim(claim: Claim, deadline?: Deadline): Promise<MessageRecord[]>;
   /** Whether `claim` keeps to `Claim.except`. */

@@ -1,4 +1,4 @@
-import type { Clock, Timer } from '../core/clock.js';
+import type { Clock, Stamp, Timer } from '../core/clock.js';
 
 interface Pending {
   at: number;
@@ -17,6 +17,14 @@ export class FakeClock implements Clock {
 
   now(): number {
     return this.time;
+  }
+
+  latest(): number {
+    return this.time;
+  }
+
+  async stamp(): Promise<Stamp> {
+    return { time: this.time, passed: () => Promise.resolve() };
   }
 
   elapsed(): number {

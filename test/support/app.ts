@@ -19,16 +19,19 @@ export async function closeApps() {
 afterEach(closeApps);
 
 /** A provider with one handler. */
-export function handler(topic, handle, options = {}) {
+export function handler(topic, handle, options = {}, On: any = present.OnDeferredMessage) {
   @Injectable()
   class Handler {
-    @present.OnDeferredMessage(topic, options)
+    @On(topic, options)
     handle(message, context) {
       return handle(message, context);
     }
   }
   return Handler;
 }
+
+export const batchHandler = (topic, handle, options = {}) =>
+  handler(topic, handle, options, present.OnDeferredBatch);
 
 /**
  * Boots a Nest app, which is closed after the test. With a `tester`, on its clock and storage.

@@ -11,14 +11,18 @@ export const RESERVED_PREFIX = 'pitstop:';
 const MAX_LENGTH = 512;
 
 /** The id as text. Nothing else may reach a query, where an object would be an operator. */
-export function parseId(value: unknown): string {
+export function parseId(value: unknown, as: 'an `id`' | 'a `key`' = 'an `id`'): string {
   const id = asText(value);
   const flaw = id === undefined ? 'it is of another type' : flawInKey(id, MAX_LENGTH);
   if (id !== undefined && !flaw) return id;
   throw new PitstopValidationError(
-    `${show(value)} cannot be an \`id\`: ${flaw}. ` +
+    `${show(value)} cannot be ${as}: ${flaw}. ` +
       `Give text of 1 to ${MAX_LENGTH} characters, a finite number or an ObjectId.`,
   );
+}
+
+export function parseKey(value: unknown): string {
+  return parseId(value, 'a `key`');
 }
 
 function asText(value: unknown): string | undefined {

@@ -20,7 +20,7 @@ export class ClaimAhead {
   constructor(private readonly runner: Runner) {}
 
   allows(queue: TopicQueue): boolean {
-    return this.isQuick(queue) && !queue.needsSlot;
+    return this.isQuick(queue) && !queue.needsSlot && queue.route?.claimsAhead === true;
   }
 
   /** Counts the quick handlers that have ended since the last call. */

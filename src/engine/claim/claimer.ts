@@ -2,9 +2,12 @@ import { RequestTimeout } from '../../core/deadline.js';
 import { unique } from '../../core/unique.js';
 import { BatchSize } from '../../requests/batch-size.js';
 import { LOCK_WAIT } from '../../requests/lane.js';
+import { extensionOf, isExtensible, type Outline } from '../../storage/extension.js';
+import { Format } from '../../storage/formats.js';
 import type { MessageRecord } from '../../storage/record.js';
 import type { Claim, Quota, RecordVersion } from '../../storage/storage.js';
 import { Delivery } from '../delivery.js';
+import type { Round } from '../feature.js';
 import { GIVE_BACK } from '../outcome.js';
 import type { Runner } from '../run/runner.js';
 import type { Settler } from '../settle/settler.js';
@@ -21,6 +24,8 @@ export interface Finding {
   found: number;
   /** Whether more are likely to be due. */
   more: boolean;
+  /** When to look again, if a feature left nothing of it to ask for. */
+  lookAt?: number;
 }
 
 /** Decides what to take of the due topics, leases it, and hands on what is fit to run. */
@@ -45,49 +50,112 @@ export class Claimer {
     return this.settler.isBehind(now);
   }
 
+  putOffUntil(topic: string): number {
+    return Math.max(0, ...this.shared.features.map((feature) => feature.putsOff?.(topic) ?? 0));
+  }
+
   plan(dueTopics: string[]): Plan {
     const { clock, features } = this.shared;
-    const admitted = dueTopics.filter(
-      (topic) =>
-        this.settler.admits(topic) && features.every((feature) => feature.admits?.(topic) ?? true),
-    );
-    this.passedOver.forget(clock.now());
-    return this.planner.plan(admitted, clock.elapsed(), this.size.current);
+    const now = clock.now();
+    let wait = Infinity;
+    const admitted = dueTopics.filter((topic) => {
+      const putOff = this.putOffUntil(topic) - now;
+      if (putOff > 0) wait = Math.min(wait, putOff);
+      const admits = features.every((feature) => feature.admits?.(topic) ?? true);
+      return putOff <= 0 && admits && this.settler.admits(topic);
+    });
+    this.passedOver.forget(now);
+    const { quotas, gatherFor } = this.planner.plan(admitted, clock.elapsed(), this.size.current);
+    return { quotas, gatherFor: Math.min(gatherFor, wait) };
   }
 
   /** Takes what is due by `dueBy`, which is `now` or earlier. */
-  async claim(quotas: Quota[], now: number, dueBy: number): Promise<Finding[]> {
-    const { clock } = this.shared;
+  async claim(planned: Quota[], now: number, dueBy: number): Promise<Finding[]> {
+    const left: Finding[] = [];
+    for (const feature of this.shared.features) {
+      for (const quota of feature.resize ? planned : []) {
+        const resizing = sizeOfClaim([quota]) > 0 && feature.resize!(quota, dueBy);
+        if (!resizing) continue;
+        const lookAt = (await resizing) ?? now;
+        if (sizeOfClaim([quota]) === 0)
+          left.push({ topic: quota.topic, found: 0, more: false, lookAt });
+      }
+    }
+    const quotas = planned.filter((quota) => sizeOfClaim([quota]) > 0);
+    return quotas.length > 0 ? [...(await this.claimRound(quotas, dueBy)), ...left] : left;
+  }
+
+  private async claimRound(quotas: Quota[], dueBy: number): Promise<Finding[]> {
+    const { clock, features, requests } = this.shared;
+    const { leases } = this.runner;
     const found = new Map<string, number>();
     const count = (topic: string) => found.set(topic, (found.get(topic) ?? 0) + 1);
-    const began = clock.elapsed();
-    const records = await this.lease({
+    const [began, now] = [clock.elapsed(), clock.now()];
+    const keyLockTime = Math.min(...quotas.map(({ topic }) => this.lockTimeOf(topic, true)));
+    const claim: Claim = {
       quotas,
       token: unique(),
       now: dueBy,
-      leaseEnd: this.runner.leases.leaseEnd(now, this.lockTimeOf(quotas[0]!.topic)),
+      leaseEnd: leases.leaseEnd(now, this.lockTimeOf(quotas[0]!.topic, false)),
+      turnEnd: isExtensible(requests.storage) ? leases.leaseEnd(now, keyLockTime) : undefined,
       except: this.exceptions(now),
       // It counts as found, so that the next claim follows at once and looks past it.
       passOver: (record, refusal) =>
         this.passedOver.add(record, refusal, now) && count(record.topic),
-    });
+      met: (record) => features.forEach((feature) => feature.met?.(record)),
+    };
+    const records = await this.lease(claim);
     const took = clock.elapsed() - began;
     // Where one record was locked, the next is likely to be.
     this.lockWait = found.size > 0 ? LOCK_WAIT.brief : LOCK_WAIT.usual;
 
-    const deliveries = this.toDeliveries(records);
     for (const { topic } of records) count(topic);
     const findings = quotas.map((quota) => {
       const own = found.get(quota.topic) ?? 0;
       return { topic: quota.topic, found: own, more: suggestsMore(own, [quota]) };
     });
-    this.planner.claimed(quotas, deliveries, took);
-    this.handOn(
-      deliveries,
-      took,
-      findings.some(({ more }) => more),
-    );
+    const more = findings.some((finding) => finding.more);
+    const { messages, turns } = this.hold(records, took);
+    // What is low goes after the messages that the turns will bring.
+    const isLast = ({ record }: Delivery) => turns.length > 0 && record.format === Format.low;
+    const last = messages.filter(isLast);
+    this.handOn(last.length > 0 ? messages.filter((each) => !isLast(each)) : messages, more);
+
+    const round: Round = {
+      claim,
+      records,
+      turns,
+      lease: async (outlines) => {
+        const taken = await this.take(outlines, claim);
+        messages.push(...taken);
+        return taken;
+      },
+      handOn: (deliveries) => this.handOn(deliveries, more),
+      advanced(topic) {
+        const finding = findings.find((each) => each.topic === topic)!;
+        Object.assign(finding, { found: finding.found || 1, more: true });
+      },
+    };
+    for (const feature of features) {
+      const following = feature.follow?.(round);
+      if (following) await following;
+    }
+    if (last.length > 0) this.handOn(last, more);
+    this.planner.claimed(quotas, messages, took);
     return findings;
+  }
+
+  private async take(outlines: readonly Outline[], { now, passOver }: Claim): Promise<Delivery[]> {
+    const { clock, requests } = this.shared;
+    const began = clock.elapsed();
+    const lockTime = this.lockTimeOf(outlines[0]!.topic, true);
+    const leaseEnd = this.runner.leases.leaseEnd(clock.now(), lockTime);
+    const taking = { token: unique(), now, leaseEnd, passOver };
+    const records = await requests.send(
+      (storage, deadline) => extensionOf(storage, 'A key').take(outlines, taking, deadline),
+      { lockWait: this.lockWait },
+    );
+    return this.hold(records, clock.elapsed() - began).messages;
   }
 
   private async lease(claim: Claim): Promise<MessageRecord[]> {
@@ -105,23 +173,38 @@ export class Claimer {
       if (!(error instanceof RequestTimeout)) throw error;
       this.size.timedOut(sizeOfClaim(claim.quotas));
       // A backend that ignores deadlines may answer yet, and what it leased must not lie unused.
+      const handOnLate = (late: MessageRecord[]) => {
+        const { messages, turns } = this.hold(late, clock.elapsed() - began);
+        for (const turn of turns) this.runner.end(turn, GIVE_BACK);
+        this.handOn(messages, false);
+      };
       answer?.then(
-        (late) =>
-          requests.closed || this.handOn(this.toDeliveries(late), clock.elapsed() - began, false),
+        (late) => requests.closed || handOnLate(late),
         () => undefined,
       );
       throw error;
     }
   }
 
-  private toDeliveries(records: MessageRecord[]): Delivery[] {
+  /** From here on their leases are renewed. */
+  private hold(records: MessageRecord[], took: number) {
+    const { leases } = this.runner;
     const now = this.shared.clock.now();
-    return records.map((record) => new Delivery(record, now, this.lockTimeOf(record.topic)));
+    const [messages, turns]: [Delivery[], Delivery[]] = [[], []];
+    if (records.length > 0) leases.noteLag(took);
+    for (const record of records) {
+      const isTurn = record.format === Format.turn;
+      const lockTime = this.lockTimeOf(record.topic, isTurn || record.key !== undefined);
+      const delivery = new Delivery(record, now, lockTime);
+      leases.hold(delivery);
+      (isTurn ? turns : messages).push(delivery);
+    }
+    return { messages, turns };
   }
 
-  private lockTimeOf(topic: string): number {
+  private lockTimeOf(topic: string, keyed: boolean): number {
     const { routes, settings } = this.shared;
-    return (routes.get(topic) ?? settings).lockTime;
+    return routes.get(topic)?.[keyed ? 'keyLockTime' : 'lockTime'] ?? settings.lockTime;
   }
 
   private exceptions(now: number): RecordVersion[] {
@@ -129,13 +212,11 @@ export class Claimer {
     return [...this.passedOver.at(now), ...this.settler.lapsed(now), ...ofFeatures];
   }
 
-  private handOn(deliveries: Delivery[], took: number, more: boolean): void {
+  private handOn(deliveries: Delivery[], more: boolean): void {
     const { runner } = this;
     const { features, routes } = this.shared;
-    if (deliveries.length > 0) runner.leases.noteLag(took);
     let runnable: Delivery[] = [];
     for (const delivery of deliveries) {
-      runner.leases.hold(delivery);
       const usable = runner.accepting && runner.leases.isSound(delivery);
       const outcome =
         screen(delivery.record, routes, delivery.claimedAt) ?? (usable ? undefined : GIVE_BACK);

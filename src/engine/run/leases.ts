@@ -78,7 +78,6 @@ export class Leases {
     if (!this.held.delete(delivery)) return;
     this.renewing.delete(delivery);
     if (this.latest.get(delivery.id) === delivery) this.latest.delete(delivery.id);
-    for (const feature of this.shared.features) feature.released?.(delivery);
     if (this.held.size === 0) this.disarm();
   }
 

@@ -3,6 +3,7 @@ import type { PitstopError } from '../../core/errors.js';
 import { cleanContext } from '../clean-context.js';
 import type { Delivery } from '../delivery.js';
 import { GIVE_BACK, type Outcome } from '../outcome.js';
+import type { Route } from '../route.js';
 import type { Settler } from '../settle/settler.js';
 import type { Shared } from '../shared.js';
 import { Call } from './call.js';
@@ -25,6 +26,8 @@ export class Runner {
   /** How many handlers of each queue have ended, since whoever counts them last cleared this. */
   readonly finished = new Map<TopicQueue, number>();
   private readonly queues = new Map<string, TopicQueue>();
+  /** Calls that share the slot of another. */
+  private readonly beside = new Set<Call>();
   private readonly inCleanContext = cleanContext();
   private waitTimer?: Timer;
 
@@ -91,8 +94,22 @@ export class Runner {
 
   /** Keeps the lease until the outcome is written. With no outcome, it is left to run out. */
   end(delivery: Delivery, outcome: Outcome | undefined): void {
+    for (const feature of this.shared.features) feature.ended?.(delivery, outcome);
+    // The next message of a key waits for this write, so that must not wait for others.
+    const expectsMore = this.running + this.waiting > 0 && delivery.record.key === undefined;
     if (!outcome || delivery.lost) this.release(delivery);
-    else this.settler.add(delivery, outcome, this.running + this.waiting > 0, this.release);
+    else this.settler.add(delivery, outcome, expectsMore, this.release);
+  }
+
+  /** Calls a delivery at once, in the slot of one that is starting. */
+  startBeside(delivery: Delivery, route: Route): void {
+    if (!this.isFit(delivery)) return this.end(delivery, GIVE_BACK);
+    const call = new Call(this.shared, delivery, route, (outcome) => {
+      this.beside.delete(call);
+      this.end(delivery, outcome);
+    });
+    this.beside.add(call);
+    this.inCleanContext(() => call.start());
   }
 
   abortAll(reason: PitstopError): void {
@@ -105,12 +122,13 @@ export class Runner {
 
   private readonly release = (delivery: Delivery): void => {
     this.leases.release(delivery);
+    for (const feature of this.shared.features) feature.released?.(delivery);
     // A lease that ran out leaves its message due.
     if (delivery.lost) this.shared.bell.emit('moved', delivery.record.topic);
   };
 
   private get calls(): Call[] {
-    return [...this.active].flatMap((queue) => [...queue.running]);
+    return [...this.active].flatMap((queue) => [...queue.running]).concat(...this.beside);
   }
 
   /** The queue with the fewest running gets the slot, so that a backlog holds up no other topic. */
@@ -131,12 +149,14 @@ export class Runner {
   }
 
   private start(delivery: Delivery, queue: TopicQueue): void {
-    const { clock, routes } = this.shared;
+    const { features, routes } = this.shared;
     const route = routes.get(queue.topic);
-    const stale = this.hasWaitedOut(delivery) || clock.now() >= delivery.leaseEnd;
-    if (!route || stale || delivery.lost || delivery.successor) {
-      return this.leave(delivery, GIVE_BACK, queue);
-    }
+    const starts =
+      route &&
+      !this.hasWaitedOut(delivery) &&
+      this.isFit(delivery) &&
+      features.every((feature) => feature.starts?.(delivery, route) ?? true);
+    if (!starts) return this.leave(delivery, GIVE_BACK, queue);
 
     const call = new Call(this.shared, delivery, route, (outcome) => {
       this.running--;
@@ -149,6 +169,10 @@ export class Runner {
     this.running++;
     queue.running.add(call);
     this.inCleanContext(() => call.start());
+  }
+
+  private isFit({ leaseEnd, lost, successor }: Delivery): boolean {
+    return this.shared.clock.now() < leaseEnd && !lost && !successor;
   }
 
   private leave(delivery: Delivery, outcome: Outcome | undefined, queue: TopicQueue): void {

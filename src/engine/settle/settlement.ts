@@ -43,6 +43,7 @@ function occurrenceAck(delivery: Delivery): Settlement {
 function progressAfter(delivery: Delivery, outcome: Outcome, now: number): Progress | null {
   const { record, claimedAt } = delivery;
   if (outcome.kind === 'ack') return null;
+  if (outcome.kind === 'set') return outcome.progress;
 
   const current = progressOf(record);
   const unspent = record.attempts - 1;
@@ -125,11 +126,11 @@ function deadProgress(
 }
 
 /** Its id follows from the occurrence, so that writing it twice leaves one. */
-function deadOccurrence({ record, key }: Delivery, progress: Progress): MessageRecord {
+function deadOccurrence({ record, deliveryKey }: Delivery, progress: Progress): MessageRecord {
   return {
     ...record,
     ...progress,
-    id: `${RESERVED_PREFIX}dead:${key}`,
+    id: `${RESERVED_PREFIX}dead:${deliveryKey}`,
     scheduleId: record.id,
     schedule: null,
     remaining: null,

@@ -179,7 +179,7 @@ export class Settler {
 
     // A message that is to come again loses little by coming when its lease ends. One that is over
     // would run twice, so its lease is renewed and its write is tried for as long as it takes.
-    const comesAgain = ['retry', 'snooze', 'giveBack'].includes(ending.outcome.kind);
+    const comesAgain = ['retry', 'snooze', 'giveBack', 'set'].includes(ending.outcome.kind);
     const hopeless = clock.elapsed() - ending.troubledAt >= requests.timeout && kind !== 'locked';
     if (!comesAgain || !(hopeless || !this.admits(record.topic))) return true;
     this.finish(ending, undefined);
@@ -217,13 +217,18 @@ export class Settler {
     if (this.parked.delete(ending)) this.weighParked(ending, -1);
     else if (!this.leaveUnwritten(ending)) return;
     const { bell, events } = this.shared;
-    const { delivery, settlement } = ending;
+    const { delivery, outcome, settlement } = ending;
     const { topic } = delivery.record;
-    ending.onEnd(delivery);
-    if (delivery.successor || !held || ending.tries > 1) bell.emit('moved', topic);
-    else if (settlement.progress)
+    if (held) delivery.written = outcome;
+    // What is no message is often replaced by another process meanwhile.
+    const unsure = delivery.successor || !held || ending.tries > 1;
+    if (unsure || outcome.kind === 'set') bell.emit('moved', topic);
+    if (!unsure && settlement.progress) {
       bell.emit('due', { topic, visibleAt: settlement.progress.visibleAt });
+    }
     if (held !== undefined) this.inCleanContext(() => announce(events, ending, held));
+    // After the event, as it may start the next message of a key.
+    ending.onEnd(delivery);
     bell.emit('room');
   }
 }

@@ -14,6 +14,8 @@ export class DueTimes {
   private readonly times = new Map<string, number>();
   private readonly doubtful = new Set<string>();
   private readonly futile = new Map<string, number>();
+  /** Topics that were due, and that a feature has left for later. */
+  private readonly deferred = new Set<string>();
   private surveyAt = 0;
   private doubtSince = Infinity;
 
@@ -81,7 +83,18 @@ export class DueTimes {
     }
   }
 
+  isDeferred(topic: string): boolean {
+    return this.deferred.has(topic);
+  }
+
+  /** In place of `endClaim`, when nothing of the topic was asked for. */
+  defer(topic: string, until: number, now: number): void {
+    if (until > now && until < Infinity) this.deferred.add(topic);
+    this.note(topic, until);
+  }
+
   beginClaim(topic: string): void {
+    this.deferred.delete(topic);
     this.times.delete(topic);
   }
 

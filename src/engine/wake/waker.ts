@@ -18,6 +18,9 @@ const LOOP_WITHOUT_WAKE_UPS = 1_000;
 /** How often other topics are looked up in a backlog, when there are no wake-ups: by its cost. */
 const BACKLOG_SURVEY = { timesItsCost: 40, min: 250, max: 1_000 };
 
+/** A topic that a limit puts off for longer than this is left for another time. */
+const WORTH_WAITING = 2_000;
+
 const SURVEY = 'look for due messages';
 const CLAIM = 'claim due messages';
 
@@ -88,7 +91,13 @@ export class Waker {
   /** Whether something that this process could claim is due by then. */
   async isDueBy(time: number): Promise<boolean> {
     const found = await this.lookUp(this.shared.routes.topics());
-    return [...found].some(([topic, at]) => at <= time && !this.dueTimes.isOutOfReach(topic));
+    const { claimer, dueTimes } = this;
+    const soon = this.shared.clock.now() + WORTH_WAITING;
+    const isLeft = (topic: string) =>
+      dueTimes.isOutOfReach(topic) ||
+      dueTimes.isDeferred(topic) ||
+      claimer.putOffUntil(topic) > soon;
+    return [...found].some(([topic, at]) => at <= time && !isLeft(topic));
   }
 
   stop(): void {
@@ -194,8 +203,9 @@ export class Waker {
     for (const { topic } of quotas) dueTimes.beginClaim(topic);
     let total = 0;
     const findings = await this.claimer.claim(quotas, now, Math.min(now, this.horizon));
-    for (const { topic, found, more } of findings) {
-      dueTimes.endClaim(topic, found, more, now);
+    for (const { topic, found, more, lookAt } of findings) {
+      if (lookAt === undefined) dueTimes.endClaim(topic, found, more, now);
+      else dueTimes.defer(topic, lookAt, now);
       total += found;
     }
     if (this.started && this.horizon === Infinity) wakeUps.claimed(total);

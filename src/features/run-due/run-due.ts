@@ -54,7 +54,7 @@ export class RunDue implements Feature {
     this.runs.add(run);
     try {
       engine.start(horizon);
-      await this.follow(run);
+      await this.seeThrough(run);
     } catch (error) {
       throw storageError(error, 'look for due messages');
     } finally {
@@ -67,7 +67,7 @@ export class RunDue implements Feature {
   }
 
   /** Ends after a round in which nothing was due, and nothing was claimed behind the look's back. */
-  private async follow(run: Run): Promise<void> {
+  private async seeThrough(run: Run): Promise<void> {
     const { engine } = this;
     const { signal } = run.controller;
     const over = once(signal, 'abort');

@@ -15,6 +15,7 @@ const COMMIT_TIME = 2_000;
 const MARGIN = 10_000;
 
 type Next = (context?: Partial<DeliveryContext>) => Promise<unknown>;
+type Work = (added: Partial<DeliveryContext>) => Promise<Run[]>;
 
 export function longestTimeout({ transactions }: PitstopStorage): number {
   return (transactions?.timeLimit ?? Infinity) - MARGIN;
@@ -24,68 +25,100 @@ export function longestTimeout({ transactions }: PitstopStorage): number {
 export class Transactional implements Feature {
   private readonly transactions: Transactions;
 
-  /** The storage must be open. `handler` names one that needs this, for the error. */
+  /** The storage must be open. `handlers` are those that need this. */
   constructor(
     private readonly requests: Requests,
-    handler: string,
+    handlers: { name: string; batch?: object }[],
   ) {
     const { transactions } = requests.storage;
+    const refusal = (name: string, obstacle: string) =>
+      new PitstopError('PITSTOP_SETUP', `${name} is transactional, but ${obstacle}.`);
     if (!transactions || transactions.obstacle) {
       const obstacle =
         transactions?.obstacle ??
         'this backend has no transactional handlers: they need a MongoDB replica set or PostgreSQL';
-      throw new PitstopError('PITSTOP_SETUP', `${handler} is transactional, but ${obstacle}.`);
+      throw refusal(handlers[0]!.name, obstacle);
+    }
+    const ofBatches = handlers.find(({ batch }) => batch);
+    if (ofBatches && !transactions.runAll) {
+      throw refusal(
+        ofBatches.name,
+        "this backend's transactions have no `runAll`, which a batch needs",
+      );
     }
     this.transactions = transactions;
   }
 
-  async around(run: Run, next: Next): Promise<unknown> {
-    const { delivery, route } = run;
-    if (!route.transactional) return next();
-    delivery.pinned = !this.transactions.renewable;
-    try {
-      const covered = !delivery.pinned || (await this.cover(delivery, route.timeout + COMMIT_TIME));
-      delivery.committed = covered && (await this.transact(run, next));
-    } finally {
-      delivery.pinned = false;
-      delivery.session = undefined;
-    }
-    // eslint-disable-next-line @typescript-eslint/only-throw-error
-    if (!delivery.committed) throw NOT_TAKEN;
+  around(run: Run, next: Next): Promise<unknown> {
+    // A batch encloses its runs together.
+    if (!run.route.transactional || run.route.batch) return next();
+    return this.enclose([run], (added) => next(added).then(() => [run]));
   }
 
-  private transact({ delivery, over }: Run, next: Next): Promise<boolean> {
+  /** Runs `work` in a session, and commits with it the acks of the runs that it gives. */
+  readonly enclose = async (runs: Run[], work: Work): Promise<void> => {
+    const deliveries = runs.map(({ delivery }) => delivery);
+    const pinned = !this.transactions.renewable;
+    let acked: Run[] | undefined;
+    try {
+      for (const delivery of deliveries) delivery.pinned = pinned;
+      const covered =
+        !pinned || (await this.cover(deliveries, runs[0]!.route.timeout + COMMIT_TIME));
+      acked = covered ? await this.transact(runs, work) : undefined;
+    } finally {
+      for (const delivery of deliveries)
+        Object.assign(delivery, { pinned: false, session: undefined });
+    }
+    // eslint-disable-next-line @typescript-eslint/only-throw-error
+    if (!acked) throw NOT_TAKEN;
+    for (const { delivery } of acked) delivery.committed = true;
+  };
+
+  /** Gives nothing if a lease was lost. */
+  private async transact(runs: Run[], work: Work): Promise<Run[] | undefined> {
     // Rolls back the transaction of a handler that has not returned.
     let isOver = false;
-    const cut = over.then(() => {
+    const cut = runs[0]!.over.then(() => {
       isOver = true;
       throw new Error('Cut short.');
     });
     cut.catch(() => undefined);
 
-    return this.transactions.run(delivery, async (session) => {
+    const deliveries = runs.map(({ delivery }) => delivery);
+    let acked: Run[] = [];
+    const inSession = async (session: unknown) => {
       if (isOver) await cut;
-      delivery.ended = false;
-      delivery.session = session;
       // What an earlier call stored has been rolled back.
-      delivery.successor = undefined;
-      await Promise.race([next({ session: session as ClientSession }), cut]);
-      if (delivery.lost) delivery.signal.throwIfAborted();
-      // Its own commit must not be taken for a lost lease.
-      delivery.ended = true;
-      // No other version can be there but the handler's own.
-      return { ...toSettlement(delivery, ACK, this.requests.clock.now()), sameVersion: false };
-    });
+      for (const delivery of deliveries)
+        Object.assign(delivery, { ended: false, session, successor: undefined });
+      acked = await Promise.race([work({ session: session as ClientSession }), cut]);
+      // eslint-disable-next-line @typescript-eslint/only-throw-error
+      if (deliveries.some(({ lost }) => lost)) throw NOT_TAKEN;
+      return acked.map(({ delivery }) => {
+        // Its own commit must not be taken for a lost lease.
+        delivery.ended = true;
+        // No other version can be there but the handler's own.
+        return { ...toSettlement(delivery, ACK, this.requests.clock.now()), sameVersion: false };
+      });
+    };
+    const committed = runs[0]!.route.batch
+      ? await this.transactions.runAll!(deliveries, inSession)
+      : await this.transactions.run(
+          deliveries[0]!,
+          async (session) => (await inSession(session))[0]!,
+        );
+    return committed ? acked : undefined;
   }
 
   /** The lease cannot be renewed inside the transaction, so it must outlast it from the start. */
-  private async cover(delivery: Delivery, length: number): Promise<boolean> {
+  private async cover(deliveries: Delivery[], length: number): Promise<boolean> {
     const leaseEnd = this.requests.clock.now() + length;
-    if (delivery.leaseEnd >= leaseEnd) return true;
-    const [held] = await this.requests.send((storage, deadline) =>
-      storage.renew([delivery], leaseEnd, deadline),
+    const short = deliveries.filter((delivery) => delivery.leaseEnd < leaseEnd);
+    if (short.length === 0) return true;
+    const held = await this.requests.send((storage, deadline) =>
+      storage.renew(short, leaseEnd, deadline),
     );
-    if (held) delivery.leaseEnd = leaseEnd;
-    return held === true;
+    short.forEach((delivery, index) => held[index] && (delivery.leaseEnd = leaseEnd));
+    return held.every(Boolean);
   }
 }

@@ -10,7 +10,6 @@ import {
   toOutline,
 } from '../extension.js';
 import {
-  claimedFormats,
   DUE_FORMATS,
   Format,
   FORMATS,
@@ -18,7 +17,7 @@ import {
   MET_FORMATS,
 } from '../formats.js';
 import { keyHeldBy, type MessageRecord, Standing, stateOf } from '../record.js';
-import { leaseEndOf, planPut, withinBytes, withinQuota } from '../rules.js';
+import { leaseEndOf, planPut, prioritiesAfter, withinBytes, withinQuota } from '../rules.js';
 import type {
   Claim,
   Filter,
@@ -92,8 +91,9 @@ export class MemoryStorage implements PitstopStorage {
       .flatMap((quota) => {
         const visible = (formats: readonly number[], limit: number) =>
           this.rows.earliest(quota.topic, formats, limit).filter((row) => row.visibleAt <= now);
-        for (const row of MET_FORMATS.flatMap((format) => visible([format], 1))) claim.met?.(row);
-        const due = Object.values(claimedFormats(claim))
+        const met = claim.met ? MET_FORMATS.flatMap((format) => visible([format], 1)) : [];
+        for (const row of met) claim.met!(row);
+        const due = prioritiesAfter(met, claim)
           .flatMap((formats) => visible(formats, quota.slots + quota.ahead + left.size))
           .filter((row) => !(left.has(row.id) && left.get(row.id) === row.version));
         return withinBytes(withinQuota(due, quota), claim, (row) => row.payload.length);
@@ -102,13 +102,7 @@ export class MemoryStorage implements PitstopStorage {
   }
 
   async peek(range: Range): Promise<Outline[]> {
-    const rows =
-      'ids' in range
-        ? range.ids.flatMap((id) => this.rows.get(id) ?? [])
-        : 'keys' in range
-          ? range.keys.flatMap((key) => this.rows.inLine({ topic: range.topic, key }, range.limit))
-          : this.rows.earliest(range.topic, range.formats, range.limit);
-    return rows.map((row) => toOutline(row, row.payload.length));
+    return this.rows.inRange(range).map((row) => toOutline(row, row.payload.length));
   }
 
   async mark(records: readonly RecordVersion[], { from, to, set }: Mark): Promise<number> {

@@ -1,5 +1,5 @@
 import { decodePayload, encodePayload } from '../../core/message/bson.js';
-import type { Line } from '../extension.js';
+import type { Line, Range } from '../extension.js';
 import { FORMATS, MESSAGE_FORMATS } from '../formats.js';
 import { type MessageRecord, Standing } from '../record.js';
 import type { Position } from '../storage.js';
@@ -36,7 +36,32 @@ export class Rows {
       .slice(0, limit);
   }
 
-  inLine(line: Line, limit: number): Row[] {
+  private latest(
+    topic: string,
+    formats: readonly number[],
+    limit: number,
+    downFrom: number,
+  ): Row[] {
+    return formats
+      .map((format) => this.byFormat.get(format)!.of(topic))
+      .flatMap((rows) => {
+        const end = rows.findLastIndex(({ visibleAt }) => visibleAt <= downFrom) + 1;
+        return rows.slice(Math.max(0, end - limit), end);
+      })
+      .sort((a, b) => comparePositions(b, a))
+      .slice(0, limit);
+  }
+
+  inRange(range: Range): Row[] {
+    if ('ids' in range) return range.ids.flatMap((id) => this.get(id) ?? []);
+    const { topic, limit } = range;
+    if ('keys' in range) return range.keys.flatMap((key) => this.inLine({ topic, key }, limit));
+    return range.downFrom === undefined
+      ? this.earliest(topic, range.formats, limit)
+      : this.latest(topic, range.formats, limit, range.downFrom);
+  }
+
+  private inLine(line: Line, limit: number): Row[] {
     const first = this.lines.of(nameOf(line)).slice(0, limit);
     return first.filter(({ standing }) => standing !== Standing.aside);
   }

@@ -57,7 +57,9 @@ export async function readDue(
   const others = await readUncommon(messages, claim, open, roomForLow);
   const having = (format: number) => others.filter((each) => toNumber(each.format) === format);
   for (const document of MET_FORMATS.flatMap(having)) claim.met?.(toRecord(document));
-  const all = [...having(Format.high), ...normal, ...having(Format.low)];
+  const arrivals = new Set(having(Format.arrived).map(({ topic }) => topic));
+  const low = having(Format.low).filter(({ topic }) => !claim.met || !arrivals.has(topic));
+  const all = [...having(Format.high), ...normal, ...low];
   return open.flatMap((quota) => withinQuota(of(all, quota.topic), quota));
 }
 

@@ -1,4 +1,5 @@
 import type { mongo } from 'mongoose';
+import { groupBy } from '../../core/group.js';
 import type { Lease, Settlement } from '../storage.js';
 import { thoroughly } from './cluster/thorough.js';
 import { progressUpdate, toDocument } from './document.js';
@@ -58,7 +59,7 @@ export async function settleLeases(
   const alike = groupBy(settlements, ({ token, progress }) =>
     progress ? token + JSON.stringify(progress) : token,
   );
-  const result = await writeFenced(messages, alike.map(writeFor), settlements.length);
+  const result = await writeFenced(messages, [...alike.values()].map(writeFor), settlements.length);
   if (result.deletedCount + result.matchedCount === settlements.length) {
     return settlements.map(() => true);
   }
@@ -126,16 +127,5 @@ function fence(leases: Lease[]) {
 }
 
 function byToken(leases: readonly Lease[]): Lease[][] {
-  return groupBy(leases, ({ token }) => token);
-}
-
-function groupBy<T>(items: readonly T[], keyOf: (item: T) => string): T[][] {
-  const groups = new Map<string, T[]>();
-  for (const item of items) {
-    const key = keyOf(item);
-    const group = groups.get(key);
-    if (group) group.push(item);
-    else groups.set(key, [item]);
-  }
-  return [...groups.values()];
+  return [...groupBy(leases, ({ token }) => token).values()];
 }

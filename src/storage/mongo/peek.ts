@@ -26,9 +26,14 @@ export async function peek(messages: Messages, range: Range): Promise<Outline[]>
       ? readLinesTwice(messages, range)
       : readLines(messages, range);
   }
-  const { topic, formats, limit } = range;
-  const $match = { format: { $in: formats }, topic, visibleAt: { $gt: PAUSE_MARKER.visibleAt } };
-  return read(messages, [[{ $match }, { $sort: { visibleAt: 1, _id: 1 } }, { $limit: limit }]]);
+  const { topic, formats, limit, downFrom } = range;
+  const [way, $lte] = downFrom === undefined ? [1] : [-1, new Date(downFrom)];
+  const $match = {
+    format: { $in: formats },
+    topic,
+    visibleAt: { $gt: PAUSE_MARKER.visibleAt, $lte },
+  };
+  return read(messages, [[{ $match }, { $sort: { visibleAt: way, _id: way } }, { $limit: limit }]]);
 }
 
 /** A seek costs as much as dozens of records, so short lines are read in one scan. */

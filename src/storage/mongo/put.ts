@@ -10,6 +10,9 @@ import type { MessageDocument, MessageWrite } from './message.schema.js';
 import { Messages } from './messages.js';
 import { versionsWritten } from './written.js';
 
+/** A cluster cannot tell how far a write got, so one that is only slow must not be cut short. */
+const ROUTED_LOCK_WAIT = 3_000;
+
 interface Step {
   put: Put;
   plan: PutPlan;
@@ -101,9 +104,12 @@ class Putting {
     const inTransaction = messages.session?.inTransaction();
     const since = messages.session?.operationTime;
     const writes = planned.map((step) => step.write);
+    const firstTry = planned.every(({ put }) => !put.repeated);
+    const lockWait =
+      messages.connection.routed && firstTry && isHasty(messages) ? ROUTED_LOCK_WAIT : undefined;
     const result = await (
       messages.session
-        ? writeInHaste(messages, writes, writes.length, { ordered })
+        ? writeInHaste(messages, writes, writes.length, { ordered, lockWait })
         : messages.write(writes, { ordered })
     ).catch((error) => {
       if (!inTransaction && listsFailures(error)) return error.result;

@@ -44,8 +44,11 @@ export function claiming(tables: Tables, claim: Claim, only?: string[]): Sql {
     WHERE ${claimable(claim, sql`batch.topic`, format, among)} ${chosen}
     ORDER BY visible_at, id LIMIT ${limit} ${LOCK}
   )`;
-  const formats = [...Object.values(claimedFormats(claim)).flat(), ...MET_FORMATS];
+  const formats = [...Object.values(claimedFormats(claim)).flat(), ...(claim.met ? MET_FORMATS : [])];
   const isMet = raw(`IN (${MET_FORMATS.join(', ')})`);
+  const waitsForArrival = raw(
+    `format = ${Format.low} AND topic IN (SELECT topic FROM due WHERE format = ${Format.arrived})`,
+  );
   // One scan for all of them, as each that is written out takes as long to plan as a short claim to run.
   const others = sql`
     UNION ALL SELECT other.* FROM ${kinds(formats.filter((format) => format !== FORMAT))},
@@ -66,7 +69,7 @@ export function claiming(tables: Tables, claim: Claim, only?: string[]): Sql {
           OR sum(${SIZE}) OVER in_order - ${SIZE} >= ${bytesPerTopic(claim)} AS past_quota
         FROM (
           SELECT *, row_number() OVER (PARTITION BY topic ORDER BY ${IN_ORDER}) AS place
-          FROM due WHERE NOT format ${isMet}
+          FROM due WHERE NOT format ${isMet} AND NOT (${waitsForArrival})
         ) AS numbered
         WINDOW in_order AS (PARTITION BY topic ORDER BY ${IN_ORDER} ROWS UNBOUNDED PRECEDING)
       ) AS judged

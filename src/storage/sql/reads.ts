@@ -52,8 +52,11 @@ export function peeking(
   among: Among,
 ): Sql {
   if ('ids' in range) return sql`${outlines(tables)} WHERE id IN (${among(range.ids)})`;
-  const first = sql`ORDER BY visible_at, id LIMIT ${range.limit}`;
+  const { topic, limit, downFrom } = range;
+  const [bound, way] =
+    downFrom === undefined ? [sql`TRUE`, sql`ASC`] : [sql`visible_at <= ${downFrom}`, sql`DESC`];
+  const first = sql`ORDER BY visible_at ${way}, id ${way} LIMIT ${limit}`;
   const select = (format: number) =>
-    sql`${outlines(tables)} WHERE ${inFormat(format)} AND topic = ${range.topic} ${first}`;
+    sql`${outlines(tables)} WHERE ${inFormat(format)} AND topic = ${topic} AND ${bound} ${first}`;
   return sql`SELECT * FROM (${tables.inEachFormat(select, range.formats)}) AS parts ${first}`;
 }

@@ -1,7 +1,7 @@
 import type { Taking } from '../extension.js';
-import { claimedFormats, MET_FORMATS } from '../formats.js';
+import { MET_FORMATS } from '../formats.js';
 import type { MessageRecord } from '../record.js';
-import { leaseEndOf, withinBytes, withinQuota } from '../rules.js';
+import { leaseEndOf, prioritiesAfter, withinBytes, withinQuota } from '../rules.js';
 import { claimable } from '../sql/conditions.js';
 import { COLUMNS, type ExistingRow, type Row, toClaimed, toExisting } from '../sql/row.js';
 import { join, sql, type Sql } from '../sql/sql.js';
@@ -24,14 +24,14 @@ export function findDue(database: Database, messages: Sql, claim: Claim, quota: 
       sql`${join(formats.map(select), ' UNION ALL ')} ORDER BY visible_at, id LIMIT ${limit}`,
     );
   };
-  for (const format of claim.met ? MET_FORMATS : []) {
-    const [row] = earliest<ExistingRow>(sql`id, ${COLUMNS.extended.existing}`, [format], 1);
-    if (row) claim.met!(toExisting(row));
-  }
+  const met = (claim.met ? MET_FORMATS : []).flatMap((format) => [
+    ...earliest<ExistingRow>(sql`id, ${COLUMNS.extended.existing}`, [format], 1),
+  ]);
+  for (const row of met) claim.met!(toExisting(row));
 
   function* due() {
     let left = quota.slots + quota.ahead;
-    for (const formats of Object.values(claimedFormats(claim))) {
+    for (const formats of prioritiesAfter(met, claim)) {
       for (const row of earliest<Found>(COLUMNS.extended.all, formats, left)) {
         left--;
         yield row;

@@ -27,7 +27,7 @@ export async function readShardedHeads(messages: Messages, filter: MessageFilter
     { $match: { format: { $in: DUE_FORMATS }, ...filter, topic: { $eq: topic } } },
     { $sort: { visibleAt: 1 } },
     { $limit: 1 },
-    { $project: { _id: '$topic', visibleAt: 1 } },
+    { $project: { _id: { $literal: topic }, visibleAt: 1 } },
   ]);
   const found = await mapInParallel(inChunks(pipelines, TOPICS_IN_REQUEST), (chunk) =>
     messages.aggregate<Head>(messages.union(chunk)),

@@ -1,0 +1,198 @@
+import { groupBy } from '../../core/group.js';
+import { show } from '../../core/message/show.js';
+import { NEVER } from '../../core/schedule/schedule.js';
+import { sizeOfClaim } from '../../engine/claim/claim-planner.js';
+import type { Delivery } from '../../engine/delivery.js';
+import type { EngineControls, Feature, Round } from '../../engine/feature.js';
+import { GIVE_BACK } from '../../engine/outcome.js';
+import type { Route, Routes } from '../../engine/route.js';
+import type { Requests } from '../../requests/requests.js';
+import type { Mark, Outline } from '../../storage/extension.js';
+import { Format } from '../../storage/formats.js';
+import { Standing } from '../../storage/record.js';
+import type { Met } from '../../storage/storage.js';
+import { lineUp } from './arrivals.js';
+import { deal, type Share } from './deal.js';
+import { type Front, readFront } from './front.js';
+import { keyOfTurn, pauseIdOf } from './records.js';
+import { type Send, sendOn } from './send.js';
+import { dueAgain, Turn } from './turn.js';
+import { Turns } from './turns.js';
+
+const ROUND_BYTES = 16 * 2 ** 20;
+const AFTER_ERROR = 1_000;
+const PAUSED: Front = { ready: [], running: 0, aside: [], until: NEVER };
+
+/**
+ * No claim leases a message with a key. It leases the key's turn, a record that exists while the key
+ * has work, and whoever holds that leases the first of the key's line. So a key costs a claim one
+ * record, however many messages it has. A store stays one write: the claim that meets the message
+ * calls for the turn.
+ */
+export class Keys implements Feature {
+  private readonly turns: Turns;
+  private readonly send: Send;
+  /** By topic, when the earliest arrival that this claim met fell due. */
+  private readonly arrivals = new Map<string, number>();
+
+  constructor(
+    private readonly engine: EngineControls,
+    private readonly routes: Routes,
+    private readonly requests: Requests,
+  ) {
+    this.turns = new Turns(engine, routes, requests.clock);
+    this.send = sendOn(requests);
+  }
+
+  met({ format, topic, visibleAt }: Met): void {
+    if (format === Format.arrived) this.arrivals.set(topic, visibleAt);
+  }
+
+  take(claimed: Delivery[]): Delivery[] {
+    return this.turns.keepOrder(claimed);
+  }
+
+  follow(round: Round): Promise<void> | undefined {
+    return round.turns.length + this.arrivals.size > 0 ? this.serveAll(round) : undefined;
+  }
+
+  released(delivery: Delivery): void {
+    this.turns.released(delivery);
+  }
+
+  withdraw(topic?: string): void {
+    this.turns.withdraw(topic);
+  }
+
+  stop(): void {
+    this.turns.withdraw();
+  }
+
+  private async serveAll(round: Round): Promise<void> {
+    const arrivals = new Map(this.arrivals);
+    const turns = groupBy(round.turns, ({ record }) => record.topic);
+    const budget = { bytes: ROUND_BYTES };
+    this.arrivals.clear();
+    await Promise.all(
+      round.claim.quotas.map(async ({ topic }) => {
+        const [own, route] = [new Set(turns.get(topic)), this.routes.get(topic)];
+        if (!route) return own.forEach((turn) => this.engine.settle(turn, GIVE_BACK));
+        if (own.size === 0 && !arrivals.has(topic)) return;
+
+        const { clock, vitals } = this.requests;
+        const action = `deliver the keys of topic ${show(topic)}`;
+        try {
+          if (own.size > 0) await this.serve(round, topic, route, own, budget);
+          if (arrivals.has(topic) && !isBehind(round, topic, arrivals.get(topic)!)) {
+            const { now } = round.claim;
+            if (await lineUp(this.send, topic, now, route.perKey.concurrency))
+              round.advanced(topic);
+          }
+          vitals.settled(action);
+        } catch (error) {
+          vitals.faltered(action, error);
+          for (const turn of own)
+            this.engine.settle(turn, dueAgain(turn, clock.now() + AFTER_ERROR, clock.now()));
+        }
+      }),
+    );
+  }
+
+  /** Takes each turn out of `open` once it is seen to. */
+  private async serve(
+    round: Round,
+    topic: string,
+    route: Route,
+    open: Set<Delivery>,
+    budget: { bytes: number },
+  ): Promise<void> {
+    const { now } = round.claim;
+    const shares = await this.share(round, topic, route, [...open], budget);
+    const wanted = [...shares.values()].flatMap(({ messages }) => messages);
+    const leased = wanted.length > 0 ? await round.lease(wanted) : [];
+    const won = new Map(leased.map((delivery) => [delivery.id, delivery]));
+
+    const first: Delivery[] = [];
+    const broken = new Set<string | undefined>();
+    for (const [delivery, { messages, next, forRetry }] of shares) {
+      open.delete(delivery);
+      if (messages.length === 0) {
+        this.engine.settle(delivery, dueAgain(delivery, next, now, forRetry));
+        continue;
+      }
+      // If one has changed since it was read, those behind it must not start.
+      const own = messages.flatMap(({ id, key }) => won.get(id) ?? (broken.add(key), []));
+      const isWhole = !broken.has(messages[0]!.key);
+      const going = own.splice(0, !isWhole ? 0 : route.batch ? Infinity : 1);
+      const turn = new Turn(delivery, own, next, now, this.requests.clock.elapsed());
+      if (!isWhole) turn.upset();
+      this.turns.add(turn, going);
+      first.push(...going);
+    }
+    round.handOn(first);
+  }
+
+  private async share(
+    round: Round,
+    topic: string,
+    route: Route,
+    turns: Delivery[],
+    budget: { bytes: number },
+  ) {
+    const { now, except = [] } = round.claim;
+    const { batch, perKey, claimsAhead } = route;
+    const inOrder = perKey.concurrency === 1;
+    const length =
+      batch?.size ?? (claimsAhead && inOrder ? this.turns.lengthFor(topic, turns.length) : 1);
+    const limit = length * perKey.concurrency + 1;
+    const byKey = groupBy(turns, ({ record }) => keyOfTurn(record));
+    const keys = [...byKey.keys()];
+    const ids = keys.map((key) => pauseIdOf({ topic, key }));
+    const [first, pauses] = await Promise.all([
+      this.send((storage, deadline) => storage.peek({ topic, keys, limit }, deadline)),
+      this.send((storage, deadline) => storage.peek({ ids }, deadline)),
+    ]);
+
+    const lines = groupBy(first, ({ key }) => key);
+    const paused = new Set(pauses.map(({ id }) => id));
+    const left = new Set(except.map(({ version }) => version));
+    const shares = new Map<Delivery, Share & { forRetry: boolean }>();
+    const [aside, holding]: [Outline[], Outline[]] = [[], []];
+    keys.forEach((key, index) => {
+      const line = lines.get(key) ?? [];
+      const isPaused = paused.has(ids[index]!) && line.length > 0;
+      const front = isPaused
+        ? PAUSED
+        : readFront(line, perKey, now, ({ version }) => left.has(version));
+      const { blocker } = front;
+      const isNewlyDead = blocker?.visibleAt === NEVER && blocker.format !== Format.arrived;
+      aside.push(...front.aside);
+      if (isNewlyDead) holding.push(blocker);
+
+      const own = byKey.get(key)!;
+      const cut = line.length === limit && !isPaused;
+      deal(front, own.length, { route, now, length, cut, budget }).forEach((share, at) => {
+        const next = isNewlyDead ? now : share.next;
+        shares.set(own[at]!, { ...share, next, forRetry: (blocker?.attempts ?? 0) > 0 });
+      });
+    });
+    // As arrivals, so that a claim meets them whenever they are due again, and by whatever means.
+    await this.mark(aside, { format: Format.arrived, standing: Standing.aside }, now);
+    await this.mark(holding, { format: Format.arrived }, now);
+    return shares;
+  }
+
+  private async mark(records: Outline[], set: Mark['set'], now: number): Promise<void> {
+    if (records.length === 0) return;
+    await this.send((storage, deadline) =>
+      storage.mark(records, { from: now + 1, to: NEVER, set }, deadline),
+    );
+  }
+}
+
+/** Whether the claim was filled by what goes before these arrivals in any case. */
+function isBehind({ claim, records }: Round, topic: string, arrivedAt: number): boolean {
+  const own = records.filter((record) => record.topic === topic);
+  const isFull = own.length === sizeOfClaim(claim.quotas.filter((quota) => quota.topic === topic));
+  return isFull && own.every(({ format, dueAt }) => format !== Format.low && dueAt < arrivedAt);
+}

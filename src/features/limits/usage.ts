@@ -1,0 +1,41 @@
+import type { Deadline } from '../../core/deadline.js';
+import type { LimitUsage } from '../../producer/types.js';
+import type { Extension } from '../../storage/extension.js';
+import { mapInParallel } from '../../storage/parallel.js';
+import type { PitstopStorage } from '../../storage/storage.js';
+import { holdIdOf } from './holds.js';
+import { ledgerIdOf, readLedger, usageOf } from './ledger.js';
+
+/** By topic, for those that have been limited, or are held. */
+export async function readUsage(
+  storage: PitstopStorage & Extension,
+  topics: readonly string[],
+  now: number,
+  deadline: Deadline,
+): Promise<Map<string, LimitUsage>> {
+  const ids = topics.flatMap((topic) => [ledgerIdOf(topic), holdIdOf(topic)]);
+  const cells = new Map(
+    (await storage.peek({ ids }, deadline)).map(({ id, dueAt }) => [id, dueAt]),
+  );
+  const heldUntil = (topic: string) => cells.get(holdIdOf(topic)) ?? 0;
+  const known = topics.filter((topic) => cells.has(ledgerIdOf(topic)) || heldUntil(topic) > now);
+  return new Map(
+    await mapInParallel(known, async (topic) => {
+      const id = ledgerIdOf(topic);
+      const ledger = readLedger(cells.has(id) ? await storage.get(id, deadline) : null, now);
+      const [{ concurrency, rate }, used] = [ledger.limits, usageOf(ledger)];
+      const usage = {
+        concurrency: concurrency ? { max: concurrency, used: used.slots } : null,
+        rate: rate ? { max: rate.max, per: rate.per, used: used.starts } : null,
+        heldUntil: heldUntil(topic) > now ? new Date(heldUntil(topic)) : null,
+      };
+      return [topic, usage] as const;
+    }),
+  );
+}
+
+export function isFull({ concurrency, rate, heldUntil }: LimitUsage): boolean {
+  return (
+    heldUntil !== null || [concurrency, rate].some((limit) => limit && limit.used >= limit.max)
+  );
+}

@@ -1,0 +1,38 @@
+// What the features say of messages that are due and yet wait.
+import type { Deadline } from '../core/deadline.js';
+import { gatheringIdOf } from '../features/batches/gathering.js';
+import { blockOfKey } from '../features/keys/block.js';
+import { holdIdOf } from '../features/limits/holds.js';
+import { ledgerIdOf } from '../features/limits/ledger.js';
+import { isFull, readUsage } from '../features/limits/usage.js';
+import type { Waiting } from '../producer/queries.js';
+import { isExtensible } from '../storage/extension.js';
+import type { PitstopStorage } from '../storage/storage.js';
+
+export const WAITING: Waiting = {
+  async blockOf(storage, record, now, deadline) {
+    const { topic } = record;
+    // A topic that has a message due is left out only if it is paused.
+    const isPaused = !(await storage.nextDue([topic], deadline)).has(topic);
+    if (isPaused) return { reason: 'pause' };
+    if (!isExtensible(storage)) return null;
+    const byKey = await blockOfKey(storage, record, deadline);
+    const usage = byKey ? undefined : (await readUsage(storage, [topic], now, deadline)).get(topic);
+    return usage && isFull(usage) ? { reason: 'limit' } : byKey;
+  },
+
+  async usageOf(storage, topics, now, deadline) {
+    return isExtensible(storage) ? readUsage(storage, topics, now, deadline) : new Map();
+  },
+};
+
+/** Until when a limit, a hold or a batch has kept, or will keep, the topic's messages waiting. */
+export async function waitsUntil(
+  storage: PitstopStorage,
+  topic: string,
+  deadline: Deadline,
+): Promise<number> {
+  const ids = [ledgerIdOf(topic), holdIdOf(topic), gatheringIdOf(topic)];
+  const cells = (await storage.peek?.({ ids }, deadline)) ?? [];
+  return Math.max(0, ...cells.map(({ dueAt }) => dueAt));
+}
