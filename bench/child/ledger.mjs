@@ -8,11 +8,15 @@ export class Ledger {
   lastAckAt = 0;
   #running = 0;
   #overrun = false;
+  #swapped = false;
   #handlerTime;
   #seen;
   #sampler;
+  /** The latest message of each key. */
+  #latest;
 
-  constructor({ count = 0, handlerTime, waiting, watchHeap }) {
+  constructor({ count = 0, handlerTime, waiting, watchHeap, keys }) {
+    this.#latest = keys && new Int32Array(keys);
     this.#handlerTime = handlerTime;
     this.#seen = {
       deliveries: new Uint8ClampedArray(count),
@@ -30,6 +34,7 @@ export class Ledger {
     if (n < seen.deliveries.length) seen.deliveries[n]++;
     else seen.strays++;
     seen.handled++;
+    if (this.#latest) this.#checkOrder(n);
     return this.#handlerTime ? this.#work() : undefined;
   };
 
@@ -41,7 +46,14 @@ export class Ledger {
   close() {
     clearInterval(this.#sampler);
     if (this.#overrun) throw new Error(`More than ${CONCURRENCY} handlers ran at once`);
+    if (this.#swapped) throw new Error('The messages of a key came out of order');
     return this.#seen;
+  }
+
+  #checkOrder(n) {
+    const key = n % this.#latest.length;
+    this.#swapped ||= n < this.#latest[key];
+    this.#latest[key] = n;
   }
 
   async #work() {

@@ -8,12 +8,20 @@ const LOAD_STEP = 10_000;
 /** The same in each run, and in no order, like the keys of an app. */
 const idOf = (n) => `id-${createHash('sha1').update(String(n)).digest('hex').slice(0, 24)}`;
 
-function entries(from, to, { topics, at, knownIds, recurring, bytes } = {}) {
+function entries(from, to, { topics, at, knownIds, recurring, bytes, keys, priority } = {}) {
   return Array.from({ length: to - from }, (_, index) => {
     const n = from + index;
     const topic = topics ? `topic-${n % topics}` : TOPIC;
     const id = knownIds || recurring ? idOf(n) : undefined;
-    return { message: messageOf(n, bytes), topic, id, at, recurring };
+    return {
+      message: messageOf(n, bytes),
+      topic,
+      id,
+      at,
+      recurring,
+      priority,
+      key: keys && `${n % keys} of ${keys}`,
+    };
   });
 }
 
@@ -24,10 +32,13 @@ async function timed(work) {
 }
 
 /** Stores a backlog in the quickest way that the contender has. */
-export async function load(queue, { count, at = Date.now(), step: size = LOAD_STEP, ...work }) {
-  const starts = Array.from({ length: Math.ceil(count / size) }, (_, i) => i * size);
+export async function load(
+  queue,
+  { count, first = 0, at = Date.now(), step: size = LOAD_STEP, ...work },
+) {
+  const starts = Array.from({ length: Math.ceil(count / size) }, (_, i) => first + i * size);
   await inParallel(starts, 2, (from) => {
-    const step = entries(from, Math.min(from + size, count), { ...work, at });
+    const step = entries(from, Math.min(from + size, first + count), { ...work, at });
     return queue.storeMany ? queue.storeMany(step) : inParallel(step, 50, queue.store);
   });
 }
@@ -65,9 +76,9 @@ export async function storeAlone(queue, { count, ...work }) {
 }
 
 /** Stores one about every `gap` ms, due `ahead` ms on or at once. Gives when each was due. */
-export async function trickle(queue, { from, to, gap, ahead }) {
+export async function trickle(queue, { from, to, gap, ahead, ...work }) {
   const stores = [];
-  for (const entry of entries(from, to)) {
+  for (const entry of entries(from, to, work)) {
     const dueAt = ahead ? Math.round(now() + ahead) : now();
     stores.push(queue.store(ahead ? { ...entry, at: dueAt } : entry).then(() => dueAt));
     // Uneven, so as not to fall in step with a poll.

@@ -17,12 +17,14 @@ const SERVERS = {
   },
 };
 
-export async function open({ uri, server, handle, acked }) {
+export async function open({ uri, server, perTopic, handle, acked }) {
   const { connect, backend, workers: length } = SERVERS[server] ?? SERVERS.redis;
   const connection = connect(uri);
   // Its event log cannot be turned off, only kept short.
   const queue = new Queue(TOPIC, { connection, streams: { events: { maxLen: 100 } } }, backend);
   await queue.waitUntilReady();
+  if (perTopic?.concurrency) await queue.setGlobalConcurrency(perTopic.concurrency);
+  if (perTopic?.rate) await queue.setGlobalRateLimit(perTopic.rate.max, perTopic.rate.per);
 
   const options = {
     connection,
@@ -42,7 +44,7 @@ export async function open({ uri, server, handle, acked }) {
     storeMany: (entries) =>
       inParallel(slices(entries, 1000), 2, (slice) => queue.addBulk(slice.map(jobOf))),
     start: () => workers.forEach((worker) => void worker.run()),
-    count: () => queue.getJobCountByTypes('waiting', 'delayed', 'active', 'failed'),
+    count: () => queue.getJobCountByTypes('waiting', 'prioritized', 'delayed', 'active', 'failed'),
     async close() {
       await Promise.all(workers.map((worker) => worker.close()));
       await queue.close();
@@ -52,7 +54,9 @@ export async function open({ uri, server, handle, acked }) {
 
 const jobOf = (entry) => ({ name: entry.topic, data: entry.message, opts: optionsOf(entry) });
 
-function optionsOf({ id, at }) {
+function optionsOf({ id, at, priority }) {
   const timestamp = Date.now();
-  return { jobId: id, timestamp, delay: at > timestamp ? at - timestamp : 0 };
+  const delay = at > timestamp ? at - timestamp : 0;
+  // A job with no priority goes before all that have one.
+  return { jobId: id, timestamp, delay, ...(priority === 'low' && { priority: 1 }) };
 }

@@ -4,9 +4,14 @@ import { NestFactory } from '@nestjs/core';
 import { built } from '../harness/build.mjs';
 import { TOPIC } from '../settings.mjs';
 
-const { OnDeferredMessage, PitstopEvents, PitstopModule, PitstopService } = await import(
-  built('index.js')
-);
+const {
+  OnDeferredBatch,
+  OnDeferredMessage,
+  PitstopEvents,
+  PitstopModule,
+  PitstopService,
+  SnoozeError,
+} = await import(built('index.js'));
 
 export const NEST_OPTIONS = { logger: ['fatal', 'error', 'warn'], abortOnError: false };
 
@@ -23,14 +28,30 @@ export function appModule(metadata) {
   return AppModule;
 }
 
-export async function open({ uri, server, anyTopic, handle, acked }) {
+export async function open({
+  uri,
+  server,
+  anyTopic,
+  perTopic,
+  batchSize,
+  blockFrom = Infinity,
+  handle,
+  acked,
+}) {
   class Handler {
     handle(message) {
+      if (batchSize) return message.forEach((item) => handle(item.message));
+      if (message.n >= blockFrom) throw new SnoozeError('1h');
       return handle(message);
     }
   }
   const method = Object.getOwnPropertyDescriptor(Handler.prototype, 'handle');
-  OnDeferredMessage(anyTopic ? '*' : TOPIC)(Handler.prototype, 'handle', method);
+  const options = { ...(perTopic && { perTopic }), ...(batchSize && { size: batchSize }) };
+  (batchSize ? OnDeferredBatch : OnDeferredMessage)(anyTopic ? '*' : TOPIC, options)(
+    Handler.prototype,
+    'handle',
+    method,
+  );
 
   const root = appModule({ imports: [pitstopModule({ server, uri })], providers: [Handler] });
   const app = await NestFactory.createApplicationContext(root, NEST_OPTIONS);
@@ -56,7 +77,9 @@ export async function open({ uri, server, anyTopic, handle, acked }) {
 
 const messageOf = ({ message, id }) => (id ? { id, ...message } : message);
 
-function optionsOf({ topic, at, recurring }) {
+function optionsOf({ topic, at, recurring, key, priority }) {
+  if (key !== undefined) return { topic, at, key };
+  if (priority) return { topic, at, priority };
   if (recurring) return { topic, every: '1h', start: at };
   return at ? { topic, at } : { topic };
 }

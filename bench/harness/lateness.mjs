@@ -15,12 +15,12 @@ export const LATENESS_FIGURES = {
  *
  * `stored`: a database to use, with the `count` of messages in it that are to stay.
  */
-export async function lateness(trial, { size, gap = 20, anyTopic }, stored) {
+export async function lateness(trial, { size, gap = 20, keys, ...work }, stored) {
   const warmUp = Math.ceil(size / 4);
   const count = warmUp + 2 * size;
   const { uri } = stored?.database ?? (await trial.database());
   const [worker, producer] = [trial.spawn('worker'), trial.spawn('producer')];
-  await worker.call('open', { uri, count, anyTopic, waiting: true });
+  await worker.call('open', { ...work, uri, count, waiting: true });
   await producer.call('open', { uri, producer: true });
   await worker.call('start');
   // A change stream opens in the background.
@@ -29,7 +29,7 @@ export async function lateness(trial, { size, gap = 20, anyTopic }, stored) {
   const dueAt = [];
   const trickle = async (more, ahead) => {
     const range = { from: dueAt.length, to: dueAt.length + more };
-    dueAt.push(...(await producer.call('trickle', { ...range, gap, ahead })));
+    dueAt.push(...(await producer.call('trickle', { ...range, gap, ahead, keys })));
     await lastAck([worker], dueAt.length);
   };
   await trickle(warmUp);

@@ -1,14 +1,18 @@
+import blockedKey from './blocked-key.mjs';
 import dashboard from './dashboard.mjs';
 import drain10ms from './drain-10ms.mjs';
 import drain from './drain.mjs';
 import guest from './guest.mjs';
 import idle from './idle.mjs';
+import keys from './keys.mjs';
 import large from './large.mjs';
 import lateness from './lateness.mjs';
+import limits from './limits.mjs';
 import locked from './locked.mjs';
 import memory from './memory.mjs';
 import million from './million.mjs';
 import postgres from './postgres.mjs';
+import priority from './priority.mjs';
 import processes4 from './processes-4.mjs';
 import processes8 from './processes-8.mjs';
 import recurring from './recurring.mjs';
@@ -23,7 +27,7 @@ import store from './store.mjs';
  * - `run(trial)`, which gives those figures and the `size` that it used;
  * - `targets(figure)`, where `figure(name, contender = 'pitstop')` is the median of the runs;
  * - `once`, if it is too long to repeat, and `million`, if it needs them `'future'` or `'due'`;
- * - `last`, if it must run after all the others.
+ * - `last`, if it is too long to run while the million wait.
  */
 export const scenarios = [
   drain,
@@ -43,6 +47,10 @@ export const scenarios = [
   idle,
   dashboard,
   memory,
+  keys,
+  blockedKey,
+  limits,
+  priority,
   sharded,
 ];
 

@@ -34,6 +34,7 @@ export async function startMongo() {
         drop: () => db.dropDatabase(),
         requests: async () =>
           (await admin({ serverStatus: 1 })).network.numRequests - ++ownRequests,
+        write: () => db.collection('bare').insertOne({}, { writeConcern: { w: 'majority' } }),
         profile: (work) => profile(db, work),
       };
     },

@@ -16,8 +16,16 @@ export async function startPostgres() {
     async createDatabase() {
       const name = `bench${++databases}`;
       await admin(`create database ${name}`);
+      let client;
+      const connect = async () => {
+        const own = new pg.Client(uriOf(name)).on('error', () => undefined);
+        await own.connect();
+        await own.query('create table bare (id serial primary key)');
+        return own;
+      };
       return {
         uri: uriOf(name),
+        write: async () => (await (client ??= connect())).query('insert into bare default values'),
         // Otherwise the plans depend on whether autovacuum came by in time.
         loaded: () => query(uriOf(name), 'vacuum analyze'),
         requests: async () => (await admin(STATEMENTS, [name])).calls,

@@ -58,6 +58,32 @@ describeBrowser('the page', () => {
     expect([...hosts]).toEqual([server.origin]);
   });
 
+  it('filters by key and priority, shows limits, and says why a message waits', async () => {
+    const { url, pitstop } = await serve();
+    const [topic, key] = ['webhook', '<b>customer</b>'];
+    const perTopic = { concurrency: 5, rate: { max: 1, per: '1h' } };
+    await pitstop.storeMany(['first', 'second'].map((id) => ({ message: { id }, topic, key })));
+    const listener = pitstop.listen({ topics: [topic], perTopic });
+    const { value: running } = await listener[Symbol.asyncIterator]().next();
+    await pitstop.store({ id: 'urgent' }, { topic, priority: 'high' });
+    const rows = () => region('Messages').getByRole('rowheader');
+
+    await page.goto(url);
+    await see('1 of 5 at once · 1 of 1 per 1h', region('Topics'));
+    await role('link', 'second').click();
+    await see('first, which is first of its key');
+    await role('link', key).click();
+    await role('link', 'urgent').waitFor({ state: 'detached' });
+    expect(await role('searchbox', 'Key').inputValue()).toBe(key);
+    await role('searchbox', 'Key').fill('');
+    await role('combobox', 'Priority').selectOption('high');
+    await role('link', 'second').waitFor({ state: 'detached' });
+    await role('link', 'urgent').click();
+    await see('a limit of its topic');
+    expect(await rows().allTextContents()).toEqual(['urgent']);
+    await running.ack();
+  });
+
   it('shows markup as text', async () => {
     const { url, storeDead } = await serve();
     const markup = (name) => `<img src=x onerror=alert(1) class=${name}>`;

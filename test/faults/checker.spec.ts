@@ -218,3 +218,47 @@ describe('the checker', () => {
     expect(faults).toEqual([{ kind: 'outage', lasted: 130, nextDelivery: 150, duplicates: 1 }]);
   });
 });
+
+describe('the checker, for keys and limits', () => {
+  /** A message of its own, stored at `storedAt`, which runs in each of these spans. */
+  const message = (own, storedAt, more, ...spans) =>
+    [
+      store(storedAt, more),
+      ...spans.flatMap(([from, to, start]) => [
+        claim(`w${from}`, from),
+        by(`w${from}`, 'start', from, { revision: 0, dueAt: 10, ...start }),
+        by(`w${from}`, 'finish', to, { ok: to === spans.at(-1)[1] }),
+        ...settle(`w${from}`, to),
+      ]),
+    ].map((event) => ({ ...event, id: own }));
+  const keyed = (own, storedAt, ...spans) => message(own, storedAt, { key: 1 }, ...spans);
+  const limited = (count, gap, length, until = Infinity) =>
+    Array.from({ length: count }, (_, n) =>
+      message(`m${n}`, 5, {}, [20 + n * gap, 20 + n * gap + length, { until }]),
+    );
+
+  it.each([
+    [[], 'a key in order', [keyed('a', 2, [20, 30], [40, 50]), keyed('b', 5, [60, 70])]],
+    [['overlaps'], 'two of a key at once', [keyed('a', 2, [20, 40]), keyed('b', 5, [30, 50])]],
+    [[], 'an overlap with a lost lease', [keyed('a', 2, [20, 400]), keyed('b', 5, [130, 150])]],
+    [['swaps'], 'a key out of order', [keyed('a', 2, [40, 50]), keyed('b', 5, [20, 30])]],
+    [
+      ['swaps'],
+      'a retry after its successor',
+      [keyed('a', 2, [20, 25], [50, 55]), keyed('b', 5, [30, 40])],
+    ],
+    [['lost'], 'a key that is stuck', [keyed('a', 2, [20, 30]), keyed('b', 5)]],
+    [[], 'limits that are kept', limited(30, 70, 90)],
+    [['overLimit'], 'one too many at once', limited(5, 10, 90)],
+    [[], 'one more once a permit has run out', limited(5, 10, 90, 55)],
+    [['overLimit'], 'one start too many', limited(16, 50, 10)],
+  ])('finds %j in %s', (kinds, _, events) => expect(kindsIn(events)).toEqual(kinds));
+
+  it('traces a second run to a store that a fault kept open, and to no other', () => {
+    const resent = [store(300, { began: 5 }), acked('a', 20), acked('b', 200)];
+    expect([kindsIn(resent), kindsIn([...resent, fault('lag', 10, 100)])]).toEqual([
+      ['untraced'],
+      [],
+    ]);
+  });
+});

@@ -1,13 +1,13 @@
 // Each process appends what it does to a file of its own, one JSON event a line. Every event has a
 // `type`, the process it is `by`, and the time it was logged `at`. All share the host's clock.
 //
-//   store     id, revision, topic, dueAt, every?, end?, began, confirmed
+//   store     id, revision, topic, key?, call, dueAt, every?, end?, began, confirmed
 //   remove    id, began, confirmed
 //   claim     id, token, revision, began, leaseEnd
 //   renew     id, token, began, leaseEnd        only one that the storage accepted
 //   settling  id, token                         before the request
 //   settled   id, token, held                   after it
-//   start     id, token, revision, dueAt        a handler was called
+//   start     id, token, revision, dueAt, until?   a handler was called, with a permit until then
 //   finish    id, token, ok                     it returned, or threw as its message asked
 //   fault     kind, victim?, began, tally?      logged when it is over; no victim: the database
 //   counter   id, count                         what transactional handlers committed

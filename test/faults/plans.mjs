@@ -5,6 +5,9 @@ const FAULTS = {
   postgres: [...EVERYWHERE, 'outage'],
 };
 
+/** Of the topic `limited`. */
+export const LIMITS = { concurrency: 4, rate: { max: 15, per: 1_000 } };
+
 /**
  * A run goes on until it has stored `messages`, at up to `rate` a second, and has injected each of its
  * `faults` `rounds` times. Each producer also stores a `burst` of plain messages every second, which

@@ -1,6 +1,8 @@
 const FIGURES = {
   messages: 'messages',
   series: 'of them recurring',
+  keyed: 'of them with a key',
+  limited: 'of them under limits',
   replaces: 'stores of a known id',
   removes: 'removes',
   rejected: 'calls that rejected',
@@ -21,6 +23,9 @@ const VIOLATIONS = {
   twoHolders: 'two holders of a lease',
   untraced: 'duplicates traced to no fault',
   miscounted: 'transactional effects not exactly once',
+  overlaps: 'overlaps in a key',
+  swaps: 'swaps in a key',
+  overLimit: 'starts over a limit',
   stalled: 'stalls',
   left: 'never settled',
   crashes: 'crashes',

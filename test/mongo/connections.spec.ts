@@ -13,6 +13,7 @@ describeMongo('a borrowed connection', () => {
       '_id_',
       'pitstop_visible',
       'pitstop_running',
+      'pitstop_keyed',
     ]);
     expect(await app.connection.syncIndexes()).toEqual({ 'Pitstop:pitstop': [] });
     await expectDelivery(app);

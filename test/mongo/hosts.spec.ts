@@ -6,7 +6,7 @@ import { bootOnMongo } from './support.js';
 
 const { MongoClient } = mongoose.mongo;
 const quiet = (topic, options = {}) => handler(topic, () => {}, options);
-const INDEXES = ['_id_', 'pitstop_visible', 'pitstop_running'];
+const INDEXES = ['_id_', 'pitstop_visible', 'pitstop_running', 'pitstop_keyed'];
 
 describeMongo('an app that closes its connection and opens it again', () => {
   it.each(['the same', 'another'])('is followed to %s database', async (which) => {

@@ -99,8 +99,13 @@ describeMongo('under the strict Stable API', () => {
 
   it('a store of the released version gets the partial index, and otherwise needs none', async () => {
     const { uri, messages } = await bootOnMongo({ library: released });
-    await bootOnMongo({ uri });
-    expect(await namesOn(messages)).toEqual(['_id_', 'pitstop_visible', 'pitstop_leased']);
+    await (await bootOnMongo({ uri })).pitstop.list({ key: 'waits for its index' });
+    expect(await namesOn(messages)).toEqual([
+      '_id_',
+      'pitstop_visible',
+      'pitstop_leased',
+      'pitstop_keyed',
+    ]);
 
     const app = await bootOnMongo({ uri, mongoose: STRICT });
     while (!(await namesOn(messages)).includes('pitstop_running')) await app.pitstop.stats();
@@ -126,6 +131,7 @@ describeMongo("a plugin's unique index", () => {
       '_id_',
       'pitstop_visible',
       'pitstop_running',
+      'pitstop_keyed',
       '_id_hashed',
     ]);
     await expectDelivery(app);

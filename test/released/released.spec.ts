@@ -93,6 +93,28 @@ for (const { name, describe, create } of stores) {
       expect(await fresh.pitstop.get('newer')).toMatchObject({ state: 'scheduled', attempts: 0 });
     });
 
+    it('an old store is extended, and the released version leaves keys and priorities alone', async () => {
+      const providers = [handler('default', () => {}, { perTopic: { concurrency: 9 } })];
+      const old = await boot({
+        library: released,
+        options: store.options,
+        providers: [handler('default', () => {})],
+      });
+      const fresh = await boot({ options: { ...store.options, autoStart: false }, providers });
+      const acked = all(old.events, 'acked');
+      await fresh.pitstop.storeMany([
+        { message: { id: 'keyed' }, key: 'k' },
+        { message: { id: 'high' }, priority: 'high' },
+      ]);
+      await Promise.all([
+        each(old.events, 'acked', ['plain']),
+        fresh.pitstop.store({ id: 'plain' }, {}),
+      ]);
+      await Promise.all([each(fresh.events, 'acked', ['keyed', 'high']), fresh.pitstop.start()]);
+      await fresh.pitstop.stop();
+      expect([acked.length, (await old.pitstop.stats()).topics, old.logs]).toEqual([1, [], []]);
+    });
+
     it.each([
       ['old', 0],
       ['new', 1],

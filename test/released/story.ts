@@ -50,7 +50,11 @@ export async function tell(library, storage) {
 /** Reads what is stored, and then delivers all of it. As JSON that keeps every type. */
 export async function observe(library, storage) {
   const { pitstop, tester } = await bootStory(library, storage, TAKEN_AT + 1, false);
-  const stored = (await pitstop.list()).items;
+  // The released version says nothing of either.
+  const stored = (await pitstop.list()).items.map(({ key, priority, ...others }) => {
+    expect([key ?? null, priority ?? 'normal']).toEqual([null, 'normal']);
+    return others;
+  });
   const { topics } = await pitstop.stats();
   await pitstop.start();
   const delivered = await tester.advance('4h');

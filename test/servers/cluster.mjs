@@ -1,5 +1,6 @@
 import { mongo } from 'mongoose';
 import { assemble, createMongod, createMongos } from './mongo-process.mjs';
+import { eventually } from './wait.mjs';
 
 const SHARDS = ['left', 'right'];
 /** So that a chunk can move back at once. */
@@ -59,10 +60,14 @@ export async function migrate(uri, done, collection = 'pitstop') {
       await admin.command({ split: namespace, middle: { _id: part * 2n ** 60n } });
     }
     while (!done(moved)) {
-      const all = await chunks();
-      const fuller = all.filter(({ shard }) => shard === SHARDS[0]).length * 2 > all.length ? 0 : 1;
-      const { min, max } = all.find(({ shard }) => shard === SHARDS[fuller]);
-      await admin.command({ moveRange: namespace, min, max, toShard: SHARDS[1 - fuller] });
+      // A busy shard may refuse a move.
+      await eventually('a chunk to move', async () => {
+        const all = await chunks();
+        const fuller =
+          all.filter(({ shard }) => shard === SHARDS[0]).length * 2 > all.length ? 0 : 1;
+        const { min, max } = all.find(({ shard }) => shard === SHARDS[fuller]);
+        return admin.command({ moveRange: namespace, min, max, toShard: SHARDS[1 - fuller] });
+      });
       moved++;
     }
     return moved;

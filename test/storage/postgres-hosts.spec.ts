@@ -96,7 +96,8 @@ describe('a store of the released version', () => {
     });
     await pitstop.store({}, { in: '1h' });
     const error = await pitstop.store({}, LAST_BUT_ONE).catch((thrown) => thrown);
-    await rows(/Run: (.*)/.exec(error.message)[1]);
+    for (const statement of /one by one: (.*)/.exec(error.message)[1].split(';'))
+      await rows(statement);
     await pitstop.store({}, LAST_BUT_ONE);
     expect((await pitstop.list()).items).toHaveLength(2);
   });

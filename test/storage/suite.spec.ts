@@ -31,6 +31,17 @@ const TAKEOVER = 'renew and held: after another claim took over, the old token c
 
 const FAULTS: [string, string, Fault][] = [
   [
+    'swaps whatever it has seen',
+    'the extension: of swaps that have seen the same, one is written',
+    (sound) => ({
+      swap: (id, _, cell) =>
+        sound
+          .remove([id])
+          .then(() => sound.swap(id, null, cell))
+          .then(() => true),
+    }),
+  ],
+  [
     'settles without the token',
     TAKEOVER,
     (sound) => ({ settle: async (batch) => sound.settle(await ignoring('token', sound, batch)) }),

@@ -10,6 +10,15 @@ export interface ApiTopic {
   dead: number;
   oldestOverdueAt: string | null;
   paused: boolean;
+  /** Only for a topic that has been delivered with limits, or is held. */
+  limits?: ApiLimits;
+}
+
+export interface ApiLimits {
+  concurrency: { max: number; used: number } | null;
+  /** `per` is in milliseconds. */
+  rate: { max: number; per: number; used: number } | null;
+  heldUntil: string | null;
 }
 
 export interface ApiStats {
@@ -51,6 +60,8 @@ interface MessageFacts {
   attempts: number;
   schedule: ApiSchedule | null;
   scheduleId: string | null;
+  key: string | null;
+  priority: 'high' | 'normal' | 'low';
 }
 
 /** A message in a list: small, however large its payload and its error are. */
@@ -87,6 +98,8 @@ export interface ApiMessage extends MessageFacts {
   retry: { attempts?: number | null; delay?: number; maxDelay?: number } | null;
   /** Of a schedule: `dueAt` and the occurrences after it, five at most. */
   upcoming: string[];
+  /** Why it waits, if it is due. */
+  blockedBy: { reason: 'key'; id: string } | { reason: 'pause' } | { reason: 'limit' } | null;
 }
 
 export interface ApiError {

@@ -1,6 +1,7 @@
 import { HttpStatus } from '@nestjs/common';
 import { IsIn, IsInt, IsString, Matches, Max, Min } from 'class-validator';
 import { show } from '../../core/message/show.js';
+import { PRIORITIES, type Priority } from '../../storage/formats.js';
 import type { MessageState } from '../../storage/record.js';
 import { IfGiven, problemsOf } from '../problems.js';
 import { Refusal } from '../refusal.js';
@@ -34,6 +35,8 @@ export class ListInput {
 
   @IfGiven() @IsString(TEXT) topic?: string;
   @IfGiven() @Matches(/^[^\0]{0,512}$/, PREFIX) idPrefix?: string;
+  @IfGiven() @IsString(TEXT) key?: string;
+  @IfGiven() @IsIn(PRIORITIES, { message: 'must be high, normal or low' }) priority?: Priority;
   @IfGiven() @IsString(TEXT) cursor?: string;
   @IfGiven() @IsInt(LIMIT) @Min(1, LIMIT) @Max(1000, LIMIT) limit?: number;
 }
@@ -46,11 +49,12 @@ export class RescheduleInput extends MessageInput {
   @IsString({ message: 'is required, as ISO text such as 2030-01-31T09:00:00Z' }) at!: string;
 }
 
-export class TopicInput {
+export class PauseInput {
   @IsString(REQUIRED) topic!: string;
+  @IfGiven() @IsString(TEXT) key?: string;
 }
 
-export class RetryDeadInput extends TopicInput {
+export class RetryDeadInput extends PauseInput {
   @IfGiven() @Matches(/^[^\0]{0,512}$/, PREFIX) idPrefix?: string;
 }
 

@@ -2,7 +2,7 @@ import { Delete, Get, HttpStatus, Inject, Post, Req, Res, UseFilters } from '@ne
 import { show } from '../../core/message/show.js';
 import { parseInstant } from '../../core/schedule/instant.js';
 import { PitstopService } from '../../pitstop.service.js';
-import type { StoredMessage } from '../../producer/types.js';
+import type { MessageDetails } from '../../producer/types.js';
 import { RefusalFilter } from '../refusal.filter.js';
 import { Refusal } from '../refusal.js';
 import type { AdminRequest } from '../request.js';
@@ -73,7 +73,7 @@ export class MessagesController {
     this.responder.done(response);
   }
 
-  private async find(id: string): Promise<StoredMessage> {
+  private async find(id: string): Promise<MessageDetails> {
     const stored = await this.pitstop.get(id);
     if (!stored) throw notFound(id);
     return stored;

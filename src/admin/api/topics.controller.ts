@@ -6,8 +6,8 @@ import type { AdminRequest } from '../request.js';
 import { Responder } from '../responder.js';
 import type { ApiForecast, ApiStats } from './api.types.js';
 import { Figures, RANGES } from './figures.js';
-import { ForecastInput, readInput, RetryDeadInput, StatsInput, TopicInput } from './input.js';
-import { iso } from './views.js';
+import { ForecastInput, PauseInput, readInput, RetryDeadInput, StatsInput } from './input.js';
+import { iso, toTopic } from './views.js';
 
 @UseFilters(RefusalFilter)
 export class TopicsController {
@@ -25,7 +25,7 @@ export class TopicsController {
       at: iso(value.at),
       age,
       readOnly: this.settings.readOnly,
-      topics: value.topics.map((one) => ({ ...one, oldestOverdueAt: iso(one.oldestOverdueAt) })),
+      topics: value.topics.map(toTopic),
     } satisfies ApiStats);
   }
 
@@ -42,21 +42,29 @@ export class TopicsController {
 
   @Post('api/pause')
   async pause(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
-    await this.figures.after(this.pitstop.pause(readInput(TopicInput, request).topic));
+    await this.figures.after(this.pitstop.pause(targetOf(readInput(PauseInput, request))));
     this.responder.done(response);
   }
 
   @Post('api/resume')
   async resume(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
-    await this.figures.after(this.pitstop.resume(readInput(TopicInput, request).topic));
+    await this.figures.after(this.pitstop.resume(targetOf(readInput(PauseInput, request))));
     this.responder.done(response);
   }
 
   @Post('api/retry-dead')
   async retryDead(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
-    const { topic, idPrefix } = readInput(RetryDeadInput, request);
-    const filter = idPrefix === undefined ? { topic } : { topic, idPrefix };
+    const { topic, idPrefix, key } = readInput(RetryDeadInput, request);
+    const filter = {
+      topic,
+      ...(idPrefix !== undefined && { idPrefix }),
+      ...(key !== undefined && { key }),
+    };
     const count = await this.figures.after(this.pitstop.retryDead(filter));
     this.responder.json(response, { count });
   }
+}
+
+function targetOf({ topic, key }: PauseInput) {
+  return key === undefined ? topic : { topic, key };
 }

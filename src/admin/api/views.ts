@@ -1,5 +1,5 @@
-import type { StoredMessage } from '../../producer/types.js';
-import type { ApiMessage, ApiRow } from './api.types.js';
+import type { MessageDetails, StoredMessage, TopicStats } from '../../producer/types.js';
+import type { ApiMessage, ApiRow, ApiTopic } from './api.types.js';
 import { clip, previewOf, toJson } from './payload.js';
 
 export function toRow(stored: StoredMessage): ApiRow {
@@ -11,7 +11,7 @@ export function toRow(stored: StoredMessage): ApiRow {
   };
 }
 
-export function toMessage(stored: StoredMessage, upcoming: Date[]): ApiMessage {
+export function toMessage(stored: MessageDetails, upcoming: Date[]): ApiMessage {
   const { lastError } = stored;
   return {
     ...factsOf(stored),
@@ -19,11 +19,20 @@ export function toMessage(stored: StoredMessage, upcoming: Date[]): ApiMessage {
     lastError: lastError && { ...lastError, at: iso(lastError.at) },
     retry: stored.retry,
     upcoming: upcoming.map((date) => iso(date)),
+    blockedBy: stored.blockedBy,
+  };
+}
+
+export function toTopic({ oldestOverdueAt, limits, ...counts }: TopicStats): ApiTopic {
+  return {
+    ...counts,
+    oldestOverdueAt: iso(oldestOverdueAt),
+    limits: limits && { ...limits, heldUntil: iso(limits.heldUntil) },
   };
 }
 
 function factsOf(stored: StoredMessage) {
-  const { id, topic, state, attempts, schedule, scheduleId } = stored;
+  const { id, topic, state, attempts, schedule, scheduleId, key, priority } = stored;
   return {
     id,
     topic,
@@ -33,6 +42,8 @@ function factsOf(stored: StoredMessage) {
     attempts,
     schedule: schedule && { ...schedule, start: iso(schedule.start), end: iso(schedule.end) },
     scheduleId,
+    key,
+    priority,
   };
 }
 

@@ -1,4 +1,5 @@
 import { claimRules } from './claim.rules.js';
+import { extensionRules } from './extension.rules.js';
 import { fidelityRules } from './fidelity.rules.js';
 import { formatRules } from './format.rules.js';
 import { leaseRules } from './lease.rules.js';
@@ -38,6 +39,7 @@ const GROUPS: Record<string, Rules> = {
   'renew and held': leaseRules,
   settle: settleRules,
   'newer formats': formatRules,
+  'the extension': extensionRules,
   queries: queryRules,
   operations: operationRules,
   'deadlines and exceptions': limitRules,

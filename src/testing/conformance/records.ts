@@ -81,6 +81,6 @@ export function nack(claimed: MessageRecord, progress = PROGRESS): Settlement {
   return { ...leaseOf(claimed), progress };
 }
 
-export function idsOf(records: readonly MessageRecord[]): string[] {
+export function idsOf(records: readonly { id: string }[]): string[] {
   return records.map(({ id }) => id);
 }

@@ -28,13 +28,13 @@ export async function createApp({ borrow, options }, handlers = []) {
   return NestFactory.create(AppModule, { logger: ['fatal', 'error', 'warn'], abortOnError: false });
 }
 
-function toProvider({ topic, options, handle }) {
+function toProvider({ topic, options, handle, on = 'OnDeferredMessage' }) {
   class Handler {
     handle(message, context) {
       return handle(message, context);
     }
   }
   const method = Object.getOwnPropertyDescriptor(Handler.prototype, 'handle');
-  library.OnDeferredMessage(topic, options)(Handler.prototype, 'handle', method);
+  library[on](topic, options)(Handler.prototype, 'handle', method);
   return { provide: `handler of ${topic}`, useClass: Handler };
 }

@@ -5,19 +5,25 @@ import { trueNow } from '../history.mjs';
  * up to a second before it starts. Gives a function that finds the token of a delivery.
  */
 export function observe({ prototype }, log) {
-  const { claim, renew, settle } = prototype;
+  const { renew, settle } = prototype;
   const tokens = new Map();
+  const isMessage = ({ id }) => !id.startsWith('pitstop:');
 
-  prototype.claim = async function (request, deadline) {
-    const began = trueNow();
-    const records = await claim.call(this, request, deadline);
-    const claims = records.map(({ id, token, payload: { revision }, dueAt, leaseEnd }) => {
-      tokens.set(`${id} ${revision} ${dueAt}`, token);
-      return { id, token, revision, began, leaseEnd };
-    });
-    log('claim', claims);
-    return records;
-  };
+  for (const name of ['claim', 'take'].filter((step) => prototype[step])) {
+    const lease = prototype[name];
+    prototype[name] = async function (...args) {
+      const began = trueNow();
+      const records = await lease.apply(this, args);
+      const claims = records
+        .filter(isMessage)
+        .map(({ id, token, payload: { revision }, dueAt, leaseEnd }) => {
+          tokens.set(`${id} ${revision} ${dueAt}`, token);
+          return { id, token, revision, began, leaseEnd };
+        });
+      log('claim', claims);
+      return records;
+    };
+  }
 
   prototype.renew = async function (leases, leaseEnd, deadline) {
     const began = trueNow();
@@ -25,22 +31,32 @@ export function observe({ prototype }, log) {
     const renewals = leases.map(({ id, token }) => ({ id, token, began, leaseEnd }));
     log(
       'renew',
-      renewals.filter((_, index) => held[index]),
+      renewals.filter((renewal, index) => held[index] && isMessage(renewal)),
     );
     return held;
   };
 
   prototype.settle = async function (settlements, deadline) {
-    if (settlements[0].id === 'pitstop:probe') return settle.call(this, settlements, deadline);
     const leases = settlements.map(({ id, token }) => ({ id, token }));
-    log('settling', leases);
+    log('settling', leases.filter(isMessage));
     const held = await settle.call(this, settlements, deadline);
     log(
       'settled',
-      leases.map((lease, index) => ({ ...lease, held: held[index] })),
+      leases.map((lease, index) => ({ ...lease, held: held[index] })).filter(isMessage),
     );
     return held;
   };
 
   return (id, revision, dueAt) => tokens.get(`${id} ${revision} ${dueAt}`);
+}
+
+/** Gives a function that tells until when the permits of the latest start are known to be held. */
+export function observePermits({ prototype }) {
+  const { start } = prototype;
+  let until;
+  prototype.start = function () {
+    until = this.until;
+    return start.call(this);
+  };
+  return () => until;
 }

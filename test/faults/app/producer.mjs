@@ -2,11 +2,12 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { seeded } from '../random.mjs';
 import { connectionWith, log, settings } from './member.mjs';
 import { createApp, library } from './nest.mjs';
-import { drawStory, longStory, PLAIN_STORY } from './stories.mjs';
+import { drawStory, limitedStories, longStory, PLAIN_STORY } from './stories.mjs';
 
 const TICK = 100;
 const TICKS_PER_LONG_STORY = 8;
 const TICKS_PER_BURST = 10;
+const TICKS_PER_LIMITED = 40;
 /** Bounds the backlog that an outage or a slow machine builds up. */
 const MAX_OPEN_STORIES = 1_000;
 const MAX_LATENESS = 2_000;
@@ -19,6 +20,7 @@ const pitstop = app.get(library.PitstopService);
 
 const open = new Set();
 let stored = 0;
+let calls = 0;
 let stopping = false;
 let behind = false;
 process.on('message', () => (stopping = true));
@@ -43,8 +45,10 @@ async function produce() {
       begin(`${name}:long-${tick}`, longStory(plan.lockTime));
     }
     for (let count = 0; count < perTick && !behind; count++) {
-      begin(`${name}:${drawn++}`, drawStory(random));
+      begin(`${name}:${drawn++}`, drawStory(random, !released));
     }
+    const limited = tick % TICKS_PER_LIMITED === 0 && !behind && !released;
+    for (const story of limited ? limitedStories(random) : []) begin(`${name}:${drawn++}`, story);
     const burst = tick % TICKS_PER_BURST === 0 && !behind && !released ? plan.burst : 0;
     for (let count = 0; count < burst; count++) begin(`${name}:${drawn++}`, PLAIN_STORY);
   }
@@ -74,18 +78,30 @@ async function tell(id, { topic, steps }) {
   }
 }
 
-async function store({ id, revision, topic }, { dueIn, message, every, occurrences }) {
-  const began = Date.now();
+async function store({ id, revision, topic }, { dueIn, message, every, occurrences, options }) {
+  const [began, call] = [Date.now(), calls++];
   const dueAt = began + dueIn;
   const end = every && dueAt + every * occurrences;
   const timing = every ? { start: dueAt, every, end, missed: 'all' } : { at: dueAt };
   const result = await pitstop
-    .store({ id, revision, ...message }, { topic, ...timing })
+    .store({ id, revision, ...message }, { topic, ...timing, ...options })
     .catch(unsure);
   const confirmed = result !== undefined;
   // A schedule that is over by the time it is stored only ends what was there.
   if (result?.dueAt === null) log('remove', { id, began, confirmed });
-  else log('store', { id, revision, topic, dueAt, every, end, began, confirmed });
+  else
+    log('store', {
+      id,
+      revision,
+      topic,
+      key: options?.key,
+      call,
+      dueAt,
+      every,
+      end,
+      began,
+      confirmed,
+    });
   return confirmed;
 }
 

@@ -11,7 +11,16 @@ export const PLAIN_STORY = {
   steps: [{ after: 0, dueIn: 0, message: { takes: 0 } }],
 };
 
-export function drawStory(random) {
+/** More than the limits let through at once. */
+export function limitedStories({ between }) {
+  return Array.from({ length: 12 }, () => ({
+    topic: 'limited',
+    steps: [{ after: 0, dueIn: 0, message: { takes: between(0, 300) } }],
+  }));
+}
+
+/** The released version knows no `features`. */
+export function drawStory(random, features) {
   const { chance, between } = random;
   const oneOff = (takes) => ({
     dueIn: chance(0.3) ? 0 : between(1, 1_500),
@@ -27,7 +36,14 @@ export function drawStory(random) {
   if (chance(0.01)) return changing(random, 'series', 0.4, series);
   if (chance(0.03)) return changing(random, 'slow', 0.4, () => oneOff(between(100, 600)));
   if (chance(0.03)) return changing(random, 'counted', 0, () => oneOff(between(0, 100)));
-  return changing(random, 'quick', 0.15, () => oneOff(0));
+  if (features && chance(0.15)) {
+    const step = { ...oneOff(between(0, 40)), after: 0, dueIn: 0, options: { key: between(1, 8) } };
+    return { topic: 'keyed', steps: [step] };
+  }
+  if (features && chance(0.1)) return changing(random, 'batched', 0.15, () => oneOff(0));
+  const priority = () =>
+    features && chance(0.1) && { options: { priority: chance(0.5) ? 'high' : 'low' } };
+  return changing(random, 'quick', 0.15, () => ({ ...oneOff(0), ...priority() }));
 }
 
 /** Each change is aimed near the delivery of what it changes, to race with its claim and ack. */

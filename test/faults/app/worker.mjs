@@ -1,10 +1,11 @@
 import { setSkew } from './skew.mjs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { getConnectionToken } from '@nestjs/mongoose';
+import { LIMITS } from '../plans.mjs';
 import { watchForStalls } from '../stalls.mjs';
 import { connectionWith, log, settings } from './member.mjs';
 import { createApp, importBuilt, library } from './nest.mjs';
-import { observe } from './observe.mjs';
+import { observe, observePermits } from './observe.mjs';
 import { unfence } from './unfence.mjs';
 
 const { name, plan, released } = settings;
@@ -16,11 +17,14 @@ const Storage = onPostgres
   : library.MongoStorage;
 if (plan.unfenced) unfence(Storage);
 const tokenOf = observe(Storage, log);
+const permitEnd =
+  released || observePermits((await importBuilt('features/limits/permits.js')).Permits);
 
 /** It ignores its signal, as the worst of handlers would. */
 async function handle({ id, revision, takes, failsOnce }, { topic, dueAt, attempt, session }) {
   const token = tokenOf(id, revision, dueAt.getTime());
-  log('start', { id, token, revision, dueAt: dueAt.getTime() });
+  const until = topic === 'limited' ? permitEnd() : undefined;
+  log('start', { id, token, revision, dueAt: dueAt.getTime(), until });
   if (topic === 'long') process.send({ type: 'running', id });
 
   if (session) await count(id, session);
@@ -45,6 +49,20 @@ const handlers = ['quick', 'slow', 'long', 'series'].map((topic) => ({ topic, ha
 if (!(onPostgres && released)) {
   // Its lease is stretched to cover its timeout, which would delay recovery if it were long.
   handlers.push({ topic: 'counted', options: { transactional: true, timeout: '2s' }, handle });
+}
+if (!released) {
+  const handleAll = (items) =>
+    Promise.all(items.map(({ message, context, nack }) => handle(message, context).catch(nack)));
+  handlers.push(
+    { topic: 'keyed', handle },
+    { topic: 'limited', options: { perTopic: LIMITS }, handle },
+    {
+      topic: 'batched',
+      options: { size: 10, wait: 300 },
+      handle: handleAll,
+      on: 'OnDeferredBatch',
+    },
+  );
 }
 
 const options = {

@@ -16,7 +16,10 @@ export function findDuplicates(message, faults) {
     latest.set(occurrence, run);
     if (!before) return [];
     const isRetry = before.finish?.ok === false && before.lease !== run.lease;
-    return isRetry ? [] : [{ id: message.id, ...trace(before.lease, run.lease, faults) }];
+    if (isRetry) return [];
+    const traced = trace(before.lease, run.lease, faults);
+    const fault = traced.fault ?? causeOfResend(storeOf(message, run), before, faults);
+    return [{ id: message.id, ...traced, fault }];
   });
 }
 
@@ -43,6 +46,16 @@ function trace(first, second, faults) {
   const injected = causes.filter(({ kind }) => kind !== 'stall');
   const fault = injected.find(({ victim }) => victim) ?? injected[0] ?? causes[0];
   return fault ? { fault } : unexplained('whose lease ran out with no fault to cause it');
+}
+
+/** A store that timed out is sent again, and cannot tell if its message has been acked meanwhile. */
+function causeOfResend(store, { lease }, faults) {
+  if (!store || !(lease.settlingAt < store.at)) return undefined;
+  const causes = faults.filter(
+    ({ kind, victim, began, at }) =>
+      !victim && !HARMLESS.includes(kind) && began < store.at && at >= store.began,
+  );
+  return causes.find(({ kind }) => kind !== 'stall') ?? causes[0];
 }
 
 /** The grants that ended before the holder had a later one, or had settled. */

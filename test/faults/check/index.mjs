@@ -1,5 +1,7 @@
 import { findDuplicates } from './duplicates.mjs';
+import { overlaps, swaps } from './keys.mjs';
 import { twoHolders } from './leases.mjs';
+import { overLimit } from './limits.mjs';
 import {
   afterRemove,
   afterReplace,
@@ -57,7 +59,9 @@ export function check(history) {
   violations.untraced = duplicates
     .filter(({ fault }) => !fault)
     .map(({ id, reason }) => `${id}: ${reason}`);
-  violations.stalled = stalled(model);
+  for (const [kind, find] of Object.entries({ stalled, overlaps, swaps, overLimit })) {
+    violations[kind] = find(model);
+  }
   violations.left = model.left.map(({ id, state }) => `${id}: still ${state}`);
   violations.crashes = model.crashes.map(({ victim, cause }) => `${victim} ended with ${cause}`);
 
@@ -71,6 +75,11 @@ function figuresOf({ messages, counters }, runs, duplicates) {
   return {
     messages: count(messages, wasStored),
     series: count(messages, (message) => wasStored(message) && message.writes[0]?.every),
+    keyed: count(messages, (message) => wasStored(message) && message.writes[0]?.topic === 'keyed'),
+    limited: count(
+      messages,
+      (message) => wasStored(message) && message.writes[0]?.topic === 'limited',
+    ),
     replaces: count(confirmed, ({ revision }) => revision > 0),
     removes: count(confirmed, ({ type }) => type === 'remove'),
     rejected: writes.length - confirmed.length,

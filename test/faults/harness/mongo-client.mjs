@@ -1,8 +1,12 @@
 import { mongo } from 'mongoose';
 import { eventually } from '../../servers/wait.mjs';
 
-/** Until then, the transaction of a killed worker holds its locks. The default is 60. */
-export const SHORT_TRANSACTIONS = 'transactionLifetimeLimitSeconds=4';
+export const SERVER_PARAMETERS = [
+  // Until then, the transaction of a killed worker holds its locks. The default is 60.
+  'transactionLifetimeLimitSeconds=4',
+  // A server that was killed replays all that came after its last checkpoint. The default is 60.
+  'syncdelay=5',
+];
 /** Shorter than an outage, so that calls reject as well as wait. */
 export const CLIENT_OPTIONS = 'serverSelectionTimeoutMS=3000';
 

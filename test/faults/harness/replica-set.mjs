@@ -1,7 +1,7 @@
 import { createMongod } from '../../servers/mongo-process.mjs';
 import { findProgram } from '../../servers/programs.mjs';
 import { eventually } from '../../servers/wait.mjs';
-import { CLIENT_OPTIONS, connectHarness, SHORT_TRANSACTIONS } from './mongo-client.mjs';
+import { CLIENT_OPTIONS, connectHarness, SERVER_PARAMETERS } from './mongo-client.mjs';
 import { Network } from './network.mjs';
 
 const NAME = 'faults';
@@ -13,7 +13,7 @@ const ARGS = ['--replSet', NAME, '--oplogSize', '1024'];
 export async function startReplicaSet() {
   const { path, version } = await findProgram('mongod');
   const network = new Network();
-  const create = () => createMongod(path, ARGS, [SHORT_TRANSACTIONS]);
+  const create = () => createMongod(path, ARGS, SERVER_PARAMETERS);
   const members = await Promise.all([create(), create(), create()]);
   const each = (step) => Promise.all(members.map(step));
   const hosts = await each(({ port }) => network.front(port));

@@ -6,6 +6,8 @@ export interface Place {
   topic?: string;
   state?: string;
   idPrefix?: string;
+  key?: string;
+  priority?: string;
   /** The open message. */
   id?: string;
 }
@@ -15,10 +17,10 @@ export type Go = (place: Place, options?: { replace: boolean }) => void;
 export const hrefOf = (place: Place) => `#${toQuery({ ...place })}`;
 
 function currentPlace(): Place {
-  const { topic, state, idPrefix, id } = Object.fromEntries(
+  const { topic, state, idPrefix, key, priority, id } = Object.fromEntries(
     new URLSearchParams(location.hash.slice(1)),
   );
-  return { topic, state, idPrefix, id };
+  return { topic, state, idPrefix, key, priority, id };
 }
 
 export function usePlace(): [Place, Go] {

@@ -47,6 +47,26 @@ export function Filters({ topics }: { topics: ApiTopic[] }) {
           </option>
         ))}
       </select>
+      <select
+        aria-label="Priority"
+        value={place.priority ?? ''}
+        onChange={(event) => go({ ...place, priority: event.currentTarget.value })}
+      >
+        <option value="">All priorities</option>
+        <option value="high">High</option>
+        <option value="normal">Normal</option>
+        <option value="low">Low</option>
+      </select>
+      <input
+        type="search"
+        class="key"
+        aria-label="Key"
+        placeholder="Key"
+        autocapitalize="off"
+        spellcheck={false}
+        value={place.key ?? ''}
+        onInput={(event) => go({ ...place, key: event.currentTarget.value }, { replace: true })}
+      />
       <input
         ref={search}
         type="search"

@@ -10,7 +10,8 @@ const PAGE_SIZE = '25';
 
 export function MessageList({ topics }: { topics: ApiTopic[] }) {
   const { place, pace } = useDashboard();
-  const filter = { topic: place.topic, state: place.state, idPrefix: place.idPrefix };
+  const { topic, state, idPrefix, key, priority } = place;
+  const filter = { topic, state, idPrefix, key, priority };
   const query = toQuery(filter);
 
   // The cursors that led to this page. Another filter starts from its own first page.
@@ -89,10 +90,16 @@ function Table({ rows, receivedAt }: { rows: ApiRow[]; receivedAt: number }) {
             </th>
             <td class="topic" title={row.topic}>
               {row.topic}
+              {row.key !== null && (
+                <Link class="tag" to={{ ...place, key: row.key }} label={`Key ${row.key}`}>
+                  {row.key}
+                </Link>
+              )}
             </td>
             <td class="state">
               <Status of={row} receivedAt={receivedAt} />
               {row.schedule && <span class="tag">repeats</span>}
+              {row.priority !== 'normal' && <span class="tag">{row.priority}</span>}
             </td>
             <td class="when">
               {row.nextAttemptAt ? <Time at={row.nextAttemptAt} /> : <span class="zero">–</span>}

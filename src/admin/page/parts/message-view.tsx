@@ -48,7 +48,14 @@ function Facts({ of, receivedAt }: { of: ApiMessage; receivedAt: number }) {
       <Fact name="State">
         <Status of={of} receivedAt={receivedAt} />
       </Fact>
+      <Fact name="Waits for">
+        {of.blockedBy && <Blocker by={of.blockedBy} hasKey={of.key !== null} />}
+      </Fact>
       <Fact name="Topic">{of.topic}</Fact>
+      <Fact name="Key">
+        {of.key !== null && <Link to={{ topic: of.topic, key: of.key }}>{of.key}</Link>}
+      </Fact>
+      <Fact name="Priority">{of.priority !== 'normal' && of.priority}</Fact>
       <Fact name="Due">
         <Time at={of.dueAt} />
       </Fact>
@@ -61,6 +68,18 @@ function Facts({ of, receivedAt }: { of: ApiMessage; receivedAt: number }) {
         {of.scheduleId && <Link to={{ ...place, id: of.scheduleId }}>{of.scheduleId}</Link>}
       </Fact>
     </dl>
+  );
+}
+
+function Blocker({ by, hasKey }: { by: NonNullable<ApiMessage['blockedBy']>; hasKey: boolean }) {
+  const { place } = useDashboard();
+  if (by.reason === 'limit') return <>a limit of its topic</>;
+  if (by.reason === 'pause')
+    return <>{hasKey ? 'its topic or its key' : 'its topic'} to be resumed</>;
+  return (
+    <>
+      <Link to={{ ...place, id: by.id }}>{by.id}</Link>, which is first of its key
+    </>
   );
 }
 

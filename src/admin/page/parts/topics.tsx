@@ -1,7 +1,7 @@
-import type { ApiStats, ApiTopic } from '../../api/api.types.js';
+import type { ApiLimits, ApiStats, ApiTopic } from '../../api/api.types.js';
 import { retryDead, setPaused } from '../lib/changes.js';
 import { useDashboard } from '../lib/dashboard.js';
-import { formatCount, formatSpan } from '../lib/format.js';
+import { formatCount, formatRelative, formatSpan } from '../lib/format.js';
 import { Empty, Link } from './common.js';
 import { latenessOf } from './totals.js';
 
@@ -59,6 +59,7 @@ function Row({ counts, lateness }: { counts: ApiTopic; lateness: number }) {
     <tr class={place.topic === topic ? 'chosen' : undefined}>
       <th scope="row" title={topic}>
         <Link to={{ topic: place.topic === topic ? undefined : topic }}>{topic}</Link>
+        {counts.limits && <Limits {...counts.limits} />}
       </th>
       <td class="number" data-label="Scheduled">
         {count('scheduled')}
@@ -99,4 +100,16 @@ function Row({ counts, lateness }: { counts: ApiTopic; lateness: number }) {
       </td>
     </tr>
   );
+}
+
+function Limits({ concurrency, rate, heldUntil }: ApiLimits) {
+  const { now } = useDashboard();
+  const share = ({ used, max }: { used: number; max: number }) =>
+    `${formatCount(used)} of ${formatCount(max)}`;
+  const parts = [
+    concurrency && `${share(concurrency)} at once`,
+    rate && `${share(rate)} per ${formatSpan(rate.per)}`,
+    heldUntil && `held, resumes ${formatRelative(heldUntil, now)}`,
+  ];
+  return <small class="limits">{parts.filter(Boolean).join(' · ')}</small>;
 }

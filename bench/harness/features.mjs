@@ -1,0 +1,11 @@
+export const TABLE = 'Keys, limits, priorities and batches';
+export const HOMES = ['pitstop', 'pitstop-postgres'];
+
+/** The same target on MongoDB and on PostgreSQL. `valueOf` gets that contender's figures. */
+export function onBoth(figure, name, valueOf, bound) {
+  return HOMES.map((contender) => ({
+    name: `${name}, on ${contender === 'pitstop' ? 'MongoDB' : 'PostgreSQL'}`,
+    value: valueOf((key) => figure(key, contender)),
+    ...bound,
+  }));
+}

@@ -1,0 +1,246 @@
+import { NEVER } from '../../core/schedule/schedule.js';
+import { type Extension, isExtensible, type Line } from '../../storage/extension.js';
+import { Format } from '../../storage/formats.js';
+import { cell } from '../../storage/own-record.js';
+import { type MessageRecord, Standing } from '../../storage/record.js';
+import type { Met, PitstopStorage } from '../../storage/storage.js';
+import { ack, DEAD, idsOf, LATER, LEASE_END, NOW, PROGRESS, record, TOPIC } from './records.js';
+import { same } from './same.js';
+import type { Rules, Trial } from './trial.js';
+
+type Extended = PitstopStorage & Extension;
+
+const TAKING = { token: 'taken', now: NOW, leaseEnd: LEASE_END };
+
+/** Its place is its id, unless `fields` say otherwise. */
+function keyed(id: string, fields: Partial<MessageRecord> = {}): MessageRecord {
+  return record(id, {
+    format: Format.arrived,
+    key: 'k',
+    place: id,
+    standing: Standing.waiting,
+    ...fields,
+  });
+}
+
+async function claimAll(storage: Extended, slots = 100) {
+  const met: Met[] = [];
+  const quotas = [{ topic: TOPIC, slots, ahead: 0 }];
+  const claimed = await storage.claim({
+    ...TAKING,
+    quotas,
+    turnEnd: LATER,
+    met: (each) => met.push(each),
+  });
+  return { claimed, met: met.map(({ format, dueAt }) => [format, dueAt]).sort() };
+}
+
+const rules: Record<string, (t: Trial, storage: Extended) => Promise<void>> = {
+  async 'a claim takes high, then normal and turns, then low, each earliest first'(t, storage) {
+    const formats = [
+      Format.low,
+      Format.plain,
+      Format.high,
+      Format.turn,
+      Format.extended,
+      Format.high,
+      Format.low,
+    ];
+    await t.put(...formats.map((format, n) => record(`m${n}`, { format, dueAt: NOW - 9 + n })));
+    await t.put(record('early', { format: Format.high, dueAt: NOW + 1 }));
+    const { claimed } = await claimAll(storage, 6);
+    same(idsOf(claimed), ['m2', 'm5', 'm1', 'm3', 'm4', 'm0']);
+    same(
+      claimed.map(({ leaseEnd }) => leaseEnd === LATER),
+      [false, false, false, true, false, false],
+    );
+    await t.has(...claimed);
+    same(
+      await storage.settle(claimed.map(ack)),
+      claimed.map(() => true),
+    );
+    await t.lacks('m3');
+  },
+
+  async 'a claim tells of an arrival and a cell, leases neither, and then takes nothing low'(
+    t,
+    storage,
+  ) {
+    const waiting = [
+      keyed('a', { dueAt: NOW - 2 }),
+      keyed('b'),
+      keyed('c', { format: Format.lined }),
+    ];
+    await t.put(...waiting, record('low', { format: Format.low }), record('plain'));
+    await storage.swap('cell', null, cell('cell', {}, LATER, TOPIC));
+    const { claimed, met } = await claimAll(storage);
+    same(idsOf(claimed), ['plain']);
+    same(met, [
+      [Format.arrived, NOW - 2],
+      [Format.cell, LATER],
+    ]);
+    await t.has(...waiting);
+    await storage.setPaused(TOPIC, true);
+    same(await claimAll(storage), { claimed: [], met: [] });
+  },
+
+  async 'with no turnEnd, a claim takes no turn'(t) {
+    await t.put(record('turn', { format: Format.turn }));
+    same(await t.claim(), []);
+  },
+
+  async 'nextDue sees arrivals and turns, and queries see only messages'(t, storage) {
+    const formats = Object.entries(Format).filter(([name]) => name !== 'cell');
+    await t.put(
+      ...formats.map(([topic, format]) =>
+        (['arrived', 'lined'].includes(topic) ? keyed : record)(topic, { topic, format }),
+      ),
+    );
+    await storage.swap('cell', null, cell('cell', {}, NOW, 'cell'));
+    const messages = ['arrived', 'extended', 'high', 'lined', 'low', 'plain'];
+    same([...(await storage.nextDue()).keys()].sort(), [
+      'arrived',
+      'extended',
+      'high',
+      'low',
+      'plain',
+      'turn',
+    ]);
+    same(await t.listIds(), messages);
+    same(
+      (await storage.count(NOW)).map(({ topic, overdue }) => [topic, overdue]).sort(),
+      messages.map((topic) => [topic, 1]),
+    );
+    same(await storage.histogram({ from: NOW, step: 1, steps: 1 }, NOW), [6]);
+    same(await t.listIds({ key: 'k' }), ['arrived', 'lined']);
+    same(await t.listIds({ priority: 'high' }), ['high']);
+    same(await storage.removeMany({ state: 'scheduled' }, NOW), 6);
+    same(idsOf(await storage.peek({ ids: ['turn', 'cell', 'low'] })).sort(), ['cell', 'turn']);
+  },
+
+  async 'peek gives the first of each line by standing and place, and none that is aside'(
+    t,
+    storage,
+  ) {
+    const long = Array.from({ length: 40 }, (_, n) =>
+      keyed(`long-${10 + n}`, { key: 'a long one' }),
+    );
+    await t.put(
+      ...[
+        keyed('a'),
+        keyed('B', { format: Format.lined }),
+        keyed('c'),
+        keyed('z', { standing: Standing.started }),
+      ],
+      ...[
+        keyed('0', { standing: Standing.aside }),
+        keyed('1', { topic: 'sms' }),
+        keyed('2', { key: 'K' }),
+        ...long,
+      ],
+    );
+    const first = await storage.peek({ topic: TOPIC, keys: ['k', 'none', 'a long one'], limit: 3 });
+    same(idsOf(first.filter(({ key }) => key === 'k')), ['z', 'B', 'a']);
+    same(idsOf(first.filter(({ key }) => key !== 'k')), idsOf(long.slice(0, 3)));
+    same(
+      first.every(({ size }) => size > 0),
+      true,
+    );
+  },
+
+  async 'peek gives the earliest of some formats, or the latest up to a time'(t, storage) {
+    const formats = [Format.plain, Format.high, Format.low, Format.high, Format.plain];
+    await t.put(...formats.map((format, n) => record(`m${n}`, { format, dueAt: NOW + n })));
+    await storage.setPaused(TOPIC, true);
+    const range = { topic: TOPIC, formats: [Format.plain, Format.high], limit: 3 };
+    same(idsOf(await storage.peek(range)), ['m0', 'm1', 'm3']);
+    same(idsOf(await storage.peek({ ...range, limit: 2, downFrom: NOW + 3 })), ['m3', 'm1']);
+  },
+
+  async 'mark changes only what has its version and is in its range'(t, storage) {
+    const [a, late, old] = [keyed('a'), keyed('late', { dueAt: NOW + 1 }), keyed('replaced')];
+    const replaced = keyed('replaced');
+    await t.put(a, late, replaced);
+    const set = { format: Format.lined, standing: Standing.aside };
+    same(await storage.mark([a, late, old], { from: 0, to: NOW, set }), 1);
+    await t.has({ ...a, ...set }, late, replaced);
+  },
+
+  async 'take leases what has its version and is visible, for one taker only'(t, storage) {
+    const [a, late, old] = [keyed('a'), keyed('late', { dueAt: NOW + 1 }), keyed('replaced')];
+    await t.put(a, late, keyed('replaced'));
+    const other = (await t.connect()) as Extended;
+    const taken = await Promise.all([
+      storage.take([a, late, old], TAKING),
+      other.take([a], { ...TAKING, token: 'other' }),
+    ]);
+    const lease = {
+      token: taken[0].length > 0 ? 'taken' : 'other',
+      leaseEnd: LEASE_END,
+      visibleAt: LEASE_END,
+    };
+    const leased = {
+      ...a,
+      ...lease,
+      attempts: 1,
+      format: Format.lined,
+      standing: Standing.started,
+    };
+    same(taken.flat(), [leased]);
+    await t.has(leased, late);
+    same(await t.listIds({ state: 'running' }), ['a']);
+  },
+
+  async 'a replace, a remove and removeMany tell of a key that was held'(t, storage) {
+    const started = { standing: Standing.started };
+    await t.put(keyed('a', started), keyed('b', { ...started, key: 'b' }), keyed('c'));
+    await t.put(keyed('d', { ...started, ...DEAD, key: 'd' }), keyed('e', DEAD));
+    const plain = record('a');
+    same(await t.put(plain), [{ action: 'replace', dueAt: NOW, frees: 'k' }]);
+    await t.has(plain);
+    const freed: string[] = [];
+    const note = ({ topic, key }: Line) => freed.push(`${topic} ${key}`);
+    await storage.remove(['b', 'c'], undefined, undefined, note);
+    await storage.removeMany({ state: 'dead' }, NOW, undefined, note);
+    same(freed, [`${TOPIC} b`, `${TOPIC} d`]);
+  },
+
+  async 'move can give another place, and revive takes a key'(t, storage) {
+    const [a, dead] = [keyed('a', { format: Format.lined }), keyed('b', DEAD)];
+    await t.put(a, dead, keyed('c', { ...DEAD, key: 'other' }));
+    const moved = { ...PROGRESS, format: Format.arrived, place: 'z', standing: Standing.started };
+    same(await storage.move(a, moved), true);
+    same(await storage.revive({ key: 'k' }, NOW), 1);
+    await t.has({ ...a, ...moved }, { ...dead, visibleAt: NOW, attempts: 0 });
+  },
+
+  async 'of swaps that have seen the same, one is written'(t, storage) {
+    const clients = [storage, (await t.connect()) as Extended];
+    for (let [seen, round]: [string | null, number] = [null, 0]; round < 3; round++) {
+      const cells = Array.from({ length: 6 }, (_, n) =>
+        cell('c', { n, list: [{ at: NEVER }] }, LATER),
+      );
+      const won: boolean[] = await Promise.all(
+        cells.map((each, n) => clients[n % 2]!.swap('c', seen, each)),
+      );
+      same(won.filter(Boolean).length, 1);
+      await t.has(cells[won.indexOf(true)]!);
+      seen = cells[won.indexOf(true)]!.version;
+    }
+    same(await storage.swap('c', 'another', null), false);
+    same(await storage.swap('c', (await storage.get('c'))!.version, null), true);
+    await t.lacks('c');
+  },
+};
+
+/** They pass unchecked on a backend that lacks the extension. */
+export const extensionRules: Rules = Object.fromEntries(
+  Object.entries(rules).map(([name, rule]) => [
+    name,
+    async (t: Trial) => {
+      if (!isExtensible(t.storage)) return;
+      await t.storage.extend();
+      await rule(t, t.storage);
+    },
+  ]),
+);
