@@ -69,7 +69,7 @@ describeBrowser('the page', () => {
     const rows = () => region('Messages').getByRole('rowheader');
 
     await page.goto(url);
-    await see('1 of 5 at once · 1 of 1 per 1h', region('Topics'));
+    await see('1 of 5 at once 1 of 1 per 1h', region('Topics'));
     await role('link', 'second').click();
     await see('first, which is first of its key');
     await role('link', key).click();

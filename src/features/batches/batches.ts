@@ -13,7 +13,7 @@ import { Batch, type Enclose } from './batch.js';
 import { gather, gatheringIdOf, ripeAt } from './gathering.js';
 
 /** One claim takes whole batches, of about this many messages together. */
-const MOST_IN_CLAIM = 2_000;
+const MOST_IN_CLAIM = 1_000;
 /** A longer wait would pass for a topic that nobody takes. */
 const LONG_WAIT = 60_000;
 /** A claim of many topics shares its bytes between them. */

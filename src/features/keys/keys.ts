@@ -10,7 +10,7 @@ import type { Requests } from '../../requests/requests.js';
 import type { Mark, Outline } from '../../storage/extension.js';
 import { Format } from '../../storage/formats.js';
 import { Standing } from '../../storage/record.js';
-import type { Met } from '../../storage/storage.js';
+import type { Met, Quota } from '../../storage/storage.js';
 import { lineUp } from './arrivals.js';
 import { deal, type Share } from './deal.js';
 import { type Front, readFront } from './front.js';
@@ -20,6 +20,8 @@ import { dueAgain, Turn } from './turn.js';
 import { Turns } from './turns.js';
 
 const ROUND_BYTES = 16 * 2 ** 20;
+/** A turn costs two writes, so it is better to take fewer, and several messages under each. */
+const TURNS_AHEAD = 200;
 const AFTER_ERROR = 1_000;
 const PAUSED: Front = { ready: [], running: 0, aside: [], until: NEVER };
 
@@ -35,6 +37,9 @@ export class Keys implements Feature {
   /** By topic, when the earliest arrival that this claim met fell due. */
   private readonly arrivals = new Map<string, number>();
 
+  /** Topics whose latest claim was mostly turns. */
+  private readonly keyed = new Set<string>();
+
   constructor(
     private readonly engine: EngineControls,
     private readonly routes: Routes,
@@ -42,6 +47,10 @@ export class Keys implements Feature {
   ) {
     this.turns = new Turns(engine, routes, requests.clock);
     this.send = sendOn(requests);
+  }
+
+  resize(quota: Quota): undefined {
+    if (this.keyed.has(quota.topic)) quota.ahead = Math.min(quota.ahead, TURNS_AHEAD);
   }
 
   met({ format, topic, visibleAt }: Met): void {
@@ -53,6 +62,7 @@ export class Keys implements Feature {
   }
 
   follow(round: Round): Promise<void> | undefined {
+    for (const { topic } of round.claim.quotas) this.keyed.delete(topic);
     return round.turns.length + this.arrivals.size > 0 ? this.serveAll(round) : undefined;
   }
 
@@ -78,6 +88,7 @@ export class Keys implements Feature {
         const [own, route] = [new Set(turns.get(topic)), this.routes.get(topic)];
         if (!route) return own.forEach((turn) => this.engine.settle(turn, GIVE_BACK));
         if (own.size === 0 && !arrivals.has(topic)) return;
+        if (own.size * 2 > round.records.length) this.keyed.add(topic);
 
         const { clock, vitals } = this.requests;
         const action = `deliver the keys of topic ${show(topic)}`;

@@ -8,7 +8,7 @@ import { smooth } from '../../engine/run/topic-queue.js';
 import type { Turn } from './turn.js';
 
 /** Only what will start within this many milliseconds is leased ahead, and for this long at most. */
-const AHEAD = { horizon: 250, maxWait: 1_000, most: 100, inAll: 2_000 };
+const AHEAD = { horizon: 500, maxWait: 1_000, most: 100, inAll: 2_000 };
 
 /** The turns that this process holds. It starts each message when the ack of the last is written. */
 export class Turns {

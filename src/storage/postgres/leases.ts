@@ -44,7 +44,10 @@ export function claiming(tables: Tables, claim: Claim, only?: string[]): Sql {
     WHERE ${claimable(claim, sql`batch.topic`, format, among)} ${chosen}
     ORDER BY visible_at, id LIMIT ${limit} ${LOCK}
   )`;
-  const formats = [...Object.values(claimedFormats(claim)).flat(), ...(claim.met ? MET_FORMATS : [])];
+  const formats = [
+    ...Object.values(claimedFormats(claim)).flat(),
+    ...(claim.met ? MET_FORMATS : []),
+  ];
   const isMet = raw(`IN (${MET_FORMATS.join(', ')})`);
   const waitsForArrival = raw(
     `format = ${Format.low} AND topic IN (SELECT topic FROM due WHERE format = ${Format.arrived})`,
@@ -131,6 +134,15 @@ export function renewing(tables: Tables, leases: readonly Lease[], until: number
       WHERE id = ANY(ARRAY(SELECT id FROM held))
     )
     SELECT ${DURABLY}, json_agg(place) AS places FROM held`;
+}
+
+/** For one ack, as a key's messages send them: a statement that is quick to plan. */
+export function acking({ messages }: Tables, { id, token, version }: Lease): Sql {
+  return sql`
+    DELETE FROM ${messages} WHERE ${DURABLY} AND id = (
+      SELECT id FROM ${messages}
+      WHERE id = ${id} AND token = ${token} AND version = ${version} AND ${KNOWN_FORMAT} ${LOCK}
+    ) RETURNING id`;
 }
 
 export function settling(

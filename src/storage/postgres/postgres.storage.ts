@@ -23,7 +23,7 @@ import type {
 import { Claimer } from './claimer.js';
 import { Database } from './database.js';
 import { among, arrayOf, DURABLY, impatiently } from './fragments.js';
-import { checking, renewing, settling } from './leases.js';
+import { acking, checking, renewing, settling } from './leases.js';
 import { putAll } from './put.js';
 import { asClient, isLockTimeout } from './query.js';
 import { PostgresTransactions } from './transactions.js';
@@ -144,6 +144,10 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
   }
 
   async settle(settlements: readonly Settlement[], deadline?: Deadline): Promise<boolean[]> {
+    const [first, second] = settlements;
+    const isLoneAck = first && !second && !first.progress && !first.deadOccurrence;
+    if (isLoneAck && (await this.read(acking(this.tables, first), deadline)).length > 0)
+      return [true];
     return this.fenced(settlements, (batch) => settling(this.database, batch), deadline);
   }
 

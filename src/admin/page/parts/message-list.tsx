@@ -87,14 +87,14 @@ function Table({ rows, receivedAt }: { rows: ApiRow[]; receivedAt: number }) {
           <tr key={row.id} class={row.id === place.id ? 'chosen' : undefined}>
             <th scope="row" class="id" title={row.id}>
               <Link to={{ ...place, id: row.id }}>{row.id}</Link>
-            </th>
-            <td class="topic" title={row.topic}>
-              {row.topic}
               {row.key !== null && (
                 <Link class="tag" to={{ ...place, key: row.key }} label={`Key ${row.key}`}>
                   {row.key}
                 </Link>
               )}
+            </th>
+            <td class="topic" title={row.topic}>
+              {row.topic}
             </td>
             <td class="state">
               <Status of={row} receivedAt={receivedAt} />

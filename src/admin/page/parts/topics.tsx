@@ -111,5 +111,5 @@ function Limits({ concurrency, rate, heldUntil }: ApiLimits) {
     rate && `${share(rate)} per ${formatSpan(rate.per)}`,
     heldUntil && `held, resumes ${formatRelative(heldUntil, now)}`,
   ];
-  return <small class="limits">{parts.filter(Boolean).join(' · ')}</small>;
+  return <small class="limits">{parts.filter(Boolean).join('\n')}</small>;
 }
