@@ -14,7 +14,10 @@ export const WAITING: Waiting = {
     const { topic } = record;
     // A topic that has a message due is left out only if it is paused.
     const isPaused = !(await storage.nextDue([topic], deadline)).has(topic);
-    if (isPaused) return { reason: 'pause' };
+    if (isPaused) {
+      const isStillThere = (await storage.get(record.id, deadline))?.visibleAt === record.visibleAt;
+      return isStillThere ? { reason: 'pause' } : null;
+    }
     if (!isExtensible(storage)) return null;
     const byKey = await blockOfKey(storage, record, deadline);
     const usage = byKey ? undefined : (await readUsage(storage, [topic], now, deadline)).get(topic);
@@ -33,6 +36,6 @@ export async function waitsUntil(
   deadline: Deadline,
 ): Promise<number> {
   const ids = [ledgerIdOf(topic), holdIdOf(topic), gatheringIdOf(topic)];
-  const cells = (await storage.peek?.({ ids }, deadline)) ?? [];
+  const cells = isExtensible(storage) ? await storage.peek({ ids }, deadline) : [];
   return Math.max(0, ...cells.map(({ dueAt }) => dueAt));
 }

@@ -208,6 +208,8 @@ export interface Settlement extends Lease {
    * this is ignored, an occurrence comes again if another process edits its schedule while it runs.
    */
   sameVersion?: boolean;
+  /** A hint: of `progress`, only `attempts` is new, and `visibleAt`, which is the record's `dueAt`. */
+  givesBack?: boolean;
 }
 
 /** Only a hint. Without `topic` it may be any topic; without `visibleAt`, now. */

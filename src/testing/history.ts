@@ -46,11 +46,12 @@ export class History {
   }
 
   private begin(event: DeliveryEvent, runtime: Runtime, payload?: Payload | null): Entry {
-    const { id, topic, dueAt, attempt, deliveryKey } = event;
+    const { id, topic, key, dueAt, attempt, deliveryKey } = event;
     const at = new Date(runtime.clock.now());
     const entry = {
       id,
       topic,
+      ...(key !== undefined && { key }),
       dueAt,
       attempt,
       deliveryKey,

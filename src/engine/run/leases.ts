@@ -11,6 +11,8 @@ const MAX_TICK = 250;
 const CHECK_EVERY = 1_000;
 /** A lease lasts at least this many writes: the claim's own, and time to spare for a renewal. */
 const WRITES_PER_LEASE = 4;
+/** One quick write does not show that the database has recovered. */
+const LAG_KEPT = 0.8;
 const RENEW = 'renew a lease';
 
 interface Renewal extends Item {
@@ -27,7 +29,7 @@ export class Leases {
   /** One for each `lockTime`, as a renewal gives all its leases the same end. */
   private readonly lanes = new Map<number, Lane<Renewal, boolean>>();
   private tick = MAX_TICK;
-  /** How long the latest claim or renewal took. */
+  /** How long claims and renewals have lately taken. */
   private lag = 0;
   private timer?: Timer;
   private checking = false;
@@ -52,7 +54,7 @@ export class Leases {
   }
 
   noteLag(took: number): void {
-    this.lag = took;
+    this.lag = Math.max(took, this.lag * LAG_KEPT);
   }
 
   /** Whether a new lease has time left for a renewal. One from a slow claim may not. */

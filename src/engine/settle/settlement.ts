@@ -15,6 +15,7 @@ export function toSettlement(delivery: Delivery, outcome: Outcome, now: number):
   if (record.schedule && outcome.kind === 'ack') return occurrenceAck(delivery);
   const progress = progressAfter(delivery, outcome, now);
   const settlement: Settlement = { id, token, version, progress };
+  if (outcome.kind === 'giveBack' && record.dueAt <= now) settlement.givesBack = true;
   if (record.schedule && (outcome.kind === 'dead' || outcome.kind === 'exhausted')) {
     settlement.deadOccurrence = deadOccurrence(delivery, deadProgress(record, outcome, now));
   }

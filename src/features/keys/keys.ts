@@ -1,21 +1,16 @@
 import { groupBy } from '../../core/group.js';
 import { show } from '../../core/message/show.js';
-import { NEVER } from '../../core/schedule/schedule.js';
 import { sizeOfClaim } from '../../engine/claim/claim-planner.js';
 import type { Delivery } from '../../engine/delivery.js';
 import type { EngineControls, Feature, Round } from '../../engine/feature.js';
 import { GIVE_BACK } from '../../engine/outcome.js';
 import type { Route, Routes } from '../../engine/route.js';
 import type { Requests } from '../../requests/requests.js';
-import type { Mark, Outline } from '../../storage/extension.js';
 import { Format } from '../../storage/formats.js';
-import { Standing } from '../../storage/record.js';
 import type { Met, Quota } from '../../storage/storage.js';
 import { lineUp } from './arrivals.js';
-import { deal, type Share } from './deal.js';
-import { type Front, readFront } from './front.js';
-import { keyOfTurn, pauseIdOf } from './records.js';
 import { type Send, sendOn } from './send.js';
+import { LOCKED_WAIT, share } from './share.js';
 import { dueAgain, Turn } from './turn.js';
 import { Turns } from './turns.js';
 
@@ -23,7 +18,6 @@ const ROUND_BYTES = 16 * 2 ** 20;
 /** A turn costs two writes, so it is better to take fewer, and several messages under each. */
 const TURNS_AHEAD = 200;
 const AFTER_ERROR = 1_000;
-const PAUSED: Front = { ready: [], running: 0, aside: [], until: NEVER };
 
 /**
  * No claim leases a message with a key. It leases the key's turn, a record that exists while the key
@@ -36,7 +30,6 @@ export class Keys implements Feature {
   private readonly send: Send;
   /** By topic, when the earliest arrival that this claim met fell due. */
   private readonly arrivals = new Map<string, number>();
-
   /** Topics whose latest claim was mostly turns. */
   private readonly keyed = new Set<string>();
 
@@ -118,7 +111,10 @@ export class Keys implements Feature {
     budget: { bytes: number },
   ): Promise<void> {
     const { now } = round.claim;
-    const shares = await this.share(round, topic, route, [...open], budget);
+    const { batch, perKey, claimsAhead } = route;
+    const leasesAhead = claimsAhead && perKey.concurrency === 1;
+    const length = batch?.size ?? (leasesAhead ? this.turns.lengthFor(topic, open.size) : 1);
+    const shares = await share(this.send, [...open], round.claim, { route, length, budget });
     const wanted = [...shares.values()].flatMap(({ messages }) => messages);
     const leased = wanted.length > 0 ? await round.lease(wanted) : [];
     const won = new Map(leased.map((delivery) => [delivery.id, delivery]));
@@ -136,68 +132,11 @@ export class Keys implements Feature {
       const isWhole = !broken.has(messages[0]!.key);
       const going = own.splice(0, !isWhole ? 0 : route.batch ? Infinity : 1);
       const turn = new Turn(delivery, own, next, now, this.requests.clock.elapsed());
-      if (!isWhole) turn.upset();
+      if (!isWhole) turn.upset(LOCKED_WAIT);
       this.turns.add(turn, going);
       first.push(...going);
     }
     round.handOn(first);
-  }
-
-  private async share(
-    round: Round,
-    topic: string,
-    route: Route,
-    turns: Delivery[],
-    budget: { bytes: number },
-  ) {
-    const { now, except = [] } = round.claim;
-    const { batch, perKey, claimsAhead } = route;
-    const inOrder = perKey.concurrency === 1;
-    const length =
-      batch?.size ?? (claimsAhead && inOrder ? this.turns.lengthFor(topic, turns.length) : 1);
-    const limit = length * perKey.concurrency + 1;
-    const byKey = groupBy(turns, ({ record }) => keyOfTurn(record));
-    const keys = [...byKey.keys()];
-    const ids = keys.map((key) => pauseIdOf({ topic, key }));
-    const [first, pauses] = await Promise.all([
-      this.send((storage, deadline) => storage.peek({ topic, keys, limit }, deadline)),
-      this.send((storage, deadline) => storage.peek({ ids }, deadline)),
-    ]);
-
-    const lines = groupBy(first, ({ key }) => key);
-    const paused = new Set(pauses.map(({ id }) => id));
-    const left = new Set(except.map(({ version }) => version));
-    const shares = new Map<Delivery, Share & { forRetry: boolean }>();
-    const [aside, holding]: [Outline[], Outline[]] = [[], []];
-    keys.forEach((key, index) => {
-      const line = lines.get(key) ?? [];
-      const isPaused = paused.has(ids[index]!) && line.length > 0;
-      const front = isPaused
-        ? PAUSED
-        : readFront(line, perKey, now, ({ version }) => left.has(version));
-      const { blocker } = front;
-      const isNewlyDead = blocker?.visibleAt === NEVER && blocker.format !== Format.arrived;
-      aside.push(...front.aside);
-      if (isNewlyDead) holding.push(blocker);
-
-      const own = byKey.get(key)!;
-      const cut = line.length === limit && !isPaused;
-      deal(front, own.length, { route, now, length, cut, budget }).forEach((share, at) => {
-        const next = isNewlyDead ? now : share.next;
-        shares.set(own[at]!, { ...share, next, forRetry: (blocker?.attempts ?? 0) > 0 });
-      });
-    });
-    // As arrivals, so that a claim meets them whenever they are due again, and by whatever means.
-    await this.mark(aside, { format: Format.arrived, standing: Standing.aside }, now);
-    await this.mark(holding, { format: Format.arrived }, now);
-    return shares;
-  }
-
-  private async mark(records: Outline[], set: Mark['set'], now: number): Promise<void> {
-    if (records.length === 0) return;
-    await this.send((storage, deadline) =>
-      storage.mark(records, { from: now + 1, to: NEVER, set }, deadline),
-    );
   }
 }
 

@@ -10,6 +10,7 @@ export class Turn {
   readonly open = new Set<Delivery>();
   /** When the latest was handed on, by `Clock.elapsed`. */
   handedAt: number;
+  private wait = 0;
 
   constructor(
     readonly delivery: Delivery,
@@ -24,8 +25,9 @@ export class Turn {
   }
 
   /** Something did not go as planned, so the line must be read again. */
-  upset(): void {
-    this.next = this.now;
+  upset(wait = 0): void {
+    this.wait = Math.max(this.wait, wait);
+    this.next = this.now + this.wait;
   }
 
   /** Back of the queue, which is how keys take turns. */

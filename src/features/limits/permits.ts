@@ -134,12 +134,9 @@ export class Permits {
       this.starts = this.until > now ? Math.min(this.starts, starts) : 0;
       if (until > 0) ledger.holders.push({ id: this.id, slots, starts, until });
       const next = cell(id, { ...ledger }, lastsUntil(ledger));
-      if (
-        !(await requests.send((_, deadline) =>
-          storage.swap(id, seen?.version ?? null, next, deadline),
-        ))
-      )
-        continue;
+      const version = seen?.version ?? null;
+      const won = await requests.send((_, deadline) => storage.swap(id, version, next, deadline));
+      if (!won) continue;
 
       this.started.splice(0, reported);
       [this.slots, this.starts, this.until] = [slots, starts - this.started.length, until];

@@ -11,7 +11,7 @@ import { damageOf, setAside } from './damage.js';
 import { toNumber, toRecord, unchanged } from './document.js';
 import { readDue } from './due.js';
 import { isCutByMigration, isOutOfTime, isRefusal, writeConcernErrorOf } from './errors.js';
-import { writeFenced } from './leases.js';
+import { releasing, writeFenced } from './leases.js';
 import { catchUp, writeInHaste } from './locks.js';
 import type { MessageDocument, MessageWrite } from './message.schema.js';
 import type { Messages } from './messages.js';
@@ -65,10 +65,7 @@ export class Claimer {
 
   /** A claim that failed may have been applied. Its token tells what to give back. */
   async undoUnconfirmed(messages: Messages): Promise<void> {
-    const update = [
-      { $set: { visibleAt: '$dueAt', attempts: { $max: [0, { $add: ['$attempts', -1] }] } } },
-      { $unset: ['token', 'leaseEnd'] },
-    ];
+    const update = releasing({ attempts: { $max: [0, { $add: ['$attempts', -1] }] } });
     for (const claim of this.unconfirmed) {
       const { ids, token } = claim;
       const write = { filter: { _id: { $in: ids }, token }, update };

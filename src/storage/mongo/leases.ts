@@ -56,8 +56,8 @@ export async function settleLeases(
   await insertDeadOccurrences(messages, settlements);
 
   // Acks of one claim mostly end alike, and one statement for many is far cheaper than one each.
-  const alike = groupBy(settlements, ({ token, progress }) =>
-    progress ? token + JSON.stringify(progress) : token,
+  const alike = groupBy(settlements, ({ token, progress, givesBack }) =>
+    progress ? `${token} ${JSON.stringify(givesBack ? progress.attempts : progress)}` : token,
   );
   const result = await writeFenced(messages, [...alike.values()].map(writeFor), settlements.length);
   if (result.deletedCount + result.matchedCount === settlements.length) {
@@ -84,14 +84,20 @@ export async function settleLeases(
 function writeFor(alike: Settlement[]): FencedWrite {
   // A version is never used twice, so no record can match on that of another.
   const filter = { ...fence(alike), version: { $in: alike.map(({ version }) => version) } };
-  const { progress } = alike[0]!;
+  const { progress, givesBack } = alike[0]!;
+  if (progress && givesBack) return { filter, update: releasing({ attempts: progress.attempts }) };
   return { filter, update: progress ? progressUpdate(progress) : undefined };
+}
+
+/** Ends a lease, and makes the record visible at its own time. */
+export function releasing(more: object = {}) {
+  return [{ $set: { visibleAt: '$dueAt', ...more } }, { $unset: ['token', 'leaseEnd'] }];
 }
 
 /** Lets the version that replaced a running one come at its own time. */
 async function release(messages: Messages, leases: Lease[]): Promise<void> {
   if (leases.length === 0) return;
-  const update = [{ $set: { visibleAt: '$dueAt' } }, { $unset: ['token', 'leaseEnd'] }];
+  const update = releasing();
   const writes = byToken(leases).map((group) => ({ filter: fence(group), update }));
   await writeFenced(messages, writes, leases.length);
 }
