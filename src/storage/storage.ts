@@ -172,7 +172,7 @@ export interface Claim {
    * To call for a due record that could not be leased, in place of failing the claim: with the
    * database's error if it refused the write, or with none if the record is locked.
    */
-  passOver?(record: RecordVersion & { topic: string }, refusal?: unknown): void;
+  passOver?: (record: RecordVersion & { topic: string }, refusal?: unknown) => void;
   /** The end of the leases of turns. Without it, no turn is taken. */
   turnEnd?: number;
   /** To call with a topic's earliest visible record of each of `MET_FORMATS`, unless it is paused. */
