@@ -78,8 +78,9 @@ export async function open({
 const messageOf = ({ message, id }) => (id ? { id, ...message } : message);
 
 function optionsOf({ topic, at, recurring, key, priority }) {
-  if (key !== undefined) return { topic, at, key };
-  if (priority) return { topic, at, priority };
   if (recurring) return { topic, every: '1h', start: at };
-  return at ? { topic, at } : { topic };
+  const options = at ? { topic, at } : { topic };
+  if (key !== undefined) options.key = key;
+  if (priority) options.priority = priority;
+  return options;
 }

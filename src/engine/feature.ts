@@ -74,8 +74,8 @@ export interface Round {
   readonly records: readonly MessageRecord[];
   /** The turns that it leased, each of which must be settled. */
   readonly turns: readonly Delivery[];
-  /** Leases more messages of one topic. Each must be handed on, run or settled. */
-  lease(records: readonly Outline[]): Promise<Delivery[]>;
+  /** Leases more messages of one topic, as `take` does. Each must be handed on, run or settled. */
+  lease(records: readonly Outline[], behind: boolean): Promise<Delivery[]>;
   handOn(deliveries: Delivery[]): void;
   /** Says that more of a topic can now be claimed. */
   advanced(topic: string): void;

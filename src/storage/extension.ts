@@ -63,7 +63,10 @@ export interface Mark {
   set: Partial<Pick<MessageRecord, 'format' | 'standing'>>;
 }
 
-export type Taking = Pick<Claim, 'token' | 'now' | 'leaseEnd' | 'passOver'>;
+export interface Taking extends Pick<Claim, 'token' | 'now' | 'leaseEnd' | 'passOver'> {
+  /** The records are behind others of their keys, so each keeps its `standing`. */
+  behind?: boolean;
+}
 
 /** The messages of one topic and key. */
 export interface Line {

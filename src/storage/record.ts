@@ -5,7 +5,7 @@ import { NEVER, type Schedule } from '../core/schedule/schedule.js';
 
 /** Where a message with a key stands in its line, which is in this order. */
 export const Standing = {
-  /** It has been leased, so nothing overtakes it. */
+  /** It has been leased as the first of its line, or has been held up. Nothing overtakes it. */
   started: 0,
   waiting: 1,
   /** It holds nothing, and is not in the line until it is due again. */

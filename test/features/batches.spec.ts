@@ -29,6 +29,25 @@ for (const backend of backends) {
       return { ...app, calls, sizes: () => calls.map((call) => call.ids.length) };
     }
 
+    it.each([
+      ['misses the first', 'a', false],
+      ['misses one in the middle', 'b', false],
+      ['fails halfway', 'b', true],
+    ])("keep a key's order when a lease %s", async (_, missed, fails) => {
+      const { store, pass, calls, storage } = await start({ size: 3 });
+      const take = storage.take.bind(storage);
+      storage.take = async (records, ...rest) => {
+        const reached = records.filter(({ id }) => id !== missed);
+        if (reached.length < records.length) storage.take = take;
+        const taken = reached.length > 0 ? await take(reached, ...rest) : [];
+        if (fails && storage.take === take) throw new Error('A shard is down.');
+        return taken;
+      };
+      await store(['a', 'b', 'c'], { key: 'k' });
+      await pass('5m');
+      expect(calls.flatMap((call) => call.ids)).toEqual(['a', 'b', 'c']);
+    });
+
     it('come when enough are due, or the earliest has waited, and hold no lease meanwhile', async () => {
       const { store, pass, calls, pitstop, join } = await start({ size: 3, wait: '10m' });
       await store(['a', { id: 'b', in: '1m' }, { id: 'c', in: '2m' }, { id: 'd', in: '3m' }]);

@@ -125,8 +125,8 @@ export class Claimer {
       claim,
       records,
       turns,
-      lease: async (outlines) => {
-        const taken = await this.take(outlines, claim);
+      lease: async (outlines, behind) => {
+        const taken = await this.take(outlines, claim, behind);
         messages.push(...taken);
         return taken;
       },
@@ -145,12 +145,16 @@ export class Claimer {
     return findings;
   }
 
-  private async take(outlines: readonly Outline[], { now, passOver }: Claim): Promise<Delivery[]> {
+  private async take(
+    outlines: readonly Outline[],
+    { now, passOver }: Claim,
+    behind: boolean,
+  ): Promise<Delivery[]> {
     const { clock, requests } = this.shared;
     const began = clock.elapsed();
     const lockTime = this.lockTimeOf(outlines[0]!.topic, true);
     const leaseEnd = this.runner.leases.leaseEnd(clock.now(), lockTime);
-    const taking = { token: unique(), now, leaseEnd, passOver };
+    const taking = { token: unique(), now, leaseEnd, passOver, behind };
     const records = await requests.send(
       (storage, deadline) => extensionOf(storage, 'A key').take(outlines, taking, deadline),
       { lockWait: this.lockWait },

@@ -1,8 +1,8 @@
 import { NEVER } from '../../core/schedule/schedule.js';
 import type { Route } from '../../engine/route.js';
 import type { Outline } from '../../storage/extension.js';
-import { Standing } from '../../storage/record.js';
 import type { Front } from './front.js';
+import { hasStarted } from './standing.js';
 
 const SHORT_WAIT = 1_000;
 
@@ -63,6 +63,6 @@ export function deal(
 /** When a batch that is not full may go. One that failed waits until all of it is back. */
 function ripeAt([first]: Outline[], { blocker, until }: Front, wait: number): number {
   if (!first) return Infinity;
-  if (first.standing !== Standing.started) return first.dueAt + wait;
-  return blocker?.standing === Standing.started && blocker.visibleAt < NEVER ? until! : 0;
+  if (!hasStarted(first)) return first.dueAt + wait;
+  return blocker && hasStarted(blocker) && blocker.visibleAt < NEVER ? until! : 0;
 }

@@ -1,7 +1,7 @@
 import type { KeyLimits } from '../../core/limits.js';
 import { NEVER } from '../../core/schedule/schedule.js';
 import type { Outline } from '../../storage/extension.js';
-import { Standing } from '../../storage/record.js';
+import { hasStarted } from './standing.js';
 
 /** How soon to look again at a message that this process cannot have now. */
 const SHORT_WAIT = 1_000;
@@ -36,8 +36,7 @@ export function readFront(
     until: Math.min(front.until ?? time, time),
   });
   for (const message of first) {
-    const { visibleAt, dueAt, leaseEnd, standing } = message;
-    const hasStarted = standing === Standing.started;
+    const { visibleAt, dueAt, leaseEnd } = message;
     const isRunning = leaseEnd !== null && leaseEnd > now;
     if (visibleAt >= NEVER) {
       if (ifDead === 'hold')
@@ -46,14 +45,14 @@ export function readFront(
     } else if (visibleAt <= now) {
       if (isLeft(message)) return waitFor(message, now + SHORT_WAIT);
       front.ready.push(message);
-    } else if (hasStarted && concurrency > 1) {
+    } else if (hasStarted(message) && concurrency > 1) {
       if (!isRunning) front.aside.push(message);
       else
         Object.assign(front, {
           running: front.running + 1,
           until: Math.min(front.until ?? visibleAt, visibleAt),
         });
-    } else if (!hasStarted && dueAt > now + FAR_AHEAD) {
+    } else if (!hasStarted(message) && dueAt > now + FAR_AHEAD) {
       return front;
     } else {
       // Whoever runs it has lost the turn, and so cannot tell when it ends.

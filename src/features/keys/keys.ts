@@ -1,16 +1,19 @@
+import type { Deadline } from '../../core/deadline.js';
 import { groupBy } from '../../core/group.js';
 import { show } from '../../core/message/show.js';
 import { sizeOfClaim } from '../../engine/claim/claim-planner.js';
 import type { Delivery } from '../../engine/delivery.js';
-import type { EngineControls, Feature, Round } from '../../engine/feature.js';
+import type { Ending, EngineControls, Feature, Round } from '../../engine/feature.js';
 import { GIVE_BACK } from '../../engine/outcome.js';
 import type { Route, Routes } from '../../engine/route.js';
 import type { Requests } from '../../requests/requests.js';
+import { extensionOf } from '../../storage/extension.js';
 import { Format } from '../../storage/formats.js';
 import type { Met, Quota } from '../../storage/storage.js';
 import { lineUp } from './arrivals.js';
 import { type Send, sendOn } from './send.js';
 import { LOCKED_WAIT, share } from './share.js';
+import { heldUp, leaseInOrder, markStarted } from './standing.js';
 import { dueAgain, Turn } from './turn.js';
 import { Turns } from './turns.js';
 
@@ -57,6 +60,12 @@ export class Keys implements Feature {
   follow(round: Round): Promise<void> | undefined {
     for (const { topic } of round.claim.quotas) this.keyed.delete(topic);
     return round.turns.length + this.arrivals.size > 0 ? this.serveAll(round) : undefined;
+  }
+
+  beforeSettle(endings: readonly Ending[], deadline: Deadline): Promise<void> | undefined {
+    const holding = heldUp(endings);
+    if (holding.length === 0) return undefined;
+    return markStarted(extensionOf(this.requests.storage, '`key`'), holding, deadline);
   }
 
   released(delivery: Delivery): void {
@@ -116,8 +125,9 @@ export class Keys implements Feature {
     const length = batch?.size ?? (leasesAhead ? this.turns.lengthFor(topic, open.size) : 1);
     const shares = await share(this.send, [...open], round.claim, { route, length, budget });
     const wanted = [...shares.values()].flatMap(({ messages }) => messages);
-    const leased = wanted.length > 0 ? await round.lease(wanted) : [];
-    const won = new Map(leased.map((delivery) => [delivery.id, delivery]));
+    const won = await leaseInOrder(round, wanted, (error) =>
+      this.requests.vitals.report('lease the messages of a key', error),
+    );
 
     const first: Delivery[] = [];
     const broken = new Set<string | undefined>();

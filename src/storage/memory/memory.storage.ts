@@ -9,13 +9,7 @@ import {
   type Taking,
   toOutline,
 } from '../extension.js';
-import {
-  DUE_FORMATS,
-  Format,
-  FORMATS,
-  formatsOf,
-  MET_FORMATS,
-} from '../formats.js';
+import { DUE_FORMATS, Format, FORMATS, formatsOf, MET_FORMATS } from '../formats.js';
 import { keyHeldBy, type MessageRecord, Standing, stateOf } from '../record.js';
 import { leaseEndOf, planPut, prioritiesAfter, withinBytes, withinQuota } from '../rules.js';
 import type {
@@ -114,11 +108,10 @@ export class MemoryStorage implements PitstopStorage {
   }
 
   async take(records: readonly RecordVersion[], claim: Taking): Promise<MessageRecord[]> {
+    const starting = !claim.behind && { standing: Standing.started };
     return this.unchanged(records)
       .filter((row) => row.visibleAt <= claim.now)
-      .map((row) =>
-        this.lease({ ...row, format: Format.lined, standing: Standing.started }, claim),
-      );
+      .map((row) => this.lease({ ...row, format: Format.lined, ...starting }, claim));
   }
 
   async swap(id: string, seen: string | null, cell: MessageRecord | null): Promise<boolean> {

@@ -192,8 +192,8 @@ async function readWon(
 function leaseOf({ format }: MessageDocument, claim: Taking) {
   const leaseEnd = new Date(leaseEndOf(toNumber(format), claim));
   const lease = { token: claim.token, leaseEnd, visibleAt: leaseEnd };
-  const keyed = KEYED_FORMATS.includes(toNumber(format));
-  return keyed ? { ...lease, format: Format.lined, standing: Standing.started } : lease;
+  if (!KEYED_FORMATS.includes(toNumber(format))) return lease;
+  return { ...lease, format: Format.lined, ...(!claim.behind && { standing: Standing.started }) };
 }
 
 function idsOf(documents: MessageDocument[]): string[] {

@@ -90,9 +90,9 @@ export function taking(
   records: readonly RecordVersion[],
   claim: Taking,
 ): Sql {
+  const starting = claim.behind ? NOTHING : sql`, key_standing = ${Standing.started}`;
   return sql`
-    UPDATE ${messages}
-    SET ${leasing(claim)}, format = ${Format.lined}, key_standing = ${Standing.started}
+    UPDATE ${messages} SET ${leasing(claim)}, format = ${Format.lined} ${starting}
     WHERE ${DURABLY} AND id = ANY(ARRAY(
       SELECT id FROM ${messages}
       WHERE ${unchanged(records, among)} AND (visible_at <= ${claim.now}) IS TRUE ${LOCK}

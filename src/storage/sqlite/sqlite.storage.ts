@@ -151,8 +151,8 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
       const rows = database.all<Found>(sql`
         SELECT rowid, ${COLUMN_LISTS.all} FROM ${messages}
         WHERE ${unchanged(records, among)} AND visible_at <= ${claim.now}`);
-      for (const row of rows)
-        Object.assign(row, { format: Format.lined, key_standing: Standing.started });
+      const starting = !claim.behind && { key_standing: Standing.started };
+      for (const row of rows) Object.assign(row, { format: Format.lined }, starting);
       return lease(database, messages, rows, claim);
     });
   }

@@ -191,6 +191,15 @@ const rules: Record<string, (t: Trial, storage: Extended) => Promise<void>> = {
     same(await t.listIds({ state: 'running' }), ['a']);
   },
 
+  async 'take leaves the standing of a record that is behind another'(t, storage) {
+    const a = keyed('a');
+    await t.put(a);
+    const lease = { token: 'taken', leaseEnd: LEASE_END, visibleAt: LEASE_END };
+    const leased = { ...a, ...lease, attempts: 1, format: Format.lined };
+    same(await storage.take([a], { ...TAKING, behind: true }), [leased]);
+    await t.has(leased);
+  },
+
   async 'a replace, a remove and removeMany tell of a key that was held'(t, storage) {
     const started = { standing: Standing.started };
     await t.put(keyed('a', started), keyed('b', { ...started, key: 'b' }), keyed('c'));
