@@ -8,6 +8,7 @@ export type {
   DeadFilter,
   ForecastOptions,
   ForecastStep,
+  IdTarget,
   KeyTarget,
   LimitUsage,
   ListOptions,
@@ -30,6 +31,7 @@ export type { MessageId } from './core/message/id.js';
 export { defineTopic, type Topic } from './core/message/topic.js';
 export type { Duration } from './core/schedule/duration.js';
 export type { Instant } from './core/schedule/instant.js';
+export type { WindowOptions } from './core/terms/window-text.js';
 
 export { OnDeferredBatch, OnDeferredMessage } from './handlers/on-deferred-message.js';
 export { PITSTOP_CONTEXT } from './handlers/enhancers.js';
@@ -70,6 +72,7 @@ export type {
   WakeUp,
 } from './storage/storage.js';
 export type { Failure } from './core/failure.js';
+export type { Terms } from './core/terms/terms.js';
 export type { RetryPolicy } from './core/retry.js';
 export type { Extension, Freed, Mark, Outline, Range, Taking } from './storage/extension.js';
 export {
@@ -81,6 +84,7 @@ export {
   type Priority,
 } from './storage/formats.js';
 export {
+  keyHeldBy,
   Standing,
   stateOf,
   type MessageRecord,

@@ -19,10 +19,12 @@ export interface PitstopEventMap {
   stored: { id: string; topic: string; key?: string; dueAt: Date; kept: boolean };
   started: DeliveryEvent & { lateness: number };
   acked: DeliveryEvent & { duration: number };
-  /** `retryAt` is `null` when `dead` follows. */
+  /** `retryAt` is `null` when `dead` or `expired` follows. */
   nacked: DeliveryEvent & { duration: number; error: unknown; retryAt: Date | null };
   snoozed: DeliveryEvent & { duration: number; until: Date };
   dead: DeliveryEvent & { error: unknown };
+  /** It was dropped, as it could not start within its `expiresAfter`. */
+  expired: DeliveryEvent;
   /** `removed`: by this process. `lost`: removed by another, or the lease ran out. */
   leaseLost: DeliveryEvent & { reason: 'removed' | 'lost' };
   /** Of Pitstop's own requests, which it repeats. A failed call of yours rejects instead. */
@@ -51,6 +53,7 @@ export class PitstopEvents {
     nacked: [],
     snoozed: [],
     dead: [],
+    expired: [],
     leaseLost: [],
     storageError: [],
     parked: [],

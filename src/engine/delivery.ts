@@ -18,6 +18,8 @@ export class Delivery implements Lease {
   queuedAt = 0;
   startedAt: number | undefined;
   duration = 0;
+  /** How long after its due time it is meant to start. */
+  delay = 0;
   /** Its outcome is known, and is being written. */
   ended = false;
   /** The lease is gone: nothing more is written for it. */

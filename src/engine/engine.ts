@@ -6,6 +6,7 @@ import type { MessageRecord } from '../storage/record.js';
 import type { WakeUp } from '../storage/storage.js';
 import { Bell } from './bell.js';
 import { Claimer } from './claim/claimer.js';
+import { screen } from './claim/screening.js';
 import type { Delivery } from './delivery.js';
 import type { EngineControls, Feature } from './feature.js';
 import type { Outcome } from './outcome.js';
@@ -178,8 +179,14 @@ export class Engine implements EngineControls {
     this.runner.add(deliveries);
   }
 
-  runBeside(delivery: Delivery, route: Route): void {
-    this.runner.startBeside(delivery, route);
+  runBeside(delivery: Delivery, route: Route): boolean {
+    return this.runner.startBeside(delivery, route);
+  }
+
+  runIfFit(delivery: Delivery): void {
+    const unfit = screen(delivery, this.shared, this.shared.clock.now());
+    if (unfit) this.runner.screenOut(delivery, unfit);
+    else this.runner.add([delivery]);
   }
 
   waiting(topic: string): number {

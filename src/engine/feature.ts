@@ -26,6 +26,8 @@ export interface Feature {
   except?(): Iterable<RecordVersion>;
   /** A claim has met a record that it does not lease. */
   met?(record: Met): void;
+  /** After its claim, and again when it has a slot: an outcome in place of a run. */
+  screens?(delivery: Delivery, route: Route, now: number): Outcome | undefined;
   /**
    * After each claim, an empty one too: gives the deliveries that go on to a slot. The feature
    * must `run` or `settle` those that it keeps. `more` is whether the claim may have left some due.
@@ -40,6 +42,8 @@ export interface Feature {
     run: Run,
     next: (context?: Partial<DeliveryContext>) => Promise<unknown>,
   ): Promise<unknown>;
+  /** Its handlers have failed, and it is to be tried again: gives the outcome that is to stand. */
+  retries?(delivery: Delivery, outcome: Extract<Outcome, { kind: 'retry' }>): Outcome;
   /** A delivery has ended, whether it ran or not. With no outcome, it was abandoned. */
   ended?(delivery: Delivery, outcome: Outcome | undefined): void;
   /** Writes what must be durable before these settlements. It is called again if either fails. */
@@ -54,12 +58,27 @@ export interface Feature {
   readonly busy?: boolean;
 }
 
+export function screenedBy(
+  features: readonly Feature[],
+  delivery: Delivery,
+  route: Route,
+  now: number,
+): Outcome | undefined {
+  for (const feature of features) {
+    const outcome = feature.screens?.(delivery, route, now);
+    if (outcome) return outcome;
+  }
+  return undefined;
+}
+
 /** What a feature may ask of the engine. */
 export interface EngineControls {
   /** Queues deliveries for a slot. */
   run(deliveries: Delivery[]): void;
-  /** Starts a delivery at once, in the slot of one that is starting. */
-  runBeside(delivery: Delivery, route: Route): void;
+  /** Starts a delivery at once, in the slot of one that is starting. Gives `false` if it ended it instead. */
+  runBeside(delivery: Delivery, route: Route): boolean;
+  /** Queues a delivery that no claim has handed on, unless it must not reach a handler. */
+  runIfFit(delivery: Delivery): void;
   /** Ends a delivery with no run. `released` tells when that is written, or given up. */
   settle(delivery: Delivery, outcome: Outcome): void;
   /** How many of a topic's deliveries wait for a slot. */

@@ -13,6 +13,9 @@ export type Outcome =
   // The rest never reached a handler, or were stopped in it, and use no attempt.
   | { kind: 'giveBack' }
   | { kind: 'skip' }
+  | { kind: 'putOff'; at: number }
+  // It is dropped, and so is each occurrence of it up to `staleUpTo`. It may have just `failed`.
+  | { kind: 'expired'; staleUpTo: number; failed?: { error: unknown } }
   | { kind: 'exhausted'; error: Error }
   | { kind: 'unreadable'; error: Error }
   // For a record that is no message. `null` deletes it.

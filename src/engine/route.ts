@@ -47,7 +47,8 @@ export interface Route {
   retry: RetryPolicy;
   /** Whether more may be claimed than can start at once. */
   claimsAhead: boolean;
-  // Each of these four is for a feature.
+  // Each of these five is for a feature.
+  expiresAfter?: number;
   transactional: boolean;
   perKey: Required<KeyLimits>;
   perTopic?: Limits;

@@ -13,6 +13,7 @@ import { ALL_TOPICS, isTopic, parseTopic, type Topic } from '../core/message/top
 import { parseRetry, type RetryOptions, type RetryPolicy } from '../core/retry.js';
 import type { Duration } from '../core/schedule/duration.js';
 import type { TimingOptions } from '../core/schedule/timing.js';
+import { parseExpiry } from '../core/terms/terms.js';
 import type { DeliveryContext, Timeout } from '../engine/route.js';
 
 export interface DeliveryOptions {
@@ -22,6 +23,8 @@ export interface DeliveryOptions {
   /** The length of this topic's leases, in place of the module's. */
   lockTime?: Duration;
   retry?: RetryOptions;
+  /** A message is dropped, in place of being started or retried, later than this after it was due. */
+  expiresAfter?: Duration;
   /** Limits that all processes keep together. On `'*'` they count for each topic. */
   perTopic?: TopicLimits;
   perKey?: KeyLimits;
@@ -48,6 +51,7 @@ export const DELIVERY_KEYS = [
   'timeout',
   'lockTime',
   'retry',
+  'expiresAfter',
   'perTopic',
   'perKey',
 ] as const;
@@ -63,6 +67,7 @@ export interface DeliverySettings {
   timeout?: number;
   lockTime?: number;
   retry?: Partial<RetryPolicy>;
+  expiresAfter?: number;
   perTopic?: Limits;
   perKey?: KeyLimits;
 }
@@ -110,6 +115,7 @@ export function parseDelivery(options: DeliveryOptions): DeliverySettings {
     timeout: optional(options.timeout, (value) => parseLength(value, 'timeout', 1)),
     lockTime: optional(options.lockTime, (value) => parseLength(value, 'lockTime', 100)),
     retry: optional(options.retry, parseRetry),
+    expiresAfter: optional(options.expiresAfter, parseExpiry),
     perTopic: optional(options.perTopic, parseTopicLimits),
     perKey: optional(options.perKey, parseKeyLimits),
   };
@@ -126,6 +132,12 @@ export function checkHandlerKeys(options: unknown, ofBatch: boolean): void {
   if ('limit' in Object(options)) {
     throw new PitstopValidationError(
       'A declared schedule takes no `limit`, as each boot would start it anew. Use `end`, or store it yourself.',
+    );
+  }
+  const stored = ['rrule', 'jitter'].find((key) => key in Object(options));
+  if (stored) {
+    throw new PitstopValidationError(
+      `A declared schedule takes no \`${stored}\`, as an earlier release could not boot on it. Store it yourself, under an id.`,
     );
   }
   checkKeys(options, ofBatch ? [...HANDLER_KEYS, ...BATCH_KEYS] : HANDLER_KEYS, 'option');

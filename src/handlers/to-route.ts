@@ -52,6 +52,7 @@ export function toRoute(
     keyLockTime,
     retry: [...matching, set].reduce((wide, { retry }) => narrowRetry(wide, retry), defaults.retry),
     claimsAhead: !perTopic && !batch,
+    expiresAfter: nearest((each) => each.expiresAfter),
     transactional,
     perKey: {
       concurrency: nearest((each) => each.perKey?.concurrency) ?? 1,

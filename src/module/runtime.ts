@@ -16,6 +16,7 @@ import { TopicLimits } from '../features/limits/limits.js';
 import { RunDue } from '../features/run-due/run-due.js';
 import { Suspects } from '../features/suspects/suspects.js';
 import { startTelemetry, type Telemetry } from '../features/telemetry/telemetry.js';
+import { KeepsTerms } from '../features/terms/keeps-terms.js';
 import { longestTimeout, Transactional } from '../features/transactions/transactional.js';
 import { Upkeep } from '../features/upkeep/upkeep.js';
 import { type Declared, readDeclarations } from '../handlers/declared.js';
@@ -88,6 +89,7 @@ export class Runtime {
     // First, so that no other feature runs what this process is to leave.
     const left = [...settings.topics].flatMap(([topic, { schedule }]) => (schedule ? [] : topic));
     if (left.length > 0) engine.use(new Abstention(engine, requests, left));
+    engine.use(new KeepsTerms(this.emitter));
     engine.use(new Suspects(engine, this.emitter, clock, storage.claimsExcept === true));
     engine.use(warnOfPatterns(this.warn));
     engine.use(new Keys(engine, this.emitter, requests));

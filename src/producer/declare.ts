@@ -5,12 +5,13 @@ import type { Gate } from '../requests/gate.js';
 import { FORMAT } from '../storage/formats.js';
 import { stateOf } from '../storage/record.js';
 import { beginningOf } from '../storage/rules.js';
+import type { Operations } from './operations.js';
 import type { Producer } from './producer.js';
 import { beginAt, toWrite } from './store-request.js';
 
 /** Stores the schedule that a topic declares, under an id that `store` would refuse. */
 export async function declare(
-  { gate, producer }: { gate: Gate; producer: Producer },
+  { gate, producer, operations }: { gate: Gate; producer: Producer; operations: Operations },
   topic: string,
   timing: TimingOptions,
 ): Promise<void> {
@@ -40,5 +41,6 @@ export async function declare(
     edit.dueAt = null;
   }
   await producer.write(beginAt(write, beginningOf(edit, undefined)));
+  if (other?.found.terms?.paused) await operations.setPaused({ id }, true);
   if (other) await producer.remove(otherId, {});
 }

@@ -1,15 +1,12 @@
 import { PitstopValidationError } from '../core/errors.js';
 import { checkKeys } from '../core/input/known-keys.js';
-import { optional, parseChoice, passes } from '../core/input/values.js';
+import { optional, parseChoice } from '../core/input/values.js';
 import { parseId, parseKey } from '../core/message/id.js';
 import { isTopic, parseTopic } from '../core/message/topic.js';
 import { isPlainObject } from '../core/message/values.js';
-import { checkSchedule } from '../core/schedule/check.js';
-import { type Place, withAddition, withMove } from '../core/schedule/edit.js';
 import { parseInstant } from '../core/schedule/instant.js';
-import { isTime } from '../core/schedule/schedule.js';
+import { HELD } from '../core/terms/start.js';
 import type { Engine } from '../engine/engine.js';
-import { progressOf } from '../engine/settle/settlement.js';
 import type { Gate } from '../requests/gate.js';
 import { Format, formatsOf } from '../storage/formats.js';
 import { keyHeldBy, type MessageRecord, Standing, stateOf } from '../storage/record.js';
@@ -17,8 +14,9 @@ import { keptChanging, MAX_ROUNDS } from '../storage/rounds.js';
 import type { MovedProgress } from '../storage/storage.js';
 import { FILTER_KEYS, needsOf, parseFilter, refuseBlanks } from './filter.js';
 import type { Lines } from './lines.js';
+import { isBeingHeld, movedTo, pausing, resuming, runningNow } from './moves.js';
 import { readRecord } from './queries.js';
-import type { DeadFilter, KeyTarget, MessageFilter } from './types.js';
+import type { DeadFilter, IdTarget, KeyTarget, MessageFilter } from './types.js';
 
 /** What operators do to stored messages. */
 export class Operations {
@@ -29,14 +27,7 @@ export class Operations {
   ) {}
 
   async runNow(id: unknown): Promise<boolean> {
-    return this.move(parseId(id), (record, now) => {
-      if (record.visibleAt <= now) return progressOf(record);
-      const place = placeOf(record, now);
-      if (!place) return movedTo(record, now, now);
-      // One that is snoozed stays the occurrence that it is, and so passes over no other.
-      if (record.dueAt <= now) return { ...progressOf(record), visibleAt: now };
-      return { ...movedTo(record, now, now), schedule: withAddition(place) };
-    });
+    return this.move(parseId(id), runningNow);
   }
 
   async reschedule(id: unknown, when: unknown): Promise<boolean> {
@@ -87,8 +78,12 @@ export class Operations {
     return count;
   }
 
-  async setPaused(given: unknown, paused: boolean): Promise<void> {
-    if (isPlainObject(given) && !isTopic(given)) return this.setKeyPaused(given, paused);
+  async setPaused(given: unknown, paused: boolean): Promise<boolean | void> {
+    if (isPlainObject(given) && !isTopic(given)) {
+      return 'id' in given
+        ? this.setMessagePaused(given, paused)
+        : this.setKeyPaused(given, paused);
+    }
     const topic = parseTopic(given);
     await this.gate.use(
       'change',
@@ -97,6 +92,42 @@ export class Operations {
     );
     if (paused) this.engine.withdraw(topic);
     else this.engine.wake({ topic });
+  }
+
+  private async setMessagePaused(given: Partial<IdTarget>, paused: boolean): Promise<boolean> {
+    const action = paused ? 'pause' : 'resume';
+    checkKeys(given, ['id'], `${action} option`);
+    const id = parseId(given.id);
+    await this.gate.extend(`\`${action}({ id })\``);
+    return this.gate.use('change', `${action} the message`, async (storage, now, deadline) => {
+      for (let round = 0; round < MAX_ROUNDS; round++) {
+        const record = await readRecord(storage, id, deadline);
+        if (!record) return false;
+        const { topic, visibleAt, key } = record;
+        if (paused === (record.terms?.paused !== undefined) && (paused || visibleAt !== HELD))
+          return true;
+        const progress = (paused ? pausing : resuming)(record, now);
+        const { format, terms } = progress;
+        // A run that has started keeps its lease.
+        const written =
+          stateOf(record, now) === 'running' && !isBeingHeld(record, now)
+            ? await storage.mark!(
+                [record],
+                { from: visibleAt, to: visibleAt, set: { format, terms } },
+                deadline,
+              )
+            : await storage.move(
+                record,
+                key === undefined ? progress : { ...progress, format: Format.arrived },
+                deadline,
+              );
+        if (!written) continue;
+        if (paused && this.engine.held(id)) this.engine.withdraw(topic);
+        if (!paused) this.engine.wake({ topic });
+        return true;
+      }
+      throw keptChanging(id);
+    });
   }
 
   private async setKeyPaused(given: Partial<KeyTarget>, paused: boolean): Promise<void> {
@@ -113,12 +144,14 @@ export class Operations {
     progress: MovedProgress,
     now: number,
   ): Promise<MovedProgress> {
+    // Its own terms may hide it for longer, which gives it no other place.
+    const time = record.terms && progress.attempts === 0 ? progress.dueAt : progress.visibleAt;
     const keepsPlace =
-      progress.visibleAt <= now
-        ? record.standing !== Standing.waiting || record.visibleAt <= now
+      time <= now
+        ? record.standing !== Standing.waiting || record.dueAt <= now
         : record.standing === Standing.started && progress.attempts > 0;
     if (keepsPlace) return { ...progress, format: Format.arrived };
-    const moved = { ...record, dueAt: progress.visibleAt, place: undefined };
+    const moved = { ...record, dueAt: progress.terms?.paused?.visibleAt ?? time, place: undefined };
     const place = await this.lines.placing([moved], async () => moved.place);
     return { ...progress, format: Format.arrived, standing: Standing.waiting, place };
   }
@@ -145,27 +178,4 @@ export class Operations {
       throw keptChanging(id);
     });
   }
-}
-
-/** What has been tried keeps its `dueAt`, and so its `deliveryKey`, unless it is dead and put off. */
-function movedTo(record: MessageRecord, time: number, now: number): MovedProgress {
-  const dead = stateOf(record, now) === 'dead';
-  const replanned = dead ? time > now : record.attempts === 0;
-  const place = placeOf(record, now);
-  return {
-    ...progressOf(record),
-    ...(place && { schedule: withMove(place, time) }),
-    visibleAt: time,
-    dueAt: replanned ? time : record.dueAt,
-    attempts: dead ? 0 : record.attempts,
-  };
-}
-
-/** Of a live schedule whose next occurrence has not been tried. */
-function placeOf(record: MessageRecord, now: number): Place | undefined {
-  const { schedule, dueAt, attempts } = record;
-  const waits = attempts === 0 && stateOf(record, now) !== 'dead';
-  return waits && schedule && isTime(dueAt) && passes(checkSchedule, schedule)
-    ? { schedule, dueAt }
-    : undefined;
 }

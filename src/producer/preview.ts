@@ -3,6 +3,7 @@ import { parseCount } from '../core/input/values.js';
 import { occurrences } from '../core/schedule/occurrences.js';
 import type { Schedule } from '../core/schedule/schedule.js';
 import { resolveTiming } from '../core/schedule/timing.js';
+import { parseTerms } from '../core/terms/terms.js';
 import { MESSAGE_KEYS } from './store-request.js';
 import type { MessageOptions, StoredMessage } from './types.js';
 import { fromStoredSchedule } from './views.js';
@@ -14,7 +15,9 @@ const MAX_COUNT = 10_000;
 export function preview(options: MessageOptions, count: number, now: number): Date[] {
   checkKeys(options, MESSAGE_KEYS, 'preview option');
   const { schedule, dueAt } = resolveTiming(options, now);
-  return firstOf(schedule, dueAt, count, schedule?.limit);
+  const { maxWait = Infinity } =
+    parseTerms(options, { now, recurs: !!schedule, hasId: true }) ?? {};
+  return firstOf(schedule, dueAt && Math.min(dueAt, now + maxWait), count, schedule?.limit);
 }
 
 export function upcoming({ schedule, dueAt, state }: Upcoming, count: number): Date[] {

@@ -163,7 +163,8 @@ export class Producer {
     if (action === 'replace' && written.frees !== undefined) {
       this.lines[session ? 'freedLater' : 'freed']({ topic, key: written.frees });
     }
-    if (!session && action !== 'keep') this.engine.wake({ topic, visibleAt: dueAt });
+    const visibleAt = action === 'refresh' ? dueAt : record.visibleAt;
+    if (!session && action !== 'keep') this.engine.wake({ topic, visibleAt });
     const kept = action === 'keep';
     this.events.emit('stored', () => ({
       id,

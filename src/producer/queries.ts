@@ -4,7 +4,7 @@ import { optional, parseCount, parseLength } from '../core/input/values.js';
 import { parseId } from '../core/message/id.js';
 import { parseTopic } from '../core/message/topic.js';
 import type { Gate } from '../requests/gate.js';
-import { FORMATS } from '../storage/formats.js';
+import { Format, FORMATS } from '../storage/formats.js';
 import { type MessageRecord } from '../storage/record.js';
 import type { PitstopStorage } from '../storage/storage.js';
 import { FILTER_KEYS, needsOf, parseCursor, parseFilter, toCursor } from './filter.js';
@@ -51,9 +51,13 @@ export class Queries {
     return this.gate.use('read', 'read the message', async (storage, now, deadline) => {
       const record = await readRecord(storage, id, deadline);
       if (!record) return null;
+      const stored = toStoredMessage(record, now);
+      if (stored.paused && stored.state === 'scheduled' && record.dueAt <= now) {
+        return { ...stored, blockedBy: { reason: 'pause' } };
+      }
       const waits = record.visibleAt <= now;
       const blockedBy = waits ? await this.waiting.blockOf(storage, record, now, deadline) : null;
-      return { ...toStoredMessage(record, now), blockedBy };
+      return { ...stored, blockedBy };
     });
   }
 
@@ -112,5 +116,5 @@ export async function readRecord(
 ): Promise<MessageRecord | null> {
   const record = await storage.get(id, deadline);
   if (record && !FORMATS.includes(record.format)) throw newerFormat(id, record.format);
-  return record;
+  return record?.format === Format.mark ? null : record;
 }

@@ -20,7 +20,9 @@ export function writeInSession(
   session: object,
 ): Promise<WriteResult[]> {
   const records = writes.map(({ record }) => record);
-  return inTurn(session, () => lines.placing(records, () => writeAll(shared, writes, session)));
+  return inTurn(session, () =>
+    lines.placing(records, () => writeAll(shared, lines, writes, session)),
+  );
 }
 
 export async function removeInSession(
@@ -42,7 +44,12 @@ function inTurn<T>(session: object, call: () => Promise<T>): Promise<T> {
   return result;
 }
 
-async function writeAll({ storage, clock }: Shared, writes: Write[], session: object) {
+async function writeAll(
+  { storage, clock }: Shared,
+  lines: Lines,
+  writes: Write[],
+  session: object,
+) {
   const send = async (batch: Write[]) =>
     batch[0]!.ended
       ? [await endSchedule(storage, batch[0]!, clock.now(), { session })]
@@ -50,7 +57,8 @@ async function writeAll({ storage, clock }: Shared, writes: Write[], session: ob
   const finish = async (write: Write, result: WriteResult) => {
     for (let round = 0, instead; (instead = insteadOf(result)); round++) {
       if (round === MAX_ROUNDS) throw keptChanging(write.record.id);
-      result = (await send([beginAt(write, instead)]))[0]!;
+      const { record } = beginAt(write, instead);
+      result = (await lines.placing([record], () => send([write])))[0]!;
     }
     return result;
   };

@@ -6,19 +6,29 @@ import { show } from '../core/message/show.js';
 import { DEFAULT_TOPIC, isTopic, parseTopic } from '../core/message/topic.js';
 import { checkForStore } from '../core/message/typed.js';
 import { parseRetry } from '../core/retry.js';
-import { countsFromMonthEnd } from '../core/schedule/cron-matcher.js';
 import { looksLikeInstant } from '../core/schedule/instant.js';
 import type { Schedule } from '../core/schedule/schedule.js';
 import { resolveTiming, TIMING_KEYS } from '../core/schedule/timing.js';
+import { parseTerms, TERM_KEYS } from '../core/terms/terms.js';
 import { unique } from '../core/unique.js';
 import type { Warn } from '../core/warnings.js';
 import { weightOf } from '../requests/batch-size.js';
-import { Format, PRIORITIES } from '../storage/formats.js';
+import { Format, formatFor, PRIORITIES } from '../storage/formats.js';
+import { beginningWithTerms } from '../storage/inheritance.js';
 import { type MessageRecord, Standing } from '../storage/record.js';
 import type { Beginning, Put } from '../storage/storage.js';
 import type { MessageOptions, StoreOptions } from './types.js';
 
-export const MESSAGE_KEYS = ['id', 'topic', ...TIMING_KEYS, 'ifExists', 'retry', 'key', 'priority'];
+export const MESSAGE_KEYS = [
+  'id',
+  'topic',
+  ...TIMING_KEYS,
+  ...TERM_KEYS,
+  'ifExists',
+  'retry',
+  'key',
+  'priority',
+];
 
 const IF_EXISTS = ['replace', 'keep'] as const;
 
@@ -96,6 +106,15 @@ export function toWrite(
   if (options.key !== undefined) {
     Object.assign(record, { key: parseKey(options.key), standing: Standing.waiting });
   }
+  const terms = parseTerms(options, { now, recurs: schedule !== null, hasId: !generated });
+  if (terms) record.terms = terms;
+  if (terms && dueAt !== null) {
+    Object.assign(
+      record,
+      beginningWithTerms(record, { schedule, dueAt, firstTriedAt: null }, undefined, now),
+    );
+  }
+  record.format = formatFor(record);
   const ifExists = parseChoice(options.ifExists ?? 'replace', 'ifExists', IF_EXISTS);
   const edit = schedule && !generated ? { schedule, dueAt, at: now } : undefined;
   const [weight, ended] = [weightOf(size), dueAt === null];
@@ -106,7 +125,7 @@ function formatOf({ key, priority }: MessageOptions, schedule: Schedule | null):
   const rank = optional(priority, (value) => parseChoice(value, 'priority', PRIORITIES));
   if (key === undefined) {
     if (rank === 'high' || rank === 'low') return Format[rank];
-    return schedule?.cron && countsFromMonthEnd(schedule.cron) ? Format.extended : Format.plain;
+    return Format.plain;
   }
   if (!rank && !schedule) return Format.arrived;
   throw new PitstopValidationError(
@@ -117,16 +136,28 @@ function formatOf({ key, priority }: MessageOptions, schedule: Schedule | null):
 }
 
 /** What makes a record need the extension, as the beginning of a sentence. */
-export function featureOf({ format, key, schedule }: MessageRecord): string | undefined {
+export function featureOf({
+  format,
+  key,
+  schedule,
+  retry,
+  terms,
+}: MessageRecord): string | undefined {
   if (format === Format.plain) return undefined;
-  if (format === Format.extended) return `The pattern ${show(schedule?.cron)}`;
-  return key === undefined ? '`priority`' : '`key`';
+  if (format !== Format.extended) return key === undefined ? '`priority`' : '`key`';
+  if (terms) return `\`${TERM_KEYS.find((name) => name in terms) ?? 'oncePer'}\``;
+  if (retry?.delays) return '`retry.delays` on a message';
+  return schedule?.rrule ? '`rrule`' : `The pattern ${show(schedule?.cron)}`;
 }
 
 /** Changes the write to begin there, and gives it. */
-export function beginAt(write: Write, { schedule, dueAt, firstTriedAt }: Beginning): Write {
-  const time = dueAt ?? write.record.dueAt;
-  write.record = { ...write.record, schedule, dueAt: time, visibleAt: time, firstTriedAt };
-  write.ended = dueAt === null;
+export function beginAt(write: Write, begins: Beginning): Write {
+  const { record } = write;
+  const dueAt = begins.dueAt ?? record.dueAt;
+  if ('terms' in begins) write.asked ??= record;
+  write.record = { ...record, visibleAt: dueAt, ...begins, dueAt };
+  // Its place in its key follows from its due time.
+  if (dueAt !== record.dueAt) delete write.record.place;
+  write.ended = begins.dueAt === null;
   return write;
 }

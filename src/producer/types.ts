@@ -3,6 +3,7 @@ import type { Topic } from '../core/message/topic.js';
 import type { RetryOptions, RetryPolicy } from '../core/retry.js';
 import type { MissedPolicy } from '../core/schedule/schedule.js';
 import type { TimingOptions } from '../core/schedule/timing.js';
+import type { TermOptions } from '../core/terms/terms.js';
 import type { Priority } from '../storage/formats.js';
 import type { MessageState } from '../storage/record.js';
 
@@ -14,7 +15,7 @@ export interface SessionOptions {
   session?: object | null;
 }
 
-export interface MessageOptions<T extends object = object> extends TimingOptions {
+export interface MessageOptions<T extends object = object> extends TimingOptions, TermOptions {
   /** Names the message, and leaves it exactly as it is given. Default: its own `id`, or a new one. */
   id?: MessageId;
   /** Default: `'default'`. */
@@ -44,7 +45,7 @@ export interface StoreResult {
   id: string;
   /** `null` for a schedule with no occurrence left: nothing was stored. */
   dueAt: Date | null;
-  /** Whether `ifExists: 'keep'` left a stored message alone. */
+  /** Whether nothing was stored, because of `ifExists: 'keep'` or `oncePer`. */
   kept: boolean;
 }
 
@@ -56,7 +57,7 @@ export interface StoredMessage<T = Record<string, unknown>> {
   state: MessageState;
   /** The planned time. Retries do not change it. */
   dueAt: Date;
-  /** When a scheduled message is next tried: `dueAt`, or later while it retries. */
+  /** When a scheduled message is next tried: `dueAt`, or later by a retry, `jitter` or `window`. None while it is paused. */
   nextAttemptAt: Date | null;
   attempts: number;
   lastError: { message: string; stack?: string; at: Date } | null;
@@ -67,6 +68,15 @@ export interface StoredMessage<T = Record<string, unknown>> {
   retry: Partial<RetryPolicy> | null;
   key: string | null;
   priority: Priority;
+  /** Whether this one message is paused. */
+  paused: boolean;
+  // Each of these is there only if the message sets it. Lengths are in milliseconds.
+  jitter?: number;
+  window?: { from: string; to: string; days: string; timeZone: string };
+  expiresAfter?: number;
+  maxWait?: number;
+  /** When its `oncePer` runs out. */
+  markedUntil?: Date;
 }
 
 /** Why a message that is due waits. For a key, `id` is the message at the front of its line. */
@@ -74,6 +84,11 @@ export type BlockedBy = { reason: 'key'; id: string } | { reason: 'pause' } | { 
 
 export interface MessageDetails<T = Record<string, unknown>> extends StoredMessage<T> {
   blockedBy: BlockedBy | null;
+}
+
+/** One message or schedule. */
+export interface IdTarget {
+  id: MessageId;
 }
 
 /** One key of one topic. */
@@ -86,6 +101,8 @@ export interface StoredSchedule {
   /** In words that `store` accepts, such as `'1 month'` or `'1 hour 30 minutes'`. */
   every: string | null;
   cron: string | null;
+  /** Only for such a schedule: its DTSTART, RRULE and EXDATE lines, in one spelling. */
+  rrule?: string;
   timeZone: string;
   start: Date | null;
   /** Where it counts from: `start`, or else when it was first stored. */

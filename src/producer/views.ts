@@ -4,6 +4,8 @@ import { checkRetry, type RetryPolicy, UNLIMITED } from '../core/retry.js';
 import { checkSchedule } from '../core/schedule/check.js';
 import { describeSpan, parseDuration } from '../core/schedule/duration.js';
 import { isTime, type Schedule } from '../core/schedule/schedule.js';
+import { areSound, type Terms } from '../core/terms/terms.js';
+import { describeWindow } from '../core/terms/window-text.js';
 import { priorityOf } from '../storage/formats.js';
 import { type MessageRecord, stateOf } from '../storage/record.js';
 import type { StoredMessage, StoredSchedule } from './types.js';
@@ -12,13 +14,14 @@ import type { StoredMessage, StoredSchedule } from './types.js';
 export function toStoredMessage(record: MessageRecord, now: number): StoredMessage {
   const { id, topic, payload, attempts, lastError, scheduleId, retry } = record;
   const state = stateOf(record, now);
+  const terms = (areSound(record.terms) && record.terms) || {};
   return {
     id,
     topic,
     message: typeof payload === 'object' && payload ? fromPayload(payload) : {},
     state,
     dueAt: toValidDate(record.dueAt),
-    nextAttemptAt: state === 'scheduled' ? toValidDate(record.visibleAt) : null,
+    nextAttemptAt: state === 'scheduled' && !terms.paused ? toValidDate(record.visibleAt) : null,
     attempts: attempts > 0 ? attempts : 0,
     lastError:
       typeof lastError?.message === 'string'
@@ -29,6 +32,18 @@ export function toStoredMessage(record: MessageRecord, now: number): StoredMessa
     retry: retry !== null && passes(checkRetry, retry) ? toStoredRetry(retry) : null,
     key: record.key ?? null,
     priority: priorityOf(record.format),
+    paused: terms.paused !== undefined,
+    ...toStoredTerms(terms),
+  };
+}
+
+function toStoredTerms({ jitter, window, expiresAfter, maxWait, markedUntil }: Terms) {
+  return {
+    ...(jitter && { jitter }),
+    ...(window && { window: { ...describeWindow(window), timeZone: window.timeZone } }),
+    ...(expiresAfter && { expiresAfter }),
+    ...(maxWait !== undefined && { maxWait }),
+    ...(markedUntil && { markedUntil: new Date(markedUntil) }),
   };
 }
 
@@ -42,6 +57,7 @@ function toStoredSchedule({ schedule, remaining }: MessageRecord): StoredSchedul
   return {
     every: every && describeSpan(every),
     cron,
+    ...(schedule.rrule && { rrule: schedule.rrule }),
     timeZone,
     start: toDate(start),
     anchor: new Date(anchor),

@@ -112,7 +112,7 @@ export class Writer {
           weight,
           tries: 0,
           out: 0,
-          again: write.edit && again,
+          again,
         };
         (write.ended ? this.ends : lane).add(job);
       };

@@ -1,12 +1,12 @@
 import type { Deadline } from '../core/deadline.js';
 import { PitstopError } from '../core/errors.js';
 import type { MessageRecord } from './record.js';
-import type { Claim, PitstopStorage, RecordVersion } from './storage.js';
+import type { Claim, MovedProgress, PitstopStorage, RecordVersion } from './storage.js';
 
 /**
- * The steps that keys, priorities, limits and batches rest on. A backend has all of them or none.
- * With them, each of its other steps knows all of `Format`, and keeps a record's `key`, `place` and
- * `standing`.
+ * The steps that keys, priorities, limits, batches and terms rest on. A backend has all of them or none.
+ * With them, each of its other steps knows all of `Format`, and keeps a record's `key`, `place`,
+ * `standing` and `terms`.
  */
 export interface Extension {
   /** Resolves once the store is ready for records that are not `plain`. It is called before one is put. */
@@ -60,7 +60,7 @@ export interface Mark {
   /** Only where `visibleAt` is in this range, both ends included. */
   from: number;
   to: number;
-  set: Partial<Pick<MessageRecord, 'format' | 'standing'>>;
+  set: Pick<MovedProgress, 'format' | 'standing' | 'terms'>;
 }
 
 export interface Taking extends Pick<Claim, 'token' | 'now' | 'leaseEnd' | 'passOver'> {
@@ -74,7 +74,7 @@ export interface Line {
   key: string;
 }
 
-/** To call for each record that a step deletes while it is `started`, as it may have held its key. */
+/** To call for each record that a step deletes, if `keyHeldBy` gives its key. */
 export type Freed = (line: Line) => void;
 
 const STEPS = ['extend', 'peek', 'mark', 'take', 'swap'] as const;

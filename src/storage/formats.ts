@@ -1,3 +1,7 @@
+import { isDeclared } from '../core/message/declared-id.js';
+import { countsFromMonthEnd } from '../core/schedule/cron-matcher.js';
+import type { MessageRecord } from './record.js';
+
 /**
  * A record's `format` comes first in every index, so each is a range that is read or passed over as
  * a whole. The first release knows only `plain`, and leaves the others alone. There is no 2, which
@@ -17,6 +21,8 @@ export const Format = {
   turn: 8,
   /** Not a message: a small value that processes share. */
   cell: 9,
+  /** Not a message: what is left of one with `oncePer`, under its id, until that runs out. */
+  mark: 10,
 } as const;
 
 export const FORMAT = Format.plain;
@@ -24,14 +30,14 @@ export const EXTENDED_FORMAT = Format.extended;
 
 type Formats = readonly number[];
 
-const { plain, extended, high, low, arrived, lined, turn, cell } = Format;
+const { plain, extended, high, low, arrived, lined, turn, cell, mark } = Format;
 
 export const FORMATS: Formats = Object.values(Format);
 /** What queries and bulk operations see. */
 export const MESSAGE_FORMATS: Formats = [plain, extended, high, low, arrived, lined];
 export const KEYED_FORMATS: Formats = [arrived, lined];
 /** What `nextDue` and wake-ups see. */
-export const DUE_FORMATS: Formats = [plain, extended, high, low, arrived, turn];
+export const DUE_FORMATS: Formats = [plain, extended, high, low, arrived, turn, mark];
 /** What a claim tells of, and does not lease. */
 export const MET_FORMATS: Formats = [arrived, cell];
 
@@ -40,7 +46,7 @@ export type Priority = (typeof PRIORITIES)[number];
 
 /** What a claim leases, in this order. */
 export function claimedFormats(claim: { turnEnd?: number }): Record<Priority, Formats> {
-  const normal = claim.turnEnd === undefined ? [plain, extended] : [plain, extended, turn];
+  const normal = claim.turnEnd === undefined ? [plain, extended] : [plain, extended, turn, mark];
   return { high: [high], normal, low: [low] };
 }
 
@@ -52,4 +58,22 @@ export function priorityOf(format: number): Priority {
 export function formatsOf({ key, priority }: { key?: string; priority?: Priority }): Formats {
   const formats = key === undefined ? MESSAGE_FORMATS : KEYED_FORMATS;
   return priority ? formats.filter((format) => priorityOf(format) === priority) : formats;
+}
+
+/** The format of a message that has neither a key nor a priority. */
+export function leastFormatOf(
+  record: Pick<MessageRecord, 'id' | 'topic' | 'schedule' | 'retry' | 'terms'>,
+): number {
+  const { schedule, retry, terms } = record;
+  const isNewer =
+    schedule?.rrule ?? retry?.delays ?? (schedule?.cron && countsFromMonthEnd(schedule.cron));
+  // The first release must boot on a declared schedule, and so is left to ignore its terms.
+  return isNewer || (terms && !isDeclared(record)) ? extended : plain;
+}
+
+/** The format of `record` once its terms have changed. */
+export function formatFor(record: MessageRecord): number {
+  return record.format === plain || record.format === extended
+    ? leastFormatOf(record)
+    : record.format;
 }

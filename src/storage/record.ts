@@ -2,6 +2,7 @@ import type { Failure } from '../core/failure.js';
 import type { Payload } from '../core/message/bson.js';
 import type { RetryPolicy } from '../core/retry.js';
 import { NEVER, type Schedule } from '../core/schedule/schedule.js';
+import type { Terms } from '../core/terms/terms.js';
 
 /** Where a message with a key stands in its line, which is in this order. */
 export const Standing = {
@@ -51,6 +52,8 @@ export interface MessageRecord extends Progress {
   key?: string;
   place?: string;
   standing?: number;
+  /** Only with `Extension`. On a `plain` record they hold no more than a declared schedule's pause. */
+  terms?: Terms;
 }
 
 export function stateOf(
@@ -67,6 +70,10 @@ export function unreadable(damage: string): string {
 }
 
 /** The key that a record may be holding for its line. */
-export function keyHeldBy({ key, standing }: Pick<MessageRecord, 'key' | 'standing'>) {
-  return standing === Standing.started ? key : undefined;
+export function keyHeldBy({
+  key,
+  standing,
+  terms,
+}: Pick<MessageRecord, 'key' | 'standing' | 'terms'>) {
+  return standing === Standing.started || terms ? key : undefined;
 }

@@ -3,7 +3,8 @@ import { passes } from '../core/input/values.js';
 import { checkSchedule } from '../core/schedule/check.js';
 import { afterEdit } from '../core/schedule/edit.js';
 import { isTime, sameSchedule } from '../core/schedule/schedule.js';
-import { claimedFormats, Format, FORMATS } from './formats.js';
+import { claimedFormats, Format, formatFor, FORMATS } from './formats.js';
+import { beginningWithTerms, hasSameTerms, isMarked } from './inheritance.js';
 import { keyHeldBy, type MessageRecord, stateOf } from './record.js';
 import type { Beginning, Claim, Edit, Put, PutPlan, Quota } from './storage.js';
 
@@ -12,7 +13,7 @@ export type Existing = Pick<
   MessageRecord,
   'format' | 'topic' | 'schedule' | 'dueAt' | 'visibleAt' | 'leaseEnd' | 'attempts'
 > &
-  Partial<Pick<MessageRecord, 'version' | 'firstTriedAt' | 'key' | 'standing'>>;
+  Partial<Pick<MessageRecord, 'version' | 'firstTriedAt' | 'key' | 'standing' | 'terms'>>;
 
 /** As much as MongoDB puts in one answer. */
 const CLAIM_BYTES = 16 * 2 ** 20;
@@ -20,12 +21,15 @@ const CLAIM_BYTES = 16 * 2 ** 20;
 /** What a store does to the record under its id. Every backend asks here. */
 export function planPut(put: Put, existing: Existing | undefined, now: number): PutPlan {
   const { topic, format, schedule, dueAt } = put.record;
-  if (!existing) return writing('insert', put);
-  if (!FORMATS.includes(existing.format) || existing.topic !== topic) {
+  if (!existing) return writing('insert', put, now);
+  const isMark = existing.format === Format.mark;
+  if (!FORMATS.includes(existing.format) || (existing.topic !== topic && !isMark)) {
     return { action: 'refuse', topic: existing.topic, format: existing.format };
   }
 
   if (put.repeated && existing.version === put.record.version) return { action: 'refresh', dueAt };
+  if (isMarked(put.asked ?? put.record, existing, now))
+    return { action: 'keep', dueAt: existing.dueAt };
 
   // A turn that waits for a claim keeps its place. Any other must come again, and soon.
   if (format === Format.turn && existing.leaseEnd === null && existing.visibleAt <= now) {
@@ -33,14 +37,17 @@ export function planPut(put: Put, existing: Existing | undefined, now: number): 
   }
 
   const state = stateOf(existing, now);
-  if (state === 'dead') return freeing(existing, writing('replace', put));
+  if (state === 'dead' || isMark) return freeing(existing, writing('replace', put, now, existing));
 
   // With no attempts, the lease is an older version's and this one still waits.
   const runningOnce = state === 'running' && existing.attempts > 0 && !existing.schedule;
   if (put.ifExists === 'keep' && !runningOnce) return { action: 'keep', dueAt: existing.dueAt };
   const unchanged = schedule && existing.schedule && sameSchedule(schedule, existing.schedule);
-  if (unchanged && format === existing.format) return { action: 'refresh', dueAt: existing.dueAt };
-  return freeing(existing, writing('replace', put, existing));
+  if (unchanged && hasSameTerms(put.record, existing)) {
+    const keepsFormat = formatFor({ ...put.record, terms: existing.terms }) === existing.format;
+    if (keepsFormat) return { action: 'refresh', dueAt: existing.dueAt };
+  }
+  return freeing(existing, writing('replace', put, now, existing, existing));
 }
 
 function freeing(existing: Existing, plan: PutPlan): PutPlan {
@@ -49,12 +56,24 @@ function freeing(existing: Existing, plan: PutPlan): PutPlan {
 }
 
 /** A backend writes the record as it is given, so one that begins at the wrong place is sent back. */
-function writing(action: 'insert' | 'replace', { record, edit }: Put, live?: Existing): PutPlan {
-  const { topic, format, schedule, dueAt, firstTriedAt } = record;
-  const instead = edit && beginningOf(edit, live);
-  return !instead || isDeepStrictEqual(instead, { schedule, dueAt, firstTriedAt })
-    ? { action, dueAt }
-    : { action: 'refuse', topic, format, instead };
+function writing(
+  action: 'insert' | 'replace',
+  { record, edit, asked }: Put,
+  now: number,
+  existing?: Existing,
+  live?: Existing,
+): PutPlan {
+  const { topic, format, dueAt } = record;
+  let instead = edit && beginningOf(edit, live);
+  if (existing?.terms || asked || (edit && record.terms)) {
+    const own = asked ?? record;
+    instead ??= { schedule: own.schedule, dueAt: own.dueAt, firstTriedAt: null };
+    instead = beginningWithTerms(own, instead, existing, now);
+  }
+  const isAsPlanned = Object.entries(instead ?? {}).every(([name, value]) =>
+    isDeepStrictEqual(value, record[name as keyof Beginning]),
+  );
+  return isAsPlanned ? { action, dueAt } : { action: 'refuse', topic, format, instead };
 }
 
 /** Where a schedule begins, in place of a record that is not dead or of none. */
@@ -114,7 +133,10 @@ export function sharesKey(puts: readonly Put[]): boolean {
 }
 
 /** The formats that a claim takes of a topic, in order, once it has met these. */
-export function prioritiesAfter(met: readonly { format: number }[], claim: Claim): (readonly number[])[] {
+export function prioritiesAfter(
+  met: readonly { format: number }[],
+  claim: Claim,
+): (readonly number[])[] {
   const { high, normal, low } = claimedFormats(claim);
   return met.some(({ format }) => format === Format.arrived) ? [high, normal] : [high, normal, low];
 }

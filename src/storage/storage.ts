@@ -1,5 +1,6 @@
 import type { Deadline } from '../core/deadline.js';
 import type { Schedule } from '../core/schedule/schedule.js';
+import type { Terms } from '../core/terms/terms.js';
 import type { Extension, Freed } from './extension.js';
 import type { Priority } from './formats.js';
 import type { MessageRecord, MessageState, Progress } from './record.js';
@@ -24,7 +25,7 @@ export interface PitstopStorage extends Partial<Extension> {
   now(deadline?: Deadline): Promise<number>;
 
   /**
-   * Does for each record what `planPut` says. No id comes twice. Results are in order. No record
+   * Does for each record what `planPut` says, if its `terms` are still as that was shown them. No id comes twice. Results are in order. No record
    * with a `key` can be seen before an earlier one of the batch with that key.
    */
   put(
@@ -115,6 +116,11 @@ export interface Put {
   repeated?: boolean;
   /** On a schedule, for `planPut` alone. A write must rest on the `dueAt` that it was shown too. */
   edit?: Edit;
+  /**
+   * For `planPut` alone: the record as it was before it took anything over from the one that it
+   * replaces. A write must then rest on the `attempts` that it was shown too, and insert nothing.
+   */
+  asked?: MessageRecord;
 }
 
 /** A schedule as it was asked for. Where it begins depends on the one that it replaces. */
@@ -126,9 +132,12 @@ export interface Edit {
   at: number;
 }
 
-/** How a schedule's record begins. With no `dueAt` it has no occurrence left. */
-export interface Beginning extends Pick<Progress, 'firstTriedAt'> {
-  schedule: Schedule;
+/** How a record begins. With no `dueAt` it is a schedule with no occurrence left. */
+export interface Beginning
+  extends
+    Pick<Progress, 'firstTriedAt'>,
+    Partial<Pick<MessageRecord, 'format' | 'visibleAt' | 'terms'>> {
+  schedule: Schedule | null;
   dueAt: number | null;
 }
 
@@ -137,6 +146,8 @@ export interface MovedProgress
   extends Progress, Partial<Pick<MessageRecord, 'format' | 'place' | 'standing'>> {
   /** Written too, if it is given. Where that is ignored, a moved occurrence may come twice. */
   schedule?: Schedule;
+  /** Written too, if they are given. `null` takes them away. */
+  terms?: Terms | null;
 }
 
 /** What was done, or the error of a write that the database refused while it took the others. */
@@ -155,7 +166,7 @@ export type PutPlan =
   /** Write nothing. */
   | { action: 'keep'; dueAt: number }
   /**
-   * Write nothing: the id is stored under this other topic, or in a newer format. Or the schedule
+   * Write nothing: the id is stored under this other topic, or in a newer format. Or the record
    * must begin elsewhere, and Pitstop will put it again as `instead` says.
    */
   | { action: 'refuse'; topic: string; format: number; instead?: Beginning };
@@ -173,7 +184,7 @@ export interface Claim {
    * database's error if it refused the write, or with none if the record is locked.
    */
   passOver?: (record: RecordVersion & { topic: string }, refusal?: unknown) => void;
-  /** The end of the leases of turns. Without it, no turn is taken. */
+  /** The end of the leases of turns. Without it, no turn or mark is taken. */
   turnEnd?: number;
   /** To call with a topic's earliest visible record of each of `MET_FORMATS`, unless it is paused. */
   met?(record: Met): void;
@@ -210,6 +221,8 @@ export interface Settlement extends Lease {
   sameVersion?: boolean;
   /** A hint: of `progress`, only `attempts` is new, and `visibleAt`, which is the record's `dueAt`. */
   givesBack?: boolean;
+  /** Only with `Extension`. With its `progress` it becomes a `mark`: its payload is `{}`, and it has no key. */
+  leavesMark?: boolean;
 }
 
 /** Only a hint. Without `topic` it may be any topic; without `visibleAt`, now. */

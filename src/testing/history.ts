@@ -3,7 +3,7 @@ import type { Payload } from '../core/message/bson.js';
 import { fromPayload } from '../core/message/payload.js';
 import type { Runtime } from '../module/runtime.js';
 
-const OUTCOMES = ['acked', 'nacked', 'snoozed', 'dead', 'leaseLost'] as const;
+const OUTCOMES = ['acked', 'nacked', 'snoozed', 'dead', 'expired', 'leaseLost'] as const;
 
 /** One delivery that has ended. */
 export interface Happening extends DeliveryEvent {
@@ -30,7 +30,13 @@ export class History {
     );
     for (const outcome of OUTCOMES) {
       events.on(outcome, (event) => {
-        const entry = this.latest.get(keyOf(event)) ?? this.begin(event, runtime);
+        const entry =
+          this.latest.get(keyOf(event)) ??
+          this.begin(
+            event,
+            runtime,
+            outcome === 'expired' ? engine.held(event.id)?.record.payload : null,
+          );
         entry.outcome = outcome;
         if ('error' in event) entry.error = event.error;
       });

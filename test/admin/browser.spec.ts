@@ -84,6 +84,30 @@ describeBrowser('the page', () => {
     await running.ack();
   });
 
+  it('says a rule and a window in words, and pauses and resumes one message', async () => {
+    const { url, pitstop } = await serve();
+    await pitstop.store(
+      { id: 'rule' },
+      { rrule: 'FREQ=MONTHLY;BYDAY=2TU', start: LATER, jitter: '10m' },
+    );
+    const window = { from: '9am', to: '8pm', days: 'weekdays' };
+    await pitstop.store({ id: 'quiet' }, { at: LATER, window, timeZone: 'Europe/Paris' });
+
+    await page.goto(`${url}#id=rule`);
+    await see('Every month, on the 2nd Tuesday, at 00:00', region('Schedule'));
+    await see('up to 10m later');
+    await press('Close');
+    await role('link', 'quiet').click();
+    await see('09:00 to 20:00, mon-fri (Europe/Paris)');
+    const dialog = page.getByRole('dialog');
+    await press('Pause', dialog);
+    await dialog.getByText('paused', { exact: true }).waitFor();
+    expect((await pitstop.get('quiet')).paused).toBe(true);
+    await press('Resume', dialog);
+    await see('Resumed quiet.');
+    expect((await pitstop.get('quiet')).paused).toBe(false);
+  });
+
   it('shows markup as text', async () => {
     const { url, storeDead } = await serve();
     const markup = (name) => `<img src=x onerror=alert(1) class=${name}>`;

@@ -2,7 +2,7 @@
 import { jest } from '@jest/globals';
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
-import { bootFake, offsets, times } from '../support/app.js';
+import { bootFake, HOUR, MINUTE, offsets, times } from '../support/app.js';
 
 const pathOf = (path) => fileURLToPath(new URL(`../../${path}`, import.meta.url));
 
@@ -10,10 +10,13 @@ afterEach(() => jest.restoreAllMocks());
 
 /** `statusOf` answers each call of `fetch`, and `sent` are the bodies of those that succeeded. */
 async function run(guide, statusOf: any = () => 200) {
-  const [, code] = /```ts\n([^]*?)```/.exec(readFileSync(pathOf(`docs/${guide}.md`), 'utf8'));
+  const [page, heading = ''] = guide.split('/');
+  const text = readFileSync(pathOf(`docs/${page}.md`), 'utf8');
+  const [, code] = /```ts\n([^]*?)```/.exec(text.slice(text.indexOf(`# ${heading}`)));
+  const file = pathOf(`.cache/guides/${guide.replace(/\W/g, '-')}.ts`);
   mkdirSync(pathOf('.cache/guides'), { recursive: true });
-  writeFileSync(pathOf(`.cache/guides/${guide}.ts`), code);
-  const [Example] = Object.values<any>(await import(pathOf(`.cache/guides/${guide}.ts`)));
+  writeFileSync(file, code);
+  const [Example] = Object.values<any>(await import(file));
   const sent = [];
   let calls = 0;
   jest.spyOn(globalThis, 'fetch').mockImplementation(async (_, { body }) => {
@@ -59,5 +62,46 @@ it('notices come as one digest for each user', async () => {
     'busy: 0,1,2,3,4,6,7,8,9,10',
     'busy: 11',
     'quiet: 5',
+  ]);
+});
+
+it('a reminder waits for the morning', async () => {
+  const { example, advance } = await run('time/Not at night');
+  await example.remind({ id: 7, timeZone: 'Europe/Paris' });
+  expect(offsets(await advance('1 day'))).toEqual([8 * HOUR]);
+});
+
+it('a code is tried for ten minutes, and no longer', async () => {
+  const { example, advance } = await run('time/Not if it is stale', () => 503);
+  await example.send('+15550100', '123456');
+  const happened = await advance('1h');
+  expect([offsets(happened), happened.at(-1).outcome]).toEqual([
+    [0, 10_000, 70_000, 370_000],
+    'expired',
+  ]);
+});
+
+it('a warning comes once a day', async () => {
+  const { example, sent, advance } = await run('time/At most once a day');
+  for (const hour of times(30, (n) => n)) await example.warn(7, hour).then(() => advance('1h'));
+  expect(sent.map(({ used }) => used)).toEqual([0, 24]);
+});
+
+it('a document is indexed when the typing stops, or has gone on for too long', async () => {
+  const { example, advance } = await run('time/Wait until they stop typing');
+  const happened = [];
+  for (let n = 0; n < 18; n++)
+    happened.push(...(await example.edited(7).then(() => advance('20s'))));
+  expect(offsets([...happened, ...(await advance('1h'))])).toEqual([5 * MINUTE, 370_000]);
+});
+
+it('a report comes on the second Tuesday, but for the one that is left out', async () => {
+  const { example, advance } = await run('time/The second Tuesday');
+  await example.subscribe(7);
+  const happened = await advance('110 days');
+  expect(happened.map(({ dueAt }) => dueAt.toISOString().slice(5, 16))).toEqual([
+    '01-12T08:00',
+    '03-09T08:00',
+    '04-13T07:00',
   ]);
 });

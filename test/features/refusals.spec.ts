@@ -14,6 +14,18 @@ describe('bad input', () => {
     [{ priority: 'urgent' }, '`priority` must be one of'],
     [{ key: 'k', priority: 'high' }, '`priority` cannot go with `key`'],
     [{ key: 'k', every: '1h' }, 'A schedule takes no `key`'],
+    [{ window: { from: '09:00' } }, '`window` needs `timeZone`'],
+    [{ window: {}, cron: '@daily', timeZone: 'UTC' }, 'A schedule takes no `window`'],
+    [{ oncePer: '1 day' }, 'Give it an `id`'],
+    [{ id: 'a', oncePer: 0 }, '`oncePer` is zero'],
+    [{ jitter: '1 month' }, '`jitter` is "1 month", which has no fixed length'],
+    [{ jitter: true }, '`jitter` is true'],
+    [{ expiresAfter: 0 }, '`expiresAfter` must be at least 1 ms'],
+    [{ maxWait: -1 }, '`maxWait` is -1, which is negative'],
+    [{ retry: { delays: [] } }, 'is not a list of 1 to'],
+    [{ retry: { delays: '30s' } }, 'is not a list of 1 to'],
+    [{ retry: { delays: ['30s', 'soon'] } }, '`retry.delays[1]`'],
+    [{ retry: { delays: ['30s'], delay: '1s' } }, 'takes the place of `delay`'],
   ])('stores nothing: %j', async (options, problem) => {
     const { pitstop } = await bootFake();
     const entries = [{ message: {} }, { message: {}, ...options }];
@@ -35,6 +47,8 @@ describe('bad input', () => {
     [{ perKey: { concurrency: 101 } }, '`perKey.concurrency` must be a whole number from 1 to 100'],
     [{ perKey: { ifDead: 'block' } }, '`perKey.ifDead` must be one of'],
     [{ size: 5 }, '"size"'],
+    [{ rrule: 'FREQ=DAILY' }, 'A declared schedule takes no `rrule`'],
+    [{ cron: '@daily', jitter: '1m' }, 'A declared schedule takes no `jitter`'],
   ])('fails the boot: %j', async (options, problem) => {
     await expect(bootFake({ providers: [handler('a', none, options)] })).rejects.toThrow(problem);
   });
@@ -87,6 +101,26 @@ describe('a backend of the released version', () => {
     await expect(start({ providers: [provider] })).rejects.toThrow(
       `${feature} needs the extended format`,
     );
+  });
+
+  it("refuses a message's own terms at the call, and keeps a topic's", async () => {
+    const { pitstop, tester } = await start({
+      providers: [handler('default', none, { expiresAfter: '1m' })],
+    });
+    for (const name of ['jitter', 'expiresAfter', 'maxWait', 'oncePer']) {
+      await expect(pitstop.store({}, { id: 'a', [name]: '1m' })).rejects.toThrow(
+        `\`${name}\` needs`,
+      );
+    }
+    await expect(pitstop.store({}, { rrule: 'FREQ=DAILY', start: '2030-01-01' })).rejects.toThrow(
+      '`rrule` needs',
+    );
+    await expect(pitstop.store({}, { retry: { delays: [1] } })).rejects.toThrow(
+      '`retry.delays` on a message needs',
+    );
+    await expect(pitstop.pause({ id: 'a' })).rejects.toThrow('`pause({ id })` needs');
+    await pitstop.store({}, { at: '2020-01-01' });
+    expect(await tester.advance(0)).toMatchObject([{ outcome: 'expired' }]);
   });
 
   it('refuses a key or a priority at the call, and removes nothing for one', async () => {

@@ -32,8 +32,13 @@ const HOMES = {
       async transaction(work) {
         const session = await pool.connect();
         await session.query('BEGIN');
-        await work(session);
-        await session.query('COMMIT').finally(() => session.release());
+        try {
+          await work(session);
+          await session.query('COMMIT');
+        } finally {
+          // Closing it rolls back whatever is left.
+          session.release(true);
+        }
       },
       count: (id, session) => session.query(`INSERT INTO ${table}_effects VALUES ($1)`, [id]),
       counted: async () =>
@@ -112,6 +117,53 @@ for (const [name, start] of Object.entries<any>(HOMES)) {
       });
       await done;
       expect(acked.map(({ id }) => id)).toEqual(['other', 'a', 'b']);
+    });
+
+    it('oncePer and maxWait hold when 50 callers of four apps race, while it is delivered', async () => {
+      const providers = [handler('default', () => {})];
+      const app = await start({ providers });
+      const apps = [app, ...(await Promise.all(times(3, () => app.another({ providers }))))];
+      const race = (options) =>
+        Promise.all(times(50, (n) => apps[n % 4].pitstop.store({ n }, options)));
+      const acked = Promise.race(apps.map(({ events }) => next(events, 'acked')));
+      const results = await race({ id: 'once', oncePer: '1 day' });
+      await acked;
+      results.push(...(await race({ id: 'once', oncePer: '1 day' })));
+      expect(results.filter(({ kept }) => !kept)).toHaveLength(1);
+
+      await race({ id: 'capped', in: '1h', maxWait: '1h' });
+      const { dueAt } = await app.pitstop.get('capped');
+      const later = await race({ id: 'capped', in: '2h', maxWait: '1h' });
+      expect(later.map((result) => result.dueAt)).toEqual(times(50, () => dueAt));
+    });
+
+    it('oncePer and maxWait commit and roll back with a session, and a mark with a transactional ack', async () => {
+      const handle = (_, { id, session }) => app.count(id, session);
+      const app = await start({ providers: [handler('default', handle, { transactional: true })] });
+      const { pitstop, transaction } = app;
+      const once = async (session = null) =>
+        (await pitstop.store({}, { id: 'once', oncePer: '1h', session })).kept;
+      const capped = async (session = null) =>
+        (await pitstop.store({}, { id: 'capped', key: 'k', in: '2h', maxWait: '1h', session }))
+          .dueAt;
+      const undone = transaction(async (session) => {
+        await Promise.all([once(session), capped(session)]);
+        throw new Error('Roll back');
+      });
+      await expect(undone).rejects.toThrow('Roll back');
+      expect((await pitstop.list()).items).toEqual([]);
+
+      const [dueAt, acked] = [await capped(), next(app.events, 'acked')];
+      await transaction(async (session) => {
+        expect([await once(session), await once(session), await capped(session)]).toEqual([
+          false,
+          true,
+          dueAt,
+        ]);
+      });
+      await acked;
+      await transaction(async (session) => expect(await once(session)).toBe(true));
+      expect([await once(), await app.counted()]).toEqual([true, ['once']]);
     });
 
     it('a transactional batch commits with its acks, and a keyed one rolls back whole', async () => {

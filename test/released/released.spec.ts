@@ -115,6 +115,42 @@ for (const { name, describe, create } of stores) {
       expect([acked.length, (await old.pitstop.stats()).topics, old.logs]).toEqual([1, [], []]);
     });
 
+    it('the released version leaves terms alone, and boots on a paused schedule that it declares', async () => {
+      const providers = [
+        handler('default', () => {}),
+        handler('report', () => {}, { cron: '@yearly' }),
+      ];
+      const options = { ...store.options, autoStart: false };
+      const fresh = await boot({ options, providers });
+      const kinds = {
+        rrule: { rrule: 'FREQ=YEARLY', start: new Date() },
+        ...Object.fromEntries(['jitter', 'maxWait'].map((name) => [name, { [name]: 1 }])),
+        ...Object.fromEntries(
+          ['expiresAfter', 'oncePer'].map((name) => [name, { [name]: '1 day' }]),
+        ),
+        window: { window: {}, timeZone: 'UTC' },
+        delays: { retry: { delays: ['1s'] } },
+        paused: {},
+      };
+      const [ids, declared] = [Object.keys(kinds), 'pitstop:schedule:report'];
+      await fresh.pitstop.storeMany(ids.map((id) => ({ id, message: {}, ...kinds[id] })));
+      for (const id of ['paused', declared]) await fresh.pitstop.pause({ id });
+      await fresh.pitstop.runNow(declared);
+
+      const old = await boot({ library: released, options, providers });
+      const acked = all(old.events, 'acked');
+      await old.pitstop.store({ id: 'plain' }, {});
+      await Promise.all([each(old.events, 'acked', ['plain', declared]), old.pitstop.start()]);
+      await old.pitstop.stop();
+      expect([acked.length, old.logs, (await fresh.pitstop.get(declared)).paused]).toEqual([
+        2,
+        [],
+        true,
+      ]);
+      await fresh.pitstop.resume({ id: 'paused' });
+      await Promise.all([each(fresh.events, 'acked', ids), fresh.pitstop.start()]);
+    });
+
     it.each([
       ['old', 0],
       ['new', 1],

@@ -43,6 +43,7 @@ export interface ApiForecast {
 export interface ApiSchedule {
   every: string | null;
   cron: string | null;
+  rrule?: string;
   timeZone: string;
   start: string | null;
   end: string | null;
@@ -62,6 +63,7 @@ interface MessageFacts {
   scheduleId: string | null;
   key: string | null;
   priority: 'high' | 'normal' | 'low';
+  paused: boolean;
 }
 
 /** A message in a list: small, however large its payload and its error are. */
@@ -95,7 +97,13 @@ export interface ApiMessage extends MessageFacts {
   types: PayloadTypes;
   lastError: { message: string; stack?: string; at: string } | null;
   /** What the message itself sets. `null` attempts means no limit. */
-  retry: { attempts?: number | null; delay?: number; maxDelay?: number } | null;
+  retry: { attempts?: number | null; delay?: number; maxDelay?: number; delays?: number[] } | null;
+  // Each of these is there only if the message sets it. Lengths are in milliseconds.
+  jitter?: number;
+  window?: { from: string; to: string; days: string; timeZone: string };
+  expiresAfter?: number;
+  maxWait?: number;
+  markedUntil?: string;
   /** Of a schedule: `dueAt` and the occurrences after it, five at most. */
   upcoming: string[];
   /** Why it waits, if it is due. */

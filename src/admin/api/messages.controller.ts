@@ -73,6 +73,20 @@ export class MessagesController {
     this.responder.done(response);
   }
 
+  @Post(oneMessage('/pause'))
+  async pause(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
+    const { id } = readInput(MessageInput, request);
+    if (!(await this.figures.after(this.pitstop.pause({ id })))) throw notFound(id);
+    this.responder.done(response);
+  }
+
+  @Post(oneMessage('/resume'))
+  async resume(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
+    const { id } = readInput(MessageInput, request);
+    if (!(await this.figures.after(this.pitstop.resume({ id })))) throw notFound(id);
+    this.responder.done(response);
+  }
+
   private async find(id: string): Promise<MessageDetails> {
     const stored = await this.pitstop.get(id);
     if (!stored) throw notFound(id);

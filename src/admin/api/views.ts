@@ -12,9 +12,10 @@ export function toRow(stored: StoredMessage): ApiRow {
 }
 
 export function toMessage(stored: MessageDetails, upcoming: Date[]): ApiMessage {
-  const { lastError } = stored;
+  const { lastError, jitter, window, expiresAfter, maxWait, markedUntil } = stored;
   return {
     ...factsOf(stored),
+    ...{ jitter, window, expiresAfter, maxWait, markedUntil: markedUntil && iso(markedUntil) },
     ...toJson(stored.message),
     lastError: lastError && { ...lastError, at: iso(lastError.at) },
     retry: stored.retry,
@@ -44,6 +45,7 @@ function factsOf(stored: StoredMessage) {
     scheduleId,
     key,
     priority,
+    paused: stored.paused,
   };
 }
 

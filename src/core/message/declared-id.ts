@@ -7,3 +7,7 @@ import { RESERVED_PREFIX } from './id.js';
 export function declaredIds(topic: string): [plain: string, extended: string] {
   return [`${RESERVED_PREFIX}schedule:${topic}`, `${RESERVED_PREFIX}extended-schedule:${topic}`];
 }
+
+export function isDeclared({ id, topic }: { id: string; topic: string }): boolean {
+  return declaredIds(topic).includes(id);
+}

@@ -1,15 +1,19 @@
 import { averageLength } from './calendar.js';
 import { readCron } from './cron-text.js';
 import { refusal } from './input.js';
+import { checkRrule } from './rrule/rrule.js';
 import { isMissedPolicy, isTime, NEVER, type Schedule, type Span } from './schedule.js';
 import { parseZone } from './zone.js';
 
 /** Throws, with the reason, unless occurrences can be worked out from what storage gave. */
 export function checkSchedule(value: unknown): asserts value is Schedule {
   if (typeof value !== 'object' || value === null) throw damaged('', value, 'is not an object');
-  const { every, cron, timeZone, start, anchor, end, limit, missed } = value as Unchecked<Schedule>;
+  const { every, cron, rrule, timeZone, start, anchor, end, limit, missed } =
+    value as Unchecked<Schedule>;
 
-  if ((every === null) === (cron === null)) {
+  if (rrule !== undefined && every === null && cron === null) {
+    checkRrule(rrule);
+  } else if ((every === null) === (cron === null) || rrule !== undefined) {
     throw damaged(
       '',
       { every, cron },

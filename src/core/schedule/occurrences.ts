@@ -1,5 +1,6 @@
 import { gridPointAfter } from './calendar.js';
 import { cronAfter } from './cron.js';
+import { rruleAfter } from './rrule/rrule.js';
 import { NEVER, type Schedule } from './schedule.js';
 
 /** The first occurrence that is strictly later than `time`, if any. `limit` is not counted here. */
@@ -42,9 +43,11 @@ export function occurrences(schedule: Schedule | null, first: number, count: num
   return times;
 }
 
-function unboundedAfter({ every, cron, timeZone, start, anchor }: Schedule, time: number): number {
+function unboundedAfter(schedule: Schedule, time: number): number {
+  const { every, cron, rrule, timeZone, start, anchor } = schedule;
   // A `start` can be an occurrence itself; the time of the first store cannot.
   const from = Math.max(time, start === null ? anchor : anchor - 1);
+  if (rrule !== undefined) return rruleAfter(rrule, from);
   if (!every) return cronAfter(cron!, timeZone, from);
   return from < anchor ? anchor : gridPointAfter(anchor, every, timeZone, from);
 }

@@ -14,9 +14,11 @@ export function isMissedPolicy(value: unknown): value is MissedPolicy {
 
 /** A recurrence as it is stored: plain JSON, with times in epoch milliseconds. */
 export interface Schedule {
-  /** Exactly one of `every` and `cron` is set. */
+  /** Exactly one of `every`, `cron` and `rrule` is set. */
   every: Span | null;
   cron: string | null;
+  /** Only in the extended format. */
+  rrule?: string;
   timeZone: string;
   /** As the caller gave it. */
   start: number | null;
@@ -59,6 +61,7 @@ export function sameSchedule(a: Schedule, b: Schedule): boolean {
     a.every?.days === b.every?.days &&
     a.every?.ms === b.every?.ms &&
     a.cron === b.cron &&
+    a.rrule === b.rrule &&
     a.timeZone === b.timeZone &&
     a.start === b.start &&
     a.end === b.end &&

@@ -6,10 +6,11 @@ import { type Doubt, refusal, refuse } from './input.js';
 import type { Reading } from './instant-text.js';
 import { type Instant, parseInstant, readInstant } from './instant.js';
 import { occurrenceAfter } from './occurrences.js';
+import { parseRrule } from './rrule/rrule.js';
 import { GRACE, isMissedPolicy, type MissedPolicy, type Schedule, type Span } from './schedule.js';
 import { DAY, parseZone } from './zone.js';
 
-/** When a message is due. Give one of `at`, `in`, `every` and `cron`; with none, it is due now. */
+/** When a message is due. Give one of `at`, `in`, `every`, `cron` and `rrule`; with none, it is due now. */
 export interface TimingOptions {
   /** Once, at this time. A time in the past is due now. */
   at?: Instant;
@@ -19,6 +20,8 @@ export interface TimingOptions {
   every?: Duration;
   /** Five fields, or six with seconds first: `'0 9 * * 1-5'`. */
   cron?: string;
+  /** RFC 5545 text as a calendar exports it, or a bare rule with `start`: `'FREQ=MONTHLY;BYDAY=2TU'`. */
+  rrule?: string;
   /** No occurrence is earlier. Without it, `every` first runs one interval from now. */
   start?: Instant | null;
   /** Exclusive: every occurrence is earlier. */
@@ -42,7 +45,7 @@ export interface Timing {
   warning?: string;
 }
 
-const TIME_KEYS = ['at', 'in', 'every', 'cron'] as const;
+const TIME_KEYS = ['at', 'in', 'every', 'cron', 'rrule'] as const;
 const RECURRENCE_KEYS = ['start', 'end', 'limit', 'missed'] as const;
 
 const BARE_OFFSET =
@@ -56,7 +59,7 @@ export const TIMING_KEYS = [...TIME_KEYS, ...RECURRENCE_KEYS, 'timeZone'] as con
 export function resolveTiming(options: TimingOptions, now: number, doubt: Doubt = refuse): Timing {
   const key = chosenTime(options);
   const zone = isGiven(options.timeZone) ? parseZone(options.timeZone) : undefined;
-  if (key === 'every' || key === 'cron') return resolveSchedule(options, zone, now, doubt);
+  if (recurs(key)) return resolveSchedule(options, zone, now, doubt);
 
   const stray = RECURRENCE_KEYS.find((name) => isGiven(options[name]));
   if (stray) {
@@ -69,12 +72,16 @@ export function resolveTiming(options: TimingOptions, now: number, doubt: Doubt 
     return { dueAt: Math.max(0, parseInstant(options.at, 'at', zone)), schedule: null };
   }
   if (key === 'in') return { dueAt: addDuration(now, options.in, 'in', zone), schedule: null };
-  if (zone) {
+  if (zone && !('window' in options || 'oncePer' in options)) {
     throw new PitstopValidationError(
       '`timeZone` has no time to apply to. Add `at`, `in`, `every` or `cron`, or leave it out.',
     );
   }
   return { dueAt: now, schedule: null };
+}
+
+function recurs(key: string | undefined): boolean {
+  return key === 'every' || key === 'cron' || key === 'rrule';
 }
 
 function isGiven<T>(value: T): value is NonNullable<T> {
@@ -84,7 +91,7 @@ function isGiven<T>(value: T): value is NonNullable<T> {
 function chosenTime(options: TimingOptions): (typeof TIME_KEYS)[number] | undefined {
   const [key, other] = TIME_KEYS.filter((name) => isGiven(options[name]));
   if (other) {
-    const mixed = (key === 'at' || key === 'in') && (other === 'every' || other === 'cron');
+    const mixed = !recurs(key) && recurs(other);
     throw new PitstopValidationError(
       `\`${key}\` and \`${other}\` cannot be combined. Give one of them` +
         (mixed ? '; `start` sets when a schedule begins.' : '.'),
@@ -105,12 +112,14 @@ function resolveSchedule(
   doubt: Doubt,
 ): Timing {
   const span = isGiven(options.every) ? parseInterval(options.every) : null;
-  const cron = span ? null : parseCron(options.cron, 'cron', doubt);
+  const cron = isGiven(options.cron) ? parseCron(options.cron, 'cron', doubt) : null;
   const begins = isGiven(options.start) ? readInstant(options.start, 'start', given, doubt) : null;
-  const zone = given ?? (span && span.months + span.days > 0 ? begins?.zone : undefined);
+  const rule = span || cron ? undefined : parseRrule(options.rrule, begins ?? undefined, given);
+  const zone =
+    rule?.timeZone ?? given ?? (span && span.months + span.days > 0 ? begins?.zone : undefined);
   const timeZone = zone ?? 'UTC';
   const every = span && timeZone === 'UTC' ? inWholeDays(span) : span;
-  const start = begins && begins.time;
+  const start = rule ? rule.start : begins && begins.time;
   const end = isGiven(options.end) ? readInstant(options.end, 'end', zone, doubt).time : null;
   if (start !== null && end !== null && end <= start) {
     const cause = `is not after \`start\` (${new Date(start).toISOString()})`;
@@ -121,7 +130,9 @@ function resolveSchedule(
     throw refusal('missed', missed, 'is not a policy', "Give 'once', 'all' or 'skip'");
   }
   const limit = parseLimit(options.limit);
-  const schedule = { every, cron, timeZone, start, anchor: start ?? now, end, limit, missed };
+  const anchor = start ?? now;
+  const schedule: Schedule = { every, cron, timeZone, start, anchor, end, limit, missed };
+  if (rule) schedule.rrule = rule.rrule;
   const warning = !zone && every && begins && leavesItsDay(every, begins) ? BARE_OFFSET : undefined;
   return { dueAt: firstOccurrence(schedule, now), schedule, warning };
 }

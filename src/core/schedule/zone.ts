@@ -40,13 +40,16 @@ const parseZoneText = memoize(1000, (input, name: string) => {
 export function offsetAt(time: number, zone: string): number {
   if (zone === 'UTC') return 0;
   const midnight = Math.floor(time / DAY) * DAY;
-  return steadyOffset(`${zone} ${midnight}`, midnight, zone) ?? lookUpOffset(time, zone);
+  const { before, change, after } = offsetsOn(`${zone} ${midnight}`, midnight, zone);
+  return time < change ? before : after;
 }
 
-/** A look-up is slow, so it is kept for the whole day; `null` on a day when the clocks change. */
-const steadyOffset = memoize(10_000, (_key, midnight: number, zone: string) => {
-  const offset = lookUpOffset(midnight, zone);
-  return offset === lookUpOffset(midnight + DAY, zone) ? offset : null;
+/** A look-up is slow, so those of a whole day are kept. */
+const offsetsOn = memoize(10_000, (_key, midnight: number, zone: string) => {
+  const lookUp = (time: number) => lookUpOffset(time, zone);
+  const [before, after] = [lookUp(midnight), lookUp(midnight + DAY)];
+  const change = before === after ? Infinity : changeOf(lookUp, midnight, midnight + DAY)!;
+  return { before, change, after };
 });
 
 function lookUpOffset(time: number, zone: string): number {
@@ -67,11 +70,15 @@ export function fromWall(wall: number, zone: string): number {
 
 /** When the clocks change, after `from` and up to `to`, at most a day later; or `null`. */
 export function clockChange(from: number, to: number, zone: string): number | null {
-  const offset = offsetAt(from, zone);
-  if (offsetAt(to, zone) === offset) return null;
+  return changeOf((time) => offsetAt(time, zone), from, to);
+}
+
+function changeOf(offsetOf: (time: number) => number, from: number, to: number): number | null {
+  const offset = offsetOf(from);
+  if (offsetOf(to) === offset) return null;
   while (to - from > 1) {
     const middle = Math.floor((from + to) / 2);
-    if (offsetAt(middle, zone) === offset) from = middle;
+    if (offsetOf(middle) === offset) from = middle;
     else to = middle;
   }
   return to;

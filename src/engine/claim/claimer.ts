@@ -218,13 +218,13 @@ export class Claimer {
 
   private handOn(deliveries: Delivery[], more: boolean): void {
     const { runner } = this;
-    const { features, routes } = this.shared;
+    const { features } = this.shared;
     let runnable: Delivery[] = [];
     for (const delivery of deliveries) {
       const usable = runner.accepting && runner.leases.isSound(delivery);
       const outcome =
-        screen(delivery.record, routes, delivery.claimedAt) ?? (usable ? undefined : GIVE_BACK);
-      if (outcome) runner.end(delivery, outcome);
+        screen(delivery, this.shared, delivery.claimedAt) ?? (usable ? undefined : GIVE_BACK);
+      if (outcome) runner.screenOut(delivery, outcome);
       else runnable.push(delivery);
     }
     for (const feature of features) runnable = feature.take?.(runnable, more) ?? runnable;

@@ -2,18 +2,29 @@ import { checkRetry, narrowRetry, type RetryPolicy } from '../../core/retry.js';
 import { checkSchedule } from '../../core/schedule/check.js';
 import { occurrenceAfter } from '../../core/schedule/occurrences.js';
 import { GRACE, isTime } from '../../core/schedule/schedule.js';
+import { areSound } from '../../core/terms/terms.js';
 import { type MessageRecord, unreadable } from '../../storage/record.js';
+import type { Delivery } from '../delivery.js';
+import { screenedBy } from '../feature.js';
 import { GIVE_BACK, type Outcome } from '../outcome.js';
-import type { Routes } from '../route.js';
+import type { Shared } from '../shared.js';
 
 /** The outcome of a claimed record that must not reach a handler. */
-export function screen(record: MessageRecord, routes: Routes, now: number): Outcome | undefined {
+export function screen(
+  delivery: Delivery,
+  { routes, features }: Pick<Shared, 'routes' | 'features'>,
+  now: number,
+): Outcome | undefined {
+  const { record } = delivery;
   const damage = damageOf(record);
   if (damage) return { kind: 'unreadable', error: new Error(unreadable(damage)) };
-  if (record.attempts === 1) return isSkipped(record, now) ? { kind: 'skip' } : undefined;
-
   const route = routes.get(record.topic);
   if (!route) return GIVE_BACK;
+  const screened = screenedBy(features, delivery, route, now);
+  if (screened) return screened;
+  if (record.attempts === 1)
+    return isSkipped(record, now - delivery.delay) ? { kind: 'skip' } : undefined;
+
   const spent = record.attempts > claimLimit(record, route.retry);
   return spent ? { kind: 'exhausted', error: exhausted(record) } : undefined;
 }
@@ -46,6 +57,7 @@ function damageOf(record: MessageRecord) {
   if (firstTriedAt !== null && !isTime(firstTriedAt)) return '`firstTriedAt` is not a date.';
   if (!isCount(attempts)) return '`attempts` is not a count.';
   if (remaining !== null && !isCount(remaining)) return '`remaining` is not a count.';
+  if (!areSound(record.terms)) return '`terms` are not as Pitstop writes them.';
   try {
     if (schedule !== null) checkSchedule(schedule);
     if (retry !== null) checkRetry(retry);

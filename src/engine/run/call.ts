@@ -36,7 +36,9 @@ export class Call implements Run, Timeout {
     this.restart();
     delivery.startedAt = clock.elapsed();
     events.emit('started', () =>
-      delivery.event({ lateness: Math.max(0, clock.now() - delivery.record.dueAt) }),
+      delivery.event({
+        lateness: Math.max(0, clock.now() - delivery.record.dueAt - delivery.delay),
+      }),
     );
     this.enter(0).then(
       () => this.end(ACK),

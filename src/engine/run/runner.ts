@@ -2,6 +2,7 @@ import type { Timer } from '../../core/clock.js';
 import type { PitstopError } from '../../core/errors.js';
 import { cleanContext } from '../clean-context.js';
 import type { Delivery } from '../delivery.js';
+import { screenedBy } from '../feature.js';
 import { GIVE_BACK, type Outcome } from '../outcome.js';
 import type { Route } from '../route.js';
 import type { Settler } from '../settle/settler.js';
@@ -94,22 +95,40 @@ export class Runner {
 
   /** Keeps the lease until the outcome is written. With no outcome, it is left to run out. */
   end(delivery: Delivery, outcome: Outcome | undefined): void {
-    for (const feature of this.shared.features) feature.ended?.(delivery, outcome);
+    const { features } = this.shared;
+    for (const feature of features) {
+      if (outcome?.kind === 'retry' && feature.retries)
+        outcome = feature.retries(delivery, outcome);
+    }
+    for (const feature of features) feature.ended?.(delivery, outcome);
     // The next message of a key waits for this write, so that must not wait for others.
     const expectsMore = this.running + this.waiting > 0 && delivery.record.key === undefined;
     if (!outcome || delivery.lost) this.release(delivery);
     else this.settler.add(delivery, outcome, expectsMore, this.release);
   }
 
-  /** Calls a delivery at once, in the slot of one that is starting. */
-  startBeside(delivery: Delivery, route: Route): void {
-    if (!this.isFit(delivery)) return this.end(delivery, GIVE_BACK);
+  /** Ends one that needs no slot. Where many such come together, claims are to take them ahead. */
+  screenOut(delivery: Delivery, outcome: Outcome): void {
+    if (outcome.kind === 'expired' || outcome.kind === 'putOff' || outcome.kind === 'set') {
+      this.count(this.queue(delivery.record.topic), 0);
+    }
+    this.end(delivery, outcome);
+  }
+
+  /** Calls a delivery at once, in the slot of one that is starting. Gives whether it did. */
+  startBeside(delivery: Delivery, route: Route): boolean {
+    const unfit = this.objectionTo(delivery, route);
+    if (unfit) {
+      this.end(delivery, unfit);
+      return false;
+    }
     const call = new Call(this.shared, delivery, route, (outcome) => {
       this.beside.delete(call);
       this.end(delivery, outcome);
     });
     this.beside.add(call);
     this.inCleanContext(() => call.start());
+    return true;
   }
 
   abortAll(reason: PitstopError): void {
@@ -151,18 +170,15 @@ export class Runner {
   private start(delivery: Delivery, queue: TopicQueue): void {
     const { features, routes } = this.shared;
     const route = routes.get(queue.topic);
-    const starts =
-      route &&
-      !this.hasWaitedOut(delivery) &&
-      this.isFit(delivery) &&
-      features.every((feature) => feature.starts?.(delivery, route) ?? true);
-    if (!starts) return this.leave(delivery, GIVE_BACK, queue);
+    if (!route || this.hasWaitedOut(delivery)) return this.leave(delivery, GIVE_BACK, queue);
+    const unfit = this.objectionTo(delivery, route);
+    const starts = !unfit && features.every((feature) => feature.starts?.(delivery, route) ?? true);
+    if (!starts) return this.leave(delivery, unfit ?? GIVE_BACK, queue);
 
     const call = new Call(this.shared, delivery, route, (outcome) => {
       this.running--;
       queue.running.delete(call);
-      queue.pace = smooth(queue.pace, delivery.duration);
-      this.finished.set(queue, (this.finished.get(queue) ?? 0) + 1);
+      this.count(queue, delivery.duration);
       this.leave(delivery, outcome, queue);
       this.fill();
     });
@@ -171,8 +187,18 @@ export class Runner {
     this.inCleanContext(() => call.start());
   }
 
-  private isFit({ leaseEnd, lost, successor }: Delivery): boolean {
-    return this.shared.clock.now() < leaseEnd && !lost && !successor;
+  private objectionTo(delivery: Delivery, route: Route): Outcome | undefined {
+    const { clock, features } = this.shared;
+    const [now, { leaseEnd, lost, successor }] = [clock.now(), delivery];
+    // With `maxWait` the successor counts from its own store, so this one is still owed.
+    const isReplaced = successor && successor.terms?.maxWait === undefined;
+    if (now >= leaseEnd || lost || isReplaced) return GIVE_BACK;
+    return screenedBy(features, delivery, route, now);
+  }
+
+  private count(queue: TopicQueue, duration: number): void {
+    queue.pace = smooth(queue.pace, duration);
+    this.finished.set(queue, (this.finished.get(queue) ?? 0) + 1);
   }
 
   private leave(delivery: Delivery, outcome: Outcome | undefined, queue: TopicQueue): void {

@@ -18,6 +18,11 @@ export function announce(
     const until = new Date(outcome.at);
     return events.emit('snoozed', () => delivery.event({ duration, until }));
   }
+  if (outcome.kind === 'expired') {
+    const { failed } = outcome;
+    if (failed) events.emit('nacked', () => delivery.event({ duration, ...failed, retryAt: null }));
+    return events.emit('expired', () => delivery.event({}));
+  }
   if (!('error' in outcome)) return;
 
   const { kind, error } = outcome;

@@ -4,6 +4,7 @@ import { RESERVED_PREFIX } from '../../core/message/id.js';
 import { checkSchedule } from '../../core/schedule/check.js';
 import { lastOccurrence, occurrenceAfter } from '../../core/schedule/occurrences.js';
 import { GRACE, isTime, NEVER, type Schedule } from '../../core/schedule/schedule.js';
+import { withoutBlanks } from '../../core/terms/terms.js';
 import type { MessageRecord, Progress } from '../../storage/record.js';
 import type { Settlement } from '../../storage/storage.js';
 import type { Delivery } from '../delivery.js';
@@ -12,9 +13,15 @@ import type { Outcome } from '../outcome.js';
 /** What an outcome does to the stored record. All retry and recurrence policy ends up here. */
 export function toSettlement(delivery: Delivery, outcome: Outcome, now: number): Settlement {
   const { id, token, version, record } = delivery;
-  if (record.schedule && outcome.kind === 'ack') return occurrenceAck(delivery);
-  const progress = progressAfter(delivery, outcome, now);
-  const settlement: Settlement = { id, token, version, progress };
+  const settlement: Settlement =
+    record.schedule && outcome.kind === 'ack'
+      ? occurrenceAck(delivery)
+      : { id, token, version, progress: progressAfter(delivery, outcome, now) };
+  const markedUntil = record.terms?.markedUntil ?? 0;
+  if (!settlement.progress && markedUntil > now) {
+    settlement.progress = { ...waitFor(record.dueAt, null)!, visibleAt: markedUntil };
+    settlement.leavesMark = true;
+  }
   if (outcome.kind === 'giveBack' && record.dueAt <= now) settlement.givesBack = true;
   if (record.schedule && (outcome.kind === 'dead' || outcome.kind === 'exhausted')) {
     settlement.deadOccurrence = deadOccurrence(delivery, deadProgress(record, outcome, now));
@@ -48,7 +55,7 @@ function progressAfter(delivery: Delivery, outcome: Outcome, now: number): Progr
 
   const current = progressOf(record);
   const unspent = record.attempts - 1;
-  const firstTriedAt = record.schedule ? (record.firstTriedAt ?? claimedAt) : null;
+  const firstTriedAt = record.schedule || record.terms ? (record.firstTriedAt ?? claimedAt) : null;
   switch (outcome.kind) {
     case 'retry':
       return {
@@ -65,8 +72,12 @@ function progressAfter(delivery: Delivery, outcome: Outcome, now: number): Progr
         visibleAt: Math.min(record.dueAt, now),
         attempts: unspent,
       };
+    case 'putOff':
+      return { ...current, visibleAt: outcome.at, attempts: unspent };
     case 'skip':
-      return skipped(record, now);
+      return skipped(delivery, now);
+    case 'expired':
+      return record.schedule && afterExpiry(delivery, outcome.staleUpTo);
     case 'dead':
     case 'exhausted':
       return record.schedule ? nextOccurrence(delivery) : deadProgress(record, outcome, now);
@@ -84,30 +95,47 @@ function progressAfter(delivery: Delivery, outcome: Outcome, now: number): Progr
 function nextOccurrence(delivery: Delivery): Progress | null {
   const { schedule, remaining } = delivery.record;
   if (!schedule || remaining === 1) return null;
-  return waitFor(timeAfter(delivery, schedule), remaining === null ? null : remaining - 1);
+  return waitFor(
+    timeAfter(delivery, schedule),
+    remaining === null ? null : remaining - 1,
+    delivery.delay,
+  );
 }
 
-function timeAfter({ record, claimedAt }: Delivery, schedule: Schedule): number | null {
+/** One that has reached a handler counts towards `limit`, and stands for all that its ack would have. */
+function afterExpiry(delivery: Delivery, staleUpTo: number): Progress | null {
+  const { record, delay, startedAt } = delivery;
+  if (startedAt !== undefined || record.lastError) return nextOccurrence(delivery);
+  const from = record.schedule!.missed === 'all' ? record.dueAt : Math.max(record.dueAt, staleUpTo);
+  return waitFor(occurrenceAfter(record.schedule!, from), record.remaining, delay);
+}
+
+function timeAfter({ record, claimedAt, delay }: Delivery, schedule: Schedule): number | null {
   const { dueAt, attempts, firstTriedAt } = record;
   // A late run stands for all that was missed before it began, but not for what it then held up.
   const began = firstTriedAt ?? (attempts === 1 ? claimedAt : dueAt);
-  return occurrenceAfter(schedule, schedule.missed === 'once' ? Math.max(dueAt, began) : dueAt);
+  return occurrenceAfter(
+    schedule,
+    schedule.missed === 'once' ? Math.max(dueAt, began - delay) : dueAt,
+  );
 }
 
 /** Goes on to the latest occurrence that is past, if that is within its grace. */
-function skipped({ schedule, dueAt, remaining }: MessageRecord, now: number): Progress | null {
+function skipped({ record, delay }: Delivery, time: number): Progress | null {
+  const [{ schedule, dueAt, remaining }, now] = [record, time - delay];
   const latest = lastOccurrence(schedule!, Math.max(dueAt, now - GRACE - 1), now);
   const coming = occurrenceAfter(schedule!, now);
-  const progress = waitFor(latest ?? coming, remaining);
+  const progress = waitFor(latest ?? coming, remaining, delay);
   // It counts as tried, or in a quick schedule each would be overtaken by the next before its claim.
-  if (latest !== null && coming !== null && coming - latest <= GRACE) progress!.firstTriedAt = now;
+  if (latest !== null && coming !== null && coming - latest <= GRACE) progress!.firstTriedAt = time;
   return progress;
 }
 
 /** `null`, which deletes the schedule, when it has no occurrence left. */
-function waitFor(dueAt: number | null, remaining: number | null): Progress | null {
+function waitFor(dueAt: number | null, remaining: number | null, delay = 0): Progress | null {
   if (dueAt === null) return null;
-  return { dueAt, visibleAt: dueAt, attempts: 0, remaining, firstTriedAt: null, lastError: null };
+  const visibleAt = Math.min(NEVER - 1, dueAt + delay);
+  return { dueAt, visibleAt, attempts: 0, remaining, firstTriedAt: null, lastError: null };
 }
 
 export function progressOf(record: MessageRecord): Progress {
@@ -134,6 +162,7 @@ function deadOccurrence({ record, deliveryKey }: Delivery, progress: Progress): 
     id: `${RESERVED_PREFIX}dead:${deliveryKey}`,
     scheduleId: record.id,
     schedule: null,
+    ...(record.terms && { terms: withoutBlanks({ expiresAfter: record.terms.expiresAfter }) }),
     remaining: null,
     firstTriedAt: null,
     token: null,

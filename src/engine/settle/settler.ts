@@ -179,7 +179,9 @@ export class Settler {
 
     // A message that is to come again loses little by coming when its lease ends. One that is over
     // would run twice, so its lease is renewed and its write is tried for as long as it takes.
-    const comesAgain = ['retry', 'snooze', 'giveBack', 'set'].includes(ending.outcome.kind);
+    const comesAgain = ['retry', 'snooze', 'giveBack', 'putOff', 'set'].includes(
+      ending.outcome.kind,
+    );
     const hopeless = clock.elapsed() - ending.troubledAt >= requests.timeout && kind !== 'locked';
     if (!comesAgain || !(hopeless || !this.admits(record.topic))) return true;
     this.finish(ending, undefined);

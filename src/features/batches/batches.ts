@@ -100,9 +100,12 @@ export class Batches implements Feature {
 
     const batch = new Batch(this.enclose);
     const own = batch.join(run);
+    // In a key's batch, none may pass one that has stayed behind.
+    let isCut = false;
     for (const other of this.leave(delivery)) {
       this.joining.set(other, batch);
-      this.engine.runBeside(other, route);
+      if (isCut) this.engine.settle(other, GIVE_BACK);
+      else isCut = !this.engine.runBeside(other, route) && other.record.key !== undefined;
     }
     return own;
   }

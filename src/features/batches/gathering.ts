@@ -23,7 +23,8 @@ export function gather(
   let [count, free] = [0, slots];
   let open: Outline[] = [];
   for (const record of first.filter(({ visibleAt }) => visibleAt <= now)) {
-    const isTurn = record.format === Format.turn;
+    // A mark is claimed as a turn is, and is in no batch either.
+    const isTurn = record.format === Format.turn || record.format === Format.mark;
     if ((isTurn || open.length === 0) && free-- <= 0) {
       if (open.length === 0) break;
       if (isTurn) continue;

@@ -41,7 +41,7 @@ export class Keys implements Feature {
     private readonly routes: Routes,
     private readonly requests: Requests,
   ) {
-    this.turns = new Turns(engine, routes, requests.clock);
+    this.turns = new Turns(engine, requests.clock);
     this.send = sendOn(requests);
   }
 

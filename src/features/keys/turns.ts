@@ -1,9 +1,7 @@
 import type { Clock, Timer } from '../../core/clock.js';
-import { screen } from '../../engine/claim/screening.js';
 import type { Delivery } from '../../engine/delivery.js';
 import type { EngineControls } from '../../engine/feature.js';
 import { GIVE_BACK } from '../../engine/outcome.js';
-import type { Routes } from '../../engine/route.js';
 import { smooth } from '../../engine/run/topic-queue.js';
 import type { Turn } from './turn.js';
 
@@ -21,7 +19,6 @@ export class Turns {
 
   constructor(
     private readonly engine: EngineControls,
-    private readonly routes: Routes,
     private readonly clock: Clock,
   ) {}
 
@@ -67,19 +64,17 @@ export class Turns {
     if (!turn) return;
     this.byMessage.delete(delivery);
     turn.open.delete(delivery);
-    if (delivery.written?.kind === 'ack') this.notePace(turn);
+    const isOver = delivery.written?.kind === 'ack' || delivery.written?.kind === 'expired';
+    if (isOver) this.notePace(turn);
     else turn.upset();
     if (turn.open.size > 0) return;
 
-    const goesOn =
-      delivery.written?.kind === 'ack' && !turn.delivery.lost && !this.hasWaitedOut(turn);
+    const goesOn = isOver && !turn.delivery.lost && !this.hasWaitedOut(turn);
     const next = goesOn ? turn.following.shift() : undefined;
     if (!next) return this.close(turn);
     if (turn.following.length === 0) this.waiting.delete(turn);
     this.open(turn, next);
-    const unfit = screen(next.record, this.routes, this.clock.now());
-    if (unfit) this.engine.settle(next, unfit);
-    else this.engine.run([next]);
+    this.engine.runIfFit(next);
   }
 
   withdraw(topic?: string): void {

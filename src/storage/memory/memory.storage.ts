@@ -28,7 +28,7 @@ import type {
   TopicCount,
   WakeUp,
 } from '../storage.js';
-import { comparePositions, compareText, type Row, Rows, toRecord, toRow } from './rows.js';
+import { comparePositions, compareText, type Row, Rows, toMark, toRecord, toRow } from './rows.js';
 
 const NO_LEASE = { token: null, leaseEnd: null };
 
@@ -103,7 +103,7 @@ export class MemoryStorage implements PitstopStorage {
     const rows = this.unchanged(records).filter(
       (row) => row.visibleAt >= from && row.visibleAt <= to,
     );
-    for (const row of rows) this.write({ ...row, ...set });
+    for (const row of rows) this.write({ ...row, ...set, terms: termsAfter(row, set) });
     return rows.length;
   }
 
@@ -136,7 +136,7 @@ export class MemoryStorage implements PitstopStorage {
   }
 
   async settle(settlements: readonly Settlement[]): Promise<boolean[]> {
-    return settlements.map(({ progress, deadOccurrence, sameVersion, ...lease }) => {
+    return settlements.map(({ progress, deadOccurrence, sameVersion, leavesMark, ...lease }) => {
       const row = this.leased(lease);
       if (!row) return false;
       if (row.version !== lease.version) {
@@ -145,7 +145,7 @@ export class MemoryStorage implements PitstopStorage {
         return true;
       }
       if (deadOccurrence && !this.rows.get(deadOccurrence.id)) this.write(toRow(deadOccurrence));
-      if (progress) this.write({ ...row, ...progress, ...NO_LEASE });
+      if (progress) this.write({ ...(leavesMark ? toMark(row) : row), ...progress, ...NO_LEASE });
       else this.delete(row.id);
       return true;
     });
@@ -217,7 +217,8 @@ export class MemoryStorage implements PitstopStorage {
     const row = this.rows.get(seen.id);
     if (!isKnown(row) || row.version !== seen.version) return false;
     if (row.token !== seen.token || row.visibleAt !== seen.visibleAt) return false;
-    this.write({ ...row, ...progress, schedule: progress.schedule ?? row.schedule, ...NO_LEASE });
+    const [schedule, terms] = [progress.schedule ?? row.schedule, termsAfter(row, progress)];
+    this.write({ ...row, ...progress, schedule, terms, ...NO_LEASE });
     return true;
   }
 
@@ -279,6 +280,10 @@ export class MemoryStorage implements PitstopStorage {
   private wake(wakeUp: WakeUp): void {
     for (const wake of this.watchers) wake(wakeUp);
   }
+}
+
+function termsAfter(row: Row, { terms }: Pick<MovedProgress, 'terms'>): Row['terms'] {
+  return terms === undefined ? row.terms : (terms ?? undefined);
 }
 
 function isKnown(row: Row | undefined): row is Row {

@@ -1,6 +1,6 @@
 import { decodePayload, encodePayload } from '../../core/message/bson.js';
 import type { Line, Range } from '../extension.js';
-import { FORMATS, MESSAGE_FORMATS } from '../formats.js';
+import { Format, FORMATS, MESSAGE_FORMATS } from '../formats.js';
 import { type MessageRecord, Standing } from '../record.js';
 import type { Position } from '../storage.js';
 import { SortedGroups } from './sorted-groups.js';
@@ -104,11 +104,19 @@ export function toRecord(row: Row): MessageRecord {
   return copy(row, decodePayload(row.payload));
 }
 
+export function toMark(row: Row): Row {
+  const mark = { ...row, format: Format.mark, payload: encodePayload({}) };
+  for (const name of ['key', 'place', 'standing'] as const) delete mark[name];
+  return mark;
+}
+
 function copy<P>(from: Omit<MessageRecord, 'payload'>, payload: P) {
   const json = <T>(value: T) => (value === null ? value : (JSON.parse(JSON.stringify(value)) as T));
   const { schedule, retry, lastError } = from;
+  const { terms, ...rest } = from;
   return {
-    ...from,
+    ...rest,
+    ...(terms && { terms: json(terms) }),
     payload,
     schedule: json(schedule),
     retry: json(retry),

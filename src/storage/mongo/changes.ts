@@ -4,7 +4,7 @@ import type { MessageRecord } from '../record.js';
 import { sift } from '../sift.js';
 import type { RecordVersion } from '../storage.js';
 import { toFault } from './claimer.js';
-import { toDocument, unchanged } from './document.js';
+import { assign, givenOf, toDocument, unchanged } from './document.js';
 import { isDuplicateId, listsFailures } from './errors.js';
 import { catchUp, writeInHaste } from './locks.js';
 import type { Messages } from './messages.js';
@@ -20,7 +20,7 @@ export async function mark(
   const visibleAt = { $gte: new Date(from), $lte: new Date(to) };
   let marked = 0;
   const write = async (part: readonly RecordVersion[], lockWait?: number) => {
-    const updateMany = { filter: { ...unchanged(part), visibleAt }, update: { $set: set } };
+    const updateMany = { filter: { ...unchanged(part), visibleAt }, update: assign(givenOf(set)) };
     const haste = { lockWait, durable: lockWait === undefined };
     return writeInHaste(messages, [{ updateMany }], part.length, haste).then(
       ({ matchedCount }) => void (marked += matchedCount),

@@ -167,9 +167,12 @@ function leasing(due: MessageDocument[], claim: Taking): MessageWrite[] {
     });
 }
 
-/** A one-off that was never tried cannot change without its version: what was read still holds. */
+/** A one-off that was never tried changes only with its version, or as its terms are lifted. */
 function isUnchanging(due: MessageDocument[]): boolean {
-  return due.every((document) => document.attempts === 0 && !document.schedule);
+  return due.every(
+    ({ attempts, schedule, terms }) =>
+      attempts === 0 && !schedule && !terms?.paused && !terms?.window,
+  );
 }
 
 async function readWon(

@@ -4,6 +4,7 @@ import type { Failure } from '../../core/failure.js';
 import { show } from '../../core/message/show.js';
 import { isPlainObject } from '../../core/message/values.js';
 import { NEVER } from '../../core/schedule/schedule.js';
+import { Format } from '../formats.js';
 import type { MessageRecord, Progress } from '../record.js';
 import type { MovedProgress, RecordVersion } from '../storage.js';
 import type { MessageDocument } from './message.schema.js';
@@ -31,6 +32,7 @@ export function toDocument(record: MessageRecord): MessageDocument {
     key: record.key,
     place: record.place,
     standing: record.standing,
+    terms: record.terms,
   };
 }
 
@@ -58,6 +60,7 @@ export function toRecord(document: MessageDocument): MessageRecord {
     firstTriedAt: document.firstTriedAt ? toTime(document.firstTriedAt) : null,
     lastError: toLastError(document),
   };
+  if (document.terms !== undefined) record.terms = withNumbers(document.terms);
   if (document.key === undefined) return record;
   const { key, place, standing } = document;
   return Object.assign(record, {
@@ -68,13 +71,28 @@ export function toRecord(document: MessageDocument): MessageRecord {
 }
 
 /** The update that sets a record's progress and ends its lease. */
-export function progressUpdate(progress: MovedProgress): mongo.UpdateFilter<MessageDocument> {
-  const { schedule, format, place, standing } = progress;
+export function progressUpdate(
+  progress: MovedProgress,
+  leavesMark = false,
+): mongo.UpdateFilter<MessageDocument> {
   const fields = { ...progressFields(progress), token: undefined, leaseEnd: undefined };
-  const update = assign(fields);
-  // These are left as they are unless they are given.
-  Object.assign(update.$set!, { schedule, format, place, standing });
-  return update;
+  const mark = {
+    format: Format.mark,
+    message: {},
+    key: undefined,
+    place: undefined,
+    standing: undefined,
+  };
+  return assign({ ...fields, ...(leavesMark ? mark : givenOf(progress)) });
+}
+
+/** The fields that are left as they are unless they are given. */
+export function givenOf(changes: Partial<MovedProgress>): Partial<MessageDocument> {
+  const { schedule, format, place, standing, terms } = changes;
+  const given = Object.entries({ schedule, format, place, standing, terms }).filter(
+    ([, value]) => value !== undefined,
+  );
+  return Object.fromEntries(given.map(([name, value]) => [name, value ?? undefined]));
 }
 
 /** The update that sets these fields, and unsets those that are `undefined`. */

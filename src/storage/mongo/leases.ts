@@ -56,8 +56,10 @@ export async function settleLeases(
   await insertDeadOccurrences(messages, settlements);
 
   // Acks of one claim mostly end alike, and one statement for many is far cheaper than one each.
-  const alike = groupBy(settlements, ({ token, progress, givesBack }) =>
-    progress ? `${token} ${JSON.stringify(givesBack ? progress.attempts : progress)}` : token,
+  const alike = groupBy(settlements, ({ token, progress, givesBack, leavesMark }) =>
+    progress
+      ? `${token} ${leavesMark} ${JSON.stringify(givesBack ? progress.attempts : progress)}`
+      : token,
   );
   const result = await writeFenced(messages, [...alike.values()].map(writeFor), settlements.length);
   if (result.deletedCount + result.matchedCount === settlements.length) {
@@ -84,9 +86,9 @@ export async function settleLeases(
 function writeFor(alike: Settlement[]): FencedWrite {
   // A version is never used twice, so no record can match on that of another.
   const filter = { ...fence(alike), version: { $in: alike.map(({ version }) => version) } };
-  const { progress, givesBack } = alike[0]!;
+  const { progress, givesBack, leavesMark } = alike[0]!;
   if (progress && givesBack) return { filter, update: releasing({ attempts: progress.attempts }) };
-  return { filter, update: progress ? progressUpdate(progress) : undefined };
+  return { filter, update: progress ? progressUpdate(progress, leavesMark) : undefined };
 }
 
 /** Ends a lease, and makes the record visible at its own time. */

@@ -3,6 +3,7 @@ import type { mongo, Schema as MongooseSchema } from 'mongoose';
 import type { Payload } from '../../core/message/bson.js';
 import type { RetryPolicy } from '../../core/retry.js';
 import type { Schedule } from '../../core/schedule/schedule.js';
+import type { Terms } from '../../core/terms/terms.js';
 import { MESSAGE_FORMATS } from '../formats.js';
 
 /**
@@ -31,6 +32,7 @@ export class MessageDocument {
   @Prop({ type: String }) key?: string;
   @Prop({ type: String }) place?: string;
   @Prop({ type: Number }) standing?: number;
+  @Prop({ type: Object }) terms?: Terms;
 }
 
 export const EXTENSION_INDEX = 'pitstop_keyed';

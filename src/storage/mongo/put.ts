@@ -1,12 +1,13 @@
 import type { mongo } from 'mongoose';
 import { isUnfinished, UnfinishedBatch } from '../../core/unfinished-batch.js';
+import { FORMAT } from '../formats.js';
 import { keptChanging, MAX_ROUNDS } from '../rounds.js';
 import { planPut, sharesKey } from '../rules.js';
 import type { Put, PutPlan, PutResult } from '../storage.js';
-import { assign, toDocument, toRecord } from './document.js';
+import { assign, toDocument, toNumber, toRecord } from './document.js';
 import { isDuplicateId, isOutOfTime, listsFailures } from './errors.js';
 import { catchUp, isHasty, writeInHaste } from './locks.js';
-import type { MessageDocument, MessageWrite } from './message.schema.js';
+import type { MessageDocument, MessageFilter, MessageWrite } from './message.schema.js';
 import { Messages } from './messages.js';
 import { versionsWritten } from './written.js';
 
@@ -122,7 +123,7 @@ class Putting {
     const written = result.insertedCount + result.upsertedCount + result.matchedCount;
     for (const { put, plan } of steps) {
       // These raise nothing if their record has changed, so each of them is looked at again.
-      const unsure = leavesVersion(plan) || (plan.action === 'replace' && put.edit !== undefined);
+      const unsure = leavesVersion(plan) || (plan.action === 'replace' && !isUpsert(put));
       if (written + errors.length === steps.length || !unsure) results.set(put, plan);
       else if (!leavesVersion(plan)) this.tried.set(put, plan);
     }
@@ -174,13 +175,22 @@ function writeFor(put: Put, plan: PutPlan, existing: MessageDocument | undefined
   const update = [{ $replaceWith: { $mergeObjects: [{ $literal: document }, lease] } }];
   // Where an edit begins rests on the occurrence that was next, and on there being one.
   const dueAt = { $eq: existing.dueAt ?? null };
-  if (put.edit) return { updateOne: { filter: { _id, version, dueAt }, update } };
+  const terms = { $eq: existing.terms ?? null } as MessageFilter['terms'];
+  if (put.edit) return { updateOne: { filter: { _id, version, format, dueAt, terms }, update } };
 
   // Only a plain one-off replaces whatever version it meets. If the filter fails, the upsert
   // raises a duplicate key, which tells this write from the others in its batch.
   const plain = put.ifExists === 'replace' && !put.record.schedule;
-  const filter = plain ? { _id, format, topic } : { _id, version };
-  return { updateOne: { filter, update, upsert: true } };
+  const filter = { _id, format, ...(plain ? { topic } : { version }) };
+  // A plain record that is given terms is given another format too.
+  if (toNumber(format) !== FORMAT) Object.assign(filter, { terms });
+  if (put.asked) Object.assign(filter, { attempts: { $eq: existing.attempts ?? null } });
+  return { updateOne: { filter, update, upsert: isUpsert(put) } };
+}
+
+/** One that goes on from the record that it was shown must not be written once that is gone. */
+function isUpsert({ edit, asked }: Put): boolean {
+  return !edit && !asked;
 }
 
 /**

@@ -10,7 +10,7 @@ import type { Messages } from './messages.js';
 
 const NOT_A_MARKER = { visibleAt: { $ne: PAUSE_MARKER.visibleAt } };
 /** The fields that tell whether a record holds its key. */
-export const HOLDING = { topic: 1, key: 1, standing: 1 };
+export const HOLDING = { topic: 1, key: 1, standing: 1, terms: 1 };
 
 /**
  * Deletes one record at a time, as a delete of many does not say which it found. In a batch, none

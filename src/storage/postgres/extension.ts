@@ -69,7 +69,7 @@ export class Extension {
         SELECT json_object_agg(relname, indisvalid)
         FROM pg_index JOIN pg_class ON oid = indexrelid WHERE indrelid = ${table}
       ) AS valid,
-      EXISTS (SELECT FROM pg_attribute WHERE attrelid = ${table} AND attname = 'key_standing') AS altered,
+      EXISTS (SELECT FROM pg_attribute WHERE attrelid = ${table} AND attname = 'terms') AS altered,
       EXISTS (
         SELECT FROM pg_locks JOIN pg_stat_progress_create_index USING (pid) WHERE relation = ${table}
       ) AS building`;

@@ -4,6 +4,7 @@ import { Standing } from '../record.js';
 import { bytesPerTopic } from '../rules.js';
 import { claimable, inFormat, kinds, KNOWN_FORMAT, unchanged } from '../sql/conditions.js';
 import {
+  markChanges,
   MAX_ATTEMPTS,
   PROGRESS_NAMES,
   PROGRESS_TYPES,
@@ -152,19 +153,31 @@ export function settling(
   const rows = settlements.map((settlement) =>
     Object.assign(
       toLeaseRow(settlement),
+      settlement.leavesMark && { leaves_mark: true },
       settlement.progress && toProgressRow(settlement.progress),
     ),
   );
   const deletes = sql`applies AND held.due_at IS NULL`;
+  const marks = settlements.some(({ leavesMark }) => leavesMark);
+  const types = { ...LEASE_TYPES, ...PROGRESS_TYPES, ...(marks && { leaves_mark: 'boolean' }) };
   return sql`
-    WITH ${held(tables, unnest(rows, { ...LEASE_TYPES, ...PROGRESS_TYPES }), LOCK)}, deleted AS (
+    WITH ${held(tables, unnest(rows, types), LOCK)}, deleted AS (
       DELETE FROM ${tables.messages} WHERE id = ANY(ARRAY(SELECT id FROM held WHERE ${deletes}))
     ), changed AS (
       UPDATE ${tables.messages} AS stored SET ${SET_PROGRESS}, token = NULL, lease_end = NULL
+        ${marks ? leavingMarks() : NOTHING}
       FROM held WHERE stored.id = held.id AND NOT (${deletes})
       RETURNING stored.topic, stored.visible_at
     ) ${deadOccurrences(tables, settlements)}
     SELECT ${DURABLY}, ${wakeUpFor(channel)}, json_agg(place) AS places FROM held`;
+}
+
+function leavingMarks(): Sql {
+  const changes = Object.entries(markChanges()).map(
+    ([name, value]) =>
+      sql`, ${raw(name)} = CASE WHEN applies AND leaves_mark THEN ${value} ELSE stored.${raw(name)} END`,
+  );
+  return join(changes, '');
 }
 
 function toLeaseRow({ id, token, version, sameVersion }: Lease & Pick<Settlement, 'sameVersion'>) {

@@ -10,6 +10,7 @@ import {
   toStoredRow,
 } from '../sql/row.js';
 import { NOTHING, raw, sql } from '../sql/sql.js';
+import type { Tables } from '../sql/tables.js';
 import type { Put, PutResult } from '../storage.js';
 import type { Database, Scope } from './database.js';
 import { arrayOf, batchOf, DURABLY, impatiently, wakeUpFor } from './fragments.js';
@@ -19,7 +20,10 @@ import { hindranceOf, sqlStateOf } from './query.js';
 const MAX_BYTES = 16 * 2 ** 20;
 
 /** What a plan rests on. A write goes ahead only if this is still as it was read. */
-const BASIS = sql`ROW(format, topic, schedule, due_at, ${DEAD}, lease_end, attempts)::text`;
+const basisOf = ({ extended }: Tables) => sql`ROW(
+  format, topic, schedule, CASE WHEN schedule IS NOT NULL THEN due_at END, ${DEAD}, lease_end, attempts,
+  ${raw(extended ? 'terms' : 'NULL')}
+)::text`;
 
 const replacing = ({ names }: Columns) =>
   raw(
@@ -130,9 +134,9 @@ async function putOnce(database: Database, entries: Entry[], now: number, scope:
   }
 }
 
-/** An edit that begins where another schedule left off is not, as that one may have ended since. */
+/** One that goes on from another record is not, as that one may have ended since. */
 function isInsertable({ put }: Entry, now: number): boolean {
-  return !put.edit || planPut(put, undefined, now).action === 'insert';
+  return !(put.edit ?? put.asked) || planPut(put, undefined, now).action === 'insert';
 }
 
 async function insertOrRead(database: Database, entries: Entry[], now: number, scope: Scope) {
@@ -146,7 +150,7 @@ async function insertOrRead(database: Database, entries: Entry[], now: number, s
   const whatHappened = sql`,
     (SELECT json_agg(id) FROM changed) AS inserted,
     (SELECT json_agg(seen) FROM (
-      SELECT id, ${columns.existing}, ${BASIS} AS basis FROM ${messages}
+      SELECT id, ${columns.existing}, ${basisOf(database.tables)} AS basis FROM ${messages}
       WHERE id = ANY(${arrayOf(ids, 'text')})
     ) AS seen) AS seen`;
 
@@ -181,7 +185,7 @@ async function change(
             WHERE ${impatiently(scope.deadline)} ORDER BY id COLLATE "C"
           ) AS batch, LATERAL (
             SELECT FROM ${messages} AS stored
-            WHERE id = batch.id AND ${BASIS} = batch.basis FOR UPDATE
+            WHERE id = batch.id AND ${basisOf(database.tables)} = batch.basis FOR UPDATE
           ) AS locked
         ), changed AS (
           UPDATE ${messages} AS stored SET ${action === 'replace' ? replacing(columns) : REFRESH}
@@ -205,7 +209,7 @@ async function hold(database: Database, rows: Entry['row'][], scope: Scope): Pro
             SELECT * FROM ${batchOf(rows, { id: 'text', basis: 'text' })} ORDER BY id COLLATE "C"
           ) AS batch, LATERAL (
             SELECT id, topic, visible_at FROM ${database.tables.messages} AS stored
-            WHERE id = batch.id AND ${BASIS} = batch.basis FOR SHARE
+            WHERE id = batch.id AND ${basisOf(database.tables)} = batch.basis FOR SHARE
           ) AS locked
         )
         SELECT ${wakeUpFor(database.channel)}, json_agg(id) AS ids FROM changed`,

@@ -1,7 +1,8 @@
 import { decodePayload, encodePayload } from '../../core/message/bson.js';
 import { NEVER } from '../../core/schedule/schedule.js';
+import type { Terms } from '../../core/terms/terms.js';
 import { type Freed, type Outline, type Taking, toOutline } from '../extension.js';
-import { KEYED_FORMATS } from '../formats.js';
+import { Format, FORMAT, KEYED_FORMATS } from '../formats.js';
 import { keyHeldBy, type MessageRecord, type Progress } from '../record.js';
 import { type Existing, leaseEndOf } from '../rules.js';
 import { raw, type Sql } from './sql.js';
@@ -34,12 +35,18 @@ const STORED_TYPES = {
 } as const;
 
 /** The columns that the extension adds. */
-const KEY_TYPES = { key: 'text', key_place: 'text', key_standing: 'bigint' } as const;
+const ADDED_TYPES = {
+  key: 'text',
+  key_place: 'text',
+  key_standing: 'bigint',
+  terms: 'text',
+} as const;
 
-export interface KeyRow {
+export interface AddedRow {
   key?: string | null;
   key_place?: string | null;
   key_standing?: number | null;
+  terms?: string | null;
 }
 
 export interface ProgressRow {
@@ -51,7 +58,7 @@ export interface ProgressRow {
   last_error: string | null;
 }
 
-export interface StoredRow extends ProgressRow, KeyRow {
+export interface StoredRow extends ProgressRow, AddedRow {
   id: string;
   format: number;
   topic: string;
@@ -80,7 +87,7 @@ export type ExistingRow = Pick<
   | 'attempts'
   | 'first_tried_at'
 > &
-  KeyRow;
+  AddedRow;
 
 export type OutlineRow = ExistingRow & { id: string; size: number | null };
 
@@ -112,7 +119,7 @@ function columnsWith(added: object): Columns {
   };
 }
 
-export const COLUMNS = { released: columnsWith({}), extended: columnsWith(KEY_TYPES) };
+export const COLUMNS = { released: columnsWith({}), extended: columnsWith(ADDED_TYPES) };
 
 export function toProgressRow(progress: Progress): ProgressRow {
   return {
@@ -139,6 +146,7 @@ export function toStoredRow(record: MessageRecord): StoredRow {
     key: record.key ?? null,
     key_place: record.place ?? null,
     key_standing: record.standing ?? null,
+    terms: toJson(record.terms ?? null),
   });
 }
 
@@ -155,6 +163,9 @@ export function toExisting(row: ExistingRow) {
     firstTriedAt: row.first_tried_at,
   };
   // A process that did not know of these columns yet may have stored a plain message over them.
+  const terms = row.terms ? (fromJson(row.terms) as Terms | null) : null;
+  if (terms && row.format !== FORMAT) Object.assign(existing, { terms });
+  else if (terms?.paused) Object.assign(existing, { terms: { paused: terms.paused } });
   if (typeof row.key !== 'string' || !KEYED_FORMATS.includes(row.format)) return existing;
   const line = {
     key: row.key,
@@ -210,4 +221,15 @@ function fromJson(text: string | null): unknown {
   } catch {
     return text;
   }
+}
+
+/** The changes that make a row a mark, for a statement's `SET`. */
+export function markChanges(): Record<string, unknown> {
+  return {
+    format: Format.mark,
+    payload: encodePayload({}),
+    key: null,
+    key_place: null,
+    key_standing: null,
+  };
 }

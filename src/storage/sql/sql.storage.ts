@@ -96,7 +96,7 @@ export abstract class SqlStorage {
     const condition = sql`${unchanged(records, (texts) => this.among(texts))}
       AND (visible_at BETWEEN ${from} AND ${to}) IS TRUE`;
     return this.write(
-      sql`UPDATE ${this.tables.messages} SET ${join(lineChanges(set))} WHERE ${this.unlocked(condition)}`,
+      sql`UPDATE ${this.tables.messages} SET ${join(addedChanges(set))} WHERE ${this.unlocked(condition)}`,
       deadline,
       set.format === Format.arrived ? {} : undefined,
     );
@@ -173,7 +173,7 @@ export abstract class SqlStorage {
     const row = toProgressRow(progress);
     const changes = PROGRESS_NAMES.map((name) => sql`${raw(name)} = ${row[name]}`);
     if (progress.schedule) changes.push(sql`schedule = ${JSON.stringify(progress.schedule)}`);
-    changes.push(...lineChanges(progress));
+    changes.push(...addedChanges(progress));
     const sameTime = seen.visibleAt >= NEVER ? DEAD : sql`visible_at = ${seen.visibleAt}`;
     const moved = await this.write(
       sql`UPDATE ${this.tables.messages} SET ${join(changes)}, token = NULL, lease_end = NULL
@@ -296,12 +296,9 @@ export abstract class SqlStorage {
   }
 }
 
-function lineChanges({
-  format,
-  place,
-  standing,
-}: Pick<MovedProgress, 'format' | 'place' | 'standing'>): Sql[] {
-  return Object.entries({ format, key_place: place, key_standing: standing })
+function addedChanges({ format, place, standing, terms }: Partial<MovedProgress>): Sql[] {
+  const json = terms && JSON.stringify(terms);
+  return Object.entries({ format, key_place: place, key_standing: standing, terms: json })
     .filter(([, value]) => value !== undefined)
     .map(([name, value]) => sql`${raw(name)} = ${value}`);
 }

@@ -107,7 +107,7 @@ export class Tables {
 
   /** The columns that a store of the first release lacks, by name. */
   addedColumns({ key }: Dialect): Record<string, Sql> {
-    return { key, key_place: key, key_standing: sql`integer` };
+    return { key, key_place: key, key_standing: sql`integer`, terms: sql`text` };
   }
 
   /** The indexes that it lacks, by name. No plain message has an entry in any of them. */

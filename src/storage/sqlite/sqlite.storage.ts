@@ -11,6 +11,7 @@ import { firstInLine } from '../sql/reads.js';
 import {
   COLUMNS,
   type ExistingRow,
+  markChanges,
   type OutlineRow,
   PROGRESS_NAMES,
   tellFreed,
@@ -18,7 +19,7 @@ import {
   toProgressRow,
   toStoredRow,
 } from '../sql/row.js';
-import { quote, raw, sql, type Sql } from '../sql/sql.js';
+import { join, quote, raw, sql, type Sql } from '../sql/sql.js';
 import { SqlStorage } from '../sql/sql.storage.js';
 import { Tables } from '../sql/tables.js';
 import type {
@@ -182,17 +183,25 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
       const release = database.prepare(endLease(sql`visible_at = due_at`));
       const insert = database.prepare(sql`${insertInto(messages)} ON CONFLICT DO NOTHING`);
 
-      return settlements.map(({ id, token, version, progress, deadOccurrence, sameVersion }) => {
-        const row = progress && toProgressRow(progress);
-        const applied = row
-          ? advance.run(...PROGRESS_NAMES.map((name) => row[name]), id, token, version)
-          : remove.run(id, token, version);
-        if (applied.changes === 0) return !sameVersion && release.run(id, token).changes > 0;
+      return settlements.map(
+        ({ id, token, version, progress, deadOccurrence, sameVersion, leavesMark }) => {
+          const row = progress && toProgressRow(progress);
+          const applied = row
+            ? advance.run(...PROGRESS_NAMES.map((name) => row[name]), id, token, version)
+            : remove.run(id, token, version);
+          if (applied.changes === 0) return !sameVersion && release.run(id, token).changes > 0;
 
-        const dead = deadOccurrence && toStoredRow(deadOccurrence);
-        if (dead) insert.run(STORED_NAMES.map((name) => dead[name]));
-        return true;
-      });
+          if (leavesMark) {
+            const changes = Object.entries(markChanges()).map(
+              ([name, value]) => sql`${raw(name)} = ${value}`,
+            );
+            database.run(sql`UPDATE ${messages} SET ${join(changes)} WHERE id = ${id}`);
+          }
+          const dead = deadOccurrence && toStoredRow(deadOccurrence);
+          if (dead) insert.run(STORED_NAMES.map((name) => dead[name]));
+          return true;
+        },
+      );
     });
   }
 

@@ -223,6 +223,33 @@ const rules: Record<string, (t: Trial, storage: Extended) => Promise<void>> = {
     await t.has({ ...a, ...moved }, { ...dead, visibleAt: NOW, attempts: 0 });
   },
 
+  async 'terms are kept, written by move and mark, and shown to planPut'(t, storage) {
+    const window = { from: 0, to: 1, days: [0, 6], timeZone: 'UTC' };
+    const a = record('a', { format: Format.extended, terms: { window, markedUntil: LATER } });
+    await t.put(a);
+    await t.has(a);
+    same(await t.put({ ...a, version: 'another' }), [{ action: 'keep', dueAt: NOW }]);
+    const set = { terms: { paused: { visibleAt: NOW } } };
+    same(await storage.mark([a], { from: NOW, to: NOW, set }), 1);
+    await t.has({ ...a, ...set });
+    same(await storage.move(a, { ...PROGRESS, format: Format.plain, terms: null }), true);
+    await t.has(record('a', { ...PROGRESS, version: a.version }));
+  },
+
+  async 'a settlement can leave a mark, which only a claim and its id find'(t, storage) {
+    const [a, terms] = [keyed('a'), { markedUntil: LATER }];
+    await t.put({ ...a, terms });
+    const [taken] = await storage.take([a], TAKING);
+    const progress = { ...PROGRESS, visibleAt: NOW };
+    same(await storage.settle([{ ...ack(taken!), progress, leavesMark: true }]), [true]);
+    await t.has(
+      record('a', { ...progress, version: a.version, format: Format.mark, payload: {}, terms }),
+    );
+    same([await t.listIds(), await storage.count(NOW)], [[], []]);
+    same(await storage.nextDue(), new Map([[TOPIC, NOW]]));
+    same(idsOf((await claimAll(storage)).claimed), ['a']);
+  },
+
   async 'of swaps that have seen the same, one is written'(t, storage) {
     const clients = [storage, (await t.connect()) as Extended];
     for (let [seen, round]: [string | null, number] = [null, 0]; round < 3; round++) {

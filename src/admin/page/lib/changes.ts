@@ -8,6 +8,12 @@ export const setPaused = (topic: string, paused: boolean): Change => ({
   done: () => `${paused ? 'Paused' : 'Resumed'} ${topic}.`,
 });
 
+export const setMessagePaused = (id: string, paused: boolean): Change => ({
+  route: paused ? 'message/pause' : 'message/resume',
+  fields: { id },
+  done: () => `${paused ? 'Paused' : 'Resumed'} ${id}.`,
+});
+
 export const retryDead = ({ topic, dead }: ApiTopic): Change => ({
   route: 'retry-dead',
   fields: { topic },

@@ -1,6 +1,6 @@
 import { useState } from 'preact/hooks';
 import type { ApiMessage } from '../../api/api.types.js';
-import { remove, reschedule, retry, runNow } from '../lib/changes.js';
+import { remove, reschedule, retry, runNow, setMessagePaused } from '../lib/changes.js';
 import { useDashboard } from '../lib/dashboard.js';
 import { formatRelative } from '../lib/format.js';
 
@@ -18,7 +18,7 @@ export function Actions({ of, onDeleted }: { of: ApiMessage; onDeleted: () => vo
       <div class="buttons">
         <button
           class="primary"
-          disabled={running}
+          disabled={running || of.paused}
           onClick={() => void make(dead ? retry(of.id) : runNow(of.id, !!of.schedule))}
         >
           {dead ? 'Retry' : 'Run now'}
@@ -26,6 +26,11 @@ export function Actions({ of, onDeleted }: { of: ApiMessage; onDeleted: () => vo
         <button disabled={running} aria-expanded={moving} onClick={() => setMoving(!moving)}>
           Reschedule
         </button>
+        {(of.paused || !dead) && (
+          <button onClick={() => void make(setMessagePaused(of.id, !of.paused))}>
+            {of.paused ? 'Resume' : 'Pause'}
+          </button>
+        )}
         <button
           class="danger"
           onClick={() =>

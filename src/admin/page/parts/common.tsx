@@ -27,6 +27,7 @@ export function Status({ of, receivedAt }: { of: ApiRow | ApiMessage; receivedAt
   let status: string = of.state;
   if (of.state === 'scheduled' && of.attempts > 0) status = 'retrying';
   if (of.nextAttemptAt && readAt - Date.parse(of.nextAttemptAt) > 1000) status = 'overdue';
+  if (of.state === 'scheduled' && of.paused) status = 'paused';
   return <span class={`status ${status}`}>{status}</span>;
 }
 

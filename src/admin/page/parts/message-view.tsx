@@ -43,13 +43,14 @@ export function MessageView({ id, notice }: { id: string; notice: ComponentChild
 
 function Facts({ of, receivedAt }: { of: ApiMessage; receivedAt: number }) {
   const { place } = useDashboard();
+  const { window, jitter, expiresAfter, maxWait, markedUntil } = of;
   return (
     <dl>
       <Fact name="State">
         <Status of={of} receivedAt={receivedAt} />
       </Fact>
       <Fact name="Waits for">
-        {of.blockedBy && <Blocker by={of.blockedBy} hasKey={of.key !== null} />}
+        {of.blockedBy && !of.paused && <Blocker by={of.blockedBy} hasKey={of.key !== null} />}
       </Fact>
       <Fact name="Topic">{of.topic}</Fact>
       <Fact name="Key">
@@ -62,6 +63,13 @@ function Facts({ of, receivedAt }: { of: ApiMessage; receivedAt: number }) {
       <Fact name="Next attempt">
         {of.nextAttemptAt && of.nextAttemptAt !== of.dueAt && <Time at={of.nextAttemptAt} />}
       </Fact>
+      <Fact name="Only during">
+        {window && `${window.from} to ${window.to}, ${window.days} (${window.timeZone})`}
+      </Fact>
+      <Fact name="Jitter">{jitter && `up to ${span(jitter)} later`}</Fact>
+      <Fact name="Expires">{expiresAfter && `${span(expiresAfter)} after it is due`}</Fact>
+      <Fact name="Longest wait">{maxWait !== undefined && span(maxWait)}</Fact>
+      <Fact name="Only once until">{markedUntil && <Time at={markedUntil} />}</Fact>
       <Fact name="Attempts">{String(of.attempts)}</Fact>
       <Fact name="Retry policy">{of.retry && describeRetry(of.retry)}</Fact>
       <Fact name="From schedule">
@@ -83,12 +91,19 @@ function Blocker({ by, hasKey }: { by: NonNullable<ApiMessage['blockedBy']>; has
   );
 }
 
-function describeRetry({ attempts, delay, maxDelay }: NonNullable<ApiMessage['retry']>): string {
-  const span = (ms: number) => (ms < 1000 ? `${ms}ms` : formatSpan(ms));
+const span = (ms: number) => (ms < 1000 ? `${ms}ms` : formatSpan(ms));
+
+function describeRetry({
+  attempts,
+  delay,
+  maxDelay,
+  delays,
+}: NonNullable<ApiMessage['retry']>): string {
   const parts = [
     attempts !== undefined && (attempts === null ? 'no limit' : `limit ${attempts}`),
     delay !== undefined && `first delay ${span(delay)}`,
     maxDelay !== undefined && `longest delay ${span(maxDelay)}`,
+    delays && `after ${delays.map(span).join(', then ')}`,
   ];
   return parts.filter(Boolean).join(', ');
 }

@@ -1,5 +1,6 @@
 import cronstrue from 'cronstrue';
 import type { ApiSchedule } from '../../api/api.types.js';
+import { ruleInWords } from '../lib/rule-words.js';
 import { Fact, Time } from './common.js';
 
 const MISSED = {
@@ -9,7 +10,7 @@ const MISSED = {
 };
 
 export function Schedule(schedule: ApiSchedule & { upcoming: string[] }) {
-  const { cron, timeZone, start, end, limit, remaining, missed, upcoming } = schedule;
+  const { cron, rrule, timeZone, start, end, limit, remaining, missed, upcoming } = schedule;
   return (
     <section aria-label="Schedule">
       <h3>Schedule</h3>
@@ -18,6 +19,7 @@ export function Schedule(schedule: ApiSchedule & { upcoming: string[] }) {
       </p>
       <dl>
         <Fact name="Pattern">{cron && <code>{cron}</code>}</Fact>
+        <Fact name="Rule">{rrule && <pre tabIndex={0}>{rrule}</pre>}</Fact>
         <Fact name="Start">{start && <Time at={start} />}</Fact>
         <Fact name="End">{end && <Time at={end} />}</Fact>
         <Fact name="Left">{limit !== null && `${remaining ?? limit} of ${limit}`}</Fact>
@@ -38,7 +40,8 @@ export function Schedule(schedule: ApiSchedule & { upcoming: string[] }) {
   );
 }
 
-function inWords({ every, cron }: ApiSchedule): string {
+function inWords({ every, cron, rrule }: ApiSchedule): string {
+  if (rrule) return ruleInWords(rrule);
   if (every) return `Every ${every.replace(/^1 (?=\w+$)/, '')}`;
   try {
     return cronstrue.toString(cron ?? '', { use24HourTimeFormat: true });

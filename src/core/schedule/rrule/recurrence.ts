@@ -1,0 +1,89 @@
+import { show } from '../../message/show.js';
+import { NEVER } from '../schedule.js';
+import { clockChange, DAY, fromWall, offsetAt, parseZone, toWall } from '../zone.js';
+import { Expansion } from './expansion.js';
+import { invalid } from './invalid.js';
+import type { Line } from './lines.js';
+import { readRule } from './rule.js';
+
+/** A date, or a date and a time, as a wall time of `zone`. With no zone it is in that of its rule. */
+export interface Stamp {
+  wall: number;
+  zone?: string;
+  isDate: boolean;
+}
+
+export function readStamp({ name, zone, value }: Line): Stamp {
+  const [, date, time, utc] = /^(\d{8})(?:T(\d{6})(Z)?)?$/.exec(value) ?? [];
+  const digits = `${date}${time ?? '000000'}`;
+  const wall = Date.parse(digits.replace(/(....)(..)(..)(..)(..)(..)/, '$1-$2-$3T$4:$5:$6Z'));
+  if (!(wall < NEVER + DAY) || writeStamp(wall).replace('T', '') !== digits) {
+    const fix = 'Give one such as 20300131, 20300131T090000 or 20300131T080000Z';
+    throw invalid(`has ${name} ${show(value)}, which is not a date`, fix);
+  }
+  if (utc) return { wall, zone: 'UTC', isDate: false };
+  return { wall, zone: zone === undefined ? undefined : parseZone(zone, 'TZID'), isDate: !time };
+}
+
+export function writeStamp(wall: number): string {
+  return new Date(wall).toISOString().slice(0, 19).replace(/[-:]/g, '');
+}
+
+/** The instants of a rule that begins at the wall time `start`. */
+export class Recurrence {
+  private readonly expansion: Expansion;
+  private readonly until: number = NEVER;
+  private readonly excluded = { times: new Set<number>(), days: new Set<number>() };
+
+  constructor(
+    text: string,
+    start: number,
+    private readonly zone: string,
+    exceptions: Stamp[],
+  ) {
+    const rule = readRule(text);
+    const instantOf = ({ wall, zone: own = zone }: Stamp) => fromWall(wall, own);
+    this.expansion = new Expansion(rule, start);
+    if (rule.UNTIL) {
+      const until = readStamp({ name: 'UNTIL', value: rule.UNTIL });
+      this.until = until.isDate ? fromWall(until.wall + DAY, zone) - 1 : instantOf(until);
+    }
+    for (const stamp of exceptions) {
+      if (stamp.isDate) this.excluded.days.add(stamp.wall / DAY);
+      else this.excluded.times.add(instantOf(stamp));
+    }
+  }
+
+  /** The first that is later than `time`, or `NEVER`. */
+  after(time: number): number {
+    do time = time < this.until ? this.anyAfter(time) : Infinity;
+    while (this.excluded.times.has(time));
+    return time <= this.until ? time : NEVER;
+  }
+
+  /** A skipped wall time moves on by the gap, and so may come after one that is later on the wall. */
+  private anyAfter(time: number): number {
+    const { zone } = this;
+    const change = clockChange(time - DAY, time, zone);
+    const before = offsetAt((change ?? time) - 1, zone);
+    const reached = Math.max(toWall(time, zone), change === null ? -Infinity : change - 1 + before);
+    const next = this.wallAfter(reached);
+    const walls = [next];
+    if (time + before < reached) walls.push(this.wallAfter(time + before));
+    if (next < NEVER) {
+      const at = fromWall(next, zone);
+      const gapEnd = clockChange(at - (toWall(at, zone) - next), at, zone);
+      if (gapEnd !== null) walls.push(this.wallAfter(toWall(gapEnd, zone) - 1));
+    }
+    const times = walls.filter((wall) => wall < NEVER).map((wall) => fromWall(wall, zone));
+    return Math.min(...times.filter((each) => each > time));
+  }
+
+  private wallAfter(wall: number): number {
+    for (let next = this.expansion.after(wall); ;) {
+      const day = Math.floor(next / DAY);
+      if (!this.excluded.days.has(day)) return next;
+      next = this.expansion.after((day + 1) * DAY - 1);
+    }
+  }
+}

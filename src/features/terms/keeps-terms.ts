@@ -1,0 +1,60 @@
+import { isDeclared } from '../../core/message/declared-id.js';
+import { expiryOf, firstStartOf, HELD, startFrom } from '../../core/terms/start.js';
+import type { Delivery } from '../../engine/delivery.js';
+import type { Feature } from '../../engine/feature.js';
+import type { Outcome } from '../../engine/outcome.js';
+import type { Route, Routes } from '../../engine/route.js';
+import { Format } from '../../storage/formats.js';
+import type { MessageRecord } from '../../storage/record.js';
+
+/** A paused schedule that is declared stays in reach of a process that knows of no pause. */
+const DECLARED_WAIT = 60_000;
+
+/**
+ * Keeps each message to its terms. A store sets `visibleAt` by them, so that waiting costs nothing,
+ * but an outage or a lapsed lease can bring a message up at any time. So this has the last word.
+ */
+export class KeepsTerms implements Feature {
+  constructor(private readonly routes: Routes) {}
+
+  screens(delivery: Delivery, { expiresAfter }: Route, now: number): Outcome | undefined {
+    const { record } = delivery;
+    if (record.format === Format.mark) return ofMark(record, now);
+    if (!record.terms && expiresAfter === undefined) return undefined;
+    if (record.terms?.paused) {
+      return { kind: 'putOff', at: isDeclared(record) ? now + DECLARED_WAIT : HELD };
+    }
+
+    const first = firstStartOf(record);
+    delivery.delay = first - record.dueAt;
+    const expiry = expiryOf(record, expiresAfter);
+    if (now > expiry) return { kind: 'expired', staleUpTo: now - (expiry - record.dueAt) - 1 };
+    if (isForced(record)) return undefined;
+    // What has been tried can be moved to before its due time.
+    const start = startFrom(
+      record,
+      isUntried(record) && delivery.delay > 0 ? Math.max(now, first) : now,
+    );
+    return start > now ? { kind: 'putOff', at: Math.min(start, expiry + 1) } : undefined;
+  }
+
+  retries({ record }: Delivery, { error, at }: Extract<Outcome, { kind: 'retry' }>): Outcome {
+    const expiry = expiryOf(record, this.routes.get(record.topic)?.expiresAfter);
+    const start = startFrom(record, at);
+    if (start > expiry) return { kind: 'expired', staleUpTo: record.dueAt, failed: { error } };
+    return { kind: 'retry', error, at: start };
+  }
+}
+
+function ofMark({ terms }: MessageRecord, now: number): Outcome {
+  const until = terms?.markedUntil ?? 0;
+  return until > now ? { kind: 'putOff', at: until } : { kind: 'set', progress: null };
+}
+
+function isForced({ terms, dueAt, attempts }: MessageRecord): boolean {
+  return terms?.forced?.dueAt === dueAt && terms.forced.attempt === attempts;
+}
+
+function isUntried({ attempts, lastError }: MessageRecord): boolean {
+  return attempts === 1 && !lastError;
+}

@@ -1,0 +1,59 @@
+// What a store takes over from the record that it replaces: a pause, a mark, and where `maxWait` counts from.
+import { isDeclared } from '../core/message/declared-id.js';
+import { isTime } from '../core/schedule/schedule.js';
+import { firstVisibleAt, HELD } from '../core/terms/start.js';
+import { areSound, type Terms, withoutBlanks } from '../core/terms/terms.js';
+import { Format, formatFor } from './formats.js';
+import { type MessageRecord, stateOf } from './record.js';
+import type { Existing } from './rules.js';
+import type { Beginning } from './storage.js';
+
+/** Whether a store of `asked` is to be ignored. */
+export function isMarked(asked: MessageRecord, existing: Existing, now: number): boolean {
+  return asked.terms?.markedUntil !== undefined && (termsOf(existing).markedUntil ?? 0) > now;
+}
+
+export function hasSameTerms({ terms }: MessageRecord, existing: Existing): boolean {
+  const { jitter, expiresAfter } = termsOf(existing);
+  return terms?.jitter === jitter && terms?.expiresAfter === expiresAfter;
+}
+
+/** How `asked` begins in place of `existing`, or of none. `begins` is that, but for its terms. */
+export function beginningWithTerms(
+  asked: MessageRecord,
+  begins: Beginning,
+  existing: Existing | undefined,
+  now: number,
+): Beginning {
+  if (begins.dueAt === null) return begins;
+  const old = existing ? termsOf(existing) : {};
+  const terms = { ...asked.terms };
+  let { dueAt } = begins;
+  if (terms.maxWait !== undefined) {
+    if (existing && isUnstarted(existing, now)) terms.since = old.since ?? terms.since;
+    dueAt = Math.min(dueAt, terms.since! + terms.maxWait);
+  }
+  if (old.markedUntil! > now) terms.markedUntil = old.markedUntil;
+
+  let visibleAt = firstVisibleAt({ ...asked, dueAt, terms });
+  if (old.paused && existing!.format !== Format.mark) {
+    terms.paused = { ...old.paused, visibleAt: 0 };
+    if (!isDeclared(asked)) visibleAt = HELD;
+  }
+  const own = { ...begins, dueAt, visibleAt, terms: withoutBlanks(terms) };
+  return { ...own, format: formatFor({ ...asked, ...own }) };
+}
+
+function termsOf({ terms }: Existing): Terms {
+  return (areSound(terms) && terms) || {};
+}
+
+function isUnstarted(existing: Existing, now: number): boolean {
+  const { format, attempts, firstTriedAt } = existing;
+  return (
+    format !== Format.mark &&
+    attempts === 0 &&
+    !isTime(firstTriedAt) &&
+    stateOf(existing, now) !== 'dead'
+  );
+}
