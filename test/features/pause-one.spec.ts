@@ -108,7 +108,7 @@ for (const backend of backends) {
         await store(['a'], { every: '1h', missed });
         await pitstop.pause(A);
         await store(['a'], { every: '1h', missed });
-        await store(['a'], { every: '1h', missed, end: '2030-01-01' });
+        await store(['a'], { every: '1h', missed, end: '2030-01-01T00:00Z' });
         expect(await pass('210m')).toEqual([]);
         await pitstop.resume(A);
         expect(offsets(await pass('30m'), 'dueAt')).toEqual(minutes.map((n) => n * MINUTE));
@@ -119,7 +119,7 @@ for (const backend of backends) {
       const { pitstop, pass, join, storage } = await start(() => {}, { every: '1h' });
       await pitstop.pause(DECLARED);
       for (const timing of [{ every: '1h' }, { cron: '0 0 L-1 * *' }, { cron: '0 * * * *' }]) {
-        await (await join([handler('default', () => {}, timing)])).close();
+        await join([handler('default', () => {}, timing)], { autoStart: false });
       }
       expect(await pass('62m')).toEqual([]);
       expect(await storage.get(DECLARED.id)).toMatchObject({ format: 1, attempts: 0 });

@@ -112,14 +112,14 @@ describe('a backend of the released version', () => {
         `\`${name}\` needs`,
       );
     }
-    await expect(pitstop.store({}, { rrule: 'FREQ=DAILY', start: '2030-01-01' })).rejects.toThrow(
-      '`rrule` needs',
-    );
+    await expect(
+      pitstop.store({}, { rrule: 'FREQ=DAILY', start: '2030-01-01T00:00Z' }),
+    ).rejects.toThrow('`rrule` needs');
     await expect(pitstop.store({}, { retry: { delays: [1] } })).rejects.toThrow(
       '`retry.delays` on a message needs',
     );
     await expect(pitstop.pause({ id: 'a' })).rejects.toThrow('`pause({ id })` needs');
-    await pitstop.store({}, { at: '2020-01-01' });
+    await pitstop.store({}, { at: '2020-01-01T00:00Z' });
     expect(await tester.advance(0)).toMatchObject([{ outcome: 'expired' }]);
   });
 

@@ -29,7 +29,7 @@ for (const backend of backends) {
   backend.describe(`a rule, on ${backend.name}`, () => {
     it('is delivered, limited, previewed and edited as any schedule is', async () => {
       const { pitstop, pass } = await start();
-      const options = { id: 'a', rrule: 'FREQ=DAILY;BYHOUR=9,18', start: '2027-01-01', limit: 3 };
+      const options = { id: 'a', rrule: 'FREQ=DAILY;BYHOUR=9,18', start: at(0), limit: 3 };
       await pitstop.store({}, options);
       expect(pitstop.upcoming(await pitstop.get('a'), 9)).toEqual(pitstop.preview(options, 9));
       expect(offsets(await pass('10h'))).toEqual([9 * HOUR]);
@@ -281,8 +281,7 @@ for (const backend of backends) {
     });
 
     it('lets other stores of the id through, and outlasts them', async () => {
-      const { store, pass, join } = await start();
-      await join([handler('other', () => {})]).then(({ runtime }) => runtime.engine.wake({}));
+      const { store, pass } = await bootFleet(backend, () => [handler('*', () => {})]);
       for (const options of [
         ONCE,
         { ifExists: 'keep' },

@@ -33,7 +33,7 @@ describe('a rule', () => {
     ['a start in UTC', `DTSTART:20270112T080000Z\n${RULE}`, { timeZone: 'Europe/Paris' }],
     ['no DTSTART', RULE, { start: '2027-01-12T09:00', timeZone: 'Europe/Paris' }],
     ['no name', 'FREQ=MONTHLY; BYDAY=2TU', { start: '2027-01-12T09:00[Europe/Paris]' }],
-  ])('is the same with %s', (_, rrule, more) => {
+  ])('is the same with %s', (_, rrule, more = {}) => {
     expect(scheduleOf({ rrule, ...more }, NOW).rrule).toBe(`${START}\n${RULE}`);
     expect(runs(rrule, 4, more)).toEqual(
       ['01-12T08', '02-09T08', '03-09T08', '04-13T07'].map((t) => `2027-${t}:00Z`),
@@ -128,7 +128,7 @@ describe('a rule', () => {
     ['`start` is given too', `${START}\n${RULE}`, { start: NOW }],
     ['is in Europe/Paris, and `timeZone` is UTC', `${START}\n${RULE}`, { timeZone: 'UTC' }],
     ['`cron` and `rrule` cannot be combined', RULE, { cron: '@daily' }],
-  ])('is refused by name: %s', (cause, rrule, more) => {
+  ])('is refused by name: %s', (cause, rrule, more = {}) => {
     expect(refusalOf(() => runs(rrule, 1, more))).toContain(cause);
   });
 

@@ -6,6 +6,8 @@ import type { Rule } from './rule.js';
 
 /** The calendar repeats after 400 years, so a rule with nothing in that time is taken to be over. */
 const LOOK_AHEAD = 146_097;
+/** So is one whose interval or positions pass over this many of its days in a row: 54 years at least. */
+const MOST_PASSED_OVER = 20_000;
 const SECONDS_IN: Partial<Record<Rule['FREQ'], number>> = {
   HOURLY: 3600,
   MINUTELY: 60,
@@ -27,6 +29,7 @@ export class Expansion {
   private readonly byPhase = new Map<number, number[]>();
   private readonly byCount = new Map<number, number[]>();
   private readonly last: number;
+  private passedOver = 0;
 
   constructor(
     rule: Rule,
@@ -65,8 +68,10 @@ export class Expansion {
 
   /** Each day that has any from `wall` on. Of that day itself it gives the first `most`. */
   private *from(wall: number, most = 1): Generator<Occurrences> {
+    this.passedOver = 0;
     const [first, second] = [Math.floor(wall / DAY), modulo(wall, DAY) / 1000];
     for (const [day, all] of this.unit < 86_400 ? this.withinDays(first) : this.byPeriods(first)) {
+      this.passedOver = 0;
       const index = day === first ? indexFrom(all, second) : 0;
       if (day < first || index === all.length) continue;
       yield [day, day === first ? all.slice(index, index + most) : all];
@@ -81,6 +86,7 @@ export class Expansion {
     const from = rule.BYSETPOS ? firstDayOf(new Date(first * DAY).getUTCFullYear()) - 6 : first;
     let [period, days]: [number, number[]] = [NaN, []];
     for (const each of this.days.between(from, first + LOOK_AHEAD)) {
+      if (this.passedOver++ > MOST_PASSED_OVER) return;
       if (this.periodOf(each) !== period) {
         if (days.length > 0) yield* this.pick(days);
         [period, days] = [this.periodOf(each), []];
@@ -122,6 +128,7 @@ export class Expansion {
     const { INTERVAL } = this.rule;
     const origin = Math.floor(this.start / 1000 / this.unit);
     for (const { day } of this.days.between(first, first + LOOK_AHEAD)) {
+      if (this.passedOver++ > MOST_PASSED_OVER) return;
       const phase = modulo(origin - day * (86_400 / this.unit), INTERVAL);
       const seconds = this.byPhase.get(phase) ?? this.secondsFrom(phase);
       if (INTERVAL <= MOST_PHASES) this.byPhase.set(phase, seconds);
