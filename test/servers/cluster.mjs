@@ -3,8 +3,8 @@ import { assemble, createMongod, createMongos } from './mongo-process.mjs';
 import { eventually } from './wait.mjs';
 
 const SHARDS = ['left', 'right'];
-/** So that a chunk can move back at once. */
-const SHARD_PARAMETERS = ['orphanCleanupDelaySecs=0'];
+/** So that a chunk can move back at once, even if a client was killed with a cursor open on it. */
+const SHARD_PARAMETERS = ['orphanCleanupDelaySecs=0', 'cursorTimeoutMillis=15000'];
 
 /** Two shards and a config server, each a replica set of one, and routers. The balancer is off. */
 export function startCluster(mongod, { routers: count = 1, parameters = [] } = {}) {
