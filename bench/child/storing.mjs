@@ -8,7 +8,7 @@ const LOAD_STEP = 10_000;
 /** The same in each run, and in no order, like the keys of an app. */
 const idOf = (n) => `id-${createHash('sha1').update(String(n)).digest('hex').slice(0, 24)}`;
 
-function entries(from, to, { topics, at, knownIds, recurring, bytes, keys, priority } = {}) {
+function entries(from, to, { topics, at, knownIds, recurring, bytes, keys, priority, stale } = {}) {
   return Array.from({ length: to - from }, (_, index) => {
     const n = from + index;
     const topic = topics ? `topic-${n % topics}` : TOPIC;
@@ -20,6 +20,7 @@ function entries(from, to, { topics, at, knownIds, recurring, bytes, keys, prior
       at,
       recurring,
       priority,
+      stale,
       key: keys && `${n % keys} of ${keys}`,
     };
   });

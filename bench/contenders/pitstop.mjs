@@ -34,6 +34,7 @@ export async function open({
   anyTopic,
   perTopic,
   batchSize,
+  stale,
   blockFrom = Infinity,
   handle,
   acked,
@@ -57,6 +58,7 @@ export async function open({
   const app = await NestFactory.createApplicationContext(root, NEST_OPTIONS);
   const pitstop = app.get(PitstopService);
   app.get(PitstopEvents).on('acked', () => acked(1));
+  if (stale) app.get(PitstopEvents).on('expired', () => acked(1));
 
   return {
     store: (entry) => pitstop.store(messageOf(entry), optionsOf(entry)),
@@ -77,10 +79,11 @@ export async function open({
 
 const messageOf = ({ message, id }) => (id ? { id, ...message } : message);
 
-function optionsOf({ topic, at, recurring, key, priority }) {
+function optionsOf({ topic, at, recurring, key, priority, stale }) {
   if (recurring) return { topic, every: '1h', start: at };
   const options = at ? { topic, at } : { topic };
   if (key !== undefined) options.key = key;
   if (priority) options.priority = priority;
+  if (stale) options.expiresAfter = 1;
   return options;
 }

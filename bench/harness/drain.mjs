@@ -44,6 +44,6 @@ export async function timeWorkers(workers, database, work, staying = 0) {
   const requests = database.requests && ((await database.requests()) - requestsBefore) / count;
 
   await checkStored(workers[0], staying + (recurring ? count : 0));
-  const ledgers = await closeAndCheck(workers, count);
+  const ledgers = await closeAndCheck(workers, work.stale ? 0 : count);
   return { rate: count / seconds, requests, ledgers };
 }

@@ -1,4 +1,4 @@
-export const TABLE = 'Keys, limits, priorities and batches';
+export const TABLE = 'Keys, limits, priorities, batches and expiry';
 export const HOMES = ['pitstop', 'pitstop-postgres'];
 
 /** The same target on MongoDB and on PostgreSQL. `valueOf` gets that contender's figures. */

@@ -2,6 +2,7 @@ import blockedKey from './blocked-key.mjs';
 import dashboard from './dashboard.mjs';
 import drain10ms from './drain-10ms.mjs';
 import drain from './drain.mjs';
+import expiry from './expiry.mjs';
 import guest from './guest.mjs';
 import idle from './idle.mjs';
 import keys from './keys.mjs';
@@ -51,6 +52,7 @@ export const scenarios = [
   blockedKey,
   limits,
   priority,
+  expiry,
   sharded,
 ];
 

@@ -68,8 +68,8 @@ export interface StoredMessage<T = Record<string, unknown>> {
   retry: Partial<RetryPolicy> | null;
   key: string | null;
   priority: Priority;
-  /** Whether this one message is paused. */
-  paused: boolean;
+  /** Only while this one message is paused. */
+  paused?: boolean;
   // Each of these is there only if the message sets it. Lengths are in milliseconds.
   jitter?: number;
   window?: { from: string; to: string; days: string; timeZone: string };

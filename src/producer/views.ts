@@ -32,13 +32,13 @@ export function toStoredMessage(record: MessageRecord, now: number): StoredMessa
     retry: retry !== null && passes(checkRetry, retry) ? toStoredRetry(retry) : null,
     key: record.key ?? null,
     priority: priorityOf(record.format),
-    paused: terms.paused !== undefined,
     ...toStoredTerms(terms),
   };
 }
 
-function toStoredTerms({ jitter, window, expiresAfter, maxWait, markedUntil }: Terms) {
+function toStoredTerms({ paused, jitter, window, expiresAfter, maxWait, markedUntil }: Terms) {
   return {
+    ...(paused && { paused: true }),
     ...(jitter && { jitter }),
     ...(window && { window: { ...describeWindow(window), timeZone: window.timeZone } }),
     ...(expiresAfter && { expiresAfter }),

@@ -105,7 +105,7 @@ describeBrowser('the page', () => {
     expect((await pitstop.get('quiet')).paused).toBe(true);
     await press('Resume', dialog);
     await see('Resumed quiet.');
-    expect((await pitstop.get('quiet')).paused).toBe(false);
+    expect((await pitstop.get('quiet')).paused).toBeUndefined();
   });
 
   it('shows markup as text', async () => {
@@ -165,7 +165,7 @@ describeBrowser('the page', () => {
     await page.getByRole('dialog').waitFor({ state: 'detached' });
     await keys('Enter');
     await region('Payload').waitFor();
-    await keys('Tab', 'Tab', 'Tab', 'Enter');
+    await keys('Tab', 'Tab', 'Tab', 'Tab', 'Enter');
     await see('Delete this message?');
     await keys('Enter');
     await role('dialog', 'Delete this message?').waitFor({ state: 'detached' });

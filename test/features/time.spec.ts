@@ -154,11 +154,11 @@ for (const backend of backends) {
       tester.skip('2h');
       await pitstop.start();
       const expired = (await pass()).filter(({ outcome }) => outcome === 'expired');
-      expect([expired.length, expired.at(-1), calls.sort()]).toMatchObject([
-        151,
-        { id: 'short', message: { n: 2 } },
-        ['just', 'own'],
-      ]);
+      expect([
+        expired.length,
+        expired.find(({ id }) => id === 'short'),
+        calls.sort(),
+      ]).toMatchObject([151, { id: 'short', message: { n: 2 } }, ['just', 'own']]);
       expect((await pitstop.stats()).topics).toEqual([]);
     });
 

@@ -63,7 +63,8 @@ interface MessageFacts {
   scheduleId: string | null;
   key: string | null;
   priority: 'high' | 'normal' | 'low';
-  paused: boolean;
+  /** Only while this one message is paused. */
+  paused?: boolean;
 }
 
 /** A message in a list: small, however large its payload and its error are. */

@@ -89,7 +89,7 @@ const rules: Record<string, (t: Trial, storage: Extended) => Promise<void>> = {
     same(await t.claim(), []);
   },
 
-  async 'nextDue sees arrivals and turns, and queries see only messages'(t, storage) {
+  async 'nextDue sees arrivals, turns and marks, and queries see only messages'(t, storage) {
     const formats = Object.entries(Format).filter(([name]) => name !== 'cell');
     await t.put(
       ...formats.map(([topic, format]) =>
@@ -103,6 +103,7 @@ const rules: Record<string, (t: Trial, storage: Extended) => Promise<void>> = {
       'extended',
       'high',
       'low',
+      'mark',
       'plain',
       'turn',
     ]);
@@ -233,7 +234,7 @@ const rules: Record<string, (t: Trial, storage: Extended) => Promise<void>> = {
     same(await storage.mark([a], { from: NOW, to: NOW, set }), 1);
     await t.has({ ...a, ...set });
     same(await storage.move(a, { ...PROGRESS, format: Format.plain, terms: null }), true);
-    await t.has(record('a', { ...PROGRESS, version: a.version }));
+    await t.has(record('a', { ...PROGRESS, version: a.version, payload: a.payload }));
   },
 
   async 'a settlement can leave a mark, which only a claim and its id find'(t, storage) {

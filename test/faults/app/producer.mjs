@@ -83,9 +83,11 @@ async function store({ id, revision, topic }, { dueIn, message, every, occurrenc
   const dueAt = began + dueIn;
   const end = every && dueAt + every * occurrences;
   const timing = every ? { start: dueAt, every, end, missed: 'all' } : { at: dueAt };
-  const result = await pitstop
-    .store({ id, revision, ...message }, { topic, ...timing, ...options })
-    .catch(unsure);
+  const send = () =>
+    pitstop.store({ id, revision, ...message }, { topic, ...timing, ...options }).catch(unsure);
+  let result = await send();
+  // If the try that rejected left a mark, it must have left its message too.
+  while (options?.oncePer && !result) result = await sleep(500).then(send);
   const confirmed = result !== undefined;
   // A schedule that is over by the time it is stored only ends what was there.
   if (result?.dueAt === null) log('remove', { id, began, confirmed });
@@ -96,12 +98,16 @@ async function store({ id, revision, topic }, { dueIn, message, every, occurrenc
       topic,
       key: options?.key,
       call,
-      dueAt,
+      // A cap may bring it forward.
+      dueAt: options?.maxWait ? (result?.dueAt.getTime() ?? 0) : dueAt,
       every,
       end,
       began,
       confirmed,
     });
+  if (options?.oncePer && (await sleep(dueIn).then(send))?.kept === false) {
+    throw new Error(`${id} was stored twice within its oncePer.`);
+  }
   return confirmed;
 }
 

@@ -41,6 +41,13 @@ export function drawStory(random, features) {
     return { topic: 'keyed', steps: [step] };
   }
   if (features && chance(0.1)) return changing(random, 'batched', 0.15, () => oneOff(0));
+  if (features && chance(0.03)) {
+    return { topic: 'quick', steps: [{ ...oneOff(0), after: 0, options: { oncePer: '1h' } }] };
+  }
+  if (features && chance(0.05)) {
+    const terms = () => ({ jitter: between(0, 300), maxWait: 1_000, expiresAfter: '1h' });
+    return changing(random, 'quick', 0.5, () => ({ ...oneOff(0), options: terms() }));
+  }
   const priority = () =>
     features && chance(0.1) && { options: { priority: chance(0.5) ? 'high' : 'low' } };
   return changing(random, 'quick', 0.15, () => ({ ...oneOff(0), ...priority() }));

@@ -18,7 +18,7 @@ export function Actions({ of, onDeleted }: { of: ApiMessage; onDeleted: () => vo
       <div class="buttons">
         <button
           class="primary"
-          disabled={running || of.paused}
+          disabled={running || !!of.paused}
           onClick={() => void make(dead ? retry(of.id) : runNow(of.id, !!of.schedule))}
         >
           {dead ? 'Retry' : 'Run now'}
