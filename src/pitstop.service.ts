@@ -113,16 +113,16 @@ export class PitstopService {
     return this.runtime.operations.removeMany(filter);
   }
 
+  /** No process starts this one message or schedule until `resume`. Gives whether it is stored. */
+  pause(what: IdTarget): Promise<boolean>;
   /** No process starts the topic, or one key of it, until `resume`, across restarts too. Storing goes on. */
   pause(what: string | Topic | KeyTarget): Promise<void>;
-  /** The same for one message or schedule, through a replace too. Gives whether it is stored. */
-  pause(what: IdTarget): Promise<boolean>;
   pause(what: unknown): Promise<boolean | void> {
     return this.runtime.operations.setPaused(what, true);
   }
 
-  resume(what: string | Topic | KeyTarget): Promise<void>;
   resume(what: IdTarget): Promise<boolean>;
+  resume(what: string | Topic | KeyTarget): Promise<void>;
   resume(what: unknown): Promise<boolean | void> {
     return this.runtime.operations.setPaused(what, false);
   }

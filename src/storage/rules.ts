@@ -82,7 +82,9 @@ export function beginningOf(edit: Edit, live: Existing | undefined): Beginning {
     return { schedule: edit.schedule, dueAt: edit.dueAt, firstTriedAt: null };
   }
   const { schedule, dueAt, attempts, firstTriedAt } = live;
-  const tried = attempts > 0 || typeof firstTriedAt === 'number';
+  // One that waits out its `jitter` is not stale either.
+  const isSpread = dueAt <= edit.at && edit.at <= dueAt + (live.terms?.jitter ?? -1);
+  const tried = attempts > 0 || typeof firstTriedAt === 'number' || isSpread;
   const place = afterEdit({ schedule, dueAt }, tried, edit.schedule, edit.at);
   if (!place) return { schedule: edit.schedule, dueAt: null, firstTriedAt: null };
   // An occurrence that was attempted is never skipped.

@@ -60,6 +60,15 @@ for (const backend of backends) {
       expect(started.map(({ lateness }) => lateness)).toEqual([0, 0, 0]);
     });
 
+    it('leaves the occurrence that it is putting off to an edit', async () => {
+      const { store, pass } = await start();
+      const options = { every: '1h', jitter: '10m', missed: 'skip' };
+      await store(['abc'], options);
+      await pass('65m');
+      await store(['abc'], { ...options, limit: 9 });
+      expect(offsets(await pass('5m'))).toEqual([HOUR + 437_036]);
+    });
+
     it('holds for what is rescheduled or replaces a run, and not for runNow', async () => {
       const { handle, end, started } = gates();
       const { store, pitstop, pass } = await start(handle);
