@@ -2,7 +2,7 @@
 
 /** A folder of `src` may import only those after it. A message passes through them in this order. */
 const LAYERS = [
-  ...['admin', 'testing', 'module', 'features', 'observability', 'handlers', 'producer'],
+  ...['admin', 'import', 'testing', 'module', 'features', 'observability', 'handlers', 'producer'],
   ...['engine', 'requests', 'storage', 'core'],
 ];
 const STAGES = ['wake', 'claim', 'run', 'settle'];

@@ -122,6 +122,10 @@ export class Runtime {
     logEvents(events, clock);
   }
 
+  get maxMessageSize(): number {
+    return this.settings.maxMessageSize;
+  }
+
   get booted(): boolean {
     return this.phase !== 'booting';
   }

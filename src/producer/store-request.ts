@@ -145,6 +145,7 @@ export function featureOf({
 }: MessageRecord): string | undefined {
   if (format === Format.plain) return undefined;
   if (format !== Format.extended) return key === undefined ? '`priority`' : '`key`';
+  if (terms?.paused) return 'A pause of one message';
   if (terms) return `\`${TERM_KEYS.find((name) => name in terms) ?? 'oncePer'}\``;
   if (retry?.delays) return '`retry.delays` on a message';
   return schedule?.rrule ? '`rrule`' : `The pattern ${show(schedule?.cron)}`;

@@ -36,6 +36,7 @@ export function planPut(put: Put, existing: Existing | undefined, now: number): 
     return { action: 'keep', dueAt: existing.dueAt };
   }
 
+  if (put.onlyNew && !isMark) return { action: 'keep', dueAt: existing.dueAt };
   const state = stateOf(existing, now);
   if (state === 'dead' || isMark) return freeing(existing, writing('replace', put, now, existing));
 

@@ -112,6 +112,8 @@ export interface Put {
   ifExists: 'replace' | 'keep';
   /** The id was generated for this put, so there is no need to look for it. */
   fresh: boolean;
+  /** With `'keep'`, for `planPut` alone: it keeps a dead or running message too. */
+  onlyNew?: boolean;
   /** An earlier try may have been applied, so it may find its own version. Never with `fresh`. */
   repeated?: boolean;
   /** On a schedule, for `planPut` alone. A write must rest on the `dueAt` that it was shown too. */

@@ -1,22 +1,13 @@
 // Runs the example of each guide as it stands in the docs.
 import { jest } from '@jest/globals';
-import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
-import { fileURLToPath } from 'node:url';
 import { bootFake, HOUR, MINUTE, offsets, times } from '../support/app.js';
-
-const pathOf = (path) => fileURLToPath(new URL(`../../${path}`, import.meta.url));
+import { exampleOf } from '../support/guides.js';
 
 afterEach(() => jest.restoreAllMocks());
 
 /** `statusOf` answers each call of `fetch`, and `sent` are the bodies of those that succeeded. */
 async function run(guide, statusOf: any = () => 200) {
-  const [page, heading = ''] = guide.split('/');
-  const text = readFileSync(pathOf(`docs/${page}.md`), 'utf8');
-  const [, code] = /```ts\n([^]*?)```/.exec(text.slice(text.indexOf(`# ${heading}`)));
-  const file = pathOf(`.cache/guides/${guide.replace(/\W/g, '-')}.ts`);
-  mkdirSync(pathOf('.cache/guides'), { recursive: true });
-  writeFileSync(file, code);
-  const [Example] = Object.values<any>(await import(file));
+  const [Example] = Object.values<any>(await exampleOf(guide));
   const sent = [];
   let calls = 0;
   jest.spyOn(globalThis, 'fetch').mockImplementation(async (_, { body }) => {

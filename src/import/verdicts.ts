@@ -1,0 +1,55 @@
+// What becomes of a batch of writes, in earnest or in a dry run.
+import { PitstopError } from '../core/errors.js';
+import type { Runtime } from '../module/runtime.js';
+import { newerFormat, topicConflict } from '../producer/store-errors.js';
+import { featureOf, type Write } from '../producer/store-request.js';
+import { NO_LEASE } from '../requests/cargo.js';
+import { extensionOf } from '../storage/extension.js';
+import { Format, FORMATS } from '../storage/formats.js';
+import { mapInParallel } from '../storage/parallel.js';
+import { storageError } from '../storage/storage-error.js';
+
+export type Verdict = 'imported' | 'kept' | { error: unknown };
+
+export async function store({ producer, requests }: Runtime, writes: Write[]): Promise<Verdict[]> {
+  const verdicts = await Promise.all(
+    writes.map(async (write): Promise<Verdict> => {
+      try {
+        return (await producer.write(write)).kept ? 'kept' : 'imported';
+      } catch (error) {
+        return { error };
+      }
+    }),
+  );
+  const failures = verdicts.flatMap((verdict) => (typeof verdict === 'string' ? [] : verdict.error));
+  const failed = failures.find((error) => error instanceof PitstopError && error.code === 'PITSTOP_STORAGE');
+  // A database that refuses one record still answers. If it is away, the rest must not be skipped one by one.
+  if (failed || requests.closed) {
+    await requests
+      .send((storage, deadline) => storage.remove([NO_LEASE.id], undefined, deadline))
+      .catch((error) => Promise.reject(storageError(error, 'go on with the import')));
+  }
+  return verdicts;
+}
+
+export async function rehearse({ gate }: Runtime, writes: Write[]): Promise<Verdict[]> {
+  if (writes.length === 0) return [];
+  const ids = writes.map(({ record }) => record.id);
+  return gate.use('read', 'look for what is stored', async (storage, _, deadline) => {
+    const found = storage.peek
+      ? await storage.peek({ ids }, deadline)
+      : await mapInParallel(ids, (id) => storage.get(id, deadline));
+    const stored = new Map(found.map((record) => [record?.id, record]));
+    return writes.map(({ record }): Verdict => {
+      const [{ id, topic }, old, feature] = [record, stored.get(record.id), featureOf(record)];
+      try {
+        if (feature) extensionOf(storage, feature);
+      } catch (error) {
+        return { error };
+      }
+      if (!old || old.format === Format.mark) return 'imported';
+      if (!FORMATS.includes(old.format)) return { error: newerFormat(id, old.format) };
+      return old.topic === topic ? 'kept' : { error: topicConflict(id, old.topic, topic) };
+    });
+  });
+}
