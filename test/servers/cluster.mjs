@@ -1,7 +1,8 @@
 import { mongo } from 'mongoose';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { assemble, createMongod, createMongos } from './mongo-process.mjs';
-import { eventually } from './wait.mjs';
 
+const MOST_REFUSALS = 200;
 const SHARDS = ['left', 'right'];
 /** So that a chunk can move back at once, even if a client was killed with a cursor open on it. */
 const SHARD_PARAMETERS = ['orphanCleanupDelaySecs=0', 'cursorTimeoutMillis=15000'];
@@ -59,16 +60,19 @@ export async function migrate(uri, done, collection = 'pitstop') {
     for (let part = -7n; (await chunks()).length < 8 && part < 8n; part += 2n) {
       await admin.command({ split: namespace, middle: { _id: part * 2n ** 60n } });
     }
-    while (!done(moved)) {
-      // A busy shard may refuse a move.
-      await eventually('a chunk to move', async () => {
-        const all = await chunks();
-        const fuller =
-          all.filter(({ shard }) => shard === SHARDS[0]).length * 2 > all.length ? 0 : 1;
-        const { min, max } = all.find(({ shard }) => shard === SHARDS[fuller]);
-        return admin.command({ moveRange: namespace, min, max, toShard: SHARDS[1 - fuller] });
-      });
-      moved++;
+    for (let refused = 0; !done(moved); ) {
+      const all = await chunks();
+      const fuller = all.filter(({ shard }) => shard === SHARDS[0]).length * 2 > all.length ? 0 : 1;
+      const own = all.filter(({ shard }) => shard === SHARDS[fuller]);
+      const { min, max } = own[refused % own.length];
+      try {
+        await admin.command({ moveRange: namespace, min, max, toShard: SHARDS[1 - fuller] });
+        [moved, refused] = [moved + 1, 0];
+      } catch (error) {
+        // A shard refuses a move while it is busy, or has yet to delete its old copy of the chunk.
+        if (++refused === MOST_REFUSALS) throw error;
+        await sleep(250);
+      }
     }
     return moved;
   } finally {

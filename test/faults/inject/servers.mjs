@@ -2,6 +2,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { eventually } from '../../servers/wait.mjs';
 
 const MIGRATING = 5_000;
+/** For a cluster that refuses every move. The report counts the chunks that did move. */
+const PATIENCE = 15_000;
 
 const restartOne =
   (kind) =>
@@ -49,8 +51,7 @@ export const SERVER_FAULTS = {
 
   async migrate({ server }, during) {
     const until = Date.now() + MIGRATING;
-    await during(undefined, async () => ({
-      'chunks moved': await server.migrate((moved) => moved > 0 && Date.now() > until),
-    }));
+    const done = (moved) => Date.now() > until + (moved > 0 ? 0 : PATIENCE);
+    await during(undefined, async () => ({ 'chunks moved': await server.migrate(done) }));
   },
 };
