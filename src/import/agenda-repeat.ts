@@ -4,7 +4,8 @@ import { show } from '../core/message/show.js';
 import { skip } from './entry.js';
 
 const WEEKDAYS = ['sun', 'mon', 'tue', 'wed', 'thu', 'fri', 'sat'];
-const CRON_FIELD = /^(?:[\d*?,/#lh()-]|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|sun|mon|tue|wed|thu|fri|sat)+$/i;
+const CRON_FIELD =
+  /^(?:[\d*?,/#lh()-]|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|sun|mon|tue|wed|thu|fri|sat)+$/i;
 
 /** Gives milliseconds, or a cron pattern. */
 export function readRepeat(interval: unknown): number | string {
@@ -13,8 +14,9 @@ export function readRepeat(interval: unknown): number | string {
   if (text === '@daily') return text;
   if (text.startsWith('@')) refuse('means one thing in Agenda 5 and another in Agenda 6');
   const fields = text.split(/\s+/);
-  // A number that can be no weekday is read as milliseconds.
-  if (fields.every((field) => CRON_FIELD.test(field)) && !(Number(text) > 7)) {
+  // To Agenda 6, a number that can be no weekday is milliseconds. The others find no next run.
+  if (/^\d+$/.test(text) && Number(text) > 7) return Number(text);
+  if (fields.every((field) => CRON_FIELD.test(field))) {
     const doubt = doubtOf(fields);
     return doubt ? refuse(doubt) : text;
   }
@@ -25,14 +27,21 @@ export function readRepeat(interval: unknown): number | string {
 
 function doubtOf(fields: string[]): string | undefined {
   if (fields.length < 5) return 'has fewer than five fields, which Agenda pads in its own way';
-  if (fields.some((field) => /(?<!t)h/i.test(field))) return 'has an H, which stands for a random time';
+  if (fields.some((field) => /(?<!t)h/i.test(field)))
+    return 'has an H, which stands for a random time';
   const day = fields.at(-3)!;
-  const weekday = fields.at(-1)!.replace(/[a-z]{3}/gi, (name) => String(WEEKDAYS.indexOf(name.toLowerCase())));
-  if (/(^|,)\d+\//.test(weekday)) return 'has a step from one weekday, which the versions of Agenda read differently';
+  const weekday = fields
+    .at(-1)!
+    .replace(/[a-z]{3}/gi, (name) => String(WEEKDAYS.indexOf(name.toLowerCase())));
+  if (/(^|,)\d+\//.test(weekday))
+    return 'has a step from one weekday, which the versions of Agenda read differently';
 
   const [allDays, allWeekdays] = [covers(day, 1, 31), covers(weekday, 0, 7)];
   const isSpelledOut = (field: string, all: boolean) => all && field !== '*' && field !== '?';
-  if ((isSpelledOut(day, allDays) && !allWeekdays) || (isSpelledOut(weekday, allWeekdays) && !allDays)) {
+  if (
+    (isSpelledOut(day, allDays) && !allWeekdays) ||
+    (isSpelledOut(weekday, allWeekdays) && !allDays)
+  ) {
     return 'lists every day in one field and only some in another, which the versions of Agenda read differently';
   }
   return undefined;
@@ -43,7 +52,8 @@ function covers(field: string, least: number, most: number): boolean {
   const size = least === 0 ? most : most - least + 1;
   const found = new Set<number>();
   for (const item of field.split(',')) {
-    const [, all, from = least, to, step] = /^(?:([*?])|(\d+)(?:-(\d+))?)(?:\/([1-9]\d*))?$/.exec(item) ?? [];
+    const [, all, from = least, to, step] =
+      /^(?:([*?])|(\d+)(?:-(\d+))?)(?:\/([1-9]\d*))?$/.exec(item) ?? [];
     if (!all && !/^[\d/-]+$/.test(item)) continue;
     const last = Math.min(most, Number(to ?? ((all ?? step) ? most : from)));
     for (let n = Number(from); n <= last; n += Number(step ?? 1)) found.add(n % size);

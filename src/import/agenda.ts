@@ -7,7 +7,14 @@ import type { PitstopService } from '../pitstop.service.js';
 import type { MessageOptions } from '../producer/types.js';
 import { readRepeat } from './agenda-repeat.js';
 import { dateIn, type Entry, idOf, isGiven, skip } from './entry.js';
-import { checkOptions, type ImportOptions, type ImportReport, type ImportSource, isFunction, transfer } from './transfer.js';
+import {
+  checkOptions,
+  type ImportOptions,
+  type ImportReport,
+  type ImportSource,
+  isFunction,
+  transfer,
+} from './transfer.js';
 
 /** A job's document, as it is stored. */
 export interface AgendaJob {
@@ -36,25 +43,43 @@ export async function importAgenda(
   return transfer(pitstop, jobs, (job, now) => toEntry(job as AgendaJob, own, now), options);
 }
 
-async function toEntry(job: AgendaJob, { timeZone, message }: AgendaImportOptions, now: number): Promise<Entry | 'finished'> {
+async function toEntry(
+  job: AgendaJob,
+  { timeZone, message }: AgendaImportOptions,
+  now: number,
+): Promise<Entry | 'finished'> {
   const dueAt = dateIn(job, 'nextRunAt');
   if (!dueAt) return withNoNextRun(job, now);
-  const options: MessageOptions = { id: `agenda:${idOf(job)}`, topic: job.name, ...timingOf(job, dueAt, timeZone) };
+  const options: MessageOptions = {
+    id: `agenda:${idOf(job)}`,
+    topic: job.name,
+    ...timingOf(job, dueAt, timeZone),
+  };
   if (Number(job.priority)) options.priority = Number(job.priority) > 0 ? 'high' : 'low';
-  return { message: message ? await message(job) : dataOf(job), options, dueAt, paused: job.disabled === true };
+  return {
+    message: message ? await message(job) : dataOf(job),
+    options,
+    dueAt,
+    paused: job.disabled === true,
+  };
 }
 
 function dataOf({ data }: AgendaJob): object {
   if (!isGiven(data)) return {};
-  return isPlainObject(data) ? data : skip('Its `data` is not an object. Give the `message` option, to make one of it.');
+  return isPlainObject(data)
+    ? data
+    : skip('Its `data` is not an object. Give the `message` option, to make one of it.');
 }
 
 function timingOf(job: AgendaJob, dueAt: Date, workerZone: string | undefined): MessageOptions {
   if (!isGiven(job.repeatInterval)) {
-    return isGiven(job.repeatAt) ? skip('It repeats by `repeatAt`, which is English in the zone of a worker.') : {};
+    return isGiven(job.repeatAt)
+      ? skip('It repeats by `repeatAt`, which is English in the zone of a worker.')
+      : {};
   }
   const { skipDays } = job;
-  if (Array.isArray(skipDays) ? skipDays.length > 0 : skipDays) skip('It repeats with `skipDays`, which Pitstop lacks.');
+  if (Array.isArray(skipDays) ? skipDays.length > 0 : skipDays)
+    skip('It repeats with `skipDays`, which Pitstop lacks.');
   const endDate = dateIn(job, 'endDate');
   // Only Agenda 5 and Pulse write this field.
   if (endDate && isGiven(job.shouldSaveResult)) {
@@ -68,17 +93,22 @@ function timingOf(job: AgendaJob, dueAt: Date, workerZone: string | undefined): 
   if (typeof repeat === 'number') return { every: repeat, start: dueAt, end };
   const timeZone = (job.repeatTimezone as string | null) || workerZone;
   if (timeZone) return { cron: repeat, timeZone, end };
-  return skip("Its cron pattern is in the zone of Agenda's workers, which is not stored. Give that time zone.");
+  return skip(
+    "Its cron pattern is in the zone of Agenda's workers, which is not stored. Give that time zone.",
+  );
 }
 
 /** Agenda clears `nextRunAt` as a one-off starts, and when it finds no further run for a repeat. */
 function withNoNextRun(job: AgendaJob, now: number): 'finished' {
-  const [ranAt, finishedAt, failedAt] = ['lastRunAt', 'lastFinishedAt', 'failedAt'].map((field) => dateIn(job, field)?.getTime());
+  const [ranAt, finishedAt, failedAt] = ['lastRunAt', 'lastFinishedAt', 'failedAt'].map((field) =>
+    dateIn(job, field)?.getTime(),
+  );
   if (ranAt !== undefined && !(finishedAt! >= ranAt)) skip('It is running, or was interrupted.');
   if (isGiven(job.repeatInterval)) {
     if ((dateIn(job, 'endDate')?.getTime() ?? Infinity) <= now) return 'finished';
     readRepeat(job.repeatInterval);
   }
-  if (failedAt !== undefined && failedAt === finishedAt) skip(`It has failed: ${show(job.failReason)}.`);
+  if (failedAt !== undefined && failedAt === finishedAt)
+    skip(`It has failed: ${show(job.failReason)}.`);
   return ranAt === undefined ? skip('It has never run, and has no time to.') : 'finished';
 }

@@ -18,7 +18,10 @@ export interface Entry {
 export type Document = Record<string, unknown>;
 
 /** Gives `'finished'` for a document that is owed nothing. It throws for one that is to be skipped. */
-export type Convert = (document: Document, now: number) => Entry | 'finished' | Promise<Entry | 'finished'>;
+export type Convert = (
+  document: Document,
+  now: number,
+) => Entry | 'finished' | Promise<Entry | 'finished'>;
 
 export function skip(reason: string): never {
   throw new PitstopValidationError(reason);
@@ -31,21 +34,34 @@ export function isGiven<T>(value: T): value is NonNullable<T> {
 export function dateIn(document: Document, field: string): Date | undefined {
   const value = document[field];
   if (!isGiven(value)) return undefined;
-  return types.isDate(value) && !Number.isNaN(value.getTime()) ? value : skip(`Its \`${field}\` is not a date.`);
+  return types.isDate(value) && !Number.isNaN(value.getTime())
+    ? value
+    : skip(`Its \`${field}\` is not a date.`);
 }
 
 /** As an id, and for a report. What is neither text, a number nor an ObjectId gets its JSON. */
 export function idOf({ _id }: Document): string {
-  return isPlainObject(_id) || Buffer.isBuffer(_id) || types.isDate(_id) ? JSON.stringify(_id) : String(_id);
+  return isPlainObject(_id) || Buffer.isBuffer(_id) || types.isDate(_id)
+    ? JSON.stringify(_id)
+    : String(_id);
 }
 
-export function writeOf({ message, options, dueAt, paused }: Entry, maxSize: number, now: number): Write {
+export function writeOf(
+  { message, options, dueAt, paused }: Entry,
+  maxSize: number,
+  now: number,
+): Write {
   const recurs = 'every' in options || 'cron' in options;
   const timed = recurs ? options : { ...options, at: dueAt };
   const write = toWrite(toRequest(message, timed, maxSize, null), now);
   if (write.doubt) throw write.doubt;
   const { schedule } = write.record;
-  if (schedule) beginAt(write, { schedule, dueAt: Math.max(0, parseInstant(dueAt, 'dueAt')), firstTriedAt: null });
+  if (schedule)
+    beginAt(write, {
+      schedule,
+      dueAt: Math.max(0, parseInstant(dueAt, 'dueAt')),
+      firstTriedAt: null,
+    });
   if (paused) Object.assign(write.record, pausing(write.record, now));
   return { ...write, edit: undefined, ifExists: 'keep', onlyNew: true };
 }

@@ -5,7 +5,13 @@ import { isPlainObject } from '../core/message/values.js';
 import type { PitstopService } from '../pitstop.service.js';
 import type { MessageOptions } from '../producer/types.js';
 import { dateIn, type Document, type Entry, idOf, isGiven, skip } from './entry.js';
-import { checkOptions, type ImportOptions, type ImportReport, type ImportSource, transfer } from './transfer.js';
+import {
+  checkOptions,
+  type ImportOptions,
+  type ImportReport,
+  type ImportSource,
+  transfer,
+} from './transfer.js';
 
 export interface OriginalImportOptions extends ImportOptions {
   /** The topic of all its messages, as it has none. Default: `'default'`. */

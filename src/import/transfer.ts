@@ -11,7 +11,10 @@ import { rehearse, store, type Verdict } from './verdicts.js';
 
 /** A collection or a view, of the MongoDB driver or of Mongoose. It is only read. */
 export interface ImportSource {
-  find(filter: Record<string, never>, options: object): AsyncIterable<object> | Promise<AsyncIterable<object>>;
+  find(
+    filter: Record<string, never>,
+    options: object,
+  ): AsyncIterable<object> | Promise<AsyncIterable<object>>;
 }
 
 export interface ImportOptions {
@@ -51,7 +54,9 @@ export async function transfer(
 ): Promise<ImportReport> {
   const runtime = (pitstop as unknown as { runtime?: Runtime } | undefined)?.runtime;
   if (!runtime || typeof source?.find !== 'function') {
-    throw new PitstopValidationError("An import takes the PitstopService, and then a collection such as db.collection('agendaJobs').");
+    throw new PitstopValidationError(
+      "An import takes the PitstopService, and then a collection such as db.collection('agendaJobs').",
+    );
   }
   await runtime.gate.enter();
   const report: ImportReport = { imported: 0, kept: 0, finished: 0, skipped: [] };
@@ -60,14 +65,26 @@ export async function transfer(
     else report.skipped.push({ id, reason: toFailure(verdict.error, 0).message });
   };
   const send = async (batch: { id: string; write: Write }[]) => {
-    const verdicts = await (dryRun ? rehearse : store)(runtime, batch.map(({ write }) => write));
+    const verdicts = await (dryRun ? rehearse : store)(
+      runtime,
+      batch.map(({ write }) => write),
+    );
     batch.forEach(({ id }, index) => note(id, verdicts[index]!));
     onProgress?.(report.imported + report.kept + report.finished + report.skipped.length);
   };
 
   let [batch, read, weight]: [{ id: string; write: Write }[], number, number] = [[], 0, 0];
   let sending = Promise.resolve();
-  const documents = await source.find({}, { batchSize: BATCH.count, promoteBuffers: true, promoteLongs: true, promoteValues: true, useBigInt64: false });
+  const documents = await source.find(
+    {},
+    {
+      batchSize: BATCH.count,
+      promoteBuffers: true,
+      promoteLongs: true,
+      promoteValues: true,
+      useBigInt64: false,
+    },
+  );
   try {
     for await (const document of documents as AsyncIterable<Document>) {
       const [id, now] = [idOf(document), runtime.clock.now()];

@@ -21,8 +21,12 @@ export async function store({ producer, requests }: Runtime, writes: Write[]): P
       }
     }),
   );
-  const failures = verdicts.flatMap((verdict) => (typeof verdict === 'string' ? [] : verdict.error));
-  const failed = failures.find((error) => error instanceof PitstopError && error.code === 'PITSTOP_STORAGE');
+  const failures = verdicts.flatMap((verdict) =>
+    typeof verdict === 'string' ? [] : verdict.error,
+  );
+  const failed = failures.find(
+    (error) => error instanceof PitstopError && error.code === 'PITSTOP_STORAGE',
+  );
   // A database that refuses one record still answers. If it is away, the rest must not be skipped one by one.
   if (failed || requests.closed) {
     await requests

@@ -1,7 +1,18 @@
 import mongoose from 'mongoose';
 import { importAgenda, importOriginal } from '../../src/import/index.js';
 import { UnrecoverableError } from '../../src/index.js';
-import { at, boot, bootFake, handler, HELD, holding, HOUR, MINUTE, offsets, times } from '../support/app.js';
+import {
+  at,
+  boot,
+  bootFake,
+  handler,
+  HELD,
+  holding,
+  HOUR,
+  MINUTE,
+  offsets,
+  times,
+} from '../support/app.js';
 import { backends } from '../support/backends.js';
 import { exampleOf } from '../support/guides.js';
 import { describeMongo, startMongo } from '../support/mongo.js';
@@ -10,9 +21,12 @@ import { fixtureOf, sourceOf } from './support.js';
 const { Long } = mongoose.mongo;
 const ZONE = { timeZone: 'America/New_York' };
 const job = (_id, more = {}) => ({ _id, name: 'default', nextRunAt: at(0), ...more });
-const reasonsOf = ({ skipped }) => Object.fromEntries(skipped.map(({ id, reason }) => [id, reason]));
+const reasonsOf = ({ skipped }) =>
+  Object.fromEntries(skipped.map(({ id, reason }) => [id, reason]));
 const mentioning = (causes) =>
-  Object.fromEntries(Object.entries<string>(causes).map(([id, cause]) => [id, expect.stringContaining(cause)]));
+  Object.fromEntries(
+    Object.entries<string>(causes).map(([id, cause]) => [id, expect.stringContaining(cause)]),
+  );
 
 const SKIPPED = {
   'text as data': 'Give the `message` option',
@@ -30,37 +44,61 @@ const SKIPPED = {
 };
 
 describeMongo('importing', () => {
-  it.each(['agenda-5', 'agenda-6', 'pulse'])('what %s wrote runs when it would have', async (source) => {
-    const { jobs, runs } = fixtureOf(source);
-    const { collection } = await sourceOf(jobs);
-    const { pitstop } = await bootFake();
-    const dry = await importAgenda(pitstop, collection, { ...ZONE, dryRun: true });
-    expect((await pitstop.list()).items).toEqual([]);
-    const report = await importAgenda(pitstop, collection, ZONE);
-    const nameOf = (id) => jobs.find(({ _id }) => String(_id) === id).name;
-    const skipped = report.skipped.map(({ id, reason }) => ({ id: nameOf(id), reason }));
+  it.each(['agenda-5', 'agenda-6', 'pulse'])(
+    'what %s wrote runs when it would have',
+    async (source) => {
+      const { jobs, runs } = fixtureOf(source);
+      const { collection } = await sourceOf(jobs);
+      const { pitstop } = await bootFake();
+      const dry = await importAgenda(pitstop, collection, { ...ZONE, dryRun: true });
+      expect((await pitstop.list()).items).toEqual([]);
+      const report = await importAgenda(pitstop, collection, ZONE);
+      const nameOf = (id) => jobs.find(({ _id }) => String(_id) === id).name;
+      const skipped = report.skipped.map(({ id, reason }) => ({ id: nameOf(id), reason }));
 
-    const own = source === 'agenda-6' ? {} : { 'with an end': '`endDate`' };
-    expect(reasonsOf({ skipped })).toEqual(mentioning({ ...SKIPPED, ...own }));
-    expect([dry, report.finished, report.imported]).toEqual([report, 1, jobs.length - skipped.length - 1]);
-    const stored = Object.fromEntries((await pitstop.list()).items.map((item) => [item.topic, item]));
-    const found = Object.keys(stored).map((name) => [name, pitstop.upcoming(stored[name], 6).map((time) => time.toISOString())]);
-    expect(found).toEqual(Object.keys(stored).map((name) => [name, runs[name]]));
-    expect(stored['one-off'].message).toEqual({ id: 7, at: stored['one-off'].dueAt, bytes: Buffer.from('abc'), nested: { list: [1] } });
-    expect(stored).toMatchObject({
-      'one-off': { id: `agenda:${jobs[0]._id}`, priority: 'normal' },
-      urgent: { priority: 'high' },
-      unhurried: { priority: 'low' },
-      disabled: { paused: true },
-    });
-    expect(await collection.find().toArray()).toEqual(jobs);
-  });
+      const own =
+        source === 'agenda-6'
+          ? {}
+          : { 'with an end': '`endDate`', 'every 5000': 'invalid repeat interval' };
+      expect(reasonsOf({ skipped })).toEqual(mentioning({ ...SKIPPED, ...own }));
+      expect([dry, report.finished, report.imported]).toEqual([
+        report,
+        1,
+        jobs.length - skipped.length - 1,
+      ]);
+      const stored = Object.fromEntries(
+        (await pitstop.list()).items.map((item) => [item.topic, item]),
+      );
+      const found = Object.keys(stored).map((name) => [
+        name,
+        pitstop.upcoming(stored[name], 6).map((time) => time.toISOString()),
+      ]);
+      expect(found).toEqual(Object.keys(stored).map((name) => [name, runs[name]]));
+      expect(stored['one-off'].message).toEqual({
+        id: 7,
+        at: stored['one-off'].dueAt,
+        bytes: Buffer.from('abc'),
+        nested: { list: [1] },
+      });
+      expect(stored).toMatchObject({
+        'one-off': { id: `agenda:${jobs[0]._id}`, priority: 'normal' },
+        urgent: { priority: 'high' },
+        unhurried: { priority: 'low' },
+        disabled: { paused: true },
+      });
+      expect(await collection.find().toArray()).toEqual(jobs);
+    },
+  );
 
   for (const backend of backends) {
     backend.describe(`into ${backend.name}`, () => {
       it('delivers what is owed, and a second import touches nothing that is stored', async () => {
         const { collection } = await sourceOf([
-          job('late', { nextRunAt: at(-5 * HOUR - MINUTE), repeatInterval: '0 * * * *', repeatTimezone: 'UTC' }),
+          job('late', {
+            nextRunAt: at(-5 * HOUR - MINUTE),
+            repeatInterval: '0 * * * *',
+            repeatTimezone: 'UTC',
+          }),
           job('last', { nextRunAt: at(-2 * HOUR), repeatInterval: '1 hour', endDate: at(-HOUR) }),
           job('paused', { disabled: true }),
           ...['dead', 'running'].map((name) => job(name, { name })),
@@ -71,7 +109,10 @@ describeMongo('importing', () => {
           handler('running', held.handle),
           handler('dead', () => Promise.reject(new UnrecoverableError('no'))),
         ];
-        const { pitstop, tester } = await bootFake({ providers, storage: (await backend.create())() });
+        const { pitstop, tester } = await bootFake({
+          providers,
+          storage: (await backend.create())(),
+        });
         await importAgenda(pitstop, collection);
         const happened = (await tester.advance('1m', HELD)).sort((a, b) => a.dueAt - b.dueAt);
         expect(offsets(happened, 'dueAt')).toEqual([-5 * HOUR - MINUTE, -2 * HOUR, 0]);
@@ -80,7 +121,12 @@ describeMongo('importing', () => {
         await collection.deleteOne({ _id: 'last' });
         const before = await pitstop.list();
         for (const dryRun of [true, false]) {
-          expect(await importAgenda(pitstop, collection, { dryRun })).toEqual({ imported: 0, kept: 4, finished: 0, skipped: [] });
+          expect(await importAgenda(pitstop, collection, { dryRun })).toEqual({
+            imported: 0,
+            kept: 4,
+            finished: 0,
+            skipped: [],
+          });
         }
         expect(await pitstop.list()).toEqual(before);
         held.calls[0].finish();
@@ -99,7 +145,12 @@ describeMongo('importing', () => {
       job('never', { nextRunAt: null }),
       job('taken'),
       job('over', { nextRunAt: null, repeatInterval: '1 day', endDate: at(-1) }),
-      job('retried', { nextRunAt: null, failedAt: at(-9), lastRunAt: at(-2), lastFinishedAt: at(-1) }),
+      job('retried', {
+        nextRunAt: null,
+        failedAt: at(-9),
+        lastRunAt: at(-2),
+        lastFinishedAt: at(-1),
+      }),
       ...times(2_500, (n) => job(n)),
     ]);
     const view = await db.createCollection('view', { viewOn: 'agendaJobs', pipeline: [] });
@@ -108,10 +159,19 @@ describeMongo('importing', () => {
     const dry = await importAgenda(pitstop, view, { dryRun: true });
     const counts = [];
     const report = await importAgenda(pitstop, view, { onProgress: (count) => counts.push(count) });
-    expect([dry, report.imported, report.finished, counts]).toEqual([report, 2_500, 2, expect.arrayContaining([2_510])]);
+    expect([dry, report.imported, report.finished, counts]).toEqual([
+      report,
+      2_500,
+      2,
+      expect.arrayContaining([2_510]),
+    ]);
     expect(reasonsOf(report)).toEqual(
       mentioning({
-        ...{ 'no name': 'cannot be a `topic`', 'no date': '`nextRunAt` is not a date', 'no zone': 'Give that time zone' },
+        ...{
+          'no name': 'cannot be a `topic`',
+          'no date': '`nextRunAt` is not a date',
+          'no zone': 'Give that time zone',
+        },
         ...{ 'bad zone': 'not a known time zone', random: 'has an H', large: 'maxMessageSize' },
         ...{ never: 'never run', taken: 'is stored under topic "other"' },
       }),
@@ -138,26 +198,43 @@ describeMongo('importing', () => {
   it('refuses wrong options before it reads', async () => {
     const { pitstop } = await bootFake();
     const source = { find: () => Promise.reject(new Error('It was read.')) };
-    await expect(importAgenda(pitstop, source, { timeZone: 'CET+1' })).rejects.toThrow('`timeZone`');
-    await expect(importAgenda(pitstop, source, { dryRun: 'no' as any })).rejects.toThrow('`dryRun`');
-    await expect(importOriginal(pitstop, source, { timeZone: 'UTC' } as any)).rejects.toThrow('Unknown import option');
+    await expect(importAgenda(pitstop, source, { timeZone: 'CET+1' })).rejects.toThrow(
+      '`timeZone`',
+    );
+    await expect(importAgenda(pitstop, source, { dryRun: 'no' as any })).rejects.toThrow(
+      '`dryRun`',
+    );
+    await expect(importOriginal(pitstop, source, { timeZone: 'UTC' } as any)).rejects.toThrow(
+      'Unknown import option',
+    );
     await expect(importOriginal(pitstop, 'old' as any)).rejects.toThrow('a collection such as');
   });
 
   it('rejects, and does not skip the rest, if the target goes away', async () => {
-    const [{ collection }, server] = await Promise.all([sourceOf(times(3_000, (n) => job(n))), startMongo()]);
+    const [{ collection }, server] = await Promise.all([
+      sourceOf(times(3_000, (n) => job(n))),
+      startMongo(),
+    ]);
     try {
       const options = { uri: `${server.uri}target`, autoStart: false, requestTimeout: '2s' };
       const { pitstop } = await boot({ options });
       const message = async ({ _id }) => (_id === 1_500 && (await server.dispose()), {});
-      await expect(importAgenda(pitstop, collection, { message })).rejects.toThrow('Could not go on with the import');
+      await expect(importAgenda(pitstop, collection, { message })).rejects.toThrow(
+        'Could not go on with the import',
+      );
     } finally {
       await server.dispose();
     }
   });
 
   it("the original's messages keep their ids and times", async () => {
-    const old = (_id, more = {}) => ({ _id, msg: { text: 'hi' }, ready: at(-2 * HOUR), locked: at(HOUR), ...more });
+    const old = (_id, more = {}) => ({
+      _id,
+      msg: { text: 'hi' },
+      ready: at(-2 * HOUR),
+      locked: at(HOUR),
+      ...more,
+    });
     const recur = Long.fromNumber(HOUR);
     const { collection } = await sourceOf([
       old(7, { msg: { id: 7 } }),
@@ -168,9 +245,16 @@ describeMongo('importing', () => {
     ]);
     const { pitstop, tester } = await bootFake({ providers: [handler('old', () => {})] });
     const report = await importOriginal(pitstop, collection, { topic: 'old' });
-    expect([report.imported, reasonsOf(report)]).toEqual([3, mentioning({ expired: 'has expired', list: 'not an object' })]);
+    expect([report.imported, reasonsOf(report)]).toEqual([
+      3,
+      mentioning({ expired: 'has expired', list: 'not an object' }),
+    ]);
     const happened = await tester.advance('90m');
-    const hoursOf = (id) => offsets(happened.filter(({ message }) => message.id === id), 'dueAt').map((time) => time / HOUR);
+    const hoursOf = (id) =>
+      offsets(
+        happened.filter(({ message }) => message.id === id),
+        'dueAt',
+      ).map((time) => time / HOUR);
     expect([7, 'ends', 'endless'].map(hoursOf)).toEqual([[-2], [-2, -1, 0], [-2, 1]]);
     expect(await pitstop.remove('endless')).toBe(true);
   });

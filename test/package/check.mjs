@@ -73,10 +73,22 @@ describe('the package', { concurrency: 2 }, () => {
 
       it('has the pitstop command, and the importers', async () => {
         const uri = mongo.uri + randomUUID();
-        const importing = run(app, 'npx', ['--no', 'pitstop', 'import', 'agenda', '--from', uri, '--to', uri]);
+        const importing = run(app, 'npx', [
+          '--no',
+          'pitstop',
+          'import',
+          'agenda',
+          '--from',
+          uri,
+          '--to',
+          uri,
+        ]);
         await assert.rejects(importing, { code: 2, stderr: /has no collection "agendaJobs"/ });
         const names = "Object.keys(require('nestjs-pitstop/import')).sort().join()";
-        assert.equal(await run(app, process.execPath, ['-p', names]), 'importAgenda,importOriginal\n');
+        assert.equal(
+          await run(app, process.execPath, ['-p', names]),
+          'importAgenda,importOriginal\n',
+        );
       });
 
       it(`runs the test kit under ${runner}`, () => run(app, 'npm', ['test']));

@@ -60,7 +60,7 @@ export async function migrate(uri, done, collection = 'pitstop') {
     for (let part = -7n; (await chunks()).length < 8 && part < 8n; part += 2n) {
       await admin.command({ split: namespace, middle: { _id: part * 2n ** 60n } });
     }
-    for (let refused = 0; !done(moved); ) {
+    for (let refused = 0; !done(moved);) {
       const all = await chunks();
       const fuller = all.filter(({ shard }) => shard === SHARDS[0]).length * 2 > all.length ? 0 : 1;
       const own = all.filter(({ shard }) => shard === SHARDS[fuller]);

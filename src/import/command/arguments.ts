@@ -39,23 +39,45 @@ export function readArguments(args: string[]) {
   if (verb !== 'import' || (kind !== 'agenda' && kind !== 'original') || more.length > 0) {
     refuse('Give `import agenda` or `import original`, and then only options.');
   }
-  const { from = '', to = '', topic, 'time-zone': timeZone, 'to-collection': collection = 'pitstop' } = values;
-  const fromCollection = values['from-collection'] ?? (kind === 'agenda' ? 'agendaJobs' : 'pitstop');
-  if (!MONGO.test(from)) refuse("--from takes a MongoDB URI with its database's name, as in mongodb://127.0.0.1/app.");
+  const {
+    from = '',
+    to = '',
+    topic,
+    'time-zone': timeZone,
+    'to-collection': collection = 'pitstop',
+  } = values;
+  const fromCollection =
+    values['from-collection'] ?? (kind === 'agenda' ? 'agendaJobs' : 'pitstop');
+  if (!MONGO.test(from))
+    refuse("--from takes a MongoDB URI with its database's name, as in mongodb://127.0.0.1/app.");
   if (from === to && fromCollection === collection) {
-    refuse('The source and the target are one collection. Give another with --from-collection or --to-collection.');
+    refuse(
+      'The source and the target are one collection. Give another with --from-collection or --to-collection.',
+    );
   }
-  if (kind === 'agenda' && topic !== undefined) refuse("--topic is for `original`. A job's name is its topic.");
+  if (kind === 'agenda' && topic !== undefined)
+    refuse("--topic is for `original`. A job's name is its topic.");
   if (kind === 'original' && timeZone !== undefined) refuse('--time-zone is for `agenda`.');
   const target = { ...placeOf(to), collection };
-  return { kind, from, fromCollection, target, topic, timeZone, dryRun: values['dry-run'], json: values.json };
+  return {
+    kind,
+    from,
+    fromCollection,
+    target,
+    topic,
+    timeZone,
+    dryRun: values['dry-run'],
+    json: values.json,
+  };
 }
 
 function placeOf(uri: string): PitstopConfig {
   if (MONGO.test(uri)) return { uri };
   if (/^postgres(ql)?:\/\//.test(uri)) return { type: 'postgres', uri };
   if (/^sqlite:./.test(uri)) return { type: 'sqlite', path: uri.replace(/^sqlite:(\/\/)?/, '') };
-  return refuse("--to takes a MongoDB URI with its database's name, a PostgreSQL URI, or sqlite: and a path.");
+  return refuse(
+    "--to takes a MongoDB URI with its database's name, a PostgreSQL URI, or sqlite: and a path.",
+  );
 }
 
 function refuse(problem: string): never {

@@ -39,7 +39,10 @@ async function carryOut(given: Arguments, terminal: Output | undefined): Promise
   let app;
   try {
     const source = client.db().collection(fromCollection);
-    const listed = await client.db().listCollections({}, { nameOnly: true, authorizedCollections: true }).toArray();
+    const listed = await client
+      .db()
+      .listCollections({}, { nameOnly: true, authorizedCollections: true })
+      .toArray();
     if (!listed.some(({ name }) => name === fromCollection)) {
       const names = listed.map(({ name }) => name).sort();
       throw new PitstopValidationError(

@@ -184,7 +184,19 @@ async function readWon(
   const filter = { _id: { $in: idsOf(due) }, token: claim.token };
   const found = await messages.find(filter, { batchSize: due.length + 1, readConcern: { level } });
   const won = new Map(found.map((document) => [document._id, document]));
-  // One that was replaced since keeps the lease, but must run as the version that was claimed.
+  // A schedule may have moved on before its lease, and once it is replaced nothing tells to where.
+  const unknown = due.filter(
+    ({ _id, schedule, version }) => schedule && (won.get(_id)?.version ?? version) !== version,
+  );
+  if (unknown.length > 0) {
+    const write = {
+      filter: { _id: { $in: idsOf(unknown) }, token: claim.token },
+      update: releasing(),
+    };
+    await writeFenced(messages, [write], unknown.length);
+    for (const { _id } of unknown) won.delete(_id);
+  }
+  // Any other that was replaced since keeps the lease, but must run as the version that was claimed.
   return due.flatMap((document) => {
     const current = won.get(document._id);
     if (!current || current.version === document.version) return current ?? [];

@@ -13,8 +13,12 @@ const PIPELINES_IN_REQUEST = 40;
 /** An answer with more than this may have been cut short. */
 const HALF_AN_ANSWER = 8 * 2 ** 20;
 const UNCOMMON = [Format.high, Format.low, ...MET_FORMATS];
+/** Fewer signs than this are all that there are, and tell which ranges are worth a scan. */
+const MOST_SIGNS = 50;
 
 type Pipeline = mongo.Document[];
+/** Of a due record in an uncommon format. */
+type Sign = MessageDocument & { signOf: string };
 
 /**
  * Reads what a claim may take. `skipFor` gives how many records a batch of each size passes first.
@@ -39,13 +43,14 @@ export async function readDue(
   const topic = { $in: quotas.map((quota) => quota.topic) };
   const sign = [
     { $match: { format: { $in: UNCOMMON }, topic, visibleAt: { $lte: new Date(claim.now) } } },
-    { $limit: 1 },
-    { $project: { _id: 0, format: 1 } },
+    { $limit: MOST_SIGNS },
+    { $project: { _id: 0, format: 1, signOf: '$topic' } },
   ];
   const normal = await read(messages, [sign, ...pipelines], quotas);
 
   const open = quotas.filter(({ topic }) => !of(normal, topic).some(isPauseMarker));
-  if (!normal[0] || !UNCOMMON.includes(toNumber(normal[0].format))) {
+  const signs = normal.slice(0, MOST_SIGNS).filter((each): each is Sign => 'signOf' in each);
+  if (signs.length === 0) {
     return open.flatMap((quota) => withinQuota(of(normal, quota.topic), quota));
   }
 
@@ -54,7 +59,7 @@ export async function readDue(
     const size = sizeOfQuota(quota);
     return whole && skipFor(size) === 0 ? size - of(normal, quota.topic).length : 0;
   };
-  const others = await readUncommon(messages, claim, open, roomForLow);
+  const others = await readUncommon(messages, claim, open, signs, roomForLow);
   const having = (format: number) => others.filter((each) => toNumber(each.format) === format);
   for (const document of MET_FORMATS.flatMap(having)) claim.met?.(toRecord(document));
   const arrivals = new Set(having(Format.arrived).map(({ topic }) => topic));
@@ -67,11 +72,15 @@ async function readUncommon(
   messages: Messages,
   claim: Claim,
   quotas: Quota[],
+  signs: Sign[],
   roomForLow: (quota: Quota) => number,
 ): Promise<MessageDocument[]> {
+  const mayHave = (format: number, { topic }: Quota) =>
+    signs.length === MOST_SIGNS ||
+    signs.some((sign) => toNumber(sign.format) === format && sign.signOf === topic);
   const each = (format: number, limit: (quota: Quota) => number, ...more: Pipeline) =>
     quotas
-      .filter((quota) => limit(quota) > 0)
+      .filter((quota) => limit(quota) > 0 && mayHave(format, quota))
       .map((quota) => [
         ...earliest(claim, quota.topic, [format]),
         { $limit: limit(quota) },
@@ -100,7 +109,7 @@ function earliest(claim: Claim, topic: string, formats: readonly number[]): Pipe
 }
 
 function read(messages: Messages, pipelines: Pipeline[], quotas: Quota[]) {
-  const batchSize = quotas.reduce((sum, quota) => sum + 2 * sizeOfQuota(quota) + 2, 2);
+  const batchSize = quotas.reduce((sum, quota) => sum + 2 * sizeOfQuota(quota) + 2, MOST_SIGNS + 1);
   const stages = messages.union(pipelines);
   return messages.send((collection, options) =>
     firstBatch(collection.aggregate<MessageDocument>(stages, { batchSize, ...options })),

@@ -14,13 +14,22 @@ const LATER = new Date('2040-03-09T12:00:00Z');
 const END = new Date('2040-03-11T13:00:00Z');
 const REPEATS = [
   ...[90_000, '5000', '1 month', '1 day and 2 hours', 'three minutes', '@daily'],
-  ...['30 8 * * mon-fri', '*/20 5/15 9 * * ?', '0 9 L * *', '0 9 * * 2#2', '0 9 13 * 5', '0 9 1-31 * *'],
+  ...[
+    '30 8 * * mon-fri',
+    '*/20 5/15 9 * * ?',
+    '0 9 L * *',
+    '0 9 * * 2#2',
+    '0 9 13 * 5',
+    '0 9 1-31 * *',
+  ],
   ...['5m', 'every 2 hours', '@weekly', '9 * * *', '0 9 */1 * 1', '0 9 1 * 0-7', '0 9 * * 1/2'],
 ];
 const SOURCES = {
   'agenda-5': (address) => new agenda5.Agenda({ db: { address, collection: 'jobs' } }),
-  'agenda-6': (address) => new Agenda({ backend: new MongoBackend({ address, collection: 'jobs' }) }),
-  pulse: (address) => new pulse.Pulse({ db: { address, collection: 'jobs' }, resumeOnRestart: false }),
+  'agenda-6': (address) =>
+    new Agenda({ backend: new MongoBackend({ address, collection: 'jobs' }) }),
+  pulse: (address) =>
+    new pulse.Pulse({ db: { address, collection: 'jobs' }, resumeOnRestart: false }),
 };
 
 const server = await startMongoServer((await findProgram('mongod')).path, {});
@@ -37,15 +46,24 @@ for (const [name, open] of Object.entries(SOURCES)) {
   };
   const once = (job) => job.schedule(LATER);
 
-  await save('one-off', { id: 7, at: LATER, bytes: Buffer.from('abc'), nested: { list: [1] } }, once);
+  await save(
+    'one-off',
+    { id: 7, at: LATER, bytes: Buffer.from('abc'), nested: { list: [1] } },
+    once,
+  );
   await save('no data', undefined, once);
   await save('text as data', 'hello', once);
   await save('urgent', {}, (job) => once(job).priority('highest'));
   await save('unhurried', {}, (job) => once(job).priority('low'));
   await save('disabled', {}, (job) => job.repeatEvery('1 hour').disable());
   await save('in Tokyo', {}, (job) => job.repeatEvery('0 9 * * *', { timezone: 'Asia/Tokyo' }));
-  await save('with an end', {}, (job) => job.repeatEvery('0 9 * * *', { endDate: END }));
-  await save('skips days', {}, (job) => job.repeatEvery('1 day', { skipDays: name === 'agenda-6' ? [0, 6] : '2 days' }));
+  const isSix = name === 'agenda-6';
+  await save('with an end', {}, (job) =>
+    (isSix ? job.endDate(END) : job).repeatEvery('0 9 * * *', { endDate: END }),
+  );
+  await save('skips days', {}, (job) =>
+    (isSix ? job.skipDays([0, 6]) : job).repeatEvery('1 day', { skipDays: '2 days' }),
+  );
   await save('at a time of day', {}, (job) => job.repeatAt('3:30pm'));
   for (const repeat of REPEATS) await save(`every ${repeat}`, {}, (job) => job.repeatEvery(repeat));
 
@@ -76,7 +94,11 @@ process.exit();
 /** As if each run began on time. */
 function nextRuns(job) {
   const runs = [];
-  while (job.attrs.nextRunAt && runs.push(job.attrs.nextRunAt.toISOString()) < 6 && job.attrs.repeatInterval) {
+  while (
+    job.attrs.nextRunAt &&
+    runs.push(job.attrs.nextRunAt.toISOString()) < 6 &&
+    job.attrs.repeatInterval
+  ) {
     job.attrs.lastRunAt = job.attrs.nextRunAt;
     job.computeNextRunAt();
   }
