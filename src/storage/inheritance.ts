@@ -30,7 +30,8 @@ export function beginningWithTerms(
   const terms = { ...asked.terms };
   let { dueAt } = begins;
   if (terms.maxWait !== undefined) {
-    if (existing && isUnstarted(existing, now)) terms.since = old.since ?? terms.since;
+    if (existing && isUnstarted(existing, now))
+      terms.since = Math.min(old.since ?? Infinity, terms.since!);
     dueAt = Math.min(dueAt, terms.since! + terms.maxWait);
   }
   if (old.markedUntil! > now) terms.markedUntil = old.markedUntil;

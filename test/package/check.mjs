@@ -1,4 +1,5 @@
 // npm run test:package: installs the package as users do, and uses it from their kinds of app.
+// With --quick, only from the tarball in a Nest 11 app, as every other test runs on Nest 12.
 import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
 import { existsSync, mkdtempSync, readdirSync, rmSync } from 'node:fs';
@@ -95,6 +96,11 @@ describe('the package', { concurrency: 2 }, () => {
     });
   }
 
+  describeApp('in a Nest 11, Mongoose 8, CommonJS app', 'nest11', 'Jest', 'commonjs', () => [
+    tarball,
+  ]);
+  if (process.argv.includes('--quick')) return;
+
   const fromGit = async () => [...(await readme(12)).packages, gitUrl];
   describeApp(
     'from a git URL, in a Nest 12, Mongoose 9, ESM app',
@@ -103,9 +109,6 @@ describe('the package', { concurrency: 2 }, () => {
     'nodenext',
     fromGit,
   );
-  describeApp('in a Nest 11, Mongoose 8, CommonJS app', 'nest11', 'Jest', 'commonjs', () => [
-    tarball,
-  ]);
 
   describeStockApp(work, () => ({ tarball, uri: mongo.uri + randomUUID() }));
 

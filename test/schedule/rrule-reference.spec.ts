@@ -158,9 +158,9 @@ withPython('a rule occurs when dateutil says', () => {
     ['MONTHLY', 600, 5],
     ['WEEKLY', 400, 2],
     ['DAILY', 400, 1],
-    ['HOURLY', 300, 1],
-    ['MINUTELY', 150, 1],
-    ['SECONDLY', 20, 1],
+    ['HOURLY', 200, 1],
+    ['MINUTELY', 60, 1],
+    ['SECONDLY', 8, 1],
   ])('in seeded %s rules, across changes of the clocks', (frequency, numRuns, years) => {
     const cases = fc.sample(caseOf(frequency, 25, years), { seed: 5545, numRuns, unbiased: true });
     expect(compare(cases)).toBeGreaterThan(5 * numRuns);

@@ -1,4 +1,3 @@
-import { isPlainObject } from '../message/values.js';
 import { PitstopValidationError } from '../errors.js';
 import { optional, parseLength } from '../input/values.js';
 import { addDuration, type Duration } from '../schedule/duration.js';
@@ -95,7 +94,7 @@ export function withoutBlanks(terms: Terms): Terms | undefined {
 /** Whether what storage gave can be worked with. */
 export function areSound(terms: Terms | undefined): boolean {
   if (terms === undefined) return true;
-  if (!isPlainObject(terms as unknown)) return false;
+  if (typeof terms !== 'object' || terms === null) return false;
   const {
     jitter = 0,
     expiresAfter = 0,
