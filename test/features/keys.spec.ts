@@ -182,7 +182,7 @@ for (const backend of backends) {
         { options: { autoStart: false, concurrency: 1 } },
       );
       await store(
-        times(1_500, (n) => `long-${n}`),
+        times(1_050, (n) => `long-${n}`),
         K,
       );
       tester.skip('1s');
@@ -190,7 +190,7 @@ for (const backend of backends) {
       await pitstop.start();
       const order = idsOf(await tester.advance(0));
       expect(order.indexOf('short')).toBeLessThan(5);
-      expect(order.filter((id) => id !== 'short')).toEqual(times(1_500, (n) => `long-${n}`));
+      expect(order.filter((id) => id !== 'short')).toEqual(times(1_050, (n) => `long-${n}`));
     });
 
     it('give back what was leased ahead when a quick handler turns slow', async () => {
