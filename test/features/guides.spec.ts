@@ -9,6 +9,7 @@ afterEach(() => jest.restoreAllMocks());
 async function run(guide, statusOf: any = () => 200) {
   const [Example] = Object.values<any>(await exampleOf(guide));
   const sent = [];
+  jest.spyOn(console, 'log').mockImplementation(() => {});
   let calls = 0;
   jest.spyOn(globalThis, 'fetch').mockImplementation(async (_, { body }) => {
     const status = statusOf(calls++);

@@ -84,10 +84,11 @@ describeMongo('a borrowed MongoDB connection', () => {
 
   it('counts 3,000 topics, or 1,000 steps, in under 100 requests', async () => {
     const { pitstop, commands } = await bootOnMongo({ options: { autoStart: false } });
-    await pitstop.storeMany(times(3_000, (n) => ({ message: {}, topic: `t${n}` })));
+    await pitstop.storeMany(times(3_000, (n) => ({ message: {}, topic: `t${n}`, in: '90m' })));
     commands.length = 0;
     expect((await pitstop.stats()).topics).toHaveLength(3_000);
-    expect(await pitstop.forecast({ step: '1m', steps: 1_000 })).toHaveLength(1_000);
+    const steps = await pitstop.forecast({ step: '1h', steps: 1_000 });
+    expect(steps.map(({ count }) => count)).toEqual(times(1_000, (n) => (n === 1 ? 3_000 : 0)));
     expect(commands.length).toBeLessThan(100);
     expect(Math.max(...commands.map(({ pipeline = [] }) => pipeline.length))).toBeLessThan(50);
   });

@@ -20,6 +20,8 @@ import type { Messages } from './messages.js';
 const COUNTS = { mostInRequest: 40, fewestRequests: 4 };
 /** With more topics than this, one pass over the index costs less than a count of each. */
 const MOST_COUNTED_APART = 320;
+/** The same for steps, as the count of each seeks its range in every topic. */
+const MOST_STEPS_APART = 100;
 
 export interface Head {
   _id: string;
@@ -148,6 +150,7 @@ async function countTopics(
 export async function histogram(messages: Messages, query: HistogramQuery, now: number) {
   const { topic, from, step, steps } = query;
   const edge = (index: number) => new Date(Math.min(NEVER, from + index * step));
+  const stepOf = { $floor: { $divide: [{ $subtract: ['$visibleAt', edge(0)] }, step] } };
   const running = await countGroups<number>(
     messages,
     {
@@ -156,8 +159,14 @@ export async function histogram(messages: Messages, query: HistogramQuery, now: 
       topic,
       visibleAt: { $gte: edge(0) },
     },
-    { $floor: { $divide: [{ $subtract: ['$visibleAt', edge(0)] }, step] } },
+    stepOf,
   );
+  const waiting = (all: number, index: number) => Math.max(0, all - (running.get(index) ?? 0));
+  if (topic === undefined && steps > MOST_STEPS_APART) {
+    const visibleAt = { $gte: edge(0), $lt: edge(steps) };
+    const all = await countGroups<number>(messages, { format: ANY_MESSAGE, visibleAt }, stepOf);
+    return Array.from({ length: steps }, (_, index) => waiting(all.get(index) ?? 0, index));
+  }
   // A count for each step: arithmetic on every key of the index takes several times as long.
   const counts = await countEach(
     messages,
@@ -166,7 +175,7 @@ export async function histogram(messages: Messages, query: HistogramQuery, now: 
       visibleAt: { $gte: edge(index), $lt: edge(index + 1) },
     })),
   );
-  return counts.map((all, index) => Math.max(0, all - (running.get(index) ?? 0)));
+  return counts.map(waiting);
 }
 
 /**
