@@ -114,7 +114,8 @@ describe('a boot', () => {
 
   it('needs the right to create only while the tables are missing', async () => {
     const [admin, role] = [appPool(), `${table}_role`];
-    await admin.query(`CREATE ROLE ${role}`);
+    // Before PostgreSQL 15, every role has that right.
+    await admin.query(`CREATE ROLE ${role}; REVOKE CREATE ON SCHEMA public FROM PUBLIC`);
     const pool = appPool({ options: `-c role=${role}` });
     await expect(new PostgresStorage({ pool, table }).open()).rejects.toMatchObject({
       code: 'PITSTOP_SETUP',
