@@ -1,12 +1,12 @@
 // The jobs of Agenda 5 and 6, and of Pulse, which is a fork of Agenda 5.
 import { optional } from '../core/input/values.js';
 import { show } from '../core/message/show.js';
-import { isPlainObject } from '../core/message/values.js';
+import { isGiven, isPlainObject } from '../core/message/values.js';
 import { parseZone } from '../core/schedule/zone.js';
 import type { PitstopService } from '../pitstop.service.js';
 import type { MessageOptions } from '../producer/types.js';
 import { readRepeat } from './agenda-repeat.js';
-import { dateIn, type Entry, idOf, isGiven, skip } from './entry.js';
+import { dateIn, type Entry, idOf, skip } from './entry.js';
 import {
   checkOptions,
   type ImportOptions,

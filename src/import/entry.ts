@@ -1,7 +1,7 @@
 // One document of a source, as the write that stores it.
 import { types } from 'node:util';
 import { PitstopValidationError } from '../core/errors.js';
-import { isPlainObject } from '../core/message/values.js';
+import { isGiven, isPlainObject } from '../core/message/values.js';
 import { parseInstant } from '../core/schedule/instant.js';
 import { pausing } from '../producer/moves.js';
 import { beginAt, toRequest, toWrite, type Write } from '../producer/store-request.js';
@@ -25,10 +25,6 @@ export type Convert = (
 
 export function skip(reason: string): never {
   throw new PitstopValidationError(reason);
-}
-
-export function isGiven<T>(value: T): value is NonNullable<T> {
-  return value !== undefined && value !== null;
 }
 
 export function dateIn(document: Document, field: string): Date | undefined {

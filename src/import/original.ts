@@ -1,10 +1,10 @@
 // The messages of the original pitstop, a Clojure library.
 import { optional } from '../core/input/values.js';
 import { DEFAULT_TOPIC, parseTopic } from '../core/message/topic.js';
-import { isPlainObject } from '../core/message/values.js';
+import { isGiven, isPlainObject } from '../core/message/values.js';
 import type { PitstopService } from '../pitstop.service.js';
 import type { MessageOptions } from '../producer/types.js';
-import { dateIn, type Document, type Entry, idOf, isGiven, skip } from './entry.js';
+import { dateIn, type Document, type Entry, idOf, skip } from './entry.js';
 import {
   checkOptions,
   type ImportOptions,

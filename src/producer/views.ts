@@ -4,7 +4,7 @@ import { checkRetry, type RetryPolicy, UNLIMITED } from '../core/retry.js';
 import { checkSchedule } from '../core/schedule/check.js';
 import { describeSpan, parseDuration } from '../core/schedule/duration.js';
 import { isTime, type Schedule } from '../core/schedule/schedule.js';
-import { areSound, type Terms } from '../core/terms/terms.js';
+import { type Terms, termsOf } from '../core/terms/terms.js';
 import { describeWindow } from '../core/terms/window-text.js';
 import { priorityOf } from '../storage/formats.js';
 import { type MessageRecord, stateOf } from '../storage/record.js';
@@ -14,7 +14,7 @@ import type { StoredMessage, StoredSchedule } from './types.js';
 export function toStoredMessage(record: MessageRecord, now: number): StoredMessage {
   const { id, topic, payload, attempts, lastError, scheduleId, retry } = record;
   const state = stateOf(record, now);
-  const terms = (areSound(record.terms) && record.terms) || {};
+  const terms = termsOf(record);
   return {
     id,
     topic,

@@ -60,20 +60,12 @@ export function formatsOf({ key, priority }: { key?: string; priority?: Priority
   return priority ? formats.filter((format) => priorityOf(format) === priority) : formats;
 }
 
-/** The format of a message that has neither a key nor a priority. */
-export function leastFormatOf(
-  record: Pick<MessageRecord, 'id' | 'topic' | 'schedule' | 'retry' | 'terms'>,
-): number {
-  const { schedule, retry, terms } = record;
+/** The format that `record` needs as it now is. A key or a priority decides it alone. */
+export function formatFor(record: MessageRecord): number {
+  const { format, schedule, retry, terms } = record;
+  if (format !== plain && format !== extended) return format;
   const isNewer =
     schedule?.rrule ?? retry?.delays ?? (schedule?.cron && countsFromMonthEnd(schedule.cron));
   // The first release must boot on a declared schedule, and so is left to ignore its terms.
   return isNewer || (terms && !isDeclared(record)) ? extended : plain;
-}
-
-/** The format of `record` once its terms have changed. */
-export function formatFor(record: MessageRecord): number {
-  return record.format === plain || record.format === extended
-    ? leastFormatOf(record)
-    : record.format;
 }

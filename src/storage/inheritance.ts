@@ -2,7 +2,7 @@
 import { isDeclared } from '../core/message/declared-id.js';
 import { isTime } from '../core/schedule/schedule.js';
 import { firstVisibleAt, HELD } from '../core/terms/start.js';
-import { areSound, type Terms, withoutBlanks } from '../core/terms/terms.js';
+import { termsOf, withoutBlanks } from '../core/terms/terms.js';
 import { Format, formatFor } from './formats.js';
 import { type MessageRecord, stateOf } from './record.js';
 import type { Existing } from './rules.js';
@@ -43,10 +43,6 @@ export function beginningWithTerms(
   }
   const own = { ...begins, dueAt, visibleAt, terms: withoutBlanks(terms) };
   return { ...own, format: formatFor({ ...asked, ...own }) };
-}
-
-function termsOf({ terms }: Existing): Terms {
-  return (areSound(terms) && terms) || {};
 }
 
 function isUnstarted(existing: Existing, now: number): boolean {

@@ -3,6 +3,10 @@ import { show } from './show.js';
 // Values are told by their shape, not by `instanceof`: Jest runs in a realm of its own, and an app
 // may hold several copies of bson.
 
+export function isGiven<T>(value: T): value is NonNullable<T> {
+  return value !== undefined && value !== null;
+}
+
 /** An object literal of any realm, or an object with no prototype. */
 export function isPlainObject(value: unknown): value is Record<string, unknown> {
   if (typeof value !== 'object' || value === null) return false;

@@ -1,4 +1,5 @@
 import { PitstopValidationError } from '../errors.js';
+import { isGiven } from '../message/values.js';
 import { addSpan, averageLength } from './calendar.js';
 import { parseCron } from './cron-text.js';
 import { addDuration, type Duration, parseDuration } from './duration.js';
@@ -82,10 +83,6 @@ export function resolveTiming(options: TimingOptions, now: number, doubt: Doubt 
 
 function recurs(key: string | undefined): boolean {
   return key === 'every' || key === 'cron' || key === 'rrule';
-}
-
-function isGiven<T>(value: T): value is NonNullable<T> {
-  return value !== undefined && value !== null;
 }
 
 function chosenTime(options: TimingOptions): (typeof TIME_KEYS)[number] | undefined {

@@ -114,3 +114,8 @@ export function areSound(terms: Terms | undefined): boolean {
   ];
   return numbers.every((n) => isTime(n) && n >= 0) && (window === undefined || isWindow(window));
 }
+
+/** Those of a stored record. Damaged ones count as none. */
+export function termsOf({ terms }: { terms?: Terms }): Terms {
+  return (areSound(terms) && terms) || {};
+}
