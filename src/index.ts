@@ -27,6 +27,20 @@ export type {
   TopicStats,
 } from './producer/types.js';
 
+export type { FinishedStep, TimelineEntry, WaitDetails } from './producer/journal.types.js';
+export type { HistoryOptions, HistoryPage } from './features/history/read-history.js';
+export type { HistoryItem } from './features/history/rows.js';
+export type { WorkerOptions } from './features/workers/identity.js';
+export type { Worker } from './features/workers/roster.js';
+export type { NotifyOptions } from './features/steps/notices.js';
+export type {
+  ChildEntry,
+  ChildOutcome,
+  Notice,
+  StepContext,
+  StepDetails,
+  WaitOptions,
+} from './handlers/step-context.js';
 export type { MessageId } from './core/message/id.js';
 export { defineTopic, type Topic } from './core/message/topic.js';
 export type { Duration } from './core/schedule/duration.js';
@@ -74,7 +88,26 @@ export type {
 export type { Failure } from './core/failure.js';
 export type { Terms } from './core/terms/terms.js';
 export type { RetryPolicy } from './core/retry.js';
-export type { Extension, Freed, Mark, Outline, Range, Taking } from './storage/extension.js';
+export type {
+  Amendment,
+  Death,
+  DeathQuery,
+  Extension,
+  Freed,
+  Mark,
+  Outline,
+  Range,
+  Taking,
+} from './storage/extension.js';
+export type {
+  HistoryOutcome,
+  HistoryQuery,
+  HistoryRow,
+  HistorySpan,
+  HistoryStorage,
+  Timing,
+} from './storage/history.js';
+export type { Entry, Summary } from './storage/journal.js';
 export {
   claimedFormats,
   EXTENDED_FORMAT,
@@ -84,9 +117,10 @@ export {
   type Priority,
 } from './storage/formats.js';
 export {
-  keyHeldBy,
   Standing,
   stateOf,
+  tiesOf,
+  type Ties,
   type MessageRecord,
   type MessageState,
   type Progress,

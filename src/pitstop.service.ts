@@ -5,10 +5,17 @@ import type { MessageId } from './core/message/id.js';
 import type { Topic } from './core/message/topic.js';
 import type { Duration } from './core/schedule/duration.js';
 import type { Instant } from './core/schedule/instant.js';
+import {
+  readHistory,
+  type HistoryOptions,
+  type HistoryPage,
+} from './features/history/read-history.js';
+import type { NotifyOptions } from './features/steps/notices.js';
+import type { Worker } from './features/workers/roster.js';
 import type { ListenOptions, PitstopListener } from './handlers/listener.js';
 import type { Runtime } from './module/runtime.js';
 import { PITSTOP_RUNTIME } from './module/tokens.js';
-import { preview, type Upcoming, upcoming } from './producer/preview.js';
+import { preview, upcoming, type Upcoming } from './producer/preview.js';
 import { toStoreOptions } from './producer/store-request.js';
 import type {
   DeadFilter,
@@ -80,6 +87,26 @@ export class PitstopService {
     return this.runtime.queries.list(options);
   }
 
+  /** The attempts that `keepHistory` has kept, newest first. */
+  history<T = Record<string, unknown>>(options: HistoryOptions = {}): Promise<HistoryPage<T>> {
+    return readHistory(this.runtime.gate, options) as Promise<HistoryPage<T>>;
+  }
+
+  /** The live processes that deliver, in order of name. */
+  workers(): Promise<Worker[]> {
+    return this.runtime.housekeeping.presence.list();
+  }
+
+  /** Sends a notice to a message with steps, which keeps it for a `waitFor`. Gives `false` if the id is unknown. */
+  notify(
+    id: MessageId,
+    name: string,
+    value?: unknown,
+    options: NotifyOptions = {},
+  ): Promise<boolean> {
+    return this.runtime.notices.notify(id, name, value, options);
+  }
+
   /** Counts for each topic. It scans an index, so do not call it for each request. */
   stats(): Promise<PitstopStats> {
     return this.runtime.queries.stats();
@@ -92,7 +119,7 @@ export class PitstopService {
 
   /**
    * Makes a waiting or dead message due. A schedule gets one more occurrence and keeps its times.
-   * Gives `false` if the id is unknown or running.
+   * It ends a `sleep` or a `waitFor`. Gives `false` if the id is unknown or running.
    */
   runNow(id: MessageId): Promise<boolean> {
     return this.runtime.operations.runNow(id);

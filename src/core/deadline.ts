@@ -146,3 +146,10 @@ export class Countdown implements Deadline {
 export function within<T>(deadline: Deadline | undefined, work: () => Promise<T>): Promise<T> {
   return deadline ? deadline.within(work) : work();
 }
+
+/** Waits for work that goes on by itself, up to this many milliseconds of real time. */
+export async function atMost(ms: number, work: Promise<unknown>): Promise<void> {
+  let timer: NodeJS.Timeout | undefined;
+  await Promise.race([work, new Promise((resolve) => (timer = setTimeout(resolve, ms)))]);
+  clearTimeout(timer);
+}

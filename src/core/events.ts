@@ -21,6 +21,7 @@ export interface PitstopEventMap {
   acked: DeliveryEvent & { duration: number };
   /** `retryAt` is `null` when `dead` or `expired` follows. */
   nacked: DeliveryEvent & { duration: number; error: unknown; retryAt: Date | null };
+  /** Also when a handler with steps begins to wait. */
   snoozed: DeliveryEvent & { duration: number; until: Date };
   dead: DeliveryEvent & { error: unknown };
   /** It was dropped, as it could not start within its `expiresAfter`. */
@@ -37,6 +38,8 @@ export interface PitstopEventMap {
   storageRecovered: { outage: number };
   /** Messages are overdue on a topic that no process is taking. */
   unattended: { topic: string; overdueSince: Date };
+  /** A declared schedule is stored, and no live worker declares it. It goes on until it is removed. */
+  undeclared: { id: string; topic: string };
 }
 
 type Name = keyof PitstopEventMap;
@@ -60,6 +63,7 @@ export class PitstopEvents {
     stalled: [],
     storageRecovered: [],
     unattended: [],
+    undeclared: [],
   };
 
   /** Gives a function that ends the subscription. A listener that throws is only logged. */

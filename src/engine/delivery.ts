@@ -1,5 +1,6 @@
 import type { PitstopError } from '../core/errors.js';
 import type { DeliveryEvent } from '../core/events.js';
+import { UnrecoverableError } from '../core/handler-errors.js';
 import { sizeOf } from '../core/message/bson.js';
 import type { MessageRecord } from '../storage/record.js';
 import type { Lease } from '../storage/storage.js';
@@ -13,6 +14,8 @@ export class Delivery implements Lease {
   readonly version: string;
   /** Its payload's, in bytes. */
   readonly size: number;
+  /** As it was claimed. A finished step lowers the record's own. */
+  readonly attempt: number;
   leaseEnd: number;
   /** When it began to wait for a slot, and when it got one: by `Clock.elapsed`. */
   queuedAt = 0;
@@ -30,11 +33,13 @@ export class Delivery implements Lease {
   pinned = false;
   /** Of its transaction, while that is open. */
   session: unknown;
-  /** Its ack is written already, in that transaction. */
+  /** Its outcome is written already: an ack in that transaction, or the start of a wait. */
   committed = false;
   /** Its outcome, once that is known to be written under its lease. */
   written: Outcome | undefined;
 
+  /** What its handler returned. */
+  result: unknown;
   private controller?: AbortController;
 
   constructor(
@@ -47,6 +52,7 @@ export class Delivery implements Lease {
     this.token = record.token!;
     this.version = record.version;
     this.size = sizeOf(record.payload);
+    this.attempt = record.attempts;
     this.leaseEnd = record.leaseEnd!;
   }
 
@@ -73,12 +79,12 @@ export class Delivery implements Lease {
 
   /** What every event says of it, and these `details`. */
   event<T extends object>(details: T): DeliveryEvent & T {
-    const { topic, key, dueAt, attempts } = this.record;
+    const { topic, key, dueAt } = this.record;
     const event = {
       id: this.id,
       topic,
       dueAt: new Date(dueAt),
-      attempt: attempts,
+      attempt: this.attempt,
       deliveryKey: this.deliveryKey,
     };
     return Object.assign(event, key === undefined ? undefined : { key }, details);
@@ -113,4 +119,14 @@ class Context implements DeliveryContext {
     if (record.key !== undefined) this.key = record.key;
     Object.defineProperty(this, 'signal', Context.#signal);
   }
+}
+
+// A decorator cannot check the type of its method's context, so the mistake is explained here.
+for (const name of ['step', 'sleep', 'waitFor', 'children', 'progress']) {
+  const value = () => {
+    throw new UnrecoverableError(
+      `\`${name}\` is only for a handler with steps. Add { steps: true } to its @OnDeferredMessage.`,
+    );
+  };
+  Object.defineProperty(Context.prototype, name, { value, writable: true });
 }

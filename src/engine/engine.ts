@@ -1,6 +1,7 @@
 import type { SchedulerRegistry } from '@nestjs/schedule';
 import { PitstopError } from '../core/errors.js';
 import type { PitstopEvents } from '../core/events.js';
+import { Uniques } from '../core/unique.js';
 import type { Requests } from '../requests/requests.js';
 import type { MessageRecord } from '../storage/record.js';
 import type { WakeUp } from '../storage/storage.js';
@@ -22,7 +23,7 @@ const FLUSH_TIME = 5_000;
 
 /** Joins the four stages, and starts and stops them. Each stage knows only those after it. */
 export class Engine implements EngineControls {
-  private readonly features: Feature[] = [];
+  readonly features: Feature[] = [];
   private readonly shared: Shared;
   private readonly waker: Waker;
   private readonly runner: Runner;
@@ -45,12 +46,18 @@ export class Engine implements EngineControls {
       routes,
       settings,
       features,
+      tokens: new Uniques(),
       bell: new Bell().setMaxListeners(0),
     };
     this.shared = shared;
     this.settler = new Settler(shared);
     this.runner = new Runner(shared, this.settler);
     this.waker = new Waker(shared, new Claimer(shared, this.runner, this.settler), registry);
+  }
+
+  /** What each token of this engine's claims begins with. */
+  get origin(): string {
+    return this.shared.tokens.origin;
   }
 
   get state(): 'running' | 'stopped' | 'stalled' {
@@ -72,9 +79,10 @@ export class Engine implements EngineControls {
     return this.waker.busy || this.runner.leases.busy || this.settler.busy || this.featureBusy;
   }
 
-  /** The first to join is the outermost around a run. */
-  use(feature: Feature): void {
-    this.features.push(feature);
+  /** The first is the outermost around a run. */
+  use(feature: Feature, place: 'first' | 'last' = 'last'): void {
+    if (place === 'first') this.features.unshift(feature);
+    else this.features.push(feature);
   }
 
   /**

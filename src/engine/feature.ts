@@ -26,6 +26,9 @@ export interface Feature {
   except?(): Iterable<RecordVersion>;
   /** A claim has met a record that it does not lease. */
   met?(record: Met): void;
+  /** After a claim: reads what `screens` must know of these. It must not reject. */
+  examine?(claimed: readonly Delivery[]): Promise<void> | undefined;
+
   /** After its claim, and again when it has a slot: an outcome in place of a run. */
   screens?(delivery: Delivery, route: Route, now: number): Outcome | undefined;
   /**
@@ -48,6 +51,9 @@ export interface Feature {
   ended?(delivery: Delivery, outcome: Outcome | undefined): void;
   /** Writes what must be durable before these settlements. It is called again if either fails. */
   beforeSettle?(endings: readonly Ending[], deadline: Deadline): Promise<void> | undefined;
+  /** In its place, for acks that commit in a handler's transaction. It may change their settlements. */
+  beforeCommit?(endings: readonly Ending[], session: unknown): Promise<void> | undefined;
+
   /** A delivery has ended, and this process no longer holds its lease. */
   released?(delivery: Delivery): void;
   /** What is claimed and not started must go back, of one topic or of all. */
@@ -106,6 +112,8 @@ export interface Run {
   readonly route: Route;
   /** Resolves when the engine stops waiting for the handlers: at their end, or at a timeout. */
   readonly over: Promise<void>;
+  /** The outcome if nothing is thrown. It is an ack, unless a feature sets another. */
+  outcome: Outcome;
 }
 
 /** How a delivery ended, and what that does to its record. */

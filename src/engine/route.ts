@@ -47,7 +47,10 @@ export interface Route {
   retry: RetryPolicy;
   /** Whether more may be claimed than can start at once. */
   claimsAhead: boolean;
-  // Each of these five is for a feature.
+  // Each of these is for a feature.
+  keepHistory?: number;
+  keepDead?: number;
+  steps: boolean;
   expiresAfter?: number;
   transactional: boolean;
   perKey: Required<KeyLimits>;
@@ -71,5 +74,7 @@ export interface Timeout {
 export interface Routes {
   /** `undefined` when every topic has a route. */
   topics(): readonly string[] | undefined;
+  /** Those that a handler or a listener names, `'*'` included. */
+  named(): Iterable<string>;
   get(topic: string): Route | undefined;
 }

@@ -1,5 +1,6 @@
 import type { Clock } from '../core/clock.js';
 import type { PitstopEvents } from '../core/events.js';
+import type { Uniques } from '../core/unique.js';
 import type { Requests } from '../requests/requests.js';
 import type { Bell } from './bell.js';
 import type { Feature } from './feature.js';
@@ -22,4 +23,6 @@ export interface Shared {
   readonly settings: EngineSettings;
   readonly features: readonly Feature[];
   readonly bell: Bell;
+  /** Makes the tokens of claims, each of which so tells whose it is. */
+  readonly tokens: Uniques;
 }

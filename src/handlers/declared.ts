@@ -8,11 +8,11 @@ import type { Warn } from '../core/warnings.js';
 import type { Handler } from './discovery.js';
 import {
   checkHandlerKeys,
-  type DeclaredSchedule,
   parseBatch,
   SCHEDULE_KEYS,
-  type Subscription,
   toSubscription,
+  type DeclaredSchedule,
+  type Subscription,
 } from './subscription.js';
 import { inTopics, naming, type Topics } from './topic-options.js';
 
@@ -62,6 +62,7 @@ export function readDeclarations(
       });
       const set = topics.get(subscription.topic);
       subscription.transactional = set?.transactional ?? subscription.transactional;
+      subscription.steps = set?.steps ?? subscription.steps;
       subscriptions.push(subscription);
       if (!isBatch && (set?.batch.size ?? set?.batch.wait) !== undefined) {
         throw new PitstopValidationError(
@@ -85,7 +86,18 @@ export function readDeclarations(
     const hasRule = schedule && ('cron' in schedule || 'every' in schedule);
     if (hasRule && !schedules.has(topic)) naming(place, () => addSchedule(place, topic, {}));
   }
+  for (const subscription of subscriptions) {
+    if (subscription.steps) refuseWithSteps(subscription, schedules.has(subscription.topic));
+  }
   return { subscriptions, schedules };
+}
+
+function refuseWithSteps({ name, batch, transactional }: Subscription, isScheduled: boolean): void {
+  const conflict =
+    (batch && 'take batches. Use @OnDeferredMessage') ||
+    (transactional && 'be transactional. Open a transaction inside a step') ||
+    (isScheduled && 'have a schedule. Let a scheduled handler of another topic store its messages');
+  if (conflict) throw new PitstopValidationError(`${name} has steps, so it cannot ${conflict}.`);
 }
 
 function overlay(own: DeclaredSchedule, set: DeclaredSchedule | false): DeclaredSchedule | false {

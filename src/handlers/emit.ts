@@ -38,7 +38,10 @@ export async function emit(
   const thrown = results.flatMap((result) =>
     result.status === 'rejected' ? [result.reason as unknown] : [],
   );
-  if (thrown.length === 0) return;
+  if (thrown.length === 0) {
+    return (results as PromiseFulfilledResult<unknown>[]).find(({ value }) => value !== undefined)
+      ?.value;
+  }
   throw thrown.reduce((worst, next) => (gravity(next) > gravity(worst) ? next : worst));
 }
 

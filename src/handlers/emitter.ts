@@ -3,7 +3,7 @@ import { show } from '../core/message/show.js';
 import { ALL_TOPICS } from '../core/message/topic.js';
 import type { Route, Routes } from '../engine/route.js';
 import type { Subscription } from './subscription.js';
-import { type RouteDefaults, toRoute } from './to-route.js';
+import { toRoute, type RouteDefaults } from './to-route.js';
 import type { Topics } from './topic-options.js';
 
 /** Knows who wants which topic, and calls them all for each message. */
@@ -35,6 +35,10 @@ export class Emitter implements Routes {
   topics(): readonly string[] | undefined {
     if (this.subscriptions.has(ALL_TOPICS)) return undefined;
     return (this.topicList ??= [...this.subscriptions.keys()]);
+  }
+
+  named(): Iterable<string> {
+    return this.subscriptions.keys();
   }
 
   get(topic: string): Route | undefined {
@@ -95,7 +99,8 @@ export class Emitter implements Routes {
   }
 }
 
-function whyAlone({ transactional, batch }: Subscription): string | undefined {
+function whyAlone({ transactional, steps, batch }: Subscription): string | undefined {
+  if (steps) return 'has steps';
   if (transactional) return 'is transactional';
   return batch && 'takes batches';
 }

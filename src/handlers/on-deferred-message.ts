@@ -1,5 +1,6 @@
 import { DEFAULT_TOPIC, type Topic } from '../core/message/topic.js';
 import type { BatchItem, DeliveryContext } from '../engine/route.js';
+import type { StepContext } from './step-context.js';
 import type { BatchOptions, HandlerOptions } from './subscription.js';
 
 const DECLARATIONS = Symbol.for('pitstop:declarations');
@@ -12,8 +13,8 @@ export interface Declaration {
 
 type Declarations = Map<string | symbol, Declaration[]>;
 
-export type HandlerDecorator<T> = <
-  M extends (message: T, context: DeliveryContext<never>) => unknown,
+export type HandlerDecorator<T, Context = DeliveryContext<never>> = <
+  M extends (message: T, context: Context) => unknown,
 >(
   target: object,
   key: string | symbol,
@@ -26,6 +27,10 @@ export type HandlerDecorator<T> = <
  *
  * @param topic `'default'` when left out; `'*'` for every topic.
  */
+export function OnDeferredMessage<T extends object>(
+  topic: Topic<T>,
+  options: HandlerOptions & { steps: true },
+): HandlerDecorator<T, StepContext>;
 export function OnDeferredMessage<T extends object>(
   topic: Topic<T>,
   options?: HandlerOptions,

@@ -1,12 +1,12 @@
 import { PitstopValidationError } from '../core/errors.js';
 import { isFlag } from '../core/input/check.js';
 import { checkKeys } from '../core/input/known-keys.js';
-import { optional, parseCount, parseLength } from '../core/input/values.js';
+import { optional, parseCount, parseKeeping, parseLength } from '../core/input/values.js';
 import {
-  type KeyLimits,
-  type Limits,
   parseKeyLimits,
   parseTopicLimits,
+  type KeyLimits,
+  type Limits,
   type TopicLimits,
 } from '../core/limits.js';
 import { ALL_TOPICS, isTopic, parseTopic, type Topic } from '../core/message/topic.js';
@@ -28,6 +28,10 @@ export interface DeliveryOptions {
   /** Limits that all processes keep together. On `'*'` they count for each topic. */
   perTopic?: TopicLimits;
   perKey?: KeyLimits;
+  /** How long a row is kept for each attempt. `false` keeps none. Default: the module's. */
+  keepHistory?: Duration | false;
+  /** How long a dead message is kept. `false` keeps it for ever. Default: the module's. */
+  keepDead?: Duration | false;
 }
 
 export type DeclaredSchedule = Pick<TimingOptions, (typeof SCHEDULE_KEYS)[number]>;
@@ -36,6 +40,8 @@ export type DeclaredSchedule = Pick<TimingOptions, (typeof SCHEDULE_KEYS)[number
 export interface HandlerOptions extends DeliveryOptions, DeclaredSchedule {
   /** Gives the handler `context.session`, whose writes commit together with the ack. */
   transactional?: boolean;
+  /** Gives the handler a `StepContext`, with which it can sleep, wait and fan out. Default: `false`. */
+  steps?: boolean;
 }
 
 /** A batch takes one slot, and is one start for a limit. */
@@ -54,10 +60,12 @@ export const DELIVERY_KEYS = [
   'expiresAfter',
   'perTopic',
   'perKey',
+  'keepHistory',
+  'keepDead',
 ] as const;
 export const SCHEDULE_KEYS = ['every', 'cron', 'start', 'end', 'timeZone', 'missed'] as const;
 
-const HANDLER_KEYS = [...DELIVERY_KEYS, 'transactional', ...SCHEDULE_KEYS];
+const HANDLER_KEYS = [...DELIVERY_KEYS, 'transactional', 'steps', ...SCHEDULE_KEYS];
 const BATCH_KEYS = ['size', 'wait'];
 const MAX_BATCH = 10_000;
 
@@ -70,6 +78,9 @@ export interface DeliverySettings {
   expiresAfter?: number;
   perTopic?: Limits;
   perKey?: KeyLimits;
+  /** For each of these two, 0 switches it off. */
+  keepHistory?: number;
+  keepDead?: number;
 }
 
 export interface BatchSettings {
@@ -84,6 +95,7 @@ export interface Subscription extends DeliverySettings {
   topic: string;
   type?: Topic;
   transactional: boolean;
+  steps: boolean;
   /** Only for a handler that is called with a list of items. */
   batch?: BatchSettings;
   /** One function for all of a handler's subscriptions, so that it is called once. */
@@ -97,7 +109,7 @@ export function toSubscription(
   topic: unknown,
   options: HandlerOptions,
 ): Subscription {
-  optional(options.transactional, (value) => isFlag(value, 'transactional'));
+  checkFlags(options);
   return {
     name,
     call,
@@ -106,7 +118,13 @@ export function toSubscription(
     type: isTopic(topic) ? topic : undefined,
     ...parseDelivery(options),
     transactional: options.transactional ?? false,
+    steps: options.steps ?? false,
   };
+}
+
+export function checkFlags(options: HandlerOptions): void {
+  for (const name of ['transactional', 'steps'] as const)
+    optional(options[name], (value) => isFlag(value, name));
 }
 
 export function parseDelivery(options: DeliveryOptions): DeliverySettings {
@@ -118,6 +136,8 @@ export function parseDelivery(options: DeliveryOptions): DeliverySettings {
     expiresAfter: optional(options.expiresAfter, parseExpiry),
     perTopic: optional(options.perTopic, parseTopicLimits),
     perKey: optional(options.perKey, parseKeyLimits),
+    keepHistory: optional(options.keepHistory, (value) => parseKeeping(value, 'keepHistory')),
+    keepDead: optional(options.keepDead, (value) => parseKeeping(value, 'keepDead')),
   };
 }
 

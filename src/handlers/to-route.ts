@@ -15,6 +15,8 @@ export interface RouteDefaults {
   lockTime: number;
   lockTimeIsSet: boolean;
   retry: RetryPolicy;
+  keepHistory: number | undefined;
+  keepDead: number | undefined;
   /** Caps the timeout of a transactional handler. */
   transactionTimeout: number;
 }
@@ -33,6 +35,16 @@ export function toRoute(
   const strictest = (read: Read) => read(set) ?? least(matching, read);
   const nearest = (read: Read) => read(set) ?? least(own, read) ?? least(matching, read);
 
+  // Among equals the longest, as what is deleted cannot be had back.
+  const keeping = (name: 'keepHistory' | 'keepDead') => {
+    const given = [[set], own, matching, [defaults]].map((list) =>
+      list.flatMap((each) => each[name] ?? []),
+    );
+    const lengths = given.find(({ length }) => length > 0) ?? [0];
+    return name === 'keepDead' && lengths.includes(0)
+      ? undefined
+      : Math.max(...lengths) || undefined;
+  };
   const transactional = matching.some((subscription) => subscription.transactional);
   const timeout = nearest((each) => each.timeout) ?? defaults.timeout;
   const lockTime = nearest((each) => each.lockTime);
@@ -53,6 +65,9 @@ export function toRoute(
     retry: [...matching, set].reduce((wide, { retry }) => narrowRetry(wide, retry), defaults.retry),
     claimsAhead: !perTopic && !batch,
     expiresAfter: nearest((each) => each.expiresAfter),
+    keepHistory: keeping('keepHistory'),
+    keepDead: keeping('keepDead'),
+    steps: matching.some(({ steps }) => steps),
     transactional,
     perKey: {
       concurrency: nearest((each) => each.perKey?.concurrency) ?? 1,

@@ -1,6 +1,4 @@
 import { PitstopError, PitstopValidationError } from '../core/errors.js';
-import { isFlag } from '../core/input/check.js';
-import { optional } from '../core/input/values.js';
 import type { KeyLimits } from '../core/limits.js';
 import { show } from '../core/message/show.js';
 import { parseTopic } from '../core/message/topic.js';
@@ -8,24 +6,34 @@ import { isPlainObject } from '../core/message/values.js';
 import type { RetryOptions } from '../core/retry.js';
 import type { Duration } from '../core/schedule/duration.js';
 import {
-  type BatchOptions,
-  type BatchSettings,
+  checkFlags,
   checkHandlerKeys,
-  type DeclaredSchedule,
-  type DeliverySettings,
   parseBatch,
   parseDelivery,
   SCHEDULE_KEYS,
+  type BatchOptions,
+  type BatchSettings,
+  type DeclaredSchedule,
+  type DeliverySettings,
 } from './subscription.js';
 
 type Wider =
-  'concurrency' | 'retry' | 'transactional' | 'cron' | 'every' | 'size' | 'perTopic' | 'perKey';
+  | 'concurrency'
+  | 'retry'
+  | 'transactional'
+  | 'steps'
+  | 'cron'
+  | 'every'
+  | 'size'
+  | 'perTopic'
+  | 'perKey';
 
 /** What the module's `topics` gives one topic. `undefined` counts as not given. */
 export interface TopicOptions extends Omit<BatchOptions, Wider> {
   concurrency?: number | string;
   retry?: Omit<RetryOptions, 'attempts'> & { attempts?: number | string };
   transactional?: boolean | string;
+  steps?: boolean | string;
   perTopic?: { concurrency?: number | string; rate?: { max: number | string; per: Duration } };
   perKey?: Omit<KeyLimits, 'concurrency'> & { concurrency?: number | string };
   size?: number | string;
@@ -38,6 +46,7 @@ export interface TopicSettings {
   delivery: DeliverySettings;
   batch: BatchSettings;
   transactional: boolean | undefined;
+  steps: boolean | undefined;
   /** Only the options that are given, or `false`. */
   schedule: DeclaredSchedule | false;
 }
@@ -61,7 +70,7 @@ export function parseTopics(given: unknown): Topics {
 function toSettings(given: unknown): TopicSettings {
   checkHandlerKeys(given, true);
   const options = given as BatchOptions & Record<string, unknown>;
-  optional(options.transactional, (value) => isFlag(value, 'transactional'));
+  checkFlags(options);
   const keys = SCHEDULE_KEYS.filter((key) => options[key] !== undefined);
   const rules: unknown[] = [options.cron, options.every].filter((rule) => rule !== undefined);
   const isOff = rules.length > 0 && rules.every((rule) => rule === false);
@@ -73,6 +82,7 @@ function toSettings(given: unknown): TopicSettings {
     delivery: parseDelivery(options),
     batch: parseBatch(options),
     transactional: options.transactional,
+    steps: options.steps,
     schedule: !isOff && Object.fromEntries(timing),
   };
 }

@@ -32,6 +32,9 @@ const topic = fields({
   concurrency: numberFromText,
   retry,
   transactional: flagFromText,
+  steps: flagFromText,
+  keepHistory: offFromText,
+  keepDead: offFromText,
   perTopic: fields({ concurrency: numberFromText, rate: fields({ max: numberFromText }) }),
   perKey: fields({ concurrency: numberFromText }),
   size: numberFromText,
@@ -48,6 +51,8 @@ export const fromText = fields({
   autoStart: flagFromText,
   globalEnhancers: flagFromText,
   telemetry: flagFromText,
+  keepHistory: offFromText,
+  keepDead: offFromText,
   topics: (topics) =>
     isPlainObject(topics)
       ? Object.fromEntries(Object.entries(topics).map(([name, options]) => [name, topic(options)]))

@@ -1,7 +1,8 @@
 import { isFlag, must, Parses } from '../core/input/check.js';
-import { parseChoice, parseCount, parseLength } from '../core/input/values.js';
+import { parseChoice, parseCount, parseKeeping, parseLength } from '../core/input/values.js';
 import { parseRetry, type RetryOptions } from '../core/retry.js';
 import type { Duration } from '../core/schedule/duration.js';
+import { parseWorker, type WorkerOptions } from '../features/workers/identity.js';
 import { parseTopics, type TopicOptions } from '../handlers/topic-options.js';
 import type { PitstopStorage } from '../storage/storage.js';
 
@@ -118,6 +119,18 @@ export class PitstopOptions {
   /** By topic: any option of its decorator, which these win over one by one. */
   @Parses(parseTopics)
   topics?: Record<string, TopicOptions | undefined>;
+
+  /** How long a row is kept for each attempt, for `history`. Default: `false`, which keeps none. */
+  @Parses(parseKeeping)
+  keepHistory?: Duration | false;
+
+  /** How long a dead message is kept. Default: `false`, which keeps it for ever. */
+  @Parses(parseKeeping)
+  keepDead?: Duration | false;
+
+  /** What `workers`, `get` and `history` call this process. */
+  @Parses(parseWorker)
+  worker?: WorkerOptions;
 
   /** The longest that one request to the database may take. Default: 30 seconds. */
   @Parses(lasts(100))

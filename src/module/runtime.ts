@@ -1,7 +1,7 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { Logger } from '@nestjs/common';
 import type { SchedulerRegistry } from '@nestjs/schedule';
 import type { Clock } from '../core/clock.js';
+import { atMost } from '../core/deadline.js';
 import { PitstopError } from '../core/errors.js';
 import type { PitstopEvents } from '../core/events.js';
 import { ALL_TOPICS } from '../core/message/topic.js';
@@ -14,20 +14,27 @@ import { KeyLines } from '../features/keys/lines.js';
 import { Holds } from '../features/limits/holds.js';
 import { TopicLimits } from '../features/limits/limits.js';
 import { RunDue } from '../features/run-due/run-due.js';
+import { Brood } from '../features/steps/brood.js';
+import { Children } from '../features/steps/children.js';
+import { Kin } from '../features/steps/kin.js';
+import { Notices } from '../features/steps/notices.js';
+import { Steps } from '../features/steps/steps.js';
 import { Suspects } from '../features/suspects/suspects.js';
 import { startTelemetry, type Telemetry } from '../features/telemetry/telemetry.js';
 import { KeepsTerms } from '../features/terms/keeps-terms.js';
 import { longestTimeout, Transactional } from '../features/transactions/transactional.js';
 import { Upkeep } from '../features/upkeep/upkeep.js';
-import { type Declared, readDeclarations } from '../handlers/declared.js';
+import { readDeclarations, type Declared } from '../handlers/declared.js';
 import type { Handler } from '../handlers/discovery.js';
 import { Emitter } from '../handlers/emitter.js';
 import { Listeners } from '../handlers/listeners.js';
 import type { Subscription } from '../handlers/subscription.js';
+import { inTopics } from '../handlers/topic-options.js';
 import { bootLine } from '../observability/boot-line.js';
 import { warnOfPatterns } from '../observability/doubtful-patterns.js';
 import { logEvents } from '../observability/logging.js';
 import { UnattendedTopics } from '../observability/unattended.js';
+import { Aftermath } from '../producer/aftermath.js';
 import { declare } from '../producer/declare.js';
 import { Operations } from '../producer/operations.js';
 import { Producer } from '../producer/producer.js';
@@ -38,10 +45,12 @@ import { Requests } from '../requests/requests.js';
 import { extensionOf } from '../storage/extension.js';
 import type { PitstopStorage } from '../storage/storage.js';
 import { describeStorage } from './create-storage.js';
+import { Housekeeping } from './housekeeping.js';
+import { INSIGHT, waitsUntil } from './insight.js';
 import type { Settings } from './settings.js';
-import { WAITING, waitsUntil } from './waiting.js';
 
 const LAST_WRITES = 5_000;
+const SWEEP_TIME = 1_000;
 
 /** Puts the parts together, and takes them from boot to shutdown. */
 export class Runtime {
@@ -56,6 +65,10 @@ export class Runtime {
   readonly unattended: UnattendedTopics;
   readonly emitter: Emitter;
 
+  readonly housekeeping: Housekeeping;
+  readonly notices: Notices;
+  private readonly kin: Kin;
+  private readonly aftermath: Aftermath;
   private readonly upkeep: Upkeep;
   private readonly warn = warnOnce();
   private declared: Declared = { subscriptions: [], schedules: new Map() };
@@ -86,9 +99,14 @@ export class Runtime {
       (subscription) => this.vet(subscription),
     );
     const engine = (this.engine = new Engine(requests, events, this.emitter, registry, settings));
+    const { maxMessageSize } = settings;
+    const lines = new KeyLines(engine, requests);
+    this.kin = new Kin(requests, engine, maxMessageSize);
+    const aftermath = (this.aftermath = new Aftermath(lines, this.kin.part));
     // First, so that no other feature runs what this process is to leave.
     const left = [...settings.topics].flatMap(([topic, { schedule }]) => (schedule ? [] : topic));
     if (left.length > 0) engine.use(new Abstention(engine, requests, left));
+    engine.use(new Children(engine, requests, this.kin, aftermath, maxMessageSize, this.warn));
     engine.use(new KeepsTerms(this.emitter));
     engine.use(new Suspects(engine, this.emitter, clock, storage.claimsExcept === true));
     engine.use(warnOfPatterns(this.warn));
@@ -96,21 +114,22 @@ export class Runtime {
     // Holds first, so that what they give back spends no permit.
     engine.use(new Holds(requests, this.warn));
     engine.use(new TopicLimits(engine, this.emitter, requests));
-    const lines = new KeyLines(engine, requests);
     engine.use(lines);
-    this.writer = new Writer(requests, lines);
+    this.writer = new Writer(requests, aftermath);
     this.producer = new Producer(
       gate,
       requests,
       this.writer,
-      lines,
+      aftermath,
       engine,
       events,
-      settings.maxMessageSize,
+      maxMessageSize,
       this.warn,
     );
-    this.queries = new Queries(gate, WAITING);
-    this.operations = new Operations(gate, engine, lines);
+    this.queries = new Queries(gate, INSIGHT);
+    this.operations = new Operations(gate, engine, aftermath);
+    this.notices = new Notices(gate, requests, this.producer, engine, maxMessageSize);
+    this.housekeeping = new Housekeeping(this, settings, () => [...this.declared.schedules.keys()]);
     this.listeners = new Listeners(this.emitter, engine, clock, settings.drainTime);
     this.unattended = new UnattendedTopics(
       this.gate,
@@ -137,15 +156,23 @@ export class Runtime {
       this.declared = readDeclarations(await discover(), topics, this.clock.now(), this.warn);
       const { subscriptions } = this.declared;
       this.emitter.subscribe(subscriptions);
+      this.housekeeping.provideFor(this.settings, 'the module');
+      for (const [name, { delivery }] of topics)
+        this.housekeeping.provideFor(delivery, inTopics(name));
       if (this.settings.options.telemetry) await this.addTelemetry();
       await this.gate.enter();
+      await this.housekeeping.open();
       const { emitter, engine, requests } = this;
       const inSessions = subscriptions.filter(({ transactional }) => transactional);
       const transactional =
-        inSessions.length > 0 ? new Transactional(requests, inSessions) : undefined;
+        inSessions.length > 0
+          ? new Transactional(requests, engine.features, inSessions)
+          : undefined;
       if (transactional) engine.use(transactional);
       // After it, so that a span covers one call of the handlers, and not a whole transaction.
       if (this.telemetry) engine.use(this.telemetry.feature);
+      // After that, so that a span ends well when its handler waits.
+      if (subscriptions.some(({ steps }) => steps)) this.addSteps();
       // Last, as it calls the handler itself.
       if (subscriptions.some(({ batch }) => batch))
         engine.use(new Batches(engine, emitter, requests, transactional?.enclose));
@@ -168,7 +195,11 @@ export class Runtime {
   async start(): Promise<void> {
     this.gate.refuseIfClosed();
     this.wanted = true;
-    if (this.phase === 'booted') this.engine.start();
+    if (this.phase !== 'booted') return;
+    // First, so that its name is there for the first message that it takes.
+    const joining = this.housekeeping.start();
+    this.engine.start();
+    await joining;
   }
 
   async runDue(timeout: number | undefined): Promise<void> {
@@ -184,14 +215,23 @@ export class Runtime {
       this.dueRuns = new RunDue(this.engine, this.requests, () => this.wanted);
       this.engine.use(this.dueRuns);
     }
-    return this.dueRuns.run(horizon, timeout);
+    if (this.wanted) return this.dueRuns.run(horizon, timeout);
+    const joining = this.housekeeping.start();
+    try {
+      await this.dueRuns.run(horizon, timeout);
+      // Nothing else would sweep for a process that does not stay up.
+      if (this.engine.state === 'stopped') await this.housekeeping.chores.runFor(SWEEP_TIME);
+    } finally {
+      await joining;
+      await this.leaveIfStopped();
+    }
   }
 
   stop(): Promise<void> {
     this.wanted = false;
     const stopping = this.engine.stop();
     this.listeners.giveBackOffered();
-    return stopping;
+    return stopping.then(() => this.leaveIfStopped());
   }
 
   /** Before anything else shuts down. Storing still works. A stopped engine does not drain again. */
@@ -210,8 +250,13 @@ export class Runtime {
     await (this.phase === 'closing' ? this.engine.stop() : this.drain());
     this.telemetry?.close();
     await this.gate.close(
-      Promise.race([this.writer.idle(), sleep(LAST_WRITES, null, { ref: false })]),
+      atMost(LAST_WRITES, Promise.all([this.writer.idle(), this.notices.idle()])),
     );
+  }
+
+  /** A `start` may have called the stop off. */
+  private async leaveIfStopped(): Promise<void> {
+    if (this.engine.state === 'stopped') await this.housekeeping.stop();
   }
 
   private bootStep(name: 'init' | 'boot', step: () => Promise<void>): Promise<void> {
@@ -231,13 +276,14 @@ export class Runtime {
     }
   }
 
-  /** Refuses a handler or a listener that needs more than the backend has. */
-  private vet({ name, topic, batch, ...own }: Subscription): void {
+  /** Refuses a handler or a listener that needs more than the backend has, and provides for its options. */
+  private vet({ name, topic, batch, steps, ...own }: Subscription): void {
     const set = [...this.settings.topics].filter(([other]) => [other, ALL_TOPICS].includes(topic));
     const all = [own, ...set.map(([, { delivery }]) => delivery)];
     const limit = (['perTopic', 'perKey'] as const).find((key) => all.some((each) => each[key]));
-    const feature = batch ? '@OnDeferredBatch' : limit && `\`${limit}\``;
+    const feature = (steps && '`steps`') || (batch ? '@OnDeferredBatch' : limit && `\`${limit}\``);
     if (feature) extensionOf(this.requests.storage, `${feature} on ${name}`);
+    this.housekeeping.provideFor(own, name);
   }
 
   private async declareAll(): Promise<void> {
@@ -254,6 +300,12 @@ export class Runtime {
       delivering: this.wanted,
     });
     new Logger('Pitstop').log(line);
+  }
+
+  private addSteps(): void {
+    const { requests, gate, aftermath, kin, warn, maxMessageSize: maxSize } = this;
+    const brood = new Brood(this.producer, this.clock, maxSize);
+    this.engine.use(new Steps({ requests, gate, aftermath, kin, brood, maxSize, warn }));
   }
 
   private async addTelemetry(): Promise<void> {

@@ -1,9 +1,10 @@
 import { PitstopValidationError } from '../core/errors.js';
 import { problemsOf } from '../core/input/check.js';
 import { checkKeys } from '../core/input/known-keys.js';
-import { optional } from '../core/input/values.js';
+import { optional, parseKeeping } from '../core/input/values.js';
 import { DEFAULT_RETRY, narrowRetry, parseRetry } from '../core/retry.js';
 import { toMillis } from '../core/schedule/duration.js';
+import { parseWorker } from '../features/workers/identity.js';
 import { parseTopics } from '../handlers/topic-options.js';
 import { fromText } from './from-text.js';
 import { PitstopOptions, STORAGE_TYPES, type StorageType } from './options.js';
@@ -41,6 +42,9 @@ export function toSettings(given: unknown) {
     concurrency: options.concurrency ?? 20,
     retry: narrowRetry(DEFAULT_RETRY, optional(options.retry, parseRetry)),
     topics: parseTopics(options.topics ?? {}),
+    keepHistory: optional(options.keepHistory, (value) => parseKeeping(value, 'keepHistory')),
+    keepDead: optional(options.keepDead, (value) => parseKeeping(value, 'keepDead')),
+    worker: parseWorker(options.worker),
     autoStart: options.autoStart ?? true,
     maxMessageSize: options.maxMessageSize ?? 1024 * 1024,
   };

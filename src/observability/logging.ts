@@ -43,6 +43,13 @@ export function logEvents(events: PitstopEvents, clock: Clock): void {
     );
   });
 
+  events.on('undeclared', ({ id, topic }) => {
+    logger.warn(
+      `The schedule of topic ${show(topic)} is undeclared: it is stored, but no live worker declares ` +
+        `it. If it is no longer wanted, call remove(${show(id)}).`,
+    );
+  });
+
   let loggedAt = -Infinity;
   let unlogged = 0;
   let down = false;

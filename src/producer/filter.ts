@@ -1,11 +1,12 @@
 import { PitstopValidationError } from '../core/errors.js';
+import { isFlag } from '../core/input/check.js';
 import { optional, parseChoice } from '../core/input/values.js';
 import { parseId, parseKey } from '../core/message/id.js';
 import { show } from '../core/message/show.js';
 import { parseTopic } from '../core/message/topic.js';
 import { PRIORITIES } from '../storage/formats.js';
 import type { Filter, Position } from '../storage/storage.js';
-import type { MessageFilter } from './types.js';
+import type { ListOptions, MessageFilter } from './types.js';
 
 export const FILTER_KEYS = ['topic', 'state', 'idPrefix', 'key', 'priority'];
 
@@ -21,8 +22,19 @@ export function parseFilter({ topic, state, idPrefix, key, priority }: MessageFi
   };
 }
 
+export function parseListFilter({ state, recurring, ...rest }: ListOptions): Filter {
+  optional(state, (value) => parseChoice(value, 'state', [...STATES, 'overdue', 'retrying']));
+  optional(recurring, (value) => isFlag(value, 'recurring'));
+  return state === 'overdue' || state === 'retrying'
+    ? { ...parseFilter(rest), recurring, state: 'scheduled', only: state }
+    : { ...parseFilter({ ...rest, state }), recurring };
+}
+
 /** A backend without the extension would ignore these, and match more than was meant. */
-export function needsOf({ key, priority }: Filter): string | undefined {
+export function needsOf({ key, priority, recurring, only, ids }: Filter): string | undefined {
+  if (ids) return 'A selection of messages';
+  if (only) return `The state '${only}'`;
+  if (recurring !== undefined) return '`recurring`';
   if (key !== undefined) return '`key`';
   return priority && '`priority`';
 }
@@ -36,7 +48,7 @@ export function refuseBlanks(filter: object): void {
   );
 }
 
-function parsePrefix(value: unknown): string | undefined {
+export function parsePrefix(value: unknown): string | undefined {
   if (typeof value === 'string') return value === '' ? undefined : parseId(value);
   throw new PitstopValidationError(`\`idPrefix\` must be text; got ${show(value)}.`);
 }

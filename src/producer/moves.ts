@@ -2,13 +2,14 @@
 import { passes } from '../core/input/values.js';
 import { isDeclared } from '../core/message/declared-id.js';
 import { checkSchedule } from '../core/schedule/check.js';
-import { type Place, withAddition, withMove } from '../core/schedule/edit.js';
+import { withAddition, withMove, type Place } from '../core/schedule/edit.js';
 import { isTime, NEVER } from '../core/schedule/schedule.js';
 import { firstVisibleAt, HELD, startFrom } from '../core/terms/start.js';
-import { areSound, type Terms, withoutBlanks } from '../core/terms/terms.js';
+import { areSound, withoutBlanks, type Terms } from '../core/terms/terms.js';
 import { progressOf } from '../engine/settle/settlement.js';
 import { formatFor } from '../storage/formats.js';
-import { type MessageRecord, stateOf } from '../storage/record.js';
+import { endOf, entriesOf, hasAdvanced, openWaitOf } from '../storage/journal.js';
+import { stateOf, type MessageRecord } from '../storage/record.js';
 import type { MovedProgress } from '../storage/storage.js';
 
 export function runningNow(stored: MessageRecord, now: number): MovedProgress {
@@ -69,7 +70,8 @@ function underTerms(
     visibleAt =
       visibleAt === dueAt ? firstVisibleAt({ ...record, dueAt }) : startFrom(record, visibleAt);
   } else if (terms.window ?? terms.jitter) {
-    terms.forced = { dueAt, attempt: attempts + 1 };
+    const waits = entriesOf(record, 'wait').length;
+    terms.forced = { dueAt, attempt: attempts + 1, ...(waits > 0 && { waits }) };
   }
   if (terms.paused) terms.paused = { visibleAt };
   if (terms.paused && !isDeclared(record)) visibleAt = HELD;
@@ -82,7 +84,13 @@ function unpausedTimeOf(record: MessageRecord): number {
   const isPutOff = terms?.paused && isDeclared(record) && attempts === 0 && visibleAt < NEVER;
   if (visibleAt !== HELD && !isPutOff) return visibleAt;
   const isDelayed = areSound(terms) && terms?.forced?.dueAt !== dueAt;
-  return Math.max(terms?.paused?.visibleAt ?? 0, isDelayed ? firstVisibleAt(record) : dueAt);
+  // What it waits for may have come during the pause.
+  const wait = attempts === 0 ? openWaitOf(record) : undefined;
+  const remembered = Math.min(
+    terms?.paused?.visibleAt ?? 0,
+    wait ? endOf(record, wait).at : Infinity,
+  );
+  return Math.max(remembered, isDelayed ? firstVisibleAt(record) : dueAt);
 }
 
 function withTerms(record: MessageRecord, given: Terms): Pick<MovedProgress, 'format' | 'terms'> {
@@ -93,7 +101,7 @@ function withTerms(record: MessageRecord, given: Terms): Pick<MovedProgress, 'fo
 /** What has been tried keeps its `dueAt`, and so its `deliveryKey`, unless it is dead and put off. */
 function moving(record: MessageRecord, time: number, now: number): MovedProgress {
   const dead = stateOf(record, now) === 'dead';
-  const replanned = dead ? time > now : record.attempts === 0;
+  const replanned = (dead ? time > now : record.attempts === 0) && !hasAdvanced(record);
   const place = placeOf(record, now);
   return {
     ...progressOf(record),

@@ -8,11 +8,14 @@ import { parseInstant } from '../core/schedule/instant.js';
 import { HELD } from '../core/terms/start.js';
 import type { Engine } from '../engine/engine.js';
 import type { Gate } from '../requests/gate.js';
+import type { Amendment } from '../storage/extension.js';
 import { Format, formatsOf } from '../storage/formats.js';
-import { keyHeldBy, type MessageRecord, Standing, stateOf } from '../storage/record.js';
+import { keyHeldBy, Standing, stateOf, type MessageRecord } from '../storage/record.js';
 import { keptChanging, MAX_ROUNDS } from '../storage/rounds.js';
-import type { MovedProgress } from '../storage/storage.js';
+import type { Filter, MovedProgress } from '../storage/storage.js';
+import type { Aftermath } from './aftermath.js';
 import { FILTER_KEYS, needsOf, parseFilter, refuseBlanks } from './filter.js';
+import { cutting } from './journal.js';
 import type { Lines } from './lines.js';
 import { isBeingHeld, movedTo, pausing, resuming, runningNow } from './moves.js';
 import { readRecord } from './queries.js';
@@ -23,11 +26,15 @@ export class Operations {
   constructor(
     private readonly gate: Gate,
     private readonly engine: Engine,
-    private readonly lines: Lines,
+    private readonly aftermath: Aftermath,
   ) {}
 
+  private get lines(): Lines {
+    return this.aftermath.lines;
+  }
+
   async runNow(id: unknown): Promise<boolean> {
-    return this.move(parseId(id), runningNow);
+    return this.move(parseId(id), runningNow, cutting);
   }
 
   async reschedule(id: unknown, when: unknown): Promise<boolean> {
@@ -53,10 +60,14 @@ export class Operations {
       });
       return Number(moved);
     }
+    return this.revive(filter);
+  }
+
+  async revive(filter: Omit<Filter, 'state'>): Promise<number> {
     const count = await this.gate.use('bulk', 'retry dead messages', (storage, now, deadline) =>
       storage.revive(filter, now, deadline),
     );
-    this.engine.wake({ topic });
+    this.engine.wake({ topic: filter.topic });
     return count;
   }
 
@@ -70,11 +81,15 @@ export class Operations {
     }
     const filter = parseFilter(given);
     await this.gate.extend(needsOf(filter));
+    return this.removeAll(filter);
+  }
+
+  async removeAll(filter: Filter): Promise<number> {
     const count = await this.gate.use('bulk', 'remove messages', (storage, now, deadline) =>
-      storage.removeMany(filter, now, deadline, this.lines.freed),
+      storage.removeMany(filter, now, deadline, this.aftermath.freed),
     );
-    this.engine.withdraw();
-    await this.lines.told();
+    if (filter.state !== 'dead') this.engine.withdraw();
+    await this.aftermath.told();
     return count;
   }
 
@@ -160,12 +175,18 @@ export class Operations {
   private move(
     id: string,
     decide: (record: MessageRecord, now: number) => MovedProgress | undefined,
+    first?: (record: MessageRecord, now: number) => Amendment | undefined,
   ): Promise<boolean> {
     return this.gate.use('change', 'move the message', async (storage, now, deadline) => {
       for (let round = 0; round < MAX_ROUNDS; round++) {
         const record = await readRecord(storage, id, deadline);
         const progress = record && stateOf(record, now) !== 'running' && decide(record, now);
         if (!progress) return false;
+        const amendment = first?.(record, now);
+        if (amendment) {
+          await storage.amend!([amendment], undefined, deadline);
+          continue;
+        }
         const placed =
           record.key === undefined ? progress : await this.inLine(record, progress, now);
         if (!(await storage.move(record, placed, deadline))) continue;

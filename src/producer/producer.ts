@@ -9,8 +9,8 @@ import type { Gate } from '../requests/gate.js';
 import type { Requests } from '../requests/requests.js';
 import { FORMATS } from '../storage/formats.js';
 import { storageError } from '../storage/storage-error.js';
+import type { Aftermath } from './aftermath.js';
 import type { WriteResult } from './end-schedule.js';
-import type { Lines } from './lines.js';
 import { removeInSession, writeInSession } from './session-writer.js';
 import { newerFormat, StoreManyError, topicConflict } from './store-errors.js';
 import { MESSAGE_KEYS, toRequest, toWrite, type Write } from './store-request.js';
@@ -19,7 +19,7 @@ import { namesOf, Vetting } from './vetting.js';
 import type { Writer } from './writer.js';
 
 const STORE_KEYS = [...MESSAGE_KEYS, 'session'];
-const ENTRY_KEYS = ['message', ...MESSAGE_KEYS];
+export const ENTRY_KEYS = ['message', ...MESSAGE_KEYS];
 
 /**
  * Stores and removes messages, and tells this process's engine. With a `session` it tells
@@ -35,7 +35,7 @@ export class Producer {
     private readonly gate: Gate,
     private readonly requests: Requests,
     private readonly writer: Writer,
-    private readonly lines: Lines,
+    private readonly aftermath: Aftermath,
     private readonly engine: Engine,
     private readonly events: PitstopEvents,
     private readonly maxMessageSize: number,
@@ -72,7 +72,11 @@ export class Producer {
     const now = await this.gate.enter();
     const writes = mapEntries(requests, (request) => toWrite(request, now));
 
-    const session = this.sessionOf(options);
+    return this.writeMany(writes, this.sessionOf(options));
+  }
+
+  /** As `write`. An error names the entry. */
+  async writeMany(writes: Write[], session?: object): Promise<StoreResult[]> {
     // Entries that wait for the same thing share a promise.
     const checks = new Map<Promise<void>, Promise<void>>();
     writes.forEach((write, index) => {
@@ -88,11 +92,11 @@ export class Producer {
       checks.size > 0 ? Promise.all(checks.values()) : undefined,
       () =>
         session
-          ? writeInSession(this.requests, this.lines, writes, session)
+          ? writeInSession(this.requests, this.aftermath, writes, session)
           : Promise.all(writes.map((write) => this.writer.write(write, 'bulk'))),
     );
     const results = writes.map((write, index) => this.conclude(write, written[index]!, session));
-    await this.lines.told();
+    await this.aftermath.told();
     if (results.every(isResult)) return results;
     throw new StoreManyError(
       results.flatMap((error, index) =>
@@ -111,7 +115,7 @@ export class Producer {
   }
 
   /** `null`, which Mongoose's `$session()` gives outside a session, joins no transaction. */
-  private sessionOf({ session }: SessionOptions): object | undefined {
+  sessionOf({ session }: SessionOptions): object | undefined {
     if (session === undefined) return this.requests.storage.currentSession?.();
     if (typeof session === 'object') return session ?? undefined;
     throw new PitstopValidationError(
@@ -120,22 +124,22 @@ export class Producer {
   }
 
   private async removeOne(id: string, session: object | undefined): Promise<boolean> {
-    if (session) return removeInSession(this.requests.storage, id, session, this.lines.freedLater);
+    if (session) return removeInSession(this.requests.storage, id, session, this.aftermath);
 
     const existed = await this.writer.remove(id).catch((error) => {
       throw storageError(error, 'remove the message');
     });
     this.engine.removed(id);
-    await this.lines.told();
+    await this.aftermath.told();
     return existed;
   }
 
   private async writeOne(write: Write, session: object | undefined): Promise<StoreResult> {
     const written = session
-      ? (await writeInSession(this.requests, this.lines, [write], session))[0]!
+      ? (await writeInSession(this.requests, this.aftermath, [write], session))[0]!
       : await this.writer.write(write, 'single');
     const result = this.conclude(write, written, session);
-    if (written.action === 'replace') await this.lines.told();
+    if (written.action === 'replace') await this.aftermath.told();
     if (isResult(result)) return result;
     throw result;
   }
@@ -160,9 +164,7 @@ export class Producer {
 
     const { action, dueAt } = written;
     if (action === 'replace') this.engine.replaced(record, session);
-    if (action === 'replace' && written.frees !== undefined) {
-      this.lines[session ? 'freedLater' : 'freed']({ topic, key: written.frees });
-    }
+    if (action === 'replace' && written.ties && !session) this.aftermath.freed(written.ties);
     const visibleAt = action === 'refresh' ? dueAt : record.visibleAt;
     if (!session && action !== 'keep') this.engine.wake({ topic, visibleAt });
     const kept = action === 'keep';
@@ -181,7 +183,7 @@ function isResult(result: StoreResult | PitstopError): result is StoreResult {
   return !(result instanceof PitstopError);
 }
 
-function mapEntries<T, R>(entries: readonly T[], convert: (entry: T) => R): R[] {
+export function mapEntries<T, R>(entries: readonly T[], convert: (entry: T) => R): R[] {
   return Array.from(entries, (entry, index) => {
     try {
       return convert(entry);

@@ -3,11 +3,14 @@ import { checkKeys } from '../core/input/known-keys.js';
 import { optional, parseCount, parseLength } from '../core/input/values.js';
 import { parseId } from '../core/message/id.js';
 import { parseTopic } from '../core/message/topic.js';
+import { termsOf } from '../core/terms/terms.js';
 import type { Gate } from '../requests/gate.js';
-import { Format, FORMATS } from '../storage/formats.js';
-import { type MessageRecord } from '../storage/record.js';
-import type { PitstopStorage } from '../storage/storage.js';
-import { FILTER_KEYS, needsOf, parseCursor, parseFilter, toCursor } from './filter.js';
+import type { Death, DeathQuery } from '../storage/extension.js';
+import { FORMATS, MESSAGE_FORMATS } from '../storage/formats.js';
+import type { MessageRecord } from '../storage/record.js';
+import type { ListQuery, PitstopStorage } from '../storage/storage.js';
+import { FILTER_KEYS, needsOf, parseCursor, parseListFilter, toCursor } from './filter.js';
+import { toSteps } from './journal.js';
 import { newerFormat } from './store-errors.js';
 import type {
   BlockedBy,
@@ -21,10 +24,17 @@ import type {
 } from './types.js';
 import { toDate, toStoredMessage } from './views.js';
 
-const MAX_PAGE = 1_000;
+export const MAX_PAGE = 1_000;
 
-/** What the features say of messages that are due and yet wait. */
-export interface Waiting {
+/** What the features say of messages: why those that are due wait, and who holds those that run. */
+export interface Insight {
+  /** By id, the name of the worker of each that is running. */
+  holdersOf(
+    storage: PitstopStorage,
+    records: MessageRecord[],
+    now: number,
+    deadline: Deadline,
+  ): Promise<Map<string, string>>;
   blockOf(
     storage: PitstopStorage,
     record: MessageRecord,
@@ -43,7 +53,7 @@ export interface Waiting {
 export class Queries {
   constructor(
     private readonly gate: Gate,
-    private readonly waiting: Waiting,
+    private readonly insight: Insight,
   ) {}
 
   async get(given: unknown): Promise<MessageDetails | null> {
@@ -51,36 +61,57 @@ export class Queries {
     return this.gate.use('read', 'read the message', async (storage, now, deadline) => {
       const record = await readRecord(storage, id, deadline);
       if (!record) return null;
-      const stored = toStoredMessage(record, now);
+      const stored = {
+        ...toStoredMessage(
+          record,
+          now,
+          await this.insight.holdersOf(storage, [record], now, deadline),
+        ),
+        ...toSteps(record, now),
+        parentId: termsOf(record).parent?.id ?? null,
+      };
       if (stored.paused && stored.state === 'scheduled' && record.dueAt <= now) {
         return { ...stored, blockedBy: { reason: 'pause' } };
       }
       const waits = record.visibleAt <= now;
-      const blockedBy = waits ? await this.waiting.blockOf(storage, record, now, deadline) : null;
+      const blockedBy = waits ? await this.insight.blockOf(storage, record, now, deadline) : null;
       return { ...stored, blockedBy };
     });
   }
 
   async list(options: ListOptions): Promise<MessagePage> {
-    checkKeys(options, [...FILTER_KEYS, 'limit', 'cursor'], 'list option');
+    checkKeys(options, [...FILTER_KEYS, 'recurring', 'limit', 'cursor'], 'list option');
     const limit = parseCount(options.limit ?? 50, 'limit', MAX_PAGE);
     const after = optional(options.cursor ?? undefined, parseCursor);
-    // One more than the page, to tell whether another follows.
-    const query = { ...parseFilter(options), after, limit: limit + 1 };
+    return this.page({ ...parseListFilter(options), after, limit });
+  }
+
+  async page(query: ListQuery): Promise<MessagePage> {
+    const { limit } = query;
     await this.gate.extend(needsOf(query));
     return this.gate.use('read', 'list messages', async (storage, now, deadline) => {
-      const records = await storage.list(query, now, deadline);
+      // One more than the page, to tell whether another follows.
+      const found = await storage.list({ ...query, limit: limit + 1 }, now, deadline);
+      const records = found.slice(0, limit);
+      const holders = await this.insight.holdersOf(storage, records, now, deadline);
       return {
-        items: records.slice(0, limit).map((record) => toStoredMessage(record, now)),
-        cursor: records.length > limit ? toCursor(records[limit - 1]!) : null,
+        items: records.map((record) => toStoredMessage(record, now, holders)),
+        cursor: found.length > limit ? toCursor(records.at(-1)!) : null,
       };
     });
+  }
+
+  async deaths(query: DeathQuery): Promise<Death[]> {
+    await this.gate.extend('A list of the dead in order of time');
+    return this.gate.use('read', 'list dead messages', (storage, _, deadline) =>
+      storage.deaths!(query, deadline),
+    );
   }
 
   stats(): Promise<PitstopStats> {
     return this.gate.use('count', 'count messages', async (storage, now, deadline) => {
       const counts = await storage.count(now, deadline);
-      const usage = await this.waiting.usageOf(
+      const usage = await this.insight.usageOf(
         storage,
         counts.map(({ topic }) => topic),
         now,
@@ -112,9 +143,10 @@ export class Queries {
 export async function readRecord(
   storage: PitstopStorage,
   id: string,
-  deadline: Deadline,
+  deadline: Deadline | undefined,
+  session?: object,
 ): Promise<MessageRecord | null> {
-  const record = await storage.get(id, deadline);
+  const record = await storage.get(id, deadline, session);
   if (record && !FORMATS.includes(record.format)) throw newerFormat(id, record.format);
-  return record?.format === Format.mark ? null : record;
+  return record && MESSAGE_FORMATS.includes(record.format) ? record : null;
 }

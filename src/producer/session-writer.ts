@@ -3,6 +3,7 @@ import { takeBatch } from '../requests/batch-size.js';
 import type { Freed } from '../storage/extension.js';
 import { keptChanging, MAX_ROUNDS } from '../storage/rounds.js';
 import type { PitstopStorage } from '../storage/storage.js';
+import type { Aftermath } from './aftermath.js';
 import { endSchedule, insteadOf, type WriteResult } from './end-schedule.js';
 import type { Lines } from './lines.js';
 import { beginAt, type Write } from './store-request.js';
@@ -15,13 +16,19 @@ const latest = new WeakMap<object, Promise<unknown>>();
 /** With no deadline, and none of another caller's writes. */
 export function writeInSession(
   shared: Shared,
-  lines: Lines,
+  aftermath: Aftermath,
   writes: Write[],
   session: object,
 ): Promise<WriteResult[]> {
   const records = writes.map(({ record }) => record);
+  const { lines } = aftermath;
   return inTurn(session, () =>
-    lines.placing(records, () => writeAll(shared, lines, writes, session)),
+    aftermath.inSession(session, async (freed) => {
+      const results = await lines.placing(records, () => writeAll(shared, lines, writes, session));
+      for (const result of results)
+        if (result.action === 'replace' && result.ties) freed(result.ties);
+      return results;
+    }),
   );
 }
 
@@ -29,13 +36,14 @@ export async function removeInSession(
   storage: PitstopStorage,
   id: string,
   session: object,
-  freed: Freed,
+  aftermath: Aftermath,
 ) {
-  return (await inTurn(session, () => storage.remove([id], session, undefined, freed)))[0]!;
+  const remove = (freed: Freed) => storage.remove([id], session, undefined, freed);
+  return (await inTurn(session, () => aftermath.inSession(session, remove)))[0]!;
 }
 
 /** A session takes one request at a time, though the app may make its calls all at once. */
-function inTurn<T>(session: object, call: () => Promise<T>): Promise<T> {
+export function inTurn<T>(session: object, call: () => Promise<T>): Promise<T> {
   const result = latest.get(session)?.then(call) ?? call();
   latest.set(
     session,

@@ -1,7 +1,7 @@
 import { PitstopValidationError } from '../core/errors.js';
 import { optional, parseChoice } from '../core/input/values.js';
 import { parseKey } from '../core/message/id.js';
-import { fromPayload, type PreparedPayload, toPayload } from '../core/message/payload.js';
+import { fromPayload, toPayload, type PreparedPayload } from '../core/message/payload.js';
 import { show } from '../core/message/show.js';
 import { DEFAULT_TOPIC, isTopic, parseTopic } from '../core/message/topic.js';
 import { checkForStore } from '../core/message/typed.js';
@@ -15,7 +15,7 @@ import type { Warn } from '../core/warnings.js';
 import { weightOf } from '../requests/batch-size.js';
 import { Format, formatFor, PRIORITIES } from '../storage/formats.js';
 import { beginningWithTerms } from '../storage/inheritance.js';
-import { type MessageRecord, Standing } from '../storage/record.js';
+import { Standing, type MessageRecord } from '../storage/record.js';
 import type { Beginning, Put } from '../storage/storage.js';
 import type { MessageOptions, StoreOptions } from './types.js';
 
@@ -145,6 +145,7 @@ export function featureOf({
 }: MessageRecord): string | undefined {
   if (format === Format.plain) return undefined;
   if (format !== Format.extended) return key === undefined ? '`priority`' : '`key`';
+  if (terms?.parent) return '`children`';
   if (terms?.paused) return 'A pause of one message';
   if (terms) return `\`${TERM_KEYS.find((name) => name in terms) ?? 'oncePer'}\``;
   if (retry?.delays) return '`retry.delays` on a message';

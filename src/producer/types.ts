@@ -6,6 +6,7 @@ import type { TimingOptions } from '../core/schedule/timing.js';
 import type { TermOptions } from '../core/terms/terms.js';
 import type { Priority } from '../storage/formats.js';
 import type { MessageState } from '../storage/record.js';
+import type { StepsOfMessage } from './journal.types.js';
 
 export interface SessionOptions {
   /**
@@ -68,6 +69,8 @@ export interface StoredMessage<T = Record<string, unknown>> {
   retry: Partial<RetryPolicy> | null;
   key: string | null;
   priority: Priority;
+  /** The name of the worker that holds it, while it is running. */
+  worker: string | null;
   /** Only while this one message is paused. */
   paused?: boolean;
   // Each of these is there only if the message sets it. Lengths are in milliseconds.
@@ -82,8 +85,11 @@ export interface StoredMessage<T = Record<string, unknown>> {
 /** Why a message that is due waits. For a key, `id` is the message at the front of its line. */
 export type BlockedBy = { reason: 'key'; id: string } | { reason: 'pause' } | { reason: 'limit' };
 
-export interface MessageDetails<T = Record<string, unknown>> extends StoredMessage<T> {
+export interface MessageDetails<T = Record<string, unknown>>
+  extends StoredMessage<T>, StepsOfMessage {
   blockedBy: BlockedBy | null;
+  /** On a child: the id of the message that waits for it. */
+  parentId: string | null;
 }
 
 /** One message or schedule. */
@@ -131,7 +137,11 @@ export interface DeadFilter extends MessageFilter {
   state?: 'dead';
 }
 
-export interface ListOptions extends MessageFilter {
+export interface ListOptions extends Omit<MessageFilter, 'state'> {
+  /** `'overdue'` and `'retrying'` are parts of `'scheduled'`. */
+  state?: MessageState | 'overdue' | 'retrying';
+  /** `true` gives only schedules, and `false` only one-offs. */
+  recurring?: boolean;
   /** Up to 1,000. Default: 50. */
   limit?: number;
   /** From the page before. */

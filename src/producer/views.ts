@@ -1,17 +1,21 @@
 import { passes } from '../core/input/values.js';
 import { fromPayload } from '../core/message/payload.js';
-import { checkRetry, type RetryPolicy, UNLIMITED } from '../core/retry.js';
+import { checkRetry, UNLIMITED, type RetryPolicy } from '../core/retry.js';
 import { checkSchedule } from '../core/schedule/check.js';
 import { describeSpan, parseDuration } from '../core/schedule/duration.js';
 import { isTime, type Schedule } from '../core/schedule/schedule.js';
-import { type Terms, termsOf } from '../core/terms/terms.js';
+import { termsOf, type Terms } from '../core/terms/terms.js';
 import { describeWindow } from '../core/terms/window-text.js';
 import { priorityOf } from '../storage/formats.js';
-import { type MessageRecord, stateOf } from '../storage/record.js';
+import { stateOf, type MessageRecord } from '../storage/record.js';
 import type { StoredMessage, StoredSchedule } from './types.js';
 
 /** A record as users see it. A damaged one must show too, or nobody could mend or remove it. */
-export function toStoredMessage(record: MessageRecord, now: number): StoredMessage {
+export function toStoredMessage(
+  record: MessageRecord,
+  now: number,
+  workers: ReadonlyMap<string, string>,
+): StoredMessage {
   const { id, topic, payload, attempts, lastError, scheduleId, retry } = record;
   const state = stateOf(record, now);
   const terms = termsOf(record);
@@ -32,6 +36,7 @@ export function toStoredMessage(record: MessageRecord, now: number): StoredMessa
     retry: retry !== null && passes(checkRetry, retry) ? toStoredRetry(retry) : null,
     key: record.key ?? null,
     priority: priorityOf(record.format),
+    worker: workers.get(id) ?? null,
     ...toStoredTerms(terms),
   };
 }

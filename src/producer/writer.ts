@@ -1,12 +1,12 @@
 import type { Deadline } from '../core/deadline.js';
-import { type Caller, Callers } from '../requests/callers.js';
-import { type Cargo, type Item, NO_LEASE } from '../requests/cargo.js';
+import { Callers, type Caller } from '../requests/callers.js';
+import { NO_LEASE, type Cargo, type Item } from '../requests/cargo.js';
 import { Lane } from '../requests/lane.js';
 import type { Requests } from '../requests/requests.js';
 import type { PitstopStorage, Put } from '../storage/storage.js';
+import type { Aftermath } from './aftermath.js';
 import { endSchedule, insteadOf, type WriteResult } from './end-schedule.js';
 import { IdOrder } from './id-order.js';
-import type { Lines } from './lines.js';
 import { beginAt, type Write } from './store-request.js';
 
 /** MongoDB deletes the records of a batch one by one, so a batch is kept to a hundred. */
@@ -47,7 +47,7 @@ export class Writer {
 
   constructor(
     private readonly requests: Requests,
-    lines: Lines,
+    { lines, freed }: Aftermath,
   ) {
     const { clock } = requests;
     this.order = new IdOrder(requests.timeout);
@@ -76,7 +76,7 @@ export class Writer {
         jobs.map(({ id }) => id),
         undefined,
         deadline,
-        lines.freed,
+        freed,
       ),
     );
   }

@@ -1,12 +1,12 @@
 import type { Deadline } from '../core/deadline.js';
 import { PitstopError } from '../core/errors.js';
-import type { MessageRecord } from './record.js';
+import type { Entry, Summary } from './journal.js';
+import type { MessageRecord, Ties } from './record.js';
 import type { Claim, MovedProgress, PitstopStorage, RecordVersion } from './storage.js';
 
 /**
- * The steps that keys, priorities, limits, batches and terms rest on. A backend has all of them or none.
- * With them, each of its other steps knows all of `Format`, and keeps a record's `key`, `place`,
- * `standing` and `terms`.
+ * The steps that all but plain messages rest on. A backend has all of them or none. With them, each
+ * of its other steps knows all of `Format`, and all the fields of `MessageRecord` and `Filter`.
  */
 export interface Extension {
   /** Resolves once the store is ready for records that are not `plain`. It is called before one is put. */
@@ -37,6 +37,57 @@ export interface Extension {
     cell: MessageRecord | null,
     deadline?: Deadline,
   ): Promise<boolean>;
+  /**
+   * Adds to the journals of the records that still match, and sends a wake-up for each `visibleAt`.
+   * Gives, in order, whether it did, or `false` if it cannot tell. No id comes twice.
+   */
+  amend(
+    amendments: readonly Amendment[],
+    session?: unknown,
+    deadline?: Deadline,
+  ): Promise<boolean[]>;
+  /** Reads the dead that have a `lastError`, by its time and then by id, from the highest down. */
+  deaths(query: DeathQuery, deadline?: Deadline): Promise<Death[]>;
+}
+
+export interface Amendment extends RecordVersion {
+  /** It must match, as the version must. */
+  token: string | null;
+  /** If it is given, the record's `summary` must be this one still. `null` stands for none. */
+  seen?: Summary | null;
+  entries: readonly Entry[];
+  set: Pick<MessageRecord, 'format' | 'summary' | 'report'> & {
+    /** Also clears `lastError`. */
+    attempts?: number;
+    /** Also ends any lease. */
+    visibleAt?: number;
+  };
+}
+
+export interface DeathQuery {
+  topic?: string;
+  /** Only those that come after this one, in that order. */
+  below?: Pick<Death, 'at' | 'id'>;
+  limit: number;
+}
+
+/** `message` and `at` are those of its `lastError`. */
+export type Death = Pick<MessageRecord, 'id' | 'topic' | 'scheduleId'> & {
+  message: string;
+  at: number;
+};
+
+export function toDeath(
+  record: Pick<MessageRecord, 'id' | 'topic' | 'scheduleId' | 'lastError'>,
+): Death {
+  const { id, topic, scheduleId, lastError } = record;
+  return {
+    id,
+    topic,
+    scheduleId,
+    message: String(lastError?.message),
+    at: Number(lastError?.at) || 0,
+  };
 }
 
 export type Range =
@@ -74,10 +125,10 @@ export interface Line {
   key: string;
 }
 
-/** To call for each record that a step deletes, if `keyHeldBy` gives its key. */
-export type Freed = (line: Line) => void;
+/** To call for each record that a step deletes, with what `tiesOf` gives, if anything. */
+export type Freed = (ties: Ties) => void;
 
-const STEPS = ['extend', 'peek', 'mark', 'take', 'swap'] as const;
+const STEPS = ['extend', 'peek', 'mark', 'take', 'swap', 'amend', 'deaths'] as const;
 
 export function isExtensible(storage: PitstopStorage): storage is PitstopStorage & Extension {
   return STEPS.every((step) => storage[step]);

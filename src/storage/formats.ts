@@ -1,6 +1,7 @@
 import { isDeclared } from '../core/message/declared-id.js';
 import { countsFromMonthEnd } from '../core/schedule/cron-matcher.js';
 import type { MessageRecord } from './record.js';
+import type { Filter } from './storage.js';
 
 /**
  * A record's `format` comes first in every index, so each is a range that is read or passed over as
@@ -23,6 +24,8 @@ export const Format = {
   cell: 9,
   /** Not a message: what is left of one with `oncePer`, under its id, until that runs out. */
   mark: 10,
+  /** Not a message: a process that delivers, as it last told of itself. It is written as a `cell` is. */
+  worker: 11,
 } as const;
 
 export const FORMAT = Format.plain;
@@ -60,12 +63,17 @@ export function formatsOf({ key, priority }: { key?: string; priority?: Priority
   return priority ? formats.filter((format) => priorityOf(format) === priority) : formats;
 }
 
+/** Whether a filter's records are found by an index that holds all formats together. */
+export function spansFormats({ key, ids, recurring, only }: Filter): boolean {
+  return key !== undefined || ids !== undefined || recurring === true || only === 'retrying';
+}
+
 /** The format that `record` needs as it now is. A key or a priority decides it alone. */
 export function formatFor(record: MessageRecord): number {
-  const { format, schedule, retry, terms } = record;
+  const { format, schedule, retry, terms, summary } = record;
   if (format !== plain && format !== extended) return format;
   const isNewer =
     schedule?.rrule ?? retry?.delays ?? (schedule?.cron && countsFromMonthEnd(schedule.cron));
   // The first release must boot on a declared schedule, and so is left to ignore its terms.
-  return isNewer || (terms && !isDeclared(record)) ? extended : plain;
+  return isNewer || summary || (terms && !isDeclared(record)) ? extended : plain;
 }

@@ -2,7 +2,8 @@ import type { Failure } from '../core/failure.js';
 import type { Payload } from '../core/message/bson.js';
 import type { RetryPolicy } from '../core/retry.js';
 import { NEVER, type Schedule } from '../core/schedule/schedule.js';
-import type { Terms } from '../core/terms/terms.js';
+import type { Parent, Terms } from '../core/terms/terms.js';
+import type { Entry, Summary } from './journal.js';
 
 /** Where a message with a key stands in its line, which is in this order. */
 export const Standing = {
@@ -54,6 +55,11 @@ export interface MessageRecord extends Progress {
   standing?: number;
   /** Only with `Extension`. On a `plain` record they hold no more than a declared schedule's pause. */
   terms?: Terms;
+  /** Only `amend` writes these three. A replace drops them, and so does a settlement that leaves a mark. */
+  journal?: Entry[];
+  summary?: Summary;
+  /** What its handler last gave to `progress`, as `{ value }`. */
+  report?: Payload;
 }
 
 export function stateOf(
@@ -76,4 +82,31 @@ export function keyHeldBy({
   terms,
 }: Pick<MessageRecord, 'key' | 'standing' | 'terms'>) {
   return standing === Standing.started || terms ? key : undefined;
+}
+
+/** What others must be told when a record is deleted or replaced. */
+export interface Ties {
+  topic: string;
+  /** The key that it may have been holding. */
+  key?: string;
+  parent?: Parent;
+  /** Its version, if it has stored children. */
+  childrenOf?: string;
+}
+
+/** Gives nothing for a record with none, as most are. */
+export function tiesOf(
+  record: Pick<MessageRecord, 'topic' | 'key' | 'standing' | 'terms' | 'summary'> & {
+    version?: string;
+  },
+): Ties | undefined {
+  const { topic, version, terms, summary } = record;
+  const [key, parent] = [keyHeldBy(record), terms?.parent];
+  if (key === undefined && !parent && !summary?.hasChildren) return undefined;
+  return {
+    topic,
+    ...(key !== undefined && { key }),
+    ...(parent && { parent }),
+    ...(summary?.hasChildren && { childrenOf: version }),
+  };
 }

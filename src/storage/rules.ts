@@ -5,7 +5,7 @@ import { afterEdit } from '../core/schedule/edit.js';
 import { isTime, sameSchedule } from '../core/schedule/schedule.js';
 import { claimedFormats, Format, formatFor, FORMATS } from './formats.js';
 import { beginningWithTerms, hasSameTerms, isMarked } from './inheritance.js';
-import { keyHeldBy, type MessageRecord, stateOf } from './record.js';
+import { stateOf, tiesOf, type MessageRecord } from './record.js';
 import type { Beginning, Claim, Edit, Put, PutPlan, Quota } from './storage.js';
 
 /** What `planPut` needs to know of the record that is already stored. */
@@ -13,7 +13,9 @@ export type Existing = Pick<
   MessageRecord,
   'format' | 'topic' | 'schedule' | 'dueAt' | 'visibleAt' | 'leaseEnd' | 'attempts'
 > &
-  Partial<Pick<MessageRecord, 'version' | 'firstTriedAt' | 'key' | 'standing' | 'terms'>>;
+  Partial<
+    Pick<MessageRecord, 'version' | 'firstTriedAt' | 'key' | 'standing' | 'terms' | 'summary'>
+  >;
 
 /** As much as MongoDB puts in one answer. */
 const CLAIM_BYTES = 16 * 2 ** 20;
@@ -41,7 +43,8 @@ export function planPut(put: Put, existing: Existing | undefined, now: number): 
   if (state === 'dead' || isMark) return freeing(existing, writing('replace', put, now, existing));
 
   // With no attempts, the lease is an older version's and this one still waits.
-  const runningOnce = state === 'running' && existing.attempts > 0 && !existing.schedule;
+  const runningOnce =
+    state === 'running' && existing.attempts > 0 && !existing.schedule && !existing.summary;
   if (put.ifExists === 'keep' && !runningOnce) return { action: 'keep', dueAt: existing.dueAt };
   const unchanged = schedule && existing.schedule && sameSchedule(schedule, existing.schedule);
   if (unchanged && hasSameTerms(put.record, existing)) {
@@ -52,8 +55,8 @@ export function planPut(put: Put, existing: Existing | undefined, now: number): 
 }
 
 function freeing(existing: Existing, plan: PutPlan): PutPlan {
-  const frees = keyHeldBy(existing);
-  return frees !== undefined && plan.action === 'replace' ? { ...plan, frees } : plan;
+  const ties = tiesOf(existing);
+  return ties && plan.action === 'replace' ? { ...plan, ties } : plan;
 }
 
 /** A backend writes the record as it is given, so one that begins at the wrong place is sent back. */

@@ -3,7 +3,8 @@ import type { Schedule } from '../core/schedule/schedule.js';
 import type { Terms } from '../core/terms/terms.js';
 import type { Extension, Freed } from './extension.js';
 import type { Priority } from './formats.js';
-import type { MessageRecord, MessageState, Progress } from './record.js';
+import type { HistoryStorage } from './history.js';
+import type { MessageRecord, MessageState, Progress, Ties } from './record.js';
 
 /**
  * What a backend implements. Each step is atomic for each record, though not for its whole batch,
@@ -25,8 +26,9 @@ export interface PitstopStorage extends Partial<Extension> {
   now(deadline?: Deadline): Promise<number>;
 
   /**
-   * Does for each record what `planPut` says, if its `terms` are still as that was shown them. No id comes twice. Results are in order. No record
-   * with a `key` can be seen before an earlier one of the batch with that key.
+   * Does for each record what `planPut` says, if its `terms` and `summary` are still as that was
+   * shown them. No id comes twice. Results are in order. No record with a `key`
+   * can be seen before an earlier one of the batch with that key.
    */
   put(
     puts: readonly Put[],
@@ -87,8 +89,11 @@ export interface PitstopStorage extends Partial<Extension> {
   currentSession?(): object | undefined;
   /** Only on a backend that can commit a handler's writes together with its ack. */
   transactions?: Transactions;
+  /** Only on a backend that can keep history. */
+  readonly history?: HistoryStorage;
 
-  get(id: string, deadline?: Deadline): Promise<MessageRecord | null>;
+  /** Only a backend with `Extension` is given a `session`. */
+  get(id: string, deadline?: Deadline, session?: unknown): Promise<MessageRecord | null>;
   /** In order of topic, `visibleAt` and id; with an `idPrefix`, of id alone. */
   list(query: ListQuery, now: number, deadline?: Deadline): Promise<MessageRecord[]>;
   /** One entry for each topic that has a record or is paused, in any order. */
@@ -96,8 +101,8 @@ export interface PitstopStorage extends Partial<Extension> {
   /** How many records that are not running have their `visibleAt` in each step from `from` on. */
   histogram(query: HistogramQuery, now: number, deadline?: Deadline): Promise<number[]>;
   /**
-   * Sets the progress and clears any lease, if `version`, `token` and `visibleAt` are still those
-   * of `seen`. Gives whether they were.
+   * Sets the progress and clears any lease, if `version`, `token`, `visibleAt` and `summary` are
+   * still those of `seen`. Gives whether they were.
    */
   move(seen: MessageRecord, progress: MovedProgress, deadline?: Deadline): Promise<boolean>;
   /** Makes the matching dead records visible at `now`, with no attempts. Gives their number. */
@@ -160,9 +165,9 @@ export type PutPlan =
   | { action: 'insert'; dueAt: number }
   /**
    * Write it, but keep `token` and `leaseEnd`, and set `visibleAt` no earlier than `leaseEnd`. The
-   * record that it replaces may have held the key that it `frees`.
+   * record that it replaces may have had `ties`.
    */
-  | { action: 'replace'; dueAt: number; frees?: string }
+  | { action: 'replace'; dueAt: number; ties?: Ties }
   /** Write only `payload` and `retry`. */
   | { action: 'refresh'; dueAt: number }
   /** Write nothing. */
@@ -259,9 +264,15 @@ export interface Filter {
   state?: MessageState;
   /** Plain text, not a pattern. */
   idPrefix?: string;
-  /** These two are given only to a backend with `Extension`. `formatsOf` says what they match. */
+  // The rest are given only to a backend with `Extension`, which finds each by an index.
+  /** `formatsOf` says what these two match. */
   key?: string;
   priority?: Priority;
+  ids?: readonly string[];
+  /** Whether it has a schedule. */
+  recurring?: boolean;
+  /** With the state `'scheduled'`: those that are visible, or those with attempts and a `lastError`. */
+  only?: 'overdue' | 'retrying';
 }
 
 export interface ListQuery extends Filter {

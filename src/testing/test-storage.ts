@@ -1,4 +1,4 @@
-import type { Freed } from '../storage/extension.js';
+import type { Amendment, Freed } from '../storage/extension.js';
 import { MemoryStorage } from '../storage/memory/memory.storage.js';
 import type { Put, PutResult, Transactions } from '../storage/storage.js';
 
@@ -19,6 +19,10 @@ export class TestStorage extends MemoryStorage {
 
   override put(puts: readonly Put[], now: number): Promise<PutResult[]> {
     return super.put(puts, now);
+  }
+
+  override amend(amendments: readonly Amendment[]): Promise<boolean[]> {
+    return super.amend(amendments);
   }
 
   override remove(

@@ -3,14 +3,14 @@ import type { FactoryProvider } from '@nestjs/common';
 import { PitstopError, PitstopValidationError } from '../core/errors.js';
 import { checkKeys } from '../core/input/known-keys.js';
 import { addDuration, type Duration } from '../core/schedule/duration.js';
-import { type Instant, parseInstant } from '../core/schedule/instant.js';
+import { parseInstant, type Instant } from '../core/schedule/instant.js';
 import { runtimeProvider } from '../module/providers.js';
 import type { Runtime } from '../module/runtime.js';
 import { PITSTOP_CLOCK, PITSTOP_RUNTIME, PITSTOP_STORAGE } from '../module/tokens.js';
 import type { PitstopStorage } from '../storage/storage.js';
 import { withoutWaitingForMongo } from './absent-mongo.js';
 import { FakeClock } from './fake-clock.js';
-import { type Happening, History } from './history.js';
+import { History, type Happening } from './history.js';
 import { TestStorage } from './test-storage.js';
 import { Unhandled } from './unhandled.js';
 
@@ -106,8 +106,16 @@ export class PitstopTester {
           'PitstopModule, compile it, and await its init().',
       );
     }
-    do await settle(this.runtimes, waitForHandlers);
-    while (this.clock.step(until));
+    const keepers = this.runtimes.map(({ housekeeping }) => housekeeping);
+    // Their own timer is a real one.
+    const tell = () => Promise.all(keepers.map(({ presence }) => presence.run()));
+    do {
+      await tell();
+      await settle(this.runtimes, waitForHandlers);
+    } while (this.clock.step(until));
+    await tell();
+    for (const { chores } of keepers) await chores.run(true);
+    await settle(this.runtimes, waitForHandlers);
     return this.history.take();
   }
 }

@@ -1,8 +1,12 @@
 import { PitstopTester } from '../../src/testing/index.js';
-import { boot, HELD, T0 } from '../support/app.js';
+import { boot, handler, HELD, T0 } from '../support/app.js';
 
 export const RETRY = { attempts: 2, delay: '10s', maxDelay: '10s' };
 export const idsOf = (happened) => happened.map(({ id }) => id);
+
+/** A handler with steps, which is given its context first. */
+export const stepsHandler = (handle, options = {}, topic = 'flow') =>
+  handler(topic, (message, context) => handle(context, message), { steps: true, ...options });
 
 /** Replicas on one fake clock and one store. Each has the providers that `providersOf` gives it. */
 export async function bootFleet(backend, providersOf, { replicas = 1, options = {} } = {}) {

@@ -2,7 +2,7 @@ import mongoose from 'mongoose';
 import { inspect } from 'node:util';
 import { boot, expectDelivery, handler, next, times } from '../support/app.js';
 import { describeMongo, mongoUri, startMongo } from '../support/mongo.js';
-import { bootOnMongo } from './support.js';
+import { ADDED_INDEXES, bootOnMongo } from './support.js';
 
 const providers = [handler('default', () => {})];
 
@@ -13,7 +13,7 @@ describeMongo('a borrowed connection', () => {
       '_id_',
       'pitstop_visible',
       'pitstop_running',
-      'pitstop_keyed',
+      ...ADDED_INDEXES,
     ]);
     expect(await app.connection.syncIndexes()).toEqual({ 'Pitstop:pitstop': [] });
     await expectDelivery(app);
@@ -27,7 +27,7 @@ describeMongo('a borrowed connection', () => {
     });
     await expectDelivery(app);
     await app.pitstop.store({}, { in: '1h' });
-    expect(await app.connection.db.collection('Later On').countDocuments()).toBe(1);
+    expect(await app.connection.db.collection('Later On').countDocuments({ format: 1 })).toBe(1);
   });
 
   it("weakens nothing by the host's plugins, filters, and read and write settings", async () => {

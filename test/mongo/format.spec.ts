@@ -79,7 +79,7 @@ describeMongo('the stored format', () => {
     await pitstop.store({ id: 'recurring' }, { every: '1h', limit: 2, retry: { attempts: 3 } });
     await pitstop.pause('paused');
     const version = expect.any(String);
-    expect(await messages.find().sort({ _id: 1 }).toArray()).toEqual([
+    expect(await messages.find({ format: 1 }).sort({ _id: 1 }).toArray()).toEqual([
       { ...FORMAT_1[0], version },
       FORMAT_1[5],
       { ...FORMAT_1[1], version },

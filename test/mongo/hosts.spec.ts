@@ -2,11 +2,11 @@ import mongoose from 'mongoose';
 import { MongoStorage } from '../../src/index.js';
 import { boot, closeApps, each, handler } from '../support/app.js';
 import { describeMongo, mongoUri, startMongo } from '../support/mongo.js';
-import { bootOnMongo } from './support.js';
+import { ADDED_INDEXES, bootOnMongo } from './support.js';
 
 const { MongoClient } = mongoose.mongo;
 const quiet = (topic, options = {}) => handler(topic, () => {}, options);
-const INDEXES = ['_id_', 'pitstop_visible', 'pitstop_running', 'pitstop_keyed'];
+const INDEXES = ['_id_', 'pitstop_visible', 'pitstop_running', ...ADDED_INDEXES];
 
 describeMongo('an app that closes its connection and opens it again', () => {
   it.each(['the same', 'another'])('is followed to %s database', async (which) => {
@@ -18,7 +18,10 @@ describeMongo('an app that closes its connection and opens it again', () => {
 
     await Promise.all([meanwhile, each(events, 'acked', ['a']), pitstop.store({ id: 'a' }, {})]);
     await connection.transaction((session) => pitstop.store({ id: 'b' }, { in: '2h', session }));
-    expect(await connection.db.collection('pitstop').distinct('_id')).toEqual(['b', 'meanwhile']);
+    expect(await connection.db.collection('pitstop').distinct('_id', { format: 1 })).toEqual([
+      'b',
+      'meanwhile',
+    ]);
   });
 });
 

@@ -6,7 +6,7 @@ import { closeAfterEach } from '../storage/helpers.js';
 import { boot, closeApps, each, expectDelivery, handler, next } from '../support/app.js';
 import { describeMongo, mongoUri } from '../support/mongo.js';
 import { released } from '../support/released.js';
-import { bootOnMongo } from './support.js';
+import { ADDED_INDEXES, bootOnMongo } from './support.js';
 
 const { later } = closeAfterEach();
 const providers = [handler('default', () => {})];
@@ -104,7 +104,7 @@ describeMongo('under the strict Stable API', () => {
       '_id_',
       'pitstop_visible',
       'pitstop_leased',
-      'pitstop_keyed',
+      ...ADDED_INDEXES,
     ]);
 
     const app = await bootOnMongo({ uri, mongoose: STRICT });
@@ -131,7 +131,7 @@ describeMongo("a plugin's unique index", () => {
       '_id_',
       'pitstop_visible',
       'pitstop_running',
-      'pitstop_keyed',
+      ...ADDED_INDEXES,
       '_id_hashed',
     ]);
     await expectDelivery(app);
@@ -152,7 +152,7 @@ describeMongo('a collection that is there already', () => {
     ['is capped', made({ capped: true, size: 2 ** 20 })],
     ['has a collation', made({ collation: { locale: 'en', strength: 2 } })],
     ['has a TTL', indexed({ dueAt: 1 }, { expireAfterSeconds: 3_600 })],
-    ['is unique', indexed({ slug: 1 }, { unique: true })],
+    ['is unique', indexed({ slug: 1 }, { unique: true, sparse: true })],
     ['is hidden', indexed(VISIBLE, { name: 'pitstop_visible', hidden: true })],
   ])('works, with a warning, if it or an index %s', async (warning, prepare) => {
     const app = await bootAfter(prepare);

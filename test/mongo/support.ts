@@ -29,3 +29,7 @@ export async function bootOnMongo({
 export function failCommand(connection, mode, data = {}) {
   return connection.db.admin().command({ configureFailPoint: 'failCommand', mode, data });
 }
+
+export const ADDED_INDEXES = ['keyed', 'recurring', 'failed', 'died'].map(
+  (name) => `pitstop_${name}`,
+);

@@ -51,8 +51,8 @@ export async function tell(library, storage) {
 export async function observe(library, storage) {
   const { pitstop, tester } = await bootStory(library, storage, TAKEN_AT + 1, false);
   // The released version says nothing of either.
-  const stored = (await pitstop.list()).items.map(({ key, priority, ...others }) => {
-    expect([key ?? null, priority ?? 'normal']).toEqual([null, 'normal']);
+  const stored = (await pitstop.list()).items.map(({ key, priority, worker, ...others }) => {
+    expect([key ?? null, priority ?? 'normal', worker ?? null]).toEqual([null, 'normal', null]);
     return others;
   });
   const { topics } = await pitstop.stats();

@@ -121,7 +121,9 @@ places.mongo.describe('a damaged document that MongoDB will not let be set aside
     await app.messages.updateOne({ _id: 'bad' }, { $set: { [field]: value } });
     await app.refuse('nack');
     await Promise.all([each(app.events, 'acked', good), app.pitstop.start()]);
-    expect(await app.messages.find().toArray()).toMatchObject([{ _id: 'bad', [field]: value }]);
+    expect(await app.messages.find({ format: 1 }).toArray()).toMatchObject([
+      { _id: 'bad', [field]: value },
+    ]);
   });
 });
 

@@ -28,6 +28,11 @@ export function parseLength(value: unknown, name: string, min: number): number {
   );
 }
 
+/** How long something is kept, in milliseconds. `false` gives 0, which switches the option off. */
+export function parseKeeping(value: unknown, name: string): number {
+  return value === false ? 0 : parseLength(value, name, 1_000);
+}
+
 export function optional<T>(value: unknown, parse: (value: unknown) => T): T | undefined {
   return value === undefined ? undefined : parse(value);
 }

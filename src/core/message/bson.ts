@@ -37,3 +37,21 @@ export function sizeOf(payload: Payload | null | undefined): number {
     return 0;
   }
 }
+
+/** Several documents as one run of bytes, to which more can be appended. */
+export function encodeAll(documents: readonly Payload[]): Uint8Array {
+  return Buffer.concat(documents.map(encodePayload));
+}
+
+/** Ends with a `null` where the bytes are damaged. */
+export function decodeAll(bytes: Uint8Array): (Payload | null)[] {
+  const documents: (Payload | null)[] = [];
+  const buffer = Buffer.from(bytes);
+  for (let from = 0; from < buffer.length && documents.at(-1) !== null;) {
+    // Each begins with its length.
+    const to = from + (from + 4 <= buffer.length ? buffer.readUInt32LE(from) : 0);
+    documents.push(decodePayload(buffer.subarray(from, to)));
+    from = to;
+  }
+  return documents;
+}

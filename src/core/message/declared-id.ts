@@ -8,6 +8,8 @@ export function declaredIds(topic: string): [plain: string, extended: string] {
   return [`${RESERVED_PREFIX}schedule:${topic}`, `${RESERVED_PREFIX}extended-schedule:${topic}`];
 }
 
+export const DECLARED_PREFIXES = declaredIds('');
+
 export function isDeclared({ id, topic }: { id: string; topic: string }): boolean {
   return declaredIds(topic).includes(id);
 }

@@ -11,7 +11,7 @@ export const RESERVED_PREFIX = 'pitstop:';
 const MAX_LENGTH = 512;
 
 /** The id as text. Nothing else may reach a query, where an object would be an operator. */
-export function parseId(value: unknown, as: 'an `id`' | 'a `key`' = 'an `id`'): string {
+export function parseId(value: unknown, as: 'an `id`' | 'a `key`' | 'a name' = 'an `id`'): string {
   const id = asText(value);
   const flaw = id === undefined ? 'it is of another type' : flawInKey(id, MAX_LENGTH);
   if (id !== undefined && !flaw) return id;

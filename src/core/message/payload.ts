@@ -45,6 +45,15 @@ export function fromPayload(payload: Payload): Record<string, unknown> {
   return restore(payload) as Record<string, unknown>;
 }
 
+/** As `toPayload`, for a result or the like, which errors call `name`. With none it gives `{}`. */
+export function toValue(value: unknown, maxSize: number, name: string): { value?: unknown } {
+  return value === undefined ? {} : { value: new Snapshot(maxSize, name).copy(value) };
+}
+
+export function fromValue({ value }: { value?: unknown }): unknown {
+  return restore(value);
+}
+
 function restore(value: unknown): unknown {
   if (!holdsEscapes(value)) return value;
   if (typeof value === 'string') return unescapeText(value);

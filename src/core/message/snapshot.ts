@@ -22,7 +22,11 @@ export class Snapshot {
   private readonly path: (string | number)[] = [];
   private readonly ancestors: object[] = [];
 
-  constructor(private readonly maxSize: number) {}
+  /** `root` is what errors call the whole. */
+  constructor(
+    private readonly maxSize: number,
+    private readonly root = 'message',
+  ) {}
 
   /** `id` is given apart, as it may be generated or come from a getter. */
   take(message: object, id: unknown): Payload {
@@ -31,7 +35,8 @@ export class Snapshot {
     return this.copyFields(id === undefined ? fields : { ...fields, id });
   }
 
-  private copy(value: unknown): unknown {
+  /** For any value that a field of a message can have. */
+  copy(value: unknown): unknown {
     switch (typeof value) {
       case 'string':
         return this.copyText(value, escapeText, 5);
@@ -132,7 +137,7 @@ export class Snapshot {
   private enter(value: object): void {
     const seen = this.ancestors.indexOf(value);
     if (seen >= 0) {
-      const target = showPath(this.path.slice(0, seen));
+      const target = showPath(this.path.slice(0, seen), this.root);
       this.refuse(`is circular: it refers back to \`${target}\``, 'Store an id in its place');
     }
     if (this.ancestors.push(value) > MAX_DEPTH) {
@@ -151,6 +156,6 @@ export class Snapshot {
   }
 
   private refuse(cause: string, fix: string): never {
-    throw new PitstopValidationError(`\`${showPath(this.path)}\` ${cause}. ${fix}.`);
+    throw new PitstopValidationError(`\`${showPath(this.path, this.root)}\` ${cause}. ${fix}.`);
   }
 }

@@ -47,11 +47,11 @@ export function flawInKey(text: string, maxLength: number): string | undefined {
 }
 
 /** `message.items[2]["a.b"]`, with the middle of a long path left out. */
-export function showPath(path: readonly (string | number)[]): string {
+export function showPath(path: readonly (string | number)[], root = 'message'): string {
   const steps = path.map((key) => {
     if (typeof key === 'number') return `[${key}]`;
     return /^[a-z_$][\w$]{0,59}$/i.test(key) ? `.${key}` : `[${show(key)}]`;
   });
   if (steps.length > 12) steps.splice(8, steps.length - 10, '…');
-  return `message${steps.join('')}`;
+  return `${root}${steps.join('')}`;
 }

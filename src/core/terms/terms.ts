@@ -2,8 +2,8 @@ import { PitstopValidationError } from '../errors.js';
 import { optional, parseLength } from '../input/values.js';
 import { addDuration, type Duration } from '../schedule/duration.js';
 import { isTime } from '../schedule/schedule.js';
-import { isWindow, type Window } from './window.js';
 import { parseWindow, type WindowOptions } from './window-text.js';
+import { isWindow, type Window } from './window.js';
 
 export interface TermOptions {
   /** Each delivery starts up to this much later, by an amount that follows from the id. */
@@ -32,8 +32,18 @@ export interface Terms {
   markedUntil?: number;
   /** When it was to be visible as it was paused, and the lease that it then had. */
   paused?: { visibleAt: number; token?: string };
-  /** The attempt that `runNow` has freed from `jitter` and `window`. */
-  forced?: { dueAt: number; attempt: number };
+  /** The attempt that `runNow` has freed from `jitter` and `window`, and how many waits came before it. */
+  forced?: { dueAt: number; attempt: number; waits?: number };
+  /** On a child, until it is dead. */
+  parent?: Parent;
+}
+
+/** The message that waits for a child, the name of that wait, and the child's place in it. */
+export interface Parent {
+  id: string;
+  version: string;
+  name: string;
+  index: number;
 }
 
 interface Stored {

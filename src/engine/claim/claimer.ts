@@ -1,5 +1,4 @@
 import { RequestTimeout } from '../../core/deadline.js';
-import { unique } from '../../core/unique.js';
 import { BatchSize } from '../../requests/batch-size.js';
 import { LOCK_WAIT } from '../../requests/lane.js';
 import { extensionOf, isExtensible, type Outline } from '../../storage/extension.js';
@@ -13,7 +12,7 @@ import type { Runner } from '../run/runner.js';
 import type { Settler } from '../settle/settler.js';
 import type { Shared } from '../shared.js';
 import { MAX_AHEAD } from './claim-ahead.js';
-import { ClaimPlanner, type Plan, sizeOfClaim, suggestsMore } from './claim-planner.js';
+import { ClaimPlanner, sizeOfClaim, suggestsMore, type Plan } from './claim-planner.js';
 import { PassedOver } from './passed-over.js';
 import { screen } from './screening.js';
 
@@ -94,7 +93,7 @@ export class Claimer {
     const keyLockTime = Math.min(...quotas.map(({ topic }) => this.lockTimeOf(topic, true)));
     const claim: Claim = {
       quotas,
-      token: unique(),
+      token: this.shared.tokens.next(),
       now: dueBy,
       leaseEnd: leases.leaseEnd(now, this.lockTimeOf(quotas[0]!.topic, false)),
       turnEnd: isExtensible(requests.storage) ? leases.leaseEnd(now, keyLockTime) : undefined,
@@ -116,6 +115,7 @@ export class Claimer {
     });
     const more = findings.some((finding) => finding.more);
     const { messages, turns } = this.hold(records, took);
+    await this.examine(messages);
     // What is low goes after the messages that the turns will bring.
     const isLast = ({ record }: Delivery) => turns.length > 0 && record.format === Format.low;
     const last = messages.filter(isLast);
@@ -154,12 +154,21 @@ export class Claimer {
     const began = clock.elapsed();
     const lockTime = this.lockTimeOf(outlines[0]!.topic, true);
     const leaseEnd = this.runner.leases.leaseEnd(clock.now(), lockTime);
-    const taking = { token: unique(), now, leaseEnd, passOver, behind };
+    const taking = { token: this.shared.tokens.next(), now, leaseEnd, passOver, behind };
     const records = await requests.send(
       (storage, deadline) => extensionOf(storage, 'A key').take(outlines, taking, deadline),
       { lockWait: this.lockWait },
     );
-    return this.hold(records, clock.elapsed() - began).messages;
+    const { messages } = this.hold(records, clock.elapsed() - began);
+    await this.examine(messages);
+    return messages;
+  }
+
+  private async examine(claimed: Delivery[]): Promise<void> {
+    for (const feature of this.shared.features) {
+      const examining = feature.examine?.(claimed);
+      if (examining) await examining;
+    }
   }
 
   private async lease(claim: Claim): Promise<MessageRecord[]> {

@@ -9,6 +9,7 @@ import type { Shared } from '../shared.js';
 
 /** Calls the handlers of one delivery, and turns whatever happens into one outcome. */
 export class Call implements Run, Timeout {
+  outcome = ACK;
   private timer?: Timer;
   private ended = false;
   private onEnd?: { promise: Promise<void>; resolve: () => void };
@@ -41,7 +42,7 @@ export class Call implements Run, Timeout {
       }),
     );
     this.enter(0).then(
-      () => this.end(ACK),
+      () => this.end(this.outcome),
       // A handler that throws because it was told to stop has not failed.
       (error) => (delivery.aborted ? this.end(GIVE_BACK) : this.fail(error)),
     );
@@ -77,7 +78,11 @@ export class Call implements Run, Timeout {
     }
     const { delivery, route } = this;
     const context = Object.assign(delivery.context(), added);
-    return await route.deliver(fromPayload(delivery.record.payload!), context, this);
+    return (delivery.result = await route.deliver(
+      fromPayload(delivery.record.payload!),
+      context,
+      this,
+    ));
   }
 
   private fail(error: unknown): void {

@@ -1,7 +1,8 @@
 import type { Deadline } from '../../core/deadline.js';
 import { show } from '../../core/message/show.js';
+import { isUnfinished, UnfinishedBatch } from '../../core/unfinished-batch.js';
 import { weightOf } from '../../requests/batch-size.js';
-import { type Cargo, type Item, NO_LEASE, type Setback } from '../../requests/cargo.js';
+import { NO_LEASE, type Cargo, type Item, type Setback } from '../../requests/cargo.js';
 import { Lane } from '../../requests/lane.js';
 import type { PitstopStorage, RecordVersion, Settlement } from '../../storage/storage.js';
 import { cleanContext } from '../clean-context.js';
@@ -100,8 +101,12 @@ export class Settler {
     };
     this.unwritten.add(ending);
     this.unwrittenWeight += weightOf(delivery.size);
-    if (delivery.committed && outcome.kind === 'ack') this.finish(ending, true);
-    else this.lane.add(ending);
+    if (isWritten(ending)) {
+      // At once, as the message may be claimed again at any moment.
+      this.announce(ending, true);
+      if (outcome.kind === 'ack') return this.finish(ending, true);
+    }
+    this.lane.add(ending);
   }
 
   /** Resolves once all that has been added so far is written, parked or given up. */
@@ -128,10 +133,12 @@ export class Settler {
         for (const feature of this.shared.features) {
           if (feature.beforeSettle) await feature.beforeSettle(batch, deadline);
         }
-        return storage.settle(
-          batch.map(({ settlement }) => settlement),
-          deadline,
-        );
+        const open = batch
+          .filter((ending) => !isWritten(ending))
+          .map(({ settlement }) => settlement);
+        const held =
+          open.length > 0 ? await storage.settle(open, deadline).catch(spreading(batch)) : [];
+        return inPlaces(batch, held) as boolean[];
       },
       done: (ending, held) => this.answered(ending, held),
       failed: (ending, setback) => setback.kind === 'outage' || this.park(ending, setback),
@@ -214,11 +221,15 @@ export class Settler {
     return true;
   }
 
+  private announce(ending: Ending, held: boolean): void {
+    this.inCleanContext(() => announce(this.shared.events, ending, held));
+  }
+
   /** `held` is `undefined` when the write was given up. */
   private finish(ending: Unwritten, held: boolean | undefined): void {
     if (this.parked.delete(ending)) this.weighParked(ending, -1);
     else if (!this.leaveUnwritten(ending)) return;
-    const { bell, events } = this.shared;
+    const { bell } = this.shared;
     const { delivery, outcome, settlement } = ending;
     const { topic } = delivery.record;
     if (held) delivery.written = outcome;
@@ -228,9 +239,27 @@ export class Settler {
     if (!unsure && settlement.progress) {
       bell.emit('due', { topic, visibleAt: settlement.progress.visibleAt });
     }
-    if (held !== undefined) this.inCleanContext(() => announce(events, ending, held));
+    if (held !== undefined && !isWritten(ending)) this.announce(ending, held);
     // After the event, as it may start the next message of a key.
     ending.onEnd(delivery);
     bell.emit('room');
   }
+}
+
+/** A timeout can end a delivery in another way just as its own write lands. */
+function isWritten({ delivery, outcome }: Ending): boolean {
+  return delivery.committed && ['ack', 'snooze', 'putOff'].includes(outcome.kind);
+}
+
+/** The results of a whole batch, from those of the part that had to be sent. */
+function inPlaces(batch: Ending[], results: readonly (boolean | undefined)[]) {
+  let index = 0;
+  return batch.map((ending) => isWritten(ending) || results[index++]);
+}
+
+function spreading(batch: Ending[]) {
+  return (error: unknown): never => {
+    if (!isUnfinished<boolean>(error)) throw error;
+    throw new UnfinishedBatch(error.hindrance, inPlaces(batch, error.results), error.cause);
+  };
 }

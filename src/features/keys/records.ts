@@ -1,6 +1,6 @@
 // The records that a key has beside its messages.
-import { createHash } from 'node:crypto';
 import { RESERVED_PREFIX } from '../../core/message/id.js';
+import { digestOf } from '../../core/unique.js';
 import type { Line } from '../../storage/extension.js';
 import { Format } from '../../storage/formats.js';
 import { ownRecord } from '../../storage/own-record.js';
@@ -29,5 +29,5 @@ export function pauseIdOf(line: Line): string {
 }
 
 function digest({ topic, key }: Line): string {
-  return createHash('sha256').update(`${topic}\0${key}`).digest('base64url').slice(0, 22);
+  return digestOf(`${topic}\0${key}`);
 }

@@ -64,7 +64,7 @@ export class Turns {
     if (!turn) return;
     this.byMessage.delete(delivery);
     turn.open.delete(delivery);
-    const isOver = delivery.written?.kind === 'ack' || delivery.written?.kind === 'expired';
+    const isOver = ['ack', 'expired', 'set'].includes(delivery.written?.kind ?? '');
     if (isOver) this.notePace(turn);
     else turn.upset();
     if (turn.open.size > 0) return;

@@ -5,6 +5,7 @@ import type { Feature } from '../../engine/feature.js';
 import type { Outcome } from '../../engine/outcome.js';
 import type { Route, Routes } from '../../engine/route.js';
 import { Format } from '../../storage/formats.js';
+import { entriesOf, hasAdvanced } from '../../storage/journal.js';
 import type { MessageRecord } from '../../storage/record.js';
 
 /** A paused schedule that is declared stays in reach of a process that knows of no pause. */
@@ -27,7 +28,7 @@ export class KeepsTerms implements Feature {
 
     const first = firstStartOf(record);
     delivery.delay = first - record.dueAt;
-    const expiry = expiryOf(record, expiresAfter);
+    const expiry = lastStartOf(record, expiresAfter);
     if (now > expiry) return { kind: 'expired', staleUpTo: now - (expiry - record.dueAt) - 1 };
     if (isForced(record)) return undefined;
     // What has been tried can be moved to before its due time.
@@ -39,7 +40,7 @@ export class KeepsTerms implements Feature {
   }
 
   retries({ record }: Delivery, { error, at }: Extract<Outcome, { kind: 'retry' }>): Outcome {
-    const expiry = expiryOf(record, this.routes.get(record.topic)?.expiresAfter);
+    const expiry = lastStartOf(record, this.routes.get(record.topic)?.expiresAfter);
     const start = startFrom(record, at);
     if (start > expiry) return { kind: 'expired', staleUpTo: record.dueAt, failed: { error } };
     return { kind: 'retry', error, at: start };
@@ -51,8 +52,18 @@ function ofMark({ terms }: MessageRecord, now: number): Outcome {
   return until > now ? { kind: 'putOff', at: until } : { kind: 'set', progress: null };
 }
 
-function isForced({ terms, dueAt, attempts }: MessageRecord): boolean {
-  return terms?.forced?.dueAt === dueAt && terms.forced.attempt === attempts;
+/** Work that is half done is not dropped. */
+function lastStartOf(record: MessageRecord, expiresAfter: number | undefined): number {
+  return record.journal && hasAdvanced(record) ? Infinity : expiryOf(record, expiresAfter);
+}
+
+function isForced(record: MessageRecord): boolean {
+  const { dueAt, attempt, waits = 0 } = record.terms?.forced ?? {};
+  return (
+    dueAt === record.dueAt &&
+    attempt === record.attempts &&
+    waits === entriesOf(record, 'wait').length
+  );
 }
 
 function isUntried({ attempts, lastError }: MessageRecord): boolean {

@@ -28,6 +28,7 @@ export class Transactional implements Feature {
   /** The storage must be open. `handlers` are those that need this. */
   constructor(
     private readonly requests: Requests,
+    private readonly features: readonly Feature[],
     handlers: { name: string; batch?: object }[],
   ) {
     const { transactions } = requests.storage;
@@ -94,12 +95,18 @@ export class Transactional implements Feature {
       acked = await Promise.race([work({ session: session as ClientSession }), cut]);
       // eslint-disable-next-line @typescript-eslint/only-throw-error
       if (deliveries.some(({ lost }) => lost)) throw NOT_TAKEN;
-      return acked.map(({ delivery }) => {
+      const endings = acked.map(({ delivery }) => {
         // Its own commit must not be taken for a lost lease.
         delivery.ended = true;
         // No other version can be there but the handler's own.
-        return { ...toSettlement(delivery, ACK, this.requests.clock.now()), sameVersion: false };
+        const settlement = {
+          ...toSettlement(delivery, ACK, this.requests.clock.now()),
+          sameVersion: false,
+        };
+        return { delivery, outcome: ACK, settlement };
       });
+      for (const feature of this.features) await feature.beforeCommit?.(endings, session);
+      return endings.map(({ settlement }) => settlement);
     };
     const committed = runs[0]!.route.batch
       ? await this.transactions.runAll!(deliveries, inSession)

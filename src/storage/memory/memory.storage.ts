@@ -2,15 +2,20 @@ import { once } from 'node:events';
 import { PitstopValidationError } from '../../core/errors.js';
 import { NEVER } from '../../core/schedule/schedule.js';
 import {
+  toDeath,
+  toOutline,
+  type Amendment,
+  type Death,
+  type DeathQuery,
   type Freed,
   type Mark,
   type Outline,
   type Range,
   type Taking,
-  toOutline,
 } from '../extension.js';
 import { DUE_FORMATS, Format, FORMATS, formatsOf, MET_FORMATS } from '../formats.js';
-import { keyHeldBy, type MessageRecord, Standing, stateOf } from '../record.js';
+import type { HistoryStorage } from '../history.js';
+import { Standing, stateOf, tiesOf, type MessageRecord } from '../record.js';
 import { leaseEndOf, planPut, prioritiesAfter, withinBytes, withinQuota } from '../rules.js';
 import type {
   Claim,
@@ -28,13 +33,24 @@ import type {
   TopicCount,
   WakeUp,
 } from '../storage.js';
-import { comparePositions, compareText, type Row, Rows, toMark, toRecord, toRow } from './rows.js';
+import { MemoryHistory } from './history.js';
+import {
+  amended,
+  comparePositions,
+  compareText,
+  Rows,
+  toMark,
+  toRecord,
+  toRow,
+  type Row,
+} from './rows.js';
 
 const NO_LEASE = { token: null, leaseEnd: null };
 
 /** Holds messages for the life of this object. Several apps in one process can share it. */
 export class MemoryStorage implements PitstopStorage {
   readonly claimsExcept: boolean = true;
+  readonly history: HistoryStorage = new MemoryHistory();
   private readonly rows = new Rows();
   private readonly paused = new Set<string>();
   private readonly watchers = new Set<(wakeUp: WakeUp) => void>();
@@ -119,6 +135,26 @@ export class MemoryStorage implements PitstopStorage {
     if (cell) this.write(toRow(cell));
     else this.delete(id);
     return true;
+  }
+
+  async amend(amendments: readonly Amendment[], session?: unknown): Promise<boolean[]> {
+    refuseSession(session);
+    return amendments.map((amendment) => {
+      const old = this.rows.get(amendment.id);
+      const row = isKnown(old) && amended(old, amendment);
+      if (row) this.write(row);
+      return Boolean(row);
+    });
+  }
+
+  async deaths({ topic, below, limit }: DeathQuery): Promise<Death[]> {
+    type Place = Pick<Death, 'at' | 'id'>;
+    const compare = (a: Place, b: Place) => b.at - a.at || compareText(b.id, a.id);
+    return this.matching({ topic, state: 'dead' }, 0)
+      .flatMap((row) => (row.lastError ? toDeath(row) : []))
+      .filter((death) => !below || compare(death, below) > 0)
+      .sort(compare)
+      .slice(0, limit);
   }
 
   async renew(leases: readonly Lease[], leaseEnd: number): Promise<boolean[]> {
@@ -217,6 +253,7 @@ export class MemoryStorage implements PitstopStorage {
     const row = this.rows.get(seen.id);
     if (!isKnown(row) || row.version !== seen.version) return false;
     if (row.token !== seen.token || row.visibleAt !== seen.visibleAt) return false;
+    if (row.summary?.revision !== seen.summary?.revision) return false;
     const [schedule, terms] = [progress.schedule ?? row.schedule, termsAfter(row, progress)];
     this.write({ ...row, ...progress, schedule, terms, ...NO_LEASE });
     return true;
@@ -250,11 +287,15 @@ export class MemoryStorage implements PitstopStorage {
   }
 
   private matching(filter: Filter, now: number): Row[] {
-    const { topic, state, key, idPrefix = '' } = filter;
+    const { topic, state, key, recurring, only, idPrefix = '' } = filter;
+    const ids = filter.ids && new Set(filter.ids);
     return (topic === undefined ? this.rows.topics() : [topic])
       .flatMap((name) => this.rows.earliest(name, formatsOf(filter)))
       .filter((row) => row.id.startsWith(idPrefix) && (!state || stateOf(row, now) === state))
-      .filter((row) => key === undefined || row.key === key);
+      .filter((row) => (key === undefined || row.key === key) && (!ids || ids.has(row.id)))
+      .filter((row) => recurring === undefined || recurring === (row.schedule !== null))
+      .filter((row) => only !== 'overdue' || row.visibleAt <= now)
+      .filter((row) => only !== 'retrying' || (row.attempts > 0 && row.lastError !== null));
   }
 
   private lease(row: Row, claim: Taking): MessageRecord {
@@ -272,8 +313,8 @@ export class MemoryStorage implements PitstopStorage {
 
   private delete(id: string, freed?: Freed): boolean {
     const row = this.rows.get(id);
-    const key = row && keyHeldBy(row);
-    if (key !== undefined) freed?.({ topic: row!.topic, key });
+    const ties = row && tiesOf(row);
+    if (ties) freed?.(ties);
     return this.rows.delete(id);
   }
 

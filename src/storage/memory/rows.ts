@@ -1,12 +1,19 @@
 import { decodePayload, encodePayload } from '../../core/message/bson.js';
-import type { Line, Range } from '../extension.js';
+import type { Amendment, Line, Range } from '../extension.js';
 import { Format, FORMATS, MESSAGE_FORMATS } from '../formats.js';
-import { type MessageRecord, Standing } from '../record.js';
+import type { Entry } from '../journal.js';
+import { Standing, type MessageRecord } from '../record.js';
 import type { Position } from '../storage.js';
 import { SortedGroups } from './sorted-groups.js';
 
-/** The payload is kept as bytes, so that it is read back as from a database: as a copy. */
-export type Row = Omit<MessageRecord, 'payload'> & { payload: Uint8Array };
+/** What users gave is kept as bytes, so that it is read back as from a database: as a copy. */
+export type Row = Omit<MessageRecord, InBytes> & {
+  payload: Uint8Array;
+  journal?: Uint8Array[];
+  report?: Uint8Array;
+};
+
+type InBytes = 'payload' | 'journal' | 'report';
 
 /** The table of the memory backend, with its indexes. */
 export class Rows {
@@ -96,30 +103,58 @@ export function comparePositions(a: Position, b: Position): number {
   return a.visibleAt - b.visibleAt || compareText(a.id, b.id);
 }
 
-export function toRow(record: MessageRecord): Row {
-  return copy(record, record.payload ? encodePayload(record.payload) : new Uint8Array());
+export function toRow({ payload, journal, report, ...rest }: MessageRecord): Row {
+  return {
+    ...copy(rest),
+    payload: payload ? encodePayload(payload) : new Uint8Array(),
+    ...(journal && { journal: journal.map(encodePayload) }),
+    ...(report && { report: encodePayload(report) }),
+  };
 }
 
-export function toRecord(row: Row): MessageRecord {
-  return copy(row, decodePayload(row.payload));
+export function toRecord({ payload, journal, report, ...rest }: Row): MessageRecord {
+  return {
+    ...copy(rest),
+    payload: decodePayload(payload),
+    ...(journal && { journal: journal.map(decodePayload) as Entry[] }),
+    ...(report && { report: decodePayload(report)! }),
+  };
 }
 
 export function toMark(row: Row): Row {
   const mark = { ...row, format: Format.mark, payload: encodePayload({}) };
-  for (const name of ['key', 'place', 'standing'] as const) delete mark[name];
+  for (const name of ['key', 'place', 'standing', 'journal', 'summary', 'report'] as const)
+    delete mark[name];
   return mark;
 }
 
-function copy<P>(from: Omit<MessageRecord, 'payload'>, payload: P) {
+function copy({ terms, summary, ...rest }: Omit<MessageRecord, InBytes>) {
   const json = <T>(value: T) => (value === null ? value : (JSON.parse(JSON.stringify(value)) as T));
-  const { schedule, retry, lastError } = from;
-  const { terms, ...rest } = from;
   return {
     ...rest,
     ...(terms && { terms: json(terms) }),
-    payload,
-    schedule: json(schedule),
-    retry: json(retry),
-    lastError: json(lastError),
+    ...(summary && { summary: json(summary) }),
+    schedule: json(rest.schedule),
+    retry: json(rest.retry),
+    lastError: json(rest.lastError),
+  };
+}
+
+/** Gives nothing if the row does not match. */
+export function amended(
+  row: Row,
+  { version, token, seen, entries, set }: Amendment,
+): Row | undefined {
+  if (row.version !== version || row.token !== token) return undefined;
+  if (seen !== undefined && seen?.revision !== row.summary?.revision) return undefined;
+  const { format, summary, report, attempts, visibleAt } = set;
+  return {
+    ...row,
+    format,
+    ...(entries.length > 0 && { journal: [...(row.journal ?? []), ...entries.map(encodePayload)] }),
+    ...(summary && { summary: { ...summary } }),
+    ...(report && { report: encodePayload(report) }),
+    ...(attempts !== undefined && { attempts, lastError: null }),
+    ...(visibleAt !== undefined && { visibleAt, token: null, leaseEnd: null }),
   };
 }

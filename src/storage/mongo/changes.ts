@@ -1,12 +1,13 @@
-// The two writes of the extension that are not leases.
-import type { Mark } from '../extension.js';
+// The writes of the extension that are not leases.
+import type { Amendment, Mark } from '../extension.js';
+import { FORMATS } from '../formats.js';
 import type { MessageRecord } from '../record.js';
 import { sift } from '../sift.js';
 import type { RecordVersion } from '../storage.js';
 import { toFault } from './claimer.js';
-import { assign, givenOf, toDocument, unchanged } from './document.js';
+import { assign, givenOf, sameSummary, toDocument, unchanged } from './document.js';
 import { isDuplicateId, listsFailures } from './errors.js';
-import { catchUp, writeInHaste } from './locks.js';
+import { catchUp, repeatable, writeInHaste } from './locks.js';
 import type { Messages } from './messages.js';
 
 const SIFT_WAIT = 10;
@@ -55,4 +56,47 @@ export async function swap(
     if (listsFailures(error) && error.result.getWriteErrors().every(isDuplicateId)) return false;
     throw error;
   }
+}
+
+export async function amend(
+  messages: Messages,
+  amendments: readonly Amendment[],
+): Promise<boolean[]> {
+  const writes = amendments.map(({ id, version, token, seen, entries, set }) => {
+    const { attempts, visibleAt } = set;
+    const filter = {
+      ...{ _id: id, version, token: { $eq: token as string }, format: { $in: [...FORMATS] } },
+      ...(seen !== undefined && sameSummary(seen)),
+    };
+    const update = assign({
+      format: set.format,
+      ...(set.summary && { summary: set.summary }),
+      ...(set.report && { report: set.report }),
+      ...(attempts !== undefined && { attempts, lastError: undefined }),
+      ...(visibleAt !== undefined && {
+        visibleAt: new Date(visibleAt),
+        token: undefined,
+        leaseEnd: undefined,
+      }),
+    });
+    if (entries.length > 0) update.$push = { journal: { $each: [...entries] } };
+    return { updateOne: { filter, update } };
+  });
+  const { matchedCount } = await repeatable(messages, amendments, () =>
+    writeInHaste(messages, writes, writes.length),
+  );
+  if (matchedCount === 0 || matchedCount === writes.length)
+    return writes.map(() => matchedCount > 0);
+  const found = await messages.find(
+    { _id: { $in: amendments.map(({ id }) => id) } },
+    { projection: { version: 1, token: 1, summary: 1 }, batchSize: writes.length + 1 },
+  );
+  const stored = new Map(found.map((document) => [document._id, document]));
+  return amendments.map(({ id, version, token, seen, set }) => {
+    const document = stored.get(id);
+    if (document?.version !== version) return false;
+    if (set.summary) return document.summary?.revision === set.summary.revision;
+    // A lease that is still held was held at the write.
+    return seen === undefined && token !== null && document.token === token;
+  });
 }

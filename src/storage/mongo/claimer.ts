@@ -2,7 +2,7 @@ import { sizeOf } from '../../core/message/bson.js';
 import type { Taking } from '../extension.js';
 import { Format, KEYED_FORMATS } from '../formats.js';
 import { inChunks, mapInParallel } from '../parallel.js';
-import { type MessageRecord, Standing } from '../record.js';
+import { Standing, type MessageRecord } from '../record.js';
 import { leaseEndOf } from '../rules.js';
 import { sift } from '../sift.js';
 import type { Claim, RecordVersion } from '../storage.js';
@@ -167,11 +167,11 @@ function leasing(due: MessageDocument[], claim: Taking): MessageWrite[] {
     });
 }
 
-/** A one-off that was never tried changes only with its version, or as its terms are lifted. */
+/** A one-off that was never tried changes only with its version, its journal, or as its terms are lifted. */
 function isUnchanging(due: MessageDocument[]): boolean {
   return due.every(
-    ({ attempts, schedule, terms }) =>
-      attempts === 0 && !schedule && !terms?.paused && !terms?.window,
+    ({ attempts, schedule, terms, summary }) =>
+      attempts === 0 && !schedule && !summary && !terms?.paused && !terms?.window,
   );
 }
 

@@ -1,12 +1,12 @@
 import type { AsyncLocalStorage } from 'node:async_hooks';
 import mongoose, { type Connection, type mongo } from 'mongoose';
-import { type Deadline, within } from '../../core/deadline.js';
+import { within, type Deadline } from '../../core/deadline.js';
 import { PitstopValidationError } from '../../core/errors.js';
 import { Semaphore } from '../../core/semaphore.js';
 import { Pace } from './locks.js';
 import type { Collection } from './message.schema.js';
 import { Messages } from './messages.js';
-import { type Handles, handlesOn } from './model.js';
+import { handlesOn, type Handles } from './model.js';
 import { warnOfShardKey } from './settings.js';
 import { Setup } from './setup.js';
 
@@ -82,6 +82,10 @@ export class MongoConnection {
 
   get collection(): Collection {
     return this.handles.collection;
+  }
+
+  get history(): Collection {
+    return this.handles.history;
   }
 
   get db(): mongo.Db {

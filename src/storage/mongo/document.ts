@@ -5,6 +5,7 @@ import { show } from '../../core/message/show.js';
 import { isPlainObject } from '../../core/message/values.js';
 import { NEVER } from '../../core/schedule/schedule.js';
 import { Format } from '../formats.js';
+import type { Summary } from '../journal.js';
 import type { MessageRecord, Progress } from '../record.js';
 import type { MovedProgress, RecordVersion } from '../storage.js';
 import type { MessageDocument } from './message.schema.js';
@@ -33,6 +34,9 @@ export function toDocument(record: MessageRecord): MessageDocument {
     place: record.place,
     standing: record.standing,
     terms: record.terms,
+    journal: record.journal,
+    summary: record.summary,
+    report: record.report,
   };
 }
 
@@ -61,6 +65,9 @@ export function toRecord(document: MessageDocument): MessageRecord {
     lastError: toLastError(document),
   };
   if (document.terms !== undefined) record.terms = withNumbers(document.terms);
+  if (document.summary !== undefined) record.summary = document.summary;
+  if (document.journal !== undefined) record.journal = document.journal;
+  if (document.report !== undefined) record.report = document.report;
   if (document.key === undefined) return record;
   const { key, place, standing } = document;
   return Object.assign(record, {
@@ -82,6 +89,7 @@ export function progressUpdate(
     key: undefined,
     place: undefined,
     standing: undefined,
+    ...{ journal: undefined, summary: undefined, report: undefined },
   };
   return assign({ ...fields, ...(leavesMark ? mark : givenOf(progress)) });
 }
@@ -150,4 +158,9 @@ function withNumbers<T>(value: T): T {
     else withNumbers(field);
   }
   return value;
+}
+
+/** Matches a record whose `summary` is still this one, or none. */
+export function sameSummary(summary: Summary | null | undefined) {
+  return { 'summary.revision': { $eq: summary?.revision ?? null } };
 }

@@ -33,26 +33,26 @@ interface Survey {
 }
 
 /** By key too, as an administrator may have made them under other names. */
-export async function surveyIndexes(messages: Messages): Promise<Survey> {
+export async function surveyIndexes(messages: Messages, indexes = INDEXES): Promise<Survey> {
   try {
     const existing = (await messages.send((collection, options) =>
       collection.listIndexes(options).toArray(),
     )) as mongo.IndexDescriptionInfo[];
     const standIns = (index: Index) => existing.filter((other) => serves(other, index));
-    const missing = INDEXES.filter((index) => standIns(index).length === 0);
+    const missing = indexes.filter((index) => standIns(index).length === 0);
     const strict = messages.connection.client.options.serverApi?.strict;
-    const wanted = INDEXES.filter(
+    const wanted = indexes.filter(
       (index) =>
         strict && !missing.includes(index) && standIns(index).every(({ sparse }) => sparse),
     );
     return { existing, missing, wanted };
   } catch (error) {
-    if (codeOf(error) === NO_COLLECTION) return { existing: [], missing: INDEXES, wanted: [] };
+    if (codeOf(error) === NO_COLLECTION) return { existing: [], missing: indexes, wanted: [] };
     if (codeOf(error) !== UNAUTHORIZED) throw error;
   }
 
   const missing: Index[] = [];
-  for (const index of INDEXES) if (!(await answersHint(messages, index))) missing.push(index);
+  for (const index of indexes) if (!(await answersHint(messages, index))) missing.push(index);
   return { existing: [], missing, wanted: [] };
 }
 
@@ -82,7 +82,7 @@ async function answersHint(messages: Messages, { key, name }: Index): Promise<bo
 }
 
 export async function createIndexes(messages: Messages, indexes: Index[]): Promise<void> {
-  const { collection, standalone } = messages.connection;
+  const [{ collection }, { standalone }] = [messages, messages.connection];
   const built = new AbortController();
   try {
     // A majority, as the default waits for every member and so hangs the boot while one is down.
@@ -98,7 +98,7 @@ export async function createIndexes(messages: Messages, indexes: Index[]): Promi
     const calls = indexes.map(
       ({ key, ...options }) =>
         `db.getCollection(${show(collection.collectionName)})` +
-        `.createIndex(${JSON.stringify(key)}, ${JSON.stringify(options)})`,
+        `.createIndex(${JSON.stringify(key)}, ${toShell(options)})`,
     );
     throw new PitstopError(
       'PITSTOP_SETUP',
@@ -109,6 +109,10 @@ export async function createIndexes(messages: Messages, indexes: Index[]): Promi
   } finally {
     built.abort();
   }
+}
+
+function toShell(options: object): string {
+  return JSON.stringify(options).replace(/"\d{4}-\d\d-\d\dT[\d:.]+Z"/g, 'ISODate($&)');
 }
 
 /** A build may take any time, but with no majority on some shard it would never end. */

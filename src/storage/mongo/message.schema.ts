@@ -2,9 +2,10 @@ import { Prop, Schema, SchemaFactory } from '@nestjs/mongoose';
 import type { mongo, Schema as MongooseSchema } from 'mongoose';
 import type { Payload } from '../../core/message/bson.js';
 import type { RetryPolicy } from '../../core/retry.js';
-import type { Schedule } from '../../core/schedule/schedule.js';
+import { NEVER, type Schedule } from '../../core/schedule/schedule.js';
 import type { Terms } from '../../core/terms/terms.js';
 import { MESSAGE_FORMATS } from '../formats.js';
+import type { Entry, Summary } from '../journal.js';
 
 /**
  * The stored format. `MessageRecord` says what each field means; here times are `Date`s, and a
@@ -33,9 +34,13 @@ export class MessageDocument {
   @Prop({ type: String }) place?: string;
   @Prop({ type: Number }) standing?: number;
   @Prop({ type: Object }) terms?: Terms;
+  @Prop({ type: Object }) journal?: Entry[];
+  @Prop({ type: Object }) summary?: Summary;
+  @Prop({ type: Object }) report?: Payload;
 }
 
-export const EXTENSION_INDEX = 'pitstop_keyed';
+/** Those that a store of the first release has. A plain one-off is in no other, until it fails. */
+export const FIRST_INDEXES = ['pitstop_visible', 'pitstop_running'];
 
 // The inferred type would tie the published declarations to one major version of Mongoose.
 export const MessageSchema: MongooseSchema<MessageDocument> = SchemaFactory.createForClass(
@@ -51,7 +56,19 @@ export const MessageSchema: MongooseSchema<MessageDocument> = SchemaFactory.crea
   )
   .index(
     { key: 1, topic: 1, standing: 1, place: 1 },
-    { name: EXTENSION_INDEX, partialFilterExpression: { key: { $exists: true } } },
+    { name: 'pitstop_keyed', partialFilterExpression: { key: { $exists: true } } },
+  )
+  .index(
+    { topic: 1, visibleAt: 1, _id: 1 },
+    { name: 'pitstop_recurring', partialFilterExpression: { schedule: { $exists: true } } },
+  )
+  .index(
+    { topic: 1, visibleAt: 1, _id: 1, attempts: 1 },
+    { name: 'pitstop_failed', partialFilterExpression: { lastError: { $exists: true } } },
+  )
+  .index(
+    { 'lastError.at': 1, _id: 1 },
+    { name: 'pitstop_died', partialFilterExpression: { visibleAt: { $gte: new Date(NEVER) } } },
   );
 
 export const ANY_MESSAGE = { $in: [...MESSAGE_FORMATS] };

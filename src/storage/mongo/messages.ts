@@ -20,9 +20,13 @@ export class Messages {
     readonly session?: mongo.ClientSession,
   ) {}
 
+  get collection(): Collection {
+    return this.connection.collection;
+  }
+
   /** The stages that give the results of all these pipelines, in order, in one request. */
   union([first = [], ...others]: mongo.Document[][]): mongo.Document[] {
-    const coll = this.connection.collection.collectionName;
+    const coll = this.collection.collectionName;
     return [...first, ...others.map((pipeline) => ({ $unionWith: { coll, pipeline } }))];
   }
 
@@ -87,7 +91,7 @@ export class Messages {
   async send<T>(command: (collection: Collection, options: CommandOptions) => Promise<T>) {
     const { connection, deadline, session } = this;
     // A session of the app's may hold locks, so it must not queue behind writes that wait for them.
-    if (session && !deadline) return command(connection.collection, { session });
+    if (session && !deadline) return command(this.collection, { session });
 
     // Also for a read, which may wait its turn behind such writes.
     if (connection.lacksMajority) deadline?.explain(NO_MAJORITY);
@@ -95,7 +99,7 @@ export class Messages {
       const controller = deadline && new AbortController();
       const options = { session, signal: controller?.signal, maxTimeMS: deadline?.serverTime() };
       try {
-        return await within(deadline, () => command(connection.collection, options));
+        return await within(deadline, () => command(this.collection, options));
       } catch (error) {
         controller?.abort(error instanceof RequestTimeout ? asDeadConnection(error) : error);
         throw error;

@@ -1,6 +1,6 @@
 import type { Connection, mongo } from 'mongoose';
 import { PAYLOAD_TYPES } from '../../core/message/bson.js';
-import { type Collection, type MessageDocument, MessageSchema } from './message.schema.js';
+import { MessageSchema, type Collection, type MessageDocument } from './message.schema.js';
 
 /** Stated in full, so that no default of a borrowed connection weakens a promise. */
 export const DURABLE = { writeConcern: { w: 'majority' }, readPreference: 'primary' } as const;
@@ -24,16 +24,16 @@ const OWN_SETTINGS = {
 export interface Handles {
   db: mongo.Db;
   collection: Collection;
+  history: Collection;
 }
 
 export function handlesOn(connection: Connection, name: string): Handles {
   const modelName = `Pitstop:${name}`;
   const model = connection.models[modelName] ?? register(connection, modelName, name);
   const db = connection.getClient().db(connection.db!.databaseName, OWN_SETTINGS);
-  return {
-    db,
-    collection: db.collection<MessageDocument>(model.collection.collectionName, OWN_SETTINGS),
-  };
+  const named = (suffix: string) =>
+    db.collection<MessageDocument>(model.collection.collectionName + suffix, OWN_SETTINGS);
+  return { db, collection: named(''), history: named('_history') };
 }
 
 /** The app's plugins change the model's copy of the schema, which must not reach the collection. */

@@ -1,8 +1,18 @@
 import type { Deadline } from '../../core/deadline.js';
 import { PitstopError } from '../../core/errors.js';
-import type { Freed, Mark, Outline, Range, Taking } from '../extension.js';
+import type {
+  Amendment,
+  Death,
+  DeathQuery,
+  Freed,
+  Mark,
+  Outline,
+  Range,
+  Taking,
+} from '../extension.js';
 import { FORMAT } from '../formats.js';
-import { type MessageRecord } from '../record.js';
+import type { HistoryStorage } from '../history.js';
+import type { MessageRecord } from '../record.js';
 import type {
   Claim,
   Filter,
@@ -19,19 +29,20 @@ import type {
   Transactions,
   WakeUp,
 } from '../storage.js';
-import { mark, swap } from './changes.js';
+import { amend, mark, swap } from './changes.js';
 import { Claimer } from './claimer.js';
 import { MongoConnection, type MongoStorageOptions } from './connection.js';
 import { countByTopic, histogram, nextDue } from './counts.js';
 import { setAsideFront } from './damage.js';
-import { progressUpdate, toRecord } from './document.js';
+import { progressUpdate, sameSummary, toRecord } from './document.js';
+import { MongoHistory } from './history.js';
 import { heldLeases, renewLeases, settleLeases } from './leases.js';
 import { repeatable } from './locks.js';
-import { isPauseMarker, ANY_MESSAGE, PAUSE_MARKER, type MessageFilter } from './message.schema.js';
+import { ANY_MESSAGE, isPauseMarker, PAUSE_MARKER, type MessageFilter } from './message.schema.js';
 import { Messages } from './messages.js';
 import { peek } from './peek.js';
 import { putRecords } from './put.js';
-import { listRecords, toFilter, writeInChunks } from './queries.js';
+import { listDeaths, listRecords, toFilter, writeInChunks } from './queries.js';
 import { removeRecords } from './remove.js';
 import { MongoTransactions } from './transactions.js';
 import { watchChanges } from './watch.js';
@@ -39,6 +50,9 @@ import { watchChanges } from './watch.js';
 export class MongoStorage implements PitstopStorage {
   readonly transactions: Transactions = new MongoTransactions(() => this.opened.connection);
   readonly claimsExcept: boolean = true;
+  readonly history: HistoryStorage = new MongoHistory((deadline, session) =>
+    this.messages(deadline, session),
+  );
   private state?: { connection: MongoConnection; claimer: Claimer };
 
   constructor(private readonly options: MongoStorageOptions) {}
@@ -120,6 +134,18 @@ export class MongoStorage implements PitstopStorage {
     return swap(await this.messages(deadline), id, seen, cell);
   }
 
+  async amend(
+    amendments: readonly Amendment[],
+    session?: unknown,
+    deadline?: Deadline,
+  ): Promise<boolean[]> {
+    return amend(await this.messages(deadline, session), amendments);
+  }
+
+  async deaths(query: DeathQuery, deadline?: Deadline): Promise<Death[]> {
+    return listDeaths(await this.messages(deadline), query);
+  }
+
   async renew(leases: readonly Lease[], leaseEnd: number, deadline?: Deadline): Promise<boolean[]> {
     const messages = await this.messages(deadline);
     return repeatable(messages, leases, () => renewLeases(messages, leases, leaseEnd));
@@ -149,8 +175,8 @@ export class MongoStorage implements PitstopStorage {
     return watchChanges((await this.messages(undefined)).connection, wake, signal, timeout);
   }
 
-  async get(id: string, deadline?: Deadline): Promise<MessageRecord | null> {
-    const [document] = await (await this.messages(deadline)).find({ _id: id }, {});
+  async get(id: string, deadline?: Deadline, session?: unknown): Promise<MessageRecord | null> {
+    const [document] = await (await this.messages(deadline, session)).find({ _id: id }, {});
     return document && !isPauseMarker(document) ? toRecord(document) : null;
   }
 
@@ -175,6 +201,7 @@ export class MongoStorage implements PitstopStorage {
       // `null` also matches a field that is missing.
       token: { $eq: seen.token as string },
       visibleAt: new Date(seen.visibleAt),
+      ...sameSummary(seen.summary),
     };
     const update = progressUpdate(progress);
     const { matchedCount } = await messages.write([{ updateOne: { filter, update } }]);

@@ -4,7 +4,7 @@ import { FORMAT } from '../formats.js';
 import { keptChanging, MAX_ROUNDS } from '../rounds.js';
 import { planPut, sharesKey } from '../rules.js';
 import type { Put, PutPlan, PutResult } from '../storage.js';
-import { assign, toDocument, toNumber, toRecord } from './document.js';
+import { assign, sameSummary, toDocument, toNumber, toRecord } from './document.js';
 import { isDuplicateId, isOutOfTime, listsFailures } from './errors.js';
 import { catchUp, isHasty, writeInHaste } from './locks.js';
 import type { MessageDocument, MessageFilter, MessageWrite } from './message.schema.js';
@@ -85,7 +85,10 @@ class Putting {
   private async read(puts: readonly Put[]): Promise<Map<string, MessageDocument>> {
     if (puts.length === 0) return new Map();
     const filter = { _id: { $in: puts.map((put) => put.record.id) } };
-    const options = { projection: { message: 0, lastError: 0 }, batchSize: puts.length + 1 };
+    const options = {
+      projection: { message: 0, lastError: 0, journal: 0, report: 0 },
+      batchSize: puts.length + 1,
+    };
     const found = await this.messages.find(filter, options);
     return new Map(found.map((document) => [document._id, document]));
   }
@@ -183,7 +186,7 @@ function writeFor(put: Put, plan: PutPlan, existing: MessageDocument | undefined
   const plain = put.ifExists === 'replace' && !put.record.schedule;
   const filter = { _id, format, ...(plain ? { topic } : { version }) };
   // A plain record that is given terms is given another format too.
-  if (toNumber(format) !== FORMAT) Object.assign(filter, { terms });
+  if (toNumber(format) !== FORMAT) Object.assign(filter, { terms }, sameSummary(existing.summary));
   if (put.asked) Object.assign(filter, { attempts: { $eq: existing.attempts ?? null } });
   return { updateOne: { filter, update, upsert: isUpsert(put) } };
 }

@@ -1,16 +1,16 @@
 import type { mongo } from 'mongoose';
 import { NEVER } from '../../core/schedule/schedule.js';
-import type { Freed } from '../extension.js';
-import { formatsOf } from '../formats.js';
+import { toDeath, type DeathQuery, type Freed } from '../extension.js';
+import { formatsOf, MESSAGE_FORMATS, spansFormats } from '../formats.js';
 import type { MessageRecord } from '../record.js';
 import type { Filter, ListQuery } from '../storage.js';
 import { thoroughly } from './cluster/thorough.js';
 import { toRecord } from './document.js';
 import {
+  PAUSE_MARKER,
   withoutIndex,
   type MessageFilter,
   type MessageWrite,
-  PAUSE_MARKER,
 } from './message.schema.js';
 import type { Messages } from './messages.js';
 import { HOLDING, tellFreed } from './remove.js';
@@ -29,6 +29,29 @@ export async function listRecords(messages: Messages, query: ListQuery, now: num
     records.push(...(await messages.find({ $and: [filter, range] }, options)).map(toRecord));
   }
   return records;
+}
+
+export async function listDeaths(messages: Messages, { topic, below, limit }: DeathQuery) {
+  const at = new Date(below?.at ?? NEVER);
+  const filter = {
+    visibleAt: { $gte: new Date(NEVER) },
+    'lastError.at': { $lte: at },
+    // No index serves these, which leaves the planner only the one in this order.
+    $expr: {
+      $and: [
+        withoutIndex(MESSAGE_FORMATS),
+        topic === undefined || { $in: ['$topic', { $literal: [topic] }] },
+      ],
+    },
+    $nor: below && [{ 'lastError.at': at, _id: { $gte: below.id } }],
+  };
+  const found = await messages.find(filter, {
+    projection: { topic: 1, scheduleId: 1, 'lastError.message': 1, 'lastError.at': 1 },
+    sort: { 'lastError.at': -1, _id: -1 },
+    limit,
+    batchSize: limit + 1,
+  });
+  return found.map((document) => toDeath(toRecord(document)));
 }
 
 /** What follows the cursor, as plain index ranges in order: an `$or` of them may be sorted whole. */
@@ -70,13 +93,19 @@ export async function writeInChunks(
 }
 
 export function toFilter(filter: Filter, now: number): MessageFilter {
-  const { topic, state, idPrefix, key } = filter;
+  const { topic, state, idPrefix, key, ids, recurring, only } = filter;
   const formats = formatsOf(filter);
-  const _id = idPrefix ? { $regex: `^${escapePattern(idPrefix)}` } : undefined;
+  const prefixed = idPrefix ? { $regex: `^${escapePattern(idPrefix)}` } : undefined;
+  const common = {
+    topic,
+    _id: ids ? { $in: [...ids], ...prefixed } : prefixed,
+    schedule: recurring === undefined ? undefined : { $exists: recurring },
+    ...(only === 'retrying' && { lastError: { $exists: true }, attempts: { $gt: 0 } }),
+  };
   const running = { $gt: new Date(now) };
   const never = new Date(NEVER);
-  const unindexed = { $expr: withoutIndex(formats), topic, _id, key };
-  const own = key === undefined ? { format: { $in: [...formats] }, topic, _id } : unindexed;
+  const unindexed = { $expr: withoutIndex(formats), ...common, key };
+  const own = spansFormats(filter) ? unindexed : { format: { $in: [...formats] }, ...common };
   switch (state) {
     case 'running':
       return { ...unindexed, leaseEnd: running };
@@ -85,7 +114,10 @@ export function toFilter(filter: Filter, now: number): MessageFilter {
     case 'scheduled':
       return {
         ...own,
-        visibleAt: { $gt: PAUSE_MARKER.visibleAt, $lt: never },
+        visibleAt: {
+          $gt: PAUSE_MARKER.visibleAt,
+          $lt: only === 'overdue' ? new Date(now + 1) : never,
+        },
         leaseEnd: { $not: running },
       };
     case undefined:
@@ -93,6 +125,6 @@ export function toFilter(filter: Filter, now: number): MessageFilter {
   }
 }
 
-function escapePattern(text: string): string {
+export function escapePattern(text: string): string {
   return text.replace(/[\\^$.*+?()[\]{}|]/g, '\\$&');
 }

@@ -1,16 +1,16 @@
 import { UnfinishedBatch } from '../../core/unfinished-batch.js';
 import type { Freed } from '../extension.js';
-import { keyHeldBy } from '../record.js';
+import { tiesOf } from '../record.js';
 import { thoroughly } from './cluster/thorough.js';
 import { toRecord } from './document.js';
 import { isOutOfTime, writeConcernErrorOf } from './errors.js';
 import { catchUp, inHaste, isHasty } from './locks.js';
-import { type MessageDocument, PAUSE_MARKER } from './message.schema.js';
+import { PAUSE_MARKER, type MessageDocument } from './message.schema.js';
 import type { Messages } from './messages.js';
 
 const NOT_A_MARKER = { visibleAt: { $ne: PAUSE_MARKER.visibleAt } };
-/** The fields that tell whether a record holds its key. */
-export const HOLDING = { topic: 1, key: 1, standing: 1, terms: 1 };
+/** The fields that tell a record's ties. */
+export const HOLDING = { topic: 1, key: 1, standing: 1, terms: 1, version: 1, summary: 1 };
 
 /**
  * Deletes one record at a time, as a delete of many does not say which it found. In a batch, none
@@ -59,8 +59,8 @@ function removeOne(messages: Messages, _id: string, durable: boolean) {
 }
 
 export function tellFreed(document: MessageDocument, freed: Freed | undefined): void {
-  const key = document.key === undefined ? undefined : keyHeldBy(toRecord(document));
-  if (key !== undefined) freed?.({ topic: document.topic, key });
+  const ties = (document.key ?? document.terms ?? document.summary) && tiesOf(toRecord(document));
+  if (ties) freed?.(ties);
 }
 
 async function storedOf(messages: Messages, ids: readonly string[]): Promise<string[]> {

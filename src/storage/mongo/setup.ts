@@ -1,11 +1,11 @@
 import type { mongo } from 'mongoose';
-import { type Deadline, within } from '../../core/deadline.js';
+import { within, type Deadline } from '../../core/deadline.js';
 import { PitstopError } from '../../core/errors.js';
 import { warnOnce } from '../../core/warnings.js';
 import type { MongoConnection } from './connection.js';
 import { codeOf, UNAUTHORIZED } from './errors.js';
-import { createIndexes, type Index, surveyIndexes } from './indexes.js';
-import { EXTENSION_INDEX } from './message.schema.js';
+import { createIndexes, surveyIndexes, type Index } from './indexes.js';
+import { FIRST_INDEXES } from './message.schema.js';
 import { Messages } from './messages.js';
 import { refuseUnusable, warnOfCollection, warnOfIndexes } from './settings.js';
 
@@ -16,7 +16,7 @@ export class Setup {
   readonly warn = warnOnce();
   private prepared = { identity: '', at: 0 };
   private building = false;
-  /** The index of the extension, for as long as a store of the first release lacks it. */
+  /** The indexes of the extension, for as long as a store of the first release lacks them. */
   private lacking: Index[] = [];
   private extending?: Promise<void>;
 
@@ -48,7 +48,7 @@ export class Setup {
     warnOfIndexes(connection.collection.collectionName, existing, warn);
 
     // A new store gets the extension at once, and an old one in the background.
-    const isOld = absent.every(({ name }) => name === EXTENSION_INDEX);
+    const isOld = absent.every(({ name }) => !FIRST_INDEXES.includes(name));
     const missing = isOld ? [] : absent;
     if (missing.length > 0) {
       await createIndexes(new Messages(connection, deadline), missing);
@@ -71,7 +71,7 @@ export class Setup {
   async extend(deadline?: Deadline): Promise<void> {
     if (this.lacking.length === 0) return;
     this.extending ??= this.buildLacking().finally(() => (this.extending = undefined));
-    deadline?.explain('its index is still being built.');
+    deadline?.explain('its indexes are still being built.');
     await within(deadline, () => this.extending!);
   }
 

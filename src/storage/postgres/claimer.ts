@@ -5,12 +5,12 @@ import type { MessageRecord } from '../record.js';
 import { withinBytes, withinQuota } from '../rules.js';
 import { sift } from '../sift.js';
 import { claimable, unchanged } from '../sql/conditions.js';
-import { type Row, toClaimed, toRecord } from '../sql/row.js';
+import { toClaimed, toRecord, type Row } from '../sql/row.js';
 import { sql } from '../sql/sql.js';
 import type { Claim, RecordVersion } from '../storage.js';
 import type { Database } from './database.js';
 import { among } from './fragments.js';
-import { claiming, IN_ORDER, SIZE, taking, unclaiming } from './leases.js';
+import { claiming, IN_ORDER, sizeIn, taking, unclaiming } from './leases.js';
 import { isRefusal } from './query.js';
 
 type Candidate = Pick<Row, 'id' | 'topic' | 'version' | 'attempts'> & { size: number };
@@ -81,7 +81,7 @@ async function claimAroundRefused(database: Database, claim: Claim, deadline?: D
   for (const quota of claim.quotas) {
     const limit = sql`LIMIT ${quota.slots + quota.ahead}`;
     const earliest = (format: number) => sql`
-      SELECT id, format, topic, version, attempts, visible_at, ${SIZE} AS size FROM ${tables.messages}
+      SELECT id, format, topic, version, attempts, visible_at, ${sizeIn(tables)} AS size FROM ${tables.messages}
       WHERE ${claimable(claim, sql`${quota.topic}`, format, among)} ORDER BY visible_at, id ${limit}`;
     const all = tables.inEachFormat(earliest, Object.values(claimedFormats(claim)).flat());
     const due = await database.query<Candidate>(

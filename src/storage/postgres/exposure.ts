@@ -2,16 +2,16 @@
 // and their default privileges give such roles every new table.
 import type { ClientBase } from 'pg';
 import { show } from '../../core/message/show.js';
-import { quote, raw, sql, type Sql } from '../sql/sql.js';
+import { join, quote, raw, sql, type Sql } from '../sql/sql.js';
 import type { Tables } from '../sql/tables.js';
 import { query } from './query.js';
 
 /** The roles that such services give to whoever calls, signed in or not. */
 const VISITORS = ['anon', 'anonymous', 'web_anon', 'authenticated'];
 
-/** Selects, as a JSON list or null, the visitors' roles that may use either table. */
-export function exposedTo({ messages, meta }: Tables): Sql {
-  const tables = [messages, meta].map((table) => table.render(String).text);
+/** Selects, as a JSON list or null, the visitors' roles that may use any of these tables. */
+export function exposedTo(own: readonly Sql[]): Sql {
+  const tables = own.map((table) => table.render(String).text);
   return sql`(
     SELECT json_agg(DISTINCT rolname) FROM pg_roles AS visitor, pg_class AS own
     WHERE rolname = ANY(${VISITORS}::text[]) AND rolname NOT IN (current_user, session_user)
@@ -21,7 +21,7 @@ export function exposedTo({ messages, meta }: Tables): Sql {
 }
 
 /** For tables that have just been made, in the same transaction. */
-export async function closeToVisitors(client: ClientBase, tables: Tables): Promise<void> {
+export async function closeToVisitors(client: ClientBase, tables: readonly Sql[]): Promise<void> {
   const [found] = await query<{ roles: string[] | null }>(
     client,
     sql`SELECT ${exposedTo(tables)} AS roles`,
@@ -32,10 +32,10 @@ export async function closeToVisitors(client: ClientBase, tables: Tables): Promi
 export function exposureWarning(tables: Tables, roles: string[]): string {
   return (
     `The table ${show(tables.name)} is open to ${roles.map(show).join(' and ')}, so visitors may ` +
-    `be able to read and write messages. Run: ${revoking(tables, roles).render(String).text}`
+    `be able to read and write messages. Run: ${revoking([tables.messages, tables.meta], roles).render(String).text}`
   );
 }
 
-function revoking({ messages, meta }: Tables, roles: string[]): Sql {
-  return sql`REVOKE ALL ON ${messages}, ${meta} FROM PUBLIC, ${raw(roles.map(quote).join(', '))}`;
+function revoking(tables: readonly Sql[], roles: string[]): Sql {
+  return sql`REVOKE ALL ON ${join(tables)} FROM PUBLIC, ${raw(roles.map(quote).join(', '))}`;
 }

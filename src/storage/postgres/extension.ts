@@ -4,7 +4,7 @@ import type { Deadline } from '../../core/deadline.js';
 import { PitstopError } from '../../core/errors.js';
 import { quote, raw, sql, type Sql } from '../sql/sql.js';
 import type { Database } from './database.js';
-import { addColumns } from './layout.js';
+import { addColumns, DIALECT } from './layout.js';
 import { cut, ignore } from './pool.js';
 import { takeSession } from './pooler.js';
 import { NO_RIGHT, query, sqlStateOf } from './query.js';
@@ -41,7 +41,7 @@ export class Extension {
       deadline,
     })) as [State];
     this.lookedAt = performance.now();
-    tables.extended = [...tables.addedIndexes().keys()].every((name) => valid?.[name]);
+    tables.extended = [...tables.addedIndexes(DIALECT).keys()].every((name) => valid?.[name]);
     if (!tables.extended && !building && !this.builder && !this.refusal && !this.closed)
       void this.build();
   }
@@ -69,7 +69,7 @@ export class Extension {
         SELECT json_object_agg(relname, indisvalid)
         FROM pg_index JOIN pg_class ON oid = indexrelid WHERE indrelid = ${table}
       ) AS valid,
-      EXISTS (SELECT FROM pg_attribute WHERE attrelid = ${table} AND attname = 'terms') AS altered,
+      EXISTS (SELECT FROM pg_attribute WHERE attrelid = ${table} AND attname = 'journal') AS altered,
       EXISTS (
         SELECT FROM pg_locks JOIN pg_stat_progress_create_index USING (pid) WHERE relation = ${table}
       ) AS building`;
@@ -77,7 +77,7 @@ export class Extension {
 
   private async build(): Promise<void> {
     const { tables } = this.database;
-    const indexes = tables.addedIndexes(CONCURRENTLY);
+    const indexes = tables.addedIndexes(DIALECT, CONCURRENTLY);
     const client = (this.builder = this.database.createClient().on('error', ignore));
     try {
       await client.connect();

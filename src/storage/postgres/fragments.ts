@@ -24,19 +24,19 @@ export function among(texts: readonly string[]): Sql {
 type Types<T> = { [Column in keyof T]?: string };
 
 /** A batch as a table named `batch`, sent as one array for each column. `place` counts from 1. */
-export function unnest<T>(rows: readonly T[], types: Types<T>): Sql {
+export function unnest<T>(rows: readonly T[], types: Types<T>, place = sql`place`): Sql {
   const arrays = columnsOf(types).map(([name, type]) => {
     const values = rows.map((row) => row[name] ?? null);
     // `unnest` pads a short array with nulls, so a column that is all null need not be sent.
     return values.some((value) => value !== null) ? arrayOf(values, type) : raw(`NULL::${type}[]`);
   });
-  return sql`unnest(${join(arrays)}) WITH ORDINALITY AS batch (${namesOf(types)}, place)`;
+  return sql`unnest(${join(arrays)}) WITH ORDINALITY AS batch (${namesOf(types)}, ${place})`;
 }
 
 /** As `unnest` with no `place`. One row alone goes without arrays, which cost more than it does. */
 export function batchOf<T>(rows: readonly T[], types: Types<T>): Sql {
   const [row] = rows;
-  if (!row || rows.length > 1) return unnest(rows, types);
+  if (!row || rows.length > 1) return unnest(rows, types, sql`unused`);
   const values = columnsOf(types).map(([name, type]) => sql`${row[name]}::${raw(type)}`);
   return sql`(VALUES (${join(values)})) AS batch (${namesOf(types)})`;
 }

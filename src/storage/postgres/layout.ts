@@ -6,6 +6,8 @@ export const DIALECT: Dialect = {
   bytes: sql`bytea`,
   // Each delivery leaves dead rows at the head of the index, where every claim has to pass them.
   tableOptions: sql`WITH (autovacuum_vacuum_scale_factor = 0.02)`,
+  // Not as JSON, which can fail. It is the last field.
+  diedAt: sql`substring(right(last_error, 32) from '"at":([0-9]{1,18})[}]$')::bigint`,
 };
 
 /** It rewrites no row. */

@@ -17,7 +17,6 @@ import type { Claim, Lease, RecordVersion, Settlement } from '../storage.js';
 import { among, DURABLY, unnest, wakeUpFor } from './fragments.js';
 
 const LOCK = sql`FOR UPDATE SKIP LOCKED`;
-export const SIZE = sql`coalesce(octet_length(payload), 0)`;
 const LEASE_TYPES = { id: 'text', token: 'text', version: 'text', same_version: 'boolean' };
 
 /** A record that was replaced while it ran keeps its own progress, and comes at its own time. */
@@ -28,6 +27,11 @@ const SET_PROGRESS = join(
   }),
 );
 
+export function sizeIn({ extended }: Tables): Sql {
+  const journal = extended ? sql`+ coalesce(octet_length(journal), 0)` : NOTHING;
+  return sql`(coalesce(octet_length(payload), 0) ${journal})`;
+}
+
 /** The order in which a topic's records are claimed. */
 export const IN_ORDER = raw(`format <> ${Format.high}, format = ${Format.low}, visible_at, id`);
 
@@ -37,7 +41,7 @@ export const IN_ORDER = raw(`format <> ${Format.high}, format = ${Format.low}, v
  */
 export function claiming(tables: Tables, claim: Claim, only?: string[]): Sql {
   const { messages, paused, columns } = tables;
-  const { quotas } = claim;
+  const [{ quotas }, size] = [claim, sizeIn(tables)];
   const chosen = only ? sql`AND id IN (${among(only)})` : NOTHING;
   const most = quotas.reduce((sum, { slots, ahead }) => sum + slots + ahead + 1, 0);
   const earliest = (format: number | Sql, limit: Sql) => sql`(
@@ -70,7 +74,7 @@ export function claiming(tables: Tables, claim: Claim, only?: string[]): Sql {
     ), taken AS (
       SELECT * FROM (
         SELECT *, place > slots + ahead OR bool_or(place > slots AND attempts > 0) OVER in_order
-          OR sum(${SIZE}) OVER in_order - ${SIZE} >= ${bytesPerTopic(claim)} AS past_quota
+          OR sum(${size}) OVER in_order - ${size} >= ${bytesPerTopic(claim)} AS past_quota
         FROM (
           SELECT *, row_number() OVER (PARTITION BY topic ORDER BY ${IN_ORDER}) AS place
           FROM due WHERE NOT format ${isMet} AND NOT (${waitsForArrival})

@@ -1,11 +1,12 @@
 import { setTimeout } from 'node:timers/promises';
 import type { Deadline } from '../../core/deadline.js';
 import { UnfinishedBatch } from '../../core/unfinished-batch.js';
-import type { Freed, Range, Taking } from '../extension.js';
+import type { Amendment, Freed, Range, Taking } from '../extension.js';
+import type { HistoryStorage } from '../history.js';
 import type { MessageRecord } from '../record.js';
 import { Opener } from '../sql/opener.js';
 import { firstInLine } from '../sql/reads.js';
-import { type ExistingRow, type OutlineRow, tellFreed } from '../sql/row.js';
+import { tellFreed, type ExistingRow, type OutlineRow } from '../sql/row.js';
 import { NOTHING, sql, type Sql } from '../sql/sql.js';
 import { SqlStorage } from '../sql/sql.storage.js';
 import type { Tables } from '../sql/tables.js';
@@ -20,9 +21,12 @@ import type {
   Transactions,
   WakeUp,
 } from '../storage.js';
+import { amending } from './amend.js';
 import { Claimer } from './claimer.js';
 import { Database } from './database.js';
 import { among, arrayOf, DURABLY, impatiently } from './fragments.js';
+import { PostgresHistory } from './history.js';
+import { DIALECT } from './layout.js';
 import { acking, checking, renewing, settling } from './leases.js';
 import { putAll } from './put.js';
 import { asClient, isLockTimeout } from './query.js';
@@ -50,6 +54,8 @@ export interface PostgresStorageOptions {
 /** Messages in a PostgreSQL table. A batch is one statement, and so one round trip. */
 export class PostgresStorage extends SqlStorage implements PitstopStorage {
   readonly transactions: Transactions = new PostgresTransactions(() => this.database);
+  readonly history: HistoryStorage = new PostgresHistory(() => this.database);
+  protected readonly dialect = DIALECT;
   private readonly opener: Opener<Database>;
   private readonly claimer = new Claimer();
 
@@ -99,16 +105,11 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
   ): Promise<boolean[]> {
     const { messages, columns } = this.tables;
     const target = this.target(sql`id = ANY(${arrayOf(ids, 'text')})`, deadline);
-    const rows = await this.database
-      .query<ExistingRow & { id: string }>(
-        sql`DELETE FROM ${messages} WHERE ${target} AND ${DURABLY} RETURNING id, ${columns.existing}`,
-        { session: asClient(session), deadline },
-      )
-      .catch((error) => {
-        throw deadline?.lockWait !== undefined && isLockTimeout(error)
-          ? new UnfinishedBatch('locked')
-          : error;
-      });
+    const rows = await this.inHaste<ExistingRow & { id: string }>(
+      sql`DELETE FROM ${messages} WHERE ${target} AND ${DURABLY} RETURNING id, ${columns.existing}`,
+      session,
+      deadline,
+    );
     for (const row of rows) tellFreed(row, freed);
     const removed = new Set(rows.map(({ id }) => id));
     return ids.map((id) => removed.delete(id));
@@ -124,6 +125,17 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     deadline?: Deadline,
   ): Promise<MessageRecord[]> {
     return this.claimer.take(this.database, records, claim, deadline);
+  }
+
+  async amend(
+    amendments: readonly Amendment[],
+    session?: unknown,
+    deadline?: Deadline,
+  ): Promise<boolean[]> {
+    const statement = amending(this.database, amendments, deadline);
+    const [outcome] = await this.inHaste<{ ids: string[] | null }>(statement, session, deadline);
+    const changed = new Set(outcome?.ids);
+    return amendments.map(({ id }) => changed.has(id));
   }
 
   override async nextDue(
@@ -163,8 +175,8 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     return this.database.tables;
   }
 
-  protected read<T>(statement: Sql, deadline?: Deadline): Promise<T[]> {
-    return this.database.query(statement, { deadline });
+  protected read<T>(statement: Sql, deadline?: Deadline, session?: unknown): Promise<T[]> {
+    return this.database.query(statement, { session: asClient(session), deadline });
   }
 
   protected async write(statement: Sql, deadline?: Deadline, wakeUp?: WakeUp): Promise<number> {
@@ -181,6 +193,14 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
 
   protected source(): Sql {
     return this.tables.messages;
+  }
+
+  protected indexedBy(): Sql {
+    return this.tables.messages;
+  }
+
+  protected inTopics(topics: Sql): Sql {
+    return sql`topic = ANY(ARRAY(${topics}))`;
   }
 
   /** Batches take their locks in order of id, so that two cannot wait for each other. */
@@ -215,6 +235,15 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
 
   private get database(): Database {
     return this.opener.current;
+  }
+
+  /** For a statement that waits for a locked row only as long as its deadline's `lockWait`. */
+  private inHaste<T>(statement: Sql, session: unknown, deadline?: Deadline): Promise<T[]> {
+    return this.read<T>(statement, deadline, session).catch((error) => {
+      throw deadline?.lockWait !== undefined && isLockTimeout(error)
+        ? new UnfinishedBatch('locked')
+        : error;
+    });
   }
 
   /**

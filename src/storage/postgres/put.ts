@@ -1,13 +1,14 @@
 import { UnfinishedBatch } from '../../core/unfinished-batch.js';
+import { FORMAT } from '../formats.js';
 import { keptChanging, MAX_ROUNDS } from '../rounds.js';
 import { planPut, sharesKey } from '../rules.js';
 import { DEAD } from '../sql/conditions.js';
 import {
+  toExisting,
+  toStoredRow,
   type Columns,
   type ExistingRow,
   type StoredRow,
-  toExisting,
-  toStoredRow,
 } from '../sql/row.js';
 import { NOTHING, raw, sql } from '../sql/sql.js';
 import type { Tables } from '../sql/tables.js';
@@ -22,7 +23,7 @@ const MAX_BYTES = 16 * 2 ** 20;
 /** What a plan rests on. A write goes ahead only if this is still as it was read. */
 const basisOf = ({ extended }: Tables) => sql`ROW(
   format, topic, schedule, CASE WHEN schedule IS NOT NULL THEN due_at END, ${DEAD}, lease_end, attempts,
-  ${raw(extended ? 'terms' : 'NULL')}
+  ${raw(extended ? 'terms, summary' : 'NULL')}
 )::text`;
 
 const replacing = ({ names }: Columns) =>
@@ -109,13 +110,19 @@ async function putChunk(database: Database, entries: Entry[], now: number, scope
 }
 
 async function putOnce(database: Database, entries: Entry[], now: number, scope: Scope) {
+  const { extended } = database.tables;
   const { inserted, seen } = await insertOrRead(database, entries, now, scope);
+  // Another process has extended the store, and a replace must clear the columns that it has added.
+  if (!extended && [...seen.values()].some(({ format }) => format !== FORMAT)) {
+    await database.extension.look(scope.deadline, 0);
+  }
+  const isStale = database.tables.extended !== extended;
   const planned = entries.flatMap((entry) => {
     const existing = seen.get(entry.row.id);
     if (inserted.has(entry.row.id) || (!existing && !isInsertable(entry, now))) {
       entry.result = planPut(entry.put, undefined, now);
     }
-    if (entry.result || !existing) return [];
+    if (entry.result || !existing || isStale) return [];
 
     const plan = planPut(entry.put, toExisting(existing), now);
     if (plan.action === 'refuse' || (plan.action === 'keep' && !scope.session)) entry.result = plan;

@@ -35,7 +35,7 @@ export async function warnOfSettings(database: Database, deadline?: Deadline): P
   const { tables } = database;
   const conditions = join(HARMS.map(([condition]) => raw(condition)));
   const [found] = await database.query<{ holds: boolean[]; roles: string[] | null }>(
-    sql`SELECT json_build_array(${conditions}) AS holds, ${exposedTo(tables)} AS roles
+    sql`SELECT json_build_array(${conditions}) AS holds, ${exposedTo([tables.messages, tables.meta])} AS roles
         FROM pg_class WHERE oid = to_regclass(${tables.messages.render(String).text})`,
     { deadline },
   );

@@ -1,9 +1,9 @@
 import type { ClientBase, Pool } from 'pg';
-import { type Deadline, within } from '../../core/deadline.js';
+import { within, type Deadline } from '../../core/deadline.js';
 import { quote, sql } from '../sql/sql.js';
 import { Tables } from '../sql/tables.js';
-import { addColumns, DIALECT } from './layout.js';
 import { closeToVisitors } from './exposure.js';
+import { addColumns, DIALECT } from './layout.js';
 import { findTables, type Place } from './place.js';
 import { connect, ignore } from './pool.js';
 import { query } from './query.js';
@@ -61,7 +61,7 @@ async function createMissing(client: ClientBase, tables: Tables, role: string): 
   await granted(`GRANT USAGE, CREATE ON SCHEMA ${schema} TO ${role}`, async () => {
     for (const statement of tables.create(DIALECT)) await query(client, statement);
     await query(client, addColumns(tables));
-    for (const statement of tables.addedIndexes().values()) await query(client, statement);
+    for (const statement of tables.addedIndexes(DIALECT).values()) await query(client, statement);
   });
-  await closeToVisitors(client, tables);
+  await closeToVisitors(client, [tables.messages, tables.meta]);
 }

@@ -1,6 +1,6 @@
 import { NEVER } from '../../core/schedule/schedule.js';
 import { FORMAT, FORMATS, formatsOf } from '../formats.js';
-import { type MessageState } from '../record.js';
+import type { MessageState } from '../record.js';
 import { exceptionsOf } from '../rules.js';
 import type { Claim, Filter, ListQuery, Position, RecordVersion } from '../storage.js';
 import { join, raw, sql, type Sql } from './sql.js';
@@ -14,6 +14,8 @@ export function inFormat(format: number | Sql): Sql {
 }
 export const DEAD = raw(`visible_at >= ${NEVER}`);
 export const ALIVE = raw(`visible_at < ${NEVER}`);
+export const RECURRING = raw('schedule IS NOT NULL');
+export const FAILED = sql`last_error IS NOT NULL AND ${ALIVE}`;
 /** Only an edit by hand puts a record here: with microseconds, say, or with text in SQLite. */
 export const STRAY = raw(`visible_at > ${NEVER}`);
 
@@ -34,14 +36,17 @@ function inState(state: MessageState, now: number): Sql {
   return sql`${ALIVE} AND (lease_end IS NULL OR lease_end <= ${now})`;
 }
 
-/** With no `format`, it is for rows that are found by id or by key. */
+/** With no `format`, it is for rows that are found by id, or as `spansFormats` says. It leaves out `ids`. */
 export function matching(filter: Filter, now: number, format?: number): Sql {
-  const { topic, state, idPrefix, key } = filter;
+  const { topic, state, idPrefix, key, recurring, only } = filter;
   const conditions = [format === undefined ? inAnyOf(formatsOf(filter)) : inFormat(format)];
   if (key !== undefined) conditions.push(sql`key = ${key}`);
   if (topic !== undefined) conditions.push(sql`topic = ${topic}`);
   if (state !== undefined) conditions.push(inState(state, now));
   if (idPrefix !== undefined) conditions.push(startingWith(idPrefix));
+  if (recurring !== undefined) conditions.push(recurring ? RECURRING : sql`schedule IS NULL`);
+  if (only === 'overdue') conditions.push(sql`visible_at <= ${now}`);
+  if (only === 'retrying') conditions.push(sql`${FAILED} AND attempts > 0`);
   return join(conditions, ' AND ');
 }
 
@@ -75,7 +80,7 @@ export function lying(side: '>' | '<=', { topic, visibleAt, id }: Position, only
 }
 
 /** A range rather than `LIKE`: nothing in it is a wildcard, and the key serves it. */
-function startingWith(prefix: string): Sql {
+export function startingWith(prefix: string): Sql {
   const points = Array.from(prefix, (character) => character.codePointAt(0) ?? 0);
   while (points.at(-1) === 0x10ffff) points.pop();
   const last = points.pop();

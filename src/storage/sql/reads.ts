@@ -1,10 +1,10 @@
 // The longer selects that SQLite and PostgreSQL share.
-import type { Range } from '../extension.js';
-import { DUE_FORMATS, FORMAT, KEYED_FORMATS } from '../formats.js';
+import type { DeathQuery, Range } from '../extension.js';
+import { DUE_FORMATS, FORMAT, KEYED_FORMATS, MESSAGE_FORMATS } from '../formats.js';
 import { Standing } from '../record.js';
-import { ALIVE, type Among, inAnyOf, inFormat, kinds, STRAY } from './conditions.js';
+import { ALIVE, DEAD, inAnyOf, inFormat, kinds, STRAY, type Among } from './conditions.js';
 import { join, raw, sql, type Sql } from './sql.js';
-import type { Tables } from './tables.js';
+import type { Dialect, Tables } from './tables.js';
 
 /** For each topic that is not paused, its `name`, its earliest time `at`, and its earliest `stray` one. */
 export function heads(tables: Tables, topics: readonly string[] | undefined, among: Among): Sql {
@@ -59,4 +59,32 @@ export function peeking(
   const select = (format: number) =>
     sql`${outlines(tables)} WHERE ${inFormat(format)} AND topic = ${topic} AND ${bound} ${first}`;
   return sql`SELECT * FROM (${tables.inEachFormat(select, range.formats)}) AS parts ${first}`;
+}
+
+/** Selects the topics of the rows that meet `condition`, hopping through an index from each to the next. */
+export function distinctTopics(tables: Tables, table: Sql, condition: Sql): Sql {
+  const found = tables.quoted('_topics');
+  const first = (more: Sql) =>
+    sql`(SELECT topic FROM ${table} WHERE ${condition} AND ${more} ORDER BY topic LIMIT 1)`;
+  return sql`
+    WITH RECURSIVE ${found} (name) AS (
+      SELECT ${first(sql`TRUE`)} UNION ALL
+      SELECT ${first(sql`topic > name`)} FROM ${found} WHERE name IS NOT NULL
+    ) SELECT name FROM ${found} WHERE name IS NOT NULL`;
+}
+
+export function newestDead(
+  source: Sql,
+  { diedAt }: Dialect,
+  { topic, below, limit }: DeathQuery,
+): Sql {
+  const conditions = [DEAD, inAnyOf(MESSAGE_FORMATS), sql`${diedAt} IS NOT NULL`];
+  if (topic !== undefined) conditions.push(sql`topic = ${topic}`);
+  if (below) {
+    const { at, id } = below;
+    conditions.push(sql`${diedAt} <= ${at} AND (${diedAt} < ${at} OR id < ${id})`);
+  }
+  return sql`
+    SELECT id, topic, schedule_id, last_error FROM ${source} WHERE ${join(conditions, ' AND ')}
+    ORDER BY ${diedAt} DESC, id DESC LIMIT ${limit}`;
 }

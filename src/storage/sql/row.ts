@@ -1,10 +1,11 @@
-import { decodePayload, encodePayload } from '../../core/message/bson.js';
+import { decodeAll, decodePayload, encodeAll, encodePayload } from '../../core/message/bson.js';
 import { NEVER } from '../../core/schedule/schedule.js';
 import type { Terms } from '../../core/terms/terms.js';
-import { type Freed, type Outline, type Taking, toOutline } from '../extension.js';
+import { toOutline, type Amendment, type Freed, type Outline, type Taking } from '../extension.js';
 import { Format, FORMAT, KEYED_FORMATS } from '../formats.js';
-import { keyHeldBy, type MessageRecord, type Progress } from '../record.js';
-import { type Existing, leaseEndOf } from '../rules.js';
+import type { Entry, Summary } from '../journal.js';
+import { tiesOf, type MessageRecord, type Progress } from '../record.js';
+import { leaseEndOf, type Existing } from '../rules.js';
 import { raw, type Sql } from './sql.js';
 
 /** All that its column holds in PostgreSQL, where one more would fail the whole claim. */
@@ -40,13 +41,18 @@ const ADDED_TYPES = {
   key_place: 'text',
   key_standing: 'bigint',
   terms: 'text',
+  summary: 'text',
 } as const;
+
+/** Those of them that can be large, and that only a whole record has. */
+const JOURNAL_TYPES = { journal: 'bytea', report: 'bytea' } as const;
 
 export interface AddedRow {
   key?: string | null;
   key_place?: string | null;
   key_standing?: number | null;
   terms?: string | null;
+  summary?: string | null;
 }
 
 export interface ProgressRow {
@@ -68,6 +74,8 @@ export interface StoredRow extends ProgressRow, AddedRow {
   schedule_id: string | null;
   trace: string | null;
   payload: Uint8Array | null;
+  journal?: Uint8Array | null;
+  report?: Uint8Array | null;
 }
 
 export interface Row extends StoredRow {
@@ -107,8 +115,8 @@ export interface Columns {
 const EXISTING =
   'format, topic, version, schedule, due_at, visible_at, lease_end, attempts, first_tried_at';
 
-function columnsWith(added: object): Columns {
-  const types = { ...STORED_TYPES, ...added };
+function columnsWith(added: object, large?: object): Columns {
+  const types = { ...STORED_TYPES, ...added, ...large };
   const names = Object.keys(types) as (keyof StoredRow)[];
   return {
     types,
@@ -119,7 +127,10 @@ function columnsWith(added: object): Columns {
   };
 }
 
-export const COLUMNS = { released: columnsWith({}), extended: columnsWith(ADDED_TYPES) };
+export const COLUMNS = {
+  released: columnsWith({}),
+  extended: columnsWith(ADDED_TYPES, JOURNAL_TYPES),
+};
 
 export function toProgressRow(progress: Progress): ProgressRow {
   return {
@@ -147,7 +158,34 @@ export function toStoredRow(record: MessageRecord): StoredRow {
     key_place: record.place ?? null,
     key_standing: record.standing ?? null,
     terms: toJson(record.terms ?? null),
+    summary: toJson(record.summary ?? null),
+    journal: record.journal ? encodeAll(record.journal) : null,
+    report: record.report ? encodePayload(record.report) : null,
   });
+}
+
+export const AMENDMENT_TYPES = {
+  ...{ id: 'text', version: 'text', token: 'text', seen: 'text', format: 'bigint' },
+  ...{
+    journal: 'bytea',
+    summary: 'text',
+    report: 'bytea',
+    attempts: 'bigint',
+    visible_at: 'bigint',
+  },
+};
+
+/** A `null` leaves its column as it is. */
+export function toAmendmentRow({ id, version, token, seen, entries, set }: Amendment) {
+  return {
+    ...{ id, version, token, format: set.format },
+    seen: seen === undefined ? null : JSON.stringify(seen),
+    journal: entries.length > 0 ? encodeAll(entries) : null,
+    summary: toJson(set.summary ?? null),
+    report: set.report ? encodePayload(set.report) : null,
+    attempts: set.attempts ?? null,
+    visible_at: set.visibleAt ?? null,
+  };
 }
 
 export function toExisting(row: ExistingRow) {
@@ -166,6 +204,7 @@ export function toExisting(row: ExistingRow) {
   const terms = row.terms ? (fromJson(row.terms) as Terms | null) : null;
   if (terms && row.format !== FORMAT) Object.assign(existing, { terms });
   else if (terms?.paused) Object.assign(existing, { terms: { paused: terms.paused } });
+  if (row.summary) Object.assign(existing, { summary: fromJson(row.summary) as Summary });
   if (typeof row.key !== 'string' || !KEYED_FORMATS.includes(row.format)) return existing;
   const line = {
     key: row.key,
@@ -180,12 +219,12 @@ export function outlineOf(row: OutlineRow): Outline {
 }
 
 export function tellFreed(row: ExistingRow, freed: Freed | undefined): void {
-  const key = row.key ? keyHeldBy(toExisting(row) as Existing) : undefined;
-  if (key !== undefined) freed?.({ topic: row.topic, key });
+  const ties = (row.key ?? row.terms ?? row.summary) ? tiesOf(toExisting(row)) : undefined;
+  if (ties) freed?.(ties);
 }
 
 export function toRecord(row: Row): MessageRecord {
-  return Object.assign(toExisting(row), {
+  const record: MessageRecord = Object.assign(toExisting(row), {
     id: row.id,
     payload: row.payload && decodePayload(row.payload),
     retry: fromJson(row.retry) as MessageRecord['retry'],
@@ -195,6 +234,9 @@ export function toRecord(row: Row): MessageRecord {
     lastError: fromJson(row.last_error) as MessageRecord['lastError'],
     token: row.token,
   });
+  if (row.journal) record.journal = decodeAll(row.journal) as Entry[];
+  if (row.report) record.report = decodePayload(row.report) ?? {};
+  return record;
 }
 
 /** A row that was read just before `claim` leased it, as it is afterwards. */
@@ -215,7 +257,7 @@ function toJson(value: object | null): string | null {
 }
 
 /** Damaged text is handed up as it is: the engine sets that record aside, and the batch goes on. */
-function fromJson(text: string | null): unknown {
+export function fromJson(text: string | null): unknown {
   try {
     return text === null ? null : JSON.parse(text);
   } catch {
@@ -231,5 +273,8 @@ export function markChanges(): Record<string, unknown> {
     key: null,
     key_place: null,
     key_standing: null,
+    summary: null,
+    journal: null,
+    report: null,
   };
 }

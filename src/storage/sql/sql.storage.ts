@@ -1,9 +1,18 @@
 import type { Deadline } from '../../core/deadline.js';
+import type { Failure } from '../../core/failure.js';
 import { show } from '../../core/message/show.js';
 import { NEVER } from '../../core/schedule/schedule.js';
-import type { Freed, Mark, Outline, Range } from '../extension.js';
-import { Format, formatsOf } from '../formats.js';
-import { type MessageRecord, unreadable } from '../record.js';
+import {
+  toDeath,
+  type Death,
+  type DeathQuery,
+  type Freed,
+  type Mark,
+  type Outline,
+  type Range,
+} from '../extension.js';
+import { Format, formatsOf, spansFormats } from '../formats.js';
+import { unreadable, type MessageRecord } from '../record.js';
 import type {
   Filter,
   HistogramQuery,
@@ -24,20 +33,21 @@ import {
   STRAY,
   unchanged,
 } from './conditions.js';
-import { heads, peeking } from './reads.js';
+import { distinctTopics, heads, newestDead, peeking } from './reads.js';
 import {
-  type ExistingRow,
+  fromJson,
   outlineOf,
-  type OutlineRow,
   PROGRESS_NAMES,
-  type Row,
   tellFreed,
   toProgressRow,
   toRecord,
   toStoredRow,
+  type ExistingRow,
+  type OutlineRow,
+  type Row,
 } from './row.js';
 import { join, raw, sql, type Sql } from './sql.js';
-import type { Tables } from './tables.js';
+import type { Dialect, Tables } from './tables.js';
 
 /** The rows that one statement of a bulk operation changes. */
 const CHUNK = 2_000;
@@ -50,11 +60,19 @@ export abstract class SqlStorage {
   abstract now(deadline?: Deadline): Promise<number>;
   protected abstract readonly tables: Tables;
 
-  protected abstract read<T>(statement: Sql, deadline?: Deadline): Promise<T[]>;
+  protected abstract readonly dialect: Dialect;
+
+  protected abstract read<T>(statement: Sql, deadline?: Deadline, session?: unknown): Promise<T[]>;
   /** Gives the number of rows changed, and sends `wakeUp` if there are any. */
   protected abstract write(statement: Sql, deadline?: Deadline, wakeUp?: WakeUp): Promise<number>;
   /** The table to read the records of `filter` from, with any hint that the planner needs. */
   protected abstract source(filter: Filter, format?: number): Sql;
+
+  /** The same, by the index of this suffix. */
+  protected abstract indexedBy(suffix: string): Sql;
+
+  /** The condition that a row's topic is among those that `topics` selects, for an index to seek each. */
+  protected abstract inTopics(topics: Sql): Sql;
   /** The condition for a write to the rows that meet `condition`. */
   protected abstract target(condition: Sql, deadline?: Deadline): Sql;
   /** As `target`, but it passes over locked rows. */
@@ -123,10 +141,21 @@ export abstract class SqlStorage {
     return (await this.write(statement, deadline)) > 0;
   }
 
-  async get(id: string, deadline?: Deadline): Promise<MessageRecord | null> {
+  async deaths(query: DeathQuery, deadline?: Deadline): Promise<Death[]> {
+    const rows = await this.read<Row>(
+      newestDead(this.indexedBy('_died'), this.dialect, query),
+      deadline,
+    );
+    return rows.map(({ id, topic, schedule_id: scheduleId, last_error }) =>
+      toDeath({ id, topic, scheduleId, lastError: fromJson(last_error) as Failure }),
+    );
+  }
+
+  async get(id: string, deadline?: Deadline, session?: unknown): Promise<MessageRecord | null> {
     const [row] = await this.read<Row>(
       sql`SELECT ${this.tables.columns.all} FROM ${this.tables.messages} WHERE id = ${id}`,
       deadline,
+      session,
     );
     return row ? toRecord(row) : null;
   }
@@ -175,10 +204,14 @@ export abstract class SqlStorage {
     if (progress.schedule) changes.push(sql`schedule = ${JSON.stringify(progress.schedule)}`);
     changes.push(...addedChanges(progress));
     const sameTime = seen.visibleAt >= NEVER ? DEAD : sql`visible_at = ${seen.visibleAt}`;
+    const summary = seen.summary ? JSON.stringify(seen.summary) : null;
+    const sameSummary = this.tables.extended
+      ? sql`summary IS NOT DISTINCT FROM ${summary}`
+      : sql`TRUE`;
     const moved = await this.write(
       sql`UPDATE ${this.tables.messages} SET ${join(changes)}, token = NULL, lease_end = NULL
           WHERE id = ${seen.id} AND ${KNOWN_FORMAT} AND version = ${seen.version}
-            AND token IS NOT DISTINCT FROM ${seen.token} AND ${sameTime}`,
+            AND token IS NOT DISTINCT FROM ${seen.token} AND ${sameTime} AND ${sameSummary}`,
       deadline,
       { topic: seen.topic, visibleAt: progress.visibleAt },
     );
@@ -238,10 +271,18 @@ export abstract class SqlStorage {
     const first = sql`ORDER BY ${order} LIMIT ${query.limit}`;
     const select = (format?: number) => sql`
       SELECT ${columns} FROM ${this.source(query, format)}
-      WHERE ${pastCursor(query)} AND ${matching(query, now, format)} ${first}`;
+      WHERE ${pastCursor(query)} AND ${this.narrowing(query, format)}
+        AND ${matching(query, now, format)} ${first}`;
     const formats = this.tables.indexed(formatsOf(query));
-    if (query.key !== undefined || formats.length === 0) return select();
+    if (spansFormats(query) || formats.length === 0) return select();
     return sql`SELECT * FROM (${this.tables.inEachFormat(select, formats)}) AS pages ${first}`;
+  }
+
+  /** What leads the planner to a few rows. The overdue lie at the front of each topic. */
+  private narrowing({ ids, only, topic }: Filter, format?: number): Sql {
+    if (ids) return sql`id IN (${this.among(ids)})`;
+    if (only !== 'overdue' || topic !== undefined || format === undefined) return sql`TRUE`;
+    return this.inTopics(distinctTopics(this.tables, this.source({}, format), inFormat(format)));
   }
 
   /** A chunk at a time, so that no statement holds its locks, or the event loop, for long. */
@@ -251,7 +292,7 @@ export abstract class SqlStorage {
     now: number,
     { deadline, wakeUp, freed }: { deadline?: Deadline; wakeUp?: WakeUp; freed?: Freed },
   ): Promise<number> {
-    // Only those that the index has, unless it must know who held a key.
+    // Only those that the index has, unless it must know their ties.
     const columns = freed ? sql`id, ${this.tables.columns.existing}` : sql`id, topic, visible_at`;
     let written = 0;
     for (let after: Position | undefined; ; deadline?.progressed()) {

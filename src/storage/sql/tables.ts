@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import { PitstopError } from '../../core/errors.js';
 import { show } from '../../core/message/show.js';
 import { FORMAT, MESSAGE_FORMATS } from '../formats.js';
-import { DEAD, EXTENDED, inFormat } from './conditions.js';
+import { DEAD, EXTENDED, FAILED, inFormat, RECURRING } from './conditions.js';
 import { COLUMNS, type Columns } from './row.js';
 import { join, NOTHING, quote, raw, sql, type Sql } from './sql.js';
 
@@ -18,12 +18,16 @@ export interface Dialect {
   key: Sql;
   bytes: Sql;
   tableOptions: Sql;
+  /** The `at` of `last_error`, or null. It must not fail on damaged text. */
+  diedAt: Sql;
 }
 
 /** The table of messages, and the small one beside it for its version and the paused topics. */
 export class Tables {
   readonly messages: Sql;
   readonly meta: Sql;
+  /** It is made only when history is first kept. */
+  readonly history: Sql;
   /** Selects the paused topics. */
   readonly paused: Sql;
   /** Whether the extension is known to be in place. Until then its records are only found by id. */
@@ -36,6 +40,7 @@ export class Tables {
     const prefix = schema === undefined ? '' : `${quote(schema)}.`;
     this.messages = raw(prefix + quote(this.nameOf('')));
     this.meta = raw(prefix + quote(this.nameOf('_meta')));
+    this.history = raw(prefix + quote(this.nameOf('_history')));
     this.paused = sql`SELECT value FROM ${this.meta} WHERE name = 'paused'`;
   }
 
@@ -106,17 +111,28 @@ export class Tables {
   }
 
   /** The columns that a store of the first release lacks, by name. */
-  addedColumns({ key }: Dialect): Record<string, Sql> {
-    return { key, key_place: key, key_standing: sql`integer`, terms: sql`text` };
+  addedColumns({ key, bytes }: Dialect): Record<string, Sql> {
+    return {
+      key,
+      key_place: key,
+      key_standing: sql`integer`,
+      terms: sql`text`,
+      summary: sql`text`,
+      journal: bytes,
+      report: bytes,
+    };
   }
 
-  /** The indexes that it lacks, by name. No plain message has an entry in any of them. */
-  addedIndexes(manner = NOTHING): Map<string, Sql> {
+  /** The indexes that it lacks, by name. A plain one-off has an entry in none of them, until it fails. */
+  addedIndexes({ diedAt }: Dialect, manner = NOTHING): Map<string, Sql> {
     const inOrder = sql`(format, topic, visible_at, id) WHERE ${EXTENDED}`;
     const indexes = {
       _extended: inOrder,
       _taken: sql`${inOrder} AND lease_end IS NOT NULL`,
       _keyed: sql`(key, topic, key_standing, key_place) WHERE key IS NOT NULL`,
+      _recurring: sql`(topic, visible_at, id) WHERE ${RECURRING}`,
+      _failed: sql`(topic, visible_at, id) WHERE ${FAILED}`,
+      _died: sql`((${diedAt}), id) WHERE ${DEAD}`,
     };
     return new Map(
       Object.entries(indexes).map(([suffix, on]) => [

@@ -3,10 +3,10 @@ import { MET_FORMATS } from '../formats.js';
 import type { MessageRecord } from '../record.js';
 import { leaseEndOf, prioritiesAfter, withinBytes, withinQuota } from '../rules.js';
 import { claimable } from '../sql/conditions.js';
-import { COLUMNS, type ExistingRow, type Row, toClaimed, toExisting } from '../sql/row.js';
+import { COLUMNS, toClaimed, toExisting, type ExistingRow, type Row } from '../sql/row.js';
 import { join, sql, type Sql } from '../sql/sql.js';
 import type { Claim, Quota } from '../storage.js';
-import { type Database, isRefusal } from './database.js';
+import { isRefusal, type Database } from './database.js';
 
 export type Found = Row & { rowid: number };
 
@@ -39,7 +39,7 @@ export function findDue(database: Database, messages: Sql, claim: Claim, quota: 
     }
   }
   return withinQuota(
-    withinBytes(due(), claim, (row) => row.payload?.length ?? 0),
+    withinBytes(due(), claim, (row) => (row.payload?.length ?? 0) + (row.journal?.length ?? 0)),
     quota,
   );
 }

@@ -2,18 +2,23 @@ import { mkdir } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import type BetterSqlite3 from 'better-sqlite3';
-import { type Deadline, within } from '../../core/deadline.js';
+import { within, type Deadline } from '../../core/deadline.js';
 import { PitstopError } from '../../core/errors.js';
 import { loadPeer } from '../../core/load-peer.js';
 import { show } from '../../core/message/show.js';
 import { NOTHING, raw, sql, type Sql } from '../sql/sql.js';
-import type { Tables } from '../sql/tables.js';
+import type { Dialect, Tables } from '../sql/tables.js';
 
 /** How long a step with no deadline waits for another connection's write, in milliseconds. */
 const BUSY_TIMEOUT = 10_000;
 const MAX_BUSY_PAUSE = 20;
 
-const DIALECT = { key: sql`text`, bytes: sql`blob`, tableOptions: NOTHING };
+export const DIALECT: Dialect = {
+  key: sql`text`,
+  bytes: sql`blob`,
+  tableOptions: NOTHING,
+  diedAt: sql`CASE WHEN json_valid(last_error) THEN json_extract(last_error, '$.at') END`,
+};
 
 /** An open SQLite file. Each statement is prepared once. */
 export class Database {
@@ -95,7 +100,7 @@ export class Database {
       if (present.includes(name)) continue;
       this.run(sql`ALTER TABLE ${tables.messages} ADD COLUMN ${raw(name)} ${type}`);
     }
-    for (const statement of tables.addedIndexes().values()) this.run(statement);
+    for (const statement of tables.addedIndexes(DIALECT).values()) this.run(statement);
   }
 
   private setUp(tables: Tables): void {

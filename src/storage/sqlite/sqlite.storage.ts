@@ -1,23 +1,25 @@
 import { setImmediate } from 'node:timers/promises';
 import type { Deadline } from '../../core/deadline.js';
 import { PitstopValidationError } from '../../core/errors.js';
-import type { Freed, Range, Taking } from '../extension.js';
+import type { Amendment, Freed, Range, Taking } from '../extension.js';
 import { Format, FORMAT } from '../formats.js';
-import { type MessageRecord, Standing } from '../record.js';
+import type { HistoryStorage } from '../history.js';
+import { Standing, type MessageRecord } from '../record.js';
 import { planPut } from '../rules.js';
 import { KNOWN_FORMAT, lying, matching, pastCursor, unchanged } from '../sql/conditions.js';
 import { Opener } from '../sql/opener.js';
 import { firstInLine } from '../sql/reads.js';
 import {
   COLUMNS,
-  type ExistingRow,
   markChanges,
-  type OutlineRow,
   PROGRESS_NAMES,
   tellFreed,
+  toAmendmentRow,
   toExisting,
   toProgressRow,
   toStoredRow,
+  type ExistingRow,
+  type OutlineRow,
 } from '../sql/row.js';
 import { join, quote, raw, sql, type Sql } from '../sql/sql.js';
 import { SqlStorage } from '../sql/sql.storage.js';
@@ -33,8 +35,9 @@ import type {
   RecordVersion,
   Settlement,
 } from '../storage.js';
-import { among, findDue, type Found, lease } from './claiming.js';
-import { Database, whenFree } from './database.js';
+import { among, findDue, lease, type Found } from './claiming.js';
+import { Database, DIALECT, whenFree } from './database.js';
+import { SqliteHistory } from './history.js';
 
 export interface SqliteStorageOptions {
   /** The database file. It is created if it is missing, and so is its folder. */
@@ -54,6 +57,8 @@ const HOLDS = sql`id = ? AND token = ? AND ${KNOWN_FORMAT}`;
 
 /** Messages in one file, which the processes of one machine can share. A batch is one commit. */
 export class SqliteStorage extends SqlStorage implements PitstopStorage {
+  readonly history: HistoryStorage;
+  protected readonly dialect = DIALECT;
   protected readonly tables: Tables;
   private readonly database = new Opener((deadline) =>
     Database.open(this.options.path, this.tables, deadline),
@@ -62,6 +67,7 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
   constructor(private readonly options: SqliteStorageOptions) {
     super();
     this.tables = new Tables(options.table);
+    this.history = new SqliteHistory(this.tables, (deadline, work) => this.use(deadline, work));
   }
 
   async open(deadline?: Deadline): Promise<void> {
@@ -158,6 +164,26 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
     });
   }
 
+  async amend(
+    amendments: readonly Amendment[],
+    session?: unknown,
+    deadline?: Deadline,
+  ): Promise<boolean[]> {
+    refuseSession(session);
+    return this.transaction(deadline, (database, messages) => {
+      const amend = database.prepare(sql`
+        UPDATE ${messages}
+        SET format = :format, summary = coalesce(:summary, summary), report = coalesce(:report, report),
+          journal = coalesce(unhex(hex(journal) || nullif(hex(:journal), '')), journal),
+          attempts = coalesce(:attempts, attempts), last_error = iif(:attempts IS NULL, last_error, NULL),
+          visible_at = coalesce(:visible_at, visible_at), token = iif(:visible_at IS NULL, token, NULL),
+          lease_end = iif(:visible_at IS NULL, lease_end, NULL)
+        WHERE id = :id AND version = :version AND token IS :token AND ${KNOWN_FORMAT}
+          AND (:seen IS NULL OR :seen = coalesce(summary, 'null'))`);
+      return amendments.map((amendment) => amend.run(toAmendmentRow(amendment)).changes > 0);
+    });
+  }
+
   async renew(leases: readonly Lease[], leaseEnd: number, deadline?: Deadline): Promise<boolean[]> {
     return this.transaction(deadline, (database, messages) => {
       const renew = database.prepare(sql`
@@ -214,17 +240,26 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
   }
 
   /** SQLite keeps no statistics here, and its guess among the indexes is often the slow one. */
-  protected source({ state, idPrefix, key }: Filter, format?: number): Sql {
+  protected source({ state, idPrefix, key, ids, recurring, only }: Filter, format?: number): Sql {
     const { messages } = this.tables;
-    if (key !== undefined) return sql`${messages} INDEXED BY ${this.tables.quoted('_keyed')}`;
-    if (format !== FORMAT) {
-      return sql`${messages} INDEXED BY ${this.tables.quoted(state === 'running' ? '_taken' : '_extended')}`;
-    }
-    if (state === 'dead') return sql`${messages} INDEXED BY ${this.tables.quoted('_dead')}`;
-    if (state === 'running') return sql`${messages} INDEXED BY ${this.tables.quoted('_leased')}`;
-    if (idPrefix === undefined) return sql`${messages} INDEXED BY ${this.tables.quoted('_next')}`;
     const primary = quote(`sqlite_autoindex_${this.tables.nameOf('')}_1`);
-    return sql`${messages} INDEXED BY ${raw(primary)}`;
+    const byId = sql`${messages} INDEXED BY ${raw(primary)}`;
+    if (ids) return byId;
+    if (key !== undefined) return this.indexedBy('_keyed');
+    if (only === 'retrying') return this.indexedBy('_failed');
+    if (recurring) return this.indexedBy('_recurring');
+    if (format !== FORMAT) return this.indexedBy(state === 'running' ? '_taken' : '_extended');
+    if (state === 'dead') return this.indexedBy('_dead');
+    if (state === 'running') return this.indexedBy('_leased');
+    return idPrefix === undefined || only ? this.indexedBy('_next') : byId;
+  }
+
+  protected indexedBy(suffix: string): Sql {
+    return sql`${this.tables.messages} INDEXED BY ${this.tables.quoted(suffix)}`;
+  }
+
+  protected inTopics(topics: Sql): Sql {
+    return sql`topic IN (${topics})`;
   }
 
   protected target(condition: Sql): Sql {

@@ -1,14 +1,11 @@
 import { NEVER } from '../../core/schedule/schedule.js';
-import { type Extension, isExtensible, type Line } from '../../storage/extension.js';
 import { Format } from '../../storage/formats.js';
 import { cell } from '../../storage/own-record.js';
-import { type MessageRecord, Standing } from '../../storage/record.js';
-import type { Met, PitstopStorage } from '../../storage/storage.js';
+import { Standing, type MessageRecord, type Ties } from '../../storage/record.js';
+import type { Met } from '../../storage/storage.js';
 import { ack, DEAD, idsOf, LATER, LEASE_END, NOW, PROGRESS, record, TOPIC } from './records.js';
 import { same } from './same.js';
-import type { Rules, Trial } from './trial.js';
-
-type Extended = PitstopStorage & Extension;
+import { whereExtensible, type Extended, type Trial } from './trial.js';
 
 const TAKING = { token: 'taken', now: NOW, leaseEnd: LEASE_END };
 
@@ -206,10 +203,10 @@ const rules: Record<string, (t: Trial, storage: Extended) => Promise<void>> = {
     await t.put(keyed('a', started), keyed('b', { ...started, key: 'b' }), keyed('c'));
     await t.put(keyed('d', { ...started, ...DEAD, key: 'd' }), keyed('e', DEAD));
     const plain = record('a');
-    same(await t.put(plain), [{ action: 'replace', dueAt: NOW, frees: 'k' }]);
+    same(await t.put(plain), [{ action: 'replace', dueAt: NOW, ties: { topic: TOPIC, key: 'k' } }]);
     await t.has(plain);
     const freed: string[] = [];
-    const note = ({ topic, key }: Line) => freed.push(`${topic} ${key}`);
+    const note = ({ topic, key }: Ties) => freed.push(`${topic} ${key}`);
     await storage.remove(['b', 'c'], undefined, undefined, note);
     await storage.removeMany({ state: 'dead' }, NOW, undefined, note);
     same(freed, [`${TOPIC} b`, `${TOPIC} d`]);
@@ -271,13 +268,4 @@ const rules: Record<string, (t: Trial, storage: Extended) => Promise<void>> = {
 };
 
 /** They pass unchecked on a backend that lacks the extension. */
-export const extensionRules: Rules = Object.fromEntries(
-  Object.entries(rules).map(([name, rule]) => [
-    name,
-    async (t: Trial) => {
-      if (!isExtensible(t.storage)) return;
-      await t.storage.extend();
-      await rule(t, t.storage);
-    },
-  ]),
-);
+export const extensionRules = whereExtensible(rules);

@@ -2,6 +2,8 @@ import { claimRules } from './claim.rules.js';
 import { extensionRules } from './extension.rules.js';
 import { fidelityRules } from './fidelity.rules.js';
 import { formatRules } from './format.rules.js';
+import { historyRules } from './history.rules.js';
+import { journalRules } from './journal.rules.js';
 import { leaseRules } from './lease.rules.js';
 import { lifecycleRules } from './lifecycle.rules.js';
 import { limitRules } from './limit.rules.js';
@@ -40,6 +42,8 @@ const GROUPS: Record<string, Rules> = {
   settle: settleRules,
   'newer formats': formatRules,
   'the extension': extensionRules,
+  'journals and finer queries': journalRules,
+  history: historyRules,
   queries: queryRules,
   operations: operationRules,
   'deadlines and exceptions': limitRules,

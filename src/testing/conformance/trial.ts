@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
+import { isExtensible, type Extension } from '../../storage/extension.js';
 import type { MessageRecord } from '../../storage/record.js';
 import type { Claim, ListQuery, PitstopStorage, PutResult, Quota } from '../../storage/storage.js';
 import { idsOf, LEASE_END, NOW, putOf, record, TOPIC } from './records.js';
@@ -93,4 +94,21 @@ export class Trial {
   async lacks(id: string): Promise<void> {
     same(await this.storage.get(id), null);
   }
+}
+
+export type Extended = PitstopStorage & Extension;
+
+/** A backend with no `Extension` has nothing to show. */
+export function whereExtensible(
+  rules: Record<string, (t: Trial, storage: Extended) => Promise<void>>,
+): Rules {
+  const entries = Object.entries(rules).map(([name, rule]): [string, Rules[string]] => [
+    name,
+    async (t) => {
+      if (!isExtensible(t.storage)) return;
+      await t.storage.extend();
+      await rule(t, t.storage);
+    },
+  ]);
+  return Object.fromEntries(entries);
 }

@@ -1,15 +1,18 @@
-// What the features say of messages that are due and yet wait.
+// What the features say of messages: why those that are due wait, and who holds those that run.
 import type { Deadline } from '../core/deadline.js';
 import { gatheringIdOf } from '../features/batches/gathering.js';
 import { blockOfKey } from '../features/keys/block.js';
 import { holdIdOf } from '../features/limits/holds.js';
 import { ledgerIdOf } from '../features/limits/ledger.js';
 import { isFull, readUsage } from '../features/limits/usage.js';
-import type { Waiting } from '../producer/queries.js';
+import { holdersOf } from '../features/workers/roster.js';
+import type { Insight } from '../producer/queries.js';
 import { isExtensible } from '../storage/extension.js';
 import type { PitstopStorage } from '../storage/storage.js';
 
-export const WAITING: Waiting = {
+export const INSIGHT: Insight = {
+  holdersOf,
+
   async blockOf(storage, record, now, deadline) {
     const { topic } = record;
     // A topic that has a message due is left out only if it is paused.

@@ -1,0 +1,62 @@
+import { PitstopValidationError } from '../../core/errors.js';
+import { checkKeys } from '../../core/input/known-keys.js';
+import { optional, parseChoice, parseCount } from '../../core/input/values.js';
+import { parseId, parseKey, type MessageId } from '../../core/message/id.js';
+import { show } from '../../core/message/show.js';
+import { parseTopic, type Topic } from '../../core/message/topic.js';
+import { parsePrefix } from '../../producer/filter.js';
+import { MAX_PAGE } from '../../producer/queries.js';
+import type { Gate } from '../../requests/gate.js';
+import { HISTORY_OUTCOMES, type HistoryOutcome } from '../../storage/history.js';
+import { historyOf, toItem, type HistoryItem } from './rows.js';
+
+export interface HistoryOptions {
+  id?: MessageId;
+  idPrefix?: string;
+  topic?: string | Topic;
+  key?: MessageId;
+  outcome?: HistoryOutcome;
+  /** Up to 1,000. Default: 50. */
+  limit?: number;
+  /** From the page before. */
+  cursor?: string | null;
+}
+
+export interface HistoryPage<T = Record<string, unknown>> {
+  items: HistoryItem<T>[];
+  /** `null` on the last page. */
+  cursor: string | null;
+}
+
+export async function readHistory(gate: Gate, options: HistoryOptions): Promise<HistoryPage> {
+  checkKeys(
+    options,
+    ['id', 'idPrefix', 'topic', 'key', 'outcome', 'limit', 'cursor'],
+    'history option',
+  );
+  const limit = parseCount(options.limit ?? 50, 'limit', MAX_PAGE);
+  const query = {
+    id: optional(options.id, (value) => parseId(value)),
+    idPrefix: optional(options.idPrefix, parsePrefix),
+    topic: optional(options.topic, parseTopic),
+    key: optional(options.key, parseKey),
+    outcome: optional(options.outcome, (value) => parseChoice(value, 'outcome', HISTORY_OUTCOMES)),
+    before: optional(options.cursor ?? undefined, parsePlace),
+    // One more than the page, to tell whether another follows.
+    limit: limit + 1,
+  };
+  const rows = await gate.use('read', 'read the history', (storage, _, deadline) =>
+    historyOf(storage, '`history()`').find(query, deadline),
+  );
+  return {
+    items: rows.slice(0, limit).map(toItem),
+    cursor: rows.length > limit ? rows[limit - 1]!.place : null,
+  };
+}
+
+function parsePlace(cursor: unknown): string {
+  if (typeof cursor === 'string' && /^[\da-z]{18}[\w-]{8}$/.test(cursor)) return cursor;
+  throw new PitstopValidationError(
+    `\`cursor\` must come from the page before; got ${show(cursor)}.`,
+  );
+}

@@ -1,0 +1,63 @@
+import type { Clock } from '../../core/clock.js';
+import type { PitstopEvents } from '../../core/events.js';
+import { DECLARED_PREFIXES } from '../../core/message/declared-id.js';
+import type { Gate } from '../../requests/gate.js';
+import type { Chore } from '../chore.js';
+import type { Presence } from './presence.js';
+
+/** Time for the other services to boot, or to tell of themselves again after an outage. */
+const GRACE = 30_000;
+const MAX_SCHEDULES = 1_000;
+
+type Declared = { id: string; topic: string };
+
+/** Finds the declared schedules that are stored, and that no live worker declares any more. */
+export class UndeclaredSchedules implements Chore {
+  private known = new Set<string>();
+  private since?: number;
+
+  constructor(
+    private readonly gate: Gate,
+    private readonly clock: Clock,
+    private readonly events: PitstopEvents,
+    private readonly presence: Presence,
+    private readonly isDeclaredHere: (topic: string) => boolean,
+  ) {}
+
+  get every(): number {
+    const since = Math.max(this.since ?? Infinity, this.presence.failedAt);
+    return this.clock.elapsed() - since < GRACE ? Infinity : 60_000;
+  }
+
+  start(): void {
+    this.since = this.clock.elapsed();
+  }
+
+  /** Announces each once, until it has been declared again. */
+  async run(): Promise<void> {
+    const found = await this.find();
+    for (const each of found)
+      if (!this.known.has(each.id)) this.events.emit('undeclared', () => each);
+    this.known = new Set(found.map(({ id }) => id));
+  }
+
+  /** With no worker alive, nothing can be told of what is declared. */
+  async find(): Promise<Declared[]> {
+    const stored = await this.gate.use(
+      'read',
+      'list the declared schedules',
+      (storage, now, deadline) =>
+        Promise.all(
+          DECLARED_PREFIXES.map((idPrefix) =>
+            storage.list({ idPrefix, limit: MAX_SCHEDULES }, now, deadline),
+          ),
+        ),
+    );
+    const others = stored.flat().filter(({ topic }) => !this.isDeclaredHere(topic));
+    const workers = others.length > 0 ? await this.presence.list() : [];
+    const declared = new Set(workers.flatMap(({ schedules }) => schedules));
+    return workers.length === 0
+      ? []
+      : others.flatMap(({ id, topic }) => (declared.has(topic) ? [] : { id, topic }));
+  }
+}

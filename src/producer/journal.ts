@@ -1,0 +1,92 @@
+// What the service writes to a journal, and shows of it.
+import { RESERVED_PREFIX } from '../core/message/id.js';
+import { fromValue } from '../core/message/payload.js';
+import { digestOf, unique } from '../core/unique.js';
+import type { Amendment } from '../storage/extension.js';
+import { formatFor } from '../storage/formats.js';
+import { endOf, entriesOf, openWaitOf, type Entry, type WaitEntry } from '../storage/journal.js';
+import { stateOf, type MessageRecord } from '../storage/record.js';
+import type { StepsOfMessage, TimelineEntry, WaitDetails } from './journal.types.js';
+
+/** Adds entries for someone who holds no lease. It applies only if nothing that matters has changed. */
+export function adding(record: MessageRecord, entries: Entry[]): Amendment {
+  const { id, version, token } = record;
+  const summary = { ...record.summary, revision: unique() };
+  const set = { format: formatFor({ ...record, summary }), summary };
+  return { id, version, token, seen: record.summary ?? null, entries, set };
+}
+
+/** For `runNow`: ends the `sleep` or `waitFor` that a record is in, if any. */
+export function cutting(record: MessageRecord, now: number): Amendment | undefined {
+  const wait = currentWaitOf(record, now);
+  if (!wait || wait.children !== undefined || endOf(record, wait).at <= now) return undefined;
+  return adding(record, [{ kind: 'cut', name: wait.name, at: now }]);
+}
+
+/** None while it runs, waits for a retry or is dead. */
+export function currentWaitOf(record: MessageRecord, now: number): WaitEntry | undefined {
+  return record.attempts === 0 && stateOf(record, now) === 'scheduled'
+    ? openWaitOf(record)
+    : undefined;
+}
+
+export function toSteps(record: MessageRecord, now: number): StepsOfMessage {
+  const wait = currentWaitOf(record, now);
+  const steps = once(entriesOf(record, 'step')).map((step) => ({
+    name: step.name,
+    result: fromValue(step),
+    at: new Date(step.at),
+  }));
+  const taken = new Map(entriesOf(record, 'wake').map(({ notice, name }) => [notice, name]));
+  const entries = new Map<Entry, TimelineEntry>([
+    ...once(entriesOf(record, 'step')).map(
+      (step, index) => [step, { kind: 'step', ...steps[index]! }] as const,
+    ),
+    ...once(entriesOf(record, 'wait')).map((each) => [each, toWait(record, each)] as const),
+    ...entriesOf(record, 'notice').map((notice) => {
+      const { kind, name, id, at } = notice;
+      const takenBy = taken.get(id) ?? null;
+      return [notice, { kind, name, at: new Date(at), value: fromValue(notice), takenBy }] as const;
+    }),
+  ]);
+  return {
+    steps,
+    waitingFor: wait ? toWait(record, wait) : null,
+    progress: (record.report && fromValue(record.report)) ?? null,
+    timeline: entries.size > 0 ? record.journal!.flatMap((entry) => entries.get(entry) ?? []) : [],
+  };
+}
+
+/** A write whose answer was lost is made again, and so can leave an entry twice. */
+export function once<T extends Entry>(entries: T[]): T[] {
+  const names = new Set<string>();
+  return entries.filter(({ name }) => !names.has(name) && names.add(name));
+}
+
+function toWait(record: MessageRecord, wait: WaitEntry): WaitDetails {
+  const { name, until, notices, children } = wait;
+  const isOwn = (entry: Entry) => entry.name === name;
+  const wake = entriesOf(record, 'wake').find(isOwn);
+  const common = { name, at: new Date(wait.at), endedAt: wake ? new Date(wake.at) : null };
+  if (children === undefined) {
+    const timed = { ...common, until: new Date(until!) };
+    return notices ? { kind: 'waitFor', ...timed, notices } : { kind: 'sleep', ...timed };
+  }
+  const ended = entriesOf(record, 'child').filter(isOwn);
+  const acked = ended.filter(({ outcome }) => outcome === 'acked').length;
+  const idPrefix = childPrefixOf(record.version, name);
+  return {
+    kind: 'children',
+    ...common,
+    count: children,
+    acked,
+    failed: ended.length - acked,
+    idPrefix,
+  };
+}
+
+/** What the ids of a message's children begin with: of all, or of those of one wait. */
+export function childPrefixOf(version: string, name?: string): string {
+  const own = name === undefined ? '' : `${digestOf(name, 8)}:`;
+  return `${RESERVED_PREFIX}child:${version}:${own}`;
+}

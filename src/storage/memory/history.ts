@@ -1,0 +1,75 @@
+import { decodePayload, encodePayload } from '../../core/message/bson.js';
+import type {
+  HistoryOutcome,
+  HistoryQuery,
+  HistoryRow,
+  HistorySpan,
+  HistoryStorage,
+  Timing,
+} from '../history.js';
+import { compareText } from './rows.js';
+import { SortedGroups } from './sorted-groups.js';
+
+type Row = Omit<HistoryRow, 'details'> & { details: Uint8Array };
+
+export class MemoryHistory implements HistoryStorage {
+  private readonly places = new Set<string>();
+  private readonly byTopic = new SortedGroups<Row>((a, b) => compareText(a.place, b.place));
+
+  async open(): Promise<void> {}
+
+  async add(rows: readonly HistoryRow[]): Promise<void> {
+    for (const row of rows) {
+      if (this.places.has(row.place)) continue;
+      this.places.add(row.place);
+      this.byTopic.add(row.topic, { ...row, details: encodePayload(row.details ?? {}) });
+    }
+  }
+
+  async find(query: HistoryQuery): Promise<HistoryRow[]> {
+    const { topic, idPrefix = '', before, limit } = query;
+    const given = (['id', 'key', 'outcome'] as const).filter((name) => query[name] !== undefined);
+    return (topic === undefined ? this.byTopic.names() : [topic])
+      .flatMap((name) => this.byTopic.of(name))
+      .filter(
+        (row) => row.id.startsWith(idPrefix) && given.every((name) => row[name] === query[name]),
+      )
+      .filter((row) => before === undefined || row.place < before)
+      .sort((a, b) => compareText(b.place, a.place))
+      .slice(0, limit)
+      .map((row) => ({ ...row, details: decodePayload(row.details) }));
+  }
+
+  async count(span: HistorySpan): Promise<Partial<Record<HistoryOutcome, number>>> {
+    const counts: Partial<Record<HistoryOutcome, number>> = {};
+    for (const { outcome } of this.within(span)) counts[outcome] = (counts[outcome] ?? 0) + 1;
+    return counts;
+  }
+
+  async sample(span: HistorySpan, rank: number, limit: number): Promise<Timing[]> {
+    return this.within(span)
+      .filter((row) => row.rank >= rank)
+      .slice(0, limit)
+      .map(({ lateness, duration }) => ({ lateness, duration }));
+  }
+
+  async topics(): Promise<string[]> {
+    return this.byTopic.names();
+  }
+
+  async prune(span: HistorySpan, limit: number): Promise<number> {
+    const rows = this.within(span).slice(0, limit);
+    for (const row of rows) {
+      this.places.delete(row.place);
+      this.byTopic.delete(row.topic, row);
+    }
+    return rows.length;
+  }
+
+  private within({ topic, from, before }: HistorySpan): Row[] {
+    const rows = this.byTopic.of(topic);
+    // Pruning asks often, and mostly finds nothing.
+    if (!rows[0] || rows[0].place >= before) return [];
+    return rows.filter(({ place }) => place >= from && place < before);
+  }
+}

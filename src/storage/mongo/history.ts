@@ -1,0 +1,179 @@
+import type { mongo } from 'mongoose';
+import type { Deadline } from '../../core/deadline.js';
+import {
+  HISTORY_OUTCOMES,
+  ranksFrom,
+  RECENT_ROWS,
+  withAcks,
+  type HistoryOutcome,
+  type HistoryQuery,
+  type HistoryRow,
+  type HistorySpan,
+  type HistoryStorage,
+  type Timing,
+} from '../history.js';
+import { isDuplicateId, listsFailures } from './errors.js';
+import { createIndexes, surveyIndexes, type Index } from './indexes.js';
+import type { Collection, MessageDocument } from './message.schema.js';
+import { Messages } from './messages.js';
+import { escapePattern } from './queries.js';
+
+type HistoryDocument = Partial<Omit<HistoryRow, 'place'>> & { _id: string };
+
+const UNACKED = HISTORY_OUTCOMES.filter((outcome) => outcome !== 'acked');
+/** Each other outcome sorts after this one. */
+const NOT_ACKED = { outcome: { $gt: 'acked' } };
+
+const INDEXES: Index[] = [
+  { name: 'id', key: { id: 1, _id: 1 } },
+  { name: 'topic', key: { topic: 1, _id: 1 } },
+  { name: 'key', key: { key: 1, _id: 1 }, partialFilterExpression: { key: { $exists: true } } },
+  { name: 'outcome', key: { outcome: 1, _id: 1 }, partialFilterExpression: NOT_ACKED },
+  { name: 'unacked', key: { topic: 1, outcome: 1, _id: 1 }, partialFilterExpression: NOT_ACKED },
+  {
+    name: 'rank',
+    key: { topic: 1, rank: 1, _id: 1, lateness: 1, duration: 1 },
+    partialFilterExpression: { rank: { $gt: 0 } },
+  },
+];
+
+/** The same commands, sent to the collection of history. */
+class Rows extends Messages {
+  override get collection(): Collection {
+    return this.connection.history;
+  }
+}
+
+export class MongoHistory implements HistoryStorage {
+  constructor(
+    private readonly messages: (deadline?: Deadline, session?: unknown) => Promise<Messages>,
+  ) {}
+
+  async open(deadline?: Deadline): Promise<void> {
+    const rows = await this.rows(deadline);
+    const { missing } = await surveyIndexes(rows, INDEXES);
+    if (missing.length > 0) await createIndexes(rows, missing);
+  }
+
+  async add(rows: readonly HistoryRow[], session?: unknown, deadline?: Deadline): Promise<void> {
+    const writes = rows.map((row) => ({
+      insertOne: { document: toDocument(row) as MessageDocument },
+    }));
+    await (await this.rows(deadline, session)).write(writes).catch((error) => {
+      const isRepeat = listsFailures(error) && error.result.getWriteErrors().every(isDuplicateId);
+      if (!isRepeat) throw error;
+    });
+  }
+
+  async find(query: HistoryQuery, deadline?: Deadline): Promise<HistoryRow[]> {
+    const { id, idPrefix, topic, key, outcome, before, limit } = query;
+    const rows = await this.rows(deadline);
+    const $match = {
+      id,
+      topic,
+      key,
+      outcome,
+      _id: before === undefined ? undefined : { $lt: before },
+    };
+    const newest = (count: number, by = '_id') => [{ $sort: { [by]: -1 } }, { $limit: count }];
+    const read = async (stages: mongo.Document[]) =>
+      (await rows.aggregate<HistoryDocument>(stages)).map(toRow);
+    if (idPrefix === undefined) return read([{ $match }, ...newest(limit)]);
+    const prefixed = { $match: { id: { $regex: `^${escapePattern(idPrefix)}` } } };
+    if ((id ?? key) !== undefined) return read([{ $match }, prefixed, ...newest(limit)]);
+    const recent = await read([{ $match }, ...newest(RECENT_ROWS), prefixed, { $limit: limit }]);
+    if (recent.length === limit) return recent;
+    // Sorted by a copy, so that the planner cannot be tempted to read all rows by time.
+    const places = await rows.aggregate<{ place: string }>([
+      ...[prefixed, { $match }, { $project: { _id: 0, place: '$_id' } }],
+      ...newest(limit, 'place'),
+    ]);
+    return read([{ $match: { _id: { $in: places.map(({ place }) => place) } } }, ...newest(limit)]);
+  }
+
+  async count(span: HistorySpan, deadline?: Deadline) {
+    const rows = await this.rows(deadline);
+    const found = await rows.aggregate<{ _id: HistoryOutcome | null; count: number }>(
+      rows.union([
+        [{ $match: within(span) }, { $group: { _id: null, count: { $sum: 1 } } }],
+        [
+          { $match: { ...within(span), outcome: { $in: UNACKED } } },
+          { $group: { _id: '$outcome', count: { $sum: 1 } } },
+        ],
+      ]),
+    );
+    const others = found.flatMap(({ _id, count }) =>
+      _id ? { outcome: _id, count: Number(count) } : [],
+    );
+    return withAcks(Number(found.find(({ _id }) => !_id)?.count ?? 0), others);
+  }
+
+  async sample(
+    span: HistorySpan,
+    rank: number,
+    limit: number,
+    deadline?: Deadline,
+  ): Promise<Timing[]> {
+    const found = await (
+      await this.rows(deadline)
+    ).aggregate<Partial<Timing>>([
+      { $match: { ...within(span), rank: rank > 0 ? { $in: ranksFrom(rank) } : undefined } },
+      { $limit: limit },
+      { $project: { _id: 0, lateness: 1, duration: 1 } },
+    ]);
+    return found.map(({ lateness = null, duration = null }) => ({ lateness, duration }));
+  }
+
+  async topics(deadline?: Deadline): Promise<string[]> {
+    const stages = [{ $sort: { topic: 1 } }, { $group: { _id: '$topic' } }];
+    const found = await (await this.rows(deadline)).aggregate<{ _id: string }>(stages);
+    return found.map(({ _id }) => _id);
+  }
+
+  async prune(span: HistorySpan, limit: number, deadline?: Deadline): Promise<number> {
+    const rows = await this.rows(deadline);
+    const options = {
+      projection: { _id: 1 },
+      sort: { _id: 1 },
+      limit,
+      batchSize: limit + 1,
+    } as const;
+    const ids = (await rows.find(within(span), options)).map(({ _id }) => _id);
+    if (ids.length > 0) await rows.write([{ deleteMany: { filter: { _id: { $in: ids } } } }]);
+    return ids.length;
+  }
+
+  private async rows(deadline?: Deadline, given?: unknown): Promise<Rows> {
+    const { connection, session } = await this.messages(deadline, given);
+    return new Rows(connection, deadline, session);
+  }
+}
+
+function within({ topic, from, before }: HistorySpan) {
+  return { topic, _id: { $gte: from, $lt: before } };
+}
+
+function toDocument(row: HistoryRow): HistoryDocument {
+  return {
+    _id: row.place,
+    id: row.id,
+    topic: row.topic,
+    key: row.key ?? undefined,
+    outcome: row.outcome,
+    rank: row.rank,
+    lateness: row.lateness ?? undefined,
+    duration: row.duration ?? undefined,
+    details: row.details,
+  };
+}
+
+function toRow({ _id, ...fields }: HistoryDocument): HistoryRow {
+  return {
+    place: _id,
+    key: null,
+    lateness: null,
+    duration: null,
+    details: null,
+    ...fields,
+  } as HistoryRow;
+}

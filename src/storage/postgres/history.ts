@@ -1,0 +1,94 @@
+import type { ClientBase } from 'pg';
+import { within, type Deadline } from '../../core/deadline.js';
+import { PitstopError } from '../../core/errors.js';
+import {
+  creatingHistory,
+  HISTORY_COLUMNS,
+  HISTORY_TYPES,
+  SqlHistory,
+  type StoredHistoryRow,
+} from '../sql/history.js';
+import { join, sql, type Sql } from '../sql/sql.js';
+import type { Tables } from '../sql/tables.js';
+import type { Database } from './database.js';
+import { closeToVisitors } from './exposure.js';
+import { batchOf, DURABLY } from './fragments.js';
+import { DIALECT } from './layout.js';
+import { asClient, NO_RIGHT, query, sqlStateOf } from './query.js';
+
+const NO_TABLE = '42P01';
+
+export class PostgresHistory extends SqlHistory {
+  protected readonly locking = sql`FOR UPDATE SKIP LOCKED`;
+
+  constructor(private readonly database: () => Database) {
+    super();
+  }
+
+  async open(deadline?: Deadline): Promise<void> {
+    const database = this.database();
+    const [found] = await database.query<{ exists: boolean }>(this.lookUp(), { deadline });
+    if (found!.exists) return;
+    try {
+      await within(deadline, () => database.beside((client) => this.create(client)));
+    } catch (cause) {
+      if (sqlStateOf(cause) !== NO_RIGHT) throw cause;
+      const statements = join(creatingHistory(this.tables, DIALECT), '; ').render(String).text;
+      throw new PitstopError(
+        'PITSTOP_SETUP',
+        '`keepHistory` needs a table that this role may not create. Run this, and grant the role ' +
+          `SELECT, INSERT, UPDATE and DELETE on it: ${statements.replace(/\s+/g, ' ')}`,
+        { cause },
+      );
+    }
+  }
+
+  protected get tables(): Tables {
+    return this.database().tables;
+  }
+
+  protected async insert(
+    rows: StoredHistoryRow[],
+    session: unknown,
+    deadline?: Deadline,
+  ): Promise<void> {
+    const statement = sql`
+      INSERT INTO ${this.tables.history} (${HISTORY_COLUMNS})
+      SELECT ${HISTORY_COLUMNS} FROM ${batchOf(rows, HISTORY_TYPES)} WHERE ${DURABLY}
+      ON CONFLICT DO NOTHING`;
+    const write = () => this.database().query(statement, { session: asClient(session), deadline });
+    await write().catch(async (error) => {
+      if (sqlStateOf(error) !== NO_TABLE) throw error;
+      await this.open(deadline);
+      if (session) throw error;
+      await write();
+    });
+  }
+
+  protected async read<T>(statement: Sql, deadline?: Deadline): Promise<T[]> {
+    try {
+      return await this.database().query<T>(statement, { deadline });
+    } catch (error) {
+      if (sqlStateOf(error) === NO_TABLE) return [];
+      throw error;
+    }
+  }
+
+  protected source(): Sql {
+    return this.tables.history;
+  }
+
+  private lookUp(): Sql {
+    return sql`SELECT to_regclass(${this.tables.history.render(String).text}) IS NOT NULL AS exists`;
+  }
+
+  private async create(client: ClientBase): Promise<void> {
+    const { tables } = this;
+    await client.query('BEGIN ISOLATION LEVEL READ COMMITTED');
+    // `IF NOT EXISTS` alone fails when two replicas boot at once.
+    await query(client, sql`SELECT pg_advisory_xact_lock(hashtext(${`pitstop:${tables.name}`}))`);
+    for (const statement of creatingHistory(tables, DIALECT)) await query(client, statement);
+    await closeToVisitors(client, [tables.history]);
+    await client.query('COMMIT');
+  }
+}

@@ -1,0 +1,173 @@
+import type { Deadline } from '../../core/deadline.js';
+import { decodePayload, encodePayload } from '../../core/message/bson.js';
+import {
+  ranksFrom,
+  RECENT_ROWS,
+  withAcks,
+  type HistoryOutcome,
+  type HistoryQuery,
+  type HistoryRow,
+  type HistorySpan,
+  type HistoryStorage,
+  type Timing,
+} from '../history.js';
+import { startingWith } from './conditions.js';
+import { distinctTopics } from './reads.js';
+import { join, raw, sql, type Sql } from './sql.js';
+import type { Dialect, Tables } from './tables.js';
+
+export const HISTORY_TYPES = {
+  ...{ place: 'text', id: 'text', topic: 'text', key: 'text', outcome: 'text' },
+  ...{ rank: 'bigint', lateness: 'bigint', duration: 'bigint', details: 'bytea' },
+};
+export const HISTORY_COLUMNS = raw(Object.keys(HISTORY_TYPES).join(', '));
+
+export type StoredHistoryRow = Omit<HistoryRow, 'details'> & { details: Uint8Array };
+
+// Literals, because a planner matches a partial index by its text.
+const UNACKED = raw("outcome <> 'acked'");
+const RANKED = raw('rank > 0');
+
+const INDEXES = {
+  _history_id: sql`(id, place)`,
+  _history_topic: sql`(topic, place)`,
+  _history_key: sql`(key, place) WHERE key IS NOT NULL`,
+  _history_outcome: sql`(outcome, place) WHERE ${UNACKED}`,
+  _history_unacked: sql`(topic, outcome, place) WHERE ${UNACKED}`,
+  _history_rank: sql`(topic, rank, place, lateness, duration) WHERE ${RANKED}`,
+};
+export type HistoryIndex = keyof typeof INDEXES;
+
+export function creatingHistory(tables: Tables, { key, bytes }: Dialect): Sql[] {
+  return [
+    sql`CREATE TABLE IF NOT EXISTS ${tables.history} (
+      lateness bigint,
+      duration bigint,
+      rank integer NOT NULL,
+      place ${key} NOT NULL PRIMARY KEY,
+      id ${key} NOT NULL,
+      topic ${key} NOT NULL,
+      key ${key},
+      outcome text NOT NULL,
+      details ${bytes} NOT NULL
+    )`,
+    ...Object.entries(INDEXES).map(
+      ([suffix, on]) =>
+        sql`CREATE INDEX IF NOT EXISTS ${tables.quoted(suffix)} ON ${tables.history} ${on}`,
+    ),
+  ];
+}
+
+/** What is the same in the history of SQLite and of PostgreSQL. */
+export abstract class SqlHistory implements HistoryStorage {
+  abstract open(deadline?: Deadline): Promise<void>;
+
+  protected abstract readonly tables: Tables;
+
+  protected abstract insert(
+    rows: StoredHistoryRow[],
+    session: unknown,
+    deadline?: Deadline,
+  ): Promise<void>;
+
+  /** Gives no rows if the table is missing. */
+  protected abstract read<T>(statement: Sql, deadline?: Deadline): Promise<T[]>;
+
+  /** The table, with any hint that the planner needs. With no index, it is read by `place`. */
+  protected abstract source(index?: HistoryIndex): Sql;
+
+  /** Ends a select of rows that are about to be deleted. */
+  protected abstract readonly locking: Sql;
+
+  add(rows: readonly HistoryRow[], session?: unknown, deadline?: Deadline): Promise<void> {
+    const stored = rows.map((row) => ({ ...row, details: encodePayload(row.details ?? {}) }));
+    return this.insert(stored, session, deadline);
+  }
+
+  async find(query: HistoryQuery, deadline?: Deadline): Promise<HistoryRow[]> {
+    const { history } = this.tables;
+    const newest = sql`ORDER BY place DESC LIMIT ${query.limit}`;
+    const read = async (places: Sql) => {
+      const statement = sql`SELECT ${HISTORY_COLUMNS} FROM ${history} WHERE place IN (${places}) ${newest}`;
+      const rows = await this.read<StoredHistoryRow>(statement, deadline);
+      return rows.map((row) => ({ ...row, details: decodePayload(row.details) }));
+    };
+    const from = (source: Sql, given: HistoryQuery) => sql`FROM ${source} WHERE ${matching(given)}`;
+    const { idPrefix, ...rest } = query;
+    const source = this.source(indexFor(rest));
+    if (idPrefix === undefined || (query.id ?? query.key) !== undefined) {
+      return read(sql`SELECT place ${from(source, query)} ${newest}`);
+    }
+    const recent = await read(sql`
+      SELECT place FROM (
+        SELECT id, place ${from(source, rest)} ORDER BY place DESC LIMIT ${RECENT_ROWS}
+      ) AS recent WHERE ${startingWith(idPrefix)} ${newest}`);
+    if (recent.length === query.limit) return recent;
+    // No index gives this order, so the planner cannot be tempted to read all rows by time.
+    return read(sql`
+      SELECT place ${from(this.source('_history_id'), query)}
+      ORDER BY place || '' DESC LIMIT ${query.limit}`);
+  }
+
+  async count(span: HistorySpan, deadline?: Deadline) {
+    const others = raw("('nacked', 'snoozed', 'dead', 'expired')");
+    const rows = await this.read<{ outcome: HistoryOutcome; count: number }>(
+      sql`SELECT 'acked' AS outcome, count(*) AS count
+          FROM ${this.source('_history_topic')} WHERE ${within(span)}
+          UNION ALL SELECT outcome, count(*) FROM ${this.source('_history_unacked')}
+          WHERE ${within(span)} AND ${UNACKED} AND outcome IN ${others} GROUP BY outcome`,
+      deadline,
+    );
+    const total = rows.find(({ outcome }) => outcome === 'acked')?.count ?? 0;
+    return withAcks(
+      total,
+      rows.filter(({ outcome }) => outcome !== 'acked'),
+    );
+  }
+
+  sample(span: HistorySpan, rank: number, limit: number, deadline?: Deadline): Promise<Timing[]> {
+    const ranked = sql`${this.source('_history_rank')}
+      WHERE ${RANKED} AND rank IN (${raw(ranksFrom(rank).join(', '))}) AND`;
+    const from = rank > 0 ? ranked : sql`${this.source('_history_topic')} WHERE`;
+    return this.read(
+      sql`SELECT lateness, duration FROM ${from} ${within(span)} LIMIT ${limit}`,
+      deadline,
+    );
+  }
+
+  async topics(deadline?: Deadline): Promise<string[]> {
+    const statement = distinctTopics(this.tables, this.source('_history_topic'), sql`TRUE`);
+    return (await this.read<{ name: string }>(statement, deadline)).map(({ name }) => name);
+  }
+
+  async prune(span: HistorySpan, limit: number, deadline?: Deadline): Promise<number> {
+    const statement = sql`
+      DELETE FROM ${this.tables.history} WHERE place IN (
+        SELECT place FROM ${this.source('_history_topic')} WHERE ${within(span)}
+        ORDER BY place LIMIT ${limit} ${this.locking}
+      ) RETURNING 1 AS deleted`;
+    return (await this.read(statement, deadline)).length;
+  }
+}
+
+function indexFor({ id, key, topic, outcome = 'acked' }: HistoryQuery): HistoryIndex | undefined {
+  if (id !== undefined) return '_history_id';
+  if (key !== undefined) return '_history_key';
+  if (outcome !== 'acked') return topic === undefined ? '_history_outcome' : '_history_unacked';
+  return topic === undefined ? undefined : '_history_topic';
+}
+
+function matching(query: HistoryQuery): Sql {
+  const { idPrefix, outcome = 'acked', before } = query;
+  const conditions = (['id', 'topic', 'key', 'outcome'] as const)
+    .filter((name) => query[name] !== undefined)
+    .map((name) => sql`${raw(name)} = ${query[name]}`);
+  if (outcome !== 'acked') conditions.push(UNACKED);
+  if (idPrefix !== undefined) conditions.push(startingWith(idPrefix));
+  if (before !== undefined) conditions.push(sql`place < ${before}`);
+  return join([sql`TRUE`, ...conditions], ' AND ');
+}
+
+function within({ topic, from, before }: HistorySpan): Sql {
+  return sql`topic = ${topic} AND place >= ${from} AND place < ${before}`;
+}

@@ -1,0 +1,67 @@
+import type { Deadline } from '../../core/deadline.js';
+import {
+  creatingHistory,
+  HISTORY_COLUMNS,
+  HISTORY_TYPES,
+  SqlHistory,
+  type HistoryIndex,
+  type StoredHistoryRow,
+} from '../sql/history.js';
+import { NOTHING, quote, raw, sql, type Sql } from '../sql/sql.js';
+import type { Tables } from '../sql/tables.js';
+import { DIALECT, type Database } from './database.js';
+
+const NAMES = Object.keys(HISTORY_TYPES) as (keyof StoredHistoryRow)[];
+
+type Use = <T>(deadline: Deadline | undefined, work: (database: Database) => T) => Promise<T>;
+
+export class SqliteHistory extends SqlHistory {
+  protected readonly locking = NOTHING;
+
+  constructor(
+    protected readonly tables: Tables,
+    private readonly use: Use,
+  ) {
+    super();
+  }
+
+  open(deadline?: Deadline): Promise<void> {
+    return this.use(deadline, (database) => database.transaction(() => this.create(database)));
+  }
+
+  protected insert(rows: StoredHistoryRow[], _: unknown, deadline?: Deadline): Promise<void> {
+    const statement = sql`
+      INSERT INTO ${this.tables.history} (${HISTORY_COLUMNS})
+      VALUES (${raw(NAMES.map(() => '?').join(', '))}) ON CONFLICT DO NOTHING`;
+    return this.use(deadline, (database) =>
+      database.transaction(() => {
+        if (!this.exists(database)) this.create(database);
+        const insert = database.prepare(statement);
+        for (const row of rows) insert.run(NAMES.map((name) => row[name]));
+      }),
+    );
+  }
+
+  protected read<T>(statement: Sql, deadline?: Deadline): Promise<T[]> {
+    return this.use(deadline, (database) =>
+      this.exists(database) ? database.all<T>(statement) : [],
+    );
+  }
+
+  protected source(index?: HistoryIndex): Sql {
+    const { tables } = this;
+    const primary = raw(quote(`sqlite_autoindex_${tables.nameOf('_history')}_1`));
+    return sql`${tables.history} INDEXED BY ${index ? tables.quoted(index) : primary}`;
+  }
+
+  private create(database: Database): void {
+    for (const statement of creatingHistory(this.tables, DIALECT)) database.run(statement);
+  }
+
+  private exists(database: Database): boolean {
+    return (
+      database.all(sql`SELECT 1 FROM pragma_table_info(${this.tables.nameOf('_history')})`).length >
+      0
+    );
+  }
+}
