@@ -23,6 +23,10 @@ const pitstop = app.get(PitstopService);
 await pitstop.store({ id: 'welcome', text: 'Welcome to Pitstop' }, { topic: REMINDERS, in: '2s' });
 // Safe at every boot: storing an unchanged schedule keeps its next time.
 await pitstop.store({ id: 'stretch', text: 'Stretch' }, { topic: REMINDERS, every: '10s' });
+await pitstop.store(
+  { user: 'demo' },
+  { topic: 'onboarding', id: 'onboarding:demo', ifExists: 'keep' },
+);
 
 const url = await app.getUrl();
 console.log(`
@@ -31,4 +35,7 @@ Dashboard: ${url}/pitstop
 
 Try it, and restart the app before the reminder is due:
   curl ${url}/reminders -H 'content-type: application/json' -d '{"text":"Tea is ready","in":"30s"}'
+
+An onboarding waits for a notice, which you can send from here:
+  ${url}/pitstop#id=onboarding:demo
 `);

@@ -3,7 +3,7 @@ import { HOST } from '../../test/servers/port.mjs';
 import { appModule, NEST_OPTIONS, pitstopModule } from '../contenders/pitstop.mjs';
 import { built } from '../harness/build.mjs';
 import { median } from '../harness/statistics.mjs';
-import { now } from '../settings.mjs';
+import { now, TOPIC } from '../settings.mjs';
 
 const { PitstopAdminModule } = await import(built('admin/index.js'));
 
@@ -11,19 +11,19 @@ const { PitstopAdminModule } = await import(built('admin/index.js'));
 const LATE_TOPIC = 'topic-98';
 
 /** Boots an app with the dashboard, and gives the milliseconds that each request takes. */
-export async function timeDashboard({ uri, count }) {
+export async function timeDashboard({ uri, server, ...sizes }) {
   const admin = PitstopAdminModule.forRoot({ path: 'pitstop', allowAnonymous: true });
-  const root = appModule({ imports: [pitstopModule({ server: 'mongo', uri }), admin] });
+  const root = appModule({ imports: [pitstopModule({ server, uri }), admin] });
   const app = await NestFactory.create(root, NEST_OPTIONS);
   await app.listen(0, HOST);
   try {
-    return await timeRequests(`${await app.getUrl()}/pitstop/api`, count);
+    return await timeRequests(`${await app.getUrl()}/pitstop/api`, sizes);
   } finally {
     await app.close();
   }
 }
 
-async function timeRequests(api, count) {
+async function timeRequests(api, { count, schedules, dead }) {
   async function get(path, query, isRight) {
     const url = `${api}/${path}?${new URLSearchParams(query)}`;
     const startedAt = now();
@@ -34,31 +34,49 @@ async function timeRequests(api, count) {
     throw new Error(`A wrong answer from ${url}: ${JSON.stringify(body).slice(0, 200)}`);
   }
 
-  const countsAll = (rows, key) => rows.reduce((sum, row) => sum + row[key], 0) === count;
-  const stats = async () =>
-    (await get('stats', {}, ({ topics }) => countsAll(topics, 'scheduled'))).time;
-  const chart = async (range) =>
-    (await get('forecast', { range }, ({ steps }) => countsAll(steps, 'count'))).time;
-  async function page(query, isRight = ({ items }) => items.length > 0) {
+  const sum = (rows, key) => rows.reduce((all, row) => all + row[key], 0);
+  const hasSome = ({ items }) => items.length > 0;
+  const isEmpty = ({ items }) => items.length === 0;
+  const isLate = ({ items }) => items[0]?.topic === LATE_TOPIC;
+  const cold = async (path, query, isRight) =>
+    (await get(path, { ...query, maxAge: 0 }, isRight)).time;
+  async function inEachRange(path, query, isRight) {
     const times = [];
-    while (times.length < 5) times.push((await get('messages', query, isRight)).time);
+    for (const range of ['hour', 'day', 'month'])
+      times.push(await cold(path, { ...query, range }, isRight));
+    return Math.max(...times);
+  }
+  async function page(path, query, isRight = hasSome) {
+    const times = [];
+    while (times.length < 5) times.push((await get(path, query, isRight)).time);
     return median(times);
   }
 
-  const isEmpty = ({ items }) => items.length === 0;
-  const isLate = ({ items }) => items[0]?.topic === LATE_TOPIC;
   const { cursor } = (await get('messages', { topic: LATE_TOPIC, limit: 1 }, isLate)).body;
   return {
-    stats: await stats(),
-    refresh: await stats(),
-    chart: Math.max(await chart('hour'), await chart('day'), await chart('month')),
-    first: await page({}),
-    topic: await page({ topic: LATE_TOPIC }, isLate),
-    scheduled: await page({ state: 'scheduled' }),
+    stats: await cold('stats', {}, ({ topics }) => sum(topics, 'scheduled') === count + schedules),
+    attention: await cold('attention', {}, hasSome),
+    chart: await inEachRange('forecast', {}, ({ steps }) => sum(steps, 'count') === count),
+    trend: await inEachRange('trend', { topic: TOPIC }, ({ steps }) => sum(steps, 'acked') > 0),
+    groups: await cold('dead-groups', {}, ({ items }) => sum(items, 'count') === dead),
+    first: await page('messages', {}),
+    topic: await page('messages', { topic: LATE_TOPIC }, isLate),
+    scheduled: await page('messages', { state: 'scheduled' }),
     // That nothing matches is the hard case: there is no full page to stop at.
-    running: await page({ state: 'running' }, isEmpty),
-    dead: await page({ state: 'dead' }, isEmpty),
-    idPrefix: await page({ idPrefix: 'e' }),
-    cursor: await page({ cursor }, isLate),
+    running: await page('messages', { state: 'running' }, isEmpty),
+    overdue: await page('messages', { state: 'overdue' }, isEmpty),
+    retrying: await page('messages', { state: 'retrying' }, isEmpty),
+    dead: await page('messages', { state: 'dead' }),
+    idPrefix: await page('messages', { idPrefix: 'e' }),
+    cursor: await page('messages', { cursor }, isLate),
+    newestDead: await page('dead', {}),
+    schedules: await page('schedules', { limit: 25 }),
+    history: await page('history', {}),
+    historyId: await page('history', { id: 'reminder:42' }),
+    historyKey: await page('history', { key: 'user-10' }),
+    historyTopic: await page('history', { topic: 'topic-5' }),
+    historyOutcome: await page('history', { outcome: 'dead' }, isEmpty),
+    commonPrefix: await page('history', { idPrefix: 'reminder:' }),
+    rarePrefix: await page('history', { idPrefix: 'reminder:421' }),
   };
 }

@@ -2,6 +2,7 @@
 import { contenders } from '../contenders/index.mjs';
 import { Ledger } from './ledger.mjs';
 import * as storing from './storing.mjs';
+import { now } from '../settings.mjs';
 
 const { adapter, server } = contenders[process.argv[2]];
 const loading = import(`../contenders/${adapter}.mjs`);
@@ -25,7 +26,16 @@ const tasks = {
     await queue.close();
     return ledger.close();
   },
-  dashboard: async (options) => (await import('./dashboard.mjs')).timeDashboard(options),
+  dashboard: async (options) =>
+    (await import('./dashboard.mjs')).timeDashboard({ ...options, server }),
+  furnish: async (options) => (await import('./furnish.mjs')).furnish({ ...options, server }),
+  steps: async ({ task, ...options }) =>
+    (await import('./steps.mjs'))[task]({ ...options, server }),
+  async timeRuns(work) {
+    const startedAt = now();
+    await queue.runAll(work);
+    return now() - startedAt;
+  },
 };
 
 process.on('message', async ({ task, options }) => {

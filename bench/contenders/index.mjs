@@ -31,6 +31,7 @@ export const contenders = {
     released: true,
   },
   'graphile-worker': { label: 'graphile-worker', adapter: 'graphile-worker', server: 'postgres' },
+  dbos: { label: 'DBOS', adapter: 'dbos', server: 'postgres', slow: true },
   'bullmq-postgres': {
     label: 'BullMQ, PostgreSQL',
     adapter: 'bullmq',

@@ -16,10 +16,10 @@ const {
 export const NEST_OPTIONS = { logger: ['fatal', 'error', 'warn'], abortOnError: false };
 
 /** Default settings, but for `autoStart`, which holds the backlog until the clock starts. */
-export function pitstopModule({ server, uri }) {
+export function pitstopModule({ server, uri, ...more }) {
   const place = server === 'sqlite' ? { path: uri } : { uri };
   const type = server === 'sharded' ? 'mongo' : server;
-  return PitstopModule.forRoot({ type, ...place, autoStart: false });
+  return PitstopModule.forRoot({ type, ...place, autoStart: false, ...more });
 }
 
 export function appModule(metadata) {
@@ -35,6 +35,7 @@ export async function open({
   perTopic,
   batchSize,
   stale,
+  keepHistory,
   blockFrom = Infinity,
   handle,
   acked,
@@ -54,7 +55,10 @@ export async function open({
     method,
   );
 
-  const root = appModule({ imports: [pitstopModule({ server, uri })], providers: [Handler] });
+  const root = appModule({
+    imports: [pitstopModule({ server, uri, keepHistory })],
+    providers: [Handler],
+  });
   const app = await NestFactory.createApplicationContext(root, NEST_OPTIONS);
   const pitstop = app.get(PitstopService);
   app.get(PitstopEvents).on('acked', () => acked(1));

@@ -42,7 +42,6 @@ async function loadMillion(trial) {
 function lead({ scenarios, scale, runs }) {
   const needs = scenarios.map((scenario) => scenario.million);
   if (!needs.includes('future')) return 0;
-  // Within the hour, so that each of the dashboard's charts counts them all.
-  if (!needs.includes('due')) return 55 * 60_000;
+  if (!needs.includes('due')) return 60 * 60_000;
   return Math.round(30 + 180 * scale + runs * (30 + 40 * scale)) * 1000;
 }

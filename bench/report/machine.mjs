@@ -9,6 +9,7 @@ const PACKAGES = {
   agenda: ['bench/node_modules/agenda'],
   'mongo-jobs': ['bench/node_modules/@clipboard-health/mongo-jobs'],
   bullmq: ['bench/node_modules/bullmq'],
+  dbos: ['bench/node_modules/@dbos-inc/dbos-sdk'],
   'graphile-worker': ['bench/node_modules/graphile-worker'],
 };
 

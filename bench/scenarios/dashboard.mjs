@@ -1,45 +1,86 @@
 import { load } from '../harness/drain.mjs';
-import { TOPICS, withFutureMillion } from '../harness/million.mjs';
+import { TOPICS } from '../harness/million.mjs';
 
-const PAGES = {
-  first: 'no filter',
-  topic: 'by topic',
-  scheduled: 'scheduled',
-  running: 'running',
-  dead: 'dead',
-  idPrefix: 'by id prefix',
-  cursor: 'from a deep cursor',
+const CONTENDERS = {
+  pitstop: 'MongoDB',
+  'pitstop-postgres': 'PostgreSQL',
+  'pitstop-sqlite': 'SQLite',
 };
+const VIEWS = {
+  stats: 'counts',
+  attention: 'what needs attention, with its counts',
+  chart: 'what falls due, the slowest of three ranges',
+  trend: "a topic's past, the slowest of three ranges",
+  groups: 'the dead by error',
+};
+const PAGES = {
+  first: 'messages',
+  topic: 'messages by topic',
+  ...Object.fromEntries(
+    ['scheduled', 'running', 'overdue', 'retrying', 'dead'].map((state) => [
+      state,
+      `${state} messages`,
+    ]),
+  ),
+  idPrefix: 'messages by id prefix',
+  cursor: 'messages from a deep cursor',
+  newestDead: 'the dead, newest first',
+  schedules: 'schedules',
+  history: 'history',
+  historyId: 'history by id',
+  historyKey: 'history by key',
+  historyTopic: 'history by topic',
+  historyOutcome: 'history by outcome',
+  commonPrefix: 'history by a prefix of every id',
+  rarePrefix: 'history by a prefix of old ids',
+};
+const labelled = (texts, toLabel) =>
+  Object.entries(texts).map(([name, text]) => [name, toLabel(text)]);
 
 export default {
   name: 'dashboard',
-  table: 'The dashboard, with a million stored',
-  contenders: ['pitstop'],
-  million: 'future',
-  figures: {
-    stats: 'overview, cold (ms)',
-    refresh: 'overview, refreshed (ms)',
-    chart: 'chart, cold, the slowest of its three ranges (ms)',
-    ...Object.fromEntries(
-      Object.entries(PAGES).map(([name, filter]) => [name, `list page, ${filter} (ms)`]),
-    ),
+  table: 'The dashboard, with a million messages and a million rows of history',
+  contenders: Object.keys(CONTENDERS),
+  once: true,
+  last: true,
+  figures: Object.fromEntries([
+    ...labelled(VIEWS, (text) => `${text}, cold (ms)`),
+    ...labelled(PAGES, (text) => `a page of ${text} (ms)`),
+  ]),
+
+  async run(trial) {
+    const child = trial.spawn('app');
+    const measure = async (count) => {
+      const sizes = { count, schedules: Math.ceil(count / 1_000), dead: Math.ceil(count / 250) };
+      const database = await trial.database();
+      const loader = trial.spawn('loader');
+      await loader.call('furnish', { uri: database.uri, rows: count, ...sizes });
+      // Within the hour, so that each chart of what falls due counts them all.
+      await load(loader, database, { count, topics: TOPICS, at: Date.now() + 55 * 60_000 });
+      await loader.end();
+      return child.call('dashboard', { uri: database.uri, ...sizes });
+    };
+    // Another app on another database: it warms the code, and no cache.
+    await measure(2 * TOPICS);
+    const size = Math.max(2 * TOPICS, trial.size(1_000_000));
+    return { size, ...(await measure(size)) };
   },
-  run: (trial) =>
-    withFutureMillion(trial, async ({ database, count, at }) => {
-      const child = trial.spawn('app');
-      // Another app on another database: it warms the code, and no cache.
-      const warmUp = await trial.database();
-      await load(child, warmUp, { count: 2 * TOPICS, topics: TOPICS, at });
-      await child.call('dashboard', { uri: warmUp.uri, count: 2 * TOPICS });
-      return { size: count, ...(await child.call('dashboard', { uri: database.uri, count })) };
+
+  targets: (figure) =>
+    Object.entries(CONTENDERS).flatMap(([contender, label]) => {
+      const slowest = (names) =>
+        Math.max(...Object.keys(names).map((name) => figure(name, contender)));
+      return [
+        {
+          name: `dashboard, the slowest view, cold, on ${label} (ms)`,
+          value: slowest(VIEWS),
+          below: 1000,
+        },
+        {
+          name: `dashboard, the slowest list page, on ${label} (ms)`,
+          value: slowest(PAGES),
+          below: 50,
+        },
+      ];
     }),
-  targets: (figure) => [
-    { name: 'dashboard overview, cold (ms)', value: figure('stats'), below: 1000 },
-    { name: 'dashboard chart, cold (ms)', value: figure('chart'), below: 1000 },
-    {
-      name: 'dashboard, the slowest list page (ms)',
-      value: Math.max(...Object.keys(PAGES).map((name) => figure(name))),
-      below: 50,
-    },
-  ],
 };

@@ -21,6 +21,8 @@ import sharded from './sharded.mjs';
 import storeAlone from './store-alone.mjs';
 import storeMany from './store-many.mjs';
 import store from './store.mjs';
+import history from './history.mjs';
+import { asleep, steps } from './steps.mjs';
 
 /**
  * A scenario has a `name`, its `contenders`, the labels of its `figures`, and:
@@ -53,6 +55,9 @@ export const scenarios = [
   limits,
   priority,
   expiry,
+  history,
+  steps,
+  asleep,
   sharded,
 ];
 

@@ -9,12 +9,14 @@ import {
   type PitstopAdminOptions,
   type Settings,
 } from './admin.options.js';
+import { Attention } from './api/attention.js';
+import { Dead } from './api/dead.js';
 import { Figures } from './api/figures.js';
 import { Responder } from './responder.js';
 import { Routes } from './routes.js';
 
 /** The operator's dashboard and its JSON API. It needs `PitstopModule` in the same app. */
-@Module({ providers: [Figures, Responder] })
+@Module({ providers: [Attention, Dead, Figures, Responder] })
 export class PitstopAdminModule implements NestModule {
   static forRoot(options: PitstopAdminOptions): DynamicModule {
     const { imports, ...rest } = { ...options };
@@ -44,7 +46,7 @@ function register(
   { imports = [], inject, useFactory }: PitstopAdminAsyncOptions,
 ): DynamicModule {
   checkOptions(options);
-  const routes = new Routes(options.guards ?? []);
+  const routes = new Routes(options);
   const settings = async (...injected: never[]) =>
     resolveSettings(options, await useFactory(...injected));
 

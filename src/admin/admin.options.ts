@@ -21,10 +21,15 @@ export interface PitstopAdminSettings {
 }
 
 export interface PitstopAdminOptions extends Omit<PitstopAdminSettings, 'guards'> {
-  /** Every one must let a request pass, be it for the page, an asset or the API. */
+  /** Every one must let a request pass, be it for the API or, unless it is public, the page. */
   guards?: AdminGuard[];
   /** The modules that export what the guard classes inject. */
   imports?: ModuleMetadata['imports'];
+  /**
+   * Serves the page's own files, which hold no data, with no guard, so that the page can ask for a
+   * bearer token. In place of `true`, give the decorator that the app's global guards let pass. Default: `false`.
+   */
+  publicPage?: boolean | ClassDecorator;
 }
 
 export interface PitstopAdminAsyncOptions extends PitstopAdminOptions {
@@ -57,7 +62,9 @@ class SettingsRules {
 }
 
 /** Checks what the module is registered with, less what only Nest reads. */
-export function checkOptions(options: PitstopAdminOptions): void {
+export function checkOptions({ publicPage = false, ...options }: PitstopAdminOptions): void {
+  if (!['boolean', 'function'].includes(typeof publicPage))
+    refuse('publicPage must be true, false or a class decorator.');
   const problems = problemsOf(new SettingsRules(), options);
   if (problems.length > 0) refuse(problems.join(' '));
 
@@ -78,6 +85,8 @@ export function resolveSettings(
   if (typeof made !== 'object' || made === null) {
     refuse(`useFactory must give an object, not ${show(made)}.`);
   }
+  if ('publicPage' in made)
+    refuse('Routes are made before useFactory runs. Give publicPage beside it.');
   checkOptions(made);
 
   const guards = made.guards ?? [];

@@ -1,6 +1,8 @@
 import { Controller, UseGuards, VERSION_NEUTRAL, type Type } from '@nestjs/common';
 import { AccessGuard } from './access.guard.js';
-import type { AdminGuard } from './admin.options.js';
+import type { PitstopAdminOptions } from './admin.options.js';
+import { DeadController } from './api/dead.controller.js';
+import { InquiriesController } from './api/inquiries.controller.js';
 import { MessagesController } from './api/messages.controller.js';
 import { TopicsController } from './api/topics.controller.js';
 import { AssetsController } from './assets.controller.js';
@@ -10,12 +12,14 @@ import { PageController } from './page.controller.js';
 export class Routes {
   readonly controllers: Type[];
 
-  constructor(guards: AdminGuard[]) {
-    const originals = [PageController, AssetsController, TopicsController, MessagesController];
-    this.controllers = originals.map((original: Type<object>) => {
+  constructor({ guards = [], publicPage = false }: PitstopAdminOptions) {
+    const page: Type[] = [PageController, AssetsController];
+    const api = [TopicsController, MessagesController, InquiriesController, DeadController];
+    this.controllers = [...page, ...api].map((original: Type<object>) => {
       @Controller()
-      @UseGuards(...guards, AccessGuard)
       class Copy extends original {}
+      if (!publicPage || !page.includes(original)) UseGuards(...guards, AccessGuard)(Copy);
+      else if (publicPage !== true) publicPage(Copy);
       return Object.defineProperty(Copy, 'name', { value: `Pitstop${original.name}` });
     });
   }

@@ -73,7 +73,8 @@ export class Runtime {
   private readonly warn = warnOnce();
   private declared: Declared = { subscriptions: [], schedules: new Map() };
   /** A testing module that is made an application runs its hooks twice. */
-  private readonly steps = new Map<'init' | 'boot', Promise<void>>();
+  private readonly bootSteps = new Map<'init' | 'boot', Promise<void>>();
+  private steps?: Steps;
   private dueRuns?: RunDue;
   private phase: 'booting' | 'booted' | 'closing' = 'booting';
   private wanted: boolean;
@@ -143,6 +144,13 @@ export class Runtime {
 
   get maxMessageSize(): number {
     return this.settings.maxMessageSize;
+  }
+
+  /** Whether something other than a handler's own code or a timer is still to happen. */
+  get busy(): boolean {
+    return (
+      this.engine.busy || this.writer.busy || this.notices.busy || Boolean(this.steps?.isWriting)
+    );
   }
 
   get booted(): boolean {
@@ -260,8 +268,8 @@ export class Runtime {
   }
 
   private bootStep(name: 'init' | 'boot', step: () => Promise<void>): Promise<void> {
-    if (!this.steps.has(name)) this.steps.set(name, this.closeOnFailure(step));
-    return this.steps.get(name)!;
+    if (!this.bootSteps.has(name)) this.bootSteps.set(name, this.closeOnFailure(step));
+    return this.bootSteps.get(name)!;
   }
 
   /** Nest calls no shutdown hook after a failed boot. A boot that `close` cuts short has not failed. */
@@ -305,7 +313,8 @@ export class Runtime {
   private addSteps(): void {
     const { requests, gate, aftermath, kin, warn, maxMessageSize: maxSize } = this;
     const brood = new Brood(this.producer, this.clock, maxSize);
-    this.engine.use(new Steps({ requests, gate, aftermath, kin, brood, maxSize, warn }));
+    this.steps = new Steps({ requests, gate, aftermath, kin, brood, maxSize, warn });
+    this.engine.use(this.steps);
   }
 
   private async addTelemetry(): Promise<void> {

@@ -121,8 +121,8 @@ export class PitstopTester {
 }
 
 async function settle(runtimes: Runtime[], waitForHandlers: boolean): Promise<void> {
-  const busy = ({ engine, writer }: Runtime) =>
-    engine.busy || writer.busy || (waitForHandlers && engine.running > 0);
+  const busy = (runtime: Runtime) =>
+    runtime.busy || (waitForHandlers && runtime.engine.running > 0);
   await setImmediate();
   for (let turn = 0; runtimes.some(busy); turn++) {
     await (turn < QUICK_TURNS ? setImmediate() : setTimeout(1));

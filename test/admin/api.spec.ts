@@ -28,6 +28,7 @@ describe.each(platforms)('the API on %s', (platform) => {
     expect(body).toEqual({
       at: expect.stringMatching(/Z$/),
       age: expect.any(Number),
+      pastTopics: [],
       readOnly: false,
       topics: [
         { topic: 'email', ...none, running: 1, dead: 1, paused: false },
@@ -129,7 +130,9 @@ describe.each(platforms)('the API on %s', (platform) => {
     await pitstop.store({ id: 'a' }, { in: 0 });
     await server.take('default');
 
-    const moves = CHANGES.filter((line) => line.startsWith('POST api/message'));
+    const moves = CHANGES.filter(
+      (line) => line.startsWith('POST api/message') && !line.includes('notify'),
+    );
     await expectStatus(call, moves, 409);
     await expectStatus(call, ['DELETE api/messages/a'], 204);
 

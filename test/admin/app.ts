@@ -30,10 +30,15 @@ export async function serve({
   path = '/pitstop',
   storage = new MemoryStorage(),
   imports = [],
+  options = {},
+  providers = [],
   appOptions = {},
   configure = undefined,
 } = {}) {
-  @Module({ imports: [PitstopModule.forRoot({ storage }), admin, ...imports] })
+  @Module({
+    imports: [PitstopModule.forRoot({ storage, ...options }), admin, ...imports],
+    providers,
+  })
   class AppModule {}
 
   const adapter =
@@ -114,11 +119,22 @@ export const READS = [
   'GET api/messages',
   'GET api/messages/a',
   'GET api/message?id=a',
+  ...[
+    'attention',
+    'history',
+    'trend?topic=default',
+    'workers',
+    'schedules',
+    'dead',
+    'dead-groups',
+  ].map((route) => `GET api/${route}`),
 ];
 export const CHANGES = [
   'POST api/pause?topic=default',
   'POST api/resume?topic=default',
   'POST api/retry-dead?topic=default',
+  ...['retry', 'remove'].map((action) => `POST api/dead/${action}?group=${'x'.repeat(22)}`),
+  'POST api/messages/a/notify?name=paid',
   'POST api/messages/a/run',
   'POST api/messages/a/retry',
   'POST api/messages/a/reschedule?at=2100-01-01T00:00:00Z',

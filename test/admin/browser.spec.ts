@@ -2,37 +2,13 @@ import { jest } from '@jest/globals';
 import { PitstopAdminModule } from '../../src/admin/index.js';
 import { UnrecoverableError } from '../../src/index.js';
 import { platforms, serve } from './app.js';
-import { describeBrowser, launchBrowser } from './chromium.js';
+import { describeBrowser } from './chromium.js';
+import { keys, nextRefresh, page, press, region, role, see, withPage } from './page.js';
 
 const LATER = '2100-01-01T00:00:00.000Z';
 
 describeBrowser('the page', () => {
-  let browser, page, faults;
-  beforeAll(async () => {
-    browser = await launchBrowser();
-  });
-  afterAll(() => browser?.close());
-
-  beforeEach(async () => {
-    page = await browser.newPage({ locale: 'en-GB', timezoneId: 'Asia/Tokyo' });
-    faults = [];
-    page.on('pageerror', (error) => faults.push(error.message));
-    page.on('console', (line) => /Content Security/.test(line.text()) && faults.push(line.text()));
-    await page.clock.install();
-  });
-  afterEach(async () => {
-    await page.close();
-    expect(faults).toEqual([]);
-  });
-
-  const role = (kind, name, within = page) => within.getByRole(kind, { name, exact: true });
-  const press = (name, within) => role('button', name, within).click();
-  const see = (text, within = page) => within.getByText(text).first().waitFor();
-  const region = (name) => role('region', name);
-  const keys = async (...names) => {
-    for (const name of names) await page.keyboard.press(name);
-  };
-  const nextRefresh = () => page.clock.fastForward(3_000);
+  withPage();
 
   it.each(platforms)('retries a dead message and sees it delivered, on %s', async (platform) => {
     const configure = (app) => app.setGlobalPrefix('v1');
@@ -304,7 +280,7 @@ describeBrowser('the page', () => {
     await role('link', id).click();
     await region('Payload').waitFor();
 
-    expect(await page.getByRole('button', { name: /Retry|Reschedule|Delete/ }).count()).toBe(0);
+    expect(await page.getByRole('button', { name: /Retry\b|Reschedule|Delete/ }).count()).toBe(0);
     const overflow = `[...document.querySelectorAll('html, dialog')].map((e) => e.scrollWidth > e.clientWidth)`;
     expect(await page.evaluate(overflow)).toEqual([false, false]);
   });

@@ -41,6 +41,25 @@ const twice = [store(5), ...started('a', 20), ...acked('b', 200)];
 describe('the checker', () => {
   it.each([
     ['lost', 'a message that never came', [store(5)]],
+    [
+      'unrecorded',
+      'an ack with no row',
+      [store(5), acked('a', 20).map((event) => ({ ...event, keepsHistory: true }))],
+    ],
+    ['brokenFlows', 'a flow that never ended', [{ type: 'flow', id, at: 1 }]],
+    [
+      'brokenFlows',
+      'a flow that missed its notice',
+      [{ type: 'flowed', id, at: 1, result: ['first', null, 0, 200, 'last'] }],
+    ],
+    [
+      'brokenFlows',
+      'a recorded step that ran again',
+      [
+        { type: 'recorded', id, name: 's', at: 1 },
+        { type: 'step', id, name: 's', calledAt: 2, at: 3 },
+      ],
+    ],
     ['lost', 'a run that never finished', [store(5), started('a', 20)]],
     [
       'lost',

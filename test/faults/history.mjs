@@ -7,8 +7,13 @@
 //   renew     id, token, began, leaseEnd        only one that the storage accepted
 //   settling  id, token                         before the request
 //   settled   id, token, held                   after it
-//   start     id, token, revision, dueAt, until?   a handler was called, with a permit until then
+//   start     id, token, revision, dueAt, until?, keepsHistory   a handler was called, with a permit until then
 //   finish    id, token, ok                     it returned, or threw as its message asked
+//   row       id, revision, dueAt               history had this ack when the run ended
+//   flow      id, removed                       a message with steps has been stored, and sent its notice
+//   step      id, name, calledAt                a step's function ran, in a call that began then
+//   recorded  id, name                          that step resolved
+//   flowed    id, result                        the handler got to its end
 //   fault     kind, victim?, began, tally?      logged when it is over; no victim: the database
 //   counter   id, count                         what transactional handlers committed
 //   left      id, state                         still stored when the run ended

@@ -62,6 +62,11 @@ async function passes(plan, server) {
 
     const { violations } = result;
     const found = listViolations(violations);
+    const moved = result.faults
+      .filter(({ kind }) => kind === 'migrate')
+      .map(({ tally }) => tally['chunks moved']);
+    if (moved.length > 1 && !moved.some(Boolean))
+      found.push('No chunk moved, so no migration was tested.');
     const caught = violations.lost.length + violations.twoHolders.length > 0;
     ok = !failure && (plan.unfenced ? caught : found.length === 0);
     const aim = plan.unfenced ? ': the checker must catch a storage without fencing' : '';

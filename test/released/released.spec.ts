@@ -6,6 +6,7 @@ import { all, boot, deferred, each, handler, holding, next, times } from '../sup
 import { released } from '../support/released.js';
 import { read, stores } from './stores.js';
 import { observe, tell } from './story.js';
+import { stepsHandler } from '../features/support.js';
 
 const present = { ...main, ...testing, PostgresStorage, SqliteStorage };
 
@@ -113,6 +114,36 @@ for (const { name, describe, create } of stores) {
       await Promise.all([each(fresh.events, 'acked', ['keyed', 'high']), fresh.pitstop.start()]);
       await fresh.pitstop.stop();
       expect([acked.length, (await old.pitstop.stats()).topics, old.logs]).toEqual([1, [], []]);
+    });
+
+    it('the released version leaves a message alone once its steps have begun, and its children', async () => {
+      const [topic, calls] = ['default', []];
+      const flow = stepsHandler(
+        ({ id, children }) =>
+          id === 'a' ? children('c', [{ topic: 'page', message: {} }]) : undefined,
+        { keepHistory: '1h' },
+        topic,
+      );
+      const fresh = await boot({ options: store.options, providers: [flow] });
+      await Promise.all([
+        each(fresh.events, 'snoozed', ['a']),
+        fresh.pitstop.store({ id: 'a' }, {}),
+      ]);
+      await fresh.pitstop.stop();
+      await Promise.all([fresh.pitstop.runNow('a'), fresh.pitstop.store({ id: 'plain' }, {})]);
+      const providers = [handler('*', ({ id }) => calls.push(id))];
+      const old = await boot({
+        library: released,
+        options: { ...store.options, autoStart: false },
+        providers,
+      });
+      await Promise.all([each(old.events, 'acked', ['plain']), old.pitstop.start()]);
+      await old.pitstop.stop();
+      expect([calls, old.logs, (await fresh.pitstop.list()).items.length]).toEqual([
+        ['plain'],
+        [],
+        2,
+      ]);
     });
 
     it('the released version leaves terms alone, and boots on a paused schedule that it declares', async () => {

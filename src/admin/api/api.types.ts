@@ -28,6 +28,8 @@ export interface ApiStats {
   age: number;
   readOnly: boolean;
   topics: ApiTopic[];
+  /** Those that have history, and no stored message. */
+  pastTopics: string[];
 }
 
 export type ForecastRange = 'hour' | 'day' | 'month';
@@ -63,6 +65,8 @@ interface MessageFacts {
   scheduleId: string | null;
   key: string | null;
   priority: 'high' | 'normal' | 'low';
+  /** The name of the worker that holds it, while it is running. */
+  worker: string | null;
   /** Only while this one message is paused. */
   paused?: boolean;
 }
@@ -109,6 +113,156 @@ export interface ApiMessage extends MessageFacts {
   upcoming: string[];
   /** Why it waits, if it is due. */
   blockedBy: { reason: 'key'; id: string } | { reason: 'pause' } | { reason: 'limit' } | null;
+  /** All that it waits for, whether it is due or not. */
+  waitsFor: WaitReason[];
+  /** That of its `worker`. */
+  release: string | null;
+  parentId: string | null;
+  /** Of a message with steps. */
+  timeline: ApiTimelineEntry[];
+  progress: ApiValue | null;
+}
+
+export type WaitReason =
+  | 'key'
+  | 'limit'
+  | 'pause'
+  | 'window'
+  | 'retry'
+  /** Its due time is still to come. */
+  | 'time'
+  /** By `jitter` or a snooze. */
+  | 'delay'
+  /** A `sleep`, a `waitFor` or `children`. */
+  | 'steps'
+  /** No live worker takes its topic. */
+  | 'worker';
+
+/** Any value that a payload can hold. `types` is as for a payload, or the name of the value's own. */
+export interface ApiValue {
+  value: unknown;
+  types?: PayloadTypes[string];
+}
+
+/** `isOpen` marks the wait that the message is in. */
+export type ApiTimelineEntry = { name: string; at: string } & (
+  | { kind: 'step'; result: ApiValue | null }
+  | { kind: 'notice'; value: ApiValue | null; takenBy: string | null }
+  | ({ endedAt: string | null; isOpen: boolean } & (
+      | { kind: 'sleep'; until: string }
+      | { kind: 'waitFor'; until: string; notices: string[] }
+      | { kind: 'children'; count: number; acked: number; failed: number; idPrefix: string }
+    ))
+);
+
+export type Outcome = 'acked' | 'nacked' | 'snoozed' | 'dead' | 'expired';
+
+/** One row of history. */
+export interface ApiAttempt {
+  id: string;
+  topic: string;
+  key: string | null;
+  dueAt: string;
+  startedAt: string;
+  /** In milliseconds. */
+  duration: number;
+  attempt: number;
+  deliveryKey: string;
+  worker: string;
+  release: string | null;
+  outcome: Outcome;
+  error: { message: string; stack?: string } | null;
+  result: ApiValue | null;
+  /** The start of the result, or else of the payload, on one line. */
+  preview: string;
+  /** The payload, and the error's `stack`, come only when one `id` is asked for. */
+  message?: ApiValue;
+}
+
+export interface ApiHistoryPage {
+  items: ApiAttempt[];
+  cursor: string | null;
+}
+
+/** In milliseconds. */
+export interface ApiPercentiles {
+  p50: number;
+  p99: number;
+}
+
+export interface ApiTrend {
+  /** Milliseconds since this was counted. */
+  age: number;
+  /** The length of one step, in milliseconds. */
+  step: number;
+  steps: {
+    from: string;
+    acked: number;
+    /** Nacked, dead or expired. */
+    failed: number;
+    /** Of first attempts. */
+    lateness: ApiPercentiles | null;
+    duration: ApiPercentiles | null;
+  }[];
+}
+
+export interface ApiWorkers {
+  items: {
+    name: string;
+    release: string | null;
+    startedAt: string;
+    seenAt: string;
+    topics: string[];
+    schedules: string[];
+    running: number;
+  }[];
+}
+
+export interface ApiScheduleRow extends ApiRow {
+  /** With no history, only a failure is known. */
+  last: { outcome: Outcome; at: string; error: string | null } | null;
+  undeclared: boolean;
+}
+
+export interface ApiSchedulePage {
+  items: ApiScheduleRow[];
+  cursor: string | null;
+}
+
+/** Something that needs a person. */
+export type ApiConcern = { topic: string } & (
+  | { kind: 'failing'; id: string; error: string; at: string }
+  | { kind: 'undeclared'; id: string }
+  | { kind: 'overdue' | 'unattended'; count: number; since: string; paused: boolean }
+  /** Those that died in the last 24 hours, and the latest of them. */
+  | { kind: 'dead'; count: number; error: string; at: string }
+);
+
+export interface ApiAttention {
+  items: ApiConcern[];
+}
+
+export interface ApiDeadGroups {
+  /** Milliseconds since this was counted. */
+  age: number;
+  /** Whether there are more than the 20,000 messages that were looked at, or the 200 groups that are given. */
+  partial: boolean;
+  /** The group with the newest message comes first. */
+  items: {
+    /** Names it in other requests. */
+    group: string;
+    /** The error, with `#` for each id and number. */
+    error: string;
+    count: number;
+    topics: string[];
+    newestAt: string;
+  }[];
+}
+
+export interface ApiDeadChange {
+  count: number;
+  /** If it stopped at its `limit`: give this to go on. */
+  cursor: string | null;
 }
 
 export interface ApiError {

@@ -1,8 +1,13 @@
 import { Inject, Injectable } from '@nestjs/common';
+import { parseTopic } from '../../core/message/topic.js';
+import { readTrend, type TrendStep } from '../../features/history/trend.js';
+import type { Runtime } from '../../module/runtime.js';
+import { PITSTOP_RUNTIME } from '../../module/tokens.js';
 import { PitstopService } from '../../pitstop.service.js';
 import type { ForecastStep, PitstopStats } from '../../producer/types.js';
 import type { ForecastRange } from './api.types.js';
-import type { ForecastInput } from './input.js';
+import { Dead, type DeadSummary } from './dead.js';
+import type { ForecastInput, TopicInput, TrendInput } from './input.js';
 import { Scan, type Aged } from './scan.js';
 
 const MINUTE = 60_000;
@@ -13,32 +18,49 @@ export const RANGES: Record<ForecastRange, { step: number; steps: number }> = {
   month: { step: 24 * 60 * MINUTE, steps: 30 },
 };
 
-/** A request can name any topic, so only so many forecasts are kept. */
-const MAX_FORECASTS = 100;
+/** A request can name any topic, so only so many results are kept. */
+const MAX_SCANS = 100;
 
-/** The counts and forecasts, each of which scans an index. */
+/** The counts and the charts, each of which scans an index. */
 @Injectable()
 export class Figures {
-  private readonly counts = new Scan(() => this.pitstop.stats());
-  private readonly forecasts = new Map<string, Scan<ForecastStep[]>>();
+  private readonly scans = new Map<string, Scan<unknown>>();
 
-  constructor(@Inject(PitstopService) private readonly pitstop: PitstopService) {}
+  constructor(
+    @Inject(PitstopService) private readonly pitstop: PitstopService,
+    @Inject(PITSTOP_RUNTIME) private readonly runtime: Runtime,
+    @Inject(Dead) private readonly dead: Dead,
+  ) {}
 
-  stats(maxAge?: number): Promise<Aged<PitstopStats>> {
-    return this.counts.read(maxAge);
+  stats(maxAge?: number): Promise<Aged<PitstopStats & { pastTopics: string[] }>> {
+    return this.read('stats', maxAge, async () => {
+      const stats = await this.pitstop.stats();
+      const kept = await this.runtime.gate.use(
+        'read',
+        'list the topics of history',
+        async (storage, _, deadline) => storage.history?.topics(deadline),
+      );
+      const stored = new Set(stats.topics.map(({ topic }) => topic));
+      return { ...stats, pastTopics: (kept ?? []).filter((topic) => !stored.has(topic)).sort() };
+    });
   }
 
   forecast({ range, topic, maxAge }: ForecastInput): Promise<Aged<ForecastStep[]>> {
-    const key = `${range}:${topic ?? ''}`;
     const options = { ...RANGES[range], ...(topic ? { topic } : {}) };
-    const scan = this.forecasts.get(key) ?? new Scan(() => this.pitstop.forecast(options));
+    return this.read(`forecast:${range}:${topic ?? ''}`, maxAge, () =>
+      this.pitstop.forecast(options),
+    );
+  }
 
-    // A map keeps its keys in order of insertion, so the first is the least recently read.
-    this.forecasts.delete(key);
-    this.forecasts.set(key, scan);
-    const [oldest = key] = this.forecasts.keys();
-    if (this.forecasts.size > MAX_FORECASTS) this.forecasts.delete(oldest);
-    return scan.read(maxAge);
+  trend({ range, topic, maxAge }: TrendInput): Promise<Aged<TrendStep[]>> {
+    const options = { ...RANGES[range], topic: parseTopic(topic) };
+    return this.read(`trend:${range}:${topic}`, maxAge, () =>
+      readTrend(this.runtime.gate, options),
+    );
+  }
+
+  deaths({ topic, maxAge }: TopicInput): Promise<Aged<DeadSummary>> {
+    return this.read(`deaths:${topic ?? ''}`, maxAge, () => this.dead.summarise(topic));
   }
 
   /** Awaits an operator's change, so that the next figures show it, even if it failed halfway. */
@@ -46,7 +68,21 @@ export class Figures {
     try {
       return await change;
     } finally {
-      for (const scan of [this.counts, ...this.forecasts.values()]) scan.outdate();
+      for (const scan of this.scans.values()) scan.outdate();
     }
+  }
+
+  private read<T>(
+    key: string,
+    maxAge: number | undefined,
+    read: () => Promise<T>,
+  ): Promise<Aged<T>> {
+    const scan = (this.scans.get(key) as Scan<T> | undefined) ?? new Scan(read);
+    // A map keeps its keys in order of insertion, so the first is the least recently read.
+    this.scans.delete(key);
+    this.scans.set(key, scan);
+    const [oldest = key] = this.scans.keys();
+    if (this.scans.size > MAX_SCANS) this.scans.delete(oldest);
+    return scan.read(maxAge);
   }
 }

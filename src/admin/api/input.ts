@@ -1,8 +1,19 @@
 import { HttpStatus } from '@nestjs/common';
-import { IsIn, IsInt, IsString, Matches, Max, Min } from 'class-validator';
+import {
+  ArrayMaxSize,
+  ArrayMinSize,
+  IsArray,
+  IsIn,
+  IsInt,
+  IsString,
+  Matches,
+  Max,
+  Min,
+} from 'class-validator';
 import { show } from '../../core/message/show.js';
+import type { ListOptions } from '../../producer/types.js';
 import { PRIORITIES, type Priority } from '../../storage/formats.js';
-import type { MessageState } from '../../storage/record.js';
+import { HISTORY_OUTCOMES, type HistoryOutcome } from '../../storage/history.js';
 import { IfGiven, problemsOf } from '../problems.js';
 import { Refusal } from '../refusal.js';
 import { isRead, splitUrl, type AdminRequest } from '../request.js';
@@ -12,6 +23,8 @@ const TEXT = { message: 'must be text' };
 const REQUIRED = { message: 'is required, as text' };
 const LIMIT = { message: 'must be a whole number from 1 to 1000' };
 const PREFIX = { message: 'must be the start of an id: text of up to 512 characters, with no NUL' };
+const RANGE = { message: 'must be hour, day or month' };
+const IDS = { message: 'must be a list of 1 to 1000 ids, in a JSON body' };
 const AGE = { message: 'must be a whole number of milliseconds' };
 
 /** The fields that are numbers, though a query holds them as text. */
@@ -21,24 +34,62 @@ export class StatsInput {
   @IfGiven() @IsInt(AGE) @Min(0, AGE) maxAge?: number;
 }
 
-export class ForecastInput extends StatsInput {
-  @IsIn(['hour', 'day', 'month'], { message: 'must be hour, day or month' })
-  range: ForecastRange = 'hour';
+export class NoInput {}
 
+export class TopicInput extends StatsInput {
   @IfGiven() @IsString(TEXT) topic?: string;
 }
 
-export class ListInput {
-  @IfGiven()
-  @IsIn(['scheduled', 'running', 'dead'], { message: 'must be scheduled, running or dead' })
-  state?: MessageState;
+export class ForecastInput extends TopicInput {
+  @IsIn(['hour', 'day', 'month'], RANGE) range: ForecastRange = 'hour';
+}
 
+export class TrendInput extends StatsInput {
+  @IsIn(['hour', 'day', 'month'], RANGE) range: ForecastRange = 'hour';
+  @IsString(REQUIRED) topic!: string;
+}
+
+export class PageInput {
   @IfGiven() @IsString(TEXT) topic?: string;
-  @IfGiven() @Matches(/^[^\0]{0,512}$/, PREFIX) idPrefix?: string;
-  @IfGiven() @IsString(TEXT) key?: string;
-  @IfGiven() @IsIn(PRIORITIES, { message: 'must be high, normal or low' }) priority?: Priority;
   @IfGiven() @IsString(TEXT) cursor?: string;
   @IfGiven() @IsInt(LIMIT) @Min(1, LIMIT) @Max(1000, LIMIT) limit?: number;
+}
+
+class SearchInput extends PageInput {
+  @IfGiven() @Matches(/^[^\0]{0,512}$/, PREFIX) idPrefix?: string;
+  @IfGiven() @IsString(TEXT) key?: string;
+}
+
+export class ListInput extends SearchInput {
+  @IfGiven()
+  @IsIn(['scheduled', 'running', 'dead', 'overdue', 'retrying'], {
+    message: 'must be scheduled, running or dead, or overdue or retrying',
+  })
+  state?: ListOptions['state'];
+
+  @IfGiven() @IsIn(PRIORITIES, { message: 'must be high, normal or low' }) priority?: Priority;
+}
+
+export class HistoryInput extends SearchInput {
+  @IfGiven() @IsString(TEXT) id?: string;
+
+  @IfGiven()
+  @IsIn(HISTORY_OUTCOMES, { message: 'must be acked, nacked, snoozed, dead or expired' })
+  outcome?: HistoryOutcome;
+}
+
+export class DeadInput extends PageInput {
+  @IfGiven() @Matches(/^[\w-]{22}$/, { message: 'must come from dead-groups' }) group?: string;
+}
+
+export class DeadChangeInput extends DeadInput {
+  @IfGiven()
+  @IsArray(IDS)
+  @ArrayMinSize(1, IDS)
+  @ArrayMaxSize(1000, IDS)
+  @IsString({ ...IDS, each: true })
+  ids?: string[];
+  @IfGiven() @IsString(TEXT) until?: string;
 }
 
 export class MessageInput {
@@ -47,6 +98,11 @@ export class MessageInput {
 
 export class RescheduleInput extends MessageInput {
   @IsString({ message: 'is required, as ISO text such as 2030-01-31T09:00:00Z' }) at!: string;
+}
+
+export class NoticeInput extends MessageInput {
+  @IsString(REQUIRED) name!: string;
+  value?: unknown;
 }
 
 export class PauseInput {

@@ -8,8 +8,9 @@ import { Refusal } from '../refusal.js';
 import type { AdminRequest } from '../request.js';
 import { Responder } from '../responder.js';
 import type { ApiMessagePage } from './api.types.js';
+import { Attention } from './attention.js';
 import { Figures } from './figures.js';
-import { ListInput, MessageInput, readInput, RescheduleInput } from './input.js';
+import { ListInput, MessageInput, NoticeInput, readInput, RescheduleInput } from './input.js';
 import { toMessage, toRow } from './views.js';
 
 const UPCOMING = 5;
@@ -25,6 +26,7 @@ export class MessagesController {
   constructor(
     @Inject(PitstopService) private readonly pitstop: PitstopService,
     @Inject(Figures) private readonly figures: Figures,
+    @Inject(Attention) private readonly attention: Attention,
     @Inject(Responder) private readonly responder: Responder,
   ) {}
 
@@ -39,7 +41,8 @@ export class MessagesController {
     const stored = await this.find(readInput(MessageInput, request).id);
     const recurs = stored.schedule && stored.state !== 'dead';
     const upcoming = recurs ? this.pitstop.upcoming(stored, UPCOMING) : [];
-    this.responder.json(response, toMessage(stored, upcoming));
+    const workers = await this.attention.workers();
+    this.responder.json(response, toMessage(stored, upcoming, workers, this.pitstop.now()));
   }
 
   @Delete(oneMessage())
@@ -84,6 +87,13 @@ export class MessagesController {
   async resume(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
     const { id } = readInput(MessageInput, request);
     if (!(await this.figures.after(this.pitstop.resume({ id })))) throw notFound(id);
+    this.responder.done(response);
+  }
+
+  @Post(oneMessage('/notify'))
+  async notify(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
+    const { id, name, value } = readInput(NoticeInput, request);
+    if (!(await this.figures.after(this.pitstop.notify(id, name, value)))) throw notFound(id);
     this.responder.done(response);
   }
 

@@ -1,7 +1,7 @@
 import { types as is } from 'node:util';
 import type { Payload } from '../../core/message/bson.js';
 import { bsonTypeOf } from '../../core/message/values.js';
-import type { PayloadTypes } from './api.types.js';
+import type { ApiValue, PayloadTypes } from './api.types.js';
 
 const MAX_LENGTH = 200;
 
@@ -11,6 +11,12 @@ type TypeName = Extract<PayloadTypes[string], string>;
 export function toJson(payload: Payload): { message: Payload; types: PayloadTypes } {
   const [message, types = {}] = convert(payload);
   return { message: message as Payload, types: types as PayloadTypes };
+}
+
+export function toApiValue(given: unknown): ApiValue | null {
+  if (given === undefined) return null;
+  const [value, types] = convert(given);
+  return { value, types };
 }
 
 function convert(value: unknown): [json: unknown, types?: PayloadTypes[string]] {
@@ -40,8 +46,16 @@ function asText(value: unknown): [text: string, type: TypeName] | undefined {
 
 /** The start of a payload on one line, without the id, which a row shows anyway. */
 export function previewOf(payload: Payload): string {
+  return startOf(fields(payload, 'id'));
+}
+
+export function previewOfValue(value: unknown): string {
+  return startOf(pieces(value));
+}
+
+function startOf(all: Iterable<string>): string {
   let text = '';
-  for (const piece of fields(payload, 'id')) {
+  for (const piece of all) {
     text += piece;
     if (text.length > MAX_LENGTH) break;
   }

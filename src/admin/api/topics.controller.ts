@@ -26,6 +26,7 @@ export class TopicsController {
       age,
       readOnly: this.settings.readOnly,
       topics: value.topics.map(toTopic),
+      pastTopics: value.pastTopics,
     } satisfies ApiStats);
   }
 

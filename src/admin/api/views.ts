@@ -1,6 +1,16 @@
+import type { HistoryItem } from '../../features/history/rows.js';
+import type { Worker } from '../../features/workers/roster.js';
+import type { TimelineEntry } from '../../producer/journal.types.js';
 import type { MessageDetails, StoredMessage, TopicStats } from '../../producer/types.js';
-import type { ApiMessage, ApiRow, ApiTopic } from './api.types.js';
-import { clip, previewOf, toJson } from './payload.js';
+import type {
+  ApiAttempt,
+  ApiMessage,
+  ApiRow,
+  ApiTimelineEntry,
+  ApiTopic,
+  WaitReason,
+} from './api.types.js';
+import { clip, previewOf, previewOfValue, toApiValue, toJson } from './payload.js';
 
 export function toRow(stored: StoredMessage): ApiRow {
   const { lastError } = stored;
@@ -11,7 +21,13 @@ export function toRow(stored: StoredMessage): ApiRow {
   };
 }
 
-export function toMessage(stored: MessageDetails, upcoming: Date[]): ApiMessage {
+/** `workers` are missing if the backend cannot list them. */
+export function toMessage(
+  stored: MessageDetails,
+  upcoming: Date[],
+  workers: Worker[] | undefined,
+  now: Date,
+): ApiMessage {
   const { lastError, jitter, window, expiresAfter, maxWait, markedUntil } = stored;
   return {
     ...factsOf(stored),
@@ -21,6 +37,56 @@ export function toMessage(stored: MessageDetails, upcoming: Date[]): ApiMessage 
     retry: stored.retry,
     upcoming: upcoming.map((date) => iso(date)),
     blockedBy: stored.blockedBy,
+    waitsFor: stored.state === 'scheduled' ? reasonsOf(stored, workers, now) : [],
+    release: workers?.find(({ name }) => name === stored.worker)?.release ?? null,
+    parentId: stored.parentId,
+    timeline: stored.timeline.map((entry) => toTimelineEntry(entry, stored.waitingFor?.name)),
+    progress: toApiValue(stored.progress ?? undefined),
+  };
+}
+
+export function isTaken(topic: string, workers: Worker[]): boolean {
+  return workers.some(({ topics }) => topics.includes(topic) || topics.includes('*'));
+}
+
+function reasonsOf(stored: MessageDetails, workers: Worker[] | undefined, now: Date): WaitReason[] {
+  const { topic, dueAt, nextAttemptAt, attempts, window, waitingFor, paused, blockedBy } = stored;
+  const reasons = new Set<WaitReason>();
+  if (paused) reasons.add('pause');
+  if (blockedBy) reasons.add(blockedBy.reason);
+  if (nextAttemptAt && nextAttemptAt > now) {
+    if (waitingFor) reasons.add('steps');
+    else if (attempts > 0) reasons.add('retry');
+    else if (dueAt > now) reasons.add('time');
+    else reasons.add(window ? 'window' : 'delay');
+    if (window && reasons.has('time') && nextAttemptAt > dueAt) reasons.add('window');
+  }
+  if (workers && !isTaken(topic, workers)) reasons.add('worker');
+  return [...reasons];
+}
+
+function toTimelineEntry(entry: TimelineEntry, open: string | undefined): ApiTimelineEntry {
+  const at = iso(entry.at);
+  if (entry.kind === 'step') return { ...entry, at, result: toApiValue(entry.result) };
+  if (entry.kind === 'notice') return { ...entry, at, value: toApiValue(entry.value) };
+  const wait = { at, endedAt: iso(entry.endedAt), isOpen: entry.name === open };
+  return entry.kind === 'children'
+    ? { ...entry, ...wait }
+    : { ...entry, ...wait, until: iso(entry.until) };
+}
+
+export function toAttempt(
+  { message, result, error, ...item }: HistoryItem,
+  whole: boolean,
+): ApiAttempt {
+  return {
+    ...item,
+    dueAt: iso(item.dueAt),
+    startedAt: iso(item.startedAt),
+    error: error && (whole ? error : { message: clip(error.message) }),
+    result: toApiValue(result),
+    preview: result === undefined ? previewOf(message) : `→ ${previewOfValue(result)}`,
+    ...(whole && { message: toApiValue(message)! }),
   };
 }
 
@@ -45,6 +111,7 @@ function factsOf(stored: StoredMessage) {
     scheduleId,
     key,
     priority,
+    worker: stored.worker,
     paused: stored.paused,
   };
 }

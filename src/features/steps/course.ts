@@ -216,7 +216,8 @@ export class Course {
     }
   }
 
-  private get isAtRest(): boolean {
+  /** Whether the handler has nothing more to do in this call. */
+  get isAtRest(): boolean {
     const { wait, handler, fatal } = this;
     if (this.isOver || this.inFlight > 0) return this.isOver;
     return Boolean(fatal ?? (wait ? wait.pending : handler));

@@ -74,6 +74,10 @@ export class Notices {
     });
   }
 
+  get busy(): boolean {
+    return this.lane.busy;
+  }
+
   idle(): Promise<void> {
     return this.callers.idle();
   }

@@ -62,6 +62,10 @@ export class Scribe {
     });
   }
 
+  get busy(): boolean {
+    return this.lane.busy;
+  }
+
   write(amendment: Amendment, isWanted: () => boolean): Promise<Answer> {
     const weight = weightOf(sizeOf({ entries: amendment.entries, report: amendment.set.report }));
     return new Promise((resolve, reject) =>

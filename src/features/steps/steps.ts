@@ -33,11 +33,17 @@ export interface StepsHost {
 /** Runs the handlers that have `steps: true`. */
 export class Steps implements Feature {
   private readonly scribe: Scribe;
+  private readonly courses = new Set<Course>();
   /** Parents that were claimed only to look for their children, and when each looks next. */
   private readonly resting = new WeakMap<Delivery, number>();
 
   constructor(private readonly host: StepsHost) {
     this.scribe = new Scribe(host.requests);
+  }
+
+  /** Whether a call waits for Pitstop, and not for the app's own code. */
+  get isWriting(): boolean {
+    return this.scribe.busy || [...this.courses].some(({ isAtRest }) => isAtRest);
   }
 
   examine(claimed: readonly Delivery[]): Promise<void> | undefined {
@@ -79,6 +85,7 @@ export class Steps implements Feature {
     refuseUnfit(record);
     await gate.extend('`steps`');
     const course = new Course(run, this.scribe, warn);
+    this.courses.add(course);
     try {
       await course.follow(() =>
         next(new Verbs(course, record, requests.clock, brood, maxSize).context()),
@@ -90,6 +97,8 @@ export class Steps implements Feature {
         await aftermath.told();
       }
       throw error;
+    } finally {
+      this.courses.delete(course);
     }
   }
 

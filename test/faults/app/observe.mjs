@@ -1,4 +1,5 @@
 import { trueNow } from '../history.mjs';
+import { isFlow } from './flows.mjs';
 
 /**
  * Logs the leases of a storage class, which no handler or event can see: a quick message is claimed
@@ -7,7 +8,7 @@ import { trueNow } from '../history.mjs';
 export function observe({ prototype }, log) {
   const { renew, settle } = prototype;
   const tokens = new Map();
-  const isMessage = ({ id }) => !id.startsWith('pitstop:');
+  const isMessage = ({ id }) => !id.startsWith('pitstop:') && !isFlow(id);
 
   for (const name of ['claim', 'take'].filter((step) => prototype[step])) {
     const lease = prototype[name];

@@ -3,11 +3,13 @@ import { seeded } from '../random.mjs';
 import { connectionWith, log, settings } from './member.mjs';
 import { createApp, library } from './nest.mjs';
 import { drawStory, limitedStories, longStory, PLAIN_STORY } from './stories.mjs';
+import { tellFlow } from './flows.mjs';
 
 const TICK = 100;
 const TICKS_PER_LONG_STORY = 8;
 const TICKS_PER_BURST = 10;
 const TICKS_PER_LIMITED = 40;
+const TICKS_PER_FLOW = 5;
 /** Bounds the backlog that an outage or a slow machine builds up. */
 const MAX_OPEN_STORIES = 1_000;
 const MAX_LATENESS = 2_000;
@@ -29,7 +31,11 @@ process.send({ type: 'ready' });
 const watching = watchLateness();
 await produce();
 await Promise.all([watching, ...open]);
-await reportLeftovers();
+await reportLeftovers(`${name}:`, () => true);
+if (!released) {
+  await reportLeftovers('pitstop:child:', ({ of }) => of.startsWith(`${name}:`));
+  await reportHistory();
+}
 await app.close();
 process.exit();
 
@@ -49,6 +55,9 @@ async function produce() {
     }
     const limited = tick % TICKS_PER_LIMITED === 0 && !behind && !released;
     for (const story of limited ? limitedStories(random) : []) begin(`${name}:${drawn++}`, story);
+    if (tick % TICKS_PER_FLOW === 0 && !behind && !released) {
+      track(tellFlow(pitstop, `${name}:flow-${tick}`, random, unsure));
+    }
     const burst = tick % TICKS_PER_BURST === 0 && !behind && !released ? plan.burst : 0;
     for (let count = 0; count < burst; count++) begin(`${name}:${drawn++}`, PLAIN_STORY);
   }
@@ -64,7 +73,11 @@ async function watchLateness() {
 }
 
 function begin(id, story) {
-  const told = tell(id, story).then(() => open.delete(told));
+  track(tell(id, story));
+}
+
+function track(telling) {
+  const told = telling.then(() => open.delete(told));
   open.add(told);
 }
 
@@ -123,14 +136,14 @@ function unsure(error) {
 }
 
 /** Waits for its messages to be gone, for as long as the first of them keep changing. */
-async function reportLeftovers() {
+async function reportLeftovers(idPrefix, isOwn) {
   const patience = 30_000;
   let left = [];
   let [seen, changedAt] = ['', Date.now()];
   while (Date.now() - changedAt < patience) {
-    const page = await pitstop.list({ idPrefix: `${name}:`, limit: 200 }).catch(unsure);
-    if (page?.items.length === 0) return;
-    left = page?.items ?? left;
+    const page = await pitstop.list({ idPrefix, limit: 200 }).catch(unsure);
+    left = page?.items.filter(({ message }) => isOwn(message)) ?? left;
+    if (page && left.length === 0) return;
     const now = left.map(({ id, dueAt }) => `${id} ${dueAt.getTime()}`).join();
     if (now !== seen) [seen, changedAt] = [now, Date.now()];
     await sleep(250);
@@ -139,4 +152,22 @@ async function reportLeftovers() {
     'left',
     left.map(({ id, state }) => ({ id, state })),
   );
+}
+
+/** Of every producer's messages, as one of the released version cannot tell of its own. */
+async function reportHistory() {
+  for (let cursor; cursor !== null;) {
+    const page = await pitstop.history({ outcome: 'acked', limit: 1_000, cursor }).catch(unsure);
+    if (!page) continue;
+    const rows = page.items.filter(({ message }) => 'revision' in message);
+    log(
+      'row',
+      rows.map(({ id, message: { revision }, dueAt }) => ({
+        id,
+        revision,
+        dueAt: dueAt.getTime(),
+      })),
+    );
+    ({ cursor } = page);
+  }
 }

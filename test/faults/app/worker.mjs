@@ -7,6 +7,7 @@ import { connectionWith, log, settings } from './member.mjs';
 import { createApp, importBuilt, library } from './nest.mjs';
 import { observe, observePermits } from './observe.mjs';
 import { unfence } from './unfence.mjs';
+import { FLOW_HANDLERS } from './flows.mjs';
 
 const { name, plan, released } = settings;
 const onPostgres = plan.backend === 'postgres';
@@ -24,7 +25,7 @@ const permitEnd =
 async function handle({ id, revision, takes, failsOnce }, { topic, dueAt, attempt, session }) {
   const token = tokenOf(id, revision, dueAt.getTime());
   const until = topic === 'limited' ? permitEnd() : undefined;
-  log('start', { id, token, revision, dueAt: dueAt.getTime(), until });
+  log('start', { id, token, revision, dueAt: dueAt.getTime(), until, keepsHistory: !released });
   if (topic === 'long') process.send({ type: 'running', id });
 
   if (session) await count(id, session);
@@ -54,6 +55,7 @@ if (!released) {
   const handleAll = (items) =>
     Promise.all(items.map(({ message, context, nack }) => handle(message, context).catch(nack)));
   handlers.push(
+    ...FLOW_HANDLERS,
     { topic: 'keyed', handle },
     { topic: 'limited', options: { perTopic: LIMITS }, handle },
     {
@@ -69,6 +71,7 @@ const options = {
   lockTime: plan.lockTime,
   concurrency: 40,
   retry: { attempts: Infinity, delay: 100, maxDelay: 1_000 },
+  ...(!released && { keepHistory: '1 day' }),
 };
 const app = await createApp(connectionWith(options), handlers);
 await app.enableShutdownHooks().init();

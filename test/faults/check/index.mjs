@@ -10,10 +10,12 @@ import {
   lost,
   miscounted,
   neverStored,
+  unrecorded,
   wasStored,
 } from './messages.mjs';
 import { toModel } from './model.mjs';
 import { stalled } from './stalls.mjs';
+import { brokenFlows } from './flows.mjs';
 
 const MESSAGE_CHECKS = {
   lost,
@@ -24,6 +26,7 @@ const MESSAGE_CHECKS = {
   gaps,
   twoHolders,
   miscounted,
+  unrecorded,
 };
 
 /**
@@ -59,7 +62,7 @@ export function check(history) {
   violations.untraced = duplicates
     .filter(({ fault }) => !fault)
     .map(({ id, reason }) => `${id}: ${reason}`);
-  for (const [kind, find] of Object.entries({ stalled, overlaps, swaps, overLimit })) {
+  for (const [kind, find] of Object.entries({ stalled, overlaps, swaps, overLimit, brokenFlows })) {
     violations[kind] = find(model);
   }
   violations.left = model.left.map(({ id, state }) => `${id}: still ${state}`);
@@ -68,7 +71,7 @@ export function check(history) {
   return { violations, faults, figures: figuresOf(model, runs, duplicates) };
 }
 
-function figuresOf({ messages, counters }, runs, duplicates) {
+function figuresOf({ messages, counters, flows }, runs, duplicates) {
   const writes = messages.flatMap((message) => message.writes);
   const confirmed = writes.filter((write) => write.confirmed);
   const count = (items, matches) => items.filter(matches).length;
@@ -80,6 +83,7 @@ function figuresOf({ messages, counters }, runs, duplicates) {
       messages,
       (message) => wasStored(message) && message.writes[0]?.topic === 'limited',
     ),
+    flows: flows.size,
     replaces: count(confirmed, ({ revision }) => revision > 0),
     removes: count(confirmed, ({ type }) => type === 'remove'),
     rejected: writes.length - confirmed.length,

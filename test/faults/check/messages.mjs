@@ -55,6 +55,21 @@ export function miscounted(message, { counters }) {
   return count === expected ? [] : [`its counter is ${count}, not ${expected}`];
 }
 
+/** The last run of a transactional handler is the one that committed. */
+export function unrecorded(message) {
+  const { runs, rows, transactional, writes } = message;
+  // A run of a version that has been replaced or removed may end after the rows were read.
+  const acked = (transactional ? runs.slice(-1) : runs).filter(
+    ({ finish, lease, revision }) =>
+      finish?.ok && (transactional || lease.settled?.held) && revision === writes.at(-1)?.revision,
+  );
+  const hasRow = (run) =>
+    rows.some(({ revision, dueAt }) => revision === run.revision && dueAt === run.dueAt);
+  return acked
+    .filter((run) => run.keepsHistory && !hasRow(run))
+    .map(({ by }) => `${by} acked it, and it has no row`);
+}
+
 /** A store that rejected was applied if its message was ever claimed. */
 export function wasStored({ writes, leases }) {
   return writes[0]?.confirmed || leases.length > 0;

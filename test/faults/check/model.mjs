@@ -4,9 +4,11 @@
  */
 export function toModel(history) {
   const messages = new Map();
-  const model = { faults: [], counters: new Map(), left: [], crashes: [] };
+  const model = { faults: [], counters: new Map(), left: [], crashes: [], flows: new Map() };
+  const ofFlow = (event) =>
+    model.flows.set(event.id, [...(model.flows.get(event.id) ?? []), event]);
   const messageOf = ({ id }) => {
-    if (!messages.has(id)) messages.set(id, { id, writes: [], leases: [], runs: [] });
+    if (!messages.has(id)) messages.set(id, { id, writes: [], leases: [], runs: [], rows: [] });
     return messages.get(id);
   };
   const leaseOf = (event) => {
@@ -24,6 +26,8 @@ export function toModel(history) {
     settled: (event) => (leaseOf(event).settled ??= event),
     start: (event) => leaseOf(event).runs.push({ ...event, lease: leaseOf(event) }),
     finish: (event) => (leaseOf(event).runs.at(-1).finish = event),
+    row: (event) => messageOf(event).rows.push(event),
+    ...{ flow: ofFlow, step: ofFlow, recorded: ofFlow, flowed: ofFlow },
     fault: (event) => model.faults.push(event),
     counter: ({ id, count }) => model.counters.set(id, count),
     left: (event) => model.left.push(event),

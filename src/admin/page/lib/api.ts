@@ -1,3 +1,5 @@
+import { credentials } from './credentials.js';
+
 /** The dashboard's address, with a trailing slash, wherever the app or a proxy has put it. */
 export const ROOT = location.pathname.replace(/\/*$/, '/');
 
@@ -20,10 +22,20 @@ export function toQuery(fields: Fields): string {
   return new URLSearchParams(given).toString();
 }
 
-export async function request<T>(method: string, route: string, fields: Fields): Promise<T> {
+export async function request<T>(
+  method: string,
+  route: string,
+  fields: Fields,
+  json?: object,
+): Promise<T> {
   const response = await fetch(`${location.origin}${ROOT}api/${route}?${toQuery(fields)}`, {
     method,
-    headers: { Accept: 'application/json' },
+    headers: {
+      ...credentials(),
+      Accept: 'application/json',
+      ...(json && { 'Content-Type': 'application/json' }),
+    },
+    body: json && JSON.stringify(json),
     // A redirect leads to a login page, which must not pass for success.
     redirect: 'manual',
     signal: AbortSignal.timeout(TIMEOUT),
@@ -39,7 +51,7 @@ export async function request<T>(method: string, route: string, fields: Fields):
 
 function explain({ status, type }: Response, body: unknown): string {
   if (status === 401 || type === 'opaqueredirect') {
-    return 'You are signed out. Reload the page to sign in.';
+    return 'You are signed out. Reload the page to sign in, or give a token under Access.';
   }
   const message = (body as { message?: unknown } | null | undefined)?.message;
   return typeof message === 'string' ? message : `The server answered with status ${status}.`;

@@ -1,6 +1,6 @@
-import type { ApiTopic } from '../../api/api.types.js';
+import type { ApiDeadGroups, ApiTopic } from '../../api/api.types.js';
 import type { Change } from './dashboard.js';
-import { counted } from './format.js';
+import { counted, formatCount } from './format.js';
 
 export const setPaused = (topic: string, paused: boolean): Change => ({
   route: paused ? 'pause' : 'resume',
@@ -60,3 +60,39 @@ export const remove = (id: string, recurs: boolean): Change => ({
     danger: true,
   },
 });
+
+export const notify = (id: string, name: string, value: unknown): Change => ({
+  route: 'message/notify',
+  fields: { id, name },
+  body: { value },
+  done: () => `Sent the notice ${name}.`,
+});
+
+const PART = '500';
+
+export function changeDead(
+  action: 'retry' | 'remove',
+  of: { ids: string[] } | { group: ApiDeadGroups['items'][number]; topic?: string },
+): Change {
+  const total = 'ids' in of ? of.ids.length : of.group.count;
+  const [verb, past] = action === 'retry' ? ['Retry', 'Retrying'] : ['Delete', 'Deleted'];
+  const effect =
+    action === 'retry' ? 'Each is due at once, with its attempts reset.' : 'This cannot be undone.';
+  return {
+    route: `dead/${action}`,
+    // What has died since the reader saw the count is left as it is.
+    ...('ids' in of
+      ? { fields: {}, body: of }
+      : {
+          fields: { group: of.group.group, topic: of.topic, until: of.group.newestAt, limit: PART },
+          total,
+        }),
+    done: (answer) => `${past} ${counted(answer?.count ?? 0, 'message')}.`,
+    question: {
+      title: `${verb} ${counted(total, 'dead message')}?`,
+      detail: 'ids' in of ? effect : `They failed with “${of.group.error}”. ${effect}`,
+      confirm: `${verb} ${formatCount(total)}`,
+      danger: action === 'remove',
+    },
+  };
+}

@@ -8,6 +8,9 @@ export interface Change {
   method?: 'POST' | 'DELETE';
   route: string;
   fields: Fields;
+  body?: object;
+  /** For a change that is made in parts, each answer of which gives a `cursor`: about how many in all. */
+  total?: number;
   /** What to tell the reader once it is done. */
   done: (answer: { count: number } | undefined) => string;
   /** Asked first. */

@@ -43,6 +43,12 @@ export function formatSpan(ms: number): string {
   return parts.join(' ').trim();
 }
 
+/** As `formatSpan`, but exact enough for a handler's duration. */
+export function formatLength(ms: number): string {
+  if (ms < 1000) return `${ms}ms`;
+  return ms < 10_000 ? `${Number((ms / 1000).toFixed(1))}s` : formatSpan(ms);
+}
+
 export function formatRelative(at: string, now: number): string {
   const ahead = Date.parse(at) - now;
   if (Math.abs(ahead) < 1000) return 'now';

@@ -3,11 +3,16 @@ import { toQuery } from './api.js';
 
 /** What the reader is looking at. It lives in the address, so it can be reloaded and shared. */
 export interface Place {
+  /** With none, the overview. */
+  view?: string;
   topic?: string;
   state?: string;
   idPrefix?: string;
   key?: string;
   priority?: string;
+  outcome?: string;
+  /** Of dead messages with one error. */
+  group?: string;
   /** The open message. */
   id?: string;
 }
@@ -17,10 +22,10 @@ export type Go = (place: Place, options?: { replace: boolean }) => void;
 export const hrefOf = (place: Place) => `#${toQuery({ ...place })}`;
 
 function currentPlace(): Place {
-  const { topic, state, idPrefix, key, priority, id } = Object.fromEntries(
+  const { view, topic, state, idPrefix, key, priority, outcome, group, id } = Object.fromEntries(
     new URLSearchParams(location.hash.slice(1)),
   );
-  return { topic, state, idPrefix, key, priority, id };
+  return { view, topic, state, idPrefix, key, priority, outcome, group, id };
 }
 
 export function usePlace(): [Place, Go] {

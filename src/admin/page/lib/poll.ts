@@ -4,7 +4,7 @@ import { request, toQuery, type Fields, type RequestError } from './api.js';
 const INTERVAL = 3_000;
 
 /** Routes whose answers the server keeps for a while. */
-const KEPT = ['stats', 'forecast'];
+const KEPT = ['stats', 'forecast', 'trend', 'attention', 'dead-groups'];
 
 export interface Pace {
   live: boolean;

@@ -27,11 +27,14 @@ export function Status({ of, receivedAt }: { of: ApiRow | ApiMessage; receivedAt
   let status: string = of.state;
   if (of.state === 'scheduled' && of.attempts > 0) status = 'retrying';
   if (of.nextAttemptAt && readAt - Date.parse(of.nextAttemptAt) > 1000) status = 'overdue';
+  if ('waitsFor' in of && of.waitsFor.includes('steps')) status = 'waiting';
   if (of.state === 'scheduled' && of.paused) status = 'paused';
   return <span class={`status ${status}`}>{status}</span>;
 }
 
-export function Link(props: Parent & { to: Place; class?: string; label?: string }) {
+export function Link(
+  props: Parent & { to: Place; class?: string; label?: string; current?: boolean },
+) {
   const { go } = useDashboard();
   const follow = (event: MouseEvent) => {
     if (event.ctrlKey || event.metaKey || event.shiftKey) return;
@@ -42,9 +45,36 @@ export function Link(props: Parent & { to: Place; class?: string; label?: string
     if (list && list.getBoundingClientRect().top > innerHeight * 0.75) list.scrollIntoView();
   };
   return (
-    <a href={hrefOf(props.to)} class={props.class} aria-label={props.label} onClick={follow}>
+    <a
+      href={hrefOf(props.to)}
+      class={props.class}
+      aria-label={props.label}
+      aria-current={props.current ? 'page' : undefined}
+      onClick={follow}
+    >
       {props.children}
     </a>
+  );
+}
+
+/** The cell that names a row's message, and opens it. */
+export function IdCell({
+  id,
+  of,
+  children,
+}: Partial<Parent> & { id: string; of?: { key: string | null } }) {
+  const { place } = useDashboard();
+  const key = of?.key ?? null;
+  return (
+    <th scope="row" class="id" title={id}>
+      {children}
+      <Link to={{ ...place, id }}>{id}</Link>
+      {key !== null && (
+        <Link class="tag" to={{ ...place, key }} label={`Key ${key}`}>
+          {key}
+        </Link>
+      )}
+    </th>
   );
 }
 

@@ -5,23 +5,6 @@ import { Choice } from './common.js';
 
 export function Filters({ topics }: { topics: ApiTopic[] }) {
   const { place, go } = useDashboard();
-  const search = useRef<HTMLInputElement>(null);
-  // The chosen topic stays on offer after its last message has gone.
-  const names = new Set([
-    ...topics.map(({ topic }) => topic),
-    ...(place.topic ? [place.topic] : []),
-  ]);
-
-  useEffect(() => {
-    const focusSearch = (event: KeyboardEvent) => {
-      if (event.key !== '/' || event.target instanceof HTMLInputElement) return;
-      event.preventDefault();
-      search.current?.focus();
-    };
-    addEventListener('keydown', focusSearch);
-    return () => removeEventListener('keydown', focusSearch);
-  }, []);
-
   return (
     <div class="filters">
       <Choice
@@ -29,24 +12,15 @@ export function Filters({ topics }: { topics: ApiTopic[] }) {
         options={[
           ['', 'All'],
           ['scheduled', 'Scheduled'],
+          ['overdue', 'Overdue'],
+          ['retrying', 'Retrying'],
           ['running', 'Running'],
           ['dead', 'Dead'],
         ]}
         value={place.state ?? ''}
         onChange={(state) => go({ ...place, state })}
       />
-      <select
-        aria-label="Topic"
-        value={place.topic ?? ''}
-        onChange={(event) => go({ ...place, topic: event.currentTarget.value })}
-      >
-        <option value="">All topics</option>
-        {[...names].map((name) => (
-          <option key={name} value={name}>
-            {name}
-          </option>
-        ))}
-      </select>
+      <TopicChoice topics={topics} />
       <select
         aria-label="Priority"
         value={place.priority ?? ''}
@@ -57,6 +31,51 @@ export function Filters({ topics }: { topics: ApiTopic[] }) {
         <option value="normal">Normal</option>
         <option value="low">Low</option>
       </select>
+      <Search />
+    </div>
+  );
+}
+
+export function TopicChoice({ topics }: { topics: { topic: string }[] }) {
+  const { place, go } = useDashboard();
+  // The chosen topic stays on offer after its last message has gone.
+  const names = new Set([
+    ...topics.map(({ topic }) => topic),
+    ...(place.topic ? [place.topic] : []),
+  ]);
+
+  return (
+    <select
+      aria-label="Topic"
+      value={place.topic ?? ''}
+      onChange={(event) => go({ ...place, topic: event.currentTarget.value })}
+    >
+      <option value="">All topics</option>
+      {[...names].map((name) => (
+        <option key={name} value={name}>
+          {name}
+        </option>
+      ))}
+    </select>
+  );
+}
+
+/** By key, and by the start of an id. */
+export function Search() {
+  const { place, go } = useDashboard();
+  const search = useRef<HTMLInputElement>(null);
+  useEffect(() => {
+    const focusSearch = (event: KeyboardEvent) => {
+      if (event.key !== '/' || (event.target as Element).matches('input, textarea')) return;
+      event.preventDefault();
+      search.current?.focus();
+    };
+    addEventListener('keydown', focusSearch);
+    return () => removeEventListener('keydown', focusSearch);
+  }, []);
+
+  return (
+    <>
       <input
         type="search"
         class="key"
@@ -80,6 +99,6 @@ export function Filters({ topics }: { topics: ApiTopic[] }) {
           go({ ...place, idPrefix: event.currentTarget.value }, { replace: true })
         }
       />
-    </div>
+    </>
   );
 }

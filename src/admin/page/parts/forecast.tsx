@@ -1,13 +1,10 @@
 import { useState } from 'preact/hooks';
 import type { ApiForecast, ForecastRange } from '../../api/api.types.js';
 import { useDashboard } from '../lib/dashboard.js';
-import { counted, formatCount, formatSpan, formatTime } from '../lib/format.js';
+import { counted, formatCount, formatSpan } from '../lib/format.js';
 import { usePoll } from '../lib/poll.js';
-import { Choice, Empty, Problem } from './common.js';
-
-const DAY = 86_400_000;
-const TICKS = 6;
-const MOVES: Record<string, number> = { ArrowLeft: -1, ArrowRight: 1 };
+import { Bars, RangeChoice } from './bars.js';
+import { Empty, Problem } from './common.js';
 
 export function Forecast() {
   const { place, pace } = useDashboard();
@@ -20,16 +17,7 @@ export function Forecast() {
     <section class="panel forecast" aria-label="Falling due" aria-busy={loading}>
       <header>
         <h2>Falling due {place.topic && <span class="muted">in {place.topic}</span>}</h2>
-        <Choice
-          label="Range"
-          options={[
-            ['hour', 'Hour'],
-            ['day', 'Day'],
-            ['month', 'Month'],
-          ]}
-          value={range}
-          onChange={setRange}
-        />
+        <RangeChoice value={range} onChange={setRange} />
       </header>
       {error && <Problem what="the chart" error={error} stale={!!data} />}
       {loading && total === 0 && <Empty title="Counting…" />}
@@ -38,7 +26,14 @@ export function Forecast() {
       )}
       {data && total > 0 && (
         <>
-          <Chart key={data.step} {...data} total={total} />
+          <Bars
+            key={data.step}
+            name="Chart"
+            step={data.step}
+            steps={data.steps.map(({ from, count }) => ({ from, whole: count }))}
+            summary={<strong>{counted(total, 'message')}</strong>}
+            describe={(index) => <strong>{formatCount(data.steps[index]!.count)}</strong>}
+          />
           <footer>
             <span>A schedule counts once, at its next time.</span>
             <span>Counted {formatSpan(Date.now() - receivedAt + data.age)} ago</span>
@@ -46,56 +41,5 @@ export function Forecast() {
         </>
       )}
     </section>
-  );
-}
-
-function Chart({ step, steps, total }: ApiForecast & { total: number }) {
-  const { zone } = useDashboard();
-  const [picked, setPicked] = useState<number>();
-  const peak = Math.max(...steps.map(({ count }) => count));
-  const index = picked ?? steps.findIndex(({ count }) => count === peak);
-  const { from = '', count = 0 } = steps[index] ?? {};
-
-  const style = step < DAY ? 'clock' : 'dayAndClock';
-  const span = [from, Date.parse(from) + step].map((at) => formatTime(at, zone, style)).join(' – ');
-  const move = (event: KeyboardEvent) => {
-    const by = MOVES[event.key];
-    if (by) setPicked(Math.min(steps.length - 1, Math.max(0, index + by)));
-  };
-
-  return (
-    <div class="chart">
-      <p class="readout">
-        <span>
-          <strong>{counted(total, 'message')}</strong>
-        </span>
-        <span aria-live={picked === undefined ? 'off' : 'polite'}>
-          {picked === undefined && 'Peak: '}
-          <strong>{formatCount(count)}</strong> at {span}
-        </span>
-      </p>
-      <div
-        class="bars"
-        role="group"
-        aria-label="Chart. The arrow keys read each step."
-        tabIndex={0}
-        onKeyDown={move}
-        onBlur={() => setPicked(undefined)}
-        onMouseLeave={() => setPicked(undefined)}
-      >
-        {steps.map(({ count }, at) => (
-          <div class={at === index ? 'picked' : undefined} onMouseEnter={() => setPicked(at)}>
-            {count > 0 && <div style={{ height: `${(100 * count) / peak}%` }} />}
-          </div>
-        ))}
-      </div>
-      <div class="ticks" aria-hidden>
-        {steps
-          .filter((_, at) => at % (steps.length / TICKS) === 0)
-          .map((tick) => (
-            <span>{formatTime(tick.from, zone, step < DAY ? 'clock' : 'day')}</span>
-          ))}
-      </div>
-    </div>
   );
 }

@@ -2,6 +2,7 @@ import { ROOT } from '../lib/api.js';
 import { useDashboard } from '../lib/dashboard.js';
 import { formatSpan, LOCAL_ZONE } from '../lib/format.js';
 import { Choice, Link } from './common.js';
+import { Tabs } from './views.js';
 
 export function Header(props: {
   countedAt: string | undefined;
@@ -9,6 +10,7 @@ export function Header(props: {
   onLive: (live: boolean) => void;
   onRefresh: () => void;
   onZone: (zone: string) => void;
+  onAccess: () => void;
 }) {
   const { now, zone, readOnly, pace } = useDashboard();
   const zones = [...new Set([LOCAL_ZONE, 'UTC'])];
@@ -20,11 +22,13 @@ export function Header(props: {
           Pitstop
         </Link>
       </h1>
+      <Tabs />
       {readOnly && <span class="tag">Read-only</span>}
       <span class={props.failing ? 'age late' : 'age'} title={props.countedAt}>
         {props.countedAt && `Counted ${formatSpan(now - Date.parse(props.countedAt))} ago`}
       </span>
       <div class="buttons">
+        <button onClick={props.onAccess}>Access</button>
         <button onClick={props.onRefresh}>Refresh</button>
         <button
           class={props.failing ? 'live failing' : 'live'}

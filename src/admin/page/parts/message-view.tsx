@@ -1,12 +1,15 @@
 import type { ComponentChildren } from 'preact';
-import type { ApiMessage } from '../../api/api.types.js';
+import type { ApiMessage, WaitReason } from '../../api/api.types.js';
 import { useDashboard } from '../lib/dashboard.js';
-import { formatSpan } from '../lib/format.js';
+import { formatLength } from '../lib/format.js';
 import { usePoll } from '../lib/poll.js';
 import { Actions } from './actions.js';
 import { Dialog, Empty, Fact, Link, Problem, Status, Time } from './common.js';
+import { Failure } from './failure.js';
+import { Attempts, workerOf } from './history.js';
 import { Payload } from './payload.js';
 import { Schedule } from './schedule.js';
+import { Timeline } from './timeline.js';
 
 export function MessageView({ id, notice }: { id: string; notice: ComponentChildren }) {
   const { place, go, pace, readOnly } = useDashboard();
@@ -32,10 +35,12 @@ export function MessageView({ id, notice }: { id: string; notice: ComponentChild
           {!readOnly && <Actions of={data} onDeleted={close} />}
           <Facts of={data} receivedAt={receivedAt} />
           {data.lastError && <LastError {...data.lastError} />}
+          {(data.timeline.length > 0 || data.progress) && <Timeline of={data} />}
           {data.schedule && <Schedule {...data.schedule} upcoming={data.upcoming} />}
           <Payload message={data.message} types={data.types} />
         </>
       )}
+      {(data || gone) && <Attempts id={data?.scheduleId ?? id} opensFirst={gone} />}
       {notice}
     </Dialog>
   );
@@ -50,8 +55,14 @@ function Facts({ of, receivedAt }: { of: ApiMessage; receivedAt: number }) {
         <Status of={of} receivedAt={receivedAt} />
       </Fact>
       <Fact name="Waits for">
-        {of.blockedBy && !of.paused && <Blocker by={of.blockedBy} hasKey={of.key !== null} />}
+        {of.waitsFor.length > 0 &&
+          of.waitsFor.map((reason) => (
+            <p key={reason}>
+              <Reason of={of} reason={reason} />
+            </p>
+          ))}
       </Fact>
+      <Fact name="Worker">{workerOf(of)}</Fact>
       <Fact name="Topic">{of.topic}</Fact>
       <Fact name="Key">
         {of.key !== null && <Link to={{ topic: of.topic, key: of.key }}>{of.key}</Link>}
@@ -66,12 +77,15 @@ function Facts({ of, receivedAt }: { of: ApiMessage; receivedAt: number }) {
       <Fact name="Only during">
         {window && `${window.from} to ${window.to}, ${window.days} (${window.timeZone})`}
       </Fact>
-      <Fact name="Jitter">{jitter && `up to ${span(jitter)} later`}</Fact>
-      <Fact name="Expires">{expiresAfter && `${span(expiresAfter)} after it is due`}</Fact>
-      <Fact name="Longest wait">{maxWait !== undefined && span(maxWait)}</Fact>
+      <Fact name="Jitter">{jitter && `up to ${formatLength(jitter)} later`}</Fact>
+      <Fact name="Expires">{expiresAfter && `${formatLength(expiresAfter)} after it is due`}</Fact>
+      <Fact name="Longest wait">{maxWait !== undefined && formatLength(maxWait)}</Fact>
       <Fact name="Only once until">{markedUntil && <Time at={markedUntil} />}</Fact>
       <Fact name="Attempts">{String(of.attempts)}</Fact>
       <Fact name="Retry policy">{of.retry && describeRetry(of.retry)}</Fact>
+      <Fact name="Child of">
+        {of.parentId && <Link to={{ ...place, id: of.parentId }}>{of.parentId}</Link>}
+      </Fact>
       <Fact name="From schedule">
         {of.scheduleId && <Link to={{ ...place, id: of.scheduleId }}>{of.scheduleId}</Link>}
       </Fact>
@@ -79,19 +93,34 @@ function Facts({ of, receivedAt }: { of: ApiMessage; receivedAt: number }) {
   );
 }
 
-function Blocker({ by, hasKey }: { by: NonNullable<ApiMessage['blockedBy']>; hasKey: boolean }) {
+const REASONS = {
+  limit: 'a limit of its topic',
+  window: 'its window to open',
+  retry: 'the delay before its next attempt',
+  time: 'its due time',
+  delay: 'its jitter, or the end of a snooze',
+  steps: 'the wait that is open among its steps',
+  worker: 'a worker: no live one takes its topic',
+};
+
+function Reason({ of, reason }: { of: ApiMessage; reason: WaitReason }) {
   const { place } = useDashboard();
-  if (by.reason === 'limit') return <>a limit of its topic</>;
-  if (by.reason === 'pause')
-    return <>{hasKey ? 'its topic or its key' : 'its topic'} to be resumed</>;
+  if (reason === 'pause') {
+    return (
+      <>
+        {of.paused ? 'itself' : of.key === null ? 'its topic' : 'its topic or its key'} to be
+        resumed
+      </>
+    );
+  }
+  if (reason !== 'key') return <>{REASONS[reason]}</>;
+  const id = of.blockedBy?.reason === 'key' ? of.blockedBy.id : '';
   return (
     <>
-      <Link to={{ ...place, id: by.id }}>{by.id}</Link>, which is first of its key
+      <Link to={{ ...place, id }}>{id}</Link>, which is first of its key
     </>
   );
 }
-
-const span = (ms: number) => (ms < 1000 ? `${ms}ms` : formatSpan(ms));
 
 function describeRetry({
   attempts,
@@ -101,9 +130,9 @@ function describeRetry({
 }: NonNullable<ApiMessage['retry']>): string {
   const parts = [
     attempts !== undefined && (attempts === null ? 'no limit' : `limit ${attempts}`),
-    delay !== undefined && `first delay ${span(delay)}`,
-    maxDelay !== undefined && `longest delay ${span(maxDelay)}`,
-    delays && `after ${delays.map(span).join(', then ')}`,
+    delay !== undefined && `first delay ${formatLength(delay)}`,
+    maxDelay !== undefined && `longest delay ${formatLength(maxDelay)}`,
+    delays && `after ${delays.map(formatLength).join(', then ')}`,
   ];
   return parts.filter(Boolean).join(', ');
 }
@@ -114,10 +143,7 @@ function LastError({ message, stack, at }: NonNullable<ApiMessage['lastError']>)
       <h3>
         Last error <Time at={at} />
       </h3>
-      <div class="failure">
-        <p>{message}</p>
-        {stack && <pre tabIndex={0}>{stack}</pre>}
-      </div>
+      <Failure message={message} stack={stack} />
     </section>
   );
 }

@@ -1,5 +1,5 @@
 import { useMemo, useState } from 'preact/hooks';
-import type { ApiMessage, PayloadTypes } from '../../api/api.types.js';
+import type { ApiMessage, ApiValue, PayloadTypes } from '../../api/api.types.js';
 import { counted } from '../lib/format.js';
 
 /** A payload can have a hundred thousand lines, which would stall the page. */
@@ -14,13 +14,20 @@ interface Line {
 }
 
 export function Payload({ message, types }: Pick<ApiMessage, 'message' | 'types'>) {
-  const [limit, setLimit] = useState(LINES_AT_ONCE);
-  const lines = useMemo(() => [...linesOf(message, types, '', '')], [message, types]);
-  const hidden = lines.length - limit;
-
   return (
     <section aria-label="Payload">
       <h3>Payload</h3>
+      <Value value={message} types={types} />
+    </section>
+  );
+}
+
+export function Value({ value, types }: ApiValue) {
+  const [limit, setLimit] = useState(LINES_AT_ONCE);
+  const lines = useMemo(() => [...linesOf(value, types, '', '')], [value, types]);
+  const hidden = lines.length - limit;
+  return (
+    <>
       <pre class="payload" tabIndex={0}>
         {lines.slice(0, limit).map(({ lead, text, type }) => (
           <div>
@@ -35,7 +42,7 @@ export function Payload({ message, types }: Pick<ApiMessage, 'message' | 'types'
           Show more ({counted(hidden, 'line')} left)
         </button>
       )}
-    </section>
+    </>
   );
 }
 

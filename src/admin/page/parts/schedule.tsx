@@ -40,7 +40,7 @@ export function Schedule(schedule: ApiSchedule & { upcoming: string[] }) {
   );
 }
 
-function inWords({ every, cron, rrule }: ApiSchedule): string {
+export function inWords({ every, cron, rrule }: ApiSchedule): string {
   if (rrule) return ruleInWords(rrule);
   if (every) return `Every ${every.replace(/^1 (?=\w+$)/, '')}`;
   try {

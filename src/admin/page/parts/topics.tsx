@@ -48,7 +48,7 @@ function Row({ counts, lateness }: { counts: ApiTopic; lateness: number }) {
     ) : (
       <Link
         class={name}
-        to={{ topic, state: name === 'overdue' ? 'scheduled' : name }}
+        to={{ topic, state: name }}
         label={`${formatCount(counts[name])} ${name} in ${topic}`}
       >
         {formatCount(counts[name])}

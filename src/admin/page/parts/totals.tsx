@@ -35,7 +35,7 @@ function Total({ stats, count, none }: { stats?: ApiStats; count: Count; none: s
   return (
     <Link
       class={total > 0 ? `total ${count}` : 'total'}
-      to={{ topic: worst?.topic, state: count === 'overdue' ? 'scheduled' : count }}
+      to={count === 'dead' ? { view: 'dead' } : { state: count }}
     >
       <span class="name">{count}</span>
       <strong>{stats ? formatCount(total) : '–'}</strong>

@@ -1,0 +1,44 @@
+import { Get, Inject, Post, Req, Res, UseFilters } from '@nestjs/common';
+import { RefusalFilter } from '../refusal.filter.js';
+import type { AdminRequest } from '../request.js';
+import { Responder } from '../responder.js';
+import type { ApiDeadGroups } from './api.types.js';
+import { Dead } from './dead.js';
+import { Figures } from './figures.js';
+import { DeadChangeInput, DeadInput, readInput, TopicInput } from './input.js';
+
+@UseFilters(RefusalFilter)
+export class DeadController {
+  constructor(
+    @Inject(Dead) private readonly dead: Dead,
+    @Inject(Figures) private readonly figures: Figures,
+    @Inject(Responder) private readonly responder: Responder,
+  ) {}
+
+  @Get('api/dead')
+  async list(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
+    this.responder.json(response, await this.dead.page(readInput(DeadInput, request)));
+  }
+
+  @Get('api/dead-groups')
+  async groups(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
+    const { value, age } = await this.figures.deaths(readInput(TopicInput, request));
+    this.responder.json(response, {
+      age,
+      partial: value.partial,
+      items: value.items,
+    } satisfies ApiDeadGroups);
+  }
+
+  @Post('api/dead/retry')
+  async retry(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
+    const change = this.dead.change('retry', readInput(DeadChangeInput, request));
+    this.responder.json(response, await this.figures.after(change));
+  }
+
+  @Post('api/dead/remove')
+  async remove(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
+    const change = this.dead.change('remove', readInput(DeadChangeInput, request));
+    this.responder.json(response, await this.figures.after(change));
+  }
+}

@@ -1,0 +1,86 @@
+import { useState } from 'preact/hooks';
+import type { ApiAttention, ApiConcern } from '../../api/api.types.js';
+import { useDashboard } from '../lib/dashboard.js';
+import { counted, formatRelative, formatSpan } from '../lib/format.js';
+import type { Place } from '../lib/place.js';
+import { usePoll } from '../lib/poll.js';
+import { Link, Problem } from './common.js';
+
+const SHOWN = 6;
+const KINDS = {
+  failing: 'Failing',
+  undeclared: 'Undeclared',
+  overdue: 'Overdue',
+  unattended: 'Unattended',
+  dead: 'New dead',
+};
+
+/** What needs a person. */
+export function Attention() {
+  const { pace, now } = useDashboard();
+  const { data, error } = usePoll<ApiAttention>('attention', {}, pace);
+  const [showsAll, setShowsAll] = useState(false);
+  const items = data?.items ?? [];
+  const title =
+    items.length > 0
+      ? 'Needs attention'
+      : data
+        ? 'Nothing needs attention'
+        : 'Looking for trouble…';
+  return (
+    <section class="panel attention" aria-label="Attention">
+      <header>
+        <h2 class={items.length > 0 ? '' : 'muted'}>{title}</h2>
+        {items.length > SHOWN && (
+          <button aria-expanded={showsAll} onClick={() => setShowsAll(!showsAll)}>
+            {showsAll ? 'Show fewer' : `Show all ${items.length}`}
+          </button>
+        )}
+      </header>
+      {error && <Problem what="what needs attention" error={error} stale={!!data} />}
+      <ul>
+        {items.slice(0, showsAll ? undefined : SHOWN).map((concern) => {
+          const { to, text, detail } = describe(concern, now);
+          return (
+            <li key={`${concern.kind} ${'id' in concern ? concern.id : concern.topic}`}>
+              <Link to={to}>
+                <span class={`status ${concern.kind}`}>{KINDS[concern.kind]}</span>{' '}
+                <span>{text}</span> <code>{detail}</code>
+              </Link>
+            </li>
+          );
+        })}
+      </ul>
+    </section>
+  );
+}
+
+function describe(concern: ApiConcern, now: number): { to: Place; text: string; detail?: string } {
+  const { topic } = concern;
+  switch (concern.kind) {
+    case 'failing':
+      return {
+        to: { id: concern.id },
+        text: `The schedule ${concern.id} failed ${formatRelative(concern.at, now)}.`,
+        detail: concern.error,
+      };
+    case 'undeclared':
+      return { to: { id: concern.id }, text: `No live worker declares the schedule of ${topic}.` };
+    case 'dead':
+      return {
+        to: { view: 'dead', topic },
+        text: `${counted(concern.count, 'message')} of ${topic} died in the last day.`,
+        detail: concern.error,
+      };
+    default: {
+      const late = `${topic} has ${counted(concern.count, 'message')} waiting, for up to ${formatSpan(now - Date.parse(concern.since))}.`;
+      const why =
+        concern.kind === 'unattended'
+          ? ' No live worker takes it.'
+          : concern.paused
+            ? ' It is paused.'
+            : '';
+      return { to: { topic, state: 'overdue' }, text: late + why };
+    }
+  }
+}

@@ -1,0 +1,80 @@
+import type { ApiStats } from '../../api/api.types.js';
+import { useDashboard } from '../lib/dashboard.js';
+import { Attention } from './attention.js';
+import { Link } from './common.js';
+import { DeadGroups, DeadList } from './dead.js';
+import { Forecast } from './forecast.js';
+import { HistoryList } from './history.js';
+import { MessageList } from './message-list.js';
+import { Schedules } from './schedules.js';
+import { Topics } from './topics.js';
+import { Totals } from './totals.js';
+import { Trend } from './trend.js';
+import { Workers } from './workers.js';
+
+const VIEWS = {
+  '': 'Overview',
+  history: 'History',
+  dead: 'Dead',
+  schedules: 'Schedules',
+  workers: 'Workers',
+};
+
+export function Tabs() {
+  const { view = '', topic } = useDashboard().place;
+  return (
+    <nav class="tabs" aria-label="Views">
+      {Object.entries(VIEWS).map(([name, text]) => (
+        <Link to={{ view: name, topic }} current={name === view}>
+          {text}
+        </Link>
+      ))}
+    </nav>
+  );
+}
+
+export function View({ stats, failed }: { stats: ApiStats | undefined; failed: boolean }) {
+  const { view, topic, idPrefix, key, group } = useDashboard().place;
+  const topics = stats?.topics ?? [];
+  const isSearch = !!(idPrefix || key);
+  switch (view) {
+    case 'history':
+      return (
+        <>
+          <HistoryList topics={topics} />
+          {isSearch && <MessageList title="Stored" only={{ topic, idPrefix, key }} />}
+          {topic && <Trend topic={topic} />}
+        </>
+      );
+    case 'dead':
+      return (
+        <>
+          <DeadGroups topics={topics} />
+          <DeadList key={`${topic} ${group}`} />
+        </>
+      );
+    case 'schedules':
+      return <Schedules topics={topics} />;
+    case 'workers':
+      return (
+        <>
+          <Workers />
+          <MessageList title="Running" only={{ state: 'running' }} />
+        </>
+      );
+    default:
+      return (
+        <>
+          <Attention />
+          <Totals stats={stats} />
+          <div class="overview">
+            <Topics stats={stats} failed={failed} />
+            <Forecast />
+          </div>
+          {topic && <Trend topic={topic} />}
+          <MessageList topics={topics} />
+          {isSearch && <HistoryList />}
+        </>
+      );
+  }
+}

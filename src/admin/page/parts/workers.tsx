@@ -1,0 +1,56 @@
+import type { ApiWorkers } from '../../api/api.types.js';
+import { useDashboard } from '../lib/dashboard.js';
+import { formatCount, formatRelative } from '../lib/format.js';
+import { usePoll } from '../lib/poll.js';
+import { Empty, Problem } from './common.js';
+
+export function Workers() {
+  const { pace, now } = useDashboard();
+  const { data, error } = usePoll<ApiWorkers>('workers', {}, pace);
+  return (
+    <section class="panel list workers" aria-label="Workers">
+      <header>
+        <h2>Workers</h2>
+      </header>
+      {error && <Problem what="the workers" error={error} stale={!!data} />}
+      {data?.items.length === 0 && (
+        <Empty title="No live worker">No process is delivering messages.</Empty>
+      )}
+      {!!data?.items.length && (
+        <table>
+          <thead>
+            <tr>
+              {['Name', 'Release', 'Started', 'Seen', 'Running', 'Topics'].map((name) => (
+                <th class={name === 'Topics' ? 'rule' : ''}>{name}</th>
+              ))}
+            </tr>
+          </thead>
+          <tbody>
+            {data.items.map((worker) => (
+              <tr key={worker.name + worker.startedAt}>
+                <th scope="row" class="id" title={worker.name}>
+                  {worker.name}
+                </th>
+                <td data-label="Release" title={worker.release ?? ''}>
+                  {worker.release ?? <span class="zero">–</span>}
+                </td>
+                <td data-label="Started" title={worker.startedAt}>
+                  {formatRelative(worker.startedAt, now)}
+                </td>
+                <td data-label="Seen" title={worker.seenAt}>
+                  {formatRelative(worker.seenAt, Math.max(now, Date.parse(worker.seenAt)))}
+                </td>
+                <td data-label="Running">{formatCount(worker.running)}</td>
+                <td class="rule">
+                  {worker.topics.includes('*')
+                    ? 'All topics'
+                    : worker.topics.join(', ') || 'No topics'}
+                </td>
+              </tr>
+            ))}
+          </tbody>
+        </table>
+      )}
+    </section>
+  );
+}
