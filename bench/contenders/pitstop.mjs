@@ -56,7 +56,7 @@ export async function open({
   );
 
   const root = appModule({
-    imports: [pitstopModule({ server, uri, keepHistory })],
+    imports: [pitstopModule({ server, uri, ...(keepHistory && { keepHistory }) })],
     providers: [Handler],
   });
   const app = await NestFactory.createApplicationContext(root, NEST_OPTIONS);

@@ -86,6 +86,7 @@ export class Steps implements Feature {
     await gate.extend('`steps`');
     const course = new Course(run, this.scribe, warn);
     this.courses.add(course);
+    void run.over.then(() => this.courses.delete(course));
     try {
       await course.follow(() =>
         next(new Verbs(course, record, requests.clock, brood, maxSize).context()),
@@ -97,8 +98,6 @@ export class Steps implements Feature {
         await aftermath.told();
       }
       throw error;
-    } finally {
-      this.courses.delete(course);
     }
   }
 

@@ -1,6 +1,5 @@
 // The writes of the extension that are not leases.
 import type { Amendment, Mark } from '../extension.js';
-import { FORMATS } from '../formats.js';
 import type { MessageRecord } from '../record.js';
 import { sift } from '../sift.js';
 import type { RecordVersion } from '../storage.js';
@@ -65,7 +64,7 @@ export async function amend(
   const writes = amendments.map(({ id, version, token, seen, entries, set }) => {
     const { attempts, visibleAt } = set;
     const filter = {
-      ...{ _id: id, version, token: { $eq: token as string }, format: { $in: [...FORMATS] } },
+      ...{ _id: id, version, token: { $eq: token as string } },
       ...(seen !== undefined && sameSummary(seen)),
     };
     const update = assign({
