@@ -5,7 +5,7 @@
 // in a folder; with --keep, that of every run.
 import { parseArgs } from 'node:util';
 import { buildReleased } from '../../scripts/released.mjs';
-import { keep, removeFolder, temporaryFolder } from '../servers/owned.mjs';
+import { keep, preferMemory, removeFolder, temporaryFolder } from '../servers/owned.mjs';
 import { inTime } from '../servers/wait.mjs';
 import { check } from './check/index.mjs';
 import { startShardedCluster } from './harness/cluster.mjs';
@@ -94,6 +94,7 @@ function readArguments() {
       throw new Error(`--backend takes one of: ${Object.keys(SERVERS).join(', ')}.`);
     }
     if (parts !== undefined && !/^[1-9]\d*$/.test(parts)) throw new Error('--parts takes a count.');
+    if (choice.quick) preferMemory();
     const offered = choosePlans(choice).map((plan) => ({ ...plan, seed }));
     const plans = offered.filter(({ name }) => only === undefined || name === only);
     if (plans.length === 0) {

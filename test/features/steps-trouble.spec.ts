@@ -61,6 +61,7 @@ async function runThroughCrash(fatal) {
     const { engine, requests } = app.runtime;
     if (!isReplaced && !requests.closed) {
       requests.close();
+      engine.settler.add = (delivery, _, __, onEnd) => onEnd(delivery);
       engine.halt();
       engine.runner.abandonAll();
     }

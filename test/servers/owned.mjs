@@ -1,8 +1,10 @@
 // Whatever way this process ends, its children and folders go with it.
 import { spawn } from 'node:child_process';
-import { mkdtempSync, rmSync } from 'node:fs';
+import { existsSync, mkdtempSync, rmSync, statfsSync } from 'node:fs';
 import { constants, tmpdir } from 'node:os';
 import { join } from 'node:path';
+
+const MEMORY = '/dev/shm';
 
 const children = new Map();
 const folders = new Set();
@@ -38,6 +40,12 @@ export async function end(child, signal) {
   if (!owned) return;
   child.kill(signal ?? owned.signal);
   await owned.exited;
+}
+
+/** Moves temporary folders to memory, where there is room. What is killed keeps its files all the same. */
+export function preferMemory() {
+  const free = existsSync(MEMORY) && statfsSync(MEMORY);
+  if (free && free.bavail * free.bsize > 8 * 2 ** 30) process.env.TMPDIR ??= MEMORY;
 }
 
 export function temporaryFolder(name, parent = tmpdir()) {

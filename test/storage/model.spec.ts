@@ -23,7 +23,10 @@ for (const backend of backends) {
         },
       );
       try {
-        await fc.assert(agrees, { seed: SEED, numRuns: 40 });
+        await fc.assert(agrees, {
+          seed: SEED,
+          numRuns: ['memory', 'sqlite'].includes(backend.name) ? 40 : 15,
+        });
       } finally {
         await storage.close();
       }

@@ -4,6 +4,7 @@ import { startCluster } from '../servers/cluster.mjs';
 import { mongosBeside } from '../servers/mongo-process.mjs';
 import { startMongoServer } from '../servers/mongo.mjs';
 import { findProgram, Unavailable } from '../servers/programs.mjs';
+import { preferMemory } from '../servers/owned.mjs';
 
 const MONGO_SHAPES = {
   standalone: (mongod) => startMongoServer(mongod),
@@ -12,6 +13,7 @@ const MONGO_SHAPES = {
 };
 
 export default async function setup() {
+  preferMemory();
   const [backend, version, shape] = process.env.PITSTOP_TEST_ON?.split(' ') ?? [];
   const missing = [];
   const unlessMissing = async (find) => {
