@@ -37,7 +37,7 @@ import type {
 } from './producer/types.js';
 
 export interface RunDueOptions {
-  /** After this long no more handlers are started. Those that run are waited for. */
+  /** After this long no more handlers are started. Those that run are waited for. Default: none. */
   timeout?: Duration;
 }
 

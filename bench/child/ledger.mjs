@@ -10,14 +10,16 @@ export class Ledger {
   #overrun = false;
   #swapped = false;
   #handlerTime;
+  #uneven;
   #seen;
   #sampler;
   /** The latest message of each key. */
   #latest;
 
-  constructor({ count = 0, handlerTime, waiting, watchHeap, keys }) {
+  constructor({ count = 0, handlerTime, uneven, waiting, watchHeap, keys }) {
     this.#latest = keys && new Int32Array(keys);
     this.#handlerTime = handlerTime;
+    this.#uneven = uneven;
     this.#seen = {
       deliveries: new Uint8ClampedArray(count),
       deliveredAt: waiting && new Float64Array(count),
@@ -35,7 +37,7 @@ export class Ledger {
     else seen.strays++;
     seen.handled++;
     if (this.#latest) this.#checkOrder(n);
-    return this.#handlerTime ? this.#work() : undefined;
+    return this.#handlerTime ? this.#work(n) : undefined;
   };
 
   acked = (count) => {
@@ -56,9 +58,9 @@ export class Ledger {
     this.#latest[key] = n;
   }
 
-  async #work() {
+  async #work(n) {
     if (++this.#running > CONCURRENCY) this.#overrun = true;
-    await sleep(this.#handlerTime);
+    await sleep(this.#handlerTime * (this.#uneven ? 2 * ((n * 0.618) % 1) : 1));
     this.#running--;
   }
 

@@ -18,6 +18,7 @@ const tasks = {
   start: () => queue.start(),
   progress: () => ({ acks: ledger.acks, lastAckAt: ledger.lastAckAt }),
   count: () => queue.count(),
+  cpu: () => process.cpuUsage().user + process.cpuUsage().system,
   liveHeap() {
     globalThis.gc();
     return process.memoryUsage().heapUsed;

@@ -76,12 +76,14 @@ export async function storeAlone(queue, { count, ...work }) {
   return times;
 }
 
-/** Stores one about every `gap` ms, due `ahead` ms on or at once. Gives when each was due. */
-export async function trickle(queue, { from, to, gap, ahead, ...work }) {
+/** Stores one about every `gap` ms, due `ahead` ms on or at once. Gives when each was due, or stored. */
+export async function trickle(queue, { from, to, gap, ahead, fromAnswer, ...work }) {
   const stores = [];
   for (const entry of entries(from, to, work)) {
     const dueAt = ahead ? Math.round(now() + ahead) : now();
-    stores.push(queue.store(ahead ? { ...entry, at: dueAt } : entry).then(() => dueAt));
+    stores.push(
+      queue.store(ahead ? { ...entry, at: dueAt } : entry).then(() => (fromAnswer ? now() : dueAt)),
+    );
     // Uneven, so as not to fall in step with a poll.
     await sleep(gap * (0.5 + ((entry.message.n * 0.618) % 1)));
   }

@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { MongoClient } from 'mongodb';
 import { inParallel, slices } from '../child/parallel.mjs';
 import { CONCURRENCY, TOPIC } from '../settings.mjs';
@@ -7,15 +8,15 @@ const LEASE = 15 * 60_000;
 
 /**
  * The least that a queue on MongoDB can do: one index, a token, majority writes. It has no retries,
- * renewals, wake-ups or checks, runs in one process, and stops when nothing is due.
+ * renewals or checks, runs in one process, and stops when a backlog is done.
  */
-export async function open({ uri, handlerTime, handle, acked }) {
+export async function open({ uri, handlerTime, waiting, handle, acked }) {
   const client = await MongoClient.connect(uri);
   const messages = client.db().collection('floor');
   await messages.createIndex({ topic: 1, visibleAt: 1 });
   // It is told how slow the handler is, and claims ahead to suit.
   const batch = handlerTime ? 100 : 1000;
-  let running;
+  let running, stream;
 
   async function claim() {
     const due = { topic: TOPIC, visibleAt: { $lte: new Date() } };
@@ -47,6 +48,21 @@ export async function open({ uri, handlerTime, handle, acked }) {
     await Promise.all(acks);
   }
 
+  /** With no backlog: the change stream names each message, and one write claims it when it is due. */
+  async function follow() {
+    stream = messages.watch([{ $match: { operationType: 'insert' } }]);
+    stream.on('change', async ({ fullDocument: { _id, visibleAt, message } }) => {
+      while (visibleAt > Date.now()) await sleep(visibleAt - Date.now());
+      const token = randomUUID();
+      await messages.updateOne(
+        { _id },
+        { $set: { token, visibleAt: new Date(Date.now() + LEASE) } },
+      );
+      await handle(message);
+      await ack({ found: [{ _id }], token });
+    });
+  }
+
   return {
     store: (entry) => messages.insertOne(documentOf(entry)),
     // Several batches in flight, so that the driver and the server work at the same time.
@@ -54,10 +70,11 @@ export async function open({ uri, handlerTime, handle, acked }) {
       inParallel(slices(entries, 1000), 4, (slice) =>
         messages.insertMany(slice.map(documentOf), { ordered: false }),
       ),
-    start: () => void (running = run()),
+    start: () => void (running = waiting ? follow() : run()),
     count: () => messages.countDocuments(),
     async close() {
       await running;
+      await stream?.close();
       await client.close();
     },
   };

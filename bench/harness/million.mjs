@@ -35,7 +35,7 @@ async function loadMillion(trial) {
   const loader = trial.spawn('million');
   await load(loader, database, { count, at, topics: TOPICS });
   await loader.end();
-  await mongo.checkpoint();
+  await database.checkpoint();
   return { database, count, at };
 }
 

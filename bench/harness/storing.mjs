@@ -1,18 +1,21 @@
 import { checkStored } from './deliveries.mjs';
+import { meter } from './cost.mjs';
 
 const DAY = 24 * 60 * 60_000;
 
 /**
  * Runs a task of `child/storing.mjs` on a fresh database, `passes` times over, after a warm-up on
- * a tenth as many in another. Gives what each pass gave.
+ * a tenth as many in another. Gives each pass's `value` and cost.
  */
 export async function timeStores(trial, child, task, work, passes = 1) {
   const measure = async (count) => {
     const results = [];
-    const { uri } = await trial.database();
-    await child.call('open', { uri, producer: true, knownIds: work.knownIds });
+    const database = await trial.database();
+    await child.call('open', { uri: database.uri, producer: true, knownIds: work.knownIds });
     while (results.length < passes) {
-      results.push(await child.call(task, { ...work, count, at: Date.now() + DAY }));
+      const costOf = await meter([child], database);
+      const value = await child.call(task, { ...work, count, at: Date.now() + DAY });
+      results.push({ value, ...(await costOf(count)) });
       await checkStored(child, count);
     }
     await child.call('close');

@@ -25,9 +25,13 @@ export class Results {
 
   /** The median of the runs. `NaN` if it was not measured, or if any run failed. */
   figure(scenario, name, contender) {
-    const row = this.row(scenario, contender);
-    if (!row || row.errors.length > 0) return NaN;
-    const values = row.runs.map((run) => run[name] ?? NaN);
+    const values = this.values(scenario, name, contender);
     return scenario.worst?.includes(name) ? Math.max(...values) : median(values);
+  }
+
+  /** One for each run. */
+  values(scenario, name, contender) {
+    const row = this.row(scenario, contender);
+    return !row || row.errors.length > 0 ? [NaN] : row.runs.map((run) => run[name] ?? NaN);
   }
 }

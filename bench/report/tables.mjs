@@ -50,7 +50,10 @@ function figures(results, group) {
   const cell = (scenario, name, contender) => {
     if (results.row(scenario, contender)?.errors.length) return 'failed';
     const value = results.figure(scenario, name, contender);
-    return Number.isNaN(value) ? '' : number(value);
+    if (Number.isNaN(value)) return '';
+    const values = results.values(scenario, name, contender);
+    const spread = Math.round((50 * (Math.max(...values) - Math.min(...values))) / value);
+    return spread > 0 ? `${number(value)} ±${spread}%` : number(value);
   };
   const rows = group.flatMap((scenario) =>
     Object.entries(scenario.figures).map(([name, text]) => [
@@ -64,7 +67,10 @@ function figures(results, group) {
 function targets(results, measured) {
   const rows = measured.flatMap((scenario) =>
     scenario
-      .targets((name, contender = 'pitstop') => results.figure(scenario, name, contender))
+      .targets(
+        (name, contender = 'pitstop') => results.figure(scenario, name, contender),
+        (name, contender = 'pitstop') => results.values(scenario, name, contender),
+      )
       .map(({ name, value, ...bound }) => {
         const [[kind, limit]] = Object.entries(bound);
         const [sign, holds] = COMPARISONS[kind];

@@ -1,5 +1,6 @@
 import { drain } from '../harness/drain.mjs';
 import { againstReleased } from '../harness/released.mjs';
+import { costFigures } from '../harness/cost.mjs';
 
 export default {
   name: 'drain',
@@ -16,17 +17,18 @@ export default {
   figures: {
     rate: 'drain, empty handler (messages/s)',
     requests: 'drain, empty handler (requests a message)',
+    ...costFigures('drain, empty handler'),
   },
   async run(trial) {
     const size = trial.size(30_000, 1000);
     return { size, ...(await drain(trial, { count: size })) };
   },
   targets(figure) {
-    const over = (...peers) => figure('rate') / Math.max(...peers.map((p) => figure('rate', p)));
+    const over = (peer) => figure('rate') / figure('rate', peer);
     return [
-      { name: 'drain ÷ the faster MongoDB peer', value: over('agenda', 'mongo-jobs'), atLeast: 30 },
-      { name: 'drain ÷ BullMQ at equal durability', value: over('bullmq'), above: 1 },
-      { name: 'drain ÷ the bare driver', value: over('floor'), atLeast: 0.7 },
+      { name: 'drain ÷ BullMQ syncing each write', value: over('bullmq'), atLeast: 1.5 },
+      { name: 'drain ÷ BullMQ syncing each second', value: over('bullmq-everysec'), atLeast: 1 },
+      { name: 'drain ÷ the bare driver', value: over('floor'), atLeast: 0.95 },
       againstReleased(figure, 'drain', 'rate'),
     ];
   },

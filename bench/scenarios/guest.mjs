@@ -16,7 +16,10 @@ export default {
   async run(trial) {
     const size = trial.size(100_000);
     const child = trial.spawn('app');
-    const [burst] = await timeStores(trial, child, 'storeEach', { count: size, callers: size });
+    const [{ value: burst }] = await timeStores(trial, child, 'storeEach', {
+      count: size,
+      callers: size,
+    });
 
     const database = await trial.database();
     await load(child, database, { count: 5_000, topics: 3_000, knownIds: true });

@@ -23,23 +23,31 @@ import storeMany from './store-many.mjs';
 import store from './store.mjs';
 import history from './history.mjs';
 import { asleep, steps } from './steps.mjs';
+import latenessOwn from './lateness-own.mjs';
+import shardedCost from './sharded-cost.mjs';
+import tenMillion from './ten-million.mjs';
+import topics from './topics.mjs';
+import uneven from './uneven.mjs';
 
 /**
  * A scenario has a `name`, its `contenders`, the labels of its `figures`, and:
  *
  * - `run(trial)`, which gives those figures and the `size` that it used;
- * - `targets(figure)`, where `figure(name, contender = 'pitstop')` is the median of the runs;
+ * - `targets(figure, values)`: `figure(name, contender = 'pitstop')` is the median of the runs' `values`;
  * - `once`, if it is too long to repeat, and `million`, if it needs them `'future'` or `'due'`;
  * - `last`, if it is too long to run while the million wait.
  */
 export const scenarios = [
   drain,
   drain10ms,
+  uneven,
+  topics,
   recurring,
   store,
   storeAlone,
   storeMany,
   lateness,
+  latenessOwn,
   postgres,
   processes4,
   processes8,
@@ -58,6 +66,8 @@ export const scenarios = [
   history,
   steps,
   asleep,
+  tenMillion,
+  shardedCost,
   sharded,
 ];
 

@@ -1,25 +1,29 @@
 import { lateness, LATENESS_FIGURES } from '../harness/lateness.mjs';
 
-const MONGO_PEERS = ['agenda', 'mongo-jobs'];
-const PEERS = [...MONGO_PEERS, 'bullmq'];
+const PEERS = ['agenda', 'mongo-jobs', 'bullmq'];
 
 export default {
   name: 'lateness',
-  contenders: ['pitstop', ...PEERS],
+  contenders: ['pitstop', 'floor', ...PEERS],
   figures: LATENESS_FIGURES,
   worst: ['early'],
   run: (trial) => lateness(trial, { size: trial.size(200) }),
 
-  targets(figure) {
-    const target = (name, key, peers) => ({
+  targets(figure, values) {
+    const overBare = (name, key) => ({
       name,
-      value: figure(key) / Math.min(...peers.map((peer) => figure(key, peer))),
-      below: 1,
+      value: figure(key) / figure(key, 'floor'),
+      atMost: 1.25,
     });
+    const best = (run) => Math.min(...PEERS.map((peer) => values('ahead99', peer)[run]));
     return [
-      target('lateness at once, p50 ÷ the better MongoDB peer', 'atOnce50', MONGO_PEERS),
-      target('lateness at once, p99 ÷ the better MongoDB peer', 'atOnce99', MONGO_PEERS),
-      target('lateness seconds ahead, p99 ÷ the best peer', 'ahead99', PEERS),
+      overBare('lateness at once, p50 ÷ the bare driver', 'atOnce50'),
+      overBare('lateness at once, p99 ÷ the bare driver', 'atOnce99'),
+      {
+        name: 'lateness seconds ahead, p99 ÷ the best peer, in the worst run',
+        value: Math.max(...values('ahead99').map((late, run) => late / best(run))),
+        below: 1,
+      },
       { name: 'messages delivered early', value: figure('early'), atMost: 0 },
     ];
   },

@@ -1,5 +1,6 @@
 import { drain } from '../harness/drain.mjs';
 import { againstReleased } from '../harness/released.mjs';
+import { costFigures } from '../harness/cost.mjs';
 
 const PEERS = ['graphile-worker', 'bullmq-postgres'];
 
@@ -10,6 +11,7 @@ export default {
   figures: {
     rate: 'drain, empty handler (messages/s)',
     requests: 'drain, empty handler (statements a message)',
+    ...costFigures('drain, empty handler'),
   },
   async run(trial) {
     const size = trial.size(50_000, 3000);
@@ -21,7 +23,7 @@ export default {
     );
     const value = pitstop / Math.max(...peers);
     return [
-      { name: 'PostgreSQL drain ÷ the fastest peer there', value, atLeast: 1 },
+      { name: 'PostgreSQL drain ÷ the fastest peer there', value, atLeast: 1.1 },
       againstReleased(figure, 'PostgreSQL drain', 'rate', '-postgres'),
     ];
   },

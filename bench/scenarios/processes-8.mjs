@@ -1,5 +1,6 @@
 import { drain } from '../harness/drain.mjs';
 import { CONCURRENCY } from '../settings.mjs';
+import { costFigures } from '../harness/cost.mjs';
 
 const processes = 8;
 const handlerTime = 100;
@@ -11,19 +12,20 @@ export default {
   figures: {
     rate: '8 processes, 100 ms handler (messages/s)',
     requests: '8 processes, 100 ms handler (requests a message)',
+    ...costFigures('8 processes, 100 ms handler'),
     evenness: '8 processes, the least busy ÷ the busiest',
   },
   async run(trial) {
     const size = trial.size(8000);
-    const { rate, requests, ledgers } = await drain(trial, { count: size, processes, handlerTime });
+    const { ledgers, ...result } = await drain(trial, { count: size, processes, handlerTime });
     const shares = ledgers.map((ledger) => ledger.handled);
-    return { size, rate, requests, evenness: Math.min(...shares) / Math.max(...shares) };
+    return { size, ...result, evenness: Math.min(...shares) / Math.max(...shares) };
   },
   targets: (figure) => [
     {
       name: '8 processes ÷ what their slots allow',
       value: figure('rate') / ((processes * CONCURRENCY * 1000) / handlerTime),
-      atLeast: 0.85,
+      atLeast: 0.9,
     },
     { name: '8 processes, the least busy ÷ the busiest', value: figure('evenness'), atLeast: 0.8 },
   ],

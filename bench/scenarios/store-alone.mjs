@@ -7,7 +7,9 @@ export default {
   figures: { time: 'a lone store, p50 (ms)' },
   async run(trial) {
     const size = trial.size(500);
-    const [times] = await timeStores(trial, trial.spawn('producer'), 'storeAlone', { count: size });
+    const [{ value: times }] = await timeStores(trial, trial.spawn('producer'), 'storeAlone', {
+      count: size,
+    });
     return { size, time: median(times) };
   },
   // Waiting for a batch takes a timer, and the shortest timer is 1 ms.

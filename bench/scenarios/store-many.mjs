@@ -7,7 +7,9 @@ export default {
   figures: { rate: 'storeMany (messages/s)' },
   async run(trial) {
     const size = trial.size(100_000);
-    const [rate] = await timeStores(trial, trial.spawn('producer'), 'storeMany', { count: size });
+    const [{ value: rate }] = await timeStores(trial, trial.spawn('producer'), 'storeMany', {
+      count: size,
+    });
     return { size, rate };
   },
   targets: (figure) => [

@@ -6,8 +6,8 @@ import { startSqlite } from './sqlite.mjs';
 
 /**
  * Each gives `{ version, createDatabase() }`, or throws `Unavailable`. A database is
- * `{ uri, drop() }`, and may have `loaded()`, to call after a backlog is stored, `requests()`, and
- * `write()`, which is one bare durable write.
+ * `{ uri, drop() }`, and may have `loaded()`, to call after a backlog is stored, `requests()`,
+ * `cpu()`, and `write()`, which is one bare durable write.
  */
 const starters = {
   mongo: startMongo,

@@ -4,6 +4,7 @@ import { launch } from '../../test/servers/launch.mjs';
 import { temporaryFolder } from '../../test/servers/owned.mjs';
 import { HOST, reservePort } from '../../test/servers/port.mjs';
 import { findProgram } from '../../test/servers/programs.mjs';
+import { cpuOf } from './cpu.mjs';
 
 /** A replica set of one member. A majority write waits for its journal. */
 export async function startMongo() {
@@ -26,15 +27,16 @@ export async function startMongo() {
   let [databases, ownRequests] = [0, 0];
   return {
     version: `MongoDB ${(await admin({ buildInfo: 1 })).version}`,
-    checkpoint: () => admin({ fsync: 1 }),
     createDatabase() {
       const db = client.db(`bench${++databases}`);
       return {
         uri: `mongodb://${host}/${db.databaseName}?replicaSet=bench&w=majority`,
         drop: () => db.dropDatabase(),
+        cpu: () => cpuOf('mongod'),
         requests: async () =>
           (await admin({ serverStatus: 1 })).network.numRequests - ++ownRequests,
         write: () => db.collection('bare').insertOne({}, { writeConcern: { w: 'majority' } }),
+        checkpoint: () => admin({ fsync: 1 }),
         profile: (work) => profile(db, work),
       };
     },

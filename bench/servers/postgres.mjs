@@ -1,6 +1,7 @@
 import pg from 'pg';
 import { startPostgresServer } from '../../test/servers/postgres.mjs';
 import { findProgram } from '../../test/servers/programs.mjs';
+import { cpuOf } from './cpu.mjs';
 
 /** At its default durability: `fsync` and `synchronous_commit` are on. */
 export async function startPostgres() {
@@ -25,6 +26,7 @@ export async function startPostgres() {
       };
       return {
         uri: uriOf(name),
+        cpu: () => cpuOf('postgres'),
         write: async () => (await (client ??= connect())).query('insert into bare default values'),
         // Otherwise the plans depend on whether autovacuum came by in time.
         loaded: () => query(uriOf(name), 'vacuum analyze'),

@@ -3,6 +3,7 @@ import { launch } from '../../test/servers/launch.mjs';
 import { end, removeFolder, temporaryFolder } from '../../test/servers/owned.mjs';
 import { HOST, reservePort } from '../../test/servers/port.mjs';
 import { Unavailable } from '../../test/servers/programs.mjs';
+import { cpuOf } from './cpu.mjs';
 
 /** Each database is a server of its own, with an empty log. */
 export async function startRedis(appendfsync) {
@@ -30,6 +31,7 @@ export async function startRedis(appendfsync) {
       const child = await launch('redis-server', args, { folder: dir, ready });
       return {
         uri: `redis://${HOST}:${port}`,
+        cpu: () => cpuOf('redis-server'),
         drop: () => end(child).then(() => removeFolder(dir)),
       };
     },

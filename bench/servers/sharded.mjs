@@ -1,6 +1,7 @@
 import { MongoClient } from 'mongodb';
 import { shard, startCluster } from '../../test/servers/cluster.mjs';
 import { findProgram } from '../../test/servers/programs.mjs';
+import { cpuOf } from './cpu.mjs';
 
 /** Two shards behind one router. Each database has its messages sharded on a hashed id. */
 export async function startSharded() {
@@ -14,7 +15,12 @@ export async function startSharded() {
       const db = client.db(`bench${++databases}`);
       const uri = cluster.uri + db.databaseName;
       await shard(uri);
-      return { uri, drop: () => db.dropDatabase() };
+      return {
+        uri,
+        drop: () => db.dropDatabase(),
+        cpu: () => cpuOf('mongod', 'mongos'),
+        routerCpu: () => cpuOf('mongos'),
+      };
     },
   };
 }

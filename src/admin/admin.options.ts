@@ -21,9 +21,12 @@ export interface PitstopAdminSettings {
 }
 
 export interface PitstopAdminOptions extends Omit<PitstopAdminSettings, 'guards'> {
-  /** Every one must let a request pass, be it for the API or, unless it is public, the page. */
+  /**
+   * Every one must let a request pass, be it for the API or, unless it is public, the page. There
+   * is no default: see `allowAnonymous`.
+   */
   guards?: AdminGuard[];
-  /** The modules that export what the guard classes inject. */
+  /** The modules that export what the guard classes inject. Default: none. */
   imports?: ModuleMetadata['imports'];
   /**
    * Serves the page's own files, which hold no data, with no guard, so that the page can ask for a
@@ -33,6 +36,7 @@ export interface PitstopAdminOptions extends Omit<PitstopAdminSettings, 'guards'
 }
 
 export interface PitstopAdminAsyncOptions extends PitstopAdminOptions {
+  /** What `useFactory` is called with. Default: nothing. */
   inject?: FactoryProvider['inject'];
   /** What it gives wins over what stands beside it, but its guards are added to those. */
   useFactory: (...injected: never[]) => PitstopAdminSettings | Promise<PitstopAdminSettings>;

@@ -11,7 +11,10 @@ export class UnrecoverableError extends PitstopError {
 }
 
 export interface SnoozeOptions {
-  /** `'topic'` holds back the whole topic for as long, in every process. */
+  /**
+   * `'topic'` holds back the whole topic for as long, in every process. Default: this message
+   * alone.
+   */
   holds?: 'topic';
 }
 

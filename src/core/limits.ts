@@ -4,9 +4,12 @@ import type { Duration } from './schedule/duration.js';
 
 /** Limits that all processes keep together. */
 export interface TopicLimits {
-  /** How many may run at once. */
+  /** How many may run at once. Default: no limit. */
   concurrency?: number;
-  /** No stretch of time of length `per`, 1 second at least, holds more than `max` starts. */
+  /**
+   * No stretch of time of length `per`, 1 second at least, holds more than `max` starts. Default:
+   * no limit.
+   */
   rate?: { max: number; per: Duration };
 }
 

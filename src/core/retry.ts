@@ -11,7 +11,10 @@ export interface RetryOptions {
   delay?: Duration;
   /** The longest wait. Default: 15 minutes, or `delay` if that is longer. */
   maxDelay?: Duration;
-  /** The wait after each failure, in place of those two. The last repeats if `attempts` is higher. */
+  /**
+   * The wait after each failure, in place of those two. The last repeats if `attempts` is higher.
+   * Default: none.
+   */
   delays?: readonly Duration[];
 }
 

@@ -29,6 +29,7 @@ export interface StepDetails {
 }
 
 export interface WaitOptions {
+  /** After it the wait gives `null`. */
   timeout: Duration;
   /** The names of the notices that end it. Default: its own name. */
   notices?: readonly string[];

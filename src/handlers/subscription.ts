@@ -17,16 +17,22 @@ import { parseExpiry } from '../core/terms/terms.js';
 import type { DeliveryContext, Timeout } from '../engine/route.js';
 
 export interface DeliveryOptions {
-  /** A limit for this topic, below the module's. */
+  /** A limit for this topic in this process. Default: the module's. */
   concurrency?: number;
+  /** After it the signal aborts, and the message is nacked. Default: the module's. */
   timeout?: Duration;
-  /** The length of this topic's leases, in place of the module's. */
+  /** The length of this topic's leases. Default: the module's. */
   lockTime?: Duration;
+  /** How often and how soon a message comes again. Default: the module's. */
   retry?: RetryOptions;
-  /** A message is dropped, in place of being started or retried, later than this after it was due. */
+  /**
+   * A message is dropped, in place of being started or retried, later than this after it was due.
+   * Default: never.
+   */
   expiresAfter?: Duration;
-  /** Limits that all processes keep together. On `'*'` they count for each topic. */
+  /** Limits that all processes keep together. On `'*'` they count for each topic. Default: none. */
   perTopic?: TopicLimits;
+  /** Default: one at a time for each key, and a dead message holds none up. */
   perKey?: KeyLimits;
   /** How long a row is kept for each attempt. `false` keeps none. Default: the module's. */
   keepHistory?: Duration | false;
@@ -38,7 +44,10 @@ export type DeclaredSchedule = Pick<TimingOptions, (typeof SCHEDULE_KEYS)[number
 
 /** With `every` or `cron`, the handler declares a schedule that runs once across all replicas. */
 export interface HandlerOptions extends DeliveryOptions, DeclaredSchedule {
-  /** Gives the handler `context.session`, whose writes commit together with the ack. */
+  /**
+   * Gives the handler `context.session`, whose writes commit together with the ack. Default:
+   * `false`.
+   */
   transactional?: boolean;
   /** Gives the handler a `StepContext`, with which it can sleep, wait and fan out. Default: `false`. */
   steps?: boolean;

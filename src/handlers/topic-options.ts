@@ -30,15 +30,26 @@ type Wider =
 
 /** What the module's `topics` gives one topic. `undefined` counts as not given. */
 export interface TopicOptions extends Omit<BatchOptions, Wider> {
+  /** A limit for this topic in this process. Default: the decorator's. */
   concurrency?: number | string;
+  /** Default: the decorator's. */
   retry?: Omit<RetryOptions, 'attempts'> & { attempts?: number | string };
+  /** Default: the decorator's. */
   transactional?: boolean | string;
+  /** Default: the decorator's. */
   steps?: boolean | string;
+  /** Default: the decorator's. */
   perTopic?: { concurrency?: number | string; rate?: { max: number | string; per: Duration } };
+  /** Default: the decorator's. */
   perKey?: Omit<KeyLimits, 'concurrency'> & { concurrency?: number | string };
+  /** Default: the decorator's. */
   size?: number | string;
-  /** `false`: this process neither declares the topic's schedule nor runs its occurrences. */
+  /**
+   * `false`: this process neither declares the topic's schedule nor runs its occurrences. Default:
+   * the decorator's.
+   */
   cron?: string | false;
+  /** Default: the decorator's. */
   every?: Duration | false;
 }
 

@@ -6,7 +6,7 @@ import { optional } from '../core/input/values.js';
 import type { Runtime } from '../module/runtime.js';
 import type { PitstopService } from '../pitstop.service.js';
 import type { Write } from '../producer/store-request.js';
-import { type Convert, type Document, idOf, writeOf } from './entry.js';
+import { idOf, writeOf, type Convert, type Document } from './entry.js';
 import { rehearse, store, type Verdict } from './verdicts.js';
 
 /** A collection or a view, of the MongoDB driver or of Mongoose. It is only read. */
@@ -20,7 +20,7 @@ export interface ImportSource {
 export interface ImportOptions {
   /** Gives the same report, and stores nothing. Default: `false`. */
   dryRun?: boolean;
-  /** Called with the number of documents that have been seen to so far. */
+  /** Called with the number of documents that have been seen to so far. Default: none. */
   onProgress?: (count: number) => void;
 }
 

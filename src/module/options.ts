@@ -33,16 +33,17 @@ export class PitstopOptions {
   @Parses((value, name) => parseChoice(value, name, STORAGE_TYPES))
   type?: StorageType;
 
-  /** A backend of your own, in place of `type`. */
+  /** A backend of your own, in place of `type`. Default: none. */
   @Parses(
     must(`a PitstopStorage, with the methods ${STORAGE_METHODS.join(', ')}`, has(STORAGE_METHODS)),
   )
   storage?: PitstopStorage;
 
-  /** MongoDB or PostgreSQL. With no `uri`, `host` or `hosts`, the app's Mongoose connection is used. */
+  /** MongoDB or PostgreSQL. Default: with no `host` or `hosts`, the app's Mongoose connection. */
   @Parses(isText)
   uri?: string;
 
+  /** A MongoDB server, in place of `uri`. Default: none. */
   @Parses(
     must(
       "a bare host name, such as 'localhost', with the port in `port`",
@@ -55,6 +56,7 @@ export class PitstopOptions {
   @Parses((value, name) => parseCount(value, name, 65_535))
   port?: number;
 
+  /** Several MongoDB servers, as in `['db1:27017', 'db2:27017']`. Default: none. */
   @Parses(
     must(
       "a list such as ['db1:27017', 'db2:27017']",
@@ -63,15 +65,19 @@ export class PitstopOptions {
   )
   hosts?: string[];
 
+  /** The database, on a MongoDB connection of Pitstop's own. Default: as in `uri`. */
   @Parses(isText)
   dbName?: string;
 
+  /** For a MongoDB connection of Pitstop's own. Default: as in `uri`. */
   @Parses(isText)
   user?: string;
 
+  /** The password of `user`. Default: as in `uri`. */
   @Parses(isText)
   pass?: string;
 
+  /** The database that knows `user`. Default: as in `uri`. */
   @Parses(isText)
   authSource?: string;
 
@@ -79,11 +85,11 @@ export class PitstopOptions {
   @Parses(isText)
   connectionName?: string;
 
-  /** SQLite: the database file. */
+  /** SQLite: the database file. There is no default. */
   @Parses(isText)
   path?: string;
 
-  /** PostgreSQL: the app's own `pg.Pool`, in place of `uri`. */
+  /** PostgreSQL: the app's own `pg.Pool`, in place of `uri`. Default: none. */
   @Parses(must('a Pool of the pg package', has(['connect', 'query'])))
   pool?: object;
 
@@ -113,10 +119,11 @@ export class PitstopOptions {
   @Parses(lasts(1))
   timeout?: Duration;
 
+  /** Default: 100 attempts, with a delay that doubles from 1 second to 15 minutes. */
   @Parses(parseRetry)
   retry?: RetryOptions;
 
-  /** By topic: any option of its decorator, which these win over one by one. */
+  /** By topic: any option of its decorator, which these win over one by one. Default: none. */
   @Parses(parseTopics)
   topics?: Record<string, TopicOptions | undefined>;
 
@@ -128,7 +135,7 @@ export class PitstopOptions {
   @Parses(parseKeeping)
   keepDead?: Duration | false;
 
-  /** What `workers`, `get` and `history` call this process. */
+  /** What `workers`, `get` and `history` call this process. Default: its host and pid. */
   @Parses(parseWorker)
   worker?: WorkerOptions;
 

@@ -10,8 +10,9 @@ import type { StepsOfMessage } from './journal.types.js';
 
 export interface SessionOptions {
   /**
-   * A MongoDB session or a `pg` client: the write commits or rolls back with its transaction. `null`
-   * keeps it out of the one that Mongoose's `transactionAsyncLocalStorage` would have it join.
+   * A MongoDB session or a `pg` client: the write commits or rolls back with its transaction. The
+   * default is that of Mongoose's `transactionAsyncLocalStorage`, if any. `null` keeps it out of
+   * that one.
    */
   session?: object | null;
 }
@@ -23,8 +24,12 @@ export interface MessageOptions<T extends object = object> extends TimingOptions
   topic?: string | Topic<T>;
   /** What to do when the id is stored already. Default: `'replace'`. */
   ifExists?: 'replace' | 'keep';
+  /** How often and how soon it comes again. Default: the handler's. */
   retry?: RetryOptions;
-  /** Messages of one topic and key run one at a time, in order, across all processes. */
+  /**
+   * Messages of one topic and key run one at a time, in order, across all processes. Default:
+   * none.
+   */
   key?: MessageId;
   /** Among a topic's due messages, the higher goes first. Default: `'normal'`. */
   priority?: Priority;
@@ -125,10 +130,14 @@ export interface StoredSchedule {
 }
 
 export interface MessageFilter {
+  /** Default: every topic. */
   topic?: string | Topic;
   state?: MessageState;
+  /** What the id begins with. Default: any id. */
   idPrefix?: string;
+  /** Default: any key, or none. */
   key?: MessageId;
+  /** Default: every priority. */
   priority?: Priority;
 }
 
@@ -138,13 +147,13 @@ export interface DeadFilter extends MessageFilter {
 }
 
 export interface ListOptions extends Omit<MessageFilter, 'state'> {
-  /** `'overdue'` and `'retrying'` are parts of `'scheduled'`. */
+  /** `'overdue'` and `'retrying'` are parts of `'scheduled'`. Default: every state. */
   state?: MessageState | 'overdue' | 'retrying';
-  /** `true` gives only schedules, and `false` only one-offs. */
+  /** `true` gives only schedules, and `false` only one-offs. Default: both. */
   recurring?: boolean;
   /** Up to 1,000. Default: 50. */
   limit?: number;
-  /** From the page before. */
+  /** From the page before. Default: the first page. */
   cursor?: string | null;
 }
 
@@ -184,6 +193,7 @@ export interface PitstopStats {
 }
 
 export interface ForecastOptions {
+  /** Default: every topic. */
   topic?: string | Topic;
   /** The length of one step: a duration of fixed length. */
   step: number | string;

@@ -4,7 +4,7 @@ export {
   type ConformanceRunner,
   type StorageFactory,
 } from './conformance/index.js';
-export type { Happening } from './history.js';
+export type { Happening } from './happenings.js';
 export {
   PitstopTester,
   type AdvanceOptions,

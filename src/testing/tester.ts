@@ -10,7 +10,7 @@ import { PITSTOP_CLOCK, PITSTOP_RUNTIME, PITSTOP_STORAGE } from '../module/token
 import type { PitstopStorage } from '../storage/storage.js';
 import { withoutWaitingForMongo } from './absent-mongo.js';
 import { FakeClock } from './fake-clock.js';
-import { History, type Happening } from './history.js';
+import { Happenings, type Happening } from './happenings.js';
 import { TestStorage } from './test-storage.js';
 import { Unhandled } from './unhandled.js';
 
@@ -46,7 +46,7 @@ export class PitstopTester {
   private readonly clock: FakeClock;
   private readonly storage: PitstopStorage;
   private readonly runtimes: Runtime[] = [];
-  private readonly history = new History();
+  private readonly happenings = new Happenings();
   private readonly unhandled = new Unhandled();
 
   constructor(options: PitstopTesterOptions = {}) {
@@ -70,7 +70,7 @@ export class PitstopTester {
       factory: (...args) => {
         const runtime = runtimeProvider.useFactory(...args) as Runtime;
         this.runtimes.push(runtime);
-        this.history.follow(runtime);
+        this.happenings.follow(runtime);
         this.unhandled.follow(runtime);
         return runtime;
       },
@@ -116,7 +116,7 @@ export class PitstopTester {
     await tell();
     for (const { chores } of keepers) await chores.run(true);
     await settle(this.runtimes, waitForHandlers);
-    return this.history.take();
+    return this.happenings.take();
   }
 }
 

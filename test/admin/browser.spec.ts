@@ -264,7 +264,7 @@ describeBrowser('the page', () => {
 
     outage.mockRestore();
     await nextRefresh();
-    await page.getByRole('alert').waitFor({ state: 'detached' });
+    await page.getByRole('alert').first().waitFor({ state: 'detached' });
   });
 
   it('offers no change when read-only, and fits a phone', async () => {

@@ -26,7 +26,16 @@ const SMALL = {
   rounds: 1,
   timeLimit: 6 * 60_000,
 };
-const LARGE = { producers: 2, messages: 100_000, rate: 60, burst: 120, timeLimit: 30 * 60_000 };
+// Where servers and workers share two cores, a burst alone can hold a claim up for seconds.
+const LARGE = {
+  lockTime: 6_000,
+  requestTimeout: 8_000,
+  producers: 2,
+  messages: 100_000,
+  rate: 60,
+  burst: 120,
+  timeLimit: 30 * 60_000,
+};
 const FAULTS_IN_A_LARGE_RUN = 50;
 
 // No stall of the machine outlasts these times, so nothing at all excuses a duplicate.

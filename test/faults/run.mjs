@@ -20,6 +20,7 @@ import { listViolations, titleOf, toMarkdown } from './report.mjs';
 const SERVERS = { mongo: startReplicaSet, sharded: startShardedCluster, postgres: startPostgres };
 
 const { plans, keepAll } = readArguments();
+preferMemory();
 const results = [];
 let passed = 0;
 let current;
@@ -94,7 +95,6 @@ function readArguments() {
       throw new Error(`--backend takes one of: ${Object.keys(SERVERS).join(', ')}.`);
     }
     if (parts !== undefined && !/^[1-9]\d*$/.test(parts)) throw new Error('--parts takes a count.');
-    if (choice.quick) preferMemory();
     const offered = choosePlans(choice).map((plan) => ({ ...plan, seed }));
     const plans = offered.filter(({ name }) => only === undefined || name === only);
     if (plans.length === 0) {

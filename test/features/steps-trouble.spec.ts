@@ -259,3 +259,24 @@ for (const [name, start] of Object.entries<any>(HOMES)) {
     });
   });
 }
+
+it('does not call a parent whose look for its children fails', async () => {
+  const storage = new MemoryStorage();
+  const child = { topic: 'page', message: {}, in: '1h' };
+  const providers = [
+    handler('page', () => {}),
+    stepsHandler(({ children }) => children('pages', [child])),
+  ];
+  const { pitstop, tester } = await bootFake({ storage, providers });
+  await pitstop.store({}, FLOW);
+  await tester.advance(0);
+  const peek = storage.peek.bind(storage);
+  let failures = 0;
+  storage.peek = (range) =>
+    'ids' in range && failures < 2 ? Promise.reject(new Error(`Busy ${++failures}`)) : peek(range);
+  expect(await tester.advance('2h')).toMatchObject([
+    { topic: 'page' },
+    { id: 'a', outcome: 'acked' },
+  ]);
+  expect(failures).toBe(2);
+});

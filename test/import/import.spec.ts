@@ -14,7 +14,7 @@ import {
   times,
 } from '../support/app.js';
 import { backends } from '../support/backends.js';
-import { exampleOf } from '../support/guides.js';
+import { load } from '../docs/pages.js';
 import { describeMongo, startMongo } from '../support/mongo.js';
 import { fixtureOf, sourceOf } from './support.js';
 
@@ -189,7 +189,7 @@ describeMongo('importing', () => {
 
   it("the guide's example runs on a Mongoose connection", async () => {
     const { uri } = await sourceOf([job('a', { data: 'hi' })]);
-    const [{ pitstop }, { importJobs }] = [await bootFake(), await exampleOf('importing')];
+    const [{ pitstop }, { importJobs }] = [await bootFake(), await load('importing 1')];
     const connection = await mongoose.createConnection(uri).asPromise();
     await importJobs(pitstop, connection).finally(() => connection.close());
     expect((await pitstop.get('agenda:a')).message).toEqual({ text: 'hi' });

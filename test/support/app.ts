@@ -10,11 +10,14 @@ export const [SECOND, MINUTE, HOUR, DAY] = [1_000, 60_000, 3_600_000, 86_400_000
 /** Lets the fake clock move while a handler is held open. */
 export const HELD = { waitForHandlers: false };
 
-const open = new Set<() => Promise<void>>();
+/** The runtime of each app that is open, by what closes it. */
+const open = new Map<() => Promise<void>, any>();
 
 /** Closes the apps of this test, the last first. */
 export async function closeApps() {
-  for (const close of [...open].reverse()) await close();
+  // They may share a storage, so none must take over from one that is about to close it.
+  for (const { engine } of open.values()) engine?.halt();
+  for (const close of [...open.keys()].reverse()) await close();
 }
 afterEach(closeApps);
 
@@ -60,12 +63,13 @@ export async function boot({
     open.delete(close);
     let closed = false;
     const closing = app.close().finally(() => (closed = true));
-    // A drain waits on the fake clock, if a handler is still held.
+    // A drain waits on the fake clock, if a handler is still held or an outcome unwritten.
     const { running } = runtime.engine ?? runtime.scheduler.worker.pool;
-    while (tester && running > 0 && !closed) await tester.advance('1s', HELD);
+    const isOwing = runtime.engine?.settler.idle === false;
+    while (tester && (running > 0 || isOwing) && !closed) await tester.advance('1s', HELD);
     await closing;
   };
-  open.add(close);
+  open.set(close, runtime);
   if (init) await app.init();
   return {
     app,

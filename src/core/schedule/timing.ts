@@ -2,10 +2,10 @@ import { PitstopValidationError } from '../errors.js';
 import { isGiven } from '../message/values.js';
 import { addSpan, averageLength } from './calendar.js';
 import { parseCron } from './cron-text.js';
-import { addDuration, type Duration, parseDuration } from './duration.js';
-import { type Doubt, refusal, refuse } from './input.js';
+import { addDuration, parseDuration, type Duration } from './duration.js';
+import { refusal, refuse, type Doubt } from './input.js';
 import type { Reading } from './instant-text.js';
-import { type Instant, parseInstant, readInstant } from './instant.js';
+import { parseInstant, readInstant, type Instant } from './instant.js';
 import { occurrenceAfter } from './occurrences.js';
 import { parseRrule } from './rrule/rrule.js';
 import { GRACE, isMissedPolicy, type MissedPolicy, type Schedule, type Span } from './schedule.js';
@@ -13,19 +13,25 @@ import { DAY, parseZone } from './zone.js';
 
 /** When a message is due. Give one of `at`, `in`, `every`, `cron` and `rrule`; with none, it is due now. */
 export interface TimingOptions {
-  /** Once, at this time. A time in the past is due now. */
+  /** Once, at this time. A time in the past is due now. Default: now. */
   at?: Instant;
-  /** Once, after this long. */
+  /** Once, after this long. Default: now. */
   in?: Duration;
-  /** Again and again, counted from `start`. Days and longer units follow the calendar. */
+  /**
+   * Again and again, counted from `start`. Days and longer units follow the calendar. Default:
+   * none.
+   */
   every?: Duration;
-  /** Five fields, or six with seconds first: `'0 9 * * 1-5'`. */
+  /** Five fields, or six with seconds first: `'0 9 * * 1-5'`. Default: none. */
   cron?: string;
-  /** RFC 5545 text as a calendar exports it, or a bare rule with `start`: `'FREQ=MONTHLY;BYDAY=2TU'`. */
+  /**
+   * RFC 5545 text as a calendar exports it, or a bare rule with `start`:
+   * `'FREQ=MONTHLY;BYDAY=2TU'`. Default: none.
+   */
   rrule?: string;
-  /** No occurrence is earlier. Without it, `every` first runs one interval from now. */
+  /** No occurrence is earlier. By default, `every` first runs one interval from now. */
   start?: Instant | null;
-  /** Exclusive: every occurrence is earlier. */
+  /** Exclusive: every occurrence is earlier. Default: no end. */
   end?: Instant | null;
   /** How many occurrences to deliver. Default: no limit. */
   limit?: number;

@@ -6,15 +6,27 @@ import { parseWindow, type WindowOptions } from './window-text.js';
 import { isWindow, type Window } from './window.js';
 
 export interface TermOptions {
-  /** Each delivery starts up to this much later, by an amount that follows from the id. */
+  /**
+   * Each delivery starts up to this much later, by an amount that follows from the id. Default:
+   * none.
+   */
   jitter?: Duration;
-  /** A one-off starts only inside these hours of `timeZone`. */
+  /** A one-off starts only inside these hours of `timeZone`. Default: at any hour. */
   window?: WindowOptions;
-  /** It is dropped, in place of being started or retried, later than this after it was due. */
+  /**
+   * It is dropped, in place of being started or retried, later than this after it was due.
+   * Default: never.
+   */
   expiresAfter?: Duration;
-  /** It is due no later than this after the first of the stores that it replaces unstarted. */
+  /**
+   * It is due no later than this after the first of the stores that it replaces unstarted.
+   * Default: none.
+   */
   maxWait?: Duration;
-  /** Later stores of this id with `oncePer` are ignored for this long, even once it is delivered. */
+  /**
+   * Later stores of this id with `oncePer` are ignored for this long, even once it is delivered.
+   * Default: none.
+   */
   oncePer?: Duration;
 }
 

@@ -2,10 +2,10 @@ import type { Quota } from '../../storage/storage.js';
 import type { Runner } from '../run/runner.js';
 import { smooth, type TopicQueue } from '../run/topic-queue.js';
 
-/** Only what will start within this many milliseconds is claimed ahead. */
-const HORIZON = 100;
-/** A handler is quick while waiting for claims would cost its slot an eighth of its time. */
-const QUICK = { claims: 8, alwaysUnder: 50, neverOver: 150 };
+/** Only what will start within the horizon is claimed ahead. It is as long as a few claims, within bounds. */
+const HORIZON = { claims: 6, min: 100, max: 400 };
+/** A handler is quick below this many milliseconds: its slot would wait for claims too often. */
+const QUICK = 150;
 export const MAX_AHEAD = 1_000;
 /** The bytes of payloads that may wait for a slot. */
 const MAX_BYTES = 16 * 2 ** 20;
@@ -50,7 +50,7 @@ export class ClaimAhead {
     const count = Math.min(this.credit, MAX_AHEAD) / quick.length;
     let total = 0;
     for (const [queue, quota] of quick) {
-      const ownTime = (queue.capacity - this.slowSlots(queue, elapsed)) * HORIZON;
+      const ownTime = (queue.capacity - this.slowSlots(queue, elapsed)) * this.horizon;
       if (ownTime <= 0) continue;
       const fitsQueue = ownTime / queue.pace - queue.waiting.length;
       const fitsSlots = time / quick.length / queue.pace;
@@ -61,25 +61,28 @@ export class ClaimAhead {
     return total;
   }
 
+  private get horizon(): number {
+    return Math.max(HORIZON.min, Math.min(HORIZON.max, HORIZON.claims * this.claimTime));
+  }
+
   /** Slot-milliseconds within the horizon that nothing has been claimed for yet. */
   private spareTime(quotas: Map<TopicQueue, Quota>, elapsed: number): number {
-    let time = this.runner.concurrency * HORIZON;
+    let time = this.runner.concurrency * this.horizon;
     for (const queue of this.runner.active) {
-      time -= this.slowSlots(queue, elapsed) * HORIZON;
+      time -= this.slowSlots(queue, elapsed) * this.horizon;
       if (this.isQuick(queue)) time -= queue.waiting.length * queue.pace;
     }
-    for (const [queue, quota] of quotas) if (!this.isQuick(queue)) time -= quota.slots * HORIZON;
+    for (const [queue, quota] of quotas)
+      if (!this.isQuick(queue)) time -= quota.slots * this.horizon;
     return time;
   }
 
   /** Slots that cannot be counted on: a quick topic may have just turned slow. */
   private slowSlots(queue: TopicQueue, elapsed: number): number {
-    return this.isQuick(queue) ? queue.runningSince(elapsed - HORIZON) : queue.load;
+    return this.isQuick(queue) ? queue.runningSince(elapsed - this.horizon) : queue.load;
   }
 
   private isQuick({ pace }: TopicQueue): boolean {
-    return (
-      pace < QUICK.alwaysUnder || pace < Math.min(QUICK.neverOver, QUICK.claims * this.claimTime)
-    );
+    return pace < QUICK;
   }
 }

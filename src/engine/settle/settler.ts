@@ -18,7 +18,8 @@ import { toSettlement } from './settlement.js';
 const MAX_UNWRITTEN = 3_000;
 /** A topic is not claimed while it has more than this parked. It is several of the largest. */
 const MAX_PARKED = 3_000;
-const LINGER = 20;
+/** How long an outcome waits for others to share its write: half of what its handler took, within bounds. */
+const LINGER = { min: 20, max: 50 };
 const WRITE = 'write the outcome of a message';
 
 interface Unwritten extends Ending, Item {
@@ -41,7 +42,7 @@ export class Settler {
   private readonly waiters = new Set<{ pending: Set<Unwritten>; resolve: () => void }>();
   private readonly lane: Lane<Unwritten, boolean>;
   private readonly inCleanContext = cleanContext();
-  private expectsMore = false;
+  private linger = 0;
 
   constructor(private readonly shared: Shared) {
     this.lane = new Lane(shared.requests, this.cargo());
@@ -82,7 +83,9 @@ export class Settler {
    */
   add(delivery: Delivery, outcome: Outcome, expectsMore: boolean, onEnd: Unwritten['onEnd']): void {
     delivery.ended = true;
-    this.expectsMore = expectsMore;
+    this.linger = expectsMore
+      ? Math.max(LINGER.min, Math.min(LINGER.max, delivery.duration / 2))
+      : 0;
     const settlement = toSettlement(delivery, outcome, this.shared.clock.now());
     const { progress, deadOccurrence } = settlement;
     const weight = weightOf(
@@ -126,7 +129,7 @@ export class Settler {
     return {
       action: WRITE,
       probe: (storage, deadline) => storage.settle([{ ...NO_LEASE, progress: null }], deadline),
-      linger: () => (this.expectsMore ? LINGER : 0),
+      linger: () => this.linger,
       keeps: (ending) => this.unwritten.has(ending) || this.parked.has(ending),
       send: async (storage, batch, deadline) => {
         for (const ending of batch) if (ending.stale) await this.reread(storage, ending, deadline);

@@ -11,14 +11,19 @@ import { HISTORY_OUTCOMES, type HistoryOutcome } from '../../storage/history.js'
 import { historyOf, toItem, type HistoryItem } from './rows.js';
 
 export interface HistoryOptions {
+  /** Default: any id. */
   id?: MessageId;
+  /** What the id begins with. Default: any id. */
   idPrefix?: string;
+  /** Default: every topic. */
   topic?: string | Topic;
+  /** Default: any key, or none. */
   key?: MessageId;
+  /** Default: every outcome. */
   outcome?: HistoryOutcome;
   /** Up to 1,000. Default: 50. */
   limit?: number;
-  /** From the page before. */
+  /** From the page before. Default: the first page. */
   cursor?: string | null;
 }
 

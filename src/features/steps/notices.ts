@@ -26,7 +26,7 @@ import { tell, type News, type Scope } from './tell.js';
 const WEIGHT = 10;
 
 export interface NotifyOptions extends SessionOptions {
-  /** A later notice to this message with the same id is ignored. */
+  /** A later notice to this message with the same id is ignored. Default: none. */
   id?: MessageId;
 }
 

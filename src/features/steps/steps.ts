@@ -20,6 +20,9 @@ import type { End, Kin } from './kin.js';
 import { Scribe } from './scribe.js';
 import { Verbs } from './verbs.js';
 
+/** When a parent's look for its children has failed. */
+const LOOK_AGAIN_AFTER = 1_000;
+
 export interface StepsHost {
   requests: Requests;
   gate: Gate;
@@ -50,11 +53,10 @@ export class Steps implements Feature {
     const parents = claimed.filter(({ record }) => record.attempts === 1 && unendedWaitOf(record));
     if (parents.length === 0) return undefined;
     const { requests } = this.host;
-    // After an error its handler is called, and waits again.
     const look = (parent: Delivery) =>
       requests
         .send((_, deadline) => this.look(parent, deadline), { lockWait: LOCK_WAIT.brief })
-        .catch(() => undefined);
+        .catch(() => void this.resting.set(parent, requests.clock.now() + LOOK_AGAIN_AFTER));
     return mapInParallel(parents, look).then(() => undefined);
   }
 

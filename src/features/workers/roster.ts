@@ -54,7 +54,7 @@ export async function readWorkers(
   const records = await mapInParallel(live, ({ id }) => storage.get(id, deadline));
   return new Map(
     records.flatMap((record) =>
-      isSound(record?.payload) ? [[record!.id, record!.payload as unknown as Worker]] : [],
+      isSound(record?.payload) ? [[record.id, record.payload as unknown as Worker]] : [],
     ),
   );
 }

@@ -11,12 +11,17 @@ import { warnOfShardKey } from './settings.js';
 import { Setup } from './setup.js';
 
 export interface MongoStorageOptions {
-  /** Gives the Mongoose connection to borrow. Without it, `uri` makes one of Pitstop's own. */
+  /** Gives the Mongoose connection to borrow. By default it makes its own, from `uri`. */
   borrow?: () => Connection;
+  /** Required, unless a connection is borrowed. There is no default. */
   uri?: string;
+  /** The database, on a MongoDB connection of Pitstop's own. Default: as in `uri`. */
   dbName?: string;
+  /** For a MongoDB connection of Pitstop's own. Default: as in `uri`. */
   user?: string;
+  /** The password of `user`. Default: as in `uri`. */
   pass?: string;
+  /** The database that knows `user`. Default: as in `uri`. */
   authSource?: string;
   /** Default: `'pitstop'`. */
   collection?: string;

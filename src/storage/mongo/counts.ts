@@ -1,18 +1,18 @@
 import type { mongo } from 'mongoose';
 import { NEVER } from '../../core/schedule/schedule.js';
-import { inChunks, mapInParallel } from '../parallel.js';
 import { DUE_FORMATS, FORMAT, MESSAGE_FORMATS } from '../formats.js';
+import { inChunks, mapInParallel } from '../parallel.js';
 import type { HistogramQuery, TopicCount } from '../storage.js';
 import { readShardedHeads } from './cluster/heads.js';
 import { setAsideFront } from './damage.js';
 import { toNumber, toTime } from './document.js';
 import { isOutOfTime, isRefusal } from './errors.js';
 import {
-  isPauseMarker,
   ANY_MESSAGE,
-  type MessageFilter,
+  isPauseMarker,
   PAUSE_MARKER,
   withoutIndex,
+  type MessageFilter,
 } from './message.schema.js';
 import type { Messages } from './messages.js';
 
@@ -168,14 +168,25 @@ export async function histogram(messages: Messages, query: HistogramQuery, now: 
     return Array.from({ length: steps }, (_, index) => waiting(all.get(index) ?? 0, index));
   }
   // A count for each step: arithmetic on every key of the index takes several times as long.
+  const parts = topic === undefined ? await halvesOfTopics(messages) : [topic];
+  const ranges = Array.from({ length: steps }, (_, index) => ({
+    $gte: edge(index),
+    $lt: edge(index + 1),
+  }));
   const counts = await countEach(
     messages,
-    Array.from({ length: steps }, (_, index) => ({
-      topic,
-      visibleAt: { $gte: edge(index), $lt: edge(index + 1) },
-    })),
+    parts.flatMap((part) => ranges.map((visibleAt) => ({ topic: part, visibleAt }))),
   );
-  return counts.map(waiting);
+  const sum = (index: number) =>
+    parts.reduce((all, _, part) => all + counts[part * steps + index]!, 0);
+  return ranges.map((_, index) => waiting(sum(index), index));
+}
+
+/** So that a step that holds most of the messages is counted by two cores. */
+async function halvesOfTopics(messages: Messages): Promise<MessageFilter['topic'][]> {
+  const topics = [...(await heads(messages, {})).keys()].sort();
+  const middle = topics[topics.length >> 1] ?? '';
+  return [{ $lt: middle }, { $gte: middle }];
 }
 
 /**

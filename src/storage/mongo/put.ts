@@ -9,6 +9,7 @@ import { isDuplicateId, isOutOfTime, listsFailures } from './errors.js';
 import { catchUp, isHasty, writeInHaste } from './locks.js';
 import type { MessageDocument, MessageFilter, MessageWrite } from './message.schema.js';
 import { Messages } from './messages.js';
+import { replacing, replacingAll } from './replace.js';
 import { versionsWritten } from './written.js';
 
 /** A cluster cannot tell how far a write got, so one that is only slow must not be cut short. */
@@ -17,7 +18,7 @@ const ROUTED_LOCK_WAIT = 3_000;
 interface Step {
   put: Put;
   plan: PutPlan;
-  write: MessageWrite;
+  existing: MessageDocument | undefined;
 }
 
 export async function putRecords(
@@ -73,7 +74,8 @@ class Putting {
       } else {
         // Each kind is a command of its own in any case, and so one's trouble is not the other's.
         await this.write(steps.filter(({ plan }) => plan.action === 'insert'));
-        await this.write(steps.filter(({ plan }) => plan.action !== 'insert'));
+        const changes = steps.filter(({ plan }) => plan.action !== 'insert');
+        await this.write(round === 0 ? await this.replaceTogether(changes, now) : changes);
       }
       open = open.filter((put) => !results.has(put));
     }
@@ -98,7 +100,35 @@ class Putting {
     const earlier = existing?.version === put.record.version ? this.tried.get(put) : undefined;
     const plan = earlier ?? planPut(put, existing && toRecord(existing), now);
     if (earlier || plan.action === 'refuse') return void this.results.set(put, plan);
-    return { put, plan, write: writeFor(put, plan, existing) };
+    return { put, plan, existing };
+  }
+
+  /**
+   * Replaces plain one-offs in one statement, and gives the other steps. It does not tell which it
+   * missed, so it takes only what cannot be delivered before the next round has read it again.
+   */
+  private async replaceTogether(steps: Step[], now: number): Promise<Step[]> {
+    const { messages } = this;
+    const { connection, deadline, session } = messages;
+    if (!deadline || connection.routed || session?.inTransaction()) return steps;
+    const after = now + deadline.serverTime();
+    const joins = (step: Step) => isPlainReplace(step) && step.put.record.visibleAt > after;
+    const joined = steps.filter(joins);
+    if (joined.length < 2) return steps;
+
+    const seen = joined.map(({ existing }) => ({ id: existing!._id, version: existing!.version }));
+    const write = replacingAll(
+      joined.map(({ put }) => put),
+      seen,
+    );
+    const since = session?.operationTime;
+    const result = await writeInHaste(messages, [write], joined.length).catch((error) =>
+      // The driver does not repeat such a statement, and what it wrote may lack a majority.
+      session && isOutOfTime(error) ? this.salvage(joined, since) : catchUp(messages),
+    );
+    const known = result?.matchedCount === joined.length ? this.results : this.tried;
+    for (const { put, plan } of joined) (known as Map<Put, PutPlan>).set(put, plan);
+    return steps.filter((step) => !joins(step));
   }
 
   /** Leaves with no result each put that must be planned again. */
@@ -107,7 +137,7 @@ class Putting {
     const { messages, results } = this;
     const inTransaction = messages.session?.inTransaction();
     const since = messages.session?.operationTime;
-    const writes = planned.map((step) => step.write);
+    const writes = planned.map(writeFor);
     const firstTry = planned.every(({ put }) => !put.repeated);
     const lockWait =
       messages.connection.routed && firstTry && isHasty(messages) ? ROUTED_LOCK_WAIT : undefined;
@@ -157,11 +187,18 @@ class Putting {
   }
 }
 
+function isPlainReplace({ put, plan, existing }: Step): boolean {
+  const isPlain = toNumber(existing?.format) === FORMAT && put.record.format === FORMAT;
+  return (
+    isPlain && plan.action === 'replace' && isUpsert(put) && !put.record.schedule && !put.repeated
+  );
+}
+
 function leavesVersion({ action }: PutPlan): boolean {
   return action === 'keep' || action === 'refresh';
 }
 
-function writeFor(put: Put, plan: PutPlan, existing: MessageDocument | undefined): MessageWrite {
+function writeFor({ put, plan, existing }: Step): MessageWrite {
   const document = toDocument(put.record);
   if (!existing) return { insertOne: { document } };
 
@@ -173,9 +210,7 @@ function writeFor(put: Put, plan: PutPlan, existing: MessageDocument | undefined
     return { updateOne: { filter: { _id, version }, update } };
   }
 
-  const visibleAt = { $max: [document.visibleAt, '$leaseEnd'] };
-  const lease = { token: '$token', leaseEnd: '$leaseEnd', visibleAt };
-  const update = [{ $replaceWith: { $mergeObjects: [{ $literal: document }, lease] } }];
+  const update = replacing(document);
   // Where an edit begins rests on the occurrence that was next, and on there being one.
   const dueAt = { $eq: existing.dueAt ?? null };
   const terms = { $eq: existing.terms ?? null } as MessageFilter['terms'];

@@ -33,8 +33,10 @@ export function kinds(formats: readonly number[]): Sql {
 function inState(state: MessageState, now: number): Sql {
   if (state === 'dead') return DEAD;
   if (state === 'running') return sql`${ALIVE} AND lease_end > ${now}`;
-  return sql`${ALIVE} AND (lease_end IS NULL OR lease_end <= ${now})`;
+  return sql`${ALIVE} AND ${unleased(now)}`;
 }
+
+const unleased = (now: number) => sql`(lease_end IS NULL OR lease_end <= ${now})`;
 
 /** With no `format`, it is for rows that are found by id, or as `spansFormats` says. It leaves out `ids`. */
 export function matching(filter: Filter, now: number, format?: number): Sql {
@@ -42,10 +44,11 @@ export function matching(filter: Filter, now: number, format?: number): Sql {
   const conditions = [format === undefined ? inAnyOf(formatsOf(filter)) : inFormat(format)];
   if (key !== undefined) conditions.push(sql`key = ${key}`);
   if (topic !== undefined) conditions.push(sql`topic = ${topic}`);
-  if (state !== undefined) conditions.push(inState(state, now));
+  // With one bound on the time, as SQLite seeks by either of two.
+  if (only === 'overdue') conditions.push(sql`visible_at <= ${now} AND ${unleased(now)}`);
+  else if (state !== undefined) conditions.push(inState(state, now));
   if (idPrefix !== undefined) conditions.push(startingWith(idPrefix));
   if (recurring !== undefined) conditions.push(recurring ? RECURRING : sql`schedule IS NULL`);
-  if (only === 'overdue') conditions.push(sql`visible_at <= ${now}`);
   if (only === 'retrying') conditions.push(sql`${FAILED} AND attempts > 0`);
   return join(conditions, ' AND ');
 }

@@ -1,27 +1,12 @@
-import { existsSync, readdirSync, readFileSync } from 'node:fs';
-import { dirname, join, resolve } from 'node:path';
-import { fileURLToPath } from 'node:url';
+import { existsSync } from 'node:fs';
+import { dirname, resolve } from 'node:path';
 import ts from 'typescript';
-
-const ROOT = fileURLToPath(new URL('..', import.meta.url));
-const FENCE = /^[ \t]*(`{3,})(\w*).*\n([^]*?)^[ \t]*\1[ \t]*$/gm;
-
-const docs = readdirSync(join(ROOT, 'docs')).filter((name) => name.endsWith('.md'));
-const pages = ['README.md', 'examples/README.md', ...docs.map((name) => `docs/${name}`)];
-const read = (page) => readFileSync(resolve(ROOT, page), 'utf8').replaceAll('\r\n', '\n');
-
-function examplesIn(page) {
-  const text = read(page);
-  return [...text.matchAll(FENCE)]
-    .filter(([, , language]) => language === 'ts' || language === 'typescript')
-    .map(({ 3: code, index }) => ({ page, code, line: text.slice(0, index).split('\n').length }));
-}
+import { compilerOptions, examples, FENCE, pages, read, ROOT } from './pages.js';
 
 /** Checks the examples in one program, each as a module of its own. Errors name page and line. */
 function typeErrors(examples) {
-  const { config } = ts.readConfigFile(join(ROOT, 'tsconfig.json'), ts.sys.readFile);
   const options = {
-    ...ts.parseJsonConfigFileContent(config, ts.sys, ROOT).options,
+    ...compilerOptions(),
     moduleDetection: ts.ModuleDetectionKind.Force,
     declaration: false,
   };
@@ -72,7 +57,6 @@ function leadsSomewhere(page, link) {
 
 describe('the docs', () => {
   it('have examples that compile', () => {
-    const examples = pages.flatMap(examplesIn);
     // Proves that the check sees the library's types, and can fail.
     const code = "import { PitstopModule } from 'nestjs-pitstop';\nPitstopModule.forRoot(7);";
     const errors = typeErrors([...examples, { page: 'wrong.md', line: 0, code }]);
@@ -83,5 +67,11 @@ describe('the docs', () => {
 
   it.each(pages)('have no broken link in %s', (page) => {
     expect(relativeLinksIn(page).filter((link) => !leadsSomewhere(page, link))).toEqual([]);
+  });
+
+  it('have no paragraph in a table', () => {
+    const rows = pages.flatMap((page) => read(page).match(/^\|.*/gm) ?? []);
+    const cells = rows.flatMap((row) => row.replace(/\]\(.*?\)/g, '').split(/ *\| */));
+    expect(cells.filter((cell) => cell.length > 130)).toEqual([]);
   });
 });

@@ -19,7 +19,7 @@ export interface Happening extends DeliveryEvent {
 type Entry = Omit<Happening, 'outcome'> & Partial<Happening>;
 
 /** Writes down deliveries, in the order in which they start. */
-export class History {
+export class Happenings {
   private entries: Entry[] = [];
   private readonly latest = new Map<string, Entry>();
 
