@@ -39,7 +39,7 @@ export function chart(results) {
   const summary = bars.map(({ contender, rate }) => `${BARS[contender]}: ${number(rate)}`);
   return `<svg xmlns="http://www.w3.org/2000/svg" width="${WIDTH}" height="${height}" viewBox="0 0 ${WIDTH} ${height}" role="img" font-family="system-ui, sans-serif" font-size="14" fill="${INK}">
   <title>Messages a second. ${summary.join('; ')}</title>
-  <text x="8" y="22" font-size="17" font-weight="700">Draining a backlog, messages a second</text>
+  <text x="8" y="22" font-size="17" font-weight="700">Delivering a backlog, messages a second</text>
   <text x="8" y="43">One process, concurrency ${CONCURRENCY}, an empty handler, ${PAYLOAD_BYTES}-byte messages</text>
   ${rows.join('\n  ')}
 </svg>

@@ -5,6 +5,7 @@ import drain from './drain.mjs';
 import expiry from './expiry.mjs';
 import guest from './guest.mjs';
 import idle from './idle.mjs';
+import importing from './import.mjs';
 import keys from './keys.mjs';
 import large from './large.mjs';
 import lateness from './lateness.mjs';
@@ -66,6 +67,7 @@ export const scenarios = [
   history,
   steps,
   asleep,
+  importing,
   tenMillion,
   shardedCost,
   sharded,

@@ -35,7 +35,7 @@ export interface ImportReport {
   skipped: { id: string; reason: string }[];
 }
 
-/** A batch is cut at either. The next is read while the last is written. */
+/** A batch is cut at either. Two are written while the next is read. */
 const BATCH = { count: 1_000, weight: 16_000 };
 
 export const isFunction = must('a function', (value) => typeof value === 'function');
@@ -64,11 +64,10 @@ export async function transfer(
     if (typeof verdict === 'string') report[verdict]++;
     else report.skipped.push({ id, reason: toFailure(verdict.error, 0).message });
   };
-  const send = async (batch: { id: string; write: Write }[]) => {
-    const verdicts = await (dryRun ? rehearse : store)(
-      runtime,
-      batch.map(({ write }) => write),
-    );
+  const send = async (batch: { id: string; write: Write }[], before: Promise<void>) => {
+    const writes = batch.map(({ write }) => write);
+    // The report keeps the order of the batches.
+    const [verdicts] = await Promise.all([(dryRun ? rehearse : store)(runtime, writes), before]);
     batch.forEach(({ id }, index) => note(id, verdicts[index]!));
     onProgress?.(report.imported + report.kept + report.finished + report.skipped.length);
   };
@@ -97,13 +96,14 @@ export async function transfer(
         note(id, { error });
       }
       if (++read < BATCH.count && weight < BATCH.weight) continue;
-      await sending;
-      (sending = send(batch)).catch(() => undefined);
+      const before = sending;
+      (sending = send(batch, before)).catch(() => undefined);
+      await before;
       [batch, read, weight] = [[], 0, 0];
     }
   } finally {
     await sending;
   }
-  await send(batch);
+  await send(batch, sending);
   return report;
 }
