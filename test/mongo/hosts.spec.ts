@@ -2,7 +2,7 @@ import mongoose from 'mongoose';
 import { MongoStorage } from '../../src/index.js';
 import { boot, closeApps, each, handler } from '../support/app.js';
 import { describeMongo, mongoUri, startMongo } from '../support/mongo.js';
-import { ADDED_INDEXES, bootOnMongo } from './support.js';
+import { ADDED_INDEXES, bootOnMongo, INQUIRY_INDEXES } from './support.js';
 
 const { MongoClient } = mongoose.mongo;
 const quiet = (topic, options = {}) => handler(topic, () => {}, options);
@@ -58,6 +58,23 @@ describeMongo('a database that is dropped under a running app', () => {
   });
 });
 
+describeMongo("the indexes of an operator's inquiries", () => {
+  const namesOn = async ({ messages }) => (await messages.indexes()).map(({ name }) => name);
+
+  it.each([
+    ['a list of schedules', ({ pitstop }) => pitstop.list({ recurring: true })],
+    ['a list of what is retrying', ({ pitstop }) => pitstop.list({ state: 'retrying' })],
+    ['a look at the dead', ({ runtime }) => runtime.queries.deaths({ limit: 1 })],
+  ])('are built for %s, and not before', async (_, inquire) => {
+    const app = await bootOnMongo({ providers: [quiet('default')] });
+    await app.pitstop.store({}, { key: 'a', in: '1h' });
+    await Promise.all([app.pitstop.stats(), app.pitstop.list({ state: 'dead' })]);
+    expect(await namesOn(app)).toEqual(INDEXES);
+    await inquire(app);
+    expect(await namesOn(app)).toEqual([...INDEXES, ...INQUIRY_INDEXES]);
+  });
+});
+
 describeMongo('a user who may not create indexes', () => {
   let server, admin;
   beforeAll(async () => {
@@ -97,6 +114,19 @@ describeMongo('a user who may not create indexes', () => {
     const { pitstop, events, runtime } = await bootAs(name, more, true);
     await Promise.all([each(events, 'acked', ['a']), pitstop.store({ id: 'a' }, {})]);
     expect(await runtime.requests.storage.repair()).toBe(false);
+  });
+
+  it('gets a slow answer and a warning where only those of an inquiry are missing', async () => {
+    const db = admin.db('inquires');
+    await db
+      .collection('pitstop')
+      .createIndex({ key: 1, topic: 1, standing: 1, place: 1 }, { name: 'pitstop_keyed' });
+    const { pitstop, logs } = await bootAs('inquires', ['listIndexes'], true);
+    await pitstop.store({ id: 'daily' }, { every: '1 day' });
+    await pitstop.store({ id: 'once' }, { in: '1 day' });
+    expect((await pitstop.list({ recurring: true })).items).toMatchObject([{ id: 'daily' }]);
+    expect((await pitstop.list({ state: 'retrying' })).items).toEqual([]);
+    expect(JSON.stringify(logs).match(/pitstop_recurring/g)).toHaveLength(1);
   });
 
   it('is told what to run where they do not', async () => {

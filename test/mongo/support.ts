@@ -30,6 +30,5 @@ export function failCommand(connection, mode, data = {}) {
   return connection.db.admin().command({ configureFailPoint: 'failCommand', mode, data });
 }
 
-export const ADDED_INDEXES = ['keyed', 'recurring', 'failed', 'died'].map(
-  (name) => `pitstop_${name}`,
-);
+export const ADDED_INDEXES = ['pitstop_keyed'];
+export const INQUIRY_INDEXES = ['recurring', 'failed', 'died'].map((name) => `pitstop_${name}`);

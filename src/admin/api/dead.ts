@@ -1,4 +1,4 @@
-import { Inject, Injectable } from '@nestjs/common';
+import { Inject, Injectable, type OnApplicationBootstrap } from '@nestjs/common';
 import { PitstopValidationError } from '../../core/errors.js';
 import { groupBy } from '../../core/group.js';
 import { optional } from '../../core/input/values.js';
@@ -53,8 +53,13 @@ function groupsOf(deaths: Death[]): ApiDeadGroups['items'] {
 
 /** The dead, newest first, by their errors. */
 @Injectable()
-export class Dead {
+export class Dead implements OnApplicationBootstrap {
   constructor(@Inject(PITSTOP_RUNTIME) private readonly runtime: Runtime) {}
+
+  /** A backend may build indexes for the first look, which should not be that of a bad night. */
+  onApplicationBootstrap(): void {
+    this.find({}, 1).catch(() => undefined);
+  }
 
   async summarise(topic: string | undefined): Promise<DeadSummary> {
     const found = await this.find({ topic }, MAX_GROUPED + 1);

@@ -39,8 +39,13 @@ export class MessageDocument {
   @Prop({ type: Object }) report?: Payload;
 }
 
-/** Those that a store of the first release has. A plain one-off is in no other, until it fails. */
-export const FIRST_INDEXES = ['pitstop_visible', 'pitstop_running'];
+/** What a store of the first release lacks. */
+export const EXTENSION_INDEXES = ['pitstop_keyed'];
+/**
+ * Built when first asked for. MongoDB seeks each deleted document in every index, also in a partial
+ * one that it is not in, so these would slow the acks of an app that never reads them.
+ */
+export const INQUIRY_INDEXES = ['pitstop_recurring', 'pitstop_failed', 'pitstop_died'];
 
 // The inferred type would tie the published declarations to one major version of Mongoose.
 export const MessageSchema: MongooseSchema<MessageDocument> = SchemaFactory.createForClass(

@@ -18,6 +18,9 @@ import { HOLDING, tellFreed } from './remove.js';
 const CHUNK = 2_000;
 
 export async function listRecords(messages: Messages, query: ListQuery, now: number) {
+  if (query.recurring || query.only === 'retrying') {
+    await messages.connection.setup.readyForInquiry(messages.deadline);
+  }
   const filter = toFilter(query, now);
   const sort: mongo.Sort =
     query.idPrefix === undefined ? { topic: 1, visibleAt: 1, _id: 1 } : { _id: 1 };
@@ -32,6 +35,7 @@ export async function listRecords(messages: Messages, query: ListQuery, now: num
 }
 
 export async function listDeaths(messages: Messages, { topic, below, limit }: DeathQuery) {
+  await messages.connection.setup.readyForInquiry(messages.deadline);
   const at = new Date(below?.at ?? NEVER);
   const filter = {
     visibleAt: { $gte: new Date(NEVER) },

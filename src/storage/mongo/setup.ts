@@ -1,11 +1,12 @@
 import type { mongo } from 'mongoose';
-import { within, type Deadline } from '../../core/deadline.js';
+import type { Deadline } from '../../core/deadline.js';
 import { PitstopError } from '../../core/errors.js';
 import { warnOnce } from '../../core/warnings.js';
 import type { MongoConnection } from './connection.js';
 import { codeOf, UNAUTHORIZED } from './errors.js';
-import { createIndexes, surveyIndexes, type Index } from './indexes.js';
-import { FIRST_INDEXES } from './message.schema.js';
+import { createIndexes, surveyIndexes } from './indexes.js';
+import { LateIndexes } from './late-indexes.js';
+import { EXTENSION_INDEXES, INQUIRY_INDEXES } from './message.schema.js';
 import { Messages } from './messages.js';
 import { refuseUnusable, warnOfCollection, warnOfIndexes } from './settings.js';
 
@@ -16,11 +17,13 @@ export class Setup {
   readonly warn = warnOnce();
   private prepared = { identity: '', at: 0 };
   private building = false;
-  /** The indexes of the extension, for as long as a store of the first release lacks them. */
-  private lacking: Index[] = [];
-  private extending?: Promise<void>;
+  private readonly extension: LateIndexes;
+  private readonly inquiry: LateIndexes;
 
-  constructor(private readonly connection: MongoConnection) {}
+  constructor(private readonly connection: MongoConnection) {
+    this.extension = new LateIndexes(connection, EXTENSION_INDEXES);
+    this.inquiry = new LateIndexes(connection, INQUIRY_INDEXES);
+  }
 
   async repair(deadline?: Deadline): Promise<boolean> {
     const { identity, at } = this.prepared;
@@ -31,7 +34,7 @@ export class Setup {
 
   /** Gives whether it made an index. A later boot writes nothing, and waits for no majority. */
   async prepare(deadline?: Deadline): Promise<boolean> {
-    const { connection, warn } = this;
+    const { connection, warn, extension, inquiry } = this;
     let info = await this.describe(deadline);
     refuseUnusable(info);
     const {
@@ -48,14 +51,16 @@ export class Setup {
     warnOfIndexes(connection.collection.collectionName, existing, warn);
 
     // A new store gets the extension at once, and an old one in the background.
-    const isOld = absent.every(({ name }) => !FIRST_INDEXES.includes(name));
-    const missing = isOld ? [] : absent;
+    const needed = absent.filter((index) => !inquiry.has(index));
+    const isOld = needed.every((index) => extension.has(index));
+    const missing = isOld ? [] : needed;
     if (missing.length > 0) {
       await createIndexes(new Messages(connection, deadline), missing);
       deadline?.progressed();
       info = await this.describe(deadline);
     }
-    this.lacking = isOld ? absent : [];
+    inquiry.note(absent);
+    extension.note(isOld ? absent : []);
     this.extend().catch(() => undefined);
     if (wanted.length > 0 && !this.building) {
       this.building = true;
@@ -68,20 +73,17 @@ export class Setup {
     return missing.length > 0;
   }
 
-  async extend(deadline?: Deadline): Promise<void> {
-    if (this.lacking.length === 0) return;
-    this.extending ??= this.buildLacking().finally(() => (this.extending = undefined));
-    deadline?.explain('its indexes are still being built.');
-    await within(deadline, () => this.extending!);
+  extend(deadline?: Deadline): Promise<void> {
+    return this.extension.ensure(deadline);
   }
 
-  private async buildLacking(): Promise<void> {
-    const messages = new Messages(this.connection);
-    await createIndexes(messages, this.lacking).catch(async (error) => {
-      // An administrator may have made it since.
-      if ((await surveyIndexes(messages)).missing.length > 0) throw error;
+  /** With no right to build its indexes, an inquiry is slow but still true. */
+  async readyForInquiry(deadline?: Deadline): Promise<void> {
+    await this.inquiry.ensure(deadline).catch((error) => {
+      if (!(error instanceof PitstopError) || error.code !== 'PITSTOP_SETUP') throw error;
+      this.warn(error.message);
+      this.inquiry.note([]);
     });
-    this.lacking = [];
   }
 
   /** Gives nothing if there is no collection, or no right to ask. */
