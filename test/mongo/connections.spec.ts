@@ -141,6 +141,34 @@ describeMongo('a backlog', () => {
     expect(streams.filter((stream) => stream.fullDocument)).toEqual([]);
   });
 
+  it('is listed a page at a time, reading little else', async () => {
+    const { pitstop, connection } = await bootOnMongo({ options: { autoStart: false } });
+    const at = Date.now() + 3_600_000;
+    await pitstop.storeMany(
+      times(6_000, (n) => ({
+        message: {},
+        topic: ['alike', 'apart'][n % 2],
+        at: at + (n % 2) * n,
+        ...(n % 3 === 0 && { priority: 'low' }),
+      })),
+    );
+    await connection.db.command({ profile: 2 });
+    for (const topic of [undefined, 'alike', 'apart']) {
+      for (const state of [undefined, 'scheduled']) {
+        const { cursor } = await pitstop.list({ topic, state, limit: 10 });
+        expect((await pitstop.list({ topic, state, limit: 10, cursor })).items).toHaveLength(10);
+      }
+    }
+    await connection.db.command({ profile: 0 });
+
+    const reads = await connection.db
+      .collection('system.profile')
+      .find({ 'command.find': 'pitstop' })
+      .toArray();
+    expect(reads.length).toBeGreaterThanOrEqual(12);
+    expect(Math.max(...reads.map(({ keysExamined }) => keysExamined))).toBeLessThan(100);
+  });
+
   it('over 300 topics is claimed by index, reading little else', async () => {
     const { pitstop, events, connection } = await bootOnMongo({
       options: { autoStart: false },

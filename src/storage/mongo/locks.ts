@@ -8,16 +8,24 @@ import { isOutOfTime } from './errors.js';
 import type { MessageWrite } from './message.schema.js';
 import type { Messages } from './messages.js';
 
-const PER_RECORD = 0.5;
+/** Milliseconds for each record. The most bounds how long a lock can go unnoticed. */
+const PER_RECORD = { least: 0.5, most: 6 };
 const PACE_MARGIN = 3;
+/** A request itself costs about as much as this many records. */
+const REQUEST_COST = 50;
+const COST_KEPT = 0.9;
 
 /** How long a write takes here when nothing is locked, its wait for a majority included. */
 export class Pace {
   private usual = 0;
+  /** Or a busy server would have each large write cut short as locked, and be busier for it. */
+  private perRecord = 0;
 
   /** A write that changes nothing is quick on any server, so one quick write only halves it. */
-  note(took: number): void {
+  note(took: number, records: number): void {
     this.usual = Math.max(took, this.usual / 2);
+    const cost = Math.min(PER_RECORD.most, (PACE_MARGIN * took) / (records + REQUEST_COST));
+    this.perRecord = Math.max(cost, this.perRecord * COST_KEPT);
   }
 
   set(took: number): void {
@@ -25,7 +33,8 @@ export class Pace {
   }
 
   allow(lockWait: number, records: number): number {
-    return Math.ceil(lockWait + PACE_MARGIN * this.usual + PER_RECORD * records);
+    const perRecord = Math.max(PER_RECORD.least, this.perRecord);
+    return Math.ceil(lockWait + PACE_MARGIN * this.usual + perRecord * records);
   }
 }
 
@@ -67,7 +76,7 @@ export async function inHaste<T>(
   if (!durable) return write({ maxTimeMS, writeConcern: { w: 1 } });
   const began = performance.now();
   const result = await write({ maxTimeMS });
-  pace.note(performance.now() - began);
+  pace.note(performance.now() - began, records);
   return result;
 }
 

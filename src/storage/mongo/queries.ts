@@ -22,10 +22,8 @@ export async function listRecords(messages: Messages, query: ListQuery, now: num
     await messages.connection.setup.readyForInquiry(messages.deadline);
   }
   const filter = toFilter(query, now);
-  const sort: mongo.Sort =
-    query.idPrefix === undefined ? { topic: 1, visibleAt: 1, _id: 1 } : { _id: 1 };
   const records: MessageRecord[] = [];
-  for (const range of rangesAfter(query)) {
+  for (const [range, sort] of rangesAfter(query)) {
     const limit = query.limit - records.length;
     if (limit === 0) break;
     const options = { sort, limit, batchSize: limit + 1 };
@@ -58,16 +56,21 @@ export async function listDeaths(messages: Messages, { topic, below, limit }: De
   return found.map((document) => toDeath(toRecord(document)));
 }
 
-/** What follows the cursor, as plain index ranges in order: an `$or` of them may be sorted whole. */
-function rangesAfter({ after, idPrefix }: ListQuery): MessageFilter[] {
-  if (!after) return [{}];
-  if (idPrefix !== undefined) return [{ _id: { $gt: after.id } }];
-  const { topic } = after;
+/**
+ * What follows the cursor, as plain index ranges in order: an `$or` of them may be sorted whole.
+ * So is a range over several formats whose sort names a field that has only one value in it.
+ */
+function rangesAfter({ after, idPrefix, topic }: ListQuery): [MessageFilter, mongo.Sort][] {
+  const byId = { _id: 1 } as const;
+  const byTime = { visibleAt: 1, ...byId } as const;
+  const byAll = topic === undefined ? ({ topic: 1, ...byTime } as const) : byTime;
+  if (idPrefix !== undefined) return [[after ? { _id: { $gt: after.id } } : {}, byId]];
+  if (!after) return [[{}, byAll]];
   const visibleAt = new Date(after.visibleAt);
   return [
-    { topic, visibleAt, _id: { $gt: after.id } },
-    { topic, visibleAt: { $gt: visibleAt } },
-    { topic: { $gt: topic } },
+    [{ topic: after.topic, visibleAt, _id: { $gt: after.id } }, byId],
+    [{ topic: after.topic, visibleAt: { $gt: visibleAt } }, byTime],
+    [{ topic: { $gt: after.topic } }, byAll],
   ];
 }
 
