@@ -67,3 +67,24 @@ it('a lease that ran out while the process slept, and that nobody took, is kept'
   held.calls[0].finish();
   expect(outcomes(await tester.advance('1m'))).toEqual(['acked']);
 });
+
+it("a running handler's lease is renewed apart from those that race with their acks", async () => {
+  const held = holding();
+  const { pitstop, tester, runtime } = await bootFake({
+    options: { lockTime: '1s' },
+    providers: [handler('default', ({ id }) => id === 'running' && held.handle({ id }, {}))],
+  });
+  const { storage } = runtime.requests;
+  const [settle, renew, batches] = [storage.settle.bind(storage), storage.renew.bind(storage), []];
+  storage.settle = (leases) =>
+    leases.some(({ id }) => id === 'ended') ? Promise.reject(new Error('No.')) : settle(leases);
+  storage.renew = (leases, leaseEnd) => {
+    batches.push(leases.map(({ id }) => id));
+    return renew(leases, leaseEnd);
+  };
+
+  await pitstop.storeMany([{ message: { id: 'ended' } }, { message: { id: 'running' } }]);
+  await tester.advance(600, HELD);
+  storage.settle = settle;
+  expect(batches.sort()).toEqual([['ended'], ['running']]);
+});

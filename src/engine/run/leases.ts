@@ -26,8 +26,7 @@ export class Leases {
   private readonly latest = new Map<string, Delivery>();
   /** Those that need a renewal, and whether one is on its way. */
   private readonly renewing = new Map<Delivery, boolean>();
-  /** One for each `lockTime`, as a renewal gives all its leases the same end. */
-  private readonly lanes = new Map<number, Lane<Renewal, boolean>>();
+  private readonly lanes = new Map<string, Lane<Renewal, boolean>>();
   private tick = MAX_TICK;
   /** How long claims and renewals have lately taken. */
   private lag = 0;
@@ -131,9 +130,14 @@ export class Leases {
     }
   }
 
-  private laneFor({ lockTime }: Delivery): Lane<Renewal, boolean> {
-    const lane = this.lanes.get(lockTime) ?? new Lane(this.shared.requests, this.cargo(lockTime));
-    this.lanes.set(lockTime, lane);
+  /**
+   * A renewal gives all its leases the same end, so each `lockTime` has its lanes. Running handlers
+   * have their own: the other leases come by the hundred, and race with the writes of their outcomes.
+   */
+  private laneFor({ lockTime, startedAt, ended }: Delivery): Lane<Renewal, boolean> {
+    const name = `${lockTime} ${startedAt !== undefined && !ended}`;
+    const lane = this.lanes.get(name) ?? new Lane(this.shared.requests, this.cargo(lockTime));
+    this.lanes.set(name, lane);
     return lane;
   }
 
