@@ -1,5 +1,6 @@
 // npm run test:package: installs the package as users do, and uses it from their kinds of app.
-// With --quick, only from the tarball in a Nest 11 app, as every other test runs on Nest 12.
+// With --quick, only from the tarball in a Nest 11 app, as every other test runs on Nest 12. That
+// tarball is packed with this checkout's dependencies.
 import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
 import { existsSync, mkdtempSync, readdirSync, rmSync } from 'node:fs';
@@ -9,8 +10,18 @@ import { after, before, describe, it } from 'node:test';
 import { startMongoServer } from '../servers/mongo.mjs';
 import { findProgram } from '../servers/programs.mjs';
 import { describeStockApp } from './stock-app.mjs';
-import { createApp, npmInstall, pack, readme, run, serve, snapshot } from './workspace.mjs';
+import {
+  createApp,
+  lendModules,
+  npmInstall,
+  pack,
+  readme,
+  run,
+  serve,
+  snapshot,
+} from './workspace.mjs';
 
+const QUICK = process.argv.includes('--quick');
 const OPTIONAL_PEERS = ['pg', 'better-sqlite3', 'class-transformer', '@opentelemetry/api'];
 
 describe('the package', { concurrency: 2 }, () => {
@@ -18,9 +29,12 @@ describe('the package', { concurrency: 2 }, () => {
   let mongo, gitUrl, tarball;
 
   before(async () => {
-    mongo = await startMongoServer((await findProgram('mongod')).path, { replicaSet: true });
-    gitUrl = await snapshot(join(work, 'project'));
-    tarball = await pack(join(work, 'project'));
+    const project = join(work, 'project');
+    gitUrl = await snapshot(project);
+    if (QUICK) await lendModules(project);
+    const [{ path }, packed] = await Promise.all([findProgram('mongod'), pack(project)]);
+    tarball = packed;
+    mongo = await startMongoServer(path, { replicaSet: true });
   });
 
   after(async () => {
@@ -99,7 +113,7 @@ describe('the package', { concurrency: 2 }, () => {
   describeApp('in a Nest 11, Mongoose 8, CommonJS app', 'nest11', 'Jest', 'commonjs', () => [
     tarball,
   ]);
-  if (process.argv.includes('--quick')) return;
+  if (QUICK) return;
 
   const fromGit = async () => [...(await readme(12)).packages, gitUrl];
   describeApp(

@@ -2,7 +2,7 @@
 import { execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync } from 'node:fs';
-import { cp, readFile } from 'node:fs/promises';
+import { cp, readFile, symlink } from 'node:fs/promises';
 import { join } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
 import { promisify } from 'node:util';
@@ -36,6 +36,11 @@ export async function snapshot(folder) {
   await git('add', '.');
   await git('commit', '-m', 'Snapshot');
   return `git+${pathToFileURL(folder)}`;
+}
+
+/** Spares a snapshot an install of its own. */
+export function lendModules(folder) {
+  return symlink(join(ROOT, 'node_modules'), join(folder, 'node_modules'), 'junction');
 }
 
 /** Packs a snapshot as the fresh clone that it is, and gives the tarball's path. */
