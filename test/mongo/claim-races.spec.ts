@@ -1,6 +1,7 @@
 // A claim reads, leases and reads again. These tests come in between its requests.
 import { jest } from '@jest/globals';
 import { MongoStorage } from '../../src/index.js';
+import { Format } from '../../src/storage/formats.js';
 import { Messages } from '../../src/storage/mongo/messages.js';
 import {
   HOURLY,
@@ -18,19 +19,49 @@ import { describeMongo, mongoStore } from '../support/mongo.js';
 const { later } = closeAfterEach();
 afterEach(() => jest.restoreAllMocks());
 
+async function twoStorages() {
+  const uri = await mongoStore();
+  const storages = [new MongoStorage({ uri }), new MongoStorage({ uri })];
+  for (const storage of storages) await storage.open().then(() => later(() => storage.close()));
+  return storages;
+}
+
+const claim = (storage, token, slots = 1) =>
+  storage.claim({
+    quotas: [{ topic: TOPIC, slots, ahead: 0 }],
+    token,
+    now: NOW,
+    leaseEnd: LEASE_END,
+  });
+
 describeMongo('a claim', () => {
+  it('gives a message once, if it is replaced while the claim reads and so is read twice', async () => {
+    const [slow, quick] = await twoStorages();
+    const records = [record('a', { format: Format.high }), record('b')];
+    await quick.put(
+      records.map((each) => putOf(each)),
+      NOW,
+    );
+    const replacement = record('b', { format: Format.high });
+
+    const { send } = Messages.prototype;
+    jest.spyOn(Messages.prototype, 'send').mockImplementation(async function (...args) {
+      const found = await send.apply(this, args);
+      if (Array.isArray(found) && found.some(({ version }) => version === records[1].version)) {
+        jest.restoreAllMocks();
+        await quick.put([putOf(replacement)], NOW);
+      }
+      return found;
+    });
+    const claimed = [...(await claim(slow, 'slow', 5)), ...(await claim(slow, 'again', 5))];
+    expect(claimed.map(({ version }) => version)).toEqual([
+      records[0].version,
+      replacement.version,
+    ]);
+  });
+
   it('does not give an occurrence that another has acked, if the schedule is edited under its lease', async () => {
-    const uri = await mongoStore();
-    const [slow, quick] = [new MongoStorage({ uri }), new MongoStorage({ uri })];
-    for (const storage of [slow, quick])
-      await storage.open().then(() => later(() => storage.close()));
-    const claim = (storage, token) =>
-      storage.claim({
-        quotas: [{ topic: TOPIC, slots: 1, ahead: 0 }],
-        token,
-        now: NOW,
-        leaseEnd: LEASE_END,
-      });
+    const [slow, quick] = await twoStorages();
     const [first, second] = [NOW - 2, NOW - 1].map((dueAt) => ({
       dueAt,
       visibleAt: dueAt,

@@ -47,7 +47,7 @@ export class Claimer {
   ): Promise<MessageRecord[]> {
     for (const old of this.unconfirmed) if (old.leaseEnd <= claim.now) this.unconfirmed.delete(old);
     await this.undoUnconfirmed(messages);
-    const due = await soundOf(messages, await find(), claim);
+    const due = await soundOf(messages, onceEach(await find()), claim);
     if (due.length === 0) return [];
 
     try {
@@ -131,6 +131,11 @@ async function leaseAround(
 async function readConfirmed(messages: Messages, due: MessageDocument[], claim: Taking) {
   await catchUp(messages, idsOf(due));
   return readWon(messages, due, claim, 'majority');
+}
+
+/** A read is no snapshot, so it can meet a document again that was moved meanwhile. */
+function onceEach(found: MessageDocument[]): MessageDocument[] {
+  return [...new Map(found.map((document) => [document._id, document])).values()];
 }
 
 /** Sets the damaged documents aside, and gives the others. */
