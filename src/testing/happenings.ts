@@ -1,9 +1,19 @@
 import type { DeliveryEvent } from '../core/events.js';
-import type { Payload } from '../core/message/bson.js';
 import { fromPayload } from '../core/message/payload.js';
+import type { Delivery } from '../engine/delivery.js';
+import type { Outcome } from '../engine/outcome.js';
 import type { Runtime } from '../module/runtime.js';
 
-const OUTCOMES = ['acked', 'nacked', 'snoozed', 'dead', 'expired', 'leaseLost'] as const;
+/** The last event of each outcome that has one. */
+const NAMES: Partial<Record<Outcome['kind'], Happening['outcome']>> = {
+  ack: 'acked',
+  retry: 'nacked',
+  snooze: 'snoozed',
+  dead: 'dead',
+  exhausted: 'dead',
+  unreadable: 'dead',
+  expired: 'expired',
+};
 
 /** One delivery that has ended. */
 export interface Happening extends DeliveryEvent {
@@ -11,65 +21,63 @@ export interface Happening extends DeliveryEvent {
   at: Date;
   /** Empty if it died without reaching a handler. */
   message: Record<string, unknown>;
-  outcome: (typeof OUTCOMES)[number];
+  outcome: 'acked' | 'nacked' | 'snoozed' | 'dead' | 'expired' | 'leaseLost';
   /** What was thrown. */
   error?: unknown;
 }
 
 type Entry = Omit<Happening, 'outcome'> & Partial<Happening>;
 
-/** Writes down deliveries, in the order in which they start. */
+/**
+ * Writes down deliveries, in the order in which they start. An outcome's event waits for the answer
+ * to its write, and the message may come again before that, so events cannot give the order.
+ */
 export class Happenings {
-  private entries: Entry[] = [];
-  private readonly latest = new Map<string, Entry>();
+  private readonly entries = new Set<Entry>();
 
-  follow(runtime: Runtime): void {
-    const { engine, events } = runtime;
-    events.on('started', (event) =>
-      this.begin(event, runtime, engine.held(event.id)?.record.payload),
-    );
-    for (const outcome of OUTCOMES) {
-      events.on(outcome, (event) => {
-        const entry =
-          this.latest.get(keyOf(event)) ??
-          this.begin(
-            event,
-            runtime,
-            outcome === 'expired' ? engine.held(event.id)?.record.payload : null,
-          );
-        entry.outcome = outcome;
-        if ('error' in event) entry.error = event.error;
-      });
-    }
+  follow({ clock, engine, events }: Runtime): void {
+    const open = new Map<Delivery, Entry>();
+    const begin = (delivery: Delivery, isReadable: boolean) => {
+      const message = fromPayload((isReadable && delivery.record.payload) || {});
+      const entry = delivery.event({ at: new Date(clock.now()), message });
+      open.set(delivery, entry);
+      this.entries.add(entry);
+    };
+
+    events.on('started', ({ id }) => begin(engine.held(id)!, true));
+    events.on('leaseLost', ({ deliveryKey, attempt }) => {
+      const lost = [...open.values()].find(
+        (entry) => !entry.outcome && entry.deliveryKey === deliveryKey && entry.attempt === attempt,
+      );
+      if (lost) lost.outcome = 'leaseLost';
+    });
+    engine.use({
+      ended(delivery, outcome) {
+        if (outcome && NAMES[outcome.kind] && !open.has(delivery))
+          begin(delivery, outcome.kind === 'expired');
+      },
+      released: (delivery) => {
+        const entry = open.get(delivery);
+        if (!entry) return;
+        open.delete(delivery);
+        if (delivery.written) Object.assign(entry, endOf(delivery.written));
+        if (!entry.outcome) this.entries.delete(entry);
+      },
+    });
   }
 
   /** Those that have ended since the last call. */
   take(): Happening[] {
-    const ended = this.entries.filter((entry): entry is Happening => entry.outcome !== undefined);
-    this.entries = this.entries.filter((entry) => entry.outcome === undefined);
-    for (const [key, entry] of this.latest) if (entry.outcome) this.latest.delete(key);
+    const ended = [...this.entries].filter((entry): entry is Happening => !!entry.outcome);
+    for (const entry of ended) this.entries.delete(entry);
     return ended;
-  }
-
-  private begin(event: DeliveryEvent, runtime: Runtime, payload?: Payload | null): Entry {
-    const { id, topic, key, dueAt, attempt, deliveryKey } = event;
-    const at = new Date(runtime.clock.now());
-    const entry = {
-      id,
-      topic,
-      ...(key !== undefined && { key }),
-      dueAt,
-      attempt,
-      deliveryKey,
-      at,
-      message: fromPayload(payload ?? {}),
-    };
-    this.entries.push(entry);
-    this.latest.set(keyOf(event), entry);
-    return entry;
   }
 }
 
-function keyOf({ deliveryKey, attempt }: DeliveryEvent): string {
-  return `${deliveryKey}:${attempt}`;
+function endOf(outcome: Outcome): Partial<Happening> {
+  const failed = outcome.kind === 'expired' ? outcome.failed : outcome;
+  return {
+    outcome: NAMES[outcome.kind],
+    ...(failed && 'error' in failed && { error: failed.error }),
+  };
 }

@@ -1,9 +1,10 @@
 import { Inject, Injectable, Module } from '@nestjs/common';
 import { getConnectionToken, MongooseModule } from '@nestjs/mongoose';
 import { Test } from '@nestjs/testing';
-import { OnDeferredMessage, PitstopModule, PitstopService } from '../../src/index.js';
+import { OnDeferredMessage, PitstopModule, PitstopService, SnoozeError } from '../../src/index.js';
+import { MemoryStorage } from '../../src/storage/memory/memory.storage.js';
 import { PitstopTester } from '../../src/testing/index.js';
-import { bootFake, handler, outcomes } from '../support/app.js';
+import { bootFake, handler, next, outcomes } from '../support/app.js';
 import { describeMongo, mongoUri, startMongo } from '../support/mongo.js';
 
 @Injectable()
@@ -64,6 +65,39 @@ it('runs a year of a daily schedule', async () => {
   expect(happened).toHaveLength(365);
   expect(new Set(happened.map(({ at }) => at.getUTCHours()))).toEqual(new Set([8, 7]));
   await expect(tester.advanceTo('2027-06-01T00:00Z')).rejects.toThrow(/cannot go back/);
+});
+
+describe('a message that comes again before the write of its outcome is answered', () => {
+  async function start(handle) {
+    const storage = new MemoryStorage();
+    const booted = await bootFake({ storage, providers: [handler('default', handle)] });
+    const settle = storage.settle.bind(storage);
+    storage.settle = async (settlements) => {
+      storage.settle = settle;
+      const [held, ended] = [await settle(settlements), next(booted.events, 'acked')];
+      booted.runtime.engine.wake({});
+      await ended;
+      return held;
+    };
+    return booted;
+  }
+
+  it('is given after its occurrence that expired', async () => {
+    const { pitstop, tester } = await start(() => {});
+    await pitstop.store({ n: 1 }, { every: '1h', expiresAfter: '10m' });
+    tester.skip('125m');
+    expect(await tester.advance(0)).toMatchObject([
+      { outcome: 'expired', message: { n: 1 } },
+      { outcome: 'acked', message: { n: 1 } },
+    ]);
+  });
+
+  it('is given after its snooze, which was the same attempt', async () => {
+    const snoozes = [new SnoozeError(0)];
+    const { pitstop, tester } = await start(() => snoozes.length && Promise.reject(snoozes.pop()));
+    await pitstop.store({}, {});
+    expect(outcomes(await tester.advance(0))).toEqual(['snoozed', 'acked']);
+  });
 });
 
 it('says so when the app has not booted', async () => {
