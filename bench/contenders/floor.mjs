@@ -2,7 +2,11 @@ import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { MongoClient } from 'mongodb';
 import { inParallel, slices } from '../child/parallel.mjs';
+import { built } from '../harness/build.mjs';
 import { CONCURRENCY, TOPIC } from '../settings.mjs';
+
+// Pitstop's own ids, which an index takes more quickly than random ones.
+const { generateId } = await import(built('core/message/generated-id.js'));
 
 const LEASE = 15 * 60_000;
 
@@ -81,7 +85,7 @@ export async function open({ uri, handlerTime, waiting, handle, acked }) {
 }
 
 const documentOf = ({ message, topic, at }) => ({
-  _id: randomUUID(),
+  _id: generateId(),
   topic,
   visibleAt: new Date(at ?? Date.now()),
   message,

@@ -2,6 +2,7 @@ import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { dirname, join } from 'node:path';
 import { runInNewContext } from 'node:vm';
+import { jest } from '@jest/globals';
 import dayjs from 'dayjs';
 import fc from 'fast-check';
 import { DateTime } from 'luxon';
@@ -156,6 +157,21 @@ describe('toPayload', () => {
     const { id, generated, payload } = toPayload(Object.freeze({ a: 1, id: undefined }), MiB);
     expect(id).toMatch(/^[\da-f]{8}-[\da-f]{4}-4[\da-f]{3}-[89ab][\da-f]{3}-[\da-f]{12}$/);
     expect({ generated, payload }).toEqual({ generated: true, payload: { a: 1, id } });
+  });
+
+  it('generates ids that count up in a burst, and begin anywhere after it', () => {
+    const now = jest.spyOn(performance, 'now');
+    const burstAt = (time) => {
+      now.mockReturnValue(time);
+      return Array.from({ length: 50 }, () => toPayload({}, MiB).id);
+    };
+    const bursts = [1, 2, 3].map((n) => burstAt(1e12 + n * 1_000));
+    now.mockRestore();
+    const numberOf = (id) => parseInt(id.slice(0, 8), 16);
+    const stepsOf = (ids) => ids.slice(1).map((id, n) => (numberOf(id) - numberOf(ids[n])) >>> 0);
+    expect(new Set(bursts.flatMap(stepsOf))).toEqual(new Set([1]));
+    expect(stepsOf(bursts.map(([first]) => first))).not.toEqual([50, 50]);
+    expect(new Set(bursts.flat().map((id) => id.slice(8))).size).toBe(150);
   });
 
   it('gives an id as text, and keeps its type in the payload', () => {

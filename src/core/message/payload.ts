@@ -1,7 +1,7 @@
-import { randomUUID } from 'node:crypto';
 import { PitstopValidationError } from '../errors.js';
 import type { Payload } from './bson.js';
 import { isEscaped, unescapeText } from './escape.js';
+import { generateId } from './generated-id.js';
 import { parseId, RESERVED_PREFIX } from './id.js';
 import { show } from './show.js';
 import { Snapshot } from './snapshot.js';
@@ -28,7 +28,7 @@ export function toPayload(message: unknown, maxSize: number, named?: unknown): P
   }
   const given = named === undefined ? (message as { id?: unknown }).id : named;
   const generated = given === undefined;
-  const id = generated ? randomUUID() : parseId(given);
+  const id = generated ? generateId() : parseId(given);
   if (id.startsWith(RESERVED_PREFIX)) {
     throw new PitstopValidationError(
       `${show(id)} cannot be an \`id\`: those that begin with '${RESERVED_PREFIX}' are reserved ` +
