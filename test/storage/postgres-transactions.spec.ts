@@ -1,4 +1,5 @@
 import type pg from 'pg';
+import { Countdown } from '../../src/core/deadline.js';
 import { PitstopValidationError, UnrecoverableError } from '../../src/index.js';
 import { PostgresStorage } from '../../src/storage/postgres/postgres.storage.js';
 import {
@@ -91,6 +92,27 @@ describe('a session', () => {
     await session.query('COMMIT');
     expect(await settled).toEqual([true, true]);
     expect(await storage.get('a')).toEqual(next);
+  });
+
+  it('holds back only its own record of a batch of acks, which a late one does not delete', async () => {
+    await storage.put(
+      ['a', 'b', 'c'].map((id) => putOf(record(id))),
+      NOW,
+    );
+    const [a, b, c] = await claimAll(storage);
+    const next = record('a', { dueAt: LATER });
+    await session.query('BEGIN');
+    await storage.put([putOf(next)], NOW, session);
+
+    const acks = [ack(a!), ack(b!), ack({ ...c!, token: 'old' })];
+    const deadline = new Countdown({ length: 30_000, lockWait: 30 });
+    await expect(deadline.run(() => storage.settle(acks, deadline))).rejects.toMatchObject({
+      hindrance: 'locked',
+      results: [undefined, true, false],
+    });
+    await session.query('COMMIT');
+    expect(await storage.settle([acks[0]!, acks[2]!])).toEqual([true, false]);
+    expect(await stored()).toEqual([next, c]);
   });
 
   it('must be a pg client', async () => {

@@ -14,7 +14,7 @@ import {
 import { join, NOTHING, raw, sql, type Sql } from '../sql/sql.js';
 import type { Tables } from '../sql/tables.js';
 import type { Claim, Lease, RecordVersion, Settlement } from '../storage.js';
-import { among, DURABLY, unnest, wakeUpFor } from './fragments.js';
+import { among, arrayOf, DURABLY, impatiently, unnest, wakeUpFor } from './fragments.js';
 
 const LOCK = sql`FOR UPDATE SKIP LOCKED`;
 const LEASE_TYPES = { id: 'text', token: 'text', version: 'text', same_version: 'boolean' };
@@ -123,7 +123,7 @@ export function unclaiming(tables: Tables, tokens: readonly string[]): Sql {
     WHERE id = ANY(ARRAY(${tables.inEachFormat(leased, FORMATS)}))`;
 }
 
-// Each statement below selects `places`: those of the leases in its batch whose token matched.
+// But for the acks, each statement below selects `places`: those of its leases whose token matched.
 
 export function checking(tables: Tables, leases: readonly Lease[]): Sql {
   return sql`
@@ -143,11 +143,34 @@ export function renewing(tables: Tables, leases: readonly Lease[], until: number
 
 /** For one ack, as a key's messages send them: a statement that is quick to plan. */
 export function acking({ messages }: Tables, { id, token, version }: Lease): Sql {
-  return sql`
-    DELETE FROM ${messages} WHERE ${DURABLY} AND id = (
+  return deleting(
+    messages,
+    sql`id = (
       SELECT id FROM ${messages}
       WHERE id = ${id} AND token = ${token} AND version = ${version} AND ${KNOWN_FORMAT} ${LOCK}
-    ) RETURNING id`;
+    )`,
+  );
+}
+
+/** For many. It is quick as it locks no row first, and so a row that is locked fails it after `lockWait`. */
+export function ackingAll({ messages }: Tables, leases: readonly Lease[], lockWait: number): Sql {
+  const ids = arrayOf(
+    leases.map(({ id }) => id),
+    'text',
+  );
+  const fences = unnest(leases, { token: 'text', version: 'text' });
+  return deleting(
+    messages,
+    sql`${impatiently({ lockWait })} AND id = ANY(${ids})
+      AND ((token, version) IN (SELECT token, version FROM ${fences}) AND ${KNOWN_FORMAT}) IS TRUE`,
+  );
+}
+
+/** Selects `deleted`: the id and the token of each row. */
+function deleting(messages: Sql, condition: Sql): Sql {
+  return sql`
+    WITH gone AS (DELETE FROM ${messages} WHERE ${DURABLY} AND ${condition} RETURNING id, token)
+    SELECT json_agg(ARRAY[id, token COLLATE "C"]) AS deleted FROM gone`;
 }
 
 export function settling(

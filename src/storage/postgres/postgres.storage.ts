@@ -27,7 +27,7 @@ import { Database } from './database.js';
 import { among, arrayOf, DURABLY, impatiently } from './fragments.js';
 import { PostgresHistory } from './history.js';
 import { DIALECT } from './layout.js';
-import { acking, checking, renewing, settling } from './leases.js';
+import { acking, ackingAll, checking, renewing, settling } from './leases.js';
 import { putAll } from './put.js';
 import { asClient, isLockTimeout } from './query.js';
 import { PostgresTransactions } from './transactions.js';
@@ -156,11 +156,8 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
   }
 
   async settle(settlements: readonly Settlement[], deadline?: Deadline): Promise<boolean[]> {
-    const [first, second] = settlements;
-    const isLoneAck = first && !second && !first.progress && !first.deadOccurrence;
-    if (isLoneAck && (await this.read(acking(this.tables, first), deadline)).length > 0)
-      return [true];
-    return this.fenced(settlements, (batch) => settling(this.database, batch), deadline);
+    const deleted = settlements.every(isAck) ? await this.ack(settlements, deadline) : undefined;
+    return this.fenced(settlements, (batch) => settling(this.database, batch), deadline, deleted);
   }
 
   async watch(
@@ -246,6 +243,21 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     });
   }
 
+  /** The quick way, for what is unchanged since its claim. Gives those that it deleted. */
+  private async ack<T extends Lease>(leases: readonly T[], deadline?: Deadline): Promise<Set<T>> {
+    const { tables } = this;
+    const statement =
+      leases.length === 1 ? acking(tables, leases[0]!) : ackingAll(tables, leases, BRIEF_LOCK);
+    const rows = await this.read<{ deleted: [string, string][] | null }>(statement, deadline).catch(
+      (error) => {
+        if (!isLockTimeout(error)) throw error;
+        return [];
+      },
+    );
+    const tokens = new Map(rows[0]?.deleted);
+    return new Set(leases.filter(({ id, token }) => tokens.get(id) === token));
+  }
+
   /**
    * Writes to leased records. A caller's open transaction may have one locked, so the statement
    * passes over locked rows, and those are tried again: waiting in the server would hold back the
@@ -255,9 +267,10 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     leases: readonly T[],
     statement: Statement<T>,
     deadline?: Deadline,
+    written = new Set<T>(),
   ): Promise<boolean[]> {
-    const written = new Set<T>();
-    for (let open = leases, pause = 1; ; pause = Math.min(pause * 2, MAX_LOCK_PAUSE)) {
+    let open = leases.filter((lease) => !written.has(lease));
+    for (let pause = 1; ; pause = Math.min(pause * 2, MAX_LOCK_PAUSE)) {
       const matched = await this.matches(open, statement, deadline);
       open.forEach((lease, index) => matched[index] && written.add(lease));
       const missed = open.filter((lease) => !written.has(lease));
@@ -285,4 +298,8 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     const places = new Set(outcome?.places);
     return leases.map((_, index) => places.has(index + 1));
   }
+}
+
+function isAck({ progress, deadOccurrence }: Settlement): boolean {
+  return !progress && !deadOccurrence;
 }

@@ -97,6 +97,16 @@ export const settleRules: Rules = {
     await t.has({ ...live, ...PROGRESS, ...NO_LEASE });
   },
 
+  async 'a late ack deletes nothing, though another ack of its batch has the live token'(t) {
+    const old = await t.running('a');
+    await t.put(record('b'));
+    const claimed = await t.claim({ now: LEASE_END });
+    const [live, other] = ['a', 'b'].map((id) => claimed.find((each) => each.id === id)!);
+    same(await t.storage.settle([ack(old), ack(other!)]), [false, true]);
+    await t.has(live!);
+    await t.lacks('b');
+  },
+
   async 'repeating it changes nothing, even once the record runs again'(t) {
     const settlement = { ...nack(await t.running('a')), deadOccurrence: occurrence() };
     await t.storage.settle([settlement]);
