@@ -112,9 +112,10 @@ describeIf(servers.mongos)('a sharded cluster', () => {
   });
 
   it.each([
-    ['its topics', ['a', 'b', 'none']],
-    ['all topics', undefined],
-  ])('looks up when %s are due, and reads few keys for it', async (_, topics) => {
+    ['its topics are', ['a', 'b', 'none'], { a: LATER, b: LATER + 1 }],
+    ['one topic is', ['b'], { b: LATER + 1 }],
+    ['all topics are', undefined, { a: LATER, b: LATER + 1 }],
+  ])('looks up when %s due, and reads few keys for it', async (_, topics, due) => {
     const { uri, messages } = await sharded();
     const storage = await opened(new MongoStorage({ uri }));
     const records = times(2_000, (n) => record(`m${n}`, { topic: 'ab'[n % 2], dueAt: LATER + n }));
@@ -127,7 +128,7 @@ describeIf(servers.mongos)('a sharded cluster', () => {
       clientOf(`mongodb://${address}/?directConnection=true`).db(messages.dbName),
     );
     for (const db of shards) await db.command({ profile: 2 });
-    expect(Object.fromEntries(await storage.nextDue(topics))).toEqual({ a: LATER, b: LATER + 1 });
+    expect(Object.fromEntries(await storage.nextDue(topics))).toEqual(due);
     for (const db of shards) {
       await db.command({ profile: 0 });
       const reads = await db

@@ -1,101 +1,23 @@
 import type { mongo } from 'mongoose';
 import { NEVER } from '../../core/schedule/schedule.js';
-import { DUE_FORMATS, FORMAT, MESSAGE_FORMATS } from '../formats.js';
+import { MESSAGE_FORMATS } from '../formats.js';
 import { inChunks, mapInParallel } from '../parallel.js';
 import type { HistogramQuery, TopicCount } from '../storage.js';
-import { readShardedHeads } from './cluster/heads.js';
-import { setAsideFront } from './damage.js';
-import { toNumber, toTime } from './document.js';
-import { isOutOfTime, isRefusal } from './errors.js';
-import {
-  ANY_MESSAGE,
-  isPauseMarker,
-  PAUSE_MARKER,
-  withoutIndex,
-  type MessageFilter,
-} from './message.schema.js';
-import type { Messages } from './messages.js';
+import { toNumber } from './document.js';
+import { FORMATS_HELD, isSound, readHeads } from './heads.js';
+import { ANY_MESSAGE, PAUSE_MARKER, withoutIndex, type MessageFilter } from './message.schema.js';
+import { MOST_PIPELINES, type Messages } from './messages.js';
 
-/** Some deployments take no pipeline of over 50 stages. A few requests at once also use more cores. */
-const COUNTS = { mostInRequest: 40, fewestRequests: 4 };
+/** A few requests at once use more cores. */
+const FEWEST_REQUESTS = 4;
 /** With more topics than this, one pass over the index costs less than a count of each. */
 const MOST_COUNTED_APART = 320;
 /** The same for steps, as the count of each seeks its range in every topic. */
 const MOST_STEPS_APART = 100;
 
-export interface Head {
-  _id: string;
-  visibleAt: Date;
-}
-
-/** The formats that the collection holds. The server hops from one to the next in the index. */
-const FORMATS_HELD = [{ $sort: { format: 1 } }, { $group: { _id: '$format' } }];
-
-/**
- * The first `visibleAt` of each topic. The server hops from topic to topic in the index. Each format
- * takes a pipeline, so it reads only those that were held last time, and learns if that still holds.
- */
-async function readHeads(
-  messages: Messages,
-  filter: MessageFilter,
-  formats = DUE_FORMATS,
-): Promise<Head[]> {
-  const { connection } = messages;
-  for (let known = connection.formats; ; known = [...known, ...connection.formats]) {
-    const read = formats.filter((format) => format === FORMAT || known.includes(format));
-    const ofEachFormat = read.map((format) => [
-      { $match: { format, ...filter } },
-      { $sort: { format: 1, topic: 1, visibleAt: 1 } },
-      { $group: { _id: '$topic', visibleAt: { $first: '$visibleAt' } } },
-    ]);
-    const earliest = [
-      ...messages.union(ofEachFormat),
-      { $sort: { visibleAt: 1 } },
-      { $group: { _id: '$_id', visibleAt: { $first: '$visibleAt' } } },
-    ];
-    const found = await messages.aggregate<Head & { held?: unknown }>(
-      messages.union([earliest, [...FORMATS_HELD, { $project: { held: '$_id' } }]]),
-    );
-    const held = (connection.formats = found.flatMap((each) =>
-      'held' in each ? toNumber(each.held) : [],
-    ));
-    if (formats.every((format) => read.includes(format) || !held.includes(format))) {
-      return found.filter((each) => !('held' in each));
-    }
-  }
-}
-
-function isSound({ _id, visibleAt }: Head): boolean {
-  return typeof _id === 'string' && !Number.isNaN(toTime(visibleAt));
-}
-
 async function heads(messages: Messages, filter: MessageFilter): Promise<Map<string, Date>> {
   const found = (await readHeads(messages, filter, MESSAGE_FORMATS)).filter(isSound);
   return new Map(found.map((head) => [head._id, head.visibleAt]));
-}
-
-/** It puts no bound on `visibleAt`, and so meets, at no cost, what lies outside a claim's range. */
-export async function nextDue(messages: Messages, topics?: readonly string[]) {
-  const filter = { topic: topics && { $in: [...topics] } };
-  const read = messages.connection.routed ? readShardedHeads : readHeads;
-  let found = await read(messages, filter);
-  const damaged = found.filter((head) => !isSound(head));
-  for (const { _id } of damaged) {
-    // One that is locked or refused can wait for the next look.
-    await setAsideFront(messages, { topic: { $eq: _id } }).catch((error) => {
-      if (!isOutOfTime(error) && !isRefusal(error)) throw error;
-    });
-  }
-  if (damaged.length > 0) {
-    const dated = { ...filter, visibleAt: { $gte: PAUSE_MARKER.visibleAt } };
-    // A list that holds a date may still be first. It must not hide its topic: a claim will meet it.
-    found = (await read(messages, dated))
-      .map((head) => (Array.isArray(head.visibleAt) ? { ...head, visibleAt: new Date(0) } : head))
-      .filter(isSound);
-  }
-
-  const due = found.filter((head) => !isPauseMarker(head) && head.visibleAt.getTime() < NEVER);
-  return new Map(due.map(({ _id, visibleAt }) => [_id, visibleAt.getTime()]));
 }
 
 export async function countByTopic(messages: Messages, now: number): Promise<TopicCount[]> {
@@ -205,7 +127,7 @@ async function countEach(messages: Messages, ranges: MessageFilter[]) {
       { $group: { _id: { $literal: index }, count: { $sum: 1 } } },
     ]),
   );
-  const size = Math.min(COUNTS.mostInRequest, Math.ceil(pipelines.length / COUNTS.fewestRequests));
+  const size = Math.min(MOST_PIPELINES, Math.ceil(pipelines.length / FEWEST_REQUESTS));
   const found = await mapInParallel(inChunks(pipelines, size), (chunk) =>
     messages.aggregate<{ _id: number; count: number }>(messages.union(chunk)),
   );

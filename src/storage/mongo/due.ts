@@ -6,10 +6,8 @@ import { exceptionsOf, withinQuota } from '../rules.js';
 import type { Claim, Quota } from '../storage.js';
 import { toNumber, toRecord } from './document.js';
 import { isPauseMarker, type MessageDocument, PAUSE_MARKER } from './message.schema.js';
-import type { Messages } from './messages.js';
+import { MOST_PIPELINES, type Messages } from './messages.js';
 
-/** Some deployments take no pipeline of over 50 stages. */
-const PIPELINES_IN_REQUEST = 40;
 /** An answer with more than this may have been cut short. */
 const HALF_AN_ANSWER = 8 * 2 ** 20;
 const UNCOMMON = [Format.high, Format.low, ...MET_FORMATS];
@@ -92,7 +90,7 @@ async function readUncommon(
     ...each(Format.high, sizeOfQuota),
     ...each(Format.low, roomForLow),
   ];
-  const chunks = inChunks(pipelines, PIPELINES_IN_REQUEST);
+  const chunks = inChunks(pipelines, MOST_PIPELINES);
   return (await mapInParallel(chunks, (chunk) => read(messages, chunk, quotas))).flat();
 }
 

@@ -6,6 +6,9 @@ import type { Collection, MessageDocument, MessageFilter, MessageWrite } from '.
 
 const NO_MAJORITY = 'no majority of the replica set is confirming writes.';
 
+/** For one `union`. Some deployments take no pipeline of over 50 stages. */
+export const MOST_PIPELINES = 40;
+
 interface CommandOptions {
   session?: mongo.ClientSession;
   signal?: AbortSignal;

@@ -32,7 +32,7 @@ import type {
 import { amend, mark, swap } from './changes.js';
 import { Claimer } from './claimer.js';
 import { MongoConnection, type MongoStorageOptions } from './connection.js';
-import { countByTopic, histogram, nextDue } from './counts.js';
+import { countByTopic, histogram } from './counts.js';
 import { setAsideFront } from './damage.js';
 import { progressUpdate, sameSummary, toRecord } from './document.js';
 import { MongoHistory } from './history.js';
@@ -40,6 +40,7 @@ import { heldLeases, renewLeases, settleLeases } from './leases.js';
 import { repeatable } from './locks.js';
 import { ANY_MESSAGE, isPauseMarker, PAUSE_MARKER, type MessageFilter } from './message.schema.js';
 import { Messages } from './messages.js';
+import { nextDue } from './next-due.js';
 import { peek } from './peek.js';
 import { putRecords } from './put.js';
 import { listDeaths, listRecords, toFilter, writeInChunks } from './queries.js';

@@ -3,10 +3,8 @@ import { inChunks, mapInParallel } from '../parallel.js';
 import { Standing } from '../record.js';
 import { toNumber, toRecord } from './document.js';
 import { type MessageDocument, PAUSE_MARKER } from './message.schema.js';
-import type { Messages } from './messages.js';
+import { MOST_PIPELINES, type Messages } from './messages.js';
 
-/** Some deployments take no pipeline of over 50 stages. */
-const KEYS_IN_REQUEST = 40;
 /** One scan reads so many for each key, and a key that has more gets a seek of its own. */
 const SCAN_PER_KEY = 8;
 
@@ -56,7 +54,7 @@ async function readLines(messages: Messages, { topic, keys, limit }: Lines): Pro
     if (cut !== undefined) lines.delete(cut);
     left = cut === undefined ? [] : keys.filter((key) => !lines.has(key));
   }
-  const sought = await mapInParallel(inChunks(left, KEYS_IN_REQUEST), (chunk) =>
+  const sought = await mapInParallel(inChunks(left, MOST_PIPELINES), (chunk) =>
     read(
       messages,
       chunk.map((key) => first(key, limit)),

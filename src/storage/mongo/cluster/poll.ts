@@ -4,7 +4,7 @@ import type { WakeUp } from '../../storage.js';
 import type { MongoConnection } from '../connection.js';
 import { PAUSE_MARKER } from '../message.schema.js';
 import { Messages } from '../messages.js';
-import { topicsWith } from './heads.js';
+import { topicsWith } from './topics.js';
 
 const PAUSE = { least: 500, most: 900 };
 /** Past the next look, so that a process that is woken can still be on time. */
