@@ -23,9 +23,7 @@ export function logEvents(events: PitstopEvents, clock: Clock): void {
   });
   events.on('dead', (event) => {
     const text = `${subject(event)} is dead: ${quote(event.error)}`;
-    const frames = toFailure(event.error, 0)
-      .stack?.match(/^ {4}at [^\p{Cc}]*$/gmu)
-      ?.join('\n');
+    const frames = framesOf(toFailure(event.error, 0).stack ?? '');
     if (frames) logger.error(text, `Error\n${frames}`);
     else logger.error(text);
   });
@@ -69,4 +67,12 @@ export function logEvents(events: PitstopEvents, clock: Clock): void {
     if (down) logger.log(`The storage answers again, after ${(outage / 1000).toFixed(1)} s.`);
     down = false;
   });
+}
+
+/** Of an error and then of each cause. Their messages are left out, as they may hold users' text. */
+function framesOf(stack: string): string {
+  return stack
+    .split('\nCaused by: ')
+    .flatMap((trace) => trace.match(/^ {4}at [^\p{Cc}]*$/gmu)?.join('\n') ?? [])
+    .join('\nCaused by:\n');
 }

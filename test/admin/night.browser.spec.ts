@@ -19,7 +19,7 @@ describeBrowser('the page on a bad night', () => {
   withPage();
 
   it('tells what went out, what is wrong, who runs what, and why a message waits', async () => {
-    const { url } = await badNight();
+    const { url, pitstop } = await badNight();
     await page.goto(url);
     for (const text of [
       'The schedule nightly failed',
@@ -61,6 +61,11 @@ describeBrowser('the page on a bad night', () => {
     await see('At 09:00, only on Monday (UTC) undeclared', region('Schedules'));
     await see(/dead .* Card .* declined/, region('Schedules'));
     expect(await page.locator('img[src=x]').count()).toBe(0);
+
+    await pitstop.pause('reminder');
+    await pitstop.store({}, { id: 'held', topic: 'reminder' });
+    await page.goto(`${url}#id=held`);
+    await see('a resume, as its topic is paused', dialog());
   });
 
   it("groups the dead, shows the app's frames first, and deletes a group and retries a selection", async () => {
@@ -73,7 +78,7 @@ describeBrowser('the page on a bad night', () => {
       'Caused by: Error: Socket closed at ask (/srv/app/bank.js:7:1)',
       region('Last error'),
     );
-    expect(await region('Last error').innerText()).not.toContain('node_modules');
+    expect(await region('Last error').innerText()).not.toMatch(/node_modules|linked/);
     await keys('Escape');
 
     let go;

@@ -9,7 +9,8 @@ const PAST = '2020-01-01T00:00:00Z';
 function charge({ n }) {
   const cause = new Error('Socket closed');
   cause.stack =
-    'Error: Socket closed\n    at read (/srv/node_modules/pg/client.js:1:1)\n    at ask (/srv/app/bank.js:7:1)';
+    'Error: Socket closed\n    at read (/srv/node_modules/pg/client.js:1:1)\n    at ask (/srv/app/bank.js:7:1)' +
+    '\n    at Verbs.step (/srv/linked/features/steps/verbs.js:5:1)\n    at async Call.enter (/srv/linked/engine/run/call.js:7:1)';
   if (n === 0) throw new UnrecoverableError(`Card ${MARKUP} declined`);
   throw new UnrecoverableError(`Order ord_${n}x timed out after ${n} ms`, { cause });
 }

@@ -60,3 +60,19 @@ it("are logged with users' text on one line", async () => {
   expect(logs).toHaveLength(2);
   expect(logs.join()).not.toMatch(/\p{Cc}/u);
 });
+
+it('are logged with the frames of each cause apart, for a message that is dead', async () => {
+  const thrown = (name, cause = undefined) =>
+    Object.assign(new Error(name, { cause }), {
+      stack: `Error: ${name}\n    at ${name} (a.js:1:1)`,
+    });
+  const { pitstop, tester, app } = await bootFake({
+    options: { retry: { attempts: 1 } },
+    providers: [handler('*', () => Promise.reject(thrown('outer', thrown('inner'))))],
+  });
+  const stacks = [];
+  app.useLogger({ log() {}, warn() {}, error: (_, stack) => stacks.push(stack) });
+  await pitstop.store({}, {});
+  await tester.advance(0);
+  expect(stacks).toEqual(['Error\n    at outer (a.js:1:1)\nCaused by:\n    at inner (a.js:1:1)']);
+});

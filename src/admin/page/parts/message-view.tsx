@@ -99,19 +99,15 @@ const REASONS = {
   retry: 'the delay before its next attempt',
   time: 'its due time',
   delay: 'its jitter, or the end of a snooze',
-  steps: 'the wait that is open among its steps',
+  steps: 'the end of the last wait under Steps',
   worker: 'a worker: no live one takes its topic',
 };
 
 function Reason({ of, reason }: { of: ApiMessage; reason: WaitReason }) {
   const { place } = useDashboard();
   if (reason === 'pause') {
-    return (
-      <>
-        {of.paused ? 'itself' : of.key === null ? 'its topic' : 'its topic or its key'} to be
-        resumed
-      </>
-    );
+    const paused = of.paused ? 'it' : of.key === null ? 'its topic' : 'its topic or its key';
+    return <>a resume, as {paused} is paused</>;
   }
   if (reason !== 'key') return <>{REASONS[reason]}</>;
   const id = of.blockedBy?.reason === 'key' ? of.blockedBy.id : '';
