@@ -58,21 +58,20 @@ export function toSteps(record: MessageRecord, now: number): StepsOfMessage {
 }
 
 /** A write whose answer was lost is made again, and so can leave an entry twice. */
-export function once<T extends Entry>(entries: T[]): T[] {
+export function once<T extends Entry>(entries: readonly T[]): T[] {
   const names = new Set<string>();
   return entries.filter(({ name }) => !names.has(name) && names.add(name));
 }
 
 function toWait(record: MessageRecord, wait: WaitEntry): WaitDetails {
   const { name, until, notices, children } = wait;
-  const isOwn = (entry: Entry) => entry.name === name;
-  const wake = entriesOf(record, 'wake').find(isOwn);
+  const [wake] = entriesOf(record, 'wake', name);
   const common = { name, at: new Date(wait.at), endedAt: wake ? new Date(wake.at) : null };
   if (children === undefined) {
     const timed = { ...common, until: new Date(until!) };
     return notices ? { kind: 'waitFor', ...timed, notices } : { kind: 'sleep', ...timed };
   }
-  const ended = entriesOf(record, 'child').filter(isOwn);
+  const ended = entriesOf(record, 'child', name);
   const acked = ended.filter(({ outcome }) => outcome === 'acked').length;
   const idPrefix = childPrefixOf(record.version, name);
   return {

@@ -48,15 +48,42 @@ export interface Summary {
   hasEnded?: boolean;
 }
 
+interface Index {
+  /** How many of the journal's entries are in it. A journal only grows. */
+  count: number;
+  /** By kind, and by kind and name. */
+  entries: Map<string, Entry[]>;
+}
+
+/** Each call of a handler looks up all its earlier waits, so a look-up must not read the whole journal. */
+const indexes = new WeakMap<readonly Entry[], Index>();
+
+/** In order. With a `name`, only those that have it. */
 export function entriesOf<K extends Entry['kind']>(
   { journal }: Pick<MessageRecord, 'journal'>,
   kind: K,
-): Extract<Entry, { kind: K }>[] {
+  name?: string,
+): readonly Extract<Entry, { kind: K }>[] {
   // A damaged record must still be shown.
-  const all: unknown[] = Array.isArray(journal) ? journal : [];
-  return all.filter(
-    (entry): entry is Extract<Entry, { kind: K }> => (entry as Entry)?.kind === kind,
-  );
+  if (!Array.isArray(journal)) return [];
+  const found = indexOf(journal).get(name === undefined ? kind : `${kind} ${name}`);
+  return (found ?? []) as Extract<Entry, { kind: K }>[];
+}
+
+function indexOf(journal: readonly Entry[]): Index['entries'] {
+  const index = indexes.get(journal) ?? { count: 0, entries: new Map<string, Entry[]>() };
+  indexes.set(journal, index);
+  const add = (key: string, entry: Entry) => {
+    if (!index.entries.has(key)) index.entries.set(key, []);
+    index.entries.get(key)!.push(entry);
+  };
+  for (; index.count < journal.length; index.count++) {
+    const entry = journal[index.count];
+    if (typeof entry?.kind !== 'string') continue;
+    add(entry.kind, entry);
+    if (typeof entry.name === 'string') add(`${entry.kind} ${entry.name}`, entry);
+  }
+  return index.entries;
 }
 
 /** Whether a step has finished, or a wait has begun. */
@@ -68,8 +95,9 @@ export function hasAdvanced(record: Pick<MessageRecord, 'journal'>): boolean {
 export function openWaitOf(
   record: Pick<MessageRecord, 'journal' | 'summary'>,
 ): WaitEntry | undefined {
-  const isOwn = ({ name }: Entry) => name === record.summary?.waiting;
-  return entriesOf(record, 'wake').some(isOwn) ? undefined : entriesOf(record, 'wait').find(isOwn);
+  const name = record.summary?.waiting;
+  if (typeof name !== 'string' || entriesOf(record, 'wake', name).length > 0) return undefined;
+  return entriesOf(record, 'wait', name)[0];
 }
 
 /** When a wait ends, as far as the journal tells, and the notice that it takes. */
@@ -77,12 +105,11 @@ export function endOf(
   record: Pick<MessageRecord, 'journal'>,
   wait: WaitEntry,
 ): { at: number; notice?: NoticeEntry } {
-  const isOwn = ({ name }: Entry) => name === wait.name;
   if (wait.children !== undefined) {
-    const ended = entriesOf(record, 'child').filter(isOwn);
+    const ended = entriesOf(record, 'child', wait.name);
     return { at: ended.length < wait.children ? Infinity : (ended.at(-1) ?? wait).at };
   }
-  const cut = entriesOf(record, 'cut').find(isOwn);
+  const [cut] = entriesOf(record, 'cut', wait.name);
   const until = Math.min(wait.until!, cut?.at ?? Infinity);
   const taken = new Set(entriesOf(record, 'wake').map(({ notice }) => notice));
   const notice = entriesOf(record, 'notice').find(

@@ -1,5 +1,6 @@
 import { setImmediate } from 'node:timers/promises';
 import { UnrecoverableError } from '../../src/index.js';
+import { MemoryStorage } from '../../src/storage/memory/memory.storage.js';
 import {
   all,
   at,
@@ -193,6 +194,34 @@ describe('a wait', () => {
       expect(await resultOf(pitstop)).toEqual(result);
     },
   );
+
+  it('is not looked up anew among all the others, in a loop of hundreds', async () => {
+    const storage = new MemoryStorage();
+    const flow = stepsHandler(async ({ sleep, waitFor }) => {
+      for (let n = 0; n < 200; n++) {
+        await sleep(`sleep ${n}`, 0);
+        await waitFor(`wait ${n}`, { timeout: 0 });
+      }
+      await sleep('last', '1h');
+    });
+    const { pitstop, tester } = await bootFake({ storage, providers: [flow] });
+    await pitstop.store({}, FLOW);
+    await tester.advance(0);
+
+    let reads = 0;
+    const counted = (record) => ({
+      ...record,
+      journal: record.journal?.map(
+        (entry) => new Proxy(entry, { get: (own, key) => (reads++, own[key]) }),
+      ),
+    });
+    const [get, claim] = [storage.get.bind(storage), storage.claim.bind(storage)];
+    storage.get = async (id) => counted(await get(id));
+    storage.claim = async (wanted) => (await claim(wanted)).map(counted);
+    expect((await pitstop.get('a')).timeline).toHaveLength(401);
+    expect(await tester.advance('1h')).toMatchObject([{ outcome: 'acked' }]);
+    expect(reads / 801).toBeLessThan(50);
+  });
 
   it('sees a notice that came while its call ran', async () => {
     const { pitstop, tester } = await start(async (context) => {

@@ -67,8 +67,7 @@ export class Brood {
 }
 
 export function endedOf(parent: MessageRecord, name: string) {
-  const ended = entriesOf(parent, 'child').filter((child) => child.name === name);
-  return new Map(ended.map((child) => [child.index, child]));
+  return new Map(entriesOf(parent, 'child', name).map((child) => [child.index, child]));
 }
 
 /** In order. Gives none if a result did not fit. */

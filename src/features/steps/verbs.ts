@@ -111,6 +111,7 @@ export class Verbs {
       parseWait(name, options, this.clock.now()),
     );
     const wake = await this.pass(await this.begin(name, terms), pend);
+    if (wake.notice === undefined) return null;
     const notice = entriesOf(this.record, 'notice').find(({ id }) => id === wake.notice);
     return notice ? { name: notice.name, value: fromValue(notice) } : null;
   }
@@ -154,7 +155,7 @@ export class Verbs {
   private async find(name: string): Promise<WaitEntry | undefined> {
     // The wait before this one may have taken a notice.
     await this.course.storing(this.course.holder.flushed());
-    return entriesOf(this.record, 'wait').find((wait) => wait.name === name);
+    return entriesOf(this.record, 'wait', name)[0];
   }
 
   /** A wait keeps the terms of its first call. */
@@ -177,7 +178,7 @@ export class Verbs {
     const { course, record, clock } = this;
     const { holder } = course;
     const { name } = wait;
-    const written = () => entriesOf(record, 'wake').find((wake) => wake.name === name);
+    const written = () => entriesOf(record, 'wake', name)[0];
     const ending = (): WakeEntry | undefined => {
       const [{ at, notice }, now] = [endOf(record, wait), clock.now()];
       const isOver = notice ?? (wait.children === undefined ? at <= now : at < Infinity);
@@ -213,7 +214,7 @@ export class Verbs {
   }
 
   private unwritten(wait: WaitEntry): Entry[] {
-    return entriesOf(this.record, 'wait').some(({ name }) => name === wait.name) ? [] : [wait];
+    return entriesOf(this.record, 'wait', wait.name).length > 0 ? [] : [wait];
   }
 
   private makeRoom(what: string, entry: Entry): void {
