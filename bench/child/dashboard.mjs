@@ -52,7 +52,7 @@ async function timeRequests(api, { count, schedules, dead }) {
     return median(times);
   }
 
-  const { cursor } = (await get('messages', { topic: LATE_TOPIC, limit: 1 }, isLate)).body;
+  const { cursor, items } = (await get('messages', { topic: LATE_TOPIC, limit: 1 }, isLate)).body;
   return {
     stats: await cold('stats', {}, ({ topics }) => sum(topics, 'scheduled') === count + schedules),
     attention: await cold('attention', {}, hasSome),
@@ -67,7 +67,7 @@ async function timeRequests(api, { count, schedules, dead }) {
     overdue: await page('messages', { state: 'overdue' }, isEmpty),
     retrying: await page('messages', { state: 'retrying' }, isEmpty),
     dead: await page('messages', { state: 'dead' }),
-    idPrefix: await page('messages', { idPrefix: 'e' }),
+    idPrefix: await page('messages', { idPrefix: items[0].id[0] }),
     cursor: await page('messages', { cursor }, isLate),
     newestDead: await page('dead', {}),
     schedules: await page('schedules', { limit: 25 }),
