@@ -355,6 +355,28 @@ describe('a message with steps', () => {
     expect(logs).toEqual([expect.stringContaining("The step 'late'".replaceAll("'", '"'))]);
   });
 
+  it.each([
+    ['starts no step if a successor has the lease', true, [], 'leaseLost'],
+    ['goes on if nobody has taken the lease', false, ['second'], 'acked'],
+  ])('after a freeze past its lease, %s', async (_, isTaken, wanted, outcome) => {
+    const [storage, frozen, thawed, ran] = [new MemoryStorage(), deferred(), deferred(), []];
+    const flow = stepsHandler(async ({ step }) => {
+      await step('first', () => 1);
+      frozen.resolve();
+      await thawed.promise;
+      await step('second', () => ran.push('second'));
+    });
+    const { pitstop, tester } = await bootFake({ storage, providers: [flow] });
+    await Promise.all([frozen.promise, pitstop.store({}, FLOW)]);
+    tester.skip('20m');
+    const now = +tester.now;
+    const quotas = [{ topic: 'flow', slots: 1, ahead: 0 }];
+    if (isTaken) await storage.claim({ quotas, token: 'other', now, leaseEnd: now + HOUR });
+    thawed.resolve();
+    expect(await tester.advance(0)).toMatchObject([{ outcome }]);
+    expect(ran).toEqual(wanted);
+  });
+
   it('records nothing of a step that outlasts its call', async () => {
     const gate = deferred();
     const { pitstop, tester } = await start(({ step }) => step('slow', () => gate.promise), {

@@ -39,6 +39,11 @@ export class Holder {
     return this.last;
   }
 
+  /** If the lease has run out by now, as in a freeze, gives a write that shows whether it is still held. */
+  doubt(now: number): Promise<unknown> | undefined {
+    return now < this.delivery.leaseEnd ? undefined : this.guarded(() => ({}));
+  }
+
   add(entry: Entry): Promise<void> {
     const gathering = this.gather();
     this.size += sizeOf(entry);

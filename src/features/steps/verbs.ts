@@ -86,6 +86,9 @@ export class Verbs {
       );
     }
     this.steps++;
+    // A successor may have finished this step meanwhile.
+    const confirming = course.holder.doubt(this.clock.latest());
+    if (confirming) await course.storing(confirming);
     const deliveryKey = `${this.record.version}:${digestOf(name)}`;
     const result = await course.within(name, () => work({ deliveryKey }));
     const value = course.checking(subject, () => toValue(result, this.maxSize, 'result'));
