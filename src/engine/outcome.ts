@@ -2,6 +2,7 @@ import { isSnooze, isUnrecoverable, NOT_TAKEN } from '../core/handler-errors.js'
 import { backoff, narrowRetry, type RetryPolicy } from '../core/retry.js';
 import { addDuration } from '../core/schedule/duration.js';
 import { NEVER } from '../core/schedule/schedule.js';
+import type { HistoryOutcome } from '../storage/history.js';
 import type { MessageRecord, Progress } from '../storage/record.js';
 
 /** How a delivery ended. */
@@ -46,3 +47,14 @@ export function outcomeOfThrow(
   if (isUnrecoverable(error) || record.attempts >= retry.attempts) return { kind: 'dead', error };
   return { kind: 'retry', error, at: Math.min(NEVER - 1, now + backoff(retry, record.attempts)) };
 }
+
+/** What users know an outcome as, in history and in the tester: its last event. The others have none. */
+export const OUTCOME_NAMES: Partial<Record<Outcome['kind'], HistoryOutcome>> = {
+  ack: 'acked',
+  retry: 'nacked',
+  snooze: 'snoozed',
+  dead: 'dead',
+  exhausted: 'dead',
+  unreadable: 'dead',
+  expired: 'expired',
+};

@@ -1,19 +1,8 @@
 import type { DeliveryEvent } from '../core/events.js';
 import { fromPayload } from '../core/message/payload.js';
 import type { Delivery } from '../engine/delivery.js';
-import type { Outcome } from '../engine/outcome.js';
+import { OUTCOME_NAMES, type Outcome } from '../engine/outcome.js';
 import type { Runtime } from '../module/runtime.js';
-
-/** The last event of each outcome that has one. */
-const NAMES: Partial<Record<Outcome['kind'], Happening['outcome']>> = {
-  ack: 'acked',
-  retry: 'nacked',
-  snooze: 'snoozed',
-  dead: 'dead',
-  exhausted: 'dead',
-  unreadable: 'dead',
-  expired: 'expired',
-};
 
 /** One delivery that has ended. */
 export interface Happening extends DeliveryEvent {
@@ -53,7 +42,7 @@ export class Happenings {
     });
     engine.use({
       ended(delivery, outcome) {
-        if (outcome && NAMES[outcome.kind] && !open.has(delivery))
+        if (outcome && OUTCOME_NAMES[outcome.kind] && !open.has(delivery))
           begin(delivery, outcome.kind === 'expired');
       },
       released: (delivery) => {
@@ -77,7 +66,7 @@ export class Happenings {
 function endOf(outcome: Outcome): Partial<Happening> {
   const failed = outcome.kind === 'expired' ? outcome.failed : outcome;
   return {
-    outcome: NAMES[outcome.kind],
+    outcome: OUTCOME_NAMES[outcome.kind],
     ...(failed && 'error' in failed && { error: failed.error }),
   };
 }

@@ -4,24 +4,14 @@ import { decodePayload, encodePayload, type Payload } from '../../core/message/b
 import { toValue } from '../../core/message/payload.js';
 import type { Delivery } from '../../engine/delivery.js';
 import type { Ending, Feature, Run } from '../../engine/feature.js';
-import type { Outcome } from '../../engine/outcome.js';
+import { OUTCOME_NAMES } from '../../engine/outcome.js';
 import type { Routes } from '../../engine/route.js';
 import { takeBatch, weightOf } from '../../requests/batch-size.js';
 import type { Requests } from '../../requests/requests.js';
-import {
-  MAX_RANK,
-  type HistoryOutcome,
-  type HistoryRow,
-  type HistoryStorage,
-} from '../../storage/history.js';
+import { MAX_RANK, type HistoryRow, type HistoryStorage } from '../../storage/history.js';
 import { placeAt, type Details } from './rows.js';
 
 const MAX_RESULT = 16 * 1024;
-
-const OUTCOMES: Partial<Record<Outcome['kind'], HistoryOutcome>> = {
-  ...{ ack: 'acked', retry: 'nacked', snooze: 'snoozed', expired: 'expired' },
-  ...{ dead: 'dead', exhausted: 'dead', unreadable: 'dead' },
-};
 
 /** Shared, so that two apps in one process and on one fake clock keep the order of their starts too. */
 let started = 0;
@@ -84,7 +74,7 @@ export class Recorder implements Feature {
   }
 
   private owes({ delivery, outcome }: Ending): boolean {
-    if (!OUTCOMES[outcome.kind]) return false;
+    if (!OUTCOME_NAMES[outcome.kind]) return false;
     const keptFor = this.routes.get(delivery.record.topic)?.keepHistory;
     const attempt = this.attempts.get(delivery) ?? (keptFor && this.begin(delivery, keptFor));
     return attempt ? !attempt.isWritten : false;
@@ -129,7 +119,7 @@ export class Recorder implements Feature {
       id: record.scheduleId ?? record.id,
       topic: record.topic,
       key: record.key ?? null,
-      outcome: OUTCOMES[outcome.kind]!,
+      outcome: OUTCOME_NAMES[outcome.kind]!,
       rank: Math.min(MAX_RANK, Math.floor(-Math.log2(Math.random()) / 2)),
       lateness:
         ran && isFirst ? Math.max(0, Math.round(startedAt - record.dueAt - delivery.delay)) : null,
