@@ -73,9 +73,17 @@ export async function settleLeases(
     ),
   );
   await release(messages, [...replaced]);
+  // The read is the weaker proof, as a record may have been claimed or stored again before it.
+  const others = settlements.filter((settlement) => !replaced.has(settlement));
+  const kept = others.filter(({ progress }) => progress).length;
+  const [allKept, allDeleted] = [
+    result.matchedCount === kept,
+    result.deletedCount === others.length - kept,
+  ];
   return settlements.map((settlement) => {
     if (replaced.has(settlement)) return true;
     const { id, version, progress } = settlement;
+    if (progress ? allKept : allDeleted) return true;
     const holder = holders.get(id);
     if (!progress) return result.deletedCount > 0 && !holder;
     const moved = holder?.version === version && Number(holder.visibleAt) === progress.visibleAt;

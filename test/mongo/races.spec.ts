@@ -1,9 +1,10 @@
-// A claim reads, leases and reads again. These tests come in between its requests.
+// A claim and a settlement each take several requests. These tests come in between them.
 import { jest } from '@jest/globals';
 import { MongoStorage } from '../../src/index.js';
 import { Format } from '../../src/storage/formats.js';
 import { Messages } from '../../src/storage/mongo/messages.js';
 import {
+  ack,
   HOURLY,
   LEASE_END,
   nack,
@@ -82,5 +83,31 @@ describeMongo('a claim', () => {
     expect(await claim(slow, 'again')).toMatchObject([
       { version: edited.version, dueAt: second.dueAt, attempts: 1 },
     ]);
+  });
+});
+
+describeMongo('a settlement beside that of a replaced message', () => {
+  it('counts as written, though its message is claimed or stored again at once', async () => {
+    const [slow, quick] = await twoStorages();
+    const put = (...ids) =>
+      quick.put(
+        ids.map((id) => putOf(record(id))),
+        NOW,
+      );
+    await put('acked', 'nacked', 'replaced');
+    const claimed = await claim(slow, 'slow', 3);
+    await put('replaced');
+
+    const { write } = Messages.prototype;
+    jest.spyOn(Messages.prototype, 'write').mockImplementationOnce(async function (...args) {
+      const result = await write.apply(this, args);
+      expect(await claim(quick, 'quick')).toMatchObject([{ id: 'nacked' }]);
+      await put('acked');
+      return result;
+    });
+    const settlements = claimed.map((each) =>
+      each.id === 'nacked' ? nack(each, { ...PROGRESS, visibleAt: NOW }) : ack(each),
+    );
+    expect(await slow.settle(settlements)).toEqual([true, true, true]);
   });
 });
