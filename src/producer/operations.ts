@@ -178,13 +178,15 @@ export class Operations {
     first?: (record: MessageRecord, now: number) => Amendment | undefined,
   ): Promise<boolean> {
     return this.gate.use('change', 'move the message', async (storage, now, deadline) => {
-      for (let round = 0; round < MAX_ROUNDS; round++) {
+      for (let round = 0, isAmended = false; round < MAX_ROUNDS; round++) {
         const record = await readRecord(storage, id, deadline);
         const progress = record && stateOf(record, now) !== 'running' && decide(record, now);
+        const amendment = progress && first?.(record, now);
+        // It has woken since the amendment, and may be in its next wait already.
+        if (isAmended && (!progress || amendment)) return true;
         if (!progress) return false;
-        const amendment = first?.(record, now);
         if (amendment) {
-          await storage.amend!([amendment], undefined, deadline);
+          isAmended = (await storage.amend!([amendment], undefined, deadline))[0]!;
           continue;
         }
         const placed =

@@ -1,5 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { setImmediate } from 'node:timers/promises';
+import type { Clock } from '../../core/clock.js';
 import { PitstopError } from '../../core/errors.js';
 import { NOT_TAKEN, UnrecoverableError } from '../../core/handler-errors.js';
 import { parseId } from '../../core/message/id.js';
@@ -40,9 +41,10 @@ export class Course {
   constructor(
     private readonly run: Run,
     scribe: Scribe,
+    clock: Clock,
     private readonly warn: Warn,
   ) {
-    this.holder = new Holder(run.delivery, scribe, () => !this.isOver && !run.delivery.lost);
+    this.holder = new Holder(run.delivery, scribe, clock, () => !this.isOver && !run.delivery.lost);
     void run.over.then(() => this.close());
   }
 

@@ -1,9 +1,11 @@
+import type { Clock } from '../../core/clock.js';
 import { sizeOf, type Payload } from '../../core/message/bson.js';
 import { unique } from '../../core/unique.js';
 import type { Delivery } from '../../engine/delivery.js';
 import type { Amendment } from '../../storage/extension.js';
 import { formatFor } from '../../storage/formats.js';
 import type { Entry, Summary } from '../../storage/journal.js';
+import type { MessageRecord } from '../../storage/record.js';
 import { bytesBeside } from './room.js';
 import { LOST, type Scribe } from './scribe.js';
 
@@ -29,6 +31,7 @@ export class Holder {
   constructor(
     private readonly delivery: Delivery,
     private readonly scribe: Scribe,
+    private readonly clock: Clock,
     private readonly isWanted: () => boolean,
   ) {
     this.size = delivery.size + bytesBeside(delivery.record);
@@ -40,8 +43,8 @@ export class Holder {
   }
 
   /** If the lease has run out by now, as in a freeze, gives a write that shows whether it is still held. */
-  doubt(now: number): Promise<unknown> | undefined {
-    return now < this.delivery.leaseEnd ? undefined : this.guarded(() => ({}));
+  doubt(): Promise<unknown> | undefined {
+    return this.isInLease ? undefined : this.guarded(() => ({}));
   }
 
   add(entry: Entry): Promise<void> {
@@ -81,6 +84,10 @@ export class Holder {
     });
   }
 
+  private get isInLease(): boolean {
+    return this.clock.latest() < this.delivery.leaseEnd;
+  }
+
   private gather() {
     if (this.gathering) return this.gathering;
     const gathering: NonNullable<Holder['gathering']> = {
@@ -109,21 +116,24 @@ export class Holder {
     const set = { format, ...(advances && { attempts: 1 }), ...given };
     const amendment = { id, version, token, seen, entries, set };
     const stored = await this.scribe.write(amendment, this.isWanted);
-    const isApplied =
-      stored === true || (set.summary && stored?.summary?.revision === set.summary.revision);
-    if (isApplied) {
+    if (stored === true || (stored && this.shows(stored, amendment))) {
       (record.journal ??= []).push(...entries);
       Object.assign(record, { format, summary: set.summary ?? record.summary });
       if (advances) Object.assign(record, { attempts: 1, lastError: null });
       return true;
     }
     if (stored?.version !== version || stored.token !== token) throw LOST;
-    Object.assign(record, {
-      journal: stored.journal,
-      summary: stored.summary,
-      format: stored.format,
-    });
+    const { journal, summary, attempts, lastError } = stored;
+    Object.assign(record, { journal, summary, format: stored.format, attempts, lastError });
     this.size = this.delivery.size + bytesBeside(stored);
     return false;
+  }
+
+  /** Whether a record that was read after a write shows that it applied. */
+  private shows(stored: MessageRecord, { version, token, set }: Amendment): boolean {
+    if (set.summary && stored.summary?.revision === set.summary.revision) return true;
+    // A notice may have followed. But only its holder can end a lease before its time.
+    const isEnded = stored.version === version && stored.token !== token;
+    return set.visibleAt !== undefined && isEnded && this.isInLease;
   }
 }

@@ -33,6 +33,8 @@ export interface NotifyOptions extends SessionOptions {
 interface Sending {
   to: string;
   entry: NoticeEntry;
+  /** The version that a write of it was sent to. */
+  sentTo?: string;
 }
 
 /** Whether the message is stored, or why it takes no notice. */
@@ -134,11 +136,17 @@ export class Notices {
         const ids = new Set(record && entriesOf(record, 'notice').map((notice) => notice.id));
         let size = record ? sizeOf(record.payload) + bytesBeside(record) : 0;
         return own.flatMap((sending) => {
-          const { entry } = sending;
+          const { entry, sentTo } = sending;
+          // That version may have taken the notice and ended, so its successor must not get it too.
+          if (sentTo !== undefined && sentTo !== record?.version) {
+            answers.set(sending, true);
+            return [];
+          }
           const isNew = record !== null && !ids.has(entry.id);
           const objection = isNew && this.objectionTo(record, ids.size, size + sizeOf(entry));
           answers.set(sending, objection ? new PitstopValidationError(objection) : record !== null);
           if (!isNew || objection) return [];
+          sending.sentTo = record.version;
           ids.add(entry.id);
           size += sizeOf(entry);
           return entry;

@@ -86,7 +86,7 @@ export class Steps implements Feature {
     const { record } = run.delivery;
     refuseUnfit(record);
     await gate.extend('`steps`');
-    const course = new Course(run, this.scribe, warn);
+    const course = new Course(run, this.scribe, requests.clock, warn);
     this.courses.add(course);
     void run.over.then(() => this.courses.delete(course));
     try {

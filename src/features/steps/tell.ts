@@ -39,9 +39,10 @@ export async function tell(news: ReadonlyMap<string, News>, scope: Scope): Promi
     const amendments = planned.flat();
     const applied =
       amendments.length > 0 ? await storage.amend!(amendments, session, deadline) : [];
-    amendments.forEach(({ topic, set }, index) => {
-      if (applied[index] && set.visibleAt !== undefined && !session) scope.wake({ topic });
-    });
+    // Also for those that seem to have failed, as a backend may be unable to tell.
+    for (const { topic, set } of amendments) {
+      if (set.visibleAt !== undefined && !session) scope.wake({ topic });
+    }
     open = amendments.filter((_, index) => !applied[index]).map(({ id }) => id);
   }
 }

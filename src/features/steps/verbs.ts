@@ -87,7 +87,7 @@ export class Verbs {
     }
     this.steps++;
     // A successor may have finished this step meanwhile.
-    const confirming = course.holder.doubt(this.clock.latest());
+    const confirming = course.holder.doubt();
     if (confirming) await course.storing(confirming);
     const deliveryKey = `${this.record.version}:${digestOf(name)}`;
     const result = await course.within(name, () => work({ deliveryKey }));
