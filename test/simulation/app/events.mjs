@@ -1,0 +1,60 @@
+// Makes the events of a scenario happen.
+import { checkCall } from '../checks/calls.mjs';
+
+/** Starts an event. It does not wait for the answer to a call, so calls overlap as they do in an app. */
+export async function perform(simulation, event) {
+  const { fleet, faults, database } = simulation;
+  if (event.kind === 'deploy') return fleet.deploy(event.changes, event.apart);
+  if (event.kind === 'slowTopic') return faults.slowDown(event.topic, event.lasts);
+
+  const process = fleet.pick(event.process);
+  const canTake = ({ topic }) => event.kind !== 'notify' || fleet.topics[topic].steps;
+  const stored = (await database.messages()).filter(canTake);
+  const record = stored[event.pick % stored.length];
+  if (!process || (event.pick !== undefined && !record)) return undefined;
+  if (event.kind === 'crash') return process.crash();
+  if (event.kind === 'fault') return faults.plan(process, event);
+  if (event.kind === 'lock') return faults.lock(record, event.lasts);
+  return makeCall(simulation, process, { ...event, id: event.id ?? record?.id });
+}
+
+function makeCall(simulation, process, event) {
+  const { scheduler, model } = simulation;
+  scheduler.after(0, process, async () => {
+    const call = model.startCall(process, event);
+    try {
+      model.endCall(call, { result: await CALLS[event.kind](process.pitstop, event) });
+    } catch (error) {
+      model.endCall(call, { error });
+    }
+    scheduler.outside(0, () => checkCall(simulation, call));
+  });
+}
+
+function storeMany(pitstop, { messages }) {
+  return pitstop.storeMany(
+    messages.map(({ payload, options }) => ({ message: payload, ...options })),
+  );
+}
+
+function targetOf({ id, topic, key }) {
+  if (id !== undefined) return { id };
+  return key === undefined ? topic : { topic, key };
+}
+
+const CALLS = {
+  store: async (pitstop, { messages: [{ payload, options }] }) => [
+    await pitstop.store(payload, options),
+  ],
+  storeMany,
+  flood: storeMany,
+  remove: (pitstop, { id }) => pitstop.remove(id),
+  removeStored: (pitstop, { id }) => pitstop.remove(id),
+  removeMany: (pitstop, { filter }) => pitstop.removeMany(filter),
+  retryDead: (pitstop, { filter }) => pitstop.retryDead(filter),
+  runNow: (pitstop, { id }) => pitstop.runNow(id),
+  reschedule: (pitstop, { id, by }) => pitstop.reschedule(id, new Date(+pitstop.now() + by)),
+  notify: (pitstop, { id }) => pitstop.notify(id, 'notice'),
+  pause: (pitstop, event) => pitstop.pause(targetOf(event)),
+  resume: (pitstop, event) => pitstop.resume(targetOf(event)),
+};

@@ -1,0 +1,108 @@
+import { Injectable, Module } from '@nestjs/common';
+import { NestFactory } from '@nestjs/core';
+import { connect } from '../machine/connection.mjs';
+import { handlerFor } from './handlers.mjs';
+
+export const HANDLER_TIMEOUT = 8_000;
+const RESTART_AFTER = 2_000;
+
+/** One life of one replica: a Nest app, from its boot until it is closed or crashes. */
+export class Process {
+  isUp = false;
+  hasExited = false;
+  /** The latest end of a lease that this process has asked for. */
+  leasesEndAt = 0;
+  /** The functions that roll back its open transactions. */
+  openTransactions = new Set();
+
+  /** `topics` has the options of its handlers by topic. It is empty for a process that only stores. */
+  constructor(simulation, name, topics) {
+    this.simulation = simulation;
+    this.name = name;
+    this.topics = topics;
+  }
+
+  async start() {
+    const { scheduler, database } = this.simulation;
+    const storage = connect(this.simulation, this, await database.clientOf(this.name));
+    scheduler.after(0, this, () => this.#boot(storage).catch((error) => this.#failed(error)));
+  }
+
+  /** Shuts the app down in good order, and then calls `onExit`. */
+  stop(onExit) {
+    this.isUp = false;
+    this.onExit = onExit;
+    this.simulation.scheduler.after(0, this, async () => {
+      await this.app.close();
+      this.#exit();
+    });
+  }
+
+  crash() {
+    if (this.hasExited) return;
+    const { scheduler, model, fleet } = this.simulation;
+    model.addCrash(this);
+    this.#exit();
+    if (!this.onExit) scheduler.outside(RESTART_AFTER, () => fleet.replace(this));
+  }
+
+  #exit() {
+    const { scheduler, model } = this.simulation;
+    this.isUp = false;
+    this.hasExited = true;
+    model.exited(this);
+    for (const rollBack of [...this.openTransactions]) rollBack();
+    if (this.onExit) scheduler.outside(0, this.onExit);
+  }
+
+  #failed(error) {
+    // A boot that meets a storage fault may fail, as that of any app would.
+    const isExcused = this.simulation.model.hasTrouble(['storage']);
+    if (!isExcused) this.simulation.fail('boot', error.stack);
+    this.crash();
+  }
+
+  async #boot(storage) {
+    const { simulation } = this;
+    const { library, world } = simulation;
+    const root = library.PitstopModule.forRoot({
+      storage,
+      concurrency: world.concurrency,
+      lockTime: world.lockTime,
+      timeout: HANDLER_TIMEOUT,
+      requestTimeout: 3_000,
+      drainTime: 3_000,
+      retry: { attempts: 3, delay: 1_000, maxDelay: 2_000 },
+      keepHistory: world.keepHistory ? '1h' : undefined,
+      keepDead: world.keepDead,
+    });
+    const providers = Object.entries(this.topics).map(([topic, options]) =>
+      this.#providerOf(topic, options),
+    );
+    class App {}
+    Module({ imports: [root], providers })(App);
+    this.app = await NestFactory.createApplicationContext(App, {
+      logger: false,
+      abortOnError: false,
+    });
+    this.pitstop = this.app.get(library.PitstopService);
+    this.app.get(library.PitstopEvents).on('leaseLost', (event) => simulation.leaseLost(event));
+    this.isUp = true;
+    this.upSince = simulation.now;
+  }
+
+  #providerOf(topic, options) {
+    const { OnDeferredBatch, OnDeferredMessage } = this.simulation.library;
+    const handle = handlerFor(this.simulation, this, topic);
+    class Handler {
+      handle(message, context) {
+        return handle(message, context);
+      }
+    }
+    const decorate = (options.size ? OnDeferredBatch : OnDeferredMessage)(topic, options);
+    const { prototype } = Handler;
+    decorate(prototype, 'handle', Object.getOwnPropertyDescriptor(prototype, 'handle'));
+    Injectable()(Handler);
+    return Handler;
+  }
+}

@@ -1,0 +1,73 @@
+// What must hold when a call of the service has been answered.
+import { ANY_TROUBLE } from '../model.mjs';
+import { isConfirmed, rivalsOf } from './rules.mjs';
+
+const PROMPTLY = 2_500;
+
+export async function checkCall(simulation, call) {
+  const { model } = simulation;
+  const isTroubled = model.wasTroubled(ANY_TROUBLE, call.calledAt);
+  if (call.error && !isTroubled && call.process.isUp) {
+    simulation.fail('calls succeed', `${call.kind} threw: ${call.error.stack}`);
+  }
+  checkPromptness(simulation, call);
+  if (!call.isConfirmed) return;
+  if (call.kind === 'remove' || call.kind === 'removeStored') await checkRemoved(simulation, call);
+  for (const { payload } of call.messages ?? []) {
+    checkOncePer(simulation, model.messages.get(payload.name));
+  }
+}
+
+/** A locked record holds up only the calls that write it, or that write its parent or children. */
+function checkPromptness(simulation, call) {
+  const { model } = simulation;
+  if (call.answeredAt - call.calledAt < PROMPTLY) return;
+  if (model.wasTroubled(['storage', 'slowTopic'], call.calledAt)) return;
+  if (call.kind !== 'remove' && !call.messages) return;
+  const ids = call.messages?.map(({ options }) => options.id) ?? [call.id];
+  const locked = model.troublesIn(['lock'], call.calledAt).map(({ id }) => id);
+  const isRelated = (id) =>
+    locked.includes(id) || simulation.fleet.topics[id.split(':')[0]]?.steps === true;
+  if (ids.some(isRelated)) return;
+  simulation.fail('prompt calls', `${call.kind} of ${ids} waited for something unrelated.`);
+}
+
+async function checkRemoved(simulation, call) {
+  const { model, database } = simulation;
+  const record = (await database.messages()).find(({ id }) => id === call.id);
+  const message = record && model.messages.get(record.payload.name);
+  if (message && isConfirmed(message) && message.call.answeredAt < call.calledAt) {
+    simulation.fail('removed stays removed', `${message.name} is still stored.`);
+  }
+}
+
+function checkOncePer(simulation, message) {
+  const { model } = simulation;
+  if (!message.options.oncePer || !isConfirmed(message)) return;
+  for (const earlier of rivalsOf(model, message)) {
+    if (!earlier.options.oncePer || !isConfirmed(earlier)) continue;
+    const isWithinPeriod =
+      earlier.call.answeredAt < message.call.calledAt &&
+      message.call.answeredAt < earlier.call.calledAt + earlier.options.oncePer;
+    const mayBeEnded = model
+      .callsOn(message, 'remove', 'removeStored')
+      .some(({ answeredAt }) => answeredAt >= earlier.call.calledAt);
+    if (isWithinPeriod && !mayBeEnded) {
+      simulation.fail('oncePer', `${message.name} was accepted in the period of ${earlier.name}.`);
+    }
+  }
+}
+
+/** A process that says that it has removed a running message must be right. */
+export async function checkAbort(simulation, { id, deliveryKey, reason }) {
+  if (reason !== 'removed') return;
+  const { model, database, now } = simulation;
+  const record = (await database.messages()).find((each) => each.id === id);
+  const isStillLeased = record?.leaseEnd > now && deliveryKey.startsWith(`${record.version}:`);
+  if (!isStillLeased) return;
+  const { call } = model.rootOf(model.messages.get(record.payload.name));
+  const mayBeStoredTwice = call.answeredAt - call.calledAt > PROMPTLY || id.startsWith('pitstop:');
+  if (!mayBeStoredTwice) {
+    simulation.fail('no false abort', `${record.payload.name} was aborted, but is still stored.`);
+  }
+}

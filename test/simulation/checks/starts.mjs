@@ -1,0 +1,145 @@
+// What must hold whenever a handler starts.
+import { ANY_TROUBLE, STORAGE_TROUBLE } from '../model.mjs';
+import {
+  earliestDueOf,
+  isConfirmed,
+  isInWindow,
+  isSurelyPaused,
+  resumesOf,
+  showTime,
+  wasMoved,
+} from './rules.mjs';
+
+/** What was claimed ahead may start up to a second after a pause, a hold or a removal. */
+const CLAIMED_AHEAD = 2_500;
+/** A start is counted just before the handler is called. */
+const CALL_DELAY = 50;
+
+export function checkStart(simulation, run) {
+  for (const { message, context } of run.items) {
+    const modelled = simulation.model.messages.get(message.name);
+    checkTime(simulation, modelled, context);
+    checkRepeat(simulation, modelled, context, run);
+    checkStillWanted(simulation, modelled);
+  }
+  if (run.isRepeat) return;
+  checkPauses(simulation, run);
+  checkLimits(simulation, run);
+  if (run.key !== undefined) simulation.scheduler.outside(0, () => checkKeyOrder(simulation, run));
+}
+
+function checkTime(simulation, message, context) {
+  const { model, now } = simulation;
+  if (wasMoved(model, message)) return;
+  const dueAt = Math.max(+context.dueAt, message.options.every ? 0 : earliestDueOf(model, message));
+  if (now < dueAt) {
+    simulation.fail('never early', `${message.name} is not due until ${showTime(dueAt)}.`);
+  }
+  const { window } = message.options;
+  const isOutside = window && !isInWindow(window, now) && !isInWindow(window, now - CALL_DELAY);
+  if (isOutside && !model.hasTrouble(STORAGE_TROUBLE)) {
+    simulation.fail('window', `${message.name} started outside its window.`);
+  }
+}
+
+function checkRepeat(simulation, message, context, run) {
+  const { model } = simulation;
+  const earlier = message.successes.get(context.deliveryKey);
+  // A transaction may be rolled back after its handler has returned. `commits once` checks those.
+  if (!earlier || run.options.transactional || model.wasTroubled(ANY_TROUBLE, earlier.startedAt)) {
+    return;
+  }
+  const wasAborted = earlier.items.some((item) => item.context.signal.aborted);
+  if (!wasAborted) simulation.fail('no duplicate', `${message.name} ran again, with no fault.`);
+}
+
+/** A message does not start once it is gone, and a child does not once a parent above it is. */
+function checkStillWanted(simulation, message) {
+  const { model, now } = simulation;
+  if (model.wasTroubled(STORAGE_TROUBLE, now - CLAIMED_AHEAD)) return;
+  for (let above = message; above && !above.hasDied; above = above.parent) {
+    const mayBeRefreshed = Boolean(above.options.every);
+    const { call } = model.rootOf(above);
+    const mayBeStoredTwice = model.wasTroubled(['storage'], call.calledAt, call.answeredAt);
+    if (above.goneAt < now - CLAIMED_AHEAD && !mayBeRefreshed && !mayBeStoredTwice) {
+      simulation.fail(
+        'removed stays removed',
+        `${message.name} started, but ${above.name} is gone.`,
+      );
+    }
+  }
+}
+
+function checkPauses(simulation, { topic, key }) {
+  const { model, now } = simulation;
+  const since = now - CLAIMED_AHEAD;
+  if (model.wasTroubled(STORAGE_TROUBLE, since)) return;
+  if (isSurelyPaused(model, topic, undefined, since) || isSurelyPaused(model, topic, key, since)) {
+    simulation.fail('pause', `A message of ${topic} started while it was paused.`);
+  }
+  for (const hold of model.holds) {
+    if (hold.topic !== topic || hold.from > since || hold.until <= now) continue;
+    const mayBeEnded = resumesOf(model, topic).some(({ answeredAt }) => answeredAt >= hold.from);
+    if (!mayBeEnded && !model.wasTroubled(ANY_TROUBLE, hold.from, hold.from + 100)) {
+      simulation.fail('hold', `A message of ${topic} started while the topic was held.`);
+    }
+  }
+}
+
+function checkLimits(simulation, run) {
+  const { model, now } = simulation;
+  const ofTopic = model.runs.filter(({ topic, isRepeat }) => topic === run.topic && !isRepeat);
+  const open = ofTopic.filter(({ endedAt }) => endedAt === Infinity);
+
+  // While a deploy is under way, the highest limit among the processes wins.
+  function check(name, runs, limitOf) {
+    const limit = Math.max(...runs.map(({ options }) => limitOf(options) ?? Infinity));
+    if (runs.length <= limit) return;
+    const names = runs.map(({ items }) => items[0].message.name).join(', ');
+    simulation.fail(name, `These pass the limit of ${limit}: ${names}.`);
+  }
+
+  // A process that cannot renew its leases may overlap with the next holder until it notices.
+  if (!model.wasTroubled(STORAGE_TROUBLE, open[0].startedAt)) {
+    check('topic concurrency', open, ({ perTopic }) => perTopic?.concurrency);
+    const ofKey = open.filter(({ key }) => key !== undefined && key === run.key);
+    if (ofKey.length > 0) check('key concurrency', ofKey, ({ perKey }) => perKey.concurrency);
+  }
+
+  const { perTopic, steps, transactional } = run.options;
+  if (!perTopic?.rate) return;
+  const since = now - perTopic.rate.per + CALL_DELAY;
+  // Such a handler is called only after a request, which comes after its start is counted.
+  if ((steps || transactional) && model.wasTroubled(STORAGE_TROUBLE, since)) return;
+  const recent = ofTopic.filter(({ startedAt }) => startedAt > since);
+  check('rate', recent, (options) => options.perTopic?.rate?.max);
+}
+
+/** No message that is surely ahead in the key may still be waiting. */
+async function checkKeyOrder(simulation, run) {
+  const { model, database, library } = simulation;
+  if (simulation.hasAllowedOverlap(run.topic) || model.hasTrouble(STORAGE_TROUBLE)) return;
+  const batch = run.items.map(({ message }) => model.messages.get(message.name));
+  const stored = (await database.messages())
+    .filter(({ topic, key }) => topic === run.topic && key === run.key)
+    .filter(({ visibleAt }) => visibleAt < library.NEVER || simulation.alwaysHoldsDead(run.topic))
+    .map(({ payload }) => model.messages.get(payload.name));
+
+  batch.forEach((message, place) => {
+    const waiting = stored.filter((other) => !batch.slice(0, place + 1).includes(other));
+    const ahead = waiting.find((other) => isSurelyAhead(model, other, message));
+    if (ahead) simulation.fail('key order', `${message.name} started before ${ahead.name}.`);
+  });
+}
+
+function isSurelyAhead(model, first, second) {
+  const hasKnownPlace = (message) =>
+    isConfirmed(message) && !wasMoved(model, message) && !message.options.maxWait;
+  if (!hasKnownPlace(first) || !hasKnownPlace(second)) return false;
+  const delayOf = ({ options }) => options.in ?? 0;
+  if (first.call === second.call && delayOf(first) === delayOf(second)) {
+    // The store of an id that is stored already may have to be sent again.
+    return first.index < second.index && first.id === first.name;
+  }
+  return first.call.answeredAt + delayOf(first) < second.call.calledAt + delayOf(second);
+}

@@ -1,0 +1,98 @@
+import { KEYS } from './world.mjs';
+
+export const DAY = 86_400_000;
+
+/** The first is closed until 00:01, and the second from 00:01 to 00:02. */
+const WINDOWS = [
+  { from: '00:01', to: '23:00' },
+  { from: '00:02', to: '00:01' },
+];
+
+/**
+ * Draws a message. Its `payload` tells the handler what to do, and has a `name` that no other
+ * version has. Its `options` are those of `store`.
+ */
+export function drawMessage(random, world, name, depth = 0) {
+  const { uses } = world;
+  const topic = random.oneOf(...world.topics);
+  const { steps } = topic.options;
+  const isChild = depth > 0;
+  const options = { topic: topic.name };
+  const payload = { name, takes: drawDuration(random), script: drawScript(random, uses) };
+  if (steps) payload.plan = drawPlan(random, world, name, depth);
+
+  // A few ids are used again and again, so that stores replace each other.
+  if (!isChild) options.id = random.chance(0.5) ? `${topic.name}:${random.between(0, 2)}` : name;
+  if (random.chance(0.2)) options.retry = { attempts: random.between(1, 2) };
+  if (uses.keys && !steps && random.chance(0.7)) options.key = random.oneOf(...KEYS);
+  else if (uses.priorities && random.chance(0.6)) options.priority = random.oneOf('high', 'low');
+
+  if (uses.schedules && !steps && !isChild && random.chance(0.2)) {
+    delete options.key;
+    return { payload, options: { ...options, ...drawSchedule(random) } };
+  }
+  if (random.chance(0.35)) options.in = random.oneOf(500, 3_000, 15_000);
+  else if (!isChild && random.chance(0.15)) options.in = random.oneOf(DAY, 7 * DAY);
+  if (uses.times) Object.assign(options, drawTimes(random, isChild));
+  return { payload, options };
+}
+
+/** Draws many like messages of one topic, each with an id of its own. */
+export function drawFlood(random, world, name) {
+  const topic = random.oneOf(...world.topics);
+  const hasKey = world.uses.keys && !topic.options.steps && random.chance(0.5);
+  const options = { topic: topic.name, ...(hasKey && { key: random.oneOf(...KEYS) }) };
+  const takes = random.oneOf(0, 300, 2_500);
+  return random.list(random.oneOf(6, 15, 45), (index) => ({
+    payload: { name: `${name}-${index}`, takes, script: [] },
+    options: { ...options, id: `${name}-${index}` },
+  }));
+}
+
+function drawDuration(random) {
+  return random.oneOf(0, 0, 5, 300, 2_500);
+}
+
+/** Draws what the first calls do. Every later call succeeds. */
+function drawScript(random, uses) {
+  const mishaps = ['fail', 'fail', 'snooze', 'die', 'hang'];
+  if (uses.holds) mishaps.push('hold');
+  if (uses.crashes) mishaps.push('kill');
+  return random.list(random.oneOf(0, 0, 0, 1, 1, 2), () => random.oneOf(...mishaps));
+}
+
+function drawPlan(random, world, name, depth) {
+  const parts = [
+    'step',
+    'step',
+    'sleep',
+    'waitFor',
+    ...(depth < 2 ? ['children', 'children'] : []),
+  ];
+  return random.list(random.between(0, 3 - depth), (index) => {
+    const kind = random.oneOf(...parts);
+    if (kind === 'step') return { kind, takes: drawDuration(random), fails: random.chance(0.2) };
+    if (kind !== 'children') return { kind, lasts: random.oneOf(1_000, 20_000) };
+    const drawChild = (place) => drawMessage(random, world, `${name}.${index}.${place}`, depth + 1);
+    return { kind, children: random.list(random.between(1, 3), drawChild) };
+  });
+}
+
+function drawSchedule(random) {
+  const hasEnded = random.chance(0.4);
+  if (hasEnded) return { every: '1h', start: '2026-01-01T00:00Z', end: '2026-01-02T00:00Z' };
+  return { every: random.oneOf(4_000, 9_000), limit: 3, missed: random.oneOf('once', 'all') };
+}
+
+function drawTimes(random, isChild) {
+  const times = {};
+  if (random.chance(0.15)) times.jitter = 3_000;
+  if (random.chance(0.1)) {
+    times.window = random.oneOf(...WINDOWS);
+    times.timeZone = 'UTC';
+  }
+  if (random.chance(0.2)) times.expiresAfter = random.oneOf(5_000, 30_000);
+  if (!isChild && random.chance(0.25)) times.maxWait = random.oneOf(1_000, 10_000);
+  if (!isChild && random.chance(0.2)) times.oncePer = random.oneOf(10_000, 100_000);
+  return times;
+}

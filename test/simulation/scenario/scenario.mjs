@@ -1,0 +1,94 @@
+import { CALL_FAULTS } from '../machine/faults.mjs';
+import { seeded } from '../random.mjs';
+import { drawFlood, drawMessage } from './messages.mjs';
+import { drawChange, drawWorld, KEYS } from './world.mjs';
+
+const FAULTY_METHODS = [
+  'claim',
+  'settle',
+  'put',
+  'remove',
+  'swap',
+  'amend',
+  'take',
+  'mark',
+  'commit',
+];
+
+/** Draws a world and the events that happen in it. The result is plain JSON. */
+export function drawScenario(seed) {
+  const random = seeded(seed);
+  const world = drawWorld(random);
+  const kinds = kindsOfEvents(world.uses);
+  const events = random.list(random.between(8, 30), (index) => {
+    const kind = random.oneOf(...kinds);
+    return {
+      after: random.oneOf(0, 0, 3, 50, 400, 1_000, 3_000, random.chance(0.3) ? 20_000 : 0),
+      kind,
+      // This picks the process that makes the call, or that the event strikes.
+      process: random.between(0, 11),
+      ...DETAILS[kind](random, world, `m${index}`),
+    };
+  });
+  return { seed, world, events };
+}
+
+/** A kind that is listed more often is drawn more often. */
+function kindsOfEvents(uses) {
+  const kinds = [...Array(8).fill('store'), 'storeMany', 'storeMany', 'remove', 'removeStored'];
+  if (uses.floods) kinds.push('flood', 'flood');
+  if (uses.steps) kinds.push('notify');
+  if (uses.holds) kinds.push('resume');
+  if (uses.operations) kinds.push('removeMany', 'retryDead', 'runNow', 'reschedule');
+  if (uses.operations) kinds.push('pause', 'pause', 'resume', 'resume');
+  if (uses.deploys) kinds.push('deploy');
+  if (uses.crashes) kinds.push('crash');
+  if (uses.faults) kinds.push('fault', 'fault', 'fault', 'slowTopic');
+  if (uses.locks) kinds.push('lock');
+  return kinds;
+}
+
+const drawTopicName = (random, world) => random.oneOf(...world.topics).name;
+
+/** `pick` chooses among the messages that are stored when the event happens, children included. */
+const drawPick = (random) => ({ pick: random.between(0, 59) });
+
+function drawPauseTarget(random, world) {
+  const topic = drawTopicName(random, world);
+  const key = world.uses.keys ? random.oneOf(...KEYS) : undefined;
+  return random.oneOf({ topic }, { topic, key }, drawPick(random));
+}
+
+const DETAILS = {
+  store: (random, world, name) => ({ messages: [drawMessage(random, world, name)] }),
+  storeMany: (random, world, name) => ({
+    messages: random.list(random.between(2, 5), (n) => drawMessage(random, world, `${name}-${n}`)),
+  }),
+  flood: (random, world, name) => ({ messages: drawFlood(random, world, name) }),
+  remove: (random, world) => ({ id: `${drawTopicName(random, world)}:${random.between(0, 2)}` }),
+  removeStored: drawPick,
+  removeMany(random, world) {
+    const topic = drawTopicName(random, world);
+    const narrower = random.oneOf({}, { state: 'scheduled' }, { state: 'dead' }, { key: KEYS[0] });
+    return { filter: { topic, ...narrower } };
+  },
+  retryDead: (random, world) => ({ filter: { topic: drawTopicName(random, world) } }),
+  runNow: drawPick,
+  reschedule: (random) => ({ ...drawPick(random), by: random.oneOf(0, 5_000, 20_000) }),
+  notify: drawPick,
+  pause: drawPauseTarget,
+  resume: drawPauseTarget,
+  deploy: (random, world) => ({
+    changes: world.topics.map((topic) => drawChange(random, topic)),
+    apart: random.oneOf(0, 3_000),
+  }),
+  crash: () => ({}),
+  fault: (random, world) => ({
+    fault: random.oneOf(...CALL_FAULTS, ...(world.uses.crashes ? ['crash', 'crash'] : [])),
+    method: random.chance(0.6) ? random.oneOf(...FAULTY_METHODS) : undefined,
+    skip: random.oneOf(0, 0, 1, random.between(2, 12)),
+    count: random.oneOf(1, 1, 3),
+  }),
+  slowTopic: (random, world) => ({ topic: drawTopicName(random, world), lasts: 20_000 }),
+  lock: (random) => ({ ...drawPick(random), lasts: random.oneOf(1_000, 15_000) }),
+};

@@ -1,0 +1,239 @@
+import { createHash } from 'node:crypto';
+import { perform } from './app/events.mjs';
+import { Fleet } from './app/fleet.mjs';
+import { checkAbort } from './checks/calls.mjs';
+import { CostCheck } from './checks/cost.mjs';
+import { checkEnds, checkNothingIsLeft } from './checks/ends.mjs';
+import { ProgressCheck } from './checks/progress.mjs';
+import { mayBePaused, showTime } from './checks/rules.mjs';
+import { checkStart } from './checks/starts.mjs';
+import { Database } from './machine/database.mjs';
+import { useSimulation } from './machine/fake-runtime.mjs';
+import { Faults } from './machine/faults.mjs';
+import { Scheduler, T0 } from './machine/scheduler.mjs';
+import { Model } from './model.mjs';
+import { seeded } from './random.mjs';
+import { DAY } from './scenario/messages.mjs';
+import { KEYS } from './scenario/world.mjs';
+
+const LOOK_EVERY = 2_000;
+/** After the last event, the messages have this long to end. */
+const TIME_TO_END = 30 * 60_000;
+
+class Failure extends Error {}
+
+/** One run of one scenario. The same scenario gives the same run in memory. */
+export class Simulation {
+  scheduler = new Scheduler();
+  /** The latest time at which a deploy was under way. */
+  deployedAt = -Infinity;
+  #failure;
+  #digest = createHash('sha1');
+  #nextLook = LOOK_EVERY;
+  #isDeploying = false;
+
+  /** `print` is given a line for each thing that happens. The `ignored` checks never fail. */
+  constructor(scenario, { library, createStore, print, ignored }) {
+    this.ignored = ignored;
+    this.scenario = scenario;
+    this.world = scenario.world;
+    this.library = library;
+    this.print = print;
+    this.random = seeded(scenario.seed + 1);
+    this.model = new Model(this);
+    this.faults = new Faults(this);
+    this.database = new Database(this, createStore(this.world));
+    this.fleet = new Fleet(this);
+    this.progress = new ProgressCheck(this);
+    this.cost = new CostCheck(this);
+  }
+
+  get now() {
+    return this.scheduler.now;
+  }
+
+  ageAt(time) {
+    return time - T0;
+  }
+
+  /** Gives the first `failure`, if any, and a `digest` of all that happened. */
+  async run() {
+    useSimulation(this);
+    await this.database.open();
+    try {
+      await this.#playEvents();
+      await this.#letAllEnd();
+      await this.#letRecordsExpire();
+    } catch (error) {
+      if (!(error instanceof Failure)) throw error;
+    } finally {
+      for (const process of this.fleet.processes) process.crash();
+      await this.scheduler.advance(5);
+      await this.database.close();
+    }
+    return { failure: this.#failure, digest: this.#digest.digest('hex') };
+  }
+
+  fail(check, details) {
+    if (this.ignored.includes(check)) return;
+    this.log('FAILED:', check, details);
+    this.#failure ??= { check, details: `At ${showTime(this.now)}: ${details}` };
+  }
+
+  log(...parts) {
+    if (!this.print) return;
+    const texts = parts.map((part) => (typeof part === 'object' ? JSON.stringify(part) : part));
+    this.print(`${showTime(this.now)} ${texts.join(' ')}`);
+  }
+
+  // What the app and the connections report.
+
+  startRun(process, topic, items) {
+    this.log(process.name, 'runs', items.map(({ message }) => message.name).join());
+    const run = this.model.startRun(process, topic, items);
+    checkStart(this, run);
+    return run;
+  }
+
+  leaseLost(event) {
+    this.scheduler.outside(0, () => checkAbort(this, event));
+  }
+
+  async observe(call, result) {
+    const { process, method, args } = call;
+    this.#digest.update(`${this.scheduler.elapsed} ${process.name} ${method}`);
+    this.cost.count(call, result);
+    if (this.print) this.log(process.name, method, describeCall(call, result));
+
+    if (method === 'claim') process.leasesEndAt = Math.max(process.leasesEndAt, args[0].leaseEnd);
+    if (method === 'take') process.leasesEndAt = Math.max(process.leasesEndAt, args[1].leaseEnd);
+    if (method === 'renew') process.leasesEndAt = Math.max(process.leasesEndAt, args[1]);
+    // A dead message may be retried or removed before the next look, and a child may end.
+    const dies = ({ progress, deadOccurrence }) =>
+      deadOccurrence || progress?.visibleAt >= this.library.NEVER;
+    const isChild = ({ record }) => record.terms?.parent;
+    if (
+      (method === 'settle' && args[0].some(dies)) ||
+      (method === 'put' && args[0].some(isChild))
+    ) {
+      this.model.observe(await this.database.messages());
+    }
+  }
+
+  // What the options of a topic have been in any deploy.
+
+  hasAllowedOverlap(topic) {
+    return this.#perKeyOptionsOf(topic).some(({ concurrency }) => concurrency > 1);
+  }
+
+  alwaysHoldsDead(topic) {
+    return this.#perKeyOptionsOf(topic).every(({ ifDead }) => ifDead === 'hold');
+  }
+
+  #perKeyOptionsOf(topic) {
+    const index = this.world.topics.findIndex(({ name }) => name === topic);
+    const changes = this.scenario.events.flatMap((event) => event.changes?.[index].perKey ?? []);
+    return [this.world.topics[index].options.perKey, ...changes];
+  }
+
+  // The phases of a run.
+
+  async #playEvents() {
+    await this.fleet.start(this.world.replicas, this.world.hasClient);
+    await this.#pass(100);
+    for (const event of this.scenario.events) {
+      await this.#pass(event.after);
+      this.#isDeploying ||= event.kind === 'deploy';
+      await perform(this, event);
+    }
+    await this.#pass(14_000);
+    this.faults.clear();
+  }
+
+  /** Does what an operator would do to let every message end, and checks how each one did. */
+  async #letAllEnd() {
+    const deadline = this.now + TIME_TO_END;
+    const isFar = ({ visibleAt }) => visibleAt > T0 + DAY / 2 && visibleAt < T0 + 30 * DAY;
+    for (;;) {
+      const records = await this.database.messages();
+      const open = records.filter((record) => !isFar(record));
+      if (open.length === 0 && this.#isQuiet) {
+        await this.#pass(8_000);
+        checkEnds(this, records);
+        return;
+      }
+      if (this.now > deadline) {
+        this.fail('all messages end', `${open.map(({ payload }) => payload.name)} never ended.`);
+        throw new Failure();
+      }
+      await this.#unblock(open);
+      await this.#pass(10_000);
+    }
+  }
+
+  get #isQuiet() {
+    const { model, fleet, now } = this;
+    return (
+      fleet.processes.every(({ isUp }) => isUp) &&
+      fleet.isSteady &&
+      !model.hasTrouble(['lock', 'slowTopic', 'storage']) &&
+      model.calls.every(({ answeredAt }) => answeredAt < now)
+    );
+  }
+
+  async #unblock(records) {
+    const call = (event) => perform(this, { process: 0, ...event });
+    for (const { name: topic } of this.world.topics) {
+      for (const key of [undefined, ...KEYS]) {
+        if (mayBePaused(this.model, topic, key)) await call({ kind: 'resume', topic, key });
+      }
+    }
+    for (const { id, terms, visibleAt } of records) {
+      if (visibleAt >= this.library.NEVER) await call({ kind: 'removeStored', id });
+      else if (terms?.paused) await call({ kind: 'resume', id });
+    }
+  }
+
+  /** Removes what is left, lets some hours pass with no process, and then runs one for a while. */
+  async #letRecordsExpire() {
+    await this.#unblock([]);
+    for (const { id } of await this.database.messages()) {
+      await perform(this, { kind: 'removeStored', process: 0, id });
+    }
+    await this.#pass(1_000);
+    this.fleet.shutDown();
+    await this.scheduler.advance(3 * 3_600_000);
+    await this.fleet.start(1, false);
+    await this.scheduler.advance(25_000);
+    await checkNothingIsLeft(this);
+  }
+
+  /** Lets time pass, and runs the periodic checks. It throws once a check has failed. */
+  async #pass(duration) {
+    const { scheduler } = this;
+    const end = scheduler.elapsed + duration;
+    while (this.#nextLook <= end && !this.#failure) {
+      await scheduler.advance(this.#nextLook - scheduler.elapsed);
+      this.#nextLook += LOOK_EVERY;
+      if (this.#isDeploying) this.deployedAt = this.now;
+      this.#isDeploying &&= !this.fleet.isSteady;
+      const records = await this.database.messages();
+      this.model.observe(records);
+      this.progress.check(records);
+      this.cost.check(records);
+    }
+    if (this.#failure) throw new Failure();
+    await scheduler.advance(end - scheduler.elapsed);
+  }
+}
+
+function describeCall({ args }, result) {
+  const brief = (value) =>
+    JSON.stringify(value, (name, each) => {
+      if (each === null || ['payload', 'stack', 'journal', 'process'].includes(name))
+        return undefined;
+      if (each instanceof Map) return [...each];
+      return each > T0 && each < T0 + 30 * DAY ? each - T0 : each;
+    });
+  return `${brief(args)} => ${brief(result)}`;
+}
