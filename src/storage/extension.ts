@@ -125,7 +125,10 @@ export interface Line {
   key: string;
 }
 
-/** To call for each record that a step deletes, with what `tiesOf` gives, if anything. */
+/**
+ * To call for each record that a step deletes, with what `tiesOf` gives, if anything. Give `tiesOf`
+ * the record as it was at its deletion, and call this also if the step then fails for other records.
+ */
 export type Freed = (ties: Ties) => void;
 
 const STEPS = ['extend', 'peek', 'mark', 'take', 'swap', 'amend', 'deaths'] as const;

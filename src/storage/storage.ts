@@ -107,7 +107,15 @@ export interface PitstopStorage extends Partial<Extension> {
   move(seen: MessageRecord, progress: MovedProgress, deadline?: Deadline): Promise<boolean>;
   /** Makes the matching dead records visible at `now`, with no attempts. Gives their number. */
   revive(filter: Omit<Filter, 'state'>, now: number, deadline?: Deadline): Promise<number>;
+  /** Deletes the matching records, and gives their number. But see `keepsMarks`. */
   removeMany(filter: Filter, now: number, deadline?: Deadline, freed?: Freed): Promise<number>;
+  /**
+   * Whether `removeMany` keeps the period of `oncePer`. If so, it replaces each matching record for
+   * which `markLeftBy` gives a mark with that mark, in one atomic write, in place of deleting it.
+   * The record counts as removed, and `freed` is told its ties. The mark may have any version that
+   * was never used, and may be visible at `now`. It needs `Extension`.
+   */
+  readonly keepsMarks?: boolean;
   setPaused(topic: string, paused: boolean, deadline?: Deadline): Promise<void>;
 }
 

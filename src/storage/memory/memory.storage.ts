@@ -15,6 +15,7 @@ import {
 } from '../extension.js';
 import { DUE_FORMATS, Format, FORMATS, formatsOf, MET_FORMATS } from '../formats.js';
 import type { HistoryStorage } from '../history.js';
+import { markLeftBy } from '../marks.js';
 import { Standing, stateOf, tiesOf, type MessageRecord } from '../record.js';
 import { leaseEndOf, planPut, prioritiesAfter, withinBytes, withinQuota } from '../rules.js';
 import type {
@@ -50,6 +51,7 @@ const NO_LEASE = { token: null, leaseEnd: null };
 /** Holds messages for the life of this object. Several apps in one process can share it. */
 export class MemoryStorage implements PitstopStorage {
   readonly claimsExcept: boolean = true;
+  readonly keepsMarks: boolean = true;
   readonly history: HistoryStorage = new MemoryHistory();
   private readonly rows = new Rows();
   private readonly paused = new Set<string>();
@@ -266,7 +268,13 @@ export class MemoryStorage implements PitstopStorage {
   }
 
   async removeMany(filter: Filter, now: number, _?: unknown, freed?: Freed): Promise<number> {
-    return this.matching(filter, now).filter((row) => this.delete(row.id, freed)).length;
+    const rows = this.matching(filter, now);
+    for (const row of rows) {
+      this.delete(row.id, freed);
+      const mark = markLeftBy(row, now);
+      if (mark) this.write(toRow(mark));
+    }
+    return rows.length;
   }
 
   async setPaused(topic: string, paused: boolean): Promise<void> {

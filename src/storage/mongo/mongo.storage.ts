@@ -44,6 +44,7 @@ import { nextDue } from './next-due.js';
 import { peek } from './peek.js';
 import { putRecords } from './put.js';
 import { listDeaths, listRecords, toFilter, writeInChunks } from './queries.js';
+import { removeMatching } from './remove-many.js';
 import { removeRecords } from './remove.js';
 import { MongoTransactions } from './transactions.js';
 import { watchChanges } from './watch.js';
@@ -51,6 +52,7 @@ import { watchChanges } from './watch.js';
 export class MongoStorage implements PitstopStorage {
   readonly transactions: Transactions = new MongoTransactions(() => this.opened.connection);
   readonly claimsExcept: boolean = true;
+  readonly keepsMarks: boolean = true;
   readonly history: HistoryStorage = new MongoHistory((deadline, session) =>
     this.messages(deadline, session),
   );
@@ -216,7 +218,7 @@ export class MongoStorage implements PitstopStorage {
     const update = { $set: { visibleAt: new Date(now), attempts: 0 } };
     const write = (chunk: MessageFilter) => ({ updateMany: { filter: chunk, update } });
     const diedAgain = { 'lastError.at': { $gt: new Date(now) } };
-    return writeInChunks(await this.messages(deadline), dead, write, { unless: diedAgain });
+    return writeInChunks(await this.messages(deadline), dead, write, diedAgain);
   }
 
   async removeMany(
@@ -225,8 +227,7 @@ export class MongoStorage implements PitstopStorage {
     deadline?: Deadline,
     freed?: Freed,
   ): Promise<number> {
-    const write = (chunk: MessageFilter) => ({ deleteMany: { filter: chunk } });
-    return writeInChunks(await this.messages(deadline), toFilter(filter, now), write, { freed });
+    return removeMatching(await this.messages(deadline), filter, now, freed);
   }
 
   async setPaused(topic: string, paused: boolean, deadline?: Deadline): Promise<void> {

@@ -4,12 +4,13 @@ import { FORMAT } from '../formats.js';
 import { keptChanging, MAX_ROUNDS } from '../rounds.js';
 import { planPut, sharesKey } from '../rules.js';
 import type { Put, PutPlan, PutResult } from '../storage.js';
-import { assign, sameSummary, toDocument, toNumber, toRecord } from './document.js';
+import { assign, toDocument, toNumber, toRecord } from './document.js';
 import { isDuplicateId, isOutOfTime, listsFailures } from './errors.js';
 import { catchUp, isHasty, writeInHaste } from './locks.js';
-import type { MessageDocument, MessageFilter, MessageWrite } from './message.schema.js';
+import type { MessageDocument, MessageWrite } from './message.schema.js';
 import { Messages } from './messages.js';
 import { replacing, replacingAll } from './replace.js';
+import { sameTies } from './ties.js';
 import { versionsWritten } from './written.js';
 
 /** A cluster cannot tell how far a write got, so one that is only slow must not be cut short. */
@@ -160,6 +161,11 @@ class Putting {
       if (written + errors.length === steps.length || !unsure) results.set(put, plan);
       else if (!leavesVersion(plan)) this.tried.set(put, plan);
     }
+    for (const index of Object.keys(result.upsertedIds)) {
+      // An upsert that inserts has found its record gone, and whoever deleted that tells its ties.
+      const { put, plan } = steps[Number(index)]!;
+      if (plan.action === 'replace') results.set(put, { action: 'replace', dueAt: plan.dueAt });
+    }
     for (const error of errors) {
       const { put, plan } = steps[error.index]!;
       this.tried.set(put, plan);
@@ -213,15 +219,17 @@ function writeFor({ put, plan, existing }: Step): MessageWrite {
   const update = replacing(document);
   // Where an edit begins rests on the occurrence that was next, and on there being one.
   const dueAt = { $eq: existing.dueAt ?? null };
-  const terms = { $eq: existing.terms ?? null } as MessageFilter['terms'];
-  if (put.edit) return { updateOne: { filter: { _id, version, format, dueAt, terms }, update } };
+  if (put.edit) {
+    const filter = { ...sameTies(existing), _id, version, format, dueAt };
+    return { updateOne: { filter, update } };
+  }
 
   // Only a plain one-off replaces whatever version it meets. If the filter fails, the upsert
   // raises a duplicate key, which tells this write from the others in its batch.
   const plain = put.ifExists === 'replace' && !put.record.schedule;
   const filter = { _id, format, ...(plain ? { topic } : { version }) };
-  // A plain record that is given terms is given another format too.
-  if (toNumber(format) !== FORMAT) Object.assign(filter, { terms }, sameSummary(existing.summary));
+  // A plain record that is given terms or ties is given another format too.
+  if (toNumber(format) !== FORMAT) Object.assign(filter, sameTies(existing));
   if (put.asked) Object.assign(filter, { attempts: { $eq: existing.attempts ?? null } });
   return { updateOne: { filter, update, upsert: isUpsert(put) } };
 }

@@ -1,6 +1,6 @@
 import type { mongo } from 'mongoose';
 import { NEVER } from '../../core/schedule/schedule.js';
-import { toDeath, type DeathQuery, type Freed } from '../extension.js';
+import { toDeath, type DeathQuery } from '../extension.js';
 import { formatsOf, MESSAGE_FORMATS, spansFormats } from '../formats.js';
 import type { MessageRecord } from '../record.js';
 import type { Filter, ListQuery } from '../storage.js';
@@ -13,9 +13,9 @@ import {
   type MessageWrite,
 } from './message.schema.js';
 import type { Messages } from './messages.js';
-import { HOLDING, tellFreed } from './remove.js';
 
-const CHUNK = 2_000;
+/** The documents that a bulk operation reads, and then writes, at a time. */
+export const CHUNK = 2_000;
 
 export async function listRecords(messages: Messages, query: ListQuery, now: number) {
   if (query.recurring || query.only === 'retrying') {
@@ -82,21 +82,24 @@ export async function writeInChunks(
   messages: Messages,
   filter: MessageFilter,
   write: (chunk: MessageFilter) => MessageWrite,
-  { unless, freed }: { unless?: MessageFilter; freed?: Freed } = {},
+  unless: MessageFilter,
 ): Promise<number> {
   let written = 0;
-  for await (const found of messages.scan(filter, { projection: HOLDING, batchSize: CHUNK })) {
-    // `$nor` twice checks each record again without tempting the planner away from `_id`.
-    const chunk = { _id: { $in: found.map(({ _id }) => _id) }, $nor: [{ $nor: [filter] }] };
-    const owed = unless ? { ...chunk, $nor: [...chunk.$nor, unless] } : chunk;
+  for await (const found of messages.scan(filter, { projection: { _id: 1 }, batchSize: CHUNK })) {
+    const chunk = { _id: { $in: found.map(({ _id }) => _id) }, ...stillMatching(filter) };
+    const owed = { ...chunk, $nor: [...chunk.$nor, unless] };
     let rounds = 0;
-    const { matchedCount, deletedCount } = await thoroughly(messages, [owed], () =>
+    const { matchedCount } = await thoroughly(messages, [owed], () =>
       messages.write([write(rounds++ === 0 ? chunk : owed)]),
     );
-    written += matchedCount + deletedCount;
-    for (const document of found) tellFreed(document, freed);
+    written += matchedCount;
   }
   return written;
+}
+
+/** The two `$nor`s check each record again without tempting the planner away from `_id`. */
+export function stillMatching(filter: MessageFilter): { $nor: MessageFilter[] } {
+  return { $nor: [{ $nor: [filter] }] };
 }
 
 export function toFilter(filter: Filter, now: number): MessageFilter {

@@ -1,16 +1,15 @@
 import { UnfinishedBatch } from '../../core/unfinished-batch.js';
 import type { Freed } from '../extension.js';
-import { tiesOf } from '../record.js';
+import type { RecordVersion } from '../storage.js';
 import { thoroughly } from './cluster/thorough.js';
-import { toRecord } from './document.js';
+import { unchanged } from './document.js';
 import { isOutOfTime, writeConcernErrorOf } from './errors.js';
 import { catchUp, inHaste, isHasty } from './locks.js';
 import { PAUSE_MARKER, type MessageDocument } from './message.schema.js';
 import type { Messages } from './messages.js';
+import { tellFreed, TIES_PROJECTION } from './ties.js';
 
 const NOT_A_MARKER = { visibleAt: { $ne: PAUSE_MARKER.visibleAt } };
-/** The fields that tell a record's ties. */
-export const HOLDING = { topic: 1, key: 1, standing: 1, terms: 1, version: 1, summary: 1 };
 
 /**
  * Deletes one record at a time, as a delete of many does not say which it found. In a batch, none
@@ -25,11 +24,14 @@ export async function removeRecords(
   const alone = ids.length === 1 || messages.session !== undefined;
   const stored = new Set(alone ? ids : await storedOf(messages, ids));
   const existed: boolean[] = [];
+  const removedVersions: RecordVersion[] = [];
   let confirmed = alone;
   for (const _id of ids) {
     const note = (removed: MessageDocument | null) => {
       existed.push(removed !== null);
-      if (removed) tellFreed(removed, freed);
+      if (!removed) return;
+      removedVersions.push({ id: _id, version: removed.version });
+      tellFreed(removed, freed);
     };
     try {
       note(stored.has(_id) ? await removeOne(messages, _id, alone) : null);
@@ -41,8 +43,8 @@ export async function removeRecords(
     }
   }
 
-  const removed = ids.filter((_, index) => existed[index]);
-  const filter = { _id: { $in: removed } };
+  // What has been stored under one of these ids since must stay, as nobody would be told its ties.
+  const filter = unchanged(removedVersions);
   if (!confirmed)
     await thoroughly(messages, [filter], () => messages.write([{ deleteMany: { filter } }]));
   if (existed.length === ids.length) return existed;
@@ -53,14 +55,12 @@ export async function removeRecords(
 function removeOne(messages: Messages, _id: string, durable: boolean) {
   return inHaste(messages, 1, { durable }, (haste) =>
     messages.change(haste, (collection, options) =>
-      collection.findOneAndDelete({ _id, ...NOT_A_MARKER }, { ...options, projection: HOLDING }),
+      collection.findOneAndDelete(
+        { _id, ...NOT_A_MARKER },
+        { ...options, projection: TIES_PROJECTION },
+      ),
     ),
   );
-}
-
-export function tellFreed(document: MessageDocument, freed: Freed | undefined): void {
-  const ties = (document.key ?? document.terms ?? document.summary) && tiesOf(toRecord(document));
-  if (ties) freed?.(ties);
 }
 
 async function storedOf(messages: Messages, ids: readonly string[]): Promise<string[]> {

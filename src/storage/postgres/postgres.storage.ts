@@ -2,8 +2,10 @@ import { setTimeout } from 'node:timers/promises';
 import type { Deadline } from '../../core/deadline.js';
 import { UnfinishedBatch } from '../../core/unfinished-batch.js';
 import type { Amendment, Freed, Range, Taking } from '../extension.js';
+import { FORMAT } from '../formats.js';
 import type { HistoryStorage } from '../history.js';
 import type { MessageRecord } from '../record.js';
+import { inAnyOf } from '../sql/conditions.js';
 import { Opener } from '../sql/opener.js';
 import { firstInLine } from '../sql/reads.js';
 import { tellFreed, type ExistingRow, type OutlineRow } from '../sql/row.js';
@@ -12,6 +14,7 @@ import { SqlStorage } from '../sql/sql.storage.js';
 import type { Tables } from '../sql/tables.js';
 import type {
   Claim,
+  Filter,
   Lease,
   PitstopStorage,
   Put,
@@ -30,6 +33,7 @@ import { DIALECT } from './layout.js';
 import { acking, ackingAll, checking, renewing, settling } from './leases.js';
 import { putAll } from './put.js';
 import { asClient, isLockTimeout } from './query.js';
+import { deleting, deletingOrMarking } from './remove.js';
 import { PostgresTransactions } from './transactions.js';
 import { watch } from './watch.js';
 
@@ -103,10 +107,9 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     deadline?: Deadline,
     freed?: Freed,
   ): Promise<boolean[]> {
-    const { messages, columns } = this.tables;
     const target = this.target(sql`id = ANY(${arrayOf(ids, 'text')})`, deadline);
     const rows = await this.inHaste<ExistingRow & { id: string }>(
-      sql`DELETE FROM ${messages} WHERE ${target} AND ${DURABLY} RETURNING id, ${columns.existing}`,
+      deleting(this.tables, target),
       session,
       deadline,
     );
@@ -145,6 +148,17 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     await this.claimer.undoUnconfirmed(this.database, deadline);
     await this.database.extension.look(deadline);
     return super.nextDue(topics, deadline);
+  }
+
+  override async removeMany(
+    filter: Filter,
+    now: number,
+    deadline?: Deadline,
+    freed?: Freed,
+  ): Promise<number> {
+    // An id may be that of a record in an extension which another process has just added.
+    if (filter.ids) await this.database.extension.look(deadline, 0);
+    return super.removeMany(filter, now, deadline, freed);
   }
 
   async renew(leases: readonly Lease[], leaseEnd: number, deadline?: Deadline): Promise<boolean[]> {
@@ -186,6 +200,14 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
       deadline,
     );
     return outcome?.count ?? 0;
+  }
+
+  protected removeRows(condition: Sql, now: number, deadline?: Deadline): Promise<ExistingRow[]> {
+    const { database, tables } = this;
+    if (tables.extended) return this.read(deletingOrMarking(database, condition, now), deadline);
+    // Without the extension no mark can be written, and only a plain row is sure to need none.
+    const plainRows = this.target(sql`${condition} AND ${inAnyOf([FORMAT])}`);
+    return this.read(deleting(tables, plainRows), deadline);
   }
 
   protected source(): Sql {

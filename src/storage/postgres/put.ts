@@ -20,10 +20,14 @@ import { hindranceOf, sqlStateOf } from './query.js';
 /** Payload bytes in one statement. A parameter is one string, and strings have a limit. */
 const MAX_BYTES = 16 * 2 ** 20;
 
+/** What `tiesOf` reads. Ties name the version only for children, of which the summary tells. */
+const TIES_BASIS =
+  'key, key_standing, terms, summary, CASE WHEN summary IS NOT NULL THEN version END';
+
 /** What a plan rests on. A write goes ahead only if this is still as it was read. */
 const basisOf = ({ extended }: Tables) => sql`ROW(
   format, topic, schedule, CASE WHEN schedule IS NOT NULL THEN due_at END, ${DEAD}, lease_end, attempts,
-  ${raw(extended ? 'terms, summary' : 'NULL')}
+  ${raw(extended ? TIES_BASIS : 'NULL')}
 )::text`;
 
 const replacing = ({ names }: Columns) =>

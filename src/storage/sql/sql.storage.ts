@@ -57,6 +57,7 @@ type CountRow = Omit<TopicCount, 'paused'> & { paused: number };
 /** The steps of the contract that are the same in SQLite and PostgreSQL. */
 export abstract class SqlStorage {
   readonly claimsExcept: boolean = true;
+  readonly keepsMarks: boolean = true;
   abstract now(deadline?: Deadline): Promise<number>;
   protected abstract readonly tables: Tables;
 
@@ -65,6 +66,15 @@ export abstract class SqlStorage {
   protected abstract read<T>(statement: Sql, deadline?: Deadline, session?: unknown): Promise<T[]>;
   /** Gives the number of rows changed, and sends `wakeUp` if there are any. */
   protected abstract write(statement: Sql, deadline?: Deadline, wakeUp?: WakeUp): Promise<number>;
+  /**
+   * Deletes the rows that meet `condition`, or leaves their marks as `markLeftBy` says. Gives the
+   * rows that it has removed, as they were at that moment.
+   */
+  protected abstract removeRows(
+    condition: Sql,
+    now: number,
+    deadline?: Deadline,
+  ): Promise<ExistingRow[]>;
   /** The table to read the records of `filter` from, with any hint that the planner needs. */
   protected abstract source(filter: Filter, format?: number): Sql;
 
@@ -221,7 +231,9 @@ export abstract class SqlStorage {
   async revive(filter: Omit<Filter, 'state'>, now: number, deadline?: Deadline): Promise<number> {
     const update = sql`UPDATE ${this.tables.messages} SET visible_at = ${now}, attempts = 0`;
     const wakeUp = { topic: filter.topic, visibleAt: now };
-    return this.writeInChunks(update, { ...filter, state: 'dead' }, now, { deadline, wakeUp });
+    return this.writeInChunks({ ...filter, state: 'dead' }, now, deadline, (chunk) =>
+      this.write(sql`${update} WHERE ${this.target(chunk)}`, deadline, wakeUp),
+    );
   }
 
   async removeMany(
@@ -230,9 +242,10 @@ export abstract class SqlStorage {
     deadline?: Deadline,
     freed?: Freed,
   ): Promise<number> {
-    return this.writeInChunks(sql`DELETE FROM ${this.tables.messages}`, filter, now, {
-      deadline,
-      freed,
+    return this.writeInChunks(filter, now, deadline, async (chunk) => {
+      const rows = await this.removeRows(chunk, now, deadline);
+      for (const row of rows) tellFreed(row, freed);
+      return rows.length;
     });
   }
 
@@ -285,28 +298,27 @@ export abstract class SqlStorage {
     return this.inTopics(distinctTopics(this.tables, this.source({}, format), inFormat(format)));
   }
 
-  /** A chunk at a time, so that no statement holds its locks, or the event loop, for long. */
+  /**
+   * Writes a chunk at a time, so that no statement holds its locks, or the event loop, for long.
+   * `write` is given the condition for one chunk, and gives the number of rows that it has changed.
+   */
   private async writeInChunks(
-    statement: Sql,
     filter: Filter,
     now: number,
-    { deadline, wakeUp, freed }: { deadline?: Deadline; wakeUp?: WakeUp; freed?: Freed },
+    deadline: Deadline | undefined,
+    write: (chunk: Sql) => Promise<number>,
   ): Promise<number> {
-    // Only those that the index has, unless it must know their ties.
-    const columns = freed ? sql`id, ${this.tables.columns.existing}` : sql`id, topic, visible_at`;
     let written = 0;
     for (let after: Position | undefined; ; deadline?.progressed()) {
       const query = { ...filter, after, limit: CHUNK };
-      const rows = await this.read<ExistingRow & { id: string }>(
-        this.page(columns, query, now),
+      const rows = await this.read<Pick<Row, 'id' | 'topic' | 'visible_at'>>(
+        this.page(sql`id, topic, visible_at`, query, now),
         deadline,
       );
       const ids = this.among(rows.map(({ id }) => id));
       // `IS TRUE` checks each row again without tempting the planner away from the key.
-      const target = this.target(sql`id IN (${ids}) AND (${matching(filter, now)}) IS TRUE`);
-      const changed = await this.write(sql`${statement} WHERE ${target}`, deadline, wakeUp);
+      const changed = await write(sql`id IN (${ids}) AND (${matching(filter, now)}) IS TRUE`);
       written += changed;
-      for (const row of rows) tellFreed(row, freed);
       if (rows.length < CHUNK) return written;
       // A live row can move behind a cursor, so those are sought from the start each time. A dead
       // one cannot, and must not be met again if it dies again.

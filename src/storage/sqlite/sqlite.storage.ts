@@ -4,6 +4,7 @@ import { PitstopValidationError } from '../../core/errors.js';
 import type { Amendment, Freed, Range, Taking } from '../extension.js';
 import { Format, FORMAT } from '../formats.js';
 import type { HistoryStorage } from '../history.js';
+import { markLeftBy } from '../marks.js';
 import { Standing, type MessageRecord } from '../record.js';
 import { planPut } from '../rules.js';
 import { KNOWN_FORMAT, lying, matching, pastCursor, unchanged } from '../sql/conditions.js';
@@ -237,6 +238,26 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
 
   protected async write(statement: Sql, deadline?: Deadline): Promise<number> {
     return this.transaction(deadline, (database) => database.run(statement));
+  }
+
+  protected async removeRows(
+    condition: Sql,
+    now: number,
+    deadline?: Deadline,
+  ): Promise<ExistingRow[]> {
+    return this.transaction(deadline, (database, messages) => {
+      const rows = database.all<ExistingRow & { id: string }>(
+        sql`DELETE FROM ${messages} WHERE ${condition} RETURNING id, ${COLUMN_LISTS.existing}`,
+      );
+      const insert = database.prepare(insertInto(messages));
+      for (const row of rows.filter(({ terms }) => terms)) {
+        const mark = markLeftBy({ ...toExisting(row), id: row.id }, now);
+        if (!mark) continue;
+        const markRow = toStoredRow(mark);
+        insert.run(STORED_NAMES.map((name) => markRow[name]));
+      }
+      return rows;
+    });
   }
 
   /** SQLite keeps no statistics here, and its guess among the indexes is often the slow one. */

@@ -7,6 +7,7 @@ import { journalRules } from './journal.rules.js';
 import { leaseRules } from './lease.rules.js';
 import { lifecycleRules } from './lifecycle.rules.js';
 import { limitRules } from './limit.rules.js';
+import { markRules } from './mark.rules.js';
 import { operationRules } from './operation.rules.js';
 import { putRules } from './put.rules.js';
 import { queryRules } from './query.rules.js';
@@ -43,6 +44,7 @@ const GROUPS: Record<string, Rules> = {
   'newer formats': formatRules,
   'the extension': extensionRules,
   'journals and finer queries': journalRules,
+  'marks that outlast removeMany': markRules,
   history: historyRules,
   queries: queryRules,
   operations: operationRules,

@@ -1,0 +1,65 @@
+// The statements that remove rows. Each selects the `id` and the columns of an `ExistingRow` for
+// every row that it has removed, with the values that the row had at that moment.
+import { encodePayload } from '../../core/message/bson.js';
+import { NEVER } from '../../core/schedule/schedule.js';
+import { Format, FORMAT } from '../formats.js';
+import { COLUMNS } from '../sql/row.js';
+import { raw, sql, type Sql } from '../sql/sql.js';
+import type { Tables } from '../sql/tables.js';
+import type { Database } from './database.js';
+import { DURABLY, wakeUpFor } from './fragments.js';
+
+/**
+ * The `markedUntil` of a row's terms, or null. It is found as text, because a cast to JSON would
+ * fail the whole statement for one damaged row. What a plain row has there is left over from an
+ * older version, and does not count.
+ */
+const MARKED_UNTIL = sql`CASE WHEN format <> ${raw(FORMAT)}
+  THEN substring(terms from '"markedUntil": *([0-9]{1,15}) *[,}]')::bigint END`;
+
+/** Deletes the rows of `target`, which must lock them in order. */
+export function deleting({ messages, columns, extended }: Tables, target: Sql): Sql {
+  const deletion = sql`DELETE FROM ${messages} WHERE ${target} AND ${DURABLY}`;
+  if (extended) return sql`${deletion} RETURNING id, ${columns.existing}`;
+
+  // Another process may have added the extension's columns, and stored ties in them. The inner
+  // select takes each column from `gone` if the table has it, and from `absent` if it does not.
+  return sql`
+    WITH gone AS (${deletion} RETURNING *)
+    SELECT found.*
+    FROM (
+      SELECT NULL AS key, NULL AS key_place, NULL AS key_standing, NULL AS terms, NULL AS summary
+    ) AS absent, LATERAL (SELECT id, ${COLUMNS.extended.existing} FROM gone) AS found`;
+}
+
+/**
+ * Deletes the rows that meet `condition`, but turns those whose `oncePer` has not run out into
+ * marks. That choice and the mark's columns are `markLeftBy`, in SQL. It needs the extension.
+ */
+export function deletingOrMarking({ tables, channel }: Database, condition: Sql, now: number): Sql {
+  const { messages, columns } = tables;
+  const leavesMark = sql`(marked_until > ${now} AND marked_until < ${raw(NEVER)}) IS TRUE`;
+  // The rows are locked in order of id, so that two batches cannot wait for each other. The last
+  // `IS TRUE` makes the planner hash the ids, as it cannot tell how many there are.
+  return sql`
+    WITH locked AS (
+      SELECT id, ${columns.existing}, ${MARKED_UNTIL} AS marked_until FROM ${messages}
+      WHERE ${DURABLY} AND ${condition} ORDER BY id FOR UPDATE
+    ), deleted AS (
+      DELETE FROM ${messages} WHERE id = ANY(ARRAY(SELECT id FROM locked WHERE NOT ${leavesMark}))
+      RETURNING id
+    ), changed AS (
+      UPDATE ${messages} AS stored
+      SET format = ${raw(Format.mark)}, version = stored.version || ':mark',
+        payload = ${encodePayload({})}, terms = '{"markedUntil":' || marked_until || '}',
+        visible_at = marked_until, attempts = 0, token = NULL, lease_end = NULL,
+        remaining = NULL, first_tried_at = NULL, last_error = NULL,
+        schedule = NULL, retry = NULL, schedule_id = NULL, trace = NULL,
+        key = NULL, key_place = NULL, key_standing = NULL,
+        journal = NULL, summary = NULL, report = NULL
+      FROM locked WHERE stored.id = locked.id AND ${leavesMark}
+      RETURNING stored.id, stored.topic, stored.visible_at
+    )
+    SELECT locked.*, ${wakeUpFor(channel)} FROM locked
+    WHERE (id IN (SELECT id FROM deleted UNION ALL SELECT id FROM changed)) IS TRUE`;
+}
