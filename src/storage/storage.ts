@@ -201,7 +201,10 @@ export interface Claim {
   passOver?: (record: RecordVersion & { topic: string }, refusal?: unknown) => void;
   /** The end of the leases of turns. Without it, no turn or mark is taken. */
   turnEnd?: number;
-  /** To call with a topic's earliest visible record of each of `MET_FORMATS`, unless it is paused. */
+  /**
+   * To call with a topic's earliest visible record of each of `MET_FORMATS`, unless it is paused. A
+   * cell can hold its topic back, so it is met even while it is locked. A locked arrival need not be.
+   */
   met?(record: Met): void;
 }
 

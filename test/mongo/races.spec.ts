@@ -48,7 +48,7 @@ describeMongo('a claim', () => {
     const { send } = Messages.prototype;
     jest.spyOn(Messages.prototype, 'send').mockImplementation(async function (...args) {
       const found = await send.apply(this, args);
-      if (Array.isArray(found) && found.some(({ version }) => version === records[1].version)) {
+      if (found?.documents?.some(({ version }) => version === records[1].version)) {
         jest.restoreAllMocks();
         await quick.put([putOf(replacement)], NOW);
       }

@@ -1,8 +1,8 @@
 import type { Deadline } from '../../core/deadline.js';
 import type { Taking } from '../extension.js';
-import { claimedFormats, MET_FORMATS } from '../formats.js';
+import { MET_FORMATS } from '../formats.js';
 import type { MessageRecord } from '../record.js';
-import { withinBytes, withinQuota } from '../rules.js';
+import { prioritiesAfter, withinBytes, withinQuota } from '../rules.js';
 import { sift } from '../sift.js';
 import { claimable, unchanged } from '../sql/conditions.js';
 import { toClaimed, toRecord, type Row } from '../sql/row.js';
@@ -74,32 +74,39 @@ export class Claimer {
   }
 }
 
-/** One row that is refused fails the whole statement, so the claim is made again in parts. */
+/**
+ * One row that is refused fails the whole statement, so the claim is made again in parts. Gives the
+ * rows that it has leased and those that it has met, as that statement would have.
+ */
 async function claimAroundRefused(database: Database, claim: Claim, deadline?: Deadline) {
   const { tables } = database;
+  const met = await meet(database, claim, deadline);
   const candidates: Candidate[] = [];
   for (const quota of claim.quotas) {
     const limit = sql`LIMIT ${quota.slots + quota.ahead}`;
     const earliest = (format: number) => sql`
       SELECT id, format, topic, version, attempts, visible_at, ${sizeIn(tables)} AS size FROM ${tables.messages}
       WHERE ${claimable(claim, sql`${quota.topic}`, format, among)} ORDER BY visible_at, id ${limit}`;
-    const all = tables.inEachFormat(earliest, Object.values(claimedFormats(claim)).flat());
+    const metInTopic = met.filter(({ topic }) => topic === quota.topic);
+    const all = tables.inEachFormat(earliest, prioritiesAfter(metInTopic, claim).flat());
     const due = await database.query<Candidate>(
       sql`SELECT * FROM (${all}) AS due ORDER BY ${IN_ORDER} ${limit}`,
       { deadline },
     );
     candidates.push(...withinBytes(withinQuota(due, quota), claim, ({ size }) => size));
   }
-  return aroundRefused(candidates, claim, (part) =>
-    database.query<Row>(
-      claiming(
-        tables,
-        claim,
-        part.map(({ id }) => id),
-      ),
-      { deadline },
-    ),
-  );
+  const leased = await aroundRefused(candidates, claim, (part) => {
+    const ids = part.map(({ id }) => id);
+    return database.query<Row>(claiming(tables, { ...claim, met: undefined }, ids), { deadline });
+  });
+  return [...leased, ...met];
+}
+
+/** Gives the rows that a claim meets. With no slots it writes nothing, so no row can refuse it. */
+async function meet(database: Database, claim: Claim, deadline?: Deadline): Promise<Row[]> {
+  if (!claim.met) return [];
+  const quotas = claim.quotas.map(({ topic }) => ({ topic, slots: 0, ahead: 0 }));
+  return database.query<Row>(claiming(database.tables, { ...claim, quotas }), { deadline });
 }
 
 async function aroundRefused(

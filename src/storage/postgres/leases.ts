@@ -32,12 +32,22 @@ export function sizeIn({ extended }: Tables): Sql {
   return sql`(coalesce(octet_length(payload), 0) ${journal})`;
 }
 
+/** A row's priority as a number. What is only met comes last, so that it uses up none of a quota. */
+const RANK = raw(`CASE
+  WHEN format = ${Format.high} THEN 0
+  WHEN format = ${Format.low} THEN 2
+  WHEN format IN (${MET_FORMATS.join(', ')}) THEN 3
+  ELSE 1 END`);
+
 /** The order in which a topic's records are claimed. */
-export const IN_ORDER = raw(`format <> ${Format.high}, format = ${Format.low}, visible_at, id`);
+export const IN_ORDER = sql`${RANK}, visible_at, id`;
 
 /**
- * Selects the rows that it leases, as they were before, and after them those that it has met. With
+ * Selects the rows that it leases, as they were before, and those that it has met. With
  * `only`, it leases no other id.
+ *
+ * A cell is read with no lock, as a claim must meet it whoever else has it locked. An arrival that
+ * is locked is passed over, or an app's open transaction would hold up all that is low.
  */
 export function claiming(tables: Tables, claim: Claim, only?: string[]): Sql {
   const { messages, paused, columns } = tables;
@@ -51,42 +61,51 @@ export function claiming(tables: Tables, claim: Claim, only?: string[]): Sql {
   )`;
   const formats = [
     ...Object.values(claimedFormats(claim)).flat(),
-    ...(claim.met ? MET_FORMATS : []),
+    ...(claim.met ? [Format.arrived] : []),
   ];
   const isMet = raw(`IN (${MET_FORMATS.join(', ')})`);
+  const byRank = sql`PARTITION BY topic ORDER BY rank, visible_at, id`;
+  // This is `prioritiesAfter`, in SQL.
   const waitsForArrival = raw(
-    `format = ${Format.low} AND topic IN (SELECT topic FROM due WHERE format = ${Format.arrived})`,
+    `format = ${Format.low} AND bool_or(format = ${Format.arrived}) OVER whole_topic`,
   );
   // One scan for all of them, as each that is written out takes as long to plan as a short claim to run.
   const others = sql`
     UNION ALL SELECT other.* FROM ${kinds(formats.filter((format) => format !== FORMAT))},
     LATERAL ${earliest(sql`kind`, sql`CASE WHEN kind ${isMet} THEN 1 ELSE slots + ahead END`)} AS other`;
+  const cells = sql`
+    UNION ALL (
+      SELECT ${columns.all} FROM ${messages}
+      WHERE ${inFormat(Format.cell)} AND topic = batch.topic AND visible_at <= ${claim.now}
+      ORDER BY visible_at, id LIMIT 1
+    )`;
   // The inner limit is unknown to the planner, which then reads the index in order and never sorts
   // a backlog. The outer one cuts nothing: it keeps the estimate too low for JIT compilation.
   // `past_quota` is `withinQuota` and `withinBytes`, in SQL. A length is known without the value.
   return sql`
     WITH due AS (
-      SELECT slots, ahead, locked.*
+      SELECT slots, ahead, locked.*, ${RANK} AS rank
       FROM ${unnest(quotas, { topic: 'text', slots: 'bigint', ahead: 'bigint' })}, LATERAL (
         SELECT * FROM ${earliest(FORMAT, sql`slots + ahead`)} AS plain ${tables.extended ? others : NOTHING}
+        ${tables.extended && claim.met ? cells : NOTHING}
       ) AS locked
-      WHERE batch.topic NOT IN (${paused}) LIMIT ${most * tables.indexed(formats).length}
-    ), taken AS (
+      WHERE batch.topic NOT IN (${paused}) LIMIT ${most * tables.indexed([...formats, Format.cell]).length}
+    ), found AS (
       SELECT * FROM (
         SELECT *, place > slots + ahead OR bool_or(place > slots AND attempts > 0) OVER in_order
           OR sum(${size}) OVER in_order - ${size} >= ${bytesPerTopic(claim)} AS past_quota
         FROM (
-          SELECT *, row_number() OVER (PARTITION BY topic ORDER BY ${IN_ORDER}) AS place
-          FROM due WHERE NOT format ${isMet} AND NOT (${waitsForArrival})
+          SELECT *, row_number() OVER whole_topic AS place, ${waitsForArrival} AS waits FROM due
+          WINDOW whole_topic AS (${byRank} ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING)
         ) AS numbered
-        WINDOW in_order AS (PARTITION BY topic ORDER BY ${IN_ORDER} ROWS UNBOUNDED PRECEDING)
+        WINDOW in_order AS (${byRank} ROWS UNBOUNDED PRECEDING)
       ) AS judged
-      WHERE NOT past_quota
+      WHERE format ${isMet} OR NOT (past_quota OR waits)
     ), leased AS (
-      UPDATE ${messages} SET ${leasing(claim)} WHERE id = ANY(ARRAY(SELECT id FROM taken))
+      UPDATE ${messages} SET ${leasing(claim)}
+      WHERE id = ANY(ARRAY(SELECT id FROM found WHERE NOT format ${isMet}))
     )
-    (SELECT ${columns.all} FROM taken WHERE ${DURABLY} ORDER BY topic, place)
-    UNION ALL SELECT ${columns.all} FROM due WHERE format ${isMet}`;
+    SELECT ${columns.all} FROM found WHERE ${DURABLY} ORDER BY topic, place`;
 }
 
 /** Selects the rows that it leases, as they then are. */
