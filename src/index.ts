@@ -63,73 +63,88 @@ export { PitstopEvents, type DeliveryEvent, type PitstopEventMap } from './core/
 export { LEASING_LOOP } from './engine/wake/leasing-loop.js';
 export { PitstopHealthIndicator, type PitstopHealth } from './observability/health.js';
 
-// For a backend of your own.
-export type {
-  Beginning,
-  Claim,
-  Edit,
-  Filter,
-  HistogramQuery,
-  Lease,
-  ListQuery,
-  Met,
-  MovedProgress,
-  PitstopStorage,
-  Put,
-  PutPlan,
-  PutResult,
-  Quota,
-  RecordVersion,
-  Settlement,
-  TopicCount,
-  Transactions,
-  WakeUp,
-} from './storage/storage.js';
-export type { Failure } from './core/failure.js';
-export type { Terms } from './core/terms/terms.js';
-export type { RetryPolicy } from './core/retry.js';
+// For a backend of your own. `PitstopValidationError`, which the kit has too, is exported above.
+export {
+  claimedFormats,
+  decodePayload,
+  DUE_FORMATS,
+  encodePayload,
+  EXTENDED_FORMAT,
+  FORMAT,
+  Format,
+  FORMATS,
+  formatsOf,
+  leaseEndOf,
+  markLeftBy,
+  MESSAGE_FORMATS,
+  MET_FORMATS,
+  NEVER,
+  planPut,
+  prioritiesAfter,
+  Standing,
+  stateOf,
+  tiesOf,
+  toDeath,
+  toOutline,
+  UnfinishedBatch,
+  withinBytes,
+  withinQuota,
+} from './storage/kit.js';
 export type {
   Amendment,
+  Beginning,
+  Claim,
+  Deadline,
   Death,
   DeathQuery,
+  Edit,
+  Entry,
+  Existing,
   Extension,
+  Failure,
+  Filter,
   Freed,
-  Mark,
-  Outline,
-  Range,
-  Taking,
-} from './storage/extension.js';
-export type {
+  Hindrance,
+  HistogramQuery,
   HistoryOutcome,
   HistoryQuery,
   HistoryRow,
   HistorySpan,
   HistoryStorage,
+  Lease,
+  Line,
+  ListQuery,
+  Mark,
+  MessageRecord,
+  MessageState,
+  Met,
+  MissedPolicy,
+  MovedProgress,
+  Outline,
+  Payload,
+  PitstopStorage,
+  Position,
+  Priority,
+  Progress,
+  Put,
+  PutPlan,
+  PutResult,
+  Quota,
+  Range,
+  RecordVersion,
+  RetryPolicy,
+  Schedule,
+  Settlement,
+  Span,
+  Summary,
+  Taking,
+  Terms,
+  Ties,
   Timing,
-} from './storage/history.js';
-export type { Entry, Summary } from './storage/journal.js';
-export {
-  claimedFormats,
-  EXTENDED_FORMAT,
-  Format,
-  FORMAT,
-  formatsOf,
-  type Priority,
-} from './storage/formats.js';
-export {
-  Standing,
-  stateOf,
-  tiesOf,
-  type Ties,
-  type MessageRecord,
-  type MessageState,
-  type Progress,
-} from './storage/record.js';
-export type { Deadline } from './core/deadline.js';
-export { UnfinishedBatch, type Hindrance } from './core/unfinished-batch.js';
-export { planPut, withinQuota, type Existing } from './storage/rules.js';
-export { decodePayload, encodePayload, type Payload } from './core/message/bson.js';
-export { NEVER, type MissedPolicy, type Schedule, type Span } from './core/schedule/schedule.js';
+  TopicCount,
+  Transactions,
+  WakeUp,
+} from './storage/kit.js';
 export { MemoryStorage } from './storage/memory/memory.storage.js';
 export type { MongoStorageOptions } from './storage/mongo/connection.js';
 export { MongoStorage } from './storage/mongo/mongo.storage.js';

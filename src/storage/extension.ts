@@ -77,6 +77,7 @@ export type Death = Pick<MessageRecord, 'id' | 'topic' | 'scheduleId'> & {
   at: number;
 };
 
+/** A dead record, as `deaths` gives it. */
 export function toDeath(
   record: Pick<MessageRecord, 'id' | 'topic' | 'scheduleId' | 'lastError'>,
 ): Death {
@@ -147,6 +148,7 @@ export function extensionOf(storage: PitstopStorage, feature: string): PitstopSt
   );
 }
 
+/** A record whose payload has about `size` bytes, as `peek` gives it. */
 export function toOutline(record: Omit<Outline, 'size'>, size: number): Outline {
   const { id, format, topic, version, dueAt, visibleAt, attempts, leaseEnd, key, place, standing } =
     record;

@@ -125,6 +125,7 @@ export function exceptionsOf({ except }: Claim): { ids: string[]; versions: stri
   return { ids: except.map(({ id }) => id), versions: except.map(({ version }) => version) };
 }
 
+/** When the lease that a claim gives to a record of this format ends. */
 export function leaseEndOf(
   format: number,
   { leaseEnd, turnEnd }: Pick<Claim, 'leaseEnd' | 'turnEnd'>,

@@ -1,12 +1,13 @@
-import { decodePayload, encodePayload } from '../../core/message/bson.js';
-import type {
-  HistoryOutcome,
-  HistoryQuery,
-  HistoryRow,
-  HistorySpan,
-  HistoryStorage,
-  Timing,
-} from '../history.js';
+import {
+  decodePayload,
+  encodePayload,
+  type HistoryOutcome,
+  type HistoryQuery,
+  type HistoryRow,
+  type HistorySpan,
+  type HistoryStorage,
+  type Timing,
+} from '../kit.js';
 import { compareText } from './rows.js';
 import { SortedGroups } from './sorted-groups.js';
 

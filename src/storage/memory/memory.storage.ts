@@ -1,39 +1,48 @@
 import { once } from 'node:events';
-import { PitstopValidationError } from '../../core/errors.js';
-import { NEVER } from '../../core/schedule/schedule.js';
 import {
+  DUE_FORMATS,
+  Format,
+  FORMATS,
+  formatsOf,
+  leaseEndOf,
+  markLeftBy,
+  MET_FORMATS,
+  NEVER,
+  PitstopValidationError,
+  planPut,
+  prioritiesAfter,
+  Standing,
+  stateOf,
+  tiesOf,
   toDeath,
   toOutline,
+  withinBytes,
+  withinQuota,
   type Amendment,
+  type Claim,
   type Death,
   type DeathQuery,
+  type Filter,
   type Freed,
+  type HistogramQuery,
+  type HistoryStorage,
+  type Lease,
+  type ListQuery,
   type Mark,
+  type MessageRecord,
+  type MovedProgress,
   type Outline,
+  type PitstopStorage,
+  type Position,
+  type Put,
+  type PutResult,
   type Range,
+  type RecordVersion,
+  type Settlement,
   type Taking,
-} from '../extension.js';
-import { DUE_FORMATS, Format, FORMATS, formatsOf, MET_FORMATS } from '../formats.js';
-import type { HistoryStorage } from '../history.js';
-import { markLeftBy } from '../marks.js';
-import { Standing, stateOf, tiesOf, type MessageRecord } from '../record.js';
-import { leaseEndOf, planPut, prioritiesAfter, withinBytes, withinQuota } from '../rules.js';
-import type {
-  Claim,
-  Filter,
-  HistogramQuery,
-  Lease,
-  ListQuery,
-  MovedProgress,
-  PitstopStorage,
-  Position,
-  Put,
-  PutResult,
-  RecordVersion,
-  Settlement,
-  TopicCount,
-  WakeUp,
-} from '../storage.js';
+  type TopicCount,
+  type WakeUp,
+} from '../kit.js';
 import { MemoryHistory } from './history.js';
 import {
   amended,

@@ -1,9 +1,17 @@
-import { decodePayload, encodePayload } from '../../core/message/bson.js';
-import type { Amendment, Line, Range } from '../extension.js';
-import { Format, FORMATS, MESSAGE_FORMATS } from '../formats.js';
-import type { Entry } from '../journal.js';
-import { Standing, type MessageRecord } from '../record.js';
-import type { Position } from '../storage.js';
+import {
+  decodePayload,
+  encodePayload,
+  Format,
+  FORMATS,
+  MESSAGE_FORMATS,
+  Standing,
+  type Amendment,
+  type Entry,
+  type Line,
+  type MessageRecord,
+  type Position,
+  type Range,
+} from '../kit.js';
 import { SortedGroups } from './sorted-groups.js';
 
 /** What users gave is kept as bytes, so that it is read back as from a database: as a copy. */

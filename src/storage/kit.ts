@@ -1,0 +1,93 @@
+// All that a backend needs of Pitstop. The package's entry exports each of these names, and the
+// memory backend imports from here alone, so a copy of its folder works outside the package.
+
+// The contract.
+export type {
+  Beginning,
+  Claim,
+  Edit,
+  Filter,
+  HistogramQuery,
+  Lease,
+  ListQuery,
+  Met,
+  MovedProgress,
+  PitstopStorage,
+  Position,
+  Put,
+  PutPlan,
+  PutResult,
+  Quota,
+  RecordVersion,
+  Settlement,
+  TopicCount,
+  Transactions,
+  WakeUp,
+} from './storage.js';
+export type {
+  Amendment,
+  Death,
+  DeathQuery,
+  Extension,
+  Freed,
+  Line,
+  Mark,
+  Outline,
+  Range,
+  Taking,
+} from './extension.js';
+export type {
+  HistoryOutcome,
+  HistoryQuery,
+  HistoryRow,
+  HistorySpan,
+  HistoryStorage,
+  Timing,
+} from './history.js';
+export type { Deadline } from '../core/deadline.js';
+
+// What a record holds.
+export {
+  Standing,
+  type MessageRecord,
+  type MessageState,
+  type Progress,
+  type Ties,
+} from './record.js';
+export type { Entry, Summary } from './journal.js';
+export type { Failure } from '../core/failure.js';
+export type { RetryPolicy } from '../core/retry.js';
+export type { Terms } from '../core/terms/terms.js';
+export { NEVER, type MissedPolicy, type Schedule, type Span } from '../core/schedule/schedule.js';
+export { decodePayload, encodePayload, type Payload } from '../core/message/bson.js';
+
+// The formats, and which of them each step sees.
+export {
+  claimedFormats,
+  DUE_FORMATS,
+  EXTENDED_FORMAT,
+  Format,
+  FORMAT,
+  FORMATS,
+  formatsOf,
+  MESSAGE_FORMATS,
+  MET_FORMATS,
+  type Priority,
+} from './formats.js';
+
+// The decisions that every backend must make alike.
+export {
+  leaseEndOf,
+  planPut,
+  prioritiesAfter,
+  withinBytes,
+  withinQuota,
+  type Existing,
+} from './rules.js';
+export { markLeftBy } from './marks.js';
+export { stateOf, tiesOf } from './record.js';
+export { toDeath, toOutline } from './extension.js';
+
+// The errors that a backend throws.
+export { PitstopValidationError } from '../core/errors.js';
+export { UnfinishedBatch, type Hindrance } from '../core/unfinished-batch.js';
