@@ -2,7 +2,7 @@
 import { existsSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { buildReleased } from '../scripts/released.mjs';
+import { buildRelease, PREVIOUS_RELEASE } from '../scripts/released.mjs';
 import { built, ROOT } from './harness/build.mjs';
 import { measure } from './harness/measure.mjs';
 import { readOptions } from './harness/options.mjs';
@@ -19,7 +19,9 @@ async function main() {
 
   if (!options.report) {
     checkInstalled(options);
-    if (options.contenders.some((name) => name.startsWith('released'))) await buildReleased();
+    if (options.contenders.some((name) => name.startsWith('released'))) {
+      await buildRelease(PREVIOUS_RELEASE);
+    }
     for (const scenario of inRunningOrder(options.scenarios)) {
       passed = (await measure(scenario, options, results)) && passed;
     }

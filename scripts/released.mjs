@@ -1,5 +1,5 @@
-// Builds the released version from this repository's history, for tests and benchmarks to run
-// beside the present one. It is kept in .cache, and uses the checkout's node_modules.
+// Builds a release from this repository's history, for tests and benchmarks to run beside the
+// present source. Each build is kept in .cache, and uses the checkout's node_modules.
 import { execFile } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { mkdir, mkdtemp, rename, rm } from 'node:fs/promises';
@@ -7,35 +7,69 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 
-const RELEASED = '455cfaa';
+/** The commit of each release, by the release's name. */
+const COMMITS = {
+  '0.1.0': '455cfaa',
+  '0.2.0': 'bc42221',
+};
+
+/** The fault harness rolls back to this release, and the benchmark compares with it. */
+export const PREVIOUS_RELEASE = '0.2.0';
 
 const run = promisify(execFile);
 const ROOT = fileURLToPath(new URL('..', import.meta.url));
-const FOLDER = join(ROOT, `.cache/released-${RELEASED}`);
 
-/** The folder of its ES modules. */
-export const RELEASED_BUILD = join(FOLDER, 'dist/esm');
+/** Gives the folder in which `buildRelease` puts the ES modules of a release. */
+export function modulesOfRelease(name) {
+  return join(folderOf(name), 'dist/esm');
+}
 
-export async function buildReleased() {
-  if (existsSync(FOLDER)) return RELEASED_BUILD;
+/** Builds a release unless it is built already, and gives the folder of its ES modules. */
+export async function buildRelease(name) {
+  const folder = folderOf(name);
+  if (existsSync(folder)) return modulesOfRelease(name);
+
   await mkdir(join(ROOT, '.cache'), { recursive: true });
-  // Built aside and then renamed, so that a second process never sees half of it.
-  const draft = await mkdtemp(`${FOLDER}-`);
+  // The build is made aside and then renamed, so that a second process never sees half of it.
+  const draft = await mkdtemp(`${folder}-`);
   try {
-    const archive = join(draft, 'source.tar');
-    const paths = ['src', 'package.json', 'tsconfig.json', 'tsconfig.build.json'];
-    await run('git', ['archive', '-o', archive, RELEASED, ...paths], { cwd: ROOT }).catch(
-      (cause) => {
-        throw new Error(`Commit ${RELEASED} is needed. Run: git fetch --unshallow`, { cause });
-      },
-    );
-    await run('tar', ['-xf', archive], { cwd: draft });
-    await rm(join(draft, 'src/admin'), { recursive: true });
-    const tsc = [join(ROOT, 'node_modules/typescript/bin/tsc'), '-p', 'tsconfig.build.json'];
-    await run(process.execPath, [...tsc, '--noCheck', '--declaration', 'false'], { cwd: draft });
-    await rename(draft, FOLDER).catch((error) => existsSync(FOLDER) || Promise.reject(error));
-    return RELEASED_BUILD;
+    await extractSource(name, draft);
+    await compile(draft);
+    await rename(draft, folder).catch((error) => {
+      // Another process may have finished the same build first, and that one serves as well.
+      if (!existsSync(folder)) throw error;
+    });
+    return modulesOfRelease(name);
   } finally {
     await rm(draft, { recursive: true, force: true });
   }
+}
+
+function folderOf(name) {
+  if (!Object.hasOwn(COMMITS, name)) {
+    const names = Object.keys(COMMITS).join(', ');
+    throw new Error(`No release is named "${name}". The releases are: ${names}.`);
+  }
+  return join(ROOT, `.cache/released-${COMMITS[name]}`);
+}
+
+async function extractSource(name, folder) {
+  const commit = COMMITS[name];
+  const archive = join(folder, 'source.tar');
+  const paths = ['src', 'package.json', 'tsconfig.json', 'tsconfig.build.json'];
+  try {
+    await run('git', ['archive', '-o', archive, commit, ...paths], { cwd: ROOT });
+  } catch (cause) {
+    throw new Error(`Release ${name} needs commit ${commit}. Run: git fetch --unshallow`, {
+      cause,
+    });
+  }
+  await run('tar', ['-xf', archive], { cwd: folder });
+}
+
+async function compile(folder) {
+  // The dashboard is left out, because its page needs a build of its own and no test uses it.
+  await rm(join(folder, 'src/admin'), { recursive: true });
+  const tsc = [join(ROOT, 'node_modules/typescript/bin/tsc'), '-p', 'tsconfig.build.json'];
+  await run(process.execPath, [...tsc, '--noCheck', '--declaration', 'false'], { cwd: folder });
 }

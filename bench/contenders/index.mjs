@@ -1,3 +1,5 @@
+import { PREVIOUS_RELEASE } from '../../scripts/released.mjs';
+
 /**
  * An adapter exports `open({ uri, server, handle, acked, ...work })`. Once started, it calls
  * `handle(message)` for each delivery, and `acked(count)` when acks are written. It gives:
@@ -6,12 +8,17 @@
  * - `start()`, `close()`, and `count()` of the messages that wait.
  *
  * `work` says what is coming, so that a peer can be set up for it: a `producer` only stores, and a
- * `waiting` worker has no backlog. A `slow` peer gets fewer messages. A `released` one is the
- * released version of Pitstop, built from this repository's history.
+ * `waiting` worker has no backlog. A `slow` peer gets fewer messages. A contender with a `release`
+ * runs that release of Pitstop, which is built from this repository's history.
  */
 export const contenders = {
   pitstop: { label: 'Pitstop', adapter: 'pitstop', server: 'mongo' },
-  released: { label: 'Released', adapter: 'pitstop', server: 'mongo', released: true },
+  released: {
+    label: `Pitstop ${PREVIOUS_RELEASE}`,
+    adapter: 'pitstop',
+    server: 'mongo',
+    release: PREVIOUS_RELEASE,
+  },
   floor: { label: 'bare driver', adapter: 'floor', server: 'mongo' },
   agenda: { label: 'Agenda', adapter: 'agenda', server: 'mongo', slow: true },
   'mongo-jobs': { label: 'mongo-jobs', adapter: 'mongo-jobs', server: 'mongo', slow: true },
@@ -25,10 +32,10 @@ export const contenders = {
   'pitstop-sqlite': { label: 'Pitstop, SQLite', adapter: 'pitstop', server: 'sqlite' },
   'pitstop-postgres': { label: 'Pitstop, PostgreSQL', adapter: 'pitstop', server: 'postgres' },
   'released-postgres': {
-    label: 'Released, PostgreSQL',
+    label: `Pitstop ${PREVIOUS_RELEASE}, PostgreSQL`,
     adapter: 'pitstop',
     server: 'postgres',
-    released: true,
+    release: PREVIOUS_RELEASE,
   },
   'graphile-worker': { label: 'graphile-worker', adapter: 'graphile-worker', server: 'postgres' },
   dbos: { label: 'DBOS', adapter: 'dbos', server: 'postgres', slow: true },

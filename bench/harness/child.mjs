@@ -1,6 +1,6 @@
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
-import { RELEASED_BUILD } from '../../scripts/released.mjs';
+import { modulesOfRelease } from '../../scripts/released.mjs';
 import { end, own } from '../../test/servers/owned.mjs';
 import { contenders } from '../contenders/index.mjs';
 
@@ -13,11 +13,12 @@ export class Child {
   #pending;
 
   constructor(contender, execArgv) {
+    const { release } = contenders[contender];
     this.#process = fork(MAIN, [contender], {
       execArgv: ['--expose-gc', ...execArgv],
       env: {
         ...process.env,
-        ...(contenders[contender].released && { PITSTOP_BUILD: RELEASED_BUILD }),
+        ...(release && { PITSTOP_BUILD: modulesOfRelease(release) }),
       },
       serialization: 'advanced',
       stdio: ['ignore', process.stderr, process.stderr, 'ipc'],

@@ -16,6 +16,11 @@ const settle = (who, at, held = true) => [
 ];
 const fault = (kind, began, at, victim?) => ({ type: 'fault', kind, began, at, victim });
 const counter = (count) => ({ type: 'counter', id, count, at: 9_999 });
+const row = (at, { revision = 0, dueAt = 10 } = {}) => ({ type: 'row', id, at, revision, dueAt });
+const migration = (began, moved) => ({
+  ...fault('migrate', began, began + 50),
+  tally: { 'chunks moved': moved },
+});
 const rejected = { confirmed: false };
 
 const started = (who, at, { revision = 0, dueAt = 10 } = {}) => [
@@ -25,6 +30,7 @@ const started = (who, at, { revision = 0, dueAt = 10 } = {}) => [
 const finished = (who, at, more?) => [
   ...started(who, at, more),
   by(who, 'finish', at, { ok: true }),
+  row(at, more),
 ];
 const acked = (who, at, more?) => [...finished(who, at, more), ...settle(who, at + 1)];
 
@@ -44,7 +50,7 @@ describe('the checker', () => {
     [
       'unrecorded',
       'an ack with no row',
-      [store(5), acked('a', 20).map((event) => ({ ...event, keepsHistory: true }))],
+      [store(5), acked('a', 20).filter(({ type }) => type !== 'row')],
     ],
     ['brokenFlows', 'a flow that never ended', [{ type: 'flow', id, at: 1 }]],
     [
@@ -154,6 +160,12 @@ describe('the checker', () => {
     ],
     ['miscounted', 'an effect twice', [counted(), finished('a', 20), counter(2)]],
     ['miscounted', 'an ack with no effect', [counted(), finished('a', 20)]],
+    ['idleMigrations', 'a migration that moved no chunk', [migration(10, 0)]],
+    [
+      'idleMigrations',
+      'a migration that moved no chunk, after one that did',
+      [migration(10, 3), migration(100, 0)],
+    ],
     ['left', 'a message that stays', [{ type: 'left', id, state: 'dead', at: 1 }]],
     ['crashes', 'a process that ends unasked', [{ type: 'crash', victim: 'a', cause: 1, at: 1 }]],
   ])('reports %s for %s', (kind, _, events) => {
@@ -170,6 +182,7 @@ describe('the checker', () => {
       'a minute of which the database was away for some',
       [store(5), fault('outage', 20, 5_000), acked('a', 61_000)],
     ],
+    ['a migration that moved a chunk', [migration(10, 1)]],
     ['a whole series', [series, ...[0, 1, 2].map(occurrence)]],
     ['a series that was removed', [series, occurrence(0), remove(500)]],
     [
@@ -243,6 +256,7 @@ describe('the checker, for keys and limits', () => {
   const message = (own, storedAt, more, ...spans) =>
     [
       store(storedAt, more),
+      row(9_999),
       ...spans.flatMap(([from, to, start]) => [
         claim(`w${from}`, from),
         by(`w${from}`, 'start', from, { revision: 0, dueAt: 10, ...start }),

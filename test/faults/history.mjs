@@ -7,7 +7,7 @@
 //   renew     id, token, began, leaseEnd        only one that the storage accepted
 //   settling  id, token                         before the request
 //   settled   id, token, held                   after it
-//   start     id, token, revision, dueAt, until?, keepsHistory   a handler was called, with a permit until then
+//   start     id, token, revision, dueAt, until?   a handler was called, with a permit until then
 //   finish    id, token, ok                     it returned, or threw as its message asked
 //   row       id, revision, dueAt               history had this ack when the run ended
 //   flow      id, removed                       a message with steps has been stored, and sent its notice

@@ -30,6 +30,7 @@ const VIOLATIONS = {
   unrecorded: 'acks with no row of history',
   brokenFlows: 'steps that went wrong',
   stalled: 'stalls',
+  idleMigrations: 'migrations that moved no chunk',
   left: 'never settled',
   crashes: 'crashes',
 };

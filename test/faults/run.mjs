@@ -4,7 +4,7 @@
 // PITSTOP_BUILD names a build to test in place of dist. The history of a run that fails is left
 // in a folder; with --keep, that of every run.
 import { parseArgs } from 'node:util';
-import { buildReleased } from '../../scripts/released.mjs';
+import { buildRelease, PREVIOUS_RELEASE } from '../../scripts/released.mjs';
 import { keep, preferMemory, removeFolder, temporaryFolder } from '../servers/owned.mjs';
 import { inTime } from '../servers/wait.mjs';
 import { check } from './check/index.mjs';
@@ -25,7 +25,7 @@ const results = [];
 let passed = 0;
 let current;
 
-if (plans.some(({ faults }) => faults.includes('upgrade'))) await buildReleased();
+if (plans.some(({ faults }) => faults.includes('upgrade'))) await buildRelease(PREVIOUS_RELEASE);
 try {
   for (const plan of plans) {
     const earlier = recall(plan);
@@ -63,11 +63,6 @@ async function passes(plan, server) {
 
     const { violations } = result;
     const found = listViolations(violations);
-    const moved = result.faults
-      .filter(({ kind }) => kind === 'migrate')
-      .map(({ tally }) => tally['chunks moved']);
-    if (moved.length > 1 && !moved.some(Boolean))
-      found.push('No chunk moved, so no migration was tested.');
     const caught = violations.lost.length + violations.twoHolders.length > 0;
     ok = !failure && (plan.unfenced ? caught : found.length === 0);
     const aim = plan.unfenced ? ': the checker must catch a storage without fencing' : '';

@@ -1,12 +1,4 @@
-import { join } from 'node:path';
-import { buildReleased } from '../../scripts/released.mjs';
+import { loadRelease } from './load-release.js';
 
-const build = await buildReleased();
-
-/** The released version: its main entry and its test kit. */
-export const released = {
-  ...(await import(join(build, 'index.js'))),
-  ...(await import(join(build, 'testing/index.js'))),
-  ...(await import(join(build, 'storage/postgres/postgres.storage.js'))),
-  ...(await import(join(build, 'storage/sqlite/sqlite.storage.js'))),
-};
+/** Release 0.1.0, which a test means when it speaks of "the released version" with no number. */
+export const released = await loadRelease('0.1.0');

@@ -10,7 +10,7 @@ export function observe({ prototype }, log) {
   const tokens = new Map();
   const isMessage = ({ id }) => !id.startsWith('pitstop:') && !isFlow(id);
 
-  for (const name of ['claim', 'take'].filter((step) => prototype[step])) {
+  for (const name of ['claim', 'take']) {
     const lease = prototype[name];
     prototype[name] = async function (...args) {
       const began = trueNow();
@@ -57,6 +57,8 @@ export function observePermits({ prototype }) {
   let until;
   prototype.start = function () {
     until = this.until;
+    // The check of limits passes over a run with no such time, so it would pass without checking.
+    if (typeof until !== 'number') throw new Error('Permits no longer has the field `until`.');
     return start.call(this);
   };
   return () => until;

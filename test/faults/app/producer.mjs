@@ -14,9 +14,9 @@ const TICKS_PER_FLOW = 5;
 const MAX_OPEN_STORIES = 1_000;
 const MAX_LATENESS = 2_000;
 
-const { name, seed, plan, released } = settings;
-/** One of the released version comes and goes with an upgrade. */
-const share = released ? 0 : plan.messages / plan.producers;
+const { name, seed, plan, temporary } = settings;
+/** A temporary producer comes and goes with one fault, so it owes none of the plan's messages. */
+const share = temporary ? 0 : plan.messages / plan.producers;
 const app = await (await createApp(connectionWith({}))).init();
 const pitstop = app.get(library.PitstopService);
 
@@ -32,10 +32,8 @@ const watching = watchLateness();
 await produce();
 await Promise.all([watching, ...open]);
 await reportLeftovers(`${name}:`, () => true);
-if (!released) {
-  await reportLeftovers('pitstop:child:', ({ of }) => of.startsWith(`${name}:`));
-  await reportHistory();
-}
+await reportLeftovers('pitstop:child:', ({ of }) => of.startsWith(`${name}:`));
+await reportHistory();
 await app.close();
 process.exit();
 
@@ -47,18 +45,18 @@ async function produce() {
   for (let tick = 0; !stopping || stored < share; tick++) {
     await sleep(TICK);
     if (open.size > MAX_OPEN_STORIES) continue;
-    if (plan.faults.length > 0 && !released && tick % TICKS_PER_LONG_STORY === 0) {
+    if (plan.faults.length > 0 && tick % TICKS_PER_LONG_STORY === 0) {
       begin(`${name}:long-${tick}`, longStory(plan.lockTime));
     }
     for (let count = 0; count < perTick && !behind; count++) {
-      begin(`${name}:${drawn++}`, drawStory(random, !released));
+      begin(`${name}:${drawn++}`, drawStory(random));
     }
-    const limited = tick % TICKS_PER_LIMITED === 0 && !behind && !released;
+    const limited = tick % TICKS_PER_LIMITED === 0 && !behind;
     for (const story of limited ? limitedStories(random) : []) begin(`${name}:${drawn++}`, story);
-    if (tick % TICKS_PER_FLOW === 0 && !behind && !released) {
+    if (tick % TICKS_PER_FLOW === 0 && !behind) {
       track(tellFlow(pitstop, `${name}:flow-${tick}`, random, unsure));
     }
-    const burst = tick % TICKS_PER_BURST === 0 && !behind && !released ? plan.burst : 0;
+    const burst = tick % TICKS_PER_BURST === 0 && !behind ? plan.burst : 0;
     for (let count = 0; count < burst; count++) begin(`${name}:${drawn++}`, PLAIN_STORY);
   }
 }
@@ -154,10 +152,11 @@ async function reportLeftovers(idPrefix, isOwn) {
   );
 }
 
-/** Of every producer's messages, as one of the released version cannot tell of its own. */
+/** Logs the acks that history has of this producer's messages, for the checker to compare. */
 async function reportHistory() {
+  const query = { idPrefix: `${name}:`, outcome: 'acked', limit: 1_000 };
   for (let cursor; cursor !== null;) {
-    const page = await pitstop.history({ outcome: 'acked', limit: 1_000, cursor }).catch(unsure);
+    const page = await pitstop.history({ ...query, cursor }).catch(unsure);
     if (!page) continue;
     const rows = page.items.filter(({ message }) => 'revision' in message);
     log(

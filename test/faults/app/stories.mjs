@@ -19,8 +19,7 @@ export function limitedStories({ between }) {
   }));
 }
 
-/** The released version knows no `features`. */
-export function drawStory(random, features) {
+export function drawStory(random) {
   const { chance, between } = random;
   const oneOff = (takes) => ({
     dueIn: chance(0.3) ? 0 : between(1, 1_500),
@@ -36,20 +35,19 @@ export function drawStory(random, features) {
   if (chance(0.01)) return changing(random, 'series', 0.4, series);
   if (chance(0.03)) return changing(random, 'slow', 0.4, () => oneOff(between(100, 600)));
   if (chance(0.03)) return changing(random, 'counted', 0, () => oneOff(between(0, 100)));
-  if (features && chance(0.15)) {
+  if (chance(0.15)) {
     const step = { ...oneOff(between(0, 40)), after: 0, dueIn: 0, options: { key: between(1, 8) } };
     return { topic: 'keyed', steps: [step] };
   }
-  if (features && chance(0.1)) return changing(random, 'batched', 0.15, () => oneOff(0));
-  if (features && chance(0.03)) {
+  if (chance(0.1)) return changing(random, 'batched', 0.15, () => oneOff(0));
+  if (chance(0.03)) {
     return { topic: 'quick', steps: [{ ...oneOff(0), after: 0, options: { oncePer: '1h' } }] };
   }
-  if (features && chance(0.05)) {
+  if (chance(0.05)) {
     const terms = () => ({ jitter: between(0, 300), maxWait: 1_000, expiresAfter: '1h' });
     return changing(random, 'quick', 0.5, () => ({ ...oneOff(0), options: terms() }));
   }
-  const priority = () =>
-    features && chance(0.1) && { options: { priority: chance(0.5) ? 'high' : 'low' } };
+  const priority = () => chance(0.1) && { options: { priority: chance(0.5) ? 'high' : 'low' } };
   return changing(random, 'quick', 0.15, () => ({ ...oneOff(0), ...priority() }));
 }
 

@@ -9,7 +9,7 @@ import { observe, observePermits } from './observe.mjs';
 import { unfence } from './unfence.mjs';
 import { FLOW_HANDLERS } from './flows.mjs';
 
-const { name, plan, released } = settings;
+const { name, plan } = settings;
 const onPostgres = plan.backend === 'postgres';
 process.on('message', ({ skew }) => setSkew(skew));
 
@@ -18,14 +18,13 @@ const Storage = onPostgres
   : library.MongoStorage;
 if (plan.unfenced) unfence(Storage);
 const tokenOf = observe(Storage, log);
-const permitEnd =
-  released || observePermits((await importBuilt('features/limits/permits.js')).Permits);
+const permitEnd = observePermits((await importBuilt('features/limits/permits.js')).Permits);
 
 /** It ignores its signal, as the worst of handlers would. */
 async function handle({ id, revision, takes, failsOnce }, { topic, dueAt, attempt, session }) {
   const token = tokenOf(id, revision, dueAt.getTime());
   const until = topic === 'limited' ? permitEnd() : undefined;
-  log('start', { id, token, revision, dueAt: dueAt.getTime(), until, keepsHistory: !released });
+  log('start', { id, token, revision, dueAt: dueAt.getTime(), until });
   if (topic === 'long') process.send({ type: 'running', id });
 
   if (session) await count(id, session);
@@ -45,33 +44,26 @@ function count(id, session) {
   return counters.updateOne({ _id: id }, { $inc: { count: 1 } }, { upsert: true, session });
 }
 
-const handlers = ['quick', 'slow', 'long', 'series'].map((topic) => ({ topic, handle }));
-// The released version has no transactional handlers there.
-if (!(onPostgres && released)) {
-  // Its lease is stretched to cover its timeout, which would delay recovery if it were long.
-  handlers.push({ topic: 'counted', options: { transactional: true, timeout: '2s' }, handle });
-}
-if (!released) {
-  const handleAll = (items) =>
-    Promise.all(items.map(({ message, context, nack }) => handle(message, context).catch(nack)));
-  handlers.push(
-    ...FLOW_HANDLERS,
-    { topic: 'keyed', handle },
-    { topic: 'limited', options: { perTopic: LIMITS }, handle },
-    {
-      topic: 'batched',
-      options: { size: 10, wait: 300 },
-      handle: handleAll,
-      on: 'OnDeferredBatch',
-    },
+function handleAll(items) {
+  return Promise.all(
+    items.map(({ message, context, nack }) => handle(message, context).catch(nack)),
   );
 }
+
+const handlers = [
+  ...['quick', 'slow', 'long', 'series', 'keyed'].map((topic) => ({ topic, handle })),
+  // A transactional lease is stretched to cover the timeout, so a long one would delay recovery.
+  { topic: 'counted', options: { transactional: true, timeout: '2s' }, handle },
+  { topic: 'limited', options: { perTopic: LIMITS }, handle },
+  { topic: 'batched', options: { size: 10, wait: 300 }, handle: handleAll, on: 'OnDeferredBatch' },
+  ...FLOW_HANDLERS,
+];
 
 const options = {
   lockTime: plan.lockTime,
   concurrency: 40,
   retry: { attempts: Infinity, delay: 100, maxDelay: 1_000 },
-  ...(!released && { keepHistory: '1 day' }),
+  keepHistory: '1 day',
 };
 const app = await createApp(connectionWith(options), handlers);
 await app.enableShutdownHooks().init();

@@ -13,6 +13,7 @@ import {
   unrecorded,
   wasStored,
 } from './messages.mjs';
+import { idleMigrations } from './migrations.mjs';
 import { toModel } from './model.mjs';
 import { stalled } from './stalls.mjs';
 import { brokenFlows } from './flows.mjs';
@@ -28,6 +29,8 @@ const MESSAGE_CHECKS = {
   miscounted,
   unrecorded,
 };
+
+const RUN_CHECKS = { stalled, overlaps, swaps, overLimit, brokenFlows, idleMigrations };
 
 /**
  * Reads a history, as `history.mjs` describes it. Gives the `violations` of each kind as sentences,
@@ -62,7 +65,7 @@ export function check(history) {
   violations.untraced = duplicates
     .filter(({ fault }) => !fault)
     .map(({ id, reason }) => `${id}: ${reason}`);
-  for (const [kind, find] of Object.entries({ stalled, overlaps, swaps, overLimit, brokenFlows })) {
+  for (const [kind, find] of Object.entries(RUN_CHECKS)) {
     violations[kind] = find(model);
   }
   violations.left = model.left.map(({ id, state }) => `${id}: still ${state}`);

@@ -65,9 +65,7 @@ export function unrecorded(message) {
   );
   const hasRow = (run) =>
     rows.some(({ revision, dueAt }) => revision === run.revision && dueAt === run.dueAt);
-  return acked
-    .filter((run) => run.keepsHistory && !hasRow(run))
-    .map(({ by }) => `${by} acked it, and it has no row`);
+  return acked.filter((run) => !hasRow(run)).map(({ by }) => `${by} acked it, and it has no row`);
 }
 
 /** A store that rejected was applied if its message was ever claimed. */

@@ -2,7 +2,7 @@ import { fork } from 'node:child_process';
 import { EventEmitter, on } from 'node:events';
 import { closeSync, openSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { RELEASED_BUILD } from '../../../scripts/released.mjs';
+import { modulesOfRelease } from '../../../scripts/released.mjs';
 import { end, own } from '../../servers/owned.mjs';
 import { inTime } from '../../servers/wait.mjs';
 
@@ -17,11 +17,15 @@ export class Fleet {
     this.log = log;
   }
 
-  /** Resolves once it has booted. It gets two tries, as a stall can bring on an election. */
-  start(role, { released = false } = {}) {
-    const booted = this.#boot(role, released).catch((error) => {
+  /**
+   * Resolves once the process has booted. It gets two tries, as a stall can bring on an election.
+   * `options.release` names a release to run in place of the build that is tested, and
+   * `options.temporary` frees a producer from storing a share of the plan's messages.
+   */
+  start(role, options = {}) {
+    const booted = this.#boot(role, options).catch((error) => {
       console.warn(`Trying once more: ${error.message}`);
-      return this.#boot(role, released);
+      return this.#boot(role, options);
     });
     return inTime(`a ${role} to boot`, booted);
   }
@@ -30,14 +34,15 @@ export class Fleet {
     return [...this.#apps].filter((app) => app.name.startsWith(role) && !app.expectedEnd);
   }
 
-  #boot(role, released) {
+  #boot(role, { release, temporary = false }) {
     const name = `${role}-${++this.#started}`;
     const outputPath = join(this.settings.folder, `${name}.log`);
     const output = openSync(outputPath, 'a');
     const script = new URL(`../app/${role}.mjs`, import.meta.url);
     const stdio = ['ignore', output, output, 'ipc'];
-    const env = { ...process.env, ...(released && { PITSTOP_BUILD: dirname(RELEASED_BUILD) }) };
-    const settings = JSON.stringify({ ...this.settings, name, released });
+    const env = { ...process.env };
+    if (release) env.PITSTOP_BUILD = dirname(modulesOfRelease(release));
+    const settings = JSON.stringify({ ...this.settings, name, temporary });
     const child = own(fork(script, [settings], { stdio, env }));
     closeSync(output);
 

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { eventually } from '../../servers/wait.mjs';
 
 const MIGRATING = 5_000;
-/** For a cluster that refuses every move. The report counts the chunks that did move. */
+/** A cluster that refuses every move gets this much longer, and then the checker fails the run. */
 const PATIENCE = 15_000;
 
 const restartOne =

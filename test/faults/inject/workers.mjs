@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { PREVIOUS_RELEASE } from '../../../scripts/released.mjs';
 
 const MINUTE = 60_000;
 
@@ -32,22 +33,22 @@ export const WORKER_FAULTS = {
     });
   },
 
-  /** Rolls every worker back to the released version, with a producer of it, and forward again. */
+  /** Rolls every worker back to the previous release, with a producer of it, and forward again. */
   async upgrade({ fleet }, during) {
-    const roll = async (released) => {
+    const replaceWorkers = async (options) => {
       const leaving = [];
       for (const worker of fleet.running('worker')) {
-        await fleet.start('worker', { released });
+        await fleet.start('worker', options);
         leaving.push(fleet.end(worker, 'SIGTERM'));
       }
       await Promise.all(leaving);
     };
     await during('fleet', async () => {
       const [producer] = await Promise.all([
-        fleet.start('producer', { released: true }),
-        roll(true),
+        fleet.start('producer', { release: PREVIOUS_RELEASE, temporary: true }),
+        replaceWorkers({ release: PREVIOUS_RELEASE }),
       ]);
-      await Promise.all([fleet.finish(producer), roll(false)]);
+      await Promise.all([fleet.finish(producer), replaceWorkers({})]);
     });
   },
 };
