@@ -4,11 +4,12 @@ import { SqliteStorage } from '../../src/storage/sqlite/sqlite.storage.js';
 import * as testing from '../../src/testing/index.js';
 import { all, boot, deferred, each, handler, holding, next, times } from '../support/app.js';
 import { released } from '../support/released.js';
-import { read, stores } from './stores.js';
+import { fixturesOf, stores } from './stores.js';
 import { observe, tell } from './story.js';
 import { stepsHandler } from '../features/support.js';
 
 const present = { ...main, ...testing, PostgresStorage, SqliteStorage };
+const fixtures = fixturesOf('0.1.0');
 
 it('everything that the released version exports is still exported', () => {
   expect(Object.keys(present)).toEqual(expect.arrayContaining(Object.keys(released)));
@@ -34,14 +35,16 @@ for (const { name, describe, create } of stores) {
     beforeEach(async () => (store = await create()));
 
     it('what the released version stored is read and delivered as it would have done', async () => {
-      await store.restore();
-      expect(await observe(present, store.storage(present))).toEqual(read(`${name}.seen.json`));
+      await store.restore(fixtures);
+      expect(await observe(present, store.storage(present))).toEqual(
+        fixtures.read(`${name}.seen.json`),
+      );
     });
 
     it('after a rollback, the released version reads and delivers what this one stored', async () => {
       await tell(present, store.storage(present));
       expect(withoutVersions(await observe(released, store.storage(released)))).toEqual(
-        withoutVersions(read(`${name}.seen.json`)),
+        withoutVersions(fixtures.read(`${name}.seen.json`)),
       );
     });
 
