@@ -5,16 +5,17 @@ import { Uniques } from '../core/unique.js';
 import type { Requests } from '../requests/requests.js';
 import type { MessageRecord } from '../storage/record.js';
 import type { WakeUp } from '../storage/storage.js';
-import { Bell } from './bell.js';
+import { Background } from './background.js';
+import { Bell, type EngineEvents } from './bell.js';
 import { Claimer } from './claim/claimer.js';
-import { screen } from './claim/screening.js';
 import type { Delivery } from './delivery.js';
-import type { EngineControls, Feature } from './feature.js';
-import type { Outcome } from './outcome.js';
+import type { Pipeline } from './pipeline.js';
+import { Pipelines } from './pipelines.js';
 import type { Route, Routes } from './route.js';
 import { Runner } from './run/runner.js';
 import { Settler } from './settle/settler.js';
 import type { EngineSettings, Shared } from './shared.js';
+import type { TopicControls } from './source.js';
 import { Waker } from './wake/waker.js';
 
 /** How long an aborted handler has to end at shutdown, and then the last acks to be written. */
@@ -22,10 +23,10 @@ const ABORT_GRACE = 1_000;
 const FLUSH_TIME = 5_000;
 
 /** Joins the four stages, and starts and stops them. Each stage knows only those after it. */
-export class Engine implements EngineControls {
-  readonly features: Feature[] = [];
+export class Engine {
   private readonly shared: Shared;
   private readonly waker: Waker;
+  private readonly claimer: Claimer;
   private readonly runner: Runner;
   private readonly settler: Settler;
   private draining?: { done: Promise<void>; controller: AbortController };
@@ -36,23 +37,25 @@ export class Engine implements EngineControls {
     routes: Routes,
     registry: SchedulerRegistry,
     settings: EngineSettings,
+    buildPipeline: (topic: TopicControls) => Pipeline,
   ) {
-    const { features } = this;
-    const { clock } = requests;
-    const shared = {
+    const bell = new Bell().setMaxListeners(0);
+    const build = (topic: string, route: Route) => buildPipeline(this.controlsOf(topic, route));
+    this.shared = {
       requests,
-      clock,
+      clock: requests.clock,
       events,
       routes,
       settings,
-      features,
+      bell,
+      pipelines: new Pipelines(routes, build),
+      background: new Background(bell),
       tokens: new Uniques(),
-      bell: new Bell().setMaxListeners(0),
     };
-    this.shared = shared;
-    this.settler = new Settler(shared);
-    this.runner = new Runner(shared, this.settler);
-    this.waker = new Waker(shared, new Claimer(shared, this.runner, this.settler), registry);
+    this.settler = new Settler(this.shared);
+    this.runner = new Runner(this.shared, this.settler);
+    this.claimer = new Claimer(this.shared, this.runner, this.settler);
+    this.waker = new Waker(this.shared, this.claimer, registry);
   }
 
   /** What each token of this engine's claims begins with. */
@@ -76,13 +79,16 @@ export class Engine implements EngineControls {
 
   /** Whether something other than a handler or a timer is still to happen. */
   get busy(): boolean {
-    return this.waker.busy || this.runner.leases.busy || this.settler.busy || this.featureBusy;
+    const { waker, runner, settler, shared } = this;
+    return waker.busy || runner.leases.busy || settler.busy || shared.background.busy;
   }
 
-  /** The first is the outermost around a run. */
-  use(feature: Feature, place: 'first' | 'last' = 'last'): void {
-    if (place === 'first') this.features.unshift(feature);
-    else this.features.push(feature);
+  on<Name extends keyof EngineEvents>(
+    name: Name,
+    listener: (...args: EngineEvents[Name]) => void,
+  ): void {
+    const events: NodeJS.EventEmitter = this.shared.bell;
+    events.on(name, listener as (...args: unknown[]) => void);
   }
 
   /**
@@ -100,7 +106,8 @@ export class Engine implements EngineControls {
   halt(): void {
     this.waker.stop();
     this.runner.accepting = false;
-    for (const feature of this.features) feature.stop?.();
+    for (const { source } of this.shared.pipelines.built()) source.stop();
+    this.shared.bell.emit('halted');
     this.runner.giveBack();
   }
 
@@ -118,16 +125,22 @@ export class Engine implements EngineControls {
   }
 
   /** Resolves once a claim that is in flight now has handed on what it took. */
-  claimed(signal?: AbortSignal): Promise<void> {
+  async claimed(signal?: AbortSignal): Promise<void> {
     const { waker } = this;
     const { answers } = waker;
-    return this.until(() => !waker.asking || waker.answers > answers, Infinity, signal);
+    await this.until(() => !waker.asking || waker.answers > answers, Infinity, signal);
+    let haveSourcesAnswered = !this.claimer.hasBusyTopics;
+    void this.claimer.sourcesAnswered().then(() => {
+      haveSourcesAnswered = true;
+      this.shared.bell.emit('room');
+    });
+    await this.until(() => haveSourcesAnswered, Infinity, signal);
   }
 
   /** Resolves once none of these is waiting for a slot or running. */
   ended(matches: (delivery: Delivery) => boolean, signal?: AbortSignal): Promise<void> {
     const isOpen = (delivery: Delivery) =>
-      (!delivery.ended || delivery.session) && matches(delivery);
+      (!delivery.hasEnded || delivery.session) && matches(delivery);
     // The last is likely to end last, so that the others are seldom looked through.
     let last: Delivery | undefined;
     const done = () => {
@@ -144,33 +157,39 @@ export class Engine implements EngineControls {
     this.shared.bell.emit('due', wakeUp);
   }
 
-  removed(id: string): void {
-    const delivery = this.held(id);
-    if (delivery) this.runner.leases.lose(delivery, 'removed');
+  /**
+   * These ids were removed. The answer may have been slow, so a delivery that is held here can be of
+   * a version that was stored since. Only the storage can tell which leases are really gone.
+   */
+  removed(ids: readonly string[]): Promise<void> | undefined {
+    const open = ids.flatMap((id) => this.held(id) ?? []).filter(({ hasEnded }) => !hasEnded);
+    return open.length > 0 ? this.runner.leases.verify(open, 'removed') : undefined;
   }
 
   /** A write in a `session` counts only if that is the delivery's own, and so commits with its ack. */
   replaced(record: MessageRecord, session?: object): void {
     const delivery = this.held(record.id);
     if (!delivery || delivery.version === record.version) return;
-    if (!session || session === delivery.session) delivery.successor = record;
+    if (!session || session === delivery.session) delivery.replacedBy(record);
   }
 
   /** Gives back what is claimed and not started, of one topic or of all. */
   withdraw(topic?: string): void {
-    for (const feature of this.features) feature.withdraw?.(topic);
+    for (const { source } of this.shared.pipelines.built(topic)) source.withdraw();
     this.runner.giveBack(({ record }) => topic === undefined || record.topic === topic);
   }
 
-  /** Gives back what waits for a route that is gone. */
-  routeEnded(): void {
-    this.runner.giveBack(({ record }) => !this.shared.routes.get(record.topic));
+  /** Gives back what waits for a route that has ended or changed. */
+  routesChanged(): void {
+    const { pipelines } = this.shared;
+    pipelines.dropOutdated();
+    this.runner.giveBack(({ pipeline }) => !pipelines.isCurrent(pipeline));
   }
 
   /** A route's `ready` has turned true. */
   routeReady(): void {
     this.runner.fill();
-    this.nudge();
+    this.shared.bell.emit('room');
   }
 
   held(id: string): Delivery | undefined {
@@ -180,37 +199,24 @@ export class Engine implements EngineControls {
   /** Resolves once the outcomes so far are written, parked or given up. */
   async written(): Promise<void> {
     await this.settler.written();
-    await this.until(() => !this.featureBusy, FLUSH_TIME);
+    await this.until(() => !this.shared.background.busy, FLUSH_TIME);
   }
 
-  run(deliveries: Delivery[]): void {
-    this.runner.add(deliveries);
+  /** Makes a shutdown and the tester wait for work in the background. It must not reject. */
+  track(work: Promise<unknown>): void {
+    this.shared.background.track(work);
   }
 
-  runBeside(delivery: Delivery, route: Route): boolean {
-    return this.runner.startBeside(delivery, route);
-  }
-
-  runIfFit(delivery: Delivery): void {
-    const unfit = screen(delivery, this.shared, this.shared.clock.now());
-    if (unfit) this.runner.screenOut(delivery, unfit);
-    else this.runner.add([delivery]);
-  }
-
-  waiting(topic: string): number {
-    return this.runner.queue(topic).waiting.length;
-  }
-
-  nudge(): void {
-    this.shared.bell.emit('room');
-  }
-
-  settle(delivery: Delivery, outcome: Outcome): void {
-    this.runner.end(delivery, outcome);
-  }
-
-  private get featureBusy(): boolean {
-    return this.features.some(({ busy }) => busy);
+  private controlsOf(name: string, route: Route): TopicControls {
+    const { runner, shared } = this;
+    return {
+      name,
+      route,
+      screen: (job) => runner.screen(job, shared.clock.now()),
+      settle: (delivery, outcome) => runner.end(delivery, outcome),
+      wake: () => this.wake({ topic: name }),
+      track: (work) => this.track(work),
+    };
   }
 
   private async drain(signal: AbortSignal): Promise<void> {
@@ -221,7 +227,8 @@ export class Engine implements EngineControls {
     await this.until(() => runner.running === 0, ABORT_GRACE, signal);
     if (signal.aborted) return;
     runner.abandonAll();
-    await this.until(() => !waker.asking && settler.idle && !this.featureBusy, FLUSH_TIME, signal);
+    const isFlushed = () => !waker.asking && settler.idle && !this.shared.background.busy;
+    await this.until(isFlushed, FLUSH_TIME, signal);
     if (!signal.aborted) settler.giveUp();
   }
 

@@ -5,16 +5,16 @@ import { NEVER } from '../core/schedule/schedule.js';
 import type { HistoryOutcome } from '../storage/history.js';
 import type { MessageRecord, Progress } from '../storage/record.js';
 
-/** How a delivery ended. */
+/** How a delivery ended. With `isWritten`, a feature has already written this to the record. */
 export type Outcome =
-  | { kind: 'ack' }
+  | { kind: 'ack'; result?: unknown; isWritten?: boolean }
   | { kind: 'retry'; error: unknown; at: number }
-  | { kind: 'snooze'; at: number; holds?: 'topic' }
+  | { kind: 'snooze'; at: number; holds?: 'topic'; isWritten?: boolean }
   | { kind: 'dead'; error: unknown }
   // The rest never reached a handler, or were stopped in it, and use no attempt.
   | { kind: 'giveBack' }
   | { kind: 'skip' }
-  | { kind: 'putOff'; at: number }
+  | { kind: 'putOff'; at: number; isWritten?: boolean }
   // It is dropped, and so is each occurrence of it up to `staleUpTo`. It may have just `failed`.
   | { kind: 'expired'; staleUpTo: number; failed?: { error: unknown } }
   | { kind: 'exhausted'; error: Error }
@@ -24,6 +24,16 @@ export type Outcome =
 
 export const ACK: Outcome = { kind: 'ack' };
 export const GIVE_BACK: Outcome = { kind: 'giveBack' };
+
+export function isWritten(outcome: Outcome): boolean {
+  return 'isWritten' in outcome && outcome.isWritten === true;
+}
+
+/** Gives the error that a delivery failed with, if it failed. The error itself may be `undefined`. */
+export function failureOf(outcome: Outcome): { error: unknown } | undefined {
+  if (outcome.kind === 'expired') return outcome.failed;
+  return 'error' in outcome ? outcome : undefined;
+}
 
 export function outcomeOfThrow(
   error: unknown,

@@ -42,8 +42,8 @@ export interface Route {
   concurrency: number;
   timeout: number;
   lockTime: number;
-  /** In place of `lockTime`, for a message with a key. */
-  keyLockTime: number;
+  /** In place of `lockTime`, for a record that others wait for, such as a message with a key. */
+  shortLockTime: number;
   retry: RetryPolicy;
   /** Whether more may be claimed than can start at once. */
   claimsAhead: boolean;

@@ -2,8 +2,9 @@ import type { Clock } from '../core/clock.js';
 import type { PitstopEvents } from '../core/events.js';
 import type { Uniques } from '../core/unique.js';
 import type { Requests } from '../requests/requests.js';
+import type { Background } from './background.js';
 import type { Bell } from './bell.js';
-import type { Feature } from './feature.js';
+import type { Pipelines } from './pipelines.js';
 import type { Routes } from './route.js';
 
 /** The module's options that the engine goes by. Lengths are in milliseconds. */
@@ -21,7 +22,8 @@ export interface Shared {
   readonly events: PitstopEvents;
   readonly routes: Routes;
   readonly settings: EngineSettings;
-  readonly features: readonly Feature[];
+  readonly pipelines: Pipelines;
+  readonly background: Background;
   readonly bell: Bell;
   /** Makes the tokens of claims, each of which so tells whose it is. */
   readonly tokens: Uniques;

@@ -35,7 +35,7 @@ export class Listeners {
       pulled: () => this.engine.routeReady(),
       unsubscribe: () => {
         if (this.open.delete(listener)) unsubscribe();
-        this.engine.routeEnded();
+        this.engine.routesChanged();
       },
       // An answer takes some turns of the microtask queue to become an outcome.
       written: () => setImmediate().then(() => this.engine.written()),
@@ -45,6 +45,7 @@ export class Listeners {
       topics.map((topic) => toSubscription(source, topic, options)),
     );
     this.open.add(listener);
+    this.engine.routesChanged();
     this.engine.wake({});
     return listener;
   }

@@ -48,7 +48,8 @@ export function toRoute(
   const transactional = matching.some((subscription) => subscription.transactional);
   const timeout = nearest((each) => each.timeout) ?? defaults.timeout;
   const lockTime = nearest((each) => each.lockTime);
-  const keyLockTime = lockTime ?? (defaults.lockTimeIsSet ? defaults.lockTime : HOLDING_LOCK_TIME);
+  const shortLockTime =
+    lockTime ?? (defaults.lockTimeIsSet ? defaults.lockTime : HOLDING_LOCK_TIME);
   const limits = {
     concurrency: strictest((each) => each.perTopic?.concurrency),
     rate: set.perTopic?.rate ?? slowest(matching),
@@ -60,8 +61,8 @@ export function toRoute(
   return {
     concurrency: Math.min(defaults.concurrency, strictest((each) => each.concurrency) ?? Infinity),
     timeout: transactional ? Math.min(timeout, defaults.transactionTimeout) : timeout,
-    lockTime: perTopic ? keyLockTime : (lockTime ?? defaults.lockTime),
-    keyLockTime,
+    lockTime: perTopic ? shortLockTime : (lockTime ?? defaults.lockTime),
+    shortLockTime,
     retry: [...matching, set].reduce((wide, { retry }) => narrowRetry(wide, retry), defaults.retry),
     claimsAhead: !perTopic && !batch,
     expiresAfter: nearest((each) => each.expiresAfter),

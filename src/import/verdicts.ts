@@ -4,7 +4,6 @@ import type { Runtime } from '../module/runtime.js';
 import { newerFormat, topicConflict } from '../producer/store-errors.js';
 import { featureOf, type Write } from '../producer/store-request.js';
 import { NO_LEASE } from '../requests/cargo.js';
-import { extensionOf } from '../storage/extension.js';
 import { Format, FORMATS } from '../storage/formats.js';
 import { mapInParallel } from '../storage/parallel.js';
 import { storageError } from '../storage/storage-error.js';
@@ -40,14 +39,14 @@ export async function rehearse({ gate }: Runtime, writes: Write[]): Promise<Verd
   if (writes.length === 0) return [];
   const ids = writes.map(({ record }) => record.id);
   return gate.use('read', 'look for what is stored', async (storage, _, deadline) => {
-    const found = storage.peek
+    const found = storage.supports.extension
       ? await storage.peek({ ids }, deadline)
       : await mapInParallel(ids, (id) => storage.get(id, deadline));
     const stored = new Map(found.map((record) => [record?.id, record]));
     return writes.map(({ record }): Verdict => {
       const [{ id, topic }, old, feature] = [record, stored.get(record.id), featureOf(record)];
       try {
-        if (feature) extensionOf(storage, feature);
+        if (feature) storage.requireExtension(feature);
       } catch (error) {
         return { error };
       }

@@ -5,6 +5,9 @@ import { SweepDead } from '../features/dead/sweep-dead.js';
 import { Recorder } from '../features/history/recorder.js';
 import { historyOf } from '../features/history/rows.js';
 import { SweepHistory } from '../features/history/sweep-history.js';
+import { WakeOutdatedTurns } from '../features/keys/wake-outdated-turns.js';
+import type { TopicHolds } from '../features/limits/topic-holds.js';
+import { SweepCells } from '../features/own-records/sweep-cells.js';
 import { Retention } from '../features/retention.js';
 import { Presence } from '../features/workers/presence.js';
 import { UndeclaredSchedules } from '../features/workers/undeclared.js';
@@ -14,7 +17,6 @@ import type { Operations } from '../producer/operations.js';
 import type { Queries } from '../producer/queries.js';
 import type { Gate } from '../requests/gate.js';
 import type { Requests } from '../requests/requests.js';
-import { extensionOf, isExtensible } from '../storage/extension.js';
 import { Chores } from './chores.js';
 import type { Settings } from './settings.js';
 
@@ -26,6 +28,7 @@ interface Parts {
   emitter: Emitter;
   queries: Queries;
   operations: Operations;
+  holds: TopicHolds;
 }
 
 /** Wires what a process does beside delivering: it tells of itself, keeps history, and sweeps. */
@@ -33,7 +36,9 @@ export class Housekeeping {
   readonly chores: Chores;
   readonly presence: Presence;
   readonly undeclared: UndeclaredSchedules;
-  private recorder?: Recorder;
+  recorder?: Recorder;
+  private readonly sweepCells: SweepCells;
+  private readonly wakeTurns: WakeOutdatedTurns;
   private sweepsDead = false;
 
   /** `declared` gives the topics whose schedules this process declares. */
@@ -42,7 +47,7 @@ export class Housekeeping {
     private readonly settings: Settings,
     declared: () => string[],
   ) {
-    const { requests, gate, events, engine, emitter } = parts;
+    const { requests, gate, events, engine, emitter, holds } = parts;
     this.chores = new Chores(requests);
     this.presence = new Presence(requests, gate, engine.origin, () => ({
       ...settings.worker,
@@ -58,9 +63,13 @@ export class Housekeeping {
       this.presence,
       isDeclaredHere,
     );
-    if (!isExtensible(requests.storage)) return;
+    this.sweepCells = new SweepCells(requests, holds, () => emitter.named());
+    this.wakeTurns = new WakeOutdatedTurns(requests, emitter, engine);
+    if (!requests.storage.supports.extension) return;
     this.chores.add(this.presence);
     this.chores.add(this.undeclared);
+    this.chores.add(this.sweepCells);
+    this.chores.add(this.wakeTurns);
   }
 
   /** Sets up what these options ask for, unless that is done. `place` names them in an error. */
@@ -72,24 +81,23 @@ export class Housekeeping {
     const { topics, worker } = this.settings;
     if (keepHistory && !this.recorder) {
       const history = historyOf(requests.storage, `\`keepHistory\` on ${place}`);
-      this.recorder = new Recorder(requests, history, emitter, {
+      this.recorder = new Recorder(requests, history, {
         ...worker,
         origin: engine.origin,
       });
-      // First, so that it sees a message before anything can change it.
-      engine.use(this.recorder, 'first');
       this.chores.add(
         new SweepHistory(requests, history, new Retention('keepHistory', emitter, topics)),
       );
     }
     if (keepDead && !this.sweepsDead) {
-      extensionOf(requests.storage, `\`keepDead\` on ${place}`);
+      requests.storage.requireExtension(`\`keepDead\` on ${place}`);
       this.sweepsDead = true;
       this.chores.add(
         new SweepDead(
           queries,
           operations,
-          requests.clock,
+          requests,
+          emitter,
           new Retention('keepDead', emitter, topics),
         ),
       );
@@ -107,6 +115,8 @@ export class Housekeeping {
 
   async start(): Promise<void> {
     this.undeclared.start();
+    this.sweepCells.start();
+    this.wakeTurns.start();
     this.chores.start();
     await this.presence.join();
   }

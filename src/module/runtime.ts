@@ -7,21 +7,22 @@ import type { PitstopEvents } from '../core/events.js';
 import { ALL_TOPICS } from '../core/message/topic.js';
 import { warnOnce } from '../core/warnings.js';
 import { Engine } from '../engine/engine.js';
-import { Abstention } from '../features/abstention/abstention.js';
-import { Batches } from '../features/batches/batches.js';
-import { Keys } from '../features/keys/keys.js';
+import { requireAbstention } from '../features/abstention/abstaining-source.js';
 import { KeyLines } from '../features/keys/lines.js';
-import { Holds } from '../features/limits/holds.js';
-import { TopicLimits } from '../features/limits/limits.js';
+import { keepStanding } from '../features/keys/standing.js';
+import { TopicHolds } from '../features/limits/topic-holds.js';
+import { buildPipeline, type Features } from '../features/pipeline.js';
 import { RunDue } from '../features/run-due/run-due.js';
 import { Brood } from '../features/steps/brood.js';
-import { Children } from '../features/steps/children.js';
-import { Kin } from '../features/steps/kin.js';
+import { ChildEndings } from '../features/steps/child-endings.js';
+import { ChildReporter } from '../features/steps/child-reporter.js';
+import { FamilyRemoval } from '../features/steps/family-removal.js';
+import { refuseUnfitStores } from '../features/steps/fitness.js';
 import { Notices } from '../features/steps/notices.js';
+import { OrphanGuard } from '../features/steps/orphan-guard.js';
 import { Steps } from '../features/steps/steps.js';
-import { Suspects } from '../features/suspects/suspects.js';
+import { Trials } from '../features/suspects/trials.js';
 import { startTelemetry, type Telemetry } from '../features/telemetry/telemetry.js';
-import { KeepsTerms } from '../features/terms/keeps-terms.js';
 import { longestTimeout, Transactional } from '../features/transactions/transactional.js';
 import { Upkeep } from '../features/upkeep/upkeep.js';
 import { readDeclarations, type Declared } from '../handlers/declared.js';
@@ -34,19 +35,19 @@ import { bootLine } from '../observability/boot-line.js';
 import { warnOfPatterns } from '../observability/doubtful-patterns.js';
 import { logEvents } from '../observability/logging.js';
 import { UnattendedTopics } from '../observability/unattended.js';
-import { Aftermath } from '../producer/aftermath.js';
 import { declare } from '../producer/declare.js';
 import { Operations } from '../producer/operations.js';
 import { Producer } from '../producer/producer.js';
 import { Queries } from '../producer/queries.js';
+import { Removals } from '../producer/removals.js';
 import { Writer } from '../producer/writer.js';
 import { Gate } from '../requests/gate.js';
 import { Requests } from '../requests/requests.js';
-import { extensionOf } from '../storage/extension.js';
+import { StorageAdapter } from '../storage/adapter.js';
 import type { PitstopStorage } from '../storage/storage.js';
 import { describeStorage } from './create-storage.js';
 import { Housekeeping } from './housekeeping.js';
-import { INSIGHT, waitsUntil } from './insight.js';
+import { createInsight, waitsUntil } from './insight.js';
 import type { Settings } from './settings.js';
 
 const LAST_WRITES = 5_000;
@@ -67,14 +68,15 @@ export class Runtime {
 
   readonly housekeeping: Housekeeping;
   readonly notices: Notices;
-  private readonly kin: Kin;
-  private readonly aftermath: Aftermath;
+  readonly holds: TopicHolds;
+  private readonly features: Features;
+  private readonly reporter: ChildReporter;
+  private readonly removals: Removals;
   private readonly upkeep: Upkeep;
   private readonly warn = warnOnce();
   private declared: Declared = { subscriptions: [], schedules: new Map() };
   /** A testing module that is made an application runs its hooks twice. */
   private readonly bootSteps = new Map<'init' | 'boot', Promise<void>>();
-  private steps?: Steps;
   private dueRuns?: RunDue;
   private phase: 'booting' | 'booted' | 'closing' = 'booting';
   private wanted: boolean;
@@ -82,53 +84,53 @@ export class Runtime {
 
   constructor(
     private readonly settings: Settings,
-    storage: PitstopStorage,
+    backend: PitstopStorage,
     readonly clock: Clock,
     readonly events: PitstopEvents,
     registry: SchedulerRegistry,
   ) {
     this.wanted = settings.autoStart;
-    const requests = (this.requests = new Requests(
-      storage,
-      clock,
-      events,
-      settings.requestTimeout,
-    ));
-    const gate = (this.gate = new Gate(requests));
-    this.emitter = new Emitter(
+    const { maxMessageSize } = settings;
+    const { warn } = this;
+    const storage = new StorageAdapter(backend);
+    const requests = new Requests(storage, clock, events, settings.requestTimeout);
+    const gate = new Gate(requests);
+    const emitter = new Emitter(
       { ...settings, transactionTimeout: longestTimeout(storage) },
       (subscription) => this.vet(subscription),
     );
-    const engine = (this.engine = new Engine(requests, events, this.emitter, registry, settings));
-    const { maxMessageSize } = settings;
+    const engine = new Engine(requests, events, emitter, registry, settings, (topic) =>
+      buildPipeline(topic, { ...this.features, recorder: this.housekeeping.recorder }),
+    );
+    this.requests = requests;
+    this.gate = gate;
+    this.emitter = emitter;
+    this.engine = engine;
+
     const lines = new KeyLines(engine, requests);
-    this.kin = new Kin(requests, engine, maxMessageSize);
-    const aftermath = (this.aftermath = new Aftermath(lines, this.kin.part));
-    // First, so that no other feature runs what this process is to leave.
-    const left = [...settings.topics].flatMap(([topic, { schedule }]) => (schedule ? [] : topic));
-    if (left.length > 0) engine.use(new Abstention(engine, requests, left));
-    engine.use(new Children(engine, requests, this.kin, aftermath, maxMessageSize, this.warn));
-    engine.use(new KeepsTerms(this.emitter));
-    engine.use(new Suspects(engine, this.emitter, clock, storage.claimsExcept === true));
-    engine.use(warnOfPatterns(this.warn));
-    engine.use(new Keys(engine, this.emitter, requests));
-    // Holds first, so that what they give back spends no permit.
-    engine.use(new Holds(requests, this.warn));
-    engine.use(new TopicLimits(engine, this.emitter, requests));
-    engine.use(lines);
-    this.writer = new Writer(requests, aftermath);
+    this.reporter = new ChildReporter(requests, (wakeUp) => engine.wake(wakeUp), maxMessageSize);
+    this.holds = new TopicHolds(requests, gate, warn);
+    this.writer = new Writer(requests, lines);
+    const listeners = [lines, new FamilyRemoval(requests, this.reporter)];
+    this.removals = new Removals(requests, engine, this.writer, listeners);
+    this.features = this.createFeatures();
+
+    const insight = createInsight(emitter);
     this.producer = new Producer(
       gate,
       requests,
       this.writer,
-      aftermath,
+      lines,
+      this.removals,
       engine,
       events,
       maxMessageSize,
-      this.warn,
+      warn,
+      [refuseUnfitStores(emitter)],
     );
-    this.queries = new Queries(gate, INSIGHT);
-    this.operations = new Operations(gate, engine, aftermath);
+    this.queries = new Queries(gate, insight);
+    const endHold = (topic: string) => this.holds.end(topic);
+    this.operations = new Operations(gate, engine, lines, this.removals, insight, endHold);
     this.notices = new Notices(gate, requests, this.producer, engine, maxMessageSize);
     this.housekeeping = new Housekeeping(this, settings, () => [...this.declared.schedules.keys()]);
     this.listeners = new Listeners(this.emitter, engine, clock, settings.drainTime);
@@ -149,7 +151,10 @@ export class Runtime {
   /** Whether something other than a handler's own code or a timer is still to happen. */
   get busy(): boolean {
     return (
-      this.engine.busy || this.writer.busy || this.notices.busy || Boolean(this.steps?.isWriting)
+      this.engine.busy ||
+      this.writer.busy ||
+      this.notices.busy ||
+      Boolean(this.features.steps?.isWriting)
     );
   }
 
@@ -170,20 +175,11 @@ export class Runtime {
       if (this.settings.options.telemetry) await this.addTelemetry();
       await this.gate.enter();
       await this.housekeeping.open();
-      const { emitter, engine, requests } = this;
       const inSessions = subscriptions.filter(({ transactional }) => transactional);
-      const transactional =
-        inSessions.length > 0
-          ? new Transactional(requests, engine.features, inSessions)
-          : undefined;
-      if (transactional) engine.use(transactional);
-      // After it, so that a span covers one call of the handlers, and not a whole transaction.
-      if (this.telemetry) engine.use(this.telemetry.feature);
-      // After that, so that a span ends well when its handler waits.
-      if (subscriptions.some(({ steps }) => steps)) this.addSteps();
-      // Last, as it calls the handler itself.
-      if (subscriptions.some(({ batch }) => batch))
-        engine.use(new Batches(engine, emitter, requests, transactional?.enclose));
+      if (inSessions.length > 0) {
+        this.features.transactional = new Transactional(this.requests, inSessions);
+      }
+      if (subscriptions.some(({ steps }) => steps)) this.features.steps = this.createSteps();
     });
   }
 
@@ -219,10 +215,7 @@ export class Runtime {
       );
     }
     if (this.phase === 'closing' || timeout === 0) return;
-    if (!this.dueRuns) {
-      this.dueRuns = new RunDue(this.engine, this.requests, () => this.wanted);
-      this.engine.use(this.dueRuns);
-    }
+    this.dueRuns ??= new RunDue(this.engine, this.requests, () => this.wanted);
     if (this.wanted) return this.dueRuns.run(horizon, timeout);
     const joining = this.housekeeping.start();
     try {
@@ -290,7 +283,7 @@ export class Runtime {
     const all = [own, ...set.map(([, { delivery }]) => delivery)];
     const limit = (['perTopic', 'perKey'] as const).find((key) => all.some((each) => each[key]));
     const feature = (steps && '`steps`') || (batch ? '@OnDeferredBatch' : limit && `\`${limit}\``);
-    if (feature) extensionOf(this.requests.storage, `${feature} on ${name}`);
+    if (feature) this.requests.storage.requireExtension(`${feature} on ${name}`);
     this.housekeeping.provideFor(own, name);
   }
 
@@ -302,7 +295,7 @@ export class Runtime {
   private logBoot(): void {
     const { subscriptions, schedules } = this.declared;
     const line = bootLine({
-      backend: describeStorage(this.settings.options, this.requests.storage),
+      backend: describeStorage(this.settings.options, this.requests.storage.backend),
       topics: [...new Set(subscriptions.map(({ topic }) => topic))],
       schedules: [...schedules].map(([topic, { schedule }]) => [topic, schedule]),
       delivering: this.wanted,
@@ -310,15 +303,36 @@ export class Runtime {
     new Logger('Pitstop').log(line);
   }
 
-  private addSteps(): void {
-    const { requests, gate, aftermath, kin, warn, maxMessageSize: maxSize } = this;
+  /** Creates the features that every app has, since any store or any throw can need them. */
+  private createFeatures(): Features {
+    const { requests, settings, reporter, removals, warn } = this;
+    const { storage } = requests;
+    const withoutCron = [...settings.topics].filter(([, { schedule }]) => !schedule);
+    const abstainsFrom = new Set(withoutCron.map(([topic]) => topic));
+    requireAbstention(storage, abstainsFrom);
+    const trials = new Trials(this.clock, storage.supports.claimsExcept);
+    this.engine.on('halted', () => trials.stop());
+    return {
+      requests,
+      abstainsFrom,
+      trials,
+      holds: this.holds,
+      keyStanding: keepStanding(storage),
+      orphans: new OrphanGuard(requests),
+      patternWarnings: warnOfPatterns(warn),
+      childEndings: new ChildEndings(requests, reporter, removals, settings.maxMessageSize, warn),
+    };
+  }
+
+  private createSteps(): Steps {
+    const { requests, gate, removals, reporter, warn, maxMessageSize: maxSize } = this;
     const brood = new Brood(this.producer, this.clock, maxSize);
-    this.steps = new Steps({ requests, gate, aftermath, kin, brood, maxSize, warn });
-    this.engine.use(this.steps);
+    return new Steps({ requests, gate, removals, reporter, brood, maxSize, warn });
   }
 
   private async addTelemetry(): Promise<void> {
     this.telemetry = await startTelemetry(this.events, this.clock, () => this.queries.stats());
     this.producer.trace = this.telemetry.trace;
+    this.features.tracing = this.telemetry.middleware;
   }
 }

@@ -2,10 +2,10 @@ import { show } from '../core/message/show.js';
 import { parseCron } from '../core/schedule/cron-text.js';
 import { memoize } from '../core/schedule/memoize.js';
 import type { Warn } from '../core/warnings.js';
-import type { Feature } from '../engine/feature.js';
+import type { Guard } from '../engine/pipeline.js';
 
 /** Warns of a schedule that runs on a pattern that `store` would now refuse, or read otherwise. */
-export function warnOfPatterns(warn: Warn): Feature {
+export function warnOfPatterns(warn: Warn): Guard {
   const check = memoize(10_000, (cron, id: string) => {
     const say = (problem: string) =>
       warn(`Schedule ${show(id)} goes on as it was stored. ${problem}`);
@@ -16,10 +16,9 @@ export function warnOfPatterns(warn: Warn): Feature {
     return true;
   });
   return {
-    take(claimed) {
-      for (const { id, record } of claimed)
-        if (record.schedule?.cron) check(record.schedule.cron, id);
-      return claimed;
+    check({ id, record }) {
+      if (record.schedule?.cron) check(record.schedule.cron, id);
+      return undefined;
     },
   };
 }

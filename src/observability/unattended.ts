@@ -2,7 +2,7 @@ import { clearInterval, setInterval } from 'node:timers';
 import type { Deadline } from '../core/deadline.js';
 import type { PitstopEvents } from '../core/events.js';
 import type { Gate } from '../requests/gate.js';
-import type { PitstopStorage } from '../storage/storage.js';
+import type { StorageAdapter } from '../storage/adapter.js';
 
 const CHECK_EVERY = 60_000;
 /** Longer than the slowest default loop takes to find a message. */
@@ -20,7 +20,7 @@ export class UnattendedTopics {
     private readonly takenHere: (topic: string) => boolean,
     /** Until when its messages wait on purpose. */
     private readonly waitsUntil: (
-      storage: PitstopStorage,
+      storage: StorageAdapter,
       topic: string,
       deadline: Deadline,
     ) => Promise<number>,

@@ -26,10 +26,10 @@ export async function declare(
   const edit = write.edit!;
 
   const other = await gate.use('read', 'declare a schedule', async (storage, _, deadline) => {
-    const found = storage.extend && (await storage.get(otherId, deadline));
+    const found = storage.supports.extension && (await storage.get(otherId, deadline));
     return found && { found, isAlone: !(await storage.get(id, deadline)) };
   });
-  if (other?.isAlone && stateOf(other.found, now) !== 'dead') {
+  if (other && other.isAlone && stateOf(other.found, now) !== 'dead') {
     const { schedule, dueAt } = beginningOf(edit, other.found);
     Object.assign(edit, { schedule, dueAt });
   } else if (
@@ -41,6 +41,6 @@ export async function declare(
     edit.dueAt = null;
   }
   await producer.write(beginAt(write, beginningOf(edit, undefined)));
-  if (other?.found.terms?.paused) await operations.setPaused({ id }, true);
+  if (other && other.found.terms?.paused) await operations.setPaused({ id }, true);
   if (other) await producer.remove(otherId, {});
 }

@@ -5,11 +5,12 @@ import type { MessageRecord } from '../storage/record.js';
 export interface Lines {
   /** Runs `write` once each of these records that has a key has its `place`, in this order. */
   placing<T>(records: readonly MessageRecord[], write: () => Promise<T>): Promise<T>;
-  /** A message that may have held this key is gone, or has left its place. */
-  freed(line: Line): void;
-  /** The same, once a transaction commits, which nothing tells. */
-  freedLater(line: Line): void;
-  /** Gives something to wait for only while a key that was freed is being told. Never rejects. */
-  told(): Promise<void> | undefined;
+  /** Lets these keys go on, after a message that may have held each has left its place. It never rejects. */
+  free(lines: readonly Line[]): Promise<void>;
   setPaused(line: Line, paused: boolean): Promise<void>;
+}
+
+/** Gives a place in a line. Places sort by due time, then by the time of the store, then by its number. */
+export function placeAt(dueAt: number, storedAt: number, number: number): string {
+  return [dueAt, storedAt, number].map((part) => part.toString(36).padStart(10, '0')).join('');
 }

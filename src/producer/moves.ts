@@ -23,6 +23,12 @@ export function runningNow(stored: MessageRecord, now: number): MovedProgress {
   });
 }
 
+/** Ends the wait of a batch that is not full. `isHurried` in the feature of batches reads this. */
+export function hurrying(record: MessageRecord, now: number): MovedProgress {
+  const progress = runningNow(record, now);
+  return { ...progress, visibleAt: Math.min(progress.visibleAt, progress.dueAt - 1) };
+}
+
 export function movedTo(stored: MessageRecord, time: number, now: number): MovedProgress {
   return underTerms(stored, 'kept', (record) => moving(record, time, now));
 }

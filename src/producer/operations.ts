@@ -13,12 +13,12 @@ import { Format, formatsOf } from '../storage/formats.js';
 import { keyHeldBy, Standing, stateOf, type MessageRecord } from '../storage/record.js';
 import { keptChanging, MAX_ROUNDS } from '../storage/rounds.js';
 import type { Filter, MovedProgress } from '../storage/storage.js';
-import type { Aftermath } from './aftermath.js';
 import { FILTER_KEYS, needsOf, parseFilter, refuseBlanks } from './filter.js';
 import { cutting } from './journal.js';
 import type { Lines } from './lines.js';
-import { isBeingHeld, movedTo, pausing, resuming, runningNow } from './moves.js';
-import { readRecord } from './queries.js';
+import { hurrying, isBeingHeld, movedTo, pausing, resuming, runningNow } from './moves.js';
+import { readRecord, type Insight } from './queries.js';
+import type { Removals } from './removals.js';
 import type { DeadFilter, IdTarget, KeyTarget, MessageFilter } from './types.js';
 
 /** What operators do to stored messages. */
@@ -26,15 +26,25 @@ export class Operations {
   constructor(
     private readonly gate: Gate,
     private readonly engine: Engine,
-    private readonly aftermath: Aftermath,
+    private readonly lines: Lines,
+    private readonly removals: Removals,
+    private readonly insight: Insight,
+    /** Ends what else holds a topic back, when that topic is resumed. */
+    private readonly onResume: (topic: string) => Promise<void>,
   ) {}
 
-  private get lines(): Lines {
-    return this.aftermath.lines;
-  }
-
-  async runNow(id: unknown): Promise<boolean> {
-    return this.move(parseId(id), runningNow, cutting);
+  async runNow(given: unknown): Promise<boolean> {
+    const id = parseId(given);
+    const waitsForBatch = await this.gate.use(
+      'read',
+      'read the message',
+      async (storage, now, deadline) => {
+        const record = await readRecord(storage, id, deadline);
+        if (!record || record.visibleAt > now) return false;
+        return (await this.insight.blockOf(storage, record, now, deadline))?.reason === 'batch';
+      },
+    );
+    return this.move(id, waitsForBatch ? hurrying : runningNow, cutting);
   }
 
   async reschedule(id: unknown, when: unknown): Promise<boolean> {
@@ -84,13 +94,14 @@ export class Operations {
     return this.removeAll(filter);
   }
 
-  async removeAll(filter: Filter): Promise<number> {
-    const count = await this.gate.use('bulk', 'remove messages', (storage, now, deadline) =>
-      storage.removeMany(filter, now, deadline, this.aftermath.freed),
-    );
-    if (filter.state !== 'dead') this.engine.withdraw();
-    await this.aftermath.told();
-    return count;
+  removeAll(filter: Filter): Promise<number> {
+    return this.removals.run(async (freed) => {
+      const count = await this.gate.use('bulk', 'remove messages', (storage, now, deadline) =>
+        storage.removeMany(filter, now, deadline, freed),
+      );
+      if (filter.state !== 'dead') this.engine.withdraw();
+      return count;
+    });
   }
 
   async setPaused(given: unknown, paused: boolean): Promise<boolean | void> {
@@ -105,8 +116,9 @@ export class Operations {
       paused ? 'pause the topic' : 'resume the topic',
       (storage, _, deadline) => storage.setPaused(topic, paused, deadline),
     );
-    if (paused) this.engine.withdraw(topic);
-    else this.engine.wake({ topic });
+    if (paused) return this.engine.withdraw(topic);
+    await this.onResume(topic);
+    this.engine.wake({ topic });
   }
 
   private async setMessagePaused(given: Partial<IdTarget>, paused: boolean): Promise<boolean> {
@@ -126,7 +138,7 @@ export class Operations {
         // A run that has started keeps its lease.
         const written =
           stateOf(record, now) === 'running' && !isBeingHeld(record, now)
-            ? await storage.mark!(
+            ? await storage.mark(
                 [record],
                 { from: visibleAt, to: visibleAt, set: { format, terms } },
                 deadline,
@@ -186,16 +198,16 @@ export class Operations {
         if (isAmended && (!progress || amendment)) return true;
         if (!progress) return false;
         if (amendment) {
-          isAmended = (await storage.amend!([amendment], undefined, deadline))[0]!;
+          const [answer] = await storage.amend([amendment], undefined, deadline);
+          isAmended = answer!.status === 'applied';
           continue;
         }
         const placed =
           record.key === undefined ? progress : await this.inLine(record, progress, now);
         if (!(await storage.move(record, placed, deadline))) continue;
         const [{ topic }, key] = [record, keyHeldBy(record)];
-        if (key !== undefined && placed.place) this.lines.freed({ topic, key });
         this.engine.wake({ topic, visibleAt: progress.visibleAt });
-        await this.lines.told();
+        if (key !== undefined && placed.place) await this.lines.free([{ topic, key }]);
         return true;
       }
       throw keptChanging(id);

@@ -7,19 +7,30 @@ import type { Warn } from '../core/warnings.js';
 import type { Engine } from '../engine/engine.js';
 import type { Gate } from '../requests/gate.js';
 import type { Requests } from '../requests/requests.js';
-import { FORMATS } from '../storage/formats.js';
+import { isOwnId } from '../storage/own-record.js';
+import { keptChanging } from '../storage/rounds.js';
 import { storageError } from '../storage/storage-error.js';
-import type { Aftermath } from './aftermath.js';
-import type { WriteResult } from './end-schedule.js';
-import { removeInSession, writeInSession } from './session-writer.js';
+import { tiesFreedBy, type WriteResult } from './end-schedule.js';
+import type { Lines } from './lines.js';
+import type { Removals } from './removals.js';
+import { inTurn, writeInSession } from './session-writer.js';
 import { newerFormat, StoreManyError, topicConflict } from './store-errors.js';
-import { MESSAGE_KEYS, toRequest, toWrite, type Write } from './store-request.js';
+import {
+  MESSAGE_KEYS,
+  toRequest,
+  toWrite,
+  type StoreRequest,
+  type Write,
+} from './store-request.js';
 import type { SessionOptions, StoreEntry, StoreOptions, StoreResult } from './types.js';
 import { namesOf, Vetting } from './vetting.js';
 import type { Writer } from './writer.js';
 
 const STORE_KEYS = [...MESSAGE_KEYS, 'session'];
 export const ENTRY_KEYS = ['message', ...MESSAGE_KEYS];
+
+/** Throws a `PitstopValidationError` for a write that a feature knows could never be delivered. */
+export type StoreCheck = (write: Write) => void;
 
 /**
  * Stores and removes messages, and tells this process's engine. With a `session` it tells
@@ -35,11 +46,13 @@ export class Producer {
     private readonly gate: Gate,
     private readonly requests: Requests,
     private readonly writer: Writer,
-    private readonly aftermath: Aftermath,
+    private readonly lines: Lines,
+    private readonly removals: Removals,
     private readonly engine: Engine,
     private readonly events: PitstopEvents,
     private readonly maxMessageSize: number,
     warn: Warn,
+    private readonly checks: readonly StoreCheck[],
   ) {
     this.vetting = new Vetting(gate, warn);
   }
@@ -47,7 +60,14 @@ export class Producer {
   async store(message: unknown, options: StoreOptions): Promise<StoreResult> {
     checkKeys(options, STORE_KEYS, 'store option');
     const request = toRequest(message, { ...options }, this.maxMessageSize, this.trace());
-    return this.write(toWrite(request, await this.gate.enter()), this.sessionOf(options));
+    return this.write(this.plan(request, await this.gate.enter()), this.sessionOf(options));
+  }
+
+  /** Turns a request into a write, or throws if it is not fit to be stored. */
+  plan(request: StoreRequest, now: number): Write {
+    const write = toWrite(request, now);
+    for (const check of this.checks) check(write);
+    return write;
   }
 
   /** Stores what has been checked already, as a declared schedule has. */
@@ -70,7 +90,7 @@ export class Producer {
       return toRequest(entry.message, { ...entry }, this.maxMessageSize, trace);
     });
     const now = await this.gate.enter();
-    const writes = mapEntries(requests, (request) => toWrite(request, now));
+    const writes = mapEntries(requests, (request) => this.plan(request, now));
 
     return this.writeMany(writes, this.sessionOf(options));
   }
@@ -92,11 +112,11 @@ export class Producer {
       checks.size > 0 ? Promise.all(checks.values()) : undefined,
       () =>
         session
-          ? writeInSession(this.requests, this.aftermath, writes, session)
+          ? this.writeInSession(writes, session)
           : Promise.all(writes.map((write) => this.writer.write(write, 'bulk'))),
     );
     const results = writes.map((write, index) => this.conclude(write, written[index]!, session));
-    await this.aftermath.told();
+    if (!session) await this.followRemovals(writes, written);
     if (results.every(isResult)) return results;
     throw new StoreManyError(
       results.flatMap((error, index) =>
@@ -109,6 +129,12 @@ export class Producer {
   async remove(given: unknown, options: SessionOptions): Promise<boolean> {
     const id = parseId(given);
     checkKeys(options, ['session'], 'remove option');
+    if (isOwnId(id)) {
+      throw new PitstopValidationError(
+        `${show(id)} is the id of one of Pitstop's own records, and not of a message. Pitstop ` +
+          'deletes such a record when it no longer has any effect.',
+      );
+    }
     await this.gate.enter();
     const session = this.sessionOf(options);
     return this.vetting.after([id], undefined, () => this.removeOne(id, session));
@@ -116,7 +142,7 @@ export class Producer {
 
   /** `null`, which Mongoose's `$session()` gives outside a session, joins no transaction. */
   sessionOf({ session }: SessionOptions): object | undefined {
-    if (session === undefined) return this.requests.storage.currentSession?.();
+    if (session === undefined) return this.requests.storage.currentSession();
     if (typeof session === 'object') return session ?? undefined;
     throw new PitstopValidationError(
       `\`session\` must be a MongoDB session or a pg client; got ${show(session)}.`,
@@ -124,22 +150,36 @@ export class Producer {
   }
 
   private async removeOne(id: string, session: object | undefined): Promise<boolean> {
-    if (session) return removeInSession(this.requests.storage, id, session, this.aftermath);
+    try {
+      return await this.removals.remove(id, session);
+    } catch (error) {
+      throw session ? error : storageError(error, 'remove the message');
+    }
+  }
 
-    const existed = await this.writer.remove(id).catch((error) => {
-      throw storageError(error, 'remove the message');
+  private writeInSession(writes: Write[], session: object): Promise<WriteResult[]> {
+    return inTurn(session, async () => {
+      const written = await writeInSession(this.requests, this.lines, writes, session);
+      await this.removals.follow(written.flatMap(tiesFreedBy), { session });
+      return written;
     });
-    this.engine.removed(id);
-    await this.aftermath.told();
-    return existed;
+  }
+
+  /** Gives a promise only if these writes have replaced or removed something that has effects. */
+  private followRemovals(writes: Write[], written: WriteResult[]): Promise<void> | undefined {
+    const gone = written.flatMap(tiesFreedBy);
+    const ended = writes.filter((_, index) => written[index]!.action === 'ended');
+    if (gone.length + ended.length === 0) return undefined;
+    return this.removals.follow(gone, { ids: ended.map(({ record }) => record.id) });
   }
 
   private async writeOne(write: Write, session: object | undefined): Promise<StoreResult> {
     const written = session
-      ? (await writeInSession(this.requests, this.aftermath, [write], session))[0]!
+      ? (await this.writeInSession([write], session))[0]!
       : await this.writer.write(write, 'single');
     const result = this.conclude(write, written, session);
-    if (written.action === 'replace') await this.aftermath.told();
+    const following = session ? undefined : this.followRemovals([write], [written]);
+    if (following) await following;
     if (isResult(result)) return result;
     throw result;
   }
@@ -153,18 +193,18 @@ export class Producer {
     switch (written.action) {
       case 'fail':
         return storageError(written.error, 'store the message');
-      case 'refuse':
-        return FORMATS.includes(written.format)
-          ? topicConflict(id, written.topic, topic)
-          : newerFormat(id, written.format);
+      case 'topicConflict':
+        return topicConflict(id, written.topic, topic);
+      case 'newerFormat':
+        return newerFormat(id, written.format);
+      case 'beginElsewhere':
+        return keptChanging(id);
       case 'ended':
-        if (!session) this.engine.removed(id);
         return { id, dueAt: null, kept: false };
     }
 
     const { action, dueAt } = written;
     if (action === 'replace') this.engine.replaced(record, session);
-    if (action === 'replace' && written.ties && !session) this.aftermath.freed(written.ties);
     const visibleAt = action === 'refresh' ? dueAt : record.visibleAt;
     if (!session && action !== 'keep') this.engine.wake({ topic, visibleAt });
     const kept = action === 'keep';

@@ -5,10 +5,11 @@ import { parseId } from '../core/message/id.js';
 import { parseTopic } from '../core/message/topic.js';
 import { termsOf } from '../core/terms/terms.js';
 import type { Gate } from '../requests/gate.js';
+import type { StorageAdapter } from '../storage/adapter.js';
 import type { Death, DeathQuery } from '../storage/extension.js';
-import { FORMATS, MESSAGE_FORMATS } from '../storage/formats.js';
+import { FORMATS, isMessage } from '../storage/formats.js';
 import type { MessageRecord } from '../storage/record.js';
-import type { ListQuery, PitstopStorage } from '../storage/storage.js';
+import type { ListQuery } from '../storage/storage.js';
 import { FILTER_KEYS, needsOf, parseCursor, parseListFilter, toCursor } from './filter.js';
 import { toSteps } from './journal.js';
 import { newerFormat } from './store-errors.js';
@@ -30,19 +31,19 @@ export const MAX_PAGE = 1_000;
 export interface Insight {
   /** By id, the name of the worker of each that is running. */
   holdersOf(
-    storage: PitstopStorage,
+    storage: StorageAdapter,
     records: MessageRecord[],
     now: number,
     deadline: Deadline,
   ): Promise<Map<string, string>>;
   blockOf(
-    storage: PitstopStorage,
+    storage: StorageAdapter,
     record: MessageRecord,
     now: number,
     deadline: Deadline,
   ): Promise<BlockedBy | null>;
   usageOf(
-    storage: PitstopStorage,
+    storage: StorageAdapter,
     topics: string[],
     now: number,
     deadline: Deadline,
@@ -104,7 +105,7 @@ export class Queries {
   async deaths(query: DeathQuery): Promise<Death[]> {
     await this.gate.extend('A list of the dead in order of time');
     return this.gate.use('read', 'list dead messages', (storage, _, deadline) =>
-      storage.deaths!(query, deadline),
+      storage.deaths(query, deadline),
     );
   }
 
@@ -141,12 +142,12 @@ export class Queries {
 }
 
 export async function readRecord(
-  storage: PitstopStorage,
+  storage: StorageAdapter,
   id: string,
   deadline: Deadline | undefined,
-  session?: object,
+  session?: unknown,
 ): Promise<MessageRecord | null> {
   const record = await storage.get(id, deadline, session);
   if (record && !FORMATS.includes(record.format)) throw newerFormat(id, record.format);
-  return record && MESSAGE_FORMATS.includes(record.format) ? record : null;
+  return record && isMessage(record) ? record : null;
 }

@@ -1,45 +1,25 @@
 import type { Clock } from '../core/clock.js';
 import { takeBatch } from '../requests/batch-size.js';
-import type { Freed } from '../storage/extension.js';
+import type { StorageAdapter } from '../storage/adapter.js';
 import { keptChanging, MAX_ROUNDS } from '../storage/rounds.js';
-import type { PitstopStorage } from '../storage/storage.js';
-import type { Aftermath } from './aftermath.js';
-import { endSchedule, insteadOf, type WriteResult } from './end-schedule.js';
+import { endSchedule, type WriteResult } from './end-schedule.js';
 import type { Lines } from './lines.js';
 import { beginAt, type Write } from './store-request.js';
 
-type Shared = { storage: PitstopStorage; clock: Clock };
+type Shared = { storage: StorageAdapter; clock: Clock };
 
 /** The latest call in each session. */
 const latest = new WeakMap<object, Promise<unknown>>();
 
-/** With no deadline, and none of another caller's writes. */
+/** Writes with no deadline, and with none of another caller's writes. */
 export function writeInSession(
   shared: Shared,
-  aftermath: Aftermath,
+  lines: Lines,
   writes: Write[],
   session: object,
 ): Promise<WriteResult[]> {
   const records = writes.map(({ record }) => record);
-  const { lines } = aftermath;
-  return inTurn(session, () =>
-    aftermath.inSession(session, async (freed) => {
-      const results = await lines.placing(records, () => writeAll(shared, lines, writes, session));
-      for (const result of results)
-        if (result.action === 'replace' && result.ties) freed(result.ties);
-      return results;
-    }),
-  );
-}
-
-export async function removeInSession(
-  storage: PitstopStorage,
-  id: string,
-  session: object,
-  aftermath: Aftermath,
-) {
-  const remove = (freed: Freed) => storage.remove([id], session, undefined, freed);
-  return (await inTurn(session, () => aftermath.inSession(session, remove)))[0]!;
+  return lines.placing(records, () => writeAll(shared, lines, writes, session));
 }
 
 /** A session takes one request at a time, though the app may make its calls all at once. */
@@ -63,9 +43,9 @@ async function writeAll(
       ? [await endSchedule(storage, batch[0]!, clock.now(), { session })]
       : storage.put(batch, clock.now(), session);
   const finish = async (write: Write, result: WriteResult) => {
-    for (let round = 0, instead; (instead = insteadOf(result)); round++) {
+    for (let round = 0; result.action === 'beginElsewhere'; round++) {
       if (round === MAX_ROUNDS) throw keptChanging(write.record.id);
-      const { record } = beginAt(write, instead);
+      const { record } = beginAt(write, result.instead);
       result = (await lines.placing([record], () => send([write])))[0]!;
     }
     return result;

@@ -17,6 +17,7 @@ import { Format, formatFor, PRIORITIES } from '../storage/formats.js';
 import { beginningWithTerms } from '../storage/inheritance.js';
 import { Standing, type MessageRecord } from '../storage/record.js';
 import type { Beginning, Put } from '../storage/storage.js';
+import { placeAt } from './lines.js';
 import type { MessageOptions, StoreOptions } from './types.js';
 
 export const MESSAGE_KEYS = [
@@ -160,6 +161,22 @@ export function beginAt(write: Write, begins: Beginning): Write {
   write.record = { ...record, visibleAt: dueAt, ...begins, dueAt };
   // Its place in its key follows from its due time.
   if (dueAt !== record.dueAt) delete write.record.place;
+  const cappedAt = capReachedAt(write.record, write.asked);
+  if (cappedAt !== undefined && record.key !== undefined)
+    write.record.place = placeAt(cappedAt, 0, 0);
   write.ended = begins.dueAt === null;
   return write;
+}
+
+/**
+ * Gives the cap of `maxWait`, if a replace has inherited one that is over. Such a message keeps its
+ * place in its key. If each replace went to the back of a long line, it would never get to run.
+ */
+function capReachedAt({ terms }: MessageRecord, asked: MessageRecord | undefined) {
+  const storedAt = asked?.terms?.since;
+  if (terms?.maxWait === undefined || storedAt === undefined || terms.since! >= storedAt) {
+    return undefined;
+  }
+  const cap = terms.since! + terms.maxWait;
+  return cap <= storedAt ? cap : undefined;
 }

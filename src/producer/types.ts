@@ -88,7 +88,12 @@ export interface StoredMessage<T = Record<string, unknown>> {
 }
 
 /** Why a message that is due waits. For a key, `id` is the message at the front of its line. */
-export type BlockedBy = { reason: 'key'; id: string } | { reason: 'pause' } | { reason: 'limit' };
+export type BlockedBy =
+  | { reason: 'key'; id: string }
+  | { reason: 'pause' }
+  | { reason: 'limit' }
+  | { reason: 'hold' }
+  | { reason: 'batch' };
 
 export interface MessageDetails<T = Record<string, unknown>>
   extends StoredMessage<T>, StepsOfMessage {

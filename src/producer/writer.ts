@@ -3,10 +3,12 @@ import { Callers, type Caller } from '../requests/callers.js';
 import { NO_LEASE, type Cargo, type Item } from '../requests/cargo.js';
 import { Lane } from '../requests/lane.js';
 import type { Requests } from '../requests/requests.js';
-import type { PitstopStorage, Put } from '../storage/storage.js';
-import type { Aftermath } from './aftermath.js';
-import { endSchedule, insteadOf, type WriteResult } from './end-schedule.js';
+import type { StorageAdapter } from '../storage/adapter.js';
+import type { Freed } from '../storage/extension.js';
+import type { Put } from '../storage/storage.js';
+import { endSchedule, type WriteResult } from './end-schedule.js';
 import { IdOrder } from './id-order.js';
+import type { Lines } from './lines.js';
 import { beginAt, type Write } from './store-request.js';
 
 /** MongoDB deletes the records of a batch one by one, so a batch is kept to a hundred. */
@@ -26,7 +28,7 @@ interface Job<T, R> extends Item {
   again?: (result: R) => boolean;
 }
 
-type Send<T, R> = (storage: PitstopStorage, jobs: Job<T, R>[], deadline: Deadline) => Promise<R[]>;
+type Send<T, R> = (storage: StorageAdapter, jobs: Job<T, R>[], deadline: Deadline) => Promise<R[]>;
 
 type PutLane = Lane<Job<Write, WriteResult>, WriteResult>;
 type Size = 'single' | 'bulk';
@@ -43,11 +45,11 @@ export class Writer {
   /** The lane of each key that has stores on their way, and their number. */
   private readonly keys = new Map<string, { lane: PutLane; count: number }>();
   private readonly ends: PutLane;
-  private readonly removes: Lane<Job<undefined, boolean>, boolean>;
+  private readonly removes: Lane<Job<Freed, boolean>, boolean>;
 
   constructor(
     private readonly requests: Requests,
-    { lines, freed }: Aftermath,
+    lines: Lines,
   ) {
     const { clock } = requests;
     this.order = new IdOrder(requests.timeout);
@@ -76,7 +78,7 @@ export class Writer {
         jobs.map(({ id }) => id),
         undefined,
         deadline,
-        freed,
+        freedFor(jobs),
       ),
     );
   }
@@ -117,9 +119,8 @@ export class Writer {
         (write.ended ? this.ends : lane).add(job);
       };
       const again = (result: WriteResult) => {
-        const instead = insteadOf(result);
-        if (!instead) return false;
-        beginAt(write, instead);
+        if (result.action !== 'beginElsewhere') return false;
+        beginAt(write, result.instead);
         add();
         return true;
       };
@@ -129,10 +130,11 @@ export class Writer {
     });
   }
 
-  remove(id: string): Promise<boolean> {
+  /** `freed` hears of the ties of this one record. */
+  remove(id: string, freed: Freed): Promise<boolean> {
     return new Promise((resolve, reject) => {
       const caller = this.removing.add(resolve, reject);
-      const job = { id, subject: undefined, caller, weight: REMOVE_WEIGHT, tries: 0, out: 0 };
+      const job = { id, subject: freed, caller, weight: REMOVE_WEIGHT, tries: 0, out: 0 };
       this.order.enter(id, caller, () => this.removes.add(job));
     });
   }
@@ -186,4 +188,11 @@ export class Writer {
 
 function toPut({ subject, tries }: Job<Write, WriteResult>): Put {
   return tries > 1 ? { ...subject, fresh: false, repeated: true } : subject;
+}
+
+/** Passes the ties of a record on to the caller that removed it, or to all if the backend gives no id. */
+function freedFor(jobs: Job<Freed, boolean>[]): Freed {
+  return (ties) => {
+    for (const { id, subject: freed } of jobs) if (id === (ties.id ?? id)) freed(ties);
+  };
 }

@@ -1,7 +1,8 @@
 import { RequestTimeout, type Deadline } from '../core/deadline.js';
 import { RESERVED_PREFIX } from '../core/message/id.js';
 import { isUnfinished, type Hindrance } from '../core/unfinished-batch.js';
-import type { Lease, PitstopStorage } from '../storage/storage.js';
+import type { StorageAdapter } from '../storage/adapter.js';
+import type { Lease } from '../storage/storage.js';
 import type { Request } from './requests.js';
 
 /** One record's write, on its way through a lane. */
@@ -30,7 +31,7 @@ export interface Cargo<T extends Item, R> {
   /** Completes "Could not". */
   action: string;
   /** Gives a result for each item, in order. It must be safe to repeat. */
-  send(storage: PitstopStorage, batch: T[], deadline: Deadline): Promise<R[]>;
+  send(storage: StorageAdapter, batch: T[], deadline: Deadline): Promise<R[]>;
   /** A write that changes nothing. If it works where a batch did not, a record is at fault. */
   probe: Request<unknown>;
   done(item: T, result: R): void;

@@ -1,9 +1,8 @@
 import type { Deadline } from '../core/deadline.js';
 import { loadTransformer } from '../core/message/typed.js';
 import { Semaphore } from '../core/semaphore.js';
-import { extensionOf } from '../storage/extension.js';
+import type { StorageAdapter } from '../storage/adapter.js';
 import { storageError } from '../storage/storage-error.js';
-import type { PitstopStorage } from '../storage/storage.js';
 import { Callers } from './callers.js';
 import { closedError, type Requests } from './requests.js';
 
@@ -11,7 +10,7 @@ import { closedError, type Requests } from './requests.js';
 const IN_FLIGHT = { read: 8, count: 2, change: 3, bulk: 2, health: 1 };
 
 type Kind = keyof typeof IN_FLIGHT;
-type Use<T> = (storage: PitstopStorage, now: number, deadline: Deadline) => Promise<T>;
+type Use<T> = (storage: StorageAdapter, now: number, deadline: Deadline) => Promise<T>;
 
 /**
  * Lets the app's calls through to the storage, a few at a time. It opens the storage on first use,
@@ -49,7 +48,7 @@ export class Gate {
     const { requests } = this;
     const { semaphore, callers } = this.queueOf(kind);
     const onProgress = kind === 'bulk' ? () => callers.progressed() : undefined;
-    const request = (storage: PitstopStorage, deadline: Deadline) =>
+    const request = (storage: StorageAdapter, deadline: Deadline) =>
       use(storage, requests.clock.now(), deadline);
 
     return new Promise<T>((resolve, reject) => {
@@ -72,7 +71,8 @@ export class Gate {
   /** Gives something to wait for until the store is ready for a `feature`, which the error names. */
   extend(feature: string | undefined): Promise<void> | undefined {
     if (this.extended || feature === undefined) return undefined;
-    const storage = extensionOf(this.requests.storage, feature);
+    const { storage } = this.requests;
+    storage.requireExtension(feature);
     return (this.extending ??= this.use('change', 'extend the store', async (_, __, deadline) => {
       await storage.extend(deadline);
       this.extended = true;

@@ -2,10 +2,10 @@ import type { Clock } from '../core/clock.js';
 import { Countdown, type Deadline, type Limits } from '../core/deadline.js';
 import { PitstopError } from '../core/errors.js';
 import type { PitstopEvents } from '../core/events.js';
-import type { PitstopStorage } from '../storage/storage.js';
+import type { StorageAdapter } from '../storage/adapter.js';
 import { Vitals } from './vitals.js';
 
-export type Request<T> = (storage: PitstopStorage, deadline: Deadline) => Promise<T>;
+export type Request<T> = (storage: StorageAdapter, deadline: Deadline) => Promise<T>;
 
 /** The way to the storage for every request but those in a user's session. Each gets a deadline. */
 export class Requests {
@@ -15,7 +15,7 @@ export class Requests {
   private readonly closers: (() => void)[] = [];
 
   constructor(
-    readonly storage: PitstopStorage,
+    readonly storage: StorageAdapter,
     readonly clock: Clock,
     events: PitstopEvents,
     /** `requestTimeout`, in milliseconds. */

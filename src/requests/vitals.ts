@@ -58,8 +58,11 @@ export class Vitals {
 
   /** As `failed`, for an action that another process may make needless: it counts while it recurs. */
   faltered(action: string, thrown: unknown): void {
-    this.failed(action, thrown);
+    // An earlier failure that is to be forgotten by now must not count towards this one.
+    this.stall();
+    this.asked(action);
     this.waits.get(action)!.forgetAt = this.clock.elapsed() + STALLED_AFTER * 0.75;
+    this.failed(action, thrown);
   }
 
   /** Tells of an error that does not stop the process's work as a whole. */

@@ -53,6 +53,32 @@ export function claimedFormats(claim: { turnEnd?: number }): Record<Priority, Fo
   return { high: [high], normal, low: [low] };
 }
 
+type HasFormat = { format: number };
+
+export function isMessage({ format }: HasFormat): boolean {
+  return MESSAGE_FORMATS.includes(format);
+}
+
+export function isKeyed({ format }: HasFormat): boolean {
+  return KEYED_FORMATS.includes(format);
+}
+
+export function isArrival({ format }: HasFormat): boolean {
+  return format === arrived;
+}
+
+export function isTurn({ format }: HasFormat): boolean {
+  return format === turn;
+}
+
+export function isCell({ format }: HasFormat): boolean {
+  return format === cell;
+}
+
+export function isMark({ format }: HasFormat): boolean {
+  return format === mark;
+}
+
 export function priorityOf(format: number): Priority {
   return format === high ? 'high' : format === low ? 'low' : 'normal';
 }

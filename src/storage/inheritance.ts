@@ -33,6 +33,8 @@ export function beginningWithTerms(
     if (existing && isUnstarted(existing, now))
       terms.since = Math.min(old.since ?? Infinity, terms.since!);
     dueAt = Math.min(dueAt, terms.since! + terms.maxWait);
+    const storedAt = asked.terms!.since!;
+    if (dueAt < storedAt) terms.storedAt = storedAt;
   }
   if (old.markedUntil! > now) terms.markedUntil = old.markedUntil;
 
@@ -46,11 +48,13 @@ export function beginningWithTerms(
 }
 
 function isUnstarted(existing: Existing, now: number): boolean {
-  const { format, attempts, firstTriedAt } = existing;
+  const { format, attempts, firstTriedAt, summary } = existing;
   return (
     format !== Format.mark &&
     attempts === 0 &&
     !isTime(firstTriedAt) &&
+    // A message with steps has no attempts while it waits, though it has started.
+    summary?.waiting === undefined &&
     stateOf(existing, now) !== 'dead'
   );
 }

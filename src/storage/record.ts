@@ -92,21 +92,28 @@ export interface Ties {
   parent?: Parent;
   /** Its version, if it has stored children. */
   childrenOf?: string;
+  /** Whether it is a child whose transaction had committed. */
+  hasEnded?: boolean;
+  /** The id of the record, if `tiesOf` was given it. It is not enumerable, so ties compare as released. */
+  readonly id?: string;
 }
 
 /** Gives nothing for a record with none, as most are. */
 export function tiesOf(
   record: Pick<MessageRecord, 'topic' | 'key' | 'standing' | 'terms' | 'summary'> & {
+    id?: string;
     version?: string;
   },
 ): Ties | undefined {
   const { topic, version, terms, summary } = record;
   const [key, parent] = [keyHeldBy(record), terms?.parent];
   if (key === undefined && !parent && !summary?.hasChildren) return undefined;
-  return {
+  const ties = {
     topic,
     ...(key !== undefined && { key }),
     ...(parent && { parent }),
     ...(summary?.hasChildren && { childrenOf: version }),
+    ...(parent && summary?.hasEnded && { hasEnded: true }),
   };
+  return Object.defineProperty(ties, 'id', { value: record.id });
 }

@@ -1,7 +1,7 @@
 import type { DeliveryEvent } from '../core/events.js';
 import { fromPayload } from '../core/message/payload.js';
 import type { Delivery } from '../engine/delivery.js';
-import { OUTCOME_NAMES, type Outcome } from '../engine/outcome.js';
+import { failureOf, OUTCOME_NAMES, type Outcome } from '../engine/outcome.js';
 import type { Runtime } from '../module/runtime.js';
 
 /** One delivery that has ended. */
@@ -40,18 +40,16 @@ export class Happenings {
       );
       if (lost) lost.outcome = 'leaseLost';
     });
-    engine.use({
-      ended(delivery, outcome) {
-        if (outcome && OUTCOME_NAMES[outcome.kind] && !open.has(delivery))
-          begin(delivery, outcome.kind === 'expired');
-      },
-      released: (delivery) => {
-        const entry = open.get(delivery);
-        if (!entry) return;
-        open.delete(delivery);
-        if (delivery.written) Object.assign(entry, endOf(delivery.written));
-        if (!entry.outcome) this.entries.delete(entry);
-      },
+    engine.on('ended', (delivery, outcome) => {
+      if (!OUTCOME_NAMES[outcome.kind] || open.has(delivery)) return;
+      begin(delivery, outcome.kind === 'expired');
+    });
+    engine.on('released', (delivery, written) => {
+      const entry = open.get(delivery);
+      if (!entry) return;
+      open.delete(delivery);
+      if (written) Object.assign(entry, endOf(written));
+      if (!entry.outcome) this.entries.delete(entry);
     });
   }
 
@@ -64,9 +62,6 @@ export class Happenings {
 }
 
 function endOf(outcome: Outcome): Partial<Happening> {
-  const failed = outcome.kind === 'expired' ? outcome.failed : outcome;
-  return {
-    outcome: OUTCOME_NAMES[outcome.kind],
-    ...(failed && 'error' in failed && { error: failed.error }),
-  };
+  const failure = failureOf(outcome);
+  return { outcome: OUTCOME_NAMES[outcome.kind], ...(failure && { error: failure.error }) };
 }

@@ -99,7 +99,7 @@ for (const backend of backends) {
           const broken = {
             early: now < own.earliest || +dueAt !== own.dueAt,
             outside: window && new Date(now).getUTCHours() !== 1,
-            stale: now > own.dueAt + jitter + expiresAfter,
+            stale: now > Math.max(own.dueAt + jitter, own.storedAt) + expiresAfter,
             paused: paused.has(id),
           };
           faults.push(...Object.keys(broken).filter((name) => broken[name]));
@@ -130,7 +130,8 @@ for (const backend of backends) {
               { id, timeZone: 'UTC', ...own, ...order },
             );
             const earliest = own.maxWait ? Math.min(+dueAt, now + own.in) : now + own.in;
-            if (!kept) live.set(id, { ...own, earliest, dueAt: +dueAt, ends: [...ends] });
+            if (!kept)
+              live.set(id, { ...own, earliest, storedAt: now, dueAt: +dueAt, ends: [...ends] });
           }
           await everywhere('start');
           await app.pass(then);

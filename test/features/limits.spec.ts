@@ -145,7 +145,7 @@ for (const backend of backends) {
       for (const [id, app] of apps.entries()) await app.pitstop.store({ id }, {});
       await store([{ id: 'other', topic: 'other' }]);
       expect(idsOf(await pass('29s'))).toEqual(['other']);
-      expect(await pitstop.get(1)).toMatchObject({ attempts: 0, blockedBy: { reason: 'limit' } });
+      expect(await pitstop.get(1)).toMatchObject({ attempts: 0, blockedBy: { reason: 'hold' } });
       expect((await pitstop.stats()).topics[0].limits.heldUntil).toEqual(at(30_000));
 
       await pitstop.pause('default');

@@ -5,6 +5,7 @@ import {
   all,
   at,
   batchHandler,
+  boot,
   bootFake,
   DAY,
   deferred,
@@ -503,7 +504,15 @@ describe('misuse', () => {
   it.each([{ key: 'k' }, { every: '1h' }])(
     'takes no message with %j, and no notice for it',
     async (store) => {
-      const { pitstop, tester } = await start(() => {}, { store });
+      const { pitstop, tester } = await bootFake({ providers: [stepsHandler(() => {})] });
+      const options = { id: 'a', topic: 'flow', ...store };
+      const refusal = { code: 'PITSTOP_INVALID', message: expect.stringContaining('with no key') };
+      await expect(pitstop.store({}, options)).rejects.toMatchObject(refusal);
+      await expect(pitstop.storeMany([{ message: {}, ...options }])).rejects.toMatchObject(refusal);
+      expect(await pitstop.get('a')).toBeNull();
+
+      // A process with no handler for the topic cannot tell.
+      await (await boot({ tester })).pitstop.store({}, options);
       await expect(pitstop.notify('a', 'n')).rejects.toThrow(/takes no notice/);
       expect(await tester.advance('1h')).toMatchObject([
         {

@@ -1,5 +1,6 @@
 import { PitstopTester } from '../../src/testing/index.js';
-import { boot, handler, HELD, T0 } from '../support/app.js';
+import { boot, deferred, handler, HELD, T0 } from '../support/app.js';
+import { followWakeUps, runLeasingLoops } from './wake-ups.js';
 
 export const RETRY = { attempts: 2, delay: '10s', maxDelay: '10s' };
 export const idsOf = (happened) => happened.map(({ id }) => id);
@@ -11,6 +12,7 @@ export const stepsHandler = (handle, options = {}, topic = 'flow') =>
 /** Replicas on one fake clock and one store. Each has the providers that `providersOf` gives it. */
 export async function bootFleet(backend, providersOf, { replicas = 1, options = {} } = {}) {
   const storage = (await backend.create())();
+  const wakeUps = followWakeUps(storage);
   const tester = new PitstopTester({ now: T0, storage });
   const join = (providers, own = {}) =>
     boot({ tester, providers, options: { retry: RETRY, loopTime: '1 day', ...options, ...own } });
@@ -28,9 +30,9 @@ export async function bootFleet(backend, providersOf, { replicas = 1, options = 
       pitstop.storeMany(
         entries.map((entry) => ({ message: {}, ...shared, ...(entry.id ? entry : { id: entry }) })),
       ),
-    /** Lets time pass while handlers are held. Every replica looks first, as its loop would. */
-    pass(time: string | number = 0) {
-      for (const { runtime } of apps) runtime.engine.wake({});
+    /** Lets time pass while handlers are held. A wake-up that the backend does not send stays lost. */
+    async pass(time: string | number = 0) {
+      if (!(await wakeUps.arrived())) runLeasingLoops(apps);
       return tester.advance(time, HELD);
     },
   };
@@ -55,4 +57,43 @@ export function gates() {
       return error ? reject(error) : resolve();
     },
   };
+}
+
+/** Makes an app write nothing more, as if its process had died. */
+export function crash({ runtime: { engine, requests } }) {
+  requests.close();
+  for (const delivery of engine.runner.leases.all()) engine.runner.leases.lose(delivery, 'lost');
+  engine.halt();
+  engine.runner.abandonAll();
+}
+
+/** Lists the calls of these steps of a storage from now on, each with its result once it has one. */
+export function recordCalls(storage, steps: string[]) {
+  const calls = [];
+  for (const step of steps) {
+    const original = storage[step].bind(storage);
+    storage[step] = async (...args) => {
+      const call = { step, args, result: undefined };
+      calls.push(call);
+      call.result = await original(...args);
+      return call.result;
+    };
+  }
+  return calls;
+}
+
+/** Holds back the answer to the next matching call of a step, which is applied at once. */
+export function delayAnswer(storage, step: string, matches: (...args) => boolean = () => true) {
+  const applied = deferred();
+  const released = deferred();
+  const original = storage[step].bind(storage);
+  storage[step] = async (...args) => {
+    if (!matches(...args)) return original(...args);
+    storage[step] = original;
+    const result = await original(...args);
+    applied.resolve();
+    await released.promise;
+    return result;
+  };
+  return { applied: applied.promise, release: released.resolve };
 }

@@ -115,7 +115,7 @@ describe('of start and stop, the last call wins', () => {
 it('drains once on close', async () => {
   const { close, runtime } = await boot({ options: { type: 'memory' } });
   const stop = jest.fn();
-  runtime.engine.use({ stop });
+  runtime.engine.on('halted', stop);
   await close();
   expect(stop).toHaveBeenCalledTimes(1);
 });

@@ -63,7 +63,9 @@ async function explain(scenario, { check }) {
   console.log('It shrinks to this world and these events:');
   for (const line of [settings, ...topics, ...smallest.events]) console.log(JSON.stringify(line));
   const { failure } = await simulate(smallest, options.trace ? console.log : undefined);
-  console.log(failure?.details ?? 'On a server a run can differ, and this one passed.');
+  console.log(
+    failure?.details ?? 'This time it passed. Runs on a server can differ from each other.',
+  );
 }
 
 let passed = 0;

@@ -1,4 +1,3 @@
-import { createHash } from 'node:crypto';
 import { perform } from './app/events.mjs';
 import { Fleet } from './app/fleet.mjs';
 import { checkAbort } from './checks/calls.mjs';
@@ -28,7 +27,8 @@ export class Simulation {
   /** The latest time at which a deploy was under way. */
   deployedAt = -Infinity;
   #failure;
-  #digest = createHash('sha1');
+  /** A hash of when each storage call was made, by which two runs can be compared. */
+  #digest = 0;
   #nextLook = LOOK_EVERY;
   #isDeploying = false;
 
@@ -71,7 +71,7 @@ export class Simulation {
       await this.scheduler.advance(5);
       await this.database.close();
     }
-    return { failure: this.#failure, digest: this.#digest.digest('hex') };
+    return { failure: this.#failure, digest: this.#digest };
   }
 
   fail(check, details) {
@@ -101,7 +101,8 @@ export class Simulation {
 
   async observe(call, result) {
     const { process, method, args } = call;
-    this.#digest.update(`${this.scheduler.elapsed} ${process.name} ${method}`);
+    this.#digest =
+      (Math.imul(this.#digest, 31) + this.scheduler.elapsed * 1_000 + method.length) >>> 0;
     this.cost.count(call, result);
     if (this.print) this.log(process.name, method, describeCall(call, result));
 
@@ -204,7 +205,7 @@ export class Simulation {
     this.fleet.shutDown();
     await this.scheduler.advance(3 * 3_600_000);
     await this.fleet.start(1, false);
-    await this.scheduler.advance(25_000);
+    await this.scheduler.advance(22_000);
     await checkNothingIsLeft(this);
   }
 

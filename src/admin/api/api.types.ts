@@ -112,7 +112,8 @@ export interface ApiMessage extends MessageFacts {
   /** Of a schedule: `dueAt` and the occurrences after it, five at most. */
   upcoming: string[];
   /** Why it waits, if it is due. */
-  blockedBy: { reason: 'key'; id: string } | { reason: 'pause' } | { reason: 'limit' } | null;
+  blockedBy:
+    { reason: 'key'; id: string } | { reason: 'pause' | 'limit' | 'hold' | 'batch' } | null;
   /** All that it waits for, whether it is due or not. */
   waitsFor: WaitReason[];
   /** That of its `worker`. */
@@ -126,6 +127,8 @@ export interface ApiMessage extends MessageFacts {
 export type WaitReason =
   | 'key'
   | 'limit'
+  | 'hold'
+  | 'batch'
   | 'pause'
   | 'window'
   | 'retry'

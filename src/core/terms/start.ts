@@ -30,7 +30,9 @@ export function expiryOf(message: Planned, expiresAfter = Infinity): number {
   const life = message.terms?.expiresAfter ?? expiresAfter;
   if (life === Infinity) return life;
   const open = opening(message, message.dueAt);
-  return message.dueAt + (spreadFrom(message, open) - open) + life;
+  const planned = message.dueAt + (spreadFrom(message, open) - open);
+  // The cap of `maxWait` can lie in the past, and must not make a message stale as it is stored.
+  return Math.max(planned, message.terms?.storedAt ?? 0) + life;
 }
 
 /** When a claim should first meet it: to start it, or to drop it if it expires before that. */

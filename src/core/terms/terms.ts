@@ -40,6 +40,8 @@ export interface Terms {
   maxWait?: number;
   /** With `maxWait`: the time of the store that it counts from. */
   since?: number;
+  /** With `maxWait`: the time of the latest store, if the message was due before that. */
+  storedAt?: number;
   /** Until when a store with `oncePer` is ignored. */
   markedUntil?: number;
   /** When it was to be visible as it was paused, and the lease that it then had. */
@@ -122,6 +124,7 @@ export function areSound(terms: Terms | undefined): boolean {
     expiresAfter = 0,
     maxWait = 0,
     since = 0,
+    storedAt = 0,
     markedUntil = 0,
     window,
     paused,
@@ -131,6 +134,7 @@ export function areSound(terms: Terms | undefined): boolean {
     expiresAfter,
     maxWait,
     since,
+    storedAt,
     markedUntil,
     paused ? paused.visibleAt : 0,
   ];

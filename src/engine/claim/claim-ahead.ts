@@ -32,8 +32,11 @@ export class ClaimAhead {
     finished.clear();
   }
 
-  claimed(count: number, took: number): void {
+  spend(count: number): void {
     this.credit = Math.max(0, this.credit - count);
+  }
+
+  timed(took: number): void {
     this.claimTime = smooth(this.claimTime, took);
   }
 

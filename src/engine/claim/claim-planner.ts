@@ -18,11 +18,11 @@ export interface Plan {
 const WAIT: Plan = { quotas: [], gatherFor: Infinity };
 
 /** Short by a little is more likely a race with another process than the end of a backlog. */
-export function suggestsMore(found: number, quotas: readonly Quota[]): boolean {
+export function suggestsMore(found: number, quotas: readonly Omit<Quota, 'topic'>[]): boolean {
   return found * 2 > sizeOfClaim(quotas);
 }
 
-export function sizeOfClaim(quotas: readonly Quota[]): number {
+export function sizeOfClaim(quotas: readonly Omit<Quota, 'topic'>[]): number {
   return quotas.reduce((sum, { slots, ahead }) => sum + slots + ahead, 0);
 }
 
@@ -49,8 +49,8 @@ export class ClaimPlanner {
     this.ahead = new ClaimAhead(runner);
   }
 
-  /** `most` limits the claim as a whole. */
-  plan(dueTopics: string[], elapsed: number, most: number): Plan {
+  /** `most` limits the claim as a whole. The `reserved` slots are kept for topics that are busy. */
+  plan(dueTopics: string[], elapsed: number, most: number, reserved: number): Plan {
     const { runner } = this;
     this.ahead.earn();
     if (dueTopics.length === 0) {
@@ -70,7 +70,7 @@ export class ClaimPlanner {
     const quotas = new Map<TopicQueue, Quota>(
       open.slice(0, MAX_TOPICS).map((queue) => [queue, { topic: queue.topic, slots: 0, ahead: 0 }]),
     );
-    const slots = this.shareSlots(quotas);
+    const slots = this.shareSlots(quotas, reserved);
     const ahead = this.isStarving(open, quotas) ? 0 : this.ahead.share(quotas, elapsed);
 
     // While enough waits to keep the slots busy, a later claim is a larger one.
@@ -83,8 +83,9 @@ export class ClaimPlanner {
     this.turn++;
     const taken = ofOneLockTime([...quotas].filter(isTaken));
     for (const [, quota] of taken) {
-      most -= quota.slots = Math.min(quota.slots, most);
-      most -= quota.ahead = Math.min(quota.ahead, most);
+      quota.slots = Math.min(quota.slots, most);
+      quota.ahead = Math.min(quota.ahead, most - quota.slots);
+      most -= quota.slots + quota.ahead;
     }
     const fitted = taken.filter(isTaken);
     for (const [queue] of fitted) queue.lastTurn = this.turn;
@@ -93,22 +94,31 @@ export class ClaimPlanner {
     return { ...WAIT, quotas: fitted.map(([, quota]) => quota) };
   }
 
-  claimed(quotas: Quota[], deliveries: Delivery[], took: number): void {
-    for (const { topic, slots } of quotas) {
-      const queue = this.runner.queue(topic);
-      const own = deliveries.filter(({ record }) => record.topic === topic);
-      queue.needsSlot = own.length === 0 && slots === 0;
-      if (own.length > 0) queue.size = own.reduce((sum, { size }) => sum + size, 0) / own.length;
-    }
-    this.ahead.claimed(deliveries.length, took);
+  /** A claim of these quotas has leased `count` records in `took` milliseconds. */
+  claimed(quotas: readonly Quota[], count: number, took: number): void {
+    this.ahead.timed(took);
     // The longer a claim takes, the busier the database, and the more a saved one is worth.
-    this.gatherTime = suggestsMore(deliveries.length, quotas) ? Math.min(MAX_GATHER, 2 * took) : 0;
+    this.gatherTime = suggestsMore(count, quotas) ? Math.min(MAX_GATHER, 2 * took) : 0;
     this.gatheringUntil = undefined;
   }
 
+  /** These are all the messages that a claim and its source have leased for one quota. */
+  leased({ topic, slots }: Quota, messages: readonly Delivery[]): void {
+    const queue = this.runner.queue(topic);
+    queue.needsSlot = messages.length === 0 && slots === 0;
+    if (messages.length === 0) return;
+    queue.size = messages.reduce((sum, { size }) => sum + size, 0) / messages.length;
+    this.ahead.spend(messages.length);
+  }
+
+  /** The topic could not use its offer yet, and must not lose its place to the others for that. */
+  keepPlace(topic: string): void {
+    this.runner.queue(topic).lastTurn = 0;
+  }
+
   /** Deals the free slots out one by one, each to the queue that has the fewest. */
-  private shareSlots(quotas: Map<TopicQueue, Quota>): number {
-    let free = this.runner.concurrency;
+  private shareSlots(quotas: Map<TopicQueue, Quota>, reserved: number): number {
+    let free = this.runner.concurrency - reserved;
     for (const queue of this.runner.active) free -= queue.load;
     let dealt = 0;
     for (; dealt < free; dealt++) {

@@ -1,36 +1,35 @@
 import { RequestTimeout } from '../../core/deadline.js';
+import { show } from '../../core/message/show.js';
 import { BatchSize } from '../../requests/batch-size.js';
 import { LOCK_WAIT } from '../../requests/lane.js';
-import { extensionOf, isExtensible, type Outline } from '../../storage/extension.js';
-import { Format } from '../../storage/formats.js';
 import type { MessageRecord } from '../../storage/record.js';
-import type { Claim, Quota, RecordVersion } from '../../storage/storage.js';
-import { Delivery } from '../delivery.js';
-import type { Round } from '../feature.js';
-import { GIVE_BACK } from '../outcome.js';
+import type { Claim, Quota } from '../../storage/storage.js';
+import type { Pipeline } from '../pipeline.js';
 import type { Runner } from '../run/runner.js';
 import type { Settler } from '../settle/settler.js';
 import type { Shared } from '../shared.js';
+import { isAsk, type Ask, type Preparation } from '../source.js';
+import { BusyTopics } from './busy-topics.js';
 import { MAX_AHEAD } from './claim-ahead.js';
-import { ClaimPlanner, sizeOfClaim, suggestsMore, type Plan } from './claim-planner.js';
+import { ClaimPlanner, sizeOfClaim, type Plan } from './claim-planner.js';
+import { Intake } from './intake.js';
 import { PassedOver } from './passed-over.js';
-import { screen } from './screening.js';
 
-/** What a claim learnt of one topic. */
-export interface Finding {
-  topic: string;
-  /** How many due records it met. */
-  found: number;
-  /** Whether more are likely to be due. */
-  more: boolean;
-  /** When to look again, if a feature left nothing of it to ask for. */
-  lookAt?: number;
+/** How long a topic is left out after a request of its source has failed. */
+const AFTER_ERROR = 1_000;
+
+/** What the source of one topic has asked for, in answer to an offer of so many slots. */
+export interface TopicAsk {
+  pipeline: Pipeline;
+  ask: Ask;
+  offeredSlots: number;
 }
 
-/** Decides what to take of the due topics, leases it, and hands on what is fit to run. */
+/** Offers the free slots to the due topics, and leases what their sources ask for. */
 export class Claimer {
   private readonly planner: ClaimPlanner;
   private readonly passedOver: PassedOver;
+  private readonly busy: BusyTopics;
   private readonly size: BatchSize;
   private lockWait = LOCK_WAIT.usual;
 
@@ -41,7 +40,17 @@ export class Claimer {
   ) {
     this.planner = new ClaimPlanner(runner);
     this.passedOver = new PassedOver(shared.requests.vitals);
+    this.busy = new BusyTopics(shared);
     this.size = new BatchSize(shared.settings.concurrency + MAX_AHEAD);
+  }
+
+  get hasBusyTopics(): boolean {
+    return !this.busy.isEmpty;
+  }
+
+  /** Resolves when the sources have ended the requests that they have under way now. */
+  sourcesAnswered(): Promise<unknown> {
+    return this.busy.ended();
   }
 
   /** Whether the next claim must wait. The bell rings when that may have ended. */
@@ -49,194 +58,146 @@ export class Claimer {
     return this.settler.isBehind(now);
   }
 
-  putOffUntil(topic: string): number {
-    return Math.max(0, ...this.shared.features.map((feature) => feature.putsOff?.(topic) ?? 0));
+  blockedUntil(topic: string, now = this.shared.clock.now()): number {
+    return this.shared.pipelines.of(topic)?.source.blockedUntil(now) ?? 0;
   }
 
   plan(dueTopics: string[]): Plan {
-    const { clock, features } = this.shared;
+    const { clock, pipelines } = this.shared;
     const now = clock.now();
-    let wait = Infinity;
+    const elapsed = clock.elapsed();
+    const busyTopics = this.busy.topics();
+    const reserved = this.busy.reservation(elapsed);
+    let wait = reserved.endsIn;
     const admitted = dueTopics.filter((topic) => {
-      const putOff = this.putOffUntil(topic) - now;
-      if (putOff > 0) wait = Math.min(wait, putOff);
-      const admits = features.every((feature) => feature.admits?.(topic) ?? true);
-      return putOff <= 0 && admits && this.settler.admits(topic);
+      if (busyTopics.has(topic)) return false;
+      const blockedFor = this.blockedUntil(topic, now) - now;
+      if (blockedFor > 0) wait = Math.min(wait, blockedFor);
+      return blockedFor <= 0 && this.settler.admits(topic);
     });
     this.passedOver.forget(now);
-    const { quotas, gatherFor } = this.planner.plan(admitted, clock.elapsed(), this.size.current);
-    return { quotas, gatherFor: Math.min(gatherFor, wait) };
-  }
-
-  /** Takes what is due by `dueBy`, which is `now` or earlier. */
-  async claim(planned: Quota[], now: number, dueBy: number): Promise<Finding[]> {
-    const left: Finding[] = [];
-    for (const feature of this.shared.features) {
-      for (const quota of feature.resize ? planned : []) {
-        const resizing = sizeOfClaim([quota]) > 0 && feature.resize!(quota, dueBy);
-        if (!resizing) continue;
-        const lookAt = (await resizing) ?? now;
-        if (sizeOfClaim([quota]) === 0)
-          left.push({ topic: quota.topic, found: 0, more: false, lookAt });
-      }
+    if (dueTopics.length === 0) {
+      const leased = () => this.runner.leases.all().map(({ record }) => record.topic);
+      pipelines.dropIdle(() => new Set([...busyTopics, ...leased()]));
     }
-    const quotas = planned.filter((quota) => sizeOfClaim([quota]) > 0);
-    return quotas.length > 0 ? [...(await this.claimRound(quotas, dueBy)), ...left] : left;
+    const plan = this.planner.plan(admitted, elapsed, this.size.current, reserved.slots);
+    return { quotas: plan.quotas, gatherFor: Math.min(plan.gatherFor, wait) };
   }
 
-  private async claimRound(quotas: Quota[], dueBy: number): Promise<Finding[]> {
-    const { clock, features, requests } = this.shared;
-    const { leases } = this.runner;
-    const found = new Map<string, number>();
-    const count = (topic: string) => found.set(topic, (found.get(topic) ?? 0) + 1);
-    const [began, now] = [clock.elapsed(), clock.now()];
-    const keyLockTime = Math.min(...quotas.map(({ topic }) => this.lockTimeOf(topic, true)));
-    const claim: Claim = {
-      quotas,
-      token: this.shared.tokens.next(),
-      now: dueBy,
-      leaseEnd: leases.leaseEnd(now, this.lockTimeOf(quotas[0]!.topic, false)),
-      turnEnd: isExtensible(requests.storage) ? leases.leaseEnd(now, keyLockTime) : undefined,
-      except: this.exceptions(now),
-      // It counts as found, so that the next claim follows at once and looks past it.
-      passOver: (record, refusal) =>
-        this.passedOver.add(record, refusal, now) && count(record.topic),
-      met: (record) => features.forEach((feature) => feature.met?.(record)),
-    };
-    const records = await this.lease(claim);
-    const took = clock.elapsed() - began;
-    // Where one record was locked, the next is likely to be.
-    this.lockWait = found.size > 0 ? LOCK_WAIT.brief : LOCK_WAIT.usual;
-
-    for (const { topic } of records) count(topic);
-    const findings = quotas.map((quota) => {
-      const own = found.get(quota.topic) ?? 0;
-      return { topic: quota.topic, found: own, more: suggestsMore(own, [quota]) };
-    });
-    const more = findings.some((finding) => finding.more);
-    const { messages, turns } = this.hold(records, took);
-    await this.examine(messages);
-    // What is low goes after the messages that the turns will bring.
-    const isLast = ({ record }: Delivery) => turns.length > 0 && record.format === Format.low;
-    const last = messages.filter(isLast);
-    this.handOn(last.length > 0 ? messages.filter((each) => !isLast(each)) : messages, more);
-
-    const round: Round = {
-      claim,
-      records,
-      turns,
-      lease: async (outlines, behind) => {
-        const taken = await this.take(outlines, claim, behind);
-        messages.push(...taken);
-        return taken;
-      },
-      handOn: (deliveries) => this.handOn(deliveries, more),
-      advanced(topic) {
-        const finding = findings.find((each) => each.topic === topic)!;
-        Object.assign(finding, { found: finding.found || 1, more: true });
-      },
-    };
-    for (const feature of features) {
-      const following = feature.follow?.(round);
-      if (following) await following;
-    }
-    if (last.length > 0) this.handOn(last, more);
-    this.planner.claimed(quotas, messages, took);
-    return findings;
+  /** Offers a planned quota to the source of its topic. Gives nothing unless that wants a claim now. */
+  offer({ topic, slots, ahead }: Quota, dueBy: number, dueSince: number): TopicAsk | undefined {
+    const pipeline = this.shared.pipelines.of(topic)!;
+    const answer = pipeline.source.quota({ slots, ahead, dueBy, dueSince });
+    if (isAsk(answer)) return { pipeline, ask: answer, offeredSlots: slots };
+    if ('retryAt' in answer) this.shared.bell.emit('postponed', topic, answer.retryAt);
+    // One slot is enough for the topic to get its turn when it is ready.
+    else this.busy.add(topic, this.prepare(topic, answer), () => 1);
+    return undefined;
   }
 
-  private async take(
-    outlines: readonly Outline[],
-    { now, passOver }: Claim,
-    behind: boolean,
-  ): Promise<Delivery[]> {
+  /** Resolves when the storage has answered. The sources may go on working with what it gave. */
+  async claim(asks: TopicAsk[], dueBy: number): Promise<void> {
     const { clock, requests } = this.shared;
-    const began = clock.elapsed();
-    const lockTime = this.lockTimeOf(outlines[0]!.topic, true);
-    const leaseEnd = this.runner.leases.leaseEnd(clock.now(), lockTime);
-    const taking = { token: this.shared.tokens.next(), now, leaseEnd, passOver, behind };
-    const records = await requests.send(
-      (storage, deadline) => extensionOf(storage, 'A key').take(outlines, taking, deadline),
-      { lockWait: this.lockWait },
+    const intakes = new Map(
+      asks.map(({ pipeline, ask }) => [
+        pipeline.topic,
+        new Intake(this.shared, this.runner, pipeline, ask),
+      ]),
     );
-    const { messages } = this.hold(records, clock.elapsed() - began);
-    await this.examine(messages);
-    return messages;
-  }
-
-  private async examine(claimed: Delivery[]): Promise<void> {
-    for (const feature of this.shared.features) {
-      const examining = feature.examine?.(claimed);
-      if (examining) await examining;
-    }
-  }
-
-  private async lease(claim: Claim): Promise<MessageRecord[]> {
-    const { clock, requests } = this.shared;
+    const claim = this.toClaim(asks, intakes, dueBy);
     const began = clock.elapsed();
+    const receive = (records: MessageRecord[]) => {
+      this.noteAnswer(claim, records, clock.elapsed() - began);
+      for (const record of records) intakes.get(record.topic)!.records.push(record);
+      // Where one record was locked, the next is likely to be.
+      const hasMetLock = [...intakes.values()].some(({ passedOver }) => passedOver > 0);
+      this.lockWait = hasMetLock ? LOCK_WAIT.brief : LOCK_WAIT.usual;
+      for (const asked of asks) this.takeIn(asked, intakes.get(asked.pipeline.topic)!, claim);
+    };
+
     let answer: Promise<MessageRecord[]> | undefined;
+    let records: MessageRecord[];
     try {
-      const records = await requests.send(
-        (storage, deadline) => (answer = storage.claim(claim, deadline)),
+      records = await requests.send(
+        (storage, deadline) => {
+          answer = storage.claim(claim, deadline);
+          return answer;
+        },
         { lockWait: this.lockWait },
       );
-      this.size.succeeded();
-      return records;
     } catch (error) {
       if (!(error instanceof RequestTimeout)) throw error;
       this.size.timedOut(sizeOfClaim(claim.quotas));
       // A backend that ignores deadlines may answer yet, and what it leased must not lie unused.
-      const handOnLate = (late: MessageRecord[]) => {
-        const { messages, turns } = this.hold(late, clock.elapsed() - began);
-        for (const turn of turns) this.runner.end(turn, GIVE_BACK);
-        this.handOn(messages, false);
-      };
       answer?.then(
-        (late) => requests.closed || handOnLate(late),
+        (late) => requests.closed || receive(late),
         () => undefined,
       );
       throw error;
     }
+    this.size.succeeded();
+    receive(records);
   }
 
-  /** From here on their leases are renewed. */
-  private hold(records: MessageRecord[], took: number) {
+  private async prepare(topic: string, { pending }: Preparation): Promise<void> {
+    const { bell, clock, requests } = this.shared;
+    const action = `prepare a claim of topic ${show(topic)}`;
+    try {
+      const postponement = await pending;
+      requests.vitals.settled(action);
+      if (!postponement) this.planner.keepPlace(topic);
+      bell.emit('postponed', topic, postponement ? postponement.retryAt : 0);
+    } catch (error) {
+      requests.vitals.faltered(action, error);
+      bell.emit('postponed', topic, clock.now() + AFTER_ERROR);
+    }
+  }
+
+  private toClaim(asks: TopicAsk[], intakes: Map<string, Intake>, dueBy: number): Claim {
+    const { clock, requests, tokens } = this.shared;
     const { leases } = this.runner;
-    const now = this.shared.clock.now();
-    const [messages, turns]: [Delivery[], Delivery[]] = [[], []];
-    if (records.length > 0) leases.noteLag(took);
-    for (const record of records) {
-      const isTurn = record.format === Format.turn;
-      const lockTime = this.lockTimeOf(record.topic, isTurn || record.key !== undefined);
-      const delivery = new Delivery(record, now, lockTime);
-      leases.hold(delivery);
-      (isTurn ? turns : messages).push(delivery);
-    }
-    return { messages, turns };
+    const now = clock.now();
+    const routes = asks.map(({ pipeline }) => pipeline.route);
+    const shortLockTime = Math.min(...routes.map((route) => route.shortLockTime));
+    const leasesOwnRecords = requests.storage.supports.extension;
+    return {
+      quotas: asks.map(({ pipeline: { topic }, ask: { slots, ahead } }) => ({
+        topic,
+        slots,
+        ahead,
+      })),
+      token: tokens.next(),
+      now: dueBy,
+      leaseEnd: leases.leaseEnd(now, routes[0]!.lockTime),
+      turnEnd: leasesOwnRecords ? leases.leaseEnd(now, shortLockTime) : undefined,
+      except: [
+        ...this.passedOver.at(now),
+        ...this.settler.lapsed(now),
+        ...asks.flatMap(({ ask }) => ask.except ?? []),
+      ],
+      passOver: (record, refusal) => {
+        // The record counts as found, so that the next claim follows at once and looks past it.
+        const intake = intakes.get(record.topic);
+        if (this.passedOver.add(record, refusal, now) && intake) intake.passedOver++;
+      },
+      met: (record) => intakes.get(record.topic)?.met.push(record),
+    };
   }
 
-  private lockTimeOf(topic: string, keyed: boolean): number {
-    const { routes, settings } = this.shared;
-    return routes.get(topic)?.[keyed ? 'keyLockTime' : 'lockTime'] ?? settings.lockTime;
+  private noteAnswer(claim: Claim, records: MessageRecord[], took: number): void {
+    if (records.length > 0) this.runner.leases.noteLag(took);
+    this.busy.claimTime = took;
+    this.planner.claimed(claim.quotas, records.length, took);
   }
 
-  private exceptions(now: number): RecordVersion[] {
-    const ofFeatures = this.shared.features.flatMap((feature) => [...(feature.except?.() ?? [])]);
-    return [...this.passedOver.at(now), ...this.settler.lapsed(now), ...ofFeatures];
-  }
-
-  private handOn(deliveries: Delivery[], more: boolean): void {
-    const { runner } = this;
-    const { features } = this.shared;
-    let runnable: Delivery[] = [];
-    for (const delivery of deliveries) {
-      const usable = runner.accepting && runner.leases.isSound(delivery);
-      const outcome =
-        screen(delivery, this.shared, delivery.claimedAt) ?? (usable ? undefined : GIVE_BACK);
-      if (outcome) runner.screenOut(delivery, outcome);
-      else runnable.push(delivery);
-    }
-    for (const feature of features) runnable = feature.take?.(runnable, more) ?? runnable;
-    runner.add(runnable);
+  private takeIn({ pipeline, ask, offeredSlots }: TopicAsk, intake: Intake, claim: Claim): void {
+    const { topic } = pipeline;
+    const report = () => {
+      this.planner.leased({ topic, ...ask }, intake.leased);
+      this.shared.bell.emit('found', { topic, found: intake.found, more: intake.hasMore });
+    };
+    const working = intake.run(claim, this.lockWait);
+    if (!working) return report();
+    this.busy.add(topic, working.then(report), () => Math.min(offeredSlots, intake.expectedJobs));
   }
 }

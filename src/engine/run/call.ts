@@ -1,55 +1,71 @@
 import type { Timer } from '../../core/clock.js';
 import { PitstopError } from '../../core/errors.js';
-import { fromPayload } from '../../core/message/payload.js';
-import type { Delivery } from '../delivery.js';
-import type { Run } from '../feature.js';
+import type { Settlement } from '../../storage/storage.js';
+import type { Delivery, Job } from '../delivery.js';
 import { ACK, GIVE_BACK, outcomeOfThrow, type Outcome } from '../outcome.js';
+import type { Ending, Pipeline, Run } from '../pipeline.js';
 import type { DeliveryContext, Route, Timeout } from '../route.js';
+import { runHooksBefore } from '../settle/commit-hooks.js';
+import { toSettlement } from '../settle/settlement.js';
 import type { Shared } from '../shared.js';
 
-/** Calls the handlers of one delivery, and turns whatever happens into one outcome. */
+/** Calls the handler of one job, and turns whatever happens into one outcome for each delivery. */
 export class Call implements Run, Timeout {
-  outcome = ACK;
+  /** By `Clock.elapsed`. */
+  readonly startedAt: number;
   private timer?: Timer;
   private ended = false;
   private onEnd?: { promise: Promise<void>; resolve: () => void };
+  private ownErrors?: ReadonlyMap<Delivery, unknown>;
 
-  /** `done` is called once, after `start` has returned: with no outcome if the call is abandoned. */
+  /** `done` is called once, after `start` has returned. It gets no outcomes if the call is abandoned. */
   constructor(
     private readonly shared: Shared,
-    readonly delivery: Delivery,
-    readonly route: Route,
-    private readonly done: (outcome: Outcome | undefined) => void,
-  ) {}
+    private readonly pipeline: Pipeline,
+    readonly job: Job,
+    private readonly done: (outcomes: readonly Outcome[]) => void,
+  ) {
+    this.startedAt = shared.clock.elapsed();
+  }
+
+  get route(): Route {
+    return this.pipeline.route;
+  }
+
+  get timeout(): Timeout {
+    return this;
+  }
 
   get over(): Promise<void> {
     if (this.ended) return Promise.resolve();
     if (!this.onEnd) {
       let resolve!: () => void;
-      this.onEnd = { promise: new Promise((given) => (resolve = given)), resolve };
+      const promise = new Promise<void>((given) => {
+        resolve = given;
+      });
+      this.onEnd = { promise, resolve };
     }
     return this.onEnd.promise;
   }
 
   start(): void {
     const { clock, events } = this.shared;
-    const { delivery } = this;
     this.restart();
-    delivery.startedAt = clock.elapsed();
-    events.emit('started', () =>
-      delivery.event({
-        lateness: Math.max(0, clock.now() - delivery.record.dueAt - delivery.delay),
-      }),
-    );
+    for (const delivery of this.job) {
+      delivery.start(this.startedAt);
+      events.emit('started', () => {
+        const lateness = Math.max(0, clock.now() - delivery.record.dueAt - delivery.delay);
+        return delivery.event({ lateness });
+      });
+    }
     this.enter(0).then(
-      () => this.end(this.outcome),
-      // A handler that throws because it was told to stop has not failed.
-      (error) => (delivery.aborted ? this.end(GIVE_BACK) : this.fail(error)),
+      (outcomes) => this.end(outcomes),
+      (error: unknown) => this.end(this.job.map((delivery) => this.afterThrow(delivery, error))),
     );
   }
 
   abandon(): void {
-    this.end(undefined);
+    this.end([]);
   }
 
   pause(): void {
@@ -58,45 +74,65 @@ export class Call implements Run, Timeout {
 
   restart(): void {
     if (this.ended) return;
-    const { timeout } = this.route;
     this.timer?.cancel();
-    this.timer = this.shared.clock.after(timeout, () => {
-      const message = `The handler ran past its timeout of ${timeout} ms.`;
-      const error = new PitstopError('PITSTOP_TIMEOUT', message);
-      this.delivery.abort(error);
-      this.fail(error);
-    });
+    this.timer = this.shared.clock.after(this.route.timeout, () => this.timeOut());
   }
 
-  /** Passes through the features from this one on, and then reaches the handlers. */
-  private async enter(from: number, added?: Partial<DeliveryContext>): Promise<unknown> {
-    const { features } = this.shared;
-    for (let index = from; index < features.length; index++) {
-      const feature = features[index]!;
-      if (!feature.around) continue;
-      return await feature.around(this, (more) => this.enter(index + 1, { ...added, ...more }));
+  failOnly(errors: ReadonlyMap<Delivery, unknown>): Outcome[] {
+    this.ownErrors = errors;
+    return this.job.map((delivery) =>
+      errors.has(delivery) ? this.afterThrow(delivery, errors.get(delivery)) : ACK,
+    );
+  }
+
+  async prepareCommit(outcomes: readonly Outcome[], session: unknown): Promise<Settlement[]> {
+    const { clock } = this.shared;
+    const endings: Ending[] = [];
+    for (const [index, delivery] of this.job.entries()) {
+      const outcome = outcomes[index]!;
+      if (outcome.kind !== 'ack') continue;
+      delivery.ranUntil(clock.elapsed());
+      delivery.beginCommit();
+      const settlement = toSettlement(delivery, { ...outcome, isWritten: true }, clock.now());
+      // The transaction fails if another process replaces the record, so only the handler can have.
+      endings.push({ delivery, outcome, settlement: { ...settlement, sameVersion: false } });
     }
-    const { delivery, route } = this;
-    const context = Object.assign(delivery.context(), added);
-    return (delivery.result = await route.deliver(
-      fromPayload(delivery.record.payload!),
-      context,
-      this,
-    ));
+    await runHooksBefore(endings, { session });
+    return endings.map(({ settlement }) => settlement);
   }
 
-  private fail(error: unknown): void {
-    const { delivery, route, shared } = this;
-    this.end(outcomeOfThrow(error, delivery.record, route.retry, shared.clock.now()));
+  /** Passes through the middleware from this index on, and then calls the handler. */
+  private enter(index: number, context?: Partial<DeliveryContext>): Promise<Outcome[]> {
+    const { middleware, handler } = this.pipeline;
+    if (index === middleware.length) return handler(this, context);
+    return middleware[index]!(this, (added) => this.enter(index + 1, { ...context, ...added }));
   }
 
-  private end(outcome: Outcome | undefined): void {
+  private timeOut(): void {
+    const message = `The handler ran past its timeout of ${this.route.timeout} ms.`;
+    const error = new PitstopError('PITSTOP_TIMEOUT', message);
+    for (const delivery of this.job) delivery.abort(error);
+    this.end(this.job.map((delivery) => this.failure(delivery, error)));
+  }
+
+  /** A handler that throws because it was told to stop has not failed. */
+  private afterThrow(delivery: Delivery, error: unknown): Outcome {
+    return delivery.aborted ? GIVE_BACK : this.failure(delivery, error);
+  }
+
+  private failure(delivery: Delivery, ofJob: unknown): Outcome {
+    const error = this.ownErrors?.has(delivery) ? this.ownErrors.get(delivery) : ofJob;
+    return outcomeOfThrow(error, delivery.record, this.route.retry, this.shared.clock.now());
+  }
+
+  private end(outcomes: readonly Outcome[]): void {
     if (this.ended) return;
     this.ended = true;
     this.timer?.cancel();
     this.timer = undefined;
     this.onEnd?.resolve();
-    this.delivery.duration = this.shared.clock.elapsed() - this.delivery.startedAt!;
-    this.done(outcome);
+    const elapsed = this.shared.clock.elapsed();
+    for (const delivery of this.job) delivery.ranUntil(elapsed);
+    this.done(outcomes);
   }
 }

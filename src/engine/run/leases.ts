@@ -84,8 +84,8 @@ export class Leases {
 
   /** Once its handler has ended, only the settlement can say whether a lease was still held. */
   lose(delivery: Delivery, reason: 'removed' | 'lost'): void {
-    if (!this.held.has(delivery) || delivery.ended) return;
-    delivery.lost = true;
+    if (!this.held.has(delivery) || delivery.hasEnded) return;
+    delivery.lose();
     this.release(delivery);
     if (delivery.startedAt === undefined) return;
     const message =
@@ -94,6 +94,19 @@ export class Leases {
         : 'The message was removed, or its lease ran out.';
     delivery.abort(new PitstopError('PITSTOP_LEASE_LOST', message));
     this.shared.events.emit('leaseLost', () => delivery.event({ reason }));
+  }
+
+  /** Asks the storage about these leases, and loses those that are gone. It never rejects. */
+  async verify(deliveries: readonly Delivery[], reason: 'removed' | 'lost'): Promise<void> {
+    const { requests } = this.shared;
+    try {
+      const held = await requests.send((storage, deadline) => storage.held(deliveries, deadline));
+      deliveries.forEach((delivery, index) => {
+        if (!held[index]) this.lose(delivery, reason);
+      });
+    } catch (error) {
+      requests.vitals.report('check a lease', error);
+    }
   }
 
   /** `lockTime`, unless the database is so slow that such a lease would end before it is used. */
@@ -119,7 +132,7 @@ export class Leases {
   private renew(now: number): void {
     for (const delivery of this.held) {
       const renewAt = now + (this.lengthOf(delivery.lockTime) * 2) / 3;
-      if (delivery.pinned || delivery.leaseEnd > renewAt) continue;
+      if (!delivery.canRenew || delivery.leaseEnd > renewAt) continue;
       const onItsWay = this.renewing.get(delivery);
       // Never before one try: a lease that ran out while the process slept may still be its own.
       if (onItsWay !== undefined && delivery.leaseEnd <= now) this.lose(delivery, 'lost');
@@ -134,8 +147,8 @@ export class Leases {
    * A renewal gives all its leases the same end, so each `lockTime` has its lanes. Running handlers
    * have their own: the other leases come by the hundred, and race with the writes of their outcomes.
    */
-  private laneFor({ lockTime, startedAt, ended }: Delivery): Lane<Renewal, boolean> {
-    const name = `${lockTime} ${startedAt !== undefined && !ended}`;
+  private laneFor({ lockTime, state }: Delivery): Lane<Renewal, boolean> {
+    const name = `${lockTime} ${state === 'running'}`;
     const lane = this.lanes.get(name) ?? new Lane(this.shared.requests, this.cargo(lockTime));
     this.lanes.set(name, lane);
     return lane;
@@ -150,7 +163,7 @@ export class Leases {
     return {
       action: RENEW,
       probe: (storage, deadline) => storage.renew([NO_LEASE], clock.now(), deadline),
-      keeps: ({ delivery }) => (this.held.has(delivery) && !delivery.pinned) || later(delivery),
+      keeps: ({ delivery }) => (this.held.has(delivery) && delivery.canRenew) || later(delivery),
       send: async (storage, batch, deadline) => {
         const [began, leaseEnd] = [clock.elapsed(), this.leaseEnd(clock.now(), lockTime)];
         for (const renewal of batch) renewal.leaseEnd = leaseEnd;
@@ -161,7 +174,7 @@ export class Leases {
       },
       done: ({ delivery, leaseEnd }, held) => {
         if (!held) return this.lose(delivery, 'lost');
-        delivery.leaseEnd = Math.max(delivery.leaseEnd, leaseEnd);
+        delivery.renewed(leaseEnd);
         this.renewing.delete(delivery);
       },
       failed: ({ delivery, tries }, { kind, error }) => {
@@ -174,18 +187,12 @@ export class Leases {
   private async check(elapsed: number): Promise<void> {
     if (this.checking || elapsed - this.checkedAt < CHECK_EVERY) return;
     const running = [...this.held].filter(
-      ({ startedAt, ended }) => !ended && elapsed - (startedAt ?? elapsed) >= CHECK_EVERY,
+      ({ state, startedAt }) => state === 'running' && elapsed - startedAt! >= CHECK_EVERY,
     );
     if (running.length === 0) return;
-    const { requests } = this.shared;
     this.checkedAt = elapsed;
     this.checking = true;
-    try {
-      const held = await requests.send((storage, deadline) => storage.held(running, deadline));
-      running.forEach((delivery, index) => held[index] || this.lose(delivery, 'lost'));
-    } catch (error) {
-      requests.vitals.report('check a lease', error);
-    }
+    await this.verify(running, 'lost');
     this.checking = false;
   }
 }

@@ -1,24 +1,26 @@
 import type { Timer } from '../../core/clock.js';
 import type { PitstopError } from '../../core/errors.js';
 import { cleanContext } from '../clean-context.js';
-import type { Delivery } from '../delivery.js';
-import { screenedBy } from '../feature.js';
+import type { Delivery, Job } from '../delivery.js';
 import { GIVE_BACK, type Outcome } from '../outcome.js';
-import type { Route } from '../route.js';
 import type { Settler } from '../settle/settler.js';
 import type { Shared } from '../shared.js';
 import { Call } from './call.js';
 import { Leases } from './leases.js';
+import { objectionAtClaim, objectionOfGuards } from './objections.js';
 import { smooth, TopicQueue } from './topic-queue.js';
 
 /** What has not started after waiting this long goes back, for another process to take. */
 const MAX_WAIT = 1_000;
 const MAX_IDLE_QUEUES = 1_000;
 
-/** Gives each claimed message a slot, calls its handlers, and passes the outcome on. */
+/**
+ * Gives each job a slot, calls its handler, and passes the outcomes on. Every message starts
+ * through `add`, however it was claimed.
+ */
 export class Runner {
   readonly leases: Leases;
-  /** While it is not, whatever is added goes back. */
+  /** While this is false, every job that is added goes back. */
   accepting = false;
   running = 0;
   waiting = 0;
@@ -27,8 +29,6 @@ export class Runner {
   /** How many handlers of each queue have ended, since whoever counts them last cleared this. */
   readonly finished = new Map<TopicQueue, number>();
   private readonly queues = new Map<string, TopicQueue>();
-  /** Calls that share the slot of another. */
-  private readonly beside = new Set<Call>();
   private readonly inCleanContext = cleanContext();
   private waitTimer?: Timer;
 
@@ -45,7 +45,10 @@ export class Runner {
 
   queue(topic: string): TopicQueue {
     let queue = this.queues.get(topic);
-    if (!queue) this.queues.set(topic, (queue = new TopicQueue(topic)));
+    if (!queue) {
+      queue = new TopicQueue(topic);
+      this.queues.set(topic, queue);
+    }
     queue.route = this.shared.routes.get(topic);
     return queue;
   }
@@ -58,16 +61,47 @@ export class Runner {
     }
   }
 
-  add(deliveries: Delivery[]): void {
-    const elapsed = this.shared.clock.elapsed();
-    for (const delivery of deliveries) {
-      const queue = this.queue(delivery.record.topic);
-      if (!this.accepting || !queue.route) {
-        this.end(delivery, GIVE_BACK);
+  /** Checks a claimed message, and ends it if it must not run. Gives whether it may run. */
+  admit(delivery: Delivery, now: number): boolean {
+    if (delivery.state === 'ready') return true;
+    const isUsable = this.accepting && !delivery.isLost && this.leases.isSound(delivery);
+    const outcome = objectionAtClaim(delivery, now) ?? (isUsable ? undefined : GIVE_BACK);
+    if (!outcome) {
+      delivery.passedGuards();
+      return true;
+    }
+    // These outcomes take no time. Counting them lets claims take many of them ahead.
+    if (outcome.kind === 'expired' || outcome.kind === 'putOff' || outcome.kind === 'set') {
+      this.count(this.queue(delivery.record.topic), 0);
+    }
+    this.end(delivery, outcome);
+    return false;
+  }
+
+  /** Admits the deliveries of a job in order, and gives those that may run. */
+  screen(job: Job, now: number): Job {
+    return this.cutAt(
+      job,
+      job.findIndex((delivery) => !this.admit(delivery, now)),
+    );
+  }
+
+  /** Queues jobs of one topic for a slot. */
+  add(jobs: readonly Job[]): void {
+    if (jobs.length === 0) return;
+    const { clock } = this.shared;
+    const now = clock.now();
+    const elapsed = clock.elapsed();
+    const queue = this.queue(jobs[0]![0]!.record.topic);
+    for (const given of jobs) {
+      const job = this.screen(given, now);
+      if (job.length === 0) continue;
+      if (!this.accepting || queue.route !== job[0]!.pipeline.route) {
+        this.endAll(job, GIVE_BACK);
         continue;
       }
-      delivery.queuedAt = elapsed;
-      queue.waiting.push(delivery);
+      job[0]!.queued(elapsed);
+      queue.waiting.push(job);
       this.active.add(queue);
       this.waiting++;
     }
@@ -84,70 +118,49 @@ export class Runner {
     }
   }
 
-  /** Gives back from the front of each queue, for as long as `matches` holds. */
-  giveBack(matches: (delivery: Delivery) => boolean = () => true): void {
+  /** Gives jobs back from the front of each queue, for as long as their first delivery `matches`. */
+  giveBack(matches: (first: Delivery) => boolean = () => true): void {
     for (const queue of this.active) {
-      while (queue.waiting[0] && matches(queue.waiting[0])) {
-        this.leave(this.take(queue), GIVE_BACK, queue);
+      while (queue.waiting[0] && matches(queue.waiting[0][0]!)) {
+        this.endAll(this.take(queue), GIVE_BACK);
+        this.left(queue);
       }
     }
   }
 
-  /** Keeps the lease until the outcome is written. With no outcome, it is left to run out. */
-  end(delivery: Delivery, outcome: Outcome | undefined): void {
-    const { features } = this.shared;
-    for (const feature of features) {
-      if (outcome?.kind === 'retry' && feature.retries)
-        outcome = feature.retries(delivery, outcome);
+  /** Keeps the lease until the outcome is written. With no outcome, the lease is left to run out. */
+  end(delivery: Delivery, given: Outcome | undefined): void {
+    if (!given) return this.release(delivery, undefined);
+    let outcome = given;
+    for (const rule of delivery.pipeline.outcomeRules) {
+      if (rule.outcome) outcome = rule.outcome(delivery, outcome);
     }
-    for (const feature of features) feature.ended?.(delivery, outcome);
-    // The next message of a key waits for this write, so that must not wait for others.
-    const expectsMore = this.running + this.waiting > 0 && delivery.record.key === undefined;
-    if (!outcome || delivery.lost) this.release(delivery);
-    else this.settler.add(delivery, outcome, expectsMore, this.release);
-  }
-
-  /** Ends one that needs no slot. Where many such come together, claims are to take them ahead. */
-  screenOut(delivery: Delivery, outcome: Outcome): void {
-    if (outcome.kind === 'expired' || outcome.kind === 'putOff' || outcome.kind === 'set') {
-      this.count(this.queue(delivery.record.topic), 0);
-    }
-    this.end(delivery, outcome);
-  }
-
-  /** Calls a delivery at once, in the slot of one that is starting. Gives whether it did. */
-  startBeside(delivery: Delivery, route: Route): boolean {
-    const unfit = this.objectionTo(delivery, route);
-    if (unfit) {
-      this.end(delivery, unfit);
-      return false;
-    }
-    const call = new Call(this.shared, delivery, route, (outcome) => {
-      this.beside.delete(call);
-      this.end(delivery, outcome);
-    });
-    this.beside.add(call);
-    this.inCleanContext(() => call.start());
-    return true;
+    this.shared.bell.emit('ended', delivery, outcome);
+    if (delivery.isLost) return this.release(delivery, undefined);
+    const expectsMore = this.running + this.waiting > 0 && !delivery.holdsOthersUp;
+    this.settler.add(delivery, outcome, expectsMore, this.release);
   }
 
   abortAll(reason: PitstopError): void {
-    for (const { delivery } of this.calls) delivery.abort(reason);
+    for (const delivery of this.calls.flatMap(({ job }) => job)) delivery.abort(reason);
   }
 
   abandonAll(): void {
     for (const call of this.calls) call.abandon();
   }
 
-  private readonly release = (delivery: Delivery): void => {
+  private readonly release = (delivery: Delivery, written: Outcome | undefined): void => {
+    const { bell } = this.shared;
+    delivery.release();
     this.leases.release(delivery);
-    for (const feature of this.shared.features) feature.released?.(delivery);
+    bell.emit('released', delivery, written);
+    delivery.pipeline.source.released(delivery, written);
     // A lease that ran out leaves its message due.
-    if (delivery.lost) this.shared.bell.emit('moved', delivery.record.topic);
+    if (delivery.isLost) bell.emit('moved', delivery.record.topic);
   };
 
   private get calls(): Call[] {
-    return [...this.active].flatMap((queue) => [...queue.running]).concat(...this.beside);
+    return [...this.active].flatMap((queue) => [...queue.running]);
   }
 
   /** The queue with the fewest running gets the slot, so that a backlog holds up no other topic. */
@@ -157,29 +170,31 @@ export class Runner {
       if (queue.waiting.length === 0 || queue.running.size >= queue.capacity) continue;
       if (!best || queue.running.size < best.running.size) best = queue;
     }
-    // To the back, so that equals take turns.
+    // The chosen queue goes to the back, so that equal queues take turns.
     if (best && this.active.size > 1 && this.active.delete(best)) this.active.add(best);
     return best;
   }
 
-  private take(queue: TopicQueue): Delivery {
+  private take(queue: TopicQueue): Job {
     this.waiting--;
     return queue.waiting.shift()!;
   }
 
-  private start(delivery: Delivery, queue: TopicQueue): void {
-    const { features, routes } = this.shared;
-    const route = routes.get(queue.topic);
-    if (!route || this.hasWaitedOut(delivery)) return this.leave(delivery, GIVE_BACK, queue);
-    const unfit = this.objectionTo(delivery, route);
-    const starts = !unfit && features.every((feature) => feature.starts?.(delivery, route) ?? true);
-    if (!starts) return this.leave(delivery, unfit ?? GIVE_BACK, queue);
+  private start(waited: Job, queue: TopicQueue): void {
+    const { pipeline } = waited[0]!;
+    const job = this.recheck(waited);
+    if (job.length === 0 || !pipeline.source.tryStart(job)) {
+      this.endAll(job, GIVE_BACK);
+      return this.left(queue);
+    }
 
-    const call = new Call(this.shared, delivery, route, (outcome) => {
+    const call = new Call(this.shared, pipeline, job, (outcomes) => {
       this.running--;
       queue.running.delete(call);
-      this.count(queue, delivery.duration);
-      this.leave(delivery, outcome, queue);
+      this.count(queue, job[0]!.duration);
+      pipeline.source.ended(job, outcomes);
+      job.forEach((delivery, index) => this.end(delivery, outcomes[index]));
+      this.left(queue);
       this.fill();
     });
     this.running++;
@@ -187,13 +202,29 @@ export class Runner {
     this.inCleanContext(() => call.start());
   }
 
-  private objectionTo(delivery: Delivery, route: Route): Outcome | undefined {
-    const { clock, features } = this.shared;
-    const [now, { leaseEnd, lost, successor }] = [clock.now(), delivery];
-    // With `maxWait` the successor counts from its own store, so this one is still owed.
-    const isReplaced = successor && successor.terms?.maxWait === undefined;
-    if (now >= leaseEnd || lost || isReplaced) return GIVE_BACK;
-    return screenedBy(features, delivery, route, now);
+  /** Gives the part of a job that may still start after its wait for a slot, and ends the rest. */
+  private recheck(job: Job): Job {
+    const { clock, pipelines } = this.shared;
+    const now = clock.now();
+    const isStale = this.hasWaitedOut(job[0]!) || !pipelines.isCurrent(job[0]!.pipeline);
+    const unfit = job.findIndex((delivery) => {
+      const mustGoBack = isStale || delivery.isLost || now >= delivery.leaseEnd;
+      const outcome = mustGoBack ? GIVE_BACK : objectionOfGuards(delivery, now);
+      if (outcome) this.end(delivery, outcome);
+      return outcome !== undefined;
+    });
+    return this.cutAt(job, unfit);
+  }
+
+  /** The delivery at `index` has been ended. Those behind it go back, or they would overtake it. */
+  private cutAt(job: Job, index: number): Job {
+    if (index < 0) return job;
+    this.endAll(job.slice(index + 1), GIVE_BACK);
+    return job.slice(0, index);
+  }
+
+  private endAll(deliveries: Job, outcome: Outcome): void {
+    for (const delivery of deliveries) this.end(delivery, outcome);
   }
 
   private count(queue: TopicQueue, duration: number): void {
@@ -201,9 +232,9 @@ export class Runner {
     this.finished.set(queue, (this.finished.get(queue) ?? 0) + 1);
   }
 
-  private leave(delivery: Delivery, outcome: Outcome | undefined, queue: TopicQueue): void {
+  /** A job has left this queue. */
+  private left(queue: TopicQueue): void {
     if (queue.running.size + queue.waiting.length === 0) this.active.delete(queue);
-    this.end(delivery, outcome);
     this.shared.bell.emit('room');
   }
 

@@ -1,4 +1,4 @@
-import type { Delivery } from '../delivery.js';
+import type { Job } from '../delivery.js';
 import type { Route } from '../route.js';
 import type { Call } from './call.js';
 
@@ -9,10 +9,10 @@ export function smooth(average: number, sample: number): number {
   return average === Infinity ? sample : average + (sample - average) * SMOOTHING;
 }
 
-/** One topic's deliveries in this process. */
+/** One topic's jobs in this process. */
 export class TopicQueue {
   route: Route | undefined;
-  readonly waiting: Delivery[] = [];
+  readonly waiting: Job[] = [];
   readonly running = new Set<Call>();
   /** How long its handlers have lately taken, in milliseconds. */
   pace = Infinity;
@@ -43,8 +43,8 @@ export class TopicQueue {
   /** How many of its running handlers started at or before `time`. */
   runningSince(time: number): number {
     let count = 0;
-    for (const { delivery } of this.running) {
-      if (delivery.startedAt! > time) break;
+    for (const { startedAt } of this.running) {
+      if (startedAt > time) break;
       count++;
     }
     return count;

@@ -1,5 +1,5 @@
 import type { PitstopEvents } from '../../core/events.js';
-import type { Ending } from '../feature.js';
+import type { Ending } from '../pipeline.js';
 
 /** Emits the events for an outcome, once storage has said whether its lease was still held. */
 export function announce(

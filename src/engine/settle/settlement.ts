@@ -10,18 +10,22 @@ import type { Settlement } from '../../storage/storage.js';
 import type { Delivery } from '../delivery.js';
 import type { Outcome } from '../outcome.js';
 
-/** What an outcome does to the stored record. All retry and recurrence policy ends up here. */
+/** Gives what an outcome does to the stored record, once the pipeline's rules have had their say. */
 export function toSettlement(delivery: Delivery, outcome: Outcome, now: number): Settlement {
+  let settlement = usualSettlement(delivery, outcome, now);
+  for (const rule of delivery.pipeline.outcomeRules) {
+    if (rule.settlement) settlement = rule.settlement({ delivery, outcome, settlement }, now);
+  }
+  return settlement;
+}
+
+/** All the policy of retries and of recurrence ends up here. */
+function usualSettlement(delivery: Delivery, outcome: Outcome, now: number): Settlement {
   const { id, token, version, record } = delivery;
   const settlement: Settlement =
     record.schedule && outcome.kind === 'ack'
       ? occurrenceAck(delivery)
       : { id, token, version, progress: progressAfter(delivery, outcome, now) };
-  const markedUntil = record.terms?.markedUntil ?? 0;
-  if (!settlement.progress && markedUntil > now) {
-    settlement.progress = { ...waitFor(record.dueAt, null)!, visibleAt: markedUntil };
-    settlement.leavesMark = true;
-  }
   if (outcome.kind === 'giveBack' && record.dueAt <= now) settlement.givesBack = true;
   if (record.schedule && (outcome.kind === 'dead' || outcome.kind === 'exhausted')) {
     settlement.deadOccurrence = deadOccurrence(delivery, deadProgress(record, outcome, now));
@@ -105,7 +109,9 @@ function nextOccurrence(delivery: Delivery): Progress | null {
 /** One that has reached a handler counts towards `limit`, and stands for all that its ack would have. */
 function afterExpiry(delivery: Delivery, staleUpTo: number): Progress | null {
   const { record, delay, startedAt } = delivery;
-  if (startedAt !== undefined || record.lastError) return nextOccurrence(delivery);
+  // A snooze leaves only `firstTriedAt`. Under `missed: 'skip'` an untried occurrence can have that too.
+  const wasSnoozed = record.firstTriedAt !== null && record.schedule!.missed !== 'skip';
+  if (startedAt !== undefined || record.lastError || wasSnoozed) return nextOccurrence(delivery);
   const from = record.schedule!.missed === 'all' ? record.dueAt : Math.max(record.dueAt, staleUpTo);
   return waitFor(occurrenceAfter(record.schedule!, from), record.remaining, delay);
 }

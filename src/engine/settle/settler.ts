@@ -4,13 +4,15 @@ import { isUnfinished, UnfinishedBatch } from '../../core/unfinished-batch.js';
 import { weightOf } from '../../requests/batch-size.js';
 import { NO_LEASE, type Cargo, type Item, type Setback } from '../../requests/cargo.js';
 import { Lane } from '../../requests/lane.js';
-import type { PitstopStorage, RecordVersion, Settlement } from '../../storage/storage.js';
+import type { StorageAdapter } from '../../storage/adapter.js';
+import type { RecordVersion, Settlement } from '../../storage/storage.js';
 import { cleanContext } from '../clean-context.js';
 import type { Delivery } from '../delivery.js';
-import type { Ending } from '../feature.js';
-import type { Outcome } from '../outcome.js';
+import { isWritten, type Outcome } from '../outcome.js';
+import type { Ending } from '../pipeline.js';
 import type { Shared } from '../shared.js';
 import { announce } from './announce.js';
+import { runHooksAfter, runHooksBefore } from './commit-hooks.js';
 import { toSettlement } from './settlement.js';
 
 // Weights, which bound the memory that finished messages hold and what a crash repeats.
@@ -29,7 +31,8 @@ interface Unwritten extends Ending, Item {
   /** How often it has failed alone, and when that began. */
   setbacks: number;
   troubledAt: number;
-  onEnd: (delivery: Delivery) => void;
+  /** `written` is the outcome, if that is known to be written. */
+  onEnd: (delivery: Delivery, written: Outcome | undefined) => void;
 }
 
 /** Writes outcomes in batches, and again after an error, so that no handler runs twice for one. */
@@ -82,7 +85,7 @@ export class Settler {
    * others to share its batch.
    */
   add(delivery: Delivery, outcome: Outcome, expectsMore: boolean, onEnd: Unwritten['onEnd']): void {
-    delivery.ended = true;
+    delivery.settle();
     this.linger = expectsMore
       ? Math.max(LINGER.min, Math.min(LINGER.max, delivery.duration / 2))
       : 0;
@@ -104,7 +107,7 @@ export class Settler {
     };
     this.unwritten.add(ending);
     this.unwrittenWeight += weightOf(delivery.size);
-    if (isWritten(ending)) {
+    if (isWritten(ending.outcome)) {
       // At once, as the message may be claimed again at any moment.
       this.announce(ending, true);
       if (outcome.kind === 'ack') return this.finish(ending, true);
@@ -133,11 +136,9 @@ export class Settler {
       keeps: (ending) => this.unwritten.has(ending) || this.parked.has(ending),
       send: async (storage, batch, deadline) => {
         for (const ending of batch) if (ending.stale) await this.reread(storage, ending, deadline);
-        for (const feature of this.shared.features) {
-          if (feature.beforeSettle) await feature.beforeSettle(batch, deadline);
-        }
+        await runHooksBefore(batch, { deadline });
         const open = batch
-          .filter((ending) => !isWritten(ending))
+          .filter((ending) => !isWritten(ending.outcome))
           .map(({ settlement }) => settlement);
         const held =
           open.length > 0 ? await storage.settle(open, deadline).catch(spreading(batch)) : [];
@@ -158,7 +159,7 @@ export class Settler {
     this.lane.add(ending);
   }
 
-  private async reread(storage: PitstopStorage, ending: Unwritten, deadline: Deadline) {
+  private async reread(storage: StorageAdapter, ending: Unwritten, deadline: Deadline) {
     const { delivery, outcome, settlement } = ending;
     const stored = await storage.get(delivery.id, deadline);
     ending.stale = false;
@@ -166,7 +167,7 @@ export class Settler {
       ending.settlement = { ...settlement, sameVersion: false };
       return;
     }
-    delivery.successor = stored;
+    delivery.replacedBy(stored);
     ending.settlement = toSettlement(delivery, outcome, this.shared.clock.now());
     ending.settlement.sameVersion &&= ending.settlement.version === stored.version;
   }
@@ -232,32 +233,30 @@ export class Settler {
   private finish(ending: Unwritten, held: boolean | undefined): void {
     if (this.parked.delete(ending)) this.weighParked(ending, -1);
     else if (!this.leaveUnwritten(ending)) return;
-    const { bell } = this.shared;
+    const { background, bell } = this.shared;
     const { delivery, outcome, settlement } = ending;
     const { topic } = delivery.record;
-    if (held) delivery.written = outcome;
-    // What is no message is often replaced by another process meanwhile.
+    // Other processes often replace internal records, so their next time must be looked up.
     const unsure = delivery.successor || !held || ending.tries > 1;
     if (unsure || outcome.kind === 'set') bell.emit('moved', topic);
     if (!unsure && settlement.progress) {
       bell.emit('due', { topic, visibleAt: settlement.progress.visibleAt });
     }
-    if (held !== undefined && !isWritten(ending)) this.announce(ending, held);
-    // After the event, as it may start the next message of a key.
-    ending.onEnd(delivery);
+    if (held !== undefined && !isWritten(ending.outcome)) this.announce(ending, held);
+
+    // The release comes after the event, because it may start the next message.
+    const release = () => ending.onEnd(delivery, held ? outcome : undefined);
+    const following = held ? runHooksAfter(ending) : undefined;
+    if (following) background.track(following.then(release));
+    else release();
     bell.emit('room');
   }
-}
-
-/** A timeout can end a delivery in another way just as its own write lands. */
-function isWritten({ delivery, outcome }: Ending): boolean {
-  return delivery.committed && ['ack', 'snooze', 'putOff'].includes(outcome.kind);
 }
 
 /** The results of a whole batch, from those of the part that had to be sent. */
 function inPlaces(batch: Ending[], results: readonly (boolean | undefined)[]) {
   let index = 0;
-  return batch.map((ending) => isWritten(ending) || results[index++]);
+  return batch.map((ending) => isWritten(ending.outcome) || results[index++]);
 }
 
 function spreading(batch: Ending[]) {

@@ -14,7 +14,7 @@ export class DueTimes {
   private readonly times = new Map<string, number>();
   private readonly doubtful = new Set<string>();
   private readonly futile = new Map<string, number>();
-  /** Topics that were due, and that a feature has left for later. */
+  /** Topics that were due, and that their source has left for later. */
   private readonly deferred = new Set<string>();
   private surveyAt = 0;
   private doubtSince = Infinity;
@@ -89,13 +89,22 @@ export class DueTimes {
 
   /** In place of `endClaim`, when nothing of the topic was asked for. */
   defer(topic: string, until: number, now: number): void {
-    if (until > now && until < Infinity) this.deferred.add(topic);
+    if (until > now) this.deferred.add(topic);
     this.note(topic, until);
   }
 
-  beginClaim(topic: string): void {
+  /** A wake-up, for one topic or for all, may have changed why a topic was left for later. */
+  reconsider(topic: string | undefined): void {
+    if (topic === undefined) this.deferred.clear();
+    else this.deferred.delete(topic);
+  }
+
+  /** Gives the time that was noted for the topic. */
+  beginClaim(topic: string): number {
+    const dueSince = this.times.get(topic) ?? 0;
     this.deferred.delete(topic);
     this.times.delete(topic);
+    return dueSince;
   }
 
   endClaim(topic: string, found: number, more: boolean, now: number): void {

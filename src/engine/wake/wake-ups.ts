@@ -31,7 +31,7 @@ export class WakeUps {
   open(): void {
     this.close();
     const { bell, clock, requests } = this.shared;
-    if (!requests.storage.watch) return;
+    if (!requests.storage.supports.watch) return;
     const { signal } = (this.controller = new AbortController());
     const openedAt = clock.elapsed();
     const wake = (wakeUp: WakeUp) => {

@@ -5,9 +5,9 @@ import type { Timer } from '../../core/clock.js';
 import { backoff, STORAGE_RETRY } from '../../core/retry.js';
 import { NEVER } from '../../core/schedule/schedule.js';
 import { LOCK_WAIT } from '../../requests/lane.js';
-import type { Request } from '../../requests/requests.js';
-import type { Quota, WakeUp } from '../../storage/storage.js';
-import type { Claimer } from '../claim/claimer.js';
+import type { WakeUp } from '../../storage/storage.js';
+import type { Finding } from '../bell.js';
+import type { Claimer, TopicAsk } from '../claim/claimer.js';
 import type { Shared } from '../shared.js';
 import { DueTimes } from './due-times.js';
 import { LeasingLoop } from './leasing-loop.js';
@@ -18,7 +18,7 @@ const LOOP_WITHOUT_WAKE_UPS = 1_000;
 /** How often other topics are looked up in a backlog, when there are no wake-ups: by its cost. */
 const BACKLOG_SURVEY = { timesItsCost: 40, min: 250, max: 1_000 };
 
-/** A topic that a limit puts off for longer than this is left for another time. */
+/** A topic that its source blocks for longer than this is left for another time. */
 const WORTH_WAITING = 2_000;
 
 const SURVEY = 'look for due messages';
@@ -61,6 +61,8 @@ export class Waker {
       this.dueTimes.doubt(topic, clock.now());
       this.nudge();
     });
+    bell.on('found', (finding) => this.found(finding));
+    bell.on('postponed', (topic, retryAt) => this.dueTimes.defer(topic, retryAt, clock.now()));
   }
 
   get state(): 'running' | 'stopped' | 'stalled' {
@@ -96,7 +98,7 @@ export class Waker {
     const isLeft = (topic: string) =>
       dueTimes.isOutOfReach(topic) ||
       dueTimes.isDeferred(topic) ||
-      claimer.putOffUntil(topic) > soon;
+      claimer.blockedUntil(topic) > soon;
     return [...found].some(([topic, at]) => at <= time && !isLeft(topic));
   }
 
@@ -113,6 +115,7 @@ export class Waker {
     if (topic === undefined) this.dueTimes.surveyBy(visibleAt);
     else if (this.shared.routes.get(topic)) this.dueTimes.note(topic, visibleAt);
     else return;
+    this.dueTimes.reconsider(topic);
     this.nudge();
   }
 
@@ -144,11 +147,18 @@ export class Waker {
 
     const due = dueTimes.due(now).filter((topic) => routes.get(topic));
     const { quotas, gatherFor } = claimer.plan(due);
-    if (quotas.length > 0) return void this.ask(CLAIM, () => this.claim(quotas, now));
+    const dueBy = Math.min(now, this.horizon);
+    const asks = quotas.flatMap(
+      (quota) => claimer.offer(quota, dueBy, dueTimes.beginClaim(quota.topic)) ?? [],
+    );
+    if (asks.length > 0) return void this.ask(CLAIM, () => this.claim(asks, dueBy));
+    // The slots that these topics did not want may be of use to others.
+    if (quotas.length > 0) this.nudge();
     if (mustSurvey || dueTimes.hasDoubts) return void this.ask(SURVEY, () => this.survey(now));
 
     this.needNothing();
-    if (due.length === 0 && this.horizon === Infinity) this.wakeUps.lull();
+    const isIdle = due.length === 0 && !claimer.hasBusyTopics;
+    if (isIdle && this.horizon === Infinity) this.wakeUps.lull();
     this.sleepUntil(Math.min(dueTimes.next(now), now + gatherFor));
   }
 
@@ -187,29 +197,24 @@ export class Waker {
   }
 
   private async lookUp(topics: readonly string[] | undefined): Promise<Map<string, number>> {
-    const { features, requests } = this.shared;
     if (topics?.length === 0) return new Map();
-    const request: Request<Map<string, number>> = async (storage, deadline) => {
-      const found = await storage.nextDue(topics, deadline);
-      for (const feature of features) if (feature.surveyed) await feature.surveyed(found, deadline);
-      return found;
-    };
-    return requests.send(request, { lockWait: LOCK_WAIT.usual });
+    return this.shared.requests.send((storage, deadline) => storage.nextDue(topics, deadline), {
+      lockWait: LOCK_WAIT.usual,
+    });
   }
 
-  private async claim(quotas: Quota[], now: number): Promise<void> {
-    const { dueTimes, wakeUps } = this;
+  private claim(asks: TopicAsk[], dueBy: number): Promise<void> {
     this.justSurveyed = false;
-    for (const { topic } of quotas) dueTimes.beginClaim(topic);
-    let total = 0;
-    const findings = await this.claimer.claim(quotas, now, Math.min(now, this.horizon));
-    for (const { topic, found, more, lookAt } of findings) {
-      if (lookAt === undefined) dueTimes.endClaim(topic, found, more, now);
-      else dueTimes.defer(topic, lookAt, now);
-      total += found;
-    }
-    if (this.started && this.horizon === Infinity) wakeUps.claimed(total);
-    const hasOthers = this.shared.routes.topics()?.length !== 1;
+    return this.claimer.claim(asks, dueBy);
+  }
+
+  private found({ topic, found, more }: Finding): void {
+    const { dueTimes, wakeUps } = this;
+    const { clock, routes } = this.shared;
+    const now = clock.now();
+    dueTimes.endClaim(topic, found, more, now);
+    if (this.started && this.horizon === Infinity) wakeUps.claimed(found);
+    const hasOthers = routes.topics()?.length !== 1;
     if (wakeUps.resting && hasOthers) dueTimes.surveyBy(now + this.surveyEvery);
   }
 

@@ -1,49 +1,68 @@
-import { RESERVED_PREFIX } from '../../core/message/id.js';
 import type { BatchRoute } from '../../engine/route.js';
 import type { Outline } from '../../storage/extension.js';
-import { Format } from '../../storage/formats.js';
+import { isMessage, PRIORITIES, priorityOf } from '../../storage/formats.js';
+import { ownId } from '../../storage/own-record.js';
 
 /** What a claim is to take of a topic whose handler takes batches. */
 export interface Gathering {
-  /** How many records. */
+  /** How many records the claim is to lease. */
   count: number;
-  /** Those that are due, but too few for a batch that has yet to wait. */
+  /** The due messages that are too few for a batch, and whose `wait` is not over. */
   unripe: Outline[];
-  /** When there may be more to take. */
-  lookAt: number;
+  /** The turns and marks for which there is no slot. */
+  skipped: Outline[];
 }
 
-/** `first` are the earliest that a claim could take. A turn fills a slot, and so does each batch. */
+/** `due` are the due records in order of time. Each batch fills a slot, and so does each turn. */
 export function gather(
-  first: readonly Outline[],
+  due: readonly Outline[],
   slots: number,
-  { size, wait }: BatchRoute,
+  { size, wait }: Pick<BatchRoute, 'size' | 'wait'>,
   now: number,
 ): Gathering {
-  let [count, free] = [0, slots];
-  let open: Outline[] = [];
-  for (const record of first.filter(({ visibleAt }) => visibleAt <= now)) {
-    // A mark is claimed as a turn is, and is in no batch either.
-    const isTurn = record.format === Format.turn || record.format === Format.mark;
-    if ((isTurn || open.length === 0) && free-- <= 0) {
-      if (open.length === 0) break;
-      if (isTurn) continue;
+  const rankOf = ({ format }: Outline) => PRIORITIES.indexOf(priorityOf(format));
+  const inClaimOrder = due.toSorted((a, b) => rankOf(a) - rankOf(b));
+  const messages = inClaimOrder.filter(isMessage);
+  const rest = messages.slice(messages.length - (messages.length % size));
+  const unripe = ripeAt(rest, wait) > now ? rest : [];
+  const left = new Set(unripe);
+
+  const gathering: Gathering = { count: 0, unripe, skipped: [] };
+  let freeSlots = slots;
+  let roomInBatch = 0;
+  for (const record of inClaimOrder) {
+    if (left.has(record)) continue;
+    if (isMessage(record) && roomInBatch > 0) {
+      roomInBatch--;
+      gathering.count++;
+    } else if (freeSlots > 0) {
+      freeSlots--;
+      gathering.count++;
+      if (isMessage(record)) roomInBatch = size - 1;
+    } else if (roomInBatch > 0) {
+      gathering.skipped.push(record);
+    } else {
+      break;
     }
-    count++;
-    if (!isTurn && open.push(record) === size) open = [];
   }
-  const ripe = ripeAt(open, wait);
-  const unripe = ripe > now ? open : [];
-  const coming = first.find(({ visibleAt }) => visibleAt > now)?.visibleAt ?? Infinity;
-  return { count: count - unripe.length, unripe, lookAt: Math.min(ripe, coming) };
+  return gathering;
 }
 
-/** When a batch that is not full may go. */
-export function ripeAt(batch: readonly { dueAt: number }[], wait: number): number {
+/** Gives when a batch that is not full may go. */
+export function ripeAt(
+  batch: readonly Pick<Outline, 'dueAt' | 'visibleAt'>[],
+  wait: number,
+): number {
+  if (batch.some(isHurried)) return 0;
   return batch.reduce((earliest, { dueAt }) => Math.min(earliest, dueAt + wait), Infinity);
 }
 
-/** Of the cell that tells other processes that the topic's messages wait on purpose. */
+/** `runNow` ends the wait of a batch by making one of its messages visible before it was due. */
+export function isHurried({ dueAt, visibleAt }: Pick<Outline, 'dueAt' | 'visibleAt'>): boolean {
+  return visibleAt < dueAt;
+}
+
+/** Gives the id of the cell that tells other processes that the topic's messages wait on purpose. */
 export function gatheringIdOf(topic: string): string {
-  return `${RESERVED_PREFIX}gathering:${topic}`;
+  return ownId('gathering', topic);
 }

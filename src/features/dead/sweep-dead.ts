@@ -1,6 +1,9 @@
-import type { Clock } from '../../core/clock.js';
+import type { Routes } from '../../engine/route.js';
 import type { Operations } from '../../producer/operations.js';
 import type { Queries } from '../../producer/queries.js';
+import type { Requests } from '../../requests/requests.js';
+import type { Outline } from '../../storage/extension.js';
+import { Standing } from '../../storage/record.js';
 import { gently, sweepEvery, type Chore } from '../chore.js';
 import type { Retention } from '../retention.js';
 
@@ -14,7 +17,8 @@ export class SweepDead implements Chore {
   constructor(
     private readonly queries: Queries,
     private readonly operations: Operations,
-    private readonly clock: Clock,
+    private readonly requests: Requests,
+    private readonly routes: Routes,
     private readonly retention: Retention,
   ) {}
 
@@ -25,7 +29,7 @@ export class SweepDead implements Chore {
   async run(signal: AbortSignal): Promise<void> {
     const lengths = this.retention.lengths();
     if (lengths.length === 0) return;
-    const now = this.clock.now();
+    const now = this.requests.clock.now();
     let below = { at: now - Math.min(...lengths) + 1, id: '' };
     await gently(signal, async () => {
       const deaths = await this.queries.deaths({ below, limit: PART });
@@ -33,10 +37,24 @@ export class SweepDead implements Chore {
       const old = deaths.filter(
         ({ topic, at }) => at > 0 && now - at >= (this.retention.of(topic) ?? Infinity),
       );
-      if (old.length > 0)
-        await this.operations.removeAll({ state: 'dead', ids: old.map(({ id }) => id) });
+      if (old.length > 0) await this.remove(old.map(({ id }) => id));
       below = deaths.at(-1) ?? below;
       return deaths.length === PART;
     });
+  }
+
+  private async remove(old: string[]): Promise<void> {
+    const dead = await this.requests.send((storage, deadline) =>
+      storage.peek({ ids: old }, deadline),
+    );
+    const ids = dead.filter((message) => !this.holdsKey(message)).map(({ id }) => id);
+    if (ids.length > 0) await this.operations.removeAll({ state: 'dead', ids });
+  }
+
+  /** Deleting such a message would let its key go on, which `ifDead: 'hold'` leaves to an operator. */
+  private holdsKey({ topic, key, standing }: Outline): boolean {
+    if (key === undefined || standing === Standing.aside) return false;
+    // With no handler here, a dead message that is still in its line may be holding it.
+    return this.routes.get(topic)?.perKey.ifDead !== 'continue';
   }
 }

@@ -3,9 +3,8 @@ import { toFailure } from '../../core/failure.js';
 import { decodePayload, encodePayload, type Payload } from '../../core/message/bson.js';
 import { toValue } from '../../core/message/payload.js';
 import type { Delivery } from '../../engine/delivery.js';
-import type { Ending, Feature, Run } from '../../engine/feature.js';
-import { OUTCOME_NAMES } from '../../engine/outcome.js';
-import type { Routes } from '../../engine/route.js';
+import { failureOf, OUTCOME_NAMES } from '../../engine/outcome.js';
+import type { CommitHook, Ending, Middleware, Scope } from '../../engine/pipeline.js';
 import { takeBatch, weightOf } from '../../requests/batch-size.js';
 import type { Requests } from '../../requests/requests.js';
 import { MAX_RANK, type HistoryRow, type HistoryStorage } from '../../storage/history.js';
@@ -19,7 +18,6 @@ let started = 0;
 interface Attempt {
   place: string;
   startedAt: number;
-  keptFor: number;
   message: Payload;
   /** Any other starts later on purpose, and so is not late. */
   isFirst: boolean;
@@ -27,14 +25,13 @@ interface Attempt {
 }
 
 /** For `keepHistory`: writes the row of each attempt before its outcome, so that no ack lacks one. */
-export class Recorder implements Feature {
+export class Recorder implements CommitHook {
   private readonly attempts = new WeakMap<Delivery, Attempt>();
   private isOpen = false;
 
   constructor(
     private readonly requests: Requests,
     private readonly history: HistoryStorage,
-    private readonly routes: Routes,
     private readonly worker: { origin: string; name: string; release: string | null },
   ) {}
 
@@ -43,24 +40,17 @@ export class Recorder implements Feature {
     this.isOpen = true;
   }
 
-  around({ delivery, route }: Run, next: () => Promise<unknown>): Promise<unknown> {
-    if (route.keepHistory) this.begin(delivery, route.keepHistory);
+  readonly middleware: Middleware = async ({ job }, next) => {
+    for (const delivery of job) this.begin(delivery);
     return next();
-  }
+  };
 
-  beforeSettle(endings: readonly Ending[], deadline: Deadline): Promise<void> | undefined {
+  before(endings: readonly Ending[], { session, deadline }: Scope): Promise<void> | undefined {
     const owed = endings.filter((ending) => this.owes(ending));
-    return owed.length > 0 ? this.write(owed, undefined, deadline) : undefined;
+    return owed.length > 0 ? this.write(owed, session, deadline) : undefined;
   }
 
-  beforeCommit(endings: readonly Ending[], session: unknown): Promise<void> | undefined {
-    const owed = endings.filter((ending) => this.owes(ending));
-    for (const { delivery } of owed)
-      delivery.duration = this.requests.clock.elapsed() - delivery.startedAt!;
-    return owed.length > 0 ? this.write(owed, session) : undefined;
-  }
-
-  private begin(delivery: Delivery, keptFor: number): Attempt {
+  private begin(delivery: Delivery): Attempt {
     const startedAt = this.requests.clock.now();
     const place =
       placeAt(startedAt) +
@@ -68,16 +58,15 @@ export class Recorder implements Feature {
       this.worker.origin.slice(0, 8);
     const { payload, attempts, lastError, firstTriedAt, summary } = delivery.record;
     const isFirst = attempts === 1 && !lastError && firstTriedAt === null && !summary?.waiting;
-    const attempt = { place, startedAt, keptFor, isFirst, message: copyOf(payload) };
+    const attempt = { place, startedAt, isFirst, message: copyOf(payload) };
     this.attempts.set(delivery, attempt);
     return attempt;
   }
 
   private owes({ delivery, outcome }: Ending): boolean {
     if (!OUTCOME_NAMES[outcome.kind]) return false;
-    const keptFor = this.routes.get(delivery.record.topic)?.keepHistory;
-    const attempt = this.attempts.get(delivery) ?? (keptFor && this.begin(delivery, keptFor));
-    return attempt ? !attempt.isWritten : false;
+    const attempt = this.attempts.get(delivery) ?? this.begin(delivery);
+    return !attempt.isWritten;
   }
 
   private async write(endings: Ending[], session: unknown, deadline?: Deadline): Promise<void> {
@@ -98,9 +87,9 @@ export class Recorder implements Feature {
 
   private toRow({ delivery, outcome }: Ending): HistoryRow {
     const { record, attempt, deliveryKey } = delivery;
-    const { place, startedAt, keptFor, message, isFirst } = this.attempts.get(delivery)!;
+    const { place, startedAt, message, isFirst } = this.attempts.get(delivery)!;
     const { name: worker, release } = this.worker;
-    const failed = outcome.kind === 'expired' ? outcome.failed : 'error' in outcome && outcome;
+    const failed = failureOf(outcome);
     const details: Details = {
       message,
       dueAt: new Date(record.dueAt || 0),
@@ -108,11 +97,11 @@ export class Recorder implements Feature {
       attempt,
       deliveryKey,
       worker,
-      keptFor,
+      keptFor: delivery.pipeline.route.keepHistory!,
     };
     if (release !== null) details.release = release;
     if (failed) details.error = errorOf(failed.error);
-    if (outcome.kind === 'ack') Object.assign(details, resultOf(delivery));
+    if (outcome.kind === 'ack') Object.assign(details, resultOf(outcome.result));
     const ran = delivery.startedAt !== undefined;
     return {
       place,
@@ -143,7 +132,7 @@ function errorOf(thrown: unknown): Details['error'] {
   return stack === undefined ? { message } : { message, stack };
 }
 
-function resultOf({ result }: Delivery): { value?: unknown } {
+function resultOf(result: unknown): { value?: unknown } {
   try {
     return toValue(result, MAX_RESULT, 'result');
   } catch {

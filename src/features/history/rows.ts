@@ -2,8 +2,8 @@
 import { PitstopError } from '../../core/errors.js';
 import type { Payload } from '../../core/message/bson.js';
 import { fromPayload, fromValue } from '../../core/message/payload.js';
+import type { StorageAdapter } from '../../storage/adapter.js';
 import type { HistoryOutcome, HistoryRow, HistoryStorage } from '../../storage/history.js';
-import type { PitstopStorage } from '../../storage/storage.js';
 
 /** One attempt. */
 export interface HistoryItem<T = Record<string, unknown>> {
@@ -65,7 +65,7 @@ export function toItem({ id, topic, key, outcome, duration, details }: HistoryRo
 }
 
 /** `feature` begins the sentence of the error. */
-export function historyOf({ history }: PitstopStorage, feature: string): HistoryStorage {
+export function historyOf({ history }: StorageAdapter, feature: string): HistoryStorage {
   if (history) return history;
   throw new PitstopError(
     'PITSTOP_SETUP',

@@ -1,20 +1,24 @@
 import type { Deadline } from '../../core/deadline.js';
 import type { BlockedBy } from '../../producer/types.js';
-import type { Extension } from '../../storage/extension.js';
+import type { StorageAdapter } from '../../storage/adapter.js';
 import type { MessageRecord } from '../../storage/record.js';
-import { pauseIdOf } from './records.js';
+import { pauseIdOf, turnIdOf } from './records.js';
 
-/** What its key makes a due message wait for. */
+/** Gives what its key makes a due message wait for. */
 export async function blockOfKey(
-  storage: Extension,
+  storage: StorageAdapter,
   { id, topic, key }: MessageRecord,
+  now: number,
   deadline: Deadline,
 ): Promise<BlockedBy | null> {
   if (key === undefined) return null;
-  const [[pause], [first]] = await Promise.all([
+  const [[pause], [first], turn] = await Promise.all([
     storage.peek({ ids: [pauseIdOf({ topic, key })] }, deadline),
     storage.peek({ topic, keys: [key], limit: 1 }, deadline),
+    storage.get(turnIdOf({ topic, key }, 0), deadline),
   ]);
   if (pause) return { reason: 'pause' };
-  return first && first.id !== id ? { reason: 'key', id: first.id } : null;
+  if (first && first.id !== id) return { reason: 'key', id: first.id };
+  const waitsForBatch = turn?.remaining && turn.token === null && turn.visibleAt > now;
+  return waitsForBatch ? { reason: 'batch' } : null;
 }

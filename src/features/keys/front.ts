@@ -16,20 +16,29 @@ export interface Front {
   running: number;
   /** Those that hold nothing, and are to leave the line until they are due again. */
   aside: Outline[];
+  /** Whether the line may have ready messages beyond those that were read. */
+  mayHaveMore: boolean;
   /** The first that is not ready, and that those behind it must wait for. */
   blocker?: Outline;
   /** When something that is not ready may be. It has none if the line has nothing else to wait for. */
   until?: number;
 }
 
-/** All that decides the order of a key. `isLeft` is for a message that claims look past. */
+interface Reading {
+  /** Whether the read stopped at its limit, so that the line may go on. */
+  isCut: boolean;
+  /** Whether claims are looking past this message. */
+  isLeft: (message: Outline) => boolean;
+}
+
+/** Works out what the first messages of a line allow. This alone decides the order of a key. */
 export function readFront(
   first: readonly Outline[],
   { concurrency, ifDead }: Required<KeyLimits>,
   now: number,
-  isLeft: (message: Outline) => boolean = () => false,
+  { isCut, isLeft }: Reading,
 ): Front {
-  const front: Front = { ready: [], running: 0, aside: [] };
+  const front: Front = { ready: [], running: 0, aside: [], mayHaveMore: false };
   const waitFor = (blocker: Outline, time: number) => ({
     ...front,
     blocker,
@@ -53,11 +62,12 @@ export function readFront(
           until: Math.min(front.until ?? visibleAt, visibleAt),
         });
     } else if (!hasStarted(message) && dueAt > now + FAR_AHEAD) {
+      // The line is in order of time, so nothing behind this message is due either.
       return front;
     } else {
       // Whoever runs it has lost the turn, and so cannot tell when it ends.
       return waitFor(message, isRunning ? Math.min(visibleAt, now + SHORT_WAIT) : visibleAt);
     }
   }
-  return front;
+  return { ...front, mayHaveMore: isCut };
 }

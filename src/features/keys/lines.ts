@@ -2,14 +2,15 @@ import type { Timer } from '../../core/clock.js';
 import { groupBy } from '../../core/group.js';
 import { MAX_PER_KEY } from '../../core/limits.js';
 import { NEVER } from '../../core/schedule/schedule.js';
-import type { EngineControls, Feature } from '../../engine/feature.js';
-import type { Lines } from '../../producer/lines.js';
+import type { Engine } from '../../engine/engine.js';
+import { placeAt, type Lines } from '../../producer/lines.js';
+import type { RemovalListener, RemovalScope } from '../../producer/removals.js';
 import type { Requests } from '../../requests/requests.js';
 import type { Line } from '../../storage/extension.js';
 import { Format } from '../../storage/formats.js';
 import { cell } from '../../storage/own-record.js';
 import { inChunks } from '../../storage/parallel.js';
-import type { MessageRecord } from '../../storage/record.js';
+import type { MessageRecord, Ties } from '../../storage/record.js';
 import { storageError } from '../../storage/storage-error.js';
 import { pauseIdOf } from './records.js';
 import { type Send, sendOn } from './send.js';
@@ -22,15 +23,16 @@ const AFTER_COMMIT = [1_000, 10_000, 60_000];
 let placed = 0;
 
 /** The side of keys that stores and operations see. */
-export class KeyLines implements Lines, Feature {
+export class KeyLines implements Lines, RemovalListener {
   private readonly send: Send;
   private readonly timers = new Set<Timer>();
-  private untold: Line[] = [];
-  private telling?: Promise<void>;
+  /** The keys that will be woken together next, and the promise of that. */
+  private next?: { lines: Line[]; woken: Promise<void> };
+  private latest: Promise<void> = Promise.resolve();
   private latestStamp = 0;
 
   constructor(
-    private readonly engine: EngineControls,
+    private readonly engine: Engine,
     private readonly requests: Requests,
   ) {
     this.send = sendOn(requests);
@@ -45,34 +47,32 @@ export class KeyLines implements Lines, Feature {
     const [now, stored] = [clock.now(), (this.latestStamp = Math.max(this.latestStamp, time))];
     for (const record of unplaced) {
       const due = record.dueAt <= now ? stored : Math.max(stored, record.dueAt);
-      record.place = [due, stored, placed++]
-        .map((part) => part.toString(36).padStart(10, '0'))
-        .join('');
+      record.place = placeAt(due, stored, placed++);
     }
     // So that a store that is called after this one has resolved gets a later stamp.
     return write().finally(passed);
   }
 
-  readonly freed = (line: Line): void => void this.untold.push(line);
-
-  readonly freedLater = (line: Line): void => {
-    for (const delay of AFTER_COMMIT) {
-      const timer = this.requests.clock.after(delay, () => {
-        this.timers.delete(timer);
-        this.freed(line);
-        void this.told();
-      });
-      this.timers.add(timer);
-    }
-  };
-
-  get busy(): boolean {
-    return this.telling !== undefined;
+  async removed(gone: readonly Ties[], { session }: RemovalScope): Promise<void> {
+    const lines = gone.flatMap(({ topic, key }) => (key === undefined ? [] : { topic, key }));
+    if (lines.length === 0) return;
+    if (session) this.freeAfterCommit(lines);
+    else await this.free(lines);
   }
 
-  told(): Promise<void> | undefined {
-    if (this.untold.length === 0) return this.telling;
-    return (this.telling ??= this.tellAll());
+  /** The keys of all callers share their requests, none of which waits for a locked record. */
+  free(lines: readonly Line[]): Promise<void> {
+    if (!this.next) {
+      const all: Line[] = [];
+      this.latest = this.latest.then(() => {
+        this.next = undefined;
+        return this.wakeAll(all);
+      });
+      this.next = { lines: all, woken: this.latest };
+      this.engine.track(this.latest);
+    }
+    for (const line of lines) this.next.lines.push(line);
+    return this.next.woken;
   }
 
   async setPaused(line: Line, paused: boolean): Promise<void> {
@@ -91,20 +91,26 @@ export class KeyLines implements Lines, Feature {
     }
   }
 
-  private async tellAll(): Promise<void> {
-    do {
-      const lines = groupBy(this.untold.splice(0), ({ topic }) => topic);
-      for (const [topic, own] of lines) {
-        for (const keys of inChunks([...new Set(own.map(({ key }) => key))], KEYS_AT_ONCE)) {
-          // The key's turn looks again by itself, only later.
-          await this.wake(topic, keys).catch((error) =>
-            this.requests.vitals.report('free a key', error),
-          );
-        }
+  /** Nothing tells when a transaction commits, so its keys are woken a few times. */
+  private freeAfterCommit(lines: Line[]): void {
+    for (const delay of AFTER_COMMIT) {
+      const timer = this.requests.clock.after(delay, () => {
+        this.timers.delete(timer);
+        void this.free(lines);
+      });
+      this.timers.add(timer);
+    }
+  }
+
+  private async wakeAll(lines: Line[]): Promise<void> {
+    for (const [topic, own] of groupBy(lines, (line) => line.topic)) {
+      for (const keys of inChunks([...new Set(own.map(({ key }) => key))], KEYS_AT_ONCE)) {
+        // If this fails, the key's turn looks again by itself, only later.
+        await this.wake(topic, keys).catch((error) =>
+          this.requests.vitals.report('free a key', error),
+        );
       }
-    } while (this.untold.length > 0);
-    this.telling = undefined;
-    this.engine.nudge();
+    }
   }
 
   /** Makes the first of each line arrivals again, so that whoever meets them calls for their turns. */

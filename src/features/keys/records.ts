@@ -1,20 +1,27 @@
 // The records that a key has beside its messages.
-import { RESERVED_PREFIX } from '../../core/message/id.js';
 import { digestOf } from '../../core/unique.js';
+import type { Route } from '../../engine/route.js';
 import type { Line } from '../../storage/extension.js';
 import { Format } from '../../storage/formats.js';
-import { ownRecord } from '../../storage/own-record.js';
+import { ownId, ownRecord } from '../../storage/own-record.js';
 import type { MessageRecord } from '../../storage/record.js';
 
-/** A key has one turn for each run that may be under way. */
+/** Every fingerprint is below this, and so is never taken for a real due time. */
+export const FINGERPRINT_LIMIT = 2 ** 32;
+
+const fingerprints = new WeakMap<Route, number>();
+
+/** A key has one turn for each run that may be under way. They are numbered from 0. */
+export function turnIdOf(line: Line, index: number): string {
+  return ownId('turn', `${digest(line)}:${index}`);
+}
+
 export function turnOf(line: Line, index: number, at: number): MessageRecord {
-  const id = `${RESERVED_PREFIX}turn:${digest(line)}:${index}`;
-  const payload = { key: line.key };
   return ownRecord({
-    id,
+    id: turnIdOf(line, index),
     format: Format.turn,
     topic: line.topic,
-    payload,
+    payload: { key: line.key },
     dueAt: at,
     visibleAt: at,
   });
@@ -24,8 +31,22 @@ export function keyOfTurn({ payload }: MessageRecord): string {
   return String(payload?.key);
 }
 
+export function indexOfTurn({ id }: MessageRecord): number {
+  return Number(id.slice(id.lastIndexOf(':') + 1));
+}
+
+/** Gives a number that stands for the options by which a turn decides how long to sleep. */
+export function fingerprintOf(route: Route): number {
+  if (!fingerprints.has(route)) {
+    const { perKey, batch } = route;
+    const options = [perKey.concurrency, perKey.ifDead, batch?.size, batch?.wait].join();
+    fingerprints.set(route, Buffer.from(digestOf(options), 'base64url').readUInt32BE());
+  }
+  return fingerprints.get(route)!;
+}
+
 export function pauseIdOf(line: Line): string {
-  return `${RESERVED_PREFIX}key-pause:${digest(line)}`;
+  return ownId('key-pause', digest(line));
 }
 
 function digest({ topic, key }: Line): string {

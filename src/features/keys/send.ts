@@ -1,16 +1,9 @@
-import type { Deadline } from '../../core/deadline.js';
 import { LOCK_WAIT } from '../../requests/lane.js';
-import type { Requests } from '../../requests/requests.js';
-import { type Extension, extensionOf } from '../../storage/extension.js';
-import type { PitstopStorage } from '../../storage/storage.js';
+import type { Request, Requests } from '../../requests/requests.js';
 
-export type Send = <T>(
-  request: (storage: PitstopStorage & Extension, deadline: Deadline) => Promise<T>,
-) => Promise<T>;
+export type Send = <T>(request: Request<T>) => Promise<T>;
 
+/** Sends the requests of keys, which pass over a locked record after a short wait. */
 export function sendOn(requests: Requests): Send {
-  return (request) =>
-    requests.send((storage, deadline) => request(extensionOf(storage, '`key`'), deadline), {
-      lockWait: LOCK_WAIT.usual,
-    });
+  return (request) => requests.send(request, { lockWait: LOCK_WAIT.usual });
 }

@@ -5,8 +5,10 @@ import { PitstopError } from '../../core/errors.js';
 import { groupBy } from '../../core/group.js';
 import { NEVER } from '../../core/schedule/schedule.js';
 import type { Delivery } from '../../engine/delivery.js';
-import type { Ending, Round } from '../../engine/feature.js';
-import type { Extension, Outline } from '../../storage/extension.js';
+import type { CommitHook, Ending } from '../../engine/pipeline.js';
+import type { Claimed } from '../../engine/source.js';
+import type { StorageAdapter } from '../../storage/adapter.js';
+import type { Outline } from '../../storage/extension.js';
 import { type MessageRecord, Standing } from '../../storage/record.js';
 
 const HELD_UP = new Set(['retry', 'snooze', 'dead', 'exhausted']);
@@ -17,7 +19,7 @@ export function hasStarted({ standing, attempts }: Pick<MessageRecord, 'standing
 
 /** `wanted` has each key's messages in order. Gives what it could lease, by id. */
 export async function leaseInOrder(
-  round: Round,
+  claimed: Claimed,
   wanted: Outline[],
   failed: (error: unknown) => void,
 ): Promise<Map<string, Delivery>> {
@@ -25,7 +27,7 @@ export async function leaseInOrder(
   const won = new Map<string, Delivery>();
   const lease = async (records: Outline[], behind: boolean) => {
     if (records.length === 0) return;
-    for (const delivery of await round.lease(records, behind)) won.set(delivery.id, delivery);
+    for (const delivery of await claimed.lease(records, { behind })) won.set(delivery.id, delivery);
   };
   await lease(
     lines.map(([first]) => first!),
@@ -37,14 +39,23 @@ export async function leaseInOrder(
   return won;
 }
 
-/** Those that were leased behind another, and now hold their key. */
-export function heldUp(endings: readonly Ending[]): Delivery[] {
+/** Makes a message that was leased behind another `started` before its retry, snooze or death is written. */
+export function keepStanding(storage: StorageAdapter): CommitHook {
+  return {
+    before(endings, { deadline }) {
+      const holding = heldUp(endings);
+      return holding.length > 0 ? markStarted(storage, holding, deadline) : undefined;
+    },
+  };
+}
+
+function heldUp(endings: readonly Ending[]): Delivery[] {
   return endings.flatMap(({ delivery, outcome }) =>
     delivery.record.standing === Standing.waiting && HELD_UP.has(outcome.kind) ? delivery : [],
   );
 }
 
-export async function markStarted(storage: Extension, records: Delivery[], deadline: Deadline) {
+async function markStarted(storage: StorageAdapter, records: Delivery[], deadline?: Deadline) {
   const mark = { from: 0, to: NEVER, set: { standing: Standing.started } };
   if ((await storage.mark(records, mark, deadline)) === records.length) return;
   const versions = new Set(records.map(({ version }) => version));

@@ -1,5 +1,5 @@
 import type { Limits } from '../../core/limits.js';
-import { RESERVED_PREFIX } from '../../core/message/id.js';
+import { ownId } from '../../storage/own-record.js';
 import type { MessageRecord } from '../../storage/record.js';
 
 /** A start counts this much longer than it must, as a handler begins a moment after it is noted. */
@@ -33,7 +33,7 @@ export interface Ledger {
 }
 
 export function ledgerIdOf(topic: string): string {
-  return `${RESERVED_PREFIX}limit:${topic}`;
+  return ownId('limit', topic);
 }
 
 /** As it stands at `now`. What cannot be read counts for nothing. */

@@ -1,7 +1,6 @@
 import type { Limits } from '../../core/limits.js';
 import { unique } from '../../core/unique.js';
 import type { Requests } from '../../requests/requests.js';
-import { extensionOf } from '../../storage/extension.js';
 import { cell } from '../../storage/own-record.js';
 import {
   endOf,
@@ -20,12 +19,15 @@ const WAIT = { poll: 500, least: 100 };
 const MAX_TRIES = 4;
 /** Starts are taken ahead, so that few claims need a write: so many times a claim, and this share at most. */
 const STARTS_AHEAD = { claims: 4, share: 0.05 };
+/**
+ * The starts that a process holds when it crashes count as used. So it holds no more than this
+ * share of a rate, or than the starts of this many milliseconds if those are more.
+ */
+const MOST_STARTS = { share: 0.1, time: 250 };
 
 /** What this process holds of one topic's limits. It takes many at once, and spends them by itself. */
 export class Permits {
   running = 0;
-  /** The request that is under way. There is one at a time. */
-  updating?: Promise<void>;
   private readonly id = unique();
   private slots = 0;
   private starts = 0;
@@ -41,7 +43,7 @@ export class Permits {
   constructor(
     private readonly requests: Requests,
     private readonly topic: string,
-    public route: { limits: Limits; lockTime: number },
+    private readonly route: { limits: Limits; lockTime: number },
   ) {}
 
   /** How many more may start now. */
@@ -72,9 +74,14 @@ export class Permits {
     return true;
   }
 
+  end(): void {
+    this.running--;
+  }
+
   /** Whether it is worth a request to have so many spare. */
-  lacks(wanted: number): boolean {
+  lacks(asked: number): boolean {
     const now = this.requests.clock.now();
+    const wanted = Math.min(asked, this.mostStarts);
     if (this.spare >= wanted || Math.max(this.blockedUntil, this.retryAt) > now) return false;
     if (this.spare <= 0) return true;
     return (
@@ -96,14 +103,21 @@ export class Permits {
     );
   }
 
-  /** Takes or gives back, so as to have so many spare, and reports the starts that were made. */
-  update(wanted: number): Promise<void> {
-    return (this.updating ??= this.write(wanted)
-      .catch((error) => {
-        this.retryAt = this.requests.clock.now() + WAIT.poll;
-        throw error;
-      })
-      .finally(() => (this.updating = undefined)));
+  /** Takes or gives back, so as to have so many spare, and reports the starts. Calls must not overlap. */
+  async update(wanted: number): Promise<void> {
+    try {
+      await this.write(wanted);
+    } catch (error) {
+      this.retryAt = this.requests.clock.now() + WAIT.poll;
+      throw error;
+    }
+  }
+
+  private get mostStarts(): number {
+    const { rate } = this.route.limits;
+    if (!rate) return Infinity;
+    const share = Math.max(MOST_STARTS.share, MOST_STARTS.time / rate.per);
+    return Math.max(1, Math.floor(rate.max * share));
   }
 
   private get spareSlots(): number {
@@ -116,7 +130,7 @@ export class Permits {
 
   private async write(wanted: number): Promise<void> {
     const { requests } = this;
-    const storage = extensionOf(requests.storage, '`perTopic`');
+    const { storage } = requests;
     const id = ledgerIdOf(this.topic);
     for (let tries = 0; tries < MAX_TRIES; tries++) {
       const seen = await requests.send((_, deadline) => storage.get(id, deadline));
@@ -146,15 +160,16 @@ export class Permits {
   }
 
   /** What this process may have, beside the others in `ledger`. Notes when to ask for more. */
-  private allot(ledger: Ledger, wanted: number, now: number): { slots: number; starts: number } {
+  private allot(ledger: Ledger, asked: number, now: number): { slots: number; starts: number } {
     const { concurrency, rate } = this.route.limits;
+    const wanted = Math.min(asked, this.mostStarts);
     const used = usageOf(ledger);
     const freeSlots = Math.max(0, (concurrency ?? Infinity) - used.slots - this.running);
     const freeStarts = Math.max(0, (rate?.max ?? Infinity) - used.starts);
     const poll = now + Math.ceil(WAIT.poll * (1 + Math.random()));
     this.slotsAt = freeSlots < wanted ? poll : 0;
     this.startsAt = 0;
-    if (rate && freeStarts < wanted) {
+    if (rate && freeStarts < wanted && freeStarts <= freeSlots) {
       const firstEnd = endOf(ledger.starts[0]?.at ?? now, rate.per);
       const mayComeBack = ledger.holders.some(({ starts }) => starts > 0);
       this.startsAt = Math.max(now + WAIT.least, Math.min(firstEnd, mayComeBack ? poll : Infinity));
@@ -167,7 +182,7 @@ export class Permits {
     );
     return {
       slots: concurrency === undefined ? 0 : this.running + granted,
-      starts: rate ? Math.min(freeStarts, granted + ahead) : 0,
+      starts: rate ? Math.min(freeStarts, granted + ahead, this.mostStarts) : 0,
     };
   }
 }

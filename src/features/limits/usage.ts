@@ -1,14 +1,13 @@
 import type { Deadline } from '../../core/deadline.js';
 import type { LimitUsage } from '../../producer/types.js';
-import type { Extension } from '../../storage/extension.js';
+import type { StorageAdapter } from '../../storage/adapter.js';
 import { mapInParallel } from '../../storage/parallel.js';
-import type { PitstopStorage } from '../../storage/storage.js';
-import { holdIdOf } from './holds.js';
+import { holdIdOf } from './topic-holds.js';
 import { ledgerIdOf, readLedger, usageOf } from './ledger.js';
 
 /** By topic, for those that have been limited, or are held. */
 export async function readUsage(
-  storage: PitstopStorage & Extension,
+  storage: StorageAdapter,
   topics: readonly string[],
   now: number,
   deadline: Deadline,
@@ -34,8 +33,6 @@ export async function readUsage(
   );
 }
 
-export function isFull({ concurrency, rate, heldUntil }: LimitUsage): boolean {
-  return (
-    heldUntil !== null || [concurrency, rate].some((limit) => limit && limit.used >= limit.max)
-  );
+export function isFull({ concurrency, rate }: LimitUsage): boolean {
+  return [concurrency, rate].some((limit) => limit && limit.used >= limit.max);
 }

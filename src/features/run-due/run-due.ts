@@ -1,7 +1,6 @@
 import { once } from 'node:events';
 import type { Delivery } from '../../engine/delivery.js';
 import type { Engine } from '../../engine/engine.js';
-import type { Feature } from '../../engine/feature.js';
 import type { Requests } from '../../requests/requests.js';
 import { storageError } from '../../storage/storage-error.js';
 
@@ -16,7 +15,7 @@ interface Run {
 }
 
 /** Delivers what is due at one moment, for a process that does not stay up. */
-export class RunDue implements Feature {
+export class RunDue {
   private readonly runs = new Set<Run>();
 
   /** `staysOn` is whether the app has started the engine itself. */
@@ -24,17 +23,9 @@ export class RunDue implements Feature {
     private readonly engine: Engine,
     private readonly requests: Requests,
     private readonly staysOn: () => boolean,
-  ) {}
-
-  take(claimed: Delivery[]): Delivery[] {
-    for (const run of this.runs) {
-      if (claimed.some(({ record }) => record.dueAt <= run.horizon)) run.claims++;
-    }
-    return claimed;
-  }
-
-  stop(): void {
-    for (const { controller } of this.runs) controller.abort();
+  ) {
+    engine.on('claimed', (claimed) => this.count(claimed));
+    engine.on('halted', () => this.runs.forEach(({ controller }) => controller.abort()));
   }
 
   async run(horizon: number, timeout: number | undefined): Promise<void> {
@@ -64,6 +55,12 @@ export class RunDue implements Feature {
       clearInterval(watch);
     }
     stalled.signal.throwIfAborted();
+  }
+
+  private count(claimed: readonly Delivery[]): void {
+    for (const run of this.runs) {
+      if (claimed.some(({ record }) => record.dueAt <= run.horizon)) run.claims++;
+    }
   }
 
   /** Ends after a round in which nothing was due, and nothing was claimed behind the look's back. */

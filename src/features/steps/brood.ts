@@ -7,7 +7,7 @@ import { digestOf } from '../../core/unique.js';
 import type { ChildEntry, ChildOutcome } from '../../handlers/step-context.js';
 import { childPrefixOf } from '../../producer/journal.js';
 import { ENTRY_KEYS, mapEntries, type Producer } from '../../producer/producer.js';
-import { toRequest, toWrite, type Write } from '../../producer/store-request.js';
+import { toRequest, type Write } from '../../producer/store-request.js';
 import { formatFor } from '../../storage/formats.js';
 import { entriesOf, type WaitEntry } from '../../storage/journal.js';
 import type { MessageRecord } from '../../storage/record.js';
@@ -46,7 +46,7 @@ export class Brood {
         );
       // Any id will do, to leave the payload's own as it is.
       const request = toRequest(entry.message, { ...entry, id: 'child' }, this.maxSize, trace);
-      const write = toWrite({ ...request, id: prefix + index }, now);
+      const write = this.producer.plan({ ...request, id: prefix + index }, now);
       const { record } = write;
       if (record.schedule)
         throw new PitstopValidationError(

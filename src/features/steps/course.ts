@@ -6,7 +6,7 @@ import { NOT_TAKEN, UnrecoverableError } from '../../core/handler-errors.js';
 import { parseId } from '../../core/message/id.js';
 import { show } from '../../core/message/show.js';
 import type { Warn } from '../../core/warnings.js';
-import type { Run } from '../../engine/feature.js';
+import type { Delivery } from '../../engine/delivery.js';
 import { Holder } from './holder.js';
 import { LOST, type Scribe } from './scribe.js';
 import { never, Watched } from './watched.js';
@@ -39,20 +39,21 @@ export class Course {
   private changed = () => {};
 
   constructor(
-    private readonly run: Run,
+    private readonly delivery: Delivery,
+    over: Promise<void>,
     scribe: Scribe,
     clock: Clock,
     private readonly warn: Warn,
   ) {
-    this.holder = new Holder(run.delivery, scribe, clock, () => !this.isOver && !run.delivery.lost);
-    void run.over.then(() => this.close());
+    this.holder = new Holder(delivery, scribe, clock, () => !this.isOver && !delivery.isLost);
+    void over.then(() => this.close());
   }
 
-  /** Calls the handler, and resolves or rejects as the delivery is to end. */
-  async follow(call: () => Promise<unknown>): Promise<void> {
+  /** Calls the handler, and rejects if the call fails. Gives the time to wake, if a wait has begun. */
+  async follow(call: () => Promise<unknown>): Promise<number | undefined> {
     try {
       await this.storing(
-        this.holder.guarded(() => (this.run.delivery.record.summary ? undefined : {})),
+        this.holder.guarded(() => (this.delivery.record.summary ? undefined : {})),
         true,
       );
       // It may have been woken from inside the step of another message.
@@ -60,7 +61,7 @@ export class Course {
         () => this.change(() => (this.handler = { threw: false })),
         (error: unknown) => this.change(() => (this.handler = { threw: true, error })),
       );
-      await this.untilEnd();
+      return await this.untilEnd();
     } finally {
       this.close();
     }
@@ -128,7 +129,7 @@ export class Course {
     try {
       return await write;
     } catch (error) {
-      if (error === LOST) this.run.delivery.abort(LOST);
+      if (error === LOST) this.delivery.abort(LOST);
       this.change(() => (this.fatal ??= { error }));
       if (rejects) throw error;
       throw new Halt();
@@ -164,7 +165,7 @@ export class Course {
     given: unknown,
     begin: (name: string) => Promise<T>,
   ): Promise<T> {
-    const { delivery } = this.run;
+    const { delivery } = this;
     if (this.handler && (this.isOver || this.inFlight === 0) && !this.wait) {
       const text =
         `The ${kind} ${show(given)} of topic ${show(delivery.record.topic)} was called after its handler ` +
@@ -199,7 +200,7 @@ export class Course {
     }
   }
 
-  private async untilEnd(): Promise<void> {
+  private async untilEnd(): Promise<number | undefined> {
     while (!this.isOver) {
       if (!this.isAtRest) await new Promise<void>((resolve) => (this.changed = resolve));
       // The handler may be about to go on from the step that has just finished.
@@ -212,10 +213,10 @@ export class Course {
       const at = await this.storing(last, true);
       this.suspending = undefined;
       if (failure) throw failure.error;
-      if (at !== undefined) this.run.outcome = { kind: 'snooze', at };
-      if (at !== undefined || (!pending && this.isAtRest)) return;
+      if (at !== undefined || (!pending && this.isAtRest)) return at;
       if (pending && this.wait) this.wait.pending = undefined;
     }
+    return undefined;
   }
 
   /** Whether the handler has nothing more to do in this call. */

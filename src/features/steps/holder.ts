@@ -2,10 +2,10 @@ import type { Clock } from '../../core/clock.js';
 import { sizeOf, type Payload } from '../../core/message/bson.js';
 import { unique } from '../../core/unique.js';
 import type { Delivery } from '../../engine/delivery.js';
+import type { AmendAnswer } from '../../storage/adapter.js';
 import type { Amendment } from '../../storage/extension.js';
 import { formatFor } from '../../storage/formats.js';
 import type { Entry, Summary } from '../../storage/journal.js';
-import type { MessageRecord } from '../../storage/record.js';
 import { bytesBeside } from './room.js';
 import { LOST, type Scribe } from './scribe.js';
 
@@ -70,15 +70,13 @@ export class Holder {
         const { entries = [], visibleAt } = planned;
         const summary = { ...record.summary, ...planned.summary, revision: unique() };
         const waits = visibleAt !== undefined;
-        // Or the end of its own lease could be taken for a loss.
-        delivery.ended ||= waits;
+        if (waits) delivery.beginCommit();
         const set = { summary, ...(waits && { visibleAt, attempts: 0 }) };
         if (await this.write(entries, set, record.summary ?? null)) {
-          delivery.committed ||= waits;
           for (const entry of entries) this.size += sizeOf(entry);
           return planned;
         }
-        if (waits) delivery.ended = false;
+        if (waits) delivery.cancelCommit();
       }
       return undefined;
     });
@@ -115,25 +113,26 @@ export class Holder {
     const advances = entries.some(({ kind }) => kind === 'step' || kind === 'wake');
     const set = { format, ...(advances && { attempts: 1 }), ...given };
     const amendment = { id, version, token, seen, entries, set };
-    const stored = await this.scribe.write(amendment, this.isWanted);
-    if (stored === true || (stored && this.shows(stored, amendment))) {
-      (record.journal ??= []).push(...entries);
-      Object.assign(record, { format, summary: set.summary ?? record.summary });
-      if (advances) Object.assign(record, { attempts: 1, lastError: null });
+    const answer = await this.scribe.write(amendment, this.isWanted);
+    if (answer.status === 'applied' || this.hasBegunWait(answer, amendment)) {
+      this.delivery.amended({ format, summary: set.summary ?? record.summary }, entries);
+      if (advances) this.delivery.amended({ attempts: 1, lastError: null });
       return true;
     }
+    const { stored } = answer;
     if (stored?.version !== version || stored.token !== token) throw LOST;
     const { journal, summary, attempts, lastError } = stored;
-    Object.assign(record, { journal, summary, format: stored.format, attempts, lastError });
+    this.delivery.amended({ journal, summary, format: stored.format, attempts, lastError });
     this.size = this.delivery.size + bytesBeside(stored);
     return false;
   }
 
-  /** Whether a record that was read after a write shows that it applied. */
-  private shows(stored: MessageRecord, { version, token, set }: Amendment): boolean {
-    if (set.summary && stored.summary?.revision === set.summary.revision) return true;
-    // A notice may have followed. But only its holder can end a lease before its time.
-    const isEnded = stored.version === version && stored.token !== token;
-    return set.visibleAt !== undefined && isEnded && this.isInLease;
+  /**
+   * A notice may have followed the write that began a wait, so that its result is unknown. But only
+   * its holder can end a lease before its time, so a lease that has ended shows that it applied.
+   */
+  private hasBegunWait(answer: AmendAnswer, { version, token, set }: Amendment): boolean {
+    if (answer.status !== 'unknown' || set.visibleAt === undefined) return false;
+    return answer.stored?.version === version && answer.stored.token !== token && this.isInLease;
   }
 }

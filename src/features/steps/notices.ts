@@ -6,7 +6,7 @@ import { parseId, type MessageId } from '../../core/message/id.js';
 import { toValue } from '../../core/message/payload.js';
 import { show } from '../../core/message/show.js';
 import { unique } from '../../core/unique.js';
-import type { EngineControls } from '../../engine/feature.js';
+import type { Engine } from '../../engine/engine.js';
 import type { Producer } from '../../producer/producer.js';
 import { inTurn } from '../../producer/session-writer.js';
 import type { SessionOptions } from '../../producer/types.js';
@@ -53,7 +53,7 @@ export class Notices {
     private readonly gate: Gate,
     private readonly requests: Requests,
     private readonly producer: Producer,
-    private readonly engine: EngineControls,
+    private readonly engine: Engine,
     private readonly maxSize: number,
   ) {
     const callers = (this.callers = new Callers(requests));

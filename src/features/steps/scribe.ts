@@ -4,10 +4,10 @@ import { weightOf } from '../../requests/batch-size.js';
 import { NO_LEASE, type Item } from '../../requests/cargo.js';
 import { Lane } from '../../requests/lane.js';
 import type { Requests } from '../../requests/requests.js';
+import type { AmendAnswer } from '../../storage/adapter.js';
 import type { Amendment } from '../../storage/extension.js';
 import { Format } from '../../storage/formats.js';
 import { mapInParallel } from '../../storage/parallel.js';
-import type { MessageRecord } from '../../storage/record.js';
 import { storageError } from '../../storage/storage-error.js';
 
 export const LOST = new PitstopError(
@@ -18,37 +18,36 @@ const WRITE = 'write a step';
 /** A write that the database refuses so often fails its call, which is then tried again as any other. */
 const MAX_REFUSALS = 3;
 
-/** That it applied, or else what is stored. */
-type Answer = true | MessageRecord | null;
-
 interface Job extends Item {
   amendment: Amendment;
   refusals: number;
   isWanted(): boolean;
-  resolve(answer: Answer): void;
+  resolve(answer: AmendAnswer): void;
   reject(error: unknown): void;
 }
 
 /** Writes to the journals that this process holds, in batches, and again after an error. */
 export class Scribe {
-  private readonly lane: Lane<Job, Answer>;
+  private readonly lane: Lane<Job, AmendAnswer>;
 
   constructor(requests: Requests) {
     const probe = { ...NO_LEASE, entries: [], set: { format: Format.extended } };
-    this.lane = new Lane<Job, Answer>(requests, {
+    this.lane = new Lane<Job, AmendAnswer>(requests, {
       action: WRITE,
       async send(storage, jobs, deadline) {
         // A lease that was lost and won again here has two holders, of which only the later can match.
         const latest = new Map(jobs.map(({ amendment }) => [amendment.id, amendment]));
         const sent = [...latest.values()];
-        const results = await storage.amend!(sent, undefined, deadline);
-        const applied = new Set(sent.filter((_, index) => results[index]));
-        return mapInParallel(
-          jobs,
-          async ({ amendment }) => applied.has(amendment) || storage.get(amendment.id, deadline),
-        );
+        const answers = await storage.amend(sent, undefined, deadline);
+        const answerTo = new Map(sent.map((amendment, index) => [amendment, answers[index]!]));
+        return mapInParallel(jobs, async ({ amendment }): Promise<AmendAnswer> => {
+          const answer = answerTo.get(amendment);
+          return (
+            answer ?? { status: 'conflict', stored: await storage.get(amendment.id, deadline) }
+          );
+        });
       },
-      probe: (storage, deadline) => storage.amend!([probe], undefined, deadline),
+      probe: (storage, deadline) => storage.amend([probe], undefined, deadline),
       keeps(job) {
         if (!job.isWanted()) job.reject(LOST);
         return job.isWanted();
@@ -66,7 +65,7 @@ export class Scribe {
     return this.lane.busy;
   }
 
-  write(amendment: Amendment, isWanted: () => boolean): Promise<Answer> {
+  write(amendment: Amendment, isWanted: () => boolean): Promise<AmendAnswer> {
     const weight = weightOf(sizeOf({ entries: amendment.entries, report: amendment.set.report }));
     return new Promise((resolve, reject) =>
       this.lane.add({ amendment, isWanted, resolve, reject, weight, refusals: 0, tries: 0 }),

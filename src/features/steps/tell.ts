@@ -1,22 +1,22 @@
 import type { Deadline } from '../../core/deadline.js';
 import { adding, currentWaitOf } from '../../producer/journal.js';
 import { readRecord } from '../../producer/queries.js';
+import type { StorageAdapter } from '../../storage/adapter.js';
 import type { Amendment } from '../../storage/extension.js';
 import { endOf, type Entry } from '../../storage/journal.js';
 import { mapInParallel } from '../../storage/parallel.js';
 import type { MessageRecord } from '../../storage/record.js';
 import { keptChanging, MAX_ROUNDS } from '../../storage/rounds.js';
-import type { PitstopStorage } from '../../storage/storage.js';
 
 /** Gives what to add to a record as it now is. It is asked again after a race, and must add nothing twice. */
 export type News = (record: MessageRecord | null) => Entry[];
 
 export interface Scope {
-  storage: PitstopStorage;
+  storage: StorageAdapter;
   now: number;
   deadline?: Deadline;
   /** With one, there must be only one record to tell. */
-  session?: object;
+  session?: unknown;
   wake(wakeUp: { topic: string }): void;
 }
 
@@ -37,13 +37,14 @@ export async function tell(news: ReadonlyMap<string, News>, scope: Scope): Promi
         : [];
     });
     const amendments = planned.flat();
-    const applied =
-      amendments.length > 0 ? await storage.amend!(amendments, session, deadline) : [];
+    const answers = amendments.length > 0 ? await storage.amend(amendments, session, deadline) : [];
     // Also for those that seem to have failed, as a backend may be unable to tell.
     for (const { topic, set } of amendments) {
       if (set.visibleAt !== undefined && !session) scope.wake({ topic });
     }
-    open = amendments.filter((_, index) => !applied[index]).map(({ id }) => id);
+    open = amendments
+      .filter((_, index) => answers[index]!.status !== 'applied')
+      .map(({ id }) => id);
   }
 }
 

@@ -2,14 +2,14 @@ import type * as Api from '@opentelemetry/api';
 import type { Clock } from '../../core/clock.js';
 import type { PitstopEvents } from '../../core/events.js';
 import { loadPeer } from '../../core/load-peer.js';
-import type { Feature } from '../../engine/feature.js';
+import type { Middleware } from '../../engine/pipeline.js';
 import type { PitstopStats } from '../../producer/types.js';
 import { recordMetrics } from './metrics.js';
 import { currentTrace, traceDeliveries } from './tracing.js';
 
 export interface Telemetry {
   /** Puts a span around each delivery. */
-  feature: Feature;
+  middleware: Middleware;
   /** Gives the trace that a store belongs to. */
   trace: () => string | null;
   close: () => void;
@@ -22,7 +22,7 @@ export async function startTelemetry(
 ): Promise<Telemetry> {
   const api = await loadPeer<typeof Api>('@opentelemetry/api', '`telemetry: true`');
   return {
-    feature: { around: traceDeliveries(api) },
+    middleware: traceDeliveries(api),
     trace: () => currentTrace(api),
     close: recordMetrics(api, events, clock, stats),
   };

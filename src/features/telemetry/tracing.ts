@@ -2,7 +2,9 @@ import { types } from 'node:util';
 import type * as Api from '@opentelemetry/api';
 import { toFailure } from '../../core/failure.js';
 import { isSnooze, NOT_TAKEN } from '../../core/handler-errors.js';
-import type { Feature } from '../../engine/feature.js';
+import type { Delivery } from '../../engine/delivery.js';
+import { failureOf } from '../../engine/outcome.js';
+import type { Middleware } from '../../engine/pipeline.js';
 
 const TRACEPARENT = /^00-([\da-f]{32})-([\da-f]{16})-([\da-f]{2})$/;
 
@@ -14,10 +16,10 @@ export function currentTrace(api: typeof Api): string | null {
 }
 
 /** Each delivery is a trace of its own, linked to its store: that may be months ago. */
-export function traceDeliveries(api: typeof Api): Feature['around'] {
+export function traceDeliveries(api: typeof Api): Middleware {
   const tracer = api.trace.getTracer('nestjs-pitstop');
-  return ({ delivery: { id, record } }, run) => {
-    const options: Api.SpanOptions = {
+  const startSpan = ({ id, record }: Delivery) =>
+    tracer.startSpan(`process ${record.topic}`, {
       kind: api.SpanKind.CONSUMER,
       root: true,
       links: linksTo(record.trace),
@@ -29,23 +31,33 @@ export function traceDeliveries(api: typeof Api): Feature['around'] {
         'messaging.message.id': id,
         'pitstop.attempt': record.attempts,
       },
-    };
-    return tracer.startActiveSpan(`process ${record.topic}`, options, async (span) => {
-      try {
-        return await run();
-      } catch (error) {
-        if (!isSnooze(error) && error !== NOT_TAKEN) {
-          const { message, stack } = toFailure(error, 0);
-          const name = typeOf(error);
-          span.setAttribute('error.type', name);
-          span.recordException({ name, message, stack });
-          span.setStatus({ code: api.SpanStatusCode.ERROR, message });
-        }
-        throw error;
-      } finally {
-        span.end();
-      }
     });
+  const noteError = (span: Api.Span, error: unknown) => {
+    if (isSnooze(error) || error === NOT_TAKEN) return;
+    const { message, stack } = toFailure(error, 0);
+    const name = typeOf(error);
+    span.setAttribute('error.type', name);
+    span.recordException({ name, message, stack });
+    span.setStatus({ code: api.SpanStatusCode.ERROR, message });
+  };
+
+  return async ({ job }, next) => {
+    const spans = job.map(startSpan);
+    // A batch has one call of its handler, in which the span of its first message is active.
+    const context = api.trace.setSpan(api.context.active(), spans[0]!);
+    try {
+      const outcomes = await api.context.with(context, next);
+      outcomes.forEach((outcome, index) => {
+        const failure = failureOf(outcome);
+        if (failure) noteError(spans[index]!, failure.error);
+      });
+      return outcomes;
+    } catch (error) {
+      for (const span of spans) noteError(span, error);
+      throw error;
+    } finally {
+      for (const span of spans) span.end();
+    }
   };
 }
 

@@ -27,7 +27,7 @@ export class Upkeep {
   ) {}
 
   start(events: PitstopEvents): void {
-    if (!this.requests.storage.repair) return;
+    if (!this.requests.storage.supports.repair) return;
     this.unsubscribe = events.on('storageError', () => (this.troubled = true));
     this.interval = setInterval(() => void this.check(), TICK).unref();
   }
@@ -54,7 +54,7 @@ export class Upkeep {
     this.troubled = false;
     try {
       // It is not cut short from here, as an index may take long to build.
-      const lost = await requests.send((storage, deadline) => storage.repair!(deadline), {
+      const lost = await requests.send((storage, deadline) => storage.repair(deadline), {
         onProgress() {},
       });
       if ((this.undeclared ||= lost) && this.interval) {

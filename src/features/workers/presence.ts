@@ -1,9 +1,8 @@
 import { atMost, type Deadline } from '../../core/deadline.js';
 import type { Gate } from '../../requests/gate.js';
 import type { Requests } from '../../requests/requests.js';
-import { isExtensible, type Extension } from '../../storage/extension.js';
-import type { PitstopStorage } from '../../storage/storage.js';
 import type { Chore } from '../chore.js';
+import type { StorageAdapter } from '../../storage/adapter.js';
 import { peekWorkers, readWorkers, toWorkerRecord, workerIdOf, type Worker } from './roster.js';
 
 /** How often a worker tells of itself: with no news, with another number running, and with other news. */
@@ -60,7 +59,7 @@ export class Presence implements Chore {
   async list(): Promise<Worker[]> {
     await this.gate.extend('`workers()`');
     const workers = await this.gate.use('read', 'list the workers', (storage, now, deadline) =>
-      readWorkers(storage as PitstopStorage & Extension, now, deadline),
+      readWorkers(storage, now, deadline),
     );
     const own = this.describe();
     if (own) workers.set(workerIdOf(this.origin), own);
@@ -78,18 +77,14 @@ export class Presence implements Chore {
   private write(describe: () => Worker | null): Promise<void> {
     const { requests } = this;
     const { storage, clock } = requests;
-    if (!isExtensible(storage)) return this.writing;
+    if (!storage.supports.extension) return this.writing;
     return (this.writing = this.writing
       .then(() => requests.send((_, deadline) => this.swap(storage, describe(), deadline)))
       // An outage is reported by whatever needs the storage in earnest.
       .catch(() => void (this.failedAt = clock.elapsed())));
   }
 
-  private async swap(
-    storage: PitstopStorage & Extension,
-    worker: Worker | null,
-    deadline: Deadline,
-  ) {
+  private async swap(storage: StorageAdapter, worker: Worker | null, deadline: Deadline) {
     const { clock } = this.requests;
     const [id, record] = [workerIdOf(this.origin), worker && toWorkerRecord(this.origin, worker)];
     if (!(await storage.swap(id, this.version, record, deadline))) {

@@ -2,14 +2,13 @@
 import { types } from 'node:util';
 import type { Deadline } from '../../core/deadline.js';
 import { groupBy } from '../../core/group.js';
-import { RESERVED_PREFIX } from '../../core/message/id.js';
 import { originOf } from '../../core/unique.js';
-import { isExtensible, type Extension, type Outline } from '../../storage/extension.js';
+import type { StorageAdapter } from '../../storage/adapter.js';
+import { type Outline } from '../../storage/extension.js';
 import { Format } from '../../storage/formats.js';
-import { cell } from '../../storage/own-record.js';
+import { cell, ownId } from '../../storage/own-record.js';
 import { mapInParallel } from '../../storage/parallel.js';
 import { stateOf, type MessageRecord } from '../../storage/record.js';
-import type { PitstopStorage } from '../../storage/storage.js';
 
 /** A worker that has not been seen for this long is taken for dead. */
 export const LIVE_FOR = 50_000;
@@ -31,7 +30,7 @@ export interface Worker {
 }
 
 export function workerIdOf(origin: string): string {
-  return `${RESERVED_PREFIX}worker:${origin}`;
+  return ownId('worker', origin);
 }
 
 export function toWorkerRecord(origin: string, worker: Worker): MessageRecord {
@@ -40,13 +39,13 @@ export function toWorkerRecord(origin: string, worker: Worker): MessageRecord {
 }
 
 /** Of the dead too, until they are swept. Each one's `dueAt` is when it stops being live. */
-export function peekWorkers(storage: Extension, deadline: Deadline): Promise<Outline[]> {
+export function peekWorkers(storage: StorageAdapter, deadline: Deadline): Promise<Outline[]> {
   return storage.peek({ topic: '', formats: [Format.worker], limit: MAX_WORKERS }, deadline);
 }
 
 /** By id. */
 export async function readWorkers(
-  storage: PitstopStorage & Extension,
+  storage: StorageAdapter,
   now: number,
   deadline: Deadline,
 ): Promise<Map<string, Worker>> {
@@ -61,13 +60,13 @@ export async function readWorkers(
 
 /** By id, the name of the worker of each record that is running. A token tells who made it. */
 export async function holdersOf(
-  storage: PitstopStorage,
+  storage: StorageAdapter,
   records: MessageRecord[],
   now: number,
   deadline: Deadline,
 ): Promise<Map<string, string>> {
   const running = records.filter((record) => stateOf(record, now) === 'running');
-  const held = isExtensible(storage)
+  const held = storage.supports.extension
     ? groupBy(running, ({ token }) => originOf(String(token)))
     : [];
   const holders = new Map<string, string>();

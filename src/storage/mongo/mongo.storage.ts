@@ -10,7 +10,7 @@ import type {
   Range,
   Taking,
 } from '../extension.js';
-import { FORMAT } from '../formats.js';
+import { FORMAT, FORMATS } from '../formats.js';
 import type { HistoryStorage } from '../history.js';
 import type { MessageRecord } from '../record.js';
 import type {
@@ -38,7 +38,7 @@ import { progressUpdate, sameSummary, toRecord } from './document.js';
 import { MongoHistory } from './history.js';
 import { heldLeases, renewLeases, settleLeases } from './leases.js';
 import { repeatable } from './locks.js';
-import { ANY_MESSAGE, isPauseMarker, PAUSE_MARKER, type MessageFilter } from './message.schema.js';
+import { isPauseMarker, PAUSE_MARKER, type MessageFilter } from './message.schema.js';
 import { Messages } from './messages.js';
 import { nextDue } from './next-due.js';
 import { peek } from './peek.js';
@@ -199,7 +199,7 @@ export class MongoStorage implements PitstopStorage {
     const messages = await this.messages(deadline);
     const filter = {
       _id: seen.id,
-      format: ANY_MESSAGE,
+      format: { $in: [...FORMATS] },
       version: { $eq: seen.version ?? null },
       // `null` also matches a field that is missing.
       token: { $eq: seen.token as string },

@@ -218,8 +218,9 @@ export function outlineOf(row: OutlineRow): Outline {
   return toOutline({ ...toExisting(row), id: row.id }, row.size ?? 0);
 }
 
-export function tellFreed(row: ExistingRow, freed: Freed | undefined): void {
-  const ties = (row.key ?? row.terms ?? row.summary) ? tiesOf(toExisting(row)) : undefined;
+export function tellFreed(row: ExistingRow & { id?: string }, freed: Freed | undefined): void {
+  const ties =
+    (row.key ?? row.terms ?? row.summary) ? tiesOf({ ...toExisting(row), id: row.id }) : undefined;
   if (ties) freed?.(ties);
 }
 

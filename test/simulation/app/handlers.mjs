@@ -33,16 +33,19 @@ export function handlerFor(simulation, process, topic) {
     }
   }
 
-  function noteHold(error) {
-    if (error?.holds) model.addHold(topic, HOLD);
+  /** A snooze holds its topic, unless the delivery has been aborted. */
+  function noteHold(error, { signal }) {
+    if (error?.holds && !signal.aborted) model.addHold(topic, HOLD);
   }
 
   async function tracked(items, handle) {
     const run = simulation.startRun(process, topic, items);
+    // A handler with steps is never resumed once its lease is lost, so its run ends with the abort.
+    if (options.steps) items[0].context.signal.addEventListener('abort', () => model.endRun(run));
     try {
       return await handle(run);
     } catch (error) {
-      noteHold(error);
+      noteHold(error, items[0].context);
       throw error;
     } finally {
       model.endRun(run);
@@ -53,16 +56,18 @@ export function handlerFor(simulation, process, topic) {
     const { signal, key } = items[0].context;
     await work(Math.max(...items.map(({ message }) => message.takes)), signal);
     const succeeded = [];
+    const nacked = new Map();
     for (const item of items) {
       try {
         await act(item.message, item.context);
         succeeded.push(item);
       } catch (error) {
         if (key !== undefined || signal.aborted) throw error;
-        noteHold(error);
+        nacked.set(item, error);
         item.nack(error);
       }
     }
+    for (const [{ context }, error] of nacked) noteHold(error, context);
     model.succeeded(run, succeeded);
   }
 

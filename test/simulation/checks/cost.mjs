@@ -64,7 +64,10 @@ export class CostCheck {
     const since = this.#checkedAt ?? 0;
     const before = this.#state;
     this.#state = records
-      .map(({ version, visibleAt }) => `${version} ${visibleAt > now ? visibleAt : 'due'}`)
+      .map(
+        ({ version, dueAt, visibleAt }) =>
+          `${version} ${dueAt} ${visibleAt > now ? visibleAt : 'due'}`,
+      )
       .join();
     return (
       this.#state !== before ||

@@ -52,7 +52,24 @@ export const fakeGlobals = {
   fakeRandom: () => random.next(),
 };
 
+/**
+ * Node's async contexts slow every promise down, and no simulated handler depends on them. These
+ * two classes run their callbacks with no context.
+ */
+const asyncHooks = {
+  AsyncResource: class {
+    static bind = (run) => run;
+    runInAsyncScope = (run) => run();
+  },
+  AsyncLocalStorage: class {
+    run = (_store, run) => run();
+    exit = (run) => run();
+    getStore = () => undefined;
+  },
+};
+
 export const fakeModules = {
+  'node:async_hooks': asyncHooks,
   'node:timers': timers,
   'node:timers/promises': {
     setTimeout: (ms) => new Promise((resolve) => timers.setTimeout(resolve, ms)),

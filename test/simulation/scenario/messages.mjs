@@ -81,7 +81,13 @@ function drawPlan(random, world, name, depth) {
 function drawSchedule(random) {
   const hasEnded = random.chance(0.4);
   if (hasEnded) return { every: '1h', start: '2026-01-01T00:00Z', end: '2026-01-02T00:00Z' };
-  return { every: random.oneOf(4_000, 9_000), limit: 3, missed: random.oneOf('once', 'all') };
+  // An occurrence that expires does not count towards `limit`, so only `end` is sure to end it.
+  return {
+    every: random.oneOf(4_000, 9_000),
+    limit: 3,
+    end: '2027-01-01T00:02Z',
+    missed: random.oneOf('once', 'all'),
+  };
 }
 
 function drawTimes(random, isChild) {

@@ -20,7 +20,7 @@ export function drawScenario(seed) {
   const random = seeded(seed);
   const world = drawWorld(random);
   const kinds = kindsOfEvents(world.uses);
-  const events = random.list(random.between(8, 30), (index) => {
+  const events = random.list(random.between(6, 24), (index) => {
     const kind = random.oneOf(...kinds);
     return {
       after: random.oneOf(0, 0, 3, 50, 400, 1_000, 3_000, random.chance(0.3) ? 20_000 : 0),

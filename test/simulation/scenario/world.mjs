@@ -16,7 +16,7 @@ export function drawWorld(random) {
     concurrency: random.oneOf(1, 2, 4, 8, 20, 20),
     lockTime: random.oneOf(6_000, 12_000),
     keepHistory: random.chance(0.2),
-    keepDead: random.oneOf(undefined, undefined, 10_000),
+    keepDead: random.chance(0.15) ? 30_000 : undefined,
     renewsInTransactions: random.chance(0.5),
     topics: random.list(random.between(1, 3), (index) => drawTopic(random, uses, index)),
   };

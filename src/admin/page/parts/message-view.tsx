@@ -97,6 +97,8 @@ const REASONS = {
   limit: 'a limit of its topic',
   window: 'its window to open',
   retry: 'the delay before its next attempt',
+  hold: 'the end of a snooze that holds its topic, or a resume of the topic',
+  batch: 'its batch to fill, or the wait of that batch to end',
   time: 'its due time',
   delay: 'its jitter, or the end of a snooze',
   steps: 'the end of the last wait under Steps',

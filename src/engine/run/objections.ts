@@ -5,28 +5,29 @@ import { GRACE, isTime } from '../../core/schedule/schedule.js';
 import { areSound } from '../../core/terms/terms.js';
 import { type MessageRecord, unreadable } from '../../storage/record.js';
 import type { Delivery } from '../delivery.js';
-import { screenedBy } from '../feature.js';
-import { GIVE_BACK, type Outcome } from '../outcome.js';
-import type { Shared } from '../shared.js';
+import type { Outcome } from '../outcome.js';
 
-/** The outcome of a claimed record that must not reach a handler. */
-export function screen(
-  delivery: Delivery,
-  { routes, features }: Pick<Shared, 'routes' | 'features'>,
-  now: number,
-): Outcome | undefined {
-  const { record } = delivery;
+/** Gives the outcome of a claimed message that must not reach a handler. */
+export function objectionAtClaim(delivery: Delivery, now: number): Outcome | undefined {
+  const { record, pipeline } = delivery;
   const damage = damageOf(record);
   if (damage) return { kind: 'unreadable', error: new Error(unreadable(damage)) };
-  const route = routes.get(record.topic);
-  if (!route) return GIVE_BACK;
-  const screened = screenedBy(features, delivery, route, now);
-  if (screened) return screened;
+  for (const guard of pipeline.guards) if (guard.delayOf) delivery.delayBy(guard.delayOf(delivery));
+  const objection = objectionOfGuards(delivery, now);
+  if (objection) return objection;
   if (record.attempts === 1)
     return isSkipped(record, now - delivery.delay) ? { kind: 'skip' } : undefined;
 
-  const spent = record.attempts > claimLimit(record, route.retry);
+  const spent = record.attempts > claimLimit(record, pipeline.route.retry);
   return spent ? { kind: 'exhausted', error: exhausted(record) } : undefined;
+}
+
+export function objectionOfGuards(delivery: Delivery, now: number): Outcome | undefined {
+  for (const guard of delivery.pipeline.guards) {
+    const outcome = guard.check(delivery, now);
+    if (outcome) return outcome;
+  }
+  return undefined;
 }
 
 /** A first claim may end in a crash before its handler starts, so there is always a second. */

@@ -1,0 +1,128 @@
+import type { Outline, Taking } from '../../storage/extension.js';
+import type { MessageRecord } from '../../storage/record.js';
+import type { Claim, Met } from '../../storage/storage.js';
+import { Delivery, type Job } from '../delivery.js';
+import { GIVE_BACK } from '../outcome.js';
+import type { Pipeline } from '../pipeline.js';
+import type { Runner } from '../run/runner.js';
+import type { Shared } from '../shared.js';
+import type { Ask } from '../source.js';
+import { suggestsMore } from './claim-planner.js';
+
+/**
+ * Takes what one claim has brought of one topic through the guards and the source, to the runner.
+ * A claim that is answered late comes this way too.
+ */
+export class Intake {
+  readonly records: MessageRecord[] = [];
+  readonly met: Met[] = [];
+  /** Every message that the claim or the source has leased. */
+  readonly leased: Delivery[] = [];
+  /** How many due records the claim could not lease, and later claims will look past. */
+  passedOver = 0;
+  private emitted = 0;
+  private sourceFoundMore = false;
+
+  constructor(
+    private readonly shared: Shared,
+    private readonly runner: Runner,
+    private readonly pipeline: Pipeline,
+    readonly ask: Ask,
+  ) {}
+
+  /** How many due records the claim met. */
+  get found(): number {
+    return Math.max(this.records.length + this.passedOver, Number(this.sourceFoundMore));
+  }
+
+  get hasMore(): boolean {
+    return this.sourceFoundMore || suggestsMore(this.found, [this.ask]);
+  }
+
+  /** How many more jobs the claimed records may still become. */
+  get expectedJobs(): number {
+    return this.records.length - this.emitted;
+  }
+
+  /** Gives a promise only if a guard or the source has to make a request. It does not reject. */
+  run(claim: Claim, lockWait: number): Promise<void> | undefined {
+    const { runner, pipeline, shared } = this;
+    const now = shared.clock.now();
+    const deliveries = this.records.map((record) =>
+      this.hold(record, now, pipeline.source.owns(record)),
+    );
+    shared.bell.emit('claimed', deliveries);
+    const isWanted = runner.accepting && shared.pipelines.isCurrent(pipeline);
+    const own: Delivery[] = [];
+    for (const delivery of deliveries) {
+      if (!isWanted) runner.end(delivery, GIVE_BACK);
+      else if (!delivery.holdsOthersUp) this.leased.push(delivery);
+      else if (runner.leases.isSound(delivery)) own.push(delivery);
+      else runner.end(delivery, GIVE_BACK);
+    }
+    const loading = this.loadGuards(this.leased);
+    if (loading) return loading.then(() => this.passToSource(claim, own, lockWait));
+    return this.passToSource(claim, own, lockWait);
+  }
+
+  private passToSource(claim: Claim, own: Delivery[], lockWait: number) {
+    const { runner } = this;
+    const now = this.shared.clock.now();
+    const emit = (jobs: Job[]) => {
+      this.emitted += jobs.length;
+      runner.add(jobs);
+    };
+    return this.pipeline.source.accept(
+      {
+        ask: this.ask,
+        dueBy: claim.now,
+        records: this.records,
+        messages: this.leased.filter((delivery) => runner.admit(delivery, now)),
+        own,
+        met: this.met,
+        except: claim.except ?? [],
+        hasMore: this.hasMore,
+        lease: (outlines, { behind }) =>
+          this.lease(outlines, { now: claim.now, passOver: claim.passOver, behind }, lockWait),
+        foundMore: () => {
+          this.sourceFoundMore = true;
+        },
+      },
+      emit,
+    );
+  }
+
+  private async lease(
+    outlines: readonly Outline[],
+    given: Omit<Taking, 'token' | 'leaseEnd'>,
+    lockWait: number,
+  ): Promise<Delivery[]> {
+    const { clock, requests, tokens } = this.shared;
+    const { leases } = this.runner;
+    const began = clock.elapsed();
+    const leaseEnd = leases.leaseEnd(clock.now(), this.pipeline.route.shortLockTime);
+    const taking = { ...given, token: tokens.next(), leaseEnd };
+    const records = await requests.send(
+      (storage, deadline) => storage.take(outlines, taking, deadline),
+      { lockWait },
+    );
+    if (records.length > 0) leases.noteLag(clock.elapsed() - began);
+    const now = clock.now();
+    const deliveries = records.map((record) => this.hold(record, now, true));
+    for (const delivery of deliveries) this.leased.push(delivery);
+    await this.loadGuards(deliveries);
+    return deliveries;
+  }
+
+  /** From here on the lease is renewed. */
+  private hold(record: MessageRecord, now: number, holdsOthersUp: boolean): Delivery {
+    const delivery = new Delivery(record, this.pipeline, now, holdsOthersUp);
+    this.runner.leases.hold(delivery);
+    return delivery;
+  }
+
+  private loadGuards(deliveries: readonly Delivery[]): Promise<unknown> | undefined {
+    const loads = this.pipeline.guards.flatMap((guard) => guard.load?.(deliveries) ?? []);
+    return loads.length > 0 ? Promise.all(loads) : undefined;
+  }
+}

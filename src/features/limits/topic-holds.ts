@@ -1,0 +1,148 @@
+import type { Deadline } from '../../core/deadline.js';
+import type { Warn } from '../../core/warnings.js';
+import type { CommitHook, Ending, Scope } from '../../engine/pipeline.js';
+import type { Gate } from '../../requests/gate.js';
+import type { Requests } from '../../requests/requests.js';
+import { Format } from '../../storage/formats.js';
+import { cell, ownId, ownRecord } from '../../storage/own-record.js';
+import { keptChanging, MAX_ROUNDS } from '../../storage/rounds.js';
+
+export function holdIdOf(topic: string): string {
+  return ownId('hold', topic);
+}
+
+export interface Hold {
+  until: number;
+  /** When its cell was last known to be stored. Until the cell is written, there is no such time. */
+  confirmedAt?: number;
+}
+
+/**
+ * The topics that a snooze with `holds: 'topic'` is holding back. A hold is stored as a cell that
+ * every claim of its topic meets, so no process has to ask for it.
+ */
+export class TopicHolds implements CommitHook {
+  private readonly holds = new Map<string, Hold>();
+
+  constructor(
+    private readonly requests: Requests,
+    private readonly gate: Gate,
+    private readonly warn: Warn,
+  ) {}
+
+  get now(): number {
+    return this.requests.clock.now();
+  }
+
+  /** The topics that this process has seen held, and whose cells may still be stored. */
+  topics(): string[] {
+    return [...this.holds.keys()];
+  }
+
+  of(topic: string): Hold | undefined {
+    const hold = this.holds.get(topic);
+    return hold && hold.until > this.now ? hold : undefined;
+  }
+
+  add(topic: string, hold: Hold): void {
+    if (hold.until >= (this.holds.get(topic)?.until ?? 0)) this.holds.set(topic, hold);
+  }
+
+  forgetIfEnded(topic: string): void {
+    if (!this.of(topic)) this.holds.delete(topic);
+  }
+
+  /** Reads the cell again, since another process may have ended the hold with `resume`. */
+  async confirm(topic: string): Promise<void> {
+    const known = this.holds.get(topic);
+    const stored = await this.requests.send((storage, deadline) =>
+      storage.get(holdIdOf(topic), deadline),
+    );
+    // A handler here may have begun a new hold during the read.
+    if (this.holds.get(topic) !== known) return;
+    this.holds.delete(topic);
+    if (stored) this.add(topic, { until: stored.dueAt, confirmedAt: this.now });
+  }
+
+  /** Writes the cell of each hold before the snooze that began it. */
+  before(endings: readonly Ending[], { deadline }: Scope): Promise<void> | undefined {
+    const ends = new Map<string, number>();
+    for (const { delivery, outcome } of endings) {
+      if (outcome.kind !== 'snooze' || !outcome.holds) continue;
+      const { topic } = delivery.record;
+      ends.set(topic, Math.max(ends.get(topic) ?? 0, outcome.at));
+    }
+    return ends.size > 0 ? this.writeAll(ends, deadline) : undefined;
+  }
+
+  /** Deletes the cell of a hold whose time is up. It never rejects. */
+  async clear(topic: string): Promise<void> {
+    const id = holdIdOf(topic);
+    this.forgetIfEnded(topic);
+    try {
+      await this.requests.send(async (storage, deadline) => {
+        const [stored] = await storage.peek({ ids: [id] }, deadline);
+        if (!stored || stored.dueAt > this.now) return;
+        await storage.swap(id, stored.version, null, deadline);
+      });
+    } catch (error) {
+      this.requests.vitals.report('end a hold', error);
+    }
+  }
+
+  /** For `resume`: ends the hold of a topic in every process. */
+  async end(topic: string): Promise<void> {
+    const { gate } = this;
+    const id = holdIdOf(topic);
+    const action = 'end the hold of the topic';
+    const wasStored =
+      this.requests.storage.supports.extension &&
+      (await gate.use('change', action, async (storage, _, deadline) => {
+        if (!(await storage.get(id, deadline))) return false;
+        await storage.remove([id], undefined, deadline);
+        return true;
+      }));
+    this.holds.delete(topic);
+    if (!wasStored) return;
+
+    // Deleting a cell sends no wake-up. A mark that has run out does, and the next claim deletes it.
+    await gate.extend('`resume` of a hold');
+    await gate.use('change', action, (storage, now, deadline) => {
+      const times = { dueAt: now, visibleAt: now };
+      const record = ownRecord({
+        id: ownId('wake', topic),
+        format: Format.mark,
+        topic,
+        payload: {},
+        ...times,
+      });
+      return storage.put([{ record, ifExists: 'replace', fresh: false }], now, undefined, deadline);
+    });
+  }
+
+  private async writeAll(ends: Map<string, number>, deadline?: Deadline): Promise<void> {
+    if (!this.requests.storage.supports.extension) {
+      return this.warn(
+        "`holds: 'topic'` holds back only this process, as this backend lacks the extended format.",
+      );
+    }
+    // A claim on PostgreSQL meets no cell until the table has its extension.
+    await this.gate.extend("`holds: 'topic'`");
+    for (const [topic, until] of ends) {
+      await this.write(topic, until, deadline);
+      this.add(topic, { until, confirmedAt: this.now });
+    }
+  }
+
+  private async write(topic: string, until: number, deadline?: Deadline): Promise<void> {
+    const { storage } = this.requests;
+    const id = holdIdOf(topic);
+    for (let round = 0; round < MAX_ROUNDS; round++) {
+      const seen = await storage.get(id, deadline);
+      if (seen && seen.dueAt >= until) return;
+      if (await storage.swap(id, seen?.version ?? null, cell(id, {}, until, topic), deadline))
+        return;
+    }
+    throw keptChanging(id);
+  }
+}

@@ -1,0 +1,69 @@
+import type { Requests } from '../../requests/requests.js';
+import type { Outline } from '../../storage/extension.js';
+import { Format } from '../../storage/formats.js';
+import { ownId } from '../../storage/own-record.js';
+import type { Chore } from '../chore.js';
+import { holdIdOf, type TopicHolds } from '../limits/topic-holds.js';
+
+const EVERY = 10 * 60_000;
+/** The first sweep waits this long, so that it does not add to the requests of a boot. */
+const GRACE = 15_000;
+const MOST_CELLS = 5_000;
+const LEDGER_PREFIX = ownId('limit', '');
+
+/** Deletes the ledgers, holds and notes of batches that no longer affect anything. */
+export class SweepCells implements Chore {
+  readonly action = 'delete old internal records';
+  private startedAt = Infinity;
+
+  constructor(
+    private readonly requests: Requests,
+    private readonly holds: TopicHolds,
+    private readonly namedTopics: () => Iterable<string>,
+  ) {}
+
+  get every(): number {
+    return this.requests.clock.elapsed() - this.startedAt < GRACE ? Infinity : EVERY;
+  }
+
+  start(): void {
+    this.startedAt = this.requests.clock.elapsed();
+  }
+
+  async run(signal: AbortSignal): Promise<void> {
+    const { requests, holds } = this;
+    const now = requests.clock.now();
+    for (const { id, version, dueAt } of await this.readCells()) {
+      if (signal.aborted) return;
+      if (dueAt > now || (await this.isLedgerInUse(id))) continue;
+      await requests.send((storage, deadline) => storage.swap(id, version, null, deadline));
+    }
+    for (const topic of holds.topics()) holds.forgetIfEnded(topic);
+  }
+
+  private async readCells(): Promise<Outline[]> {
+    const topics = new Set([...this.namedTopics(), ...this.holds.topics()]);
+    const range = { topic: '', formats: [Format.cell], limit: MOST_CELLS };
+    return this.requests.send(async (storage, deadline) => {
+      const cells = await storage.peek(range, deadline);
+      // Cells are in order of id, where the pauses of keys lie between the two kinds that expire.
+      if (cells.length === MOST_CELLS) {
+        cells.push(...(await storage.peek({ ...range, downFrom: 0 }, deadline)));
+      }
+      // The cell of a hold is stored under its own topic.
+      const ids = [...topics].map(holdIdOf);
+      return ids.length > 0 ? [...cells, ...(await storage.peek({ ids }, deadline))] : cells;
+    });
+  }
+
+  /** `stats()` shows the limits of a topic from its ledger, so that stays while the topic has messages. */
+  private async isLedgerInUse(id: string): Promise<boolean> {
+    if (!id.startsWith(LEDGER_PREFIX)) return false;
+    const { clock } = this.requests;
+    const query = { topic: id.slice(LEDGER_PREFIX.length), limit: 1 };
+    const messages = await this.requests.send((storage, deadline) =>
+      storage.list(query, clock.now(), deadline),
+    );
+    return messages.length > 0;
+  }
+}

@@ -1,0 +1,146 @@
+import type { Deadline } from '../../core/deadline.js';
+import { toFailure } from '../../core/failure.js';
+import { sizeOf } from '../../core/message/bson.js';
+import { toValue } from '../../core/message/payload.js';
+import { show } from '../../core/message/show.js';
+import { NEVER } from '../../core/schedule/schedule.js';
+import { withoutBlanks } from '../../core/terms/terms.js';
+import type { Warn } from '../../core/warnings.js';
+import { failureOf, isWritten } from '../../engine/outcome.js';
+import type { CommitHook, Ending, OutcomeRule, Scope } from '../../engine/pipeline.js';
+import { progressOf } from '../../engine/settle/settlement.js';
+import { adding } from '../../producer/journal.js';
+import type { Removals } from '../../producer/removals.js';
+import type { Requests } from '../../requests/requests.js';
+import { Format, isKeyed } from '../../storage/formats.js';
+import { endOf, entriesOf } from '../../storage/journal.js';
+import { mapInParallel } from '../../storage/parallel.js';
+import type { Settlement } from '../../storage/storage.js';
+import { committedEndOf, type ChildReporter, type End } from './child-reporter.js';
+import { DROP, parentOf } from './orphan-guard.js';
+
+/** A committed child can be claimed again after this long, in case its process did not get to report. */
+const REPORT_TIME = 1_000;
+
+/**
+ * Tells each parent how its child ended, in whichever process runs the child. A child reports before
+ * its outcome is written, so that a crash can repeat the report but never lose it.
+ *
+ * A transactional child cannot report in its transaction, because the transactions of siblings would
+ * conflict on their parent. It commits its end to its own journal instead, and stays stored. This
+ * process then reports for it and deletes it. That takes no claim, so no key, limit or pause delays it.
+ */
+export class ChildEndings implements OutcomeRule, CommitHook {
+  constructor(
+    private readonly requests: Requests,
+    private readonly reporter: ChildReporter,
+    private readonly removals: Removals,
+    private readonly maxSize: number,
+    private readonly warn: Warn,
+  ) {}
+
+  settlement(ending: Ending, now: number): Settlement {
+    const { delivery, settlement } = ending;
+    if (!isCommittedChild(ending)) return settlement;
+    const progress = { ...progressOf(delivery.record), visibleAt: now + REPORT_TIME };
+    return { ...settlement, progress };
+  }
+
+  before(endings: readonly Ending[], { deadline, session }: Scope): Promise<void> | undefined {
+    const children = endings.filter(({ delivery }) => parentOf(delivery.record));
+    if (children.length === 0) return undefined;
+    if (!deadline) return this.keepEnds(children, session);
+    const ended = children.filter(isLast);
+    return ended.length > 0 ? this.reportEnds(ended, deadline) : undefined;
+  }
+
+  after(ending: Ending): Promise<void> | undefined {
+    if (isCommittedChild(ending)) return this.reportCommitted(ending);
+    if (!leavesChildren(ending)) return undefined;
+    const { record } = ending.delivery;
+    return this.removals.follow([{ topic: record.topic, childrenOf: record.version }]);
+  }
+
+  private async keepEnds(endings: Ending[], session: unknown): Promise<void> {
+    const { storage, clock } = this.requests;
+    const amendments = endings.map((ending) => {
+      const { record } = ending.delivery;
+      const { parent, ...end } = this.endOf(ending);
+      const { name, index } = parent;
+      const { set, ...amendment } = adding(record, [
+        { kind: 'child', name, index, at: clock.now(), ...end },
+      ]);
+      // The turn of a key may be deleted after this ack. An arrival calls for a new one by itself.
+      const format = isKeyed(record) ? Format.arrived : set.format;
+      const summary = { ...set.summary!, hasEnded: true };
+      return { ...amendment, seen: undefined, set: { format, summary } };
+    });
+    await storage.amend(amendments, session);
+  }
+
+  private async reportCommitted(ending: Ending): Promise<void> {
+    if (!(await this.reporter.reportSoon(this.endOf(ending)))) return;
+    await this.removals.discard(ending.delivery.id);
+  }
+
+  private async reportEnds(endings: Ending[], deadline: Deadline): Promise<void> {
+    const { storage } = this.requests;
+    const held = await storage.held(
+      endings.map(({ delivery }) => delivery),
+      deadline,
+    );
+    const own = endings.filter((_, index) => held[index]);
+    const owed = own.filter(
+      ({ delivery, outcome }) => outcome !== DROP || delivery.record.summary?.hasEnded,
+    );
+    await this.reporter.report(
+      owed.map((ending) => this.endOf(ending)),
+      { deadline },
+    );
+    // A dead child loses its parent, so that it can be retried when that parent is long gone.
+    const dead = own.filter(({ settlement }) => settlement.progress);
+    await mapInParallel(dead, ({ delivery: { record } }) => {
+      const terms = withoutBlanks({ ...record.terms, parent: undefined }) ?? null;
+      return storage.mark([record], { from: 0, to: NEVER, set: { terms } }, deadline);
+    });
+  }
+
+  private endOf({ delivery: { record }, outcome }: Ending): End {
+    const parent = parentOf(record)!;
+    if (outcome === DROP) return committedEndOf(record, parent);
+    if (outcome.kind === 'ack') {
+      return { parent, outcome: 'acked', ...this.resultOf(outcome.result, record.topic) };
+    }
+    const failure = failureOf(outcome);
+    const error = failure && { error: toFailure(failure.error, 0).message };
+    return { parent, outcome: outcome.kind === 'expired' ? 'expired' : 'dead', ...error };
+  }
+
+  private resultOf(result: unknown, topic: string): Pick<End, 'value' | 'overflowed'> {
+    try {
+      const value = toValue(result, Infinity, 'result');
+      return sizeOf(value) > this.maxSize ? { overflowed: true } : value;
+    } catch (error) {
+      const reason = toFailure(error, 0).message;
+      this.warn(`A child of topic ${show(topic)} gives its parent no result, as ${reason}`);
+      return {};
+    }
+  }
+}
+
+function isCommittedChild({ delivery, outcome }: Ending): boolean {
+  return outcome.kind === 'ack' && isWritten(outcome) && parentOf(delivery.record) !== undefined;
+}
+
+/** Whether the settlement deletes the message, or makes it dead. */
+function isLast({ settlement: { progress } }: Ending): boolean {
+  return !progress || progress.visibleAt >= NEVER;
+}
+
+/** Whether a parent is deleted before all its children have ended, as when a deploy drops that wait. */
+function leavesChildren({ delivery: { record }, settlement }: Ending): boolean {
+  if (!record.summary?.hasChildren || (settlement.progress && !settlement.leavesMark)) return false;
+  return entriesOf(record, 'wait').some(
+    (wait) => wait.children && endOf(record, wait).at === Infinity,
+  );
+}

@@ -1,0 +1,71 @@
+import type { Deadline } from '../../core/deadline.js';
+import { Semaphore } from '../../core/semaphore.js';
+import { childPrefixOf } from '../../producer/journal.js';
+import type { RemovalListener, RemovalScope } from '../../producer/removals.js';
+import { LOCK_WAIT } from '../../requests/lane.js';
+import type { Requests } from '../../requests/requests.js';
+import { stateOf, type Ties } from '../../storage/record.js';
+import type { Position } from '../../storage/storage.js';
+import type { ChildReporter, End } from './child-reporter.js';
+
+const PAGE = 200;
+/** How many parents may have their children removed at once, so that the app keeps its connections. */
+const AT_ONCE = 4;
+
+/**
+ * Tells the parent of a removed child, and removes the children of a removed parent. Outside a
+ * session a failure is made good later: an orphan never runs, and a parent looks for its children.
+ */
+export class FamilyRemoval implements RemovalListener {
+  private readonly semaphore = new Semaphore(AT_ONCE);
+
+  constructor(
+    private readonly requests: Requests,
+    private readonly reporter: ChildReporter,
+  ) {}
+
+  async removed(gone: readonly Ties[], scope: RemovalScope): Promise<void> {
+    const { session } = scope;
+    // A child whose transaction has committed has done its work, though its result is gone with it.
+    const ends = gone.flatMap(({ parent, hasEnded }): End[] =>
+      parent ? [{ parent, outcome: hasEnded ? 'acked' : 'removed' }] : [],
+    );
+    const parents = gone.flatMap(({ childrenOf }) => childrenOf ?? []);
+    if (session) {
+      await this.reporter.report(ends, { session });
+      for (const version of parents) await this.removeChildren(version, scope);
+      return;
+    }
+    await Promise.all(ends.map((end) => this.reporter.reportSoon(end)));
+    for (const version of parents) await this.semaphore.run(() => this.tryToRemove(version, scope));
+  }
+
+  private async tryToRemove(version: string, scope: RemovalScope): Promise<void> {
+    const { requests } = this;
+    try {
+      await requests.send((_, deadline) => this.removeChildren(version, scope, deadline), {
+        lockWait: LOCK_WAIT.longest,
+      });
+    } catch (error) {
+      requests.vitals.report("remove a removed message's children", error);
+    }
+  }
+
+  /** Removes the children that have not ended, of the parent of this version. */
+  private async removeChildren(version: string, scope: RemovalScope, deadline?: Deadline) {
+    const { storage, clock } = this.requests;
+    const idPrefix = childPrefixOf(version);
+    let after: Position | undefined;
+    for (;;) {
+      const now = clock.now();
+      const found = await storage.list({ idPrefix, after, limit: PAGE }, now, deadline);
+      const ids = found
+        .filter((child) => child.terms?.parent && stateOf(child, now) !== 'dead')
+        .map(({ id }) => id);
+      if (ids.length > 0) await scope.remove(ids, deadline);
+      if (found.length < PAGE) return;
+      after = found.at(-1);
+      deadline?.progressed();
+    }
+  }
+}

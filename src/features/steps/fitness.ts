@@ -1,0 +1,24 @@
+import { PitstopValidationError } from '../../core/errors.js';
+import { show } from '../../core/message/show.js';
+import type { Routes } from '../../engine/route.js';
+import type { StoreCheck } from '../../producer/producer.js';
+import type { MessageRecord } from '../../storage/record.js';
+
+/** Gives the reason why a handler with steps cannot run a message, if there is one. */
+export function whyUnfitForSteps({ schedule, key }: MessageRecord): string | undefined {
+  if (!schedule && key === undefined) return undefined;
+  const flaw = schedule ? 'is a schedule' : 'has a key';
+  return `A handler with steps takes only one-offs with no key, and this message ${flaw}.`;
+}
+
+/** Refuses a store that the handler of its topic in this process could never run. */
+export function refuseUnfitStores(routes: Routes): StoreCheck {
+  return ({ record, ended }) => {
+    // A schedule that has ended stores nothing. It only removes what it replaces.
+    const problem = ended ? undefined : whyUnfitForSteps(record);
+    if (!problem || !routes.get(record.topic)?.steps) return;
+    throw new PitstopValidationError(
+      `${problem} Store it without that, or on another topic than ${show(record.topic)}.`,
+    );
+  };
+}

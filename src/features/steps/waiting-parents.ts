@@ -1,0 +1,115 @@
+import type { Deadline } from '../../core/deadline.js';
+import { NEVER } from '../../core/schedule/schedule.js';
+import type { Parent } from '../../core/terms/terms.js';
+import type { Delivery } from '../../engine/delivery.js';
+import type { Outcome } from '../../engine/outcome.js';
+import type { Guard } from '../../engine/pipeline.js';
+import { adding, childPrefixOf } from '../../producer/journal.js';
+import { LOCK_WAIT } from '../../requests/lane.js';
+import type { Requests } from '../../requests/requests.js';
+import type { Outline } from '../../storage/extension.js';
+import { endOf, openWaitOf, type WaitEntry } from '../../storage/journal.js';
+import { mapInParallel } from '../../storage/parallel.js';
+import { Standing, type MessageRecord } from '../../storage/record.js';
+import { endedOf, nextLookAt } from './brood.js';
+import { committedEndOf, type ChildReporter, type End } from './child-reporter.js';
+
+/** How soon a parent looks for its children again, when a look has failed. */
+const LOOK_AGAIN_AFTER = 1_000;
+
+/**
+ * A parent that waits for children is claimed now and then, to look for children that have ended
+ * without a report. If some are still to come, it goes back to waiting with no call of its handler.
+ */
+export class WaitingParents implements Guard {
+  private readonly outcomes = new WeakMap<Delivery, Outcome>();
+
+  constructor(
+    private readonly requests: Requests,
+    private readonly reporter: ChildReporter,
+  ) {}
+
+  load(claimed: readonly Delivery[]): Promise<void> | undefined {
+    const parents = claimed.filter(({ record }) => record.attempts === 1 && unendedWaitOf(record));
+    if (parents.length === 0) return undefined;
+    return mapInParallel(parents, (parent) => this.tryToLook(parent)).then(() => undefined);
+  }
+
+  /** The time for which a message was meant to wait is not lateness. */
+  delayOf({ record, claimedAt }: Delivery): number {
+    const wait = record.summary && openWaitOf(record);
+    return wait ? Math.min(endOf(record, wait).at, claimedAt) - record.dueAt || 0 : 0;
+  }
+
+  check(delivery: Delivery): Outcome | undefined {
+    return delivery.record.summary && this.outcomes.get(delivery);
+  }
+
+  private async tryToLook(parent: Delivery): Promise<void> {
+    const { requests } = this;
+    let outcome: Outcome | undefined;
+    try {
+      outcome = await requests.send((_, deadline) => this.look(parent, deadline), {
+        lockWait: LOCK_WAIT.brief,
+      });
+    } catch {
+      outcome = { kind: 'putOff', at: requests.clock.now() + LOOK_AGAIN_AFTER };
+    }
+    if (outcome) this.outcomes.set(parent, outcome);
+  }
+
+  /** Gives the outcome of a parent that is to go on waiting. */
+  private async look(delivery: Delivery, deadline: Deadline): Promise<Outcome | undefined> {
+    const { storage, clock } = this.requests;
+    const { id, version, token, record } = delivery;
+    await this.reporter.report(await this.findUnreported(record, deadline), { deadline });
+
+    const stored = await storage.get(id, deadline);
+    if (stored?.version !== version || stored.token !== token) return undefined;
+    delivery.amended({ journal: stored.journal, summary: stored.summary });
+    const wait = unendedWaitOf(record);
+    if (!wait) return undefined;
+    const at = nextLookAt(wait, clock.now());
+    const amendment = adding(stored, []);
+    const waiting = { ...amendment, set: { ...amendment.set, visibleAt: at, attempts: 0 } };
+    const [answer] = await storage.amend([waiting], undefined, deadline);
+    return answer!.status === 'applied' ? { kind: 'putOff', at, isWritten: true } : undefined;
+  }
+
+  private async findUnreported(record: MessageRecord, deadline: Deadline): Promise<End[]> {
+    const { id, version } = record;
+    const { name, children } = unendedWaitOf(record)!;
+    const ended = endedOf(record, name);
+    const prefix = childPrefixOf(version, name);
+    const owed = [...Array(children).keys()].filter((index) => !ended.has(index));
+    const ids = owed.map((index) => prefix + index);
+    const found = await this.requests.storage.peek({ ids }, deadline);
+    const byId = new Map(found.map((child) => [child.id, child]));
+    const ends = await mapInParallel(owed, (index) =>
+      this.endOfChild(byId.get(prefix + index), { id, version, name, index }, deadline),
+    );
+    return ends.filter((end) => end !== undefined);
+  }
+
+  private async endOfChild(
+    child: Outline | undefined,
+    parent: Parent,
+    deadline: Deadline,
+  ): Promise<End | undefined> {
+    // A child reports before it is deleted, so one that is gone without a report was removed.
+    if (!child) return { parent, outcome: 'removed' };
+    if (child.visibleAt >= NEVER) {
+      return { parent, outcome: 'dead', error: 'The child was set aside.' };
+    }
+    const hasRun = child.attempts > 0 || child.standing === Standing.started;
+    if (!hasRun || child.leaseEnd !== null) return undefined;
+    const stored = await this.requests.storage.get(child.id, deadline);
+    return stored?.summary?.hasEnded ? committedEndOf(stored, parent) : undefined;
+  }
+}
+
+/** Gives the wait for children that a record is in, if some of them have not ended. */
+function unendedWaitOf(record: MessageRecord): WaitEntry | undefined {
+  const wait = record.summary?.hasChildren ? openWaitOf(record) : undefined;
+  return wait?.children && endOf(record, wait).at === Infinity ? wait : undefined;
+}

@@ -1,0 +1,100 @@
+import type { Deadline } from '../core/deadline.js';
+import type { Engine } from '../engine/engine.js';
+import type { Requests } from '../requests/requests.js';
+import type { Freed } from '../storage/extension.js';
+import type { Ties } from '../storage/record.js';
+import { inTurn } from './session-writer.js';
+import type { Writer } from './writer.js';
+
+/** A feature that must act when a message with ties to others is deleted or replaced. */
+export interface RemovalListener {
+  /** `gone` has only records that were really deleted. Outside a session this must not reject. */
+  removed(gone: readonly Ties[], scope: RemovalScope): Promise<void>;
+}
+
+export interface RemovalScope {
+  /** The transaction of the removal. Its effects commit or roll back with it. */
+  session?: object;
+  /** Deletes more records as a part of this removal. The listeners hear of them next. */
+  remove(ids: readonly string[], deadline?: Deadline): Promise<void>;
+}
+
+/**
+ * Every removal and every replace ends here. It aborts the handlers of what was deleted, and tells
+ * the listeners. Each call has its own effects, so no caller waits for those of another.
+ */
+export class Removals {
+  constructor(
+    private readonly requests: Requests,
+    private readonly engine: Engine,
+    private readonly writer: Writer,
+    private readonly listeners: readonly RemovalListener[],
+  ) {}
+
+  /** Deletes one message. Gives whether it existed. */
+  async remove(id: string, session: object | undefined): Promise<boolean> {
+    if (!session) return this.run((freed) => this.writer.remove(id, freed), { ids: [id] });
+    const write = (freed: Freed) => this.requests.storage.remove([id], session, undefined, freed);
+    const [existed] = await inTurn(session, () => this.run(write, { session }));
+    return existed!;
+  }
+
+  /** Deletes a message whose ties have been seen to already. It never rejects. */
+  async discard(id: string): Promise<void> {
+    try {
+      await this.writer.remove(id, () => undefined);
+    } catch (error) {
+      this.requests.vitals.report('delete a message that has ended', error);
+    }
+  }
+
+  /** Runs a write that reports what it deletes to `freed`, and then the effects. */
+  async run<T>(
+    write: (freed: Freed) => Promise<T>,
+    { session, ids }: { session?: object; ids?: readonly string[] } = {},
+  ): Promise<T> {
+    const gone: Ties[] = [];
+    let hasFailed = false;
+    const freed: Freed = (ties) => {
+      // A request that has timed out may still be answered, when its caller is gone.
+      if (hasFailed) this.engine.track(this.follow([ties]));
+      else gone.push(ties);
+    };
+    let result: T;
+    try {
+      result = await write(freed);
+    } catch (error) {
+      hasFailed = true;
+      // A write may fail after it has deleted some records. A transaction will roll those back.
+      if (!session) await this.follow(gone);
+      throw error;
+    }
+    await this.follow(gone, { session, ids });
+    return result;
+  }
+
+  /** Runs the effects of deletions that have been written. Outside a session it never rejects. */
+  async follow(
+    given: readonly Ties[],
+    { session, ids = [] }: { session?: object; ids?: readonly string[] } = {},
+  ): Promise<void> {
+    const { requests, engine } = this;
+    // Only the commit counts, so a removal in a session aborts no handler.
+    if (!session) await engine.removed(ids);
+
+    const gone = [...given];
+    const freed: Freed = (ties) => gone.push(ties);
+    const remove = async (more: readonly string[], deadline?: Deadline) => {
+      if (session) {
+        await requests.storage.remove(more, session, undefined, freed);
+        return;
+      }
+      await requests.storage.removeMany({ ids: more }, requests.clock.now(), deadline, freed);
+      await engine.removed(more);
+    };
+    while (gone.length > 0) {
+      const level = gone.splice(0);
+      for (const listener of this.listeners) await listener.removed(level, { session, remove });
+    }
+  }
+}

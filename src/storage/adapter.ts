@@ -1,0 +1,147 @@
+import type { Deadline } from '../core/deadline.js';
+import { isUnfinished, UnfinishedBatch } from '../core/unfinished-batch.js';
+import { extensionOf, isExtensible, type Amendment, type Extension } from './extension.js';
+import { FORMATS } from './formats.js';
+import type { HistoryStorage } from './history.js';
+import { mapInParallel } from './parallel.js';
+import type { MessageRecord } from './record.js';
+import type { Beginning, PitstopStorage, Put, PutResult, Transactions } from './storage.js';
+
+/** The result of a put, with the three meanings of the contract's `refuse` told apart. */
+export type PutAnswer =
+  | Exclude<PutResult, { action: 'refuse' }>
+  /** The record must be put again, changed so that it begins as `instead` says. */
+  | { action: 'beginElsewhere'; instead: Beginning }
+  | { action: 'topicConflict'; topic: string }
+  | { action: 'newerFormat'; format: number };
+
+/**
+ * The result of an amendment. A `conflict` was certainly not written. An `unknown` one may have
+ * been written and then overwritten. Both give the record as it was read afterwards.
+ */
+export type AmendAnswer =
+  { status: 'applied' } | { status: 'conflict' | 'unknown'; stored: MessageRecord | null };
+
+type Contract = Required<PitstopStorage>;
+
+const APPLIED: AmendAnswer = { status: 'applied' };
+
+/**
+ * The only way from Pitstop's own code to a backend. The public contract is frozen, because users
+ * have written backends against it. This class checks once what a backend can do, and turns the
+ * contract's ambiguous answers into plain ones.
+ */
+export class StorageAdapter {
+  readonly supports: Readonly<
+    Record<'extension' | 'claimsExcept' | 'keepsMarks' | 'watch' | 'repair', boolean>
+  >;
+
+  constructor(readonly backend: PitstopStorage) {
+    this.supports = {
+      extension: isExtensible(backend),
+      claimsExcept: backend.claimsExcept === true,
+      keepsMarks: backend.keepsMarks === true,
+      watch: backend.watch !== undefined,
+      repair: backend.repair !== undefined,
+    };
+  }
+
+  get history(): HistoryStorage | undefined {
+    return this.backend.history;
+  }
+
+  get transactions(): Transactions | undefined {
+    return this.backend.transactions;
+  }
+
+  /** Throws unless the backend has `Extension`. `feature` begins the sentence of the error. */
+  requireExtension(feature: string): void {
+    if (!this.supports.extension) extensionOf(this.backend, feature);
+  }
+
+  currentSession(): object | undefined {
+    return this.backend.currentSession?.();
+  }
+
+  async put(
+    puts: readonly Put[],
+    now: number,
+    session?: unknown,
+    deadline?: Deadline,
+  ): Promise<PutAnswer[]> {
+    try {
+      return (await this.backend.put(puts, now, session, deadline)).map(toPutAnswer);
+    } catch (error) {
+      if (!isUnfinished<PutResult>(error)) throw error;
+      const answers = error.results.map((result) => result && toPutAnswer(result));
+      throw new UnfinishedBatch(error.hindrance, answers, error.cause);
+    }
+  }
+
+  async amend(
+    amendments: readonly Amendment[],
+    session?: unknown,
+    deadline?: Deadline,
+  ): Promise<AmendAnswer[]> {
+    const applied = await this.extension.amend(amendments, session, deadline);
+    const answers: AmendAnswer[] = amendments.map(() => APPLIED);
+    const doubtful = [...amendments.entries()].filter(([index]) => !applied[index]);
+    const reread = async ([index, amendment]: [number, Amendment]) => {
+      answers[index] = judge(amendment, await this.get(amendment.id, deadline, session));
+    };
+    // A session takes one request at a time.
+    if (session) for (const entry of doubtful) await reread(entry);
+    else await mapInParallel(doubtful, reread);
+    return answers;
+  }
+
+  // The other steps answer plainly already. Their rules are in `PitstopStorage` and `Extension`.
+
+  readonly open: Contract['open'] = (...args) => this.backend.open(...args);
+  readonly close: Contract['close'] = () => this.backend.close();
+  readonly remove: Contract['remove'] = (...args) => this.backend.remove(...args);
+  readonly claim: Contract['claim'] = (...args) => this.backend.claim(...args);
+  readonly renew: Contract['renew'] = (...args) => this.backend.renew(...args);
+  readonly held: Contract['held'] = (...args) => this.backend.held(...args);
+  readonly settle: Contract['settle'] = (...args) => this.backend.settle(...args);
+  readonly nextDue: Contract['nextDue'] = (...args) => this.backend.nextDue(...args);
+  readonly watch: Contract['watch'] = (...args) => this.backend.watch!(...args);
+  readonly repair: Contract['repair'] = (...args) => this.backend.repair!(...args);
+  readonly get: Contract['get'] = (...args) => this.backend.get(...args);
+  readonly list: Contract['list'] = (...args) => this.backend.list(...args);
+  readonly count: Contract['count'] = (...args) => this.backend.count(...args);
+  readonly histogram: Contract['histogram'] = (...args) => this.backend.histogram(...args);
+  readonly move: Contract['move'] = (...args) => this.backend.move(...args);
+  readonly revive: Contract['revive'] = (...args) => this.backend.revive(...args);
+  readonly removeMany: Contract['removeMany'] = (...args) => this.backend.removeMany(...args);
+  readonly setPaused: Contract['setPaused'] = (...args) => this.backend.setPaused(...args);
+  readonly extend: Contract['extend'] = (...args) => this.extension.extend(...args);
+  readonly peek: Contract['peek'] = (...args) => this.extension.peek(...args);
+  readonly mark: Contract['mark'] = (...args) => this.extension.mark(...args);
+  readonly take: Contract['take'] = (...args) => this.extension.take(...args);
+  readonly swap: Contract['swap'] = (...args) => this.extension.swap(...args);
+  readonly deaths: Contract['deaths'] = (...args) => this.extension.deaths(...args);
+
+  private get extension(): Extension {
+    this.requireExtension('A stored record');
+    return this.backend as Extension;
+  }
+}
+
+export function toPutAnswer(result: PutResult): PutAnswer {
+  if (result.action !== 'refuse') return result;
+  const { instead, topic, format } = result;
+  if (instead) return { action: 'beginElsewhere', instead };
+  if (FORMATS.includes(format)) return { action: 'topicConflict', topic };
+  return { action: 'newerFormat', format };
+}
+
+/** Works out what became of an amendment for which the backend gave `false`. */
+function judge({ version, seen, set }: Amendment, stored: MessageRecord | null): AmendAnswer {
+  if (stored?.version !== version || !set.summary) return { status: 'unknown', stored };
+  const revision = stored.summary?.revision;
+  if (revision === set.summary.revision) return APPLIED;
+  // Revisions never repeat, so a record that still has the one that was seen was not written.
+  const isUntouched = seen !== undefined && revision === seen?.revision;
+  return { status: isUntouched ? 'conflict' : 'unknown', stored };
+}
