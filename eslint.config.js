@@ -6,6 +6,21 @@ import { IMPORT_RULES } from './scripts/import-rules.mjs';
 
 const USE_THE_CLOCK = "Ask the clock: due times follow the database's time, and tests move it.";
 
+/** These forms do two things in one line, and ESLint has no stock rule against them. */
+const DENSE_SYNTAX = [
+  {
+    selector:
+      ':not(ExpressionStatement, ForStatement) > :matches(AssignmentExpression, UpdateExpression)',
+    message: 'Assign in a statement of its own.',
+  },
+  {
+    selector:
+      "VariableDeclarator[id.type='ArrayPattern'][init.type='ArrayExpression'], " +
+      "AssignmentExpression[left.type='ArrayPattern'][right.type='ArrayExpression']",
+    message: 'Give each variable a statement of its own.',
+  },
+];
+
 export default defineConfig(
   globalIgnores(['**/dist', '**/.cache', 'coverage', '**/*.generated.*']),
   js.configs.recommended,
@@ -28,8 +43,17 @@ export default defineConfig(
     languageOptions: {
       parserOptions: { projectService: true, tsconfigRootDir: import.meta.dirname },
     },
-    // An async method with no await is how a synchronous backend turns a throw into a rejection.
-    rules: { '@typescript-eslint/require-await': 'off' },
+    rules: {
+      // An async method with no await is how a synchronous backend turns a throw into a rejection.
+      '@typescript-eslint/require-await': 'off',
+      'no-sequences': ['error', { allowInParentheses: false }],
+      'no-nested-ternary': 'error',
+      'no-void': ['error', { allowAsStatement: true }],
+      'no-restricted-syntax': ['error', ...DENSE_SYNTAX],
+      'object-shorthand': 'error',
+      'no-useless-rename': 'error',
+      curly: ['error', 'multi-line'],
+    },
   },
   {
     files: ['src/**/*.ts'],
@@ -46,6 +70,7 @@ export default defineConfig(
       ],
       'no-restricted-syntax': [
         'error',
+        ...DENSE_SYNTAX,
         {
           selector: "NewExpression[callee.name='Date'][arguments.length=0]",
           message: USE_THE_CLOCK,

@@ -31,7 +31,7 @@ export type { FinishedStep, TimelineEntry, WaitDetails } from './producer/journa
 export type { HistoryOptions, HistoryPage } from './features/history/read-history.js';
 export type { HistoryItem } from './features/history/rows.js';
 export type { WorkerOptions } from './features/workers/identity.js';
-export type { Worker } from './features/workers/roster.js';
+export type { Worker } from './features/workers/worker-records.js';
 export type { NotifyOptions } from './features/steps/notices.js';
 export type {
   ChildEntry,

@@ -11,7 +11,7 @@ import {
   type HistoryPage,
 } from './features/history/read-history.js';
 import type { NotifyOptions } from './features/steps/notices.js';
-import type { Worker } from './features/workers/roster.js';
+import type { Worker } from './features/workers/worker-records.js';
 import type { ListenOptions, PitstopListener } from './handlers/listener.js';
 import type { Runtime } from './module/runtime.js';
 import { PITSTOP_RUNTIME } from './module/tokens.js';
@@ -89,12 +89,12 @@ export class PitstopService {
 
   /** The attempts that `keepHistory` has kept, newest first. */
   history<T = Record<string, unknown>>(options: HistoryOptions = {}): Promise<HistoryPage<T>> {
-    return readHistory(this.runtime.gate, options) as Promise<HistoryPage<T>>;
+    return readHistory(this.runtime.callLimiter, options) as Promise<HistoryPage<T>>;
   }
 
   /** The live processes that deliver, in order of name. */
   workers(): Promise<Worker[]> {
-    return this.runtime.housekeeping.presence.list();
+    return this.runtime.maintenance.heartbeat.list();
   }
 
   /** Sends a notice to a message with steps, which keeps it for a `waitFor`. Gives `false` if the id is unknown. */
@@ -168,7 +168,7 @@ export class PitstopService {
   listen<T extends object = Record<string, unknown>>(
     options: ListenOptions<T> = {},
   ): PitstopListener<T> {
-    this.runtime.gate.refuseIfClosed();
+    this.runtime.callLimiter.refuseIfClosed();
     return this.runtime.listeners.listen(options) as PitstopListener<T>;
   }
 

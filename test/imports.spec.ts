@@ -10,7 +10,7 @@ it.each([
   ['engine/run/a.ts', '../claim/a.js', '../settle/a.js'],
   ['engine/settle/a.ts', '../run/a.js', '../delivery.js'],
   ['engine/wake/a.ts', '../engine.js', '../claim/a.js'],
-  ['engine/route.ts', './run/a.js', './bell.js'],
+  ['engine/route.ts', './run/a.js', './event-bus.js'],
   ['engine/engine.ts', '../features/a/a.js', './wake/a.js'],
   ['engine/run/a.ts', '../../producer/a.js', '../../requests/a.js'],
   ['storage/mongo/a.ts', '../../requests/a.js', '../../core/a.js'],

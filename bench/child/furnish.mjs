@@ -6,7 +6,7 @@ import { messageOf, TOPIC } from '../settings.mjs';
 import { inParallel } from './parallel.mjs';
 
 const { NEVER, PitstopService } = await import(built('index.js'));
-const { placeAt } = await import(built('features/history/rows.js'));
+const { rowPlaceAt } = await import(built('features/history/rows.js'));
 
 const DAY = 86_400_000;
 const STACK = `Error\n${'    at run (/srv/app/node_modules/library/index.js:100:20)\n'.repeat(10)}`;
@@ -58,7 +58,7 @@ export async function furnish({ uri, server, rows, age = 0, dead = 0, schedules 
 function toRow(n, at) {
   const startedAt = new Date(at);
   return {
-    place: placeAt(at) + n.toString(36).padStart(16, '0'),
+    place: rowPlaceAt(at) + n.toString(36).padStart(16, '0'),
     id: `reminder:${n}`,
     topic: n % 5 ? TOPIC : `topic-${n % 300}`,
     key: n % 10 ? null : `user-${n % 10_000}`,

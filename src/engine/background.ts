@@ -1,10 +1,10 @@
-import type { Bell } from './bell.js';
+import type { EventBus } from './event-bus.js';
 
 /** Keeps count of the work that goes on beside the claim loop, so that a shutdown can wait for it. */
 export class Background {
   private readonly open = new Set<Promise<unknown>>();
 
-  constructor(private readonly bell: Bell) {}
+  constructor(private readonly eventBus: EventBus) {}
 
   get busy(): boolean {
     return this.open.size > 0;
@@ -15,7 +15,7 @@ export class Background {
     this.open.add(work);
     void work.finally(() => {
       this.open.delete(work);
-      this.bell.emit('room');
+      this.eventBus.emit('room');
     });
   }
 }

@@ -54,7 +54,7 @@ export class Delivery implements Lease {
     pipeline: Pipeline,
     readonly claimedAt: number,
     /** Whether other messages wait for its outcome, as they do for a source's own records. */
-    readonly holdsOthersUp: boolean,
+    readonly blocksOthers: boolean,
   ) {
     this.#pipeline = pipeline;
     this.id = record.id;
@@ -85,7 +85,7 @@ export class Delivery implements Lease {
   /** The length of its lease, which each renewal starts anew. */
   get lockTime(): number {
     const { route } = this.pipeline;
-    return this.holdsOthersUp ? route.shortLockTime : route.lockTime;
+    return this.blocksOthers ? route.shortLockTime : route.lockTime;
   }
 
   get leaseEnd(): number {

@@ -6,7 +6,7 @@ import type { Requests } from '../requests/requests.js';
 import type { MessageRecord } from '../storage/record.js';
 import type { WakeUp } from '../storage/storage.js';
 import { Background } from './background.js';
-import { Bell, type EngineEvents } from './bell.js';
+import { EventBus, type EngineEvents } from './event-bus.js';
 import { Claimer } from './claim/claimer.js';
 import type { Delivery } from './delivery.js';
 import type { Pipeline } from './pipeline.js';
@@ -39,7 +39,7 @@ export class Engine {
     settings: EngineSettings,
     buildPipeline: (topic: TopicControls) => Pipeline,
   ) {
-    const bell = new Bell().setMaxListeners(0);
+    const eventBus = new EventBus().setMaxListeners(0);
     const build = (topic: string, route: Route) => buildPipeline(this.controlsOf(topic, route));
     this.shared = {
       requests,
@@ -47,9 +47,9 @@ export class Engine {
       events,
       routes,
       settings,
-      bell,
+      eventBus,
       pipelines: new Pipelines(routes, build),
-      background: new Background(bell),
+      background: new Background(eventBus),
       tokens: new Uniques(),
     };
     this.settler = new Settler(this.shared);
@@ -87,7 +87,7 @@ export class Engine {
     name: Name,
     listener: (...args: EngineEvents[Name]) => void,
   ): void {
-    const events: NodeJS.EventEmitter = this.shared.bell;
+    const events: NodeJS.EventEmitter = this.shared.eventBus;
     events.on(name, listener as (...args: unknown[]) => void);
   }
 
@@ -107,7 +107,7 @@ export class Engine {
     this.waker.stop();
     this.runner.accepting = false;
     for (const { source } of this.shared.pipelines.built()) source.stop();
-    this.shared.bell.emit('halted');
+    this.shared.eventBus.emit('halted');
     this.runner.giveBack();
   }
 
@@ -132,7 +132,7 @@ export class Engine {
     let haveSourcesAnswered = !this.claimer.hasBusyTopics;
     void this.claimer.sourcesAnswered().then(() => {
       haveSourcesAnswered = true;
-      this.shared.bell.emit('room');
+      this.shared.eventBus.emit('room');
     });
     await this.until(() => haveSourcesAnswered, Infinity, signal);
   }
@@ -154,7 +154,7 @@ export class Engine {
   // What this process does to stored messages is known at once, with no wake-up or lease check.
 
   wake(wakeUp: WakeUp): void {
-    this.shared.bell.emit('due', wakeUp);
+    this.shared.eventBus.emit('due', wakeUp);
   }
 
   /**
@@ -189,7 +189,7 @@ export class Engine {
   /** A route's `ready` has turned true. */
   routeReady(): void {
     this.runner.fill();
-    this.shared.bell.emit('room');
+    this.shared.eventBus.emit('room');
   }
 
   held(id: string): Delivery | undefined {
@@ -235,17 +235,17 @@ export class Engine {
   /** `done` is asked whenever a request, a handler or a write has ended. */
   until(done: () => boolean, limit: number, signal?: AbortSignal): Promise<void> {
     if (done() || signal?.aborted) return Promise.resolve();
-    const { bell, clock } = this.shared;
+    const { eventBus, clock } = this.shared;
     return new Promise((resolve) => {
       const check = () => done() && end();
       const end = () => {
         timer?.cancel();
-        bell.off('room', check);
+        eventBus.off('room', check);
         signal?.removeEventListener('abort', end);
         resolve();
       };
       const timer = limit < Infinity ? clock.after(limit, end) : undefined;
-      bell.on('room', check);
+      eventBus.on('room', check);
       signal?.addEventListener('abort', end);
     });
   }

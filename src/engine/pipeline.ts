@@ -16,16 +16,16 @@ export interface Pipeline {
   readonly route: Route;
   readonly source: Source;
   /** The first guard that gives an outcome decides. */
-  readonly guards: readonly Guard[];
+  readonly guards: readonly StartGuard[];
   /** The first is the outermost. */
   readonly middleware: readonly Middleware[];
-  readonly handler: Handler;
+  readonly handler: JobHandler;
   readonly outcomeRules: readonly OutcomeRule[];
   readonly commitHooks: readonly CommitHook[];
 }
 
 /** Decides whether a claimed message may reach its handler. */
-export interface Guard {
+export interface StartGuard {
   /** Reads what `check` must know about these messages. It must not reject. */
   load?(claimed: readonly Delivery[]): Promise<void> | undefined;
   /** Gives how long after `dueAt` the message is meant to start, so that this is not lateness. */
@@ -35,7 +35,7 @@ export interface Guard {
 }
 
 /** Calls the app's code for a job. It gives an outcome for each delivery, or throws to fail them. */
-export type Handler = (run: Run, context?: Partial<DeliveryContext>) => Promise<Outcome[]>;
+export type JobHandler = (run: Run, context?: Partial<DeliveryContext>) => Promise<Outcome[]>;
 
 /** Wraps the handler. What it passes to `next` is added to the context of each delivery. */
 export type Middleware = (

@@ -3,7 +3,7 @@ import type { PitstopEvents } from '../core/events.js';
 import type { Uniques } from '../core/unique.js';
 import type { Requests } from '../requests/requests.js';
 import type { Background } from './background.js';
-import type { Bell } from './bell.js';
+import type { EventBus } from './event-bus.js';
 import type { Pipelines } from './pipelines.js';
 import type { Routes } from './route.js';
 
@@ -24,7 +24,7 @@ export interface Shared {
   readonly settings: EngineSettings;
   readonly pipelines: Pipelines;
   readonly background: Background;
-  readonly bell: Bell;
+  readonly eventBus: EventBus;
   /** Makes the tokens of claims, each of which so tells whose it is. */
   readonly tokens: Uniques;
 }

@@ -1,12 +1,12 @@
-import type { CommitHook, Guard, Middleware, Pipeline } from '../engine/pipeline.js';
+import type { CommitHook, StartGuard, Middleware, Pipeline } from '../engine/pipeline.js';
 import type { Source, TopicControls } from '../engine/source.js';
 import type { Requests } from '../requests/requests.js';
-import { AbstainingSource } from './abstention/abstaining-source.js';
+import { SkippedScheduleSource } from './skipped-schedules/skipped-schedule-source.js';
 import { handleBatch } from './batches/batch-handler.js';
 import { BatchedSource } from './batches/batched-source.js';
-import type { Recorder } from './history/recorder.js';
+import type { HistoryRecorder } from './history/history-recorder.js';
 import { KeyedSource } from './keys/keyed-source.js';
-import { HeldSource } from './limits/held-source.js';
+import { TopicHoldSource } from './limits/topic-hold-source.js';
 import { LimitedSource } from './limits/limited-source.js';
 import type { TopicHolds } from './limits/topic-holds.js';
 import { handleMessage } from './plain/message-handler.js';
@@ -14,7 +14,7 @@ import { PlainSource } from './plain/plain-source.js';
 import type { ChildEndings } from './steps/child-endings.js';
 import type { Steps } from './steps/steps.js';
 import { SuspectSource } from './suspects/suspect-source.js';
-import type { Trials } from './suspects/trials.js';
+import type { SuspectQueue } from './suspects/suspect-queue.js';
 import { LEAVE_MARK, MARK_GUARD } from './terms/marks.js';
 import { REPLACED_GUARD, RETRY_WITHIN_TERMS, TERMS_GUARD } from './terms/start-rules.js';
 import type { Transactional } from './transactions/transactional.js';
@@ -23,15 +23,15 @@ import type { Transactional } from './transactions/transactional.js';
 export interface Features {
   requests: Requests;
   /** The topics whose declared schedules this process leaves to others. */
-  abstainsFrom: ReadonlySet<string>;
-  trials: Trials;
+  skipsScheduleOf: ReadonlySet<string>;
+  suspectQueue: SuspectQueue;
   holds: TopicHolds;
   keyStanding: CommitHook;
-  orphans: Guard;
+  orphans: StartGuard;
   /** This guard lets every message through, and only warns of doubtful schedules. */
-  patternWarnings: Guard;
+  patternWarnings: StartGuard;
   childEndings: ChildEndings;
-  recorder?: Recorder;
+  recorder?: HistoryRecorder;
   transactional?: Transactional;
   tracing?: Middleware;
   steps?: Steps;
@@ -86,13 +86,14 @@ function buildSource(topic: TopicControls, features: Features): Source {
   if (batch) source = new BatchedSource(source, topic, batch, requests);
   // Any message may have a key. A key makes its own batches, which pass by the batched source.
   if (requests.storage.supports.extension) source = new KeyedSource(source, topic, requests);
-  if (features.abstainsFrom.has(topic.name)) source = new AbstainingSource(source, topic, requests);
+  if (features.skipsScheduleOf.has(topic.name))
+    source = new SkippedScheduleSource(source, topic, requests);
   // A limit counts jobs, so it cuts an offer down before a batch multiplies it.
   if (perTopic) source = new LimitedSource(source, topic, perTopic, requests);
   // Suspects are picked out of whole jobs, so each keeps the order of its key, and its permit.
-  source = new SuspectSource(source, topic, features.trials);
+  source = new SuspectSource(source, topic, features.suspectQueue);
   // A hold is outermost, so that a job that it refuses spends no permit.
-  return new HeldSource(source, topic, features.holds);
+  return new TopicHoldSource(source, topic, features.holds);
 }
 
 function frozenList<T>(...parts: (T | undefined)[]): readonly T[] {

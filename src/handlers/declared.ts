@@ -5,7 +5,7 @@ import { ALL_TOPICS } from '../core/message/topic.js';
 import { sameSchedule, type Schedule } from '../core/schedule/schedule.js';
 import { resolveTiming } from '../core/schedule/timing.js';
 import type { Warn } from '../core/warnings.js';
-import type { Handler } from './discovery.js';
+import type { DiscoveredHandler } from './discovery.js';
 import {
   checkHandlerKeys,
   parseBatch,
@@ -24,7 +24,7 @@ export interface Declared {
 
 /** Checks what the decorators say, with the module's `topics` laid over it. An error names its place. */
 export function readDeclarations(
-  handlers: Handler[],
+  handlers: DiscoveredHandler[],
   topics: Topics,
   now: number,
   warn: Warn,

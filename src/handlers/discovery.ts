@@ -15,7 +15,7 @@ import {
 
 type Wrapper = NonNullable<ReturnType<Module['providers']['get']>>;
 
-export interface Handler extends Pick<Subscription, 'name' | 'call'> {
+export interface DiscoveredHandler extends Pick<Subscription, 'name' | 'call'> {
   declarations: Declaration[];
 }
 
@@ -23,7 +23,7 @@ export interface Handler extends Pick<Subscription, 'name' | 'call'> {
 export function discoverHandlers(
   modules: ModulesContainer,
   enhancers: Enhancers,
-): Promise<Handler[]> {
+): Promise<DiscoveredHandler[]> {
   const entries = [...modules.values()]
     .flatMap((module) =>
       [...module.providers.values(), ...module.controllers.values()].map((wrapper) => ({

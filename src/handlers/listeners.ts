@@ -5,7 +5,7 @@ import { checkKeys } from '../core/input/known-keys.js';
 import { show } from '../core/message/show.js';
 import { DEFAULT_TOPIC } from '../core/message/topic.js';
 import type { Engine } from '../engine/engine.js';
-import type { Emitter } from './emitter.js';
+import type { HandlerRegistry } from './handler-registry.js';
 import { Listener, type ListenOptions } from './listener.js';
 import { DELIVERY_KEYS, toSubscription } from './subscription.js';
 
@@ -14,7 +14,7 @@ export class Listeners {
   private readonly open = new Set<Listener>();
 
   constructor(
-    private readonly emitter: Emitter,
+    private readonly handlerRegistry: HandlerRegistry,
     private readonly engine: Engine,
     private readonly clock: Clock,
     private readonly drainTime: number,
@@ -41,7 +41,7 @@ export class Listeners {
       written: () => setImmediate().then(() => this.engine.written()),
     });
     const source = { name: 'a listener', call: listener.call, ready: listener.ready };
-    const unsubscribe = this.emitter.subscribe(
+    const unsubscribe = this.handlerRegistry.subscribe(
       topics.map((topic) => toSubscription(source, topic, options)),
     );
     this.open.add(listener);

@@ -3,7 +3,7 @@ import { types } from 'node:util';
 import { PitstopValidationError } from '../core/errors.js';
 import { isGiven, isPlainObject } from '../core/message/values.js';
 import { parseInstant } from '../core/schedule/instant.js';
-import { pausing } from '../producer/moves.js';
+import { progressToPause } from '../producer/moves.js';
 import { beginAt, toRequest, toWrite, type Write } from '../producer/store-request.js';
 import type { MessageOptions } from '../producer/types.js';
 
@@ -58,6 +58,6 @@ export function writeOf(
       dueAt: Math.max(0, parseInstant(dueAt, 'dueAt')),
       firstTriedAt: null,
     });
-  if (paused) Object.assign(write.record, pausing(write.record, now));
+  if (paused) Object.assign(write.record, progressToPause(write.record, now));
   return { ...write, edit: undefined, ifExists: 'keep', onlyNew: true };
 }

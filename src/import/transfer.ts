@@ -58,7 +58,7 @@ export async function transfer(
       "An import takes the PitstopService, and then a collection such as db.collection('agendaJobs').",
     );
   }
-  await runtime.gate.enter();
+  await runtime.callLimiter.enter();
   const report: ImportReport = { imported: 0, kept: 0, finished: 0, skipped: [] };
   const note = (id: string, verdict: Verdict | 'finished') => {
     if (typeof verdict === 'string') report[verdict]++;

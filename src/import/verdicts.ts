@@ -3,7 +3,7 @@ import { PitstopError } from '../core/errors.js';
 import type { Runtime } from '../module/runtime.js';
 import { newerFormat, topicConflict } from '../producer/store-errors.js';
 import { featureOf, type Write } from '../producer/store-request.js';
-import { NO_LEASE } from '../requests/cargo.js';
+import { NO_LEASE } from '../requests/lane-handler.js';
 import { Format, FORMATS } from '../storage/formats.js';
 import { mapInParallel } from '../storage/parallel.js';
 import { storageError } from '../storage/storage-error.js';
@@ -35,10 +35,10 @@ export async function store({ producer, requests }: Runtime, writes: Write[]): P
   return verdicts;
 }
 
-export async function rehearse({ gate }: Runtime, writes: Write[]): Promise<Verdict[]> {
+export async function rehearse({ callLimiter }: Runtime, writes: Write[]): Promise<Verdict[]> {
   if (writes.length === 0) return [];
   const ids = writes.map(({ record }) => record.id);
-  return gate.use('read', 'look for what is stored', async (storage, _, deadline) => {
+  return callLimiter.use('read', 'look for what is stored', async (storage, _, deadline) => {
     const found = storage.supports.extension
       ? await storage.peek({ ids }, deadline)
       : await mapInParallel(ids, (id) => storage.get(id, deadline));

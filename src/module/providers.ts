@@ -79,7 +79,7 @@ const health: FactoryProvider = {
   provide: PitstopHealthIndicator,
   inject: [PITSTOP_RUNTIME],
   useFactory: ({ engine, requests, unattended }: Runtime) =>
-    new PitstopHealthIndicator(engine, requests.vitals, unattended),
+    new PitstopHealthIndicator(engine, requests.storageHealth, unattended),
 };
 
 export const providers: Provider[] = [

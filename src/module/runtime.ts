@@ -7,27 +7,27 @@ import type { PitstopEvents } from '../core/events.js';
 import { ALL_TOPICS } from '../core/message/topic.js';
 import { warnOnce } from '../core/warnings.js';
 import { Engine } from '../engine/engine.js';
-import { requireAbstention } from '../features/abstention/abstaining-source.js';
+import { requireSkippingSchedules } from '../features/skipped-schedules/skipped-schedule-source.js';
 import { KeyLines } from '../features/keys/lines.js';
 import { keepStanding } from '../features/keys/standing.js';
 import { TopicHolds } from '../features/limits/topic-holds.js';
 import { buildPipeline, type Features } from '../features/pipeline.js';
 import { RunDue } from '../features/run-due/run-due.js';
-import { Brood } from '../features/steps/brood.js';
+import { ChildWriter } from '../features/steps/child-writer.js';
 import { ChildEndings } from '../features/steps/child-endings.js';
 import { ChildReporter } from '../features/steps/child-reporter.js';
 import { FamilyRemoval } from '../features/steps/family-removal.js';
-import { refuseUnfitStores } from '../features/steps/fitness.js';
+import { refuseUnfitStores } from '../features/steps/unsupported-messages.js';
 import { Notices } from '../features/steps/notices.js';
 import { OrphanGuard } from '../features/steps/orphan-guard.js';
 import { Steps } from '../features/steps/steps.js';
-import { Trials } from '../features/suspects/trials.js';
+import { SuspectQueue } from '../features/suspects/suspect-queue.js';
 import { startTelemetry, type Telemetry } from '../features/telemetry/telemetry.js';
 import { longestTimeout, Transactional } from '../features/transactions/transactional.js';
-import { Upkeep } from '../features/upkeep/upkeep.js';
+import { StoreRepair } from '../features/repair/store-repair.js';
 import { readDeclarations, type Declared } from '../handlers/declared.js';
-import type { Handler } from '../handlers/discovery.js';
-import { Emitter } from '../handlers/emitter.js';
+import type { DiscoveredHandler } from '../handlers/discovery.js';
+import { HandlerRegistry } from '../handlers/handler-registry.js';
 import { Listeners } from '../handlers/listeners.js';
 import type { Subscription } from '../handlers/subscription.js';
 import { inTopics } from '../handlers/topic-options.js';
@@ -41,13 +41,13 @@ import { Producer } from '../producer/producer.js';
 import { Queries } from '../producer/queries.js';
 import { Removals } from '../producer/removals.js';
 import { Writer } from '../producer/writer.js';
-import { Gate } from '../requests/gate.js';
+import { CallLimiter } from '../requests/call-limiter.js';
 import { Requests } from '../requests/requests.js';
 import { StorageAdapter } from '../storage/adapter.js';
 import type { PitstopStorage } from '../storage/storage.js';
 import { describeStorage } from './create-storage.js';
-import { Housekeeping } from './housekeeping.js';
-import { createInsight, waitsUntil } from './insight.js';
+import { Maintenance } from './maintenance.js';
+import { createInspector, waitsUntil } from './inspector.js';
 import type { Settings } from './settings.js';
 
 const LAST_WRITES = 5_000;
@@ -56,7 +56,7 @@ const SWEEP_TIME = 1_000;
 /** Puts the parts together, and takes them from boot to shutdown. */
 export class Runtime {
   readonly requests: Requests;
-  readonly gate: Gate;
+  readonly callLimiter: CallLimiter;
   readonly engine: Engine;
   readonly writer: Writer;
   readonly producer: Producer;
@@ -64,15 +64,15 @@ export class Runtime {
   readonly operations: Operations;
   readonly listeners: Listeners;
   readonly unattended: UnattendedTopics;
-  readonly emitter: Emitter;
+  readonly handlerRegistry: HandlerRegistry;
 
-  readonly housekeeping: Housekeeping;
+  readonly maintenance: Maintenance;
   readonly notices: Notices;
   readonly holds: TopicHolds;
   private readonly features: Features;
   private readonly reporter: ChildReporter;
   private readonly removals: Removals;
-  private readonly upkeep: Upkeep;
+  private readonly storeRepair: StoreRepair;
   private readonly warn = warnOnce();
   private declared: Declared = { subscriptions: [], schedules: new Map() };
   /** A testing module that is made an application runs its hooks twice. */
@@ -94,30 +94,30 @@ export class Runtime {
     const { warn } = this;
     const storage = new StorageAdapter(backend);
     const requests = new Requests(storage, clock, events, settings.requestTimeout);
-    const gate = new Gate(requests);
-    const emitter = new Emitter(
+    const callLimiter = new CallLimiter(requests);
+    const handlerRegistry = new HandlerRegistry(
       { ...settings, transactionTimeout: longestTimeout(storage) },
       (subscription) => this.vet(subscription),
     );
-    const engine = new Engine(requests, events, emitter, registry, settings, (topic) =>
-      buildPipeline(topic, { ...this.features, recorder: this.housekeeping.recorder }),
+    const engine = new Engine(requests, events, handlerRegistry, registry, settings, (topic) =>
+      buildPipeline(topic, { ...this.features, recorder: this.maintenance.recorder }),
     );
     this.requests = requests;
-    this.gate = gate;
-    this.emitter = emitter;
+    this.callLimiter = callLimiter;
+    this.handlerRegistry = handlerRegistry;
     this.engine = engine;
 
     const lines = new KeyLines(engine, requests);
     this.reporter = new ChildReporter(requests, (wakeUp) => engine.wake(wakeUp), maxMessageSize);
-    this.holds = new TopicHolds(requests, gate, warn);
+    this.holds = new TopicHolds(requests, callLimiter, warn);
     this.writer = new Writer(requests, lines);
     const listeners = [lines, new FamilyRemoval(requests, this.reporter)];
     this.removals = new Removals(requests, engine, this.writer, listeners);
     this.features = this.createFeatures();
 
-    const insight = createInsight(emitter);
+    const inspector = createInspector(handlerRegistry);
     this.producer = new Producer(
-      gate,
+      callLimiter,
       requests,
       this.writer,
       lines,
@@ -126,21 +126,21 @@ export class Runtime {
       events,
       maxMessageSize,
       warn,
-      [refuseUnfitStores(emitter)],
+      [refuseUnfitStores(handlerRegistry)],
     );
-    this.queries = new Queries(gate, insight);
+    this.queries = new Queries(callLimiter, inspector);
     const endHold = (topic: string) => this.holds.end(topic);
-    this.operations = new Operations(gate, engine, lines, this.removals, insight, endHold);
-    this.notices = new Notices(gate, requests, this.producer, engine, maxMessageSize);
-    this.housekeeping = new Housekeeping(this, settings, () => [...this.declared.schedules.keys()]);
-    this.listeners = new Listeners(this.emitter, engine, clock, settings.drainTime);
+    this.operations = new Operations(callLimiter, engine, lines, this.removals, inspector, endHold);
+    this.notices = new Notices(callLimiter, requests, this.producer, engine, maxMessageSize);
+    this.maintenance = new Maintenance(this, settings, () => [...this.declared.schedules.keys()]);
+    this.listeners = new Listeners(this.handlerRegistry, engine, clock, settings.drainTime);
     this.unattended = new UnattendedTopics(
-      this.gate,
+      this.callLimiter,
       events,
-      (topic) => this.wanted && Boolean(this.emitter.get(topic)),
+      (topic) => this.wanted && Boolean(this.handlerRegistry.get(topic)),
       waitsUntil,
     );
-    this.upkeep = new Upkeep(requests, engine, () => this.declareAll());
+    this.storeRepair = new StoreRepair(requests, engine, () => this.declareAll());
     logEvents(events, clock);
   }
 
@@ -163,18 +163,18 @@ export class Runtime {
   }
 
   /** Before the app's own providers are initialised. */
-  init(discover: () => Promise<Handler[]>): Promise<void> {
+  init(discover: () => Promise<DiscoveredHandler[]>): Promise<void> {
     return this.bootStep('init', async () => {
       const { topics } = this.settings;
       this.declared = readDeclarations(await discover(), topics, this.clock.now(), this.warn);
       const { subscriptions } = this.declared;
-      this.emitter.subscribe(subscriptions);
-      this.housekeeping.provideFor(this.settings, 'the module');
+      this.handlerRegistry.subscribe(subscriptions);
+      this.maintenance.provideFor(this.settings, 'the module');
       for (const [name, { delivery }] of topics)
-        this.housekeeping.provideFor(delivery, inTopics(name));
+        this.maintenance.provideFor(delivery, inTopics(name));
       if (this.settings.options.telemetry) await this.addTelemetry();
-      await this.gate.enter();
-      await this.housekeeping.open();
+      await this.callLimiter.enter();
+      await this.maintenance.open();
       const inSessions = subscriptions.filter(({ transactional }) => transactional);
       if (inSessions.length > 0) {
         this.features.transactional = new Transactional(this.requests, inSessions);
@@ -190,24 +190,24 @@ export class Runtime {
       if (this.phase === 'closing') return;
       this.phase = 'booted';
       this.unattended.start();
-      this.upkeep.start(this.events);
+      this.storeRepair.start(this.events);
       if (this.wanted) await this.start();
       this.logBoot();
     });
   }
 
   async start(): Promise<void> {
-    this.gate.refuseIfClosed();
+    this.callLimiter.refuseIfClosed();
     this.wanted = true;
     if (this.phase !== 'booted') return;
     // First, so that its name is there for the first message that it takes.
-    const joining = this.housekeeping.start();
+    const joining = this.maintenance.start();
     this.engine.start();
     await joining;
   }
 
   async runDue(timeout: number | undefined): Promise<void> {
-    const horizon = await this.gate.enter();
+    const horizon = await this.callLimiter.enter();
     if (this.phase === 'booting') {
       throw new PitstopError(
         'PITSTOP_SETUP',
@@ -217,11 +217,11 @@ export class Runtime {
     if (this.phase === 'closing' || timeout === 0) return;
     this.dueRuns ??= new RunDue(this.engine, this.requests, () => this.wanted);
     if (this.wanted) return this.dueRuns.run(horizon, timeout);
-    const joining = this.housekeeping.start();
+    const joining = this.maintenance.start();
     try {
       await this.dueRuns.run(horizon, timeout);
       // Nothing else would sweep for a process that does not stay up.
-      if (this.engine.state === 'stopped') await this.housekeeping.chores.runFor(SWEEP_TIME);
+      if (this.engine.state === 'stopped') await this.maintenance.scheduler.runFor(SWEEP_TIME);
     } finally {
       await joining;
       await this.leaveIfStopped();
@@ -239,7 +239,7 @@ export class Runtime {
   drain(): Promise<void> {
     this.phase = 'closing';
     this.unattended.stop();
-    this.upkeep.stop();
+    this.storeRepair.stop();
     const stopping = this.stop();
     this.listeners.endAll();
     return stopping;
@@ -250,14 +250,14 @@ export class Runtime {
     // Only a boot that failed has not been through `drain`.
     await (this.phase === 'closing' ? this.engine.stop() : this.drain());
     this.telemetry?.close();
-    await this.gate.close(
+    await this.callLimiter.close(
       atMost(LAST_WRITES, Promise.all([this.writer.idle(), this.notices.idle()])),
     );
   }
 
   /** A `start` may have called the stop off. */
   private async leaveIfStopped(): Promise<void> {
-    if (this.engine.state === 'stopped') await this.housekeeping.stop();
+    if (this.engine.state === 'stopped') await this.maintenance.stop();
   }
 
   private bootStep(name: 'init' | 'boot', step: () => Promise<void>): Promise<void> {
@@ -284,7 +284,7 @@ export class Runtime {
     const limit = (['perTopic', 'perKey'] as const).find((key) => all.some((each) => each[key]));
     const feature = (steps && '`steps`') || (batch ? '@OnDeferredBatch' : limit && `\`${limit}\``);
     if (feature) this.requests.storage.requireExtension(`${feature} on ${name}`);
-    this.housekeeping.provideFor(own, name);
+    this.maintenance.provideFor(own, name);
   }
 
   private async declareAll(): Promise<void> {
@@ -308,14 +308,14 @@ export class Runtime {
     const { requests, settings, reporter, removals, warn } = this;
     const { storage } = requests;
     const withoutCron = [...settings.topics].filter(([, { schedule }]) => !schedule);
-    const abstainsFrom = new Set(withoutCron.map(([topic]) => topic));
-    requireAbstention(storage, abstainsFrom);
-    const trials = new Trials(this.clock, storage.supports.claimsExcept);
-    this.engine.on('halted', () => trials.stop());
+    const skipsScheduleOf = new Set(withoutCron.map(([topic]) => topic));
+    requireSkippingSchedules(storage, skipsScheduleOf);
+    const suspectQueue = new SuspectQueue(this.clock, storage.supports.claimsExcept);
+    this.engine.on('halted', () => suspectQueue.stop());
     return {
       requests,
-      abstainsFrom,
-      trials,
+      skipsScheduleOf,
+      suspectQueue,
       holds: this.holds,
       keyStanding: keepStanding(storage),
       orphans: new OrphanGuard(requests),
@@ -325,9 +325,9 @@ export class Runtime {
   }
 
   private createSteps(): Steps {
-    const { requests, gate, removals, reporter, warn, maxMessageSize: maxSize } = this;
-    const brood = new Brood(this.producer, this.clock, maxSize);
-    return new Steps({ requests, gate, removals, reporter, brood, maxSize, warn });
+    const { requests, callLimiter, removals, reporter, warn, maxMessageSize: maxSize } = this;
+    const childWriter = new ChildWriter(this.producer, this.clock, maxSize);
+    return new Steps({ requests, callLimiter, removals, reporter, childWriter, maxSize, warn });
   }
 
   private async addTelemetry(): Promise<void> {

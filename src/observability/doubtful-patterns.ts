@@ -2,10 +2,10 @@ import { show } from '../core/message/show.js';
 import { parseCron } from '../core/schedule/cron-text.js';
 import { memoize } from '../core/schedule/memoize.js';
 import type { Warn } from '../core/warnings.js';
-import type { Guard } from '../engine/pipeline.js';
+import type { StartGuard } from '../engine/pipeline.js';
 
 /** Warns of a schedule that runs on a pattern that `store` would now refuse, or read otherwise. */
-export function warnOfPatterns(warn: Warn): Guard {
+export function warnOfPatterns(warn: Warn): StartGuard {
   const check = memoize(10_000, (cron, id: string) => {
     const say = (problem: string) =>
       warn(`Schedule ${show(id)} goes on as it was stored. ${problem}`);

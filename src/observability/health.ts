@@ -3,7 +3,7 @@ import { MAX_TIMER } from '../core/clock.js';
 import { parseLength } from '../core/input/values.js';
 import type { Duration } from '../core/schedule/duration.js';
 import type { Engine } from '../engine/engine.js';
-import type { Vitals } from '../requests/vitals.js';
+import type { StorageHealth } from '../requests/storage-health.js';
 import type { UnattendedTopics } from './unattended.js';
 
 export type PitstopHealth = {
@@ -21,7 +21,7 @@ export class PitstopHealthIndicator {
   /** @internal */
   constructor(
     private readonly engine: Engine,
-    private readonly vitals: Vitals,
+    private readonly storageHealth: StorageHealth,
     private readonly unattended: UnattendedTopics,
   ) {}
 
@@ -39,7 +39,7 @@ export class PitstopHealthIndicator {
 
   private async examine(timeout: number): Promise<PitstopHealth> {
     const loop = this.engine.state;
-    const stall = this.vitals.stall();
+    const stall = this.storageHealth.stall();
     if (stall) return { status: 'down', loop, message: stall.message };
     let timer: NodeJS.Timeout | undefined;
     const silence = new Promise<never>((_, reject) => {

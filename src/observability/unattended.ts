@@ -1,7 +1,7 @@
 import { clearInterval, setInterval } from 'node:timers';
 import type { Deadline } from '../core/deadline.js';
 import type { PitstopEvents } from '../core/events.js';
-import type { Gate } from '../requests/gate.js';
+import type { CallLimiter } from '../requests/call-limiter.js';
 import type { StorageAdapter } from '../storage/adapter.js';
 
 const CHECK_EVERY = 60_000;
@@ -15,7 +15,7 @@ export class UnattendedTopics {
   private interval?: NodeJS.Timeout;
 
   constructor(
-    private readonly gate: Gate,
+    private readonly callLimiter: CallLimiter,
     private readonly events: PitstopEvents,
     private readonly takenHere: (topic: string) => boolean,
     /** Until when its messages wait on purpose. */
@@ -40,21 +40,25 @@ export class UnattendedTopics {
 
   /** Announces a topic once, until it has been taken again. */
   check(): Promise<string[]> {
-    return this.gate.use('health', 'look for overdue messages', async (storage, now, deadline) => {
-      const overdue = [...(await storage.nextDue(undefined, deadline))]
-        .filter(([topic, since]) => now - since > OVERDUE_FOR && !this.takenHere(topic))
-        .slice(0, MAX_TOPICS);
-      const unattended = new Set<string>();
-      for (const [topic, since] of overdue) {
-        const running = await storage.list({ topic, state: 'running', limit: 1 }, now, deadline);
-        if (running.length > 0) continue;
-        if (now - (await this.waitsUntil(storage, topic, deadline)) <= OVERDUE_FOR) continue;
-        unattended.add(topic);
-        if (this.known.has(topic)) continue;
-        this.events.emit('unattended', () => ({ topic, overdueSince: new Date(since) }));
-      }
-      this.known = unattended;
-      return [...unattended];
-    });
+    return this.callLimiter.use(
+      'health',
+      'look for overdue messages',
+      async (storage, now, deadline) => {
+        const overdue = [...(await storage.nextDue(undefined, deadline))]
+          .filter(([topic, since]) => now - since > OVERDUE_FOR && !this.takenHere(topic))
+          .slice(0, MAX_TOPICS);
+        const unattended = new Set<string>();
+        for (const [topic, since] of overdue) {
+          const running = await storage.list({ topic, state: 'running', limit: 1 }, now, deadline);
+          if (running.length > 0) continue;
+          if (now - (await this.waitsUntil(storage, topic, deadline)) <= OVERDUE_FOR) continue;
+          unattended.add(topic);
+          if (this.known.has(topic)) continue;
+          this.events.emit('unattended', () => ({ topic, overdueSince: new Date(since) }));
+        }
+        this.known = unattended;
+        return [...unattended];
+      },
+    );
   }
 }

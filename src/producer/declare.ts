@@ -1,7 +1,7 @@
 import { declaredIds } from '../core/message/declared-id.js';
 import { occurrenceAfter } from '../core/schedule/occurrences.js';
 import type { TimingOptions } from '../core/schedule/timing.js';
-import type { Gate } from '../requests/gate.js';
+import type { CallLimiter } from '../requests/call-limiter.js';
 import { FORMAT } from '../storage/formats.js';
 import { stateOf } from '../storage/record.js';
 import { beginningOf } from '../storage/rules.js';
@@ -11,11 +11,15 @@ import { beginAt, toWrite } from './store-request.js';
 
 /** Stores the schedule that a topic declares, under an id that `store` would refuse. */
 export async function declare(
-  { gate, producer, operations }: { gate: Gate; producer: Producer; operations: Operations },
+  {
+    callLimiter,
+    producer,
+    operations,
+  }: { callLimiter: CallLimiter; producer: Producer; operations: Operations },
   topic: string,
   timing: TimingOptions,
 ): Promise<void> {
-  const now = await gate.enter();
+  const now = await callLimiter.enter();
   const request = { generated: false, size: 0, options: { ...timing, topic }, trace: null };
   const under = (id: string) => toWrite({ ...request, id, payload: { id } }, now);
   const [plain, extended] = declaredIds(topic);
@@ -25,10 +29,14 @@ export async function declare(
   const write = { ...under(id), doubt: undefined, warning: undefined };
   const edit = write.edit!;
 
-  const other = await gate.use('read', 'declare a schedule', async (storage, _, deadline) => {
-    const found = storage.supports.extension && (await storage.get(otherId, deadline));
-    return found && { found, isAlone: !(await storage.get(id, deadline)) };
-  });
+  const other = await callLimiter.use(
+    'read',
+    'declare a schedule',
+    async (storage, _, deadline) => {
+      const found = storage.supports.extension && (await storage.get(otherId, deadline));
+      return found && { found, isAlone: !(await storage.get(id, deadline)) };
+    },
+  );
   if (other && other.isAlone && stateOf(other.found, now) !== 'dead') {
     const { schedule, dueAt } = beginningOf(edit, other.found);
     Object.assign(edit, { schedule, dueAt });

@@ -9,7 +9,7 @@ import { stateOf, type MessageRecord } from '../storage/record.js';
 import type { StepsOfMessage, TimelineEntry, WaitDetails } from './journal.types.js';
 
 /** Adds entries for someone who holds no lease. It applies only if nothing that matters has changed. */
-export function adding(record: MessageRecord, entries: Entry[]): Amendment {
+export function toAmendment(record: MessageRecord, entries: Entry[]): Amendment {
   const { id, version, token } = record;
   const summary = { ...record.summary, revision: unique() };
   const set = { format: formatFor({ ...record, summary }), summary };
@@ -17,10 +17,10 @@ export function adding(record: MessageRecord, entries: Entry[]): Amendment {
 }
 
 /** For `runNow`: ends the `sleep` or `waitFor` that a record is in, if any. */
-export function cutting(record: MessageRecord, now: number): Amendment | undefined {
+export function amendmentToEndWait(record: MessageRecord, now: number): Amendment | undefined {
   const wait = currentWaitOf(record, now);
   if (!wait || wait.children !== undefined || endOf(record, wait).at <= now) return undefined;
-  return adding(record, [{ kind: 'cut', name: wait.name, at: now }]);
+  return toAmendment(record, [{ kind: 'cut', name: wait.name, at: now }]);
 }
 
 /** None while it runs, waits for a retry or is dead. */

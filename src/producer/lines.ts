@@ -4,7 +4,7 @@ import type { MessageRecord } from '../storage/record.js';
 /** What the writes of messages with a key need of the feature that delivers them. */
 export interface Lines {
   /** Runs `write` once each of these records that has a key has its `place`, in this order. */
-  placing<T>(records: readonly MessageRecord[], write: () => Promise<T>): Promise<T>;
+  withPlaces<T>(records: readonly MessageRecord[], write: () => Promise<T>): Promise<T>;
   /** Lets these keys go on, after a message that may have held each has left its place. It never rejects. */
   free(lines: readonly Line[]): Promise<void>;
   setPaused(line: Line, paused: boolean): Promise<void>;

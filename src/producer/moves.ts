@@ -4,7 +4,7 @@ import { isDeclared } from '../core/message/declared-id.js';
 import { checkSchedule } from '../core/schedule/check.js';
 import { withAddition, withMove, type Place } from '../core/schedule/edit.js';
 import { isTime, NEVER } from '../core/schedule/schedule.js';
-import { firstVisibleAt, HELD, startFrom } from '../core/terms/start.js';
+import { firstVisibleAt, PAUSED_UNTIL, startFrom } from '../core/terms/start.js';
 import { areSound, withoutBlanks, type Terms } from '../core/terms/terms.js';
 import { progressOf } from '../engine/settle/settlement.js';
 import { formatFor } from '../storage/formats.js';
@@ -12,7 +12,7 @@ import { endOf, entriesOf, hasAdvanced, openWaitOf } from '../storage/journal.js
 import { stateOf, type MessageRecord } from '../storage/record.js';
 import type { MovedProgress } from '../storage/storage.js';
 
-export function runningNow(stored: MessageRecord, now: number): MovedProgress {
+export function progressToRunNow(stored: MessageRecord, now: number): MovedProgress {
   return underTerms(stored, 'forced', (record) => {
     if (record.visibleAt <= now) return progressOf(record);
     const place = placeOf(record, now);
@@ -24,37 +24,37 @@ export function runningNow(stored: MessageRecord, now: number): MovedProgress {
 }
 
 /** Ends the wait of a batch that is not full. `isHurried` in the feature of batches reads this. */
-export function hurrying(record: MessageRecord, now: number): MovedProgress {
-  const progress = runningNow(record, now);
+export function progressToEndBatchWait(record: MessageRecord, now: number): MovedProgress {
+  const progress = progressToRunNow(record, now);
   return { ...progress, visibleAt: Math.min(progress.visibleAt, progress.dueAt - 1) };
 }
 
-export function movedTo(stored: MessageRecord, time: number, now: number): MovedProgress {
+export function progressToMove(stored: MessageRecord, time: number, now: number): MovedProgress {
   return underTerms(stored, 'kept', (record) => moving(record, time, now));
 }
 
-export function pausing(record: MessageRecord, now: number): MovedProgress {
+export function progressToPause(record: MessageRecord, now: number): MovedProgress {
   const { visibleAt, token } = record;
   const waits = stateOf(record, now) === 'scheduled';
   const paused = { visibleAt: waits ? visibleAt : 0, ...(token && { token }) };
   return {
     ...progressOf(record),
     ...withTerms(record, { ...record.terms, paused }),
-    visibleAt: waits && !isDeclared(record) ? HELD : visibleAt,
+    visibleAt: waits && !isDeclared(record) ? PAUSED_UNTIL : visibleAt,
   };
 }
 
-export function resuming(record: MessageRecord, now: number): MovedProgress {
+export function progressToResume(record: MessageRecord, now: number): MovedProgress {
   const progress = {
     ...progressOf(record),
     ...withTerms(record, { ...record.terms, paused: undefined }),
   };
-  if (!isBeingHeld(record, now)) return { ...progress, visibleAt: unpausedTimeOf(record) };
+  if (!isBeingPaused(record, now)) return { ...progress, visibleAt: unpausedTimeOf(record) };
   return { ...progress, visibleAt: now, attempts: Math.max(0, record.attempts - 1) };
 }
 
 /** A claim that came after the pause runs nothing, and is about to put the message off for good. */
-export function isBeingHeld(record: MessageRecord, now: number): boolean {
+export function isBeingPaused(record: MessageRecord, now: number): boolean {
   const paused = record.terms?.paused;
   return (
     paused !== undefined && stateOf(record, now) === 'running' && paused.token !== record.token
@@ -80,7 +80,7 @@ function underTerms(
     terms.forced = { dueAt, attempt: attempts + 1, ...(waits > 0 && { waits }) };
   }
   if (terms.paused) terms.paused = { visibleAt };
-  if (terms.paused && !isDeclared(record)) visibleAt = HELD;
+  if (terms.paused && !isDeclared(record)) visibleAt = PAUSED_UNTIL;
   return { ...progress, ...withTerms(record, terms), visibleAt };
 }
 
@@ -88,7 +88,7 @@ function underTerms(
 function unpausedTimeOf(record: MessageRecord): number {
   const { dueAt, visibleAt, terms, attempts } = record;
   const isPutOff = terms?.paused && isDeclared(record) && attempts === 0 && visibleAt < NEVER;
-  if (visibleAt !== HELD && !isPutOff) return visibleAt;
+  if (visibleAt !== PAUSED_UNTIL && !isPutOff) return visibleAt;
   const isDelayed = areSound(terms) && terms?.forced?.dueAt !== dueAt;
   // What it waits for may have come during the pause.
   const wait = attempts === 0 ? openWaitOf(record) : undefined;

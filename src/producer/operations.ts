@@ -5,51 +5,62 @@ import { parseId, parseKey } from '../core/message/id.js';
 import { isTopic, parseTopic } from '../core/message/topic.js';
 import { isPlainObject } from '../core/message/values.js';
 import { parseInstant } from '../core/schedule/instant.js';
-import { HELD } from '../core/terms/start.js';
+import { PAUSED_UNTIL } from '../core/terms/start.js';
 import type { Engine } from '../engine/engine.js';
-import type { Gate } from '../requests/gate.js';
+import type { CallLimiter } from '../requests/call-limiter.js';
 import type { Amendment } from '../storage/extension.js';
 import { Format, formatsOf } from '../storage/formats.js';
-import { keyHeldBy, Standing, stateOf, type MessageRecord } from '../storage/record.js';
-import { keptChanging, MAX_ROUNDS } from '../storage/rounds.js';
+import { keyBlockedBy, Standing, stateOf, type MessageRecord } from '../storage/record.js';
+import { CONFLICT, retryOnConflict, throwKeptChanging } from '../storage/retry-on-conflict.js';
 import type { Filter, MovedProgress } from '../storage/storage.js';
 import { FILTER_KEYS, needsOf, parseFilter, refuseBlanks } from './filter.js';
-import { cutting } from './journal.js';
+import { amendmentToEndWait } from './journal.js';
 import type { Lines } from './lines.js';
-import { hurrying, isBeingHeld, movedTo, pausing, resuming, runningNow } from './moves.js';
-import { readRecord, type Insight } from './queries.js';
+import {
+  progressToEndBatchWait,
+  isBeingPaused,
+  progressToMove,
+  progressToPause,
+  progressToResume,
+  progressToRunNow,
+} from './moves.js';
+import { readRecord, type MessageInspector } from './queries.js';
 import type { Removals } from './removals.js';
 import type { DeadFilter, IdTarget, KeyTarget, MessageFilter } from './types.js';
 
 /** What operators do to stored messages. */
 export class Operations {
   constructor(
-    private readonly gate: Gate,
+    private readonly callLimiter: CallLimiter,
     private readonly engine: Engine,
     private readonly lines: Lines,
     private readonly removals: Removals,
-    private readonly insight: Insight,
+    private readonly inspector: MessageInspector,
     /** Ends what else holds a topic back, when that topic is resumed. */
     private readonly onResume: (topic: string) => Promise<void>,
   ) {}
 
   async runNow(given: unknown): Promise<boolean> {
     const id = parseId(given);
-    const waitsForBatch = await this.gate.use(
+    const waitsForBatch = await this.callLimiter.use(
       'read',
       'read the message',
       async (storage, now, deadline) => {
         const record = await readRecord(storage, id, deadline);
         if (!record || record.visibleAt > now) return false;
-        return (await this.insight.blockOf(storage, record, now, deadline))?.reason === 'batch';
+        return (await this.inspector.blockOf(storage, record, now, deadline))?.reason === 'batch';
       },
     );
-    return this.move(id, waitsForBatch ? hurrying : runningNow, cutting);
+    return this.move(
+      id,
+      waitsForBatch ? progressToEndBatchWait : progressToRunNow,
+      amendmentToEndWait,
+    );
   }
 
   async reschedule(id: unknown, when: unknown): Promise<boolean> {
     const time = Math.max(0, parseInstant(when, 'when'));
-    return this.move(parseId(id), (record, now) => movedTo(record, time, now));
+    return this.move(parseId(id), (record, now) => progressToMove(record, time, now));
   }
 
   async retryDead(given: DeadFilter): Promise<number> {
@@ -58,7 +69,7 @@ export class Operations {
     optional(given.state, (state) => parseChoice(state, 'state', ['dead']));
     const { topic, idPrefix, key, priority } = parseFilter(given);
     const filter = { topic, idPrefix, key, priority };
-    await this.gate.extend(needsOf(filter));
+    await this.callLimiter.extend(needsOf(filter));
     if (given.id !== undefined) {
       const moved = await this.move(parseId(given.id), (record, now) => {
         const matches =
@@ -66,7 +77,9 @@ export class Operations {
           record.id.startsWith(idPrefix ?? '') &&
           record.key === (key ?? record.key) &&
           formatsOf(filter).includes(record.format);
-        return matches && stateOf(record, now) === 'dead' ? movedTo(record, now, now) : undefined;
+        return matches && stateOf(record, now) === 'dead'
+          ? progressToMove(record, now, now)
+          : undefined;
       });
       return Number(moved);
     }
@@ -74,8 +87,10 @@ export class Operations {
   }
 
   async revive(filter: Omit<Filter, 'state'>): Promise<number> {
-    const count = await this.gate.use('bulk', 'retry dead messages', (storage, now, deadline) =>
-      storage.revive(filter, now, deadline),
+    const count = await this.callLimiter.use(
+      'bulk',
+      'retry dead messages',
+      (storage, now, deadline) => storage.revive(filter, now, deadline),
     );
     this.engine.wake({ topic: filter.topic });
     return count;
@@ -90,14 +105,16 @@ export class Operations {
       );
     }
     const filter = parseFilter(given);
-    await this.gate.extend(needsOf(filter));
+    await this.callLimiter.extend(needsOf(filter));
     return this.removeAll(filter);
   }
 
   removeAll(filter: Filter): Promise<number> {
     return this.removals.run(async (freed) => {
-      const count = await this.gate.use('bulk', 'remove messages', (storage, now, deadline) =>
-        storage.removeMany(filter, now, deadline, freed),
+      const count = await this.callLimiter.use(
+        'bulk',
+        'remove messages',
+        (storage, now, deadline) => storage.removeMany(filter, now, deadline, freed),
       );
       if (filter.state !== 'dead') this.engine.withdraw();
       return count;
@@ -111,7 +128,7 @@ export class Operations {
         : this.setKeyPaused(given, paused);
     }
     const topic = parseTopic(given);
-    await this.gate.use(
+    await this.callLimiter.use(
       'change',
       paused ? 'pause the topic' : 'resume the topic',
       (storage, _, deadline) => storage.setPaused(topic, paused, deadline),
@@ -125,42 +142,49 @@ export class Operations {
     const action = paused ? 'pause' : 'resume';
     checkKeys(given, ['id'], `${action} option`);
     const id = parseId(given.id);
-    await this.gate.extend(`\`${action}({ id })\``);
-    return this.gate.use('change', `${action} the message`, async (storage, now, deadline) => {
-      for (let round = 0; round < MAX_ROUNDS; round++) {
-        const record = await readRecord(storage, id, deadline);
-        if (!record) return false;
-        const { topic, visibleAt, key } = record;
-        if (paused === (record.terms?.paused !== undefined) && (paused || visibleAt !== HELD))
+    await this.callLimiter.extend(`\`${action}({ id })\``);
+    return this.callLimiter.use(
+      'change',
+      `${action} the message`,
+      async (storage, now, deadline) => {
+        const attempt = async () => {
+          const record = await readRecord(storage, id, deadline);
+          if (!record) return false;
+          const { topic, visibleAt, key } = record;
+          if (
+            paused === (record.terms?.paused !== undefined) &&
+            (paused || visibleAt !== PAUSED_UNTIL)
+          )
+            return true;
+          const progress = (paused ? progressToPause : progressToResume)(record, now);
+          const { format, terms } = progress;
+          // A run that has started keeps its lease.
+          const written =
+            stateOf(record, now) === 'running' && !isBeingPaused(record, now)
+              ? await storage.mark(
+                  [record],
+                  { from: visibleAt, to: visibleAt, set: { format, terms } },
+                  deadline,
+                )
+              : await storage.move(
+                  record,
+                  key === undefined ? progress : { ...progress, format: Format.arrived },
+                  deadline,
+                );
+          if (!written) return CONFLICT;
+          if (paused && this.engine.held(id)) this.engine.withdraw(topic);
+          if (!paused) this.engine.wake({ topic });
           return true;
-        const progress = (paused ? pausing : resuming)(record, now);
-        const { format, terms } = progress;
-        // A run that has started keeps its lease.
-        const written =
-          stateOf(record, now) === 'running' && !isBeingHeld(record, now)
-            ? await storage.mark(
-                [record],
-                { from: visibleAt, to: visibleAt, set: { format, terms } },
-                deadline,
-              )
-            : await storage.move(
-                record,
-                key === undefined ? progress : { ...progress, format: Format.arrived },
-                deadline,
-              );
-        if (!written) continue;
-        if (paused && this.engine.held(id)) this.engine.withdraw(topic);
-        if (!paused) this.engine.wake({ topic });
-        return true;
-      }
-      throw keptChanging(id);
-    });
+        };
+        return retryOnConflict<boolean>(attempt, () => throwKeptChanging(id));
+      },
+    );
   }
 
   private async setKeyPaused(given: Partial<KeyTarget>, paused: boolean): Promise<void> {
     checkKeys(given, ['topic', 'key'], `${paused ? 'pause' : 'resume'} option`);
     const line = { topic: parseTopic(given.topic), key: parseKey(given.key) };
-    await this.gate.extend('`key`');
+    await this.callLimiter.extend('`key`');
     await this.lines.setPaused(line, paused);
     if (paused) this.engine.withdraw(line.topic);
   }
@@ -179,7 +203,7 @@ export class Operations {
         : record.standing === Standing.started && progress.attempts > 0;
     if (keepsPlace) return { ...progress, format: Format.arrived };
     const moved = { ...record, dueAt: progress.terms?.paused?.visibleAt ?? time, place: undefined };
-    const place = await this.lines.placing([moved], async () => moved.place);
+    const place = await this.lines.withPlaces([moved], async () => moved.place);
     return { ...progress, format: Format.arrived, standing: Standing.waiting, place };
   }
 
@@ -189,8 +213,9 @@ export class Operations {
     decide: (record: MessageRecord, now: number) => MovedProgress | undefined,
     first?: (record: MessageRecord, now: number) => Amendment | undefined,
   ): Promise<boolean> {
-    return this.gate.use('change', 'move the message', async (storage, now, deadline) => {
-      for (let round = 0, isAmended = false; round < MAX_ROUNDS; round++) {
+    return this.callLimiter.use('change', 'move the message', async (storage, now, deadline) => {
+      let isAmended = false;
+      const attempt = async () => {
         const record = await readRecord(storage, id, deadline);
         const progress = record && stateOf(record, now) !== 'running' && decide(record, now);
         const amendment = progress && first?.(record, now);
@@ -200,17 +225,17 @@ export class Operations {
         if (amendment) {
           const [answer] = await storage.amend([amendment], undefined, deadline);
           isAmended = answer!.status === 'applied';
-          continue;
+          return CONFLICT;
         }
         const placed =
           record.key === undefined ? progress : await this.inLine(record, progress, now);
-        if (!(await storage.move(record, placed, deadline))) continue;
-        const [{ topic }, key] = [record, keyHeldBy(record)];
+        if (!(await storage.move(record, placed, deadline))) return CONFLICT;
+        const [{ topic }, key] = [record, keyBlockedBy(record)];
         this.engine.wake({ topic, visibleAt: progress.visibleAt });
         if (key !== undefined && placed.place) await this.lines.free([{ topic, key }]);
         return true;
-      }
-      throw keptChanging(id);
+      };
+      return retryOnConflict<boolean>(attempt, () => throwKeptChanging(id));
     });
   }
 }

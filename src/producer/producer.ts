@@ -5,15 +5,15 @@ import { parseId } from '../core/message/id.js';
 import { show } from '../core/message/show.js';
 import type { Warn } from '../core/warnings.js';
 import type { Engine } from '../engine/engine.js';
-import type { Gate } from '../requests/gate.js';
+import type { CallLimiter } from '../requests/call-limiter.js';
 import type { Requests } from '../requests/requests.js';
 import { isOwnId } from '../storage/own-record.js';
-import { keptChanging } from '../storage/rounds.js';
+import { keptChanging } from '../storage/retry-on-conflict.js';
 import { storageError } from '../storage/storage-error.js';
 import { tiesFreedBy, type WriteResult } from './end-schedule.js';
 import type { Lines } from './lines.js';
 import type { Removals } from './removals.js';
-import { inTurn, writeInSession } from './session-writer.js';
+import { queueInSession, writeInSession } from './session-writer.js';
 import { newerFormat, StoreManyError, topicConflict } from './store-errors.js';
 import {
   MESSAGE_KEYS,
@@ -23,7 +23,7 @@ import {
   type Write,
 } from './store-request.js';
 import type { SessionOptions, StoreEntry, StoreOptions, StoreResult } from './types.js';
-import { namesOf, Vetting } from './vetting.js';
+import { namesOf, AsyncValidation } from './async-validation.js';
 import type { Writer } from './writer.js';
 
 const STORE_KEYS = [...MESSAGE_KEYS, 'session'];
@@ -40,10 +40,10 @@ export type StoreCheck = (write: Write) => void;
 export class Producer {
   /** Gives the trace that a store belongs to. */
   trace: () => string | null = () => null;
-  private readonly vetting: Vetting;
+  private readonly asyncValidation: AsyncValidation;
 
   constructor(
-    private readonly gate: Gate,
+    private readonly callLimiter: CallLimiter,
     private readonly requests: Requests,
     private readonly writer: Writer,
     private readonly lines: Lines,
@@ -54,13 +54,13 @@ export class Producer {
     warn: Warn,
     private readonly checks: readonly StoreCheck[],
   ) {
-    this.vetting = new Vetting(gate, warn);
+    this.asyncValidation = new AsyncValidation(callLimiter, warn);
   }
 
   async store(message: unknown, options: StoreOptions): Promise<StoreResult> {
     checkKeys(options, STORE_KEYS, 'store option');
     const request = toRequest(message, { ...options }, this.maxMessageSize, this.trace());
-    return this.write(this.plan(request, await this.gate.enter()), this.sessionOf(options));
+    return this.write(this.plan(request, await this.callLimiter.enter()), this.sessionOf(options));
   }
 
   /** Turns a request into a write, or throws if it is not fit to be stored. */
@@ -72,8 +72,10 @@ export class Producer {
 
   /** Stores what has been checked already, as a declared schedule has. */
   write(write: Write, session?: object): Promise<StoreResult> {
-    const { vetting } = this;
-    return vetting.after(namesOf(write), vetting.check(write), () => this.writeOne(write, session));
+    const { asyncValidation } = this;
+    return asyncValidation.after(namesOf(write), asyncValidation.check(write), () =>
+      this.writeOne(write, session),
+    );
   }
 
   async storeMany(entries: readonly StoreEntry[], options: SessionOptions): Promise<StoreResult[]> {
@@ -89,7 +91,7 @@ export class Producer {
       checkKeys(entry, ENTRY_KEYS, 'storeMany field');
       return toRequest(entry.message, { ...entry }, this.maxMessageSize, trace);
     });
-    const now = await this.gate.enter();
+    const now = await this.callLimiter.enter();
     const writes = mapEntries(requests, (request) => this.plan(request, now));
 
     return this.writeMany(writes, this.sessionOf(options));
@@ -100,14 +102,14 @@ export class Producer {
     // Entries that wait for the same thing share a promise.
     const checks = new Map<Promise<void>, Promise<void>>();
     writes.forEach((write, index) => {
-      const check = this.vetting.check(write);
+      const check = this.asyncValidation.check(write);
       if (check && !checks.has(check))
         checks.set(
           check,
           check.catch((error) => refuseEntry(index, error)),
         );
     });
-    const written = await this.vetting.after(
+    const written = await this.asyncValidation.after(
       writes.flatMap(namesOf),
       checks.size > 0 ? Promise.all(checks.values()) : undefined,
       () =>
@@ -135,9 +137,9 @@ export class Producer {
           'deletes such a record when it no longer has any effect.',
       );
     }
-    await this.gate.enter();
+    await this.callLimiter.enter();
     const session = this.sessionOf(options);
-    return this.vetting.after([id], undefined, () => this.removeOne(id, session));
+    return this.asyncValidation.after([id], undefined, () => this.removeOne(id, session));
   }
 
   /** `null`, which Mongoose's `$session()` gives outside a session, joins no transaction. */
@@ -158,7 +160,7 @@ export class Producer {
   }
 
   private writeInSession(writes: Write[], session: object): Promise<WriteResult[]> {
-    return inTurn(session, async () => {
+    return queueInSession(session, async () => {
       const written = await writeInSession(this.requests, this.lines, writes, session);
       await this.removals.follow(written.flatMap(tiesFreedBy), { session });
       return written;

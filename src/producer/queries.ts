@@ -4,7 +4,7 @@ import { optional, parseCount, parseLength } from '../core/input/values.js';
 import { parseId } from '../core/message/id.js';
 import { parseTopic } from '../core/message/topic.js';
 import { termsOf } from '../core/terms/terms.js';
-import type { Gate } from '../requests/gate.js';
+import type { CallLimiter } from '../requests/call-limiter.js';
 import type { StorageAdapter } from '../storage/adapter.js';
 import type { Death, DeathQuery } from '../storage/extension.js';
 import { FORMATS, isMessage } from '../storage/formats.js';
@@ -28,7 +28,7 @@ import { toDate, toStoredMessage } from './views.js';
 export const MAX_PAGE = 1_000;
 
 /** What the features say of messages: why those that are due wait, and who holds those that run. */
-export interface Insight {
+export interface MessageInspector {
   /** By id, the name of the worker of each that is running. */
   holdersOf(
     storage: StorageAdapter,
@@ -53,20 +53,20 @@ export interface Insight {
 /** Reads what is stored. */
 export class Queries {
   constructor(
-    private readonly gate: Gate,
-    private readonly insight: Insight,
+    private readonly callLimiter: CallLimiter,
+    private readonly inspector: MessageInspector,
   ) {}
 
   async get(given: unknown): Promise<MessageDetails | null> {
     const id = parseId(given);
-    return this.gate.use('read', 'read the message', async (storage, now, deadline) => {
+    return this.callLimiter.use('read', 'read the message', async (storage, now, deadline) => {
       const record = await readRecord(storage, id, deadline);
       if (!record) return null;
       const stored = {
         ...toStoredMessage(
           record,
           now,
-          await this.insight.holdersOf(storage, [record], now, deadline),
+          await this.inspector.holdersOf(storage, [record], now, deadline),
         ),
         ...toSteps(record, now),
         parentId: termsOf(record).parent?.id ?? null,
@@ -75,7 +75,7 @@ export class Queries {
         return { ...stored, blockedBy: { reason: 'pause' } };
       }
       const waits = record.visibleAt <= now;
-      const blockedBy = waits ? await this.insight.blockOf(storage, record, now, deadline) : null;
+      const blockedBy = waits ? await this.inspector.blockOf(storage, record, now, deadline) : null;
       return { ...stored, blockedBy };
     });
   }
@@ -89,12 +89,12 @@ export class Queries {
 
   async page(query: ListQuery): Promise<MessagePage> {
     const { limit } = query;
-    await this.gate.extend(needsOf(query));
-    return this.gate.use('read', 'list messages', async (storage, now, deadline) => {
+    await this.callLimiter.extend(needsOf(query));
+    return this.callLimiter.use('read', 'list messages', async (storage, now, deadline) => {
       // One more than the page, to tell whether another follows.
       const found = await storage.list({ ...query, limit: limit + 1 }, now, deadline);
       const records = found.slice(0, limit);
-      const holders = await this.insight.holdersOf(storage, records, now, deadline);
+      const holders = await this.inspector.holdersOf(storage, records, now, deadline);
       return {
         items: records.map((record) => toStoredMessage(record, now, holders)),
         cursor: found.length > limit ? toCursor(records.at(-1)!) : null,
@@ -103,16 +103,16 @@ export class Queries {
   }
 
   async deaths(query: DeathQuery): Promise<Death[]> {
-    await this.gate.extend('A list of the dead in order of time');
-    return this.gate.use('read', 'list dead messages', (storage, _, deadline) =>
+    await this.callLimiter.extend('A list of the dead in order of time');
+    return this.callLimiter.use('read', 'list dead messages', (storage, _, deadline) =>
       storage.deaths(query, deadline),
     );
   }
 
   stats(): Promise<PitstopStats> {
-    return this.gate.use('count', 'count messages', async (storage, now, deadline) => {
+    return this.callLimiter.use('count', 'count messages', async (storage, now, deadline) => {
       const counts = await storage.count(now, deadline);
-      const usage = await this.insight.usageOf(
+      const usage = await this.inspector.usageOf(
         storage,
         counts.map(({ topic }) => topic),
         now,
@@ -134,7 +134,7 @@ export class Queries {
     const topic = optional(options.topic, parseTopic);
     const step = parseLength(options.step, 'step', 1);
     const steps = parseCount(options.steps, 'steps', MAX_PAGE);
-    return this.gate.use('count', 'count what falls due', async (storage, now, deadline) => {
+    return this.callLimiter.use('count', 'count what falls due', async (storage, now, deadline) => {
       const counts = await storage.histogram({ topic, from: now, step, steps }, now, deadline);
       return counts.map((count, index) => ({ from: new Date(now + index * step), count }));
     });

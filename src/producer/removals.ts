@@ -3,7 +3,7 @@ import type { Engine } from '../engine/engine.js';
 import type { Requests } from '../requests/requests.js';
 import type { Freed } from '../storage/extension.js';
 import type { Ties } from '../storage/record.js';
-import { inTurn } from './session-writer.js';
+import { queueInSession } from './session-writer.js';
 import type { Writer } from './writer.js';
 
 /** A feature that must act when a message with ties to others is deleted or replaced. */
@@ -35,7 +35,7 @@ export class Removals {
   async remove(id: string, session: object | undefined): Promise<boolean> {
     if (!session) return this.run((freed) => this.writer.remove(id, freed), { ids: [id] });
     const write = (freed: Freed) => this.requests.storage.remove([id], session, undefined, freed);
-    const [existed] = await inTurn(session, () => this.run(write, { session }));
+    const [existed] = await queueInSession(session, () => this.run(write, { session }));
     return existed!;
   }
 
@@ -44,7 +44,7 @@ export class Removals {
     try {
       await this.writer.remove(id, () => undefined);
     } catch (error) {
-      this.requests.vitals.report('delete a message that has ended', error);
+      this.requests.storageHealth.report('delete a message that has ended', error);
     }
   }
 

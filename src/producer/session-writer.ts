@@ -1,7 +1,7 @@
 import type { Clock } from '../core/clock.js';
 import { takeBatch } from '../requests/batch-size.js';
 import type { StorageAdapter } from '../storage/adapter.js';
-import { keptChanging, MAX_ROUNDS } from '../storage/rounds.js';
+import { CONFLICT, retryOnConflict, throwKeptChanging } from '../storage/retry-on-conflict.js';
 import { endSchedule, type WriteResult } from './end-schedule.js';
 import type { Lines } from './lines.js';
 import { beginAt, type Write } from './store-request.js';
@@ -19,11 +19,11 @@ export function writeInSession(
   session: object,
 ): Promise<WriteResult[]> {
   const records = writes.map(({ record }) => record);
-  return lines.placing(records, () => writeAll(shared, lines, writes, session));
+  return lines.withPlaces(records, () => writeAll(shared, lines, writes, session));
 }
 
 /** A session takes one request at a time, though the app may make its calls all at once. */
-export function inTurn<T>(session: object, call: () => Promise<T>): Promise<T> {
+export function queueInSession<T>(session: object, call: () => Promise<T>): Promise<T> {
   const result = latest.get(session)?.then(call) ?? call();
   latest.set(
     session,
@@ -42,13 +42,15 @@ async function writeAll(
     batch[0]!.ended
       ? [await endSchedule(storage, batch[0]!, clock.now(), { session })]
       : storage.put(batch, clock.now(), session);
-  const finish = async (write: Write, result: WriteResult) => {
-    for (let round = 0; result.action === 'beginElsewhere'; round++) {
-      if (round === MAX_ROUNDS) throw keptChanging(write.record.id);
+  const finish = (write: Write, firstResult: WriteResult) => {
+    let result = firstResult;
+    const attempt = async () => {
+      if (result.action !== 'beginElsewhere') return result;
       const { record } = beginAt(write, result.instead);
-      result = (await lines.placing([record], () => send([write])))[0]!;
-    }
-    return result;
+      result = (await lines.withPlaces([record], () => send([write])))[0]!;
+      return result.action === 'beginElsewhere' ? CONFLICT : result;
+    };
+    return retryOnConflict<WriteResult>(attempt, () => throwKeptChanging(write.record.id));
   };
 
   const results: WriteResult[] = [];

@@ -1,6 +1,6 @@
 import type { Deadline } from '../core/deadline.js';
 import { Callers, type Caller } from '../requests/callers.js';
-import { NO_LEASE, type Cargo, type Item } from '../requests/cargo.js';
+import { NO_LEASE, type LaneHandler, type LaneItem } from '../requests/lane-handler.js';
 import { Lane } from '../requests/lane.js';
 import type { Requests } from '../requests/requests.js';
 import type { StorageAdapter } from '../storage/adapter.js';
@@ -17,7 +17,7 @@ const REMOVE_WEIGHT = 10;
 const ALONE = Infinity;
 
 /** One caller's store or remove. */
-interface Job<T, R> extends Item {
+interface Job<T, R> extends LaneItem {
   id: string;
   subject: T;
   caller: Caller<R>;
@@ -62,7 +62,7 @@ export class Writer {
       bulk: this.lane('store many messages', this.storing, put),
     };
     const putKeyed: typeof put = (storage, jobs, deadline) =>
-      lines.placing(
+      lines.withPlaces(
         jobs.map(({ subject }) => subject.record),
         () => put(storage, jobs, deadline),
       );
@@ -154,7 +154,7 @@ export class Writer {
       if (!job.caller.waits) leave(job, false);
       return job.caller.waits;
     };
-    const cargo: Cargo<Job<T, R>, R> = {
+    const laneHandler: LaneHandler<Job<T, R>, R> = {
       action,
       inOrder,
       async send(storage, jobs, deadline) {
@@ -182,7 +182,7 @@ export class Writer {
         return keeps(job);
       },
     };
-    return new Lane(requests, cargo);
+    return new Lane(requests, laneHandler);
   }
 }
 

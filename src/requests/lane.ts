@@ -3,7 +3,12 @@ import { RequestTimeout } from '../core/deadline.js';
 import { backoff, STORAGE_RETRY } from '../core/retry.js';
 import { isUnfinished } from '../core/unfinished-batch.js';
 import { BatchSize, takeBatch } from './batch-size.js';
-import { toSetback, type Cargo, type Item, type Setback } from './cargo.js';
+import {
+  toWriteFailure,
+  type LaneHandler,
+  type LaneItem,
+  type WriteFailure,
+} from './lane-handler.js';
 import { Parking } from './parking.js';
 import type { Requests } from './requests.js';
 
@@ -23,7 +28,7 @@ const SHARE_OF_TIMEOUT = 0.9;
  * Joins writes of one kind into batches, and keeps a few in flight. A batch that fails is halved
  * until the record at fault is alone. That one is parked, and the rest go on.
  */
-export class Lane<T extends Item, R> {
+export class Lane<T extends LaneItem, R> {
   /** The database as a whole did not take the latest request. */
   failing = false;
   private queue: T[] = [];
@@ -39,7 +44,7 @@ export class Lane<T extends Item, R> {
 
   constructor(
     private readonly requests: Requests,
-    private readonly cargo: Cargo<T, R>,
+    private readonly laneHandler: LaneHandler<T, R>,
   ) {
     requests.onClose(() => this.close());
   }
@@ -60,14 +65,14 @@ export class Lane<T extends Item, R> {
   }
 
   private isOpen(road: 'fresh' | 'halves'): boolean {
-    return this.cargo.inOrder ? this.sending === 0 : this.inFlight[road] < IN_FLIGHT[road];
+    return this.laneHandler.inOrder ? this.sending === 0 : this.inFlight[road] < IN_FLIGHT[road];
   }
 
   /** What arrives in one turn of the event loop, or during earlier writes, goes together. */
   private plan(): void {
     if (this.imminent || this.resting || this.queue.length === 0) return;
-    if (!this.isOpen('fresh') || (this.cargo.inOrder && this.halves.length > 0)) return;
-    const linger = this.queue.length < this.size.current ? (this.cargo.linger?.() ?? 0) : 0;
+    if (!this.isOpen('fresh') || (this.laneHandler.inOrder && this.halves.length > 0)) return;
+    const linger = this.queue.length < this.size.current ? (this.laneHandler.linger?.() ?? 0) : 0;
     if (linger > 0) return void (this.lingering ??= setTimeout(() => this.flush(), linger));
     this.stopLingering();
     this.imminent = true;
@@ -77,7 +82,7 @@ export class Lane<T extends Item, R> {
   private flush(): void {
     this.stopLingering();
     this.imminent = false;
-    const keeps = (item: T) => this.cargo.keeps(item);
+    const keeps = (item: T) => this.laneHandler.keeps(item);
     const batch = takeBatch(this.queue, this.size.current).filter(keeps);
     // All at once, as after an outage most of a long queue may be unwanted.
     if (batch.length === 0) this.putBack(this.queue.splice(0).filter(keeps));
@@ -88,7 +93,7 @@ export class Lane<T extends Item, R> {
   private proceed(): void {
     if (this.requests.closed) return;
     while (this.isOpen('halves') && this.halves.length > 0) {
-      const half = this.halves.pop()!.filter((item) => this.cargo.keeps(item));
+      const half = this.halves.pop()!.filter((item) => this.laneHandler.keeps(item));
       if (half.length > 0) void this.carry('halves', half, LOCK_WAIT.brief);
     }
     this.plan();
@@ -98,50 +103,50 @@ export class Lane<T extends Item, R> {
 
   private async carry(road: 'fresh' | 'halves', batch: T[], lockWait: number): Promise<void> {
     this.inFlight[road]++;
-    this.requests.vitals.asked(this.cargo.action);
+    this.requests.storageHealth.asked(this.laneHandler.action);
     const failure = await this.send(batch, lockWait);
-    if (failure) await this.recover(failure.left, failure.setback);
+    if (failure) await this.recover(failure.left, failure.failure);
     else this.answered();
     this.inFlight[road]--;
     // The minute of a request that hangs counts from the last success of another.
-    if (this.sending > 0) this.requests.vitals.asked(this.cargo.action);
+    if (this.sending > 0) this.requests.storageHealth.asked(this.laneHandler.action);
     this.proceed();
   }
 
   /** Hands out the results that there are, and gives the items that have none. */
   private async send(batch: T[], lockWait: number) {
-    const { cargo, requests } = this;
+    const { laneHandler, requests } = this;
     for (const item of batch) item.tries++;
     let results: readonly (R | undefined)[] = [];
-    let setback: Setback | undefined;
+    let failure: WriteFailure | undefined;
     try {
       const limits = { length: requests.timeout * SHARE_OF_TIMEOUT, lockWait };
       results = await requests.send(
-        (storage, deadline) => cargo.send(storage, batch, deadline),
+        (storage, deadline) => laneHandler.send(storage, batch, deadline),
         limits,
       );
     } catch (error) {
       if (isUnfinished<R>(error)) results = error.results;
-      setback = toSetback(error);
+      failure = toWriteFailure(error);
     }
 
     const left: T[] = [];
     batch.forEach((item, index) => {
       const result = results[index];
       if (result === undefined) left.push(item);
-      else cargo.done(item, result);
+      else laneHandler.done(item, result);
     });
     if (left.length === 0 || requests.closed) return undefined;
-    setback ??= toSetback(new Error('The storage gave no result for it.'));
-    return { left, setback };
+    failure ??= toWriteFailure(new Error('The storage gave no result for it.'));
+    return { left, failure };
   }
 
-  private async recover(left: T[], setback: Setback): Promise<void> {
-    const { cargo } = this;
-    const { kind, error } = setback;
-    if (kind !== 'locked') cargo.troubled?.(error);
+  private async recover(left: T[], failure: WriteFailure): Promise<void> {
+    const { laneHandler } = this;
+    const { kind, error } = failure;
+    if (kind !== 'locked') laneHandler.troubled?.(error);
     if (kind === 'timeout') {
-      this.requests.vitals.failed(cargo.action, error);
+      this.requests.storageHealth.failed(laneHandler.action, error);
       this.failing = true;
       this.size.timedOut(left.length > 1 ? left.reduce((sum, { weight }) => sum + weight, 0) : 1);
       if (left.length > 1) return this.putBack(left);
@@ -153,24 +158,25 @@ export class Lane<T extends Item, R> {
     if (left.length > 1) {
       const middle = left.length >> 1;
       this.halves.push(left.slice(middle), left.slice(0, middle));
-    } else if (cargo.failed(left[0]!, setback)) {
+    } else if (laneHandler.failed(left[0]!, failure)) {
       this.parking.add(left[0]!, 0);
     }
   }
 
   private async retryParked(item: T, round: number): Promise<void> {
-    if (!this.cargo.keeps(item)) return;
+    if (!this.laneHandler.keeps(item)) return;
     const lockWait = Math.min(LOCK_WAIT.longest, LOCK_WAIT.brief * 2 ** (round - 1));
     const failure = await this.send([item], lockWait);
     if (!failure) this.answered();
-    else if (this.cargo.failed(item, failure.setback)) this.parking.add(item, round);
+    else if (this.laneHandler.failed(item, failure.failure)) this.parking.add(item, round);
   }
 
   private waitOut(left: T[], error: unknown): void {
     if (this.requests.closed) return;
-    if (!(error instanceof RequestTimeout)) this.requests.vitals.failed(this.cargo.action, error);
+    if (!(error instanceof RequestTimeout))
+      this.requests.storageHealth.failed(this.laneHandler.action, error);
     this.failing = true;
-    const again = left.filter((item) => this.cargo.failed(item, { kind: 'outage', error }));
+    const again = left.filter((item) => this.laneHandler.failed(item, { kind: 'outage', error }));
     this.putBack(again);
     if (again.length === 0) return;
     this.stopLingering();
@@ -184,7 +190,8 @@ export class Lane<T extends Item, R> {
     const idle = () => this.failing && !this.busy && this.queue.length === 0;
     if (idle()) {
       const failure = await this.probe();
-      if (failure && idle()) this.requests.vitals.failed(this.cargo.action, failure.error);
+      if (failure && idle())
+        this.requests.storageHealth.failed(this.laneHandler.action, failure.error);
       else if (idle()) this.answered();
     }
     this.rechecking = undefined;
@@ -193,7 +200,7 @@ export class Lane<T extends Item, R> {
 
   /** Gives its error, if the database as a whole takes no such write now. */
   private probe(): Promise<{ error: unknown } | undefined> {
-    return this.requests.send(this.cargo.probe).then(
+    return this.requests.send(this.laneHandler.probe).then(
       () => undefined,
       (error: unknown) => ({ error }),
     );
@@ -203,7 +210,7 @@ export class Lane<T extends Item, R> {
     this.failing = false;
     this.outages = 0;
     this.size.succeeded();
-    this.requests.vitals.settled(this.cargo.action);
+    this.requests.storageHealth.settled(this.laneHandler.action);
   }
 
   private putBack(items: T[]): void {

@@ -3,13 +3,13 @@ import { Countdown, type Deadline, type Limits } from '../core/deadline.js';
 import { PitstopError } from '../core/errors.js';
 import type { PitstopEvents } from '../core/events.js';
 import type { StorageAdapter } from '../storage/adapter.js';
-import { Vitals } from './vitals.js';
+import { StorageHealth } from './storage-health.js';
 
 export type Request<T> = (storage: StorageAdapter, deadline: Deadline) => Promise<T>;
 
 /** The way to the storage for every request but those in a user's session. Each gets a deadline. */
 export class Requests {
-  readonly vitals: Vitals;
+  readonly storageHealth: StorageHealth;
   closed = false;
   private readonly inFlight = new Set<Countdown>();
   private readonly closers: (() => void)[] = [];
@@ -21,7 +21,7 @@ export class Requests {
     /** `requestTimeout`, in milliseconds. */
     readonly timeout: number,
   ) {
-    this.vitals = new Vitals(clock, events);
+    this.storageHealth = new StorageHealth(clock, events);
   }
 
   async send<T>(request: Request<T>, limits?: Partial<Limits>): Promise<T> {
@@ -42,7 +42,7 @@ export class Requests {
   /** Ends what is in flight or waits, so that nothing keeps the process or a connection busy. */
   close(): void {
     this.closed = true;
-    this.vitals.close();
+    this.storageHealth.close();
     for (const close of this.closers.splice(0)) close();
     for (const countdown of this.inFlight) countdown.abort(closedError());
   }

@@ -1,7 +1,7 @@
 // What a store takes over from the record that it replaces: a pause, a mark, and where `maxWait` counts from.
 import { isDeclared } from '../core/message/declared-id.js';
 import { isTime } from '../core/schedule/schedule.js';
-import { firstVisibleAt, HELD } from '../core/terms/start.js';
+import { firstVisibleAt, PAUSED_UNTIL } from '../core/terms/start.js';
 import { termsOf, withoutBlanks } from '../core/terms/terms.js';
 import { Format, formatFor } from './formats.js';
 import { type MessageRecord, stateOf } from './record.js';
@@ -41,7 +41,7 @@ export function beginningWithTerms(
   let visibleAt = firstVisibleAt({ ...asked, dueAt, terms });
   if (old.paused && existing!.format !== Format.mark) {
     terms.paused = { ...old.paused, visibleAt: 0 };
-    if (!isDeclared(asked)) visibleAt = HELD;
+    if (!isDeclared(asked)) visibleAt = PAUSED_UNTIL;
   }
   const own = { ...begins, dueAt, visibleAt, terms: withoutBlanks(terms) };
   return { ...own, format: formatFor({ ...asked, ...own }) };

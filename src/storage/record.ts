@@ -76,7 +76,7 @@ export function unreadable(damage: string): string {
 }
 
 /** The key that a record may be holding for its line. */
-export function keyHeldBy({
+export function keyBlockedBy({
   key,
   standing,
   terms,
@@ -106,7 +106,7 @@ export function tiesOf(
   },
 ): Ties | undefined {
   const { topic, version, terms, summary } = record;
-  const [key, parent] = [keyHeldBy(record), terms?.parent];
+  const [key, parent] = [keyBlockedBy(record), terms?.parent];
   if (key === undefined && !parent && !summary?.hasChildren) return undefined;
   const ties = {
     topic,

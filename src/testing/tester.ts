@@ -106,15 +106,15 @@ export class PitstopTester {
           'PitstopModule, compile it, and await its init().',
       );
     }
-    const keepers = this.runtimes.map(({ housekeeping }) => housekeeping);
+    const keepers = this.runtimes.map(({ maintenance }) => maintenance);
     // Their own timer is a real one.
-    const tell = () => Promise.all(keepers.map(({ presence }) => presence.run()));
+    const tell = () => Promise.all(keepers.map(({ heartbeat }) => heartbeat.run()));
     do {
       await tell();
       await settle(this.runtimes, waitForHandlers);
     } while (this.clock.step(until));
     await tell();
-    for (const { chores } of keepers) await chores.run(true);
+    for (const { scheduler } of keepers) await scheduler.run(true);
     await settle(this.runtimes, waitForHandlers);
     return this.happenings.take();
   }

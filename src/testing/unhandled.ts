@@ -19,7 +19,7 @@ export class Unhandled {
     runtime.events.on('started', ({ topic }) => this.handled.add(topic));
     const drain = runtime.drain.bind(runtime);
     runtime.drain = async () => {
-      for (const topic of runtime.emitter.topics() ?? this.stored) this.handled.add(topic);
+      for (const topic of runtime.handlerRegistry.topics() ?? this.stored) this.handled.add(topic);
       await drain();
       if (this.open.delete(runtime) && this.open.size === 0) await this.report(runtime);
     };

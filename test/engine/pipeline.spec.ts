@@ -22,8 +22,15 @@ async function withParts(handle, partsOf) {
     ...{ guards: [], middleware: [], outcomeRules: [], commitHooks: [] },
     ...partsOf(topic, pitstop),
   });
-  const { requests, emitter } = runtime;
-  const engine = new Engine(requests, events, emitter, new SchedulerRegistry(), settings, build);
+  const { requests, handlerRegistry } = runtime;
+  const engine = new Engine(
+    requests,
+    events,
+    handlerRegistry,
+    new SchedulerRegistry(),
+    settings,
+    build,
+  );
   engines.push(engine);
   engine.start();
   return { pitstop, events, appEvents: runtime.events };

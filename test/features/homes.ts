@@ -1,4 +1,4 @@
-import { bootOnMongo } from '../mongo/support.js';
+import { bootOnMongo } from '../storage/mongo/support.js';
 import { closeAfterEach } from '../storage/helpers.js';
 import { boot } from '../support/app.js';
 import { postgresTable } from '../support/backends.js';

@@ -10,9 +10,9 @@ const BACKENDS = {
     versions: ['6.0', '7.0', '8.0', '8.3'],
     shapes: ['standalone', 'replica-set', 'sharded'],
     suites: (shape) => [
-      ...['transactions', 'wake-ups'].map((name) => `test/mongo/${name}.spec.ts`),
-      ...(shape === 'sharded' ? ['test/mongo/cluster.spec.ts'] : []),
-      ...(shape === 'replica-set' ? ['test/mongo/settings.spec.ts'] : []),
+      ...['transactions', 'wake-ups'].map((name) => `test/storage/mongo/${name}.spec.ts`),
+      ...(shape === 'sharded' ? ['test/storage/mongo/cluster.spec.ts'] : []),
+      ...(shape === 'replica-set' ? ['test/storage/mongo/settings.spec.ts'] : []),
     ],
   },
   postgres: {
@@ -21,7 +21,7 @@ const BACKENDS = {
     suites: (shape) =>
       shape === 'direct'
         ? ['test/storage/postgres']
-        : ['transactions', 'pgbouncer'].map((name) => `test/storage/postgres-${name}`),
+        : ['transactions', 'pgbouncer'].map((name) => `test/storage/postgres/${name}`),
   },
 };
 

@@ -1,7 +1,7 @@
 import { Inject, Injectable } from '@nestjs/common';
 import { PitstopError } from '../../core/errors.js';
 import { isDeclared } from '../../core/message/declared-id.js';
-import type { Worker } from '../../features/workers/roster.js';
+import type { Worker } from '../../features/workers/worker-records.js';
 import type { Runtime } from '../../module/runtime.js';
 import { PITSTOP_RUNTIME } from '../../module/tokens.js';
 import { PitstopService } from '../../pitstop.service.js';
@@ -35,7 +35,7 @@ export class Attention {
     const [stats, workers, undeclared = [], dead] = await Promise.all([
       this.figures.stats(maxAge),
       this.workers(),
-      ifOffered(this.runtime.housekeeping.undeclared.find()),
+      ifOffered(this.runtime.maintenance.undeclared.find()),
       ifOffered(this.figures.deaths({ maxAge })),
     ]);
     const recent = [...(dead?.value.recent ?? [])].map(([topic, { count, newest }]): ApiConcern => {
@@ -61,7 +61,7 @@ export class Attention {
       this.figures.deaths({}),
     ]);
     const undeclared = items.some(isDeclared)
-      ? await this.runtime.housekeeping.undeclared.find()
+      ? await this.runtime.maintenance.undeclared.find()
       : [];
     const rows = items.map(async (stored) => ({
       ...toRow(stored),

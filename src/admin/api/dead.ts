@@ -122,7 +122,7 @@ export class Dead implements OnApplicationBootstrap {
   /** It works from the newest down, so a message that dies again meanwhile is not met again. */
   async change(action: 'retry' | 'remove', input: DeadChangeInput): Promise<ApiDeadChange> {
     const { ids, limit = Infinity, cursor, until, ...filter } = input;
-    const { operations, gate } = this.runtime;
+    const { operations, callLimiter } = this.runtime;
     const apply = (own: string[]) =>
       action === 'retry'
         ? operations.revive({ ids: own })
@@ -134,7 +134,7 @@ export class Dead implements OnApplicationBootstrap {
       const given = ids ? `got ${show(others[0]![0])} beside ids` : 'got neither';
       throw new PitstopValidationError(`Give either a group, or ids alone; ${given}.`);
     }
-    await gate.extend('A selection of dead messages');
+    await callLimiter.extend('A selection of dead messages');
     if (ids) return { count: await apply(ids.map((id) => parseId(id))), cursor: null };
     let below =
       toPlace(cursor) ??

@@ -35,7 +35,7 @@ export class Figures {
   stats(maxAge?: number): Promise<Aged<PitstopStats & { pastTopics: string[] }>> {
     return this.read('stats', maxAge, async () => {
       const stats = await this.pitstop.stats();
-      const kept = await this.runtime.gate.use(
+      const kept = await this.runtime.callLimiter.use(
         'read',
         'list the topics of history',
         async (storage, _, deadline) => storage.history?.topics(deadline),
@@ -55,7 +55,7 @@ export class Figures {
   trend({ range, topic, maxAge }: TrendInput): Promise<Aged<TrendStep[]>> {
     const options = { ...RANGES[range], topic: parseTopic(topic) };
     return this.read(`trend:${range}:${topic}`, maxAge, () =>
-      readTrend(this.runtime.gate, options),
+      readTrend(this.runtime.callLimiter, options),
     );
   }
 

@@ -1,5 +1,5 @@
 import type { HistoryItem } from '../../features/history/rows.js';
-import type { Worker } from '../../features/workers/roster.js';
+import type { Worker } from '../../features/workers/worker-records.js';
 import type { TimelineEntry } from '../../producer/journal.types.js';
 import type { MessageDetails, StoredMessage, TopicStats } from '../../producer/types.js';
 import type {

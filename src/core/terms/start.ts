@@ -5,7 +5,7 @@ import type { Terms } from './terms.js';
 import { closedFrom, openFrom } from './window.js';
 
 /** The `visibleAt` of a paused message: never reached, and yet not that of a dead one. */
-export const HELD = NEVER - 1;
+export const PAUSED_UNTIL = NEVER - 1;
 
 export interface Planned {
   id: string;
@@ -41,12 +41,12 @@ export function firstVisibleAt(message: Planned): number {
 }
 
 function opening({ terms }: Planned, time: number): number {
-  return terms?.window ? Math.min(HELD - 1, openFrom(terms.window, time)) : time;
+  return terms?.window ? Math.min(PAUSED_UNTIL - 1, openFrom(terms.window, time)) : time;
 }
 
 function spreadFrom({ id, scheduleId, terms }: Planned, open: number): number {
   if (!terms?.jitter) return open;
-  const latest = Math.min(HELD - 1, open + terms.jitter);
+  const latest = Math.min(PAUSED_UNTIL - 1, open + terms.jitter);
   const end = terms.window ? closedFrom(terms.window, open, latest) : latest;
   return open + Math.floor(shareOf(scheduleId ?? id) * (end - open));
 }

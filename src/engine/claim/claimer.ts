@@ -39,7 +39,7 @@ export class Claimer {
     private readonly settler: Settler,
   ) {
     this.planner = new ClaimPlanner(runner);
-    this.passedOver = new PassedOver(shared.requests.vitals);
+    this.passedOver = new PassedOver(shared.requests.storageHealth);
     this.busy = new BusyTopics(shared);
     this.size = new BatchSize(shared.settings.concurrency + MAX_AHEAD);
   }
@@ -89,7 +89,7 @@ export class Claimer {
     const pipeline = this.shared.pipelines.of(topic)!;
     const answer = pipeline.source.quota({ slots, ahead, dueBy, dueSince });
     if (isAsk(answer)) return { pipeline, ask: answer, offeredSlots: slots };
-    if ('retryAt' in answer) this.shared.bell.emit('postponed', topic, answer.retryAt);
+    if ('retryAt' in answer) this.shared.eventBus.emit('postponed', topic, answer.retryAt);
     // One slot is enough for the topic to get its turn when it is ready.
     else this.busy.add(topic, this.prepare(topic, answer), () => 1);
     return undefined;
@@ -140,16 +140,16 @@ export class Claimer {
   }
 
   private async prepare(topic: string, { pending }: Preparation): Promise<void> {
-    const { bell, clock, requests } = this.shared;
+    const { eventBus, clock, requests } = this.shared;
     const action = `prepare a claim of topic ${show(topic)}`;
     try {
       const postponement = await pending;
-      requests.vitals.settled(action);
+      requests.storageHealth.settled(action);
       if (!postponement) this.planner.keepPlace(topic);
-      bell.emit('postponed', topic, postponement ? postponement.retryAt : 0);
+      eventBus.emit('postponed', topic, postponement ? postponement.retryAt : 0);
     } catch (error) {
-      requests.vitals.faltered(action, error);
-      bell.emit('postponed', topic, clock.now() + AFTER_ERROR);
+      requests.storageHealth.faltered(action, error);
+      eventBus.emit('postponed', topic, clock.now() + AFTER_ERROR);
     }
   }
 
@@ -194,7 +194,7 @@ export class Claimer {
     const { topic } = pipeline;
     const report = () => {
       this.planner.leased({ topic, ...ask }, intake.leased);
-      this.shared.bell.emit('found', { topic, found: intake.found, more: intake.hasMore });
+      this.shared.eventBus.emit('found', { topic, found: intake.found, more: intake.hasMore });
     };
     const working = intake.run(claim, this.lockWait);
     if (!working) return report();

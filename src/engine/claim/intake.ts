@@ -51,12 +51,12 @@ export class Intake {
     const deliveries = this.records.map((record) =>
       this.hold(record, now, pipeline.source.owns(record)),
     );
-    shared.bell.emit('claimed', deliveries);
+    shared.eventBus.emit('claimed', deliveries);
     const isWanted = runner.accepting && shared.pipelines.isCurrent(pipeline);
     const own: Delivery[] = [];
     for (const delivery of deliveries) {
       if (!isWanted) runner.end(delivery, GIVE_BACK);
-      else if (!delivery.holdsOthersUp) this.leased.push(delivery);
+      else if (!delivery.blocksOthers) this.leased.push(delivery);
       else if (runner.leases.isSound(delivery)) own.push(delivery);
       else runner.end(delivery, GIVE_BACK);
     }
@@ -115,8 +115,8 @@ export class Intake {
   }
 
   /** From here on the lease is renewed. */
-  private hold(record: MessageRecord, now: number, holdsOthersUp: boolean): Delivery {
-    const delivery = new Delivery(record, this.pipeline, now, holdsOthersUp);
+  private hold(record: MessageRecord, now: number, blocksOthers: boolean): Delivery {
+    const delivery = new Delivery(record, this.pipeline, now, blocksOthers);
     this.runner.leases.hold(delivery);
     return delivery;
   }

@@ -1,5 +1,5 @@
 import { backoff } from '../../core/retry.js';
-import type { Vitals } from '../../requests/vitals.js';
+import type { StorageHealth } from '../../requests/storage-health.js';
 import type { RecordVersion } from '../../storage/storage.js';
 
 const PAUSE = {
@@ -22,14 +22,14 @@ interface Entry extends RecordVersion {
 export class PassedOver {
   private readonly entries = new Map<string, Entry>();
 
-  constructor(private readonly vitals: Vitals) {}
+  constructor(private readonly storageHealth: StorageHealth) {}
 
   /** With no `refusal`, it is locked. Gives whether the next claim will now get further. */
   add(record: RecordVersion & { topic: string }, refusal: unknown, now: number): boolean {
     const { id, version } = record;
     const known = this.entries.get(id);
     if (!known && this.entries.size >= MAX_RECORDS) {
-      this.vitals.failed(OVERFLOW, refusal ?? 'open transactions have locked them.');
+      this.storageHealth.failed(OVERFLOW, refusal ?? 'open transactions have locked them.');
       return false;
     }
     const same = known?.version === version ? known : undefined;
@@ -40,8 +40,8 @@ export class PassedOver {
     const until = now + pause + PAUSE_PER_RECORD * this.entries.size;
     this.entries.set(id, { id, version, times, until });
     if (refusal !== undefined && times === 1) {
-      this.vitals.report('claim a message', refusal);
-      this.vitals.parked('claim it', record, refusal);
+      this.storageHealth.report('claim a message', refusal);
+      this.storageHealth.parked('claim it', record, refusal);
     }
     return true;
   }
@@ -52,7 +52,8 @@ export class PassedOver {
 
   forget(now: number): void {
     for (const [id, { until }] of this.entries) {
-      if (now - until > REMEMBER_FOR && this.entries.delete(id)) this.vitals.settled(OVERFLOW);
+      if (now - until > REMEMBER_FOR && this.entries.delete(id))
+        this.storageHealth.settled(OVERFLOW);
     }
   }
 }

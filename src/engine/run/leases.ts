@@ -1,7 +1,7 @@
 import type { Timer } from '../../core/clock.js';
 import { PitstopError } from '../../core/errors.js';
 import { NEVER } from '../../core/schedule/schedule.js';
-import { type Cargo, type Item, NO_LEASE } from '../../requests/cargo.js';
+import { type LaneHandler, type LaneItem, NO_LEASE } from '../../requests/lane-handler.js';
 import { Lane } from '../../requests/lane.js';
 import type { Delivery } from '../delivery.js';
 import type { Shared } from '../shared.js';
@@ -15,7 +15,7 @@ const WRITES_PER_LEASE = 4;
 const LAG_KEPT = 0.8;
 const RENEW = 'renew a lease';
 
-interface Renewal extends Item {
+interface Renewal extends LaneItem {
   delivery: Delivery;
   leaseEnd: number;
 }
@@ -105,7 +105,7 @@ export class Leases {
         if (!held[index]) this.lose(delivery, reason);
       });
     } catch (error) {
-      requests.vitals.report('check a lease', error);
+      requests.storageHealth.report('check a lease', error);
     }
   }
 
@@ -149,12 +149,12 @@ export class Leases {
    */
   private laneFor({ lockTime, state }: Delivery): Lane<Renewal, boolean> {
     const name = `${lockTime} ${state === 'running'}`;
-    const lane = this.lanes.get(name) ?? new Lane(this.shared.requests, this.cargo(lockTime));
+    const lane = this.lanes.get(name) ?? new Lane(this.shared.requests, this.laneHandler(lockTime));
     this.lanes.set(name, lane);
     return lane;
   }
 
-  private cargo(lockTime: number): Cargo<Renewal, boolean> {
+  private laneHandler(lockTime: number): LaneHandler<Renewal, boolean> {
     const { clock, requests } = this.shared;
     const later = (delivery: Delivery) => {
       if (this.renewing.has(delivery)) this.renewing.set(delivery, false);
@@ -178,7 +178,7 @@ export class Leases {
         this.renewing.delete(delivery);
       },
       failed: ({ delivery, tries }, { kind, error }) => {
-        if (kind === 'refused' && tries === 1) requests.vitals.report(RENEW, error);
+        if (kind === 'refused' && tries === 1) requests.storageHealth.report(RENEW, error);
         return kind !== 'outage' || later(delivery);
       },
     };

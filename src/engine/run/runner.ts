@@ -7,7 +7,7 @@ import type { Settler } from '../settle/settler.js';
 import type { Shared } from '../shared.js';
 import { Call } from './call.js';
 import { Leases } from './leases.js';
-import { objectionAtClaim, objectionOfGuards } from './objections.js';
+import { checkAtClaim, checkGuards } from './start-checks.js';
 import { smooth, TopicQueue } from './topic-queue.js';
 
 /** What has not started after waiting this long goes back, for another process to take. */
@@ -65,7 +65,7 @@ export class Runner {
   admit(delivery: Delivery, now: number): boolean {
     if (delivery.state === 'ready') return true;
     const isUsable = this.accepting && !delivery.isLost && this.leases.isSound(delivery);
-    const outcome = objectionAtClaim(delivery, now) ?? (isUsable ? undefined : GIVE_BACK);
+    const outcome = checkAtClaim(delivery, now) ?? (isUsable ? undefined : GIVE_BACK);
     if (!outcome) {
       delivery.passedGuards();
       return true;
@@ -135,9 +135,9 @@ export class Runner {
     for (const rule of delivery.pipeline.outcomeRules) {
       if (rule.outcome) outcome = rule.outcome(delivery, outcome);
     }
-    this.shared.bell.emit('ended', delivery, outcome);
+    this.shared.eventBus.emit('ended', delivery, outcome);
     if (delivery.isLost) return this.release(delivery, undefined);
-    const expectsMore = this.running + this.waiting > 0 && !delivery.holdsOthersUp;
+    const expectsMore = this.running + this.waiting > 0 && !delivery.blocksOthers;
     this.settler.add(delivery, outcome, expectsMore, this.release);
   }
 
@@ -150,13 +150,13 @@ export class Runner {
   }
 
   private readonly release = (delivery: Delivery, written: Outcome | undefined): void => {
-    const { bell } = this.shared;
+    const { eventBus } = this.shared;
     delivery.release();
     this.leases.release(delivery);
-    bell.emit('released', delivery, written);
+    eventBus.emit('released', delivery, written);
     delivery.pipeline.source.released(delivery, written);
     // A lease that ran out leaves its message due.
-    if (delivery.isLost) bell.emit('moved', delivery.record.topic);
+    if (delivery.isLost) eventBus.emit('moved', delivery.record.topic);
   };
 
   private get calls(): Call[] {
@@ -209,7 +209,7 @@ export class Runner {
     const isStale = this.hasWaitedOut(job[0]!) || !pipelines.isCurrent(job[0]!.pipeline);
     const unfit = job.findIndex((delivery) => {
       const mustGoBack = isStale || delivery.isLost || now >= delivery.leaseEnd;
-      const outcome = mustGoBack ? GIVE_BACK : objectionOfGuards(delivery, now);
+      const outcome = mustGoBack ? GIVE_BACK : checkGuards(delivery, now);
       if (outcome) this.end(delivery, outcome);
       return outcome !== undefined;
     });
@@ -235,7 +235,7 @@ export class Runner {
   /** A job has left this queue. */
   private left(queue: TopicQueue): void {
     if (queue.running.size + queue.waiting.length === 0) this.active.delete(queue);
-    this.shared.bell.emit('room');
+    this.shared.eventBus.emit('room');
   }
 
   private watchWaiting(): void {

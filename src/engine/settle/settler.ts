@@ -2,7 +2,12 @@ import type { Deadline } from '../../core/deadline.js';
 import { show } from '../../core/message/show.js';
 import { isUnfinished, UnfinishedBatch } from '../../core/unfinished-batch.js';
 import { weightOf } from '../../requests/batch-size.js';
-import { NO_LEASE, type Cargo, type Item, type Setback } from '../../requests/cargo.js';
+import {
+  NO_LEASE,
+  type LaneHandler,
+  type LaneItem,
+  type WriteFailure,
+} from '../../requests/lane-handler.js';
 import { Lane } from '../../requests/lane.js';
 import type { StorageAdapter } from '../../storage/adapter.js';
 import type { RecordVersion, Settlement } from '../../storage/storage.js';
@@ -24,12 +29,12 @@ const MAX_PARKED = 3_000;
 const LINGER = { min: 20, max: 50 };
 const WRITE = 'write the outcome of a message';
 
-interface Unwritten extends Ending, Item {
+interface Unwritten extends Ending, LaneItem {
   settlement: Settlement;
   /** Its schedule may have been edited while it ran, so the record is to be read again. */
   stale: boolean;
   /** How often it has failed alone, and when that began. */
-  setbacks: number;
+  failuresAlone: number;
   troubledAt: number;
   /** `written` is the outcome, if that is known to be written. */
   onEnd: (delivery: Delivery, written: Outcome | undefined) => void;
@@ -48,7 +53,7 @@ export class Settler {
   private linger = 0;
 
   constructor(private readonly shared: Shared) {
-    this.lane = new Lane(shared.requests, this.cargo());
+    this.lane = new Lane(shared.requests, this.laneHandler());
     // Or their leases would be kept for ever, and the process with them.
     shared.requests.onClose(() => this.giveUp());
   }
@@ -102,7 +107,7 @@ export class Settler {
       weight,
       stale: false,
       tries: 0,
-      setbacks: 0,
+      failuresAlone: 0,
       troubledAt: 0,
     };
     this.unwritten.add(ending);
@@ -128,7 +133,7 @@ export class Settler {
     for (const ending of [...this.unwritten, ...this.parked]) this.finish(ending, undefined);
   }
 
-  private cargo(): Cargo<Unwritten, boolean> {
+  private laneHandler(): LaneHandler<Unwritten, boolean> {
     return {
       action: WRITE,
       probe: (storage, deadline) => storage.settle([{ ...NO_LEASE, progress: null }], deadline),
@@ -145,14 +150,14 @@ export class Settler {
         return inPlaces(batch, held) as boolean[];
       },
       done: (ending, held) => this.answered(ending, held),
-      failed: (ending, setback) => setback.kind === 'outage' || this.park(ending, setback),
+      failed: (ending, failure) => failure.kind === 'outage' || this.park(ending, failure),
     };
   }
 
   private answered(ending: Unwritten, held: boolean): void {
     if (held || !ending.settlement.sameVersion) {
       // A try that failed may have been applied, so a miss proves no loss, unless tries kept failing.
-      return this.finish(ending, held || (ending.tries > 1 && ending.setbacks < 2));
+      return this.finish(ending, held || (ending.tries > 1 && ending.failuresAlone < 2));
     }
     ending.stale = true;
     ending.tries--;
@@ -173,19 +178,19 @@ export class Settler {
   }
 
   /** Gives whether to keep trying. */
-  private park(ending: Unwritten, { kind, error }: Setback): boolean {
-    const { bell, clock, requests } = this.shared;
+  private park(ending: Unwritten, { kind, error }: WriteFailure): boolean {
+    const { eventBus, clock, requests } = this.shared;
     const { record } = ending.delivery;
     if (this.leaveUnwritten(ending)) {
       ending.troubledAt = clock.elapsed();
       this.parked.add(ending);
       this.weighParked(ending, 1, error);
-      if (kind === 'refused') requests.vitals.report(WRITE, error);
-      bell.emit('room');
+      if (kind === 'refused') requests.storageHealth.report(WRITE, error);
+      eventBus.emit('room');
     }
     // One error may be chance, and a lock is the app's own doing.
-    if (++ending.setbacks === 2 && kind !== 'locked') {
-      requests.vitals.parked('write its outcome', record, error);
+    if (++ending.failuresAlone === 2 && kind !== 'locked') {
+      requests.storageHealth.parked('write its outcome', record, error);
     }
 
     // A message that is to come again loses little by coming when its lease ends. One that is over
@@ -201,7 +206,7 @@ export class Settler {
 
   private weighParked({ delivery }: Unwritten, sign: 1 | -1, error?: unknown): void {
     const { topic } = delivery.record;
-    const { vitals } = this.shared.requests;
+    const { storageHealth } = this.shared.requests;
     const admitted = this.admits(topic);
     // Capped, so that it takes several messages, however large, to stop a topic.
     const own = Math.min(weightOf(delivery.size), MAX_PARKED / 4);
@@ -211,8 +216,8 @@ export class Settler {
 
     if (admitted === this.admits(topic)) return;
     const action = `write the outcomes of topic ${show(topic)}`;
-    if (admitted) vitals.failed(action, error);
-    else vitals.settled(action);
+    if (admitted) storageHealth.failed(action, error);
+    else storageHealth.settled(action);
   }
 
   private leaveUnwritten(ending: Unwritten): boolean {
@@ -233,14 +238,14 @@ export class Settler {
   private finish(ending: Unwritten, held: boolean | undefined): void {
     if (this.parked.delete(ending)) this.weighParked(ending, -1);
     else if (!this.leaveUnwritten(ending)) return;
-    const { background, bell } = this.shared;
+    const { background, eventBus } = this.shared;
     const { delivery, outcome, settlement } = ending;
     const { topic } = delivery.record;
     // Other processes often replace internal records, so their next time must be looked up.
     const unsure = delivery.successor || !held || ending.tries > 1;
-    if (unsure || outcome.kind === 'set') bell.emit('moved', topic);
+    if (unsure || outcome.kind === 'set') eventBus.emit('moved', topic);
     if (!unsure && settlement.progress) {
-      bell.emit('due', { topic, visibleAt: settlement.progress.visibleAt });
+      eventBus.emit('due', { topic, visibleAt: settlement.progress.visibleAt });
     }
     if (held !== undefined && !isWritten(ending.outcome)) this.announce(ending, held);
 
@@ -249,7 +254,7 @@ export class Settler {
     const following = held ? runHooksAfter(ending) : undefined;
     if (following) background.track(following.then(release));
     else release();
-    bell.emit('room');
+    eventBus.emit('room');
   }
 }
 

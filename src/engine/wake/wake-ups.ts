@@ -30,7 +30,7 @@ export class WakeUps {
 
   open(): void {
     this.close();
-    const { bell, clock, requests } = this.shared;
+    const { eventBus, clock, requests } = this.shared;
     if (!requests.storage.supports.watch) return;
     const { signal } = (this.controller = new AbortController());
     const openedAt = clock.elapsed();
@@ -38,7 +38,7 @@ export class WakeUps {
       if (signal.aborted) return;
       this.working = true;
       if (this.since === Infinity) this.since = performance.now();
-      bell.emit('due', wakeUp);
+      eventBus.emit('due', wakeUp);
     };
     const ended = () => {
       if (signal.aborted) return;
@@ -50,7 +50,7 @@ export class WakeUps {
       ended();
       if (clock.elapsed() - openedAt > REOPEN.maxDelay) this.failures = 0;
       this.timer = clock.after(backoff(REOPEN, ++this.failures), () => this.open());
-      requests.vitals.report('listen for wake-ups', error);
+      requests.storageHealth.report('listen for wake-ups', error);
       this.onBreak();
     });
   }

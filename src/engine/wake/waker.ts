@@ -6,7 +6,7 @@ import { backoff, STORAGE_RETRY } from '../../core/retry.js';
 import { NEVER } from '../../core/schedule/schedule.js';
 import { LOCK_WAIT } from '../../requests/lane.js';
 import type { WakeUp } from '../../storage/storage.js';
-import type { Finding } from '../bell.js';
+import type { Finding } from '../event-bus.js';
 import type { Claimer, TopicAsk } from '../claim/claimer.js';
 import type { Shared } from '../shared.js';
 import { DueTimes } from './due-times.js';
@@ -48,26 +48,26 @@ export class Waker {
     private readonly claimer: Claimer,
     registry: SchedulerRegistry,
   ) {
-    const { bell, clock, settings } = shared;
+    const { eventBus, clock, settings } = shared;
     const period = () =>
       settings.loopTime ?? (this.wakeUps.working ? LOOP_WITH_WAKE_UPS : LOOP_WITHOUT_WAKE_UPS);
     this.loop = new LeasingLoop(registry, period, () => this.wake({}));
     // When wake-ups break, the loop must not wait out a period that counted on them.
     this.wakeUps = new WakeUps(shared, () => this.loop.start());
 
-    bell.on('due', (wakeUp) => this.wake(wakeUp));
-    bell.on('room', () => this.nudge());
-    bell.on('moved', (topic) => {
+    eventBus.on('due', (wakeUp) => this.wake(wakeUp));
+    eventBus.on('room', () => this.nudge());
+    eventBus.on('moved', (topic) => {
       this.dueTimes.doubt(topic, clock.now());
       this.nudge();
     });
-    bell.on('found', (finding) => this.found(finding));
-    bell.on('postponed', (topic, retryAt) => this.dueTimes.defer(topic, retryAt, clock.now()));
+    eventBus.on('found', (finding) => this.found(finding));
+    eventBus.on('postponed', (topic, retryAt) => this.dueTimes.defer(topic, retryAt, clock.now()));
   }
 
   get state(): 'running' | 'stopped' | 'stalled' {
     if (!this.started || this.horizon < Infinity) return 'stopped';
-    return this.shared.requests.vitals.stall() || !this.loop.running ? 'stalled' : 'running';
+    return this.shared.requests.storageHealth.stall() || !this.loop.running ? 'stalled' : 'running';
   }
 
   get busy(): boolean {
@@ -163,25 +163,25 @@ export class Waker {
   }
 
   private async ask(action: string, request: () => Promise<void>): Promise<void> {
-    const { bell, clock, requests } = this.shared;
+    const { eventBus, clock, requests } = this.shared;
     this.asking = true;
-    requests.vitals.asked(action);
+    requests.storageHealth.asked(action);
     try {
       await request();
-      requests.vitals.settled(action);
+      requests.storageHealth.settled(action);
       if (this.outage?.action === action) this.outage = undefined;
     } catch (error) {
       const failures = (this.outage?.failures ?? 0) + 1;
       this.outage = { action, failures, retryAt: clock.now() + backoff(STORAGE_RETRY, failures) };
       this.dueTimes.surveyBy(0);
-      if (this.started) requests.vitals.failed(action, error);
-      else requests.vitals.report(action, error);
+      if (this.started) requests.storageHealth.failed(action, error);
+      else requests.storageHealth.report(action, error);
     }
     this.asking = false;
     this.answers++;
     // At once: the database can work on the next claim while the handlers of this one run.
     if (this.started) this.pass();
-    bell.emit('room');
+    eventBus.emit('room');
   }
 
   private async survey(now: number): Promise<void> {
@@ -221,7 +221,7 @@ export class Waker {
   /** A request that failed, and is no longer wanted, must not count as a stall. */
   private needNothing(): void {
     this.outage = undefined;
-    for (const action of [SURVEY, CLAIM]) this.shared.requests.vitals.settled(action);
+    for (const action of [SURVEY, CLAIM]) this.shared.requests.storageHealth.settled(action);
   }
 
   private sleepUntil(at: number): void {

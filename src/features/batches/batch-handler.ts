@@ -1,10 +1,10 @@
 import { fromPayload } from '../../core/message/payload.js';
 import type { Delivery } from '../../engine/delivery.js';
-import type { Handler } from '../../engine/pipeline.js';
+import type { JobHandler } from '../../engine/pipeline.js';
 import type { BatchItem } from '../../engine/route.js';
 
 /** Calls a batch handler with all the messages of a job. */
-export const handleBatch: Handler = async (run, added) => {
+export const handleBatch: JobHandler = async (run, added) => {
   const batch = run.route.batch!;
   const unreadable = new Map<Delivery, unknown>();
   const nacked = new Map<Delivery, unknown>();

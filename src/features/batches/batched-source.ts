@@ -16,7 +16,7 @@ import { cell } from '../../storage/own-record.js';
 import { inChunks } from '../../storage/parallel.js';
 import { SourceWrapper } from '../source-wrapper.js';
 import { DueReader, type DueRecords } from './due-reader.js';
-import { gather, gatheringIdOf, isHurried, ripeAt } from './gathering.js';
+import { selectForClaim, gatheringIdOf, isForcedByRunNow, readyAt } from './readiness.js';
 
 /** One claim takes whole batches, of about this many messages together. */
 const MOST_IN_CLAIM = 1_000;
@@ -35,7 +35,7 @@ interface Filling {
   /** The earliest `visibleAt` in it, and the time up to which it has been read. */
   from: number;
   to: number;
-  ripeAt: number;
+  readyAt: number;
 }
 
 /** Claims whole batches of the messages that have no key. They hold no lease while a batch fills. */
@@ -66,16 +66,16 @@ export class BatchedSource extends SourceWrapper {
     if (this.isBacklog) return { slots: slots * batch.size, ahead: 0 };
     if (!found) return { pending: this.look(slots, offer) };
 
-    const { count, unripe, skipped } = gather(found.due, slots, batch, found.dueBy);
+    const { count, unready, skipped } = selectForClaim(found.due, slots, batch, found.dueBy);
     // Otherwise the claim may take any due message, and so can replace one that is locked.
     const reachesPastUnripe = found.hasArrival || !found.due.every(isMessage);
-    const except = reachesPastUnripe ? [...unripe, ...skipped] : [];
+    const except = reachesPastUnripe ? [...unready, ...skipped] : [];
     return { slots: Math.max(1, count), ahead: 0, except };
   }
 
   override accept(claimed: Claimed, emit: Emit): Promise<void> | undefined {
     const { size } = this.batch;
-    const hurried = new Set(this.found?.due.filter(isHurried).map(({ id }) => id));
+    const hurried = new Set(this.found?.due.filter(isForcedByRunNow).map(({ id }) => id));
     this.found = undefined;
     const leased = claimed.records.filter(isMessage).length;
     this.isBacklog = leased === claimed.ask.slots && leased > size;
@@ -113,17 +113,17 @@ export class BatchedSource extends SourceWrapper {
 
     this.filling = undefined;
     const found = await this.reader.readAll(dueBy, slots * batch.size);
-    const { count, unripe } = gather(found.due, slots, batch, dueBy);
-    const until = ripeAt(unripe, batch.wait);
-    if (unripe.length > 0 && until - dueBy > NOTICEABLE_WAIT) this.announce(until);
+    const { count, unready } = selectForClaim(found.due, slots, batch, dueBy);
+    const until = readyAt(unready, batch.wait);
+    if (unready.length > 0 && until - dueBy > NOTICEABLE_WAIT) this.announce(until);
     if (count > 0 || found.hasArrival) {
       this.found = { ...found, dueBy };
       return;
     }
 
-    if (unripe.length >= WORTH_TRACKING) {
-      const ids = new Set(unripe.map(({ id }) => id));
-      this.filling = { ids, from: found.due[0]!.visibleAt, to: dueBy, ripeAt: until };
+    if (unready.length >= WORTH_TRACKING) {
+      const ids = new Set(unready.map(({ id }) => id));
+      this.filling = { ids, from: found.due[0]!.visibleAt, to: dueBy, readyAt: until };
     }
     return { retryAt: Math.min(until, found.nextAt) };
   }
@@ -135,13 +135,13 @@ export class BatchedSource extends SourceWrapper {
   private async followFilling({ dueBy, dueSince }: Offer): Promise<Postponement | undefined> {
     const { filling } = this;
     const { size, wait } = this.batch;
-    if (!filling || filling.ripeAt <= dueBy || dueSince <= filling.from) return undefined;
+    if (!filling || filling.readyAt <= dueBy || dueSince <= filling.from) return undefined;
     const joined = await this.reader.readNew(Math.min(dueSince, filling.to + 1), dueBy, size);
     if (!joined) return undefined;
     for (const { id } of joined.due) filling.ids.add(id);
     filling.to = dueBy;
-    if (filling.ids.size >= size || ripeAt(joined.due, wait) < filling.ripeAt) return undefined;
-    return { retryAt: Math.min(filling.ripeAt, joined.nextAt) };
+    if (filling.ids.size >= size || readyAt(joined.due, wait) < filling.readyAt) return undefined;
+    return { retryAt: Math.min(filling.readyAt, joined.nextAt) };
   }
 
   private announce(until: number): void {
@@ -155,7 +155,7 @@ export class BatchedSource extends SourceWrapper {
       await storage.swap(id, seen?.version ?? null, cell(id, {}, until), deadline);
     });
     this.topic.track(
-      writing.catch((error) => requests.vitals.report('note that a batch waits', error)),
+      writing.catch((error) => requests.storageHealth.report('note that a batch waits', error)),
     );
   }
 }

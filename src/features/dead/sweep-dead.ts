@@ -4,13 +4,13 @@ import type { Queries } from '../../producer/queries.js';
 import type { Requests } from '../../requests/requests.js';
 import type { Outline } from '../../storage/extension.js';
 import { Standing } from '../../storage/record.js';
-import { gently, sweepEvery, type Chore } from '../chore.js';
+import { repeatWithPauses, sweepEvery, type PeriodicTask } from '../periodic-task.js';
 import type { Retention } from '../retention.js';
 
 const PART = 500;
 
 /** For `keepDead`. */
-export class SweepDead implements Chore {
+export class SweepDead implements PeriodicTask {
   readonly action = 'delete old dead messages';
   readonly sweeps = true;
 
@@ -31,7 +31,7 @@ export class SweepDead implements Chore {
     if (lengths.length === 0) return;
     const now = this.requests.clock.now();
     let below = { at: now - Math.min(...lengths) + 1, id: '' };
-    await gently(signal, async () => {
+    await repeatWithPauses(signal, async () => {
       const deaths = await this.queries.deaths({ below, limit: PART });
       // With no time of its death, nothing says that it is old.
       const old = deaths.filter(

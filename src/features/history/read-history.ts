@@ -6,7 +6,7 @@ import { show } from '../../core/message/show.js';
 import { parseTopic, type Topic } from '../../core/message/topic.js';
 import { parsePrefix } from '../../producer/filter.js';
 import { MAX_PAGE } from '../../producer/queries.js';
-import type { Gate } from '../../requests/gate.js';
+import type { CallLimiter } from '../../requests/call-limiter.js';
 import { HISTORY_OUTCOMES, type HistoryOutcome } from '../../storage/history.js';
 import { historyOf, toItem, type HistoryItem } from './rows.js';
 
@@ -33,7 +33,10 @@ export interface HistoryPage<T = Record<string, unknown>> {
   cursor: string | null;
 }
 
-export async function readHistory(gate: Gate, options: HistoryOptions): Promise<HistoryPage> {
+export async function readHistory(
+  callLimiter: CallLimiter,
+  options: HistoryOptions,
+): Promise<HistoryPage> {
   checkKeys(
     options,
     ['id', 'idPrefix', 'topic', 'key', 'outcome', 'limit', 'cursor'],
@@ -50,7 +53,7 @@ export async function readHistory(gate: Gate, options: HistoryOptions): Promise<
     // One more than the page, to tell whether another follows.
     limit: limit + 1,
   };
-  const rows = await gate.use('read', 'read the history', (storage, _, deadline) =>
+  const rows = await callLimiter.use('read', 'read the history', (storage, _, deadline) =>
     historyOf(storage, '`history()`').find(query, deadline),
   );
   return {

@@ -42,7 +42,7 @@ export type Details = Pick<
 };
 
 /** The place below which all rows began before this time. */
-export function placeAt(time: number): string {
+export function rowPlaceAt(time: number): string {
   return Math.max(0, Math.floor(time)).toString(36).padStart(10, '0');
 }
 

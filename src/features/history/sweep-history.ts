@@ -1,13 +1,13 @@
 import type { Requests } from '../../requests/requests.js';
 import type { HistoryStorage } from '../../storage/history.js';
-import { gently, sweepEvery, type Chore } from '../chore.js';
+import { repeatWithPauses, sweepEvery, type PeriodicTask } from '../periodic-task.js';
 import type { Retention } from '../retention.js';
-import { placeAt, type Details } from './rows.js';
+import { rowPlaceAt, type Details } from './rows.js';
 
 const PART = 250;
 
 /** Deletes the rows that are older than their topic's `keepHistory`, as that now is. */
-export class SweepHistory implements Chore {
+export class SweepHistory implements PeriodicTask {
   readonly action = 'delete old history';
   readonly sweeps = true;
 
@@ -29,8 +29,8 @@ export class SweepHistory implements Chore {
       if (signal.aborted) return;
       const keptFor = this.retention.of(topic) ?? (await this.lastKeptFor(topic));
       if (!keptFor) continue;
-      const span = { topic, from: '', before: placeAt(requests.clock.now() - keptFor) };
-      await gently(
+      const span = { topic, from: '', before: rowPlaceAt(requests.clock.now() - keptFor) };
+      await repeatWithPauses(
         signal,
         async () =>
           PART === (await requests.send((_, deadline) => history.prune(span, PART, deadline))),

@@ -1,8 +1,8 @@
 import type { Deadline } from '../../core/deadline.js';
-import type { Gate } from '../../requests/gate.js';
+import type { CallLimiter } from '../../requests/call-limiter.js';
 import { MAX_RANK, type HistorySpan, type HistoryStorage } from '../../storage/history.js';
 import { mapInParallel } from '../../storage/parallel.js';
-import { historyOf, placeAt } from './rows.js';
+import { historyOf, rowPlaceAt } from './rows.js';
 
 /** A step with more rows has its percentiles from a sample of a quarter of this, or more. */
 const MAX_SAMPLE = 1_000;
@@ -24,16 +24,16 @@ export interface TrendStep {
 
 /** The last `steps` steps of one topic, the one under way included. */
 export function readTrend(
-  gate: Gate,
+  callLimiter: CallLimiter,
   { topic, step, steps }: { topic: string; step: number; steps: number },
 ): Promise<TrendStep[]> {
-  return gate.use('count', 'count the history', (storage, now, deadline) => {
+  return callLimiter.use('count', 'count the history', (storage, now, deadline) => {
     const history = historyOf(storage, 'A chart of the past');
     const first = (Math.floor(now / step) - steps + 1) * step;
     return mapInParallel(
       Array.from({ length: steps }, (_, index) => first + index * step),
       async (from) => {
-        const span = { topic, from: placeAt(from), before: placeAt(from + step) };
+        const span = { topic, from: rowPlaceAt(from), before: rowPlaceAt(from + step) };
         return { from, ...(await readStep(history, span, deadline)) };
       },
     );

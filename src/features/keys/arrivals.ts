@@ -4,7 +4,7 @@ import type { Mark, Outline } from '../../storage/extension.js';
 import { Format } from '../../storage/formats.js';
 import { mapInParallel } from '../../storage/parallel.js';
 import { Standing } from '../../storage/record.js';
-import { callTurns, countDown, type WantedTurn } from './call-turns.js';
+import { storeTurns, countDown, type WantedTurn } from './store-turns.js';
 import type { Send } from './send.js';
 
 const AT_ONCE = { earliest: 1_000, latest: 200 };
@@ -113,11 +113,11 @@ async function callTurnsFor(
     return Array.from({ length: count }, (_, offset) => ({ key, index: from + offset, at }));
   };
   const first = lines.flatMap(([key, { length }]) => turnsOf(key, 0, length));
-  const { hadTurns, failures } = await callTurns(send, topic.name, first, now);
+  const { hadTurns, failures } = await storeTurns(send, topic.name, first, now);
   // A key that had a turn may have more messages than have just arrived, and so gets all its turns.
   const rest = lines.flatMap(([key, { length }]) =>
     hadTurns.has(key) ? turnsOf(key, length, Infinity) : [],
   );
-  const second = await callTurns(send, topic.name, rest, now);
+  const second = await storeTurns(send, topic.name, rest, now);
   return new Map([...failures, ...second.failures]);
 }

@@ -2,8 +2,8 @@ import { NEVER } from '../../core/schedule/schedule.js';
 import type { Route } from '../../engine/route.js';
 import type { Outline } from '../../storage/extension.js';
 import { isArrival } from '../../storage/formats.js';
-import { isHurried } from '../batches/gathering.js';
-import type { Front } from './front.js';
+import { isForcedByRunNow } from '../batches/readiness.js';
+import type { LineHead } from './line-head.js';
 import { hasStarted } from './standing.js';
 
 /** How soon a turn looks again when its key has no room for another run. */
@@ -29,14 +29,14 @@ export interface Allowance {
 }
 
 /** Divides the ready messages at the front of a line among so many of its turns. */
-export function assignToTurns(front: Front, turns: number, allowance: Allowance) {
+export function assignToTurns(front: LineHead, turns: number, allowance: Allowance) {
   const { route, now, length } = allowance;
   const { batch, perKey } = route;
   const ready = [...front.ready];
   const room = Math.max(0, perKey.concurrency - Math.ceil(front.running / (batch?.size ?? 1)));
   const unripeUntil = () => {
     const isShort = batch !== undefined && ready.length > 0 && ready.length < length;
-    return isShort ? ripeAt(ready, front, batch.wait) : 0;
+    return isShort ? readyAt(ready, front, batch.wait) : 0;
   };
   const taken = Array.from({ length: turns }, (_, index) =>
     index < room && unripeUntil() <= now ? takeForTurn(ready, allowance) : [],
@@ -71,15 +71,15 @@ function takeForTurn(ready: Outline[], { route, length, budget }: Allowance): Ou
 }
 
 /** Gives when a batch that is not full may go. One that has failed waits until all of it is due again. */
-function ripeAt(ready: Outline[], { blocker, until }: Front, wait: number): number {
+function readyAt(ready: Outline[], { blocker, until }: LineHead, wait: number): number {
   const first = ready[0]!;
-  if (ready.some(isHurried)) return 0;
+  if (ready.some(isForcedByRunNow)) return 0;
   if (!hasStarted(first)) return first.dueAt + wait;
   return blocker && hasStarted(blocker) && blocker.visibleAt < NEVER ? until! : 0;
 }
 
 /** A blocker that is still an arrival calls the turn by itself when it falls due. */
-function mustLookAt({ blocker, until = Infinity, running }: Front): number {
+function mustLookAt({ blocker, until = Infinity, running }: LineHead): number {
   const callsTurn = blocker && isArrival(blocker) && !hasStarted(blocker) && running === 0;
   return callsTurn ? Infinity : until;
 }

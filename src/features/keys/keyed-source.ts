@@ -8,13 +8,13 @@ import type { MessageRecord } from '../../storage/record.js';
 import type { Met } from '../../storage/storage.js';
 import { SourceWrapper } from '../source-wrapper.js';
 import { Arrivals } from './arrivals.js';
-import { callTurns } from './call-turns.js';
+import { storeTurns } from './store-turns.js';
 import { planTurns, type TurnPlan } from './plan-turns.js';
 import { FINGERPRINT_LIMIT, indexOfTurn, keyOfTurn } from './records.js';
 import { type Send, sendOn } from './send.js';
 import { leaseInOrder } from './standing.js';
 import { afterLock, type NextLook, outcomeOfTurn, Turn } from './turn.js';
-import { Turns } from './turns.js';
+import { LeasedTurns } from './leased-turns.js';
 
 /** The bytes of messages that the turns of one claim may lease. */
 const CLAIM_BYTES = 16 * 2 ** 20;
@@ -31,7 +31,7 @@ const EXPECT_TURNS_FOR = 1_000;
  * calls for the turn.
  */
 export class KeyedSource extends SourceWrapper {
-  private readonly turns: Turns;
+  private readonly turns: LeasedTurns;
   private readonly send: Send;
   private readonly arrivals: Arrivals;
   /** Whether most records of the latest claim were turns. */
@@ -45,7 +45,7 @@ export class KeyedSource extends SourceWrapper {
     private readonly requests: Requests,
   ) {
     super(inner, topic);
-    this.turns = new Turns(topic, requests.clock);
+    this.turns = new LeasedTurns(topic, requests.clock);
     this.send = sendOn(requests);
     this.arrivals = new Arrivals(this.send, topic);
   }
@@ -92,7 +92,7 @@ export class KeyedSource extends SourceWrapper {
     arrival: Met | undefined,
     emit: Emit,
   ): Promise<void> {
-    const { clock, vitals } = this.requests;
+    const { clock, storageHealth } = this.requests;
     // A message with a key has normal priority, so low jobs wait until the turns have brought theirs.
     const low: Job[] = [];
     const own = claimed.own.filter(({ record }) => !isTurn(record));
@@ -109,9 +109,9 @@ export class KeyedSource extends SourceWrapper {
       if (arrival && !isFilledByEarlier(claimed, arrival)) {
         if (await this.arrivals.lineUp(claimed.dueBy)) claimed.foundMore();
       }
-      vitals.settled(action);
+      storageHealth.settled(action);
     } catch (error) {
-      vitals.faltered(action, error);
+      storageHealth.faltered(action, error);
       const now = clock.now();
       for (const turn of open) this.settleTurn(turn, { at: now + AFTER_ERROR }, now);
     }
@@ -139,7 +139,7 @@ export class KeyedSource extends SourceWrapper {
     const won = await leaseInOrder(
       claimed,
       plans.flatMap(({ messages }) => messages),
-      (error) => this.requests.vitals.report('lease the messages of a key', error),
+      (error) => this.requests.storageHealth.report('lease the messages of a key', error),
     );
 
     const jobs: Job[] = [];
@@ -190,7 +190,7 @@ export class KeyedSource extends SourceWrapper {
     if (surplus.length === 0) return;
     const keys = new Set(surplus.map(({ record }) => keyOfTurn(record)));
     const wanted = [...keys].map((key) => ({ key, index: 0, at: now }));
-    const { failures } = await callTurns(this.send, name, wanted, now);
+    const { failures } = await storeTurns(this.send, name, wanted, now);
     if (failures.size > 0) throw [...failures.values()][0];
     for (const turn of surplus) {
       open.delete(turn);
@@ -204,7 +204,7 @@ export class KeyedSource extends SourceWrapper {
     const wanted = keys.flatMap((key) =>
       Array.from({ length: route.perKey.concurrency }, (_, index) => ({ key, index, at: now })),
     );
-    await callTurns(this.send, name, wanted, now, { onlyNew: true });
+    await storeTurns(this.send, name, wanted, now, { onlyNew: true });
   }
 
   /** Gives when the earliest plain message fell due, if one is due and it matters to a turn. */

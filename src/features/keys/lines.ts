@@ -39,7 +39,7 @@ export class KeyLines implements Lines, RemovalListener {
     requests.onClose(() => this.timers.forEach((timer) => timer.cancel()));
   }
 
-  async placing<T>(records: readonly MessageRecord[], write: () => Promise<T>): Promise<T> {
+  async withPlaces<T>(records: readonly MessageRecord[], write: () => Promise<T>): Promise<T> {
     const unplaced = records.filter(({ key, place }) => key !== undefined && place === undefined);
     if (unplaced.length === 0) return write();
     const { clock } = this.requests;
@@ -107,7 +107,7 @@ export class KeyLines implements Lines, RemovalListener {
       for (const keys of inChunks([...new Set(own.map(({ key }) => key))], KEYS_AT_ONCE)) {
         // If this fails, the key's turn looks again by itself, only later.
         await this.wake(topic, keys).catch((error) =>
-          this.requests.vitals.report('free a key', error),
+          this.requests.storageHealth.report('free a key', error),
         );
       }
     }

@@ -6,12 +6,12 @@ import { Format, isArrival } from '../../storage/formats.js';
 import { Standing } from '../../storage/record.js';
 import type { RecordVersion } from '../../storage/storage.js';
 import { assignToTurns, type Allowance } from './assign.js';
-import { type Front, readFront } from './front.js';
+import { type LineHead, readLineHead } from './line-head.js';
 import { keyOfTurn, pauseIdOf, turnIdOf } from './records.js';
 import type { Send } from './send.js';
 import { afterLock, type NextLook } from './turn.js';
 
-const PAUSED: Front = { ready: [], running: 0, aside: [], mayHaveMore: false, until: NEVER };
+const PAUSED: LineHead = { ready: [], running: 0, aside: [], mayHaveMore: false, until: NEVER };
 
 export interface TurnPlan {
   turn: Delivery;
@@ -53,7 +53,7 @@ export async function planTurns(
     const line = lines.get(key) ?? [];
     if (storedIds.has(pauseIds.get(key)!) && line.length > 0) return PAUSED;
     const isLeft = ({ version }: Outline) => leftAlone.has(version);
-    return readFront(line, route.perKey, now, { isCut: line.length === limit, isLeft });
+    return readLineHead(line, route.perKey, now, { isCut: line.length === limit, isLeft });
   });
   const hasLetGo = await letGo(send, fronts, now);
 
@@ -85,7 +85,7 @@ export async function planTurns(
  * Makes arrivals of the messages that no turn waits for, so that a claim meets them whenever they are
  * due again, and by whatever means. Gives whether all of them were written.
  */
-async function letGo(send: Send, fronts: Front[], now: number): Promise<boolean> {
+async function letGo(send: Send, fronts: LineHead[], now: number): Promise<boolean> {
   const mark = async (records: Outline[], set: Mark['set']) => {
     if (records.length === 0) return true;
     const marked = await send((storage, deadline) =>

@@ -4,8 +4,8 @@ import type { Engine } from '../../engine/engine.js';
 import type { Route, Routes } from '../../engine/route.js';
 import type { Requests } from '../../requests/requests.js';
 import { Format } from '../../storage/formats.js';
-import { gently, type Chore } from '../chore.js';
-import { callTurns } from './call-turns.js';
+import { repeatWithPauses, type PeriodicTask } from '../periodic-task.js';
+import { storeTurns } from './store-turns.js';
 import { fingerprintOf, indexOfTurn, keyOfTurn } from './records.js';
 import { sendOn } from './send.js';
 import { RECHECK } from './turn.js';
@@ -19,7 +19,7 @@ const GRACE = 15_000;
  * So a process looks once through the sleeping turns of each of its topics, and wakes those that
  * went to sleep under other options than its own.
  */
-export class WakeOutdatedTurns implements Chore {
+export class WakeOutdatedTurns implements PeriodicTask {
   readonly action = 'apply new options to the keys';
   private readonly checked = new WeakSet<Route>();
   private startedAt = Infinity;
@@ -63,7 +63,7 @@ export class WakeOutdatedTurns implements Chore {
     // A turn that wakes within this time follows the new options soon enough.
     const soon = requests.clock.now() + RECHECK.least - GRACE;
     let downFrom = NEVER;
-    await gently(signal, async () => {
+    await repeatWithPauses(signal, async () => {
       const range = { topic, formats: [Format.turn], limit: PAGE, downFrom };
       const page = await requests.send((storage, deadline) => storage.peek(range, deadline));
       const asleep = page.filter(
@@ -86,6 +86,6 @@ export class WakeOutdatedTurns implements Chore {
     if (!turn) return;
     const now = this.requests.clock.now();
     const wanted = { key: keyOfTurn(turn), index: indexOfTurn(turn), at: now };
-    await callTurns(send, turn.topic, [wanted], now);
+    await storeTurns(send, turn.topic, [wanted], now);
   }
 }

@@ -14,7 +14,7 @@ export interface Starts {
 }
 
 /** What one process may do, until its hold runs out. */
-export interface Holder {
+export interface Grant {
   id: string;
   /** How many may run at once. */
   slots: number;
@@ -27,7 +27,7 @@ export interface Holder {
 export interface Ledger {
   /** Those of the process that wrote it last. */
   limits: Limits;
-  holders: Holder[];
+  holders: Grant[];
   /** Earliest first. */
   starts: Starts[];
 }

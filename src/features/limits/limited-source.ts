@@ -119,13 +119,13 @@ export class LimitedSource extends SourceWrapper {
 
   /** Takes or gives back permits, so as to have so many spare. It never rejects. */
   private update(wanted: number): Promise<void> {
-    const { vitals } = this.requests;
+    const { storageHealth } = this.requests;
     const action = `keep the limits of topic ${show(this.topic.name)}`;
     this.updating = this.permits
       .update(wanted)
       .then(
-        () => vitals.settled(action),
-        (error) => vitals.faltered(action, error),
+        () => storageHealth.settled(action),
+        (error) => storageHealth.faltered(action, error),
       )
       .then(() => {
         this.updating = undefined;

@@ -1,11 +1,11 @@
 import type { Deadline } from '../../core/deadline.js';
 import type { Warn } from '../../core/warnings.js';
 import type { CommitHook, Ending, Scope } from '../../engine/pipeline.js';
-import type { Gate } from '../../requests/gate.js';
+import type { CallLimiter } from '../../requests/call-limiter.js';
 import type { Requests } from '../../requests/requests.js';
 import { Format } from '../../storage/formats.js';
 import { cell, ownId, ownRecord } from '../../storage/own-record.js';
-import { keptChanging, MAX_ROUNDS } from '../../storage/rounds.js';
+import { CONFLICT, retryOnConflict, throwKeptChanging } from '../../storage/retry-on-conflict.js';
 
 export function holdIdOf(topic: string): string {
   return ownId('hold', topic);
@@ -26,7 +26,7 @@ export class TopicHolds implements CommitHook {
 
   constructor(
     private readonly requests: Requests,
-    private readonly gate: Gate,
+    private readonly callLimiter: CallLimiter,
     private readonly warn: Warn,
   ) {}
 
@@ -86,18 +86,18 @@ export class TopicHolds implements CommitHook {
         await storage.swap(id, stored.version, null, deadline);
       });
     } catch (error) {
-      this.requests.vitals.report('end a hold', error);
+      this.requests.storageHealth.report('end a hold', error);
     }
   }
 
   /** For `resume`: ends the hold of a topic in every process. */
   async end(topic: string): Promise<void> {
-    const { gate } = this;
+    const { callLimiter } = this;
     const id = holdIdOf(topic);
     const action = 'end the hold of the topic';
     const wasStored =
       this.requests.storage.supports.extension &&
-      (await gate.use('change', action, async (storage, _, deadline) => {
+      (await callLimiter.use('change', action, async (storage, _, deadline) => {
         if (!(await storage.get(id, deadline))) return false;
         await storage.remove([id], undefined, deadline);
         return true;
@@ -106,8 +106,8 @@ export class TopicHolds implements CommitHook {
     if (!wasStored) return;
 
     // Deleting a cell sends no wake-up. A mark that has run out does, and the next claim deletes it.
-    await gate.extend('`resume` of a hold');
-    await gate.use('change', action, (storage, now, deadline) => {
+    await callLimiter.extend('`resume` of a hold');
+    await callLimiter.use('change', action, (storage, now, deadline) => {
       const times = { dueAt: now, visibleAt: now };
       const record = ownRecord({
         id: ownId('wake', topic),
@@ -127,7 +127,7 @@ export class TopicHolds implements CommitHook {
       );
     }
     // A claim on PostgreSQL meets no cell until the table has its extension.
-    await this.gate.extend("`holds: 'topic'`");
+    await this.callLimiter.extend("`holds: 'topic'`");
     for (const [topic, until] of ends) {
       await this.write(topic, until, deadline);
       this.add(topic, { until, confirmedAt: this.now });
@@ -137,12 +137,13 @@ export class TopicHolds implements CommitHook {
   private async write(topic: string, until: number, deadline?: Deadline): Promise<void> {
     const { storage } = this.requests;
     const id = holdIdOf(topic);
-    for (let round = 0; round < MAX_ROUNDS; round++) {
+    const attempt = async () => {
       const seen = await storage.get(id, deadline);
       if (seen && seen.dueAt >= until) return;
-      if (await storage.swap(id, seen?.version ?? null, cell(id, {}, until, topic), deadline))
-        return;
-    }
-    throw keptChanging(id);
+      const next = cell(id, {}, until, topic);
+      const isWritten = await storage.swap(id, seen?.version ?? null, next, deadline);
+      return isWritten ? undefined : CONFLICT;
+    };
+    await retryOnConflict(attempt, () => throwKeptChanging(id));
   }
 }

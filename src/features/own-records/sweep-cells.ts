@@ -2,7 +2,7 @@ import type { Requests } from '../../requests/requests.js';
 import type { Outline } from '../../storage/extension.js';
 import { Format } from '../../storage/formats.js';
 import { ownId } from '../../storage/own-record.js';
-import type { Chore } from '../chore.js';
+import type { PeriodicTask } from '../periodic-task.js';
 import { holdIdOf, type TopicHolds } from '../limits/topic-holds.js';
 
 const EVERY = 10 * 60_000;
@@ -12,7 +12,7 @@ const MOST_CELLS = 5_000;
 const LEDGER_PREFIX = ownId('limit', '');
 
 /** Deletes the ledgers, holds and notes of batches that no longer affect anything. */
-export class SweepCells implements Chore {
+export class SweepCells implements PeriodicTask {
   readonly action = 'delete old internal records';
   private startedAt = Infinity;
 

@@ -38,7 +38,7 @@ export class RunDue {
     // A database that is away would keep it waiting for ever.
     const stalled = new AbortController();
     const watch = setInterval(() => {
-      const stall = requests.vitals.stall();
+      const stall = requests.storageHealth.stall();
       if (stall) for (const controller of [stalled, run.controller]) controller.abort(stall);
     }, 1_000);
 

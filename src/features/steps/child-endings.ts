@@ -9,14 +9,14 @@ import type { Warn } from '../../core/warnings.js';
 import { failureOf, isWritten } from '../../engine/outcome.js';
 import type { CommitHook, Ending, OutcomeRule, Scope } from '../../engine/pipeline.js';
 import { progressOf } from '../../engine/settle/settlement.js';
-import { adding } from '../../producer/journal.js';
+import { toAmendment } from '../../producer/journal.js';
 import type { Removals } from '../../producer/removals.js';
 import type { Requests } from '../../requests/requests.js';
 import { Format, isKeyed } from '../../storage/formats.js';
 import { endOf, entriesOf } from '../../storage/journal.js';
 import { mapInParallel } from '../../storage/parallel.js';
 import type { Settlement } from '../../storage/storage.js';
-import { committedEndOf, type ChildReporter, type End } from './child-reporter.js';
+import { committedEndOf, type ChildReporter, type ChildEnd } from './child-reporter.js';
 import { DROP, parentOf } from './orphan-guard.js';
 
 /** A committed child can be claimed again after this long, in case its process did not get to report. */
@@ -67,7 +67,7 @@ export class ChildEndings implements OutcomeRule, CommitHook {
       const { record } = ending.delivery;
       const { parent, ...end } = this.endOf(ending);
       const { name, index } = parent;
-      const { set, ...amendment } = adding(record, [
+      const { set, ...amendment } = toAmendment(record, [
         { kind: 'child', name, index, at: clock.now(), ...end },
       ]);
       // The turn of a key may be deleted after this ack. An arrival calls for a new one by itself.
@@ -105,7 +105,7 @@ export class ChildEndings implements OutcomeRule, CommitHook {
     });
   }
 
-  private endOf({ delivery: { record }, outcome }: Ending): End {
+  private endOf({ delivery: { record }, outcome }: Ending): ChildEnd {
     const parent = parentOf(record)!;
     if (outcome === DROP) return committedEndOf(record, parent);
     if (outcome.kind === 'ack') {
@@ -116,7 +116,7 @@ export class ChildEndings implements OutcomeRule, CommitHook {
     return { parent, outcome: outcome.kind === 'expired' ? 'expired' : 'dead', ...error };
   }
 
-  private resultOf(result: unknown, topic: string): Pick<End, 'value' | 'overflowed'> {
+  private resultOf(result: unknown, topic: string): Pick<ChildEnd, 'value' | 'overflowed'> {
     try {
       const value = toValue(result, Infinity, 'result');
       return sizeOf(value) > this.maxSize ? { overflowed: true } : value;

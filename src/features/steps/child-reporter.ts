@@ -3,15 +3,15 @@ import { sizeOf } from '../../core/message/bson.js';
 import type { Parent } from '../../core/terms/terms.js';
 import type { Scope } from '../../engine/pipeline.js';
 import { weightOf } from '../../requests/batch-size.js';
-import { NO_LEASE, type Item } from '../../requests/cargo.js';
+import { NO_LEASE, type LaneItem } from '../../requests/lane-handler.js';
 import { Lane } from '../../requests/lane.js';
 import type { Requests } from '../../requests/requests.js';
 import { entriesOf, type ChildEntry } from '../../storage/journal.js';
 import type { MessageRecord } from '../../storage/record.js';
 import type { WakeUp } from '../../storage/storage.js';
-import { endedOf } from './brood.js';
-import { bytesBeside } from './room.js';
-import { tell, type News } from './tell.js';
+import { endedOf } from './child-writer.js';
+import { bytesBeside } from './size-limits.js';
+import { appendAndWake, type EntriesToAdd } from './append-and-wake.js';
 
 const REPORT = "tell a child's parent of its end";
 /** What is left of an error that does not fit. */
@@ -20,19 +20,19 @@ const SHORT_ERROR = 200;
 const PATIENCE = 2_000;
 
 /** How one child ended. */
-export type End = { parent: Parent } & Pick<
+export type ChildEnd = { parent: Parent } & Pick<
   ChildEntry,
   'outcome' | 'value' | 'error' | 'overflowed'
 >;
 
-interface Report extends Item {
-  end: End;
+interface Report extends LaneItem {
+  end: ChildEnd;
   since: number;
   finish: (isWritten: boolean) => void;
 }
 
 /** Gives the end that a child kept in its own journal when its transaction committed. */
-export function committedEndOf(record: MessageRecord, parent: Parent): End {
+export function committedEndOf(record: MessageRecord, parent: Parent): ChildEnd {
   const { value, overflowed } = entriesOf(record, 'child')[0] ?? {};
   return {
     parent,
@@ -68,7 +68,7 @@ export class ChildReporter {
       done: (report) => report.finish(true),
       failed(report, { kind, error }) {
         if (kind === 'locked' && performance.now() - report.since < PATIENCE) return true;
-        requests.vitals.report(REPORT, error);
+        requests.storageHealth.report(REPORT, error);
         report.finish(false);
         return false;
       },
@@ -77,7 +77,7 @@ export class ChildReporter {
   }
 
   /** Reports in a batch with others, where a locked parent holds up only its own. Gives whether it did. */
-  reportSoon(end: End): Promise<boolean> {
+  reportSoon(end: ChildEnd): Promise<boolean> {
     if (this.requests.closed) return Promise.resolve(false);
     return new Promise((resolve) => {
       const finish = (isWritten: boolean) => {
@@ -92,7 +92,7 @@ export class ChildReporter {
   }
 
   /** Reports as a part of the caller's own request or transaction. */
-  async report(ends: End[], scope: Scope): Promise<void> {
+  async report(ends: ChildEnd[], scope: Scope): Promise<void> {
     const { storage, clock } = this.requests;
     const now = clock.now();
     const news = [...groupBy(ends, ({ parent }) => parent.id)].map(
@@ -100,11 +100,11 @@ export class ChildReporter {
     );
     // A session takes one request at a time.
     for (const part of scope.session ? news.map((one) => [one]) : [news]) {
-      await tell(new Map(part), { storage, now, wake: this.wake, ...scope });
+      await appendAndWake(new Map(part), { storage, now, wake: this.wake, ...scope });
     }
   }
 
-  private newsOf(ends: End[], at: number): News {
+  private newsOf(ends: ChildEnd[], at: number): EntriesToAdd {
     return (record) => {
       if (!record) return [];
       let size = sizeOf(record.payload) + bytesBeside(record);

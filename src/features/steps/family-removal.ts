@@ -6,7 +6,7 @@ import { LOCK_WAIT } from '../../requests/lane.js';
 import type { Requests } from '../../requests/requests.js';
 import { stateOf, type Ties } from '../../storage/record.js';
 import type { Position } from '../../storage/storage.js';
-import type { ChildReporter, End } from './child-reporter.js';
+import type { ChildReporter, ChildEnd } from './child-reporter.js';
 
 const PAGE = 200;
 /** How many parents may have their children removed at once, so that the app keeps its connections. */
@@ -27,7 +27,7 @@ export class FamilyRemoval implements RemovalListener {
   async removed(gone: readonly Ties[], scope: RemovalScope): Promise<void> {
     const { session } = scope;
     // A child whose transaction has committed has done its work, though its result is gone with it.
-    const ends = gone.flatMap(({ parent, hasEnded }): End[] =>
+    const ends = gone.flatMap(({ parent, hasEnded }): ChildEnd[] =>
       parent ? [{ parent, outcome: hasEnded ? 'acked' : 'removed' }] : [],
     );
     const parents = gone.flatMap(({ childrenOf }) => childrenOf ?? []);
@@ -47,7 +47,7 @@ export class FamilyRemoval implements RemovalListener {
         lockWait: LOCK_WAIT.longest,
       });
     } catch (error) {
-      requests.vitals.report("remove a removed message's children", error);
+      requests.storageHealth.report("remove a removed message's children", error);
     }
   }
 

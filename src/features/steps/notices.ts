@@ -8,19 +8,19 @@ import { show } from '../../core/message/show.js';
 import { unique } from '../../core/unique.js';
 import type { Engine } from '../../engine/engine.js';
 import type { Producer } from '../../producer/producer.js';
-import { inTurn } from '../../producer/session-writer.js';
+import { queueInSession } from '../../producer/session-writer.js';
 import type { SessionOptions } from '../../producer/types.js';
 import { weightOf } from '../../requests/batch-size.js';
 import { Callers, type Caller } from '../../requests/callers.js';
-import { NO_LEASE, type Item } from '../../requests/cargo.js';
-import type { Gate } from '../../requests/gate.js';
+import { NO_LEASE, type LaneItem } from '../../requests/lane-handler.js';
+import type { CallLimiter } from '../../requests/call-limiter.js';
 import { Lane } from '../../requests/lane.js';
 import type { Requests } from '../../requests/requests.js';
 import { entriesOf, type NoticeEntry } from '../../storage/journal.js';
 import type { MessageRecord } from '../../storage/record.js';
 import { storageError } from '../../storage/storage-error.js';
-import { bytesBeside, MAX_NOTICES, noRoom } from './room.js';
-import { tell, type News, type Scope } from './tell.js';
+import { bytesBeside, MAX_NOTICES, noRoom } from './size-limits.js';
+import { appendAndWake, type EntriesToAdd, type AppendScope } from './append-and-wake.js';
 
 /** Each message is read before it is written, so a batch is kept to a hundred. */
 const WEIGHT = 10;
@@ -40,7 +40,7 @@ interface Sending {
 /** Whether the message is stored, or why it takes no notice. */
 type Answer = boolean | PitstopValidationError;
 
-interface Job extends Sending, Item {
+interface Job extends Sending, LaneItem {
   caller: Caller<Answer>;
 }
 
@@ -50,7 +50,7 @@ export class Notices {
   private readonly lane: Lane<Job, Answer>;
 
   constructor(
-    private readonly gate: Gate,
+    private readonly callLimiter: CallLimiter,
     private readonly requests: Requests,
     private readonly producer: Producer,
     private readonly engine: Engine,
@@ -100,11 +100,11 @@ export class Notices {
       ...toValue(value, this.maxSize, 'value'),
     };
     const sending = { to: parseId(to), entry };
-    entry.at = await this.gate.enter();
-    await this.gate.extend('`notify`');
+    entry.at = await this.callLimiter.enter();
+    await this.callLimiter.extend('`notify`');
     const session = this.producer.sessionOf(options);
     const answer = session
-      ? (await inTurn(session, () => this.send([sending], { session })))[0]!
+      ? (await queueInSession(session, () => this.send([sending], { session })))[0]!
       : await this.enqueue(sending);
     if (typeof answer === 'boolean') return answer;
     throw answer;
@@ -126,11 +126,11 @@ export class Notices {
 
   private async send(
     all: Sending[],
-    scope: Pick<Scope, 'deadline' | 'session'>,
+    scope: Pick<AppendScope, 'deadline' | 'session'>,
   ): Promise<Answer[]> {
     const { storage, clock } = this.requests;
     const answers = new Map<Sending, Answer>();
-    const news = new Map<string, News>();
+    const news = new Map<string, EntriesToAdd>();
     for (const [id, own] of groupBy(all, ({ to }) => to)) {
       news.set(id, (record) => {
         const ids = new Set(record && entriesOf(record, 'notice').map((notice) => notice.id));
@@ -153,7 +153,7 @@ export class Notices {
         });
       });
     }
-    await tell(news, {
+    await appendAndWake(news, {
       storage,
       now: clock.now(),
       wake: (wakeUp) => this.engine.wake(wakeUp),

@@ -1,11 +1,11 @@
 import { termsOf, type Parent } from '../../core/terms/terms.js';
 import type { Delivery } from '../../engine/delivery.js';
 import type { Outcome } from '../../engine/outcome.js';
-import type { Guard } from '../../engine/pipeline.js';
+import type { StartGuard } from '../../engine/pipeline.js';
 import type { Requests } from '../../requests/requests.js';
 import { mapInParallel } from '../../storage/parallel.js';
 import type { MessageRecord } from '../../storage/record.js';
-import { endedOf } from './brood.js';
+import { endedOf } from './child-writer.js';
 
 /** The outcome of a child that is deleted without a run. */
 export const DROP: Outcome = { kind: 'set', progress: null };
@@ -22,7 +22,7 @@ export function parentOf(record: Pick<MessageRecord, 'terms'>): Parent | undefin
  * Lets a child run only while its parent waits for it, and while that parent is wanted too. The
  * removal of a parent deletes its descendants, but a crash or a race can leave some of them behind.
  */
-export class OrphanGuard implements Guard {
+export class OrphanGuard implements StartGuard {
   private readonly verdicts = new WeakMap<Delivery, Outcome>();
 
   constructor(private readonly requests: Requests) {}
@@ -37,7 +37,7 @@ export class OrphanGuard implements Guard {
   }
 
   private async judge(children: Delivery[]): Promise<void> {
-    const { clock, vitals } = this.requests;
+    const { clock, storageHealth } = this.requests;
     try {
       const ancestors = await this.readAncestors(children.map(({ record }) => record));
       const isAwaited = awaitedBy(ancestors);
@@ -47,7 +47,7 @@ export class OrphanGuard implements Guard {
         if (hasEnded || !isAwaited(child.record)) this.verdicts.set(child, DROP);
       }
     } catch (error) {
-      vitals.report("read a child's parent", error);
+      storageHealth.report("read a child's parent", error);
       const at = clock.now() + RETRY_AFTER;
       for (const child of children) this.verdicts.set(child, { kind: 'putOff', at });
     }

@@ -3,23 +3,23 @@ import type { Warn } from '../../core/warnings.js';
 import type { Outcome } from '../../engine/outcome.js';
 import type { Middleware } from '../../engine/pipeline.js';
 import type { Removals } from '../../producer/removals.js';
-import type { Gate } from '../../requests/gate.js';
+import type { CallLimiter } from '../../requests/call-limiter.js';
 import type { Requests } from '../../requests/requests.js';
 import { unreadable, type MessageRecord } from '../../storage/record.js';
-import type { Brood } from './brood.js';
+import type { ChildWriter } from './child-writer.js';
 import type { ChildReporter } from './child-reporter.js';
-import { Course } from './course.js';
-import { whyUnfitForSteps } from './fitness.js';
-import { Scribe } from './scribe.js';
-import { Verbs } from './verbs.js';
+import { StepExecution } from './step-execution.js';
+import { whyUnfitForSteps } from './unsupported-messages.js';
+import { JournalWriter } from './journal-writer.js';
+import { StepApi } from './step-api.js';
 import { WaitingParents } from './waiting-parents.js';
 
 export interface StepsHost {
   requests: Requests;
-  gate: Gate;
+  callLimiter: CallLimiter;
   removals: Removals;
   reporter: ChildReporter;
-  brood: Brood;
+  childWriter: ChildWriter;
   maxSize: number;
   warn: Warn;
 }
@@ -27,33 +27,45 @@ export interface StepsHost {
 /** Runs the handlers that have `steps: true`. */
 export class Steps {
   readonly waitingParents: WaitingParents;
-  private readonly scribe: Scribe;
-  private readonly courses = new Set<Course>();
+  private readonly journalWriter: JournalWriter;
+  private readonly courses = new Set<StepExecution>();
 
   constructor(private readonly host: StepsHost) {
-    this.scribe = new Scribe(host.requests);
+    this.journalWriter = new JournalWriter(host.requests);
     this.waitingParents = new WaitingParents(host.requests, host.reporter);
   }
 
   /** Whether a call waits for Pitstop, and not for the app's own code. */
   get isWriting(): boolean {
-    return this.scribe.busy || [...this.courses].some(({ isAtRest }) => isAtRest);
+    return this.journalWriter.busy || [...this.courses].some(({ isAtRest }) => isAtRest);
   }
 
   readonly middleware: Middleware = async (run, next) => {
-    const { requests, gate, removals, brood, maxSize, warn } = this.host;
+    const { requests, callLimiter, removals, childWriter, maxSize, warn } = this.host;
     const delivery = run.job[0]!;
     const { record } = delivery;
     refuseUnfit(record);
-    await gate.extend('`steps`');
-    const course = new Course(delivery, run.over, this.scribe, requests.clock, warn);
-    this.courses.add(course);
-    void run.over.then(() => this.courses.delete(course));
+    await callLimiter.extend('`steps`');
+    const execution = new StepExecution(
+      delivery,
+      run.over,
+      this.journalWriter,
+      requests.clock,
+      warn,
+    );
+    this.courses.add(execution);
+    void run.over.then(() => this.courses.delete(execution));
     try {
       let outcomes: Outcome[] = [];
-      const wakesAt = await course.follow(async () => {
-        const verbs: object = new Verbs(course, record, requests.clock, brood, maxSize).context();
-        outcomes = await next(verbs);
+      const wakesAt = await execution.follow(async () => {
+        const api: object = new StepApi(
+          execution,
+          record,
+          requests.clock,
+          childWriter,
+          maxSize,
+        ).context();
+        outcomes = await next(api);
       });
       return wakesAt === undefined ? outcomes : [{ kind: 'snooze', at: wakesAt, isWritten: true }];
     } catch (error) {

@@ -3,16 +3,16 @@ import { NEVER } from '../../core/schedule/schedule.js';
 import type { Parent } from '../../core/terms/terms.js';
 import type { Delivery } from '../../engine/delivery.js';
 import type { Outcome } from '../../engine/outcome.js';
-import type { Guard } from '../../engine/pipeline.js';
-import { adding, childPrefixOf } from '../../producer/journal.js';
+import type { StartGuard } from '../../engine/pipeline.js';
+import { toAmendment, childPrefixOf } from '../../producer/journal.js';
 import { LOCK_WAIT } from '../../requests/lane.js';
 import type { Requests } from '../../requests/requests.js';
 import type { Outline } from '../../storage/extension.js';
 import { endOf, openWaitOf, type WaitEntry } from '../../storage/journal.js';
 import { mapInParallel } from '../../storage/parallel.js';
 import { Standing, type MessageRecord } from '../../storage/record.js';
-import { endedOf, nextLookAt } from './brood.js';
-import { committedEndOf, type ChildReporter, type End } from './child-reporter.js';
+import { endedOf, nextLookAt } from './child-writer.js';
+import { committedEndOf, type ChildReporter, type ChildEnd } from './child-reporter.js';
 
 /** How soon a parent looks for its children again, when a look has failed. */
 const LOOK_AGAIN_AFTER = 1_000;
@@ -21,7 +21,7 @@ const LOOK_AGAIN_AFTER = 1_000;
  * A parent that waits for children is claimed now and then, to look for children that have ended
  * without a report. If some are still to come, it goes back to waiting with no call of its handler.
  */
-export class WaitingParents implements Guard {
+export class WaitingParents implements StartGuard {
   private readonly outcomes = new WeakMap<Delivery, Outcome>();
 
   constructor(
@@ -70,13 +70,13 @@ export class WaitingParents implements Guard {
     const wait = unendedWaitOf(record);
     if (!wait) return undefined;
     const at = nextLookAt(wait, clock.now());
-    const amendment = adding(stored, []);
+    const amendment = toAmendment(stored, []);
     const waiting = { ...amendment, set: { ...amendment.set, visibleAt: at, attempts: 0 } };
     const [answer] = await storage.amend([waiting], undefined, deadline);
     return answer!.status === 'applied' ? { kind: 'putOff', at, isWritten: true } : undefined;
   }
 
-  private async findUnreported(record: MessageRecord, deadline: Deadline): Promise<End[]> {
+  private async findUnreported(record: MessageRecord, deadline: Deadline): Promise<ChildEnd[]> {
     const { id, version } = record;
     const { name, children } = unendedWaitOf(record)!;
     const ended = endedOf(record, name);
@@ -95,7 +95,7 @@ export class WaitingParents implements Guard {
     child: Outline | undefined,
     parent: Parent,
     deadline: Deadline,
-  ): Promise<End | undefined> {
+  ): Promise<ChildEnd | undefined> {
     // A child reports before it is deleted, so one that is gone without a report was removed.
     if (!child) return { parent, outcome: 'removed' };
     if (child.visibleAt >= NEVER) {

@@ -1,6 +1,6 @@
 import type { Delivery, Job } from '../../engine/delivery.js';
 import type { Outcome } from '../../engine/outcome.js';
-import { claimLimit } from '../../engine/run/objections.js';
+import { claimLimit } from '../../engine/run/start-checks.js';
 import {
   isAsk,
   type Claimed,
@@ -10,7 +10,7 @@ import {
   type TopicControls,
 } from '../../engine/source.js';
 import { SourceWrapper } from '../source-wrapper.js';
-import type { Trials } from './trials.js';
+import type { SuspectQueue } from './suspect-queue.js';
 
 /** How often a topic that waits for a trial asks whether it still has to. */
 const ASK_AGAIN_AFTER = 500;
@@ -20,19 +20,19 @@ export class SuspectSource extends SourceWrapper {
   constructor(
     inner: Source,
     topic: TopicControls,
-    private readonly trials: Trials,
+    private readonly suspectQueue: SuspectQueue,
   ) {
     super(inner, topic);
   }
 
   override blockedUntil(now: number): number {
-    const blockedUntil = this.trials.blocks(this.topic.name) ? now + ASK_AGAIN_AFTER : 0;
+    const blockedUntil = this.suspectQueue.blocks(this.topic.name) ? now + ASK_AGAIN_AFTER : 0;
     return Math.max(blockedUntil, super.blockedUntil(now));
   }
 
   override quota(offer: Offer) {
     const answer = super.quota(offer);
-    const waiting = this.trials.waitingIn(this.topic.name);
+    const waiting = this.suspectQueue.waitingIn(this.topic.name);
     if (!isAsk(answer) || waiting.length === 0) return answer;
     return { ...answer, except: [...(answer.except ?? []), ...waiting] };
   }
@@ -41,13 +41,13 @@ export class SuspectSource extends SourceWrapper {
     return super.accept(claimed, (jobs) => {
       const hasSuspects = jobs.some((job) => job.some(isSuspect));
       const others = hasSuspects ? jobs.flatMap((job) => this.withoutSuspects(job, emit)) : jobs;
-      this.trials.claimed(this.topic.name, hasSuspects && claimed.hasMore);
+      this.suspectQueue.claimed(this.topic.name, hasSuspects && claimed.hasMore);
       emit(others);
     });
   }
 
   override released(delivery: Delivery, written: Outcome | undefined): void {
-    this.trials.released(delivery);
+    this.suspectQueue.released(delivery);
     super.released(delivery, written);
   }
 
@@ -63,9 +63,9 @@ export class SuspectSource extends SourceWrapper {
       return [job.slice(0, index)];
     }
     const [suspect, ...behind] = job;
-    this.trials.add(suspect!, this.topic, () => emit([[suspect!]]));
+    this.suspectQueue.add(suspect!, this.topic, () => emit([[suspect!]]));
     for (const delivery of behind) {
-      if (isSuspect(delivery)) this.trials.postpone(delivery, this.topic);
+      if (isSuspect(delivery)) this.suspectQueue.postpone(delivery, this.topic);
       else this.giveBack([delivery]);
     }
     return [];

@@ -1,5 +1,5 @@
 // For `oncePer`. A mark is what is left of a message, under its id, until its period has ended.
-import type { Guard, OutcomeRule } from '../../engine/pipeline.js';
+import type { StartGuard, OutcomeRule } from '../../engine/pipeline.js';
 import { isMark } from '../../storage/formats.js';
 
 /** Turns the settlement that would delete a message into one that leaves its mark. */
@@ -20,7 +20,7 @@ export const LEAVE_MARK: OutcomeRule = {
 };
 
 /** Deletes a claimed mark if its period has ended, and otherwise puts it off until then. */
-export const MARK_GUARD: Guard = {
+export const MARK_GUARD: StartGuard = {
   check({ record }, now) {
     if (!isMark(record)) return undefined;
     const until = record.terms?.markedUntil ?? 0;

@@ -1,8 +1,8 @@
 import { isDeclared } from '../../core/message/declared-id.js';
-import { expiryOf, firstStartOf, HELD, startFrom } from '../../core/terms/start.js';
+import { expiryOf, firstStartOf, PAUSED_UNTIL, startFrom } from '../../core/terms/start.js';
 import type { Delivery } from '../../engine/delivery.js';
 import { GIVE_BACK } from '../../engine/outcome.js';
-import type { Guard, OutcomeRule } from '../../engine/pipeline.js';
+import type { StartGuard, OutcomeRule } from '../../engine/pipeline.js';
 import { entriesOf, hasAdvanced } from '../../storage/journal.js';
 import type { MessageRecord } from '../../storage/record.js';
 
@@ -13,14 +13,14 @@ const DECLARED_WAIT = 60_000;
  * Keeps each message to its terms. A store sets `visibleAt` by them, so that waiting costs nothing,
  * but an outage or a lapsed lease can bring a message up at any time. So this has the last word.
  */
-export const TERMS_GUARD: Guard = {
+export const TERMS_GUARD: StartGuard = {
   delayOf: ({ record }) => (record.terms ? firstStartOf(record) - record.dueAt : 0),
 
   check(delivery, now) {
     const { record, pipeline } = delivery;
     if (!record.terms && pipeline.route.expiresAfter === undefined) return undefined;
     if (record.terms?.paused) {
-      return { kind: 'putOff', at: isDeclared(record) ? now + DECLARED_WAIT : HELD };
+      return { kind: 'putOff', at: isDeclared(record) ? now + DECLARED_WAIT : PAUSED_UNTIL };
     }
 
     const expiry = lastStartOf(delivery);
@@ -37,7 +37,7 @@ export const TERMS_GUARD: Guard = {
  * Gives back a message that was replaced before it started. A successor with `maxWait` counts its
  * cap from its own store, so in that case the claimed version is still owed its run.
  */
-export const REPLACED_GUARD: Guard = {
+export const REPLACED_GUARD: StartGuard = {
   check({ successor }) {
     return successor && successor.terms?.maxWait === undefined ? GIVE_BACK : undefined;
   },

@@ -1,9 +1,9 @@
 import type { Clock } from '../../core/clock.js';
 import type { PitstopEvents } from '../../core/events.js';
 import { DECLARED_PREFIXES } from '../../core/message/declared-id.js';
-import type { Gate } from '../../requests/gate.js';
-import type { Chore } from '../chore.js';
-import type { Presence } from './presence.js';
+import type { CallLimiter } from '../../requests/call-limiter.js';
+import type { PeriodicTask } from '../periodic-task.js';
+import type { Heartbeat } from './heartbeat.js';
 
 /** Time for the other services to boot, or to tell of themselves again after an outage. */
 const GRACE = 30_000;
@@ -12,20 +12,20 @@ const MAX_SCHEDULES = 1_000;
 type Declared = { id: string; topic: string };
 
 /** Finds the declared schedules that are stored, and that no live worker declares any more. */
-export class UndeclaredSchedules implements Chore {
+export class UndeclaredSchedules implements PeriodicTask {
   private known = new Set<string>();
   private since?: number;
 
   constructor(
-    private readonly gate: Gate,
+    private readonly callLimiter: CallLimiter,
     private readonly clock: Clock,
     private readonly events: PitstopEvents,
-    private readonly presence: Presence,
+    private readonly heartbeat: Heartbeat,
     private readonly isDeclaredHere: (topic: string) => boolean,
   ) {}
 
   get every(): number {
-    const since = Math.max(this.since ?? Infinity, this.presence.failedAt);
+    const since = Math.max(this.since ?? Infinity, this.heartbeat.failedAt);
     return this.clock.elapsed() - since < GRACE ? Infinity : 60_000;
   }
 
@@ -43,7 +43,7 @@ export class UndeclaredSchedules implements Chore {
 
   /** With no worker alive, nothing can be told of what is declared. */
   async find(): Promise<Declared[]> {
-    const stored = await this.gate.use(
+    const stored = await this.callLimiter.use(
       'read',
       'list the declared schedules',
       (storage, now, deadline) =>
@@ -54,7 +54,7 @@ export class UndeclaredSchedules implements Chore {
         ),
     );
     const others = stored.flat().filter(({ topic }) => !this.isDeclaredHere(topic));
-    const workers = others.length > 0 ? await this.presence.list() : [];
+    const workers = others.length > 0 ? await this.heartbeat.list() : [];
     const declared = new Set(workers.flatMap(({ schedules }) => schedules));
     return workers.length === 0
       ? []

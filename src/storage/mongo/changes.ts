@@ -6,7 +6,7 @@ import type { RecordVersion } from '../storage.js';
 import { toFault } from './claimer.js';
 import { assign, givenOf, sameSummary, toDocument, unchanged } from './document.js';
 import { isDuplicateId, listsFailures } from './errors.js';
-import { catchUp, repeatable, writeInHaste } from './locks.js';
+import { catchUp, repeatable, writeWithLockTimeout } from './locks.js';
 import type { Messages } from './messages.js';
 
 const SIFT_WAIT = 10;
@@ -21,8 +21,8 @@ export async function mark(
   let marked = 0;
   const write = async (part: readonly RecordVersion[], lockWait?: number) => {
     const updateMany = { filter: { ...unchanged(part), visibleAt }, update: assign(givenOf(set)) };
-    const haste = { lockWait, durable: lockWait === undefined };
-    return writeInHaste(messages, [{ updateMany }], part.length, haste).then(
+    const lockTimeout = { lockWait, durable: lockWait === undefined };
+    return writeWithLockTimeout(messages, [{ updateMany }], part.length, lockTimeout).then(
       ({ matchedCount }) => void (marked += matchedCount),
       toFault,
     );
@@ -82,7 +82,7 @@ export async function amend(
     return { updateOne: { filter, update } };
   });
   const { matchedCount } = await repeatable(messages, amendments, () =>
-    writeInHaste(messages, writes, writes.length),
+    writeWithLockTimeout(messages, writes, writes.length),
   );
   if (matchedCount === 0 || matchedCount === writes.length)
     return writes.map(() => matchedCount > 0);

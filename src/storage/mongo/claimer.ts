@@ -12,7 +12,7 @@ import { toNumber, toRecord, unchanged } from './document.js';
 import { readDue } from './due.js';
 import { isCutByMigration, isOutOfTime, isRefusal, writeConcernErrorOf } from './errors.js';
 import { releasing, writeFenced } from './leases.js';
-import { catchUp, writeInHaste } from './locks.js';
+import { catchUp, writeWithLockTimeout } from './locks.js';
 import type { MessageDocument, MessageWrite } from './message.schema.js';
 import type { Messages } from './messages.js';
 
@@ -95,7 +95,9 @@ export class Claimer {
     const parts = due.length < SPLIT_FROM ? [due] : inChunks(due, Math.ceil(due.length / 2));
     const won = await mapInParallel(parts, async (part) => {
       const writes = leasing(part, claim);
-      const { modifiedCount } = await writeInHaste(messages, writes, part.length, { lockWait });
+      const { modifiedCount } = await writeWithLockTimeout(messages, writes, part.length, {
+        lockWait,
+      });
       if (modifiedCount === 0) return [];
       if (modifiedCount < part.length || !isUnchanging(part)) return readWon(messages, part, claim);
       return part.map((document) => Object.assign(document, leaseOf(document, claim), ONCE));
@@ -116,8 +118,11 @@ async function leaseAround(
     await catchUp(messages, idsOf(due));
     const faults = await sift(due, async (part) => {
       const bytes = part.reduce((sum, { message }) => sum + sizeOf(message), 0);
-      const haste = { lockWait: SIFT_WAIT.base + bytes / SIFT_WAIT.bytesPerMs, durable: false };
-      return writeInHaste(messages, leasing(part, claim), part.length, haste).then(
+      const lockTimeout = {
+        lockWait: SIFT_WAIT.base + bytes / SIFT_WAIT.bytesPerMs,
+        durable: false,
+      };
+      return writeWithLockTimeout(messages, leasing(part, claim), part.length, lockTimeout).then(
         () => undefined,
         toFault,
       );

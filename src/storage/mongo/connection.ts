@@ -3,7 +3,7 @@ import mongoose, { type Connection, type mongo } from 'mongoose';
 import { within, type Deadline } from '../../core/deadline.js';
 import { PitstopValidationError } from '../../core/errors.js';
 import { Semaphore } from '../../core/semaphore.js';
-import { Pace } from './locks.js';
+import { WriteLatency } from './locks.js';
 import type { Collection } from './message.schema.js';
 import { Messages } from './messages.js';
 import { handlesOn, type Handles } from './model.js';
@@ -39,7 +39,7 @@ const REOPEN_WAIT = 10_000;
 
 /** An open connection, with the collection and its indexes in place. */
 export class MongoConnection {
-  readonly pace = new Pace();
+  readonly pace = new WriteLatency();
   readonly setup = new Setup(this);
   /** Pitstop's share of the pool: all of its own, and half of the app's. */
   readonly semaphore: Semaphore;

@@ -4,7 +4,7 @@ import { show } from '../../core/message/show.js';
 import { NEVER } from '../../core/schedule/schedule.js';
 import { unreadable } from '../record.js';
 import { toNumber, toText, toTime } from './document.js';
-import { writeInHaste } from './locks.js';
+import { writeWithLockTimeout } from './locks.js';
 import {
   isPauseMarker,
   ANY_MESSAGE,
@@ -33,7 +33,7 @@ export function damageOf(document: MessageDocument): string | undefined {
 /** Makes damaged documents dead, with the reason. */
 export async function setAside(messages: Messages, damaged: MessageDocument[]): Promise<void> {
   const writes = damaged.map((document) => burial(document, damageOf(document)!));
-  if (writes.length > 0) await writeInHaste(messages, writes, writes.length);
+  if (writes.length > 0) await writeWithLockTimeout(messages, writes, writes.length);
 }
 
 /** Sets aside, earliest first, up to the first sound document. Most other types sort before dates. */

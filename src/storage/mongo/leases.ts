@@ -1,9 +1,9 @@
 import type { mongo } from 'mongoose';
 import { groupBy } from '../../core/group.js';
 import type { Lease, Settlement } from '../storage.js';
-import { thoroughly } from './cluster/thorough.js';
+import { repeatUntilNoneMissed } from './cluster/missed-writes.js';
 import { progressUpdate, toDocument } from './document.js';
-import { writeInHaste } from './locks.js';
+import { writeWithLockTimeout } from './locks.js';
 import type { MessageDocument, MessageFilter, MessageWrite } from './message.schema.js';
 import type { Messages } from './messages.js';
 
@@ -20,7 +20,9 @@ export function writeFenced(messages: Messages, fenced: FencedWrite[], records: 
     update ? { updateMany: { filter, update } } : { deleteMany: { filter } },
   );
   const owed = fenced.map(({ filter }) => filter);
-  return thoroughly(messages, owed, () => writeInHaste(messages, writes, records));
+  return repeatUntilNoneMissed(messages, owed, () =>
+    writeWithLockTimeout(messages, writes, records),
+  );
 }
 
 export async function renewLeases(messages: Messages, leases: readonly Lease[], until: number) {
@@ -125,7 +127,7 @@ async function insertDeadOccurrences(
     const { _id, ...fields } = toDocument(deadOccurrence!);
     return [{ updateOne: { filter: { _id }, update: { $setOnInsert: fields }, upsert: true } }];
   });
-  if (writes.length > 0) await writeInHaste(messages, writes, writes.length);
+  if (writes.length > 0) await writeWithLockTimeout(messages, writes, writes.length);
 }
 
 async function readHolders(messages: Messages, leases: readonly Lease[]) {

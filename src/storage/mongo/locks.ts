@@ -16,7 +16,7 @@ const REQUEST_COST = 50;
 const COST_KEPT = 0.9;
 
 /** How long a write takes here when nothing is locked, its wait for a majority included. */
-export class Pace {
+export class WriteLatency {
   private usual = 0;
   /** Or a busy server would have each large write cut short as locked, and be busier for it. */
   private perRecord = 0;
@@ -38,7 +38,7 @@ export class Pace {
   }
 }
 
-export interface Haste {
+export interface LockTimeout {
   /** Default: that of the step's deadline. With none, the write waits as long as it may. */
   lockWait?: number;
   /** `false` leaves the wait for a majority to a later write. */
@@ -47,32 +47,35 @@ export interface Haste {
   ordered?: boolean;
 }
 
-export function isHasty(messages: Messages, lockWait = messages.deadline?.lockWait): boolean {
+export function hasLockTimeout(
+  messages: Messages,
+  lockWait = messages.deadline?.lockWait,
+): boolean {
   // A standalone server has no transactions.
   return lockWait !== undefined && !messages.connection.standalone;
 }
 
 /** Writes to so many records. If a lock or a slow server holds it up, `isOutOfTime` is its error. */
-export function writeInHaste(
+export function writeWithLockTimeout(
   messages: Messages,
   writes: MessageWrite[],
   records: number,
-  haste: Haste = {},
+  lockTimeout: LockTimeout = {},
 ): Promise<mongo.BulkWriteResult> {
-  const { ordered = false } = haste;
-  return inHaste(messages, records, haste, (options) =>
+  const { ordered = false } = lockTimeout;
+  return withLockTimeout(messages, records, lockTimeout, (options) =>
     messages.write(writes, { ...options, ordered }),
   );
 }
 
-export async function inHaste<T>(
+export async function withLockTimeout<T>(
   messages: Messages,
   records: number,
-  { lockWait = messages.deadline?.lockWait, durable = true }: Haste,
+  { lockWait = messages.deadline?.lockWait, durable = true }: LockTimeout,
   write: (options: Pick<mongo.BulkWriteOptions, 'maxTimeMS' | 'writeConcern'>) => Promise<T>,
 ): Promise<T> {
   const { pace } = messages.connection;
-  const maxTimeMS = isHasty(messages, lockWait) ? pace.allow(lockWait!, records) : undefined;
+  const maxTimeMS = hasLockTimeout(messages, lockWait) ? pace.allow(lockWait!, records) : undefined;
   if (!durable) return write({ maxTimeMS, writeConcern: { w: 1 } });
   const began = performance.now();
   const result = await write({ maxTimeMS });
@@ -102,7 +105,7 @@ export async function repeatable<T>(
   try {
     return await step();
   } catch (error) {
-    if (!isHasty(messages) || !isOutOfTime(error)) throw error;
+    if (!hasLockTimeout(messages) || !isOutOfTime(error)) throw error;
     await catchUp(
       messages,
       records.map(({ id }) => id),

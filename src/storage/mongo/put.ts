@@ -1,12 +1,12 @@
 import type { mongo } from 'mongoose';
 import { isUnfinished, UnfinishedBatch } from '../../core/unfinished-batch.js';
 import { FORMAT } from '../formats.js';
-import { keptChanging, MAX_ROUNDS } from '../rounds.js';
+import { CONFLICT, keptChanging, retryOnConflict } from '../retry-on-conflict.js';
 import { planPut, sharesKey } from '../rules.js';
 import type { Put, PutPlan, PutResult } from '../storage.js';
 import { assign, toDocument, toNumber, toRecord } from './document.js';
 import { isDuplicateId, isOutOfTime, listsFailures } from './errors.js';
-import { catchUp, isHasty, writeInHaste } from './locks.js';
+import { catchUp, hasLockTimeout, writeWithLockTimeout } from './locks.js';
 import type { MessageDocument, MessageWrite } from './message.schema.js';
 import { Messages } from './messages.js';
 import { replacing, replacingAll } from './replace.js';
@@ -29,7 +29,7 @@ export async function putRecords(
 ): Promise<PutResult[]> {
   const { connection, deadline } = messages;
   // No transaction can have locked an id that was just made.
-  if (!isHasty(messages) || puts.every((put) => put.fresh))
+  if (!hasLockTimeout(messages) || puts.every((put) => put.fresh))
     return new Putting(messages, puts).run(now);
   // A session keeps the server's time of each answer, from which a write can be traced.
   return connection.client.withSession({ causalConsistency: true }, (session) =>
@@ -52,7 +52,7 @@ class Putting {
 
   async run(now: number): Promise<PutResult[]> {
     try {
-      return await this.rounds(now);
+      return await this.putAll(now);
     } catch (error) {
       if (this.messages.deadline?.lockWait === undefined || isUnfinished(error)) throw error;
       // A refusal is listed with its record, so this error leaves open what was written.
@@ -64,11 +64,11 @@ class Putting {
     return this.puts.map((put) => this.results.get(put));
   }
 
-  private async rounds(now: number): Promise<PutResult[]> {
+  private async putAll(now: number): Promise<PutResult[]> {
     const { puts, results } = this;
     let open = puts;
-    for (let round = 0; open.length > 0 && round < MAX_ROUNDS; round++) {
-      const stored = await this.read(round === 0 ? open.filter((put) => !put.fresh) : open);
+    const attempt = async (isFirstTry: boolean) => {
+      const stored = await this.read(isFirstTry ? open.filter((put) => !put.fresh) : open);
       const steps = open.flatMap((put) => this.plan(put, stored.get(put.record.id), now) ?? []);
       if (sharesKey(open)) {
         await this.write(steps, true);
@@ -76,10 +76,13 @@ class Putting {
         // Each kind is a command of its own in any case, and so one's trouble is not the other's.
         await this.write(steps.filter(({ plan }) => plan.action === 'insert'));
         const changes = steps.filter(({ plan }) => plan.action !== 'insert');
-        await this.write(round === 0 ? await this.replaceTogether(changes, now) : changes);
+        await this.write(isFirstTry ? await this.replaceTogether(changes, now) : changes);
       }
       open = open.filter((put) => !results.has(put));
-    }
+      return open.length > 0 ? CONFLICT : undefined;
+    };
+    // A put whose conflicts never end fails alone, so that the others keep their results.
+    await retryOnConflict(attempt, () => undefined);
     return puts.map(
       (put) => results.get(put) ?? { action: 'fail', error: keptChanging(put.record.id) },
     );
@@ -123,7 +126,7 @@ class Putting {
       seen,
     );
     const since = session?.operationTime;
-    const result = await writeInHaste(messages, [write], joined.length).catch((error) =>
+    const result = await writeWithLockTimeout(messages, [write], joined.length).catch((error) =>
       // The driver does not repeat such a statement, and what it wrote may lack a majority.
       session && isOutOfTime(error) ? this.salvage(joined, since) : catchUp(messages),
     );
@@ -141,14 +144,16 @@ class Putting {
     const writes = planned.map(writeFor);
     const firstTry = planned.every(({ put }) => !put.repeated);
     const lockWait =
-      messages.connection.routed && firstTry && isHasty(messages) ? ROUTED_LOCK_WAIT : undefined;
+      messages.connection.routed && firstTry && hasLockTimeout(messages)
+        ? ROUTED_LOCK_WAIT
+        : undefined;
     const result = await (
       messages.session
-        ? writeInHaste(messages, writes, writes.length, { ordered, lockWait })
+        ? writeWithLockTimeout(messages, writes, writes.length, { ordered, lockWait })
         : messages.write(writes, { ordered })
     ).catch((error) => {
       if (!inTransaction && listsFailures(error)) return error.result;
-      if (!messages.session || !isHasty(messages) || !isOutOfTime(error)) throw error;
+      if (!messages.session || !hasLockTimeout(messages) || !isOutOfTime(error)) throw error;
       return this.salvage(planned, since);
     });
 

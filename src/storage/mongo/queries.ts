@@ -4,7 +4,7 @@ import { toDeath, type DeathQuery } from '../extension.js';
 import { formatsOf, MESSAGE_FORMATS, spansFormats } from '../formats.js';
 import type { MessageRecord } from '../record.js';
 import type { Filter, ListQuery } from '../storage.js';
-import { thoroughly } from './cluster/thorough.js';
+import { repeatUntilNoneMissed } from './cluster/missed-writes.js';
 import { toRecord } from './document.js';
 import {
   PAUSE_MARKER,
@@ -89,7 +89,7 @@ export async function writeInChunks(
     const chunk = { _id: { $in: found.map(({ _id }) => _id) }, ...stillMatching(filter) };
     const owed = { ...chunk, $nor: [...chunk.$nor, unless] };
     let rounds = 0;
-    const { matchedCount } = await thoroughly(messages, [owed], () =>
+    const { matchedCount } = await repeatUntilNoneMissed(messages, [owed], () =>
       messages.write([write(rounds++ === 0 ? chunk : owed)]),
     );
     written += matchedCount;

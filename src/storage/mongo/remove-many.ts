@@ -4,9 +4,9 @@ import type { Freed } from '../extension.js';
 import { markLeftBy } from '../marks.js';
 import { mapInParallel } from '../parallel.js';
 import { tiesOf } from '../record.js';
-import { keptChanging, MAX_ROUNDS } from '../rounds.js';
+import { CONFLICT, retryOnConflict, throwKeptChanging } from '../retry-on-conflict.js';
 import type { Filter } from '../storage.js';
-import { thoroughly } from './cluster/thorough.js';
+import { repeatUntilNoneMissed } from './cluster/missed-writes.js';
 import { toDocument, toRecord } from './document.js';
 import type { MessageDocument, MessageFilter, MessageWrite } from './message.schema.js';
 import type { Messages } from './messages.js';
@@ -44,15 +44,15 @@ class Removal {
   async removeChunk(chunk: MessageDocument[]): Promise<number> {
     let open = chunk;
     let removed = 0;
-    for (let round = 0; open.length > 0; round++) {
-      if (round === MAX_ROUNDS) throw keptChanging(open[0]!._id);
+    const attempt = async () => {
       const count = await this.removeAsRead(open);
       removed += count;
-      if (count >= open.length) break;
+      if (count >= open.length) return removed;
       const options = { projection: PROJECTION, batchSize: open.length + 1 };
       open = await this.messages.find(this.among(open), options);
-    }
-    return removed;
+      return open.length > 0 ? CONFLICT : removed;
+    };
+    return retryOnConflict(attempt, () => throwKeptChanging(open[0]!._id));
   }
 
   private async removeAsRead(documents: MessageDocument[]): Promise<number> {
@@ -82,7 +82,9 @@ class Removal {
     for (const document of documents.filter(canHaveTies)) {
       writes.push({ deleteOne: { filter: this.asRead(document) } });
     }
-    const { deletedCount } = await thoroughly(messages, [stillBare], () => messages.write(writes));
+    const { deletedCount } = await repeatUntilNoneMissed(messages, [stillBare], () =>
+      messages.write(writes),
+    );
     return deletedCount;
   }
 

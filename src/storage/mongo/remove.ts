@@ -1,10 +1,10 @@
 import { UnfinishedBatch } from '../../core/unfinished-batch.js';
 import type { Freed } from '../extension.js';
 import type { RecordVersion } from '../storage.js';
-import { thoroughly } from './cluster/thorough.js';
+import { repeatUntilNoneMissed } from './cluster/missed-writes.js';
 import { unchanged } from './document.js';
 import { isOutOfTime, writeConcernErrorOf } from './errors.js';
-import { catchUp, inHaste, isHasty } from './locks.js';
+import { catchUp, withLockTimeout, hasLockTimeout } from './locks.js';
 import { PAUSE_MARKER, type MessageDocument } from './message.schema.js';
 import type { Messages } from './messages.js';
 import { tellFreed, TIES_PROJECTION } from './ties.js';
@@ -36,7 +36,7 @@ export async function removeRecords(
     try {
       note(stored.has(_id) ? await removeOne(messages, _id, alone) : null);
     } catch (error) {
-      if (!isHasty(messages) || !isOutOfTime(error)) throw error;
+      if (!hasLockTimeout(messages) || !isOutOfTime(error)) throw error;
       if (!writeConcernErrorOf(error)) break;
       note((error as { result: { value?: MessageDocument } }).result.value ?? null);
       confirmed = false;
@@ -46,15 +46,17 @@ export async function removeRecords(
   // What has been stored under one of these ids since must stay, as nobody would be told its ties.
   const filter = unchanged(removedVersions);
   if (!confirmed)
-    await thoroughly(messages, [filter], () => messages.write([{ deleteMany: { filter } }]));
+    await repeatUntilNoneMissed(messages, [filter], () =>
+      messages.write([{ deleteMany: { filter } }]),
+    );
   if (existed.length === ids.length) return existed;
   await catchUp(messages, ids);
   throw new UnfinishedBatch('locked', existed);
 }
 
 function removeOne(messages: Messages, _id: string, durable: boolean) {
-  return inHaste(messages, 1, { durable }, (haste) =>
-    messages.change(haste, (collection, options) =>
+  return withLockTimeout(messages, 1, { durable }, (lockTimeout) =>
+    messages.change(lockTimeout, (collection, options) =>
       collection.findOneAndDelete(
         { _id, ...NOT_A_MARKER },
         { ...options, projection: TIES_PROJECTION },

@@ -5,7 +5,7 @@ import { KNOWN_FORMAT } from '../sql/conditions.js';
 import { AMENDMENT_TYPES, toAmendmentRow } from '../sql/row.js';
 import { raw, sql, type Sql } from '../sql/sql.js';
 import type { Database } from './database.js';
-import { batchOf, DURABLY, impatiently, wakeUpFor } from './fragments.js';
+import { batchOf, DURABLY, withLockTimeout, wakeUpFor } from './fragments.js';
 
 /** Selects the `ids` of the rows that it has changed. */
 export function amending(
@@ -19,7 +19,7 @@ export function amending(
     WITH planned AS (
       SELECT batch.* FROM (
         SELECT * FROM ${batchOf(amendments.map(toAmendmentRow), AMENDMENT_TYPES)}
-        WHERE ${impatiently(deadline)} ORDER BY id COLLATE "C"
+        WHERE ${withLockTimeout(deadline)} ORDER BY id COLLATE "C"
       ) AS batch, LATERAL (
         SELECT FROM ${messages} AS stored
         WHERE id = batch.id AND version = batch.version AND token IS NOT DISTINCT FROM batch.token

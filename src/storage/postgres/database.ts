@@ -5,7 +5,7 @@ import { Semaphore } from '../../core/semaphore.js';
 import { sql, type Sql } from '../sql/sql.js';
 import { digest, type Tables } from '../sql/tables.js';
 import { Extension } from './extension.js';
-import type { Place } from './place.js';
+import type { TableLocation } from './table-location.js';
 import { borrowPool, clientBeside, createPool, cut, ignore, type PoolHandle } from './pool.js';
 import { query, sqlStateOf } from './query.js';
 import { warnOfSettings } from './settings.js';
@@ -45,7 +45,7 @@ export class Database {
   }
 
   static async open(
-    options: { uri?: string; pool?: object } & Place,
+    options: { uri?: string; pool?: object } & TableLocation,
     deadline?: Deadline,
   ): Promise<Database> {
     if ((options.uri === undefined) === (options.pool === undefined)) {

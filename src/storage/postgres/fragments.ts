@@ -11,7 +11,7 @@ export const DURABLY = sql`(
 ) IS NOT NULL`;
 
 /** A condition that is always true. It limits how long its statement waits for a locked row. */
-export function impatiently(deadline: Pick<Deadline, 'lockWait'> | undefined): Sql {
+export function withLockTimeout(deadline: Pick<Deadline, 'lockWait'> | undefined): Sql {
   if (deadline?.lockWait === undefined) return sql`TRUE`;
   const wait = String(Math.ceil(deadline.lockWait));
   return sql`(SELECT set_config('lock_timeout', ${wait}, true)) IS NOT NULL`;

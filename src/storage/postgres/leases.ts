@@ -14,7 +14,7 @@ import {
 import { join, NOTHING, raw, sql, type Sql } from '../sql/sql.js';
 import type { Tables } from '../sql/tables.js';
 import type { Claim, Lease, RecordVersion, Settlement } from '../storage.js';
-import { among, arrayOf, DURABLY, impatiently, unnest, wakeUpFor } from './fragments.js';
+import { among, arrayOf, DURABLY, withLockTimeout, unnest, wakeUpFor } from './fragments.js';
 
 const LOCK = sql`FOR UPDATE SKIP LOCKED`;
 const LEASE_TYPES = { id: 'text', token: 'text', version: 'text', same_version: 'boolean' };
@@ -180,7 +180,7 @@ export function ackingAll({ messages }: Tables, leases: readonly Lease[], lockWa
   const fences = unnest(leases, { token: 'text', version: 'text' });
   return deleting(
     messages,
-    sql`${impatiently({ lockWait })} AND id = ANY(${ids})
+    sql`${withLockTimeout({ lockWait })} AND id = ANY(${ids})
       AND ((token, version) IN (SELECT token, version FROM ${fences}) AND ${KNOWN_FORMAT}) IS TRUE`,
   );
 }

@@ -27,7 +27,7 @@ import type {
 import { amending } from './amend.js';
 import { Claimer } from './claimer.js';
 import { Database } from './database.js';
-import { among, arrayOf, DURABLY, impatiently } from './fragments.js';
+import { among, arrayOf, DURABLY, withLockTimeout } from './fragments.js';
 import { PostgresHistory } from './history.js';
 import { DIALECT } from './layout.js';
 import { acking, ackingAll, checking, renewing, settling } from './leases.js';
@@ -226,7 +226,7 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
   protected target(condition: Sql, deadline?: Deadline): Sql {
     return sql`id = ANY(ARRAY(
       SELECT id FROM ${this.tables.messages}
-      WHERE ${impatiently(deadline)} AND ${condition} ORDER BY id FOR UPDATE
+      WHERE ${withLockTimeout(deadline)} AND ${condition} ORDER BY id FOR UPDATE
     ))`;
   }
 

@@ -1,6 +1,6 @@
 import { UnfinishedBatch } from '../../core/unfinished-batch.js';
 import { FORMAT } from '../formats.js';
-import { keptChanging, MAX_ROUNDS } from '../rounds.js';
+import { CONFLICT, retryOnConflict, throwKeptChanging } from '../retry-on-conflict.js';
 import { planPut, sharesKey } from '../rules.js';
 import { DEAD } from '../sql/conditions.js';
 import {
@@ -14,7 +14,7 @@ import { NOTHING, raw, sql } from '../sql/sql.js';
 import type { Tables } from '../sql/tables.js';
 import type { Put, PutResult } from '../storage.js';
 import type { Database, Scope } from './database.js';
-import { arrayOf, batchOf, DURABLY, impatiently, wakeUpFor } from './fragments.js';
+import { arrayOf, batchOf, DURABLY, withLockTimeout, wakeUpFor } from './fragments.js';
 import { hindranceOf, sqlStateOf } from './query.js';
 
 /** Payload bytes in one statement. A parameter is one string, and strings have a limit. */
@@ -104,13 +104,14 @@ async function inWaves(database: Database, entries: Entry[], scope: Scope): Prom
 }
 
 async function putChunk(database: Database, entries: Entry[], now: number, scope: Scope) {
-  for (let round = 0; round < MAX_ROUNDS; round++) {
-    const open = entries.filter(({ result }) => !result);
-    if (open.length === 0) return;
+  let open = entries.filter(({ result }) => !result);
+  if (open.length === 0) return;
+  const attempt = async () => {
     await putOnce(database, open, now, scope);
-  }
-  const stuck = entries.find(({ result }) => !result);
-  if (stuck) throw keptChanging(stuck.row.id);
+    open = open.filter(({ result }) => !result);
+    return open.length > 0 ? CONFLICT : undefined;
+  };
+  await retryOnConflict(attempt, () => throwKeptChanging(open[0]!.row.id));
 }
 
 async function putOnce(database: Database, entries: Entry[], now: number, scope: Scope) {
@@ -157,7 +158,7 @@ async function insertOrRead(database: Database, entries: Entry[], now: number, s
   const fresh = entries.every(({ put }) => put.fresh);
   // Batches take their locks in order of id, so that two cannot wait for each other.
   const unlessStored = sql`
-    WHERE ${impatiently(scope.deadline)} ORDER BY id COLLATE "C" ON CONFLICT DO NOTHING`;
+    WHERE ${withLockTimeout(scope.deadline)} ORDER BY id COLLATE "C" ON CONFLICT DO NOTHING`;
   const whatHappened = sql`,
     (SELECT json_agg(id) FROM changed) AS inserted,
     (SELECT json_agg(seen) FROM (
@@ -193,7 +194,7 @@ async function change(
     sql`WITH planned AS (
           SELECT batch.* FROM (
             SELECT * FROM ${batchOf(rows, { ...columns.types, basis: 'text' })}
-            WHERE ${impatiently(scope.deadline)} ORDER BY id COLLATE "C"
+            WHERE ${withLockTimeout(scope.deadline)} ORDER BY id COLLATE "C"
           ) AS batch, LATERAL (
             SELECT FROM ${messages} AS stored
             WHERE id = batch.id AND ${basisOf(database.tables)} = batch.basis FOR UPDATE

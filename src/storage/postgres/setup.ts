@@ -4,13 +4,17 @@ import { quote, sql } from '../sql/sql.js';
 import { Tables } from '../sql/tables.js';
 import { closeToVisitors } from './exposure.js';
 import { addColumns, DIALECT } from './layout.js';
-import { findTables, type Place } from './place.js';
+import { findTables, type TableLocation } from './table-location.js';
 import { connect, ignore } from './pool.js';
 import { query } from './query.js';
 import { explain, granted } from './setup-errors.js';
 
 /** Creates the tables if need be. Gives them with their schema, as a session may have another. */
-export async function setUp(pool: Pool, place: Place, deadline?: Deadline): Promise<Tables> {
+export async function setUp(
+  pool: Pool,
+  place: TableLocation,
+  deadline?: Deadline,
+): Promise<Tables> {
   const tables = new Tables(place.table);
   const client = await connect(pool, deadline);
   client.on('error', ignore);
@@ -27,7 +31,11 @@ export async function setUp(pool: Pool, place: Place, deadline?: Deadline): Prom
   }
 }
 
-async function inTransaction(client: ClientBase, pool: Pool, place: Place): Promise<Tables> {
+async function inTransaction(
+  client: ClientBase,
+  pool: Pool,
+  place: TableLocation,
+): Promise<Tables> {
   await client.query('BEGIN ISOLATION LEVEL READ COMMITTED');
   // The boot has a deadline, and a role's limit would fail a replica that only waits its turn.
   await client.query('SET LOCAL lock_timeout = 0; SET LOCAL statement_timeout = 0');

@@ -1,0 +1,30 @@
+import type { Deadline } from '../../core/deadline.js';
+import type { Route } from '../../engine/route.js';
+import type { BlockedBy } from '../../producer/types.js';
+import type { StorageAdapter } from '../../storage/adapter.js';
+import { claimedFormats, isMessage } from '../../storage/formats.js';
+import type { MessageRecord } from '../../storage/record.js';
+import { gatheringIdOf, readyAt } from './readiness.js';
+
+/** Tells whether a due message with no key waits for its batch to fill. */
+export async function blockOfBatch(
+  storage: StorageAdapter,
+  { id, topic, key }: MessageRecord,
+  route: Route | undefined,
+  now: number,
+  deadline: Deadline,
+): Promise<BlockedBy | null> {
+  if (key !== undefined) return null;
+  if (!route) {
+    // A process with no handler does not know the options, and goes by what a worker has noted.
+    const [note] = await storage.peek({ ids: [gatheringIdOf(topic)] }, deadline);
+    return note && note.dueAt > now ? { reason: 'batch' } : null;
+  }
+  if (!route.batch) return null;
+  const { size, wait } = route.batch;
+  const formats = Object.values(claimedFormats({})).flat();
+  const first = await storage.peek({ topic, formats, limit: size }, deadline);
+  const due = first.filter((record) => isMessage(record) && record.visibleAt <= now);
+  const waits = due.length < size && due.some((each) => each.id === id) && readyAt(due, wait) > now;
+  return waits ? { reason: 'batch' } : null;
+}

@@ -1,0 +1,50 @@
+// What the features say of messages: why those that are due wait, and who holds those that run.
+import type { Deadline } from '../core/deadline.js';
+import type { Routes } from '../engine/route.js';
+import { blockOfBatch } from '../features/batches/blocked-by.js';
+import { gatheringIdOf } from '../features/batches/readiness.js';
+import { blockOfKey } from '../features/keys/blocked-by.js';
+import { ledgerIdOf } from '../features/limits/ledger.js';
+import { holdIdOf } from '../features/limits/topic-holds.js';
+import { isFull, readUsage } from '../features/limits/usage.js';
+import { holdersOf } from '../features/workers/worker-records.js';
+import type { MessageInspector } from '../producer/queries.js';
+import type { StorageAdapter } from '../storage/adapter.js';
+
+export function createInspector(routes: Routes): MessageInspector {
+  return {
+    holdersOf,
+
+    async blockOf(storage, record, now, deadline) {
+      const { id, topic, visibleAt } = record;
+      // A topic that has a message due is left out only if it is paused.
+      const isPaused = !(await storage.nextDue([topic], deadline)).has(topic);
+      if (isPaused) {
+        const isStillThere = (await storage.get(id, deadline))?.visibleAt === visibleAt;
+        return isStillThere ? { reason: 'pause' } : null;
+      }
+      if (!storage.supports.extension) return null;
+      const byKey = await blockOfKey(storage, record, now, deadline);
+      if (byKey) return byKey;
+      const usage = (await readUsage(storage, [topic], now, deadline)).get(topic);
+      if (usage?.heldUntil) return { reason: 'hold' };
+      if (usage && isFull(usage)) return { reason: 'limit' };
+      return blockOfBatch(storage, record, routes.get(topic), now, deadline);
+    },
+
+    async usageOf(storage, topics, now, deadline) {
+      return storage.supports.extension ? readUsage(storage, topics, now, deadline) : new Map();
+    },
+  };
+}
+
+/** Until when a limit, a hold or a batch has kept, or will keep, the topic's messages waiting. */
+export async function waitsUntil(
+  storage: StorageAdapter,
+  topic: string,
+  deadline: Deadline,
+): Promise<number> {
+  const ids = [ledgerIdOf(topic), holdIdOf(topic), gatheringIdOf(topic)];
+  const cells = storage.supports.extension ? await storage.peek({ ids }, deadline) : [];
+  return Math.max(0, ...cells.map(({ dueAt }) => dueAt));
+}

@@ -1,0 +1,137 @@
+import mongoose from 'mongoose';
+import { MongoStorage } from '../../../src/index.js';
+import { boot, closeApps, each, handler } from '../../support/app.js';
+import { describeMongo, mongoUri, startMongo } from '../../support/mongo.js';
+import { ADDED_INDEXES, bootOnMongo, INQUIRY_INDEXES } from './support.js';
+
+const { MongoClient } = mongoose.mongo;
+const quiet = (topic, options = {}) => handler(topic, () => {}, options);
+const INDEXES = ['_id_', 'pitstop_visible', 'pitstop_running', ...ADDED_INDEXES];
+
+describeMongo('an app that closes its connection and opens it again', () => {
+  it.each(['the same', 'another'])('is followed to %s database', async (which) => {
+    const app = await bootOnMongo({ providers: [quiet('default')] });
+    const { connection, pitstop, events } = app;
+    await connection.close();
+    const meanwhile = pitstop.store({ id: 'meanwhile' }, { in: '1h' });
+    await connection.openUri(which === 'another' ? mongoUri() : app.uri);
+
+    await Promise.all([meanwhile, each(events, 'acked', ['a']), pitstop.store({ id: 'a' }, {})]);
+    await connection.transaction((session) => pitstop.store({ id: 'b' }, { in: '2h', session }));
+    expect(await connection.db.collection('pitstop').distinct('_id', { format: 1 })).toEqual([
+      'b',
+      'meanwhile',
+    ]);
+  });
+});
+
+describeMongo('a database that is dropped under a running app', () => {
+  async function dropUnder(uri) {
+    const apps = [];
+    for (const topic of ['a', 'b']) {
+      apps.push(await bootOnMongo({ uri, providers: [quiet(topic, { every: '1h' })] }));
+    }
+    const declared = apps.map(({ events }, index) =>
+      each(events, 'stored', [`pitstop:schedule:${'ab'[index]}`]),
+    );
+    await apps[0].connection.dropDatabase();
+    await Promise.all(declared);
+    expect((await apps[0].messages.indexes()).map(({ name }) => name)).toEqual(INDEXES);
+    expect(await apps[0].messages.countDocuments()).toBe(2);
+  }
+
+  it("gets back its indexes, and each process's schedules", () => dropUnder(mongoUri()));
+
+  it('does so on a standalone server too', async () => {
+    const server = await startMongo();
+    await dropUnder(`${server.uri}app`).finally(() => closeApps().then(() => server.dispose()));
+  });
+
+  it('is not taken for one where a schedule was only removed', async () => {
+    const storage = new MongoStorage({ uri: mongoUri() });
+    const { pitstop } = await boot({
+      options: { storage },
+      providers: [quiet('a', { every: '1h' })],
+    });
+    await pitstop.remove('pitstop:schedule:a');
+    expect(await storage.repair()).toBe(false);
+  });
+});
+
+describeMongo("the indexes of an operator's inquiries", () => {
+  const namesOn = async ({ messages }) => (await messages.indexes()).map(({ name }) => name);
+
+  it.each([
+    ['a list of schedules', ({ pitstop }) => pitstop.list({ recurring: true })],
+    ['a list of what is retrying', ({ pitstop }) => pitstop.list({ state: 'retrying' })],
+    ['a look at the dead', ({ runtime }) => runtime.queries.deaths({ limit: 1 })],
+  ])('are built for %s, and not before', async (_, inquire) => {
+    const app = await bootOnMongo({ providers: [quiet('default')] });
+    await app.pitstop.store({}, { key: 'a', in: '1h' });
+    await Promise.all([app.pitstop.stats(), app.pitstop.list({ state: 'dead' })]);
+    expect(await namesOn(app)).toEqual(INDEXES);
+    await inquire(app);
+    expect(await namesOn(app)).toEqual([...INDEXES, ...INQUIRY_INDEXES]);
+  });
+});
+
+describeMongo('a user who may not create indexes', () => {
+  let server, admin;
+  beforeAll(async () => {
+    server = await startMongo({ auth: { user: 'root', pass: 'root' } });
+    admin = new MongoClient(server.uri);
+  });
+  afterAll(() => admin.close().then(() => server.dispose()));
+
+  async function bootAs(dbName, more, indexes) {
+    const db = admin.db(dbName);
+    const actions = ['find', 'insert', 'update', 'remove', ...more];
+    await db.command({
+      createRole: 'app',
+      roles: [],
+      privileges: [{ resource: { db: dbName, collection: '' }, actions }],
+    });
+    await db.command({ createUser: 'app', pwd: 'app', roles: ['app'] });
+    if (indexes) {
+      await db.collection('pitstop').createIndex({ format: 1, topic: 1, visibleAt: 1, _id: 1 });
+      await db.collection('pitstop').createIndex({ leaseEnd: 1 }, { sparse: true });
+    }
+    const options = {
+      host: server.host,
+      port: server.port,
+      dbName,
+      authSource: dbName,
+      user: 'app',
+      pass: 'app',
+    };
+    return boot({ options, providers: [quiet('default')] });
+  }
+
+  it.each([
+    ['lists', ['listIndexes']],
+    ['blind', []],
+  ])('boots where they exist, under any name: %s', async (name, more) => {
+    const { pitstop, events, runtime } = await bootAs(name, more, true);
+    await Promise.all([each(events, 'acked', ['a']), pitstop.store({ id: 'a' }, {})]);
+    expect(await runtime.requests.storage.repair()).toBe(false);
+  });
+
+  it('gets a slow answer and a warning where only those of an inquiry are missing', async () => {
+    const db = admin.db('inquires');
+    await db
+      .collection('pitstop')
+      .createIndex({ key: 1, topic: 1, standing: 1, place: 1 }, { name: 'pitstop_keyed' });
+    const { pitstop, logs } = await bootAs('inquires', ['listIndexes'], true);
+    await pitstop.store({ id: 'daily' }, { every: '1 day' });
+    await pitstop.store({ id: 'once' }, { in: '1 day' });
+    expect((await pitstop.list({ recurring: true })).items).toMatchObject([{ id: 'daily' }]);
+    expect((await pitstop.list({ state: 'retrying' })).items).toEqual([]);
+    expect(JSON.stringify(logs).match(/pitstop_recurring/g)).toHaveLength(1);
+  });
+
+  it('is told what to run where they do not', async () => {
+    await expect(bootAs('empty', [], false)).rejects.toThrow(
+      'run: db.getCollection("pitstop").createIndex({"format":1,',
+    );
+  });
+});

@@ -1,0 +1,85 @@
+// Stores over ids that exist share one statement. These tests come in between its read and its write.
+import { jest } from '@jest/globals';
+import { Messages } from '../../../src/storage/mongo/messages.js';
+import { times } from '../../support/app.js';
+import { describeIf, servers } from '../../support/servers.js';
+import { bootOnMongo } from './support.js';
+
+afterEach(() => jest.restoreAllMocks());
+
+describeIf(servers.mongod && servers.shape !== 'sharded')('stores over ids that exist', () => {
+  const ids = ['a', '$b', 'c'];
+
+  async function start() {
+    const app = await bootOnMongo({ options: { autoStart: false } });
+    const store = (n, when = '1h') =>
+      app.pitstop.storeMany(
+        ids.map((id) => ({ id, message: { n, of: id, text: '$leaseEnd' }, in: when })),
+      );
+    await store(0);
+    const statements = () => app.commands.flatMap(({ updates = [] }) => updates);
+    const stored = async () =>
+      (await Promise.all(ids.map((id) => app.pitstop.get(id)))).map(({ message }) => message);
+    return { ...app, store, statements, stored };
+  }
+
+  const asOf = (n) => ids.map((id) => ({ n, of: id, text: '$leaseEnd' }));
+
+  function aroundWrite(around) {
+    const { write } = Messages.prototype;
+    jest.spyOn(Messages.prototype, 'write').mockImplementationOnce(function (...args) {
+      return around(() => write.apply(this, args), args[0]);
+    });
+  }
+
+  it('share a statement, which gives each its own message and keeps a lease', async () => {
+    const { store, statements, stored, messages } = await start();
+    const leaseEnd = new Date('2100-01-01');
+    await messages.updateOne({ _id: 'c' }, { $set: { token: 't', leaseEnd, visibleAt: leaseEnd } });
+    const before = statements().length;
+    const results = await store(1);
+    expect([statements().length - before, await stored()]).toEqual([1, asOf(1)]);
+    expect(await messages.findOne({ _id: 'c' })).toMatchObject({
+      token: 't',
+      visibleAt: leaseEnd,
+      dueAt: results[2].dueAt,
+    });
+  });
+
+  it('go one by one if they are due soon, as one may be delivered before it is read again', async () => {
+    const { store, statements } = await start();
+    await store(1, '5s');
+    expect(statements().map(({ upsert }) => upsert)).toEqual(times(3, () => true));
+  });
+
+  it('all land if one is removed, and another replaced, after they were read', async () => {
+    const { store, stored, messages } = await start();
+    aroundWrite(async (write) => {
+      await messages.deleteOne({ _id: 'a' });
+      await messages.updateOne({ _id: 'c' }, { $set: { version: 'other' } });
+      return write();
+    });
+    await store(1);
+    expect(await stored()).toEqual(asOf(1));
+  });
+
+  it('all land if the answer is lost, and a write that arrives late undoes no later store', async () => {
+    const { store, stored, messages } = await start();
+    let late;
+    aroundWrite((_, writes) => ((late = writes), Promise.reject(new Error('Connection closed'))));
+    await store(1);
+    expect(await stored()).toEqual(asOf(1));
+    await store(2);
+    expect([(await messages.bulkWrite(late)).matchedCount, await stored()]).toEqual([0, asOf(2)]);
+  });
+
+  it('fail alone if a validator refuses one', async () => {
+    const { store, stored, connection } = await start();
+    await connection.db.command({
+      collMod: 'pitstop',
+      validator: { $nor: [{ _id: '$b', 'message.n': 1 }] },
+    });
+    await expect(store(1)).rejects.toMatchObject({ failures: [{ id: '$b' }] });
+    expect((await stored()).map(({ n }) => n)).toEqual([1, 0, 1]);
+  });
+});

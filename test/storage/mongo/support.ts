@@ -1,0 +1,34 @@
+import { getConnectionToken, MongooseModule } from '@nestjs/mongoose';
+import { boot } from '../../support/app.js';
+import { mongoStore } from '../../support/mongo.js';
+
+/** An app whose Mongoose connection Pitstop borrows. `commands` are those that it has sent. */
+export async function bootOnMongo({
+  uri = undefined,
+  mongoose = {},
+  imports = [],
+  ...rest
+}: any = {}) {
+  uri ??= await mongoStore();
+  const commands = [];
+  const connectionFactory = (connection) => {
+    connection.getClient().on('commandStarted', ({ command }) => commands.push(command));
+    return mongoose.connectionFactory?.(connection) ?? connection;
+  };
+  const root = MongooseModule.forRoot(uri, {
+    monitorCommands: true,
+    ...mongoose,
+    connectionFactory,
+  });
+  const booted = await boot({ ...rest, imports: [root, ...imports] });
+  const connection = booted.app.get(getConnectionToken(mongoose.connectionName));
+  return { ...booted, uri, connection, commands, messages: connection.db.collection('pitstop') };
+}
+
+/** Makes the server fail commands, as `configureFailPoint` describes. */
+export function failCommand(connection, mode, data = {}) {
+  return connection.db.admin().command({ configureFailPoint: 'failCommand', mode, data });
+}
+
+export const ADDED_INDEXES = ['pitstop_keyed'];
+export const INQUIRY_INDEXES = ['recurring', 'failed', 'died'].map((name) => `pitstop_${name}`);
