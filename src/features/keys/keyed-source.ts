@@ -45,7 +45,7 @@ export class KeyedSource extends SourceWrapper {
     private readonly requests: Requests,
   ) {
     super(inner, topic);
-    this.turns = new LeasedTurns(topic, requests.clock);
+    this.turns = new LeasedTurns(topic, requests.clock, (key) => this.callOtherTurns(key));
     this.send = sendOn(requests);
     this.arrivals = new Arrivals(this.send, topic);
   }
@@ -205,6 +205,21 @@ export class KeyedSource extends SourceWrapper {
       Array.from({ length: route.perKey.concurrency }, (_, index) => ({ key, index, at: now })),
     );
     await storeTurns(this.send, name, wanted, now, { onlyNew: true });
+  }
+
+  /** The other turns of a key may have been deleted, since its messages were all leased. */
+  private callOtherTurns(key: string): void {
+    const { name, route } = this.topic;
+    const { concurrency } = route.perKey;
+    if (concurrency === 1) return;
+    const now = this.requests.clock.now();
+    const wanted = Array.from({ length: concurrency }, (_, index) => ({ key, index, at: now }));
+    this.topic.track(
+      storeTurns(this.send, name, wanted, now).then(
+        () => this.topic.wake(),
+        (error) => this.requests.storageHealth.report('free a key', error),
+      ),
+    );
   }
 
   /** Gives when the earliest plain message fell due, if one is due and it matters to a turn. */

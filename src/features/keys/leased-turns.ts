@@ -22,6 +22,8 @@ export class LeasedTurns {
   constructor(
     private readonly topic: TopicControls,
     private readonly clock: Clock,
+    /** Called when a part of a key's batch has gone back, while the rest keeps the turn. */
+    private readonly onPartGivenBack: (key: string) => void,
   ) {}
 
   /** Gives how many messages each of so many turns may lease. It grows only as handlers prove quick. */
@@ -49,7 +51,11 @@ export class LeasedTurns {
     const hasLeftLine = LEAVES_LINE.has(written?.kind);
     if (hasLeftLine) this.notePace(turn);
     else turn.lookAgain();
-    if (turn.open.size > 0) return;
+    if (turn.open.size > 0) {
+      const restGoesOn = () => [...turn.open].every(({ hasEnded }) => !hasEnded);
+      if (written?.kind === 'giveBack' && restGoesOn()) this.onPartGivenBack(delivery.record.key!);
+      return;
+    }
 
     const emit = this.waiting.get(turn);
     const goesOn = hasLeftLine && !turn.delivery.isLost && !this.hasWaitedOut(turn);

@@ -1,7 +1,7 @@
 import { UnrecoverableError } from '../../../src/index.js';
 import { handler } from '../../support/app.js';
 import { backends } from '../../support/backends.js';
-import { bootFleet, gates } from '../support.js';
+import { bootFleet, delayAnswer, gates } from '../support.js';
 
 const ONCE = { oncePer: '1 day' };
 
@@ -54,6 +54,19 @@ for (const backend of backends) {
       await pass('1h');
       expect(await isKept()).toBe(true);
       expect(gate.started).toEqual(['a']);
+    });
+
+    it('outlasts a store of an ended schedule that began before it', async () => {
+      const { store, join, storage, isKept } = await start();
+      const other = await join([]);
+      const read = delayAnswer(storage, 'get', (id) => id === 'a');
+      const past = { every: '1h', start: '2020-01-01T00:00Z', end: '2020-01-02T00:00Z' };
+      const ending = other.pitstop.store({}, { id: 'a', ...past });
+      await read.applied;
+      await store(['a'], ONCE);
+      read.release();
+      await ending;
+      expect(await isKept()).toBe(true);
     });
 
     it('does not pass on the pause of a removed message, and is ended by remove', async () => {

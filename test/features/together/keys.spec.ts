@@ -24,18 +24,16 @@ for (const backend of backends) {
     });
 
     it('go before the plain messages that fell due after theirs', async () => {
-      const { store, tester, pitstop } = await start(
-        () => {},
-        {},
-        { autoStart: false, concurrency: 2 },
-      );
+      // What is claimed ahead for a quick handler may go first, so this handler is a slow one.
+      const work = () => new Promise((resolve) => runtime.clock.after(200, () => resolve(null)));
+      const options = { autoStart: false, concurrency: 2 };
+      const { store, tester, pitstop, runtime } = await start(work, {}, options);
       await store(ids(5, 'keyed'), K);
       tester.skip('1s');
-      await store(ids(1_000, 'plain'));
+      await store(ids(100, 'plain'));
       await pitstop.start();
-      const order = idsOf(await tester.advance(0));
-      expect(order).toHaveLength(1_005);
-      expect(order.indexOf('keyed0004')).toBeLessThan(500);
+      const order = idsOf(await tester.advance('2s', HELD));
+      expect(order.slice(0, 14).filter((id) => id.startsWith('keyed'))).toEqual(ids(5, 'keyed'));
     });
 
     it('keep their order when a killed batch has a message on its last attempt', async () => {
@@ -56,6 +54,23 @@ for (const backend of backends) {
       await app.join([batchHandler('default', failFirst, { size: 3, retry })]);
       await app.tester.advance('2m', HELD);
       expect(calls).toEqual(['a', 'a', 'b', 'c']);
+    });
+
+    it('run the rest of a killed batch beside the part that has started, if they may overlap', async () => {
+      const options = { size: 3, perKey: { concurrency: 2 } };
+      const calls = [];
+      const hang = (items) => {
+        calls.push(items.map(({ context }) => context.id).join(''));
+        return new Promise(() => {});
+      };
+      const app = await bootFleet(backend, () => [batchHandler('default', hang, options)]);
+      await app.store([{ id: 'a', retry: { attempts: 5 } }, 'b'], K);
+      await app.pass();
+      crash(app);
+
+      await app.join([batchHandler('default', hang, options)]);
+      await app.tester.advance('70s', HELD);
+      expect(calls).toEqual(['ab', 'a', 'b']);
     });
 
     it('run one at a time after a deploy lowers their concurrency, also across a replace', async () => {

@@ -25,8 +25,13 @@ export class CostCheck {
     this.requests++;
     const isHeartbeat = method === 'swap' && args[0].startsWith('pitstop:worker:');
     const hasLeased = (method === 'claim' || method === 'take') && result.length > 0;
+    // A mark whose period has ended is due work, which a claim and a settlement delete.
+    const { library, now } = this.simulation;
+    const hasRunOut = ({ format, terms }) =>
+      format === library.Format.mark && terms?.markedUntil <= now;
+    if (hasLeased && result.some(hasRunOut)) this.#idleSince = now;
     const isWrite = hasLeased || (WRITES.includes(method) && !isHeartbeat);
-    if (isWrite && this.simulation.now - this.#idleSince > SETTLES_IN) this.#idleWrites++;
+    if (isWrite && now - this.#idleSince > SETTLES_IN) this.#idleWrites++;
   }
 
   check(records) {
@@ -88,7 +93,7 @@ export class CostCheck {
     }
     const checks = 1 + (now - this.#idleSince) / KEY_CHECK.every;
     const keyWrites = [...keys.values()].reduce((sum, runs) => sum + runs * KEY_CHECK.writes, 0);
-    // Each process may take and return a permit for each of these, and the end of a mark is one.
+    // Each process may take and return a permit for each of these.
     const perProcess = world.topics.some(({ options }) => options.perTopic) ? 6 : 2;
     return checks * (keyWrites + 4) * Math.max(1, (perProcess * world.replicas) / 4);
   }

@@ -1,10 +1,11 @@
 import { ANY_TROUBLE } from '../model.mjs';
-import { mayBePaused, REMOVALS, resumesOf } from './rules.mjs';
+import { mayBePaused, mayBeRemoved, REMOVALS, resumesOf } from './rules.mjs';
 
 /** A due message that nothing holds back must start within this time. */
 const PATIENCE = 6_000;
 /** Stored messages have this long to follow the options of a deploy. */
 const AFTER_DEPLOY = 60_000;
+const SUSPECT_WAIT = 3_000;
 const ASIDE = 2;
 
 /** Looks at what is stored now and then, and fails if a message waits for no documented reason. */
@@ -54,6 +55,7 @@ export class ProgressCheck {
     const { topic, key } = record;
     if (!fleet.isSteady || this.#isExcusedByTrouble(record)) return true;
     if (mayBePaused(model, topic, undefined) || this.#mayBeHeld(topic)) return true;
+    if (this.#waitsAsSuspect(record)) return true;
     const line = records.filter((other) => other.topic === topic && other.key === key);
     if (key === undefined) return this.#waitsForBatch(line) || this.#waitsAsLow(record, records);
     return mayBePaused(model, topic, key) || this.#waitsForKey(record, line);
@@ -65,6 +67,14 @@ export class ProgressCheck {
       if (trouble.kind === 'slowTopic') return trouble.topic === topic;
       return trouble.kind !== 'lock' || trouble.id === id || key !== undefined;
     });
+  }
+
+  /** Messages that come back from a crash may start one at a time, up to three seconds apart. */
+  #waitsAsSuspect({ attempts, lastError }) {
+    if (attempts === 0 || lastError) return false;
+    const { model, now } = this.simulation;
+    const isRepeat = ({ items }) => items.length === 1 && items[0].context.attempt > 1;
+    return model.runs.some((run) => run.startedAt > now - SUSPECT_WAIT && isRepeat(run));
   }
 
   #mayBeHeld(topic) {
@@ -151,12 +161,22 @@ export class ProgressCheck {
   }
 
   #hadRate(topic, { max, per }) {
-    const { model, now } = this.simulation;
+    const { model, world, now } = this.simulation;
     const since = now - PATIENCE - 1.05 * per;
     const starts = model.runs.filter((run) => run.topic === topic && run.startedAt >= since);
-    // Each fault may waste a small share of the rate.
-    const wasted = model.troublesIn(ANY_TROUBLE, since).length * Math.max(2, max / 4);
-    return starts.length + wasted < max;
+    // Each fault may waste a small share of the rate. A slow ledger is a fault in every process.
+    const weigh = ({ kind }) => (kind === 'slowTopic' ? world.replicas : 1);
+    const faults = model.troublesIn(ANY_TROUBLE, since).reduce((sum, one) => sum + weigh(one), 0);
+    const wasted = faults * Math.max(2, max / 4);
+    return starts.length + wasted + this.#unseenStartsOf(topic) < max;
+  }
+
+  /** Steps and transactions begin before the handler, so a replace or a remove can end a counted start. */
+  #unseenStartsOf(topic) {
+    const { model, fleet } = this.simulation;
+    if (!fleet.topics[topic].steps && !fleet.topics[topic].transactional) return 0;
+    const messages = [...model.messages.values()].filter(({ options }) => options.topic === topic);
+    return messages.filter((message) => mayBeRemoved(model, message)).length;
   }
 
   /** Whether the first message of a key has been passed by many more plain ones than can run at once. */
