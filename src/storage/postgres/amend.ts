@@ -7,13 +7,16 @@ import { raw, sql, type Sql } from '../sql/sql.js';
 import type { Database } from './database.js';
 import { batchOf, DURABLY, withLockTimeout, wakeUpFor } from './fragments.js';
 
-/** Selects the `ids` of the rows that it has changed. */
-export function amending(
+/**
+ * Builds the statement for `amend`. It locks the rows in order of id, so that two batches cannot
+ * deadlock, and selects the `ids` of the rows that it has changed.
+ */
+export function amendStatement(
   { tables: { messages }, channel }: Database,
   amendments: readonly Amendment[],
   deadline?: Deadline,
 ): Sql {
-  const unless = (given: string, column: string) =>
+  const clearIfSet = (given: string, column: string) =>
     raw(`${column} = CASE WHEN planned.${given} IS NULL THEN stored.${column} END`);
   return sql`
     WITH planned AS (
@@ -31,9 +34,9 @@ export function amending(
       SET format = planned.format, summary = coalesce(planned.summary, stored.summary),
         journal = coalesce(stored.journal || planned.journal, stored.journal, planned.journal),
         report = coalesce(planned.report, stored.report),
-        attempts = coalesce(planned.attempts, stored.attempts), ${unless('attempts', 'last_error')},
+        attempts = coalesce(planned.attempts, stored.attempts), ${clearIfSet('attempts', 'last_error')},
         visible_at = coalesce(planned.visible_at, stored.visible_at),
-        ${unless('visible_at', 'token')}, ${unless('visible_at', 'lease_end')}
+        ${clearIfSet('visible_at', 'token')}, ${clearIfSet('visible_at', 'lease_end')}
       FROM planned WHERE stored.id = planned.id
       RETURNING stored.id, stored.topic, coalesce(planned.visible_at, ${raw(NEVER)}) AS visible_at
     )

@@ -9,21 +9,31 @@ import { toClaimed, toRecord, type Row } from '../sql/row.js';
 import { sql } from '../sql/sql.js';
 import type { Claim, RecordVersion } from '../storage.js';
 import type { Database } from './database.js';
-import { among } from './fragments.js';
-import { claiming, IN_ORDER, sizeIn, taking, unclaiming } from './leases.js';
+import { selectTexts } from './fragments.js';
+import {
+  claimStatement,
+  CLAIM_ORDER,
+  rowSize,
+  takeStatement,
+  undoClaimsStatement,
+} from './leases.js';
 import { isRefusal } from './query.js';
 
 type Candidate = Pick<Row, 'id' | 'topic' | 'version' | 'attempts'> & { size: number };
 
-/** Claims a batch in one statement, which looks past locked rows. */
+/**
+ * Implements `claim` and `take`. Each is normally one statement, which skips locked rows. If a
+ * claim fails, its statement may still have committed, so the next call gives back whatever it
+ * leased.
+ */
 export class Claimer {
-  /** The tokens of claims that failed, and yet may have been applied. */
+  /** The tokens of claims that threw, but that the server may have committed all the same. */
   private unconfirmed: string[] = [];
 
   claim(database: Database, claim: Claim, deadline?: Deadline): Promise<MessageRecord[]> {
-    return this.undoable(database, claim, deadline, async () => {
+    return this.withUndoOnFailure(database, claim, deadline, async () => {
       const rows = await database
-        .query<Row>(claiming(database.tables, claim), { deadline })
+        .query<Row>(claimStatement(database.tables, claim), { deadline })
         .catch((error) => {
           if (!isRefusal(error) || !claim.passOver) throw error;
           return claimAroundRefused(database, claim, deadline);
@@ -36,29 +46,37 @@ export class Claimer {
 
   take(database: Database, records: readonly RecordVersion[], claim: Taking, deadline?: Deadline) {
     const take = (part: readonly RecordVersion[]) =>
-      database.query<Row>(taking(database.tables, part, claim), { deadline });
-    return this.undoable(database, claim, deadline, async () => {
+      database.query<Row>(takeStatement(database.tables, part, claim), { deadline });
+    return this.withUndoOnFailure(database, claim, deadline, async () => {
       const rows = await take(records).catch(async (error) => {
         if (!isRefusal(error) || !claim.passOver) throw error;
         const statement = sql`
-          SELECT id, topic, version FROM ${database.tables.messages} WHERE ${unchanged(records, among)}`;
-        return aroundRefused(await database.query<Candidate>(statement, { deadline }), claim, take);
+          SELECT id, topic, version FROM ${database.tables.messages} WHERE ${unchanged(records, selectTexts)}`;
+        return leaseAroundRefused(
+          await database.query<Candidate>(statement, { deadline }),
+          claim,
+          take,
+        );
       });
       return rows.map(toRecord);
     });
   }
 
+  /** Gives back the records that failed claims may have leased, as no handler will run them. */
   async undoUnconfirmed(database: Database, deadline?: Deadline): Promise<void> {
     const tokens = [...this.unconfirmed];
     if (tokens.length === 0) return;
-    await database.query(unclaiming(database.tables, tokens), { deadline }).catch((error) => {
-      // What cannot be given back comes again when its lease ends.
-      if (!isRefusal(error)) throw error;
-    });
+    await database
+      .query(undoClaimsStatement(database.tables, tokens), { deadline })
+      .catch((error) => {
+        // If the database refuses the write, the records are due again when their leases end.
+        if (!isRefusal(error)) throw error;
+      });
     this.unconfirmed = this.unconfirmed.filter((token) => !tokens.includes(token));
   }
 
-  private async undoable<T>(
+  /** Undoes earlier failed claims, runs `lease`, and remembers its token if it throws. */
+  private async withUndoOnFailure<T>(
     database: Database,
     { token }: Taking,
     deadline: Deadline | undefined,
@@ -75,49 +93,58 @@ export class Claimer {
 }
 
 /**
- * One row that is refused fails the whole statement, so the claim is made again in parts. Gives the
- * rows that it has leased and those that it has met, as that statement would have.
+ * Repeats a claim in parts, because one row that the database refuses fails the whole statement.
+ * Returns the leased rows and the met rows, as the single statement would have.
  */
 async function claimAroundRefused(database: Database, claim: Claim, deadline?: Deadline) {
   const { tables } = database;
-  const met = await meet(database, claim, deadline);
+  const met = await readMetRows(database, claim, deadline);
   const candidates: Candidate[] = [];
   for (const quota of claim.quotas) {
     const limit = sql`LIMIT ${quota.slots + quota.ahead}`;
     const earliest = (format: number) => sql`
-      SELECT id, format, topic, version, attempts, visible_at, ${sizeIn(tables)} AS size FROM ${tables.messages}
-      WHERE ${claimable(claim, sql`${quota.topic}`, format, among)} ORDER BY visible_at, id ${limit}`;
+      SELECT id, format, topic, version, attempts, visible_at, ${rowSize(tables)} AS size FROM ${tables.messages}
+      WHERE ${claimable(claim, sql`${quota.topic}`, format, selectTexts)} ORDER BY visible_at, id ${limit}`;
     const metInTopic = met.filter(({ topic }) => topic === quota.topic);
     const all = tables.inEachFormat(earliest, prioritiesAfter(metInTopic, claim).flat());
     const due = await database.query<Candidate>(
-      sql`SELECT * FROM (${all}) AS due ORDER BY ${IN_ORDER} ${limit}`,
+      sql`SELECT * FROM (${all}) AS due ORDER BY ${CLAIM_ORDER} ${limit}`,
       { deadline },
     );
     candidates.push(...withinBytes(withinQuota(due, quota), claim, ({ size }) => size));
   }
-  const leased = await aroundRefused(candidates, claim, (part) => {
+  const leased = await leaseAroundRefused(candidates, claim, (part) => {
     const ids = part.map(({ id }) => id);
-    return database.query<Row>(claiming(tables, { ...claim, met: undefined }, ids), { deadline });
+    return database.query<Row>(claimStatement(tables, { ...claim, met: undefined }, ids), {
+      deadline,
+    });
   });
   return [...leased, ...met];
 }
 
-/** Gives the rows that a claim meets. With no slots it writes nothing, so no row can refuse it. */
-async function meet(database: Database, claim: Claim, deadline?: Deadline): Promise<Row[]> {
+/**
+ * Returns the rows that a claim reports to `met`. The quotas are set to zero, so the statement
+ * writes nothing and cannot be refused.
+ */
+async function readMetRows(database: Database, claim: Claim, deadline?: Deadline): Promise<Row[]> {
   if (!claim.met) return [];
   const quotas = claim.quotas.map(({ topic }) => ({ topic, slots: 0, ahead: 0 }));
-  return database.query<Row>(claiming(database.tables, { ...claim, quotas }), { deadline });
+  return database.query<Row>(claimStatement(database.tables, { ...claim, quotas }), { deadline });
 }
 
-async function aroundRefused(
+/**
+ * Leases the candidates in ever smaller parts, and passes over each row that the database refuses.
+ * Returns the leased rows in the order of `candidates`.
+ */
+async function leaseAroundRefused(
   candidates: Candidate[],
   claim: Taking,
   lease: (part: Candidate[]) => Promise<Row[]>,
 ): Promise<Row[]> {
-  const won = new Map<string, Row>();
+  const leased = new Map<string, Row>();
   const refused = await sift(candidates, async (part) => {
     try {
-      for (const row of await lease(part)) won.set(row.id, row);
+      for (const row of await lease(part)) leased.set(row.id, row);
       return undefined;
     } catch (error) {
       if (!isRefusal(error)) throw error;
@@ -125,5 +152,5 @@ async function aroundRefused(
     }
   });
   for (const [candidate, error] of refused) claim.passOver?.(candidate, error);
-  return candidates.flatMap(({ id }) => won.get(id) ?? []);
+  return candidates.flatMap(({ id }) => leased.get(id) ?? []);
 }

@@ -4,34 +4,42 @@ import { PitstopValidationError } from '../../core/errors.js';
 import { Semaphore } from '../../core/semaphore.js';
 import { sql, type Sql } from '../sql/sql.js';
 import { digest, type Tables } from '../sql/tables.js';
-import { Extension } from './extension.js';
+import type { DatabaseAccess, Scope } from './database-access.js';
+import { ExtensionBuilder } from './extension.js';
 import type { TableLocation } from './table-location.js';
-import { borrowPool, clientBeside, createPool, cut, ignore, type PoolHandle } from './pool.js';
+import {
+  borrowPool,
+  createSeparateClient,
+  createPool,
+  destroyConnection,
+  ignore,
+  type PoolHandle,
+} from './pool.js';
 import { query, sqlStateOf } from './query.js';
-import { warnOfSettings } from './settings.js';
+import { warnAboutSettings } from './settings.js';
 import { setUp } from './setup.js';
-import { queryWatched } from './watchdog.js';
+import { queryWithDeadline } from './watchdog.js';
 
-/** A serialization failure, under a stricter default isolation than ours, and a deadlock. */
-const ROLLED_BACK = new Set<string | undefined>(['40001', '40P01']);
+/**
+ * The SQLSTATEs of a serialization failure, which needs a default isolation level above READ
+ * COMMITTED, and of a deadlock. The server has rolled the statement back, so it is safe to retry.
+ */
+const RETRYABLE_STATES = new Set<string | undefined>(['40001', '40P01']);
 const MAX_TRIES = 100;
-const CONNECT_TIME = 30_000;
+const CONNECT_TIMEOUT = 30_000;
 
-/** Whose request a statement is: a caller's, in its session, or else Pitstop's own. */
-export interface Scope {
-  session?: ClientBase;
-  deadline?: Deadline;
-}
-
-/** A pool, our own or the app's, whose tables are ready. */
-export class Database {
-  /** Where the wake-ups of these tables go. */
+/**
+ * An open PostgreSQL database: a connection pool, Pitstop's own or the app's, whose tables have
+ * been set up. It runs statements, and limits how many of the pool's connections Pitstop uses.
+ */
+export class Database implements DatabaseAccess {
+  /** The `NOTIFY` channel that carries the wake-ups for these tables. */
   readonly channel: string;
-  readonly extension = new Extension(this);
+  readonly extension = new ExtensionBuilder(this);
   private readonly pool: Pool;
-  private readonly connections: Semaphore;
-  private readonly loans: Semaphore;
-  /** Of the table, which gets another if it is dropped and made again. */
+  private readonly requestLimit: Semaphore;
+  private readonly handlerLimit: Semaphore;
+  /** The OID of the messages table. It changes if the table is dropped and created again. */
   private oid?: string | null;
 
   private constructor(
@@ -39,8 +47,8 @@ export class Database {
     readonly tables: Tables,
   ) {
     this.pool = handle.pool;
-    this.connections = new Semaphore(handle.share);
-    this.loans = new Semaphore(Math.max(1, handle.lendable));
+    this.requestLimit = new Semaphore(handle.requestConnections);
+    this.handlerLimit = new Semaphore(Math.max(1, handle.handlerConnections));
     this.channel = `pitstop_${digest(tables.messages.render(String).text)}`;
   }
 
@@ -53,13 +61,13 @@ export class Database {
     }
     const handle =
       options.uri === undefined ? borrowPool(options.pool) : await createPool(options.uri);
-    // Loading the driver was not the database's time.
+    // Restart the deadline, so that the time spent loading the driver does not count.
     deadline?.progressed();
     try {
       const database = new Database(handle, await setUp(handle.pool, options, deadline));
       database.oid = await database.readOid(deadline);
-      await warnOfSettings(database, deadline);
-      await database.extension.look(deadline);
+      await warnAboutSettings(database, deadline);
+      await database.extension.check(deadline);
       return database;
     } catch (error) {
       await handle.close();
@@ -72,21 +80,27 @@ export class Database {
     return this.handle.close();
   }
 
+  /**
+   * Sets the tables up again if the messages table was dropped or replaced. Returns whether it was.
+   */
   async repair(deadline?: Deadline): Promise<boolean> {
     const { name: table, schema } = this.tables;
     if ((await this.readOid(deadline)) === this.oid) return false;
     await setUp(this.pool, { table, schema }, deadline);
     this.tables.extended = false;
-    await this.extension.look(deadline, 0);
+    await this.extension.check(deadline, 0);
     this.oid = await this.readOid(deadline);
     return true;
   }
 
-  /** After an error the connection is dropped: a handler that was cut short may still use it. */
-  lend<T>(work: (client: ClientBase) => Promise<T>): Promise<T> {
-    return this.loans.run(async () => {
-      // A pool of one or two has none to spare.
-      if (this.handle.lendable === 0) return this.beside(work);
+  /**
+   * Runs `work` on a connection for a transactional handler. After an error the connection is
+   * closed and not reused, because a handler that has timed out may still send queries on it.
+   */
+  withHandlerClient<T>(work: (client: ClientBase) => Promise<T>): Promise<T> {
+    return this.handlerLimit.run(async () => {
+      // A pool of one or two connections has none to spare for handlers.
+      if (this.handle.handlerConnections === 0) return this.withSeparateClient(work);
       const client = (await this.pool.connect()).on('error', ignore);
       try {
         const result = await work(client);
@@ -99,36 +113,39 @@ export class Database {
     });
   }
 
-  /** Runs one statement: in the caller's session, or else as a transaction of its own. */
+  /**
+   * Runs one statement, in the caller's session if there is one. Otherwise the statement is its own
+   * transaction, and is retried after a deadlock or a serialization failure.
+   */
   async query<T>(statement: Sql, { session, deadline }: Scope = {}): Promise<T[]> {
     if (session) return query(session, statement);
     for (let tries = 1; ; tries++) {
       try {
         return await within(deadline, () =>
-          this.connections.run(() => queryWatched<T>(this.pool, statement, deadline)),
+          this.requestLimit.run(() => queryWithDeadline<T>(this.pool, statement, deadline)),
         );
       } catch (error) {
-        if (!ROLLED_BACK.has(sqlStateOf(error)) || tries === MAX_TRIES) throw error;
+        if (!RETRYABLE_STATES.has(sqlStateOf(error)) || tries === MAX_TRIES) throw error;
       }
     }
   }
 
-  /** On a connection that is opened for it, and takes no place in the pool. */
-  async beside<T>(work: (client: ClientBase) => Promise<T>): Promise<T> {
+  /** Runs `work` on a new connection outside the pool, and closes that connection afterwards. */
+  async withSeparateClient<T>(work: (client: ClientBase) => Promise<T>): Promise<T> {
     const client = this.createClient().on('error', ignore);
     try {
-      await new Countdown({ length: CONNECT_TIME }).run(() => client.connect());
+      await new Countdown({ length: CONNECT_TIMEOUT }).run(() => client.connect());
       const result = await work(client);
       void client.end().catch(ignore);
       return result;
     } catch (error) {
-      cut(client);
+      destroyConnection(client);
       throw error;
     }
   }
 
   createClient(): Client {
-    return clientBeside(this.pool);
+    return createSeparateClient(this.pool);
   }
 
   private async readOid(deadline?: Deadline): Promise<string | null> {

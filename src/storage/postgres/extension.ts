@@ -3,66 +3,89 @@ import type { Client } from 'pg';
 import type { Deadline } from '../../core/deadline.js';
 import { PitstopError } from '../../core/errors.js';
 import { quote, raw, sql, type Sql } from '../sql/sql.js';
-import type { Database } from './database.js';
-import { addColumns, DIALECT } from './layout.js';
-import { cut, ignore } from './pool.js';
-import { takeSession } from './pooler.js';
-import { NO_RIGHT, query, sqlStateOf } from './query.js';
+import type { DatabaseAccess } from './database-access.js';
+import { addColumnsStatement, DIALECT } from './layout.js';
+import { destroyConnection, ignore } from './pool.js';
+import { prepareDedicatedConnection } from './pooler.js';
+import { INSUFFICIENT_PRIVILEGE, query, sqlStateOf } from './query.js';
 
 const CONCURRENTLY = sql`CONCURRENTLY`;
-const GREETING_TIME = 30_000;
-/** How often a store that lacks the extension is looked at, and how often while a call waits. */
-const LOOK_EVERY = { idle: 10_000, waiting: 250 };
+const PREPARE_TIMEOUT = 30_000;
+/**
+ * The milliseconds between checks for a missing extension: `waiting` while a call waits for it, and
+ * `idle` otherwise.
+ */
+const CHECK_INTERVAL = { idle: 10_000, waiting: 250 };
 
-/** Adding columns waits for every open transaction, and all else waits behind it meanwhile. */
-const ALTER_WAIT = '100ms';
+/**
+ * `ALTER TABLE` waits for every open transaction that has used the table, and all other statements
+ * on the table queue behind it. So it gives up quickly, and is tried again later.
+ */
+const ALTER_LOCK_TIMEOUT = '100ms';
 
-interface State {
-  /** By name, whether each index that exists can be used. */
+interface ExtensionState {
+  /** Whether each existing index is valid, by the name of the index. */
   valid: Record<string, boolean> | null;
+  /** Whether the table has the extension's columns. */
   altered: boolean;
+  /** Whether any connection is building an index on the table. */
   building: boolean;
 }
 
-/** Gives a store of the first release its extension, in the background and blocking no write. */
-export class Extension {
-  private builder?: Client;
-  private refusal?: Error;
-  private lookedAt = -Infinity;
+/**
+ * Adds the extension's columns and indexes to a table that 0.1.0 created. It works in the
+ * background, and builds the indexes concurrently so that writes are not blocked.
+ */
+export class ExtensionBuilder {
+  /** The connection of this process's build, while one is running. */
+  private buildClient?: Client;
+  /** Set if the role may not alter the table. No build starts until `waitUntilReady` clears it. */
+  private privilegeError?: Error;
+  private checkedAt = -Infinity;
   private closed = false;
 
-  constructor(private readonly database: Database) {}
+  constructor(private readonly database: DatabaseAccess) {}
 
-  /** Learns whether it is there, and begins to build it if nobody is. */
-  async look(deadline?: Deadline, every = LOOK_EVERY.idle): Promise<void> {
+  /**
+   * Updates `tables.extended`, and starts a build if the extension is missing and no process is
+   * building it. Does nothing if the last check is less than `maxAge` milliseconds old.
+   */
+  async check(deadline?: Deadline, maxAge = CHECK_INTERVAL.idle): Promise<void> {
     const { tables } = this.database;
-    if (tables.extended || performance.now() - this.lookedAt < every) return;
-    const [{ valid, building }] = (await this.database.query<State>(this.state(), {
-      deadline,
-    })) as [State];
-    this.lookedAt = performance.now();
+    if (tables.extended || performance.now() - this.checkedAt < maxAge) return;
+    const [{ valid, building }] = (await this.database.query<ExtensionState>(
+      this.stateStatement(),
+      {
+        deadline,
+      },
+    )) as [ExtensionState];
+    this.checkedAt = performance.now();
     tables.extended = [...tables.addedIndexes(DIALECT).keys()].every((name) => valid?.[name]);
-    if (!tables.extended && !building && !this.builder && !this.refusal && !this.closed)
-      void this.build();
+    const needsBuild = !tables.extended && !building;
+    const canBuild = !this.buildClient && !this.privilegeError && !this.closed;
+    if (needsBuild && canBuild) void this.build();
   }
 
-  async wait(deadline?: Deadline): Promise<void> {
+  /** Resolves once the extension is complete. Throws if the role may not add it. */
+  async waitUntilReady(deadline?: Deadline): Promise<void> {
     const { tables } = this.database;
-    // The right may have been granted since.
-    if (!this.builder) this.refusal = undefined;
-    deadline?.explain('it is still being extended, which waits for open transactions.');
-    for (await this.look(deadline, 0); !tables.extended; await this.look(deadline, 0)) {
-      if (this.refusal) throw this.refusal;
-      await sleep(LOOK_EVERY.waiting, undefined, { signal: deadline?.signal });
+    // The privilege may have been granted since the last build failed, so allow another build.
+    if (!this.buildClient) this.privilegeError = undefined;
+    deadline?.explain('the table is still being extended, which waits for open transactions.');
+    await this.check(deadline, 0);
+    while (!tables.extended) {
+      if (this.privilegeError) throw this.privilegeError;
+      await sleep(CHECK_INTERVAL.waiting, undefined, { signal: deadline?.signal });
+      await this.check(deadline, 0);
     }
   }
 
   close(): void {
     this.closed = true;
-    if (this.builder) cut(this.builder);
+    if (this.buildClient) destroyConnection(this.buildClient);
   }
 
-  private state(): Sql {
+  private stateStatement(): Sql {
     const table = sql`to_regclass(${this.database.tables.messages.render(String).text})`;
     return sql`SELECT
       (
@@ -78,36 +101,44 @@ export class Extension {
   private async build(): Promise<void> {
     const { tables } = this.database;
     const indexes = tables.addedIndexes(DIALECT, CONCURRENTLY);
-    const client = (this.builder = this.database.createClient().on('error', ignore));
+    const client = this.database.createClient().on('error', ignore);
+    this.buildClient = client;
     try {
       await client.connect();
-      await takeSession(this.database, client, GREETING_TIME);
-      const [{ valid, altered, building }] = (await query<State>(client, this.state())) as [State];
+      await prepareDedicatedConnection(this.database, client, PREPARE_TIMEOUT);
+      const [{ valid, altered, building }] = (await query<ExtensionState>(
+        client,
+        this.stateStatement(),
+      )) as [ExtensionState];
       if (building) return;
       if (!altered) {
-        const alter = addColumns(tables).render(String).text;
-        await client.query(`BEGIN; SET LOCAL lock_timeout = '${ALTER_WAIT}'; ${alter}; COMMIT`);
+        const alter = addColumnsStatement(tables).render(String).text;
+        await client.query(
+          `BEGIN; SET LOCAL lock_timeout = '${ALTER_LOCK_TIMEOUT}'; ${alter}; COMMIT`,
+        );
       }
       for (const [name, create] of indexes) {
-        // A build that was cut short leaves an index that is never used.
+        // An interrupted concurrent build leaves an invalid index. The planner never uses it, and
+        // `IF NOT EXISTS` would keep it, so it is dropped first.
         const index = raw(`${quote(tables.schema!)}.${quote(name)}`);
-        if (valid?.[name] === false)
+        if (valid?.[name] === false) {
           await query(client, sql`DROP INDEX CONCURRENTLY IF EXISTS ${index}`);
+        }
         await query(client, create);
       }
-      this.lookedAt = -Infinity;
+      this.checkedAt = -Infinity;
     } catch (cause) {
-      // After any other error, the next look tries again.
-      if (sqlStateOf(cause) !== NO_RIGHT) return;
-      const statements = [addColumns(tables), ...indexes.values()];
-      this.refusal = new PitstopError(
+      // Only a missing privilege is reported. After any other error, the next `check` tries again.
+      if (sqlStateOf(cause) !== INSUFFICIENT_PRIVILEGE) return;
+      const statements = [addColumnsStatement(tables), ...indexes.values()];
+      this.privilegeError = new PitstopError(
         'PITSTOP_SETUP',
         "This needs more columns and indexes, which only the table's owner may add. Run, one by one: " +
           statements.map((each) => each.render(String).text.replace(/\s+/g, ' ')).join('; '),
         { cause },
       );
     } finally {
-      this.builder = undefined;
+      this.buildClient = undefined;
       void client.end().catch(ignore);
     }
   }

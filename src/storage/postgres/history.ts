@@ -2,7 +2,7 @@ import type { ClientBase } from 'pg';
 import { within, type Deadline } from '../../core/deadline.js';
 import { PitstopError } from '../../core/errors.js';
 import {
-  creatingHistory,
+  createHistoryStatements,
   HISTORY_COLUMNS,
   HISTORY_TYPES,
   SqlHistory,
@@ -11,15 +11,16 @@ import {
 import { join, sql, type Sql } from '../sql/sql.js';
 import type { Tables } from '../sql/tables.js';
 import type { Database } from './database.js';
-import { closeToVisitors } from './exposure.js';
+import { revokeFromVisitors } from './exposure.js';
 import { batchOf, DURABLY } from './fragments.js';
 import { DIALECT } from './layout.js';
-import { asClient, NO_RIGHT, query, sqlStateOf } from './query.js';
+import { asClient, INSUFFICIENT_PRIVILEGE, query, sqlStateOf } from './query.js';
 
-const NO_TABLE = '42P01';
+const UNDEFINED_TABLE = '42P01';
 
+/** Keeps history rows in a PostgreSQL table, which is created when it is first needed. */
 export class PostgresHistory extends SqlHistory {
-  protected readonly locking = sql`FOR UPDATE SKIP LOCKED`;
+  protected readonly lockClause = sql`FOR UPDATE SKIP LOCKED`;
 
   constructor(private readonly database: () => Database) {
     super();
@@ -27,13 +28,15 @@ export class PostgresHistory extends SqlHistory {
 
   async open(deadline?: Deadline): Promise<void> {
     const database = this.database();
-    const [found] = await database.query<{ exists: boolean }>(this.lookUp(), { deadline });
+    const [found] = await database.query<{ exists: boolean }>(this.existsStatement(), { deadline });
     if (found!.exists) return;
     try {
-      await within(deadline, () => database.beside((client) => this.create(client)));
+      await within(deadline, () => database.withSeparateClient((client) => this.create(client)));
     } catch (cause) {
-      if (sqlStateOf(cause) !== NO_RIGHT) throw cause;
-      const statements = join(creatingHistory(this.tables, DIALECT), '; ').render(String).text;
+      if (sqlStateOf(cause) !== INSUFFICIENT_PRIVILEGE) throw cause;
+      const statements = join(createHistoryStatements(this.tables, DIALECT), '; ').render(
+        String,
+      ).text;
       throw new PitstopError(
         'PITSTOP_SETUP',
         '`keepHistory` needs a table that this role may not create. Run this, and grant the role ' +
@@ -58,8 +61,9 @@ export class PostgresHistory extends SqlHistory {
       ON CONFLICT DO NOTHING`;
     const write = () => this.database().query(statement, { session: asClient(session), deadline });
     await write().catch(async (error) => {
-      if (sqlStateOf(error) !== NO_TABLE) throw error;
+      if (sqlStateOf(error) !== UNDEFINED_TABLE) throw error;
       await this.open(deadline);
+      // The error has aborted the session's transaction, so the insert cannot be retried in it.
       if (session) throw error;
       await write();
     });
@@ -69,26 +73,28 @@ export class PostgresHistory extends SqlHistory {
     try {
       return await this.database().query<T>(statement, { deadline });
     } catch (error) {
-      if (sqlStateOf(error) === NO_TABLE) return [];
+      if (sqlStateOf(error) === UNDEFINED_TABLE) return [];
       throw error;
     }
   }
 
-  protected source(): Sql {
+  protected tableFor(): Sql {
     return this.tables.history;
   }
 
-  private lookUp(): Sql {
+  private existsStatement(): Sql {
     return sql`SELECT to_regclass(${this.tables.history.render(String).text}) IS NOT NULL AS exists`;
   }
 
   private async create(client: ClientBase): Promise<void> {
     const { tables } = this;
     await client.query('BEGIN ISOLATION LEVEL READ COMMITTED');
-    // `IF NOT EXISTS` alone fails when two replicas boot at once.
+    // Without this lock, `IF NOT EXISTS` can still fail when two replicas boot at once.
     await query(client, sql`SELECT pg_advisory_xact_lock(hashtext(${`pitstop:${tables.name}`}))`);
-    for (const statement of creatingHistory(tables, DIALECT)) await query(client, statement);
-    await closeToVisitors(client, [tables.history]);
+    for (const statement of createHistoryStatements(tables, DIALECT)) {
+      await query(client, statement);
+    }
+    await revokeFromVisitors(client, [tables.history]);
     await client.query('COMMIT');
   }
 }

@@ -2,7 +2,7 @@ import type { Taking } from '../extension.js';
 import { claimedFormats, Format, FORMAT, FORMATS, MET_FORMATS } from '../formats.js';
 import { Standing } from '../record.js';
 import { bytesPerTopic } from '../rules.js';
-import { claimable, inFormat, kinds, KNOWN_FORMAT, unchanged } from '../sql/conditions.js';
+import { claimable, inFormat, formatsTable, KNOWN_FORMAT, unchanged } from '../sql/conditions.js';
 import {
   markChanges,
   MAX_ATTEMPTS,
@@ -14,25 +14,32 @@ import {
 import { join, NOTHING, raw, sql, type Sql } from '../sql/sql.js';
 import type { Tables } from '../sql/tables.js';
 import type { Claim, Lease, RecordVersion, Settlement } from '../storage.js';
-import { among, arrayOf, DURABLY, withLockTimeout, unnest, wakeUpFor } from './fragments.js';
+import { selectTexts, arrayOf, DURABLY, withLockTimeout, unnest, wakeUpFor } from './fragments.js';
 
-const LOCK = sql`FOR UPDATE SKIP LOCKED`;
+const LOCK_OR_SKIP = sql`FOR UPDATE SKIP LOCKED`;
 const LEASE_TYPES = { id: 'text', token: 'text', version: 'text', same_version: 'boolean' };
 
-/** A record that was replaced while it ran keeps its own progress, and comes at its own time. */
+/**
+ * Writes a settlement's progress. If the record was replaced while it ran, `applies` is false: the
+ * new version keeps its own progress, and becomes visible at its own `due_at`.
+ */
 const SET_PROGRESS = join(
   PROGRESS_NAMES.map((name) => {
-    const own = name === 'visible_at' ? 'due_at' : name;
-    return raw(`${name} = CASE WHEN applies THEN held.${name} ELSE stored.${own} END`);
+    const fallback = name === 'visible_at' ? 'due_at' : name;
+    return raw(`${name} = CASE WHEN applies THEN held.${name} ELSE stored.${fallback} END`);
   }),
 );
 
-export function sizeIn({ extended }: Tables): Sql {
+/** Builds an expression for the bytes of a row's payload and journal. */
+export function rowSize({ extended }: Tables): Sql {
   const journal = extended ? sql`+ coalesce(octet_length(journal), 0)` : NOTHING;
   return sql`(coalesce(octet_length(payload), 0) ${journal})`;
 }
 
-/** A row's priority as a number. What is only met comes last, so that it uses up none of a quota. */
+/**
+ * A row's priority as a sort key. Rows that a claim only meets sort last, so that they use up none
+ * of the quota.
+ */
 const RANK = raw(`CASE
   WHEN format = ${Format.high} THEN 0
   WHEN format = ${Format.low} THEN 2
@@ -40,48 +47,52 @@ const RANK = raw(`CASE
   ELSE 1 END`);
 
 /** The order in which a topic's records are claimed. */
-export const IN_ORDER = sql`${RANK}, visible_at, id`;
+export const CLAIM_ORDER = sql`${RANK}, visible_at, id`;
 
 /**
- * Selects the rows that it leases, as they were before, and those that it has met. With
- * `only`, it leases no other id.
+ * Builds the statement for `claim`. It selects the leased rows, with their values from before the
+ * update, and the met rows. If `onlyIds` is given, it leases no other rows.
  *
- * A cell is read with no lock, as a claim must meet it whoever else has it locked. An arrival that
- * is locked is passed over, or an app's open transaction would hold up all that is low.
+ * Cells are read without a lock, because a claim must meet a cell even while it is locked. A locked
+ * arrival is skipped, because otherwise an open transaction of the app would block all the topic's
+ * messages of low priority.
  */
-export function claiming(tables: Tables, claim: Claim, only?: string[]): Sql {
+export function claimStatement(tables: Tables, claim: Claim, onlyIds?: string[]): Sql {
   const { messages, paused, columns } = tables;
-  const [{ quotas }, size] = [claim, sizeIn(tables)];
-  const chosen = only ? sql`AND id IN (${among(only)})` : NOTHING;
-  const most = quotas.reduce((sum, { slots, ahead }) => sum + slots + ahead + 1, 0);
+  const { quotas } = claim;
+  const size = rowSize(tables);
+  const chosen = onlyIds ? sql`AND id IN (${selectTexts(onlyIds)})` : NOTHING;
+  const maxRowsPerFormat = quotas.reduce((sum, { slots, ahead }) => sum + slots + ahead + 1, 0);
   const earliest = (format: number | Sql, limit: Sql) => sql`(
     SELECT ${columns.all} FROM ${messages} AS stored
-    WHERE ${claimable(claim, sql`batch.topic`, format, among)} ${chosen}
-    ORDER BY visible_at, id LIMIT ${limit} ${LOCK}
+    WHERE ${claimable(claim, sql`batch.topic`, format, selectTexts)} ${chosen}
+    ORDER BY visible_at, id LIMIT ${limit} ${LOCK_OR_SKIP}
   )`;
   const formats = [
     ...Object.values(claimedFormats(claim)).flat(),
     ...(claim.met ? [Format.arrived] : []),
   ];
-  const isMet = raw(`IN (${MET_FORMATS.join(', ')})`);
+  const inMetFormats = raw(`IN (${MET_FORMATS.join(', ')})`);
   const byRank = sql`PARTITION BY topic ORDER BY rank, visible_at, id`;
   // This is `prioritiesAfter`, in SQL.
   const waitsForArrival = raw(
     `format = ${Format.low} AND bool_or(format = ${Format.arrived}) OVER whole_topic`,
   );
-  // One scan for all of them, as each that is written out takes as long to plan as a short claim to run.
+  // All the other formats share one lateral subquery. Each subquery that is written out takes as
+  // long to plan as a small claim takes to run.
   const others = sql`
-    UNION ALL SELECT other.* FROM ${kinds(formats.filter((format) => format !== FORMAT))},
-    LATERAL ${earliest(sql`kind`, sql`CASE WHEN kind ${isMet} THEN 1 ELSE slots + ahead END`)} AS other`;
+    UNION ALL SELECT other.* FROM ${formatsTable(formats.filter((format) => format !== FORMAT))},
+    LATERAL ${earliest(sql`kind`, sql`CASE WHEN kind ${inMetFormats} THEN 1 ELSE slots + ahead END`)} AS other`;
   const cells = sql`
     UNION ALL (
       SELECT ${columns.all} FROM ${messages}
       WHERE ${inFormat(Format.cell)} AND topic = batch.topic AND visible_at <= ${claim.now}
       ORDER BY visible_at, id LIMIT 1
     )`;
-  // The inner limit is unknown to the planner, which then reads the index in order and never sorts
-  // a backlog. The outer one cuts nothing: it keeps the estimate too low for JIT compilation.
-  // `past_quota` is `withinQuota` and `withinBytes`, in SQL. A length is known without the value.
+  // The planner cannot know the inner `LIMIT`, so it reads the index in order and never sorts a
+  // backlog. The outer `LIMIT` drops no rows: it only keeps the cost estimate too low for JIT
+  // compilation. `past_quota` is `withinQuota` and `withinBytes`, in SQL. PostgreSQL knows the
+  // length of a payload without reading it.
   return sql`
     WITH due AS (
       SELECT slots, ahead, locked.*, ${RANK} AS rank
@@ -89,7 +100,7 @@ export function claiming(tables: Tables, claim: Claim, only?: string[]): Sql {
         SELECT * FROM ${earliest(FORMAT, sql`slots + ahead`)} AS plain ${tables.extended ? others : NOTHING}
         ${tables.extended && claim.met ? cells : NOTHING}
       ) AS locked
-      WHERE batch.topic NOT IN (${paused}) LIMIT ${most * tables.indexed([...formats, Format.cell]).length}
+      WHERE batch.topic NOT IN (${paused}) LIMIT ${maxRowsPerFormat * tables.indexed([...formats, Format.cell]).length}
     ), found AS (
       SELECT * FROM (
         SELECT *, place > slots + ahead OR bool_or(place > slots AND attempts > 0) OVER in_order
@@ -100,59 +111,63 @@ export function claiming(tables: Tables, claim: Claim, only?: string[]): Sql {
         ) AS numbered
         WINDOW in_order AS (${byRank} ROWS UNBOUNDED PRECEDING)
       ) AS judged
-      WHERE format ${isMet} OR NOT (past_quota OR waits)
+      WHERE format ${inMetFormats} OR NOT (past_quota OR waits)
     ), leased AS (
-      UPDATE ${messages} SET ${leasing(claim)}
-      WHERE id = ANY(ARRAY(SELECT id FROM found WHERE NOT format ${isMet}))
+      UPDATE ${messages} SET ${leaseAssignments(claim)}
+      WHERE id = ANY(ARRAY(SELECT id FROM found WHERE NOT format ${inMetFormats}))
     )
     SELECT ${columns.all} FROM found WHERE ${DURABLY} ORDER BY topic, place`;
 }
 
-/** Selects the rows that it leases, as they then are. */
-export function taking(
+/** Builds the statement for `take`. It selects the leased rows, as they are after the update. */
+export function takeStatement(
   { messages, columns }: Tables,
   records: readonly RecordVersion[],
   claim: Taking,
 ): Sql {
-  const starting = claim.behind ? NOTHING : sql`, key_standing = ${Standing.started}`;
+  const setStarted = claim.behind ? NOTHING : sql`, key_standing = ${Standing.started}`;
   return sql`
-    UPDATE ${messages} SET ${leasing(claim)}, format = ${Format.lined} ${starting}
+    UPDATE ${messages} SET ${leaseAssignments(claim)}, format = ${Format.lined} ${setStarted}
     WHERE ${DURABLY} AND id = ANY(ARRAY(
       SELECT id FROM ${messages}
-      WHERE ${unchanged(records, among)} AND (visible_at <= ${claim.now}) IS TRUE ${LOCK}
+      WHERE ${unchanged(records, selectTexts)} AND (visible_at <= ${claim.now}) IS TRUE ${LOCK_OR_SKIP}
     ))
     RETURNING ${columns.all}`;
 }
 
-function leasing({ token, leaseEnd, turnEnd = leaseEnd }: Taking & Pick<Claim, 'turnEnd'>): Sql {
+function leaseAssignments({
+  token,
+  leaseEnd,
+  turnEnd = leaseEnd,
+}: Taking & Pick<Claim, 'turnEnd'>): Sql {
   const end = sql`CASE format WHEN ${raw(Format.turn)} THEN ${turnEnd}::bigint ELSE ${leaseEnd}::bigint END`;
   return sql`token = ${token}, lease_end = ${end}, visible_at = ${end},
     attempts = least(attempts, ${MAX_ATTEMPTS - 1}) + 1`;
 }
 
-/** Gives back whatever the claims with these tokens took. */
-export function unclaiming(tables: Tables, tokens: readonly string[]): Sql {
+/** Builds the statement that gives back all the records that are leased under these tokens. */
+export function undoClaimsStatement(tables: Tables, tokens: readonly string[]): Sql {
   const { messages } = tables;
   const leased = (format: number) => sql`
     SELECT id FROM ${messages}
-    WHERE ${inFormat(format)} AND lease_end IS NOT NULL AND token = ANY(${tokens}::text[]) ${LOCK}`;
+    WHERE ${inFormat(format)} AND lease_end IS NOT NULL AND token = ANY(${tokens}::text[]) ${LOCK_OR_SKIP}`;
   return sql`
     UPDATE ${messages}
     SET token = NULL, lease_end = NULL, visible_at = due_at, attempts = greatest(attempts, 1) - 1
     WHERE id = ANY(ARRAY(${tables.inEachFormat(leased, FORMATS)}))`;
 }
 
-// But for the acks, each statement below selects `places`: those of its leases whose token matched.
-
-export function checking(tables: Tables, leases: readonly Lease[]): Sql {
+/** Builds the statement for `held`. It selects `places`, as `heldCte` describes. */
+export function checkLeasesStatement(tables: Tables, leases: readonly Lease[]): Sql {
   return sql`
-    WITH ${held(tables, unnest(leases.map(toLeaseRow), LEASE_TYPES), NOTHING)}
+    WITH ${heldCte(tables, unnest(leases.map(toLeaseRow), LEASE_TYPES), NOTHING)}
     SELECT json_agg(place) AS places FROM held`;
 }
 
-export function renewing(tables: Tables, leases: readonly Lease[], until: number): Sql {
+/** Builds the statement for `renew`. It skips locked rows, and selects `places` for the rest. */
+export function renewStatement(tables: Tables, leases: readonly Lease[], until: number): Sql {
   return sql`
-    WITH ${held(tables, unnest(leases.map(toLeaseRow), LEASE_TYPES), LOCK)}, renewed AS (
+    WITH ${heldCte(tables, unnest(leases.map(toLeaseRow), LEASE_TYPES), LOCK_OR_SKIP)}, renewed AS (
       UPDATE ${tables.messages}
       SET lease_end = greatest(lease_end, ${until}), visible_at = greatest(visible_at, ${until})
       WHERE id = ANY(ARRAY(SELECT id FROM held))
@@ -160,39 +175,50 @@ export function renewing(tables: Tables, leases: readonly Lease[], until: number
     SELECT ${DURABLY}, json_agg(place) AS places FROM held`;
 }
 
-/** For one ack, as a key's messages send them: a statement that is quick to plan. */
-export function acking({ messages }: Tables, { id, token, version }: Lease): Sql {
-  return deleting(
+/**
+ * Builds the statement that acks one message, and skips its row if that is locked. The messages of
+ * a key are acked one at a time, so this statement is kept quick to plan.
+ */
+export function ackOneStatement({ messages }: Tables, { id, token, version }: Lease): Sql {
+  return deleteAckedStatement(
     messages,
     sql`id = (
       SELECT id FROM ${messages}
-      WHERE id = ${id} AND token = ${token} AND version = ${version} AND ${KNOWN_FORMAT} ${LOCK}
+      WHERE id = ${id} AND token = ${token} AND version = ${version} AND ${KNOWN_FORMAT} ${LOCK_OR_SKIP}
     )`,
   );
 }
 
-/** For many. It is quick as it locks no row first, and so a row that is locked fails it after `lockWait`. */
-export function ackingAll({ messages }: Tables, leases: readonly Lease[], lockWait: number): Sql {
+/**
+ * Builds the statement that acks many messages. It is quick because it does not lock the rows
+ * first. It therefore cannot skip a locked row, and fails after waiting `lockWait` for one.
+ */
+export function ackManyStatement(
+  { messages }: Tables,
+  leases: readonly Lease[],
+  lockWait: number,
+): Sql {
   const ids = arrayOf(
     leases.map(({ id }) => id),
     'text',
   );
-  const fences = unnest(leases, { token: 'text', version: 'text' });
-  return deleting(
+  const leaseTable = unnest(leases, { token: 'text', version: 'text' });
+  return deleteAckedStatement(
     messages,
     sql`${withLockTimeout({ lockWait })} AND id = ANY(${ids})
-      AND ((token, version) IN (SELECT token, version FROM ${fences}) AND ${KNOWN_FORMAT}) IS TRUE`,
+      AND ((token, version) IN (SELECT token, version FROM ${leaseTable}) AND ${KNOWN_FORMAT}) IS TRUE`,
   );
 }
 
-/** Selects `deleted`: the id and the token of each row. */
-function deleting(messages: Sql, condition: Sql): Sql {
+/** Builds a delete that selects `deleted`: the id and the token of each deleted row. */
+function deleteAckedStatement(messages: Sql, condition: Sql): Sql {
   return sql`
     WITH gone AS (DELETE FROM ${messages} WHERE ${DURABLY} AND ${condition} RETURNING id, token)
     SELECT json_agg(ARRAY[id, token COLLATE "C"]) AS deleted FROM gone`;
 }
 
-export function settling(
+/** Builds the statement for `settle`. It skips locked rows, and selects `places` for the rest. */
+export function settleStatement(
   { tables, channel }: { tables: Tables; channel: string },
   settlements: readonly Settlement[],
 ): Sql {
@@ -203,22 +229,27 @@ export function settling(
       settlement.progress && toProgressRow(settlement.progress),
     ),
   );
-  const deletes = sql`applies AND held.due_at IS NULL`;
-  const marks = settlements.some(({ leavesMark }) => leavesMark);
-  const types = { ...LEASE_TYPES, ...PROGRESS_TYPES, ...(marks && { leaves_mark: 'boolean' }) };
+  const isDelete = sql`applies AND held.due_at IS NULL`;
+  const leavesAnyMark = settlements.some(({ leavesMark }) => leavesMark);
+  const types = {
+    ...LEASE_TYPES,
+    ...PROGRESS_TYPES,
+    ...(leavesAnyMark && { leaves_mark: 'boolean' }),
+  };
   return sql`
-    WITH ${held(tables, unnest(rows, types), LOCK)}, deleted AS (
-      DELETE FROM ${tables.messages} WHERE id = ANY(ARRAY(SELECT id FROM held WHERE ${deletes}))
+    WITH ${heldCte(tables, unnest(rows, types), LOCK_OR_SKIP)}, deleted AS (
+      DELETE FROM ${tables.messages} WHERE id = ANY(ARRAY(SELECT id FROM held WHERE ${isDelete}))
     ), changed AS (
       UPDATE ${tables.messages} AS stored SET ${SET_PROGRESS}, token = NULL, lease_end = NULL
-        ${marks ? leavingMarks() : NOTHING}
-      FROM held WHERE stored.id = held.id AND NOT (${deletes})
+        ${leavesAnyMark ? markAssignments() : NOTHING}
+      FROM held WHERE stored.id = held.id AND NOT (${isDelete})
       RETURNING stored.topic, stored.visible_at
-    ) ${deadOccurrences(tables, settlements)}
+    ) ${deadOccurrencesCte(tables, settlements)}
     SELECT ${DURABLY}, ${wakeUpFor(channel)}, json_agg(place) AS places FROM held`;
 }
 
-function leavingMarks(): Sql {
+/** Builds the assignments that turn a row into a mark if its settlement has `leavesMark`. */
+function markAssignments(): Sql {
   const changes = Object.entries(markChanges()).map(
     ([name, value]) =>
       sql`, ${raw(name)} = CASE WHEN applies AND leaves_mark THEN ${value} ELSE stored.${raw(name)} END`,
@@ -230,8 +261,12 @@ function toLeaseRow({ id, token, version, sameVersion }: Lease & Pick<Settlement
   return { id, token, version, same_version: sameVersion };
 }
 
-/** The leases of a batch whose token matches. `applies` is whether the version does too. */
-function held({ messages }: Tables, batch: Sql, lock: Sql): Sql {
+/**
+ * Builds the CTE `held`, with the leases of `batch` whose token still matches. Its column `applies`
+ * says whether the version matches too. Statements return its column `place` as the array `places`:
+ * the positions of those leases in the batch, counted from 1.
+ */
+function heldCte({ messages }: Tables, batch: Sql, lock: Sql): Sql {
   return sql`held AS (
     SELECT batch.*, applies FROM ${batch}, LATERAL (
       SELECT version = batch.version AS applies FROM ${messages} AS stored
@@ -241,7 +276,11 @@ function held({ messages }: Tables, batch: Sql, lock: Sql): Sql {
   )`;
 }
 
-function deadOccurrences({ messages, columns }: Tables, settlements: readonly Settlement[]): Sql {
+/** Builds the CTE that inserts the `deadOccurrence` of each settlement that applies. */
+function deadOccurrencesCte(
+  { messages, columns }: Tables,
+  settlements: readonly Settlement[],
+): Sql {
   const rows = settlements.flatMap(({ deadOccurrence }, index) =>
     deadOccurrence ? [{ ...toStoredRow(deadOccurrence), settlement: index + 1 }] : [],
   );

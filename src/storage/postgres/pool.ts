@@ -4,24 +4,31 @@ import { type Deadline, within } from '../../core/deadline.js';
 import { PitstopValidationError } from '../../core/errors.js';
 import { loadPeer } from '../../core/load-peer.js';
 
-/** How long closing waits for the server before it cuts the connections. */
-const GOODBYE = 2_000;
+/** How many milliseconds `close` waits for the server before it destroys the connections. */
+const CLOSE_TIMEOUT = 2_000;
 
-/** A pool of Pitstop's own has this many connections for each of its two uses. */
-const OWN = { share: 10, lendable: 20 };
+/** The connections of a pool that Pitstop creates, for each of their two uses. */
+const OWN_POOL = { requestConnections: 10, handlerConnections: 20 };
 
 export interface PoolHandle {
   pool: Pool;
-  /** How many of its connections Pitstop may use at once. */
-  share: number;
-  /** How many more may be in the hands of transactional handlers. */
-  lendable: number;
+  /** How many of the pool's connections Pitstop's own requests may use at once. */
+  requestConnections: number;
+  /** How many further connections transactional handlers may use at once. */
+  handlerConnections: number;
   close: () => Promise<void>;
 }
 
-/** A broken connection fails its own query, but an unheard 'error' would end the process too. */
+/**
+ * A listener for 'error' events. A broken connection already rejects its query, but an 'error'
+ * event with no listener would also crash the process.
+ */
 export const ignore = () => undefined;
 
+/**
+ * Wraps the app's pool, which is never ended. Pitstop's requests may use half of its connections,
+ * and transactional handlers all but one of the rest.
+ */
 export function borrowPool(value: unknown): PoolHandle {
   const shape = value as { query?: unknown; Client?: unknown } | null;
   if (typeof shape?.query !== 'function' || typeof shape.Client !== 'function') {
@@ -36,9 +43,13 @@ export function borrowPool(value: unknown): PoolHandle {
   }
   const pool = (value as Pool).on('error', ignore);
   const { max = 10 } = pool.options;
-  const share = Math.max(1, Math.floor(max / 2));
-  const lendable = Math.max(0, max - share - 1);
-  return { pool, share, lendable, close: () => Promise.resolve(void pool.off('error', ignore)) };
+  const requestConnections = Math.max(1, Math.floor(max / 2));
+  const handlerConnections = Math.max(0, max - requestConnections - 1);
+  const close = () => {
+    pool.off('error', ignore);
+    return Promise.resolve();
+  };
+  return { pool, requestConnections, handlerConnections, close };
 }
 
 export async function createPool(uri: string): Promise<PoolHandle> {
@@ -51,54 +62,67 @@ export async function createPool(uri: string): Promise<PoolHandle> {
     keepAliveInitialDelayMillis: 10_000,
   };
   try {
-    // `pg` takes any other text for a database's name, which the server's error would repeat.
+    // `pg` treats any other text as a database name. The server's error would then quote it,
+    // password included.
     if (!/^(postgres(ql)?:\/\/|socket:|\/)/i.test(uri)) throw new TypeError('Invalid URL');
+    // The constructor parses the URI, and does not connect.
     new pg.Client(config);
   } catch (error) {
     if (!/Invalid URL|URI malformed/.test((error as Error).message)) throw error;
-    // No cause: it may hold the URI, and so the password.
+    // The original error is not attached as `cause`, because it may contain the URI's password.
     throw new PitstopValidationError(
       '"uri" must look like postgres://user:password@host:5432/database, with any special ' +
         'character in the password percent-encoded.',
     );
   }
 
-  // The pool forgets a client that it has told to end, though a silent one stays open.
-  const open = new Set<Client>();
+  // The pool forgets a client once it has told it to end, but the socket stays open if the server
+  // does not answer. The clients are tracked here so that `close` can destroy such sockets.
+  const openClients = new Set<Client>();
   class TrackedClient extends pg.Client {
     constructor(settings?: ClientConfig) {
       super(settings);
-      open.add(this.once('end', () => open.delete(this)));
+      this.once('end', () => openClients.delete(this));
+      openClients.add(this);
     }
   }
-  const pool = new pg.Pool({ ...config, max: OWN.share + OWN.lendable, Client: TrackedClient }).on(
-    'error',
-    ignore,
-  );
+  const pool = new pg.Pool({
+    ...config,
+    max: OWN_POOL.requestConnections + OWN_POOL.handlerConnections,
+    Client: TrackedClient,
+  }).on('error', ignore);
   const close = async () => {
-    setTimeout(() => open.forEach(cut), GOODBYE).unref();
+    setTimeout(() => openClients.forEach(destroyConnection), CLOSE_TIMEOUT).unref();
     await pool.end();
   };
-  return { pool, ...OWN, close };
+  return { pool, ...OWN_POOL, close };
 }
 
-/** A connection of the pool. One that comes after the deadline goes straight back. */
+/**
+ * Checks a connection out of the pool. If it arrives after the deadline, it is released at once.
+ */
 export async function connect(pool: Pool, deadline: Deadline | undefined): Promise<PoolClient> {
   let connecting: Promise<PoolClient> | undefined;
   try {
-    return await within(deadline, () => (connecting = pool.connect()));
+    return await within(deadline, () => {
+      connecting = pool.connect();
+      return connecting;
+    });
   } catch (error) {
     connecting?.then((client) => client.release(), ignore);
     throw error;
   }
 }
 
-/** A client with the pool's settings that takes no place in it: the pool may have only one. */
-export function clientBeside(pool: Pool): Client {
+/**
+ * Creates a client with the pool's settings but outside the pool, because the pool may have only
+ * one connection.
+ */
+export function createSeparateClient(pool: Pool): Client {
   return new (pool as Pool & { Client: new (config: ClientConfig) => Client }).Client(pool.options);
 }
 
-/** Closes a connection without waiting for the server. What it had in flight rejects. */
-export function cut(client: Client): void {
+/** Closes a connection without waiting for the server. Its pending queries reject. */
+export function destroyConnection(client: Client): void {
   client.connection.stream.destroy();
 }

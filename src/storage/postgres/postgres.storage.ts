@@ -7,8 +7,8 @@ import type { HistoryStorage } from '../history.js';
 import type { MessageRecord } from '../record.js';
 import { inAnyOf } from '../sql/conditions.js';
 import { Opener } from '../sql/opener.js';
-import { firstInLine } from '../sql/reads.js';
-import { tellFreed, type ExistingRow, type OutlineRow } from '../sql/row.js';
+import { lineHeadStatement } from '../sql/reads.js';
+import { reportTies, type ExistingRow, type OutlineRow } from '../sql/row.js';
 import { NOTHING, sql, type Sql } from '../sql/sql.js';
 import { SqlStorage } from '../sql/sql.storage.js';
 import type { Tables } from '../sql/tables.js';
@@ -24,38 +24,50 @@ import type {
   Transactions,
   WakeUp,
 } from '../storage.js';
-import { amending } from './amend.js';
+import { amendStatement } from './amend.js';
 import { Claimer } from './claimer.js';
 import { Database } from './database.js';
-import { among, arrayOf, DURABLY, withLockTimeout } from './fragments.js';
+import { selectTexts, arrayOf, DURABLY, withLockTimeout } from './fragments.js';
 import { PostgresHistory } from './history.js';
 import { DIALECT } from './layout.js';
-import { acking, ackingAll, checking, renewing, settling } from './leases.js';
+import {
+  ackOneStatement,
+  ackManyStatement,
+  checkLeasesStatement,
+  renewStatement,
+  settleStatement,
+} from './leases.js';
 import { putAll } from './put.js';
 import { asClient, isLockTimeout } from './query.js';
-import { deleting, deletingOrMarking } from './remove.js';
+import { removeStatement, removeOrMarkStatement } from './remove.js';
 import { PostgresTransactions } from './transactions.js';
 import { watch } from './watch.js';
 
 /** The longest pause, in milliseconds, before a locked record is tried again. */
 const MAX_LOCK_PAUSE = 100;
-/** A lock that outlasts this is no statement's, but an open transaction's. */
+/**
+ * A lock that lasts more than this many milliseconds is assumed to belong to an open transaction,
+ * and not to a single statement.
+ */
 const BRIEF_LOCK = 30;
 
-type Statement<T> = (batch: readonly T[]) => Sql;
+type StatementBuilder<T> = (batch: readonly T[]) => Sql;
 
 export interface PostgresStorageOptions {
-  /** For a pool of Pitstop's own. */
+  /** A connection string, from which Pitstop creates a pool of its own. */
   uri?: string;
   /** The app's `pg` pool, which is never ended. */
   pool?: object;
-  /** One name, taken as it is. Default: `'pitstop'`. */
+  /** The table's name. It is quoted as one identifier, dots included. Default: `'pitstop'`. */
   table?: string;
-  /** Default: the URI's `schema` parameter, or else by `search_path`. */
+  /** Default: the URI's `schema` parameter, or else the schema that `search_path` leads to. */
   schema?: string;
 }
 
-/** Messages in a PostgreSQL table. A batch is one statement, and so one round trip. */
+/**
+ * The backend that keeps records in a PostgreSQL table. A batch is normally one statement, and so
+ * one round trip.
+ */
 export class PostgresStorage extends SqlStorage implements PitstopStorage {
   readonly transactions: Transactions = new PostgresTransactions(() => this.database);
   readonly history: HistoryStorage = new PostgresHistory(() => this.database);
@@ -77,7 +89,7 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
   }
 
   async extend(deadline?: Deadline): Promise<void> {
-    await this.database.extension.wait(deadline);
+    await this.database.extension.waitUntilReady(deadline);
   }
 
   async repair(deadline?: Deadline): Promise<boolean> {
@@ -107,13 +119,13 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     deadline?: Deadline,
     freed?: Freed,
   ): Promise<boolean[]> {
-    const target = this.target(sql`id = ANY(${arrayOf(ids, 'text')})`, deadline);
-    const rows = await this.inHaste<ExistingRow & { id: string }>(
-      deleting(this.tables, target),
+    const condition = this.writeCondition(sql`id = ANY(${arrayOf(ids, 'text')})`, deadline);
+    const rows = await this.queryWithLockTimeout<ExistingRow & { id: string }>(
+      removeStatement(this.tables, condition),
       session,
       deadline,
     );
-    for (const row of rows) tellFreed(row, freed);
+    for (const row of rows) reportTies(row, freed);
     const removed = new Set(rows.map(({ id }) => id));
     return ids.map((id) => removed.delete(id));
   }
@@ -135,8 +147,12 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     session?: unknown,
     deadline?: Deadline,
   ): Promise<boolean[]> {
-    const statement = amending(this.database, amendments, deadline);
-    const [outcome] = await this.inHaste<{ ids: string[] | null }>(statement, session, deadline);
+    const statement = amendStatement(this.database, amendments, deadline);
+    const [outcome] = await this.queryWithLockTimeout<{ ids: string[] | null }>(
+      statement,
+      session,
+      deadline,
+    );
     const changed = new Set(outcome?.ids);
     return amendments.map(({ id }) => changed.has(id));
   }
@@ -146,7 +162,7 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     deadline?: Deadline,
   ): Promise<Map<string, number>> {
     await this.claimer.undoUnconfirmed(this.database, deadline);
-    await this.database.extension.look(deadline);
+    await this.database.extension.check(deadline);
     return super.nextDue(topics, deadline);
   }
 
@@ -156,22 +172,34 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     deadline?: Deadline,
     freed?: Freed,
   ): Promise<number> {
-    // An id may be that of a record in an extension which another process has just added.
-    if (filter.ids) await this.database.extension.look(deadline, 0);
+    // Another process may have just added the extension, and stored one of these ids in a format
+    // that this process would otherwise not look for.
+    if (filter.ids) await this.database.extension.check(deadline, 0);
     return super.removeMany(filter, now, deadline, freed);
   }
 
   async renew(leases: readonly Lease[], leaseEnd: number, deadline?: Deadline): Promise<boolean[]> {
-    return this.fenced(leases, (batch) => renewing(this.tables, batch, leaseEnd), deadline);
+    return this.writeLeasedRows(
+      leases,
+      (batch) => renewStatement(this.tables, batch, leaseEnd),
+      deadline,
+    );
   }
 
   async held(leases: readonly Lease[], deadline?: Deadline): Promise<boolean[]> {
-    return this.matches(leases, (batch) => checking(this.tables, batch), deadline);
+    return this.queryMatches(leases, (batch) => checkLeasesStatement(this.tables, batch), deadline);
   }
 
   async settle(settlements: readonly Settlement[], deadline?: Deadline): Promise<boolean[]> {
-    const deleted = settlements.every(isAck) ? await this.ack(settlements, deadline) : undefined;
-    return this.fenced(settlements, (batch) => settling(this.database, batch), deadline, deleted);
+    const deleted = settlements.every(isAck)
+      ? await this.tryQuickAck(settlements, deadline)
+      : undefined;
+    return this.writeLeasedRows(
+      settlements,
+      (batch) => settleStatement(this.database, batch),
+      deadline,
+      deleted,
+    );
   }
 
   async watch(
@@ -204,13 +232,16 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
 
   protected removeRows(condition: Sql, now: number, deadline?: Deadline): Promise<ExistingRow[]> {
     const { database, tables } = this;
-    if (tables.extended) return this.read(deletingOrMarking(database, condition, now), deadline);
-    // Without the extension no mark can be written, and only a plain row is sure to need none.
-    const plainRows = this.target(sql`${condition} AND ${inAnyOf([FORMAT])}`);
-    return this.read(deleting(tables, plainRows), deadline);
+    if (tables.extended) {
+      return this.read(removeOrMarkStatement(database, condition, now), deadline);
+    }
+    // A mark cannot be written without the extension, so only plain rows are removed: they never
+    // leave one.
+    const plainRows = this.writeCondition(sql`${condition} AND ${inAnyOf([FORMAT])}`);
+    return this.read(removeStatement(tables, plainRows), deadline);
   }
 
-  protected source(): Sql {
+  protected tableFor(): Sql {
     return this.tables.messages;
   }
 
@@ -222,32 +253,36 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     return sql`topic = ANY(ARRAY(${topics}))`;
   }
 
-  /** Batches take their locks in order of id, so that two cannot wait for each other. */
-  protected target(condition: Sql, deadline?: Deadline): Sql {
+  /** Locks the rows in order of id, so that two batches cannot deadlock. */
+  protected writeCondition(condition: Sql, deadline?: Deadline): Sql {
     return sql`id = ANY(ARRAY(
       SELECT id FROM ${this.tables.messages}
       WHERE ${withLockTimeout(deadline)} AND ${condition} ORDER BY id FOR UPDATE
     ))`;
   }
 
-  protected unlocked(condition: Sql): Sql {
+  protected writeConditionSkippingLocked(condition: Sql): Sql {
     return sql`id = ANY(ARRAY(
       SELECT id FROM ${this.tables.messages} WHERE ${condition} FOR UPDATE SKIP LOCKED
     ))`;
   }
 
-  protected lines({ topic, keys, limit }: Extract<Range, { keys: unknown }>, deadline?: Deadline) {
-    const first = firstInLine(this.tables, topic, sql`wanted.value`, limit);
+  protected readLineHeads(
+    { topic, keys, limit }: Extract<Range, { keys: unknown }>,
+    deadline?: Deadline,
+  ) {
+    const first = lineHeadStatement(this.tables, topic, sql`wanted.value`, limit);
     return this.read<OutlineRow>(
-      sql`SELECT line.* FROM (${among(keys)}) AS wanted, LATERAL (${first}) AS line`,
+      sql`SELECT line.* FROM (${selectTexts(keys)}) AS wanted, LATERAL (${first}) AS line`,
       deadline,
     );
   }
 
-  protected among(texts: readonly string[]): Sql {
-    return among(texts);
+  protected selectTexts(texts: readonly string[]): Sql {
+    return selectTexts(texts);
   }
 
+  /** One slice is enough, because a long scan on the server does not block the event loop. */
   protected slices(): Sql[] {
     return [sql`TRUE`];
   }
@@ -256,20 +291,34 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     return this.opener.current;
   }
 
-  /** For a statement that waits for a locked row only as long as its deadline's `lockWait`. */
-  private inHaste<T>(statement: Sql, session: unknown, deadline?: Deadline): Promise<T[]> {
+  /**
+   * Runs a statement that was built with `withLockTimeout`, and turns its lock timeout into an
+   * `UnfinishedBatch`.
+   */
+  private queryWithLockTimeout<T>(
+    statement: Sql,
+    session: unknown,
+    deadline?: Deadline,
+  ): Promise<T[]> {
     return this.read<T>(statement, deadline, session).catch((error) => {
-      throw deadline?.lockWait !== undefined && isLockTimeout(error)
-        ? new UnfinishedBatch('locked')
-        : error;
+      const exceededLockWait = deadline?.lockWait !== undefined && isLockTimeout(error);
+      throw exceededLockWait ? new UnfinishedBatch('locked') : error;
     });
   }
 
-  /** The quick way, for what is unchanged since its claim. Gives those that it deleted. */
-  private async ack<T extends Lease>(leases: readonly T[], deadline?: Deadline): Promise<Set<T>> {
+  /**
+   * The fast path for a batch of acks: deletes the rows that are unchanged since their claim, and
+   * returns their leases. The caller settles the rest with the general statement.
+   */
+  private async tryQuickAck<T extends Lease>(
+    leases: readonly T[],
+    deadline?: Deadline,
+  ): Promise<Set<T>> {
     const { tables } = this;
     const statement =
-      leases.length === 1 ? acking(tables, leases[0]!) : ackingAll(tables, leases, BRIEF_LOCK);
+      leases.length === 1
+        ? ackOneStatement(tables, leases[0]!)
+        : ackManyStatement(tables, leases, BRIEF_LOCK);
     const rows = await this.read<{ deleted: [string, string][] | null }>(statement, deadline).catch(
       (error) => {
         if (!isLockTimeout(error)) throw error;
@@ -281,26 +330,32 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
   }
 
   /**
-   * Writes to leased records. A caller's open transaction may have one locked, so the statement
-   * passes over locked rows, and those are tried again: waiting in the server would hold back the
-   * rest of the batch, take up a connection, and could deadlock with that transaction.
+   * Writes to leased rows, and returns for each lease whether it was written. Leases that are
+   * already in `written` are not sent.
+   *
+   * An open transaction of the app may have locked a row. The statement skips locked rows, and this
+   * method retries them after a pause. Waiting in the server would delay the rest of the batch,
+   * occupy a connection, and could deadlock with that transaction.
    */
-  private async fenced<T extends Lease>(
+  private async writeLeasedRows<T extends Lease>(
     leases: readonly T[],
-    statement: Statement<T>,
+    statement: StatementBuilder<T>,
     deadline?: Deadline,
     written = new Set<T>(),
   ): Promise<boolean[]> {
-    let open = leases.filter((lease) => !written.has(lease));
+    let pending = leases.filter((lease) => !written.has(lease));
     for (let pause = 1; ; pause = Math.min(pause * 2, MAX_LOCK_PAUSE)) {
-      const matched = await this.matches(open, statement, deadline);
-      open.forEach((lease, index) => matched[index] && written.add(lease));
-      const missed = open.filter((lease) => !written.has(lease));
+      const matched = await this.queryMatches(pending, statement, deadline);
+      pending.forEach((lease, index) => {
+        if (matched[index]) written.add(lease);
+      });
+      const missed = pending.filter((lease) => !written.has(lease));
+      // If the statement missed a row whose token still matches, it skipped that row as locked.
       const locked = await this.held(missed, deadline);
-      open = missed.filter((_, index) => locked[index]);
-      if (open.length === 0) return leases.map((lease) => written.has(lease));
+      pending = missed.filter((_, index) => locked[index]);
+      if (pending.length === 0) return leases.map((lease) => written.has(lease));
       if (deadline?.lockWait !== undefined && pause > BRIEF_LOCK / 2) {
-        const unwritten = new Set(open);
+        const unwritten = new Set(pending);
         const results = leases.map((lease) =>
           unwritten.has(lease) ? undefined : written.has(lease),
         );
@@ -310,9 +365,10 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     }
   }
 
-  private async matches<T extends Lease>(
+  /** Runs a statement that selects `places`, and returns for each lease whether it matched. */
+  private async queryMatches<T extends Lease>(
     leases: readonly T[],
-    statement: Statement<T>,
+    statement: StatementBuilder<T>,
     deadline?: Deadline,
   ): Promise<boolean[]> {
     if (leases.length === 0) return [];

@@ -13,24 +13,34 @@ import {
 import { NOTHING, raw, sql } from '../sql/sql.js';
 import type { Tables } from '../sql/tables.js';
 import type { Put, PutResult } from '../storage.js';
-import type { Database, Scope } from './database.js';
+import type { Scope } from './database-access.js';
+import type { Database } from './database.js';
 import { arrayOf, batchOf, DURABLY, withLockTimeout, wakeUpFor } from './fragments.js';
 import { hindranceOf, sqlStateOf } from './query.js';
 
-/** Payload bytes in one statement. A parameter is one string, and strings have a limit. */
+/**
+ * The payload bytes after which a batch continues in another statement. The driver sends all the
+ * payloads as one string parameter, and the length of a string is limited.
+ */
 const MAX_BYTES = 16 * 2 ** 20;
 
-/** What `tiesOf` reads. Ties name the version only for children, of which the summary tells. */
+/**
+ * The columns that `tiesOf` reads. Ties include the version only for a record that has children,
+ * and such a record always has a summary.
+ */
 const TIES_BASIS =
   'key, key_standing, terms, summary, CASE WHEN summary IS NOT NULL THEN version END';
 
-/** What a plan rests on. A write goes ahead only if this is still as it was read. */
+/**
+ * Builds a row's basis: one text of all the values that `planPut` depends on. A planned write is
+ * applied only if the basis is still the one that was read.
+ */
 const basisOf = ({ extended }: Tables) => sql`ROW(
   format, topic, schedule, CASE WHEN schedule IS NOT NULL THEN due_at END, ${DEAD}, lease_end, attempts,
   ${raw(extended ? TIES_BASIS : 'NULL')}
 )::text`;
 
-const replacing = ({ names }: Columns) =>
+const replaceAssignments = ({ names }: Columns) =>
   raw(
     names
       .filter((name) => name !== 'id' && name !== 'visible_at')
@@ -38,20 +48,21 @@ const replacing = ({ names }: Columns) =>
       .concat('visible_at = greatest(planned.visible_at, stored.lease_end)')
       .join(', '),
   );
-const REFRESH = sql`payload = planned.payload, retry = planned.retry`;
+const REFRESH_ASSIGNMENTS = sql`payload = planned.payload, retry = planned.retry`;
 
-interface Entry {
+/** One put of a batch. It has no `result` while it still has to be written. */
+interface PutItem {
   put: Put;
   row: StoredRow & { basis?: string };
   result?: PutResult;
 }
 
-type Seen = ExistingRow & { id: string; basis: string };
+type SeenRow = ExistingRow & { id: string; basis: string };
 
 /**
- * Inserts what is new and reads the rest, in one statement; then changes the rest as planned. A
- * record that someone changed in between goes round again. It needs no transaction, so it works
- * alike in the caller's and out of one.
+ * Implements `put`. One statement inserts the new records and reads the existing ones, and further
+ * statements update those as `planPut` says. A record that changed in between is read and planned
+ * again. This needs no transaction, so it works the same with and without a session.
  */
 export async function putAll(
   database: Database,
@@ -59,29 +70,38 @@ export async function putAll(
   now: number,
   scope: Scope,
 ): Promise<PutResult[]> {
-  const entries: Entry[] = puts.map((put) => ({ put, row: toStoredRow(put.record) }));
+  const items: PutItem[] = puts.map((put) => ({ put, row: toStoredRow(put.record) }));
   try {
-    const inOrder = !scope.session && !puts.every(({ fresh }) => fresh) && sharesKey(puts);
-    for (const wave of inOrder ? await inWaves(database, entries, scope) : [entries]) {
-      for (const chunk of byBytes(wave)) await putChunk(database, chunk, now, scope);
+    const orderMatters = !scope.session && !puts.every(({ fresh }) => fresh) && sharesKey(puts);
+    for (const group of orderMatters ? await groupByKeyOrder(database, items, scope) : [items]) {
+      for (const chunk of chunksByBytes(group)) await putChunk(database, chunk, now, scope);
     }
   } catch (error) {
-    // Earlier statements stand, unless they were in a transaction, which the error has undone.
+    // The statements before the failed one have committed, so their results are reported. In a
+    // session they have not: the error has aborted the transaction.
     if (scope.deadline?.lockWait !== undefined) {
-      const results = entries.map(({ result }) => result);
+      const results = items.map(({ result }) => result);
       throw new UnfinishedBatch(hindranceOf(error), results, error);
     }
     const refused = !scope.session && sqlStateOf(error) !== undefined;
-    if (!refused || !entries.some(({ result }) => result)) throw error;
-    for (const entry of entries) entry.result ??= { action: 'fail', error };
+    if (!refused || !items.some(({ result }) => result)) throw error;
+    for (const item of items) item.result ??= { action: 'fail', error };
   }
-  return entries.map(({ result }) => result as PutResult);
+  return items.map(({ result }) => result as PutResult);
 }
 
-/** Inserts are written before changes, so a wave ends where an insert would pass a change of its key. */
-async function inWaves(database: Database, entries: Entry[], scope: Scope): Promise<Entry[][]> {
+/**
+ * Splits a batch into groups that are written one after another. Within a group, inserts are
+ * written before updates. So a new group starts wherever an insert would otherwise overtake an
+ * earlier update with the same key.
+ */
+async function groupByKeyOrder(
+  database: Database,
+  items: PutItem[],
+  scope: Scope,
+): Promise<PutItem[][]> {
   const ids = arrayOf(
-    entries.map(({ row }) => row.id),
+    items.map(({ row }) => row.id),
     'text',
   );
   const found = await database.query<{ id: string }>(
@@ -89,91 +109,96 @@ async function inWaves(database: Database, entries: Entry[], scope: Scope): Prom
     scope,
   );
   const stored = new Set(found.map(({ id }) => id));
-  const waves: Entry[][] = [[]];
-  const changing = new Set<unknown>();
-  for (const entry of entries) {
-    const { id, key } = entry.row;
-    if (!stored.has(id) && changing.has(key)) {
-      waves.push([]);
-      changing.clear();
+  const groups: PutItem[][] = [[]];
+  const updatedKeys = new Set<unknown>();
+  for (const item of items) {
+    const { id, key } = item.row;
+    if (!stored.has(id) && updatedKeys.has(key)) {
+      groups.push([]);
+      updatedKeys.clear();
     }
-    if (stored.has(id)) changing.add(key);
-    waves.at(-1)!.push(entry);
+    if (stored.has(id)) updatedKeys.add(key);
+    groups.at(-1)!.push(item);
   }
-  return waves;
+  return groups;
 }
 
-async function putChunk(database: Database, entries: Entry[], now: number, scope: Scope) {
-  let open = entries.filter(({ result }) => !result);
-  if (open.length === 0) return;
+async function putChunk(database: Database, items: PutItem[], now: number, scope: Scope) {
+  let pending = items.filter(({ result }) => !result);
+  if (pending.length === 0) return;
   const attempt = async () => {
-    await putOnce(database, open, now, scope);
-    open = open.filter(({ result }) => !result);
-    return open.length > 0 ? CONFLICT : undefined;
+    await putOnce(database, pending, now, scope);
+    pending = pending.filter(({ result }) => !result);
+    return pending.length > 0 ? CONFLICT : undefined;
   };
-  await retryOnConflict(attempt, () => throwKeptChanging(open[0]!.row.id));
+  await retryOnConflict(attempt, () => throwKeptChanging(pending[0]!.row.id));
 }
 
-async function putOnce(database: Database, entries: Entry[], now: number, scope: Scope) {
+/** Tries each put once. A put that loses a race is left without a `result`. */
+async function putOnce(database: Database, items: PutItem[], now: number, scope: Scope) {
   const { extended } = database.tables;
-  const { inserted, seen } = await insertOrRead(database, entries, now, scope);
-  // Another process has extended the store, and a replace must clear the columns that it has added.
+  const { inserted, seen } = await insertOrRead(database, items, now, scope);
+  // A row that is not plain means that another process has added the extension. A replace must
+  // overwrite the added columns too, so this process checks for them and then reads the rows again.
   if (!extended && [...seen.values()].some(({ format }) => format !== FORMAT)) {
-    await database.extension.look(scope.deadline, 0);
+    await database.extension.check(scope.deadline, 0);
   }
   const isStale = database.tables.extended !== extended;
-  const planned = entries.flatMap((entry) => {
-    const existing = seen.get(entry.row.id);
-    if (inserted.has(entry.row.id) || (!existing && !isInsertable(entry, now))) {
-      entry.result = planPut(entry.put, undefined, now);
+  const planned = items.flatMap((item) => {
+    const existing = seen.get(item.row.id);
+    if (inserted.has(item.row.id) || (!existing && !isInsertable(item, now))) {
+      item.result = planPut(item.put, undefined, now);
     }
-    if (entry.result || !existing || isStale) return [];
+    if (item.result || !existing || isStale) return [];
 
-    const plan = planPut(entry.put, toExisting(existing), now);
-    if (plan.action === 'refuse' || (plan.action === 'keep' && !scope.session)) entry.result = plan;
-    entry.row.basis = existing.basis;
-    return [{ entry, plan }];
+    const plan = planPut(item.put, toExisting(existing), now);
+    if (plan.action === 'refuse' || (plan.action === 'keep' && !scope.session)) item.result = plan;
+    item.row.basis = existing.basis;
+    return [{ item, plan }];
   });
 
   for (const action of ['replace', 'refresh', 'keep'] as const) {
-    const writes = planned.filter(({ entry, plan }) => plan.action === action && !entry.result);
+    const writes = planned.filter(({ item, plan }) => plan.action === action && !item.result);
     if (writes.length === 0) continue;
-    const rows = writes.map(({ entry }) => entry.row);
+    const rows = writes.map(({ item }) => item.row);
     const changed = await (action === 'keep'
-      ? hold(database, rows, scope)
-      : change(database, action, rows, scope));
-    for (const { entry, plan } of writes) if (changed.has(entry.row.id)) entry.result = plan;
+      ? lockKeptRows(database, rows, scope)
+      : updateRows(database, action, rows, scope));
+    for (const { item, plan } of writes) if (changed.has(item.row.id)) item.result = plan;
   }
 }
 
-/** One that goes on from another record is not, as that one may have ended since. */
-function isInsertable({ put }: Entry, now: number): boolean {
+/**
+ * Returns whether the record may be inserted as it is. A put with `edit` or `asked` may carry
+ * values over from a stored record. If that record has gone since, the put must be planned again.
+ */
+function isInsertable({ put }: PutItem, now: number): boolean {
   return !(put.edit ?? put.asked) || planPut(put, undefined, now).action === 'insert';
 }
 
-async function insertOrRead(database: Database, entries: Entry[], now: number, scope: Scope) {
+async function insertOrRead(database: Database, items: PutItem[], now: number, scope: Scope) {
   const { messages, columns } = database.tables;
-  const rows = entries.filter((entry) => isInsertable(entry, now)).map(({ row }) => row);
-  const ids = entries.map(({ row }) => row.id);
-  const fresh = entries.every(({ put }) => put.fresh);
-  // Batches take their locks in order of id, so that two cannot wait for each other.
+  const rows = items.filter((item) => isInsertable(item, now)).map(({ row }) => row);
+  const ids = items.map(({ row }) => row.id);
+  const fresh = items.every(({ put }) => put.fresh);
+  // The rows are inserted in order of id, so that two batches cannot deadlock.
   const unlessStored = sql`
     WHERE ${withLockTimeout(scope.deadline)} ORDER BY id COLLATE "C" ON CONFLICT DO NOTHING`;
-  const whatHappened = sql`,
+  const selectInsertedAndSeen = sql`,
     (SELECT json_agg(id) FROM changed) AS inserted,
     (SELECT json_agg(seen) FROM (
       SELECT id, ${columns.existing}, ${basisOf(database.tables)} AS basis FROM ${messages}
       WHERE id = ANY(${arrayOf(ids, 'text')})
     ) AS seen) AS seen`;
 
-  const [outcome] = await database.query<{ inserted?: string[] | null; seen?: Seen[] | null }>(
+  const [outcome] = await database.query<{ inserted?: string[] | null; seen?: SeenRow[] | null }>(
     sql`WITH changed AS (
           INSERT INTO ${messages} (${columns.stored})
           SELECT ${columns.stored} FROM ${batchOf(rows, columns.types)}
           ${fresh ? NOTHING : unlessStored}
           RETURNING id, topic, visible_at
         )
-        SELECT ${DURABLY}, ${wakeUpFor(database.channel)} ${fresh ? NOTHING : whatHappened}`,
+        SELECT ${DURABLY}, ${wakeUpFor(database.channel)} ${fresh ? NOTHING : selectInsertedAndSeen}`,
     scope,
   );
   return {
@@ -182,11 +207,11 @@ async function insertOrRead(database: Database, entries: Entry[], now: number, s
   };
 }
 
-/** Gives the ids of the records that were still as planned for, and so were changed. */
-async function change(
+/** Updates the rows whose basis is unchanged, and returns their ids. */
+async function updateRows(
   database: Database,
   action: 'replace' | 'refresh',
-  rows: Entry['row'][],
+  rows: PutItem['row'][],
   scope: Scope,
 ): Promise<Set<string>> {
   const { messages, columns } = database.tables;
@@ -200,7 +225,7 @@ async function change(
             WHERE id = batch.id AND ${basisOf(database.tables)} = batch.basis FOR UPDATE
           ) AS locked
         ), changed AS (
-          UPDATE ${messages} AS stored SET ${action === 'replace' ? replacing(columns) : REFRESH}
+          UPDATE ${messages} AS stored SET ${action === 'replace' ? replaceAssignments(columns) : REFRESH_ASSIGNMENTS}
           FROM planned WHERE stored.id = planned.id
           RETURNING stored.id, stored.topic, stored.visible_at
         )
@@ -211,10 +236,15 @@ async function change(
 }
 
 /**
- * Locks the records that a transaction keeps, so that they cannot run before its work is committed.
- * The lock is shared, so two such transactions do not wait for each other. Gives as `change` does.
+ * Locks the existing records that a put in a session keeps, so that they cannot run before the
+ * session commits. The lock is shared, so two such sessions do not wait for each other. Returns the
+ * ids of the rows whose basis is unchanged.
  */
-async function hold(database: Database, rows: Entry['row'][], scope: Scope): Promise<Set<string>> {
+async function lockKeptRows(
+  database: Database,
+  rows: PutItem['row'][],
+  scope: Scope,
+): Promise<Set<string>> {
   const [outcome] = await database.query<{ ids: string[] | null }>(
     sql`WITH changed AS (
           SELECT locked.* FROM (
@@ -230,15 +260,16 @@ async function hold(database: Database, rows: Entry['row'][], scope: Scope): Pro
   return new Set(outcome?.ids);
 }
 
-function* byBytes(entries: readonly Entry[]): Generator<Entry[]> {
-  let chunk: Entry[] = [];
+function* chunksByBytes(items: readonly PutItem[]): Generator<PutItem[]> {
+  let chunk: PutItem[] = [];
   let bytes = 0;
-  for (const entry of entries) {
-    chunk.push(entry);
-    bytes += entry.row.payload?.length ?? 0;
+  for (const item of items) {
+    chunk.push(item);
+    bytes += item.row.payload?.length ?? 0;
     if (bytes < MAX_BYTES) continue;
     yield chunk;
-    [chunk, bytes] = [[], 0];
+    chunk = [];
+    bytes = 0;
   }
   yield chunk;
 }

@@ -10,16 +10,16 @@ import type { Database } from './database.js';
 import { DURABLY, wakeUpFor } from './fragments.js';
 
 /**
- * The `markedUntil` of a row's terms, or null. It is found as text, because a cast to JSON would
- * fail the whole statement for one damaged row. What a plain row has there is left over from an
- * older version, and does not count.
+ * The `markedUntil` of a row's terms, or null. It is matched as text, because a cast to JSON would
+ * fail the whole statement for one damaged row. On a plain row, the value is left over from an
+ * earlier version of the record, and is ignored.
  */
 const MARKED_UNTIL = sql`CASE WHEN format <> ${raw(FORMAT)}
   THEN substring(terms from '"markedUntil": *([0-9]{1,15}) *[,}]')::bigint END`;
 
-/** Deletes the rows of `target`, which must lock them in order. */
-export function deleting({ messages, columns, extended }: Tables, target: Sql): Sql {
-  const deletion = sql`DELETE FROM ${messages} WHERE ${target} AND ${DURABLY}`;
+/** Builds the delete of the rows that meet `condition`, which must lock them in order of id. */
+export function removeStatement({ messages, columns, extended }: Tables, condition: Sql): Sql {
+  const deletion = sql`DELETE FROM ${messages} WHERE ${condition} AND ${DURABLY}`;
   if (extended) return sql`${deletion} RETURNING id, ${columns.existing}`;
 
   // Another process may have added the extension's columns, and stored ties in them. The inner
@@ -33,14 +33,19 @@ export function deleting({ messages, columns, extended }: Tables, target: Sql): 
 }
 
 /**
- * Deletes the rows that meet `condition`, but turns those whose `oncePer` has not run out into
- * marks. That choice and the mark's columns are `markLeftBy`, in SQL. It needs the extension.
+ * Builds the statement that deletes the rows that meet `condition`, but turns a row into a mark if
+ * its `oncePer` period has not ended. That choice and the mark's columns are `markLeftBy`, in SQL.
+ * The table must have the extension.
  */
-export function deletingOrMarking({ tables, channel }: Database, condition: Sql, now: number): Sql {
+export function removeOrMarkStatement(
+  { tables, channel }: Database,
+  condition: Sql,
+  now: number,
+): Sql {
   const { messages, columns } = tables;
   const leavesMark = sql`(marked_until > ${now} AND marked_until < ${raw(NEVER)}) IS TRUE`;
-  // The rows are locked in order of id, so that two batches cannot wait for each other. The last
-  // `IS TRUE` makes the planner hash the ids, as it cannot tell how many there are.
+  // The rows are locked in order of id, so that two batches cannot deadlock. The last `IS TRUE`
+  // makes the planner hash the ids, which it needs because it cannot estimate their number.
   return sql`
     WITH locked AS (
       SELECT id, ${columns.existing}, ${MARKED_UNTIL} AS marked_until FROM ${messages}

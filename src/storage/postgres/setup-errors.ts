@@ -1,41 +1,44 @@
 import { PitstopError } from '../../core/errors.js';
 import { show } from '../../core/message/show.js';
 import type { Tables } from '../sql/tables.js';
-import { NO_RIGHT, sqlStateOf } from './query.js';
+import { INSUFFICIENT_PRIVILEGE, sqlStateOf } from './query.js';
 
-const NO_SCHEMA = '3F000';
+const INVALID_SCHEMA_NAME = '3F000';
 const READ_ONLY = '25006';
 
-/** Runs a step of the set-up. If the role lacks a right for it, the error gives this grant. */
-export async function granted<T>(grant: string, step: () => Promise<T>): Promise<T> {
+/** Runs a part of the set-up. If the role lacks a privilege, the error advises running `grant`. */
+export async function withGrantAdvice<T>(grant: string, work: () => Promise<T>): Promise<T> {
   try {
-    return await step();
+    return await work();
   } catch (cause) {
-    // With no right to use any schema on its path, a role is told that there is none.
-    if (![NO_RIGHT, NO_SCHEMA].includes(sqlStateOf(cause) ?? '')) throw cause;
+    // A role that may use no schema on its `search_path` is told that there is no schema.
+    if (![INSUFFICIENT_PRIVILEGE, INVALID_SCHEMA_NAME].includes(sqlStateOf(cause) ?? '')) {
+      throw cause;
+    }
     const advice = `Have an administrator run: ${grant.replace(/\p{Cc}/gu, ' ')}`;
     throw setupError('its tables', cause as Error, advice);
   }
 }
 
-export function explain(error: Error, tables: Tables): Error {
+/** Returns an error with advice if the set-up failed for a known cause, or else `error` itself. */
+export function explainSetupError(error: Error, tables: Tables): Error {
   const state = sqlStateOf(error) ?? '';
-  const what = `the table ${show(tables.name)}`;
+  const subject = `the table ${show(tables.name)}`;
   if (/statement pooling/.test(error.message)) {
-    return setupError(what, error, "Set PgBouncer's `pool_mode` to transaction or session.");
+    return setupError(subject, error, "Set PgBouncer's `pool_mode` to transaction or session.");
   }
   if (state === READ_ONLY) {
     return setupError(
-      what,
+      subject,
       error,
       'Connect to the primary, with `default_transaction_read_only` off.',
     );
   }
-  // Class 42 is a column that is missing, or of another type.
-  return state.startsWith('42') ? tables.unusable(error) : error;
+  // Here, SQLSTATE class 42 means that a column is missing or has another type.
+  return state.startsWith('42') ? tables.unusableError(error) : error;
 }
 
-function setupError(what: string, cause: Error, advice: string): PitstopError {
-  const text = `Pitstop cannot set up ${what}: ${cause.message}. ${advice}`;
+function setupError(subject: string, cause: Error, advice: string): PitstopError {
+  const text = `Pitstop cannot set up ${subject}: ${cause.message}. ${advice}`;
   return new PitstopError('PITSTOP_SETUP', text, { cause });
 }

@@ -2,54 +2,59 @@ import type { ClientBase, Pool } from 'pg';
 import { within, type Deadline } from '../../core/deadline.js';
 import { quote, sql } from '../sql/sql.js';
 import { Tables } from '../sql/tables.js';
-import { closeToVisitors } from './exposure.js';
-import { addColumns, DIALECT } from './layout.js';
+import { revokeFromVisitors } from './exposure.js';
+import { addColumnsStatement, DIALECT } from './layout.js';
 import { findTables, type TableLocation } from './table-location.js';
 import { connect, ignore } from './pool.js';
 import { query } from './query.js';
-import { explain, granted } from './setup-errors.js';
+import { explainSetupError, withGrantAdvice } from './setup-errors.js';
 
-/** Creates the tables if need be. Gives them with their schema, as a session may have another. */
+/**
+ * Creates the tables if they are missing. The returned names include the schema, because a caller's
+ * session may have a different `search_path`.
+ */
 export async function setUp(
   pool: Pool,
-  place: TableLocation,
+  location: TableLocation,
   deadline?: Deadline,
 ): Promise<Tables> {
-  const tables = new Tables(place.table);
+  const tables = new Tables(location.table);
   const client = await connect(pool, deadline);
   client.on('error', ignore);
   let failed = false;
   try {
-    return await within(deadline, () => inTransaction(client, pool, place));
+    return await within(deadline, () => setUpInTransaction(client, pool, location));
   } catch (error) {
     failed = true;
-    throw explain(error as Error, tables);
+    throw explainSetupError(error as Error, tables);
   } finally {
-    // After a failure the connection is dropped, and its transaction with it.
+    // After a failure the connection is closed, which rolls its transaction back.
     client.release(failed);
     client.off('error', ignore);
   }
 }
 
-async function inTransaction(
+async function setUpInTransaction(
   client: ClientBase,
   pool: Pool,
-  place: TableLocation,
+  location: TableLocation,
 ): Promise<Tables> {
   await client.query('BEGIN ISOLATION LEVEL READ COMMITTED');
-  // The boot has a deadline, and a role's limit would fail a replica that only waits its turn.
+  // The boot has its own deadline. The role's timeouts would fail a replica that is only waiting
+  // for another replica's set-up.
   await client.query('SET LOCAL lock_timeout = 0; SET LOCAL statement_timeout = 0');
-  // `IF NOT EXISTS` alone fails when two replicas boot at once.
-  const lock = `pitstop:${new Tables(place.table).name}`;
+  // Without this lock, `IF NOT EXISTS` can still fail when two replicas boot at once.
+  const lock = `pitstop:${new Tables(location.table).name}`;
   await query(client, sql`SELECT pg_advisory_xact_lock(hashtext(${lock}))`);
-  const { tables, role } = await findTables(client, pool, place);
+  const { tables, role } = await findTables(client, pool, location);
   await createMissing(client, tables, role);
   await client.query('COMMIT');
   return tables;
 }
 
 async function createMissing(client: ClientBase, tables: Tables, role: string): Promise<void> {
-  const [messages, meta] = [tables.nameOf(''), tables.nameOf('_meta')];
+  const messages = tables.nameOf('');
+  const meta = tables.nameOf('_meta');
   const existing = await query<{ name: string }>(
     client,
     sql`SELECT tablename AS name FROM pg_tables
@@ -62,14 +67,15 @@ async function createMissing(client: ClientBase, tables: Tables, role: string): 
     const grant =
       `GRANT USAGE ON SCHEMA ${schema} TO ${role}; ` +
       `GRANT SELECT, INSERT, UPDATE, DELETE ON ${both} TO ${role}`;
-    tables.refuseNewer(await granted(grant, () => query(client, tables.selectVersions())));
+    tables.throwIfNewer(await withGrantAdvice(grant, () => query(client, tables.selectVersions())));
   }
-  // A later boot runs no DDL: it would wait for every open transaction, and needs more rights.
+  // If both tables exist, no DDL is run: it would wait for every open transaction, and it needs
+  // more privileges.
   if (existing.length === 2) return;
-  await granted(`GRANT USAGE, CREATE ON SCHEMA ${schema} TO ${role}`, async () => {
+  await withGrantAdvice(`GRANT USAGE, CREATE ON SCHEMA ${schema} TO ${role}`, async () => {
     for (const statement of tables.create(DIALECT)) await query(client, statement);
-    await query(client, addColumns(tables));
+    await query(client, addColumnsStatement(tables));
     for (const statement of tables.addedIndexes(DIALECT).values()) await query(client, statement);
   });
-  await closeToVisitors(client, [tables.messages, tables.meta]);
+  await revokeFromVisitors(client, [tables.messages, tables.meta]);
 }

@@ -4,13 +4,14 @@ import { unchanged } from '../sql/conditions.js';
 import { NOTHING, sql, type Sql } from '../sql/sql.js';
 import type { Lease, Settlement, Transactions } from '../storage.js';
 import type { Database } from './database.js';
-import { among } from './fragments.js';
-import { settling } from './leases.js';
+import { selectTexts } from './fragments.js';
+import { settleStatement } from './leases.js';
 import { query } from './query.js';
 
-/** For each of Pitstop's own statements around the handler. */
-const STEP_TIME = 30_000;
+/** The milliseconds allowed for each statement that Pitstop runs before and after the handler. */
+const STATEMENT_TIMEOUT = 30_000;
 
+/** Runs a transactional handler, and commits its writes together with its settlements. */
 export class PostgresTransactions implements Transactions {
   readonly obstacle = undefined;
   readonly timeLimit = Infinity;
@@ -22,33 +23,40 @@ export class PostgresTransactions implements Transactions {
     return this.runAll([lease], async (session) => [await work(session)]);
   }
 
-  /** A record is locked only at the end, so a remove or a replace never waits for a handler. */
+  /**
+   * Locks the records only after `work` has finished, so that a remove or a replace never waits for
+   * a handler.
+   */
   runAll(
     leases: readonly Lease[],
     work: (session: unknown) => Promise<Settlement[]>,
   ): Promise<boolean> {
     const database = this.database();
     const tokens = leases.map(({ token }) => token);
-    const current = sql`
+    const selectUnchanged = sql`
       SELECT FROM ${database.tables.messages}
-      WHERE ${unchanged(leases, among)} AND token IN (${among(tokens)}) ORDER BY id`;
-    const findsAll = async (client: ClientBase, lock = NOTHING) =>
-      (await step(client, sql`${current} ${lock}`)).length === leases.length;
+      WHERE ${unchanged(leases, selectTexts)} AND token IN (${selectTexts(tokens)}) ORDER BY id`;
+    const holdsAllLeases = async (client: ClientBase, lock = NOTHING) =>
+      (await queryWithTimeout(client, sql`${selectUnchanged} ${lock}`)).length === leases.length;
 
-    return database.lend(async (client) => {
-      await step(client, sql`BEGIN ISOLATION LEVEL READ COMMITTED`);
-      const settlements = (await findsAll(client)) && (await work(client));
-      // A change that others cannot see yet is the handler's own.
+    return database.withHandlerClient(async (client) => {
+      await queryWithTimeout(client, sql`BEGIN ISOLATION LEVEL READ COMMITTED`);
+      const settlements = (await holdsAllLeases(client)) ? await work(client) : undefined;
+      // If a record has changed as this transaction sees it, but not as a separate connection sees
+      // it, then the handler itself made the change, and the transaction may still commit.
       const commits =
-        settlements &&
-        ((await findsAll(client, sql`FOR UPDATE`)) || (await database.beside(findsAll)));
-      if (commits && settlements.length > 0) await step(client, settling(database, settlements));
-      await step(client, commits ? sql`COMMIT` : sql`ROLLBACK`);
+        settlements !== undefined &&
+        ((await holdsAllLeases(client, sql`FOR UPDATE`)) ||
+          (await database.withSeparateClient(holdsAllLeases)));
+      if (commits && settlements.length > 0) {
+        await queryWithTimeout(client, settleStatement(database, settlements));
+      }
+      await queryWithTimeout(client, commits ? sql`COMMIT` : sql`ROLLBACK`);
       return commits;
     });
   }
 }
 
-function step(client: ClientBase, statement: Sql): Promise<unknown[]> {
-  return new Countdown({ length: STEP_TIME }).run(() => query(client, statement));
+function queryWithTimeout(client: ClientBase, statement: Sql): Promise<unknown[]> {
+  return new Countdown({ length: STATEMENT_TIMEOUT }).run(() => query(client, statement));
 }

@@ -5,24 +5,30 @@ import { Countdown } from '../../core/deadline.js';
 import { quote, sql } from '../sql/sql.js';
 import type { WakeUp } from '../storage.js';
 import type { Database } from './database.js';
-import { cut } from './pool.js';
-import { takeSession } from './pooler.js';
+import { destroyConnection } from './pool.js';
+import { prepareDedicatedConnection } from './pooler.js';
 import { sqlStateOf } from './query.js';
 
 const PING = 'ping:';
-/** How long a ping may take before the channel counts as silent, and a goodbye before it is cut. */
-const PATIENCE = 1000;
-/** A listener sends nothing, so it would never notice that its server has gone. */
-const HEARTBEAT = 30_000;
+/** The milliseconds to wait for a ping to arrive, and for the connection to close cleanly. */
+const GRACE_PERIOD = 1000;
+/**
+ * The longest time between test queries. A connection that only listens sends nothing, so without
+ * them it would never notice that its server has gone.
+ */
+const KEEP_ALIVE_INTERVAL = 30_000;
 /** The SQLSTATE classes of a lost connection, a lack of resources, and a shutdown. */
-const PASSING = /^(08|53|57)/;
+const TRANSIENT_STATES = /^(08|53|57)/;
 
-/** Passes on notifications, over a connection of its own. */
+/**
+ * Implements `watch`: listens on a connection outside the pool, and calls `wake` for each
+ * notification. Resolves early if notifications do not reach that connection.
+ */
 export async function watch(
   database: Database,
   wake: (wakeUp: WakeUp) => void,
   signal: AbortSignal,
-  timeout = HEARTBEAT,
+  timeout = KEEP_ALIVE_INTERVAL,
 ): Promise<void> {
   if (signal.aborted) return;
   const client = database.createClient();
@@ -34,13 +40,15 @@ export async function watch(
 
   const listen = async () => {
     await new Countdown({ length: timeout }).run(() => client.connect());
-    if (!(await hearsPing(database, client, ended.signal, timeout)) || ended.signal.aborted) return;
+    if (!(await receivesPing(database, client, ended.signal, timeout)) || ended.signal.aborted) {
+      return;
+    }
     client.on('notification', ({ payload = '' }) => {
       if (!payload.startsWith(PING) && !ended.signal.aborted) wake(parseWakeUp(payload));
     });
     wake({});
     for (;;) {
-      await delay(Math.min(HEARTBEAT, timeout), undefined, { signal: ended.signal });
+      await delay(Math.min(KEEP_ALIVE_INTERVAL, timeout), undefined, { signal: ended.signal });
       await roundTrip(client, 'SELECT 1', timeout);
     }
   };
@@ -49,41 +57,51 @@ export async function watch(
     await Promise.race([interrupted, listen()]);
   } finally {
     ended.abort();
-    const goodbye = setTimeout(() => cut(client), PATIENCE);
+    const closeTimer = setTimeout(() => destroyConnection(client), GRACE_PERIOD);
     await client.end();
-    clearTimeout(goodbye);
+    clearTimeout(closeTimer);
   }
 }
 
-/** A pooler may accept `LISTEN` and pass nothing on, so only a ping from elsewhere proves it. */
-async function hearsPing(database: Database, client: Client, signal: AbortSignal, timeout: number) {
+/**
+ * Starts to listen, and returns whether notifications arrive. A pooler may accept `LISTEN` and yet
+ * forward nothing, so the only proof is a ping that is sent from another connection.
+ */
+async function receivesPing(
+  database: Database,
+  client: Client,
+  signal: AbortSignal,
+  timeout: number,
+) {
   const ping = PING + randomUUID();
-  const heard = new Promise<boolean>((resolve) => {
-    client.on('notification', ({ payload }) => payload === ping && resolve(true));
+  const received = new Promise<boolean>((resolve) => {
+    client.on('notification', ({ payload }) => {
+      if (payload === ping) resolve(true);
+    });
   });
   try {
-    if (!(await takeSession(database, client, timeout))) return false;
+    if (!(await prepareDedicatedConnection(database, client, timeout))) return false;
     await roundTrip(client, `LISTEN ${quote(database.channel)}`, timeout);
     await new Countdown({ length: timeout }).run((deadline) =>
       database.query(sql`SELECT pg_notify(${database.channel}, ${ping})`, { deadline }),
     );
   } catch (error) {
     const state = sqlStateOf(error);
-    if (state === undefined || PASSING.test(state)) throw error;
+    if (state === undefined || TRANSIENT_STATES.test(state)) throw error;
     return false;
   }
-  // A ping that is only slow still arrives ahead of the answer to a later query.
-  const silent = delay(PATIENCE, undefined, { signal }).then(() =>
+  // A ping that is merely slow still arrives before the answer to a later query.
+  const silent = delay(GRACE_PERIOD, undefined, { signal }).then(() =>
     roundTrip(client, 'SELECT 1', timeout),
   );
-  return Promise.race([heard, silent.then(() => false)]);
+  return Promise.race([received, silent.then(() => false)]);
 }
 
 function roundTrip(client: Client, text: string, length: number): Promise<unknown> {
   return new Countdown({ length }).run(() => client.query(text));
 }
 
-/** Anyone may notify the channel. What cannot be read wakes every topic. */
+/** Any client can notify the channel, so a payload that cannot be parsed wakes every topic. */
 function parseWakeUp(payload: string): WakeUp {
   try {
     const { topic, visibleAt } = JSON.parse(payload) as Record<string, unknown>;

@@ -2,20 +2,25 @@ import type { Pool, PoolClient } from 'pg';
 import { within, type Deadline } from '../../core/deadline.js';
 import { unique } from '../../core/unique.js';
 import { raw, sql, type Sql } from '../sql/sql.js';
-import { clientBeside, connect, cut, ignore } from './pool.js';
+import { createSeparateClient, connect, destroyConnection, ignore } from './pool.js';
 import { isLockTimeout, isRefusal, query } from './query.js';
 
-const INQUIRY = 10_000;
-/** A statement that had less time than this may only just have missed it. */
-const SILENCE = 250;
+/** The milliseconds allowed for connecting again and terminating an overdue statement. */
+const TERMINATE_TIMEOUT = 10_000;
+/**
+ * A statement that was allowed fewer milliseconds than this may have finished just too late, so its
+ * timeout does not show that the connection has gone silent.
+ */
+const MIN_SILENCE = 250;
 const OVERDUE = Symbol('overdue');
 
 /**
- * Runs a statement, and ends it on the server when its time is up. `statement_timeout` would not
- * do: setting it takes a round trip behind a pooler, and it does not end a wait for a standby.
+ * Runs a statement, and terminates it on the server when its deadline passes. `statement_timeout`
+ * cannot do this job: setting it costs a round trip behind a pooler, and it does not interrupt a
+ * commit that waits for a standby.
  */
-export async function queryWatched<T>(pool: Pool, statement: Sql, deadline?: Deadline) {
-  // A pooler hides the server's process id, so the statement is found by its text.
+export async function queryWithDeadline<T>(pool: Pool, statement: Sql, deadline?: Deadline) {
+  // A pooler hides the server's process id, so `terminate` finds the statement by this label.
   const label = `/* pitstop ${unique()} */`;
   const client = (await connect(pool, deadline)).on('error', ignore);
 
@@ -25,7 +30,7 @@ export async function queryWatched<T>(pool: Pool, statement: Sql, deadline?: Dea
   try {
     const answer = () =>
       new Promise<T[] | typeof OVERDUE>((resolve, reject) => {
-        // One more turn: after a freeze of this process, the answer may be waiting in its socket.
+        // Wait one more tick: if this process was frozen, the answer may already be in the socket.
         if (time) timer = setTimeout(() => setImmediate(resolve, OVERDUE), time);
         query<T>(client, sql`${raw(label)} ${statement}`).then(resolve, reject);
       });
@@ -40,13 +45,16 @@ export async function queryWatched<T>(pool: Pool, statement: Sql, deadline?: Dea
     client.release(!reusable);
     client.off('error', ignore);
   }
-  throw new Error(await terminate(pool, label, time! >= SILENCE));
+  throw new Error(await terminate(pool, label, time! >= MIN_SILENCE));
 }
 
-/** Ends the statement from a new connection, and says what it was found doing. */
-async function terminate(pool: Pool, label: string, hadTime: boolean): Promise<string> {
-  const client = clientBeside(pool).on('error', ignore);
-  const limit = setTimeout(() => cut(client), INQUIRY).unref();
+/**
+ * Terminates the labelled statement from a new connection. Returns a sentence on the cause of the
+ * timeout, for the error.
+ */
+async function terminate(pool: Pool, label: string, hadEnoughTime: boolean): Promise<string> {
+  const client = createSeparateClient(pool).on('error', ignore);
+  const timer = setTimeout(() => destroyConnection(client), TERMINATE_TIMEOUT).unref();
   try {
     await client.connect();
     const [found] = await query<{ waits: string | null }>(
@@ -55,20 +63,23 @@ async function terminate(pool: Pool, label: string, hadTime: boolean): Promise<s
           FROM pg_stat_activity WHERE starts_with(query, ${label}) AND state = 'active'`,
     );
     if (found) {
-      return `PostgreSQL was still ${found.waits ? `waiting (${found.waits})` : 'at work'}.`;
+      return `PostgreSQL was still ${found.waits ? `waiting (${found.waits})` : 'running the statement'}.`;
     }
-    if (!hadTime) return 'Its time went on waiting for a connection.';
-    await dropIdle(pool);
+    if (!hadEnoughTime) return 'The request spent its time waiting for a connection.';
+    await closeIdleConnections(pool);
     return 'The connection to PostgreSQL went silent.';
   } catch {
     return 'PostgreSQL does not answer on a new connection either.';
   } finally {
-    void client.end().then(() => clearTimeout(limit));
+    void client.end().then(() => clearTimeout(timer));
   }
 }
 
-/** What silenced one connection has most likely silenced all, and each would cost a deadline. */
-async function dropIdle(pool: Pool): Promise<void> {
+/**
+ * Closes the pool's idle connections. When one connection has gone silent, the others most likely
+ * have too, and each would make another request time out.
+ */
+async function closeIdleConnections(pool: Pool): Promise<void> {
   const drop = (client: PoolClient) => client.on('error', ignore).release(true);
   const spare = pool.idleCount - pool.waitingCount;
   await Promise.all(Array.from({ length: spare }, () => pool.connect().then(drop, ignore)));

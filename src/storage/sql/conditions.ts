@@ -5,9 +5,10 @@ import { exceptionsOf } from '../rules.js';
 import type { Claim, Filter, ListQuery, Position, RecordVersion } from '../storage.js';
 import { join, raw, sql, type Sql } from './sql.js';
 
-// These are literals because a planner matches a partial index by its text.
+// The conditions below use literals and not parameters, because a planner uses a partial index only
+// if the query repeats the index's condition.
 export const EXTENDED = raw('format > 2');
-/** A format may be given as a column, if it is not the plain one. */
+/** Builds the condition for one format. Any format but `plain` may also be given as a column. */
 export function inFormat(format: number | Sql): Sql {
   if (format === FORMAT) return raw(`format = ${FORMAT}`);
   return sql`${EXTENDED} AND format = ${typeof format === 'number' ? raw(format) : format}`;
@@ -16,16 +17,22 @@ export const DEAD = raw(`visible_at >= ${NEVER}`);
 export const ALIVE = raw(`visible_at < ${NEVER}`);
 export const RECURRING = raw('schedule IS NOT NULL');
 export const FAILED = sql`last_error IS NOT NULL AND ${ALIVE}`;
-/** Only an edit by hand puts a record here: with microseconds, say, or with text in SQLite. */
+/**
+ * Matches a stray row, whose `visible_at` is beyond `NEVER`. Only a manual edit causes that, for
+ * example with a time in microseconds, or with text in SQLite.
+ */
 export const STRAY = raw(`visible_at > ${NEVER}`);
 
-/** For a lookup by id: it matches no partial index, so only the key can be chosen. */
+/**
+ * Builds a condition on the format for a lookup by id. The `+ 0` keeps it from matching any partial
+ * index, so the planner can choose only the primary key.
+ */
 export const inAnyOf = (formats: readonly number[]) =>
   raw(formats.length > 0 ? `format + 0 IN (${formats.join(', ')})` : 'FALSE');
 export const KNOWN_FORMAT = inAnyOf(FORMATS);
 
-/** A table with one row for each of these formats, in the column `kind`. */
-export function kinds(formats: readonly number[]): Sql {
+/** Builds a table named `kinds`, with one row for each of these formats in the column `kind`. */
+export function formatsTable(formats: readonly number[]): Sql {
   return raw(`(SELECT column1 AS kind FROM (VALUES (${formats.join('), (')})) AS listed) AS kinds`);
 }
 
@@ -38,58 +45,84 @@ function inState(state: MessageState, now: number): Sql {
 
 const unleased = (now: number) => sql`(lease_end IS NULL OR lease_end <= ${now})`;
 
-/** With no `format`, it is for rows that are found by id, or as `spansFormats` says. It leaves out `ids`. */
-export function matching(filter: Filter, now: number, format?: number): Sql {
+/**
+ * Builds the condition for a filter, except for its `ids`. Omit `format` if the rows are found by
+ * id, or by an index that covers all formats (see `spansFormats`).
+ */
+export function filterCondition(filter: Filter, now: number, format?: number): Sql {
   const { topic, state, idPrefix, key, recurring, only } = filter;
   const conditions = [format === undefined ? inAnyOf(formatsOf(filter)) : inFormat(format)];
   if (key !== undefined) conditions.push(sql`key = ${key}`);
   if (topic !== undefined) conditions.push(sql`topic = ${topic}`);
-  // With one bound on the time, as SQLite seeks by either of two.
+  // The state's condition is left out for 'overdue'. It would add a second upper bound on
+  // `visible_at`, and SQLite might then seek by the wrong one.
   if (only === 'overdue') conditions.push(sql`visible_at <= ${now} AND ${unleased(now)}`);
   else if (state !== undefined) conditions.push(inState(state, now));
-  if (idPrefix !== undefined) conditions.push(startingWith(idPrefix));
+  if (idPrefix !== undefined) conditions.push(idPrefixCondition(idPrefix));
   if (recurring !== undefined) conditions.push(recurring ? RECURRING : sql`schedule IS NULL`);
   if (only === 'retrying') conditions.push(sql`${FAILED} AND attempts > 0`);
   return join(conditions, ' AND ');
 }
 
-/** Gives a subquery of these texts, with one parameter however many there are. */
-export type Among = (texts: readonly string[]) => Sql;
+/**
+ * Builds a subquery with these texts in the column `value`. It uses one parameter, however many
+ * texts there are. Each database has its own form of it.
+ */
+export type SelectTexts = (texts: readonly string[]) => Sql;
 
-/** What a claim may take of a topic, if it is not paused. */
-export function claimable(claim: Claim, topic: Sql, format: number | Sql, among: Among): Sql {
+/** Builds the condition for the rows of a topic that a claim may lease. It ignores pauses. */
+export function claimable(
+  claim: Claim,
+  topic: Sql,
+  format: number | Sql,
+  selectTexts: SelectTexts,
+): Sql {
   const due = sql`${inFormat(format)} AND topic = ${topic} AND visible_at <= ${claim.now}`;
   const except = exceptionsOf(claim);
   if (!except) return due;
-  return sql`${due} AND NOT (id IN (${among(except.ids)}) AND version IN (${among(except.versions)}))`;
+  return sql`${due} AND NOT (id IN (${selectTexts(except.ids)}) AND version IN (${selectTexts(except.versions)}))`;
 }
 
-/** Those of these records that still have their versions. A version is never used twice. */
-export function unchanged(records: readonly RecordVersion[], among: Among): Sql {
-  const [ids, versions] = [records.map(({ id }) => id), records.map(({ version }) => version)];
-  return sql`id IN (${among(ids)}) AND (version IN (${among(versions)}) AND ${KNOWN_FORMAT}) IS TRUE`;
+/**
+ * Builds the condition for the given records that still have their versions. Ids and versions can
+ * be compared as two separate lists, because a version is never used twice.
+ */
+export function unchanged(records: readonly RecordVersion[], selectTexts: SelectTexts): Sql {
+  const ids = records.map(({ id }) => id);
+  const versions = records.map(({ version }) => version);
+  return sql`id IN (${selectTexts(ids)}) AND (version IN (${selectTexts(versions)}) AND ${KNOWN_FORMAT}) IS TRUE`;
 }
 
-/** The records after the page before, in a form that an index can seek to. */
+/** Builds the condition for the rows after the previous page, in a form that an index can seek. */
 export function pastCursor({ after, topic, idPrefix }: Omit<ListQuery, 'limit'>): Sql {
   if (!after) return sql`TRUE`;
-  return idPrefix === undefined ? lying('>', after, topic) : sql`id > ${after.id}`;
+  return idPrefix === undefined ? positionCondition('>', after, topic) : sql`id > ${after.id}`;
 }
 
-/** The records on one side of a position in the index. `only` is the one topic sought, if any. */
-export function lying(side: '>' | '<=', { topic, visibleAt, id }: Position, only?: string): Sql {
-  if (only === topic) return sql`(visible_at, id) ${raw(side)} (${visibleAt}, ${id})`;
+/**
+ * Builds the condition for the rows on one side of a position in the index. `onlyTopic` is the
+ * topic that the query is limited to, if any.
+ */
+export function positionCondition(
+  side: '>' | '<=',
+  { topic, visibleAt, id }: Position,
+  onlyTopic?: string,
+): Sql {
+  if (onlyTopic === topic) return sql`(visible_at, id) ${raw(side)} (${visibleAt}, ${id})`;
   return sql`(topic, visible_at, id) ${raw(side)} (${topic}, ${visibleAt}, ${id})`;
 }
 
-/** A range rather than `LIKE`: nothing in it is a wildcard, and the key serves it. */
-export function startingWith(prefix: string): Sql {
+/**
+ * Builds the condition for the ids that start with `prefix`. It is a range and not a `LIKE`, so no
+ * character is a wildcard, and the primary key can be used.
+ */
+export function idPrefixCondition(prefix: string): Sql {
   const points = Array.from(prefix, (character) => character.codePointAt(0) ?? 0);
   while (points.at(-1) === 0x10ffff) points.pop();
   const last = points.pop();
   if (last === undefined) return sql`id >= ${prefix}`;
 
-  // U+D800 to U+DFFF are not characters.
+  // U+D800 to U+DFFF are surrogates and not characters, so the upper bound skips them.
   const end = String.fromCodePoint(...points, last === 0xd7ff ? 0xe000 : last + 1);
   return sql`id >= ${prefix} AND id < ${end}`;
 }

@@ -11,20 +11,28 @@ import {
   type HistoryStorage,
   type Timing,
 } from '../history.js';
-import { startingWith } from './conditions.js';
-import { distinctTopics } from './reads.js';
+import { idPrefixCondition } from './conditions.js';
+import { distinctTopicsStatement } from './reads.js';
 import { join, raw, sql, type Sql } from './sql.js';
 import type { Dialect, Tables } from './tables.js';
 
 export const HISTORY_TYPES = {
-  ...{ place: 'text', id: 'text', topic: 'text', key: 'text', outcome: 'text' },
-  ...{ rank: 'bigint', lateness: 'bigint', duration: 'bigint', details: 'bytea' },
+  place: 'text',
+  id: 'text',
+  topic: 'text',
+  key: 'text',
+  outcome: 'text',
+  rank: 'bigint',
+  lateness: 'bigint',
+  duration: 'bigint',
+  details: 'bytea',
 };
 export const HISTORY_COLUMNS = raw(Object.keys(HISTORY_TYPES).join(', '));
 
 export type StoredHistoryRow = Omit<HistoryRow, 'details'> & { details: Uint8Array };
 
-// Literals, because a planner matches a partial index by its text.
+// These are literals and not parameters, because a planner uses a partial index only if the query
+// repeats the index's condition.
 const UNACKED = raw("outcome <> 'acked'");
 const RANKED = raw('rank > 0');
 
@@ -38,7 +46,7 @@ const INDEXES = {
 };
 export type HistoryIndex = keyof typeof INDEXES;
 
-export function creatingHistory(tables: Tables, { key, bytes }: Dialect): Sql[] {
+export function createHistoryStatements(tables: Tables, { key, bytes }: Dialect): Sql[] {
   return [
     sql`CREATE TABLE IF NOT EXISTS ${tables.history} (
       lateness bigint,
@@ -58,7 +66,7 @@ export function creatingHistory(tables: Tables, { key, bytes }: Dialect): Sql[] 
   ];
 }
 
-/** What is the same in the history of SQLite and of PostgreSQL. */
+/** The base class for history in SQLite and PostgreSQL, with the queries that both share. */
 export abstract class SqlHistory implements HistoryStorage {
   abstract open(deadline?: Deadline): Promise<void>;
 
@@ -70,14 +78,17 @@ export abstract class SqlHistory implements HistoryStorage {
     deadline?: Deadline,
   ): Promise<void>;
 
-  /** Gives no rows if the table is missing. */
+  /** Runs a statement and returns its rows, or no rows if the table is missing. */
   protected abstract read<T>(statement: Sql, deadline?: Deadline): Promise<T[]>;
 
-  /** The table, with any hint that the planner needs. With no index, it is read by `place`. */
-  protected abstract source(index?: HistoryIndex): Sql;
+  /**
+   * Returns the table for a `FROM`, with any hint that the planner needs to use `index`. The
+   * default is the primary key, `place`.
+   */
+  protected abstract tableFor(index?: HistoryIndex): Sql;
 
-  /** Ends a select of rows that are about to be deleted. */
-  protected abstract readonly locking: Sql;
+  /** The locking clause for a select of rows that are about to be deleted. */
+  protected abstract readonly lockClause: Sql;
 
   add(rows: readonly HistoryRow[], session?: unknown, deadline?: Deadline): Promise<void> {
     const stored = rows.map((row) => ({ ...row, details: encodePayload(row.details ?? {}) }));
@@ -92,20 +103,23 @@ export abstract class SqlHistory implements HistoryStorage {
       const rows = await this.read<StoredHistoryRow>(statement, deadline);
       return rows.map((row) => ({ ...row, details: decodePayload(row.details) }));
     };
-    const from = (source: Sql, given: HistoryQuery) => sql`FROM ${source} WHERE ${matching(given)}`;
+    const from = (table: Sql, given: HistoryQuery) =>
+      sql`FROM ${table} WHERE ${queryCondition(given)}`;
     const { idPrefix, ...rest } = query;
-    const source = this.source(indexFor(rest));
+    const table = this.tableFor(indexFor(rest));
     if (idPrefix === undefined || (query.id ?? query.key) !== undefined) {
-      return read(sql`SELECT place ${from(source, query)} ${newest}`);
+      return read(sql`SELECT place ${from(table, query)} ${newest}`);
     }
+    // Search the newest rows first, which is enough for a common prefix (see `RECENT_ROWS`).
     const recent = await read(sql`
       SELECT place FROM (
-        SELECT id, place ${from(source, rest)} ORDER BY place DESC LIMIT ${RECENT_ROWS}
-      ) AS recent WHERE ${startingWith(idPrefix)} ${newest}`);
+        SELECT id, place ${from(table, rest)} ORDER BY place DESC LIMIT ${RECENT_ROWS}
+      ) AS recent WHERE ${idPrefixCondition(idPrefix)} ${newest}`);
     if (recent.length === query.limit) return recent;
-    // No index gives this order, so the planner cannot be tempted to read all rows by time.
+    // No index is sorted by `place || ''`, so the planner uses the index of ids, and does not scan
+    // all the rows in order of time.
     return read(sql`
-      SELECT place ${from(this.source('_history_id'), query)}
+      SELECT place ${from(this.tableFor('_history_id'), query)}
       ORDER BY place || '' DESC LIMIT ${query.limit}`);
   }
 
@@ -113,11 +127,12 @@ export abstract class SqlHistory implements HistoryStorage {
     const others = raw("('nacked', 'snoozed', 'dead', 'expired')");
     const rows = await this.read<{ outcome: HistoryOutcome; count: number }>(
       sql`SELECT 'acked' AS outcome, count(*) AS count
-          FROM ${this.source('_history_topic')} WHERE ${within(span)}
-          UNION ALL SELECT outcome, count(*) FROM ${this.source('_history_unacked')}
-          WHERE ${within(span)} AND ${UNACKED} AND outcome IN ${others} GROUP BY outcome`,
+          FROM ${this.tableFor('_history_topic')} WHERE ${spanCondition(span)}
+          UNION ALL SELECT outcome, count(*) FROM ${this.tableFor('_history_unacked')}
+          WHERE ${spanCondition(span)} AND ${UNACKED} AND outcome IN ${others} GROUP BY outcome`,
       deadline,
     );
+    // The row that is labelled 'acked' counts all outcomes. `withAcks` subtracts the others.
     const total = rows.find(({ outcome }) => outcome === 'acked')?.count ?? 0;
     return withAcks(
       total,
@@ -126,25 +141,29 @@ export abstract class SqlHistory implements HistoryStorage {
   }
 
   sample(span: HistorySpan, rank: number, limit: number, deadline?: Deadline): Promise<Timing[]> {
-    const ranked = sql`${this.source('_history_rank')}
+    const ranked = sql`${this.tableFor('_history_rank')}
       WHERE ${RANKED} AND rank IN (${raw(ranksFrom(rank).join(', '))}) AND`;
-    const from = rank > 0 ? ranked : sql`${this.source('_history_topic')} WHERE`;
+    const from = rank > 0 ? ranked : sql`${this.tableFor('_history_topic')} WHERE`;
     return this.read(
-      sql`SELECT lateness, duration FROM ${from} ${within(span)} LIMIT ${limit}`,
+      sql`SELECT lateness, duration FROM ${from} ${spanCondition(span)} LIMIT ${limit}`,
       deadline,
     );
   }
 
   async topics(deadline?: Deadline): Promise<string[]> {
-    const statement = distinctTopics(this.tables, this.source('_history_topic'), sql`TRUE`);
+    const statement = distinctTopicsStatement(
+      this.tables,
+      this.tableFor('_history_topic'),
+      sql`TRUE`,
+    );
     return (await this.read<{ name: string }>(statement, deadline)).map(({ name }) => name);
   }
 
   async prune(span: HistorySpan, limit: number, deadline?: Deadline): Promise<number> {
     const statement = sql`
       DELETE FROM ${this.tables.history} WHERE place IN (
-        SELECT place FROM ${this.source('_history_topic')} WHERE ${within(span)}
-        ORDER BY place LIMIT ${limit} ${this.locking}
+        SELECT place FROM ${this.tableFor('_history_topic')} WHERE ${spanCondition(span)}
+        ORDER BY place LIMIT ${limit} ${this.lockClause}
       ) RETURNING 1 AS deleted`;
     return (await this.read(statement, deadline)).length;
   }
@@ -157,17 +176,17 @@ function indexFor({ id, key, topic, outcome = 'acked' }: HistoryQuery): HistoryI
   return topic === undefined ? undefined : '_history_topic';
 }
 
-function matching(query: HistoryQuery): Sql {
+function queryCondition(query: HistoryQuery): Sql {
   const { idPrefix, outcome = 'acked', before } = query;
   const conditions = (['id', 'topic', 'key', 'outcome'] as const)
     .filter((name) => query[name] !== undefined)
     .map((name) => sql`${raw(name)} = ${query[name]}`);
   if (outcome !== 'acked') conditions.push(UNACKED);
-  if (idPrefix !== undefined) conditions.push(startingWith(idPrefix));
+  if (idPrefix !== undefined) conditions.push(idPrefixCondition(idPrefix));
   if (before !== undefined) conditions.push(sql`place < ${before}`);
   return join([sql`TRUE`, ...conditions], ' AND ');
 }
 
-function within({ topic, from, before }: HistorySpan): Sql {
+function spanCondition({ topic, from, before }: HistorySpan): Sql {
   return sql`topic = ${topic} AND place >= ${from} AND place < ${before}`;
 }

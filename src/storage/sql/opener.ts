@@ -1,7 +1,10 @@
 import type { Deadline } from '../../core/deadline.js';
 import { PitstopError } from '../../core/errors.js';
 
-/** Keeps one database open, however `open` and `close` repeat or overlap. */
+/**
+ * Opens and closes one database. Calls run one after another, so `open` and `close` are safe to
+ * repeat and to overlap.
+ */
 export class Opener<T extends { close(): void | Promise<void> }> {
   private opened?: T;
   private queue: Promise<unknown> = Promise.resolve();
@@ -14,21 +17,21 @@ export class Opener<T extends { close(): void | Promise<void> }> {
   }
 
   open(deadline?: Deadline): Promise<void> {
-    return this.inTurn(async () => {
+    return this.enqueue(async () => {
       this.opened ??= await this.connect(deadline);
     });
   }
 
   close(): Promise<void> {
-    return this.inTurn(async () => {
+    return this.enqueue(async () => {
       const { opened } = this;
       this.opened = undefined;
       await opened?.close();
     });
   }
 
-  private inTurn(step: () => Promise<void>): Promise<void> {
-    const done = this.queue.then(step);
+  private enqueue(action: () => Promise<void>): Promise<void> {
+    const done = this.queue.then(action);
     this.queue = done.catch(() => undefined);
     return done;
   }

@@ -2,13 +2,28 @@
 import type { DeathQuery, Range } from '../extension.js';
 import { DUE_FORMATS, FORMAT, KEYED_FORMATS, MESSAGE_FORMATS } from '../formats.js';
 import { Standing } from '../record.js';
-import { ALIVE, DEAD, inAnyOf, inFormat, kinds, STRAY, type Among } from './conditions.js';
+import {
+  ALIVE,
+  DEAD,
+  inAnyOf,
+  inFormat,
+  formatsTable,
+  STRAY,
+  type SelectTexts,
+} from './conditions.js';
 import { join, raw, sql, type Sql } from './sql.js';
 import type { Dialect, Tables } from './tables.js';
 
-/** For each topic that is not paused, its `name`, its earliest time `at`, and its earliest `stray` one. */
-export function heads(tables: Tables, topics: readonly string[] | undefined, among: Among): Sql {
-  // Named after the table, which a fixed name could hide.
+/**
+ * Builds the statement for `nextDue`. For each topic that is not paused, it selects the `name`, the
+ * earliest `visible_at` of a live row as `at`, and the earliest of a `STRAY` row as `stray`.
+ */
+export function nextDueStatement(
+  tables: Tables,
+  topics: readonly string[] | undefined,
+  selectTexts: SelectTexts,
+): Sql {
+  // The CTE's name is derived from the table's, because a fixed name could shadow the table.
   const wanted = tables.quoted('_topics');
   const ofFormats = (formats: readonly number[], condition: Sql) => {
     const first = (column: Sql, more: Sql) => sql`(
@@ -16,10 +31,10 @@ export function heads(tables: Tables, topics: readonly string[] | undefined, amo
       ORDER BY ${column} LIMIT 1
     )`;
     const earliest = (more: Sql) => first(sql`visible_at`, sql`topic = name AND ${more}`);
-    // With no topics given, it hops through the index from each topic to the next.
+    // If no topics are given, the recursion finds them with one index lookup for each.
     const names = topics
-      ? sql`SELECT kind, value FROM ${kinds(formats)}, (${among(topics)}) AS given`
-      : sql`SELECT kind, ${first(sql`topic`, sql`TRUE`)} FROM ${kinds(formats)} UNION ALL
+      ? sql`SELECT kind, value FROM ${formatsTable(formats)}, (${selectTexts(topics)}) AS given`
+      : sql`SELECT kind, ${first(sql`topic`, sql`TRUE`)} FROM ${formatsTable(formats)} UNION ALL
             SELECT kind, ${first(sql`topic`, sql`topic > name`)} FROM ${wanted} WHERE name IS NOT NULL`;
     return sql`SELECT * FROM (
       WITH RECURSIVE ${wanted} (kind, name) AS (${names})
@@ -35,34 +50,39 @@ export function heads(tables: Tables, topics: readonly string[] | undefined, amo
     FROM (${join(parts, ' UNION ALL ')}) AS heads GROUP BY name`;
 }
 
-function outlines({ columns, messages }: Tables): Sql {
+function selectOutlines({ columns, messages }: Tables): Sql {
   return sql`SELECT id, ${columns.existing}, octet_length(payload) AS size FROM ${messages}`;
 }
 
-export function firstInLine(tables: Tables, topic: string, key: Sql, limit: number): Sql {
-  return sql`${outlines(tables)}
+/** Builds the statement that selects the outlines of the first `limit` messages of a key's line. */
+export function lineHeadStatement(tables: Tables, topic: string, key: Sql, limit: number): Sql {
+  return sql`${selectOutlines(tables)}
     WHERE key = ${key} AND topic = ${topic} AND key_standing < ${raw(Standing.aside)}
       AND ${inAnyOf(KEYED_FORMATS)}
     ORDER BY key_standing, key_place LIMIT ${limit}`;
 }
 
-export function peeking(
+/** Builds the statement for `peek`, for a range of ids or of formats. */
+export function peekStatement(
   tables: Tables,
   range: Exclude<Range, { keys: unknown }>,
-  among: Among,
+  selectTexts: SelectTexts,
 ): Sql {
-  if ('ids' in range) return sql`${outlines(tables)} WHERE id IN (${among(range.ids)})`;
+  if ('ids' in range) return sql`${selectOutlines(tables)} WHERE id IN (${selectTexts(range.ids)})`;
   const { topic, limit, downFrom } = range;
-  const [bound, way] =
-    downFrom === undefined ? [sql`TRUE`, sql`ASC`] : [sql`visible_at <= ${downFrom}`, sql`DESC`];
-  const first = sql`ORDER BY visible_at ${way}, id ${way} LIMIT ${limit}`;
+  const bound = downFrom === undefined ? sql`TRUE` : sql`visible_at <= ${downFrom}`;
+  const direction = downFrom === undefined ? sql`ASC` : sql`DESC`;
+  const first = sql`ORDER BY visible_at ${direction}, id ${direction} LIMIT ${limit}`;
   const select = (format: number) =>
-    sql`${outlines(tables)} WHERE ${inFormat(format)} AND topic = ${topic} AND ${bound} ${first}`;
+    sql`${selectOutlines(tables)} WHERE ${inFormat(format)} AND topic = ${topic} AND ${bound} ${first}`;
   return sql`SELECT * FROM (${tables.inEachFormat(select, range.formats)}) AS parts ${first}`;
 }
 
-/** Selects the topics of the rows that meet `condition`, hopping through an index from each to the next. */
-export function distinctTopics(tables: Tables, table: Sql, condition: Sql): Sql {
+/**
+ * Builds the statement that selects the topics of the rows that meet `condition`. It makes one
+ * index lookup for each topic, and does not scan the rows.
+ */
+export function distinctTopicsStatement(tables: Tables, table: Sql, condition: Sql): Sql {
   const found = tables.quoted('_topics');
   const first = (more: Sql) =>
     sql`(SELECT topic FROM ${table} WHERE ${condition} AND ${more} ORDER BY topic LIMIT 1)`;
@@ -73,8 +93,8 @@ export function distinctTopics(tables: Tables, table: Sql, condition: Sql): Sql 
     ) SELECT name FROM ${found} WHERE name IS NOT NULL`;
 }
 
-export function newestDead(
-  source: Sql,
+export function deathsStatement(
+  table: Sql,
   { diedAt }: Dialect,
   { topic, below, limit }: DeathQuery,
 ): Sql {
@@ -85,6 +105,6 @@ export function newestDead(
     conditions.push(sql`${diedAt} <= ${at} AND (${diedAt} < ${at} OR id < ${id})`);
   }
   return sql`
-    SELECT id, topic, schedule_id, last_error FROM ${source} WHERE ${join(conditions, ' AND ')}
+    SELECT id, topic, schedule_id, last_error FROM ${table} WHERE ${join(conditions, ' AND ')}
     ORDER BY ${diedAt} DESC, id DESC LIMIT ${limit}`;
 }

@@ -8,10 +8,10 @@ import { tiesOf, type MessageRecord, type Progress } from '../record.js';
 import { leaseEndOf, type Existing } from '../rules.js';
 import { raw, type Sql } from './sql.js';
 
-/** All that its column holds in PostgreSQL, where one more would fail the whole claim. */
+/** The largest value of PostgreSQL's `integer`. Counting past it would fail the whole claim. */
 export const MAX_ATTEMPTS = 2 ** 31 - 1;
 
-/** The columns that hold a record's `Progress`. */
+/** The columns for a record's `Progress`. */
 export const PROGRESS_TYPES = {
   due_at: 'bigint',
   visible_at: 'bigint',
@@ -21,7 +21,7 @@ export const PROGRESS_TYPES = {
   last_error: 'text',
 } as const;
 
-/** The columns that a store writes. JSON is kept as text, since `jsonb` cannot hold a NUL. */
+/** The columns that `put` writes. JSON is kept as text, because `jsonb` cannot contain a NUL. */
 const STORED_TYPES = {
   id: 'text',
   format: 'bigint',
@@ -35,7 +35,7 @@ const STORED_TYPES = {
   payload: 'bytea',
 } as const;
 
-/** The columns that the extension adds. */
+/** The small columns that the extension adds. */
 const ADDED_TYPES = {
   key: 'text',
   key_place: 'text',
@@ -44,7 +44,7 @@ const ADDED_TYPES = {
   summary: 'text',
 } as const;
 
-/** Those of them that can be large, and that only a whole record has. */
+/** The extension's columns that can be large. They are read only when a whole record is needed. */
 const JOURNAL_TYPES = { journal: 'bytea', report: 'bytea' } as const;
 
 export interface AddedRow {
@@ -83,6 +83,7 @@ export interface Row extends StoredRow {
   lease_end: number | null;
 }
 
+/** The columns that `planPut` and `tiesOf` need. They include no payload and no journal. */
 export type ExistingRow = Pick<
   Row,
   | 'format'
@@ -101,14 +102,15 @@ export type OutlineRow = ExistingRow & { id: string; size: number | null };
 
 export const PROGRESS_NAMES = Object.keys(PROGRESS_TYPES) as (keyof ProgressRow)[];
 
-/** The lists of columns of a table that has the extension, or lacks it. */
+/** The column lists for statements. They depend on whether the table has the extension. */
 export interface Columns {
-  /** Of those that a store writes. */
+  /** `types`, `names` and `stored` each list the columns that `put` writes. */
   types: { [Name in keyof StoredRow]?: string };
   names: (keyof StoredRow)[];
   stored: Sql;
+  /** The columns of a `Row`: the stored ones and the lease. */
   all: Sql;
-  /** Those of an `ExistingRow`. */
+  /** The columns of an `ExistingRow`. */
   existing: Sql;
 }
 
@@ -128,7 +130,7 @@ function columnsWith(added: object, large?: object): Columns {
 }
 
 export const COLUMNS = {
-  released: columnsWith({}),
+  base: columnsWith({}),
   extended: columnsWith(ADDED_TYPES, JOURNAL_TYPES),
 };
 
@@ -165,20 +167,28 @@ export function toStoredRow(record: MessageRecord): StoredRow {
 }
 
 export const AMENDMENT_TYPES = {
-  ...{ id: 'text', version: 'text', token: 'text', seen: 'text', format: 'bigint' },
-  ...{
-    journal: 'bytea',
-    summary: 'text',
-    report: 'bytea',
-    attempts: 'bigint',
-    visible_at: 'bigint',
-  },
+  id: 'text',
+  version: 'text',
+  token: 'text',
+  seen: 'text',
+  format: 'bigint',
+  journal: 'bytea',
+  summary: 'text',
+  report: 'bytea',
+  attempts: 'bigint',
+  visible_at: 'bigint',
 };
 
-/** A `null` leaves its column as it is. */
+/**
+ * Converts an amendment to parameters. A `null` among the values to set leaves its column
+ * unchanged.
+ */
 export function toAmendmentRow({ id, version, token, seen, entries, set }: Amendment) {
   return {
-    ...{ id, version, token, format: set.format },
+    id,
+    version,
+    token,
+    format: set.format,
     seen: seen === undefined ? null : JSON.stringify(seen),
     journal: entries.length > 0 ? encodeAll(entries) : null,
     summary: toJson(set.summary ?? null),
@@ -200,7 +210,9 @@ export function toExisting(row: ExistingRow) {
     attempts: numberOr(-1, row.attempts),
     firstTriedAt: row.first_tried_at,
   };
-  // A process that did not know of these columns yet may have stored a plain message over them.
+  // A process that did not know of the extension's columns may have replaced the record with a
+  // plain message, and left old values in them. So a plain row keeps only `paused` of its terms,
+  // and only a row of a keyed format has a key.
   const terms = row.terms ? (fromJson(row.terms) as Terms | null) : null;
   if (terms && row.format !== FORMAT) Object.assign(existing, { terms });
   else if (terms?.paused) Object.assign(existing, { terms: { paused: terms.paused } });
@@ -218,9 +230,11 @@ export function outlineOf(row: OutlineRow): Outline {
   return toOutline({ ...toExisting(row), id: row.id }, row.size ?? 0);
 }
 
-export function tellFreed(row: ExistingRow & { id?: string }, freed: Freed | undefined): void {
-  const ties =
-    (row.key ?? row.terms ?? row.summary) ? tiesOf({ ...toExisting(row), id: row.id }) : undefined;
+/** Calls `freed` with the ties of a deleted row, if it has any. */
+export function reportTies(row: ExistingRow & { id?: string }, freed: Freed | undefined): void {
+  const mayHaveTies = Boolean(row.key ?? row.terms ?? row.summary);
+  if (!mayHaveTies) return;
+  const ties = tiesOf({ ...toExisting(row), id: row.id });
   if (ties) freed?.(ties);
 }
 
@@ -240,15 +254,16 @@ export function toRecord(row: Row): MessageRecord {
   return record;
 }
 
-/** A row that was read just before `claim` leased it, as it is afterwards. */
+/** Converts a row that was read just before `claim` leased it to the record as it is afterwards. */
 export function toClaimed(row: Row, claim: Taking): MessageRecord {
-  const [{ token }, leaseEnd] = [claim, leaseEndOf(row.format, claim)];
+  const { token } = claim;
+  const leaseEnd = leaseEndOf(row.format, claim);
   const record = toRecord(row);
   const attempts = Math.min(MAX_ATTEMPTS, record.attempts + 1);
   return Object.assign(record, { token, leaseEnd, visibleAt: leaseEnd, attempts });
 }
 
-/** SQLite lets any value into any column, and sorts text after every number. */
+/** Guards against text in a numeric column, which SQLite allows, and sorts after every number. */
 function numberOr<T>(otherwise: T, value: unknown): number | T {
   return typeof value === 'number' ? value : otherwise;
 }
@@ -257,7 +272,10 @@ function toJson(value: object | null): string | null {
   return value === null ? null : JSON.stringify(value);
 }
 
-/** Damaged text is handed up as it is: the engine sets that record aside, and the batch goes on. */
+/**
+ * Parses a JSON column. Damaged text is returned unparsed, so that the engine makes only that
+ * record dead, and the rest of the batch goes on.
+ */
 export function fromJson(text: string | null): unknown {
   try {
     return text === null ? null : JSON.parse(text);
@@ -266,7 +284,7 @@ export function fromJson(text: string | null): unknown {
   }
 }
 
-/** The changes that make a row a mark, for a statement's `SET`. */
+/** Returns the column values that turn a row into a mark, for a statement's `SET`. */
 export function markChanges(): Record<string, unknown> {
   return {
     format: Format.mark,

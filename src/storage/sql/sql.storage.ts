@@ -28,17 +28,22 @@ import {
   DEAD,
   inFormat,
   KNOWN_FORMAT,
-  matching,
+  filterCondition,
   pastCursor,
   STRAY,
   unchanged,
 } from './conditions.js';
-import { distinctTopics, heads, newestDead, peeking } from './reads.js';
+import {
+  distinctTopicsStatement,
+  nextDueStatement,
+  deathsStatement,
+  peekStatement,
+} from './reads.js';
 import {
   fromJson,
   outlineOf,
   PROGRESS_NAMES,
-  tellFreed,
+  reportTies,
   toProgressRow,
   toRecord,
   toStoredRow,
@@ -49,12 +54,15 @@ import {
 import { join, raw, sql, type Sql } from './sql.js';
 import type { Dialect, Tables } from './tables.js';
 
-/** The rows that one statement of a bulk operation changes. */
-const CHUNK = 2_000;
+/** The most rows that one statement of `revive` or `removeMany` changes. */
+const CHUNK_SIZE = 2_000;
 
 type CountRow = Omit<TopicCount, 'paused'> & { paused: number };
 
-/** The steps of the contract that are the same in SQLite and PostgreSQL. */
+/**
+ * The base class of the SQLite and PostgreSQL backends, with the methods of the contract that both
+ * share. The protected abstract members are the parts that differ.
+ */
 export abstract class SqlStorage {
   readonly claimsExcept: boolean = true;
   readonly keepsMarks: boolean = true;
@@ -64,55 +72,65 @@ export abstract class SqlStorage {
   protected abstract readonly dialect: Dialect;
 
   protected abstract read<T>(statement: Sql, deadline?: Deadline, session?: unknown): Promise<T[]>;
-  /** Gives the number of rows changed, and sends `wakeUp` if there are any. */
+  /** Runs a write, and returns the number of changed rows. Sends `wakeUp` if there are any. */
   protected abstract write(statement: Sql, deadline?: Deadline, wakeUp?: WakeUp): Promise<number>;
   /**
-   * Deletes the rows that meet `condition`, or leaves their marks as `markLeftBy` says. Gives the
-   * rows that it has removed, as they were at that moment.
+   * Deletes the rows that meet `condition`, or replaces them with marks as `markLeftBy` says.
+   * Returns the removed rows, as they were at that moment.
    */
   protected abstract removeRows(
     condition: Sql,
     now: number,
     deadline?: Deadline,
   ): Promise<ExistingRow[]>;
-  /** The table to read the records of `filter` from, with any hint that the planner needs. */
-  protected abstract source(filter: Filter, format?: number): Sql;
+  /** Returns the table for a `FROM`, with any index hint that the planner needs for `filter`. */
+  protected abstract tableFor(filter: Filter, format?: number): Sql;
 
-  /** The same, by the index of this suffix. */
+  /** Returns the table for a `FROM`, with any hint needed to use the index with this suffix. */
   protected abstract indexedBy(suffix: string): Sql;
 
-  /** The condition that a row's topic is among those that `topics` selects, for an index to seek each. */
+  /**
+   * Builds the condition that a row's topic is among those that `topics` selects, in a form that
+   * lets an index seek each topic.
+   */
   protected abstract inTopics(topics: Sql): Sql;
-  /** The condition for a write to the rows that meet `condition`. */
-  protected abstract target(condition: Sql, deadline?: Deadline): Sql;
-  /** As `target`, but it passes over locked rows. */
-  protected abstract unlocked(condition: Sql): Sql;
-  /** Reads `firstInLine` for each key. */
-  protected abstract lines(
+  /**
+   * Builds the `WHERE` condition of a write to the rows that meet `condition`, with any locking
+   * that the database needs.
+   */
+  protected abstract writeCondition(condition: Sql, deadline?: Deadline): Sql;
+  /** Like `writeCondition`, but the write skips locked rows. */
+  protected abstract writeConditionSkippingLocked(condition: Sql): Sql;
+  /** Runs `lineHeadStatement` for each key of the range. */
+  protected abstract readLineHeads(
     range: Extract<Range, { keys: unknown }>,
     deadline?: Deadline,
   ): Promise<OutlineRow[]>;
-  /** A subquery of these texts, as the column `value`. */
-  protected abstract among(texts: readonly string[]): Sql;
-  /** Conditions that part the index, or one topic's stretch of it, for a scan of all of it. */
+  /** This database's form of `SelectTexts`. */
+  protected abstract selectTexts(texts: readonly string[]): Sql;
+  /**
+   * Returns conditions that split a full scan of the index, or of one topic's range of it, into
+   * slices. The slices are in index order, and each is read by its own statement.
+   */
   protected abstract slices(topic?: string, deadline?: Deadline): AsyncIterable<Sql> | Sql[];
 
   async nextDue(topics?: readonly string[], deadline?: Deadline): Promise<Map<string, number>> {
     if (topics?.length === 0) return new Map();
     const rows = await this.read<{ name: string; at: number | null; stray: unknown }>(
-      heads(this.tables, topics, (texts) => this.among(texts)),
+      nextDueStatement(this.tables, topics, (texts) => this.selectTexts(texts)),
       deadline,
     );
     for (const { name, stray } of rows) {
-      // They are in no claim's way, so one that is locked or refused can wait for the next look.
-      if (stray !== null) await this.setAside(name, stray, deadline).catch(() => undefined);
+      // Stray rows block no claim, so if the write fails on a locked or refused row, it can wait
+      // for the next call.
+      if (stray !== null) await this.makeStraysDead(name, stray, deadline).catch(() => undefined);
     }
     return new Map(rows.flatMap(({ name, at }) => (at === null ? [] : [[name, at]])));
   }
 
   async peek(range: Range, deadline?: Deadline): Promise<Outline[]> {
-    if ('keys' in range) return (await this.lines(range, deadline)).map(outlineOf);
-    const statement = peeking(this.tables, range, (texts) => this.among(texts));
+    if ('keys' in range) return (await this.readLineHeads(range, deadline)).map(outlineOf);
+    const statement = peekStatement(this.tables, range, (texts) => this.selectTexts(texts));
     return (await this.read<OutlineRow>(statement, deadline)).map(outlineOf);
   }
 
@@ -121,10 +139,10 @@ export abstract class SqlStorage {
     { from, to, set }: Mark,
     deadline?: Deadline,
   ): Promise<number> {
-    const condition = sql`${unchanged(records, (texts) => this.among(texts))}
+    const condition = sql`${unchanged(records, (texts) => this.selectTexts(texts))}
       AND (visible_at BETWEEN ${from} AND ${to}) IS TRUE`;
     return this.write(
-      sql`UPDATE ${this.tables.messages} SET ${join(addedChanges(set))} WHERE ${this.unlocked(condition)}`,
+      sql`UPDATE ${this.tables.messages} SET ${join(optionalAssignments(set))} WHERE ${this.writeConditionSkippingLocked(condition)}`,
       deadline,
       set.format === Format.arrived ? {} : undefined,
     );
@@ -153,7 +171,7 @@ export abstract class SqlStorage {
 
   async deaths(query: DeathQuery, deadline?: Deadline): Promise<Death[]> {
     const rows = await this.read<Row>(
-      newestDead(this.indexedBy('_died'), this.dialect, query),
+      deathsStatement(this.indexedBy('_died'), this.dialect, query),
       deadline,
     );
     return rows.map(({ id, topic, schedule_id: scheduleId, last_error }) =>
@@ -171,14 +189,14 @@ export abstract class SqlStorage {
   }
 
   async list(query: ListQuery, now: number, deadline?: Deadline): Promise<MessageRecord[]> {
-    const page = this.page(this.tables.columns.all, query, now);
-    return (await this.read<Row>(page, deadline)).map(toRecord);
+    const statement = this.pageStatement(this.tables.columns.all, query, now);
+    return (await this.read<Row>(statement, deadline)).map(toRecord);
   }
 
   async count(now: number, deadline?: Deadline): Promise<TopicCount[]> {
     const counts = new Map<string, TopicCount>();
     for await (const slice of this.slices(undefined, deadline)) {
-      for (const row of await this.read<CountRow>(this.counting(slice, now), deadline)) {
+      for (const row of await this.read<CountRow>(this.countStatement(slice, now), deadline)) {
         counts.set(row.topic, addCounts({ ...row, paused: row.paused > 0 }, counts.get(row.topic)));
       }
     }
@@ -193,8 +211,8 @@ export abstract class SqlStorage {
         this.tables.inEachFormat(
           (format) => sql`
         SELECT (visible_at - CAST(${from} AS bigint)) / CAST(${step} AS bigint) AS step, ${count} AS n
-        FROM ${this.source(filter, format)}
-        WHERE ${slice} AND ${matching(filter, now, format)}
+        FROM ${this.tableFor(filter, format)}
+        WHERE ${slice} AND ${filterCondition(filter, now, format)}
           AND visible_at >= ${from} AND visible_at < ${from + step * steps}
         GROUP BY 1`,
         );
@@ -212,7 +230,7 @@ export abstract class SqlStorage {
     const row = toProgressRow(progress);
     const changes = PROGRESS_NAMES.map((name) => sql`${raw(name)} = ${row[name]}`);
     if (progress.schedule) changes.push(sql`schedule = ${JSON.stringify(progress.schedule)}`);
-    changes.push(...addedChanges(progress));
+    changes.push(...optionalAssignments(progress));
     const sameTime = seen.visibleAt >= NEVER ? DEAD : sql`visible_at = ${seen.visibleAt}`;
     const summary = seen.summary ? JSON.stringify(seen.summary) : null;
     const sameSummary = this.tables.extended
@@ -232,7 +250,7 @@ export abstract class SqlStorage {
     const update = sql`UPDATE ${this.tables.messages} SET visible_at = ${now}, attempts = 0`;
     const wakeUp = { topic: filter.topic, visibleAt: now };
     return this.writeInChunks({ ...filter, state: 'dead' }, now, deadline, (chunk) =>
-      this.write(sql`${update} WHERE ${this.target(chunk)}`, deadline, wakeUp),
+      this.write(sql`${update} WHERE ${this.writeCondition(chunk)}`, deadline, wakeUp),
     );
   }
 
@@ -244,7 +262,7 @@ export abstract class SqlStorage {
   ): Promise<number> {
     return this.writeInChunks(filter, now, deadline, async (chunk) => {
       const rows = await this.removeRows(chunk, now, deadline);
-      for (const row of rows) tellFreed(row, freed);
+      for (const row of rows) reportTies(row, freed);
       return rows.length;
     });
   }
@@ -257,16 +275,19 @@ export abstract class SqlStorage {
     await this.write(statement, deadline, paused ? undefined : { topic });
   }
 
-  /** The running are counted apart and taken off, so that the long scan reads only an index. */
-  private counting(slice: Sql, now: number): Sql {
+  /**
+   * Builds the statement that counts one slice. Running messages are counted separately and
+   * subtracted, so that the long scan reads only an index.
+   */
+  private countStatement(slice: Sql, now: number): Sql {
     const counts = (format: number) => sql`
       SELECT topic, count(*) AS total, 0 AS running, count(*) FILTER (WHERE ${DEAD}) AS dead,
         count(*) FILTER (WHERE visible_at <= ${now} AND ${ALIVE}) AS overdue,
         min(visible_at) FILTER (WHERE visible_at <= ${now} AND ${ALIVE}) AS oldest, 0 AS paused
-      FROM ${this.source({}, format)} WHERE ${slice} AND ${inFormat(format)} GROUP BY topic
+      FROM ${this.tableFor({}, format)} WHERE ${slice} AND ${inFormat(format)} GROUP BY topic
       UNION ALL
-      SELECT topic, 0, count(*), 0, 0, NULL, 0 FROM ${this.source({ state: 'running' }, format)}
-      WHERE ${slice} AND ${matching({ state: 'running' }, now, format)} GROUP BY topic`;
+      SELECT topic, 0, count(*), 0, 0, NULL, 0 FROM ${this.tableFor({ state: 'running' }, format)}
+      WHERE ${slice} AND ${filterCondition({ state: 'running' }, now, format)} GROUP BY topic`;
     return sql`
       SELECT topic,
         sum(total - running - dead) AS scheduled, sum(running) AS running, sum(dead) AS dead,
@@ -279,28 +300,35 @@ export abstract class SqlStorage {
       GROUP BY topic`;
   }
 
-  private page(columns: Sql, query: ListQuery, now: number): Sql {
+  private pageStatement(columns: Sql, query: ListQuery, now: number): Sql {
     const order = query.idPrefix === undefined ? sql`topic, visible_at, id` : sql`id`;
     const first = sql`ORDER BY ${order} LIMIT ${query.limit}`;
     const select = (format?: number) => sql`
-      SELECT ${columns} FROM ${this.source(query, format)}
-      WHERE ${pastCursor(query)} AND ${this.narrowing(query, format)}
-        AND ${matching(query, now, format)} ${first}`;
+      SELECT ${columns} FROM ${this.tableFor(query, format)}
+      WHERE ${pastCursor(query)} AND ${this.narrowingCondition(query, format)}
+        AND ${filterCondition(query, now, format)} ${first}`;
     const formats = this.tables.indexed(formatsOf(query));
     if (spansFormats(query) || formats.length === 0) return select();
     return sql`SELECT * FROM (${this.tables.inEachFormat(select, formats)}) AS pages ${first}`;
   }
 
-  /** What leads the planner to a few rows. The overdue lie at the front of each topic. */
-  private narrowing({ ids, only, topic }: Filter, format?: number): Sql {
-    if (ids) return sql`id IN (${this.among(ids)})`;
+  /**
+   * Builds an extra condition that lets the planner read only a few rows. For `ids`, it is a lookup
+   * by id. Overdue rows are at the start of each topic's range of the index, so for those it lists
+   * the topics to seek.
+   */
+  private narrowingCondition({ ids, only, topic }: Filter, format?: number): Sql {
+    if (ids) return sql`id IN (${this.selectTexts(ids)})`;
     if (only !== 'overdue' || topic !== undefined || format === undefined) return sql`TRUE`;
-    return this.inTopics(distinctTopics(this.tables, this.source({}, format), inFormat(format)));
+    return this.inTopics(
+      distinctTopicsStatement(this.tables, this.tableFor({}, format), inFormat(format)),
+    );
   }
 
   /**
-   * Writes a chunk at a time, so that no statement holds its locks, or the event loop, for long.
-   * `write` is given the condition for one chunk, and gives the number of rows that it has changed.
+   * Writes the rows of `filter` a chunk at a time, so that no statement keeps its locks, or blocks
+   * the event loop, for long. `write` gets the condition for one chunk, and returns the number of
+   * rows that it has changed.
    */
   private async writeInChunks(
     filter: Filter,
@@ -309,27 +337,42 @@ export abstract class SqlStorage {
     write: (chunk: Sql) => Promise<number>,
   ): Promise<number> {
     let written = 0;
-    for (let after: Position | undefined; ; deadline?.progressed()) {
-      const query = { ...filter, after, limit: CHUNK };
+    let after: Position | undefined;
+    for (;;) {
+      const query = { ...filter, after, limit: CHUNK_SIZE };
       const rows = await this.read<Pick<Row, 'id' | 'topic' | 'visible_at'>>(
-        this.page(sql`id, topic, visible_at`, query, now),
+        this.pageStatement(sql`id, topic, visible_at`, query, now),
         deadline,
       );
-      const ids = this.among(rows.map(({ id }) => id));
-      // `IS TRUE` checks each row again without tempting the planner away from the key.
-      const changed = await write(sql`id IN (${ids}) AND (${matching(filter, now)}) IS TRUE`);
+      const ids = this.selectTexts(rows.map(({ id }) => id));
+      // The filter is checked again, as a row may have changed since it was read. `IS TRUE` keeps
+      // the planner on the primary key.
+      const changed = await write(
+        sql`id IN (${ids}) AND (${filterCondition(filter, now)}) IS TRUE`,
+      );
       written += changed;
-      if (rows.length < CHUNK) return written;
-      // A live row can move behind a cursor, so those are sought from the start each time. A dead
-      // one cannot, and must not be met again if it dies again.
+      if (rows.length < CHUNK_SIZE) return written;
+      // A live row can move to before the cursor, so each chunk of live rows is read from the
+      // start. A dead row cannot move, and must not be found twice if it is revived and dies again,
+      // so dead rows use the cursor. It also advances if nothing changed, or the same chunk would
+      // be read forever.
       const last = rows.at(-1)!;
-      if (filter.state === 'dead' || changed === 0)
+      if (filter.state === 'dead' || changed === 0) {
         after = { id: last.id, topic: last.topic, visibleAt: last.visible_at };
+      }
+      deadline?.progressed();
     }
   }
 
-  /** No claim would ever find these, so the engine cannot. */
-  private async setAside(topic: string, example: unknown, deadline?: Deadline): Promise<void> {
+  /**
+   * Makes a topic's `STRAY` rows dead, with an error that gives the reason. The engine does this
+   * for other damaged records, but no claim ever returns these.
+   */
+  private async makeStraysDead(
+    topic: string,
+    example: unknown,
+    deadline?: Deadline,
+  ): Promise<void> {
     const message = unreadable(
       `\`visible_at\` is not epoch milliseconds, but like ${show(example)}.`,
     );
@@ -343,20 +386,24 @@ export abstract class SqlStorage {
       sql`
       UPDATE ${this.tables.messages}
       SET visible_at = ${NEVER}, last_error = ${lastError}, token = NULL, lease_end = NULL
-      WHERE ${this.target(sql`id IN (${strays}) AND (${STRAY}) IS TRUE`, deadline)}`,
+      WHERE ${this.writeCondition(sql`id IN (${strays}) AND (${STRAY}) IS TRUE`, deadline)}`,
       deadline,
     );
   }
 }
 
-function addedChanges({ format, place, standing, terms }: Partial<MovedProgress>): Sql[] {
+/** Builds the assignments for whichever of these fields are given. */
+function optionalAssignments({ format, place, standing, terms }: Partial<MovedProgress>): Sql[] {
   const json = terms && JSON.stringify(terms);
   return Object.entries({ format, key_place: place, key_standing: standing, terms: json })
     .filter(([, value]) => value !== undefined)
     .map(([name, value]) => sql`${raw(name)} = ${value}`);
 }
 
-/** Slices come in order, so the first to have an overdue record has the oldest. */
+/**
+ * Adds a topic's counts in one slice to its counts so far. Slices are read in order, so the first
+ * slice with an overdue record has the oldest one.
+ */
 function addCounts(count: TopicCount, earlier: TopicCount | undefined): TopicCount {
   if (!earlier) return count;
   for (const state of ['scheduled', 'running', 'dead', 'overdue'] as const) {

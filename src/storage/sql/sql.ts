@@ -1,33 +1,40 @@
-/** A statement, or a part of one, whose values travel apart from its text. */
+/** A SQL statement, or a part of one, whose values are sent as parameters and not in its text. */
 export class Sql {
   constructor(
     private readonly texts: readonly string[],
     private readonly parts: readonly unknown[],
   ) {}
 
-  /** `placeholder` writes the nth parameter, counted from 1, as the driver wants it. */
+  /**
+   * Returns the text and the parameter values. `placeholder` returns the driver's syntax for the
+   * nth parameter, counted from 1.
+   */
   render(
     placeholder: (n: number) => string,
     values: unknown[] = [],
   ): { text: string; values: unknown[] } {
     let text = this.texts[0] ?? '';
     this.parts.forEach((part, index) => {
-      text +=
-        part instanceof Sql
-          ? part.render(placeholder, values).text
-          : placeholder(values.push(part));
+      if (part instanceof Sql) {
+        text += part.render(placeholder, values).text;
+      } else {
+        values.push(part);
+        text += placeholder(values.length);
+      }
       text += this.texts[index + 1] ?? '';
     });
     return { text, values };
   }
 }
 
-/** Whatever is interpolated becomes a parameter, unless it is itself `Sql`. */
+/**
+ * The template tag for `Sql`. An interpolated value becomes a parameter, unless it is `Sql` itself.
+ */
 export function sql(texts: TemplateStringsArray, ...parts: unknown[]): Sql {
   return new Sql(texts, parts);
 }
 
-/** For our own constants, never for a user's text. */
+/** Puts `text` into a statement unescaped. Never pass it a user's text that is not quoted. */
 export function raw(text: string | number): Sql {
   return new Sql([String(text)], []);
 }

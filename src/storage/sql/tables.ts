@@ -6,31 +6,37 @@ import { DEAD, EXTENDED, FAILED, inFormat, RECURRING } from './conditions.js';
 import { COLUMNS, type Columns } from './row.js';
 import { join, NOTHING, quote, raw, sql, type Sql } from './sql.js';
 
-/** The version of the tables' layout. Each record has a `format` of its own besides. */
+/** The version of the tables' layout. It is separate from the `format` of each record. */
 const VERSION = 1;
 
-/** PostgreSQL cuts a longer name short without a word, so two names could become one. */
+/** PostgreSQL silently truncates a longer identifier, so two different names could collide. */
 const MAX_NAME_BYTES = 63;
 
-/** How a database spells what differs between the layouts. */
+/** The parts of the tables' definitions that differ between SQLite and PostgreSQL. */
 export interface Dialect {
-  /** Text that is compared byte by byte. */
+  /** The column type for text that is compared byte by byte. */
   key: Sql;
   bytes: Sql;
   tableOptions: Sql;
-  /** The `at` of `last_error`, or null. It must not fail on damaged text. */
+  /** An expression for the `at` of `last_error`, or null. It must not fail on damaged text. */
   diedAt: Sql;
 }
 
-/** The table of messages, and the small one beside it for its version and the paused topics. */
+/**
+ * The names and definitions of one store's tables: the messages, the history, and a small `meta`
+ * table for the layout's version and the paused topics.
+ */
 export class Tables {
   readonly messages: Sql;
   readonly meta: Sql;
-  /** It is made only when history is first kept. */
+  /** The history table is created only when history is first kept. */
   readonly history: Sql;
   /** Selects the paused topics. */
   readonly paused: Sql;
-  /** Whether the extension is known to be in place. Until then its records are only found by id. */
+  /**
+   * Whether this process knows that the table has the extension. Until it does, records that are
+   * not plain are found only by id.
+   */
   extended = false;
 
   constructor(
@@ -45,15 +51,18 @@ export class Tables {
   }
 
   get columns(): Columns {
-    return this.extended ? COLUMNS.extended : COLUMNS.released;
+    return this.extended ? COLUMNS.extended : COLUMNS.base;
   }
 
-  /** Those of these formats that have their indexes. */
+  /** Filters `formats` to the ones that have indexes. Without the extension, only `plain` does. */
   indexed(formats: readonly number[]): readonly number[] {
     return this.extended ? formats : formats.filter((format) => format === FORMAT);
   }
 
-  /** The rows of one select for each format, as each is a range of its own in an index. */
+  /**
+   * Builds a `UNION ALL` of one select for each indexed format, because each format is a separate
+   * range of an index.
+   */
   inEachFormat(select: (format: number) => Sql, formats = MESSAGE_FORMATS): Sql {
     const parts = this.indexed(formats).map(
       (format) => sql`SELECT * FROM (${select(format)}) AS part`,
@@ -61,7 +70,10 @@ export class Tables {
     return join(parts, ' UNION ALL ');
   }
 
-  /** The name of the table, or of something that belongs to it. */
+  /**
+   * Returns the table's name with a suffix, for a related table or an index. A name that would be
+   * too long is shortened, and gets a hash that keeps it unique.
+   */
   nameOf(suffix: string): string {
     if (Buffer.byteLength(this.name + suffix) <= MAX_NAME_BYTES) return this.name + suffix;
     const tail = `_${digest(this.name)}${suffix}`;
@@ -74,7 +86,7 @@ export class Tables {
     return raw(quote(this.nameOf(suffix)));
   }
 
-  /** The statements that create whatever is missing. */
+  /** Builds the statements that create any missing tables and indexes, without the extension. */
   create({ key, bytes, tableOptions }: Dialect): Sql[] {
     const inOrder = sql`ON ${this.messages} (topic, visible_at, id) WHERE ${inFormat(FORMAT)}`;
     return [
@@ -98,7 +110,8 @@ export class Tables {
         payload ${bytes}
       ) ${tableOptions}`,
       sql`CREATE INDEX IF NOT EXISTS ${this.quoted('_next')} ${inOrder}`,
-      // For operators' queries. A waiting message is in neither, so a store pays for neither.
+      // These two indexes serve operators' queries. A message that is neither leased nor dead has
+      // no entry in them, so they add no cost to storing one.
       sql`CREATE INDEX IF NOT EXISTS ${this.quoted('_leased')} ${inOrder} AND lease_end IS NOT NULL`,
       sql`CREATE INDEX IF NOT EXISTS ${this.quoted('_dead')} ${inOrder} AND ${DEAD}`,
       sql`CREATE TABLE IF NOT EXISTS ${this.meta} (
@@ -110,7 +123,9 @@ export class Tables {
     ];
   }
 
-  /** The columns that a store of the first release lacks, by name. */
+  /**
+   * Returns the types of the extension's columns, by name. A table that 0.1.0 created lacks them.
+   */
   addedColumns({ key, bytes }: Dialect): Record<string, Sql> {
     return {
       key,
@@ -123,8 +138,11 @@ export class Tables {
     };
   }
 
-  /** The indexes that it lacks, by name. A plain one-off has an entry in none of them, until it fails. */
-  addedIndexes({ diedAt }: Dialect, manner = NOTHING): Map<string, Sql> {
+  /**
+   * Returns the statements that create the extension's indexes, by index name. A plain message with
+   * no schedule has no entry in any of them until it fails.
+   */
+  addedIndexes({ diedAt }: Dialect, modifier = NOTHING): Map<string, Sql> {
     const inOrder = sql`(format, topic, visible_at, id) WHERE ${EXTENDED}`;
     const indexes = {
       _extended: inOrder,
@@ -137,7 +155,7 @@ export class Tables {
     return new Map(
       Object.entries(indexes).map(([suffix, on]) => [
         this.nameOf(suffix),
-        sql`CREATE INDEX ${manner} IF NOT EXISTS ${this.quoted(suffix)} ON ${this.messages} ${on}`,
+        sql`CREATE INDEX ${modifier} IF NOT EXISTS ${this.quoted(suffix)} ON ${this.messages} ${on}`,
       ]),
     );
   }
@@ -146,7 +164,7 @@ export class Tables {
     return sql`SELECT value FROM ${this.meta} WHERE name = 'version'`;
   }
 
-  refuseNewer(versions: readonly { value: string }[]): void {
+  throwIfNewer(versions: readonly { value: string }[]): void {
     const newer = versions.find(({ value }) => Number(value) > VERSION);
     if (!newer) return;
     throw new PitstopError(
@@ -156,8 +174,8 @@ export class Tables {
     );
   }
 
-  /** For a table of the same name that is someone else's. */
-  unusable(cause: Error): PitstopError {
+  /** Returns the error for an existing table that has this name but is not Pitstop's. */
+  unusableError(cause: Error): PitstopError {
     return new PitstopError(
       'PITSTOP_SETUP',
       `Pitstop cannot set up the table ${show(this.name)}: ${cause.message}. ` +

@@ -8,18 +8,25 @@ import { join, sql, type Sql } from '../sql/sql.js';
 import type { Claim, Quota } from '../storage.js';
 import { isRefusal, type Database } from './database.js';
 
-export type Found = Row & { rowid: number };
+export type RowWithRowid = Row & { rowid: number };
 
-export function among(texts: readonly string[]): Sql {
+/** The SQLite form of `SelectTexts`. */
+export function selectTexts(texts: readonly string[]): Sql {
   return sql`SELECT value FROM json_each(${JSON.stringify(texts)})`;
 }
 
-export function findDue(database: Database, messages: Sql, claim: Claim, quota: Quota): Found[] {
-  // SQLite merges the index ranges as they are read.
+/** Returns the rows of one topic that a claim should lease, and calls `claim.met` for met rows. */
+export function findDue(
+  database: Database,
+  messages: Sql,
+  claim: Claim,
+  quota: Quota,
+): RowWithRowid[] {
+  // SQLite merges the formats' index ranges as it reads them, so this `ORDER BY` needs no sort.
   const earliest = <T>(columns: Sql, formats: readonly number[], limit: number) => {
     const select = (format: number) => sql`
       SELECT rowid, ${columns} FROM ${messages}
-      WHERE ${claimable(claim, sql`${quota.topic}`, format, among)}`;
+      WHERE ${claimable(claim, sql`${quota.topic}`, format, selectTexts)}`;
     return database.iterate<T>(
       sql`${join(formats.map(select), ' UNION ALL ')} ORDER BY visible_at, id LIMIT ${limit}`,
     );
@@ -32,7 +39,7 @@ export function findDue(database: Database, messages: Sql, claim: Claim, quota: 
   function* due() {
     let left = quota.slots + quota.ahead;
     for (const formats of prioritiesAfter(met, claim)) {
-      for (const row of earliest<Found>(COLUMNS.extended.all, formats, left)) {
+      for (const row of earliest<RowWithRowid>(COLUMNS.extended.all, formats, left)) {
         left--;
         yield row;
       }
@@ -44,11 +51,14 @@ export function findDue(database: Database, messages: Sql, claim: Claim, quota: 
   );
 }
 
-/** Also writes each row's format and standing, as they are given. */
-export function lease(
+/**
+ * Leases these rows, and passes over any that the database refuses. It also writes each row's
+ * `format` and `key_standing`, which `take` changes beforehand.
+ */
+export function leaseRows(
   database: Database,
   messages: Sql,
-  rows: Found[],
+  rows: RowWithRowid[],
   claim: Taking,
 ): MessageRecord[] {
   const update = database.prepare(sql`

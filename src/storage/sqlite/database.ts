@@ -9,7 +9,7 @@ import { show } from '../../core/message/show.js';
 import { NOTHING, raw, sql, type Sql } from '../sql/sql.js';
 import type { Dialect, Tables } from '../sql/tables.js';
 
-/** How long a step with no deadline waits for another connection's write, in milliseconds. */
+/** How many milliseconds a call with no deadline waits for another connection's write. */
 const BUSY_TIMEOUT = 10_000;
 const MAX_BUSY_PAUSE = 20;
 
@@ -20,7 +20,7 @@ export const DIALECT: Dialect = {
   diedAt: sql`CASE WHEN json_valid(last_error) THEN json_extract(last_error, '$.at') END`,
 };
 
-/** An open SQLite file. Each statement is prepared once. */
+/** An open SQLite file whose tables have been set up. It prepares each statement only once. */
 export class Database {
   private readonly statements = new Map<string, BetterSqlite3.Statement>();
 
@@ -35,11 +35,12 @@ export class Database {
     let database: Database | undefined;
     try {
       await mkdir(dirname(path), { recursive: true });
-      // Loading the driver was not the database's time.
+      // Restart the deadline, so that the time spent loading the driver does not count.
       deadline?.progressed();
-      // The driver's own wait for a lock would block the event loop.
-      const opened = (database = new Database(new Driver(path, { timeout: 0 })));
-      await whenFree(() => opened.setUp(tables), deadline);
+      // The driver's own wait for a lock would block the event loop, so it is turned off.
+      const opened = new Database(new Driver(path, { timeout: 0 }));
+      database = opened;
+      await retryWhileBusy(() => opened.setUp(tables), deadline);
       return database;
     } catch (cause) {
       database?.close();
@@ -64,18 +65,24 @@ export class Database {
     return this.cached(text).iterate(values) as Iterable<T>;
   }
 
-  /** Gives the number of rows changed. */
+  /** Runs a write, and returns the number of changed rows. */
   run(statement: Sql): number {
     const { text, values } = statement.render(() => '?');
     return this.cached(text).run(values).changes;
   }
 
-  /** For a statement that runs once for each record of a batch, with its values as `?`. */
+  /**
+   * Prepares a statement that runs once for each record of a batch. Write its parameters in the
+   * text, as `?` or `:name`: interpolated values are not bound.
+   */
   prepare<T>(statement: Sql): BetterSqlite3.Statement<unknown[], T> {
     return this.cached(statement.render(() => '?').text) as BetterSqlite3.Statement<unknown[], T>;
   }
 
-  /** Takes the write lock first: SQLite will not wait for it once a transaction has read. */
+  /**
+   * Runs `work` in a transaction that gets the write lock at its start, because SQLite does not
+   * wait for that lock once a transaction has read.
+   */
   transaction<T>(work: () => T): T {
     this.cached('BEGIN IMMEDIATE').run();
     try {
@@ -109,19 +116,22 @@ export class Database {
     try {
       this.transaction(() => {
         const meta = this.all(sql`SELECT 1 FROM pragma_table_info(${tables.nameOf('_meta')})`);
-        if (meta.length > 0) tables.refuseNewer(this.all(tables.selectVersions()));
+        if (meta.length > 0) tables.throwIfNewer(this.all(tables.selectVersions()));
         for (const statement of tables.create(DIALECT)) this.run(statement);
         this.extend(tables);
       });
       tables.extended = true;
     } catch (error) {
-      throw codeOf(error) === 'SQLITE_ERROR' ? tables.unusable(error as Error) : error;
+      throw codeOf(error) === 'SQLITE_ERROR' ? tables.unusableError(error as Error) : error;
     }
   }
 }
 
-/** Tries `work` until no other connection holds the file, and lets the event loop run meanwhile. */
-export async function whenFree<T>(work: () => T, deadline: Deadline | undefined): Promise<T> {
+/**
+ * Retries `work` while another connection has the file locked, until the deadline. The event loop
+ * runs between the tries.
+ */
+export async function retryWhileBusy<T>(work: () => T, deadline: Deadline | undefined): Promise<T> {
   const until = performance.now() + (deadline?.serverTime() ?? BUSY_TIMEOUT);
   for (let pause = 1; ; pause = Math.min(MAX_BUSY_PAUSE, pause * 2)) {
     try {
@@ -134,7 +144,10 @@ export async function whenFree<T>(work: () => T, deadline: Deadline | undefined)
   }
 }
 
-/** Whether a constraint or a trigger refused a row. Only its statement is undone. */
+/**
+ * Whether a constraint or a trigger refused a row. SQLite then undoes only that statement, and the
+ * transaction continues.
+ */
 export function isRefusal(error: unknown): boolean {
   return codeOf(error).startsWith('SQLITE_CONSTRAINT');
 }

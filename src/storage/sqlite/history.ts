@@ -1,6 +1,6 @@
 import type { Deadline } from '../../core/deadline.js';
 import {
-  creatingHistory,
+  createHistoryStatements,
   HISTORY_COLUMNS,
   HISTORY_TYPES,
   SqlHistory,
@@ -13,27 +13,33 @@ import { DIALECT, type Database } from './database.js';
 
 const NAMES = Object.keys(HISTORY_TYPES) as (keyof StoredHistoryRow)[];
 
-type Use = <T>(deadline: Deadline | undefined, work: (database: Database) => T) => Promise<T>;
+type WithDatabase = <T>(
+  deadline: Deadline | undefined,
+  work: (database: Database) => T,
+) => Promise<T>;
 
+/** Keeps history rows in a table of the SQLite file, which is created when it is first needed. */
 export class SqliteHistory extends SqlHistory {
-  protected readonly locking = NOTHING;
+  protected readonly lockClause = NOTHING;
 
   constructor(
     protected readonly tables: Tables,
-    private readonly use: Use,
+    private readonly withDatabase: WithDatabase,
   ) {
     super();
   }
 
   open(deadline?: Deadline): Promise<void> {
-    return this.use(deadline, (database) => database.transaction(() => this.create(database)));
+    return this.withDatabase(deadline, (database) =>
+      database.transaction(() => this.create(database)),
+    );
   }
 
   protected insert(rows: StoredHistoryRow[], _: unknown, deadline?: Deadline): Promise<void> {
     const statement = sql`
       INSERT INTO ${this.tables.history} (${HISTORY_COLUMNS})
       VALUES (${raw(NAMES.map(() => '?').join(', '))}) ON CONFLICT DO NOTHING`;
-    return this.use(deadline, (database) =>
+    return this.withDatabase(deadline, (database) =>
       database.transaction(() => {
         if (!this.exists(database)) this.create(database);
         const insert = database.prepare(statement);
@@ -43,25 +49,23 @@ export class SqliteHistory extends SqlHistory {
   }
 
   protected read<T>(statement: Sql, deadline?: Deadline): Promise<T[]> {
-    return this.use(deadline, (database) =>
+    return this.withDatabase(deadline, (database) =>
       this.exists(database) ? database.all<T>(statement) : [],
     );
   }
 
-  protected source(index?: HistoryIndex): Sql {
+  protected tableFor(index?: HistoryIndex): Sql {
     const { tables } = this;
     const primary = raw(quote(`sqlite_autoindex_${tables.nameOf('_history')}_1`));
     return sql`${tables.history} INDEXED BY ${index ? tables.quoted(index) : primary}`;
   }
 
   private create(database: Database): void {
-    for (const statement of creatingHistory(this.tables, DIALECT)) database.run(statement);
+    for (const statement of createHistoryStatements(this.tables, DIALECT)) database.run(statement);
   }
 
   private exists(database: Database): boolean {
-    return (
-      database.all(sql`SELECT 1 FROM pragma_table_info(${this.tables.nameOf('_history')})`).length >
-      0
-    );
+    const statement = sql`SELECT 1 FROM pragma_table_info(${this.tables.nameOf('_history')})`;
+    return database.all(statement).length > 0;
   }
 }

@@ -7,14 +7,20 @@ import type { HistoryStorage } from '../history.js';
 import { markLeftBy } from '../marks.js';
 import { Standing, type MessageRecord } from '../record.js';
 import { planPut } from '../rules.js';
-import { KNOWN_FORMAT, lying, matching, pastCursor, unchanged } from '../sql/conditions.js';
+import {
+  KNOWN_FORMAT,
+  positionCondition,
+  filterCondition,
+  pastCursor,
+  unchanged,
+} from '../sql/conditions.js';
 import { Opener } from '../sql/opener.js';
-import { firstInLine } from '../sql/reads.js';
+import { lineHeadStatement } from '../sql/reads.js';
 import {
   COLUMNS,
   markChanges,
   PROGRESS_NAMES,
-  tellFreed,
+  reportTies,
   toAmendmentRow,
   toExisting,
   toProgressRow,
@@ -36,8 +42,8 @@ import type {
   RecordVersion,
   Settlement,
 } from '../storage.js';
-import { among, findDue, lease, type Found } from './claiming.js';
-import { Database, DIALECT, whenFree } from './database.js';
+import { selectTexts, findDue, leaseRows, type RowWithRowid } from './claiming.js';
+import { Database, DIALECT, retryWhileBusy } from './database.js';
 import { SqliteHistory } from './history.js';
 
 export interface SqliteStorageOptions {
@@ -47,39 +53,44 @@ export interface SqliteStorageOptions {
   table?: string;
 }
 
-/** The index entries that one statement of a scan reads. */
-const SLICE = 25_000;
+/** How many index entries one statement of a full scan reads. */
+const SLICE_SIZE = 25_000;
 
 const { names: STORED_NAMES, ...COLUMN_LISTS } = COLUMNS.extended;
 const STORED_VALUES = raw(STORED_NAMES.map(() => '?').join(', '));
 const SET_PROGRESS = raw(PROGRESS_NAMES.map((name) => `${name} = ?`).join(', '));
 const SET_STORED = raw(STORED_NAMES.map((name) => `${name} = excluded.${name}`).join(', '));
-const HOLDS = sql`id = ? AND token = ? AND ${KNOWN_FORMAT}`;
+const TOKEN_MATCHES = sql`id = ? AND token = ? AND ${KNOWN_FORMAT}`;
 
-/** Messages in one file, which the processes of one machine can share. A batch is one commit. */
+/**
+ * The backend that keeps records in one SQLite file, which the processes of one machine can share.
+ * A batch is one transaction.
+ */
 export class SqliteStorage extends SqlStorage implements PitstopStorage {
   readonly history: HistoryStorage;
   protected readonly dialect = DIALECT;
   protected readonly tables: Tables;
-  private readonly database = new Opener((deadline) =>
+  private readonly opener = new Opener((deadline) =>
     Database.open(this.options.path, this.tables, deadline),
   );
 
   constructor(private readonly options: SqliteStorageOptions) {
     super();
     this.tables = new Tables(options.table);
-    this.history = new SqliteHistory(this.tables, (deadline, work) => this.use(deadline, work));
+    this.history = new SqliteHistory(this.tables, (deadline, work) =>
+      this.withDatabase(deadline, work),
+    );
   }
 
   async open(deadline?: Deadline): Promise<void> {
-    await this.database.open(deadline);
+    await this.opener.open(deadline);
   }
 
   async close(): Promise<void> {
-    await this.database.close();
+    await this.opener.close();
   }
 
-  /** `open` has done it. */
+  /** There is nothing to do, because `open` has already added the extension. */
   async extend(): Promise<void> {}
 
   async now(deadline?: Deadline): Promise<number> {
@@ -134,7 +145,7 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
       );
       return ids.map((id) => remove.get(id));
     });
-    for (const row of rows) if (row) tellFreed(row, freed);
+    for (const row of rows) if (row) reportTies(row, freed);
     return rows.map((row) => row !== undefined);
   }
 
@@ -146,7 +157,7 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
       const rows = claim.quotas
         .filter(({ topic }) => !paused.has(topic))
         .flatMap((quota) => findDue(database, messages, claim, quota));
-      return lease(database, messages, rows, claim);
+      return leaseRows(database, messages, rows, claim);
     });
   }
 
@@ -156,12 +167,14 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
     deadline?: Deadline,
   ): Promise<MessageRecord[]> {
     return this.transaction(deadline, (database, messages) => {
-      const rows = database.all<Found>(sql`
+      const rows = database.all<RowWithRowid>(sql`
         SELECT rowid, ${COLUMN_LISTS.all} FROM ${messages}
-        WHERE ${unchanged(records, among)} AND visible_at <= ${claim.now}`);
-      const starting = !claim.behind && { key_standing: Standing.started };
-      for (const row of rows) Object.assign(row, { format: Format.lined }, starting);
-      return lease(database, messages, rows, claim);
+        WHERE ${unchanged(records, selectTexts)} AND visible_at <= ${claim.now}`);
+      for (const row of rows) {
+        row.format = Format.lined;
+        if (!claim.behind) row.key_standing = Standing.started;
+      }
+      return leaseRows(database, messages, rows, claim);
     });
   }
 
@@ -189,14 +202,16 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
     return this.transaction(deadline, (database, messages) => {
       const renew = database.prepare(sql`
         UPDATE ${messages} SET lease_end = max(lease_end, ?), visible_at = max(visible_at, ?)
-        WHERE ${HOLDS}`);
+        WHERE ${TOKEN_MATCHES}`);
       return leases.map(({ id, token }) => renew.run(leaseEnd, leaseEnd, id, token).changes > 0);
     });
   }
 
   async held(leases: readonly Lease[], deadline?: Deadline): Promise<boolean[]> {
-    return this.use(deadline, (database) => {
-      const find = database.prepare(sql`SELECT 1 FROM ${this.tables.messages} WHERE ${HOLDS}`);
+    return this.withDatabase(deadline, (database) => {
+      const find = database.prepare(
+        sql`SELECT 1 FROM ${this.tables.messages} WHERE ${TOKEN_MATCHES}`,
+      );
       return leases.map(({ id, token }) => find.get(id, token) !== undefined);
     });
   }
@@ -204,8 +219,10 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
   async settle(settlements: readonly Settlement[], deadline?: Deadline): Promise<boolean[]> {
     return this.transaction(deadline, (database, messages) => {
       const endLease = (changes: Sql) =>
-        sql`UPDATE ${messages} SET ${changes}, token = NULL, lease_end = NULL WHERE ${HOLDS}`;
-      const remove = database.prepare(sql`DELETE FROM ${messages} WHERE ${HOLDS} AND version = ?`);
+        sql`UPDATE ${messages} SET ${changes}, token = NULL, lease_end = NULL WHERE ${TOKEN_MATCHES}`;
+      const remove = database.prepare(
+        sql`DELETE FROM ${messages} WHERE ${TOKEN_MATCHES} AND version = ?`,
+      );
       const advance = database.prepare(sql`${endLease(SET_PROGRESS)} AND version = ?`);
       const release = database.prepare(endLease(sql`visible_at = due_at`));
       const insert = database.prepare(sql`${insertInto(messages)} ON CONFLICT DO NOTHING`);
@@ -233,7 +250,7 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
   }
 
   protected async read<T>(statement: Sql, deadline?: Deadline): Promise<T[]> {
-    return this.use(deadline, (database) => database.all<T>(statement));
+    return this.withDatabase(deadline, (database) => database.all<T>(statement));
   }
 
   protected async write(statement: Sql, deadline?: Deadline): Promise<number> {
@@ -260,8 +277,11 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
     });
   }
 
-  /** SQLite keeps no statistics here, and its guess among the indexes is often the slow one. */
-  protected source({ state, idPrefix, key, ids, recurring, only }: Filter, format?: number): Sql {
+  /**
+   * Always names the index. SQLite has no statistics for this table, and without them it often
+   * chooses a slow index.
+   */
+  protected tableFor({ state, idPrefix, key, ids, recurring, only }: Filter, format?: number): Sql {
     const { messages } = this.tables;
     const primary = quote(`sqlite_autoindex_${this.tables.nameOf('')}_1`);
     const byId = sql`${messages} INDEXED BY ${raw(primary)}`;
@@ -283,38 +303,44 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
     return sql`topic IN (${topics})`;
   }
 
-  protected target(condition: Sql): Sql {
+  protected writeCondition(condition: Sql): Sql {
     return condition;
   }
 
-  protected unlocked(condition: Sql): Sql {
+  protected writeConditionSkippingLocked(condition: Sql): Sql {
     return condition;
   }
 
-  protected lines({ topic, keys, limit }: Extract<Range, { keys: unknown }>, deadline?: Deadline) {
-    return this.use(deadline, (database) =>
+  protected readLineHeads(
+    { topic, keys, limit }: Extract<Range, { keys: unknown }>,
+    deadline?: Deadline,
+  ) {
+    return this.withDatabase(deadline, (database) =>
       keys.flatMap((key) =>
-        database.all<OutlineRow>(firstInLine(this.tables, topic, sql`${key}`, limit)),
+        database.all<OutlineRow>(lineHeadStatement(this.tables, topic, sql`${key}`, limit)),
       ),
     );
   }
 
-  protected among(texts: readonly string[]): Sql {
-    return among(texts);
+  protected selectTexts(texts: readonly string[]): Sql {
+    return selectTexts(texts);
   }
 
-  /** The driver is synchronous, so one scan of a large table would block the event loop. */
+  /**
+   * Splits the scan, because the driver is synchronous, and one scan of a large table would block
+   * the event loop.
+   */
   protected async *slices(topic?: string, deadline?: Deadline): AsyncIterable<Sql> {
     let after: Position | undefined;
     do {
       const from = pastCursor({ after, topic });
       [after] = await this.read<Position>(
-        sql`SELECT id, topic, visible_at AS "visibleAt" FROM ${this.source({}, FORMAT)}
-            WHERE ${from} AND ${matching({ topic }, 0, FORMAT)}
-            ORDER BY topic, visible_at, id LIMIT 1 OFFSET ${SLICE - 1}`,
+        sql`SELECT id, topic, visible_at AS "visibleAt" FROM ${this.tableFor({}, FORMAT)}
+            WHERE ${from} AND ${filterCondition({ topic }, 0, FORMAT)}
+            ORDER BY topic, visible_at, id LIMIT 1 OFFSET ${SLICE_SIZE - 1}`,
         deadline,
       );
-      yield after ? sql`${from} AND ${lying('<=', after, topic)}` : from;
+      yield after ? sql`${from} AND ${positionCondition('<=', after, topic)}` : from;
     } while (after);
   }
 
@@ -323,16 +349,21 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
     work: (database: Database, messages: Sql) => T,
   ): Promise<T> {
     const { messages } = this.tables;
-    return this.use(deadline, (database) => database.transaction(() => work(database, messages)));
+    return this.withDatabase(deadline, (database) =>
+      database.transaction(() => work(database, messages)),
+    );
   }
 
-  /** The driver is synchronous: with no pause between steps, a backlog would starve all I/O. */
-  private async use<T>(
+  /**
+   * Runs `work` on the open database, after one tick of the event loop. The driver is synchronous,
+   * so without that tick between calls, working through a backlog would starve all other I/O.
+   */
+  private async withDatabase<T>(
     deadline: Deadline | undefined,
     work: (database: Database) => T,
   ): Promise<T> {
     await setImmediate();
-    return whenFree(() => work(this.database.current), deadline);
+    return retryWhileBusy(() => work(this.opener.current), deadline);
   }
 }
 

@@ -25,7 +25,7 @@ describe('the schema', () => {
     return { start, where, rows };
   }
 
-  it('in the URI keeps two apps apart, and the option wins over it', async () => {
+  it('named in the URI keeps two apps apart, and the `schema` option overrides it', async () => {
     const { start, where } = await schemas();
     const [live, staging] = [
       await start('?schema=live'),
@@ -37,7 +37,7 @@ describe('the schema', () => {
     expect(await where()).toEqual(['Odd "one"', 'live', 'staging']);
   });
 
-  it('in the URI leaves a released store where it is, and says how to move it', async () => {
+  it('named in the URI does not move the tables of 0.1.0, and a warning says how to move them', async () => {
     const { start, where, rows } = await schemas();
     await rows('CREATE SCHEMA moved');
     const old = await start('?schema=moved', {}, released);
@@ -54,7 +54,7 @@ describe('the schema', () => {
     expect([await where(), second.logs]).toEqual([['moved'], []]);
   });
 
-  it('is set up again if it is dropped under the app', async () => {
+  it('is created again if it is dropped while the app runs', async () => {
     const { options, rows } = await place();
     const providers = [handler('a', () => {}, { every: '1h' })];
     const { events, pitstop } = await boot({
@@ -66,7 +66,7 @@ describe('the schema', () => {
   });
 });
 
-describe('a store of the released version', () => {
+describe('a table that 0.1.0 created', () => {
   const LAST_BUT_ONE = { cron: '0 0 L-1 * *' };
   async function releasedStore() {
     const made = await place();
@@ -74,7 +74,7 @@ describe('a store of the released version', () => {
     return made;
   }
 
-  it('delivers while a transaction holds up its extension, and then takes the new format', async () => {
+  it('serves plain messages while a transaction blocks its extension, and newer formats afterwards', async () => {
     const { options, pool, table } = await releasedStore();
     const client = await pool.connect();
     await client.query(`BEGIN; LOCK ${table} IN ROW EXCLUSIVE MODE`);
@@ -86,7 +86,7 @@ describe('a store of the released version', () => {
     await Promise.all([each(events, 'acked', ['new']), pitstop.runNow('new')]);
   });
 
-  it('says what to run, to a role that may not extend it', async () => {
+  it('can be extended with the statements in the error that a role without the privilege gets', async () => {
     const { options, rows, table, uri } = await releasedStore();
     await rows(
       `CREATE ROLE guest LOGIN PASSWORD 'guest'; GRANT ALL ON ${table}, ${table}_meta TO guest`,

@@ -20,7 +20,7 @@ describePgBouncer('behind PgBouncer', () => {
   }
 
   it.each([1, 3])(
-    'in transaction mode, nothing stays on any of its %d connections',
+    'in transaction mode, Pitstop leaves no LISTEN or setting on any of the %d server connections',
     async (size) => {
       const uri = await through({ size });
       const pool = poolOf({ connectionString: uri });
@@ -40,14 +40,14 @@ describePgBouncer('behind PgBouncer', () => {
     },
   );
 
-  it('in transaction mode, the loop finds what another process stores', async () => {
+  it('in transaction mode, the leasing loop finds what another process stores', async () => {
     const options = { type: 'postgres', uri: await through({}) };
     const consumer = await boot({ options, providers: [handler('default', () => {})] });
     await expectDelivery(consumer, (await boot({ options })).pitstop);
     expect(consumer.logs).toEqual([]);
   });
 
-  it('in session mode, wake-ups come', async () => {
+  it('in session mode, wake-ups arrive', async () => {
     const storage = await opened(new PostgresStorage({ uri: await through({ mode: 'session' }) }));
     const watch = watching(storage);
     later(watch.stop);
@@ -56,7 +56,7 @@ describePgBouncer('behind PgBouncer', () => {
     expect(await watch.next()).toEqual({ topic: TOPIC, visibleAt: NOW });
   });
 
-  it('in statement mode, the boot fails with the setting to change', async () => {
+  it('in statement mode, the boot fails and names the setting to change', async () => {
     const options = { type: 'postgres', uri: await through({ mode: 'statement' }) };
     await expect(boot({ options })).rejects.toMatchObject({
       code: 'PITSTOP_SETUP',

@@ -38,14 +38,14 @@ async function appClient() {
 }
 
 describe('a borrowed pool', () => {
-  it('is left open, with no listener of ours', async () => {
+  it('stays open after close, and keeps no error listener of Pitstop', async () => {
     const pool = appPool();
     await (await opened(new PostgresStorage({ pool, table }))).close();
     expect((await pool.query('SELECT 1 AS one')).rows).toEqual([{ one: 1 }]);
     expect(pool.listenerCount('error')).toBe(0);
   });
 
-  it('commits each write durably, though its own default is not to', async () => {
+  it('commits each write durably, even if the pool has synchronous_commit off', async () => {
     const pool = appPool({ max: 1, options: '-c synchronous_commit=off' });
     const storage = await opened(new PostgresStorage({ pool, table }));
     // A deferred trigger runs as its transaction commits, and so sees the setting that counts.
@@ -95,7 +95,7 @@ describe('a borrowed pool', () => {
     240_000,
   );
 
-  it('must be a pool, and cannot come with a uri', async () => {
+  it('must be a Pool and not a client, and cannot be combined with a uri', async () => {
     const [pool, client] = [appPool(), await appClient()];
     await expect(new PostgresStorage({ pool: client }).open()).rejects.toThrow(/must be a Pool/);
     await expect(new PostgresStorage({ pool, uri }).open()).rejects.toThrow(/either/);
@@ -112,9 +112,9 @@ describe('a boot', () => {
     expect(rows).toEqual([{ name: 'version', value: '1' }]);
   });
 
-  it('needs the right to create only while the tables are missing', async () => {
+  it('needs the CREATE privilege only while the tables are missing', async () => {
     const [admin, role] = [appPool(), `${table}_role`];
-    // Before PostgreSQL 15, every role has that right.
+    // Before PostgreSQL 15, every role has that privilege.
     await admin.query(`CREATE ROLE ${role}; REVOKE CREATE ON SCHEMA public FROM PUBLIC`);
     const pool = appPool({ options: `-c role=${role}` });
     await expect(new PostgresStorage({ pool, table }).open()).rejects.toMatchObject({
@@ -133,7 +133,7 @@ describe('a boot', () => {
     ['a wrong password', 'postgres://postgres:s3cret@HOST/postgres', /authentication failed/],
     ['an unescaped password', 'postgres://postgres:s3cret/#@HOST/postgres', /percent-encoded/],
     ['no scheme', 'postgres:s3cret@HOST/postgres', /must look like/],
-  ])('fails on %s, and does not show it', async (_, template, reason) => {
+  ])('fails on a uri with %s, and does not show the password', async (_, template, reason) => {
     const wrong = template.replace('HOST', new URL(uri).host);
     const error = await new PostgresStorage({ uri: wrong }).open().catch((thrown) => thrown);
     expect(error.message).toMatch(reason);
@@ -151,7 +151,7 @@ it('stores a batch that is too large for one statement', async () => {
   expect(await storage.count(NOW)).toMatchObject([{ scheduled: 20 }]);
 });
 
-it('tells which writes of a batch the server refused, when it took others', async () => {
+it('reports which writes of a batch the server refused, if it accepted others', async () => {
   await opened(new PostgresStorage({ uri, table }));
   const pool = appPool({ options: '-c lock_timeout=500' });
   const storage = await opened(new PostgresStorage({ pool, table }));

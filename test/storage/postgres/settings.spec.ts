@@ -1,4 +1,4 @@
-// What the owner of a server, a role, a pool or a table may have chosen.
+// Tests of settings that the owner of a server, a role, a pool or a table may have chosen.
 import pg from 'pg';
 import { boot, closeApps, expectDelivery, handler } from '../../support/app.js';
 import { postgresTable } from '../../support/backends.js';
@@ -8,7 +8,7 @@ import { closeAfterEach } from '../helpers.js';
 const { later, poolOf } = closeAfterEach();
 const providers = [handler('default', () => {})];
 
-/** A new database, and a role with the same name that has no right in it yet. */
+/** Creates a database, and a role with the same name that has no privilege in it yet. */
 async function database(options = '') {
   const { uri: server, table: name } = await postgresTable();
   const postgres = poolOf({ connectionString: server });
@@ -27,7 +27,7 @@ async function database(options = '') {
 
 const advised = (text) => /run: (.*)/i.exec(text)[1];
 
-describe('where default privileges give new tables to visitors', () => {
+describe('where default privileges grant new tables to the roles of HTTP visitors', () => {
   async function likeSupabase(grantee) {
     const place = await database();
     await place.admin.query(`
@@ -50,14 +50,14 @@ describe('where default privileges give new tables to visitors', () => {
   }
 
   it.each(['anon, authenticated', 'PUBLIC'])(
-    'a new store is closed to %s alone',
+    'new tables are revoked from %s, and from no other role',
     async (grantee) => {
       const { start, readers, name } = await likeSupabase(grantee);
       expect([(await start()).logs, await readers()]).toEqual([[], [name]]);
     },
   );
 
-  it('an old store is left open, with a warning that says how to close it', async () => {
+  it('existing tables keep their grants, and a warning says how to revoke them', async () => {
     const { start, readers, name, admin } = await likeSupabase('anon, authenticated');
     await start({ library: released });
     const { logs } = await start();
@@ -69,12 +69,12 @@ describe('where default privileges give new tables to visitors', () => {
   });
 });
 
-describe('a role that lacks a right', () => {
+describe('a role that lacks the privilege', () => {
   it.each([
     ['to use the schema', '', {}, false],
     ['to create in the schema', 'GRANT USAGE ON SCHEMA public TO PUBLIC', {}, false],
     ['to create the schema', '', { schema: 'Odd "one"' }, false],
-    ["on another's tables", 'GRANT USAGE ON SCHEMA public TO PUBLIC', {}, true],
+    ["to use another role's tables", 'GRANT USAGE ON SCHEMA public TO PUBLIC', {}, true],
   ])('%s is told the grant that lets it boot', async (_, before, options, exists) => {
     const { start, admin, asRole } = await database();
     await admin.query(before);
@@ -94,7 +94,7 @@ describe('a setting that cannot be overridden', () => {
     ['row-level security', 'ALTER TABLE pitstop ENABLE ROW LEVEL SECURITY'],
     ['`array_nulls`', 'ALTER DATABASE $ SET array_nulls = off'],
     ['`default_transaction_read_only`', 'ALTER DATABASE $ SET default_transaction_read_only = on'],
-  ])('is warned of: %s', async (warning, change) => {
+  ])('causes a warning: %s', async (warning, change) => {
     const { start, admin, name, asRole } = await database();
     await (await start()).close();
     await admin.query(`
@@ -104,7 +104,7 @@ describe('a setting that cannot be overridden', () => {
     expect(logs).toEqual([expect.stringContaining(warning)]);
   });
 
-  it('is warned of: an encoding other than UTF8', async () => {
+  it('causes a warning: an encoding other than UTF8', async () => {
     const { start } = await database("ENCODING 'LATIN1' TEMPLATE template0");
     const app = await start();
     await expectDelivery(app);
@@ -115,7 +115,7 @@ describe('a setting that cannot be overridden', () => {
     ['`default_transaction_read_only`', { options: '-c default_transaction_read_only=on' }],
     ['`binary`', { binary: true }],
   ])(
-    'fails a first boot by name, where the released version failed too: %s',
+    'fails the first boot with an error that names it, if 0.1.0 failed with it too: %s',
     async (name, pool) => {
       const { start } = await database();
       await expect(start({ pool })).rejects.toThrow(name);
@@ -129,7 +129,7 @@ describe('a setting that cannot be overridden', () => {
   );
 });
 
-it("lifts a role's timeouts on the connection that listens, and on no other", async () => {
+it("disables a role's timeouts on the connection that listens, and on no other", async () => {
   const { start, admin } = await database();
   const pool = { options: '-c idle_session_timeout=1h -c statement_timeout=1h' };
   const listeners = [];

@@ -7,7 +7,7 @@ import { claimAll, closeAfterEach } from '../helpers.js';
 
 const { opened, later, poolOf } = closeAfterEach();
 
-/** The backend alone ends the request, so that its own account of the cause is heard. */
+/** With `onProgress`, only the backend ends the request, so the error has the backend's cause. */
 const within = (length, request) => new Countdown({ length, onProgress() {} }).run(request);
 
 async function relayed(own = true) {
@@ -22,9 +22,9 @@ async function relayed(own = true) {
 
 describe('a PostgreSQL connection that goes silent', () => {
   it.each([
-    ['its own pool', true],
+    ["Pitstop's own pool", true],
     ['a borrowed pool of one', false],
-  ])('is given up at the deadline on %s, and its claim is given back', async (_, own) => {
+  ])('is abandoned at the deadline on %s, and its claim is given back', async (_, own) => {
     const { relay, storage } = await relayed(own);
     relay.mute();
     await expect(within(1_500, (deadline) => claimAll(storage, deadline))).rejects.toThrow(
@@ -34,7 +34,7 @@ describe('a PostgreSQL connection that goes silent', () => {
     expect(await claimAll(storage)).toMatchObject([{ id: 'a', attempts: 1 }]);
   });
 
-  it('is given up if new connections are silent too', async () => {
+  it('is abandoned even if new connections are silent too', async () => {
     const { relay, storage } = await relayed();
     relay.mute({ andNew: true });
     const put = new Countdown({ length: 300 }).run((deadline) =>
@@ -43,7 +43,7 @@ describe('a PostgreSQL connection that goes silent', () => {
     await expect(put).rejects.toThrow('did not finish a request in 300 ms');
   });
 
-  it('does not hold up close', async () => {
+  it('does not block close', async () => {
     const { relay, storage } = await relayed();
     relay.mute();
     const failure = storage.now().catch((error) => error);
@@ -53,7 +53,7 @@ describe('a PostgreSQL connection that goes silent', () => {
   });
 });
 
-it('a statement that waits past its deadline is ended on the server, and says for what', async () => {
+it('a statement that waits past its deadline is terminated, and the error says what it waited for', async () => {
   const { direct, storage } = await relayed(false);
   const locker = await poolOf({ connectionString: direct.uri }).connect();
   later(() => locker.release(true));

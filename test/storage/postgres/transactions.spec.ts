@@ -34,25 +34,28 @@ describe('a session', () => {
     later(() => session.release(true));
   });
 
-  it.each(['COMMIT', 'ROLLBACK'])('shows each kind of write only after %s', async (end) => {
-    const before = [record('a'), record('b', { schedule: HOURLY }), record('d')];
-    const after = [record('a'), { ...before[1]!, payload: { new: true } }, record('c')];
-    await storage.put(
-      before.map((one) => putOf(one)),
-      NOW,
-    );
+  it.each(['COMMIT', 'ROLLBACK'])(
+    'hides each kind of write from others until it ends with %s',
+    async (end) => {
+      const before = [record('a'), record('b', { schedule: HOURLY }), record('d')];
+      const after = [record('a'), { ...before[1]!, payload: { new: true } }, record('c')];
+      await storage.put(
+        before.map((one) => putOf(one)),
+        NOW,
+      );
 
-    await session.query('BEGIN');
-    await storage.put(
-      after.map((one) => putOf(one)),
-      NOW,
-      session,
-    );
-    expect(await storage.remove(['d'], session)).toEqual([true]);
-    expect(await stored()).toEqual(before);
-    await session.query(end);
-    expect(await stored()).toEqual(end === 'COMMIT' ? after : before);
-  });
+      await session.query('BEGIN');
+      await storage.put(
+        after.map((one) => putOf(one)),
+        NOW,
+        session,
+      );
+      expect(await storage.remove(['d'], session)).toEqual([true]);
+      expect(await stored()).toEqual(before);
+      await session.query(end);
+      expect(await stored()).toEqual(end === 'COMMIT' ? after : before);
+    },
+  );
 
   itDirect('wakes watchers at its commit, and not before', async () => {
     const watch = watching(storage);
@@ -71,7 +74,7 @@ describe('a session', () => {
     expect(idsOf(await stored())).toEqual(['a']);
   });
 
-  itDirect('holds back no claim, and no ack but that of the record it has locked', async () => {
+  itDirect('blocks no claim, and blocks only the ack of a record that it has locked', async () => {
     await storage.put([putOf(record('a')), putOf(record('b'))], NOW);
     const [a, b] = await claimAll(storage);
     await storage.put([putOf(record('c')), putOf(record('d'))], NOW);
@@ -94,7 +97,7 @@ describe('a session', () => {
     expect(await storage.get('a')).toEqual(next);
   });
 
-  it('holds back only its own record of a batch of acks, which a late one does not delete', async () => {
+  it('blocks only its locked record in a batch of acks, and the retried ack keeps its new version', async () => {
     await storage.put(
       ['a', 'b', 'c'].map((id) => putOf(record(id))),
       NOW,
@@ -143,22 +146,25 @@ describe('a transactional handler', () => {
     return { ...app, effects };
   }
 
-  it.each([1, 3, 10])('has its effect once, whatever fails first, on a pool of %d', async (max) => {
-    const { pitstop, events, effects } = await start(
-      async (_, { attempt, session }) => {
-        if (attempt === 1) throw new Error('No luck');
-        if (attempt === 2) await session.query('SELECT 1/0').catch(() => undefined);
-      },
-      { max },
-    );
-    const ids = times(12, (n) => `m${n}`);
-    await Promise.all([
-      each(events, 'acked', ids),
-      pitstop.storeMany(ids.map((id) => ({ message: { id } }))),
-    ]);
-    expect((await effects()).sort()).toEqual(ids.sort());
-    expect((await pitstop.list()).items).toEqual([]);
-  });
+  it.each([1, 3, 10])(
+    'commits its writes once after failed attempts, on a pool of %d',
+    async (max) => {
+      const { pitstop, events, effects } = await start(
+        async (_, { attempt, session }) => {
+          if (attempt === 1) throw new Error('No luck');
+          if (attempt === 2) await session.query('SELECT 1/0').catch(() => undefined);
+        },
+        { max },
+      );
+      const ids = times(12, (n) => `m${n}`);
+      await Promise.all([
+        each(events, 'acked', ids),
+        pitstop.storeMany(ids.map((id) => ({ message: { id } }))),
+      ]);
+      expect((await effects()).sort()).toEqual(ids.sort());
+      expect((await pitstop.list()).items).toEqual([]);
+    },
+  );
 
   it('cannot write after its timeout', async () => {
     const held = holding();
@@ -171,7 +177,7 @@ describe('a transactional handler', () => {
     expect(await effects()).toEqual([]);
   });
 
-  it('keeps a short lease by renewing it, and is undone by a remove', async () => {
+  it('keeps a short lease by renewing it, and is rolled back if its message is removed', async () => {
     const held = holding();
     const { pitstop, events, effects, runtime } = await start(held.handle, { lockTime: '2s' });
     const { storage } = runtime.requests;
@@ -187,7 +193,7 @@ describe('a transactional handler', () => {
     expect(await effects()).toEqual([]);
   });
 
-  it('may edit its own schedule, which then goes on from its occurrence', async () => {
+  it('may edit its own schedule, which then continues from the current occurrence', async () => {
     const from = new Date();
     const { pitstop, events, effects } = await start(async (_, { session, attempt }) => {
       if (attempt > 1) throw new UnrecoverableError();

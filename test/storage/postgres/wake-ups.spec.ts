@@ -27,7 +27,10 @@ async function listening(storage: PostgresStorage) {
   return watch;
 }
 
-/** A pooler in front of the real server that has no use for `LISTEN`, and sends this instead. */
+/**
+ * Starts a fake pooler in front of the real server. It replaces `LISTEN` with a statement that does
+ * nothing (`SELECT`) or that fails (`REFUSE`).
+ */
 async function behindPooler(uri: string, instead: 'SELECT' | 'REFUSE'): Promise<string> {
   const url = new URL(uri);
   const port = Number(url.port);
@@ -47,7 +50,7 @@ async function behindPooler(uri: string, instead: 'SELECT' | 'REFUSE'): Promise<
 }
 
 describe('watch on PostgreSQL', () => {
-  it('hears one wake-up for a batch, and none for an ack or from another table', async () => {
+  it('receives one wake-up for a batch, and none for an ack or from another table', async () => {
     const storage = await opened(new PostgresStorage(await postgresTable()));
     const other = await opened(new PostgresStorage(await postgresTable()));
     const watch = await listening(storage);
@@ -67,7 +70,7 @@ describe('watch on PostgreSQL', () => {
   it.each([
     ['refused', 'REFUSE'],
     ['accepted but silent', 'SELECT'],
-  ] as const)('resolves where LISTEN is %s, and claims go on', async (_, instead) => {
+  ] as const)('resolves where LISTEN is %s, and claims still work', async (_, instead) => {
     const { uri, table } = await postgresTable();
     const storage = await opened(
       new PostgresStorage({ uri: await behindPooler(uri, instead), table }),

@@ -31,7 +31,7 @@ async function boot(options: PitstopOptions) {
     providers: [Inbox],
   }).compile();
   later(() => app.close());
-  // Before `init`, which may deliver what an earlier app stored.
+  // Listen before `init`, which may deliver a message that an earlier app stored.
   const delivered = once(app.get(Inbox), 'message').then(([message]) => message);
   await app.init();
   return { app, pitstop: app.get(PitstopService), delivered };
@@ -68,7 +68,7 @@ describe.each(Object.keys(OPTIONS))('an app on %s', (name) => {
   });
 });
 
-it('delivers a store once its PostgreSQL transaction commits, with no wait for the loop', async () => {
+it('delivers a message once its PostgreSQL transaction commits, without the leasing loop', async () => {
   const { uri, table } = await postgresTable();
   const pool = poolOf({ connectionString: uri });
   const { pitstop, delivered } = await boot({

@@ -11,7 +11,7 @@ jest.setTimeout(60_000);
 
 const { opened, poolOf } = closeAfterEach();
 
-/** An empty database: a storage for any table in it, and a way to run SQL behind its back. */
+/** An empty database, with a way to create a storage for any table, and to run SQL directly. */
 interface Place {
   storage: (table?: string) => PitstopStorage;
   execute: (text: string) => unknown;
@@ -42,7 +42,7 @@ describe.each(Object.keys(PLACES))('the tables on %s', (name) => {
     place = await PLACES[name]!();
   });
 
-  it('take any name, and keep apart long names that differ only at the end', async () => {
+  it('can have any name, including long names that differ only at the end', async () => {
     const names = ['select', 'My Table', 'a.b', 'a"; DROP TABLE b; --', "it's ?$1\\"].concat(
       ['x'.repeat(63), 'x'.repeat(64), 'x'.repeat(65)],
       ['語'.repeat(30), '語'.repeat(31)],
@@ -63,7 +63,7 @@ describe.each(Object.keys(PLACES))('the tables on %s', (name) => {
   });
 
   it.each(['batch', 'changed', 'held', 'planned', 'stored', 'seen', 'name', 'wanted'])(
-    'can be named %s, like a part of a statement',
+    'can be named %s, like an alias in one of the statements',
     async (table) => {
       const storage = await opened(place.storage(table));
       const [a, b] = [record('a', { dueAt: NOW - 1 }), record('b', { topic: 'other' })];
@@ -103,7 +103,7 @@ describe.each(Object.keys(PLACES))('the tables on %s', (name) => {
     expect(await (await opened(place.storage())).count(NOW)).toEqual([]);
   });
 
-  it('hand up damaged values, and the rest of the batch whole', async () => {
+  it('return damaged values without failing, and the rest of the batch intact', async () => {
     const storage = await opened(place.storage());
     const sound = record('sound');
     await storage.put([putOf(record('damaged', { schedule: HOURLY })), putOf(sound)], NOW);
@@ -118,7 +118,7 @@ describe.each(Object.keys(PLACES))('the tables on %s', (name) => {
     ]);
   });
 
-  it('are out of reach before open and after close, even a close during open', async () => {
+  it('cannot be read before open or after close, even if close is called during open', async () => {
     const storage = place.storage();
     await expect(storage.get('a')).rejects.toMatchObject({ code: 'PITSTOP_CLOSED' });
     await Promise.all([storage.open(), storage.close()]);

@@ -1,4 +1,5 @@
-// One process of several on a file: opens it when told, stores its share, and acks what it can.
+// One of several processes that share a file. It opens the file when the parent says so, stores its
+// own messages, and acks any messages that it can claim.
 import { once } from 'node:events';
 import { SqliteStorage } from '../../../src/storage/sqlite/sqlite.storage.js';
 import {

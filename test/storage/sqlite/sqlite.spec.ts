@@ -24,7 +24,7 @@ describe('SqliteStorage', () => {
     expect(file.pragma('journal_mode', { simple: true })).toBe('wal');
   });
 
-  it('names a file that is no database', async () => {
+  it('fails with the path of a file that is not a database', async () => {
     const path = sqlitePath();
     writeFileSync(path, 'These are my notes, and no database.');
     await expect(new SqliteStorage({ path }).open()).rejects.toMatchObject({
@@ -41,7 +41,7 @@ describe('SqliteStorage', () => {
     expect(await storage.list({ limit: 9 }, NOW)).toMatchObject([{ id: 'a' }]);
   });
 
-  it('lets the event loop turn between steps', async () => {
+  it('lets the event loop run between calls', async () => {
     const storage = await opened(new SqliteStorage({ path: sqlitePath() }));
     const other = jest.fn();
     setImmediate(other);
@@ -49,7 +49,7 @@ describe('SqliteStorage', () => {
     expect(other).toHaveBeenCalled();
   });
 
-  it('counts a large table in slices, with the same result', async () => {
+  it('counts a large table in slices, and gets the right totals', async () => {
     const storage = await opened(new SqliteStorage({ path: sqlitePath() }));
     const stored = Array.from({ length: 60_000 }, (_, n) =>
       record(`m${n}`, { topic: n < 55_000 ? 'a' : 'b', dueAt: NOW - 30_000 + n }),

@@ -1,0 +1,22 @@
+import type { Client, ClientBase } from 'pg';
+import type { Deadline } from '../../core/deadline.js';
+import type { Sql } from '../sql/sql.js';
+import type { Tables } from '../sql/tables.js';
+
+/** How a statement runs: in a caller's session, or else on the pool and under a deadline. */
+export interface Scope {
+  session?: ClientBase;
+  deadline?: Deadline;
+}
+
+/**
+ * The part of `Database` that its own helpers need. They depend on this interface, because
+ * importing the class would make an import cycle.
+ */
+export interface DatabaseAccess {
+  readonly tables: Tables;
+  /** Runs one statement, and returns its rows. */
+  query<T>(statement: Sql, scope?: Scope): Promise<T[]>;
+  /** Creates a client outside the pool. The caller connects it and ends it. */
+  createClient(): Client;
+}
