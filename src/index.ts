@@ -63,7 +63,8 @@ export { PitstopEvents, type DeliveryEvent, type PitstopEventMap } from './core/
 export { LEASING_LOOP } from './engine/wake/leasing-loop.js';
 export { PitstopHealthIndicator, type PitstopHealth } from './observability/health.js';
 
-// For a backend of your own. `PitstopValidationError`, which the kit has too, is exported above.
+// The exports for writing your own backend. `storage/kit.ts` also has `PitstopValidationError`,
+// which is exported above.
 export {
   claimedFormats,
   decodePayload,

@@ -21,15 +21,24 @@ export type PitstopAsyncOptions = ConfigurableModuleAsyncOptions<
   'createPitstopOptions'
 >;
 
-/** Global: import it once, in the root module. */
+/**
+ * Provides `PitstopService`, and delivers stored messages to their handlers. The module is global,
+ * so import it once, in the root module.
+ */
 @Module({})
 export class PitstopModule extends ConfigurableModuleClass {
-  /** With no options, it stores in the `pitstop` collection of the app's Mongoose connection. */
+  /**
+   * Configures Pitstop. With no options, it stores messages in the `pitstop` collection of the
+   * app's Mongoose connection.
+   */
   static override forRoot(options: PitstopConfig = {}): DynamicModule {
     return complete({ module: this, providers: [{ provide: PITSTOP_OPTIONS, useValue: options }] });
   }
 
-  /** Takes `useFactory`, or `useClass` or `useExisting` with a `createPitstopOptions` method. */
+  /**
+   * Configures Pitstop with options from `useFactory`, or from the `createPitstopOptions` method of
+   * `useClass` or `useExisting`.
+   */
   static override forRootAsync(options: PitstopAsyncOptions): DynamicModule {
     return complete(super.forRootAsync(options));
   }

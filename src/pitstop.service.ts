@@ -37,7 +37,10 @@ import type {
 } from './producer/types.js';
 
 export interface RunDueOptions {
-  /** After this long no more handlers are started. Those that run are waited for. Default: none. */
+  /**
+   * After this long, no more handlers are started. `runDue` still waits for those that are running.
+   * Default: no limit.
+   */
   timeout?: Duration;
 }
 
@@ -47,16 +50,25 @@ export class PitstopService {
   /** @internal */
   constructor(@Inject(PITSTOP_RUNTIME) private readonly runtime: Runtime) {}
 
-  /** Emits the message once, at `when`. A known `id` replaces the stored message. */
+  /**
+   * Stores a message to be emitted once, at `when`. If a message with the same `id` is already
+   * stored, it is replaced. Resolves when the write is durable.
+   */
   store(message: object, when: Instant): Promise<StoreResult>;
-  /** Emits the message at `start`, then `every` so often until before `end`. */
+  /**
+   * Stores a schedule that emits the message at `start`, and then at intervals of `every`. It stops
+   * before `end`, or never if `end` is `null`.
+   */
   store(
     message: object,
     start: Instant,
     end: Instant | null,
     every: Duration,
   ): Promise<StoreResult>;
-  /** Emits the message as the options say: with no time among them, now. */
+  /**
+   * Stores a message or a schedule, as the options describe. If they give no time, the message is
+   * due now. Resolves when the write is durable.
+   */
   store<T extends object = object>(
     message: Message<NoInfer<T>>,
     options: StoreOptions<T>,
@@ -65,7 +77,10 @@ export class PitstopService {
     return this.runtime.producer.store(message, toStoreOptions(args));
   }
 
-  /** Checks all entries before it writes any. If some writes fail, throws a `StoreManyError`. */
+  /**
+   * Stores several messages, and returns their results in order. It validates all entries before it
+   * writes any. If some writes fail, it throws a `StoreManyError`.
+   */
   storeMany<T extends object = object>(
     entries: readonly StoreEntry<T>[],
     options: SessionOptions = {},
@@ -73,31 +88,41 @@ export class PitstopService {
     return this.runtime.producer.storeMany(entries, options);
   }
 
-  /** Gives whether it existed. If it is running, its signal aborts. */
+  /**
+   * Deletes a message or a schedule, and returns whether it existed. If its handler is running, the
+   * handler's `signal` aborts.
+   */
   remove(id: MessageId, options: SessionOptions = {}): Promise<boolean> {
     return this.runtime.producer.remove(id, options);
   }
 
+  /** Returns the stored message with this id, or `null` if there is none. */
   get<T = Record<string, unknown>>(id: MessageId): Promise<MessageDetails<T> | null> {
     return this.runtime.queries.get(id) as Promise<MessageDetails<T> | null>;
   }
 
-  /** By topic, then soonest first, the dead last. With an `idPrefix`, by id. */
+  /**
+   * Returns a page of stored messages. They are sorted by topic and then soonest first, with dead
+   * messages last. With an `idPrefix`, they are sorted by id.
+   */
   list(options: ListOptions = {}): Promise<MessagePage> {
     return this.runtime.queries.list(options);
   }
 
-  /** The attempts that `keepHistory` has kept, newest first. */
+  /** Returns a page of the attempts that `keepHistory` has recorded, newest first. */
   history<T = Record<string, unknown>>(options: HistoryOptions = {}): Promise<HistoryPage<T>> {
     return readHistory(this.runtime.callLimiter, options) as Promise<HistoryPage<T>>;
   }
 
-  /** The live processes that deliver, in order of name. */
+  /** Returns the live processes that deliver messages, sorted by name. */
   workers(): Promise<Worker[]> {
     return this.runtime.maintenance.heartbeat.list();
   }
 
-  /** Sends a notice to a message with steps, which keeps it for a `waitFor`. Gives `false` if the id is unknown. */
+  /**
+   * Sends a notice to a message with steps. The message keeps the notice until a `waitFor` receives
+   * it. Returns `false` if no message has this id.
+   */
   notify(
     id: MessageId,
     name: string,
@@ -107,64 +132,91 @@ export class PitstopService {
     return this.runtime.notices.notify(id, name, value, options);
   }
 
-  /** Counts for each topic. It scans an index, so do not call it for each request. */
+  /**
+   * Returns the number of messages in each state, for each topic. It scans an index, so do not call
+   * it on every request.
+   */
   stats(): Promise<PitstopStats> {
     return this.runtime.queries.stats();
   }
 
-  /** How many messages fall due in each coming step. */
+  /** Returns how many messages fall due in each of the next `steps` intervals of length `step`. */
   forecast(options: ForecastOptions): Promise<ForecastStep[]> {
     return this.runtime.queries.forecast(options);
   }
 
   /**
-   * Makes a waiting or dead message due. A schedule gets one more occurrence and keeps its times.
-   * It ends a `sleep` or a `waitFor`. Gives `false` if the id is unknown or running.
+   * Makes a scheduled or dead message due now. A schedule gets one extra occurrence, and keeps its
+   * other times. For a message with steps, it ends the current `sleep` or `waitFor`. Returns
+   * `false` if no message has this id, or if the message is running.
    */
   runNow(id: MessageId): Promise<boolean> {
     return this.runtime.operations.runNow(id);
   }
 
-  /** Moves a message, or a schedule's next occurrence, to `when`. It drops any that it passes. */
+  /**
+   * Moves a message, or a schedule's next occurrence, to `when`. A schedule skips any occurrences
+   * that the move passes. Returns `false` if no message has this id, or if the message is running.
+   */
   reschedule(id: MessageId, when: Instant): Promise<boolean> {
     return this.runtime.operations.reschedule(id, when);
   }
 
-  /** Makes dead messages due, with all their attempts. Gives their number. */
+  /**
+   * Makes the dead messages that match the filter due again, with their attempts reset. Returns how
+   * many there were.
+   */
   retryDead(filter: DeadFilter = {}): Promise<number> {
     return this.runtime.operations.retryDead(filter);
   }
 
-  /** Gives the number removed. An empty filter is refused. */
+  /**
+   * Deletes the messages that match the filter, and returns how many there were. An empty filter is
+   * rejected.
+   */
   removeMany(filter: MessageFilter): Promise<number> {
     return this.runtime.operations.removeMany(filter);
   }
 
-  /** No process starts this one message or schedule until `resume`. Gives whether it is stored. */
+  /**
+   * Pauses one message or schedule, so that no process starts it until `resume`. Returns whether it
+   * exists.
+   */
   pause(what: IdTarget): Promise<boolean>;
-  /** No process starts the topic, or one key of it, until `resume`, across restarts too. Storing goes on. */
+  /**
+   * Pauses a topic, or one key of it, in every process until `resume`. The pause survives restarts.
+   * Messages can still be stored meanwhile.
+   */
   pause(what: string | Topic | KeyTarget): Promise<void>;
   pause(what: unknown): Promise<boolean | void> {
     return this.runtime.operations.setPaused(what, true);
   }
 
+  /** Ends the pause of one message or schedule. Returns whether it exists. */
   resume(what: IdTarget): Promise<boolean>;
+  /** Ends the pause of a topic, or of one key. Resuming a topic also ends its topic hold. */
   resume(what: string | Topic | KeyTarget): Promise<void>;
   resume(what: unknown): Promise<boolean | void> {
     return this.runtime.operations.setPaused(what, false);
   }
 
-  /** The first occurrences that `store` would give these options. Stores nothing. */
+  /**
+   * Returns the first `count` times at which a message with these options would be due. It stores
+   * nothing.
+   */
   preview(options: MessageOptions, count: number): Date[] {
     return preview(options, count, this.runtime.clock.now());
   }
 
-  /** The next occurrences of a stored message, from its `dueAt` on. */
+  /** Returns the next `count` occurrences of a stored message, starting with its `dueAt`. */
   upcoming(stored: Upcoming, count: number): Date[] {
     return upcoming(stored, count);
   }
 
-  /** The same deliveries that a handler gets, pulled with `for await`. */
+  /**
+   * Returns a listener from which you pull deliveries with `for await`, as an alternative to a
+   * decorated handler.
+   */
   listen<T extends object = Record<string, unknown>>(
     options: ListenOptions<T> = {},
   ): PitstopListener<T> {
@@ -172,14 +224,14 @@ export class PitstopService {
     return this.runtime.listeners.listen(options) as PitstopListener<T>;
   }
 
-  /** The time that Pitstop goes by: the database's, or the tester's. */
+  /** Returns the current time by Pitstop's clock, which follows the database, or the tester. */
   now(): Date {
     return new Date(this.runtime.clock.now());
   }
 
   /**
-   * Delivers what is due at the call, and resolves when the outcomes are written. It is for a cron
-   * job or a serverless function, with `autoStart: false`.
+   * Delivers the messages that are due at the time of the call, and resolves when their outcomes
+   * are written. Use it with `autoStart: false`, in a cron job or a serverless function.
    */
   async runDue(options: RunDueOptions = {}): Promise<void> {
     checkKeys(options, ['timeout'], 'runDue option');
@@ -188,12 +240,18 @@ export class PitstopService {
     );
   }
 
-  /** Begins to deliver, once the app has booted. Needed only after `autoStart: false` or `stop`. */
+  /**
+   * Starts delivering messages, as soon as the app has booted. You need it only after
+   * `autoStart: false` or `stop`.
+   */
   start(): Promise<void> {
     return this.runtime.start();
   }
 
-  /** Stops claiming, and waits up to `drainTime` for running handlers. Storing goes on. */
+  /**
+   * Stops delivering messages, and waits up to `drainTime` for running handlers. Messages can still
+   * be stored.
+   */
   stop(): Promise<void> {
     return this.runtime.stop();
   }

@@ -2,8 +2,9 @@ import type { Routes } from '../engine/route.js';
 import type { Topics } from '../handlers/topic-options.js';
 
 /**
- * How long this process is to keep something of each topic. It speaks only for the topics that it
- * takes or that its `topics` names, as another process's decorator may ask for longer.
+ * Looks up a topic's `keepHistory` or `keepDead`, in milliseconds. It has a value only for topics
+ * that this process handles or that its `topics` option names. The module's default does not apply
+ * to other topics, because a decorator in another process may ask for longer.
  */
 export class Retention {
   constructor(
@@ -17,7 +18,7 @@ export class Retention {
     return route ? route[this.option] : this.topics.get(topic)?.delivery[this.option] || undefined;
   }
 
-  /** Each length that some topic has. */
+  /** Returns the distinct retention periods of all those topics. */
   lengths(): number[] {
     const topics = [...this.routes.named(), ...this.topics.keys()];
     return [...new Set(topics.flatMap((topic) => this.of(topic) ?? []))];

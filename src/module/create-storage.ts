@@ -7,7 +7,7 @@ import { SqliteStorage } from '../storage/sqlite/sqlite.storage.js';
 import type { PitstopStorage } from '../storage/storage.js';
 import type { PitstopOptions } from './options.js';
 
-/** The backend that the options name. It connects to nothing until it is opened. */
+/** Creates the backend that the options name. It does not connect until it is opened. */
 export function createStorage(options: PitstopOptions, borrow: () => Connection): PitstopStorage {
   const { collection = 'pitstop', dbName, user, pass, authSource } = options;
   if (options.storage) return options.storage;
@@ -31,7 +31,7 @@ export function createStorage(options: PitstopOptions, borrow: () => Connection)
   }
 }
 
-/** In words, for the log. It leaves out where the server is, which may be a secret. */
+/** Describes the backend for the log. It leaves out the server's address, which may be secret. */
 export function describeStorage(options: PitstopOptions, storage: PitstopStorage): string {
   const name = show(options.collection ?? 'pitstop');
   if (storage instanceof MemoryStorage) return 'memory';

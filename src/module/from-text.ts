@@ -2,7 +2,8 @@ import { isPlainObject } from '../core/message/values.js';
 
 type Reader = (value: unknown) => unknown;
 
-// What cannot be read is left as it is, for the check to refuse.
+// Each reader converts text, such as an environment variable, to a number or a boolean. It returns
+// any other value unchanged, so that validation can refuse it.
 
 const numberFromText: Reader = (value) =>
   typeof value === 'string' && /^\s*(\d+|Infinity)\s*$/.test(value) ? Number(value) : value;
@@ -25,6 +26,7 @@ function fields(readers: Record<string, Reader>): Reader {
 }
 
 const retry = fields({ attempts: numberFromText });
+/** Reads text such as 'off' as `false`. It keeps '0', which may be meant as a duration. */
 const offFromText: Reader = (value) =>
   flagFromText(value) === false && value !== '0' ? false : value;
 
@@ -42,7 +44,7 @@ const topic = fields({
   every: offFromText,
 });
 
-/** The module's options, with the numbers and flags that were given as text read. */
+/** Returns the module's options, with numbers and flags that were given as text converted. */
 export const fromText = fields({
   port: numberFromText,
   concurrency: numberFromText,

@@ -14,7 +14,10 @@ import type { Runtime } from './runtime.js';
 import type { Settings } from './settings.js';
 import { PITSTOP_RUNTIME, PITSTOP_SETTINGS } from './tokens.js';
 
-/** In the global module, which Nest initialises first and shuts down last: for the storage. */
+/**
+ * Opens and closes the storage. It is a provider of the global module, which Nest initialises first
+ * and shuts down last, so the app can store in its own lifecycle hooks.
+ */
 @Injectable()
 export class StorageHooks implements OnModuleInit, OnApplicationShutdown {
   constructor(
@@ -36,14 +39,18 @@ export class StorageHooks implements OnModuleInit, OnApplicationShutdown {
   }
 }
 
-/** Boots last and is destroyed first, so that handlers only ever meet a whole app. */
+/**
+ * Starts and stops delivery. This module boots last and is destroyed first, so that handlers run
+ * only while all of the app's providers are ready.
+ */
 @Module({})
 export class DeliveryHooksModule implements OnApplicationBootstrap, OnModuleDestroy {
   constructor(
     @Inject(PITSTOP_RUNTIME) private readonly runtime: Runtime,
     @Inject(ModulesContainer) modules: ModulesContainer,
   ) {
-    // Nest orders hooks by a module's distance from the root, and has no public way to go before it.
+    // Nest orders hooks by a module's distance from the root, and has no public way to put a module
+    // ahead of the root.
     for (const module of modules.values()) {
       if (module.metatype === DeliveryHooksModule) module.distance = -1;
     }

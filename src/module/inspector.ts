@@ -1,4 +1,4 @@
-// What the features say of messages: why those that are due wait, and who holds those that run.
+// Collects from the features why a due message has not started, and which worker runs a message.
 import type { Deadline } from '../core/deadline.js';
 import type { Routes } from '../engine/route.js';
 import { blockOfBatch } from '../features/batches/blocked-by.js';
@@ -17,7 +17,8 @@ export function createInspector(routes: Routes): MessageInspector {
 
     async blockOf(storage, record, now, deadline) {
       const { id, topic, visibleAt } = record;
-      // A topic that has a message due is left out only if it is paused.
+      // This message is due, so `nextDue` omits its topic only if the topic is paused, or if the
+      // message has changed since it was read.
       const isPaused = !(await storage.nextDue([topic], deadline)).has(topic);
       if (isPaused) {
         const isStillThere = (await storage.get(id, deadline))?.visibleAt === visibleAt;
@@ -38,7 +39,10 @@ export function createInspector(routes: Routes): MessageInspector {
   };
 }
 
-/** Until when a limit, a hold or a batch has kept, or will keep, the topic's messages waiting. */
+/**
+ * Returns the time until which a limit, a topic hold or a filling batch has kept, or will keep, the
+ * topic's messages waiting.
+ */
 export async function waitsUntil(
   storage: StorageAdapter,
   topic: string,

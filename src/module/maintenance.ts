@@ -31,7 +31,10 @@ interface Parts {
   holds: TopicHolds;
 }
 
-/** Wires what a process does beside delivering: it tells of itself, keeps history, and sweeps. */
+/**
+ * Sets up the work that a process does besides delivering: its heartbeat, the history, and the
+ * periodic deletion of old data.
+ */
 export class Maintenance {
   readonly scheduler: TaskScheduler;
   readonly heartbeat: Heartbeat;
@@ -41,7 +44,7 @@ export class Maintenance {
   private readonly wakeTurns: WakeOutdatedTurns;
   private sweepsDead = false;
 
-  /** `declared` gives the topics whose schedules this process declares. */
+  /** `declared` returns the topics whose schedules this process declares. */
   constructor(
     private readonly parts: Parts,
     private readonly settings: Settings,
@@ -72,15 +75,18 @@ export class Maintenance {
     this.scheduler.add(this.wakeTurns);
   }
 
-  /** Sets up what these options ask for, unless that is done. `place` names them in an error. */
-  provideFor(
+  /**
+   * Sets up history and the sweep of dead messages, if these options need them and they are not set
+   * up yet. `subject` says in an error where the options were given.
+   */
+  setUpRetention(
     { keepHistory, keepDead }: Pick<DeliverySettings, 'keepHistory' | 'keepDead'>,
-    place: string,
+    subject: string,
   ): void {
     const { requests, engine, handlerRegistry, queries, operations } = this.parts;
     const { topics, worker } = this.settings;
     if (keepHistory && !this.recorder) {
-      const history = historyOf(requests.storage, `\`keepHistory\` on ${place}`);
+      const history = historyOf(requests.storage, `\`keepHistory\` on ${subject}`);
       this.recorder = new HistoryRecorder(requests, history, {
         ...worker,
         origin: engine.origin,
@@ -90,7 +96,7 @@ export class Maintenance {
       );
     }
     if (keepDead && !this.sweepsDead) {
-      requests.storage.requireExtension(`\`keepDead\` on ${place}`);
+      requests.storage.requireExtension(`\`keepDead\` on ${subject}`);
       this.sweepsDead = true;
       this.scheduler.add(
         new SweepDead(
@@ -104,7 +110,10 @@ export class Maintenance {
     }
   }
 
-  /** At boot, so that a missing right shows at once. An index may take long to build. */
+  /**
+   * Creates the history's collection at boot, so that a missing database permission shows at once.
+   * It is a 'bulk' request, because an index may take long to build.
+   */
   async open(): Promise<void> {
     const { recorder } = this;
     if (!recorder) return;

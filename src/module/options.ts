@@ -9,7 +9,7 @@ import type { PitstopStorage } from '../storage/storage.js';
 export const STORAGE_TYPES = ['mongo', 'sqlite', 'postgres', 'memory'] as const;
 export type StorageType = (typeof STORAGE_TYPES)[number];
 
-/** MongoDB takes documents of 16 MiB, and a record needs room for an error as well. */
+/** MongoDB limits a document to 16 MiB, and a record also needs room for an error. */
 const LARGEST_MESSAGE = 15 * 1024 * 1024;
 
 const STORAGE_METHODS = [
@@ -19,31 +19,40 @@ const STORAGE_METHODS = [
 
 const matches = (pattern: RegExp) => (value: unknown) =>
   typeof value === 'string' && pattern.test(value);
-const has = (methods: string[]) => (value: unknown) =>
+const hasMethods = (methods: string[]) => (value: unknown) =>
   methods.every((name) => typeof (Object(value) as Record<string, unknown>)[name] === 'function');
 
 const isText = must('text that is not empty', matches(/\S/));
 const isAddress = matches(/^(\[[\da-f:.]+\]|[\w.-]+)(:\d{1,5})?$/i);
 const isSchemaName = (value: unknown) =>
   matches(/^[^\0]+$/)(value) && Buffer.byteLength(value as string) <= 63;
-const lasts = (min: number) => (value: unknown, name: string) => parseLength(value, name, min);
+const isDurationOfAtLeast = (min: number) => (value: unknown, name: string) =>
+  parseLength(value, name, min);
 
+/** The options of `PitstopModule.forRoot` and `forRootAsync`. */
 export class PitstopOptions {
-  /** Default: `'mongo'`. */
+  /** The kind of database that stores the messages. Default: `'mongo'`. */
   @Parses((value, name) => parseChoice(value, name, STORAGE_TYPES))
   type?: StorageType;
 
-  /** A backend of your own, in place of `type`. Default: none. */
+  /** Your own implementation of `PitstopStorage`, to use instead of `type`. Default: none. */
   @Parses(
-    must(`a PitstopStorage, with the methods ${STORAGE_METHODS.join(', ')}`, has(STORAGE_METHODS)),
+    must(
+      `a PitstopStorage, with the methods ${STORAGE_METHODS.join(', ')}`,
+      hasMethods(STORAGE_METHODS),
+    ),
   )
   storage?: PitstopStorage;
 
-  /** MongoDB or PostgreSQL. Default: with no `host` or `hosts`, the app's Mongoose connection. */
+  /**
+   * The URI of a MongoDB or PostgreSQL database, to which Pitstop opens its own connection.
+   * Default: none. On MongoDB with no `uri`, `host` or `hosts`, Pitstop uses the app's Mongoose
+   * connection.
+   */
   @Parses(isText)
   uri?: string;
 
-  /** A MongoDB server, in place of `uri`. Default: none. */
+  /** MongoDB: the server's host name, to use instead of `uri`. Default: none. */
   @Parses(
     must(
       "a bare host name, such as 'localhost', with the port in `port`",
@@ -52,11 +61,14 @@ export class PitstopOptions {
   )
   host?: string;
 
-  /** Default: 27017. */
+  /** MongoDB: the port of `host`. Default: 27017. */
   @Parses((value, name) => parseCount(value, name, 65_535))
   port?: number;
 
-  /** Several MongoDB servers, as in `['db1:27017', 'db2:27017']`. Default: none. */
+  /**
+   * MongoDB: several servers, such as `['db1:27017', 'db2:27017']`, to use instead of `uri`.
+   * Default: none.
+   */
   @Parses(
     must(
       "a list such as ['db1:27017', 'db2:27017']",
@@ -65,101 +77,135 @@ export class PitstopOptions {
   )
   hosts?: string[];
 
-  /** The database, on a MongoDB connection of Pitstop's own. Default: as in `uri`. */
+  /** MongoDB: the database, if Pitstop opens its own connection. Default: the one in `uri`. */
   @Parses(isText)
   dbName?: string;
 
-  /** For a MongoDB connection of Pitstop's own. Default: as in `uri`. */
+  /** MongoDB: the user name, if Pitstop opens its own connection. Default: the one in `uri`. */
   @Parses(isText)
   user?: string;
 
-  /** The password of `user`. Default: as in `uri`. */
+  /** MongoDB: the password of `user`. Default: the one in `uri`. */
   @Parses(isText)
   pass?: string;
 
-  /** The database that knows `user`. Default: as in `uri`. */
+  /** MongoDB: the database in which `user` is defined. Default: the one in `uri`. */
   @Parses(isText)
   authSource?: string;
 
-  /** Which of the app's Mongoose connections to borrow. Default: the unnamed one. */
+  /** MongoDB: the name of the app's Mongoose connection to use. Default: the unnamed one. */
   @Parses(isText)
   connectionName?: string;
 
-  /** SQLite: the database file. There is no default. */
+  /** SQLite: the path of the database file. It is required with `type: 'sqlite'`. */
   @Parses(isText)
   path?: string;
 
-  /** PostgreSQL: the app's own `pg.Pool`, in place of `uri`. Default: none. */
-  @Parses(must('a Pool of the pg package', has(['connect', 'query'])))
+  /** PostgreSQL: the app's own `pg.Pool`, to use instead of `uri`. Default: none. */
+  @Parses(must('a Pool of the pg package', hasMethods(['connect', 'query'])))
   pool?: object;
 
-  /** PostgreSQL: the schema of the table. Default: the URI's `schema`, or else by `search_path`. */
+  /**
+   * PostgreSQL: the schema that contains the table. Default: the `schema` parameter of `uri`, or
+   * else the connection's `search_path` decides.
+   */
   @Parses(must('a name of up to 63 bytes', isSchemaName))
   schema?: string;
 
-  /** The collection or table that holds the messages. Default: `'pitstop'`. */
+  /** The name of the collection or table that stores the messages. Default: `'pitstop'`. */
   @Parses(
     must("a name without '$' that does not begin with 'system.'", matches(/^(?!system\.)[^$\0]+$/)),
   )
   collection?: string;
 
-  /** Average time between leasing loops. Default: 1 minute; 1 second with no wake-ups. */
-  @Parses(lasts(10))
+  /**
+   * The average time between two polls for due messages (the leasing loop), which are a fallback
+   * for lost wake-ups. Default: 1 minute, or 1 second if the database cannot send wake-ups.
+   */
+  @Parses(isDurationOfAtLeast(10))
   loopTime?: Duration;
 
-  /** Length of a lease, and so the time to recover from a crash. Default: 15 minutes. */
-  @Parses(lasts(100))
+  /**
+   * The length of the lease on a claimed message. The lease is renewed while the handler runs, so
+   * this is the longest that a message waits to be delivered again after a crash. Default: 15
+   * minutes, or 1 minute for messages with a key and for limited topics.
+   */
+  @Parses(isDurationOfAtLeast(100))
   lockTime?: Duration;
 
-  /** Handlers running at once in this process. Default: 20. */
+  /** How many handlers may run at once in this process. Default: 20. */
   @Parses(parseCount)
   concurrency?: number;
 
-  /** The longest a handler may run. Default: 1 hour. */
-  @Parses(lasts(1))
+  /**
+   * The longest that a handler may run. After that its signal aborts, and the message is nacked.
+   * Default: 1 hour.
+   */
+  @Parses(isDurationOfAtLeast(1))
   timeout?: Duration;
 
-  /** Default: 100 attempts, with a delay that doubles from 1 second to 15 minutes. */
+  /**
+   * How often and how soon a failed message is retried. Default: 100 attempts, with a delay that
+   * doubles from 1 second to 15 minutes.
+   */
   @Parses(parseRetry)
   retry?: RetryOptions;
 
-  /** By topic: any option of its decorator, which these win over one by one. Default: none. */
+  /**
+   * Handler options by topic name. Each option given here overrides the same option of the topic's
+   * decorator. Default: none.
+   */
   @Parses(parseTopics)
   topics?: Record<string, TopicOptions | undefined>;
 
-  /** How long a row is kept for each attempt, for `history`. Default: `false`, which keeps none. */
+  /**
+   * How long the record of each attempt is kept for `history()`. Default: `false`, which records no
+   * history.
+   */
   @Parses(parseKeeping)
   keepHistory?: Duration | false;
 
-  /** How long a dead message is kept. Default: `false`, which keeps it for ever. */
+  /**
+   * How long a dead message is kept before it is deleted. Default: `false`, which keeps it for
+   * ever.
+   */
   @Parses(parseKeeping)
   keepDead?: Duration | false;
 
-  /** What `workers`, `get` and `history` call this process. Default: its host and pid. */
+  /**
+   * The name and release by which `workers`, `get` and `history` identify this process. Default:
+   * its host name and process id, and no release.
+   */
   @Parses(parseWorker)
   worker?: WorkerOptions;
 
   /** The longest that one request to the database may take. Default: 30 seconds. */
-  @Parses(lasts(100))
+  @Parses(isDurationOfAtLeast(100))
   requestTimeout?: Duration;
 
   /** How long shutdown waits for running handlers. Default: 25 seconds. */
-  @Parses(lasts(0))
+  @Parses(isDurationOfAtLeast(0))
   drainTime?: Duration;
 
-  /** `false`: store only, until `start()`. Default: `true`. */
+  /**
+   * Whether delivery starts when the app boots. With `false`, the process only stores messages
+   * until you call `start()`. Default: `true`.
+   */
   @Parses(isFlag)
   autoStart?: boolean;
 
-  /** In bytes of BSON. Default: 1 MiB. */
+  /** The largest size of a message, in bytes of BSON, up to 15 MiB. Default: 1 MiB. */
   @Parses((value, name) => parseCount(value, name, LARGEST_MESSAGE))
   maxMessageSize?: number;
 
-  /** Runs the app's global guards, interceptors, pipes and filters on handlers too. Default: `false`. */
+  /**
+   * Whether the app's global guards, interceptors, pipes and filters also apply to handlers.
+   * Default: `false`.
+   */
   @Parses(isFlag)
   globalEnhancers?: boolean;
 
-  /** Traces and metrics through `@opentelemetry/api`. Default: `false`. */
+  /** Whether to record traces and metrics through `@opentelemetry/api`. Default: `false`. */
   @Parses(isFlag)
   telemetry?: boolean;
 }
@@ -167,7 +213,10 @@ export class PitstopOptions {
 type Textual =
   'port' | 'concurrency' | 'maxMessageSize' | 'autoStart' | 'globalEnhancers' | 'telemetry';
 
-/** `PitstopOptions` as `forRoot` takes them: a number or a flag may be text, as in an environment. */
+/**
+ * `PitstopOptions` as `forRoot` accepts them. A number or a boolean may also be given as text, such
+ * as the value of an environment variable.
+ */
 export type PitstopConfig = Omit<PitstopOptions, Textual | 'retry'> & {
   [Key in Textual]?: PitstopOptions[Key] | string;
 } & Pick<TopicOptions, 'retry'>;

@@ -41,7 +41,7 @@ const settings: FactoryProvider = {
 
 const storage: FactoryProvider = {
   provide: PITSTOP_STORAGE,
-  // The default connection is named only so that it exists before anything can store.
+  // The default connection is injected only so that Nest creates it before anything can store.
   inject: [PITSTOP_SETTINGS, ModuleRef, ifPresent(getConnectionToken())],
   useFactory: ({ options }: Settings, moduleRef: ModuleRef) =>
     createStorage(options, () => findConnection(moduleRef, options.connectionName)),
@@ -58,7 +58,8 @@ const clock: FactoryProvider = {
 
 export const runtimeProvider: FactoryProvider = {
   provide: PITSTOP_RUNTIME,
-  // Never ScheduleModule.forRoot(): a second import of it fires each of the app's @Cron twice.
+  // The registry is optional, and Pitstop never imports `ScheduleModule.forRoot()` to get one: a
+  // second import of that module fires each of the app's `@Cron` methods twice.
   inject: [
     PITSTOP_SETTINGS,
     PITSTOP_STORAGE,
@@ -102,7 +103,7 @@ function findConnection(moduleRef: ModuleRef, name: string | undefined): Connect
     });
     if (connection) return connection;
   } catch {
-    // Explained below.
+    // Nest throws for an unknown token. The error below says how to fix that.
   }
   const named = name === undefined ? '' : `, { connectionName: ${show(name)} }`;
   throw new PitstopError(

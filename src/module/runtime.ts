@@ -17,7 +17,7 @@ import { ChildWriter } from '../features/steps/child-writer.js';
 import { ChildEndings } from '../features/steps/child-endings.js';
 import { ChildReporter } from '../features/steps/child-reporter.js';
 import { FamilyRemoval } from '../features/steps/family-removal.js';
-import { refuseUnfitStores } from '../features/steps/unsupported-messages.js';
+import { refuseUnsupportedStores } from '../features/steps/unsupported-messages.js';
 import { Notices } from '../features/steps/notices.js';
 import { OrphanGuard } from '../features/steps/orphan-guard.js';
 import { Steps } from '../features/steps/steps.js';
@@ -50,10 +50,12 @@ import { Maintenance } from './maintenance.js';
 import { createInspector, waitsUntil } from './inspector.js';
 import type { Settings } from './settings.js';
 
-const LAST_WRITES = 5_000;
+/** How long `close` waits for stores, removes and notices that are still being written. */
+const LAST_WRITES_TIME = 5_000;
+/** How long `runDue` waits for the periodic tasks before it returns. */
 const SWEEP_TIME = 1_000;
 
-/** Puts the parts together, and takes them from boot to shutdown. */
+/** Creates and connects all the parts of Pitstop, and runs their boot and shutdown. */
 export class Runtime {
   readonly requests: Requests;
   readonly callLimiter: CallLimiter;
@@ -75,11 +77,15 @@ export class Runtime {
   private readonly storeRepair: StoreRepair;
   private readonly warn = warnOnce();
   private declared: Declared = { subscriptions: [], schedules: new Map() };
-  /** A testing module that is made an application runs its hooks twice. */
+  /**
+   * Makes each boot step run only once. Nest calls the hooks twice when a testing module is turned
+   * into an application.
+   */
   private readonly bootSteps = new Map<'init' | 'boot', Promise<void>>();
   private dueRuns?: RunDue;
   private phase: 'booting' | 'booted' | 'closing' = 'booting';
-  private wanted: boolean;
+  /** Whether the app wants delivery: `autoStart` at first, then set by `start` and `stop`. */
+  private shouldDeliver: boolean;
   private telemetry?: Telemetry;
 
   constructor(
@@ -89,7 +95,7 @@ export class Runtime {
     readonly events: PitstopEvents,
     registry: SchedulerRegistry,
   ) {
-    this.wanted = settings.autoStart;
+    this.shouldDeliver = settings.autoStart;
     const { maxMessageSize } = settings;
     const { warn } = this;
     const storage = new StorageAdapter(backend);
@@ -97,7 +103,7 @@ export class Runtime {
     const callLimiter = new CallLimiter(requests);
     const handlerRegistry = new HandlerRegistry(
       { ...settings, transactionTimeout: longestTimeout(storage) },
-      (subscription) => this.vet(subscription),
+      (subscription) => this.prepareSubscription(subscription),
     );
     const engine = new Engine(requests, events, handlerRegistry, registry, settings, (topic) =>
       buildPipeline(topic, { ...this.features, recorder: this.maintenance.recorder }),
@@ -126,7 +132,7 @@ export class Runtime {
       events,
       maxMessageSize,
       warn,
-      [refuseUnfitStores(handlerRegistry)],
+      [refuseUnsupportedStores(handlerRegistry)],
     );
     this.queries = new Queries(callLimiter, inspector);
     const endHold = (topic: string) => this.holds.end(topic);
@@ -137,7 +143,7 @@ export class Runtime {
     this.unattended = new UnattendedTopics(
       this.callLimiter,
       events,
-      (topic) => this.wanted && Boolean(this.handlerRegistry.get(topic)),
+      (topic) => this.shouldDeliver && Boolean(this.handlerRegistry.get(topic)),
       waitsUntil,
     );
     this.storeRepair = new StoreRepair(requests, engine, () => this.declareAll());
@@ -148,7 +154,7 @@ export class Runtime {
     return this.settings.maxMessageSize;
   }
 
-  /** Whether something other than a handler's own code or a timer is still to happen. */
+  /** Whether Pitstop has work in progress, not counting handlers' own code and timers. */
   get busy(): boolean {
     return (
       this.engine.busy ||
@@ -162,28 +168,29 @@ export class Runtime {
     return this.phase !== 'booting';
   }
 
-  /** Before the app's own providers are initialised. */
+  /** Finds the handlers and opens the storage, before the app's own providers are initialised. */
   init(discover: () => Promise<DiscoveredHandler[]>): Promise<void> {
     return this.bootStep('init', async () => {
       const { topics } = this.settings;
       this.declared = readDeclarations(await discover(), topics, this.clock.now(), this.warn);
       const { subscriptions } = this.declared;
       this.handlerRegistry.subscribe(subscriptions);
-      this.maintenance.provideFor(this.settings, 'the module');
-      for (const [name, { delivery }] of topics)
-        this.maintenance.provideFor(delivery, inTopics(name));
+      this.maintenance.setUpRetention(this.settings, 'the module');
+      for (const [name, { delivery }] of topics) {
+        this.maintenance.setUpRetention(delivery, inTopics(name));
+      }
       if (this.settings.options.telemetry) await this.addTelemetry();
       await this.callLimiter.enter();
       await this.maintenance.open();
-      const inSessions = subscriptions.filter(({ transactional }) => transactional);
-      if (inSessions.length > 0) {
-        this.features.transactional = new Transactional(this.requests, inSessions);
+      const transactionalHandlers = subscriptions.filter(({ transactional }) => transactional);
+      if (transactionalHandlers.length > 0) {
+        this.features.transactional = new Transactional(this.requests, transactionalHandlers);
       }
       if (subscriptions.some(({ steps }) => steps)) this.features.steps = this.createSteps();
     });
   }
 
-  /** After everything else has booted. */
+  /** Stores the declared schedules and starts delivery, after every other module has booted. */
   boot(): Promise<void> {
     return this.bootStep('boot', async () => {
       await this.declareAll();
@@ -191,16 +198,16 @@ export class Runtime {
       this.phase = 'booted';
       this.unattended.start();
       this.storeRepair.start(this.events);
-      if (this.wanted) await this.start();
+      if (this.shouldDeliver) await this.start();
       this.logBoot();
     });
   }
 
   async start(): Promise<void> {
     this.callLimiter.refuseIfClosed();
-    this.wanted = true;
+    this.shouldDeliver = true;
     if (this.phase !== 'booted') return;
-    // First, so that its name is there for the first message that it takes.
+    // Start the heartbeat first, so that the worker's name is stored for its first message.
     const joining = this.maintenance.start();
     this.engine.start();
     await joining;
@@ -215,27 +222,30 @@ export class Runtime {
       );
     }
     if (this.phase === 'closing' || timeout === 0) return;
-    this.dueRuns ??= new RunDue(this.engine, this.requests, () => this.wanted);
-    if (this.wanted) return this.dueRuns.run(horizon, timeout);
+    this.dueRuns ??= new RunDue(this.engine, this.requests, () => this.shouldDeliver);
+    if (this.shouldDeliver) return this.dueRuns.run(horizon, timeout);
     const joining = this.maintenance.start();
     try {
       await this.dueRuns.run(horizon, timeout);
-      // Nothing else would sweep for a process that does not stay up.
+      // A process that does not keep running has no other chance to delete old data.
       if (this.engine.state === 'stopped') await this.maintenance.scheduler.runFor(SWEEP_TIME);
     } finally {
       await joining;
-      await this.leaveIfStopped();
+      await this.stopMaintenanceIfStopped();
     }
   }
 
   stop(): Promise<void> {
-    this.wanted = false;
+    this.shouldDeliver = false;
     const stopping = this.engine.stop();
     this.listeners.giveBackOffered();
-    return stopping.then(() => this.leaveIfStopped());
+    return stopping.then(() => this.stopMaintenanceIfStopped());
   }
 
-  /** Before anything else shuts down. Storing still works. A stopped engine does not drain again. */
+  /**
+   * Stops delivery before any other module shuts down. Storing still works afterwards. An engine
+   * that is already stopped does not drain again.
+   */
   drain(): Promise<void> {
     this.phase = 'closing';
     this.unattended.stop();
@@ -245,18 +255,18 @@ export class Runtime {
     return stopping;
   }
 
-  /** After everything else has shut down. */
+  /** Closes the storage, after every other module has shut down. */
   async close(): Promise<void> {
-    // Only a boot that failed has not been through `drain`.
+    // `drain` has already run, unless the boot failed.
     await (this.phase === 'closing' ? this.engine.stop() : this.drain());
     this.telemetry?.close();
     await this.callLimiter.close(
-      atMost(LAST_WRITES, Promise.all([this.writer.idle(), this.notices.idle()])),
+      atMost(LAST_WRITES_TIME, Promise.all([this.writer.idle(), this.notices.idle()])),
     );
   }
 
-  /** A `start` may have called the stop off. */
-  private async leaveIfStopped(): Promise<void> {
+  /** Checks the engine's state first, because a `start` may have cancelled the stop. */
+  private async stopMaintenanceIfStopped(): Promise<void> {
     if (this.engine.state === 'stopped') await this.maintenance.stop();
   }
 
@@ -265,7 +275,10 @@ export class Runtime {
     return this.bootSteps.get(name)!;
   }
 
-  /** Nest calls no shutdown hook after a failed boot. A boot that `close` cuts short has not failed. */
+  /**
+   * Closes Pitstop if a boot step throws, because Nest calls no shutdown hook after a failed boot.
+   * If `close` interrupted the step, its error is ignored.
+   */
   private async closeOnFailure(step: () => Promise<void>): Promise<void> {
     const closing = () => this.phase === 'closing';
     try {
@@ -277,14 +290,22 @@ export class Runtime {
     }
   }
 
-  /** Refuses a handler or a listener that needs more than the backend has, and provides for its options. */
-  private vet({ name, topic, batch, steps, ...own }: Subscription): void {
-    const set = [...this.settings.topics].filter(([other]) => [other, ALL_TOPICS].includes(topic));
-    const all = [own, ...set.map(([, { delivery }]) => delivery)];
+  /**
+   * Throws if a handler or a listener needs a feature that the backend lacks, and sets up its
+   * `keepHistory` and `keepDead`.
+   */
+  private prepareSubscription({ name, topic, batch, steps, ...own }: Subscription): void {
+    const overrides = [...this.settings.topics].filter(([other]) =>
+      [other, ALL_TOPICS].includes(topic),
+    );
+    const all = [own, ...overrides.map(([, { delivery }]) => delivery)];
     const limit = (['perTopic', 'perKey'] as const).find((key) => all.some((each) => each[key]));
-    const feature = (steps && '`steps`') || (batch ? '@OnDeferredBatch' : limit && `\`${limit}\``);
+    let feature: string | undefined;
+    if (steps) feature = '`steps`';
+    else if (batch) feature = '@OnDeferredBatch';
+    else if (limit) feature = `\`${limit}\``;
     if (feature) this.requests.storage.requireExtension(`${feature} on ${name}`);
-    this.maintenance.provideFor(own, name);
+    this.maintenance.setUpRetention(own, name);
   }
 
   private async declareAll(): Promise<void> {
@@ -298,7 +319,7 @@ export class Runtime {
       backend: describeStorage(this.settings.options, this.requests.storage.backend),
       topics: [...new Set(subscriptions.map(({ topic }) => topic))],
       schedules: [...schedules].map(([topic, { schedule }]) => [topic, schedule]),
-      delivering: this.wanted,
+      delivering: this.shouldDeliver,
     });
     new Logger('Pitstop').log(line);
   }

@@ -20,7 +20,7 @@ const CONNECTION_KEYS: Record<StorageType, Key[]> = {
 
 export type Settings = ReturnType<typeof toSettings>;
 
-/** The options, checked, with defaults filled in and durations in milliseconds. */
+/** Validates the options, fills in their defaults, and converts durations to milliseconds. */
 export function toSettings(given: unknown) {
   const blank = new PitstopOptions();
   checkKeys(given, Object.keys(blank), 'PitstopModule option');
@@ -50,20 +50,20 @@ export function toSettings(given: unknown) {
   };
 }
 
-/** What is wrong between options that are each fine. */
+/** Returns the problems with the combination of connection options, each of which is valid. */
 function connectionProblems(options: PitstopOptions, given: object): string[] {
-  const set = (...keys: Key[]) => keys.filter((key) => options[key] !== undefined);
+  const givenOf = (...keys: Key[]) => keys.filter((key) => options[key] !== undefined);
   const list = (keys: Key[]) => keys.map((key) => `\`${key}\``).join(' and ');
   const { type = 'mongo', uri } = options;
 
   const all = [...new Set(Object.values(CONNECTION_KEYS).flat())];
   if (options.storage) {
-    const extra = set('type', 'collection', ...all);
+    const extra = givenOf('type', 'collection', ...all);
     return extra.length > 0
       ? [`\`storage\` is a backend of its own: leave out ${list(extra)}.`]
       : [];
   }
-  const [foreign] = set(...all).filter((key) => !CONNECTION_KEYS[type].includes(key));
+  const [foreign] = givenOf(...all).filter((key) => !CONNECTION_KEYS[type].includes(key));
   if (foreign) {
     const owner = STORAGE_TYPES.find((other) => CONNECTION_KEYS[other].includes(foreign));
     return [
@@ -72,26 +72,29 @@ function connectionProblems(options: PitstopOptions, given: object): string[] {
   }
 
   const problems: string[] = [];
-  const refuse = (wrong: unknown, problem: string) => wrong && problems.push(problem);
-  const places = set('uri', 'host', 'hosts', 'connectionName', 'pool', 'path');
-  refuse(places.length > 1, `Give only one of ${list(places)}.`);
-  if (type === 'sqlite')
-    refuse(!options.path, "Type 'sqlite' needs `path`, such as 'pitstop.sqlite'.");
+  const refuseIf = (isWrong: unknown, problem: string) => {
+    if (isWrong) problems.push(problem);
+  };
+  const locations = givenOf('uri', 'host', 'hosts', 'connectionName', 'pool', 'path');
+  refuseIf(locations.length > 1, `Give only one of ${list(locations)}.`);
+  if (type === 'sqlite') {
+    refuseIf(!options.path, "Type 'sqlite' needs `path`, such as 'pitstop.sqlite'.");
+  }
   if (type === 'postgres') {
-    refuse(places.length === 0, "Type 'postgres' needs `uri` or `pool`.");
-    refuse(uri && !/^postgres(ql)?:\/\//.test(uri), "`uri` must begin with 'postgres://'.");
+    refuseIf(locations.length === 0, "Type 'postgres' needs `uri` or `pool`.");
+    refuseIf(uri && !/^postgres(ql)?:\/\//.test(uri), "`uri` must begin with 'postgres://'.");
   }
   if (type !== 'mongo') return problems;
 
-  refuse(
+  refuseIf(
     uri && !/^mongodb(\+srv)?:\/\//.test(uri),
     "`uri` must begin with 'mongodb://' or 'mongodb+srv://'. For PostgreSQL, set type: 'postgres'.",
   );
-  refuse(options.port && !options.host, '`port` needs `host`.');
-  refuse(set('user', 'pass').length === 1, 'Give both `user` and `pass`, or neither.');
-  const own = set('dbName', 'user', 'pass', 'authSource');
-  refuse(
-    own.length > 0 && set('uri', 'host', 'hosts').length === 0,
+  refuseIf(options.port && !options.host, '`port` needs `host`.');
+  refuseIf(givenOf('user', 'pass').length === 1, 'Give both `user` and `pass`, or neither.');
+  const own = givenOf('dbName', 'user', 'pass', 'authSource');
+  refuseIf(
+    own.length > 0 && givenOf('uri', 'host', 'hosts').length === 0,
     `${list(own)} cannot change the app's Mongoose connection. Add \`uri\`, \`host\` or \`hosts\` for one of Pitstop's own.${'uri' in given ? ' `uri` is undefined.' : ''}`,
   );
   return problems;

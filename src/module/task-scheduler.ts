@@ -4,7 +4,7 @@ import type { Requests } from '../requests/requests.js';
 
 const TICK = 1_000;
 
-/** Runs each chore when it is due. A slow one holds up no other. */
+/** Runs each periodic task when it is due. A slow task does not delay the others. */
 export class TaskScheduler {
   private readonly states = new Map<PeriodicTask, { ranAt: number; running?: Promise<void> }>();
   private active?: { interval: NodeJS.Timeout; controller: AbortController };
@@ -15,10 +15,15 @@ export class TaskScheduler {
     this.states.set(task, { ranAt: -Infinity });
   }
 
-  /** The timer is a real one, as under a fake clock a year would have it fire millions of times. */
+  /**
+   * Uses a real timer. A timer of the fake clock would fire millions of times when a test advances
+   * by a year.
+   */
   start(): void {
     this.active ??= {
-      interval: setInterval(() => void this.run(), TICK).unref(),
+      interval: setInterval(() => {
+        void this.run();
+      }, TICK).unref(),
       controller: new AbortController(),
     };
   }
@@ -29,7 +34,7 @@ export class TaskScheduler {
     this.active = undefined;
   }
 
-  /** Runs all that are due, and waits for them up to this long in real time. */
+  /** Starts the tasks that are due, and waits for them for up to `ms` of real time. */
   async runFor(ms: number): Promise<void> {
     await this.run();
     await atMost(
@@ -38,7 +43,10 @@ export class TaskScheduler {
     );
   }
 
-  /** Runs those that are due. With `sweepNow`, those that sweep are due if any time has passed. */
+  /**
+   * Starts the tasks that are due. With `sweepNow`, which the tester uses, it awaits each task, and
+   * a task that `sweeps` is due if any time has passed since its last run.
+   */
   async run(sweepNow = false): Promise<void> {
     const { clock, storageHealth } = this.requests;
     const signal = this.active?.controller.signal;
@@ -50,11 +58,12 @@ export class TaskScheduler {
       state.ranAt = clock.elapsed();
       state.running = task
         .run(signal)
-        .catch(
-          (error) =>
-            void (task.action && !signal.aborted && storageHealth.report(task.action, error)),
-        )
-        .finally(() => (state.running = undefined));
+        .catch((error) => {
+          if (task.action && !signal.aborted) storageHealth.report(task.action, error);
+        })
+        .finally(() => {
+          state.running = undefined;
+        });
       if (sweepNow) await state.running;
     }
   }

@@ -64,7 +64,7 @@ it('starts after every other module and stops before any, with store working thr
   await expect(pitstop.store({}, {})).rejects.toMatchObject({ code: 'PITSTOP_CLOSED' });
 });
 
-it('with autoStart off stores only, until start, and again after stop', async () => {
+it('with autoStart off, delivers only between start and stop, and can always store', async () => {
   const { pitstop, tester } = await bootFake({
     options: { autoStart: false },
     providers: [handler('default', () => {})],
@@ -78,7 +78,7 @@ it('with autoStart off stores only, until start, and again after stop', async ()
   }
 });
 
-describe('of start and stop, the last call wins', () => {
+describe('when both start and stop are called, the last call wins', () => {
   const start = (held) =>
     bootFake({
       options: { autoStart: false, drainTime: '1s' },
@@ -94,7 +94,7 @@ describe('of start and stop, the last call wins', () => {
     expect(held.calls.map(({ context }) => context.signal.aborted)).toEqual([false]);
   });
 
-  it('during a drain, which it calls off', async () => {
+  it('during a drain, which start cancels', async () => {
     const held = holding();
     const { pitstop, tester } = await start(held);
     await pitstop.store({}, {});
@@ -158,7 +158,7 @@ it('renews leases while it drains, then aborts what is left', async () => {
   expect(await pitstop.get('deaf')).toMatchObject({ state: 'scheduled', attempts: 1 });
 });
 
-it('gives back a claim that lands after stop', async () => {
+it('gives back the messages of a claim that returns after stop', async () => {
   const storage = new MemoryStorage();
   const claim = storage.claim.bind(storage);
   const [asked, answer] = [deferred(), deferred()];
@@ -192,7 +192,7 @@ it('waits five seconds on close for a claim that is never answered, and only onc
   expect(tester.now).toEqual(at(5_000));
 });
 
-it('leaves no timer behind when a claim lands after the drain, and cannot be given back', async () => {
+it('leaves no timer behind when a claim returns after the drain, and cannot be given back', async () => {
   const storage = new MemoryStorage();
   const claim = storage.claim.bind(storage);
   const [asked, answer, settling] = [deferred(), deferred(), deferred()];
@@ -226,7 +226,7 @@ it('closes its storage when the boot fails', async () => {
 });
 
 describe('the leasing loop', () => {
-  it('alone delivers what another process stores, when wake-ups are silent', async () => {
+  it('delivers the messages that another process stores, even when no wake-up arrives', async () => {
     const storage = new MemoryStorage();
     storage.watch = async (wake, signal) => (wake({}), aborted(signal));
     const { events } = await boot({
@@ -241,7 +241,7 @@ describe('the leasing loop', () => {
     }
   });
 
-  it("shows in the host's registry, jittered, and doubles none of the host's timers", async () => {
+  it("appears in the app's SchedulerRegistry with jitter, and duplicates none of the app's timers", async () => {
     class Host {
       @Interval('host', 60_000)
       tick() {}

@@ -37,7 +37,7 @@ it.each<[object, RegExp]>([
   [{}, /no Mongoose connection to borrow. Import MongooseModule.forRoot\(uri\)/],
   [{ connectionName: 'jobs' }, /connectionName: "jobs"/],
 ])(
-  'a wrong option fails the boot with the fix, and shows no password (%#)',
+  'a wrong option fails the boot with an error that names the fix and shows no password (%#)',
   async (options, fix) => {
     const error = await boot({ options }).catch((thrown) => thrown);
     expect(error.message).toMatch(fix);

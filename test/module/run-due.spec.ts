@@ -33,7 +33,7 @@ for (const { name, describe, create } of backends) {
 describe('runDue', () => {
   const options = { autoStart: false, concurrency: 1 };
 
-  it("catches up a schedule with missed: 'all', and passes over a paused topic", async () => {
+  it("catches up a schedule with missed: 'all', and skips a paused topic", async () => {
     const providers = [
       handler('a', () => {}, { every: '1h', missed: 'all' }),
       handler('b', () => {}, { every: '1h' }),
@@ -47,7 +47,7 @@ describe('runDue', () => {
     expect(await tester.advance('1d')).toHaveLength(3);
   });
 
-  it('starts no more after its timeout, and waits for what runs', async () => {
+  it('starts no handler after its timeout, and waits for those that are running', async () => {
     const held = holding();
     const { pitstop, tester } = await bootFake({
       options,
@@ -64,7 +64,7 @@ describe('runDue', () => {
     expect((await pitstop.list()).items.map(({ attempts }) => attempts)).toEqual([0, 0]);
   });
 
-  it('leaves an engine that is started running', async () => {
+  it('does not stop an engine that the app has started', async () => {
     const { pitstop, events, tester } = await bootFake({
       providers: [handler('default', () => {})],
     });
@@ -76,7 +76,7 @@ describe('runDue', () => {
     expect(acked).toHaveLength(51);
   });
 
-  it('ends with the app', async () => {
+  it('returns when the app closes', async () => {
     const held = holding();
     const { pitstop, close } = await bootFake({
       options,

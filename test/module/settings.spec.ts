@@ -38,12 +38,12 @@ describe('`topics`', () => {
     [{ every: '1h' }, { cron: undefined, missed: 'skip' }, { every: '1 hour', missed: 'skip' }],
     [{ timeZone: 'Asia/Tokyo' }, { cron: '@daily' }, { cron: '@daily', timeZone: 'Asia/Tokyo' }],
     [{}, { cron: '@daily' }, { cron: '@daily' }],
-  ])('lays over %j the schedule %j', async (own, set, expected) => {
+  ])('merges the schedule %j of a decorator with the override %j', async (own, set, expected) => {
     const app = await bootFake({ providers: report(own), options: { topics: { report: set } } });
     expect(await scheduleOf(app)).toMatchObject(expected);
   });
 
-  it.each(['report', '*'])('wins option by option over a decorator for %j', async (topic) => {
+  it.each(['report', '*'])('overrides single options of a decorator for %j', async (topic) => {
     const held = holding();
     const own = { concurrency: 1, timeout: '1m', retry: { attempts: 9, delay: '10s' } };
     const { pitstop, tester } = await bootFake({
@@ -76,26 +76,33 @@ describe('`topics`', () => {
     expect(held.calls).toHaveLength(3);
   });
 
-  it.each([false, 'false'])('with cron: %j leaves the schedule to others', async (cron) => {
-    const tester = new PitstopTester({ now: T0 });
-    const ran = [];
-    const replica = (name, options) =>
-      boot({ tester, options, providers: report({ cron: '@hourly' }, () => void ran.push(name)) });
-    const web = await replica('web', { topics: { report: { cron } } });
-    expect(await scheduleOf(web)).toBeUndefined();
+  it.each([false, 'false'])(
+    'with cron: %j leaves the schedule to other processes',
+    async (cron) => {
+      const tester = new PitstopTester({ now: T0 });
+      const ran = [];
+      const replica = (name, options) =>
+        boot({
+          tester,
+          options,
+          providers: report({ cron: '@hourly' }, () => void ran.push(name)),
+        });
+      const web = await replica('web', { topics: { report: { cron } } });
+      expect(await scheduleOf(web)).toBeUndefined();
 
-    const worker = await replica('worker', {});
-    await tester.advance('3h');
-    expect(ran).toEqual(['worker', 'worker', 'worker']);
+      const worker = await replica('worker', {});
+      await tester.advance('3h');
+      expect(ran).toEqual(['worker', 'worker', 'worker']);
 
-    await worker.close();
-    await web.pitstop.store({}, { topic: 'report', at: at(200 * DAY) });
-    expect(offsets(await tester.advance('1 year'))).toEqual([200 * DAY]);
-    expect(await web.pitstop.get('pitstop:schedule:report')).toMatchObject({
-      dueAt: at(4 * HOUR),
-      attempts: 0,
-    });
-  });
+      await worker.close();
+      await web.pitstop.store({}, { topic: 'report', at: at(200 * DAY) });
+      expect(offsets(await tester.advance('1 year'))).toEqual([200 * DAY]);
+      expect(await web.pitstop.get('pitstop:schedule:report')).toMatchObject({
+        dueAt: at(4 * HOUR),
+        attempts: 0,
+      });
+    },
+  );
 
   it.each([
     [
@@ -116,7 +123,7 @@ describe('`topics`', () => {
     await expect(boot({ options })).rejects.toThrow('needs a backend with `claimsExcept`');
   });
 
-  it('warns of a name that is nearly that of a handler', async () => {
+  it('warns of a topic name that looks like a typo of a handled topic', async () => {
     const { logs } = await bootFake({
       providers: report(),
       options: { topics: { reports: {}, other: {} } },

@@ -7,9 +7,9 @@ import { Standing } from '../../storage/record.js';
 import { repeatWithPauses, sweepEvery, type PeriodicTask } from '../periodic-task.js';
 import type { Retention } from '../retention.js';
 
-const PART = 500;
+const PAGE_SIZE = 500;
 
-/** For `keepDead`. */
+/** Implements `keepDead`: deletes the messages that have been dead for longer than that. */
 export class SweepDead implements PeriodicTask {
   readonly action = 'delete old dead messages';
   readonly sweeps = true;
@@ -32,14 +32,14 @@ export class SweepDead implements PeriodicTask {
     const now = this.requests.clock.now();
     let below = { at: now - Math.min(...lengths) + 1, id: '' };
     await repeatWithPauses(signal, async () => {
-      const deaths = await this.queries.deaths({ below, limit: PART });
-      // With no time of its death, nothing says that it is old.
+      const deaths = await this.queries.deaths({ below, limit: PAGE_SIZE });
+      // A message with no recorded time of death is kept, because its age is unknown.
       const old = deaths.filter(
         ({ topic, at }) => at > 0 && now - at >= (this.retention.of(topic) ?? Infinity),
       );
       if (old.length > 0) await this.remove(old.map(({ id }) => id));
       below = deaths.at(-1) ?? below;
-      return deaths.length === PART;
+      return deaths.length === PAGE_SIZE;
     });
   }
 
@@ -47,14 +47,18 @@ export class SweepDead implements PeriodicTask {
     const dead = await this.requests.send((storage, deadline) =>
       storage.peek({ ids: old }, deadline),
     );
-    const ids = dead.filter((message) => !this.holdsKey(message)).map(({ id }) => id);
+    const ids = dead.filter((message) => !this.blocksKey(message)).map(({ id }) => id);
     if (ids.length > 0) await this.operations.removeAll({ state: 'dead', ids });
   }
 
-  /** Deleting such a message would let its key go on, which `ifDead: 'hold'` leaves to an operator. */
-  private holdsKey({ topic, key, standing }: Outline): boolean {
+  /**
+   * Whether a dead message blocks its key. Deleting it would let the key's next message run, and
+   * `ifDead: 'hold'` leaves that decision to an operator.
+   */
+  private blocksKey({ topic, key, standing }: Outline): boolean {
     if (key === undefined || standing === Standing.aside) return false;
-    // With no handler here, a dead message that is still in its line may be holding it.
+    // If this process has no handler for the topic, `ifDead` is unknown, so assume that a dead
+    // message that is still in its line blocks it.
     return this.routes.get(topic)?.perKey.ifDead !== 'continue';
   }
 }

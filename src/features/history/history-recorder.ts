@@ -10,21 +10,27 @@ import type { Requests } from '../../requests/requests.js';
 import { MAX_RANK, type HistoryRow, type HistoryStorage } from '../../storage/history.js';
 import { rowPlaceAt, type Details } from './rows.js';
 
-const MAX_RESULT = 16 * 1024;
+const MAX_RESULT_BYTES = 16 * 1024;
 
-/** Shared, so that two apps in one process and on one fake clock keep the order of their starts too. */
-let started = 0;
+/**
+ * Orders the attempts that start in the same millisecond. All recorders share it, so that the order
+ * is right even for two apps in one process that use one fake clock.
+ */
+let startCount = 0;
 
 interface Attempt {
   place: string;
   startedAt: number;
   message: Payload;
-  /** Any other starts later on purpose, and so is not late. */
+  /** Only a first attempt has a lateness. A retry or a wake starts after `dueAt` on purpose. */
   isFirst: boolean;
   isWritten?: boolean;
 }
 
-/** For `keepHistory`: writes the row of each attempt before its outcome, so that no ack lacks one. */
+/**
+ * Implements `keepHistory`. It writes the row of each attempt before the attempt's outcome is
+ * written, so that no ack lacks a row.
+ */
 export class HistoryRecorder implements CommitHook {
   private readonly attempts = new WeakMap<Delivery, Attempt>();
   private isOpen = false;
@@ -46,16 +52,15 @@ export class HistoryRecorder implements CommitHook {
   };
 
   before(endings: readonly Ending[], { session, deadline }: Scope): Promise<void> | undefined {
-    const owed = endings.filter((ending) => this.owes(ending));
-    return owed.length > 0 ? this.write(owed, session, deadline) : undefined;
+    const unwritten = endings.filter((ending) => this.needsRow(ending));
+    return unwritten.length > 0 ? this.write(unwritten, session, deadline) : undefined;
   }
 
   private begin(delivery: Delivery): Attempt {
     const startedAt = this.requests.clock.now();
-    const place =
-      rowPlaceAt(startedAt) +
-      (started++).toString(36).padStart(8, '0') +
-      this.worker.origin.slice(0, 8);
+    const sequence = startCount.toString(36).padStart(8, '0');
+    startCount++;
+    const place = rowPlaceAt(startedAt) + sequence + this.worker.origin.slice(0, 8);
     const { payload, attempts, lastError, firstTriedAt, summary } = delivery.record;
     const isFirst = attempts === 1 && !lastError && firstTriedAt === null && !summary?.waiting;
     const attempt = { place, startedAt, isFirst, message: copyOf(payload) };
@@ -63,7 +68,7 @@ export class HistoryRecorder implements CommitHook {
     return attempt;
   }
 
-  private owes({ delivery, outcome }: Ending): boolean {
+  private needsRow({ delivery, outcome }: Ending): boolean {
     if (!OUTCOME_NAMES[outcome.kind]) return false;
     const attempt = this.attempts.get(delivery) ?? this.begin(delivery);
     return !attempt.isWritten;
@@ -79,9 +84,11 @@ export class HistoryRecorder implements CommitHook {
         session,
         deadline,
       );
-      // A transaction may yet be rolled back.
-      for (const { delivery } of part)
+      // A write with no deadline is in a transaction. That may still roll back, and the row must
+      // then be written again.
+      for (const { delivery } of part) {
         this.attempts.get(delivery)!.isWritten = deadline !== undefined;
+      }
     }
   }
 
@@ -109,6 +116,7 @@ export class HistoryRecorder implements CommitHook {
       topic: record.topic,
       key: record.key ?? null,
       outcome: OUTCOME_NAMES[outcome.kind]!,
+      // Each rank is a quarter as likely as the one below, so `readTrend` can sample by rank.
       rank: Math.min(MAX_RANK, Math.floor(-Math.log2(Math.random()) / 2)),
       lateness:
         ran && isFirst ? Math.max(0, Math.round(startedAt - record.dueAt - delivery.delay)) : null,
@@ -118,7 +126,10 @@ export class HistoryRecorder implements CommitHook {
   }
 }
 
-/** A handler may change the message that it is given. A damaged one is no object at all. */
+/**
+ * Copies the payload, because the handler may change the message that it is given. A damaged
+ * payload, which may not be an object at all, is copied as `{}`.
+ */
 function copyOf(payload: Payload | null): Payload {
   try {
     return decodePayload(encodePayload(payload ?? {})) ?? {};
@@ -132,9 +143,10 @@ function errorOf(thrown: unknown): Details['error'] {
   return stack === undefined ? { message } : { message, stack };
 }
 
+/** Leaves out a result that is too large, or that cannot be stored. */
 function resultOf(result: unknown): { value?: unknown } {
   try {
-    return toValue(result, MAX_RESULT, 'result');
+    return toValue(result, MAX_RESULT_BYTES, 'result');
   } catch {
     return {};
   }

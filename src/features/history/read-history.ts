@@ -11,25 +11,25 @@ import { HISTORY_OUTCOMES, type HistoryOutcome } from '../../storage/history.js'
 import { historyOf, toItem, type HistoryItem } from './rows.js';
 
 export interface HistoryOptions {
-  /** Default: any id. */
+  /** Only attempts of the message with this id. Default: any id. */
   id?: MessageId;
-  /** What the id begins with. Default: any id. */
+  /** Only attempts of messages whose id begins with this text. Default: any id. */
   idPrefix?: string;
-  /** Default: every topic. */
+  /** Only attempts of this topic. Default: every topic. */
   topic?: string | Topic;
-  /** Default: any key, or none. */
+  /** Only attempts of messages with this key. Default: any key, or none. */
   key?: MessageId;
-  /** Default: every outcome. */
+  /** Only attempts that ended this way. Default: every outcome. */
   outcome?: HistoryOutcome;
-  /** Up to 1,000. Default: 50. */
+  /** The most items on one page, up to 1,000. Default: 50. */
   limit?: number;
-  /** From the page before. Default: the first page. */
+  /** The `cursor` of the previous page. Default: the first page. */
   cursor?: string | null;
 }
 
 export interface HistoryPage<T = Record<string, unknown>> {
   items: HistoryItem<T>[];
-  /** `null` on the last page. */
+  /** Pass this to `history` to get the next page. It is `null` on the last page. */
   cursor: string | null;
 }
 
@@ -49,8 +49,8 @@ export async function readHistory(
     topic: optional(options.topic, parseTopic),
     key: optional(options.key, parseKey),
     outcome: optional(options.outcome, (value) => parseChoice(value, 'outcome', HISTORY_OUTCOMES)),
-    before: optional(options.cursor ?? undefined, parsePlace),
-    // One more than the page, to tell whether another follows.
+    before: optional(options.cursor ?? undefined, parseCursor),
+    // Read one extra row, to find out whether another page follows.
     limit: limit + 1,
   };
   const rows = await callLimiter.use('read', 'read the history', (storage, _, deadline) =>
@@ -62,7 +62,8 @@ export async function readHistory(
   };
 }
 
-function parsePlace(cursor: unknown): string {
+/** A cursor is the `place` of the last row of the previous page. */
+function parseCursor(cursor: unknown): string {
   if (typeof cursor === 'string' && /^[\da-z]{18}[\w-]{8}$/.test(cursor)) return cursor;
   throw new PitstopValidationError(
     `\`cursor\` must come from the page before; got ${show(cursor)}.`,

@@ -1,33 +1,35 @@
-// A row as it is stored, and as users see it.
+// The two forms of a history row: as it is stored, and as `history()` returns it.
 import { PitstopError } from '../../core/errors.js';
 import type { Payload } from '../../core/message/bson.js';
 import { fromPayload, fromValue } from '../../core/message/payload.js';
 import type { StorageAdapter } from '../../storage/adapter.js';
 import type { HistoryOutcome, HistoryRow, HistoryStorage } from '../../storage/history.js';
 
-/** One attempt. */
+/** One attempt to deliver a message, as `history()` returns it. */
 export interface HistoryItem<T = Record<string, unknown>> {
-  /** The message's id. For a retried dead occurrence, its schedule's. */
+  /** The message's id. For a dead occurrence that was retried, it is the id of its schedule. */
   id: string;
   topic: string;
   key: string | null;
   message: T;
   dueAt: Date;
-  /** If it reached no handler: when that was decided. */
+  /** When the attempt started. If no handler was called, it is when the outcome was decided. */
   startedAt: Date;
-  /** In milliseconds. */
+  /** How long the handler ran, in milliseconds. */
   duration: number;
   attempt: number;
   deliveryKey: string;
-  /** The name of the worker, and its release. */
+  /** The name of the worker that made the attempt. */
   worker: string;
+  /** The `release` of that worker. */
   release: string | null;
   outcome: HistoryOutcome;
   error: { message: string; stack?: string } | null;
-  /** What the handler returned, if a payload could hold it and it took 16 KiB at most. */
+  /** The handler's return value, if it is valid in a payload and no larger than 16 KiB. */
   result: unknown;
 }
 
+/** The content of `HistoryRow.details`. */
 export type Details = Pick<
   HistoryItem,
   'dueAt' | 'startedAt' | 'attempt' | 'deliveryKey' | 'worker'
@@ -35,36 +37,42 @@ export type Details = Pick<
   message: Payload;
   release?: string;
   error?: { message: string; stack?: string };
-  /** The result. */
+  /** The handler's return value, in its stored form. */
   value?: unknown;
-  /** The `keepHistory` that it was written under, in milliseconds. */
+  /** The topic's `keepHistory` when the row was written, in milliseconds. */
   keptFor: number;
 };
 
-/** The place below which all rows began before this time. */
+/**
+ * Returns the prefix of the `place` of rows that start at this time. Rows that started earlier sort
+ * below it.
+ */
 export function rowPlaceAt(time: number): string {
   return Math.max(0, Math.floor(time)).toString(36).padStart(10, '0');
 }
 
 export function toItem({ id, topic, key, outcome, duration, details }: HistoryRow): HistoryItem {
-  // A damaged row must not spoil its page.
-  const own = (details ?? {}) as Partial<Details>;
+  // Every field has a default, so that one damaged row does not fail the whole page.
+  const stored = (details ?? {}) as Partial<Details>;
   return {
-    ...{ id, topic, key, message: fromPayload(own.message ?? {}) },
-    dueAt: own.dueAt ?? new Date(0),
-    startedAt: own.startedAt ?? new Date(0),
+    id,
+    topic,
+    key,
+    message: fromPayload(stored.message ?? {}),
+    dueAt: stored.dueAt ?? new Date(0),
+    startedAt: stored.startedAt ?? new Date(0),
     duration: duration ?? 0,
-    attempt: own.attempt ?? 0,
-    deliveryKey: own.deliveryKey ?? '',
-    worker: own.worker ?? '',
-    release: own.release ?? null,
+    attempt: stored.attempt ?? 0,
+    deliveryKey: stored.deliveryKey ?? '',
+    worker: stored.worker ?? '',
+    release: stored.release ?? null,
     outcome,
-    error: own.error ?? null,
-    result: fromValue(own),
+    error: stored.error ?? null,
+    result: fromValue(stored),
   };
 }
 
-/** `feature` begins the sentence of the error. */
+/** Returns the backend's history storage, or throws an error that names `feature`. */
 export function historyOf({ history }: StorageAdapter, feature: string): HistoryStorage {
   if (history) return history;
   throw new PitstopError(

@@ -4,7 +4,10 @@ import { MAX_RANK, type HistorySpan, type HistoryStorage } from '../../storage/h
 import { mapInParallel } from '../../storage/parallel.js';
 import { historyOf, rowPlaceAt } from './rows.js';
 
-/** A step with more rows has its percentiles from a sample of a quarter of this, or more. */
+/**
+ * If an interval has more rows than this, its percentiles come from a sample of at least a quarter
+ * of this number.
+ */
 const MAX_SAMPLE = 1_000;
 
 export interface Percentiles {
@@ -12,17 +15,17 @@ export interface Percentiles {
   p99: number;
 }
 
-/** The attempts that began in one step of time. The counts are exact. */
+/** The attempts that began in one interval of a chart. The counts are exact. */
 export interface TrendStep {
   from: number;
   acked: number;
-  /** Nacked, dead or expired. */
+  /** The number of attempts that were nacked, dead or expired. */
   failed: number;
   lateness: Percentiles | null;
   duration: Percentiles | null;
 }
 
-/** The last `steps` steps of one topic, the one under way included. */
+/** Reads one topic's last `steps` intervals of `step` milliseconds, including the current one. */
 export function readTrend(
   callLimiter: CallLimiter,
   { topic, step, steps }: { topic: string; step: number; steps: number },
@@ -50,6 +53,7 @@ async function readStep(history: HistoryStorage, span: HistorySpan, deadline: De
   } = await history.count(span, deadline);
   const failed = nacked + dead + expired;
   const total = acked + failed + snoozed;
+  // Each higher rank selects a quarter of the rows. Choose the lowest that fits `MAX_SAMPLE`.
   const rank = Math.min(MAX_RANK, Math.max(0, Math.ceil(Math.log2(total / MAX_SAMPLE) / 2)));
   const sample = total > 0 ? await history.sample(span, rank, 2 * MAX_SAMPLE, deadline) : [];
   return {

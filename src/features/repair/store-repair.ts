@@ -8,17 +8,23 @@ const REPAIR = 'repair the store';
 const REPAIRED =
   'The store was dropped, swapped or had lost an index. Its indexes and declared schedules are back.';
 const TICK = 1_000;
-/** A loss breaks the wake-ups or a request, so a process that listens hears of it at once. */
+/**
+ * The time between two checks. Dropping the store interrupts the wake-ups or fails a request, so a
+ * process whose wake-ups have been working since its last check can check rarely.
+ */
 const CHECK_EVERY = { afterError: 1_000, polling: 5_000, otherwise: 60_000 };
 
-/** Notices a store that was dropped under the running app, and sets it up again. */
+/**
+ * Detects that the store was dropped while the app is running, and restores its indexes and
+ * declared schedules.
+ */
 export class StoreRepair {
   private interval?: NodeJS.Timeout;
   private unsubscribe?: () => void;
   private checkedAt = performance.now();
   private checking = false;
-  private troubled = false;
-  private undeclared = false;
+  private hasSeenError = false;
+  private mustRedeclare = false;
 
   constructor(
     private readonly requests: Requests,
@@ -28,8 +34,12 @@ export class StoreRepair {
 
   start(events: PitstopEvents): void {
     if (!this.requests.storage.supports.repair) return;
-    this.unsubscribe = events.on('storageError', () => (this.troubled = true));
-    this.interval = setInterval(() => void this.check(), TICK).unref();
+    this.unsubscribe = events.on('storageError', () => {
+      this.hasSeenError = true;
+    });
+    this.interval = setInterval(() => {
+      void this.check();
+    }, TICK).unref();
   }
 
   stop(): void {
@@ -40,7 +50,7 @@ export class StoreRepair {
 
   private get period(): number {
     const { state, listeningSince } = this.engine;
-    if (this.troubled) return CHECK_EVERY.afterError;
+    if (this.hasSeenError) return CHECK_EVERY.afterError;
     return state !== 'stopped' && listeningSince > this.checkedAt
       ? CHECK_EVERY.polling
       : CHECK_EVERY.otherwise;
@@ -51,24 +61,26 @@ export class StoreRepair {
     const { requests } = this;
     this.checking = true;
     this.checkedAt = performance.now();
-    this.troubled = false;
+    this.hasSeenError = false;
     try {
-      // It is not cut short from here, as an index may take long to build.
-      const lost = await requests.send((storage, deadline) => storage.repair(deadline), {
+      // With `onProgress`, only the backend can time this out. An index may take long to build.
+      const wasRepaired = await requests.send((storage, deadline) => storage.repair(deadline), {
         onProgress() {},
       });
-      if ((this.undeclared ||= lost) && this.interval) {
+      if (wasRepaired) this.mustRedeclare = true;
+      const isStarted = this.interval !== undefined;
+      if (this.mustRedeclare && isStarted) {
         await this.declare();
-        this.undeclared = false;
+        this.mustRedeclare = false;
         this.engine.wake({});
         new Logger('Pitstop').warn(REPAIRED);
       }
       requests.storageHealth.settled(REPAIR);
     } catch (error) {
-      // An outage is reported by whatever needs the storage in earnest.
+      // Only a setup error is reported here. The requests that store and deliver report an outage.
       const isRefused = error instanceof PitstopError && error.code === 'PITSTOP_SETUP';
       if (isRefused) requests.storageHealth.failed(REPAIR, error);
-      this.troubled = true;
+      this.hasSeenError = true;
     }
     this.checking = false;
   }

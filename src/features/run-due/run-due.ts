@@ -4,27 +4,31 @@ import type { Engine } from '../../engine/engine.js';
 import type { Requests } from '../../requests/requests.js';
 import { storageError } from '../../storage/storage-error.js';
 
-/** What is due and has not been claimed is looked for this often, in real time. */
-const RECHECK = 100;
+/** How long to wait, in real time, before looking again for a due message that is not claimed. */
+const RECHECK_AFTER = 100;
 
 interface Run {
+  /** The time of the call. The run delivers the messages that are due by then. */
   horizon: number;
-  /** How many claims have brought something that was due by then. */
+  /** How many claims have leased a message that was due by `horizon`. */
   claims: number;
   controller: AbortController;
 }
 
-/** Delivers what is due at one moment, for a process that does not stay up. */
+/**
+ * Implements `runDue`: delivers the messages that are due at one moment, for a process that does
+ * not keep running.
+ */
 export class RunDue {
   private readonly runs = new Set<Run>();
 
-  /** `staysOn` is whether the app has started the engine itself. */
+  /** `isStartedByApp` returns whether the engine must keep running after a run has ended. */
   constructor(
     private readonly engine: Engine,
     private readonly requests: Requests,
-    private readonly staysOn: () => boolean,
+    private readonly isStartedByApp: () => boolean,
   ) {
-    engine.on('claimed', (claimed) => this.count(claimed));
+    engine.on('claimed', (claimed) => this.countClaim(claimed));
     engine.on('halted', () => this.runs.forEach(({ controller }) => controller.abort()));
   }
 
@@ -35,62 +39,67 @@ export class RunDue {
       timeout === undefined
         ? undefined
         : requests.clock.after(timeout, () => run.controller.abort());
-    // A database that is away would keep it waiting for ever.
+    // Abort if the storage stalls, or an unreachable database would keep the run waiting for ever.
     const stalled = new AbortController();
-    const watch = setInterval(() => {
+    const stallCheck = setInterval(() => {
       const stall = requests.storageHealth.stall();
-      if (stall) for (const controller of [stalled, run.controller]) controller.abort(stall);
+      if (!stall) return;
+      stalled.abort(stall);
+      run.controller.abort(stall);
     }, 1_000);
 
     this.runs.add(run);
     try {
       engine.start(horizon);
-      await this.seeThrough(run);
+      await this.deliverAllDue(run);
     } catch (error) {
       throw storageError(error, 'look for due messages');
     } finally {
       timer?.cancel();
       this.runs.delete(run);
-      if (this.runs.size === 0 && !this.staysOn()) await this.halt(stalled.signal);
-      clearInterval(watch);
+      if (this.runs.size === 0 && !this.isStartedByApp()) await this.halt(stalled.signal);
+      clearInterval(stallCheck);
     }
     stalled.signal.throwIfAborted();
   }
 
-  private count(claimed: readonly Delivery[]): void {
+  private countClaim(claimed: readonly Delivery[]): void {
     for (const run of this.runs) {
       if (claimed.some(({ record }) => record.dueAt <= run.horizon)) run.claims++;
     }
   }
 
-  /** Ends after a round in which nothing was due, and nothing was claimed behind the look's back. */
-  private async seeThrough(run: Run): Promise<void> {
+  /**
+   * Returns after a round in which `isDueBy` found nothing, and no claim leased a due message
+   * meanwhile. Such a claim would have hidden its messages from `isDueBy`.
+   */
+  private async deliverAllDue(run: Run): Promise<void> {
     const { engine } = this;
     const { signal } = run.controller;
-    const over = once(signal, 'abort');
+    const aborted = once(signal, 'abort');
     while (!signal.aborted) {
       await engine.ended(({ record }) => record.dueAt <= run.horizon, signal);
       const { claims } = run;
-      await Promise.race([engine.written(), over]);
-      const isDue = signal.aborted || (await Promise.race([engine.isDueBy(run.horizon), over]));
+      await Promise.race([engine.written(), aborted]);
+      const isDue = signal.aborted || (await Promise.race([engine.isDueBy(run.horizon), aborted]));
       await engine.claimed(signal);
       if (run.claims > claims || signal.aborted) continue;
       if (!isDue) return;
 
       engine.wake({});
       const pause = new AbortController();
-      const timer = setTimeout(() => pause.abort(), RECHECK);
+      const timer = setTimeout(() => pause.abort(), RECHECK_AFTER);
       await engine.until(() => run.claims > claims, Infinity, pause.signal);
       clearTimeout(timer);
     }
   }
 
-  /** Unlike `stop`, it gives the handlers that run all of their `timeout`. */
+  /** Stops the engine. Unlike `stop`, it lets running handlers use their whole `timeout`. */
   private async halt(stalled: AbortSignal): Promise<void> {
     const { engine } = this;
     engine.halt();
     await engine.claimed(stalled);
-    await engine.ended(() => !this.staysOn(), stalled);
+    await engine.ended(() => !this.isStartedByApp(), stalled);
     if (!stalled.aborted) await Promise.race([engine.written(), once(stalled, 'abort')]);
   }
 }

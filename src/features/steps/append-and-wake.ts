@@ -8,56 +8,65 @@ import { mapInParallel } from '../../storage/parallel.js';
 import type { MessageRecord } from '../../storage/record.js';
 import { CONFLICT, retryOnConflict, throwKeptChanging } from '../../storage/retry-on-conflict.js';
 
-/** Gives what to add to a record as it now is. It is asked again after a race, and must add nothing twice. */
+/**
+ * Returns the entries to append to a record that has just been read. It is called again after a
+ * conflict, so it must leave out the entries that the journal already has.
+ */
 export type EntriesToAdd = (record: MessageRecord | null) => Entry[];
 
 export interface AppendScope {
   storage: StorageAdapter;
   now: number;
   deadline?: Deadline;
-  /** With one, there must be only one record to tell. */
+  /** In a session, `appendAndWake` must be given only one record. */
   session?: unknown;
   wake(wakeUp: { topic: string }): void;
 }
 
 /**
- * Adds entries to journals, by id, and wakes each message whose wait they end. The write that begins
- * a wait rests on the same `summary` as this one does, so one of the two always sees the other.
+ * Appends entries to the journals of the messages with these ids, without their leases, and makes a
+ * message due if the entries end its wait.
+ *
+ * This write and the write that begins a wait both compare and set the record's `summary`. If they
+ * race, one of them fails, reads the record again and sees the other, so no wake is lost.
  */
 export async function appendAndWake(
-  news: ReadonlyMap<string, EntriesToAdd>,
+  additions: ReadonlyMap<string, EntriesToAdd>,
   scope: AppendScope,
 ): Promise<void> {
   const { storage, now, deadline, session } = scope;
-  let open = [...news.keys()];
+  let pendingIds = [...additions.keys()];
   const attempt = async () => {
-    const planned = await mapInParallel(open, async (id) => {
+    const planned = await mapInParallel(pendingIds, async (id) => {
       const record = await readRecord(storage, id, deadline, session);
-      const entries = news.get(id)!(record);
+      const entries = additions.get(id)!(record);
       return record && entries.length > 0
-        ? [{ topic: record.topic, ...waking(record, entries, now) }]
+        ? [{ topic: record.topic, ...toWakingAmendment(record, entries, now) }]
         : [];
     });
     const amendments = planned.flat();
     const answers = amendments.length > 0 ? await storage.amend(amendments, session, deadline) : [];
-    // Also for those that seem to have failed, as a backend may be unable to tell.
+    // Wake the topic even for an amendment that seems to have failed, because a backend may be
+    // unable to tell whether it applied.
     for (const { topic, set } of amendments) {
       if (set.visibleAt !== undefined && !session) scope.wake({ topic });
     }
-    open = amendments
+    pendingIds = amendments
       .filter((_, index) => answers[index]!.status !== 'applied')
       .map(({ id }) => id);
-    return open.length > 0 ? CONFLICT : undefined;
+    return pendingIds.length > 0 ? CONFLICT : undefined;
   };
-  await retryOnConflict(attempt, () => throwKeptChanging(open[0]!));
+  await retryOnConflict(attempt, () => throwKeptChanging(pendingIds[0]!));
 }
 
-function waking(record: MessageRecord, entries: Entry[], now: number): Amendment {
+/** Returns an amendment that appends `entries`, and makes the record due if they end its wait. */
+function toWakingAmendment(record: MessageRecord, entries: Entry[], now: number): Amendment {
   const amendment = toAmendment(record, entries);
   const wait = record.token === null && record.visibleAt > now && currentWaitOf(record, now);
   const end = wait && endOf({ journal: [...record.journal!, ...entries] }, wait);
-  // By what has come, not by a time, as the hosts' clocks differ a little.
-  if (end && (wait.children === undefined ? end.notice : end.at < Infinity))
-    amendment.set.visibleAt = now;
+  // The wait is over if its notice, or its last child's end, is in the journal. Comparing `end.at`
+  // with `now` would be unreliable, because the hosts' clocks differ a little.
+  const isWaitOver = end && (wait.children === undefined ? end.notice : end.at < Infinity);
+  if (isWaitOver) amendment.set.visibleAt = now;
   return amendment;
 }

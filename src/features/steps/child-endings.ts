@@ -19,16 +19,20 @@ import type { Settlement } from '../../storage/storage.js';
 import { committedEndOf, type ChildReporter, type ChildEnd } from './child-reporter.js';
 import { DROP, parentOf } from './orphan-guard.js';
 
-/** A committed child can be claimed again after this long, in case its process did not get to report. */
+/**
+ * A child whose transaction has committed can be claimed again after this many milliseconds, in
+ * case its process died before it reported to the parent.
+ */
 const REPORT_TIME = 1_000;
 
 /**
- * Tells each parent how its child ended, in whichever process runs the child. A child reports before
- * its outcome is written, so that a crash can repeat the report but never lose it.
+ * Reports the end of each child to its parent, in whichever process runs the child. A child reports
+ * before its outcome is written, so that a crash can repeat the report but never lose it.
  *
- * A transactional child cannot report in its transaction, because the transactions of siblings would
- * conflict on their parent. It commits its end to its own journal instead, and stays stored. This
- * process then reports for it and deletes it. That takes no claim, so no key, limit or pause delays it.
+ * A transactional child cannot report in its transaction, because the transactions of siblings
+ * would conflict on their parent. It commits its end to its own journal instead, and stays stored.
+ * This process then reports that end and deletes the child. That needs no claim, so no key, limit
+ * or pause delays it.
  */
 export class ChildEndings implements OutcomeRule, CommitHook {
   constructor(
@@ -39,6 +43,7 @@ export class ChildEndings implements OutcomeRule, CommitHook {
     private readonly warn: Warn,
   ) {}
 
+  /** Keeps a transactional child stored after its ack, so that its end can still be reported. */
   settlement(ending: Ending, now: number): Settlement {
     const { delivery, settlement } = ending;
     if (!isCommittedChild(ending)) return settlement;
@@ -49,8 +54,9 @@ export class ChildEndings implements OutcomeRule, CommitHook {
   before(endings: readonly Ending[], { deadline, session }: Scope): Promise<void> | undefined {
     const children = endings.filter(({ delivery }) => parentOf(delivery.record));
     if (children.length === 0) return undefined;
-    if (!deadline) return this.keepEnds(children, session);
-    const ended = children.filter(isLast);
+    // Only a request in a transaction has no deadline.
+    if (!deadline) return this.writeEndsToOwnJournals(children, session);
+    const ended = children.filter(isFinal);
     return ended.length > 0 ? this.reportEnds(ended, deadline) : undefined;
   }
 
@@ -61,16 +67,17 @@ export class ChildEndings implements OutcomeRule, CommitHook {
     return this.removals.follow([{ topic: record.topic, childrenOf: record.version }]);
   }
 
-  private async keepEnds(endings: Ending[], session: unknown): Promise<void> {
+  private async writeEndsToOwnJournals(endings: Ending[], session: unknown): Promise<void> {
     const { storage, clock } = this.requests;
     const amendments = endings.map((ending) => {
       const { record } = ending.delivery;
-      const { parent, ...end } = this.endOf(ending);
+      const { parent, ...end } = this.toChildEnd(ending);
       const { name, index } = parent;
       const { set, ...amendment } = toAmendment(record, [
         { kind: 'child', name, index, at: clock.now(), ...end },
       ]);
-      // The turn of a key may be deleted after this ack. An arrival calls for a new one by itself.
+      // The turn of the child's key may be deleted after this ack. As an arrival, the child gets a
+      // new turn, and so can still be claimed.
       const format = isKeyed(record) ? Format.arrived : set.format;
       const summary = { ...set.summary!, hasEnded: true };
       return { ...amendment, seen: undefined, set: { format, summary } };
@@ -79,33 +86,35 @@ export class ChildEndings implements OutcomeRule, CommitHook {
   }
 
   private async reportCommitted(ending: Ending): Promise<void> {
-    if (!(await this.reporter.reportSoon(this.endOf(ending)))) return;
+    if (!(await this.reporter.reportSoon(this.toChildEnd(ending)))) return;
     await this.removals.discard(ending.delivery.id);
   }
 
+  /** Reports the ends of those children whose leases this process still holds. */
   private async reportEnds(endings: Ending[], deadline: Deadline): Promise<void> {
     const { storage } = this.requests;
     const held = await storage.held(
       endings.map(({ delivery }) => delivery),
       deadline,
     );
-    const own = endings.filter((_, index) => held[index]);
-    const owed = own.filter(
+    const stillLeased = endings.filter((_, index) => held[index]);
+    // A dropped child is an orphan and has nothing to report, unless it has committed an end.
+    const toReport = stillLeased.filter(
       ({ delivery, outcome }) => outcome !== DROP || delivery.record.summary?.hasEnded,
     );
     await this.reporter.report(
-      owed.map((ending) => this.endOf(ending)),
+      toReport.map((ending) => this.toChildEnd(ending)),
       { deadline },
     );
-    // A dead child loses its parent, so that it can be retried when that parent is long gone.
-    const dead = own.filter(({ settlement }) => settlement.progress);
+    // Delete a dead child's link to its parent. Otherwise a later retry would drop it as an orphan.
+    const dead = stillLeased.filter(({ settlement }) => settlement.progress);
     await mapInParallel(dead, ({ delivery: { record } }) => {
       const terms = withoutBlanks({ ...record.terms, parent: undefined }) ?? null;
       return storage.mark([record], { from: 0, to: NEVER, set: { terms } }, deadline);
     });
   }
 
-  private endOf({ delivery: { record }, outcome }: Ending): ChildEnd {
+  private toChildEnd({ delivery: { record }, outcome }: Ending): ChildEnd {
     const parent = parentOf(record)!;
     if (outcome === DROP) return committedEndOf(record, parent);
     if (outcome.kind === 'ack') {
@@ -133,11 +142,14 @@ function isCommittedChild({ delivery, outcome }: Ending): boolean {
 }
 
 /** Whether the settlement deletes the message, or makes it dead. */
-function isLast({ settlement: { progress } }: Ending): boolean {
+function isFinal({ settlement: { progress } }: Ending): boolean {
   return !progress || progress.visibleAt >= NEVER;
 }
 
-/** Whether a parent is deleted before all its children have ended, as when a deploy drops that wait. */
+/**
+ * Whether the settlement deletes a parent before all its children have ended, as happens when a
+ * deploy removes the `children` call from the handler.
+ */
 function leavesChildren({ delivery: { record }, settlement }: Ending): boolean {
   if (!record.summary?.hasChildren || (settlement.progress && !settlement.leavesMark)) return false;
   return entriesOf(record, 'wait').some(

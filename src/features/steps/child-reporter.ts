@@ -9,15 +9,18 @@ import type { Requests } from '../../requests/requests.js';
 import { entriesOf, type ChildEntry } from '../../storage/journal.js';
 import type { MessageRecord } from '../../storage/record.js';
 import type { WakeUp } from '../../storage/storage.js';
-import { endedOf } from './child-writer.js';
-import { bytesBeside } from './size-limits.js';
+import { endedChildrenOf } from './child-writer.js';
+import { bytesBesidePayload } from './size-limits.js';
 import { appendAndWake, type EntriesToAdd } from './append-and-wake.js';
 
 const REPORT = "tell a child's parent of its end";
-/** What is left of an error that does not fit. */
-const SHORT_ERROR = 200;
-/** How long a report waits for a parent that is locked. The parent finds out by itself later. */
-const PATIENCE = 2_000;
+/** An error message that does not fit in the parent is cut to this many characters. */
+const SHORT_ERROR_LENGTH = 200;
+/**
+ * How long a report is retried while the parent is locked. If it gives up, `WaitingParents` finds
+ * the child's end later.
+ */
+const MAX_LOCK_WAIT = 2_000;
 
 /** How one child ended. */
 export type ChildEnd = { parent: Parent } & Pick<
@@ -31,7 +34,7 @@ interface Report extends LaneItem {
   finish: (isWritten: boolean) => void;
 }
 
-/** Gives the end that a child kept in its own journal when its transaction committed. */
+/** Returns the end that a transactional child wrote to its own journal as part of its commit. */
 export function committedEndOf(record: MessageRecord, parent: Parent): ChildEnd {
   const { value, overflowed } = entriesOf(record, 'child')[0] ?? {};
   return {
@@ -67,7 +70,7 @@ export class ChildReporter {
       keeps: () => true,
       done: (report) => report.finish(true),
       failed(report, { kind, error }) {
-        if (kind === 'locked' && performance.now() - report.since < PATIENCE) return true;
+        if (kind === 'locked' && performance.now() - report.since < MAX_LOCK_WAIT) return true;
         requests.storageHealth.report(REPORT, error);
         report.finish(false);
         return false;
@@ -76,7 +79,10 @@ export class ChildReporter {
     requests.onClose(() => this.queued.forEach(({ finish }) => finish(false)));
   }
 
-  /** Reports in a batch with others, where a locked parent holds up only its own. Gives whether it did. */
+  /**
+   * Queues the report to be written in a batch with others. A locked parent delays only the reports
+   * of its own children. Resolves to whether the report was written.
+   */
   reportSoon(end: ChildEnd): Promise<boolean> {
     if (this.requests.closed) return Promise.resolve(false);
     return new Promise((resolve) => {
@@ -91,29 +97,34 @@ export class ChildReporter {
     });
   }
 
-  /** Reports as a part of the caller's own request or transaction. */
+  /** Writes the reports at once, as part of the caller's request or transaction. */
   async report(ends: ChildEnd[], scope: Scope): Promise<void> {
     const { storage, clock } = this.requests;
     const now = clock.now();
-    const news = [...groupBy(ends, ({ parent }) => parent.id)].map(
-      ([id, own]) => [id, this.newsOf(own, now)] as const,
+    const additions = [...groupBy(ends, ({ parent }) => parent.id)].map(
+      ([id, siblings]) => [id, this.entriesFor(siblings, now)] as const,
     );
-    // A session takes one request at a time.
-    for (const part of scope.session ? news.map((one) => [one]) : [news]) {
+    // A session allows only one request at a time, so it writes to one parent after another.
+    const parts = scope.session ? additions.map((one) => [one]) : [additions];
+    for (const part of parts) {
       await appendAndWake(new Map(part), { storage, now, wake: this.wake, ...scope });
     }
   }
 
-  private newsOf(ends: ChildEnd[], at: number): EntriesToAdd {
+  /**
+   * Makes the entries for one parent. It skips ends that the journal already has, and ends that
+   * belong to another version of the parent.
+   */
+  private entriesFor(ends: ChildEnd[], at: number): EntriesToAdd {
     return (record) => {
       if (!record) return [];
-      let size = sizeOf(record.payload) + bytesBeside(record);
-      const own = groupBy(
+      let size = sizeOf(record.payload) + bytesBesidePayload(record);
+      const byWait = groupBy(
         ends.filter(({ parent }) => parent.version === record.version),
         ({ parent }) => parent.name,
       );
-      return [...own].flatMap(([name, group]) => {
-        const ended = endedOf(record, name);
+      return [...byWait].flatMap(([name, group]) => {
+        const ended = endedChildrenOf(record, name);
         return group.flatMap(({ parent: { index }, ...end }) => {
           if (ended.has(index)) return [];
           let entry: ChildEntry = { kind: 'child', name, index, at, ...end };
@@ -127,10 +138,11 @@ export class ChildReporter {
   }
 }
 
+/** Drops the result and cuts the error of an entry that would exceed `maxMessageSize`. */
 function shortened({ value, error, ...entry }: ChildEntry): ChildEntry {
   return {
     ...entry,
     ...(value !== undefined && { overflowed: true }),
-    ...(error !== undefined && { error: error.slice(0, SHORT_ERROR).toWellFormed() }),
+    ...(error !== undefined && { error: error.slice(0, SHORT_ERROR_LENGTH).toWellFormed() }),
   };
 }

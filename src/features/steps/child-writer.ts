@@ -13,9 +13,9 @@ import { entriesOf, type WaitEntry } from '../../storage/journal.js';
 import type { MessageRecord } from '../../storage/record.js';
 import { MAX_CHILDREN } from './size-limits.js';
 
-const LOOK_AFTER = { least: 60_000, most: 6 * 3_600_000 };
+const CHECK_INTERVAL = { least: 60_000, most: 6 * 3_600_000 };
 
-/** Stores the children of a message. */
+/** Validates and stores the children that a handler passes to `children`. */
 export class ChildWriter {
   constructor(
     private readonly producer: Producer,
@@ -23,7 +23,10 @@ export class ChildWriter {
     private readonly maxSize: number,
   ) {}
 
-  /** Each id and version follows from the parent's, so a child that is stored again is the same one. */
+  /**
+   * Validates the entries and returns a write for each. A child's id and version are derived from
+   * the parent's version, so storing it again after a retry creates no duplicate.
+   */
   plan({ id, version }: MessageRecord, name: string, entries: unknown): Write[] {
     if (!Array.isArray(entries) || entries.length > MAX_CHILDREN) {
       const given = Array.isArray(entries) ? `${entries.length} of them` : show(entries);
@@ -31,48 +34,53 @@ export class ChildWriter {
         `Give a list of up to 1,000 { topic, message }; got ${given}. A child may have children of its own.`,
       );
     }
-    const [prefix, now, trace] = [
-      childPrefixOf(version, name),
-      this.clock.now(),
-      this.producer.trace(),
-    ];
+    const prefix = childPrefixOf(version, name);
+    const now = this.clock.now();
+    const trace = this.producer.trace();
     let index = 0;
     return mapEntries(entries as ChildEntry[], (entry) => {
       checkKeys(entry, ENTRY_KEYS, 'field');
-      const named = ['id', 'oncePer'].find((key) => Reflect.get(entry, key) !== undefined);
-      if (named)
+      const forbidden = ['id', 'oncePer'].find((key) => Reflect.get(entry, key) !== undefined);
+      if (forbidden) {
         throw new PitstopValidationError(
-          `A child takes no \`${named}\`, as its parent names it. Leave it out.`,
+          `A child takes no \`${forbidden}\`, as its parent names it. Leave it out.`,
         );
-      // Any id will do, to leave the payload's own as it is.
+      }
+      // The placeholder id stops `toRequest` from using the payload's own `id` as the message's id.
       const request = toRequest(entry.message, { ...entry, id: 'child' }, this.maxSize, trace);
       const write = this.producer.plan({ ...request, id: prefix + index }, now);
       const { record } = write;
-      if (record.schedule)
+      if (record.schedule) {
         throw new PitstopValidationError(
           'A child is a one-off, and takes no `every`, `cron` or `rrule`.',
         );
+      }
       record.version = digestOf(record.id);
-      record.terms = { ...record.terms, parent: { id, version, name, index: index++ } };
+      record.terms = { ...record.terms, parent: { id, version, name, index } };
+      index++;
       record.format = formatFor(record);
       return { ...write, ifExists: 'keep', onlyNew: true };
     });
   }
 
-  /** Leaves out those that an earlier call stored and that have ended since. */
+  /** Stores the children, except those that an earlier call stored and that have ended since. */
   async store(parent: MessageRecord, name: string, writes: Write[]): Promise<void> {
-    const ended = endedOf(parent, name);
+    const ended = endedChildrenOf(parent, name);
     await this.producer.writeMany(writes.filter((_, index) => !ended.has(index)));
   }
 }
 
-export function endedOf(parent: MessageRecord, name: string) {
+/** Returns the journal entries of the ended children of the wait `name`, by child index. */
+export function endedChildrenOf(parent: MessageRecord, name: string) {
   return new Map(entriesOf(parent, 'child', name).map((child) => [child.index, child]));
 }
 
-/** In order. Gives none if a result did not fit. */
+/**
+ * Returns the children's outcomes in the order of their entries, or `undefined` if a result did not
+ * fit in the parent.
+ */
 export function outcomesOf(parent: MessageRecord, name: string): ChildOutcome[] | undefined {
-  const ended = [...endedOf(parent, name).values()].sort((a, b) => a.index - b.index);
+  const ended = [...endedChildrenOf(parent, name).values()].sort((a, b) => a.index - b.index);
   if (ended.some(({ overflowed }) => overflowed)) return undefined;
   return ended.map((child) =>
     child.outcome === 'acked'
@@ -88,7 +96,10 @@ export function outcomesOf(parent: MessageRecord, name: string): ChildOutcome[] 
   );
 }
 
-/** When a parent next looks for children that are gone with no word, as after a crash in a `remove`. */
-export function nextLookAt({ at }: WaitEntry, now: number): number {
-  return now + Math.min(LOOK_AFTER.most, Math.max(LOOK_AFTER.least, now - at));
+/**
+ * Returns when a waiting parent next checks for children that ended without a report, as after a
+ * crash during a `remove`. The interval grows with the age of the wait.
+ */
+export function nextChildCheckAt({ at }: WaitEntry, now: number): number {
+  return now + Math.min(CHECK_INTERVAL.most, Math.max(CHECK_INTERVAL.least, now - at));
 }

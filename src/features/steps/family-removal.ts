@@ -8,16 +8,19 @@ import { stateOf, type Ties } from '../../storage/record.js';
 import type { Position } from '../../storage/storage.js';
 import type { ChildReporter, ChildEnd } from './child-reporter.js';
 
-const PAGE = 200;
-/** How many parents may have their children removed at once, so that the app keeps its connections. */
-const AT_ONCE = 4;
+const PAGE_SIZE = 200;
+/**
+ * Limits how many parents have their children removed at once, to leave connections for the app.
+ */
+const MAX_CONCURRENT_PARENTS = 4;
 
 /**
- * Tells the parent of a removed child, and removes the children of a removed parent. Outside a
- * session a failure is made good later: an orphan never runs, and a parent looks for its children.
+ * Reports a removed child to its parent, and removes the children of a removed parent. Outside a
+ * session, a failure here is repaired later: `OrphanGuard` drops the children that are left, and
+ * `WaitingParents` finds a child that is missing.
  */
 export class FamilyRemoval implements RemovalListener {
-  private readonly semaphore = new Semaphore(AT_ONCE);
+  private readonly semaphore = new Semaphore(MAX_CONCURRENT_PARENTS);
 
   constructor(
     private readonly requests: Requests,
@@ -26,7 +29,8 @@ export class FamilyRemoval implements RemovalListener {
 
   async removed(gone: readonly Ties[], scope: RemovalScope): Promise<void> {
     const { session } = scope;
-    // A child whose transaction has committed has done its work, though its result is gone with it.
+    // A child whose transaction has committed counts as acked, although its result was deleted with
+    // it.
     const ends = gone.flatMap(({ parent, hasEnded }): ChildEnd[] =>
       parent ? [{ parent, outcome: hasEnded ? 'acked' : 'removed' }] : [],
     );
@@ -51,19 +55,19 @@ export class FamilyRemoval implements RemovalListener {
     }
   }
 
-  /** Removes the children that have not ended, of the parent of this version. */
+  /** Removes the children of the parent that has this `version`. Dead children are kept. */
   private async removeChildren(version: string, scope: RemovalScope, deadline?: Deadline) {
     const { storage, clock } = this.requests;
     const idPrefix = childPrefixOf(version);
     let after: Position | undefined;
     for (;;) {
       const now = clock.now();
-      const found = await storage.list({ idPrefix, after, limit: PAGE }, now, deadline);
+      const found = await storage.list({ idPrefix, after, limit: PAGE_SIZE }, now, deadline);
       const ids = found
         .filter((child) => child.terms?.parent && stateOf(child, now) !== 'dead')
         .map(({ id }) => id);
       if (ids.length > 0) await scope.remove(ids, deadline);
-      if (found.length < PAGE) return;
+      if (found.length < PAGE_SIZE) return;
       after = found.at(-1);
       deadline?.progressed();
     }

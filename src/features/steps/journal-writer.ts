@@ -10,15 +10,18 @@ import { Format } from '../../storage/formats.js';
 import { mapInParallel } from '../../storage/parallel.js';
 import { storageError } from '../../storage/storage-error.js';
 
-export const LOST = new PitstopError(
+export const LEASE_LOST = new PitstopError(
   'PITSTOP_LEASE_LOST',
   'The message was removed or replaced, or its lease ran out.',
 );
 const WRITE = 'write a step';
-/** A write that the database refuses so often fails its call, which is then tried again as any other. */
+/**
+ * After this many refusals by the database, a write fails the handler's call, which is then retried
+ * like any other failed call.
+ */
 const MAX_REFUSALS = 3;
 
-interface Job extends LaneItem {
+interface QueuedWrite extends LaneItem {
   amendment: Amendment;
   refusals: number;
   isWanted(): boolean;
@@ -26,21 +29,22 @@ interface Job extends LaneItem {
   reject(error: unknown): void;
 }
 
-/** Writes to the journals that this process holds, in batches, and again after an error. */
+/** Sends the journal writes of all running handlers in batches, and retries them after an error. */
 export class JournalWriter {
-  private readonly lane: Lane<Job, AmendAnswer>;
+  private readonly lane: Lane<QueuedWrite, AmendAnswer>;
 
   constructor(requests: Requests) {
     const probe = { ...NO_LEASE, entries: [], set: { format: Format.extended } };
-    this.lane = new Lane<Job, AmendAnswer>(requests, {
+    this.lane = new Lane<QueuedWrite, AmendAnswer>(requests, {
       action: WRITE,
-      async send(storage, jobs, deadline) {
-        // A lease that was lost and won again here has two holders, of which only the later can match.
-        const latest = new Map(jobs.map(({ amendment }) => [amendment.id, amendment]));
+      async send(storage, writes, deadline) {
+        // If this process lost a lease and claimed the message again, two calls may write to one
+        // journal. Only the later call's token can match, so only its write is sent.
+        const latest = new Map(writes.map(({ amendment }) => [amendment.id, amendment]));
         const sent = [...latest.values()];
         const answers = await storage.amend(sent, undefined, deadline);
         const answerTo = new Map(sent.map((amendment, index) => [amendment, answers[index]!]));
-        return mapInParallel(jobs, async ({ amendment }): Promise<AmendAnswer> => {
+        return mapInParallel(writes, async ({ amendment }): Promise<AmendAnswer> => {
           const answer = answerTo.get(amendment);
           return (
             answer ?? { status: 'conflict', stored: await storage.get(amendment.id, deadline) }
@@ -48,14 +52,16 @@ export class JournalWriter {
         });
       },
       probe: (storage, deadline) => storage.amend([probe], undefined, deadline),
-      keeps(job) {
-        if (!job.isWanted()) job.reject(LOST);
-        return job.isWanted();
+      keeps(write) {
+        if (!write.isWanted()) write.reject(LEASE_LOST);
+        return write.isWanted();
       },
-      done: (job, answer) => job.resolve(answer),
-      failed(job, { kind, error }) {
-        if (kind !== 'refused' || ++job.refusals < MAX_REFUSALS) return true;
-        job.reject(storageError(error, WRITE));
+      done: (write, answer) => write.resolve(answer),
+      failed(write, { kind, error }) {
+        if (kind !== 'refused') return true;
+        write.refusals++;
+        if (write.refusals < MAX_REFUSALS) return true;
+        write.reject(storageError(error, WRITE));
         return false;
       },
     });
@@ -65,6 +71,7 @@ export class JournalWriter {
     return this.lane.busy;
   }
 
+  /** Rejects with `LEASE_LOST` if `isWanted` returns `false` before a try. */
   write(amendment: Amendment, isWanted: () => boolean): Promise<AmendAnswer> {
     const weight = weightOf(sizeOf({ entries: amendment.entries, report: amendment.set.report }));
     return new Promise((resolve, reject) =>

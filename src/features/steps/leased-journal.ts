@@ -6,27 +6,38 @@ import type { AmendAnswer } from '../../storage/adapter.js';
 import type { Amendment } from '../../storage/extension.js';
 import { formatFor } from '../../storage/formats.js';
 import type { Entry, Summary } from '../../storage/journal.js';
-import { bytesBeside } from './size-limits.js';
-import { LOST, type JournalWriter } from './journal-writer.js';
+import { bytesBesidePayload } from './size-limits.js';
+import { LEASE_LOST, type JournalWriter } from './journal-writer.js';
 
-/** A write that must not miss a notice or a child's end. */
-export interface Guarded {
+/**
+ * A write that applies only if the record's `summary` is unchanged, so that it cannot miss a notice
+ * or a child's end that was appended meanwhile.
+ */
+export interface ConditionalWrite {
   entries?: Entry[];
   summary?: Omit<Summary, 'revision'>;
-  /** Ends the lease: the message waits until then. */
+  /** If set, the write ends the lease, and the message waits until this time. */
   visibleAt?: number;
 }
 
+interface QueuedAppend {
+  entries: Entry[];
+  /** The latest value that the handler passed to `progress`. */
+  report?: Payload;
+  written: Promise<void>;
+}
+
 /**
- * The journal of one delivery, as the holder of its lease writes it: one write at a time, and in
- * order. Each rejects with `LOST` once the lease is gone, or the message is replaced.
+ * Writes the journal of one delivery under its lease, one write at a time and in order, and keeps
+ * `delivery.record` up to date. A write rejects with `LEASE_LOST` once the lease is lost or the
+ * message is replaced.
  */
 export class LeasedJournal {
-  /** Of the message and its journal, with what is still on its way. */
+  /** The bytes of the payload and the journal, including entries that are not yet written. */
   size: number;
-  private last: Promise<unknown> = Promise.resolve();
-  /** What will go together in the next write. */
-  private gathering?: { entries: Entry[]; report?: Payload; written: Promise<void> };
+  private lastWrite: Promise<unknown> = Promise.resolve();
+  /** Collects entries and progress until it is sent, so that they share one write. */
+  private nextWrite?: QueuedAppend;
 
   constructor(
     private readonly delivery: Delivery,
@@ -34,49 +45,56 @@ export class LeasedJournal {
     private readonly clock: Clock,
     private readonly isWanted: () => boolean,
   ) {
-    this.size = delivery.size + bytesBeside(delivery.record);
+    this.size = delivery.size + bytesBesidePayload(delivery.record);
   }
 
-  /** Settles when all that was asked for so far is written. */
+  /** Settles when every write that has been queued so far has finished. */
   flushed(): Promise<unknown> {
-    return this.last;
+    return this.lastWrite;
   }
 
-  /** If the lease has run out by now, as in a freeze, gives a write that shows whether it is still held. */
-  doubt(): Promise<unknown> | undefined {
-    return this.isInLease ? undefined : this.guarded(() => ({}));
+  /**
+   * If the lease has expired by the clock, as after a freeze of the process, makes an empty write
+   * that rejects if the lease is lost. Returns `undefined` if the lease has not expired.
+   */
+  confirmLease(): Promise<unknown> | undefined {
+    return this.isInLease ? undefined : this.compareAndWrite(() => ({}));
   }
 
   add(entry: Entry): Promise<void> {
-    const gathering = this.gather();
+    const next = this.openWrite();
     this.size += sizeOf(entry);
-    gathering.entries.push(entry);
-    return gathering.written;
+    next.entries.push(entry);
+    return next.written;
   }
 
-  report(report: Payload): Promise<void> {
-    const gathering = this.gather();
-    gathering.report = report;
-    return gathering.written;
+  setProgress(report: Payload): Promise<void> {
+    const next = this.openWrite();
+    next.report = report;
+    return next.written;
   }
 
-  /** Asks `plan` again, with the journal read anew, until its write applies. Gives what was written. */
-  guarded(plan: () => Guarded | undefined): Promise<Guarded | undefined> {
+  /**
+   * Writes what `plan` returns, on condition that the record's `summary` is unchanged. After a
+   * conflict it calls `plan` again with the record reloaded. Resolves to the write that applied, or
+   * to `undefined` if `plan` returned nothing to write.
+   */
+  compareAndWrite(plan: () => ConditionalWrite | undefined): Promise<ConditionalWrite | undefined> {
     const { delivery } = this;
     const { record } = delivery;
-    this.gathering = undefined;
+    this.nextWrite = undefined;
     return this.enqueue(async () => {
-      for (let planned; (planned = plan());) {
+      for (let planned = plan(); planned; planned = plan()) {
         const { entries = [], visibleAt } = planned;
         const summary = { ...record.summary, ...planned.summary, revision: unique() };
-        const waits = visibleAt !== undefined;
-        if (waits) delivery.beginCommit();
-        const set = { summary, ...(waits && { visibleAt, attempts: 0 }) };
+        const beginsWait = visibleAt !== undefined;
+        if (beginsWait) delivery.beginCommit();
+        const set = { summary, ...(beginsWait && { visibleAt, attempts: 0 }) };
         if (await this.write(entries, set, record.summary ?? null)) {
           for (const entry of entries) this.size += sizeOf(entry);
           return planned;
         }
-        if (waits) delivery.cancelCommit();
+        if (beginsWait) delivery.cancelCommit();
       }
       return undefined;
     });
@@ -86,30 +104,37 @@ export class LeasedJournal {
     return this.clock.latest() < this.delivery.leaseEnd;
   }
 
-  private gather() {
-    if (this.gathering) return this.gathering;
-    const gathering: NonNullable<LeasedJournal['gathering']> = {
+  /** Returns the queued write that has not started yet, and queues one if there is none. */
+  private openWrite(): QueuedAppend {
+    if (this.nextWrite) return this.nextWrite;
+    const next: QueuedAppend = {
       entries: [],
       written: this.enqueue(async () => {
-        if (this.gathering === gathering) this.gathering = undefined;
-        const { entries, report } = gathering;
-        while (!(await this.write(entries, { report })));
+        if (this.nextWrite === next) this.nextWrite = undefined;
+        const { entries, report } = next;
+        let isApplied = false;
+        while (!isApplied) isApplied = await this.write(entries, { report });
       }),
     };
-    return (this.gathering = gathering);
+    this.nextWrite = next;
+    return next;
   }
 
   private enqueue<T>(write: () => Promise<T>): Promise<T> {
-    const written = this.last.then(write);
+    const written = this.lastWrite.then(write);
     written.catch(() => undefined);
-    return (this.last = written);
+    this.lastWrite = written;
+    return written;
   }
 
-  /** Gives `false` if it may not have applied. The record is then as it was read afterwards. */
+  /**
+   * Returns `false` if the write may not have applied. `delivery.record` has then been updated from
+   * the stored record, and the caller can try again.
+   */
   private async write(entries: Entry[], given: Partial<Amendment['set']>, seen?: Summary | null) {
     const { id, version, token, record } = this.delivery;
     const format = formatFor({ ...record, summary: given.summary ?? record.summary });
-    // What has finished gives the message all its attempts back, but for this one.
+    // A finished step or wait resets the message's attempts, so only the current one counts.
     const advances = entries.some(({ kind }) => kind === 'step' || kind === 'wake');
     const set = { format, ...(advances && { attempts: 1 }), ...given };
     const amendment = { id, version, token, seen, entries, set };
@@ -120,16 +145,17 @@ export class LeasedJournal {
       return true;
     }
     const { stored } = answer;
-    if (stored?.version !== version || stored.token !== token) throw LOST;
+    if (stored?.version !== version || stored.token !== token) throw LEASE_LOST;
     const { journal, summary, attempts, lastError } = stored;
     this.delivery.amended({ journal, summary, format: stored.format, attempts, lastError });
-    this.size = this.delivery.size + bytesBeside(stored);
+    this.size = this.delivery.size + bytesBesidePayload(stored);
     return false;
   }
 
   /**
-   * A notice may have followed the write that began a wait, so that its result is unknown. But only
-   * its holder can end a lease before its time, so a lease that has ended shows that it applied.
+   * Whether a write that begins a wait has applied, although the backend could not tell because a
+   * notice may have followed it at once. Only the holder can end a lease before `leaseEnd`, so a
+   * lease that has ended early proves that the write applied.
    */
   private hasBegunWait(answer: AmendAnswer, { version, token, set }: Amendment): boolean {
     if (answer.status !== 'unknown' || set.visibleAt === undefined) return false;

@@ -19,35 +19,42 @@ import type { Requests } from '../../requests/requests.js';
 import { entriesOf, type NoticeEntry } from '../../storage/journal.js';
 import type { MessageRecord } from '../../storage/record.js';
 import { storageError } from '../../storage/storage-error.js';
-import { bytesBeside, MAX_NOTICES, noRoom } from './size-limits.js';
+import { bytesBesidePayload, MAX_NOTICES, tooLargeMessage } from './size-limits.js';
 import { appendAndWake, type EntriesToAdd, type AppendScope } from './append-and-wake.js';
 
-/** Each message is read before it is written, so a batch is kept to a hundred. */
-const WEIGHT = 10;
+/** Each message is read before it is written, so this weight limits a batch to 100 notices. */
+const NOTICE_WEIGHT = 10;
 
 export interface NotifyOptions extends SessionOptions {
-  /** A later notice to this message with the same id is ignored. Default: none. */
+  /**
+   * Makes the call idempotent: a later notice to the same message with the same id is ignored.
+   * Default: none.
+   */
   id?: MessageId;
 }
 
-interface Sending {
+interface OutgoingNotice {
+  /** The id of the message that gets the notice. */
   to: string;
   entry: NoticeEntry;
-  /** The version that a write of it was sent to. */
-  sentTo?: string;
+  /** The version of the message to which an earlier try sent this notice. */
+  sentToVersion?: string;
 }
 
-/** Whether the message is stored, or why it takes no notice. */
+/** Whether the message exists, or the error that says why it cannot receive the notice. */
 type Answer = boolean | PitstopValidationError;
 
-interface Job extends Sending, LaneItem {
+interface QueuedNotice extends OutgoingNotice, LaneItem {
   caller: Caller<Answer>;
 }
 
-/** For `notify`. */
+/**
+ * Implements `notify`: appends a notice to a message's journal, and wakes the message if it is
+ * waiting for that notice. Outside a session, notices are written in batches.
+ */
 export class Notices {
   private readonly callers: Callers;
-  private readonly lane: Lane<Job, Answer>;
+  private readonly lane: Lane<QueuedNotice, Answer>;
 
   constructor(
     private readonly callLimiter: CallLimiter,
@@ -56,14 +63,17 @@ export class Notices {
     private readonly engine: Engine,
     private readonly maxSize: number,
   ) {
-    const callers = (this.callers = new Callers(requests));
-    this.lane = new Lane<Job, Answer>(requests, {
+    const callers = new Callers(requests);
+    this.callers = callers;
+    this.lane = new Lane<QueuedNotice, Answer>(requests, {
       action: 'send a notice',
       inOrder: true,
-      send: (_, jobs, deadline) => this.send(jobs, { deadline }),
+      send: (_, batch, deadline) => this.send(batch, { deadline }),
       probe: (storage, deadline) => storage.remove([NO_LEASE.id], undefined, deadline),
       keeps: ({ caller }) => caller.waits,
-      troubled: (error) => (callers.cause = error),
+      troubled(error) {
+        callers.cause = error;
+      },
       done({ caller }, answer) {
         callers.progressed();
         caller.answer(answer);
@@ -94,80 +104,84 @@ export class Notices {
     const entry: NoticeEntry = {
       kind: 'notice',
       name: parseId(name, 'a name'),
-      // One of its own lets a write be repeated.
+      // Every notice gets an id, so that a write that is retried does not append it twice.
       id: options.id === undefined ? unique() : parseId(options.id),
       at: 0,
       ...toValue(value, this.maxSize, 'value'),
     };
-    const sending = { to: parseId(to), entry };
+    const outgoing = { to: parseId(to), entry };
     entry.at = await this.callLimiter.enter();
     await this.callLimiter.extend('`notify`');
     const session = this.producer.sessionOf(options);
     const answer = session
-      ? (await queueInSession(session, () => this.send([sending], { session })))[0]!
-      : await this.enqueue(sending);
+      ? (await queueInSession(session, () => this.send([outgoing], { session })))[0]!
+      : await this.enqueue(outgoing);
     if (typeof answer === 'boolean') return answer;
     throw answer;
   }
 
-  private enqueue(sending: Sending): Promise<Answer> {
+  private enqueue(outgoing: OutgoingNotice): Promise<Answer> {
     return new Promise((resolve, reject) => {
       const caller = this.callers.add(resolve, (error) =>
         reject(storageError(error, 'send the notice')),
       );
       this.lane.add({
-        ...sending,
+        ...outgoing,
         caller,
-        weight: WEIGHT + weightOf(sizeOf(sending.entry)),
+        weight: NOTICE_WEIGHT + weightOf(sizeOf(outgoing.entry)),
         tries: 0,
       });
     });
   }
 
   private async send(
-    all: Sending[],
+    all: OutgoingNotice[],
     scope: Pick<AppendScope, 'deadline' | 'session'>,
   ): Promise<Answer[]> {
     const { storage, clock } = this.requests;
-    const answers = new Map<Sending, Answer>();
-    const news = new Map<string, EntriesToAdd>();
-    for (const [id, own] of groupBy(all, ({ to }) => to)) {
-      news.set(id, (record) => {
+    const answers = new Map<OutgoingNotice, Answer>();
+    const additions = new Map<string, EntriesToAdd>();
+    for (const [id, forMessage] of groupBy(all, ({ to }) => to)) {
+      additions.set(id, (record) => {
         const ids = new Set(record && entriesOf(record, 'notice').map((notice) => notice.id));
-        let size = record ? sizeOf(record.payload) + bytesBeside(record) : 0;
-        return own.flatMap((sending) => {
-          const { entry, sentTo } = sending;
-          // That version may have taken the notice and ended, so its successor must not get it too.
-          if (sentTo !== undefined && sentTo !== record?.version) {
-            answers.set(sending, true);
+        let size = record ? sizeOf(record.payload) + bytesBesidePayload(record) : 0;
+        return forMessage.flatMap((outgoing) => {
+          const { entry, sentToVersion } = outgoing;
+          // The earlier try may have applied, and that version may have received the notice and
+          // ended. A new message with the same id must not get the notice too.
+          if (sentToVersion !== undefined && sentToVersion !== record?.version) {
+            answers.set(outgoing, true);
             return [];
           }
           const isNew = record !== null && !ids.has(entry.id);
-          const objection = isNew && this.objectionTo(record, ids.size, size + sizeOf(entry));
-          answers.set(sending, objection ? new PitstopValidationError(objection) : record !== null);
-          if (!isNew || objection) return [];
-          sending.sentTo = record.version;
+          const refusal = isNew && this.whyRefused(record, ids.size, size + sizeOf(entry));
+          answers.set(outgoing, refusal ? new PitstopValidationError(refusal) : record !== null);
+          if (!isNew || refusal) return [];
+          outgoing.sentToVersion = record.version;
           ids.add(entry.id);
           size += sizeOf(entry);
           return entry;
         });
       });
     }
-    await appendAndWake(news, {
+    await appendAndWake(additions, {
       storage,
       now: clock.now(),
       wake: (wakeUp) => this.engine.wake(wakeUp),
       ...scope,
     });
-    return all.map((sending) => answers.get(sending)!);
+    return all.map((outgoing) => answers.get(outgoing)!);
   }
 
-  private objectionTo({ id, schedule, key }: MessageRecord, notices: number, size: number) {
+  private whyRefused({ id, schedule, key }: MessageRecord, notices: number, size: number) {
     if (schedule || key !== undefined) {
       return `Message ${show(id)} ${schedule ? 'is a schedule' : 'has a key'}, so it has no steps and takes no notice.`;
     }
-    if (notices >= MAX_NOTICES)
+    if (notices >= MAX_NOTICES) {
       return `Message ${show(id)} has had 1,000 notices, which is the most that one takes.`;
-    return size > this.maxSize ? noRoom(`A notice to ${show(id)}`, this.maxSize) : undefined;
+    }
+    return size > this.maxSize
+      ? tooLargeMessage(`A notice to ${show(id)}`, this.maxSize)
+      : undefined;
   }
 }

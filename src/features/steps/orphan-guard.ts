@@ -5,11 +5,11 @@ import type { StartGuard } from '../../engine/pipeline.js';
 import type { Requests } from '../../requests/requests.js';
 import { mapInParallel } from '../../storage/parallel.js';
 import type { MessageRecord } from '../../storage/record.js';
-import { endedOf } from './child-writer.js';
+import { endedChildrenOf } from './child-writer.js';
 
 /** The outcome of a child that is deleted without a run. */
 export const DROP: Outcome = { kind: 'set', progress: null };
-/** How long a child waits when its parent could not be read. */
+/** How long a child is put off when its parent could not be read. */
 const RETRY_AFTER = 1_000;
 
 export function parentOf(record: Pick<MessageRecord, 'terms'>): Parent | undefined {
@@ -19,41 +19,42 @@ export function parentOf(record: Pick<MessageRecord, 'terms'>): Parent | undefin
 }
 
 /**
- * Lets a child run only while its parent waits for it, and while that parent is wanted too. The
- * removal of a parent deletes its descendants, but a crash or a race can leave some of them behind.
+ * Lets a child run only while its parent waits for it, and the same is true of each ancestor. The
+ * removal of a parent deletes its descendants, but a crash or a race can leave some behind.
  */
 export class OrphanGuard implements StartGuard {
-  private readonly verdicts = new WeakMap<Delivery, Outcome>();
+  private readonly outcomes = new WeakMap<Delivery, Outcome>();
 
   constructor(private readonly requests: Requests) {}
 
   load(claimed: readonly Delivery[]): Promise<void> | undefined {
     const children = claimed.filter(({ record }) => parentOf(record));
-    return children.length > 0 ? this.judge(children) : undefined;
+    return children.length > 0 ? this.decideOutcomes(children) : undefined;
   }
 
   check(delivery: Delivery): Outcome | undefined {
-    return delivery.record.terms && this.verdicts.get(delivery);
+    return delivery.record.terms && this.outcomes.get(delivery);
   }
 
-  private async judge(children: Delivery[]): Promise<void> {
+  private async decideOutcomes(children: Delivery[]): Promise<void> {
     const { clock, storageHealth } = this.requests;
     try {
       const ancestors = await this.readAncestors(children.map(({ record }) => record));
       const isAwaited = awaitedBy(ancestors);
       for (const child of children) {
-        // A child that has committed its transaction is left only to report to its parent.
+        // A child whose transaction has committed must not run again. `ChildEndings` reports its
+        // end when it is dropped.
         const hasEnded = child.record.summary?.hasEnded;
-        if (hasEnded || !isAwaited(child.record)) this.verdicts.set(child, DROP);
+        if (hasEnded || !isAwaited(child.record)) this.outcomes.set(child, DROP);
       }
     } catch (error) {
       storageHealth.report("read a child's parent", error);
       const at = clock.now() + RETRY_AFTER;
-      for (const child of children) this.verdicts.set(child, { kind: 'putOff', at });
+      for (const child of children) this.outcomes.set(child, { kind: 'putOff', at });
     }
   }
 
-  /** Gives the parents of these records, their parents and so on, by id. */
+  /** Reads the parents of these records, their parents and so on, and returns them by id. */
   private async readAncestors(children: MessageRecord[]) {
     const ancestors = new Map<string, MessageRecord | null>();
     for (let level = children; ;) {
@@ -69,19 +70,21 @@ export class OrphanGuard implements StartGuard {
   }
 }
 
-/** Gives a test of whether every parent above a record still waits for the child below it. */
+/** Returns a function that tests whether each ancestor of a record still waits for its child. */
 function awaitedBy(ancestors: Map<string, MessageRecord | null>) {
-  const endsByWait = new Map<string, ReturnType<typeof endedOf>>();
+  const endsByWait = new Map<string, ReturnType<typeof endedChildrenOf>>();
   return (child: MessageRecord): boolean => {
     let link = parentOf(child);
-    // The count stops a loop of parents, which only an edit by hand can make.
+    // The depth limit stops a cycle of parents, which only a manual edit of the database can
+    // create.
     for (let depth = 0; link && depth < ancestors.size; depth++) {
       const parent = ancestors.get(link.id);
       if (parent?.version !== link.version) return false;
       const wait = `${link.version}:${link.name}`;
-      if (!endsByWait.has(wait)) endsByWait.set(wait, endedOf(parent, link.name));
+      if (!endsByWait.has(wait)) endsByWait.set(wait, endedChildrenOf(parent, link.name));
       const end = endsByWait.get(wait)!.get(link.index);
-      // A child that reported its death, and crashed before it was marked dead, must still get there.
+      // A child that reported its death, but crashed before it was marked dead, is not an orphan.
+      // It must be kept, so that it can still be marked dead.
       if (end && end.outcome !== 'dead') return false;
       link = parentOf(parent);
     }

@@ -5,14 +5,18 @@ export const MAX_STEPS = 1_000;
 export const MAX_NOTICES = 1_000;
 export const MAX_CHILDREN = 1_000;
 
-/** The bytes of a record's journal and progress, which count towards `maxMessageSize` with its payload. */
-export function bytesBeside({ journal = [], report }: MessageRecord): number {
+/**
+ * Returns the bytes of a record's journal and progress value, which count towards `maxMessageSize`
+ * together with its payload.
+ */
+export function bytesBesidePayload({ journal = [], report }: MessageRecord): number {
   return sizeOf({ journal, report });
 }
 
-export function noRoom(what: string, maxSize: number): string {
+/** Returns the text of the error for something that would exceed `maxMessageSize`. */
+export function tooLargeMessage(subject: string, maxSize: number): string {
   return (
-    `${what} does not fit: a message, its steps, its notices and its children's results may ` +
+    `${subject} does not fit: a message, its steps, its notices and its children's results may ` +
     `together take ${maxSize} bytes. Keep large data elsewhere and store its key, or raise \`maxMessageSize\`.`
   );
 }

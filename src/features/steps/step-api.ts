@@ -27,17 +27,19 @@ import {
   type WakeEntry,
 } from '../../storage/journal.js';
 import type { MessageRecord } from '../../storage/record.js';
-import { nextLookAt, outcomesOf, type ChildWriter } from './child-writer.js';
-import type { StepExecution, Pending } from './step-execution.js';
-import { MAX_STEPS, noRoom } from './size-limits.js';
+import { nextChildCheckAt, outcomesOf, type ChildWriter } from './child-writer.js';
+import type { RequestSuspend, StepExecution } from './step-execution.js';
+import { MAX_STEPS, tooLargeMessage } from './size-limits.js';
 
-type Pend = (pending: Pending) => Promise<void>;
-type Terms = Pick<WaitEntry, 'until' | 'notices' | 'children'>;
+type WaitCondition = Pick<WaitEntry, 'until' | 'notices' | 'children'>;
 
-/** What `step`, `sleep`, `waitFor`, `children` and `progress` do in one call. */
+/**
+ * Implements `step`, `sleep`, `waitFor`, `children` and `progress` for one call of a handler. Each
+ * step or wait returns its result from the journal if an earlier call finished it.
+ */
 export class StepApi {
   private readonly finished: Map<string, StepEntry>;
-  private steps: number;
+  private stepCount: number;
 
   constructor(
     private readonly execution: StepExecution,
@@ -47,27 +49,31 @@ export class StepApi {
     private readonly maxSize: number,
   ) {
     this.finished = new Map(once(entriesOf(record, 'step')).map((step) => [step.name, step]));
-    this.steps = this.finished.size;
+    this.stepCount = this.finished.size;
   }
 
   context(): Omit<StepContext, keyof DeliveryContext> {
     const { execution } = this;
     return {
       step: <T>(given: string, work: (step: StepDetails) => T) =>
-        execution.step(given, (name) => this.step(name, work) as Promise<Awaited<T>>),
+        execution.runStep(given, (name) => this.step(name, work) as Promise<Awaited<T>>),
       sleep: (given, length) =>
-        execution.waiting('sleep', given, (name, pend) => this.sleep(name, length, pend)),
+        execution.runWait('sleep', given, (name, requestSuspend) =>
+          this.sleep(name, length, requestSuspend),
+        ),
       waitFor: <T>(given: string, options: WaitOptions) =>
-        execution.waiting(
+        execution.runWait(
           'waitFor',
           given,
-          (name, pend) => this.waitFor(name, options, pend) as Promise<Notice<T> | null>,
+          (name, requestSuspend) =>
+            this.waitFor(name, options, requestSuspend) as Promise<Notice<T> | null>,
         ),
       children: <T>(given: string, entries: unknown) =>
-        execution.waiting(
+        execution.runWait(
           'children',
           given,
-          (name, pend) => this.children(name, entries, pend) as Promise<ChildOutcome<T>[]>,
+          (name, requestSuspend) =>
+            this.children(name, entries, requestSuspend) as Promise<ChildOutcome<T>[]>,
         ),
       progress: (value) => this.progress(value),
     };
@@ -78,157 +84,197 @@ export class StepApi {
     const finished = this.finished.get(name);
     if (finished) return fromValue(finished);
     const subject = `The step ${show(name)}`;
-    if (typeof work !== 'function')
+    if (typeof work !== 'function') {
       execution.refuse(`${subject} needs a function, as in step(name, () => work()).`);
-    if (this.steps >= MAX_STEPS) {
+    }
+    if (this.stepCount >= MAX_STEPS) {
       execution.refuse(
         `${subject} is past the 1,000 steps that one message may have. Give the rest to \`children\`.`,
       );
     }
-    this.steps++;
-    // A successor may have finished this step meanwhile.
-    const confirming = execution.holder.doubt();
-    if (confirming) await execution.storing(confirming);
+    this.stepCount++;
+    // If the lease has expired, another process may have claimed the message and run this step.
+    const confirming = execution.journal.confirmLease();
+    if (confirming) await execution.awaitWrite(confirming);
     const deliveryKey = `${this.record.version}:${digestOf(name)}`;
-    const result = await execution.within(name, () => work({ deliveryKey }));
-    const value = execution.checking(subject, () => toValue(result, this.maxSize, 'result'));
+    const result = await execution.runInsideStep(name, () => work({ deliveryKey }));
+    const value = execution.validate(subject, () => toValue(result, this.maxSize, 'result'));
     const entry: StepEntry = { kind: 'step', name, at: this.clock.now(), ...value };
-    this.makeRoom(`The result of the step ${show(name)}`, entry);
-    await execution.storing(execution.holder.add(entry));
+    this.requireRoom(`The result of the step ${show(name)}`, entry);
+    await execution.awaitWrite(execution.journal.add(entry));
+    // Return the result as a later call will read it from the journal, so all calls see the same.
     return typeof value.value === 'object'
       ? fromValue(decodePayload(encodePayload(value))!)
       : fromValue(value);
   }
 
-  private async sleep(name: string, length: unknown, pend: Pend): Promise<void> {
-    const until = this.execution.checking(`The sleep ${show(name)}`, () => {
+  private async sleep(
+    name: string,
+    length: unknown,
+    requestSuspend: RequestSuspend,
+  ): Promise<void> {
+    const until = this.execution.validate(`The sleep ${show(name)}`, () => {
       if (!('until' in Object(length))) return addDuration(this.clock.now(), length, 'length');
       checkKeys(length, ['until'], 'sleep option');
       return parseInstant((length as { until: unknown }).until, 'until');
     });
-    await this.pass(await this.begin(name, { until }), pend);
+    await this.awaitEndOf(await this.prepareWait(name, { until }), requestSuspend);
   }
 
-  private async waitFor(name: string, options: WaitOptions, pend: Pend): Promise<Notice | null> {
-    const terms = this.execution.checking(`The waitFor ${show(name)}`, () =>
+  private async waitFor(
+    name: string,
+    options: WaitOptions,
+    requestSuspend: RequestSuspend,
+  ): Promise<Notice | null> {
+    const condition = this.execution.validate(`The waitFor ${show(name)}`, () =>
       parseWait(name, options, this.clock.now()),
     );
-    const wake = await this.pass(await this.begin(name, terms), pend);
+    const wake = await this.awaitEndOf(await this.prepareWait(name, condition), requestSuspend);
     if (wake.notice === undefined) return null;
     const notice = entriesOf(this.record, 'notice').find(({ id }) => id === wake.notice);
     return notice ? { name: notice.name, value: fromValue(notice) } : null;
   }
 
-  private async children(name: string, entries: unknown, pend: Pend): Promise<ChildOutcome[]> {
+  private async children(
+    name: string,
+    entries: unknown,
+    requestSuspend: RequestSuspend,
+  ): Promise<ChildOutcome[]> {
     const { execution, record, childWriter } = this;
     const subject = `The children ${show(name)}`;
-    const known = await this.find(name);
-    // They are all stored before the wait begins.
-    const isStored =
+    const known = await this.findWait(name);
+    // Every child is stored before the wait begins. So if the wait has begun or ended, none is left
+    // to store.
+    const areStored =
       known && (record.summary!.waiting === name || endOf(record, known).at < Infinity);
-    const writes = isStored
+    const writes = areStored
       ? []
-      : execution.checking(subject, () => childWriter.plan(record, name, entries));
-    if (known && !isStored && known.children !== writes.length) {
+      : execution.validate(subject, () => childWriter.plan(record, name, entries));
+    if (known && !areStored && known.children !== writes.length) {
       execution.refuse(
         `${subject} are not as many as in an earlier call. Make their list in a step.`,
       );
     }
-    const wait = await this.begin(name, { children: known?.children ?? writes.length });
+    const wait = await this.prepareWait(name, { children: known?.children ?? writes.length });
     if (writes.length > 0) {
-      // First, so that whoever removes this message knows to look for them.
-      const plan = () => ({ entries: this.unwritten(wait), summary: { hasChildren: true } });
-      await execution.storing(execution.holder.guarded(plan));
-      await execution.storing(childWriter.store(record, name, writes));
+      // Set `hasChildren` before storing them, so that a removal of this message looks for them.
+      const plan = () => ({ entries: this.unlessWritten(wait), summary: { hasChildren: true } });
+      await execution.awaitWrite(execution.journal.compareAndWrite(plan));
+      await execution.awaitWrite(childWriter.store(record, name, writes));
     }
-    await this.pass(wait, pend);
+    await this.awaitEndOf(wait, requestSuspend);
     const outcomes = outcomesOf(record, name);
     return (
-      outcomes ?? execution.refuse(noRoom(`A result of the children ${show(name)}`, this.maxSize))
+      outcomes ??
+      execution.refuse(tooLargeMessage(`A result of the children ${show(name)}`, this.maxSize))
     );
   }
 
   private progress(given: unknown): Promise<void> {
     const { execution } = this;
     if (execution.hasEnded) return Promise.resolve();
-    const report = execution.checking('The progress', () => toValue(given, this.maxSize, 'value'));
-    if (execution.holder.size + sizeOf(report) > this.maxSize)
-      execution.refuse(noRoom('The progress', this.maxSize));
-    return execution.storing(execution.holder.report(report)).catch(() => undefined);
+    const report = execution.validate('The progress', () => toValue(given, this.maxSize, 'value'));
+    if (execution.journal.size + sizeOf(report) > this.maxSize) {
+      execution.refuse(tooLargeMessage('The progress', this.maxSize));
+    }
+    return execution.awaitWrite(execution.journal.setProgress(report)).catch(() => undefined);
   }
 
-  private async find(name: string): Promise<WaitEntry | undefined> {
-    // The wait before this one may have taken a notice.
-    await this.execution.storing(this.execution.holder.flushed());
+  /** Returns the entry that an earlier call wrote for the wait of this name, if any. */
+  private async findWait(name: string): Promise<WaitEntry | undefined> {
+    // The previous wait may have received a notice. Its wake entry must be in the journal first, or
+    // this wait could receive the same notice.
+    await this.execution.awaitWrite(this.execution.journal.flushed());
     return entriesOf(this.record, 'wait', name)[0];
   }
 
-  /** A wait keeps the terms of its first call. */
-  private async begin(name: string, terms: Terms): Promise<WaitEntry> {
-    const known = await this.find(name);
-    const kindOf = ({ children, notices }: Terms) =>
+  /**
+   * Returns the entry for a wait, without writing it. If an earlier call reached the wait, its
+   * entry is returned, so the wait keeps its original condition.
+   */
+  private async prepareWait(name: string, condition: WaitCondition): Promise<WaitEntry> {
+    const known = await this.findWait(name);
+    const kindOf = ({ children, notices }: WaitCondition) =>
       children === undefined ? Boolean(notices) : 'children';
-    if (known && kindOf(known) !== kindOf(terms)) {
+    if (known && kindOf(known) !== kindOf(condition)) {
       this.execution.refuse(
         `The name ${show(name)} was that of another kind of wait in an earlier call. Give this one a new name.`,
       );
     }
-    const wait: WaitEntry = known ?? { kind: 'wait', name, at: this.clock.now(), ...terms };
-    if (!known) this.makeRoom(`The wait ${show(name)}`, wait);
+    const wait: WaitEntry = known ?? { kind: 'wait', name, at: this.clock.now(), ...condition };
+    if (!known) this.requireRoom(`The wait ${show(name)}`, wait);
     return wait;
   }
 
-  /** Resolves once the wait is over, which is mostly in a later call. */
-  private async pass(wait: WaitEntry, pend: Pend): Promise<WakeEntry> {
+  /**
+   * Resolves to the wake entry if the wait is over. Otherwise it asks the execution to suspend the
+   * message and usually never settles, and a later call of the handler gets past the wait.
+   */
+  private async awaitEndOf(wait: WaitEntry, requestSuspend: RequestSuspend): Promise<WakeEntry> {
     const { execution, record, clock } = this;
-    const { holder } = execution;
+    const { journal } = execution;
     const { name } = wait;
-    const written = () => entriesOf(record, 'wake', name)[0];
-    const ending = (): WakeEntry | undefined => {
-      const [{ at, notice }, now] = [endOf(record, wait), clock.now()];
+    const storedWake = () => entriesOf(record, 'wake', name)[0];
+    const wakeIfOver = (): WakeEntry | undefined => {
+      const { at, notice } = endOf(record, wait);
+      const now = clock.now();
       const isOver = notice ?? (wait.children === undefined ? at <= now : at < Infinity);
       return isOver
         ? { kind: 'wake', name, at: now, ...(notice && { notice: notice.id }) }
         : undefined;
     };
-    if (!written() && !ending()) {
-      // If a step beside it fails or the process dies, it must still count from this call.
-      if (execution.hasStepsInFlight)
-        for (const entry of this.unwritten(wait)) await execution.storing(holder.add(entry));
+    if (!storedWake() && !wakeIfOver()) {
+      // The message is suspended only when its steps have finished. Write the wait now, so that it
+      // counts from this call even if one of those steps fails or the process dies.
+      if (execution.hasStepsInFlight) {
+        for (const entry of this.unlessWritten(wait)) {
+          await execution.awaitWrite(journal.add(entry));
+        }
+      }
       const plan = () => {
-        if (ending()) return undefined;
-        const visibleAt = Math.min(PAUSED_UNTIL - 1, wait.until ?? nextLookAt(wait, clock.now()));
-        return { entries: this.unwritten(wait), summary: { waiting: name }, visibleAt };
+        if (wakeIfOver()) return undefined;
+        const visibleAt = Math.min(
+          PAUSED_UNTIL - 1,
+          wait.until ?? nextChildCheckAt(wait, clock.now()),
+        );
+        return { entries: this.unlessWritten(wait), summary: { waiting: name }, visibleAt };
       };
-      await pend({ suspend: async () => (await holder.guarded(plan))?.visibleAt });
+      await requestSuspend({
+        suspend: async () => (await journal.compareAndWrite(plan))?.visibleAt,
+      });
     }
-    if (written()) return written()!;
-    const wake = ending()!;
+    if (storedWake()) return storedWake()!;
+    const wake = wakeIfOver()!;
     if (wait.notices && wake.notice === undefined) {
-      // A notice that came in time may have been stored since the claim.
-      await execution.storing(
-        holder.guarded(() =>
-          written() ? undefined : { entries: [...this.unwritten(wait), ending()!] },
+      // The `waitFor` seems to have timed out, but a notice that came in time may have been stored
+      // since the claim. A conditional write detects that.
+      await execution.awaitWrite(
+        journal.compareAndWrite(() =>
+          storedWake() ? undefined : { entries: [...this.unlessWritten(wait), wakeIfOver()!] },
         ),
       );
-      return written()!;
+      return storedWake()!;
     }
-    // A later call would find the same, so the handler need not wait for this.
-    for (const entry of [...this.unwritten(wait), wake]) void holder.add(entry);
+    // A later call would reach the same result, so the handler need not wait for this write.
+    for (const entry of [...this.unlessWritten(wait), wake]) void journal.add(entry);
     return wake;
   }
 
-  private unwritten(wait: WaitEntry): Entry[] {
+  /** Returns `[wait]`, or no entries if the journal already has that wait. */
+  private unlessWritten(wait: WaitEntry): Entry[] {
     return entriesOf(this.record, 'wait', wait.name).length > 0 ? [] : [wait];
   }
 
-  private makeRoom(what: string, entry: Entry): void {
+  /** Makes the message dead if the entry would take it over `maxMessageSize`. */
+  private requireRoom(subject: string, entry: Entry): void {
     const { execution, maxSize } = this;
-    if (execution.holder.size + sizeOf(entry) > maxSize) execution.refuse(noRoom(what, maxSize));
+    if (execution.journal.size + sizeOf(entry) > maxSize) {
+      execution.refuse(tooLargeMessage(subject, maxSize));
+    }
   }
 }
 
-function parseWait(name: string, options: WaitOptions | undefined, now: number): Terms {
+function parseWait(name: string, options: WaitOptions | undefined, now: number): WaitCondition {
   checkKeys(options ?? {}, ['timeout', 'notices'], 'waitFor option');
   const { timeout, notices = [name] } = options ?? {};
   if (timeout === undefined) {

@@ -8,36 +8,50 @@ import { show } from '../../core/message/show.js';
 import type { Warn } from '../../core/warnings.js';
 import type { Delivery } from '../../engine/delivery.js';
 import { LeasedJournal } from './leased-journal.js';
-import { LOST, type JournalWriter } from './journal-writer.js';
+import { LEASE_LOST, type JournalWriter } from './journal-writer.js';
 import { never, TrackedPromise } from './tracked-promise.js';
 
-/** The course whose step is running here, and that step's name. */
-const inStep = new AsyncLocalStorage<{ execution: StepExecution; name: string }>();
+/** Identifies the step whose function is running in the current async context, if any. */
+const currentStep = new AsyncLocalStorage<{ execution: StepExecution; name: string }>();
 
-/** A wait that is not over. */
-export interface Pending {
-  /** Ends the lease, and gives the time to wake. It gives none if the wait is over after all. */
+/** A wait that is not over, and for which the message must be suspended. */
+export interface PendingWait {
+  /**
+   * Writes the wait, which ends the lease, and returns the time at which the message wakes. Returns
+   * `undefined` if the wait turns out to be over.
+   */
   suspend(): Promise<number | undefined>;
 }
 
 /**
- * One call of a handler with steps. It ends when the handler has returned or begun to wait, and no
- * step is in flight. What the handler then awaits never settles, so none of its code runs after that.
+ * Asks for the message to be suspended as soon as no step is in flight. The promise resolves only
+ * if the wait turns out to be over by then.
+ */
+export type RequestSuspend = (pending: PendingWait) => Promise<void>;
+
+/**
+ * Tracks one call of a handler with steps, and decides when it is over: when no step is in flight,
+ * and the handler has returned, thrown or reached a wait. Any step or wait that the handler is then
+ * awaiting never settles, so no more of its code runs, not even a `catch` or a `finally`.
  */
 export class StepExecution {
-  readonly holder: LeasedJournal;
-  private readonly names = new Set<string>();
-  private inFlight = 0;
-  private wait?: { name: string; pending?: Pending };
-  private handler?: { threw: false } | { threw: true; error: unknown };
-  /** What ends the call whatever the handler catches. */
+  readonly journal: LeasedJournal;
+  private readonly usedNames = new Set<string>();
+  private stepsInFlight = 0;
+  /** The wait that the handler is in. It has `pending` once it has asked to suspend the message. */
+  private wait?: { name: string; pending?: PendingWait };
+  /** Set once the handler has returned or thrown. */
+  private handlerEnd?: { threw: false } | { threw: true; error: unknown };
+  /** The first error that fails the call even if the handler catches it. */
   private fatal?: { error: unknown };
+  /** The steps that threw. `isLate` means that the handler had already ended. */
   private readonly failures: { step: TrackedPromise<unknown>; error: unknown; isLate: boolean }[] =
     [];
   private isOver = false;
-  /** While the wait is being written, no step may start. */
+  /** Set while a wait is being written. A step that is called meanwhile waits for it. */
   private suspending?: Promise<unknown>;
-  private changed = () => {};
+  /** Wakes `waitForEnd`. It must be called after each change that can make the call idle. */
+  private onChange = () => {};
 
   constructor(
     private readonly delivery: Delivery,
@@ -46,7 +60,7 @@ export class StepExecution {
     clock: Clock,
     private readonly warn: Warn,
   ) {
-    this.holder = new LeasedJournal(
+    this.journal = new LeasedJournal(
       delivery,
       journalWriter,
       clock,
@@ -55,36 +69,46 @@ export class StepExecution {
     void over.then(() => this.close());
   }
 
-  /** Calls the handler, and rejects if the call fails. Gives the time to wake, if a wait has begun. */
-  async follow(call: () => Promise<unknown>): Promise<number | undefined> {
+  /**
+   * Calls the handler, and rejects if the call fails. Resolves to the time at which the message
+   * wakes if it was suspended, and to `undefined` if the handler finished.
+   */
+  async run(call: () => Promise<unknown>): Promise<number | undefined> {
     try {
-      await this.storing(
-        this.holder.guarded(() => (this.delivery.record.summary ? undefined : {})),
+      // A message's first call stores a summary, which gives it the `extended` format.
+      await this.awaitWrite(
+        this.journal.compareAndWrite(() => (this.delivery.record.summary ? undefined : {})),
         true,
       );
-      // It may have been woken from inside the step of another message.
-      void inStep.exit(call).then(
-        () => this.change(() => (this.handler = { threw: false })),
-        (error: unknown) => this.change(() => (this.handler = { threw: true, error })),
+      // A step of another message may have woken this one, and its async context must not leak in.
+      void currentStep.exit(call).then(
+        () => {
+          this.handlerEnd = { threw: false };
+          this.onChange();
+        },
+        (error: unknown) => {
+          this.handlerEnd = { threw: true, error };
+          this.onChange();
+        },
       );
-      return await this.untilEnd();
+      return await this.waitForEnd();
     } finally {
       this.close();
     }
   }
 
-  /** Runs one step's function, where a wait can tell that it is inside it. */
-  within<T>(name: string, work: () => T): T {
-    return inStep.run({ execution: this, name }, work);
+  /** Runs a step's function in an async context in which `runWait` can detect a nested wait. */
+  runInsideStep<T>(name: string, work: () => T): T {
+    return currentStep.run({ execution: this, name }, work);
   }
 
-  /** `take` does the work of the step of this name. */
-  step<T>(given: unknown, take: (name: string) => Promise<T>): Promise<T> {
-    if (this.suspending) return this.suspending.then(() => this.step(given, take));
+  /** Validates the step's name, calls `perform` with it, and tracks the step until it ends. */
+  runStep<T>(given: unknown, perform: (name: string) => Promise<T>): Promise<T> {
+    if (this.suspending) return this.suspending.then(() => this.runStep(given, perform));
     const step: TrackedPromise<T> = TrackedPromise.of(
       this.enter('step', given, (name) =>
-        this.counted(take(name)).catch((error: unknown) => {
-          this.failures.push({ step, error, isLate: this.handler !== undefined });
+        this.countInFlight(perform(name)).catch((error: unknown) => {
+          this.failures.push({ step, error, isLate: this.handlerEnd !== undefined });
           throw error;
         }),
       ),
@@ -92,14 +116,17 @@ export class StepExecution {
     return step;
   }
 
-  /** `begin` gives the wait's result, or calls `pend` and gives what that does. */
-  waiting<T>(
+  /**
+   * Validates the wait's name, and calls `begin` with it. `begin` returns the wait's result, and
+   * first awaits `requestSuspend` if the wait is not over. `kind` is the method's name, for errors.
+   */
+  runWait<T>(
     kind: string,
     given: unknown,
-    begin: (name: string, pend: (pending: Pending) => Promise<void>) => Promise<T>,
+    begin: (name: string, requestSuspend: RequestSuspend) => Promise<T>,
   ): Promise<T> {
     const waited = this.enter(kind, given, async (name) => {
-      const step = inStep.getStore();
+      const step = currentStep.getStore();
       if (step?.execution === this) {
         this.refuse(
           `The ${kind} ${show(name)} is inside the step ${show(step.name)}. Move it out: a step must run to its end.`,
@@ -111,46 +138,55 @@ export class StepExecution {
             'time. Await each in turn, or give one `waitFor` several `notices` and a `timeout`.',
         );
       }
-      const wait: StepExecution['wait'] = (this.wait = { name });
-      const pend = (pending: Pending) =>
+      const wait: StepExecution['wait'] = { name };
+      this.wait = wait;
+      const requestSuspend = (pending: PendingWait) =>
         new Promise<void>((resume) => {
           const suspend = async () => {
             const at = await pending.suspend();
             if (at === undefined) resume();
             return at;
           };
-          this.change(() => (wait.pending = { suspend }));
+          wait.pending = { suspend };
+          this.onChange();
         });
       try {
-        return await begin(name, pend);
+        return await begin(name, requestSuspend);
       } finally {
-        this.change(() => (this.wait = undefined));
+        this.wait = undefined;
+        this.onChange();
       }
     });
     return TrackedPromise.of(waited);
   }
 
-  /** Awaits a write. If that fails the call is over, and unless `rejects`, this never settles. */
-  async storing<T>(write: Promise<T>, rejects = false): Promise<T> {
+  /**
+   * Awaits a write whose failure fails the whole call. The error is thrown only with `rethrow`.
+   * Otherwise this throws `CallEnding`, so the handler's step or wait never settles.
+   */
+  async awaitWrite<T>(write: Promise<T>, rethrow = false): Promise<T> {
     try {
       return await write;
     } catch (error) {
-      if (error === LOST) this.delivery.abort(LOST);
-      this.change(() => (this.fatal ??= { error }));
-      if (rejects) throw error;
-      throw new Halt();
+      if (error === LEASE_LOST) this.delivery.abort(LEASE_LOST);
+      this.setFatal(error);
+      if (rethrow) throw error;
+      throw new CallEnding();
     }
   }
 
-  /** For a mistake that no retry can mend. The message is dead even if the handler catches the error. */
+  /**
+   * Throws for a mistake that no retry can fix. The message becomes dead even if the handler
+   * catches the error.
+   */
   refuse(problem: string): never {
     const error = new UnrecoverableError(problem);
-    this.change(() => (this.fatal ??= { error }));
+    this.setFatal(error);
     throw error;
   }
 
-  /** Makes what `read` throws a mistake of that kind. */
-  checking<T>(subject: string, read: () => T): T {
+  /** Returns the result of `read`. If that throws, passes its message to `refuse`. */
+  validate<T>(subject: string, read: () => T): T {
     try {
       return read();
     } catch (error) {
@@ -159,93 +195,114 @@ export class StepExecution {
   }
 
   get hasStepsInFlight(): boolean {
-    return this.inFlight > 0;
+    return this.stepsInFlight > 0;
   }
 
   get hasEnded(): boolean {
     return this.isOver;
   }
 
+  /**
+   * Makes the checks that steps and waits share, and calls `begin`. If the call is ending, or ends
+   * meanwhile, the promise never settles.
+   */
   private async enter<T>(
     kind: string,
     given: unknown,
     begin: (name: string) => Promise<T>,
   ): Promise<T> {
     const { delivery } = this;
-    if (this.handler && (this.isOver || this.inFlight === 0) && !this.wait) {
+    const isTooLate = this.handlerEnd && (this.isOver || this.stepsInFlight === 0) && !this.wait;
+    if (isTooLate) {
       const text =
         `The ${kind} ${show(given)} of topic ${show(delivery.record.topic)} was called after its handler ` +
         'had ended, so it does not run. Await every step and wait before the handler returns.';
       this.warn(text);
       throw new PitstopError('PITSTOP_INVALID', text);
     }
-    if (delivery.aborted) this.change(() => (this.fatal ??= { error: NOT_TAKEN }));
+    if (delivery.aborted) this.setFatal(NOT_TAKEN);
     if (this.isOver || this.fatal) return never();
-    const name = this.checking(`A ${kind}`, () => parseId(given, 'a name'));
-    if (this.names.has(name)) {
+    const name = this.validate(`A ${kind}`, () => parseId(given, 'a name'));
+    if (this.usedNames.has(name)) {
       this.refuse(
         `The name ${show(name)} is used twice in one call. Give each step and wait its own: in a loop, add the index.`,
       );
     }
-    this.names.add(name);
+    this.usedNames.add(name);
     return begin(name).then(
       (result) => (this.isOver ? never() : result),
       (error: unknown) => {
-        if (this.isOver || error instanceof Halt) return never();
+        if (this.isOver || error instanceof CallEnding) return never();
         throw error;
       },
     );
   }
 
-  private async counted<T>(work: Promise<T>): Promise<T> {
-    this.inFlight++;
+  private async countInFlight<T>(work: Promise<T>): Promise<T> {
+    this.stepsInFlight++;
     try {
       return await work;
     } finally {
-      this.change(() => this.inFlight--);
+      this.stepsInFlight--;
+      this.onChange();
     }
   }
 
-  private async untilEnd(): Promise<number | undefined> {
+  /** Waits until the call is idle, and finishes its writes. It settles as `run` does. */
+  private async waitForEnd(): Promise<number | undefined> {
     while (!this.isOver) {
-      if (!this.isAtRest) await new Promise<void>((resolve) => (this.changed = resolve));
-      // The handler may be about to go on from the step that has just finished.
-      if (this.isAtRest) await setImmediate();
-      if (!this.isAtRest || this.isOver) continue;
-      const failure = this.fatal ?? (this.handler?.threw ? this.handler : this.unseenFailure);
+      if (!this.isIdle) {
+        await new Promise<void>((resolve) => {
+          this.onChange = resolve;
+        });
+      }
+      // Wait one tick, as the handler may be about to continue after a step that just finished.
+      if (this.isIdle) await setImmediate();
+      if (!this.isIdle || this.isOver) continue;
+      const failure =
+        this.fatal ?? (this.handlerEnd?.threw ? this.handlerEnd : this.unhandledFailure);
       const pending = !failure && this.wait?.pending;
-      const last = pending ? pending.suspend() : this.holder.flushed().then(() => undefined);
-      this.suspending = pending ? last.then(() => setImmediate(), never) : undefined;
-      const at = await this.storing(last, true);
+      const lastWrite = pending ? pending.suspend() : this.journal.flushed().then(() => undefined);
+      this.suspending = pending ? lastWrite.then(() => setImmediate(), never) : undefined;
+      const wakesAt = await this.awaitWrite(lastWrite, true);
       this.suspending = undefined;
       if (failure) throw failure.error;
-      if (at !== undefined || (!pending && this.isAtRest)) return at;
+      if (wakesAt !== undefined || (!pending && this.isIdle)) return wakesAt;
+      // The wait was over after all, so the handler continues in this call.
       if (pending && this.wait) this.wait.pending = undefined;
     }
     return undefined;
   }
 
   /** Whether the handler has nothing more to do in this call. */
-  get isAtRest(): boolean {
-    const { wait, handler, fatal } = this;
-    if (this.isOver || this.inFlight > 0) return this.isOver;
-    return Boolean(fatal ?? (wait ? wait.pending : handler));
+  get isIdle(): boolean {
+    if (this.isOver) return true;
+    if (this.stepsInFlight > 0) return false;
+    if (this.fatal) return true;
+    return Boolean(this.wait ? this.wait.pending : this.handlerEnd);
   }
 
-  /** Of a step that nothing awaited, or that failed after the handler had returned. */
-  private get unseenFailure() {
+  /**
+   * The first failure that the handler cannot have handled: that of a step that nothing awaited, or
+   * that failed after the handler had ended.
+   */
+  private get unhandledFailure() {
     return this.failures.find(({ step, isLate }) => isLate || !step.isAwaited);
   }
 
-  private change(make: () => unknown): void {
-    make();
-    this.changed();
+  private setFatal(error: unknown): void {
+    this.fatal ??= { error };
+    this.onChange();
   }
 
   private close(): void {
-    this.change(() => (this.isOver = true));
+    this.isOver = true;
+    this.onChange();
   }
 }
 
-/** Takes a step or a wait out of the handler's sight, as its call is ending. */
-class Halt extends Error {}
+/**
+ * Thrown inside a step or a wait when the call is ending. `enter` turns it into a promise that
+ * never settles, so the handler does not see it.
+ */
+class CallEnding extends Error {}

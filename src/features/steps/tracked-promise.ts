@@ -1,4 +1,7 @@
-/** A promise that knows whether anything has awaited it. If nothing has, its rejection is silent. */
+/**
+ * A promise that records whether anything has awaited it. It never causes an unhandled rejection:
+ * `StepExecution` fails the call itself if a step that nothing awaited has failed.
+ */
 export class TrackedPromise<T> extends Promise<T> {
   isAwaited = false;
 
@@ -7,9 +10,10 @@ export class TrackedPromise<T> extends Promise<T> {
   }
 
   static of<T>(promise: Promise<T>): TrackedPromise<T> {
-    const watched = new TrackedPromise<T>((resolve) => resolve(promise));
-    void Promise.prototype.then.call(watched, undefined, () => undefined);
-    return watched;
+    const tracked = new TrackedPromise<T>((resolve) => resolve(promise));
+    // Handles the rejection without calling the `then` below, which would set `isAwaited`.
+    void Promise.prototype.then.call(tracked, undefined, () => undefined);
+    return tracked;
   }
 
   override then<A = T, B = never>(
@@ -21,7 +25,10 @@ export class TrackedPromise<T> extends Promise<T> {
   }
 }
 
-/** A new one each time, so that what waits for it can be collected. */
+/**
+ * Returns a promise that never settles. Each call makes a new one, because a shared promise would
+ * keep every handler that awaits it from being garbage collected.
+ */
 export function never(): Promise<never> {
   return new Promise(() => undefined);
 }

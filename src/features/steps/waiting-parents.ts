@@ -11,15 +11,16 @@ import type { Outline } from '../../storage/extension.js';
 import { endOf, openWaitOf, type WaitEntry } from '../../storage/journal.js';
 import { mapInParallel } from '../../storage/parallel.js';
 import { Standing, type MessageRecord } from '../../storage/record.js';
-import { endedOf, nextLookAt } from './child-writer.js';
+import { endedChildrenOf, nextChildCheckAt } from './child-writer.js';
 import { committedEndOf, type ChildReporter, type ChildEnd } from './child-reporter.js';
 
-/** How soon a parent looks for its children again, when a look has failed. */
-const LOOK_AGAIN_AFTER = 1_000;
+/** How long a parent is put off when the check of its children has failed. */
+const RETRY_AFTER = 1_000;
 
 /**
- * A parent that waits for children is claimed now and then, to look for children that have ended
- * without a report. If some are still to come, it goes back to waiting with no call of its handler.
+ * A parent that waits for children falls due at intervals. This guard then checks for children that
+ * have ended without a report, and reports for them. If some children have still not ended, the
+ * parent goes back to waiting without a call of its handler.
  */
 export class WaitingParents implements StartGuard {
   private readonly outcomes = new WeakMap<Delivery, Outcome>();
@@ -30,12 +31,16 @@ export class WaitingParents implements StartGuard {
   ) {}
 
   load(claimed: readonly Delivery[]): Promise<void> | undefined {
-    const parents = claimed.filter(({ record }) => record.attempts === 1 && unendedWaitOf(record));
+    const parents = claimed.filter(
+      ({ record }) => record.attempts === 1 && pendingChildrenWaitOf(record),
+    );
     if (parents.length === 0) return undefined;
-    return mapInParallel(parents, (parent) => this.tryToLook(parent)).then(() => undefined);
+    return mapInParallel(parents, (parent) => this.tryToCheckChildren(parent)).then(
+      () => undefined,
+    );
   }
 
-  /** The time for which a message was meant to wait is not lateness. */
+  /** Returns how long after `dueAt` the wait ended, so that waiting does not count as lateness. */
   delayOf({ record, claimedAt }: Delivery): number {
     const wait = record.summary && openWaitOf(record);
     return wait ? Math.min(endOf(record, wait).at, claimedAt) - record.dueAt || 0 : 0;
@@ -45,21 +50,27 @@ export class WaitingParents implements StartGuard {
     return delivery.record.summary && this.outcomes.get(delivery);
   }
 
-  private async tryToLook(parent: Delivery): Promise<void> {
+  private async tryToCheckChildren(parent: Delivery): Promise<void> {
     const { requests } = this;
     let outcome: Outcome | undefined;
     try {
-      outcome = await requests.send((_, deadline) => this.look(parent, deadline), {
+      outcome = await requests.send((_, deadline) => this.checkChildren(parent, deadline), {
         lockWait: LOCK_WAIT.brief,
       });
     } catch {
-      outcome = { kind: 'putOff', at: requests.clock.now() + LOOK_AGAIN_AFTER };
+      outcome = { kind: 'putOff', at: requests.clock.now() + RETRY_AFTER };
     }
     if (outcome) this.outcomes.set(parent, outcome);
   }
 
-  /** Gives the outcome of a parent that is to go on waiting. */
-  private async look(delivery: Delivery, deadline: Deadline): Promise<Outcome | undefined> {
+  /**
+   * Reports the ends that are missing. If the parent must go on waiting, ends its lease and returns
+   * its outcome. Returns `undefined` to let the handler run.
+   */
+  private async checkChildren(
+    delivery: Delivery,
+    deadline: Deadline,
+  ): Promise<Outcome | undefined> {
     const { storage, clock } = this.requests;
     const { id, version, token, record } = delivery;
     await this.reporter.report(await this.findUnreported(record, deadline), { deadline });
@@ -67,9 +78,9 @@ export class WaitingParents implements StartGuard {
     const stored = await storage.get(id, deadline);
     if (stored?.version !== version || stored.token !== token) return undefined;
     delivery.amended({ journal: stored.journal, summary: stored.summary });
-    const wait = unendedWaitOf(record);
+    const wait = pendingChildrenWaitOf(record);
     if (!wait) return undefined;
-    const at = nextLookAt(wait, clock.now());
+    const at = nextChildCheckAt(wait, clock.now());
     const amendment = toAmendment(stored, []);
     const waiting = { ...amendment, set: { ...amendment.set, visibleAt: at, attempts: 0 } };
     const [answer] = await storage.amend([waiting], undefined, deadline);
@@ -78,19 +89,20 @@ export class WaitingParents implements StartGuard {
 
   private async findUnreported(record: MessageRecord, deadline: Deadline): Promise<ChildEnd[]> {
     const { id, version } = record;
-    const { name, children } = unendedWaitOf(record)!;
-    const ended = endedOf(record, name);
+    const { name, children } = pendingChildrenWaitOf(record)!;
+    const ended = endedChildrenOf(record, name);
     const prefix = childPrefixOf(version, name);
-    const owed = [...Array(children).keys()].filter((index) => !ended.has(index));
-    const ids = owed.map((index) => prefix + index);
+    const unreported = [...Array(children).keys()].filter((index) => !ended.has(index));
+    const ids = unreported.map((index) => prefix + index);
     const found = await this.requests.storage.peek({ ids }, deadline);
     const byId = new Map(found.map((child) => [child.id, child]));
-    const ends = await mapInParallel(owed, (index) =>
+    const ends = await mapInParallel(unreported, (index) =>
       this.endOfChild(byId.get(prefix + index), { id, version, name, index }, deadline),
     );
     return ends.filter((end) => end !== undefined);
   }
 
+  /** Returns how a child with no report has ended, or `undefined` if it has not ended. */
   private async endOfChild(
     child: Outline | undefined,
     parent: Parent,
@@ -108,8 +120,8 @@ export class WaitingParents implements StartGuard {
   }
 }
 
-/** Gives the wait for children that a record is in, if some of them have not ended. */
-function unendedWaitOf(record: MessageRecord): WaitEntry | undefined {
+/** Returns the `children` wait that a record is in, if some of those children have not ended. */
+function pendingChildrenWaitOf(record: MessageRecord): WaitEntry | undefined {
   const wait = record.summary?.hasChildren ? openWaitOf(record) : undefined;
   return wait?.children && endOf(record, wait).at === Infinity ? wait : undefined;
 }

@@ -3,11 +3,11 @@ import type { Clock } from '../../core/clock.js';
 import type { PitstopEvents } from '../../core/events.js';
 import type { PitstopStats } from '../../producer/types.js';
 
-const SECONDS = [0.005, 0.025, 0.1, 0.25, 1, 2.5, 10, 30, 60, 300, 900, 3600];
-/** Counting scans an index, so it is not done for every collection of metrics. */
+const BUCKETS_IN_SECONDS = [0.005, 0.025, 0.1, 0.25, 1, 2.5, 10, 30, 60, 300, 900, 3600];
+/** `stats` scans an index, so collections of metrics reuse its result for this long. */
 const COUNT_EVERY = 30_000;
 
-/** Gives a function that ends the observing of the backlog. */
+/** Records OpenTelemetry metrics. Returns a function that stops observing the backlog. */
 export function recordMetrics(
   api: typeof Api,
   events: PitstopEvents,
@@ -19,7 +19,7 @@ export function recordMetrics(
     meter.createHistogram(name, {
       description,
       unit: 's',
-      advice: { explicitBucketBoundaries: SECONDS },
+      advice: { explicitBucketBoundaries: BUCKETS_IN_SECONDS },
     });
   const lateness = seconds(
     'pitstop.delivery.lateness',
@@ -47,11 +47,12 @@ export function recordMetrics(
     description: 'Stored messages, by state',
   });
   const observe = async (result: Api.ObservableResult) => {
-    if (!counted || clock.elapsed() - counted.at >= COUNT_EVERY)
+    if (!counted || clock.elapsed() - counted.at >= COUNT_EVERY) {
       counted = { at: clock.elapsed(), stats: stats() };
+    }
     const topics = new Map((await counted.stats).topics.map((count) => [count.topic, count]));
     for (const topic of topics.keys()) seen.add(topic);
-    // A topic that has emptied reports zero, or its last count would stand.
+    // A topic with no messages left must report zero, or the gauge would keep its last count.
     for (const topic of seen) {
       for (const state of ['scheduled', 'overdue', 'running', 'dead'] as const) {
         result.observe(topics.get(topic)?.[state] ?? 0, { topic, state });

@@ -10,7 +10,7 @@ import { currentTrace, traceDeliveries } from './tracing.js';
 export interface Telemetry {
   /** Puts a span around each delivery. */
   middleware: Middleware;
-  /** Gives the trace that a store belongs to. */
+  /** Returns the active trace, which `store` saves with a message. */
   trace: () => string | null;
   close: () => void;
 }

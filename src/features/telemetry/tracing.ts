@@ -8,14 +8,17 @@ import type { Middleware } from '../../engine/pipeline.js';
 
 const TRACEPARENT = /^00-([\da-f]{32})-([\da-f]{16})-([\da-f]{2})$/;
 
-/** The active span as a W3C `traceparent`, to store beside a message. */
+/** Returns the active span as a W3C `traceparent`, to be stored with a message. */
 export function currentTrace(api: typeof Api): string | null {
   const span = api.trace.getSpanContext(api.context.active());
   if (!span || !api.isSpanContextValid(span)) return null;
   return `00-${span.traceId}-${span.spanId}-${span.traceFlags.toString(16).padStart(2, '0')}`;
 }
 
-/** Each delivery is a trace of its own, linked to its store: that may be months ago. */
+/**
+ * Returns middleware that starts a new trace for each delivery. The span of the `store` is a link
+ * and not the parent, because the message may have been stored months ago.
+ */
 export function traceDeliveries(api: typeof Api): Middleware {
   const tracer = api.trace.getTracer('nestjs-pitstop');
   const startSpan = ({ id, record }: Delivery) =>
@@ -35,7 +38,7 @@ export function traceDeliveries(api: typeof Api): Middleware {
   const noteError = (span: Api.Span, error: unknown) => {
     if (isSnooze(error) || error === NOT_TAKEN) return;
     const { message, stack } = toFailure(error, 0);
-    const name = typeOf(error);
+    const name = errorTypeOf(error);
     span.setAttribute('error.type', name);
     span.recordException({ name, message, stack });
     span.setStatus({ code: api.SpanStatusCode.ERROR, message });
@@ -61,11 +64,14 @@ export function traceDeliveries(api: typeof Api): Middleware {
   };
 }
 
-/** The conventions want few values, and this one for what has no class of error. */
-function typeOf(error: unknown): string {
+/**
+ * Returns the value for `error.type`. OpenTelemetry's conventions ask for few distinct values, and
+ * for `_OTHER` when the thrown value has no error class.
+ */
+function errorTypeOf(error: unknown): string {
   try {
     if (!types.isNativeError(error)) return '_OTHER';
-    // A subclass that sets no name has its parent's.
+    // A subclass that sets no `name` inherits 'Error', so use the name of its class.
     return String(error.name === 'Error' ? error.constructor.name || error.name : error.name);
   } catch {
     return '_OTHER';

@@ -8,22 +8,26 @@ import type { Requests } from '../../requests/requests.js';
 import type { StorageAdapter } from '../../storage/adapter.js';
 import type { Transactions } from '../../storage/storage.js';
 
-/** Time for a commit, between a transactional handler's timeout and the end of its lease. */
+/** The time left for the commit between a transactional handler's timeout and its lease's end. */
 const COMMIT_TIME = 2_000;
 /** A transactional handler times out this long before its database would end the transaction. */
-const MARGIN = 10_000;
+const TIMEOUT_MARGIN = 10_000;
 
 type Next = Parameters<Middleware>[1];
 
+/** Returns the longest `timeout` that a transactional handler may have on this backend. */
 export function longestTimeout({ transactions }: StorageAdapter): number {
-  return (transactions?.timeLimit ?? Infinity) - MARGIN;
+  return (transactions?.timeLimit ?? Infinity) - TIMEOUT_MARGIN;
 }
 
 /** Runs a transactional handler in a session, whose writes commit together with the ack. */
 export class Transactional {
   private readonly transactions: Transactions;
 
-  /** The storage must be open. `handlers` are those that need this. */
+  /**
+   * Throws if the backend cannot run `handlers`, the app's transactional handlers. The storage must
+   * be open.
+   */
   constructor(
     private readonly requests: Requests,
     handlers: { name: string; batch?: object }[],
@@ -37,10 +41,10 @@ export class Transactional {
         'this backend has no transactional handlers: they need a MongoDB replica set or PostgreSQL';
       throw refusal(handlers[0]!.name, obstacle);
     }
-    const ofBatches = handlers.find(({ batch }) => batch);
-    if (ofBatches && !transactions.runAll) {
+    const batchHandler = handlers.find(({ batch }) => batch);
+    if (batchHandler && !transactions.runAll) {
       throw refusal(
-        ofBatches.name,
+        batchHandler.name,
         "this backend's transactions have no `runAll`, which a batch needs",
       );
     }
@@ -53,8 +57,9 @@ export class Transactional {
     let outcomes: Outcome[] | undefined;
     try {
       for (const delivery of job) delivery.beginTransaction(blocksRenewal);
-      const isCovered = !blocksRenewal || (await this.cover(job, route.timeout + COMMIT_TIME));
-      if (isCovered) outcomes = await this.transact(run, next);
+      const isLeaseLongEnough =
+        !blocksRenewal || (await this.extendLeases(job, route.timeout + COMMIT_TIME));
+      if (isLeaseLongEnough) outcomes = await this.transact(run, next);
     } finally {
       for (const delivery of job) delivery.endTransaction();
     }
@@ -65,7 +70,7 @@ export class Transactional {
     );
   };
 
-  /** Gives the outcomes if the transaction has committed, and nothing if a lease was lost. */
+  /** Returns the outcomes if the transaction has committed, and `undefined` if a lease was lost. */
   private async transact(run: Run, next: Next): Promise<Outcome[] | undefined> {
     const { job } = run;
     // This rejection rolls back the transaction of a handler that has not returned in time.
@@ -91,8 +96,11 @@ export class Transactional {
     return hasCommitted ? outcomes : undefined;
   }
 
-  /** The lease cannot be renewed inside the transaction, so it must outlast it from the start. */
-  private async cover(job: Job, length: number): Promise<boolean> {
+  /**
+   * Extends the job's leases to last at least `length`, for a backend that cannot renew a lease
+   * during the transaction. Returns `false` if one of them is lost.
+   */
+  private async extendLeases(job: Job, length: number): Promise<boolean> {
     const leaseEnd = this.requests.clock.now() + length;
     const short = job.filter((delivery) => delivery.leaseEnd < leaseEnd);
     if (short.length === 0) return true;

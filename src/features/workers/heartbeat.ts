@@ -11,22 +11,34 @@ import {
   type Worker,
 } from './worker-records.js';
 
-/** How often a worker tells of itself: with no news, with another number running, and with other news. */
-const TELL_EVERY = { same: 20_000, running: 5_000, news: 0 };
-/** The record of one that was killed names the holder of its leases, so it stays for a while. */
+/**
+ * The least time between two writes of the worker's record, by what has changed since the last:
+ * nothing, the number of running handlers, or the topics.
+ */
+const WRITE_EVERY = { same: 20_000, running: 5_000, topics: 0 };
+/**
+ * How long the record of a killed worker is kept. It is still needed to name the holder of that
+ * worker's leases.
+ */
 const SWEEP_AFTER = 3_600_000;
-/** Neither a boot nor a shutdown is held up for longer. */
-const PATIENCE = 1_000;
+/** The longest that a boot or a shutdown waits for the worker's record to be written. */
+const MAX_WAIT = 1_000;
 
-export type Self = Omit<Worker, 'startedAt' | 'seenAt'>;
+export type WorkerStatus = Omit<Worker, 'startedAt' | 'seenAt'>;
 
-/** Keeps this process's record among the workers, for as long as it delivers. */
+/**
+ * Keeps this process's worker record up to date for as long as the process delivers, and deletes
+ * the old records of other workers.
+ */
 export class Heartbeat implements PeriodicTask {
   readonly every = 0;
-  /** By `Clock.elapsed`. Others may have failed to tell of themselves then, too. */
+  /**
+   * When a write last failed, by `Clock.elapsed`. The writes of other workers may have failed then
+   * too, so their records may be out of date.
+   */
   failedAt = -Infinity;
   private startedAt?: Date;
-  private told?: { self: Self; at: number };
+  private lastSent?: { status: WorkerStatus; at: number };
   private version: string | null = null;
   private sweptAt = -Infinity;
   private writing: Promise<void> = Promise.resolve();
@@ -35,33 +47,38 @@ export class Heartbeat implements PeriodicTask {
     private readonly requests: Requests,
     private readonly callLimiter: CallLimiter,
     private readonly origin: string,
-    private readonly self: () => Self,
+    private readonly readStatus: () => WorkerStatus,
   ) {}
 
   join(): Promise<void> {
     this.startedAt ??= new Date(this.requests.clock.now());
-    return atMost(PATIENCE, this.run());
+    return atMost(MAX_WAIT, this.run());
   }
 
   leave(): Promise<void> {
-    if (!this.startedAt) return atMost(PATIENCE, this.writing);
-    this.startedAt = this.told = undefined;
+    if (!this.startedAt) return atMost(MAX_WAIT, this.writing);
+    this.startedAt = undefined;
+    this.lastSent = undefined;
     return atMost(
-      PATIENCE,
+      MAX_WAIT,
       this.write(() => null),
     );
   }
 
-  /** Tells of this process, if that is due. It never rejects. */
+  /** Writes this process's record, if a write is due. It never rejects. */
   run(): Promise<void> {
     if (!this.startedAt) return this.writing;
-    const [self, at, { told }] = [this.self(), this.requests.clock.elapsed(), this];
-    if (told && at - told.at < TELL_EVERY[changeBetween(told.self, self)]) return this.writing;
-    this.told = { self, at };
+    const status = this.readStatus();
+    const at = this.requests.clock.elapsed();
+    const { lastSent } = this;
+    if (lastSent && at - lastSent.at < WRITE_EVERY[changeBetween(lastSent.status, status)]) {
+      return this.writing;
+    }
+    this.lastSent = { status, at };
     return this.write(() => this.describe() ?? null);
   }
 
-  /** In order of name. */
+  /** Returns the live workers, sorted by name. */
   async list(): Promise<Worker[]> {
     await this.callLimiter.extend('`workers()`');
     const workers = await this.callLimiter.use(
@@ -79,24 +96,31 @@ export class Heartbeat implements PeriodicTask {
 
   private describe(): Worker | undefined {
     const { startedAt } = this;
-    return startedAt && { ...this.self(), startedAt, seenAt: new Date(this.requests.clock.now()) };
+    return (
+      startedAt && { ...this.readStatus(), startedAt, seenAt: new Date(this.requests.clock.now()) }
+    );
   }
 
   private write(describe: () => Worker | null): Promise<void> {
     const { requests } = this;
     const { storage, clock } = requests;
     if (!storage.supports.extension) return this.writing;
-    return (this.writing = this.writing
+    this.writing = this.writing
       .then(() => requests.send((_, deadline) => this.swap(storage, describe(), deadline)))
-      // An outage is reported by whatever needs the storage in earnest.
-      .catch(() => void (this.failedAt = clock.elapsed())));
+      // The error is not reported here. The requests that store and deliver report an outage.
+      .catch(() => {
+        this.failedAt = clock.elapsed();
+      });
+    return this.writing;
   }
 
   private async swap(storage: StorageAdapter, worker: Worker | null, deadline: Deadline) {
     const { clock } = this.requests;
-    const [id, record] = [workerIdOf(this.origin), worker && toWorkerRecord(this.origin, worker)];
+    const id = workerIdOf(this.origin);
+    const record = worker && toWorkerRecord(this.origin, worker);
     if (!(await storage.swap(id, this.version, record, deadline))) {
-      // An answer was lost, or the store was dropped.
+      // The stored version is not the expected one, because the response to an earlier write was
+      // lost or the store was dropped. Read the version, and write again.
       await storage.swap(id, (await storage.get(id, deadline))?.version ?? null, record, deadline);
     }
     const isFirst = this.version === null;
@@ -109,10 +133,10 @@ export class Heartbeat implements PeriodicTask {
   }
 }
 
-function changeBetween(old: Self, now: Self): keyof typeof TELL_EVERY {
-  const isSame =
-    old.topics.length === now.topics.length &&
-    old.topics.every((topic, index) => topic === now.topics[index]);
-  if (!isSame) return 'news';
-  return old.running === now.running ? 'same' : 'running';
+function changeBetween(old: WorkerStatus, current: WorkerStatus): keyof typeof WRITE_EVERY {
+  const hasSameTopics =
+    old.topics.length === current.topics.length &&
+    old.topics.every((topic, index) => topic === current.topics[index]);
+  if (!hasSameTopics) return 'topics';
+  return old.running === current.running ? 'same' : 'running';
 }

@@ -7,9 +7,12 @@ import { flawInKey } from '../../core/message/values.js';
 const MAX_LENGTH = 256;
 
 export interface WorkerOptions {
-  /** Default: the host's name and the process's id, such as `'web-1:4711'`. */
+  /**
+   * The name of this process in `workers`, `get` and `history`. Default: the host's name and the
+   * process's id, such as `'web-1:4711'`.
+   */
   name?: string;
-  /** Such as a version or a commit. Default: none. */
+  /** Identifies the code that this process runs, such as a version or a commit. Default: none. */
   release?: string;
 }
 
@@ -22,7 +25,7 @@ export function parseWorker(given: unknown = {}): { name: string; release: strin
   };
 }
 
-/** A variable of the environment that is unset is often empty. */
+/** Treats empty text as not given, because an unset environment variable is often empty. */
 function parseText(value: unknown, name: string): string | undefined {
   if (value === undefined || value === '') return undefined;
   const flaw = typeof value === 'string' ? flawInKey(value, MAX_LENGTH) : 'it is not text';

@@ -5,7 +5,10 @@ import type { CallLimiter } from '../../requests/call-limiter.js';
 import type { PeriodicTask } from '../periodic-task.js';
 import type { Heartbeat } from './heartbeat.js';
 
-/** Time for the other services to boot, or to tell of themselves again after an outage. */
+/**
+ * How long after a start or a failed heartbeat the check waits, so that other services have time to
+ * boot, or to write their worker records again after an outage.
+ */
 const GRACE = 30_000;
 const MAX_SCHEDULES = 1_000;
 
@@ -13,8 +16,8 @@ type Declared = { id: string; topic: string };
 
 /** Finds the declared schedules that are stored, and that no live worker declares any more. */
 export class UndeclaredSchedules implements PeriodicTask {
-  private known = new Set<string>();
-  private since?: number;
+  private announced = new Set<string>();
+  private startedAt?: number;
 
   constructor(
     private readonly callLimiter: CallLimiter,
@@ -25,23 +28,24 @@ export class UndeclaredSchedules implements PeriodicTask {
   ) {}
 
   get every(): number {
-    const since = Math.max(this.since ?? Infinity, this.heartbeat.failedAt);
+    const since = Math.max(this.startedAt ?? Infinity, this.heartbeat.failedAt);
     return this.clock.elapsed() - since < GRACE ? Infinity : 60_000;
   }
 
   start(): void {
-    this.since = this.clock.elapsed();
+    this.startedAt = this.clock.elapsed();
   }
 
-  /** Announces each once, until it has been declared again. */
+  /** Emits `undeclared` once for each schedule, and again only if it was declared in between. */
   async run(): Promise<void> {
     const found = await this.find();
-    for (const each of found)
-      if (!this.known.has(each.id)) this.events.emit('undeclared', () => each);
-    this.known = new Set(found.map(({ id }) => id));
+    for (const each of found) {
+      if (!this.announced.has(each.id)) this.events.emit('undeclared', () => each);
+    }
+    this.announced = new Set(found.map(({ id }) => id));
   }
 
-  /** With no worker alive, nothing can be told of what is declared. */
+  /** Returns the undeclared schedules. With no live worker, it cannot tell, and returns none. */
   async find(): Promise<Declared[]> {
     const stored = await this.callLimiter.use(
       'read',

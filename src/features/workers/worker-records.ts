@@ -1,4 +1,4 @@
-// The records that workers leave of themselves, and what is read from them.
+// The internal record that each worker keeps about itself, and the queries that read them.
 import { types } from 'node:util';
 import type { Deadline } from '../../core/deadline.js';
 import { groupBy } from '../../core/group.js';
@@ -10,18 +10,18 @@ import { cell, ownId } from '../../storage/own-record.js';
 import { mapInParallel } from '../../storage/parallel.js';
 import { stateOf, type MessageRecord } from '../../storage/record.js';
 
-/** A worker that has not been seen for this long is taken for dead. */
+/** A worker that has not updated its record for this long is considered dead. */
 export const LIVE_FOR = 50_000;
 const MAX_WORKERS = 10_000;
 
-/** A live process that delivers. */
+/** A live process that delivers messages, as `workers()` returns it. */
 export interface Worker {
   name: string;
   release: string | null;
   startedAt: Date;
-  /** When it last told of itself. The rest is as of then. */
+  /** When the worker last updated its record. The other fields are as of that time. */
   seenAt: Date;
-  /** `['*']` if it takes them all. */
+  /** The topics that the worker handles, or `['*']` if it handles all of them. */
   topics: string[];
   /** The topics whose schedules it declares. */
   schedules: string[];
@@ -38,12 +38,15 @@ export function toWorkerRecord(origin: string, worker: Worker): MessageRecord {
   return { ...cell(workerIdOf(origin), { ...worker }, until), format: Format.worker };
 }
 
-/** Of the dead too, until they are swept. Each one's `dueAt` is when it stops being live. */
+/**
+ * Returns the outlines of all worker records, including those of dead workers that are not yet
+ * deleted. A record's `dueAt` is the time at which its worker stops counting as live.
+ */
 export function peekWorkers(storage: StorageAdapter, deadline: Deadline): Promise<Outline[]> {
   return storage.peek({ topic: '', formats: [Format.worker], limit: MAX_WORKERS }, deadline);
 }
 
-/** By id. */
+/** Returns the live workers, by the id of their record. */
 export async function readWorkers(
   storage: StorageAdapter,
   now: number,
@@ -53,12 +56,15 @@ export async function readWorkers(
   const records = await mapInParallel(live, ({ id }) => storage.get(id, deadline));
   return new Map(
     records.flatMap((record) =>
-      isSound(record?.payload) ? [[record.id, record.payload as unknown as Worker]] : [],
+      isWorker(record?.payload) ? [[record.id, record.payload as unknown as Worker]] : [],
     ),
   );
 }
 
-/** By id, the name of the worker of each record that is running. A token tells who made it. */
+/**
+ * Returns the name of the worker that runs each running record, by record id. A lease's token
+ * begins with the origin of the process that made it, which identifies that worker's record.
+ */
 export async function holdersOf(
   storage: StorageAdapter,
   records: MessageRecord[],
@@ -66,18 +72,18 @@ export async function holdersOf(
   deadline: Deadline,
 ): Promise<Map<string, string>> {
   const running = records.filter((record) => stateOf(record, now) === 'running');
-  const held = storage.supports.extension
+  const byOrigin = storage.supports.extension
     ? groupBy(running, ({ token }) => originOf(String(token)))
     : [];
   const holders = new Map<string, string>();
-  await mapInParallel([...held], async ([origin, own]) => {
+  await mapInParallel([...byOrigin], async ([origin, leased]) => {
     const worker = (await storage.get(workerIdOf(origin), deadline))?.payload;
-    if (isSound(worker)) for (const { id } of own) holders.set(id, worker.name);
+    if (isWorker(worker)) for (const { id } of leased) holders.set(id, worker.name);
   });
   return holders;
 }
 
-function isSound(payload: unknown): payload is Worker {
+function isWorker(payload: unknown): payload is Worker {
   const { name, startedAt, seenAt, topics, schedules } = Object(payload) as Partial<Worker>;
   return (
     typeof name === 'string' &&

@@ -56,7 +56,7 @@ for (const backend of backends) {
       expect((await pitstop.store({}, { id: 'reminder:42', ifExists: 'keep' })).kept).toBe(false);
     });
 
-    it('deletes old rows and old dead messages, by the settings as they now are', async () => {
+    it('deletes old rows and old dead messages, according to the current settings', async () => {
       const providers = (own) => [handler('mail', fail, { retry: { attempts: 1 }, ...own })];
       const { apps, join, pitstop, store, tester } = await bootFleet(backend, () => providers({}), {
         options: KEEP,
@@ -73,7 +73,7 @@ for (const backend of backends) {
         ['new', 'old'],
         ['new', 'old'],
       ]);
-      // It takes no mail, so its own settings do not speak for that topic.
+      // This app has no handler for 'mail', so its settings do not apply to that topic.
       const other = await join([], { keepHistory: '1h', keepDead: '1h' });
       await tester.advance('1m');
       expect(await left()).toEqual([
@@ -83,7 +83,8 @@ for (const backend of backends) {
       const changed = await join(providers({ keepHistory: '2 days', keepDead: '4 days' }));
       await tester.advance('1m');
       expect(await left(changed.pitstop)).toEqual([['new'], ['new']]);
-      // With nobody left who takes the topic, a row lasts as long as it was written to.
+      // Once no process handles the topic, a row is kept for the `keepHistory` it was written
+      // under.
       if (backend.name !== 'memory') return;
       for (const { close } of [changed, ...apps]) await close();
       await tester.advance('7 days');
@@ -164,7 +165,7 @@ describe('history', () => {
     ]);
   });
 
-  it('has a row for each message of a batch, for a listener, and for what reached no handler', async () => {
+  it('has a row for each message of a batch, for a listener, and for a message that reached no handler', async () => {
     const providers = [
       batchHandler('default', (items) => items[1].nack(new UnrecoverableError('Bad'))),
     ];
@@ -193,7 +194,7 @@ describe('history', () => {
     });
   });
 
-  it('writes no ack before its row, and one row however often that is written', async () => {
+  it('writes the row before the ack, and only one row even if the write is retried', async () => {
     const storage = new MemoryStorage();
     const add = storage.history.add.bind(storage.history);
     const stored = [];
@@ -214,7 +215,7 @@ describe('history', () => {
     expect((await pitstop.history()).items).toHaveLength(1);
   });
 
-  it('counts each step exactly, and estimates its percentiles from a sample', async () => {
+  it('counts each interval of a trend exactly, and estimates its percentiles from a sample', async () => {
     const providers = [
       handler('default', ({ n }) => (n % 100 === 0 ? fail() : undefined), {
         retry: { attempts: 1 },
@@ -237,7 +238,7 @@ describe('history', () => {
       failed: 30,
       duration: { p50: 0, p99: 0 },
     });
-    // Each is over seven standard deviations wide.
+    // Each tolerance is more than seven standard deviations wide.
     expect(Math.abs(step.lateness.p50 - 1_500)).toBeLessThan(400);
     expect(step.lateness.p99).toBeGreaterThan(2_800);
   });
@@ -262,7 +263,7 @@ describe('history', () => {
 });
 
 describe('a declared schedule that no live worker declares', () => {
-  it('is kept, and told of once', async () => {
+  it('is kept, and causes one `undeclared` event', async () => {
     const declaring = () => [handler('report', () => {}, { cron: '0 9 * * *' })];
     const { apps, join, tester } = await bootFleet(backends[0], declaring);
     const { events, logs, pitstop } = await join([]);

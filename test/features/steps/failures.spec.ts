@@ -1,4 +1,4 @@
-// Crashes and races. The fault harness has the same between processes.
+// Crashes and races within one process. The fault harness tests the same between real processes.
 import { setImmediate } from 'node:timers/promises';
 import { MemoryStorage } from '../../../src/storage/memory/memory.storage.js';
 import {
@@ -30,7 +30,10 @@ const CALLS = [
   'mark',
 ];
 
-/** Runs one flow, whose first process stops for good at the `fatal`th moment before or after a storage call. */
+/**
+ * Runs one flow, and crashes its first process at point number `fatal`. There is one point before
+ * and one after each storage call.
+ */
 async function runThroughCrash(fatal) {
   const storage = new MemoryStorage();
   const [inserted, faults] = [[], []];
@@ -110,7 +113,7 @@ async function runThroughCrash(fatal) {
   };
 }
 
-it('ends the same after a crash before or after any storage call', async () => {
+it('reaches the same result after a crash before or after any storage call', async () => {
   let fatal = 0;
   for (let crashed = true, end; crashed; await closeApps()) {
     ({ crashed, end } = await runThroughCrash(++fatal));
@@ -199,7 +202,7 @@ for (const [name, start] of Object.entries<any>(HOMES)) {
       expect(sums).toEqual(ids.map(() => '01234'));
     });
 
-    it('record nothing of an old holder, once its successor has the lease', async () => {
+    it('record no step of a worker whose lease another worker has claimed', async () => {
       const [started, late] = [deferred(), deferred()];
       const flow = (work) => [
         stepsHandler(async ({ step, sleep }) => [await step('s', work), await sleep('z', '1h')]),
@@ -225,7 +228,7 @@ for (const [name, start] of Object.entries<any>(HOMES)) {
       ]);
     });
 
-    it("keep a notice, a remove and a transactional child's end to their transactions", async () => {
+    it("apply a notice, a remove and a transactional child's end only if their transactions commit", async () => {
       let ends;
       const providers = [
         handler('page', ({ n }, { session }) => app.count(`page ${n}`, session).then(() => n), {
@@ -269,7 +272,7 @@ for (const [name, start] of Object.entries<any>(HOMES)) {
   });
 }
 
-it('does not call a parent whose look for its children fails', async () => {
+it("does not call a parent's handler when the check of its children fails", async () => {
   const storage = new MemoryStorage();
   const child = { topic: 'page', message: {}, in: '1h' };
   const providers = [

@@ -1,4 +1,5 @@
-// A write has applied, and the message moves on before the writer has learnt that.
+// In these tests a write applies, and the message changes again before the writer gets the
+// response.
 import { UnfinishedBatch } from '../../../src/core/unfinished-batch.js';
 import { MemoryStorage } from '../../../src/storage/memory/memory.storage.js';
 import { all, boot, deferred, next } from '../../support/app.js';
@@ -7,10 +8,10 @@ import { stepsHandler } from '../support.js';
 const FLOW = { topic: 'flow', id: 'a' };
 const LOCKED = new UnfinishedBatch('locked');
 
-/** How a backend may answer for a write that it has made. */
+/** The ways in which a backend may hide that a write has applied. */
 const DOUBTS = {
-  'cannot tell': (results) => results.map(() => false),
-  'asks for it again': () => Promise.reject(LOCKED),
+  'cannot tell that a write applied': (results) => results.map(() => false),
+  'asks to retry a write that applied': () => Promise.reject(LOCKED),
 };
 
 /** Two apps on one store. Only the first has the handler. */
@@ -19,7 +20,7 @@ async function start(handle) {
   const options = { storage, retry: { attempts: 2, delay: '1h', maxDelay: '1h' } };
   const app = await boot({ options, providers: [stepsHandler(handle)] });
   const { pitstop: other } = await boot({ options });
-  /** Holds back the answer to the next write that `matches`, until `meanwhile` is done. */
+  /** Delays the response to the next write that `matches`, until `meanwhile` is done. */
   const interpose = (matches, meanwhile, answer = (results) => results) => {
     storage.amend = async (amendments, session) => {
       const amend = () => MemoryStorage.prototype.amend.call(storage, amendments, session);
@@ -42,7 +43,7 @@ const adds =
 describe.each(Object.entries(DOUBTS))('where the backend %s', (_, answer) => {
   const paying = ({ waitFor }) => waitFor('paid', { timeout: '1h' });
 
-  it('notify gives true for a message that has taken the notice and ended', async () => {
+  it('notify returns true for a message that has received the notice and ended', async () => {
     const { other, events, interpose, waiting } = await start(paying);
     await waiting();
     const acked = next(events, 'acked');
@@ -51,7 +52,7 @@ describe.each(Object.entries(DOUBTS))('where the backend %s', (_, answer) => {
     expect(await other.notify('a', 'paid')).toBe(false);
   });
 
-  it('a notice that one message has taken does not reach the next with its id', async () => {
+  it('a notice that one message received does not reach a later message with the same id', async () => {
     const { other, events, interpose, waiting } = await start(paying);
     await waiting();
     const acked = next(events, 'acked');
@@ -60,7 +61,7 @@ describe.each(Object.entries(DOUBTS))('where the backend %s', (_, answer) => {
     expect((await other.get('a')).timeline).toMatchObject([{ kind: 'waitFor', endedAt: null }]);
   });
 
-  it('a wait that a notice follows at once is not taken for a lost lease', async () => {
+  it('a wait that a notice follows at once is not mistaken for a lost lease', async () => {
     const { other, events, interpose } = await start(paying);
     interpose(adds('wait'), () => other.notify('a', 'unrelated'), answer);
     const ends = ['snoozed', 'leaseLost'].map((name) => next(events, name).then(() => name));
@@ -68,7 +69,7 @@ describe.each(Object.entries(DOUBTS))('where the backend %s', (_, answer) => {
     expect(await Promise.race(ends)).toBe('snoozed');
   });
 
-  it('a timeout that a notice follows at once gives the attempts back', async () => {
+  it('a timeout that a notice follows at once still resets the attempts', async () => {
     const failed = deferred();
     const { other, events, interpose } = await start(async ({ attempt, waitFor }) => {
       if (attempt > 1) await waitFor('paid', { timeout: 0 });
@@ -84,10 +85,10 @@ describe.each(Object.entries(DOUBTS))('where the backend %s', (_, answer) => {
 });
 
 describe('runNow, where the message wakes in the middle of it', () => {
-  /** As if its time had come. */
+  /** Makes the message due, as if its wait had ended. */
   const wake = (other) => other.reschedule('a', new Date(0));
 
-  it('gives true though the message has ended', async () => {
+  it('returns true although the message has ended', async () => {
     const { other, events, interpose, waiting } = await start(({ sleep }) => sleep('one', '1h'));
     await waiting();
     interpose(adds('cut'), () => Promise.all([next(events, 'acked'), wake(other)]));

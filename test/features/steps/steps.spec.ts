@@ -24,7 +24,7 @@ const FLOW = { topic: 'flow', id: 'a' };
 const fail = () => Promise.reject(new Error('No luck'));
 const resultOf = async (pitstop, id = 'a') => (await pitstop.history({ id })).items[0].result;
 
-/** One message of a handler with steps, stored and not yet run. */
+/** Boots an app with a handler with steps, and stores one message that has not run yet. */
 async function start(
   handle,
   { backend = backends[0], others = [], store = {}, options = {}, own = {} }: any = {},
@@ -89,7 +89,7 @@ for (const backend of backends) {
       expect(logs).toHaveLength(1);
     });
 
-    it('give the outcomes of children in order, and the parent is called twice', async () => {
+    it('return the outcomes of children in order, and the parent is called twice', async () => {
       const others = [
         handler('page', ({ id, n }) =>
           n === 1 ? Promise.reject(new UnrecoverableError('Gone')) : { id, n },
@@ -130,7 +130,7 @@ for (const backend of backends) {
       expect(outcomes(await tester.advance(0))).toEqual(['dead']);
     });
 
-    it('take their children with them, at a remove, a replace and a removeMany', async () => {
+    it('have their children deleted by a remove, a replace and a removeMany of the parent', async () => {
       const others = [
         stepsHandler(
           ({ children }) => children('inner', [{ topic: 'none', message: {} }]),
@@ -168,7 +168,7 @@ describe('a wait', () => {
       await waitFor('second', { notices: ['n'], timeout: '1h' }),
     ].map((notice) => notice?.value ?? null);
 
-  it('takes notices in order, those that came before it too, and each id once', async () => {
+  it('receives notices in order, including those sent before it began, and each id only once', async () => {
     const { pitstop, tester } = await start(twice, { store: { in: '1s' } });
     await Promise.all([
       pitstop.notify('a', 'n', 1, { id: 7 }),
@@ -184,7 +184,7 @@ describe('a wait', () => {
     ['59m', ['in time', null]],
     ['61m', [null, 'in time']],
   ])(
-    'judges a notice after %s by when it came, however late the handler runs',
+    'compares its timeout with when a notice came (after %s), however late the handler runs',
     async (after, result) => {
       const { pitstop, tester } = await start(twice);
       await tester.advance(0);
@@ -196,7 +196,7 @@ describe('a wait', () => {
     },
   );
 
-  it('is not looked up anew among all the others, in a loop of hundreds', async () => {
+  it('is found without scanning the whole journal, in a loop of hundreds of waits', async () => {
     const storage = new MemoryStorage();
     const flow = stepsHandler(async ({ sleep, waitFor }) => {
       for (let n = 0; n < 200; n++) {
@@ -247,7 +247,7 @@ describe('a wait', () => {
     expect(started).toEqual(times(3, () => ({ ...started[0], lateness: 0 })));
   });
 
-  it('counts from its first call, though a step beside it fails', async () => {
+  it('counts from the first call that reached it, even if a concurrent step fails', async () => {
     let calls = 0;
     const { tester } = await start(({ sleep, step }) =>
       Promise.all([
@@ -258,7 +258,7 @@ describe('a wait', () => {
     expect(offsets(await tester.advance('1 day'))).toEqual([0, 10_000, HOUR]);
   });
 
-  it('wakes inside its window, does not expire, and hears of a notice after a pause', async () => {
+  it('wakes inside its window, does not expire, and receives a notice that was sent during a pause', async () => {
     const store = { window: { from: '00:00', to: '01:00' }, timeZone: 'UTC', expiresAfter: '1m' };
     const { pitstop, tester } = await start(
       async ({ sleep, waitFor }) => {
@@ -277,7 +277,7 @@ describe('a wait', () => {
 });
 
 describe('a message with steps', () => {
-  it('gets its attempts back from each step, and goes on from the last when it is revived', async () => {
+  it('has its attempts reset by each step, and continues after the last one when retried from dead', async () => {
     const ran = [];
     const failing = { one: 1, two: 1, three: 2 };
     const { pitstop, tester } = await start(async ({ step }) => {
@@ -309,7 +309,7 @@ describe('a message with steps', () => {
     expect([ran.join(''), await resultOf(pitstop)]).toEqual(['abcde', [3, 4, 1, 5]]);
   });
 
-  it('is kept once it has begun, and a replace starts afresh and leaves the old run nothing to record', async () => {
+  it('is left alone by ifExists: keep once begun, while a replace restarts it and ignores the old run', async () => {
     const [gate, ran] = [deferred(), []];
     const { pitstop, tester } = await start(async ({ step, waitFor }, { n = 0 }) => {
       await step('slow', () => gate.promise.then(() => n));
@@ -348,7 +348,7 @@ describe('a message with steps', () => {
     expect(outcomes(await tester.advance(0))).toEqual(['acked']);
   });
 
-  it('refuses a step after its handler has returned, aloud', async () => {
+  it('rejects and logs a step that is called after its handler has returned', async () => {
     let late;
     const { tester, logs } = await start(({ step }) => void (late = step));
     await tester.advance(0);
@@ -357,8 +357,8 @@ describe('a message with steps', () => {
   });
 
   it.each([
-    ['starts no step if a successor has the lease', true, [], 'leaseLost'],
-    ['goes on if nobody has taken the lease', false, ['second'], 'acked'],
+    ['starts no step if another worker has the lease', true, [], 'leaseLost'],
+    ['continues if no other worker has claimed it', false, ['second'], 'acked'],
   ])('after a freeze past its lease, %s', async (_, isTaken, wanted, outcome) => {
     const [storage, frozen, thawed, ran] = [new MemoryStorage(), deferred(), deferred(), []];
     const flow = stepsHandler(async ({ step }) => {
@@ -389,7 +389,7 @@ describe('a message with steps', () => {
     expect((await pitstop.get('a')).steps).toEqual([]);
   });
 
-  it('finds out that a child is gone with no word, and an orphan never runs', async () => {
+  it('detects a child that was deleted without a report, and an orphan never runs', async () => {
     const others = [handler('page', () => {})];
     const { pitstop, tester, storage } = await start(
       ({ children }) => children('c', [{ topic: 'page', message: {}, in: '1 day' }]),
@@ -502,7 +502,7 @@ describe('misuse', () => {
   });
 
   it.each([{ key: 'k' }, { every: '1h' }])(
-    'takes no message with %j, and no notice for it',
+    'refuses a message with %j, and a notice to such a message',
     async (store) => {
       const { pitstop, tester } = await bootFake({ providers: [stepsHandler(() => {})] });
       const options = { id: 'a', topic: 'flow', ...store };
@@ -511,7 +511,7 @@ describe('misuse', () => {
       await expect(pitstop.storeMany([{ message: {}, ...options }])).rejects.toMatchObject(refusal);
       expect(await pitstop.get('a')).toBeNull();
 
-      // A process with no handler for the topic cannot tell.
+      // A process with no handler for the topic does not know that it has steps.
       await (await boot({ tester })).pitstop.store({}, options);
       await expect(pitstop.notify('a', 'n')).rejects.toThrow(/takes no notice/);
       expect(await tester.advance('1h')).toMatchObject([
