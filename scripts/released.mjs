@@ -45,6 +45,18 @@ export async function buildRelease(name) {
   }
 }
 
+/** Gives the names of the releases that cannot be built here, as in a shallow clone or an archive. */
+export async function findMissingReleases() {
+  const missing = [];
+  for (const [name, commit] of Object.entries(COMMITS)) {
+    if (existsSync(folderOf(name))) continue;
+    await run('git', ['cat-file', '-e', `${commit}^{commit}`], { cwd: ROOT }).catch(() =>
+      missing.push(name),
+    );
+  }
+  return missing;
+}
+
 function folderOf(name) {
   if (!Object.hasOwn(COMMITS, name)) {
     const names = Object.keys(COMMITS).join(', ');

@@ -3,7 +3,7 @@ import { PostgresStorage } from '../../src/storage/postgres/postgres.storage.js'
 import { SqliteStorage } from '../../src/storage/sqlite/sqlite.storage.js';
 import * as testing from '../../src/testing/index.js';
 import { all, boot, deferred, each, handler, holding, next, times } from '../support/app.js';
-import { released } from '../support/released.js';
+import { itWithReleases, released } from '../support/released.js';
 import { fixturesOf, stores } from './stores.js';
 import { observe, tell } from './story.js';
 import { stepsHandler } from '../features/support.js';
@@ -11,11 +11,11 @@ import { stepsHandler } from '../features/support.js';
 const present = { ...main, ...testing, PostgresStorage, SqliteStorage };
 const fixtures = fixturesOf('0.1.0');
 
-it('everything that the released version exports is still exported', () => {
+itWithReleases('everything that 0.1.0 exports is still exported', () => {
   expect(Object.keys(present)).toEqual(expect.arrayContaining(Object.keys(released)));
 });
 
-it('a backend of the released version passes the conformance suite', async () => {
+itWithReleases('a backend of 0.1.0 passes the conformance suite', async () => {
   const cases = testing.storageConformance(() => {
     const storage = new released.MemoryStorage();
     return () => storage;
@@ -34,14 +34,14 @@ for (const { name, describe, create } of stores) {
     let store;
     beforeEach(async () => (store = await create()));
 
-    it('what the released version stored is read and delivered as it would have done', async () => {
+    it('what 0.1.0 stored is read and delivered as it would have done', async () => {
       await store.restore(fixtures);
       expect(await observe(present, store.storage(present))).toEqual(
         fixtures.read(`${name}.seen.json`),
       );
     });
 
-    it('after a rollback, the released version reads and delivers what this one stored', async () => {
+    itWithReleases('after a rollback, 0.1.0 reads and delivers what this one stored', async () => {
       await tell(present, store.storage(present));
       expect(withoutVersions(await observe(released, store.storage(released)))).toEqual(
         withoutVersions(fixtures.read(`${name}.seen.json`)),
@@ -53,28 +53,31 @@ for (const { name, describe, create } of stores) {
       await boot({ options: store.options, providers: providersOf('new') }),
     ];
 
-    it('side by side, each delivers what the other stores, and a backlog is shared', async () => {
-      const [seen, done] = [[], deferred()];
-      const apps = await both((version) => [
-        handler(`for ${version}`, () => {}),
-        handler('shared', ({ id }) => seen.push(id) === 2_000 && done.resolve()),
-      ]);
-      const [old, fresh] = apps;
-      await Promise.all([
-        each(fresh.events, 'acked', ['a']),
-        each(old.events, 'acked', ['b']),
-        old.pitstop.store({ id: 'a' }, { topic: 'for new', in: 20 }),
-        fresh.pitstop.store({ id: 'b' }, { topic: 'for old', in: 20 }),
-        done.promise,
-        ...apps.map(({ pitstop }) =>
-          pitstop.storeMany(times(1_000, () => ({ message: {}, topic: 'shared' }))),
-        ),
-      ]);
-      for (const { pitstop } of apps) await pitstop.stop();
-      expect([seen.length, new Set(seen).size]).toEqual([2_000, 2_000]);
-    });
+    itWithReleases(
+      'side by side, each delivers what the other stores, and a backlog is shared',
+      async () => {
+        const [seen, done] = [[], deferred()];
+        const apps = await both((version) => [
+          handler(`for ${version}`, () => {}),
+          handler('shared', ({ id }) => seen.push(id) === 2_000 && done.resolve()),
+        ]);
+        const [old, fresh] = apps;
+        await Promise.all([
+          each(fresh.events, 'acked', ['a']),
+          each(old.events, 'acked', ['b']),
+          old.pitstop.store({ id: 'a' }, { topic: 'for new', in: 20 }),
+          fresh.pitstop.store({ id: 'b' }, { topic: 'for old', in: 20 }),
+          done.promise,
+          ...apps.map(({ pitstop }) =>
+            pitstop.storeMany(times(1_000, () => ({ message: {}, topic: 'shared' }))),
+          ),
+        ]);
+        for (const { pitstop } of apps) await pitstop.stop();
+        expect([seen.length, new Set(seen).size]).toEqual([2_000, 2_000]);
+      },
+    );
 
-    it('the released version reads new spellings, and leaves alone what it could not', async () => {
+    itWithReleases('0.1.0 reads new spellings, and leaves alone what it could not', async () => {
       const quiet = (cron) => [handler('report', () => {}, { cron }), handler('default', () => {})];
       const fresh = await boot({
         options: { ...store.options, autoStart: false },
@@ -97,95 +100,104 @@ for (const { name, describe, create } of stores) {
       expect(await fresh.pitstop.get('newer')).toMatchObject({ state: 'scheduled', attempts: 0 });
     });
 
-    it('an old store is extended, and the released version leaves keys and priorities alone', async () => {
-      const providers = [handler('default', () => {}, { perTopic: { concurrency: 9 } })];
-      const old = await boot({
-        library: released,
-        options: store.options,
-        providers: [handler('default', () => {})],
-      });
-      const fresh = await boot({ options: { ...store.options, autoStart: false }, providers });
-      const acked = all(old.events, 'acked');
-      await fresh.pitstop.storeMany([
-        { message: { id: 'keyed' }, key: 'k' },
-        { message: { id: 'high' }, priority: 'high' },
-      ]);
-      await Promise.all([
-        each(old.events, 'acked', ['plain']),
-        fresh.pitstop.store({ id: 'plain' }, {}),
-      ]);
-      await Promise.all([each(fresh.events, 'acked', ['keyed', 'high']), fresh.pitstop.start()]);
-      await fresh.pitstop.stop();
-      expect([acked.length, (await old.pitstop.stats()).topics, old.logs]).toEqual([1, [], []]);
-    });
+    itWithReleases(
+      'an old store is extended, and 0.1.0 leaves keys and priorities alone',
+      async () => {
+        const providers = [handler('default', () => {}, { perTopic: { concurrency: 9 } })];
+        const old = await boot({
+          library: released,
+          options: store.options,
+          providers: [handler('default', () => {})],
+        });
+        const fresh = await boot({ options: { ...store.options, autoStart: false }, providers });
+        const acked = all(old.events, 'acked');
+        await fresh.pitstop.storeMany([
+          { message: { id: 'keyed' }, key: 'k' },
+          { message: { id: 'high' }, priority: 'high' },
+        ]);
+        await Promise.all([
+          each(old.events, 'acked', ['plain']),
+          fresh.pitstop.store({ id: 'plain' }, {}),
+        ]);
+        await Promise.all([each(fresh.events, 'acked', ['keyed', 'high']), fresh.pitstop.start()]);
+        await fresh.pitstop.stop();
+        expect([acked.length, (await old.pitstop.stats()).topics, old.logs]).toEqual([1, [], []]);
+      },
+    );
 
-    it('the released version leaves a message alone once its steps have begun, and its children', async () => {
-      const [topic, calls] = ['default', []];
-      const flow = stepsHandler(
-        ({ id, children }) =>
-          id === 'a' ? children('c', [{ topic: 'page', message: {} }]) : undefined,
-        { keepHistory: '1h' },
-        topic,
-      );
-      const fresh = await boot({ options: store.options, providers: [flow] });
-      await Promise.all([
-        each(fresh.events, 'snoozed', ['a']),
-        fresh.pitstop.store({ id: 'a' }, {}),
-      ]);
-      await fresh.pitstop.stop();
-      await Promise.all([fresh.pitstop.runNow('a'), fresh.pitstop.store({ id: 'plain' }, {})]);
-      const providers = [handler('*', ({ id }) => calls.push(id))];
-      const old = await boot({
-        library: released,
-        options: { ...store.options, autoStart: false },
-        providers,
-      });
-      await Promise.all([each(old.events, 'acked', ['plain']), old.pitstop.start()]);
-      await old.pitstop.stop();
-      expect([calls, old.logs, (await fresh.pitstop.list()).items.length]).toEqual([
-        ['plain'],
-        [],
-        2,
-      ]);
-    });
+    itWithReleases(
+      '0.1.0 leaves a message alone once its steps have begun, and its children',
+      async () => {
+        const [topic, calls] = ['default', []];
+        const flow = stepsHandler(
+          ({ id, children }) =>
+            id === 'a' ? children('c', [{ topic: 'page', message: {} }]) : undefined,
+          { keepHistory: '1h' },
+          topic,
+        );
+        const fresh = await boot({ options: store.options, providers: [flow] });
+        await Promise.all([
+          each(fresh.events, 'snoozed', ['a']),
+          fresh.pitstop.store({ id: 'a' }, {}),
+        ]);
+        await fresh.pitstop.stop();
+        await Promise.all([fresh.pitstop.runNow('a'), fresh.pitstop.store({ id: 'plain' }, {})]);
+        const providers = [handler('*', ({ id }) => calls.push(id))];
+        const old = await boot({
+          library: released,
+          options: { ...store.options, autoStart: false },
+          providers,
+        });
+        await Promise.all([each(old.events, 'acked', ['plain']), old.pitstop.start()]);
+        await old.pitstop.stop();
+        expect([calls, old.logs, (await fresh.pitstop.list()).items.length]).toEqual([
+          ['plain'],
+          [],
+          2,
+        ]);
+      },
+    );
 
-    it('the released version leaves terms alone, and boots on a paused schedule that it declares', async () => {
-      const providers = [
-        handler('default', () => {}),
-        handler('report', () => {}, { cron: '@yearly' }),
-      ];
-      const options = { ...store.options, autoStart: false };
-      const fresh = await boot({ options, providers });
-      const kinds = {
-        rrule: { rrule: 'FREQ=YEARLY', start: new Date() },
-        ...Object.fromEntries(['jitter', 'maxWait'].map((name) => [name, { [name]: 1 }])),
-        ...Object.fromEntries(
-          ['expiresAfter', 'oncePer'].map((name) => [name, { [name]: '1 day' }]),
-        ),
-        window: { window: {}, timeZone: 'UTC' },
-        delays: { retry: { delays: ['1s'] } },
-        paused: {},
-      };
-      const [ids, declared] = [Object.keys(kinds), 'pitstop:schedule:report'];
-      await fresh.pitstop.storeMany(ids.map((id) => ({ id, message: {}, ...kinds[id] })));
-      for (const id of ['paused', declared]) await fresh.pitstop.pause({ id });
-      await fresh.pitstop.runNow(declared);
+    itWithReleases(
+      '0.1.0 leaves terms alone, and boots on a paused schedule that it declares',
+      async () => {
+        const providers = [
+          handler('default', () => {}),
+          handler('report', () => {}, { cron: '@yearly' }),
+        ];
+        const options = { ...store.options, autoStart: false };
+        const fresh = await boot({ options, providers });
+        const kinds = {
+          rrule: { rrule: 'FREQ=YEARLY', start: new Date() },
+          ...Object.fromEntries(['jitter', 'maxWait'].map((name) => [name, { [name]: 1 }])),
+          ...Object.fromEntries(
+            ['expiresAfter', 'oncePer'].map((name) => [name, { [name]: '1 day' }]),
+          ),
+          window: { window: {}, timeZone: 'UTC' },
+          delays: { retry: { delays: ['1s'] } },
+          paused: {},
+        };
+        const [ids, declared] = [Object.keys(kinds), 'pitstop:schedule:report'];
+        await fresh.pitstop.storeMany(ids.map((id) => ({ id, message: {}, ...kinds[id] })));
+        for (const id of ['paused', declared]) await fresh.pitstop.pause({ id });
+        await fresh.pitstop.runNow(declared);
 
-      const old = await boot({ library: released, options, providers });
-      const acked = all(old.events, 'acked');
-      await old.pitstop.store({ id: 'plain' }, {});
-      await Promise.all([each(old.events, 'acked', ['plain', declared]), old.pitstop.start()]);
-      await old.pitstop.stop();
-      expect([acked.length, old.logs, (await fresh.pitstop.get(declared)).paused]).toEqual([
-        2,
-        [],
-        true,
-      ]);
-      await fresh.pitstop.resume({ id: 'paused' });
-      await Promise.all([each(fresh.events, 'acked', ids), fresh.pitstop.start()]);
-    });
+        const old = await boot({ library: released, options, providers });
+        const acked = all(old.events, 'acked');
+        await old.pitstop.store({ id: 'plain' }, {});
+        await Promise.all([each(old.events, 'acked', ['plain', declared]), old.pitstop.start()]);
+        await old.pitstop.stop();
+        expect([acked.length, old.logs, (await fresh.pitstop.get(declared)).paused]).toEqual([
+          2,
+          [],
+          true,
+        ]);
+        await fresh.pitstop.resume({ id: 'paused' });
+        await Promise.all([each(fresh.events, 'acked', ids), fresh.pitstop.start()]);
+      },
+    );
 
-    it.each([
+    itWithReleases.each([
       ['old', 0],
       ['new', 1],
     ])(

@@ -3,6 +3,7 @@ import { execFile } from 'node:child_process';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { buildRelease } from '../../scripts/released.mjs';
+import { itWithReleases } from '../support/load-release.js';
 import { describeReplicated } from '../support/mongo.js';
 import { describeOn } from '../support/servers.js';
 
@@ -37,7 +38,7 @@ describeOn('memory')('in memory', () => {
     expect(new Set(afterOthers.slice(0, 6).map((line) => line.split(' ')[2])).size).toBe(6);
   });
 
-  it('a fault of release 0.2.0 is found, and shrunk to one event', async () => {
+  itWithReleases('a fault of release 0.2.0 is found, and shrunk to one event', async () => {
     const source = join(await buildRelease('0.2.0'), '../../src');
     const { code, output } = await simulate('--source', source, '--seeds', '10');
     expect(code).toBe(1);

@@ -38,7 +38,7 @@ export const batchHandler = (topic, handle, options = {}) =>
 
 /**
  * Boots a Nest app, which is closed after the test. With a `tester`, on its clock and storage.
- * `library` may be the released version.
+ * `library` may be an earlier release.
  */
 export async function boot({
   options = {},

@@ -1,4 +1,6 @@
 import { loadRelease } from './load-release.js';
 
-/** Release 0.1.0, which a test means when it speaks of "the released version" with no number. */
+export { describeWithReleases, itWithReleases } from './load-release.js';
+
+/** Release 0.1.0. Its backends lack the extension, so they stand for one that a user has written. */
 export const released = await loadRelease('0.1.0');

@@ -1,5 +1,7 @@
 // Jest's global setup. It finds the servers' programs, and starts the MongoDB that suites share.
-// PITSTOP_TEST_ON names one home for the storage tests, as in "mongo 7.0 sharded".
+// PITSTOP_TEST_ON names one home for the storage tests, as in "mongo 7.0 sharded". With
+// "memory", no server is started.
+import { findMissingReleases } from '../../scripts/released.mjs';
 import { startCluster } from '../servers/cluster.mjs';
 import { mongosBeside } from '../servers/mongo-process.mjs';
 import { startMongoServer } from '../servers/mongo.mjs';
@@ -26,10 +28,20 @@ export default async function setup() {
   };
   const optional = (name) => unlessMissing(() => findProgram(name));
 
-  const found = { backend, shape };
+  const missingReleases = await findMissingReleases();
+  if (missingReleases.length > 0) {
+    missing.push(
+      `The tests with ${missingReleases.join(' and ')} need the git history. ` +
+        'Run them in a full clone, or after: git fetch --unshallow',
+    );
+  }
+  const found = { backend, shape, hasReleases: missingReleases.length === 0 };
   if (backend === 'mongo') found.mongod = await findProgram('mongod', version);
   else if (backend === 'postgres') found.postgres = await findProgram('postgres', version);
-  else [found.mongod, found.postgres] = [await optional('mongod'), await findProgram('postgres')];
+  else if (backend !== 'memory') {
+    found.mongod = await optional('mongod');
+    found.postgres = await findProgram('postgres');
+  }
   if (shape === 'pgbouncer') found.pgbouncer = await findProgram('pgbouncer');
   else if (found.postgres) found.pgbouncer = await optional('pgbouncer');
   if (found.mongod) found.mongos = await unlessMissing(() => mongosBeside(found.mongod.path));
@@ -39,7 +51,6 @@ export default async function setup() {
   process.env.PITSTOP_TEST_SERVERS = JSON.stringify({ ...found, mongoUri: mongo?.uri });
 
   const names = ['mongod', 'postgres', 'pgbouncer'].filter((name) => found[name]);
-  console.error(
-    `\nTesting on ${names.map((name) => `${name} ${found[name].version}`).join(', ')}.`,
-  );
+  const programs = names.map((name) => `${name} ${found[name].version}`).join(', ');
+  console.error(`\nTesting on ${programs || 'the memory backend'}.`);
 }

@@ -141,7 +141,7 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
     refuseSession(session);
     const rows = await this.transaction(deadline, (database, messages) => {
       const remove = database.prepare<ExistingRow>(
-        sql`DELETE FROM ${messages} WHERE id = ? RETURNING ${COLUMN_LISTS.existing}`,
+        sql`DELETE FROM ${messages} WHERE id = ? RETURNING id, ${COLUMN_LISTS.existing}`,
       );
       return ids.map((id) => remove.get(id));
     });

@@ -1,3 +1,4 @@
+import { itWithReleases } from '../../support/load-release.js';
 import { backends } from '../../support/backends.js';
 import { old } from './versions.js';
 
@@ -19,10 +20,14 @@ async function failuresOf(cases) {
 
 for (const backend of backends) {
   backend.describe(`the present ${backend.name} backend`, () => {
-    it("passes 0.2.0's conformance suite", async () => {
-      const cases = old.storageConformance(backend.create);
-      expect(cases.length).toBeGreaterThan(100);
-      expect(await failuresOf(cases)).toEqual([]);
-    }, 180_000);
+    itWithReleases(
+      "passes 0.2.0's conformance suite",
+      async () => {
+        const cases = old.storageConformance(backend.create);
+        expect(cases.length).toBeGreaterThan(100);
+        expect(await failuresOf(cases)).toEqual([]);
+      },
+      180_000,
+    );
   });
 }

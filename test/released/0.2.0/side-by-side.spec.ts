@@ -1,3 +1,4 @@
+import { itWithReleases } from '../../support/load-release.js';
 import { deferred, times } from '../../support/app.js';
 import { stores } from '../stores.js';
 import { Fleet, STEP } from './fleet.js';
@@ -138,31 +139,34 @@ for (const { name, describe, create } of stores) {
       fleet = new Fleet(await create());
     });
 
-    it('share the work of every feature, through a rollback and a new upgrade', async () => {
-      const work = new Workload(fleet);
-      const oldApp = await work.join(old);
-      const rolledBack = await work.join(present);
-      await work.play(3);
+    itWithReleases(
+      'share the work of every feature, through a rollback and a new upgrade',
+      async () => {
+        const work = new Workload(fleet);
+        const oldApp = await work.join(old);
+        const rolledBack = await work.join(present);
+        await work.play(3);
 
-      await fleet.leave(rolledBack);
-      await work.play(3);
+        await fleet.leave(rolledBack);
+        await work.play(3);
 
-      const upgraded = await work.join(present);
-      await work.play(2);
-      await fleet.leave(oldApp);
-      await work.play(1);
-      await fleet.drain();
+        const upgraded = await work.join(present);
+        await work.play(2);
+        await fleet.leave(oldApp);
+        await work.play(1);
+        await fleet.drain();
 
-      await expectWorkDoneOnce(work, upgraded.pitstop);
-      // Each version was alone for a while, so neither can have left a feature to the other.
-      for (const topic of ['orders', 'sms', 'digest', 'flow', 'child', 'quota']) {
-        const versions = new Set(work.finishedIn(topic).map(({ version }) => version));
-        expect({ topic, versions }).toEqual({ topic, versions: new Set(['0.2.0', 'present']) });
-      }
-      expect(fleet.logs.filter((line) => !line.includes('This message fails once.'))).toEqual([]);
-    });
+        await expectWorkDoneOnce(work, upgraded.pitstop);
+        // Each version was alone for a while, so neither can have left a feature to the other.
+        for (const topic of ['orders', 'sms', 'digest', 'flow', 'child', 'quota']) {
+          const versions = new Set(work.finishedIn(topic).map(({ version }) => version));
+          expect({ topic, versions }).toEqual({ topic, versions: new Set(['0.2.0', 'present']) });
+        }
+        expect(fleet.logs.filter((line) => !line.includes('This message fails once.'))).toEqual([]);
+      },
+    );
 
-    it.each(PAIRS)(
+    itWithReleases.each(PAIRS)(
       '$second.version keeps to the key and the permits that $first.version holds',
       async ({ first, second }) => {
         const gate = deferred<void>();
@@ -216,7 +220,7 @@ for (const { name, describe, create } of stores) {
       },
     );
 
-    it.each(PAIRS)(
+    itWithReleases.each(PAIRS)(
       'a parent on $first.version hears the children and the notice of $second.version',
       async ({ first, second }) => {
         const handleParent = async (_, { children, waitFor }) => {

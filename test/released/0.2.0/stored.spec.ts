@@ -1,3 +1,4 @@
+import { itWithReleases } from '../../support/load-release.js';
 import { fixturesOf, stores } from '../stores.js';
 import { expectProperEnding } from './ending.js';
 import { beginStory, bootStory, readStore } from './story.js';
@@ -15,7 +16,7 @@ function withReasonsOfOld(message) {
   return message;
 }
 
-it('everything that 0.2.0 exports is still exported', () => {
+itWithReleases('everything that 0.2.0 exports is still exported', () => {
   expect(Object.keys(present)).toEqual(expect.arrayContaining(Object.keys(old)));
 });
 
@@ -40,15 +41,18 @@ for (const { name, describe, create } of stores) {
 
 // This test is about what the engine writes, which is alike on every backend, so the quickest one
 // serves. side-by-side.spec.ts rolls back on each of them.
-it('after a rollback, 0.2.0 delivers what the present source left unfinished', async () => {
-  const store = await stores.find(({ name }) => name === 'sqlite').create();
-  await beginStory(present, store.storage(present));
-  await expectProperEnding(await bootStory(old, store.storage(old)));
-});
+itWithReleases(
+  'after a rollback, 0.2.0 delivers what the present source left unfinished',
+  async () => {
+    const store = await stores.find(({ name }) => name === 'sqlite').create();
+    await beginStory(present, store.storage(present));
+    await expectProperEnding(await bootStory(old, store.storage(old)));
+  },
+);
 
 // The MemoryStorage of 0.2.0 stands for a backend that a user wrote against that release.
 describe("on 0.2.0's MemoryStorage", () => {
-  it.each([old, present])(
+  itWithReleases.each([old, present])(
     'the present engine delivers the work of every feature that the $version engine began',
     async (first) => {
       const storage = new old.MemoryStorage();
