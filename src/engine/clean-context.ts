@@ -1,8 +1,10 @@
 import { AsyncResource } from 'node:async_hooks';
 
 /**
- * Gives a function that runs work in a fresh copy of the present async context. What the work puts
- * there, as with `AsyncLocalStorage.enterWith`, reaches no other, and none of its caller's reaches it.
+ * Returns a function that runs each piece of work in a fresh copy of the async context in which
+ * `cleanContext` was called. A value that the work sets, as with `AsyncLocalStorage.enterWith`,
+ * does not leak into later work, and the work does not inherit the context of the code that runs
+ * it.
  */
 export function cleanContext(): (work: () => void) => void {
   const clean = new AsyncResource('Pitstop');

@@ -8,7 +8,9 @@ import type { Lease } from '../storage/storage.js';
 import type { Pipeline } from './pipeline.js';
 import type { DeliveryContext } from './route.js';
 
-/** What fills one slot: a message, or a batch in its order. It is never empty when it is queued. */
+/**
+ * The deliveries that fill one slot: one message, or a batch in order. A queued job is never empty.
+ */
 export type Job = readonly Delivery[];
 
 /**
@@ -16,9 +18,10 @@ export type Job = readonly Delivery[];
  * claimed → ready → running ⇄ committing → settling → released
  * ```
  *
- * A `ready` delivery has passed the guards. While it is `committing`, a write of its own is ending
- * the lease, so a failed renewal proves nothing. Any state before `settling` can go straight there.
- * The first three can also go to `lost`, after which nothing more is written for the delivery.
+ * A `ready` delivery has passed the start guards. While it is `committing`, its own write (its
+ * transaction, or the start of a wait) is ending the lease, so a failed renewal does not mean that
+ * the lease was lost. Any state before `settling` can go straight to `settling`. The first three
+ * states can also go to `lost`, after which nothing more is written for the delivery.
  */
 export type DeliveryState =
   'claimed' | 'ready' | 'running' | 'committing' | 'settling' | 'released' | 'lost';
@@ -28,16 +31,22 @@ type Amended = Partial<
   Pick<MessageRecord, 'format' | 'journal' | 'summary' | 'attempts' | 'lastError'>
 >;
 
-/** One claimed record, from its claim until its lease is settled or lost. Only its methods change it. */
+/**
+ * One claimed record, from its claim until its lease is settled or lost. Other code changes it only
+ * through its methods.
+ */
 export class Delivery implements Lease {
   readonly id: string;
   readonly token: string;
   readonly version: string;
-  /** The bytes of its payload. */
+  /** The size of the payload, in bytes. */
   readonly size: number;
-  /** The attempt as it was claimed. A finished step lowers the count in the record. */
+  /**
+   * The number of the attempt at the time of the claim. It is kept apart from `record.attempts`,
+   * which a finished step lowers.
+   */
   readonly attempt: number;
-  // A delivery is given to backends as a `Lease`, so its pipeline must stay out of their sight.
+  // A delivery is passed to backends as a `Lease`, so a `#` field hides the pipeline from them.
   readonly #pipeline: Pipeline;
   #state: DeliveryState = 'claimed';
   #leaseEnd: number;
@@ -53,7 +62,10 @@ export class Delivery implements Lease {
     readonly record: Readonly<MessageRecord>,
     pipeline: Pipeline,
     readonly claimedAt: number,
-    /** Whether other messages wait for its outcome, as they do for a source's own records. */
+    /**
+     * Whether other messages wait for this delivery's outcome. This is true of the records that a
+     * source owns or leases itself, such as a turn and the messages of its key.
+     */
     readonly blocksOthers: boolean,
   ) {
     this.#pipeline = pipeline;
@@ -73,7 +85,7 @@ export class Delivery implements Lease {
     return this.#state;
   }
 
-  /** Whether its outcome is known, and is being written or has been. */
+  /** Whether the outcome is known, and is being written or has been written. */
   get hasEnded(): boolean {
     return this.#state === 'committing' || this.#state === 'settling' || this.#state === 'released';
   }
@@ -82,7 +94,7 @@ export class Delivery implements Lease {
     return this.#state === 'lost';
   }
 
-  /** The length of its lease, which each renewal starts anew. */
+  /** The length of the lease, in milliseconds. Each renewal starts this time again. */
   get lockTime(): number {
     const { route } = this.pipeline;
     return this.blocksOthers ? route.shortLockTime : route.lockTime;
@@ -92,43 +104,45 @@ export class Delivery implements Lease {
     return this.#leaseEnd;
   }
 
-  /** How long after its due time it is meant to start. */
+  /** How long after `dueAt` the message is meant to start, according to `StartGuard.delayOf`. */
   get delay(): number {
     return this.#delay;
   }
 
-  /** When it began to wait for a slot, by `Clock.elapsed`. */
+  /** When the delivery began to wait for a slot, by `Clock.elapsed`. */
   get queuedAt(): number {
     return this.#queuedAt;
   }
 
-  /** When its handler was called, by `Clock.elapsed`. */
+  /** When the handler was called, by `Clock.elapsed`, or `undefined` if it has not been called. */
   get startedAt(): number | undefined {
     return this.#startedAt;
   }
 
-  /** How long its handler ran. */
+  /** How long the handler ran, in milliseconds. */
   get duration(): number {
     return this.#duration;
   }
 
-  /** The version that has been stored in its place since the claim, if that is known. */
+  /** The version that has replaced the record since the claim, if this process knows of one. */
   get successor(): MessageRecord | undefined {
     return this.#successor;
   }
 
-  /** The session of its handler's transaction, while that is open. */
+  /** The session of the handler's transaction, while that transaction is open. */
   get session(): unknown {
     return this.#transaction?.session;
   }
 
-  /** On MongoDB, a renewal from outside would abort the transaction that the handler is in. */
+  /**
+   * False while the handler is in a MongoDB transaction, which a renewal from outside would abort.
+   */
   get canRenew(): boolean {
     return !this.#transaction?.blocksRenewal;
   }
 
-  // The changes of state. Each does nothing in a state that it cannot follow, since a timeout or a
-  // lost lease may have come first.
+  // The state transitions. Each leaves the state unchanged if it is not valid from the present
+  // state, because a timeout or a lost lease may have come first.
 
   passedGuards(): void {
     if (this.#state === 'claimed') this.#state = 'ready';
@@ -159,7 +173,7 @@ export class Delivery implements Lease {
     if (!this.hasEnded) this.#state = 'lost';
   }
 
-  // What is learnt about it on the way.
+  // These methods record facts about the delivery, for the getters above.
 
   delayBy(delay: number): void {
     this.#delay = Math.max(this.#delay, delay);
@@ -181,7 +195,10 @@ export class Delivery implements Lease {
     this.#successor = successor;
   }
 
-  /** Brings its record up to date with what is stored, and appends these entries to the journal. */
+  /**
+   * Updates the local copy of the record after a write to its journal: sets `fields`, and appends
+   * `entries` to the journal.
+   */
   amended(fields: Amended, entries: readonly Entry[] = []): void {
     const record: MessageRecord = Object.assign(this.record, fields);
     if (entries.length === 0) return;
@@ -193,7 +210,10 @@ export class Delivery implements Lease {
     this.#transaction = { blocksRenewal };
   }
 
-  /** A transaction can be tried again, and has then rolled back what the handler had stored. */
+  /**
+   * Called at the start of each try of the transaction. A retry follows a rollback, which has
+   * undone the successor that the handler had stored and the commit that had begun.
+   */
   enterSession(session: unknown): void {
     if (!this.#transaction) return;
     this.#transaction.session = session;
@@ -209,9 +229,10 @@ export class Delivery implements Lease {
     return `${this.version}:${this.record.dueAt}`;
   }
 
-  /** Made on first use: it costs more than all the rest of a delivery. */
+  /** The controller is created on first use, as it costs more than all the rest of a delivery. */
   get signal(): AbortSignal {
-    return (this.controller ??= new AbortController()).signal;
+    this.controller ??= new AbortController();
+    return this.controller.signal;
   }
 
   get aborted(): boolean {
@@ -219,14 +240,15 @@ export class Delivery implements Lease {
   }
 
   abort(reason: PitstopError): void {
-    (this.controller ??= new AbortController()).abort(reason);
+    this.controller ??= new AbortController();
+    this.controller.abort(reason);
   }
 
   context(): DeliveryContext {
     return new Context(this);
   }
 
-  /** What every event says of it, and these `details`. */
+  /** Returns the payload of an event: the fields that all delivery events have, and `details`. */
   event<T extends object>(details: T): DeliveryEvent & T {
     const { topic, key, dueAt } = this.record;
     const event = {
@@ -240,8 +262,14 @@ export class Delivery implements Lease {
   }
 }
 
+/**
+ * The `DeliveryContext` that a handler receives. It creates its `signal` only when that is read.
+ */
 class Context implements DeliveryContext {
-  /** An own property, so that a spread keeps it; one getter for all, so that it is cheap. */
+  /**
+   * The descriptor of `signal`. It is defined as an own property, so that `{ ...context }` keeps
+   * it. All contexts share this one getter, which is cheaper than a closure for each.
+   */
   static readonly #signal = {
     enumerable: true,
     get(this: Context) {
@@ -259,7 +287,8 @@ class Context implements DeliveryContext {
   readonly #delivery: Delivery;
 
   constructor(delivery: Delivery) {
-    const { record } = (this.#delivery = delivery);
+    this.#delivery = delivery;
+    const { record } = delivery;
     this.id = record.scheduleId ?? record.id;
     this.topic = record.topic;
     this.dueAt = new Date(record.dueAt);
@@ -270,7 +299,8 @@ class Context implements DeliveryContext {
   }
 }
 
-// A decorator cannot check the type of its method's context, so the mistake is explained here.
+// A decorator cannot check the type of its method's context parameter, so a handler without
+// `steps: true` can call the step methods and still compile. These stubs explain that mistake.
 for (const name of ['step', 'sleep', 'waitFor', 'children', 'progress']) {
   const value = () => {
     throw new UnrecoverableError(

@@ -18,11 +18,15 @@ import type { EngineSettings, Shared } from './shared.js';
 import type { TopicControls } from './source.js';
 import { Waker } from './wake/waker.js';
 
-/** How long an aborted handler has to end at shutdown, and then the last acks to be written. */
+/** How long a shutdown waits for a handler to end after it has aborted the handler's signal. */
 const ABORT_GRACE = 1_000;
+/** How long to wait for the last outcomes to be written, and for background work to end. */
 const FLUSH_TIME = 5_000;
 
-/** Joins the four stages, and starts and stops them. Each stage knows only those after it. */
+/**
+ * Connects the four stages (wake, claim, run and settle), and starts and stops them. Each stage
+ * knows only the stages after it.
+ */
 export class Engine {
   private readonly shared: Shared;
   private readonly waker: Waker;
@@ -58,7 +62,7 @@ export class Engine {
     this.waker = new Waker(this.shared, this.claimer, registry);
   }
 
-  /** What each token of this engine's claims begins with. */
+  /** The prefix of every lease token that this engine creates. */
   get origin(): string {
     return this.shared.tokens.origin;
   }
@@ -67,7 +71,10 @@ export class Engine {
     return this.waker.state;
   }
 
-  /** By `performance.now`: since when wake-ups have come with no break, or else `Infinity`. */
+  /**
+   * The time since which the storage's wake-ups have been received without a break, by
+   * `performance.now`. It is `Infinity` while they are not being received.
+   */
   get listeningSince(): number {
     return this.waker.listeningSince;
   }
@@ -77,7 +84,7 @@ export class Engine {
     return this.runner.running;
   }
 
-  /** Whether something other than a handler or a timer is still to happen. */
+  /** Whether the engine has work under way or about to start, not counting handlers and timers. */
   get busy(): boolean {
     const { waker, runner, settler, shared } = this;
     return waker.busy || runner.leases.busy || settler.busy || shared.background.busy;
@@ -92,8 +99,9 @@ export class Engine {
   }
 
   /**
-   * Calls off a `stop` that is under way, so that its handlers go on undisturbed. With a `horizon`,
-   * it takes only what is due by then, unless it is taking more already.
+   * Starts delivering. It cancels a `stop` that is under way, so that the running handlers are not
+   * aborted. With a `horizon`, only records that are due by that time are claimed, unless the
+   * engine is already running with a later horizon or with none.
    */
   start(horizon?: number): void {
     this.draining?.controller.abort();
@@ -102,7 +110,9 @@ export class Engine {
     this.waker.start(horizon);
   }
 
-  /** Starts no more handlers. Those that run go on. */
+  /**
+   * Stops claiming and starting handlers, and gives back the waiting jobs. Running handlers go on.
+   */
   halt(): void {
     this.waker.stop();
     this.runner.accepting = false;
@@ -111,7 +121,7 @@ export class Engine {
     this.runner.giveBack();
   }
 
-  /** Resolves when it has drained, or when a `start` has called it off. */
+  /** Halts, and resolves when the engine has drained or a `start` has cancelled the stop. */
   stop(): Promise<void> {
     if (this.draining) return this.draining.done;
     this.halt();
@@ -124,24 +134,34 @@ export class Engine {
     return this.waker.isDueBy(time);
   }
 
-  /** Resolves once a claim that is in flight now has handed on what it took. */
+  /**
+   * Resolves when the claim that is in flight, if there is one, has been answered, and the sources
+   * have finished the requests that they have under way at that point.
+   */
   async claimed(signal?: AbortSignal): Promise<void> {
     const { waker } = this;
-    const { answers } = waker;
-    await this.until(() => !waker.asking || waker.answers > answers, Infinity, signal);
+    const { requestsEnded } = waker;
+    await this.until(
+      () => !waker.isRequesting || waker.requestsEnded > requestsEnded,
+      Infinity,
+      signal,
+    );
     let haveSourcesAnswered = !this.claimer.hasBusyTopics;
     void this.claimer.sourcesAnswered().then(() => {
       haveSourcesAnswered = true;
-      this.shared.eventBus.emit('room');
+      this.shared.eventBus.emit('workEnded');
     });
     await this.until(() => haveSourcesAnswered, Infinity, signal);
   }
 
-  /** Resolves once none of these is waiting for a slot or running. */
+  /**
+   * Resolves when no delivery that `matches` is waiting for a slot, running or in a transaction.
+   */
   ended(matches: (delivery: Delivery) => boolean, signal?: AbortSignal): Promise<void> {
     const isOpen = (delivery: Delivery) =>
       (!delivery.hasEnded || delivery.session) && matches(delivery);
-    // The last is likely to end last, so that the others are seldom looked through.
+    // The delivery that was claimed last is likely to end last. While it is open, there is no need
+    // to scan the others.
     let last: Delivery | undefined;
     const done = () => {
       if (last && isOpen(last) && this.runner.leases.holds(last)) return false;
@@ -151,58 +171,68 @@ export class Engine {
     return this.until(done, Infinity, signal);
   }
 
-  // What this process does to stored messages is known at once, with no wake-up or lease check.
+  // The next methods tell the engine directly of changes that this process makes to stored
+  // messages, so that it need not wait for a wake-up or a lease check.
 
   wake(wakeUp: WakeUp): void {
     this.shared.eventBus.emit('due', wakeUp);
   }
 
   /**
-   * These ids were removed. The answer may have been slow, so a delivery that is held here can be of
-   * a version that was stored since. Only the storage can tell which leases are really gone.
+   * Called after these ids were removed, to abort their deliveries. The remove may have been
+   * answered slowly, so a delivery here can be of a version that was stored after it. The storage
+   * is therefore asked which of the leases are really gone.
    */
   removed(ids: readonly string[]): Promise<void> | undefined {
     const open = ids.flatMap((id) => this.held(id) ?? []).filter(({ hasEnded }) => !hasEnded);
     return open.length > 0 ? this.runner.leases.verify(open, 'removed') : undefined;
   }
 
-  /** A write in a `session` counts only if that is the delivery's own, and so commits with its ack. */
+  /**
+   * Called after `record` has replaced a stored version, which this process may be delivering. A
+   * write in a `session` may yet roll back. It counts only if the session is the delivery's own,
+   * because it then commits together with the ack.
+   */
   replaced(record: MessageRecord, session?: object): void {
     const delivery = this.held(record.id);
     if (!delivery || delivery.version === record.version) return;
     if (!session || session === delivery.session) delivery.replacedBy(record);
   }
 
-  /** Gives back what is claimed and not started, of one topic or of all. */
+  /** Gives back the messages that are claimed but not started, of one topic or of all topics. */
   withdraw(topic?: string): void {
     for (const { source } of this.shared.pipelines.built(topic)) source.withdraw();
     this.runner.giveBack(({ record }) => topic === undefined || record.topic === topic);
   }
 
-  /** Gives back what waits for a route that has ended or changed. */
+  /** Drops the pipelines whose route was removed or changed, and gives back their waiting jobs. */
   routesChanged(): void {
     const { pipelines } = this.shared;
     pipelines.dropOutdated();
     this.runner.giveBack(({ pipeline }) => !pipelines.isCurrent(pipeline));
   }
 
-  /** A route's `ready` has turned true. */
+  /** Called when a route's `ready` has become true, so that its jobs can be started or claimed. */
   routeReady(): void {
     this.runner.fill();
-    this.shared.eventBus.emit('room');
+    this.shared.eventBus.emit('workEnded');
   }
 
+  /** Returns the latest delivery of this id whose lease this process holds. */
   held(id: string): Delivery | undefined {
     return this.runner.leases.find(id);
   }
 
-  /** Resolves once the outcomes so far are written, parked or given up. */
+  /**
+   * Resolves when all outcomes so far are written, parked or given up, and the background work has
+   * ended. It waits at most `FLUSH_TIME` for the background work.
+   */
   async written(): Promise<void> {
     await this.settler.written();
     await this.until(() => !this.shared.background.busy, FLUSH_TIME);
   }
 
-  /** Makes a shutdown and the tester wait for work in the background. It must not reject. */
+  /** Makes a shutdown and the tester wait for `work`, which must not reject. */
   track(work: Promise<unknown>): void {
     this.shared.background.track(work);
   }
@@ -219,6 +249,10 @@ export class Engine {
     };
   }
 
+  /**
+   * Waits for the running handlers, aborts those that outlast `drainTime`, abandons those that
+   * ignore the abort, and then waits for the last writes. `signal` cancels all of this.
+   */
   private async drain(signal: AbortSignal): Promise<void> {
     const { runner, settler, waker } = this;
     await this.until(() => runner.running === 0, this.shared.settings.drainTime, signal);
@@ -227,25 +261,30 @@ export class Engine {
     await this.until(() => runner.running === 0, ABORT_GRACE, signal);
     if (signal.aborted) return;
     runner.abandonAll();
-    const isFlushed = () => !waker.asking && settler.idle && !this.shared.background.busy;
+    const isFlushed = () => !waker.isRequesting && settler.idle && !this.shared.background.busy;
     await this.until(isFlushed, FLUSH_TIME, signal);
     if (!signal.aborted) settler.giveUp();
   }
 
-  /** `done` is asked whenever a request, a handler or a write has ended. */
+  /**
+   * Resolves when `done` returns true, `limit` milliseconds have passed, or `signal` aborts. `done`
+   * is called again whenever a request, a handler or a write has ended.
+   */
   until(done: () => boolean, limit: number, signal?: AbortSignal): Promise<void> {
     if (done() || signal?.aborted) return Promise.resolve();
     const { eventBus, clock } = this.shared;
     return new Promise((resolve) => {
-      const check = () => done() && end();
+      const check = () => {
+        if (done()) end();
+      };
       const end = () => {
         timer?.cancel();
-        eventBus.off('room', check);
+        eventBus.off('workEnded', check);
         signal?.removeEventListener('abort', end);
         resolve();
       };
       const timer = limit < Infinity ? clock.after(limit, end) : undefined;
-      eventBus.on('room', check);
+      eventBus.on('workEnded', check);
       signal?.addEventListener('abort', end);
     });
   }

@@ -3,20 +3,20 @@ import type { WakeUp } from '../storage/storage.js';
 import type { Delivery } from './delivery.js';
 import type { Outcome } from './outcome.js';
 
-/** What a claim has learnt of one topic. */
-export interface Finding {
+/** The result of a claim for one topic. */
+export interface ClaimResult {
   topic: string;
-  /** How many due records it met. */
+  /** How many due records the claim found, whether it leased them or passed over them. */
   found: number;
-  /** Whether more are likely to be due. */
+  /** Whether more records are likely to be due. */
   more: boolean;
 }
 
-/** The events of the engine that code outside it may follow. */
+/** The events of the engine that code outside it may listen to. */
 export interface EngineEvents {
-  /** A claim has brought these records of one topic. */
+  /** A claim has leased these records of one topic. */
   claimed: [deliveries: readonly Delivery[]];
-  /** The outcome of a delivery is known, whether it ran or not. */
+  /** The outcome of a delivery is known, whether or not its handler ran. */
   ended: [delivery: Delivery, outcome: Outcome];
   /** This process no longer holds the lease. `written` is the outcome, if that was written. */
   released: [delivery: Delivery, written: Outcome | undefined];
@@ -24,18 +24,23 @@ export interface EngineEvents {
   halted: [];
 }
 
+/** The events that only the engine itself listens to. */
 interface StageEvents {
-  /** Something can be claimed, now or at `visibleAt`. */
+  /** A record can be claimed, now or at `visibleAt`. */
   due: [WakeUp];
-  /** A record of this topic is back in storage, for a time that is not known here. */
-  moved: [topic: string];
-  /** A slot has come free, or whatever held claims back may have ended. */
-  room: [];
-  /** The source of a topic has taken over all that a claim brought. */
-  found: [Finding];
+  /**
+   * A lease of this topic has ended, and this process does not know when the record is next due.
+   */
+  dueTimeUnknown: [topic: string];
+  /**
+   * A job, a request or a write has ended, so a slot may be free or a claim may be possible again.
+   */
+  workEnded: [];
+  /** The source of a topic has finished accepting the records of a claim. */
+  found: [ClaimResult];
   /** The source of a topic asked for nothing, and wants its next offer at this time. */
   postponed: [topic: string, retryAt: number];
 }
 
-/** Lets a later stage of the engine tell an earlier one of something, without importing it. */
+/** Lets a later stage of the engine notify an earlier stage without importing it. */
 export class EventBus extends EventEmitter<StageEvents & EngineEvents> {}

@@ -11,15 +11,16 @@ export type Outcome =
   | { kind: 'retry'; error: unknown; at: number }
   | { kind: 'snooze'; at: number; holds?: 'topic'; isWritten?: boolean }
   | { kind: 'dead'; error: unknown }
-  // The rest never reached a handler, or were stopped in it, and use no attempt.
+  // The remaining kinds use no attempt: the handler was never called, or was told to stop.
   | { kind: 'giveBack' }
   | { kind: 'skip' }
   | { kind: 'putOff'; at: number; isWritten?: boolean }
-  // It is dropped, and so is each occurrence of it up to `staleUpTo`. It may have just `failed`.
+  // The message is dropped. For a schedule, so is each occurrence up to `staleUpTo`. `failed` is
+  // set if the handler has just failed, and the message expires instead of being retried.
   | { kind: 'expired'; staleUpTo: number; failed?: { error: unknown } }
   | { kind: 'exhausted'; error: Error }
   | { kind: 'unreadable'; error: Error }
-  // For a record that is no message. `null` deletes it.
+  // Writes `progress` as it is given, usually to an internal record. `null` deletes the record.
   | { kind: 'set'; progress: Progress | null };
 
 export const ACK: Outcome = { kind: 'ack' };
@@ -29,12 +30,16 @@ export function isWritten(outcome: Outcome): boolean {
   return 'isWritten' in outcome && outcome.isWritten === true;
 }
 
-/** Gives the error that a delivery failed with, if it failed. The error itself may be `undefined`. */
+/**
+ * Returns the error of a failed delivery, or `undefined` if it did not fail. The error is wrapped
+ * in an object, because a handler can throw `undefined`.
+ */
 export function failureOf(outcome: Outcome): { error: unknown } | undefined {
   if (outcome.kind === 'expired') return outcome.failed;
   return 'error' in outcome ? outcome : undefined;
 }
 
+/** Returns the outcome of a delivery whose handler threw `error`. */
 export function outcomeOfThrow(
   error: unknown,
   record: MessageRecord,
@@ -58,7 +63,10 @@ export function outcomeOfThrow(
   return { kind: 'retry', error, at: Math.min(NEVER - 1, now + backoff(retry, record.attempts)) };
 }
 
-/** What users know an outcome as, in history and in the tester: its last event. The others have none. */
+/**
+ * The name under which history and the tester show each kind of outcome, which is the name of the
+ * last event that it emits. The kinds that are missing here are not shown.
+ */
 export const OUTCOME_NAMES: Partial<Record<Outcome['kind'], HistoryOutcome>> = {
   ack: 'acked',
   retry: 'nacked',

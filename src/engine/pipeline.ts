@@ -1,5 +1,5 @@
-// The seams at which features join the engine. The engine imports no feature, and has no branch for
-// any. `features/pipeline.ts` puts the parts of each topic together.
+// The interfaces through which features extend the engine. The engine imports no feature, and has
+// no branch for any. `features/pipeline.ts` builds the pipeline of each topic from these parts.
 import type { Deadline } from '../core/deadline.js';
 import type { Settlement } from '../storage/storage.js';
 import type { Delivery, Job } from './delivery.js';
@@ -15,9 +15,9 @@ export interface Pipeline {
   readonly topic: string;
   readonly route: Route;
   readonly source: Source;
-  /** The first guard that gives an outcome decides. */
+  /** The guards are checked in order, and the first that returns an outcome decides. */
   readonly guards: readonly StartGuard[];
-  /** The first is the outermost. */
+  /** The first middleware is the outermost. */
   readonly middleware: readonly Middleware[];
   readonly handler: JobHandler;
   readonly outcomeRules: readonly OutcomeRule[];
@@ -26,65 +26,87 @@ export interface Pipeline {
 
 /** Decides whether a claimed message may reach its handler. */
 export interface StartGuard {
-  /** Reads what `check` must know about these messages. It must not reject. */
+  /**
+   * Reads from the storage the data that `check` needs for these messages. Returns `undefined` if
+   * there is nothing to read. The promise must not reject.
+   */
   load?(claimed: readonly Delivery[]): Promise<void> | undefined;
-  /** Gives how long after `dueAt` the message is meant to start, so that this is not lateness. */
+  /**
+   * Returns how many milliseconds after `dueAt` the message is meant to start, for example because
+   * of its jitter. This delay is not counted as lateness.
+   */
   delayOf?(delivery: Delivery): number;
-  /** Gives an outcome in place of a run. It is asked after the claim, and again at the start. */
+  /**
+   * Returns an outcome to end the delivery without a run, or `undefined` to let it run. It is
+   * called after the claim, and again when the job gets a slot.
+   */
   check(delivery: Delivery, now: number): Outcome | undefined;
 }
 
-/** Calls the app's code for a job. It gives an outcome for each delivery, or throws to fail them. */
+/**
+ * Calls the app's code for a job. It resolves to one outcome for each delivery, in the order of the
+ * job, or rejects to fail them all.
+ */
 export type JobHandler = (run: Run, context?: Partial<DeliveryContext>) => Promise<Outcome[]>;
 
-/** Wraps the handler. What it passes to `next` is added to the context of each delivery. */
+/** Wraps the handler. The fields that it passes to `next` are added to each delivery's context. */
 export type Middleware = (
   run: Run,
   next: (context?: Partial<DeliveryContext>) => Promise<Outcome[]>,
 ) => Promise<Outcome[]>;
 
-/** One call of a job's handler. */
+/** One call of a job's handler, as the middleware and the `JobHandler` see it. */
 export interface Run {
   readonly job: Job;
   readonly route: Route;
   readonly timeout: Timeout;
-  /** Resolves when the engine stops waiting for the handler: at its end, or at a timeout. */
+  /**
+   * Resolves when the engine stops waiting for the handler, because the handler has ended, has
+   * timed out or was abandoned at shutdown.
+   */
   readonly over: Promise<void>;
   /**
-   * Fails some deliveries with errors of their own, which stand even if the handler then throws
-   * another. Gives the outcomes of the job, in which all other deliveries are acked.
+   * Fails the deliveries in `errors`, each with its own error. They keep those errors even if the
+   * handler later throws a different one. Returns the outcomes of the whole job, in which all other
+   * deliveries are acked.
    */
   failOnly(errors: ReadonlyMap<Delivery, unknown>): Outcome[];
   /**
-   * Runs the commit hooks for the acks among these outcomes inside a transaction, and gives the
-   * settlements that must commit with it.
+   * Prepares the commit of a transactional handler. For the acks among `outcomes`, it runs
+   * `CommitHook.before` in the transaction of `session`, and returns the settlements that must be
+   * written in the same transaction.
    */
   prepareCommit(outcomes: readonly Outcome[], session: unknown): Promise<Settlement[]>;
 }
 
-/** Changes how a delivery ends. Its methods make no requests. */
+/**
+ * Changes how a delivery ends. Its methods are synchronous, and make no requests to the storage.
+ */
 export interface OutcomeRule {
-  /** Gives the outcome that is to stand. */
+  /** Returns the outcome to use, which may be `outcome` itself. */
   outcome?(delivery: Delivery, outcome: Outcome): Outcome;
-  /** Gives the settlement that is to be written. */
+  /** Returns the settlement to write, which may be `ending.settlement` itself. */
   settlement?(ending: Ending, now: number): Settlement;
 }
 
-/** Writes what belongs with the settlement of a message. */
+/** Makes the other writes that go with the settlement of a message, such as its history row. */
 export interface CommitHook {
-  /** Writes what must be durable first. It is called again if it, or the settlement, fails. */
+  /**
+   * Makes the writes that must be durable before the settlements are written. It must be safe to
+   * repeat, because it is called again if it fails or the write of the settlements fails.
+   */
   before(endings: readonly Ending[], scope: Scope): Promise<void> | undefined;
-  /** Follows a settlement that is known to be written. It must not reject. */
+  /** Called once the settlement is known to be written. The promise must not reject. */
   after?(ending: Ending): Promise<void> | undefined;
 }
 
-/** A request has a `deadline`, unless it belongs to the transaction of a `session`. */
+/** How a hook must make its requests: with a `deadline`, or in the transaction of a `session`. */
 export interface Scope {
   deadline?: Deadline;
   session?: unknown;
 }
 
-/** How a delivery ended, and what that does to its record. */
+/** A delivery with its outcome, and the settlement that writes this outcome to its record. */
 export interface Ending {
   readonly delivery: Delivery;
   readonly outcome: Outcome;

@@ -1,10 +1,13 @@
 import type { Pipeline } from './pipeline.js';
 import type { Route, Routes } from './route.js';
 
-/** Topics may be unbounded, such as one for each customer, so idle pipelines are dropped beyond this. */
+/**
+ * An app can have any number of topics, such as one for each customer. Once there are this many
+ * pipelines, the idle ones are dropped.
+ */
 const MAX_IDLE = 1_000;
 
-/** Keeps the current pipeline of each topic, and builds a new one when the topic's route changes. */
+/** Caches the pipeline of each topic, and builds a new one when the topic's route changes. */
 export class Pipelines {
   private readonly byTopic = new Map<string, Pipeline>();
 
@@ -13,7 +16,7 @@ export class Pipelines {
     private readonly build: (topic: string, route: Route) => Pipeline,
   ) {}
 
-  /** Gives nothing for a topic that this process does not deliver. */
+  /** Returns the topic's current pipeline, or `undefined` if this process does not deliver it. */
   of(topic: string): Pipeline | undefined {
     const route = this.routes.get(topic);
     const known = this.byTopic.get(topic);
@@ -29,7 +32,7 @@ export class Pipelines {
     return this.of(pipeline.topic) === pipeline;
   }
 
-  /** Gives the pipelines that have been built, of one topic or of all. */
+  /** Returns the pipelines that have been built so far, of one topic or of all topics. */
   built(topic?: string): Pipeline[] {
     if (topic === undefined) return [...this.byTopic.values()];
     const pipeline = this.byTopic.get(topic);

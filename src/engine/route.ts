@@ -4,20 +4,20 @@ import type { RetryPolicy } from '../core/retry.js';
 
 /** On PostgreSQL, a transactional handler takes a `DeliveryContext<PoolClient>`. */
 export interface DeliveryContext<Session = ClientSession> {
-  /** The message's id. On a retried dead occurrence, its schedule's. */
+  /** The message's id. For a dead occurrence that is retried, it is the id of the schedule. */
   readonly id: string;
   readonly topic: string;
-  /** Only for a message that has one. */
+  /** The message's key, if it has one. */
   readonly key?: string;
   /** The planned time, the same on each retry. */
   readonly dueAt: Date;
-  /** From 1. */
+  /** The number of this attempt, starting at 1. */
   readonly attempt: number;
   /** Aborts on a timeout, a lost lease, a remove, or at the end of a shutdown's drain. */
   readonly signal: AbortSignal;
   /** An idempotency key: the same on each retry, new for each occurrence and each version. */
   readonly deliveryKey: string;
-  /** Only in a transactional handler: give it to each write. */
+  /** The session of a transactional handler. Pass it to each write. Other handlers have none. */
   readonly session?: Session;
 }
 
@@ -25,29 +25,36 @@ export interface DeliveryContext<Session = ClientSession> {
 export interface BatchItem<T = Record<string, unknown>, Session = ClientSession> {
   readonly message: T;
   readonly context: DeliveryContext<Session>;
-  /** The same as throwing `error`, for this message alone. In a batch of one key it fails them all. */
+  /**
+   * Fails this message alone, as if its handler had thrown `error`. In a batch of one key, it fails
+   * all the messages.
+   */
   readonly nack: (error?: unknown) => void;
 }
 
+/** The options and the handler of a topic that is delivered in batches. */
 export interface BatchRoute {
   size: number;
   wait: number;
-  /** Gives the message as the handler takes it, or throws. */
+  /** Converts a payload to the type that the handler declares, and throws if it is not valid. */
   read(message: object): object;
   deliver(items: BatchItem<object>[]): unknown;
 }
 
-/** How this process delivers one topic. */
+/** The options and the handlers that this process has for one topic. */
 export interface Route {
   concurrency: number;
   timeout: number;
   lockTime: number;
-  /** In place of `lockTime`, for a record that others wait for, such as a message with a key. */
+  /**
+   * Used instead of `lockTime` for a record that other messages wait for, such as a message with a
+   * key, so that a crash does not block them for long.
+   */
   shortLockTime: number;
   retry: RetryPolicy;
-  /** Whether more may be claimed than can start at once. */
+  /** Whether more messages may be claimed than can start at once. */
   claimsAhead: boolean;
-  // Each of these is for a feature.
+  // The options from here to `batch` are read by features, and not by the engine.
   keepHistory?: number;
   keepDead?: number;
   steps: boolean;
@@ -56,25 +63,31 @@ export interface Route {
   perKey: Required<KeyLimits>;
   perTopic?: Limits;
   batch?: BatchRoute;
-  /** Resolves to ack, and rejects to nack. */
+  /**
+   * Calls the topic's handlers. The message is acked if this resolves, and nacked if it rejects.
+   */
   deliver(message: object, context: DeliveryContext, timeout: Timeout): Promise<unknown>;
   /**
-   * Only for a route that pulls its messages: whether it is asking for one now. Routes that the
-   * same loop pulls from have the same function.
+   * Set only for a route whose messages are pulled by a listener's loop. Returns whether the loop
+   * is waiting for a message. All the routes of one listener have the same function.
    */
   ready?: () => boolean;
 }
 
-/** The timeout of one delivery, for a route that may have to keep a message until it is pulled. */
+/**
+ * Controls the timeout of one delivery. A listener pauses it while the message waits to be pulled,
+ * and restarts it when the message is pulled.
+ */
 export interface Timeout {
   pause(): void;
   restart(): void;
 }
 
+/** The routes of all the topics that this process delivers. */
 export interface Routes {
-  /** `undefined` when every topic has a route. */
+  /** Returns the topics that have a route, or `undefined` if every topic has one. */
   topics(): readonly string[] | undefined;
-  /** Those that a handler or a listener names, `'*'` included. */
+  /** Returns the topics that a handler or a listener names, including `'*'`. */
   named(): Iterable<string>;
   get(topic: string): Route | undefined;
 }

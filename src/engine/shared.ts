@@ -7,7 +7,7 @@ import type { EventBus } from './event-bus.js';
 import type { Pipelines } from './pipelines.js';
 import type { Routes } from './route.js';
 
-/** The module's options that the engine goes by. Lengths are in milliseconds. */
+/** The module's options that the engine uses. Durations are in milliseconds. */
 export interface EngineSettings {
   concurrency: number;
   lockTime: number;
@@ -15,7 +15,7 @@ export interface EngineSettings {
   loopTime: number | undefined;
 }
 
-/** What every stage is given. None of it leads to another stage. */
+/** The dependencies that all stages share. None of them gives a stage access to another stage. */
 export interface Shared {
   readonly requests: Requests;
   readonly clock: Clock;
@@ -25,6 +25,6 @@ export interface Shared {
   readonly pipelines: Pipelines;
   readonly background: Background;
   readonly eventBus: EventBus;
-  /** Makes the tokens of claims, each of which so tells whose it is. */
+  /** Creates lease tokens. They share a prefix, which identifies this process as their holder. */
   readonly tokens: Uniques;
 }

@@ -7,18 +7,21 @@ const MAX_SHOWN = 20;
 export interface Boot {
   backend: string;
   topics: string[];
-  /** By topic. */
+  /** The declared schedules, each with its topic. */
   schedules: [string, Schedule][];
   delivering: boolean;
 }
 
+/**
+ * Returns the line that is logged at boot, which names the backend, the topics and the schedules.
+ */
 export function bootLine({ backend, topics, schedules, delivering }: Boot): string {
-  const timed = schedules.map(([topic, { every, cron, timeZone }]) => {
+  const described = schedules.map(([topic, { every, cron, timeZone }]) => {
     const rule = every ? `every ${describeSpan(every)}` : cron;
     return `${show(topic)} (${rule}, ${timeZone})`;
   });
   const state = delivering ? 'Started' : 'Storing, and not yet delivering,';
-  return `${state} on ${backend}. Topics: ${list(topics.map(show))}. Schedules: ${list(timed)}.`;
+  return `${state} on ${backend}. Topics: ${list(topics.map(show))}. Schedules: ${list(described)}.`;
 }
 
 function list(items: string[]): string {

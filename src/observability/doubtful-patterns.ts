@@ -4,14 +4,17 @@ import { memoize } from '../core/schedule/memoize.js';
 import type { Warn } from '../core/warnings.js';
 import type { StartGuard } from '../engine/pipeline.js';
 
-/** Warns of a schedule that runs on a pattern that `store` would now refuse, or read otherwise. */
+/**
+ * Returns a start guard that never stops a message. It only warns of a stored schedule whose cron
+ * pattern `store` would reject, or would interpret differently, if it were stored again.
+ */
 export function warnOfPatterns(warn: Warn): StartGuard {
   const check = memoize(10_000, (cron, id: string) => {
-    const say = (problem: string) =>
+    const warnOf = (problem: string) =>
       warn(`Schedule ${show(id)} goes on as it was stored. ${problem}`);
-    const today = parseCron(cron, 'cron', ({ message }) => say(message));
-    if (today !== cron.toUpperCase() && !cron.startsWith('@')) {
-      say(`Its pattern ${show(cron)} runs on all days. Store it again for ${show(today)}.`);
+    const reparsed = parseCron(cron, 'cron', ({ message }) => warnOf(message));
+    if (reparsed !== cron.toUpperCase() && !cron.startsWith('@')) {
+      warnOf(`Its pattern ${show(cron)} runs on all days. Store it again for ${show(reparsed)}.`);
     }
     return true;
   });

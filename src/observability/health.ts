@@ -8,15 +8,19 @@ import type { UnattendedTopics } from './unattended.js';
 
 export type PitstopHealth = {
   status: 'up' | 'down';
-  /** `'stopped'` is no fault: the process may only store. */
+  /** `'stopped'` is not a fault, because a process may only store messages. */
   loop: 'running' | 'stopped' | 'stalled';
-  /** Why it is down. */
+  /** The reason, if the status is `'down'`. */
   message?: string;
-  /** A warning: topics with overdue messages that no process is taking. */
+  /**
+   * Topics with overdue messages that no process is delivering. This does not affect the status.
+   */
   unattended?: string[];
 };
 
-/** For `@nestjs/terminus`: `health.check([() => indicator.check('pitstop')])`. */
+/**
+ * A health indicator for `@nestjs/terminus`: `health.check([() => indicator.check('pitstop')])`.
+ */
 export class PitstopHealthIndicator {
   /** @internal */
   constructor(
@@ -26,8 +30,9 @@ export class PitstopHealthIndicator {
   ) {}
 
   /**
-   * Down when the storage does not answer within `timeout` (3 seconds), when this process's own
-   * requests have failed or hung for a minute, or when the loop has stalled.
+   * Reports `'down'` if the storage does not answer within `timeout` (3 seconds by default), if
+   * this process's own requests have failed or hung for a minute, or if the leasing loop has
+   * stalled.
    */
   async check<K extends string = 'pitstop'>(
     key = 'pitstop' as K,
@@ -42,7 +47,7 @@ export class PitstopHealthIndicator {
     const stall = this.storageHealth.stall();
     if (stall) return { status: 'down', loop, message: stall.message };
     let timer: NodeJS.Timeout | undefined;
-    const silence = new Promise<never>((_, reject) => {
+    const timedOut = new Promise<never>((_, reject) => {
       timer = setTimeout(
         reject,
         timeout,
@@ -50,9 +55,10 @@ export class PitstopHealthIndicator {
       );
     });
     try {
-      const unattended = await Promise.race([this.unattended.check(), silence]);
-      if (loop === 'stalled')
+      const unattended = await Promise.race([this.unattended.check(), timedOut]);
+      if (loop === 'stalled') {
         return { status: 'down', loop, message: 'The leasing loop has stalled.' };
+      }
       return { status: 'up', loop, ...(unattended.length > 0 && { unattended }) };
     } catch (error) {
       return { status: 'down', loop, message: (error as Error).message };

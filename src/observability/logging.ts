@@ -4,10 +4,16 @@ import type { DeliveryEvent, PitstopEvents } from '../core/events.js';
 import { toFailure } from '../core/failure.js';
 import { show } from '../core/message/show.js';
 
-/** While the database is away, its errors are logged this often at most. */
-const QUIET_FOR = 30_000;
+/**
+ * Storage errors are logged at most once in this many milliseconds, so that an outage does not
+ * flood the log.
+ */
+const STORAGE_ERROR_INTERVAL = 30_000;
 
-/** Logs what goes wrong, from the same events that users get. What goes well costs nothing. */
+/**
+ * Logs failures, from the same events that users can listen to. It does not listen to the events of
+ * a successful delivery, so those cost nothing.
+ */
 export function logEvents(events: PitstopEvents, clock: Clock): void {
   const logger = new Logger('Pitstop');
   const subject = ({ id, topic }: Pick<DeliveryEvent, 'id' | 'topic'>) =>
@@ -50,26 +56,36 @@ export function logEvents(events: PitstopEvents, clock: Clock): void {
 
   let loggedAt = -Infinity;
   let unlogged = 0;
-  let down = false;
+  let hasLoggedOutage = false;
   events.on('storageError', ({ error }) => {
-    if (clock.elapsed() - loggedAt < QUIET_FOR) return void unlogged++;
+    if (clock.elapsed() - loggedAt < STORAGE_ERROR_INTERVAL) {
+      unlogged++;
+      return;
+    }
     const more = unlogged > 0 ? ` (and ${unlogged} more since the last line)` : '';
     logger.error(`Storage error, retrying: ${quote(error)}${more}`);
-    [loggedAt, unlogged, down] = [clock.elapsed(), 0, true];
+    loggedAt = clock.elapsed();
+    unlogged = 0;
+    hasLoggedOutage = true;
   });
   events.on('stalled', ({ error, duration }) => {
     logger.error(
-      `Stalled for ${Math.round(duration / 1000)} s, so health is down: ${quote(error)}`,
+      `Stalled for ${Math.round(duration / 1000)} s, so health is hasLoggedOutage: ${quote(error)}`,
     );
-    down = true;
+    hasLoggedOutage = true;
   });
   events.on('storageRecovered', ({ outage }) => {
-    if (down) logger.log(`The storage answers again, after ${(outage / 1000).toFixed(1)} s.`);
-    down = false;
+    if (hasLoggedOutage) {
+      logger.log(`The storage answers again, after ${(outage / 1000).toFixed(1)} s.`);
+    }
+    hasLoggedOutage = false;
   });
 }
 
-/** Of an error and then of each cause. Their messages are left out, as they may hold users' text. */
+/**
+ * Returns the stack frames of an error, and then those of each of its causes. The messages are left
+ * out, because they may contain users' text.
+ */
 function framesOf(stack: string): string {
   return stack
     .split('\nCaused by: ')

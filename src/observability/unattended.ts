@@ -5,20 +5,25 @@ import type { CallLimiter } from '../requests/call-limiter.js';
 import type { StorageAdapter } from '../storage/adapter.js';
 
 const CHECK_EVERY = 60_000;
-/** Longer than the slowest default loop takes to find a message. */
+/**
+ * A topic is overdue after this long, which is more than the slowest default leasing loop takes.
+ */
 const OVERDUE_FOR = 2 * 60_000;
 const MAX_TOPICS = 20;
 
-/** Finds topics whose messages are overdue while no process runs any, as after a misspelling. */
+/**
+ * Finds topics that have overdue messages while no process runs any of their messages, for example
+ * because the topic's name is misspelled.
+ */
 export class UnattendedTopics {
-  private known = new Set<string>();
+  private reported = new Set<string>();
   private interval?: NodeJS.Timeout;
 
   constructor(
     private readonly callLimiter: CallLimiter,
     private readonly events: PitstopEvents,
-    private readonly takenHere: (topic: string) => boolean,
-    /** Until when its messages wait on purpose. */
+    private readonly isDeliveredHere: (topic: string) => boolean,
+    /** Returns the time until which the topic's messages are deliberately kept waiting. */
     private readonly waitsUntil: (
       storage: StorageAdapter,
       topic: string,
@@ -27,25 +32,28 @@ export class UnattendedTopics {
   ) {}
 
   start(): void {
-    // An outage is reported by whatever needs the storage in earnest.
-    this.interval ??= setInterval(
-      () => void this.check().catch(() => undefined),
-      CHECK_EVERY,
-    ).unref();
+    // Errors are ignored here, because the requests that deliver or store messages report an
+    // outage.
+    this.interval ??= setInterval(() => {
+      this.check().catch(() => undefined);
+    }, CHECK_EVERY).unref();
   }
 
   stop(): void {
     clearInterval(this.interval);
   }
 
-  /** Announces a topic once, until it has been taken again. */
+  /**
+   * Returns the unattended topics. It emits `unattended` for each one that the previous check did
+   * not find, so a topic is reported only once until it has been delivered again.
+   */
   check(): Promise<string[]> {
     return this.callLimiter.use(
       'health',
       'look for overdue messages',
       async (storage, now, deadline) => {
         const overdue = [...(await storage.nextDue(undefined, deadline))]
-          .filter(([topic, since]) => now - since > OVERDUE_FOR && !this.takenHere(topic))
+          .filter(([topic, since]) => now - since > OVERDUE_FOR && !this.isDeliveredHere(topic))
           .slice(0, MAX_TOPICS);
         const unattended = new Set<string>();
         for (const [topic, since] of overdue) {
@@ -53,10 +61,10 @@ export class UnattendedTopics {
           if (running.length > 0) continue;
           if (now - (await this.waitsUntil(storage, topic, deadline)) <= OVERDUE_FOR) continue;
           unattended.add(topic);
-          if (this.known.has(topic)) continue;
+          if (this.reported.has(topic)) continue;
           this.events.emit('unattended', () => ({ topic, overdueSince: new Date(since) }));
         }
-        this.known = unattended;
+        this.reported = unattended;
         return [...unattended];
       },
     );

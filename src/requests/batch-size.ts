@@ -1,32 +1,41 @@
-/** What one request carries at most: this many small records, or about 8 MB. */
+/** The greatest total weight of one request: this many small records, or about 8 MB. */
 export const MAX_WEIGHT = 1_000;
 const BYTES_PER_UNIT = 8_192;
 
-/** One measure for count and bytes: a record weighs one, and one more for each 8 KiB. */
+/**
+ * Returns the weight of a record, which is 1, plus 1 for each 8 KiB. A limit on weight therefore
+ * bounds both the number of records in a batch and their size.
+ */
 export function weightOf(bytes: number): number {
   return 1 + Math.floor(bytes / BYTES_PER_UNIT);
 }
 
-/** Takes from the front of the queue up to this weight, and at least one. */
-export function takeBatch<T extends { weight: number }>(queue: T[], most = MAX_WEIGHT): T[] {
+/**
+ * Removes and returns the items at the front of `queue` whose weights add up to at most
+ * `maxWeight`. It always includes the first item, however heavy that is.
+ */
+export function takeBatch<T extends { weight: number }>(queue: T[], maxWeight = MAX_WEIGHT): T[] {
   let count = 0;
   for (let weight = 0; count < queue.length; count++) {
     weight += queue[count]!.weight;
-    if (count > 0 && weight > most) break;
+    if (count > 0 && weight > maxWeight) break;
   }
   return queue.splice(0, count);
 }
 
 /**
- * How large a batch the database can finish in time. After a timeout it starts again from one, so
- * that something gets through at once, and doubles up to half of what failed. From there it creeps.
+ * Estimates how large a batch the database can finish before the deadline. After a timeout the size
+ * drops to 1, so that some write gets through at once. It then doubles with each success, up to
+ * half of the size that timed out, and from there grows by 5% with each success.
  */
 export class BatchSize {
   private size: number;
-  private safe: number;
+  /** The size up to which `size` doubles. */
+  private safeSize: number;
 
   constructor(private readonly max = MAX_WEIGHT) {
-    this.size = this.safe = max;
+    this.safeSize = max;
+    this.size = max;
   }
 
   get current(): number {
@@ -34,13 +43,14 @@ export class BatchSize {
   }
 
   succeeded(): void {
-    const grown = this.size < this.safe ? Math.min(this.safe, this.size * 2) : this.size * 1.05;
+    const grown =
+      this.size < this.safeSize ? Math.min(this.safeSize, this.size * 2) : this.size * 1.05;
     this.size = Math.min(this.max, grown);
   }
 
   timedOut(size: number): void {
-    // One record alone says nothing about size: the database was away.
-    this.safe = size > 1 ? size / 2 : this.max;
+    // If a single record timed out, the cause was an outage and not the size of the batch.
+    this.safeSize = size > 1 ? size / 2 : this.max;
     this.size = 1;
   }
 }

@@ -6,15 +6,18 @@ import { storageError } from '../storage/storage-error.js';
 import { Callers } from './callers.js';
 import { closedError, type Requests } from './requests.js';
 
-/** Calls in flight. Each kind has its own, so that slow ones do not keep quick ones waiting. */
+/**
+ * How many calls of each kind may be in flight. Each kind has its own limit, so that slow calls do
+ * not keep quick ones waiting.
+ */
 const IN_FLIGHT = { read: 8, count: 2, change: 3, bulk: 2, health: 1 };
 
 type Kind = keyof typeof IN_FLIGHT;
 type Use<T> = (storage: StorageAdapter, now: number, deadline: Deadline) => Promise<T>;
 
 /**
- * Lets the app's calls through to the storage, a few at a time. It opens the storage on first use,
- * which may be before Pitstop's own boot, and closes it once.
+ * Limits how many of the app's calls use the storage at once. It opens the storage on first use,
+ * which may be before Pitstop's own boot, and closes it only once.
  */
 export class CallLimiter {
   closed = false;
@@ -27,12 +30,16 @@ export class CallLimiter {
 
   constructor(private readonly requests: Requests) {}
 
-  /** Gives the database's time, once the storage can be used. Callers resume in order. */
+  /**
+   * Opens the storage if necessary, and then returns the database's time. Concurrent callers resume
+   * in the order in which they called.
+   */
   async enter(): Promise<number> {
     const { clock } = this.requests;
     try {
       this.refuseIfClosed();
-      await (this.opened ? clock.sync() : (this.opening ??= this.open()));
+      if (!this.opened) this.opening ??= this.open();
+      await (this.opened ? clock.sync() : this.opening);
       return clock.now();
     } catch (error) {
       throw storageError(error, "open Pitstop's storage");
@@ -40,8 +47,9 @@ export class CallLimiter {
   }
 
   /**
-   * Makes a request. `action` completes "Could not", for its error. A `bulk` one may go on for as
-   * long as it makes progress.
+   * Waits until a call of this `kind` may start, and then sends `use` as a request. `action`
+   * completes the sentence "Could not ..." in its error. A `bulk` request may run for as long as it
+   * makes progress.
    */
   async use<T>(kind: Kind, action: string, use: Use<T>): Promise<T> {
     await this.enter();
@@ -56,36 +64,45 @@ export class CallLimiter {
       const caller = callers.add(resolve, refuse);
       void semaphore.run(async () => {
         if (!caller.waits) return;
+        // `Callers` must not time out a bulk call once it has started.
         if (kind === 'bulk') callers.delete(caller);
         try {
           resolve(await requests.send(request, { onProgress }));
           callers.progressed();
         } catch (error) {
-          refuse((callers.cause = error));
+          callers.cause = error;
+          refuse(error);
         }
         callers.delete(caller);
       });
     });
   }
 
-  /** Gives something to wait for until the store is ready for a `feature`, which the error names. */
+  /**
+   * Adds the extension to the store, because `feature` needs it. Returns `undefined` if there is
+   * nothing to wait for. If the backend has no extension, it throws an error that names `feature`.
+   */
   extend(feature: string | undefined): Promise<void> | undefined {
     if (this.extended || feature === undefined) return undefined;
     const { storage } = this.requests;
     storage.requireExtension(feature);
-    return (this.extending ??= this.use('change', 'extend the store', async (_, __, deadline) => {
+    this.extending ??= this.use('change', 'extend the store', async (_, __, deadline) => {
       await storage.extend(deadline);
       this.extended = true;
-    }).finally(() => (this.extending = undefined)));
+    }).finally(() => {
+      this.extending = undefined;
+    });
+    return this.extending;
   }
 
-  /** Lets no more calls in, waits for `pending`, and closes. */
+  /** Rejects new calls, waits for `pending`, and then closes the storage. */
   close(pending?: Promise<unknown>): Promise<void> {
     this.closed = true;
-    return (this.closing ??= Promise.allSettled([this.opening, pending]).then(() => {
+    this.closing ??= Promise.allSettled([this.opening, pending]).then(() => {
       this.requests.close();
       return this.requests.storage.close();
-    }));
+    });
+    return this.closing;
   }
 
   refuseIfClosed(): void {
@@ -102,7 +119,8 @@ export class CallLimiter {
   private async open(): Promise<void> {
     try {
       await loadTransformer();
-      // It is not cut short from here, as an index may take long to build.
+      // `onProgress` leaves it to the backend to end this request, as an index may take long to
+      // build.
       await this.requests.send((storage, deadline) => storage.open(deadline), { onProgress() {} });
       await this.requests.clock.sync();
       this.opened = true;

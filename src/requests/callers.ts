@@ -4,42 +4,48 @@ import { MAX_TIMER } from '../core/clock.js';
 import { RequestTimeout } from '../core/deadline.js';
 import { closedError, type Requests } from './requests.js';
 
-/** A call of the app's that waits for the storage. Only its first answer counts. */
+/** One call by the app that waits for the storage. Only its first `answer` or `refuse` counts. */
 export class Caller<T> {
   readonly since = performance.now();
-  /** The latest error of its request: the reason, if it comes to be refused. */
+  /**
+   * The latest error of this call's request. If the call times out, it is refused with this error.
+   */
   cause: unknown;
-  /** These are for `Callers` to set. */
+  /**
+   * Whether the call is still unanswered. Only `Callers` sets this field and the two list links.
+   */
   waits = true;
-  before?: Waiting;
-  after?: Waiting;
+  previous?: Waiting;
+  next?: Waiting;
 
   constructor(
-    private readonly waiting: Callers,
+    private readonly callers: Callers,
     private readonly onAnswer: (value: T) => void,
     private readonly onRefusal: (error: unknown) => void,
   ) {}
 
   answer(value: T): void {
-    if (this.waiting.delete(this)) this.onAnswer(value);
+    if (this.callers.delete(this)) this.onAnswer(value);
   }
 
   refuse(error: unknown): void {
-    if (this.waiting.delete(this)) this.onRefusal(error);
+    if (this.callers.delete(this)) this.onRefusal(error);
   }
 }
 
-/** A caller, whatever it waits for. */
+/** A `Caller` of any result type. */
 export type Waiting = Omit<Caller<never>, 'answer'>;
 
 /**
- * The calls that wait for one kind of request. However long the queue, a call is refused only once
- * it has waited `requestTimeout` and no other has got through in that time.
+ * The calls that wait for one kind of request, and their timeout. A call times out only when it has
+ * waited for `requestTimeout` and no other call has succeeded in that time. A long queue therefore
+ * fails no call as long as it moves.
  */
 export class Callers {
-  /** The latest error of any of their requests, until one succeeds. */
+  /** The latest error of any of the calls' requests. A success clears it. */
   cause: unknown;
-  // A linked list, in order of arrival. A busy `Set` keeps what has left it from being collected.
+  // The calls form a linked list, oldest first. A `Set` would be simpler, but one that changes
+  // constantly keeps its deleted entries from being garbage-collected.
   private first?: Waiting;
   private last?: Waiting;
   private progressAt = -Infinity;
@@ -62,25 +68,26 @@ export class Callers {
 
   add<T>(onAnswer: (value: T) => void, onRefusal: (error: unknown) => void): Caller<T> {
     const caller = new Caller(this, onAnswer, onRefusal);
-    caller.before = this.last;
-    if (this.last) this.last.after = caller;
+    caller.previous = this.last;
+    if (this.last) this.last.next = caller;
     else this.first = caller;
     this.last = caller;
     if (this.requests.closed) caller.refuse(closedError());
-    else if (!this.timer) this.watch(this.requests.timeout);
+    else if (!this.timer) this.startTimer(this.requests.timeout);
     return caller;
   }
 
-  /** Takes a call off the list, unanswered. Gives whether it was on it. */
+  /** Removes a call from the list without answering it. Returns whether it was on the list. */
   delete(caller: Waiting): boolean {
     if (!caller.waits) return false;
-    const { before, after } = caller;
-    if (before) before.after = after;
-    else this.first = after;
-    if (after) after.before = before;
-    else this.last = before;
+    const { previous, next } = caller;
+    if (previous) previous.next = next;
+    else this.first = next;
+    if (next) next.previous = previous;
+    else this.last = previous;
     caller.waits = false;
-    caller.before = caller.after = undefined;
+    caller.previous = undefined;
+    caller.next = undefined;
 
     if (this.busy) return true;
     clearTimeout(this.timer);
@@ -89,25 +96,33 @@ export class Callers {
     return true;
   }
 
+  /** Records that a request has made progress, which restarts the timeout of every waiting call. */
   progressed(): void {
     this.progressAt = performance.now();
     this.cause = undefined;
   }
 
-  private watch(ms: number): void {
-    // One more turn: after a freeze of this process, the answer may be waiting in its socket.
-    const refuse = () => setImmediate(() => this.timer === timer && this.refuseOverdue());
-    const timer = (this.timer = setTimeout(refuse, Math.min(MAX_TIMER, Math.ceil(ms))));
+  private startTimer(ms: number): void {
+    // Wait one more tick before refusing. If this process was frozen, the database's answer may
+    // already be waiting in the socket.
+    const onTimeout = () => {
+      setImmediate(() => {
+        if (this.timer === timer) this.refuseOverdue();
+      });
+    };
+    const timer = setTimeout(onTimeout, Math.min(MAX_TIMER, Math.ceil(ms)));
+    this.timer = timer;
   }
 
   private refuseOverdue(): void {
     const { timeout } = this.requests;
-    const silence = new RequestTimeout(`The database made no progress for ${timeout} ms.`);
+    const timeoutError = new RequestTimeout(`The database made no progress for ${timeout} ms.`);
     const now = performance.now();
-    for (let caller; (caller = this.first);) {
-      const left = Math.max(caller.since, this.progressAt) + timeout - now;
-      if (left > 0) return this.watch(left);
-      caller.refuse(caller.cause ?? this.cause ?? silence);
+    while (this.first) {
+      const caller = this.first;
+      const timeLeft = Math.max(caller.since, this.progressAt) + timeout - now;
+      if (timeLeft > 0) return this.startTimer(timeLeft);
+      caller.refuse(caller.cause ?? this.cause ?? timeoutError);
     }
   }
 }

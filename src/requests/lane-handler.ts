@@ -5,47 +5,70 @@ import type { StorageAdapter } from '../storage/adapter.js';
 import type { Lease } from '../storage/storage.js';
 import type { Request } from './requests.js';
 
-/** One record's write, on its way through a lane. */
+/** The write of one record, as it is queued in a lane. */
 export interface LaneItem {
-  /** As `weightOf` gives it. */
+  /** The item's share of a batch, from `weightOf`. */
   readonly weight: number;
-  /** How often it has been sent. Each earlier try may have been applied. */
+  /**
+   * How often the item has been sent. Any earlier try may have been applied, although it failed.
+   */
   tries: number;
 }
 
 export interface WriteFailure {
-  /** An `outage` is the database's. Each of the others is this one record's own. */
+  /**
+   * An `outage` affects the whole database. When `LaneHandler.failed` gets any other kind, this one
+   * record is the cause.
+   */
   kind: Hindrance | 'timeout';
   error: unknown;
 }
 
-/** An error that says no more is taken for a refusal, until a probe shows an outage. */
+/**
+ * Classifies the error of a batch. An error that is neither a timeout nor an `UnfinishedBatch`
+ * counts as a refusal. The lane then sends a probe to find out whether it was really an outage.
+ */
 export function toWriteFailure(thrown: unknown): WriteFailure {
   const kind = isUnfinished(thrown) ? thrown.hindrance : 'refused';
   const error = isUnfinished(thrown) && kind !== 'locked' ? (thrown.cause ?? thrown) : thrown;
   return { kind: error instanceof RequestTimeout ? 'timeout' : kind, error };
 }
 
-/** What a lane carries, and what becomes of each item. */
+/** The part of a lane that is specific to one kind of write: how to send it, and what follows. */
 export interface LaneHandler<T extends LaneItem, R> {
-  /** Completes "Could not". */
+  /**
+   * Names the write in errors and in `StorageHealth`. It completes the sentence "Could not ...".
+   */
   action: string;
-  /** Gives a result for each item, in order. It must be safe to repeat. */
+  /** Writes a batch, and returns one result for each item, in order. It must be safe to repeat. */
   send(storage: StorageAdapter, batch: T[], deadline: Deadline): Promise<R[]>;
-  /** A write that changes nothing. If it works where a batch did not, a record is at fault. */
+  /**
+   * A write that changes nothing. If it succeeds after a batch has failed, a record is the cause.
+   */
   probe: Request<unknown>;
+  /** Called with the result of each item that has been written. */
   done(item: T, result: R): void;
-  /** Gives whether to try again. */
+  /** Called when an item has failed alone or in an outage. Returns whether to try it again. */
   failed(item: T, failure: WriteFailure): boolean;
-  /** Asked before each try. `false` takes the item out of the lane. */
+  /** Called before each try. Return `false` to drop the item from the lane. */
   keeps(item: T): boolean;
-  /** Hears of each error that ended a request, even if its items are tried again. */
+  /**
+   * Called with the error of each failed batch, even if its items are tried again. It is not called
+   * for a lock, or for the retry of a parked item.
+   */
   troubled?(error: unknown): void;
-  /** Whether each batch must wait for the one before. Only a parked item then falls out of order. */
+  /**
+   * Whether each batch must wait for the previous one to end. Items are then written in order,
+   * except those that are parked.
+   */
   inOrder?: boolean;
-  /** How long to wait for more items, in milliseconds. Default: not at all. */
+  /**
+   * Returns how many milliseconds a batch that is not full waits for more items. The default is 0.
+   */
   linger?(): number;
 }
 
-/** For a probe: no record can have this id, as `store` refuses it. */
+/**
+ * A lease that matches no record, for probes. No record can have this id, as `store` rejects it.
+ */
 export const NO_LEASE: Lease = { id: `${RESERVED_PREFIX}probe`, token: 'none', version: 'none' };

@@ -7,7 +7,10 @@ import { StorageHealth } from './storage-health.js';
 
 export type Request<T> = (storage: StorageAdapter, deadline: Deadline) => Promise<T>;
 
-/** The way to the storage for every request but those in a user's session. Each gets a deadline. */
+/**
+ * Sends requests to the storage, each with a deadline. Every request goes through this class,
+ * except those in a session.
+ */
 export class Requests {
   readonly storageHealth: StorageHealth;
   closed = false;
@@ -39,7 +42,10 @@ export class Requests {
     this.closers.push(close);
   }
 
-  /** Ends what is in flight or waits, so that nothing keeps the process or a connection busy. */
+  /**
+   * Aborts the requests that are in flight or queued, so that none keeps the process alive or a
+   * connection busy.
+   */
   close(): void {
     this.closed = true;
     this.storageHealth.close();

@@ -7,89 +7,110 @@ import { storageError } from '../storage/storage-error.js';
 const STALLED_AFTER = 60_000;
 const CHECK_EVERY = 1_000;
 
-interface Wait {
-  /** By `Clock.elapsed`: when the first request began that no success has followed. */
+/** An action that has been requested and has not succeeded since. */
+interface PendingAction {
+  /** When the first request since the action's last success began, by `Clock.elapsed`. */
   since: number;
   error?: PitstopError;
+  /** When the failure stops counting, by `Clock.elapsed`. Only `faltered` sets it. */
   forgetAt?: number;
 }
 
 /**
- * Knows, for each action that this process needs of the storage, how long it has gone without a
- * success. Actions are kept apart, as reads may work while no write does. An action is named as it
- * completes "Could not".
+ * Tracks how long each action that this process needs from the storage has gone without a success,
+ * and emits the events about storage errors, stalls and recovery. Actions are tracked separately,
+ * because reads may work while every write fails. The name of an action completes the sentence
+ * "Could not ...", as in "claim due messages".
  */
 export class StorageHealth {
-  private readonly waits = new Map<string, Wait>();
+  private readonly pendingActions = new Map<string, PendingAction>();
   private readonly interval: NodeJS.Timeout;
   private outageSince?: number;
-  private announced = false;
+  private hasEmittedStall = false;
   private closed = false;
 
   constructor(
     private readonly clock: Clock,
     private readonly events: PitstopEvents,
   ) {
-    // A request that hangs sends no news.
+    // A request that hangs never calls `failed`, so only a timer can detect it.
     this.interval = setInterval(() => this.stall(), CHECK_EVERY).unref();
   }
 
-  asked(action: string): void {
-    if (!this.waits.has(action)) this.waits.set(action, { since: this.clock.elapsed() });
+  /** Records that a request for the action has begun. */
+  requested(action: string): void {
+    if (this.pendingActions.has(action)) return;
+    this.pendingActions.set(action, { since: this.clock.elapsed() });
   }
 
-  /** The action has worked, or is no longer needed. */
+  /** Records that the action has succeeded, or is no longer needed. */
   settled(action: string): void {
-    this.waits.delete(action);
+    this.pendingActions.delete(action);
     const since = this.outageSince;
-    if (since === undefined || [...this.waits.values()].some(({ error }) => error)) return;
+    if (since === undefined) return;
+    const isAnotherFailing = [...this.pendingActions.values()].some(({ error }) => error);
+    if (isAnotherFailing) return;
     this.outageSince = undefined;
-    this.announced = false;
+    this.hasEmittedStall = false;
     this.events.emit('storageRecovered', () => ({ outage: this.clock.elapsed() - since }));
   }
 
+  /** Records that the action has failed. It stays failed until `settled` is called for it. */
   failed(action: string, thrown: unknown): void {
-    this.asked(action);
-    const wait = this.waits.get(action)!;
-    wait.error = this.report(action, thrown);
-    this.outageSince ??= wait.since;
+    this.requested(action);
+    const pending = this.pendingActions.get(action)!;
+    pending.error = this.report(action, thrown);
+    this.outageSince ??= pending.since;
     this.stall();
   }
 
-  /** As `failed`, for an action that another process may make needless: it counts while it recurs. */
+  /**
+   * Like `failed`, for an action that this process may never retry, because another process can
+   * make it unnecessary. The failure is forgotten unless it recurs, so one alone causes no stall.
+   */
   faltered(action: string, thrown: unknown): void {
-    // An earlier failure that is to be forgotten by now must not count towards this one.
+    // First forget an earlier failure whose `forgetAt` has passed, so that it does not add to this
+    // one.
     this.stall();
-    this.asked(action);
-    this.waits.get(action)!.forgetAt = this.clock.elapsed() + STALLED_AFTER * 0.75;
+    this.requested(action);
+    this.pendingActions.get(action)!.forgetAt = this.clock.elapsed() + STALLED_AFTER * 0.75;
     this.failed(action, thrown);
   }
 
-  /** Tells of an error that does not stop the process's work as a whole. */
+  /**
+   * Emits `storageError`, and returns the wrapped error. By itself it does not affect health, so it
+   * suits an error that does not stop the process's work as a whole.
+   */
   report(action: string, thrown: unknown): PitstopError {
     const error = storageError(thrown, action);
-    // What closing cuts short has not failed.
+    // A request that was aborted because Pitstop is closing is not a storage error.
     if (!this.closed) this.events.emit('storageError', () => ({ error }));
     return error;
   }
 
-  /** Tells of one record that the storage will not write, and that waits apart from the others. */
+  /**
+   * Emits `parked` for a record that the storage will not write, and that is retried separately.
+   */
   parked(action: string, { id, topic }: { id: string; topic: string }, thrown: unknown): void {
     const error = storageError(thrown, action);
     this.events.emit('parked', () => ({ id, topic, error }));
   }
 
-  /** The cause, if an action has failed or hung for a minute. The first to ask sends the event. */
+  /**
+   * Returns the error of an action that has failed or hung for a minute, if there is one. The first
+   * call that finds a stall also emits `stalled`.
+   */
   stall(): PitstopError | undefined {
     const now = this.clock.elapsed();
-    for (const [action, wait] of this.waits) {
-      if (now >= (wait.forgetAt ?? Infinity)) this.settled(action);
-      if (!this.waits.has(action) || now - wait.since < STALLED_AFTER) continue;
-      const error = (wait.error ??= storageError('the storage has not answered.', action));
-      this.outageSince ??= wait.since;
-      if (!this.announced) {
-        this.announced = true;
-        this.events.emit('stalled', () => ({ error, duration: now - wait.since }));
+    for (const [action, pending] of this.pendingActions) {
+      if (now >= (pending.forgetAt ?? Infinity)) this.settled(action);
+      if (!this.pendingActions.has(action) || now - pending.since < STALLED_AFTER) continue;
+      pending.error ??= storageError('the storage has not answered.', action);
+      const { error } = pending;
+      this.outageSince ??= pending.since;
+      if (!this.hasEmittedStall) {
+        this.hasEmittedStall = true;
+        this.events.emit('stalled', () => ({ error, duration: now - pending.since }));
       }
       return error;
     }

@@ -23,7 +23,7 @@ it.each([HOUR, -HOUR])("tells the database's time on a host that is %d ms off", 
 });
 
 it.each([HOUR, -HOUR])(
-  "is not moved when the host's clock is set by %d ms, and measures again",
+  "keeps its time when the host's clock jumps by %d ms, and measures its offset again",
   async (jump) => {
     const clock = new StorageClock(database);
     await clock.sync();
@@ -49,7 +49,7 @@ it('sets no timer that would overflow and fire at once', async () => {
   expect(warned).not.toHaveBeenCalled();
 });
 
-it('lets every length be 30 days on the real clock', async () => {
+it('accepts 30 days for every duration on the real clock', async () => {
   const held = holding();
   const month = '30 days';
   const { pitstop, events } = await boot({

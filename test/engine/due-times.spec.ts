@@ -6,18 +6,18 @@ describe('a topic whose claims keep coming back empty', () => {
     for (let claim = 0; claim < 3; claim++) times.endClaim('a', 0, false, 100);
     return times;
   }
-  function dueAfterSurvey(times) {
-    times.endSurvey(times.beginSurvey(100), new Map([['a', 50]]), 100);
+  function dueAfterRefresh(times) {
+    times.endRefresh(times.beginRefresh(100), new Map([['a', 50]]), 100);
     return times.due(100);
   }
 
-  it('is put off by the next look', () => {
-    expect(dueAfterSurvey(outOfReach())).toEqual([]);
+  it('is delayed by a backoff when its due time is next looked up', () => {
+    expect(dueAfterRefresh(outOfReach())).toEqual([]);
   });
 
-  it('is not, if a wake-up has come for it', () => {
+  it('is not delayed if a wake-up has come for it', () => {
     const times = outOfReach();
     times.note('a', 0);
-    expect(dueAfterSurvey(times)).toEqual(['a']);
+    expect(dueAfterRefresh(times)).toEqual(['a']);
   });
 });

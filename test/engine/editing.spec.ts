@@ -36,7 +36,7 @@ for (const { name, describe, create } of backends) {
       expect(days(await tester.advance('90d'))).toEqual(['02-01']);
     });
 
-    it('runs at once for a new `start` of now, and keeps its grid with none', async () => {
+    it('runs at once for a new `start` of now, and keeps its times if no `start` is given', async () => {
       const { pitstop, tester } = await start();
       await pitstop.store({ id: 'a' }, { every: '1h' });
       await tester.advance('50m');
@@ -46,7 +46,7 @@ for (const { name, describe, create } of backends) {
       expect(offsets(await tester.advance(0), 'dueAt')).toEqual([HOUR + 4 * SECOND]);
     });
 
-    it('delivers what is owed before an `end` that has passed', async () => {
+    it('delivers the occurrences that were due before an `end` that has passed', async () => {
       const { pitstop, tester } = await start();
       const hourly = { cron: '@hourly', missed: 'all' };
       await pitstop.store({ id: 'a' }, hourly);
@@ -69,7 +69,7 @@ for (const { name, describe, create } of backends) {
       expect(days(await tester.advance('50d'))).toEqual(expected);
     });
 
-    it('drops nothing behind a snoozed occurrence that `runNow` calls', async () => {
+    it('keeps the later occurrences when `runNow` runs a snoozed one', async () => {
       let calls = 0;
       const snoozeOnce = () => calls++ === 0 && Promise.reject(new SnoozeError('1d'));
       const { pitstop, tester } = await start([handler('default', snoozeOnce)]);
@@ -79,7 +79,7 @@ for (const { name, describe, create } of backends) {
       expect(offsets(await tester.advance(0), 'dueAt')).toEqual([HOUR, 2 * HOUR]);
     });
 
-    it("delivers only the latest of what a pause held up, with missed: 'skip'", async () => {
+    it("delivers only the latest occurrence that fell due during a pause, with missed: 'skip'", async () => {
       const { pitstop, tester } = await start();
       await pitstop.store({ id: 'a' }, { cron: '*/5 * * * * *', missed: 'skip' });
       await pitstop.pause('default');
@@ -102,20 +102,29 @@ for (const { name, describe, create } of backends) {
         return { ...app, held };
       }
 
-      it.each(['here', 'elsewhere'])('its ack moves on a version stored %s', async (where) => {
-        const { pitstop, tester, held } = await edited(where);
-        held.calls[0].finish();
-        expect(outcomes(await tester.advance('1m', HELD))).toEqual(['acked']);
-        expect(held.calls).toHaveLength(1);
-        expect(await pitstop.get('a')).toMatchObject({ state: 'scheduled', dueAt: at(1.5 * HOUR) });
-      });
+      it.each(['here', 'elsewhere'])(
+        'its ack advances a new version that was stored %s',
+        async (where) => {
+          const { pitstop, tester, held } = await edited(where);
+          held.calls[0].finish();
+          expect(outcomes(await tester.advance('1m', HELD))).toEqual(['acked']);
+          expect(held.calls).toHaveLength(1);
+          expect(await pitstop.get('a')).toMatchObject({
+            state: 'scheduled',
+            dueAt: at(1.5 * HOUR),
+          });
+        },
+      );
 
-      it.each(['here', 'elsewhere'])('its nack leaves it to a version stored %s', async (where) => {
-        const { tester, held } = await edited(where);
-        held.calls[0].fail(new Error('No luck'));
-        await tester.advance('1m', HELD);
-        expect(held.calls.map(({ context }) => context.dueAt)).toEqual([at(HOUR), at(HOUR)]);
-      });
+      it.each(['here', 'elsewhere'])(
+        'after its nack, a new version that was stored %s retries it',
+        async (where) => {
+          const { tester, held } = await edited(where);
+          held.calls[0].fail(new Error('No luck'));
+          await tester.advance('1m', HELD);
+          expect(held.calls.map(({ context }) => context.dueAt)).toEqual([at(HOUR), at(HOUR)]);
+        },
+      );
     });
 
     it('runs, lists and counts a pattern that needs the extended format', async () => {
@@ -141,7 +150,7 @@ describe('a declared schedule', () => {
     ['0 9 * * 1-5', '0 9 * * 1-6'],
     ['0 9 * * 1-5', '0 9 L-1 * 1'],
     ['0 9 L-1 * 1', '0 9 * * 1-6'],
-  ])('keeps the run that falls into a deploy from %j to %j', async (before, after) => {
+  ])('keeps the run that falls due during a deploy from %j to %j', async (before, after) => {
     const tester = new PitstopTester({ now: '2027-01-04T08:59:50Z' });
     await (await deploy(tester, { cron: before })).close();
     tester.skip('20s');

@@ -32,7 +32,7 @@ for (const backend of backends) {
     const start = (handle, options = {}) =>
       bootFake({ storage, options, providers: [handler('default', handle)] });
 
-    /** What a process leaves behind that dies with a message in hand. */
+    /** Leases messages and never settles them, as a process does that crashes after a claim. */
     const crash = (tester, slots = 1) => {
       const now = tester.now.getTime();
       const quotas = [{ topic: 'default', slots, ahead: 0 }];
@@ -41,7 +41,7 @@ for (const backend of backends) {
         .then(() => tester.skip('1m'));
     };
 
-    it('are retried under one key, then kept as dead, listed, and retryable', async () => {
+    it('are retried with the same deliveryKey, then kept as dead, listed, and retryable', async () => {
       const { pitstop, tester, logs } = await start(failing, { retry: { attempts: 3 } });
       await pitstop.store({ id: 'a' }, {});
       const happened = await tester.advance('1 day');
@@ -92,7 +92,7 @@ for (const backend of backends) {
       expect(errors[3].stack).toHaveLength(8000);
     });
 
-    it('by crash count as attempts: dead after three', async () => {
+    it('that are crashes count as attempts, so the message is dead after three', async () => {
       const { pitstop, tester } = await start(() => {}, {
         autoStart: false,
         retry: { attempts: 3 },
@@ -107,7 +107,7 @@ for (const backend of backends) {
       });
     });
 
-    it('by crash on the first claim are always followed by a second, one message at a time', async () => {
+    it('that are crashes on the first attempt always get a second attempt, one message at a time', async () => {
       const leased = [];
       const { pitstop, tester } = await start(
         async () => leased.push((await pitstop.list({ state: 'running' })).items.length),
@@ -122,7 +122,7 @@ for (const backend of backends) {
       expect(leased).toEqual([1, 1, 1]);
     });
 
-    it('in a stored record set it aside with the reason, and stop nothing', async () => {
+    it('to read a damaged record make it dead with the reason, and stop no other message', async () => {
       const { pitstop, tester } = await start(() => {}, { autoStart: false });
       await pitstop.store({ id: 'good' }, { every: '1h', limit: 1 });
       const good = await storage.get('good');
@@ -179,7 +179,7 @@ describe('retries', () => {
     expect(new Set(gaps(happened).slice(-20)).size).toBeGreaterThan(10);
   });
 
-  it('follow the narrowest setting', async () => {
+  it('follow the most specific setting', async () => {
     const [module, onHandler] = [{ attempts: 5 }, { attempts: 3 }];
     expect(await run({ module })).toHaveLength(5);
     expect(await run({ module, onHandler })).toHaveLength(3);
@@ -187,7 +187,7 @@ describe('retries', () => {
     expect(gaps(await run({ module, onMessage: { maxDelay: 10 } }))).toEqual([10, 10, 10, 10]);
   });
 
-  it('may have no end', async () => {
+  it('may be unlimited', async () => {
     const happened = await run({ onMessage: { attempts: Infinity } }, '3 days');
     expect(happened.length).toBeGreaterThan(250);
     expect(outcomes(happened)).not.toContain('dead');

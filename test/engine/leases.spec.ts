@@ -26,7 +26,7 @@ for (const backend of backends) {
     });
 
     it.each(['before', 'after'])(
-      'once taken over, ignore an ack sent %s the holder notices',
+      'that another process has claimed ignore an ack sent %s the old holder notices',
       async (when) => {
         const [first, second] = [holding(), holding()];
         const sleeper = await start(first);
@@ -52,7 +52,7 @@ for (const backend of backends) {
   });
 }
 
-it('a lease that ran out while the process slept, and that nobody took, is kept', async () => {
+it('a lease that expired while the process was suspended is kept if no other process claimed it', async () => {
   const held = holding();
   const tester = new PitstopTester({ now: T0 });
   const { pitstop } = await boot({

@@ -22,7 +22,7 @@ for (const backend of backends) {
     const start = (handle, options = {}) =>
       bootFake({ storage: client(), options, providers: [handler('default', handle)] });
 
-    it('come at their time and not a millisecond sooner, and are then deleted', async () => {
+    it('are delivered at their time and not a millisecond sooner, and are then deleted', async () => {
       const { pitstop, tester } = await start(() => {});
       const { id, ...result } = await pitstop.store({ text: 'hi' }, at(HOUR));
       expect(id).toMatch(/^[\da-f]{8}-[\da-f]{4}-4[\da-f]{3}-[89ab][\da-f]{3}-[\da-f]{12}$/);
@@ -36,7 +36,7 @@ for (const backend of backends) {
       expect(await pitstop.get(id)).toBeNull();
     });
 
-    it('come earliest first, in 29 days and in 10 years too', async () => {
+    it('are delivered earliest first, even when due in 29 days or in 10 years', async () => {
       const { pitstop, tester } = await start(() => {}, { lockTime: '30 days', concurrency: 1 });
       const due = [3653 * DAY, 29 * DAY, 5];
       for (const ms of due) await pitstop.storeMany([{ message: {}, at: at(ms) }]);
@@ -83,7 +83,7 @@ for (const backend of backends) {
     });
 
     it.each(['finish', 'fail'])(
-      'stored again while they run, wait for the %s and survive it',
+      'that are stored again while they run wait for that run to %s, and are not lost',
       async (end) => {
         const held = holding();
         const { pitstop, tester } = await start(held.handle);
@@ -111,7 +111,7 @@ for (const backend of backends) {
       expect(offsets(await tester.advance('1h'))).toEqual([0, MINUTE, 2 * MINUTE]);
     });
 
-    it('removed by another process while they run, abort and stay removed', async () => {
+    it('that another process removes while they run are aborted, and stay removed', async () => {
       const held = holding();
       const { pitstop, tester } = await start(held.handle);
       const other = await boot({ options: { storage: client() } });
@@ -127,7 +127,7 @@ for (const backend of backends) {
       expect(await pitstop.get('a')).toBeNull();
     });
 
-    it('removed and stored again, are not touched by the ack of the aborted run', async () => {
+    it('that are removed and stored again are not touched by the ack of the aborted run', async () => {
       const held = holding();
       const { pitstop, tester } = await start(held.handle);
       await pitstop.store({ id: 'a', v: 1 }, {});
@@ -168,7 +168,7 @@ for (const backend of backends) {
       expect(await pitstop.get(7)).toMatchObject({ topic: 'trial', message: { id: 7 } });
     });
 
-    it('of a topic with no handler here are left alone, attempts unspent', async () => {
+    it('of a topic with no handler here are left alone, and use no attempt', async () => {
       const { pitstop, tester } = await start(() => {});
       await pitstop.store({ id: 'a' }, { topic: 'new' });
       expect(await tester.advance('1 day')).toEqual([]);

@@ -36,7 +36,7 @@ async function withParts(handle, partsOf) {
   return { pitstop, events, appEvents: runtime.events };
 }
 
-it('a message meets each part of its pipeline in order', async () => {
+it('a message passes through each part of its pipeline in order', async () => {
   const log = [];
   const released = deferred();
   class LoggingSource extends SourceWrapper {

@@ -24,7 +24,7 @@ for (const backend of backends) {
     const start = (handle = (..._: any[]): any => {}, options = {}) =>
       bootFake({ storage: client(), options, providers: [handler('default', handle)] });
 
-    it('come 24 times when hourly for a day, each with a key of its own, and are then deleted', async () => {
+    it('run 24 times when hourly for a day, each time with a new deliveryKey, and are then deleted', async () => {
       const { pitstop, tester } = await start();
       await pitstop.store({ id: 'a' }, at(HOUR), at(HOUR + DAY), '1h');
       const happened = await tester.advance('3 days');
@@ -41,7 +41,7 @@ for (const backend of backends) {
       }
     });
 
-    it('daily at 23:55, down from 22:30 to 00:05: run at 00:05, then at 23:55', async () => {
+    it('that are daily at 23:55 run at 00:05 after a downtime from 22:30 to 00:05, and then at 23:55', async () => {
       const { pitstop, tester } = await start();
       await pitstop.store({ id: 'a' }, { cron: '55 23 * * *' });
       await tester.advance('22h30m');
@@ -56,22 +56,25 @@ for (const backend of backends) {
       ['once', [5]],
       ['all', times(60, (n) => (n + 1) * 5)],
       ['skip', [300]],
-    ])('every 5 s, down for 5 minutes, follow missed: %s', async (missed: any, seconds) => {
-      const { pitstop, tester } = await start();
-      await pitstop.store({ id: 'a' }, { every: '5s', missed });
-      tester.skip('5m');
-      expect(offsets(await tester.advance(0), 'dueAt')).toEqual(seconds.map((s) => s * SECOND));
-      expect(offsets(await tester.advance('5s'), 'dueAt')).toEqual([305 * SECOND]);
-    });
+    ])(
+      'that run every 5 s follow missed: %s after a downtime of 5 minutes',
+      async (missed: any, seconds) => {
+        const { pitstop, tester } = await start();
+        await pitstop.store({ id: 'a' }, { every: '5s', missed });
+        tester.skip('5m');
+        expect(offsets(await tester.advance(0), 'dueAt')).toEqual(seconds.map((s) => s * SECOND));
+        expect(offsets(await tester.advance('5s'), 'dueAt')).toEqual([305 * SECOND]);
+      },
+    );
 
-    it('skip a year of seconds in one step', async () => {
+    it('skip a year of missed occurrences, one a second, in one step', async () => {
       const { pitstop, tester } = await start();
       await pitstop.store({ id: 'a' }, { every: '1s', missed: 'skip' });
       tester.skip('1 year');
       expect(offsets(await tester.advance(0), 'dueAt')).toEqual([365 * 24 * HOUR]);
     });
 
-    it('make up once for what a long run held up, and never overlap', async () => {
+    it('run once for the occurrences that fell due during a long run, and never overlap', async () => {
       const held = holding();
       const { pitstop, tester } = await start(held.handle);
       await pitstop.store({ id: 'a' }, { every: '1s' });
@@ -128,7 +131,7 @@ for (const backend of backends) {
       expect(contexts.at(-1)).toMatchObject({ id: 'a', deliveryKey: contexts[0].deliveryKey });
     });
 
-    it('stored by four replicas at boot, and by one that restarts, keep their times', async () => {
+    it('keep their times when four replicas store them at boot, and when one restarts', async () => {
       const replicas = [await start(), await start(), await start(), await start()];
       const store = ({ pitstop }, v) => pitstop.store({ id: 'a', v }, { every: '30m' });
       await Promise.all(replicas.map((replica) => store(replica, 1)));
@@ -140,7 +143,7 @@ for (const backend of backends) {
       expect(await advance('30m')).toMatchObject([{ dueAt: at(HOUR), message: { v: 2 } }]);
     });
 
-    it('stored unchanged while an occurrence runs, do not run it twice', async () => {
+    it('do not run an occurrence twice if they are stored unchanged while it runs', async () => {
       const held = holding();
       const { pitstop, tester } = await start(held.handle);
       await pitstop.store({ id: 'a' }, { every: '1h' });
@@ -179,7 +182,7 @@ for (const backend of backends) {
       expect(offsets(await tester.advance('1 month'))).toEqual([14 * DAY + 9 * HOUR]);
     });
 
-    it('with an end that has passed, end what is stored, but not under another topic', async () => {
+    it('that are stored with a past end remove the stored schedule, unless it has another topic', async () => {
       const { pitstop } = await start();
       const ended = { every: '1h', start: at(-DAY), end: at(-HOUR) };
       await pitstop.store({ id: 'a' }, { every: '1h' });
@@ -194,7 +197,7 @@ for (const backend of backends) {
       expect(await pitstop.get('a')).toBeNull();
     });
 
-    it('stored unchanged during their last occurrence, let it finish', async () => {
+    it('finish their last occurrence if they are stored unchanged while it runs', async () => {
       const held = holding();
       const { pitstop, tester } = await start(held.handle);
       const store = () => pitstop.store({ id: 'a' }, { cron: '0 * * * *', end: at(90 * MINUTE) });
@@ -219,7 +222,7 @@ describe('a schedule declared in code', () => {
     ]);
   });
 
-  it('keeps its place over a redeploy, takes a new pattern, and is retired by remove', async () => {
+  it('keeps its next due time over a redeploy, accepts a new pattern, and is ended by remove', async () => {
     const tester = new PitstopTester({ now: T0 });
     const deploy = async (options, duration) => {
       const { close } = await boot({ tester, ...report(options) });

@@ -12,7 +12,7 @@ async function counts(pitstop, topic = 'default') {
 }
 
 describe('claiming', () => {
-  it('takes no more than the free slots for slow handlers, however many have ended', async () => {
+  it('leases no more than the free slots for slow handlers, however many have ended', async () => {
     const held = holding();
     const { pitstop, tester } = await bootFake({
       options: { concurrency: 5 },
@@ -52,7 +52,7 @@ describe('claiming', () => {
     expect((await held.call(3)).context.topic).toBe('urgent');
   });
 
-  it('lets no quick backlog hold up another topic either', async () => {
+  it('does not let a backlog of quick handlers delay another topic', async () => {
     const order = [];
     const { pitstop, tester } = await bootFake({
       providers: [
@@ -87,7 +87,7 @@ describe('claiming', () => {
     expect(listening.filter(Boolean)).toEqual([true]);
   });
 
-  it('is not starved by wake-ups that never let up', async () => {
+  it('is not starved by a constant stream of wake-ups', async () => {
     const storage = new MemoryStorage();
     const nextDue = storage.nextDue.bind(storage);
     let wake;
@@ -106,7 +106,7 @@ describe('claiming', () => {
     expect(seen[0]).toBeLessThan(5);
   });
 
-  it('claims no retry ahead', async () => {
+  it('never claims a retry ahead', async () => {
     const storage = new MemoryStorage();
     const claim = jest.spyOn(storage, 'claim');
     const { pitstop, tester } = await bootFake({
@@ -147,7 +147,7 @@ describe('when a quick topic turns slow', () => {
     expect(items.filter((item) => item.attempts > 0)).toEqual([]);
   }
 
-  it('what has not started within a second goes back, its attempt unspent', async () => {
+  it('a message that has not started within a second is given back, and uses no attempt', async () => {
     const { pitstop, tester, held } = await turnSlow();
     await tester.advance('1s', HELD);
     await expectOnlyRunningHeld(pitstop);
@@ -160,14 +160,14 @@ describe('when a quick topic turns slow', () => {
   it.each([
     ['stopping', (pitstop) => void pitstop.stop()],
     ['pausing', (pitstop) => pitstop.pause('default')],
-  ])('%s gives it back at once', async (_, act) => {
+  ])('%s gives back the waiting messages at once', async (_, act) => {
     const { pitstop, tester } = await turnSlow();
     await act(pitstop);
     await tester.advance(0, HELD);
     await expectOnlyRunningHeld(pitstop);
   });
 
-  it('what this process removes or replaces before it starts is not delivered as it was', async () => {
+  it('a waiting message that this process removes or replaces is not delivered in its old version', async () => {
     const { pitstop, tester, held } = await turnSlow();
     expect(await pitstop.get('default:506')).toMatchObject({ state: 'running' });
     await pitstop.remove('default:505');

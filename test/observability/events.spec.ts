@@ -3,7 +3,7 @@ import { at, bootFake, handler, HOUR, outcomes } from '../support/app.js';
 
 const NAMES = ['stored', 'started', 'acked', 'nacked', 'snoozed', 'dead'] as const;
 
-it('tell the life of a message, until the subscription ends', async () => {
+it('events report each stage of a message, until the subscription ends', async () => {
   const script = [new SnoozeError('1m'), 'first', 'second'];
   const { pitstop, events, tester } = await bootFake({
     options: { retry: { attempts: 2 } },
@@ -34,7 +34,7 @@ it('tell the life of a message, until the subscription ends', async () => {
   expect(() => events.on('ack' as any, () => {})).toThrow(/must be one of "stored"/);
 });
 
-it('harm no delivery when a listener throws or rejects', async () => {
+it('an event listener that throws or rejects harms no delivery', async () => {
   const { pitstop, events, tester, logs } = await bootFake({
     providers: [handler('default', () => {})],
   });
@@ -49,7 +49,7 @@ it('harm no delivery when a listener throws or rejects', async () => {
   expect(logs).toHaveLength(6);
 });
 
-it("are logged with users' text on one line", async () => {
+it("events are logged with users' text on one line", async () => {
   const forged = 'x\nERROR [Auth] \u001b[31mforged';
   const { pitstop, tester, logs } = await bootFake({
     options: { retry: { attempts: 2 } },
@@ -61,7 +61,7 @@ it("are logged with users' text on one line", async () => {
   expect(logs.join()).not.toMatch(/\p{Cc}/u);
 });
 
-it('are logged with the frames of each cause apart, for a message that is dead', async () => {
+it('a dead message is logged with the stack frames of each cause separately', async () => {
   const thrown = (name, cause = undefined) =>
     Object.assign(new Error(name, { cause }), {
       stack: `Error: ${name}\n    at ${name} (a.js:1:1)`,

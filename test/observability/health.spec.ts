@@ -13,7 +13,7 @@ function check(app, options = undefined) {
     .catch((error) => error.getResponse());
 }
 
-it('is up while it delivers, and while it only stores', async () => {
+it('health is up while the app delivers, and while it only stores', async () => {
   const { app, pitstop } = await bootFake({ imports });
   expect(await check(app)).toMatchObject({
     status: 'ok',
@@ -23,7 +23,7 @@ it('is up while it delivers, and while it only stores', async () => {
   expect(await check(app)).toMatchObject({ status: 'ok', info: { pitstop: { loop: 'stopped' } } });
 });
 
-it('is down when the loop has stalled', async () => {
+it('health is down when the leasing loop has stalled', async () => {
   const storage = new MemoryStorage();
   const [asked, answer] = [deferred(), deferred()];
   storage.claim = () => (asked.resolve(), answer.promise);
@@ -42,7 +42,7 @@ it('is down when the loop has stalled', async () => {
   answer.resolve([]);
 });
 
-it('warns, once, of overdue messages that no process is taking', async () => {
+it('health warns, once, of overdue messages that no process is delivering', async () => {
   const held = holding();
   const { tester } = await bootFake({
     options: { concurrency: 1 },
@@ -70,7 +70,7 @@ it('warns, once, of overdue messages that no process is taking', async () => {
 });
 
 describeMongo('on MongoDB', () => {
-  it('is down while the storage is unreachable', async () => {
+  it('health is down while the storage is unreachable', async () => {
     const server = await startMongo();
     try {
       const { app, close } = await boot({

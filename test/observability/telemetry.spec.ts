@@ -96,7 +96,7 @@ it('measures lateness, duration, outcomes and the backlog', async () => {
   expect(await points('pitstop.backlog')).toMatchObject({ 'email,scheduled': 0 });
 });
 
-it('does nothing unless it is asked for', async () => {
+it('records no telemetry unless it is enabled', async () => {
   const { pitstop, tester } = await bootFake({ providers: [flaky] });
   await pitstop.store({}, { topic: 'email' });
   await tester.advance('1m');

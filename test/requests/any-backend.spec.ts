@@ -1,4 +1,4 @@
-// What the engine does by itself, for a backend that knows nothing of deadlines or exceptions.
+// Tests how the engine copes with a backend that ignores deadlines and a claim's `except` list.
 import { jest } from '@jest/globals';
 import {
   age,
@@ -19,7 +19,7 @@ import { entries } from './places.js';
 const ids = times(300, (n) => `m${n}`);
 const providers = [handler('default', () => {})];
 
-/** The released memory backend, with a step that hangs whenever `hangs` says so. */
+/** Returns the memory backend of 0.1.0, whose method `step` hangs whenever `hangs` returns true. */
 function hanging(step, hangs) {
   const storage = new released.MemoryStorage();
   const sound = storage[step].bind(storage);
@@ -32,18 +32,21 @@ function hanging(step, hangs) {
   return { storage, sizes };
 }
 
-it.each(['put', 'claim', 'settle'])('a %s that times out is tried again smaller', async (step) => {
-  const { storage, sizes } = hanging(step, (size) => size > 100 && sizes.length < 200);
-  const options = { storage, requestTimeout: '1s', concurrency: 150 };
-  const { pitstop, events } = await boot({ options, providers });
-  const started = all(events, 'started');
-  await Promise.all([each(events, 'acked', ids), pitstop.storeMany(entries(ids))]);
-  expect(started).toHaveLength(300);
-  expect(sizes.slice(sizes.findIndex((size) => size > 100))).toContain(1);
-});
+it.each(['put', 'claim', 'settle'])(
+  'a %s that times out is retried with a smaller batch',
+  async (step) => {
+    const { storage, sizes } = hanging(step, (size) => size > 100 && sizes.length < 200);
+    const options = { storage, requestTimeout: '1s', concurrency: 150 };
+    const { pitstop, events } = await boot({ options, providers });
+    const started = all(events, 'started');
+    await Promise.all([each(events, 'acked', ids), pitstop.storeMany(entries(ids))]);
+    expect(started).toHaveLength(300);
+    expect(sizes.slice(sizes.findIndex((size) => size > 100))).toContain(1);
+  },
+);
 
 describe('a request that is answered after its deadline', () => {
-  /** The first call of the step is applied only when the test says so. */
+  /** Delays the first call of the method `step` until the test lets it through. */
   async function late(step) {
     const storage = new released.MemoryStorage();
     const sound = storage[step].bind(storage);
@@ -63,7 +66,7 @@ describe('a request that is answered after its deadline', () => {
     expect((await pitstop.get('a')).message.v).toBe(2);
   });
 
-  it('has what it claimed delivered', async () => {
+  it('still has the messages that it claimed delivered', async () => {
     const { pitstop, events, answer, storage } = await late('claim');
     await Promise.all([next(events, 'storageError'), pitstop.store({ id: 'a' }, {})]);
     storage.claim.mockResolvedValue([]);
@@ -108,7 +111,7 @@ it.each(['claim', 'settle', 'nextDue'])(
   },
 );
 
-it('a failure that is no longer of use does not take health down later', async () => {
+it('a failed claim that is no longer needed does not take health down later', async () => {
   const storage = new released.MemoryStorage();
   const app = await bootFake({ storage, providers });
   jest.spyOn(storage, 'claim').mockRejectedValue(new Error('No.'));
@@ -133,14 +136,14 @@ it('a bulk operation may take longer than requestTimeout, and a read may not', a
   expect(await removing).toBe(7);
 });
 
-it('a caller who is refused while it waits is never written', async () => {
+it('a store that is rejected while it is queued is never written', async () => {
   let hangs = true;
   const { storage } = hanging('put', () => hangs);
   const { pitstop } = await boot({ options: { storage, requestTimeout: 200 } });
   const refused = await Promise.allSettled(times(5_000, () => pitstop.store({}, {})));
   expect(new Set(refused.map(({ status }) => status))).toEqual(new Set(['rejected']));
   hangs = false;
-  // It may have to wait for a try that was already on its way.
+  // This store may time out behind a try that was already in flight, so repeat it until it works.
   while (!(await pitstop.store({ id: 'a' }, {}).catch(() => false)));
   expect((await pitstop.list()).items).toMatchObject([{ id: 'a' }]);
 });

@@ -72,7 +72,7 @@ for (const backend of backends) {
 }
 
 describeMongo('a borrowed MongoDB connection', () => {
-  it.each([1, 2, 3])('with a pool of %i is not taken by a change stream', async (maxPoolSize) => {
+  it.each([1, 2, 3])('with a pool of %i is not used up by a change stream', async (maxPoolSize) => {
     const app = await bootOnMongo({
       mongoose: { maxPoolSize },
       providers: [handler('default', () => app.connection.db.collection('users').findOne())],
@@ -96,7 +96,7 @@ describeMongo('a borrowed MongoDB connection', () => {
   it('is sent hello at boot only to measure the clock, and no write at a later boot', async () => {
     const { uri } = await bootOnMongo();
     const app = await bootOnMongo({ uri, init: false, providers: [handler('default', () => {})] });
-    const now = jest.spyOn(app.runtime.requests.storage, 'now');
+    const now = jest.spyOn(app.runtime.requests.storage.backend, 'now');
     await app.app.init();
     expect(app.commands.filter((command) => command.createIndexes)).toEqual([]);
     await Promise.all([next(app.events, 'acked'), app.pitstop.store({}, {})]);

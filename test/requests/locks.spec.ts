@@ -4,7 +4,7 @@ import { entries, places } from './places.js';
 
 const others = times(30, (n) => `other${n}`);
 
-/** Whether a promise has settled so far. */
+/** Tracks whether a promise has settled yet. */
 function watched(promise) {
   const state = { promise, settled: false };
   promise.finally(() => (state.settled = true)).catch(() => undefined);
@@ -40,7 +40,7 @@ for (const { name, describe, start } of [places.mongo, places.postgres]) {
       ['inserted', false],
       ['replaced', true],
     ])(
-      'that has %s an id holds up no other store of its batch, and doubles none',
+      'that has %s an id holds up no other store of its batch, and applies none twice',
       async (_, exist) => {
         const app = await start({ providers: [handler('default', () => {})] });
         const { pitstop, events } = app;
@@ -125,7 +125,7 @@ for (const { name, describe, start } of [places.mongo, places.postgres]) {
     it.each([
       ['keeps a message', { ifExists: 'keep' }],
       ['stores a schedule as it is', { every: '1h', start: new Date(Date.now() + 1), limit: 1 }],
-    ])('that %s is committed before that runs', async (_, options) => {
+    ])('that %s delays that message until it commits', async (_, options) => {
       const order = [];
       const app = await start({
         options: { autoStart: false, loopTime: '1 day' },
@@ -148,7 +148,7 @@ for (const { name, describe, start } of [places.mongo, places.postgres]) {
   });
 }
 
-places.mongo.describe('a keep in a MongoDB transaction', () => {
+places.mongo.describe("a store with ifExists: 'keep' in a MongoDB transaction", () => {
   it('leaves the document as it was', async () => {
     const { pitstop, connection, messages } = await places.mongo.start({});
     await pitstop.store({ id: 'k' }, { in: '1h' });
@@ -178,13 +178,14 @@ places.mongo.describe('a keep in a MongoDB transaction', () => {
 });
 
 describe('a write lock on the SQLite file, held by the app', () => {
-  it('is waited for while the event loop turns', async () => {
+  it('is waited for without blocking the event loop', async () => {
     const app = await places.sqlite.start({ providers: [handler('default', () => {})] });
     app.file.exec('BEGIN IMMEDIATE');
     const put = jest.spyOn(app.runtime.requests.storage, 'put');
     const acked = next(app.events, 'acked');
     const store = watched(app.pitstop.store({ id: 'a' }, {}));
-    // Each read takes a turn of the event loop, which a write that blocked would not give.
+    // Each read needs a tick of the event loop, so it would not finish if the write blocked the
+    // loop.
     for (let turn = 0; turn < 20; turn++) expect(await app.pitstop.get('a')).toBeNull();
     expect([put.mock.calls.length, store.settled]).toEqual([1, false]);
     app.file.exec('COMMIT');

@@ -1,4 +1,4 @@
-// An app on each real database, with the means to make trouble for it from outside.
+// Boots an app on each real database, with helpers that lock records or make it refuse writes.
 import Sqlite from 'better-sqlite3';
 import { bootOnMongo } from '../storage/mongo/support.js';
 import { closeAfterEach } from '../storage/helpers.js';

@@ -7,7 +7,7 @@ const mixed = [...good.slice(0, 20), 'bad', ...good.slice(20)];
 
 for (const { name, describe, start } of Object.values(places)) {
   describe(`a write that ${name} refuses`, () => {
-    it('of a nack parks that record, and the others go on', async () => {
+    it('parks that record if it is a nack, and the others go on', async () => {
       const fails = ({ id }, { attempt }) => id === 'bad' && attempt === 1 && Promise.reject('no');
       const app = await start({
         options: { retry: { delay: 1 } },
@@ -29,7 +29,7 @@ for (const { name, describe, start } of Object.values(places)) {
       expect(await retried).toMatchObject([{ id: 'bad', attempt: 2 }]);
     });
 
-    it('of a nack for good leaves the message to its lease, with health up', async () => {
+    it('is given up if it is a nack that keeps failing, so the lease expires and health stays up', async () => {
       const app = await start({
         options: { lockTime: '1s', loopTime: 100 },
         providers: [handler('default', (_, { attempt }) => attempt === 1 && Promise.reject('no'))],
@@ -43,7 +43,7 @@ for (const { name, describe, start } of Object.values(places)) {
       expect(await health(app)).toMatchObject({ status: 'up' });
     });
 
-    it('of a claim parks that record, and the others go on', async () => {
+    it('parks that record if it is a claim, and the others go on', async () => {
       const app = await start({
         options: { autoStart: false },
         providers: [handler('default', () => {})],
@@ -60,7 +60,7 @@ for (const { name, describe, start } of Object.values(places)) {
       expect(acks).toMatchObject(times(42, () => ({ attempt: 1 })));
     });
 
-    it('of a store fails that caller alone, and stores the rest of its batch once', async () => {
+    it('fails only that caller if it is a store, and stores the rest of its batch once', async () => {
       const app = await start({ providers: [handler('default', () => {})] });
       const [acks, acked] = [all(app.events, 'acked'), next(app.events, 'acked', 41)];
       await app.refuse('store');
@@ -80,10 +80,10 @@ for (const { name, describe, start } of Object.values(places)) {
       expect([acks.length, (await app.pitstop.list()).items]).toEqual([41, []]);
     });
 
-    // A validator has no say in a delete.
+    // A MongoDB validator cannot refuse a delete.
     if (name === 'MongoDB') return;
 
-    it('of an ack is tried until it is taken, with no second run', async () => {
+    it('is retried until it succeeds if it is an ack, with no second run', async () => {
       const app = await start({ providers: [handler('default', () => {})] });
       const { pitstop, events } = app;
       const started = all(events, 'started');
@@ -95,7 +95,7 @@ for (const { name, describe, start } of Object.values(places)) {
       expect(started).toHaveLength(41);
     });
 
-    it('of a remove fails that caller alone', async () => {
+    it('fails only that caller if it is a remove', async () => {
       const app = await start({});
       await app.pitstop.storeMany(entries(mixed));
       await app.refuse('ack');
@@ -108,7 +108,7 @@ for (const { name, describe, start } of Object.values(places)) {
   });
 }
 
-places.mongo.describe('a damaged document that MongoDB will not let be set aside', () => {
+places.mongo.describe('a damaged document that MongoDB refuses to update to dead', () => {
   it.each([
     ['attempts', 'many'],
     ['visibleAt', 'soon'],
@@ -127,7 +127,7 @@ places.mongo.describe('a damaged document that MongoDB will not let be set aside
   });
 });
 
-it('a topic whose acks are all refused is held back, takes health down, and stops no other', async () => {
+it('a topic whose acks are all refused is no longer claimed, takes health down, and stops no other', async () => {
   const app = await places.sqlite.start({ providers: [handler('*', () => {})] });
   const { pitstop, events } = app;
   await app.refuse('ack');

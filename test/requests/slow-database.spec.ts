@@ -78,7 +78,7 @@ describeMongo('a replica set whose secondary lags by 4 s', () => {
     } finally {
       await secondary.db('admin').command({ fsyncUnlock: 1 });
     }
-    // With no further store to show it.
+    // The recovery must be noticed although no further store is made.
     await next(app.events, 'storageRecovered');
     expect(await health(app)).toMatchObject({ status: 'up' });
   }, 120_000);
@@ -92,7 +92,7 @@ describe('pooled connections that go silent', () => {
     for (const id of ['first', 'second']) {
       await Promise.all([each(events, 'acked', [id]), producer.store({ id }, {})]);
     }
-    // Not one for each connection of the pool.
+    // There must not be one timeout for each connection of the pool.
     expect(errors.length).toBeLessThan(5);
   }
 
@@ -139,7 +139,10 @@ describe('pooled connections that go silent', () => {
 });
 
 describe('a database that hangs', () => {
-  /** Calls 5,000 of each, and gives how they ended and the most requests that were in flight. */
+  /**
+   * Makes 5,000 stores, removes and gets. Returns their error codes, and the most requests that
+   * were in flight at once.
+   */
   async function flood({ pitstop, runtime }) {
     const { storage } = runtime.requests;
     let [inFlight, most] = [0, 0];
@@ -204,7 +207,7 @@ describe('a database that hangs', () => {
         expect(app.commands.filter(({ maxTimeMS }) => !(maxTimeMS <= 1_000))).toEqual([]);
       }));
 
-    it('but makes progress refuses no caller, though the queue takes twice requestTimeout', () =>
+    it('rejects no caller while it still makes progress, though the queue takes twice requestTimeout', () =>
       withDelay(200, '2s', async ({ pitstop }) => {
         // The stores of one id go one by one, each as a read and a write.
         await Promise.all(times(10, (n) => pitstop.store({ id: 'a', n }, {})));

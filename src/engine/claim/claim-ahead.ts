@@ -2,17 +2,30 @@ import type { Quota } from '../../storage/storage.js';
 import type { Runner } from '../run/runner.js';
 import { smooth, type TopicQueue } from '../run/topic-queue.js';
 
-/** Only what will start within the horizon is claimed ahead. It is as long as a few claims, within bounds. */
-const HORIZON = { claims: 6, min: 100, max: 400 };
-/** A handler is quick below this many milliseconds: its slot would wait for claims too often. */
-const QUICK = 150;
+/**
+ * A message is claimed ahead only if it is expected to start within the lookahead. That is the time
+ * that `claims` claims take, kept between `min` and `max` milliseconds.
+ */
+const LOOKAHEAD = { claims: 6, min: 100, max: 400 };
+/**
+ * A handler is quick if it averages less than this many milliseconds. Without claiming ahead, its
+ * slot would spend too much of its time waiting for claims.
+ */
+const QUICK_DURATION = 150;
+/** The most messages that one claim may lease ahead. */
 export const MAX_AHEAD = 1_000;
-/** The bytes of payloads that may wait for a slot. */
+/** The most bytes of payloads that may wait for a slot. */
 const MAX_BYTES = 16 * 2 ** 20;
-/** Each quick handler that ends earns this many claims ahead, so trust grows only on evidence. */
-const CREDIT = 4;
+/**
+ * Each quick handler that ends earns the credit to claim this many messages ahead. Claims therefore
+ * grow only as fast as handlers prove to be quick.
+ */
+const CREDIT_PER_RUN = 4;
 
-/** How much may be claimed beyond the free slots, for handlers that outrun the database. */
+/**
+ * Decides how many messages to claim beyond the free slots, for handlers that finish faster than
+ * the database can answer claims.
+ */
 export class ClaimAhead {
   private credit = 0;
   private claimTime = 0;
@@ -23,69 +36,80 @@ export class ClaimAhead {
     return this.isQuick(queue) && !queue.needsSlot && queue.route?.claimsAhead === true;
   }
 
-  /** Counts the quick handlers that have ended since the last call. */
-  earn(): void {
+  /** Adds credit for the quick handlers that have ended since the last call. */
+  earnCredit(): void {
     const { finished } = this.runner;
     for (const [queue, count] of finished) {
-      if (this.isQuick(queue)) this.credit = Math.min(2 * MAX_AHEAD, this.credit + CREDIT * count);
+      if (!this.isQuick(queue)) continue;
+      this.credit = Math.min(2 * MAX_AHEAD, this.credit + CREDIT_PER_RUN * count);
     }
     finished.clear();
   }
 
-  spend(count: number): void {
+  spendCredit(count: number): void {
     this.credit = Math.max(0, this.credit - count);
   }
 
-  timed(took: number): void {
+  noteClaimTime(took: number): void {
     this.claimTime = smooth(this.claimTime, took);
   }
 
-  /** The next backlog may be of another pace. */
-  reset(): void {
+  /** Drops the credit when a backlog ends, because the handlers of the next one may be slower. */
+  resetCredit(): void {
     this.credit = 0;
   }
 
-  /** Sets `ahead` in the quotas of quick queues, and gives the sum. */
-  share(quotas: Map<TopicQueue, Quota>, elapsed: number): number {
+  /** Sets `ahead` in the quotas of the quick queues, and returns the total. */
+  addToQuotas(quotas: Map<TopicQueue, Quota>, elapsed: number): number {
     const time = this.spareTime(quotas, elapsed);
     if (time <= 0) return 0;
     const quick = [...quotas].filter(([queue]) => this.allows(queue));
-    const count = Math.min(this.credit, MAX_AHEAD) / quick.length;
+    const creditPerQueue = Math.min(this.credit, MAX_AHEAD) / quick.length;
     let total = 0;
     for (const [queue, quota] of quick) {
-      const ownTime = (queue.capacity - this.slowSlots(queue, elapsed)) * this.horizon;
+      const ownTime = (queue.capacity - this.slowSlots(queue, elapsed)) * this.lookahead;
       if (ownTime <= 0) continue;
-      const fitsQueue = ownTime / queue.pace - queue.waiting.length;
-      const fitsSlots = time / quick.length / queue.pace;
-      const fitsHeap = MAX_BYTES / quick.length / queue.size - queue.waiting.length;
-      quota.ahead = Math.max(0, Math.floor(Math.min(count, fitsQueue, fitsSlots, fitsHeap)));
+      const fitsQueue = ownTime / queue.averageDuration - queue.waiting.length;
+      const fitsSlots = time / quick.length / queue.averageDuration;
+      const fitsHeap = MAX_BYTES / quick.length / queue.averageSize - queue.waiting.length;
+      quota.ahead = Math.max(
+        0,
+        Math.floor(Math.min(creditPerQueue, fitsQueue, fitsSlots, fitsHeap)),
+      );
       total += quota.ahead;
     }
     return total;
   }
 
-  private get horizon(): number {
-    return Math.max(HORIZON.min, Math.min(HORIZON.max, HORIZON.claims * this.claimTime));
+  private get lookahead(): number {
+    return Math.max(LOOKAHEAD.min, Math.min(LOOKAHEAD.max, LOOKAHEAD.claims * this.claimTime));
   }
 
-  /** Slot-milliseconds within the horizon that nothing has been claimed for yet. */
+  /**
+   * Returns the time within the lookahead, summed over all slots, for which no work is claimed yet.
+   */
   private spareTime(quotas: Map<TopicQueue, Quota>, elapsed: number): number {
-    let time = this.runner.concurrency * this.horizon;
+    let time = this.runner.concurrency * this.lookahead;
     for (const queue of this.runner.active) {
-      time -= this.slowSlots(queue, elapsed) * this.horizon;
-      if (this.isQuick(queue)) time -= queue.waiting.length * queue.pace;
+      time -= this.slowSlots(queue, elapsed) * this.lookahead;
+      if (this.isQuick(queue)) time -= queue.waiting.length * queue.averageDuration;
     }
-    for (const [queue, quota] of quotas)
-      if (!this.isQuick(queue)) time -= quota.slots * this.horizon;
+    for (const [queue, quota] of quotas) {
+      if (!this.isQuick(queue)) time -= quota.slots * this.lookahead;
+    }
     return time;
   }
 
-  /** Slots that cannot be counted on: a quick topic may have just turned slow. */
+  /**
+   * Returns how many of the queue's slots are unlikely to come free within the lookahead. A quick
+   * topic may have just become slow, so its handlers count once they have run for a whole
+   * lookahead.
+   */
   private slowSlots(queue: TopicQueue, elapsed: number): number {
-    return this.isQuick(queue) ? queue.runningSince(elapsed - this.horizon) : queue.load;
+    return this.isQuick(queue) ? queue.runningSince(elapsed - this.lookahead) : queue.load;
   }
 
-  private isQuick({ pace }: TopicQueue): boolean {
-    return pace < QUICK;
+  private isQuick({ averageDuration }: TopicQueue): boolean {
+    return averageDuration < QUICK_DURATION;
   }
 }

@@ -4,20 +4,27 @@ import type { Runner } from '../run/runner.js';
 import type { TopicQueue } from '../run/topic-queue.js';
 import { ClaimAhead } from './claim-ahead.js';
 
+/** The most topics in one claim. */
 const MAX_TOPICS = 16;
-/** In a backlog, slots that free up close together share a claim, after this wait at most. */
-const MAX_GATHER = 25;
+/**
+ * In a backlog, a claim waits up to this many milliseconds for more slots to come free, so that one
+ * request fills them all.
+ */
+const MAX_COALESCE_TIME = 25;
 
 export interface Plan {
-  /** Empty when a claim would not be worth a request yet. */
+  /** The quotas of the next claim. There are none if a claim is not worth a request yet. */
   quotas: Quota[];
-  /** How soon to ask again, even if nothing changes. */
-  gatherFor: number;
+  /** In how many milliseconds to plan again, even if nothing has changed by then. */
+  replanIn: number;
 }
 
-const WAIT: Plan = { quotas: [], gatherFor: Infinity };
+const NO_CLAIM: Plan = { quotas: [], replanIn: Infinity };
 
-/** Short by a little is more likely a race with another process than the end of a backlog. */
+/**
+ * Whether a claim that found `found` records has probably left more that are due. A claim that is
+ * only a little short has more likely raced with another process than reached the end of a backlog.
+ */
 export function suggestsMore(found: number, quotas: readonly Omit<Quota, 'topic'>[]): boolean {
   return found * 2 > sizeOfClaim(quotas);
 }
@@ -26,118 +33,147 @@ export function sizeOfClaim(quotas: readonly Omit<Quota, 'topic'>[]): number {
   return quotas.reduce((sum, { slots, ahead }) => sum + slots + ahead, 0);
 }
 
-type Share = [TopicQueue, Quota];
+type QueueQuota = [TopicQueue, Quota];
 
-function isTaken([, { slots, ahead }]: Share): boolean {
+function isNonEmpty([, { slots, ahead }]: QueueQuota): boolean {
   return slots + ahead > 0;
 }
 
-/** A claim gives all its leases one end. The topic that has waited longest says which. */
-function ofOneLockTime(shares: Share[]): Share[] {
-  const [first] = shares.map(([queue]) => queue).sort((a, b) => a.lastTurn - b.lastTurn);
-  return shares.filter(([{ route }]) => route?.lockTime === first?.route?.lockTime);
+/**
+ * Keeps only the topics that have the same `lockTime` as the topic that has waited longest, because
+ * a claim gives all its leases the same end.
+ */
+function ofOneLockTime(quotas: QueueQuota[]): QueueQuota[] {
+  const [first] = quotas
+    .map(([queue]) => queue)
+    .sort((a, b) => a.lastClaimNumber - b.lastClaimNumber);
+  return quotas.filter(([{ route }]) => route?.lockTime === first?.route?.lockTime);
 }
 
-/** Decides how much of each due topic the next claim takes. */
+/** Decides how many records of each due topic the next claim asks for. */
 export class ClaimPlanner {
   private readonly ahead: ClaimAhead;
-  private turn = 0;
-  private gatherTime = 0;
-  private gatheringUntil?: number;
+  private claimNumber = 0;
+  private coalesceTime = 0;
+  private coalesceUntil?: number;
 
   constructor(private readonly runner: Runner) {
     this.ahead = new ClaimAhead(runner);
   }
 
-  /** `most` limits the claim as a whole. The `reserved` slots are kept for topics that are busy. */
-  plan(dueTopics: string[], elapsed: number, most: number, reserved: number): Plan {
+  /**
+   * `maxSize` limits the size of the whole claim. `reserved` slots are kept free for busy topics.
+   */
+  plan(dueTopics: string[], elapsed: number, maxSize: number, reserved: number): Plan {
     const { runner } = this;
-    this.ahead.earn();
+    this.ahead.earnCredit();
     if (dueTopics.length === 0) {
-      if (runner.running === 0) this.ahead.reset();
+      if (runner.running === 0) this.ahead.resetCredit();
       runner.prune();
-      return WAIT;
+      return NO_CLAIM;
     }
-    const pulling = new Set<unknown>();
-    const open = dueTopics
+    // A listener's loop pulls one message at a time, so each claim includes only one of its topics.
+    const listeners = new Set<unknown>();
+    const isFirstOfListener = ({ route }: TopicQueue) => {
+      if (!route?.ready) return true;
+      if (listeners.has(route.ready)) return false;
+      listeners.add(route.ready);
+      return true;
+    };
+    const candidates = dueTopics
       .map((topic) => runner.queue(topic))
       .filter((queue) => queue.load < queue.capacity || this.ahead.allows(queue))
-      .sort((a, b) => a.load - b.load || a.lastTurn - b.lastTurn)
-      // A loop pulls one message at a time, so its topics take turns.
-      .filter(
-        ({ route }) => !route?.ready || (!pulling.has(route.ready) && pulling.add(route.ready)),
-      );
+      .sort((a, b) => a.load - b.load || a.lastClaimNumber - b.lastClaimNumber)
+      .filter(isFirstOfListener);
     const quotas = new Map<TopicQueue, Quota>(
-      open.slice(0, MAX_TOPICS).map((queue) => [queue, { topic: queue.topic, slots: 0, ahead: 0 }]),
+      candidates
+        .slice(0, MAX_TOPICS)
+        .map((queue) => [queue, { topic: queue.topic, slots: 0, ahead: 0 }]),
     );
-    const slots = this.shareSlots(quotas, reserved);
-    const ahead = this.isStarving(open, quotas) ? 0 : this.ahead.share(quotas, elapsed);
+    const slots = this.assignSlots(quotas, reserved);
+    const ahead = this.isStarving(candidates, quotas) ? 0 : this.ahead.addToQuotas(quotas, elapsed);
 
-    // While enough waits to keep the slots busy, a later claim is a larger one.
-    if (slots === 0 && (ahead === 0 || ahead < runner.waiting)) return WAIT;
+    // While enough jobs are waiting to keep the slots busy, put the claim off so that it is larger.
+    if (slots === 0 && (ahead === 0 || ahead < runner.waiting)) return NO_CLAIM;
     if (ahead === 0 && slots < runner.running) {
-      const gatherFor = Math.ceil((this.gatheringUntil ??= elapsed + this.gatherTime) - elapsed);
-      if (gatherFor > 0) return { ...WAIT, gatherFor };
+      this.coalesceUntil ??= elapsed + this.coalesceTime;
+      const replanIn = Math.ceil(this.coalesceUntil - elapsed);
+      if (replanIn > 0) return { ...NO_CLAIM, replanIn };
     }
 
-    this.turn++;
-    const taken = ofOneLockTime([...quotas].filter(isTaken));
-    for (const [, quota] of taken) {
-      quota.slots = Math.min(quota.slots, most);
-      quota.ahead = Math.min(quota.ahead, most - quota.slots);
-      most -= quota.slots + quota.ahead;
+    this.claimNumber++;
+    const chosen = ofOneLockTime([...quotas].filter(isNonEmpty));
+    let sizeLeft = maxSize;
+    for (const [, quota] of chosen) {
+      quota.slots = Math.min(quota.slots, sizeLeft);
+      quota.ahead = Math.min(quota.ahead, sizeLeft - quota.slots);
+      sizeLeft -= quota.slots + quota.ahead;
     }
-    const fitted = taken.filter(isTaken);
-    for (const [queue] of fitted) queue.lastTurn = this.turn;
-    // A backend may cut a claim short by its bytes, which must not be at the cost of small messages.
-    fitted.sort(([a], [b]) => a.size - b.size);
-    return { ...WAIT, quotas: fitted.map(([, quota]) => quota) };
+    const fitted = chosen.filter(isNonEmpty);
+    for (const [queue] of fitted) queue.lastClaimNumber = this.claimNumber;
+    // A backend may cut a claim short when it has too many bytes. Topics with small messages go
+    // first, so that large messages cannot crowd them out.
+    fitted.sort(([a], [b]) => a.averageSize - b.averageSize);
+    return { ...NO_CLAIM, quotas: fitted.map(([, quota]) => quota) };
   }
 
-  /** A claim of these quotas has leased `count` records in `took` milliseconds. */
+  /** Records that a claim of these quotas has leased `count` records in `took` milliseconds. */
   claimed(quotas: readonly Quota[], count: number, took: number): void {
-    this.ahead.timed(took);
-    // The longer a claim takes, the busier the database, and the more a saved one is worth.
-    this.gatherTime = suggestsMore(count, quotas) ? Math.min(MAX_GATHER, 2 * took) : 0;
-    this.gatheringUntil = undefined;
+    this.ahead.noteClaimTime(took);
+    // A slower claim means a busier database, so it is worth waiting longer to save a request.
+    this.coalesceTime = suggestsMore(count, quotas) ? Math.min(MAX_COALESCE_TIME, 2 * took) : 0;
+    this.coalesceUntil = undefined;
   }
 
-  /** These are all the messages that a claim and its source have leased for one quota. */
+  /** Records all the messages that a claim and the topic's source have leased for one quota. */
   leased({ topic, slots }: Quota, messages: readonly Delivery[]): void {
     const queue = this.runner.queue(topic);
     queue.needsSlot = messages.length === 0 && slots === 0;
     if (messages.length === 0) return;
-    queue.size = messages.reduce((sum, { size }) => sum + size, 0) / messages.length;
-    this.ahead.spend(messages.length);
+    queue.averageSize = messages.reduce((sum, { size }) => sum + size, 0) / messages.length;
+    this.ahead.spendCredit(messages.length);
   }
 
-  /** The topic could not use its offer yet, and must not lose its place to the others for that. */
-  keepPlace(topic: string): void {
-    this.runner.queue(topic).lastTurn = 0;
+  /**
+   * Puts a topic first among those with the same load. Its source had to make a request before it
+   * could use its offer, and that must not send it behind the other topics.
+   */
+  moveToFront(topic: string): void {
+    this.runner.queue(topic).lastClaimNumber = 0;
   }
 
-  /** Deals the free slots out one by one, each to the queue that has the fewest. */
-  private shareSlots(quotas: Map<TopicQueue, Quota>, reserved: number): number {
+  /**
+   * Assigns the free slots one by one, each to the queue that has the fewest. Returns how many it
+   * has assigned.
+   */
+  private assignSlots(quotas: Map<TopicQueue, Quota>, reserved: number): number {
     let free = this.runner.concurrency - reserved;
     for (const queue of this.runner.active) free -= queue.load;
-    let dealt = 0;
-    for (; dealt < free; dealt++) {
-      let poorest: Quota | undefined;
+    let assigned = 0;
+    for (; assigned < free; assigned++) {
+      let leastServed: Quota | undefined;
       let fewest = Infinity;
       for (const [queue, quota] of quotas) {
-        const held = queue.load + quota.slots;
-        if (held < fewest && held < queue.capacity) [poorest, fewest] = [quota, held];
+        const slotCount = queue.load + quota.slots;
+        if (slotCount < fewest && slotCount < queue.capacity) {
+          leastServed = quota;
+          fewest = slotCount;
+        }
       }
-      if (!poorest) break;
-      poorest.slots++;
+      if (!leastServed) break;
+      leastServed.slots++;
     }
-    return dealt;
+    return assigned;
   }
 
-  /** Messages claimed ahead take each slot as it frees, so a topic that needs one must go first. */
-  private isStarving(open: TopicQueue[], quotas: Map<TopicQueue, Quota>): boolean {
-    const share = Math.ceil(this.runner.concurrency / open.length);
-    return open.some(
+  /**
+   * Whether a topic that cannot claim ahead has less than its share of the slots, and gets none in
+   * this claim. No topic may then claim ahead, because those messages would fill each slot as soon
+   * as it came free.
+   */
+  private isStarving(candidates: TopicQueue[], quotas: Map<TopicQueue, Quota>): boolean {
+    const share = Math.ceil(this.runner.concurrency / candidates.length);
+    return candidates.some(
       (queue) => !this.ahead.allows(queue) && queue.load < share && !quotas.get(queue)?.slots,
     );
   }

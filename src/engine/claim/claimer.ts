@@ -15,17 +15,17 @@ import { ClaimPlanner, sizeOfClaim, type Plan } from './claim-planner.js';
 import { Intake } from './intake.js';
 import { PassedOver } from './passed-over.js';
 
-/** How long a topic is left out after a request of its source has failed. */
-const AFTER_ERROR = 1_000;
+/** How long claims leave a topic out after its source's `Preparation` has failed. */
+const RETRY_AFTER_ERROR = 1_000;
 
-/** What the source of one topic has asked for, in answer to an offer of so many slots. */
+/** The `Ask` with which the source of one topic has answered an offer of `offeredSlots` slots. */
 export interface TopicAsk {
   pipeline: Pipeline;
   ask: Ask;
   offeredSlots: number;
 }
 
-/** Offers the free slots to the due topics, and leases what their sources ask for. */
+/** Offers the free slots to the sources of the due topics, and leases the records they ask for. */
 export class Claimer {
   private readonly planner: ClaimPlanner;
   private readonly passedOver: PassedOver;
@@ -48,13 +48,16 @@ export class Claimer {
     return !this.busy.isEmpty;
   }
 
-  /** Resolves when the sources have ended the requests that they have under way now. */
+  /** Resolves when the requests that the sources have under way at this moment have ended. */
   sourcesAnswered(): Promise<unknown> {
     return this.busy.ended();
   }
 
-  /** Whether the next claim must wait. The bell rings when that may have ended. */
-  isHeldBack(now: number): boolean {
+  /**
+   * Whether the next claim must wait for outcomes to be written. `workEnded` is emitted when that
+   * may have changed.
+   */
+  mustWait(now: number): boolean {
     return this.settler.isBehind(now);
   }
 
@@ -62,6 +65,10 @@ export class Claimer {
     return this.shared.pipelines.of(topic)?.source.blockedUntil(now) ?? 0;
   }
 
+  /**
+   * Plans the next claim. It leaves out the topics that are busy or blocked, and those that have
+   * too many parked outcomes.
+   */
   plan(dueTopics: string[]): Plan {
     const { clock, pipelines } = this.shared;
     const now = clock.now();
@@ -75,27 +82,36 @@ export class Claimer {
       if (blockedFor > 0) wait = Math.min(wait, blockedFor);
       return blockedFor <= 0 && this.settler.admits(topic);
     });
-    this.passedOver.forget(now);
+    this.passedOver.forgetOld(now);
     if (dueTopics.length === 0) {
       const leased = () => this.runner.leases.all().map(({ record }) => record.topic);
       pipelines.dropIdle(() => new Set([...busyTopics, ...leased()]));
     }
     const plan = this.planner.plan(admitted, elapsed, this.size.current, reserved.slots);
-    return { quotas: plan.quotas, gatherFor: Math.min(plan.gatherFor, wait) };
+    return { quotas: plan.quotas, replanIn: Math.min(plan.replanIn, wait) };
   }
 
-  /** Offers a planned quota to the source of its topic. Gives nothing unless that wants a claim now. */
+  /**
+   * Offers a planned quota to the source of its topic. Returns `undefined` unless the source asks
+   * for a claim now.
+   */
   offer({ topic, slots, ahead }: Quota, dueBy: number, dueSince: number): TopicAsk | undefined {
     const pipeline = this.shared.pipelines.of(topic)!;
     const answer = pipeline.source.quota({ slots, ahead, dueBy, dueSince });
     if (isAsk(answer)) return { pipeline, ask: answer, offeredSlots: slots };
-    if ('retryAt' in answer) this.shared.eventBus.emit('postponed', topic, answer.retryAt);
-    // One slot is enough for the topic to get its turn when it is ready.
-    else this.busy.add(topic, this.prepare(topic, answer), () => 1);
+    if ('retryAt' in answer) {
+      this.shared.eventBus.emit('postponed', topic, answer.retryAt);
+    } else {
+      // One reserved slot is enough for the topic to get a new offer when its request has ended.
+      this.busy.add(topic, this.prepare(topic, answer), () => 1);
+    }
     return undefined;
   }
 
-  /** Resolves when the storage has answered. The sources may go on working with what it gave. */
+  /**
+   * Makes one claim for all of `asks`. It resolves when the storage has answered, and does not wait
+   * for the sources to finish with the records.
+   */
   async claim(asks: TopicAsk[], dueBy: number): Promise<void> {
     const { clock, requests } = this.shared;
     const intakes = new Map(
@@ -109,10 +125,10 @@ export class Claimer {
     const receive = (records: MessageRecord[]) => {
       this.noteAnswer(claim, records, clock.elapsed() - began);
       for (const record of records) intakes.get(record.topic)!.records.push(record);
-      // Where one record was locked, the next is likely to be.
+      // If this claim met a locked record, the next claim probably will too, so it waits less.
       const hasMetLock = [...intakes.values()].some(({ passedOver }) => passedOver > 0);
       this.lockWait = hasMetLock ? LOCK_WAIT.brief : LOCK_WAIT.usual;
-      for (const asked of asks) this.takeIn(asked, intakes.get(asked.pipeline.topic)!, claim);
+      for (const asked of asks) this.runIntake(asked, intakes.get(asked.pipeline.topic)!, claim);
     };
 
     let answer: Promise<MessageRecord[]> | undefined;
@@ -128,9 +144,12 @@ export class Claimer {
     } catch (error) {
       if (!(error instanceof RequestTimeout)) throw error;
       this.size.timedOut(sizeOfClaim(claim.quotas));
-      // A backend that ignores deadlines may answer yet, and what it leased must not lie unused.
+      // A backend that ignores deadlines may still answer. Deliver the records that it has leased,
+      // as they would otherwise wait until their leases end.
       answer?.then(
-        (late) => requests.closed || receive(late),
+        (late) => {
+          if (!requests.closed) receive(late);
+        },
         () => undefined,
       );
       throw error;
@@ -145,11 +164,11 @@ export class Claimer {
     try {
       const postponement = await pending;
       requests.storageHealth.settled(action);
-      if (!postponement) this.planner.keepPlace(topic);
+      if (!postponement) this.planner.moveToFront(topic);
       eventBus.emit('postponed', topic, postponement ? postponement.retryAt : 0);
     } catch (error) {
       requests.storageHealth.faltered(action, error);
-      eventBus.emit('postponed', topic, clock.now() + AFTER_ERROR);
+      eventBus.emit('postponed', topic, clock.now() + RETRY_AFTER_ERROR);
     }
   }
 
@@ -171,33 +190,37 @@ export class Claimer {
       leaseEnd: leases.leaseEnd(now, routes[0]!.lockTime),
       turnEnd: leasesOwnRecords ? leases.leaseEnd(now, shortLockTime) : undefined,
       except: [
-        ...this.passedOver.at(now),
-        ...this.settler.lapsed(now),
+        ...this.passedOver.toSkip(now),
+        ...this.settler.parkedPastLease(now),
         ...asks.flatMap(({ ask }) => ask.except ?? []),
       ],
       passOver: (record, refusal) => {
-        // The record counts as found, so that the next claim follows at once and looks past it.
+        // The record counts as found, so that another claim follows at once and skips it.
         const intake = intakes.get(record.topic);
-        if (this.passedOver.add(record, refusal, now) && intake) intake.passedOver++;
+        const isNewlySkipped = this.passedOver.add(record, refusal, now);
+        if (isNewlySkipped && intake) intake.passedOver++;
       },
       met: (record) => intakes.get(record.topic)?.met.push(record),
     };
   }
 
   private noteAnswer(claim: Claim, records: MessageRecord[], took: number): void {
-    if (records.length > 0) this.runner.leases.noteLag(took);
+    if (records.length > 0) this.runner.leases.noteLatency(took);
     this.busy.claimTime = took;
     this.planner.claimed(claim.quotas, records.length, took);
   }
 
-  private takeIn({ pipeline, ask, offeredSlots }: TopicAsk, intake: Intake, claim: Claim): void {
+  /** Passes the claimed records of one topic on. The topic is busy for as long as that takes. */
+  private runIntake({ pipeline, ask, offeredSlots }: TopicAsk, intake: Intake, claim: Claim): void {
     const { topic } = pipeline;
-    const report = () => {
+    const emitResult = () => {
       this.planner.leased({ topic, ...ask }, intake.leased);
       this.shared.eventBus.emit('found', { topic, found: intake.found, more: intake.hasMore });
     };
     const working = intake.run(claim, this.lockWait);
-    if (!working) return report();
-    this.busy.add(topic, working.then(report), () => Math.min(offeredSlots, intake.expectedJobs));
+    if (!working) return emitResult();
+    this.busy.add(topic, working.then(emitResult), () =>
+      Math.min(offeredSlots, intake.expectedJobs),
+    );
   }
 }

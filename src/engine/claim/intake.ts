@@ -10,15 +10,16 @@ import type { Ask } from '../source.js';
 import { suggestsMore } from './claim-planner.js';
 
 /**
- * Takes what one claim has brought of one topic through the guards and the source, to the runner.
- * A claim that is answered late comes this way too.
+ * Turns the records that one claim has leased of one topic into deliveries, and passes them through
+ * the start guards and the source to the runner. A claim that is answered after its deadline is
+ * handled in the same way.
  */
 export class Intake {
   readonly records: MessageRecord[] = [];
   readonly met: Met[] = [];
   /** Every message that the claim or the source has leased. */
   readonly leased: Delivery[] = [];
-  /** How many due records the claim could not lease, and later claims will look past. */
+  /** How many due records the claim has passed over, which later claims will skip. */
   passedOver = 0;
   private emitted = 0;
   private sourceFoundMore = false;
@@ -30,7 +31,7 @@ export class Intake {
     readonly ask: Ask,
   ) {}
 
-  /** How many due records the claim met. */
+  /** How many due records the claim leased or passed over. It is at least 1 after `foundMore`. */
   get found(): number {
     return Math.max(this.records.length + this.passedOver, Number(this.sourceFoundMore));
   }
@@ -44,12 +45,14 @@ export class Intake {
     return this.records.length - this.emitted;
   }
 
-  /** Gives a promise only if a guard or the source has to make a request. It does not reject. */
+  /**
+   * Returns a promise only if a start guard or the source has to make a request. It never rejects.
+   */
   run(claim: Claim, lockWait: number): Promise<void> | undefined {
     const { runner, pipeline, shared } = this;
     const now = shared.clock.now();
     const deliveries = this.records.map((record) =>
-      this.hold(record, now, pipeline.source.owns(record)),
+      this.toDelivery(record, now, pipeline.source.owns(record)),
     );
     shared.eventBus.emit('claimed', deliveries);
     const isWanted = runner.accepting && shared.pipelines.isCurrent(pipeline);
@@ -57,7 +60,7 @@ export class Intake {
     for (const delivery of deliveries) {
       if (!isWanted) runner.end(delivery, GIVE_BACK);
       else if (!delivery.blocksOthers) this.leased.push(delivery);
-      else if (runner.leases.isSound(delivery)) own.push(delivery);
+      else if (runner.leases.hasTimeToRenew(delivery)) own.push(delivery);
       else runner.end(delivery, GIVE_BACK);
     }
     const loading = this.loadGuards(this.leased);
@@ -94,28 +97,28 @@ export class Intake {
 
   private async lease(
     outlines: readonly Outline[],
-    given: Omit<Taking, 'token' | 'leaseEnd'>,
+    options: Omit<Taking, 'token' | 'leaseEnd'>,
     lockWait: number,
   ): Promise<Delivery[]> {
     const { clock, requests, tokens } = this.shared;
     const { leases } = this.runner;
     const began = clock.elapsed();
     const leaseEnd = leases.leaseEnd(clock.now(), this.pipeline.route.shortLockTime);
-    const taking = { ...given, token: tokens.next(), leaseEnd };
+    const taking = { ...options, token: tokens.next(), leaseEnd };
     const records = await requests.send(
       (storage, deadline) => storage.take(outlines, taking, deadline),
       { lockWait },
     );
-    if (records.length > 0) leases.noteLag(clock.elapsed() - began);
+    if (records.length > 0) leases.noteLatency(clock.elapsed() - began);
     const now = clock.now();
-    const deliveries = records.map((record) => this.hold(record, now, true));
+    const deliveries = records.map((record) => this.toDelivery(record, now, true));
     for (const delivery of deliveries) this.leased.push(delivery);
     await this.loadGuards(deliveries);
     return deliveries;
   }
 
-  /** From here on the lease is renewed. */
-  private hold(record: MessageRecord, now: number, blocksOthers: boolean): Delivery {
+  /** Creates the delivery of a leased record, and starts renewing its lease. */
+  private toDelivery(record: MessageRecord, now: number, blocksOthers: boolean): Delivery {
     const delivery = new Delivery(record, this.pipeline, now, blocksOthers);
     this.runner.leases.hold(delivery);
     return delivery;

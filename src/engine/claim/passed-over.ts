@@ -2,42 +2,55 @@ import { backoff } from '../../core/retry.js';
 import type { StorageHealth } from '../../requests/storage-health.js';
 import type { RecordVersion } from '../../storage/storage.js';
 
-const PAUSE = {
+/** How long claims skip a record. The time grows whenever the same version is passed over again. */
+const BACKOFF = {
   locked: { delay: 1_000, maxDelay: 4_000 },
   refused: { delay: 1_000, maxDelay: 60_000 },
 };
-/** Finding a locked record again takes time, so the more there are, the longer each is left. */
-const PAUSE_PER_RECORD = 50;
+/**
+ * Each known record adds this many milliseconds to the time for which the next is skipped, because
+ * a claim loses time on every locked record that it tries again.
+ */
+const DELAY_PER_RECORD = 50;
 const REMEMBER_FOR = 60_000;
-/** Each claim names them all. With more than this, the trouble is not that of single records. */
+/**
+ * The most records to remember, since each claim lists them all. With more than this, the problem
+ * is not one of single records, and it counts against the process's health.
+ */
 const MAX_RECORDS = 5_000;
-const OVERFLOW = `lease ${MAX_RECORDS} due messages`;
+const OVERFLOW_ACTION = `lease ${MAX_RECORDS} due messages`;
 
-interface Entry extends RecordVersion {
+interface SkippedRecord extends RecordVersion {
   times: number;
   until: number;
 }
 
-/** Due records that a claim could not lease, and that later claims look past for a while. */
+/**
+ * Remembers the due records that a claim could not lease, because they were locked or the database
+ * refused the write, so that later claims skip them for a while.
+ */
 export class PassedOver {
-  private readonly entries = new Map<string, Entry>();
+  private readonly entries = new Map<string, SkippedRecord>();
 
   constructor(private readonly storageHealth: StorageHealth) {}
 
-  /** With no `refusal`, it is locked. Gives whether the next claim will now get further. */
+  /**
+   * Adds a record. `refusal` is the database's error, or `undefined` if the record is locked.
+   * Returns whether the next claim will skip a record that this claim did not.
+   */
   add(record: RecordVersion & { topic: string }, refusal: unknown, now: number): boolean {
     const { id, version } = record;
     const known = this.entries.get(id);
     if (!known && this.entries.size >= MAX_RECORDS) {
-      this.storageHealth.failed(OVERFLOW, refusal ?? 'open transactions have locked them.');
+      this.storageHealth.failed(OVERFLOW_ACTION, refusal ?? 'open transactions have locked them.');
       return false;
     }
     const same = known?.version === version ? known : undefined;
     if (same && same.until > now) return false;
 
     const times = (same?.times ?? 0) + 1;
-    const pause = backoff(refusal === undefined ? PAUSE.locked : PAUSE.refused, times);
-    const until = now + pause + PAUSE_PER_RECORD * this.entries.size;
+    const skipFor = backoff(refusal === undefined ? BACKOFF.locked : BACKOFF.refused, times);
+    const until = now + skipFor + DELAY_PER_RECORD * this.entries.size;
     this.entries.set(id, { id, version, times, until });
     if (refusal !== undefined && times === 1) {
       this.storageHealth.report('claim a message', refusal);
@@ -46,14 +59,16 @@ export class PassedOver {
     return true;
   }
 
-  at(now: number): RecordVersion[] {
+  toSkip(now: number): RecordVersion[] {
     return [...this.entries.values()].filter(({ until }) => until > now);
   }
 
-  forget(now: number): void {
+  forgetOld(now: number): void {
     for (const [id, { until }] of this.entries) {
-      if (now - until > REMEMBER_FOR && this.entries.delete(id))
-        this.storageHealth.settled(OVERFLOW);
+      if (now - until > REMEMBER_FOR) {
+        this.entries.delete(id);
+        this.storageHealth.settled(OVERFLOW_ACTION);
+      }
     }
   }
 }

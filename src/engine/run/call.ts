@@ -9,16 +9,22 @@ import { runHooksBefore } from '../settle/commit-hooks.js';
 import { toSettlement } from '../settle/settlement.js';
 import type { Shared } from '../shared.js';
 
-/** Calls the handler of one job, and turns whatever happens into one outcome for each delivery. */
+/**
+ * Calls the handler of one job through its middleware, and turns its result, error or timeout into
+ * one outcome for each delivery.
+ */
 export class Call implements Run, Timeout {
-  /** By `Clock.elapsed`. */
+  /** When the call began, by `Clock.elapsed`. */
   readonly startedAt: number;
   private timer?: Timer;
   private ended = false;
   private onEnd?: { promise: Promise<void>; resolve: () => void };
   private ownErrors?: ReadonlyMap<Delivery, unknown>;
 
-  /** `done` is called once, after `start` has returned. It gets no outcomes if the call is abandoned. */
+  /**
+   * `done` is called once, after `start` has returned. If the call is abandoned, it gets an empty
+   * array.
+   */
   constructor(
     private readonly shared: Shared,
     private readonly pipeline: Pipeline,
@@ -58,7 +64,7 @@ export class Call implements Run, Timeout {
         return delivery.event({ lateness });
       });
     }
-    this.enter(0).then(
+    this.callMiddleware(0).then(
       (outcomes) => this.end(outcomes),
       (error: unknown) => this.end(this.job.map((delivery) => this.afterThrow(delivery, error))),
     );
@@ -94,18 +100,21 @@ export class Call implements Run, Timeout {
       delivery.ranUntil(clock.elapsed());
       delivery.beginCommit();
       const settlement = toSettlement(delivery, { ...outcome, isWritten: true }, clock.now());
-      // The transaction fails if another process replaces the record, so only the handler can have.
+      // `sameVersion` is not needed here. The transaction fails if another process replaces the
+      // record, so any new version was stored by the handler itself, and is already known.
       endings.push({ delivery, outcome, settlement: { ...settlement, sameVersion: false } });
     }
     await runHooksBefore(endings, { session });
     return endings.map(({ settlement }) => settlement);
   }
 
-  /** Passes through the middleware from this index on, and then calls the handler. */
-  private enter(index: number, context?: Partial<DeliveryContext>): Promise<Outcome[]> {
+  /** Calls the middleware at `index`, or the handler if no middleware is left. */
+  private callMiddleware(index: number, context?: Partial<DeliveryContext>): Promise<Outcome[]> {
     const { middleware, handler } = this.pipeline;
     if (index === middleware.length) return handler(this, context);
-    return middleware[index]!(this, (added) => this.enter(index + 1, { ...context, ...added }));
+    return middleware[index]!(this, (added) =>
+      this.callMiddleware(index + 1, { ...context, ...added }),
+    );
   }
 
   private timeOut(): void {
@@ -115,13 +124,16 @@ export class Call implements Run, Timeout {
     this.end(this.job.map((delivery) => this.failure(delivery, error)));
   }
 
-  /** A handler that throws because it was told to stop has not failed. */
+  /**
+   * A handler that throws after its signal was aborted has not failed, so its message is given
+   * back.
+   */
   private afterThrow(delivery: Delivery, error: unknown): Outcome {
     return delivery.aborted ? GIVE_BACK : this.failure(delivery, error);
   }
 
-  private failure(delivery: Delivery, ofJob: unknown): Outcome {
-    const error = this.ownErrors?.has(delivery) ? this.ownErrors.get(delivery) : ofJob;
+  private failure(delivery: Delivery, jobError: unknown): Outcome {
+    const error = this.ownErrors?.has(delivery) ? this.ownErrors.get(delivery) : jobError;
     return outcomeOfThrow(error, delivery.record, this.route.retry, this.shared.clock.now());
   }
 

@@ -6,13 +6,23 @@ import { Lane } from '../../requests/lane.js';
 import type { Delivery } from '../delivery.js';
 import type { Shared } from '../shared.js';
 
-const MAX_TICK = 250;
-/** How often a running handler's lease is checked, and so how soon it hears of a remove. */
+/** The longest time between two looks at which leases need a renewal. */
+const MAX_INTERVAL = 250;
+/**
+ * How often the lease of a running handler is checked in the storage. This decides how soon the
+ * handler is aborted when another process removes its message.
+ */
 const CHECK_EVERY = 1_000;
-/** A lease lasts at least this many writes: the claim's own, and time to spare for a renewal. */
+/**
+ * A lease lasts at least as long as this many writes take, which covers the claim itself and leaves
+ * time for a renewal.
+ */
 const WRITES_PER_LEASE = 4;
-/** One quick write does not show that the database has recovered. */
-const LAG_KEPT = 0.8;
+/**
+ * The share of the latency estimate that is kept after a faster write. The estimate falls slowly,
+ * because one fast write does not show that the database has recovered.
+ */
+const LATENCY_DECAY = 0.8;
 const RENEW = 'renew a lease';
 
 interface Renewal extends LaneItem {
@@ -20,16 +30,20 @@ interface Renewal extends LaneItem {
   leaseEnd: number;
 }
 
-/** Renews the leases that this process holds, and tells a handler when its own is gone. */
+/** Renews the leases that this process holds, and aborts a handler whose lease is lost. */
 export class Leases {
   private readonly held = new Set<Delivery>();
+  /** The latest delivery of each id. An earlier delivery of the id may still be in `held`. */
   private readonly latest = new Map<string, Delivery>();
-  /** Those that need a renewal, and whether one is on its way. */
+  /**
+   * The deliveries that need a renewal. The value is `true` while the renewal is in a lane, and
+   * `false` if it has left the lane without success and must be added again.
+   */
   private readonly renewing = new Map<Delivery, boolean>();
   private readonly lanes = new Map<string, Lane<Renewal, boolean>>();
-  private tick = MAX_TICK;
-  /** How long claims and renewals have lately taken. */
-  private lag = 0;
+  private interval = MAX_INTERVAL;
+  /** How long recent claims and renewals have taken, in milliseconds. */
+  private latency = 0;
   private timer?: Timer;
   private checking = false;
   private checkedAt = -Infinity;
@@ -52,12 +66,12 @@ export class Leases {
     return Math.min(NEVER - 1, now + this.lengthOf(lockTime));
   }
 
-  noteLag(took: number): void {
-    this.lag = Math.max(took, this.lag * LAG_KEPT);
+  noteLatency(took: number): void {
+    this.latency = Math.max(took, this.latency * LATENCY_DECAY);
   }
 
-  /** Whether a new lease has time left for a renewal. One from a slow claim may not. */
-  isSound({ leaseEnd, claimedAt, lockTime }: Delivery): boolean {
+  /** Whether a new lease has enough time left to be renewed. After a slow claim it may not have. */
+  hasTimeToRenew({ leaseEnd, claimedAt, lockTime }: Delivery): boolean {
     return leaseEnd - claimedAt > this.lengthOf(lockTime) / 3 || leaseEnd === NEVER - 1;
   }
 
@@ -68,21 +82,24 @@ export class Leases {
   hold(delivery: Delivery): void {
     this.held.add(delivery);
     this.latest.set(delivery.id, delivery);
-    if (delivery.lockTime / 6 < this.tick) {
-      this.tick = delivery.lockTime / 6;
-      this.disarm();
+    if (delivery.lockTime / 6 < this.interval) {
+      this.interval = delivery.lockTime / 6;
+      this.stopTimer();
     }
-    this.arm();
+    this.startTimer();
   }
 
   release(delivery: Delivery): void {
     if (!this.held.delete(delivery)) return;
     this.renewing.delete(delivery);
     if (this.latest.get(delivery.id) === delivery) this.latest.delete(delivery.id);
-    if (this.held.size === 0) this.disarm();
+    if (this.held.size === 0) this.stopTimer();
   }
 
-  /** Once its handler has ended, only the settlement can say whether a lease was still held. */
+  /**
+   * Gives up a lease that is gone, and aborts its handler. It does nothing once the delivery has
+   * ended, because only the write of the settlement can then show whether the lease was still held.
+   */
   lose(delivery: Delivery, reason: 'removed' | 'lost'): void {
     if (!this.held.has(delivery) || delivery.hasEnded) return;
     delivery.lose();
@@ -96,7 +113,9 @@ export class Leases {
     this.shared.events.emit('leaseLost', () => delivery.event({ reason }));
   }
 
-  /** Asks the storage about these leases, and loses those that are gone. It never rejects. */
+  /**
+   * Checks these leases in the storage, and calls `lose` for each that is gone. It never rejects.
+   */
   async verify(deliveries: readonly Delivery[], reason: 'removed' | 'lost'): Promise<void> {
     const { requests } = this.shared;
     try {
@@ -109,34 +128,38 @@ export class Leases {
     }
   }
 
-  /** `lockTime`, unless the database is so slow that such a lease would end before it is used. */
+  /**
+   * Returns `lockTime`, or more if the database is so slow that such a lease would end before it
+   * could be used.
+   */
   private lengthOf(lockTime: number): number {
-    return Math.max(lockTime, Math.ceil(WRITES_PER_LEASE * this.lag));
+    return Math.max(lockTime, Math.ceil(WRITES_PER_LEASE * this.latency));
   }
 
-  private disarm(): void {
+  private stopTimer(): void {
     this.timer?.cancel();
     this.timer = undefined;
   }
 
-  private arm(): void {
+  private startTimer(): void {
     const { clock } = this.shared;
-    this.timer ??= clock.after(this.tick, () => {
+    this.timer ??= clock.after(this.interval, () => {
       this.timer = undefined;
       this.renew(clock.now());
-      void this.check(clock.elapsed());
-      if (this.held.size > 0) this.arm();
+      void this.checkRunning(clock.elapsed());
+      if (this.held.size > 0) this.startTimer();
     });
   }
 
   private renew(now: number): void {
     for (const delivery of this.held) {
-      const renewAt = now + (this.lengthOf(delivery.lockTime) * 2) / 3;
-      if (!delivery.canRenew || delivery.leaseEnd > renewAt) continue;
-      const onItsWay = this.renewing.get(delivery);
-      // Never before one try: a lease that ran out while the process slept may still be its own.
-      if (onItsWay !== undefined && delivery.leaseEnd <= now) this.lose(delivery, 'lost');
-      else if (!onItsWay) {
+      const renewIfEndsBy = now + (this.lengthOf(delivery.lockTime) * 2) / 3;
+      if (!delivery.canRenew || delivery.leaseEnd > renewIfEndsBy) continue;
+      const isInLane = this.renewing.get(delivery);
+      // An expired lease is given up only after a renewal has been tried. If it expired while this
+      // process was suspended, it may be that no other process has claimed the record.
+      if (isInLane !== undefined && delivery.leaseEnd <= now) this.lose(delivery, 'lost');
+      else if (!isInLane) {
         this.renewing.set(delivery, true);
         this.laneFor(delivery).add({ delivery, leaseEnd: 0, weight: 1, tries: 0 });
       }
@@ -144,8 +167,9 @@ export class Leases {
   }
 
   /**
-   * A renewal gives all its leases the same end, so each `lockTime` has its lanes. Running handlers
-   * have their own: the other leases come by the hundred, and race with the writes of their outcomes.
+   * One batch of renewals gives all its leases the same end, so each `lockTime` needs its own
+   * lanes. Running handlers get a separate lane, so that the other leases cannot delay them: those
+   * come in hundreds, and their renewals race with the writes of their outcomes.
    */
   private laneFor({ lockTime, state }: Delivery): Lane<Renewal, boolean> {
     const name = `${lockTime} ${state === 'running'}`;
@@ -156,20 +180,24 @@ export class Leases {
 
   private laneHandler(lockTime: number): LaneHandler<Renewal, boolean> {
     const { clock, requests } = this.shared;
-    const later = (delivery: Delivery) => {
+    const renewLater = (delivery: Delivery) => {
       if (this.renewing.has(delivery)) this.renewing.set(delivery, false);
-      return false;
     };
     return {
       action: RENEW,
       probe: (storage, deadline) => storage.renew([NO_LEASE], clock.now(), deadline),
-      keeps: ({ delivery }) => (this.held.has(delivery) && delivery.canRenew) || later(delivery),
+      keeps: ({ delivery }) => {
+        if (this.held.has(delivery) && delivery.canRenew) return true;
+        renewLater(delivery);
+        return false;
+      },
       send: async (storage, batch, deadline) => {
-        const [began, leaseEnd] = [clock.elapsed(), this.leaseEnd(clock.now(), lockTime)];
+        const began = clock.elapsed();
+        const leaseEnd = this.leaseEnd(clock.now(), lockTime);
         for (const renewal of batch) renewal.leaseEnd = leaseEnd;
         const leases = batch.map(({ delivery }) => delivery);
         const held = await storage.renew(leases, leaseEnd, deadline);
-        this.noteLag(clock.elapsed() - began);
+        this.noteLatency(clock.elapsed() - began);
         return held;
       },
       done: ({ delivery, leaseEnd }, held) => {
@@ -179,12 +207,14 @@ export class Leases {
       },
       failed: ({ delivery, tries }, { kind, error }) => {
         if (kind === 'refused' && tries === 1) requests.storageHealth.report(RENEW, error);
-        return kind !== 'outage' || later(delivery);
+        if (kind !== 'outage') return true;
+        renewLater(delivery);
+        return false;
       },
     };
   }
 
-  private async check(elapsed: number): Promise<void> {
+  private async checkRunning(elapsed: number): Promise<void> {
     if (this.checking || elapsed - this.checkedAt < CHECK_EVERY) return;
     const running = [...this.held].filter(
       ({ state, startedAt }) => state === 'running' && elapsed - startedAt! >= CHECK_EVERY,

@@ -10,7 +10,7 @@ import { Leases } from './leases.js';
 import { checkAtClaim, checkGuards } from './start-checks.js';
 import { smooth, TopicQueue } from './topic-queue.js';
 
-/** What has not started after waiting this long goes back, for another process to take. */
+/** A job that has waited this long for a slot is given back, so that another process can run it. */
 const MAX_WAIT = 1_000;
 const MAX_IDLE_QUEUES = 1_000;
 
@@ -20,13 +20,15 @@ const MAX_IDLE_QUEUES = 1_000;
  */
 export class Runner {
   readonly leases: Leases;
-  /** While this is false, every job that is added goes back. */
+  /** While this is false, every job that is added is given back. */
   accepting = false;
   running = 0;
   waiting = 0;
-  /** The queues with something running or waiting. */
+  /** The queues that have a running or a waiting job. */
   readonly active = new Set<TopicQueue>();
-  /** How many handlers of each queue have ended, since whoever counts them last cleared this. */
+  /**
+   * How many handlers of each queue have ended since `ClaimAhead` last read and cleared this map.
+   */
   readonly finished = new Map<TopicQueue, number>();
   private readonly queues = new Map<string, TopicQueue>();
   private readonly inCleanContext = cleanContext();
@@ -53,7 +55,10 @@ export class Runner {
     return queue;
   }
 
-  /** Topics may be unbounded, such as one for each customer. */
+  /**
+   * Drops the idle queues once there are many. An app can have any number of topics, such as one
+   * for each customer.
+   */
   prune(): void {
     if (this.queues.size < MAX_IDLE_QUEUES) return;
     for (const queue of this.queues.values()) {
@@ -61,24 +66,24 @@ export class Runner {
     }
   }
 
-  /** Checks a claimed message, and ends it if it must not run. Gives whether it may run. */
+  /** Checks a claimed message, and ends it if it must not run. Returns whether it may run. */
   admit(delivery: Delivery, now: number): boolean {
     if (delivery.state === 'ready') return true;
-    const isUsable = this.accepting && !delivery.isLost && this.leases.isSound(delivery);
+    const isUsable = this.accepting && !delivery.isLost && this.leases.hasTimeToRenew(delivery);
     const outcome = checkAtClaim(delivery, now) ?? (isUsable ? undefined : GIVE_BACK);
     if (!outcome) {
       delivery.passedGuards();
       return true;
     }
-    // These outcomes take no time. Counting them lets claims take many of them ahead.
+    // These outcomes count as runs that took no time, so that a backlog of them is claimed ahead.
     if (outcome.kind === 'expired' || outcome.kind === 'putOff' || outcome.kind === 'set') {
-      this.count(this.queue(delivery.record.topic), 0);
+      this.countFinished(this.queue(delivery.record.topic), 0);
     }
     this.end(delivery, outcome);
     return false;
   }
 
-  /** Admits the deliveries of a job in order, and gives those that may run. */
+  /** Admits a job's deliveries in order, and returns those before the first that must not run. */
   screen(job: Job, now: number): Job {
     return this.cutAt(
       job,
@@ -106,29 +111,35 @@ export class Runner {
       this.waiting++;
     }
     this.fill();
-    this.watchWaiting();
+    this.startWaitTimer();
   }
 
-  /** Starts what waits, for as long as there are slots. */
+  /** Starts waiting jobs for as long as there are free slots. */
   fill(): void {
     while (this.running < this.concurrency && this.waiting > 0) {
-      const queue = this.neediest();
+      const queue = this.nextQueue();
       if (!queue) return;
-      this.start(this.take(queue), queue);
+      this.start(this.dequeue(queue), queue);
     }
   }
 
-  /** Gives jobs back from the front of each queue, for as long as their first delivery `matches`. */
+  /**
+   * Gives back waiting jobs from the front of each queue, and stops at the first job whose first
+   * delivery does not match.
+   */
   giveBack(matches: (first: Delivery) => boolean = () => true): void {
     for (const queue of this.active) {
       while (queue.waiting[0] && matches(queue.waiting[0][0]!)) {
-        this.endAll(this.take(queue), GIVE_BACK);
-        this.left(queue);
+        this.endAll(this.dequeue(queue), GIVE_BACK);
+        this.onJobLeft(queue);
       }
     }
   }
 
-  /** Keeps the lease until the outcome is written. With no outcome, the lease is left to run out. */
+  /**
+   * Applies the outcome rules, and passes the outcome to the settler. The lease is renewed until
+   * the outcome is written. If there is no outcome, the lease is left to expire.
+   */
   end(delivery: Delivery, given: Outcome | undefined): void {
     if (!given) return this.release(delivery, undefined);
     let outcome = given;
@@ -155,46 +166,52 @@ export class Runner {
     this.leases.release(delivery);
     eventBus.emit('released', delivery, written);
     delivery.pipeline.source.released(delivery, written);
-    // A lease that ran out leaves its message due.
-    if (delivery.isLost) eventBus.emit('moved', delivery.record.topic);
+    // If the lease was lost because it expired, the message is due again.
+    if (delivery.isLost) eventBus.emit('dueTimeUnknown', delivery.record.topic);
   };
 
   private get calls(): Call[] {
     return [...this.active].flatMap((queue) => [...queue.running]);
   }
 
-  /** The queue with the fewest running gets the slot, so that a backlog holds up no other topic. */
-  private neediest(): TopicQueue | undefined {
+  /**
+   * Returns the queue that gets the next slot. It is the one with the fewest running jobs, so that
+   * the backlog of one topic does not delay the others.
+   */
+  private nextQueue(): TopicQueue | undefined {
     let best: TopicQueue | undefined;
     for (const queue of this.active) {
       if (queue.waiting.length === 0 || queue.running.size >= queue.capacity) continue;
       if (!best || queue.running.size < best.running.size) best = queue;
     }
-    // The chosen queue goes to the back, so that equal queues take turns.
-    if (best && this.active.size > 1 && this.active.delete(best)) this.active.add(best);
+    // Move the chosen queue to the end of the set, so that ties are resolved round-robin.
+    if (best && this.active.size > 1) {
+      this.active.delete(best);
+      this.active.add(best);
+    }
     return best;
   }
 
-  private take(queue: TopicQueue): Job {
+  private dequeue(queue: TopicQueue): Job {
     this.waiting--;
     return queue.waiting.shift()!;
   }
 
-  private start(waited: Job, queue: TopicQueue): void {
-    const { pipeline } = waited[0]!;
-    const job = this.recheck(waited);
+  private start(queuedJob: Job, queue: TopicQueue): void {
+    const { pipeline } = queuedJob[0]!;
+    const job = this.recheck(queuedJob);
     if (job.length === 0 || !pipeline.source.tryStart(job)) {
       this.endAll(job, GIVE_BACK);
-      return this.left(queue);
+      return this.onJobLeft(queue);
     }
 
     const call = new Call(this.shared, pipeline, job, (outcomes) => {
       this.running--;
       queue.running.delete(call);
-      this.count(queue, job[0]!.duration);
+      this.countFinished(queue, job[0]!.duration);
       pipeline.source.ended(job, outcomes);
       job.forEach((delivery, index) => this.end(delivery, outcomes[index]));
-      this.left(queue);
+      this.onJobLeft(queue);
       this.fill();
     });
     this.running++;
@@ -202,21 +219,27 @@ export class Runner {
     this.inCleanContext(() => call.start());
   }
 
-  /** Gives the part of a job that may still start after its wait for a slot, and ends the rest. */
+  /**
+   * Checks a job again after its wait for a slot. Returns the deliveries that may still start, and
+   * ends the others.
+   */
   private recheck(job: Job): Job {
     const { clock, pipelines } = this.shared;
     const now = clock.now();
-    const isStale = this.hasWaitedOut(job[0]!) || !pipelines.isCurrent(job[0]!.pipeline);
-    const unfit = job.findIndex((delivery) => {
+    const isStale = this.hasWaitedTooLong(job[0]!) || !pipelines.isCurrent(job[0]!.pipeline);
+    const firstEnded = job.findIndex((delivery) => {
       const mustGoBack = isStale || delivery.isLost || now >= delivery.leaseEnd;
       const outcome = mustGoBack ? GIVE_BACK : checkGuards(delivery, now);
       if (outcome) this.end(delivery, outcome);
       return outcome !== undefined;
     });
-    return this.cutAt(job, unfit);
+    return this.cutAt(job, firstEnded);
   }
 
-  /** The delivery at `index` has been ended. Those behind it go back, or they would overtake it. */
+  /**
+   * Returns the deliveries before `index`. The delivery at `index` has already been ended. Those
+   * after it are given back, because they would otherwise overtake it.
+   */
   private cutAt(job: Job, index: number): Job {
     if (index < 0) return job;
     this.endAll(job.slice(index + 1), GIVE_BACK);
@@ -227,27 +250,27 @@ export class Runner {
     for (const delivery of deliveries) this.end(delivery, outcome);
   }
 
-  private count(queue: TopicQueue, duration: number): void {
-    queue.pace = smooth(queue.pace, duration);
+  private countFinished(queue: TopicQueue, duration: number): void {
+    queue.averageDuration = smooth(queue.averageDuration, duration);
     this.finished.set(queue, (this.finished.get(queue) ?? 0) + 1);
   }
 
-  /** A job has left this queue. */
-  private left(queue: TopicQueue): void {
+  /** Called when a job has ended or been given back, and so has left this queue. */
+  private onJobLeft(queue: TopicQueue): void {
     if (queue.running.size + queue.waiting.length === 0) this.active.delete(queue);
-    this.shared.eventBus.emit('room');
+    this.shared.eventBus.emit('workEnded');
   }
 
-  private watchWaiting(): void {
+  private startWaitTimer(): void {
     if (this.waiting === 0) return;
     this.waitTimer ??= this.shared.clock.after(MAX_WAIT / 4, () => {
       this.waitTimer = undefined;
-      this.giveBack((delivery) => this.hasWaitedOut(delivery));
-      this.watchWaiting();
+      this.giveBack((delivery) => this.hasWaitedTooLong(delivery));
+      this.startWaitTimer();
     });
   }
 
-  private hasWaitedOut({ queuedAt }: Delivery): boolean {
+  private hasWaitedTooLong({ queuedAt }: Delivery): boolean {
     return this.shared.clock.elapsed() - queuedAt >= MAX_WAIT;
   }
 }

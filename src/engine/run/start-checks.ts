@@ -7,19 +7,23 @@ import { type MessageRecord, unreadable } from '../../storage/record.js';
 import type { Delivery } from '../delivery.js';
 import type { Outcome } from '../outcome.js';
 
-/** Gives the outcome of a claimed message that must not reach a handler. */
+/**
+ * Returns an outcome if a claimed message must not reach its handler: it is damaged, a start guard
+ * stops it, it is a missed occurrence that is skipped, or it has no attempt left.
+ */
 export function checkAtClaim(delivery: Delivery, now: number): Outcome | undefined {
   const { record, pipeline } = delivery;
   const damage = damageOf(record);
   if (damage) return { kind: 'unreadable', error: new Error(unreadable(damage)) };
   for (const guard of pipeline.guards) if (guard.delayOf) delivery.delayBy(guard.delayOf(delivery));
-  const objection = checkGuards(delivery, now);
-  if (objection) return objection;
-  if (record.attempts === 1)
+  const guardOutcome = checkGuards(delivery, now);
+  if (guardOutcome) return guardOutcome;
+  if (record.attempts === 1) {
     return isSkipped(record, now - delivery.delay) ? { kind: 'skip' } : undefined;
+  }
 
-  const spent = record.attempts > claimLimit(record, pipeline.route.retry);
-  return spent ? { kind: 'exhausted', error: exhausted(record) } : undefined;
+  const isExhausted = record.attempts > claimLimit(record, pipeline.route.retry);
+  return isExhausted ? { kind: 'exhausted', error: exhaustedError(record) } : undefined;
 }
 
 export function checkGuards(delivery: Delivery, now: number): Outcome | undefined {
@@ -30,7 +34,10 @@ export function checkGuards(delivery: Delivery, now: number): Outcome | undefine
   return undefined;
 }
 
-/** A first claim may end in a crash before its handler starts, so there is always a second. */
+/**
+ * Returns the highest attempt on which a message may still run. It is at least 2, because the
+ * process may crash after the first claim and before the handler starts.
+ */
 export function claimLimit(record: MessageRecord, routeRetry: RetryPolicy): number {
   return Math.max(2, narrowRetry(routeRetry, record.retry).attempts);
 }
@@ -40,7 +47,7 @@ function isSkipped({ schedule, dueAt, firstTriedAt }: MessageRecord, now: number
   return now - dueAt > GRACE || (occurrenceAfter(schedule, dueAt) ?? Infinity) <= now;
 }
 
-function exhausted({ attempts, lastError }: MessageRecord): Error {
+function exhaustedError({ attempts, lastError }: MessageRecord): Error {
   const earlier = lastError ? ` The last error seen was: ${lastError.message}` : '';
   return new Error(
     `No attempt is left after ${attempts - 1}. The last ended with no ack or nack: its process ` +
@@ -48,7 +55,10 @@ function exhausted({ attempts, lastError }: MessageRecord): Error {
   );
 }
 
-/** Records can be edited by hand, and a time zone can be unknown to this host. */
+/**
+ * Returns the reason why a record cannot be delivered, or `undefined` if it is valid. A record may
+ * have been edited by hand, or may name a time zone that this host does not know.
+ */
 function damageOf(record: MessageRecord) {
   const { payload, dueAt, attempts, remaining, firstTriedAt, schedule, retry } = record;
   if (typeof payload !== 'object' || !payload || Array.isArray(payload)) {

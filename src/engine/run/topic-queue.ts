@@ -4,43 +4,53 @@ import type { Call } from './call.js';
 
 const SMOOTHING = 0.1;
 
-/** An average that follows the latest samples. `Infinity` stands for none yet. */
+/**
+ * Adds a sample to an exponential moving average. An `average` of `Infinity` means no sample yet.
+ */
 export function smooth(average: number, sample: number): number {
   return average === Infinity ? sample : average + (sample - average) * SMOOTHING;
 }
 
-/** One topic's jobs in this process. */
+/**
+ * The waiting and running jobs of one topic in this process, and the figures for planning claims.
+ */
 export class TopicQueue {
   route: Route | undefined;
   readonly waiting: Job[] = [];
   readonly running = new Set<Call>();
-  /** How long its handlers have lately taken, in milliseconds. */
-  pace = Infinity;
-  /** The average bytes of a message in its latest claim. */
-  size = 0;
-  /** A retry is at the front, which cannot be claimed ahead. */
+  /** The moving average of how long the topic's handlers take, in milliseconds. */
+  averageDuration = Infinity;
+  /** The average size of a message in the topic's latest claim, in bytes. */
+  averageSize = 0;
+  /**
+   * Set when a claim that only asked ahead has leased nothing. The next due message is then
+   * probably a retry, which is never claimed ahead, so the topic must wait for a free slot.
+   */
   needsSlot = false;
-  /** The number of the latest claim that it was in, as topics take turns. */
-  lastTurn = 0;
+  /** The number of the latest claim that included this topic, for serving topics round-robin. */
+  lastClaimNumber = 0;
 
   constructor(readonly topic: string) {}
 
   /**
-   * How many it can run at once. A route that pulls can take none until it asks, and then as many
-   * again as it is working on: one for a plain loop, and soon more for one that does not wait.
+   * How many jobs of the topic can run at once. A listener's route gets no new job until its loop
+   * asks for one. It may then double the number that it is working on. So a loop that finishes each
+   * message before it pulls the next gets one at a time, and a loop that does not wait soon gets
+   * more.
    */
   get capacity(): number {
     const { route, running } = this;
     if (!route?.ready) return route?.concurrency ?? 0;
-    return Math.min(route.concurrency, route.ready() ? 2 * running.size || 1 : running.size);
+    const wanted = route.ready() ? Math.max(1, 2 * running.size) : running.size;
+    return Math.min(route.concurrency, wanted);
   }
 
-  /** The slots that it fills, or is about to. */
+  /** How many slots the topic's jobs fill, or are about to fill. */
   get load(): number {
     return Math.min(this.capacity, this.running.size + this.waiting.length);
   }
 
-  /** How many of its running handlers started at or before `time`. */
+  /** Returns how many of the running handlers started at or before `time`. */
   runningSince(time: number): number {
     let count = 0;
     for (const { startedAt } of this.running) {

@@ -1,7 +1,7 @@
 import type { PitstopEvents } from '../../core/events.js';
 import type { Ending } from '../pipeline.js';
 
-/** Emits the events for an outcome, once storage has said whether its lease was still held. */
+/** Emits the events of an outcome. `held` is whether the storage found the lease still held. */
 export function announce(
   events: PitstopEvents,
   { delivery, outcome }: Ending,

@@ -1,24 +1,31 @@
 import { groupBy } from '../../core/group.js';
 import type { CommitHook, Ending, Scope } from '../pipeline.js';
 
-/** Topics share their hooks, so each hook is called once with all the endings that it applies to. */
+/**
+ * Runs `CommitHook.before` for a batch of endings. Topics share their hooks, so each hook is called
+ * once, with all the endings that it applies to.
+ */
 export async function runHooksBefore(endings: readonly Ending[], scope: Scope): Promise<void> {
   const byHook = new Map<CommitHook, Ending[]>();
-  for (const [pipeline, own] of groupBy(endings, ({ delivery }) => delivery.pipeline)) {
-    for (const hook of pipeline.commitHooks) byHook.set(hook, byHook.get(hook)?.concat(own) ?? own);
+  for (const [pipeline, group] of groupBy(endings, ({ delivery }) => delivery.pipeline)) {
+    for (const hook of pipeline.commitHooks) {
+      byHook.set(hook, byHook.get(hook)?.concat(group) ?? group);
+    }
   }
-  for (const [hook, own] of byHook) {
-    const writing = hook.before(own, scope);
+  for (const [hook, group] of byHook) {
+    const writing = hook.before(group, scope);
     if (writing) await writing;
   }
 }
 
-/** Gives a promise only if a hook has something to do. */
+/**
+ * Runs `CommitHook.after` for one ending. Returns a promise only if a hook has work to wait for.
+ */
 export function runHooksAfter(ending: Ending): Promise<unknown> | undefined {
   let all: Promise<unknown> | undefined;
   for (const hook of ending.delivery.pipeline.commitHooks) {
-    const following = hook.after?.(ending);
-    if (following) all = Promise.all([all, following]);
+    const pending = hook.after?.(ending);
+    if (pending) all = Promise.all([all, pending]);
   }
   return all;
 }

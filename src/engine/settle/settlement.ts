@@ -10,17 +10,19 @@ import type { Settlement } from '../../storage/storage.js';
 import type { Delivery } from '../delivery.js';
 import type { Outcome } from '../outcome.js';
 
-/** Gives what an outcome does to the stored record, once the pipeline's rules have had their say. */
+/** Returns the write that stores an outcome, with the pipeline's outcome rules applied. */
 export function toSettlement(delivery: Delivery, outcome: Outcome, now: number): Settlement {
-  let settlement = usualSettlement(delivery, outcome, now);
+  let settlement = baseSettlement(delivery, outcome, now);
   for (const rule of delivery.pipeline.outcomeRules) {
     if (rule.settlement) settlement = rule.settlement({ delivery, outcome, settlement }, now);
   }
   return settlement;
 }
 
-/** All the policy of retries and of recurrence ends up here. */
-function usualSettlement(delivery: Delivery, outcome: Outcome, now: number): Settlement {
+/**
+ * Returns the settlement before any outcome rule. It applies the policy for retries and schedules.
+ */
+function baseSettlement(delivery: Delivery, outcome: Outcome, now: number): Settlement {
   const { id, token, version, record } = delivery;
   const settlement: Settlement =
     record.schedule && outcome.kind === 'ack'
@@ -34,14 +36,16 @@ function usualSettlement(delivery: Delivery, outcome: Outcome, now: number): Set
 }
 
 /**
- * An edit cannot know how a running occurrence will end, so the new version waits for it too. Its ack
- * must then move that version on, in place of just ending the lease.
+ * Returns the settlement for the ack of an occurrence. If the schedule is edited while an
+ * occurrence runs, the edit cannot know how that run will end, so the new version keeps the
+ * occurrence's `dueAt`. The ack must then advance the new version to its next occurrence, and not
+ * only end the lease.
  */
 function occurrenceAck(delivery: Delivery): Settlement {
   const { id, token, record, successor } = delivery;
   const inherits = successor?.dueAt === record.dueAt && passes(checkSchedule, successor.schedule);
   const progress = inherits
-    ? waitFor(timeAfter(delivery, successor.schedule!), successor.remaining)
+    ? progressAt(nextDueAt(delivery, successor.schedule!), successor.remaining)
     : nextOccurrence(delivery);
   return {
     id,
@@ -52,13 +56,14 @@ function occurrenceAck(delivery: Delivery): Settlement {
   };
 }
 
+/** Returns the record's `Progress` after this outcome, or `null` if the record is to be deleted. */
 function progressAfter(delivery: Delivery, outcome: Outcome, now: number): Progress | null {
   const { record, claimedAt } = delivery;
   if (outcome.kind === 'ack') return null;
   if (outcome.kind === 'set') return outcome.progress;
 
   const current = progressOf(record);
-  const unspent = record.attempts - 1;
+  const attemptsBeforeClaim = record.attempts - 1;
   const firstTriedAt = record.schedule || record.terms ? (record.firstTriedAt ?? claimedAt) : null;
   switch (outcome.kind) {
     case 'retry':
@@ -69,24 +74,25 @@ function progressAfter(delivery: Delivery, outcome: Outcome, now: number): Progr
         lastError: toFailure(outcome.error, now),
       };
     case 'snooze':
-      return { ...current, firstTriedAt, visibleAt: outcome.at, attempts: unspent };
+      return { ...current, firstTriedAt, visibleAt: outcome.at, attempts: attemptsBeforeClaim };
     case 'giveBack':
       return {
         ...current,
         visibleAt: Math.min(record.dueAt, now),
-        attempts: unspent,
+        attempts: attemptsBeforeClaim,
       };
     case 'putOff':
-      return { ...current, visibleAt: outcome.at, attempts: unspent };
+      return { ...current, visibleAt: outcome.at, attempts: attemptsBeforeClaim };
     case 'skip':
-      return skipped(delivery, now);
+      return afterSkip(delivery, now);
     case 'expired':
       return record.schedule && afterExpiry(delivery, outcome.staleUpTo);
     case 'dead':
     case 'exhausted':
       return record.schedule ? nextOccurrence(delivery) : deadProgress(record, outcome, now);
     case 'unreadable': {
-      // Only what every backend can write, as a refused settlement would hold up its batch.
+      // Replace damaged values with ones that every backend can write, because a refused settlement
+      // would delay the rest of its batch.
       const dueAt = isTime(record.dueAt) ? record.dueAt : now;
       const remaining = Number.isSafeInteger(record.remaining ?? 0) ? record.remaining : 0;
       const attempts = Math.max(0, Math.floor(record.attempts) - 1) || 0;
@@ -99,26 +105,32 @@ function progressAfter(delivery: Delivery, outcome: Outcome, now: number): Progr
 function nextOccurrence(delivery: Delivery): Progress | null {
   const { schedule, remaining } = delivery.record;
   if (!schedule || remaining === 1) return null;
-  return waitFor(
-    timeAfter(delivery, schedule),
+  return progressAt(
+    nextDueAt(delivery, schedule),
     remaining === null ? null : remaining - 1,
     delivery.delay,
   );
 }
 
-/** One that has reached a handler counts towards `limit`, and stands for all that its ack would have. */
+/**
+ * Returns the progress of a schedule whose occurrence has expired. An occurrence that has reached a
+ * handler counts towards `limit`, and the schedule advances as it would after an ack.
+ */
 function afterExpiry(delivery: Delivery, staleUpTo: number): Progress | null {
   const { record, delay, startedAt } = delivery;
-  // A snooze leaves only `firstTriedAt`. Under `missed: 'skip'` an untried occurrence can have that too.
+  // The only trace of a snooze is `firstTriedAt`. With `missed: 'skip'` that proves nothing,
+  // because `afterSkip` can also set it on an occurrence that has never run.
   const wasSnoozed = record.firstTriedAt !== null && record.schedule!.missed !== 'skip';
   if (startedAt !== undefined || record.lastError || wasSnoozed) return nextOccurrence(delivery);
   const from = record.schedule!.missed === 'all' ? record.dueAt : Math.max(record.dueAt, staleUpTo);
-  return waitFor(occurrenceAfter(record.schedule!, from), record.remaining, delay);
+  return progressAt(occurrenceAfter(record.schedule!, from), record.remaining, delay);
 }
 
-function timeAfter({ record, claimedAt, delay }: Delivery, schedule: Schedule): number | null {
+/** Returns the time of the occurrence that follows this delivery's, or `null` if there is none. */
+function nextDueAt({ record, claimedAt, delay }: Delivery, schedule: Schedule): number | null {
   const { dueAt, attempts, firstTriedAt } = record;
-  // A late run stands for all that was missed before it began, but not for what it then held up.
+  // With `missed: 'once'`, a late run covers all the occurrences that were missed before it first
+  // began. It does not cover those that fell due while it was running or being retried.
   const began = firstTriedAt ?? (attempts === 1 ? claimedAt : dueAt);
   return occurrenceAfter(
     schedule,
@@ -126,19 +138,27 @@ function timeAfter({ record, claimedAt, delay }: Delivery, schedule: Schedule): 
   );
 }
 
-/** Goes on to the latest occurrence that is past, if that is within its grace. */
-function skipped({ record, delay }: Delivery, time: number): Progress | null {
-  const [{ schedule, dueAt, remaining }, now] = [record, time - delay];
+/**
+ * Returns the progress of a schedule whose missed occurrence is skipped. It advances to the latest
+ * past occurrence if that is at most `GRACE` ago, and otherwise to the next future one.
+ */
+function afterSkip({ record, delay }: Delivery, time: number): Progress | null {
+  const { schedule, dueAt, remaining } = record;
+  const now = time - delay;
   const latest = lastOccurrence(schedule!, Math.max(dueAt, now - GRACE - 1), now);
   const coming = occurrenceAfter(schedule!, now);
-  const progress = waitFor(latest ?? coming, remaining, delay);
-  // It counts as tried, or in a quick schedule each would be overtaken by the next before its claim.
+  const progress = progressAt(latest ?? coming, remaining, delay);
+  // Set `firstTriedAt`, so that this occurrence cannot be skipped too. Otherwise, in a frequent
+  // schedule, each occurrence would be overtaken by the next before it was claimed.
   if (latest !== null && coming !== null && coming - latest <= GRACE) progress!.firstTriedAt = time;
   return progress;
 }
 
-/** `null`, which deletes the schedule, when it has no occurrence left. */
-function waitFor(dueAt: number | null, remaining: number | null, delay = 0): Progress | null {
+/**
+ * Returns the progress of a schedule whose next occurrence is at `dueAt`. If it has none left, it
+ * returns `null`, which deletes the schedule.
+ */
+function progressAt(dueAt: number | null, remaining: number | null, delay = 0): Progress | null {
   if (dueAt === null) return null;
   const visibleAt = Math.min(NEVER - 1, dueAt + delay);
   return { dueAt, visibleAt, attempts: 0, remaining, firstTriedAt: null, lastError: null };
@@ -160,7 +180,10 @@ function deadProgress(
   return { ...progressOf(record), visibleAt: NEVER, attempts, lastError };
 }
 
-/** Its id follows from the occurrence, so that writing it twice leaves one. */
+/**
+ * Returns the dead message that is stored for a failed occurrence. Its id is derived from the
+ * occurrence, so a repeated write leaves only one record.
+ */
 function deadOccurrence({ record, deliveryKey }: Delivery, progress: Progress): MessageRecord {
   return {
     ...record,

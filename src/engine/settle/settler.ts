@@ -20,29 +20,44 @@ import { announce } from './announce.js';
 import { runHooksAfter, runHooksBefore } from './commit-hooks.js';
 import { toSettlement } from './settlement.js';
 
-// Weights, which bound the memory that finished messages hold and what a crash repeats.
-/** Claiming waits while more than this is unwritten. */
+// The next two limits are weights, as from `weightOf`. They bound the memory that finished messages
+// use, and the work that is repeated after a crash.
+/** No claim is made while the unwritten outcomes weigh more than this. */
 const MAX_UNWRITTEN = 3_000;
-/** A topic is not claimed while it has more than this parked. It is several of the largest. */
+/**
+ * A topic is not claimed while its parked outcomes weigh more than this, which is the weight of
+ * several of the largest messages.
+ */
 const MAX_PARKED = 3_000;
-/** How long an outcome waits for others to share its write: half of what its handler took, within bounds. */
+/**
+ * An outcome waits for others to share its batch for half as long as its handler ran, but for at
+ * least `min` and at most `max` milliseconds.
+ */
 const LINGER = { min: 20, max: 50 };
 const WRITE = 'write the outcome of a message';
 
+/** An ending whose settlement has not been written yet. */
 interface Unwritten extends Ending, LaneItem {
   settlement: Settlement;
-  /** Its schedule may have been edited while it ran, so the record is to be read again. */
+  /** Whether to read the record again before the next try, as its schedule may have been edited. */
   stale: boolean;
-  /** How often it has failed alone, and when that began. */
+  /** How often the write has failed by itself, and not as part of an outage. */
   failuresAlone: number;
-  troubledAt: number;
+  /** When the write was first parked, by `Clock.elapsed`. */
+  parkedAt: number;
   /** `written` is the outcome, if that is known to be written. */
   onEnd: (delivery: Delivery, written: Outcome | undefined) => void;
 }
 
-/** Writes outcomes in batches, and again after an error, so that no handler runs twice for one. */
+/**
+ * Writes outcomes in batches. It retries a write that fails, so that a storage error does not make
+ * a handler run twice.
+ */
 export class Settler {
-  /** Oldest first. One that fails alone moves to `parked`, where it holds up nothing. */
+  /**
+   * The outcomes to write, oldest first. One whose write fails by itself moves to `parked`, where
+   * it delays neither claims nor a shutdown.
+   */
   private readonly unwritten = new Set<Unwritten>();
   private readonly parked = new Set<Unwritten>();
   private unwrittenWeight = 0;
@@ -54,7 +69,8 @@ export class Settler {
 
   constructor(private readonly shared: Shared) {
     this.lane = new Lane(shared.requests, this.laneHandler());
-    // Or their leases would be kept for ever, and the process with them.
+    // Otherwise the leases of unwritten outcomes would be renewed for ever, and keep the process
+    // alive.
     shared.requests.onClose(() => this.giveUp());
   }
 
@@ -66,28 +82,36 @@ export class Settler {
     return this.lane.busy;
   }
 
-  /** A claim now would outrun the acks, or take back a message that this process has finished. */
+  /**
+   * Whether claims must wait for outcomes to be written. That is so while the writes fail or fall
+   * behind, and when an unwritten outcome's lease has expired, because a claim could then lease a
+   * message that this process has already finished.
+   */
   isBehind(now: number): boolean {
     const [oldest] = this.unwritten;
     if (!oldest) return false;
-    const outrun = this.lane.failing || this.unwrittenWeight > MAX_UNWRITTEN;
-    return outrun || oldest.delivery.leaseEnd <= now;
+    const areWritesBehind = this.lane.failing || this.unwrittenWeight > MAX_UNWRITTEN;
+    return areWritesBehind || oldest.delivery.leaseEnd <= now;
   }
 
+  /** Whether the topic may be claimed. It may not while too many of its outcomes are parked. */
   admits(topic: string): boolean {
     return (this.parkedWeights.get(topic) ?? 0) <= MAX_PARKED;
   }
 
-  /** Parked records that look due, as their leases have ended, but must not run again here. */
-  lapsed(now: number): RecordVersion[] {
+  /**
+   * Returns the records whose outcome is parked and whose lease has expired. They look due, but
+   * this process must not claim and run them again.
+   */
+  parkedPastLease(now: number): RecordVersion[] {
     return [...this.parked]
       .map(({ delivery }) => delivery)
       .filter(({ leaseEnd }) => leaseEnd <= now);
   }
 
   /**
-   * Calls `onEnd` when the outcome is written, or given up. With `expectsMore`, it waits a moment for
-   * others to share its batch.
+   * Queues an outcome, and calls `onEnd` when it is written or given up. With `expectsMore`, the
+   * write waits briefly for other outcomes to share its batch.
    */
   add(delivery: Delivery, outcome: Outcome, expectsMore: boolean, onEnd: Unwritten['onEnd']): void {
     delivery.settle();
@@ -108,19 +132,20 @@ export class Settler {
       stale: false,
       tries: 0,
       failuresAlone: 0,
-      troubledAt: 0,
+      parkedAt: 0,
     };
     this.unwritten.add(ending);
     this.unwrittenWeight += weightOf(delivery.size);
     if (isWritten(ending.outcome)) {
-      // At once, as the message may be claimed again at any moment.
+      // Emit the events at once. The outcome is already stored, so the message may be claimed again
+      // at any moment.
       this.announce(ending, true);
       if (outcome.kind === 'ack') return this.finish(ending, true);
     }
     this.lane.add(ending);
   }
 
-  /** Resolves once all that has been added so far is written, parked or given up. */
+  /** Resolves when every outcome that has been added so far is written, parked or given up. */
   written(): Promise<void> {
     if (this.idle) return Promise.resolve();
     return new Promise((resolve) =>
@@ -128,7 +153,7 @@ export class Settler {
     );
   }
 
-  /** Leaves all that is still unwritten to its lease. */
+  /** Gives up all unwritten and parked outcomes. Their messages fall due when their leases end. */
   giveUp(): void {
     for (const ending of [...this.unwritten, ...this.parked]) this.finish(ending, undefined);
   }
@@ -142,28 +167,38 @@ export class Settler {
       send: async (storage, batch, deadline) => {
         for (const ending of batch) if (ending.stale) await this.reread(storage, ending, deadline);
         await runHooksBefore(batch, { deadline });
-        const open = batch
+        const toWrite = batch
           .filter((ending) => !isWritten(ending.outcome))
           .map(({ settlement }) => settlement);
         const held =
-          open.length > 0 ? await storage.settle(open, deadline).catch(spreading(batch)) : [];
-        return inPlaces(batch, held) as boolean[];
+          toWrite.length > 0
+            ? await storage.settle(toWrite, deadline).catch(rethrowAligned(batch))
+            : [];
+        return alignResults(batch, held) as boolean[];
       },
-      done: (ending, held) => this.answered(ending, held),
-      failed: (ending, failure) => failure.kind === 'outage' || this.park(ending, failure),
+      done: (ending, held) => this.onResult(ending, held),
+      failed: (ending, failure) => {
+        if (failure.kind === 'outage') return true;
+        return this.park(ending, failure);
+      },
     };
   }
 
-  private answered(ending: Unwritten, held: boolean): void {
+  private onResult(ending: Unwritten, held: boolean): void {
     if (held || !ending.settlement.sameVersion) {
-      // A try that failed may have been applied, so a miss proves no loss, unless tries kept failing.
-      return this.finish(ending, held || (ending.tries > 1 && ending.failuresAlone < 2));
+      // An earlier try may have been applied although it failed, so finding no lease on a retry
+      // does not prove that the lease was lost. It does count as lost if the write kept failing by
+      // itself.
+      const mayHaveBeenApplied = ending.tries > 1 && ending.failuresAlone < 2;
+      return this.finish(ending, held || mayHaveBeenApplied);
     }
+    // With `sameVersion`, the write also misses if the schedule was edited. Read it and try again.
     ending.stale = true;
     ending.tries--;
     this.lane.add(ending);
   }
 
+  /** Reads the record again, and recomputes the settlement if a new version has the same lease. */
   private async reread(storage: StorageAdapter, ending: Unwritten, deadline: Deadline) {
     const { delivery, outcome, settlement } = ending;
     const stored = await storage.get(delivery.id, deadline);
@@ -177,55 +212,63 @@ export class Settler {
     ending.settlement.sameVersion &&= ending.settlement.version === stored.version;
   }
 
-  /** Gives whether to keep trying. */
+  /** Parks an outcome whose write has failed by itself. Returns whether to keep retrying it. */
   private park(ending: Unwritten, { kind, error }: WriteFailure): boolean {
     const { eventBus, clock, requests } = this.shared;
     const { record } = ending.delivery;
-    if (this.leaveUnwritten(ending)) {
-      ending.troubledAt = clock.elapsed();
+    if (this.removeFromUnwritten(ending)) {
+      ending.parkedAt = clock.elapsed();
       this.parked.add(ending);
-      this.weighParked(ending, 1, error);
+      this.updateParkedWeight(ending, 1, error);
       if (kind === 'refused') requests.storageHealth.report(WRITE, error);
-      eventBus.emit('room');
+      eventBus.emit('workEnded');
     }
-    // One error may be chance, and a lock is the app's own doing.
-    if (++ending.failuresAlone === 2 && kind !== 'locked') {
+    ending.failuresAlone++;
+    // Emit `parked` only on the second failure, as a single one may be chance. A lock is not
+    // reported, because the app's own transaction causes it.
+    if (ending.failuresAlone === 2 && kind !== 'locked') {
       requests.storageHealth.parked('write its outcome', record, error);
     }
 
-    // A message that is to come again loses little by coming when its lease ends. One that is over
-    // would run twice, so its lease is renewed and its write is tried for as long as it takes.
-    const comesAgain = ['retry', 'snooze', 'giveBack', 'putOff', 'set'].includes(
+    // If the message is to be delivered again anyway, little is lost by giving up the write and
+    // letting the lease expire. A finished message would then run twice, so its lease is renewed
+    // and its write is retried for as long as it takes.
+    const isDeliveredAgain = ['retry', 'snooze', 'giveBack', 'putOff', 'set'].includes(
       ending.outcome.kind,
     );
-    const hopeless = clock.elapsed() - ending.troubledAt >= requests.timeout && kind !== 'locked';
-    if (!comesAgain || !(hopeless || !this.admits(record.topic))) return true;
+    const hasFailedTooLong =
+      clock.elapsed() - ending.parkedAt >= requests.timeout && kind !== 'locked';
+    const shouldGiveUp = isDeliveredAgain && (hasFailedTooLong || !this.admits(record.topic));
+    if (!shouldGiveUp) return true;
     this.finish(ending, undefined);
     return false;
   }
 
-  private weighParked({ delivery }: Unwritten, sign: 1 | -1, error?: unknown): void {
+  private updateParkedWeight({ delivery }: Unwritten, sign: 1 | -1, error?: unknown): void {
     const { topic } = delivery.record;
     const { storageHealth } = this.shared.requests;
-    const admitted = this.admits(topic);
-    // Capped, so that it takes several messages, however large, to stop a topic.
-    const own = Math.min(weightOf(delivery.size), MAX_PARKED / 4);
-    const weight = (this.parkedWeights.get(topic) ?? 0) + sign * own;
+    const wasAdmitted = this.admits(topic);
+    // The weight is capped, so that it takes several messages, however large, to stop a topic.
+    const ownWeight = Math.min(weightOf(delivery.size), MAX_PARKED / 4);
+    const weight = (this.parkedWeights.get(topic) ?? 0) + sign * ownWeight;
     if (weight > 0) this.parkedWeights.set(topic, weight);
     else this.parkedWeights.delete(topic);
 
-    if (admitted === this.admits(topic)) return;
+    if (wasAdmitted === this.admits(topic)) return;
     const action = `write the outcomes of topic ${show(topic)}`;
-    if (admitted) storageHealth.failed(action, error);
+    if (wasAdmitted) storageHealth.failed(action, error);
     else storageHealth.settled(action);
   }
 
-  private leaveUnwritten(ending: Unwritten): boolean {
+  private removeFromUnwritten(ending: Unwritten): boolean {
     if (!this.unwritten.delete(ending)) return false;
     this.unwrittenWeight -= weightOf(ending.delivery.size);
     for (const waiter of this.waiters) {
       waiter.pending.delete(ending);
-      if (waiter.pending.size === 0 && this.waiters.delete(waiter)) waiter.resolve();
+      if (waiter.pending.size === 0) {
+        this.waiters.delete(waiter);
+        waiter.resolve();
+      }
     }
     return true;
   }
@@ -234,39 +277,53 @@ export class Settler {
     this.inCleanContext(() => announce(this.shared.events, ending, held));
   }
 
-  /** `held` is `undefined` when the write was given up. */
+  /**
+   * Emits the events of an ending, and releases its delivery. `held` is whether the lease was still
+   * held when the settlement was written, or `undefined` if the write was given up.
+   */
   private finish(ending: Unwritten, held: boolean | undefined): void {
-    if (this.parked.delete(ending)) this.weighParked(ending, -1);
-    else if (!this.leaveUnwritten(ending)) return;
+    if (this.parked.delete(ending)) this.updateParkedWeight(ending, -1);
+    else if (!this.removeFromUnwritten(ending)) return;
     const { background, eventBus } = this.shared;
     const { delivery, outcome, settlement } = ending;
     const { topic } = delivery.record;
-    // Other processes often replace internal records, so their next time must be looked up.
-    const unsure = delivery.successor || !held || ending.tries > 1;
-    if (unsure || outcome.kind === 'set') eventBus.emit('moved', topic);
-    if (!unsure && settlement.progress) {
+    // The record's next due time must be looked up if this settlement may not be what is stored.
+    // The same goes for a `set`, because other processes often replace internal records such as
+    // turns.
+    const mayDiffer = delivery.successor || !held || ending.tries > 1;
+    if (mayDiffer || outcome.kind === 'set') eventBus.emit('dueTimeUnknown', topic);
+    if (!mayDiffer && settlement.progress) {
       eventBus.emit('due', { topic, visibleAt: settlement.progress.visibleAt });
     }
     if (held !== undefined && !isWritten(ending.outcome)) this.announce(ending, held);
 
-    // The release comes after the event, because it may start the next message.
+    // The release comes after the events, because it may start the next message.
     const release = () => ending.onEnd(delivery, held ? outcome : undefined);
-    const following = held ? runHooksAfter(ending) : undefined;
-    if (following) background.track(following.then(release));
+    const afterHooks = held ? runHooksAfter(ending) : undefined;
+    if (afterHooks) background.track(afterHooks.then(release));
     else release();
-    eventBus.emit('room');
+    eventBus.emit('workEnded');
   }
 }
 
-/** The results of a whole batch, from those of the part that had to be sent. */
-function inPlaces(batch: Ending[], results: readonly (boolean | undefined)[]) {
+/**
+ * Returns one result for each ending of `batch`, given the `results` of the settlements that were
+ * sent. An ending that was already written was not sent, and its result is `true`.
+ */
+function alignResults(batch: Ending[], results: readonly (boolean | undefined)[]) {
   let index = 0;
-  return batch.map((ending) => isWritten(ending.outcome) || results[index++]);
+  return batch.map((ending) => {
+    if (isWritten(ending.outcome)) return true;
+    const result = results[index];
+    index++;
+    return result;
+  });
 }
 
-function spreading(batch: Ending[]) {
+/** Returns a `catch` handler that applies `alignResults` to the results in an `UnfinishedBatch`. */
+function rethrowAligned(batch: Ending[]) {
   return (error: unknown): never => {
     if (!isUnfinished<boolean>(error)) throw error;
-    throw new UnfinishedBatch(error.hindrance, inPlaces(batch, error.results), error.cause);
+    throw new UnfinishedBatch(error.hindrance, alignResults(batch, error.results), error.cause);
   };
 }

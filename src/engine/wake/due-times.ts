@@ -1,36 +1,49 @@
 import { backoff } from '../../core/retry.js';
 
-/** A topic in doubt is looked up as soon as there is nothing to claim, and within this at most. */
-const DOUBT_FOR = 250;
-/** Messages can be due yet out of reach, such as locked by a transaction. */
-const FUTILE_CLAIMS = 3;
-const FUTILE_BACKOFF = { delay: 5, maxDelay: 1_000 };
+/**
+ * A topic whose due time is stale is looked up as soon as there is nothing to claim, and after this
+ * many milliseconds at the latest.
+ */
+const MAX_STALE_TIME = 250;
+/**
+ * After this many empty claims in a row, a topic that still looks due is claimed with a backoff.
+ * Its messages can be due and yet impossible to lease, for example if a transaction has locked
+ * them.
+ */
+const MAX_EMPTY_CLAIMS = 3;
+const EMPTY_CLAIM_BACKOFF = { delay: 5, maxDelay: 1_000 };
 
 /**
- * When each topic next has something to claim, as far as this process knows. An entry is dropped
- * before the request that renews it, so a wake-up that arrives meanwhile is never overwritten.
+ * Keeps the time at which each topic next has something to claim, as far as this process knows.
+ * Wake-ups add times, and a refresh reads them from the storage.
+ *
+ * A topic's time is deleted before the claim or refresh that replaces it, and `note` only ever
+ * lowers a time. So the answer never overwrites a wake-up that arrived while the request was in
+ * flight.
  */
 export class DueTimes {
   private readonly times = new Map<string, number>();
-  private readonly doubtful = new Set<string>();
-  private readonly futile = new Map<string, number>();
-  /** Topics that were due, and that their source has left for later. */
+  /** The topics whose next due time is unknown, and must be looked up. */
+  private readonly stale = new Set<string>();
+  /** How many claims in a row have found nothing, by topic. */
+  private readonly emptyClaims = new Map<string, number>();
+  /** The topics that were due, but whose source has postponed the claim. */
   private readonly deferred = new Set<string>();
-  private surveyAt = 0;
-  private doubtSince = Infinity;
+  private refreshAllAt = 0;
+  private staleSince = Infinity;
 
   note(topic: string, visibleAt: number): void {
     if (visibleAt < (this.times.get(topic) ?? Infinity)) this.times.set(topic, visibleAt);
   }
 
-  /** Asks for every topic to be looked up, no later than `time`. */
-  surveyBy(time: number): void {
-    this.surveyAt = Math.min(this.surveyAt, time);
+  /** Requests a refresh of all topics, no later than `time`. */
+  refreshAllBy(time: number): void {
+    this.refreshAllAt = Math.min(this.refreshAllAt, time);
   }
 
-  doubt(topic: string, now: number): void {
-    this.doubtful.add(topic);
-    this.doubtSince = Math.min(this.doubtSince, now);
+  invalidate(topic: string, now: number): void {
+    this.stale.add(topic);
+    this.staleSince = Math.min(this.staleSince, now);
   }
 
   due(now: number): string[] {
@@ -39,47 +52,49 @@ export class DueTimes {
     return topics;
   }
 
-  /** The next moment, after `now`, at which there is something to do. */
+  /** Returns the earliest due time after `now`, or the time of the next full refresh if sooner. */
   next(now: number): number {
-    let next = this.surveyAt;
-    for (const visibleAt of this.times.values())
+    let next = this.refreshAllAt;
+    for (const visibleAt of this.times.values()) {
       if (visibleAt > now) next = Math.min(next, visibleAt);
+    }
     return next;
   }
 
   /** Whether claims keep coming back empty from a topic that looks due. */
   isOutOfReach(topic: string): boolean {
-    return (this.futile.get(topic) ?? 0) >= FUTILE_CLAIMS;
+    return (this.emptyClaims.get(topic) ?? 0) >= MAX_EMPTY_CLAIMS;
   }
 
-  get hasDoubts(): boolean {
-    return this.doubtful.size > 0;
+  get hasStaleTopics(): boolean {
+    return this.stale.size > 0;
   }
 
-  mustSurvey(now: number): boolean {
-    return now >= Math.min(this.surveyAt, this.doubtSince + DOUBT_FOR);
+  mustRefresh(now: number): boolean {
+    return now >= Math.min(this.refreshAllAt, this.staleSince + MAX_STALE_TIME);
   }
 
-  /** Gives the topics to look up, or `undefined` for all. */
-  beginSurvey(now: number): string[] | undefined {
-    const topics = this.surveyAt <= now ? undefined : [...this.doubtful];
-    this.doubtful.clear();
-    this.doubtSince = Infinity;
+  /** Returns the topics to look up, or `undefined` for all topics. */
+  beginRefresh(now: number): string[] | undefined {
+    const topics = this.refreshAllAt <= now ? undefined : [...this.stale];
+    this.stale.clear();
+    this.staleSince = Infinity;
     for (const topic of topics ?? this.times.keys()) {
-      // The answer would put such a topic off, though a wake-up has come for it since its last claim.
+      // An out-of-reach topic that is due here has had a wake-up since its last claim. Keep its
+      // time, or `endRefresh` would delay it with a backoff in spite of that wake-up.
       if (!this.isOutOfReach(topic) || this.times.get(topic)! > now) this.times.delete(topic);
     }
-    if (!topics) this.surveyAt = Infinity;
+    if (!topics) this.refreshAllAt = Infinity;
     return topics;
   }
 
-  endSurvey(topics: string[] | undefined, found: Map<string, number>, now: number): void {
-    for (const topic of topics ?? this.futile.keys()) {
-      if ((found.get(topic) ?? Infinity) > now) this.futile.delete(topic);
+  endRefresh(topics: string[] | undefined, found: Map<string, number>, now: number): void {
+    for (const topic of topics ?? this.emptyClaims.keys()) {
+      if ((found.get(topic) ?? Infinity) > now) this.emptyClaims.delete(topic);
     }
     for (const [topic, visibleAt] of found) {
-      const excess = (this.futile.get(topic) ?? 0) - FUTILE_CLAIMS + 1;
-      this.note(topic, excess > 0 ? now + backoff(FUTILE_BACKOFF, excess) : visibleAt);
+      const excess = (this.emptyClaims.get(topic) ?? 0) - MAX_EMPTY_CLAIMS + 1;
+      this.note(topic, excess > 0 ? now + backoff(EMPTY_CLAIM_BACKOFF, excess) : visibleAt);
     }
   }
 
@@ -87,19 +102,21 @@ export class DueTimes {
     return this.deferred.has(topic);
   }
 
-  /** In place of `endClaim`, when nothing of the topic was asked for. */
+  /** Called instead of `endClaim` when the topic's source has asked for no claim before `until`. */
   defer(topic: string, until: number, now: number): void {
     if (until > now) this.deferred.add(topic);
     this.note(topic, until);
   }
 
-  /** A wake-up, for one topic or for all, may have changed why a topic was left for later. */
-  reconsider(topic: string | undefined): void {
+  /**
+   * Ends the deferral of one topic or of all, because a wake-up may have removed the reason for it.
+   */
+  clearDeferral(topic: string | undefined): void {
     if (topic === undefined) this.deferred.clear();
     else this.deferred.delete(topic);
   }
 
-  /** Gives the time that was noted for the topic. */
+  /** Deletes the topic's due time, and returns it. */
   beginClaim(topic: string): number {
     const dueSince = this.times.get(topic) ?? 0;
     this.deferred.delete(topic);
@@ -108,9 +125,9 @@ export class DueTimes {
   }
 
   endClaim(topic: string, found: number, more: boolean, now: number): void {
-    if (found > 0) this.futile.delete(topic);
-    else this.futile.set(topic, (this.futile.get(topic) ?? 0) + 1);
+    if (found > 0) this.emptyClaims.delete(topic);
+    else this.emptyClaims.set(topic, (this.emptyClaims.get(topic) ?? 0) + 1);
     if (more) this.note(topic, now);
-    else this.doubt(topic, now);
+    else this.invalidate(topic, now);
   }
 }

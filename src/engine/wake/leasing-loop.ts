@@ -5,27 +5,33 @@ import { MAX_TIMER } from '../../core/clock.js';
 /** The loop's name in `SchedulerRegistry`. */
 export const LEASING_LOOP = 'pitstop:leasing-loop';
 
-/** The safety net: it looks for due messages whether or not anything said that there are some. */
+/**
+ * The timer that looks for due messages periodically, in case a wake-up is lost or the storage
+ * sends none.
+ */
 export class LeasingLoop {
   private interval?: NodeJS.Timeout;
 
   constructor(
     private readonly registry: SchedulerRegistry,
     private readonly period: () => number,
-    private readonly tick: () => void,
+    private readonly onRound: () => void,
   ) {}
 
-  /** False also when the host has deleted the interval. */
+  /** Whether the loop is running. It is also false if the app has deleted it from the registry. */
   get running(): boolean {
     return this.registry.doesExist('interval', LEASING_LOOP);
   }
 
-  /** Each round is a new interval, of a new length, so that replicas do not fall into step. */
+  /**
+   * Starts or restarts the loop. Each round gets a new interval of a random length, so that
+   * replicas do not all poll at the same time.
+   */
   start(): void {
     this.stop();
     const round = () => {
       this.start();
-      this.tick();
+      this.onRound();
     };
     this.interval = setInterval(round, Math.min(MAX_TIMER, this.period() * (0.5 + Math.random())));
     this.registry.addInterval(LEASING_LOOP, this.interval);

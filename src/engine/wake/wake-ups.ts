@@ -4,27 +4,31 @@ import type { WakeUp } from '../../storage/storage.js';
 import type { Shared } from '../shared.js';
 
 const REOPEN = { delay: 250, maxDelay: 30_000 };
-/** This many messages with no lull between them are a backlog. */
+/** A backlog is this many messages claimed with no idle moment between them. */
 const BACKLOG = 200;
-const REST = 1_000;
+/** In a backlog, wake-ups stay off until this many milliseconds after the latest claim. */
+const SUSPEND_FOR = 1_000;
 
-/** Keeps the storage's wake-ups coming, except in a backlog, where they only slow the database. */
+/**
+ * Subscribes to the storage's wake-ups, and subscribes again after an error. It suspends them
+ * during a backlog, when claims follow each other anyway and wake-ups only slow the database.
+ */
 export class WakeUps {
-  /** Whether the storage is known to push them. */
+  /** Whether the storage is known to send wake-ups. It stays true while they are suspended. */
   working = false;
-  /** By `performance.now`: when they began to come with no break. */
+  /** Since when wake-ups have been received without a break, by `performance.now`. */
   since = Infinity;
   private controller?: AbortController;
   private timer?: Timer;
   private failures = 0;
-  private streak = 0;
+  private claimedSinceIdle = 0;
 
   constructor(
     private readonly shared: Shared,
     private readonly onBreak: () => void,
   ) {}
 
-  get resting(): boolean {
+  get isSuspended(): boolean {
     return this.working && !this.controller;
   }
 
@@ -32,7 +36,8 @@ export class WakeUps {
     this.close();
     const { eventBus, clock, requests } = this.shared;
     if (!requests.storage.supports.watch) return;
-    const { signal } = (this.controller = new AbortController());
+    this.controller = new AbortController();
+    const { signal } = this.controller;
     const openedAt = clock.elapsed();
     const wake = (wakeUp: WakeUp) => {
       if (signal.aborted) return;
@@ -49,7 +54,8 @@ export class WakeUps {
       if (signal.aborted) return;
       ended();
       if (clock.elapsed() - openedAt > REOPEN.maxDelay) this.failures = 0;
-      this.timer = clock.after(backoff(REOPEN, ++this.failures), () => this.open());
+      this.failures++;
+      this.timer = clock.after(backoff(REOPEN, this.failures), () => this.open());
       requests.storageHealth.report('listen for wake-ups', error);
       this.onBreak();
     });
@@ -59,20 +65,21 @@ export class WakeUps {
     this.timer?.cancel();
     this.controller?.abort();
     this.controller = undefined;
-    this.streak = 0;
+    this.claimedSinceIdle = 0;
     this.since = Infinity;
   }
 
+  /** Counts the records that a claim has found, and suspends wake-ups if they make a backlog. */
   claimed(count: number): void {
-    this.streak += count;
-    if (!this.working || (this.streak < BACKLOG && !this.resting)) return;
+    this.claimedSinceIdle += count;
+    if (!this.working || (this.claimedSinceIdle < BACKLOG && !this.isSuspended)) return;
     this.close();
-    this.timer = this.shared.clock.after(REST, () => this.open());
+    this.timer = this.shared.clock.after(SUSPEND_FOR, () => this.open());
   }
 
-  /** Nothing is due. */
-  lull(): void {
-    this.streak = 0;
-    if (this.resting) this.open();
+  /** Called when nothing is due. The backlog is over, so suspended wake-ups resume. */
+  onIdle(): void {
+    this.claimedSinceIdle = 0;
+    if (this.isSuspended) this.open();
   }
 }

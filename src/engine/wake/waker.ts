@@ -6,7 +6,7 @@ import { backoff, STORAGE_RETRY } from '../../core/retry.js';
 import { NEVER } from '../../core/schedule/schedule.js';
 import { LOCK_WAIT } from '../../requests/lane.js';
 import type { WakeUp } from '../../storage/storage.js';
-import type { Finding } from '../event-bus.js';
+import type { ClaimResult } from '../event-bus.js';
 import type { Claimer, TopicAsk } from '../claim/claimer.js';
 import type { Shared } from '../shared.js';
 import { DueTimes } from './due-times.js';
@@ -15,31 +15,37 @@ import { WakeUps } from './wake-ups.js';
 
 const LOOP_WITH_WAKE_UPS = 60_000;
 const LOOP_WITHOUT_WAKE_UPS = 1_000;
-/** How often other topics are looked up in a backlog, when there are no wake-ups: by its cost. */
-const BACKLOG_SURVEY = { timesItsCost: 40, min: 250, max: 1_000 };
+/**
+ * How often all topics are looked up while wake-ups are suspended in a backlog. The interval is
+ * `timesItsCost` times as long as the last look-up took, between `min` and `max` milliseconds.
+ */
+const BACKLOG_REFRESH = { timesItsCost: 40, min: 250, max: 1_000 };
 
-/** A topic that its source blocks for longer than this is left for another time. */
-const WORTH_WAITING = 2_000;
+/** `isDueBy` ignores a topic that its source blocks for longer than this many milliseconds. */
+const MAX_BLOCKED_WAIT = 2_000;
 
-const SURVEY = 'look for due messages';
+const LOOK_UP = 'look for due messages';
 const CLAIM = 'claim due messages';
 
-/** Decides when to claim: on a wake-up, at a known due time, when a slot frees, and on the loop. */
+/**
+ * Decides when to claim: on a wake-up, at a known due time, when a slot comes free, and on each
+ * round of the leasing loop.
+ */
 export class Waker {
-  /** Whether a request is in flight. There is one at a time. */
-  asking = false;
-  /** How many have ended. */
-  answers = 0;
+  /** Whether a request is in flight. The waker makes only one at a time. */
+  isRequesting = false;
+  /** How many of the waker's requests have ended, whether they succeeded or failed. */
+  requestsEnded = 0;
   private readonly dueTimes = new DueTimes();
   private readonly wakeUps: WakeUps;
   private readonly loop: LeasingLoop;
 
   private started = false;
-  /** Nothing that falls due later is claimed. */
+  /** Records that fall due after this time are not claimed. */
   private horizon = Infinity;
-  private nudged = false;
-  private justSurveyed = false;
-  private surveyEvery = BACKLOG_SURVEY.min;
+  private isIterationScheduled = false;
+  private justRefreshed = false;
+  private refreshEvery = BACKLOG_REFRESH.min;
   private timer?: Timer & { at: number };
   private outage?: { action: string; failures: number; retryAt: number };
 
@@ -52,16 +58,17 @@ export class Waker {
     const period = () =>
       settings.loopTime ?? (this.wakeUps.working ? LOOP_WITH_WAKE_UPS : LOOP_WITHOUT_WAKE_UPS);
     this.loop = new LeasingLoop(registry, period, () => this.wake({}));
-    // When wake-ups break, the loop must not wait out a period that counted on them.
+    // When wake-ups fail, restart the loop so that it does not wait out the long period that relied
+    // on them.
     this.wakeUps = new WakeUps(shared, () => this.loop.start());
 
     eventBus.on('due', (wakeUp) => this.wake(wakeUp));
-    eventBus.on('room', () => this.nudge());
-    eventBus.on('moved', (topic) => {
-      this.dueTimes.doubt(topic, clock.now());
-      this.nudge();
+    eventBus.on('workEnded', () => this.scheduleIteration());
+    eventBus.on('dueTimeUnknown', (topic) => {
+      this.dueTimes.invalidate(topic, clock.now());
+      this.scheduleIteration();
     });
-    eventBus.on('found', (finding) => this.found(finding));
+    eventBus.on('found', (result) => this.onClaimResult(result));
     eventBus.on('postponed', (topic, retryAt) => this.dueTimes.defer(topic, retryAt, clock.now()));
   }
 
@@ -71,14 +78,17 @@ export class Waker {
   }
 
   get busy(): boolean {
-    return this.nudged || this.asking;
+    return this.isIterationScheduled || this.isRequesting;
   }
 
   get listeningSince(): number {
     return this.wakeUps.since;
   }
 
-  /** With a `horizon` there is nothing to wait for, and so no loop and no wake-ups. */
+  /**
+   * Starts claiming. With a `horizon`, it claims only what is due by then and waits for nothing
+   * new, so it starts neither the leasing loop nor wake-ups.
+   */
   start(horizon = Infinity): void {
     if (this.started && this.horizon >= horizon) return;
     this.started = true;
@@ -90,16 +100,16 @@ export class Waker {
     this.wake({});
   }
 
-  /** Whether something that this process could claim is due by then. */
+  /** Whether the storage has a record that is due by `time`, and that this process could claim. */
   async isDueBy(time: number): Promise<boolean> {
     const found = await this.lookUp(this.shared.routes.topics());
     const { claimer, dueTimes } = this;
-    const soon = this.shared.clock.now() + WORTH_WAITING;
-    const isLeft = (topic: string) =>
+    const soon = this.shared.clock.now() + MAX_BLOCKED_WAIT;
+    const isIgnored = (topic: string) =>
       dueTimes.isOutOfReach(topic) ||
       dueTimes.isDeferred(topic) ||
       claimer.blockedUntil(topic) > soon;
-    return [...found].some(([topic, at]) => at <= time && !isLeft(topic));
+    return [...found].some(([topic, at]) => at <= time && !isIgnored(topic));
   }
 
   stop(): void {
@@ -107,65 +117,80 @@ export class Waker {
     this.loop.stop();
     this.wakeUps.close();
     this.sleepUntil(Infinity);
-    this.needNothing();
+    this.clearFailures();
   }
 
   private wake({ topic, visibleAt = 0 }: WakeUp): void {
     if (!this.started || !(visibleAt < NEVER) || visibleAt > this.horizon) return;
-    if (topic === undefined) this.dueTimes.surveyBy(visibleAt);
+    if (topic === undefined) this.dueTimes.refreshAllBy(visibleAt);
     else if (this.shared.routes.get(topic)) this.dueTimes.note(topic, visibleAt);
     else return;
-    this.dueTimes.reconsider(topic);
-    this.nudge();
+    this.dueTimes.clearDeferral(topic);
+    this.scheduleIteration();
   }
 
-  private nudge(): void {
-    if (this.nudged || !this.started) return;
-    this.nudged = true;
-    setImmediate(this.onNudge);
+  /** Schedules one call of `iterate` for the next tick, however often it is called until then. */
+  private scheduleIteration(): void {
+    if (this.isIterationScheduled || !this.started) return;
+    this.isIterationScheduled = true;
+    setImmediate(this.runScheduledIteration);
   }
 
-  // Bound here, or the loop would keep the async context of whichever request woke it.
-  private readonly onNudge = AsyncResource.bind(() => {
-    this.nudged = false;
-    if (this.started && !this.asking) this.pass();
+  // This is bound to the async context in which the waker was created. Otherwise the claim loop
+  // would keep the context of whichever of the app's requests woke it.
+  private readonly runScheduledIteration = AsyncResource.bind(() => {
+    this.isIterationScheduled = false;
+    if (this.started && !this.isRequesting) this.iterate();
   });
 
   /** Makes the one request that is most useful now, or sleeps until there is one. */
-  private pass(): void {
+  private iterate(): void {
     const { dueTimes, claimer } = this;
     const { clock, routes } = this.shared;
     const now = clock.now();
     if (this.outage && now < this.outage.retryAt) return this.sleepUntil(this.outage.retryAt);
-    if (claimer.isHeldBack(now)) return;
+    if (claimer.mustWait(now)) return;
 
     const syncing = clock.sync();
-    if (syncing) return void this.ask(SURVEY, () => syncing);
-    // Not twice running, or a stream of wake-ups would leave no turn for a claim.
-    const mustSurvey = dueTimes.mustSurvey(now);
-    if (mustSurvey && !this.justSurveyed) return void this.ask(SURVEY, () => this.survey(now));
+    if (syncing) {
+      void this.runRequest(LOOK_UP, () => syncing);
+      return;
+    }
+    // Never refresh twice in a row here, or a stream of wake-ups would keep any claim from being
+    // made.
+    const mustRefresh = dueTimes.mustRefresh(now);
+    if (mustRefresh && !this.justRefreshed) {
+      void this.runRequest(LOOK_UP, () => this.refreshDueTimes(now));
+      return;
+    }
 
     const due = dueTimes.due(now).filter((topic) => routes.get(topic));
-    const { quotas, gatherFor } = claimer.plan(due);
+    const { quotas, replanIn } = claimer.plan(due);
     const dueBy = Math.min(now, this.horizon);
     const asks = quotas.flatMap(
       (quota) => claimer.offer(quota, dueBy, dueTimes.beginClaim(quota.topic)) ?? [],
     );
-    if (asks.length > 0) return void this.ask(CLAIM, () => this.claim(asks, dueBy));
-    // The slots that these topics did not want may be of use to others.
-    if (quotas.length > 0) this.nudge();
-    if (mustSurvey || dueTimes.hasDoubts) return void this.ask(SURVEY, () => this.survey(now));
+    if (asks.length > 0) {
+      void this.runRequest(CLAIM, () => this.claim(asks, dueBy));
+      return;
+    }
+    // No source asked for its slots, so plan again: other topics may be able to use them.
+    if (quotas.length > 0) this.scheduleIteration();
+    if (mustRefresh || dueTimes.hasStaleTopics) {
+      void this.runRequest(LOOK_UP, () => this.refreshDueTimes(now));
+      return;
+    }
 
-    this.needNothing();
+    this.clearFailures();
     const isIdle = due.length === 0 && !claimer.hasBusyTopics;
-    if (isIdle && this.horizon === Infinity) this.wakeUps.lull();
-    this.sleepUntil(Math.min(dueTimes.next(now), now + gatherFor));
+    if (isIdle && this.horizon === Infinity) this.wakeUps.onIdle();
+    this.sleepUntil(Math.min(dueTimes.next(now), now + replanIn));
   }
 
-  private async ask(action: string, request: () => Promise<void>): Promise<void> {
+  private async runRequest(action: string, request: () => Promise<void>): Promise<void> {
     const { eventBus, clock, requests } = this.shared;
-    this.asking = true;
-    requests.storageHealth.asked(action);
+    this.isRequesting = true;
+    requests.storageHealth.requested(action);
     try {
       await request();
       requests.storageHealth.settled(action);
@@ -173,27 +198,29 @@ export class Waker {
     } catch (error) {
       const failures = (this.outage?.failures ?? 0) + 1;
       this.outage = { action, failures, retryAt: clock.now() + backoff(STORAGE_RETRY, failures) };
-      this.dueTimes.surveyBy(0);
+      this.dueTimes.refreshAllBy(0);
       if (this.started) requests.storageHealth.failed(action, error);
       else requests.storageHealth.report(action, error);
     }
-    this.asking = false;
-    this.answers++;
-    // At once: the database can work on the next claim while the handlers of this one run.
-    if (this.started) this.pass();
-    eventBus.emit('room');
+    this.isRequesting = false;
+    this.requestsEnded++;
+    // Go on without waiting for a tick, so that the database works on the next claim while the
+    // handlers of this one run.
+    if (this.started) this.iterate();
+    eventBus.emit('workEnded');
   }
 
-  private async survey(now: number): Promise<void> {
+  /** Reads the next due times from the storage, for the stale topics or for all topics. */
+  private async refreshDueTimes(now: number): Promise<void> {
     const { clock, routes } = this.shared;
-    this.justSurveyed = true;
-    const doubtful = this.dueTimes.beginSurvey(now);
-    const found = await this.lookUp(doubtful ?? routes.topics());
+    this.justRefreshed = true;
+    const staleTopics = this.dueTimes.beginRefresh(now);
+    const found = await this.lookUp(staleTopics ?? routes.topics());
     for (const [topic, visibleAt] of found) if (visibleAt > this.horizon) found.delete(topic);
     const end = clock.now();
-    this.dueTimes.endSurvey(doubtful, found, end);
-    const { timesItsCost, min, max } = BACKLOG_SURVEY;
-    if (!doubtful) this.surveyEvery = Math.max(min, Math.min(max, (end - now) * timesItsCost));
+    this.dueTimes.endRefresh(staleTopics, found, end);
+    const { timesItsCost, min, max } = BACKLOG_REFRESH;
+    if (!staleTopics) this.refreshEvery = Math.max(min, Math.min(max, (end - now) * timesItsCost));
   }
 
   private async lookUp(topics: readonly string[] | undefined): Promise<Map<string, number>> {
@@ -204,24 +231,27 @@ export class Waker {
   }
 
   private claim(asks: TopicAsk[], dueBy: number): Promise<void> {
-    this.justSurveyed = false;
+    this.justRefreshed = false;
     return this.claimer.claim(asks, dueBy);
   }
 
-  private found({ topic, found, more }: Finding): void {
+  private onClaimResult({ topic, found, more }: ClaimResult): void {
     const { dueTimes, wakeUps } = this;
     const { clock, routes } = this.shared;
     const now = clock.now();
     dueTimes.endClaim(topic, found, more, now);
     if (this.started && this.horizon === Infinity) wakeUps.claimed(found);
     const hasOthers = routes.topics()?.length !== 1;
-    if (wakeUps.resting && hasOthers) dueTimes.surveyBy(now + this.surveyEvery);
+    if (wakeUps.isSuspended && hasOthers) dueTimes.refreshAllBy(now + this.refreshEvery);
   }
 
-  /** A request that failed, and is no longer wanted, must not count as a stall. */
-  private needNothing(): void {
+  /**
+   * Called when no request is needed. A request that failed earlier will then not be retried, so it
+   * must not count towards a stall.
+   */
+  private clearFailures(): void {
     this.outage = undefined;
-    for (const action of [SURVEY, CLAIM]) this.shared.requests.storageHealth.settled(action);
+    for (const action of [LOOK_UP, CLAIM]) this.shared.requests.storageHealth.settled(action);
   }
 
   private sleepUntil(at: number): void {
@@ -232,7 +262,7 @@ export class Waker {
     if (at === Infinity) return;
     const timer = clock.after(at - clock.now(), () => {
       this.timer = undefined;
-      this.nudge();
+      this.scheduleIteration();
     });
     this.timer = { at, cancel: () => timer.cancel() };
   }
