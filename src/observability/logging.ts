@@ -70,7 +70,7 @@ export function logEvents(events: PitstopEvents, clock: Clock): void {
   });
   events.on('stalled', ({ error, duration }) => {
     logger.error(
-      `Stalled for ${Math.round(duration / 1000)} s, so health is hasLoggedOutage: ${quote(error)}`,
+      `Stalled for ${Math.round(duration / 1000)} s, so health is down: ${quote(error)}`,
     );
     hasLoggedOutage = true;
   });
