@@ -14,15 +14,19 @@ import {
   type DeclaredSchedule,
   type Subscription,
 } from './subscription.js';
-import { inTopics, naming, type Topics } from './topic-options.js';
+import { inTopics, withSubject, type Topics } from './topic-options.js';
 
+/** The subscriptions and the schedules that the decorators and the module's `topics` declare. */
 export interface Declared {
   subscriptions: Subscription[];
-  /** By topic: as it is declared, and as that was read at boot. */
+  /** For each topic, the timing options as declared, and the schedule parsed from them at boot. */
   schedules: Map<string, { timing: DeclaredSchedule; schedule: Schedule }>;
 }
 
-/** Checks what the decorators say, with the module's `topics` laid over it. An error names its place. */
+/**
+ * Validates the options of the decorators, and overrides them with the module's `topics`. An error
+ * names the decorator or the entry of `topics` that caused it.
+ */
 export function readDeclarations(
   handlers: DiscoveredHandler[],
   topics: Topics,
@@ -32,16 +36,16 @@ export function readDeclarations(
   const subscriptions: Subscription[] = [];
   const schedules: Declared['schedules'] = new Map();
 
-  const addSchedule = (place: string, topic: string, own: DeclaredSchedule) => {
-    const timing = overlay(own, topics.get(topic)?.schedule ?? {});
+  const addSchedule = (subject: string, topic: string, decorated: DeclaredSchedule) => {
+    const timing = overrideSchedule(decorated, topics.get(topic)?.schedule ?? {});
     if (!timing) return;
     if (topic === ALL_TOPICS) {
       throw new PitstopValidationError("A schedule needs a topic of its own, not '*'.");
     }
     const { schedule, warning } = resolveTiming(timing, now, ({ message }) =>
-      warn(`${place}: ${message} The schedule runs all the same, as earlier releases read it.`),
+      warn(`${subject}: ${message} The schedule runs all the same, as earlier releases read it.`),
     );
-    if (warning) warn(`${place}: ${warning}`);
+    if (warning) warn(`${subject}: ${warning}`);
     if (!schedule) throw new PitstopValidationError('A schedule needs `every` or `cron`.');
     const other = schedules.get(topic);
     if (other && !sameSchedule(schedule, other.schedule)) {
@@ -54,17 +58,17 @@ export function readDeclarations(
 
   for (const handler of handlers) {
     for (const { topic, options, isBatch } of handler.declarations) {
-      const place = `@${isBatch ? 'OnDeferredBatch' : 'OnDeferredMessage'} on ${handler.name}`;
-      const subscription = naming(place, () => {
+      const subject = `@${isBatch ? 'OnDeferredBatch' : 'OnDeferredMessage'} on ${handler.name}`;
+      const subscription = withSubject(subject, () => {
         checkHandlerKeys(options, isBatch);
         const batch = isBatch ? parseBatch(options) : undefined;
         return { ...toSubscription(handler, topic, options), batch };
       });
-      const set = topics.get(subscription.topic);
-      subscription.transactional = set?.transactional ?? subscription.transactional;
-      subscription.steps = set?.steps ?? subscription.steps;
+      const overrides = topics.get(subscription.topic);
+      subscription.transactional = overrides?.transactional ?? subscription.transactional;
+      subscription.steps = overrides?.steps ?? subscription.steps;
       subscriptions.push(subscription);
-      if (!isBatch && (set?.batch.size ?? set?.batch.wait) !== undefined) {
+      if (!isBatch && (overrides?.batch.size ?? overrides?.batch.wait) !== undefined) {
         throw new PitstopValidationError(
           `${inTopics(subscription.topic)}: \`size\` and \`wait\` are for @OnDeferredBatch, which ${handler.name} lacks.`,
         );
@@ -72,42 +76,67 @@ export function readDeclarations(
 
       const keys = SCHEDULE_KEYS.filter((key) => key in options);
       if (keys.length === 0) continue;
-      const own = Object.fromEntries(keys.map((key) => [key, options[key]]));
-      const both = set ? `${place}, with ${inTopics(subscription.topic)}` : place;
-      naming(both, () => addSchedule(both, subscription.topic, own));
+      const decorated = Object.fromEntries(keys.map((key) => [key, options[key]]));
+      const scheduleSubject = overrides
+        ? `${subject}, with ${inTopics(subscription.topic)}`
+        : subject;
+      withSubject(scheduleSubject, () =>
+        addSchedule(scheduleSubject, subscription.topic, decorated),
+      );
     }
   }
 
   const handled = subscriptions.map(({ topic }) => topic);
   for (const [topic, { schedule }] of topics) {
-    const place = inTopics(topic);
+    const subject = inTopics(topic);
     if (!handled.includes(topic)) warnOfTypo(topic, handled, warn);
-    // With no rule here either, the rest may be for a decorator in another process.
+    // An entry with neither `cron` nor `every` declares no schedule. Its other timing options may
+    // be meant for a decorator in another process.
     const hasRule = schedule && ('cron' in schedule || 'every' in schedule);
-    if (hasRule && !schedules.has(topic)) naming(place, () => addSchedule(place, topic, {}));
+    if (hasRule && !schedules.has(topic)) {
+      withSubject(subject, () => addSchedule(subject, topic, {}));
+    }
   }
   for (const subscription of subscriptions) {
-    if (subscription.steps) refuseWithSteps(subscription, schedules.has(subscription.topic));
+    if (subscription.steps) {
+      refuseConflictsWithSteps(subscription, schedules.has(subscription.topic));
+    }
   }
   return { subscriptions, schedules };
 }
 
-function refuseWithSteps({ name, batch, transactional }: Subscription, isScheduled: boolean): void {
-  const conflict =
-    (batch && 'take batches. Use @OnDeferredMessage') ||
-    (transactional && 'be transactional. Open a transaction inside a step') ||
-    (isScheduled && 'have a schedule. Let a scheduled handler of another topic store its messages');
-  if (conflict) throw new PitstopValidationError(`${name} has steps, so it cannot ${conflict}.`);
+function refuseConflictsWithSteps(
+  { name, batch, transactional }: Subscription,
+  isScheduled: boolean,
+): void {
+  const refuse = (conflict: string) => {
+    throw new PitstopValidationError(`${name} has steps, so it cannot ${conflict}.`);
+  };
+  if (batch) refuse('take batches. Use @OnDeferredMessage');
+  if (transactional) refuse('be transactional. Open a transaction inside a step');
+  if (isScheduled) {
+    refuse('have a schedule. Let a scheduled handler of another topic store its messages');
+  }
 }
 
-function overlay(own: DeclaredSchedule, set: DeclaredSchedule | false): DeclaredSchedule | false {
-  if (!set) return false;
-  const displaced = 'cron' in set || 'every' in set ? ['cron', 'every'] : [];
-  const kept = Object.entries(own).filter(([key]) => !displaced.includes(key));
-  return { ...Object.fromEntries(kept), ...set };
+/**
+ * Overrides a decorator's timing options with those from the module's `topics`. A `cron` or an
+ * `every` there replaces both of the decorator's. Returns `false` if the schedule is switched off.
+ */
+function overrideSchedule(
+  decorated: DeclaredSchedule,
+  overrides: DeclaredSchedule | false,
+): DeclaredSchedule | false {
+  if (!overrides) return false;
+  const displaced = 'cron' in overrides || 'every' in overrides ? ['cron', 'every'] : [];
+  const kept = Object.entries(decorated).filter(([key]) => !displaced.includes(key));
+  return { ...Object.fromEntries(kept), ...overrides };
 }
 
-/** A topic with no handler is no fault: a listener or another process may take it. */
+/**
+ * Warns if an entry of `topics` looks like a misspelling of a handled topic. An entry with no
+ * handler is not an error, as a listener or another process may handle the topic.
+ */
 function warnOfTypo(topic: string, handled: string[], warn: Warn): void {
   const nearest = handled.length > 0 ? closest(topic, handled) : '';
   if (distance(topic.toLowerCase(), nearest.toLowerCase()) > Math.min(2, topic.length / 3)) return;

@@ -8,9 +8,9 @@ import {
   classesAmong,
   enhancersOf,
   isRequestScoped,
-  make,
+  instantiateEnhancers,
   type Module,
-  refOf,
+  moduleRefOf,
 } from './unscanned.js';
 
 type Wrapper = NonNullable<ReturnType<Module['providers']['get']>>;
@@ -19,7 +19,7 @@ export interface DiscoveredHandler extends Pick<Subscription, 'name' | 'call'> {
   declarations: Declaration[];
 }
 
-/** Every decorated method of the app's providers and controllers, once each. */
+/** Finds every decorated method of the app's providers and controllers, each exactly once. */
 export function discoverHandlers(
   modules: ModulesContainer,
   enhancers: Enhancers,
@@ -32,7 +32,7 @@ export function discoverHandlers(
       })),
     )
     .filter(({ wrapper }) => !wrapper.isAlias)
-    // Classes first: a factory may only pass on the instance of one.
+    // Class providers come first, because a factory may merely return the instance of one.
     .sort((a, b) => Number(isOwnClass(b.wrapper)) - Number(isOwnClass(a.wrapper)));
 
   const seen = new Set<unknown>();
@@ -41,7 +41,8 @@ export function discoverHandlers(
     const host = scoped ? prototypeOf(wrapper) : wrapper.instance;
     if (typeof host !== 'object' || host === null) return [];
 
-    // A class that two modules list is one handler. Factories may make different ones of a class.
+    // A class that two modules list counts as one handler, so its token identifies it too.
+    // Factories may create distinct instances of one class, and each of those counts.
     const identities = isOwnClass(wrapper) ? [host, wrapper.token] : [host];
     const known = identities.some((identity) => seen.has(identity));
     for (const identity of identities) seen.add(identity);
@@ -52,31 +53,38 @@ export function discoverHandlers(
       const unscanned = isOwnClass(wrapper) ? [] : classesAmong(enhancersOf(host, key));
       const call =
         scoped || unscanned.some((type) => isRequestScoped(type, modules))
-          ? perDelivery({ module, wrapper, key, unscanned }, enhancers)
-          : enhancers.wrap(host, key, await make(module, unscanned));
+          ? callPerDelivery({ module, wrapper, key, unscanned }, enhancers)
+          : enhancers.wrap(host, key, await instantiateEnhancers(module, unscanned));
       return { name: `${host.constructor.name}.${String(key)}`, call, declarations };
     });
   });
   return Promise.all(handlers);
 }
 
+/** Whether a class is provided under its own token, and not by a factory or a value. */
 function isOwnClass({ metatype, token }: Wrapper): boolean {
   return metatype === token;
 }
 
-/** What a scoped factory makes is known at boot only if its token is the class. */
+/**
+ * Returns the prototype of a scoped provider, which has no instance at boot. The class that a
+ * factory creates is known only if the factory's token is that class.
+ */
 function prototypeOf({ inject, metatype, token }: Wrapper): unknown {
   const type = inject ? token : metatype;
   return typeof type === 'function' ? type.prototype : undefined;
 }
 
-/** A fresh instance for each delivery, to which `REQUEST` gives `{ message, context }`. */
-function perDelivery(
+/**
+ * Returns a function that resolves the provider and its enhancers anew for each delivery, as far as
+ * they are scoped. Injecting `REQUEST` there yields `{ message, context }`.
+ */
+function callPerDelivery(
   method: { module: Module; wrapper: Wrapper; key: string | symbol; unscanned: Type[] },
   enhancers: Enhancers,
 ): Subscription['call'] {
   const { module, wrapper, key, unscanned } = method;
-  const moduleRef = refOf(module);
+  const moduleRef = moduleRefOf(module);
   const isShared = wrapper.isDependencyTreeStatic() && !wrapper.isTransient;
   return async (message, context) => {
     const contextId = ContextIdFactory.create();
@@ -84,9 +92,9 @@ function perDelivery(
     const instance = isShared
       ? (wrapper.instance as object)
       : await moduleRef.resolve(wrapper.token as Type<object>, contextId, { strict: true });
-    const made = await make(module, unscanned, contextId);
+    const instances = await instantiateEnhancers(module, unscanned, contextId);
     const scope = { contextId, inquirerId: wrapper.id };
-    return enhancers.wrap(instance, key, made, scope)(message, context);
+    return enhancers.wrap(instance, key, instances, scope)(message, context);
   };
 }
 

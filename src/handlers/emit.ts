@@ -9,22 +9,32 @@ import { toValidInstance } from '../core/message/typed.js';
 import type { DeliveryContext, Timeout } from '../engine/route.js';
 import type { Subscription } from './subscription.js';
 
-/** Calls all the handlers and listeners of one message. */
+/**
+ * Calls all the handlers and listeners of one message, and waits for them all. Returns the first
+ * result that is not `undefined`, or throws the most severe of their errors.
+ */
 export async function emit(
   targets: Subscription[],
   message: object,
   context: DeliveryContext,
   timeout: Timeout,
 ): Promise<unknown> {
-  // All first: a message that one of them cannot take reaches none.
+  // Validate for every target before any is called, so that an invalid message reaches none.
   const messages = targets.map(({ type }) => (type ? validated(type, message) : message));
   if (targets.length === 1) return call(targets[0]!, messages[0]!, context, timeout);
 
-  // The timeout stands still while all that is left is a listener that has yet to pull.
+  // The targets share one timeout. It is paused while the only unfinished targets are listeners
+  // that have not pulled the message yet.
   let working = targets.length;
   const shared: Timeout = {
-    pause: () => void (--working === 0 && timeout.pause()),
-    restart: () => void (working++, timeout.restart()),
+    pause: () => {
+      working--;
+      if (working === 0) timeout.pause();
+    },
+    restart: () => {
+      working++;
+      timeout.restart();
+    },
   };
   const results = await Promise.allSettled(
     targets.map(async (target, index) => {
@@ -42,21 +52,26 @@ export async function emit(
     return (results as PromiseFulfilledResult<unknown>[]).find(({ value }) => value !== undefined)
       ?.value;
   }
-  throw thrown.reduce((worst, next) => (gravity(next) > gravity(worst) ? next : worst));
+  throw thrown.reduce((worst, next) => (severityOf(next) > severityOf(worst) ? next : worst));
 }
 
 function call(target: Subscription, message: object, context: DeliveryContext, timeout: Timeout) {
-  // A handler's arguments are what its guards and interceptors see, so it gets no third.
+  // Only a listener gets the timeout. Guards and interceptors see all of a handler's arguments, so
+  // a handler gets just the message and the context.
   return target.ready ? target.call(message, context, timeout) : target.call(message, context);
 }
 
-/** When handlers disagree, the gravest decides what becomes of the message. */
-function gravity(thrown: unknown): number {
+/** Ranks the errors of a message's handlers. The highest decides the message's outcome. */
+function severityOf(thrown: unknown): number {
   if (thrown === NOT_TAKEN) return 0;
   if (isSnooze(thrown)) return 1;
   return isUnrecoverable(thrown) ? 3 : 2;
 }
 
+/**
+ * Returns the message as an instance of the topic's class. A retry cannot make an invalid message
+ * valid, so a failure is thrown as an `UnrecoverableError`.
+ */
 export function validated(topic: Topic, message: object): object {
   try {
     return toValidInstance(topic, message as Record<string, unknown>);

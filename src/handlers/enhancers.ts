@@ -7,9 +7,12 @@ import {
 } from '@nestjs/core';
 import { isObservable, lastValueFrom } from 'rxjs';
 import type { Subscription } from './subscription.js';
-import { enhancersOf, type Made } from './unscanned.js';
+import { enhancersOf, type EnhancerInstances } from './unscanned.js';
 
-/** What `ExecutionContext.getType()` gives around a handler. Its arguments are the handler's. */
+/**
+ * The value of `ExecutionContext.getType()` in the guards, interceptors and filters of a handler.
+ * `getArgs()` returns the handler's arguments there.
+ */
 export const PITSTOP_CONTEXT = 'pitstop';
 
 type Method = (...args: unknown[]) => unknown;
@@ -24,7 +27,10 @@ interface KindCreator {
   createConcreteContext(enhancers: unknown[] | undefined, ...rest: unknown[]): unknown;
 }
 
-/** To pipes the message is a body, the one kind that `ValidationPipe` checks by default. */
+/**
+ * Pipes see the message as a request body, which `ValidationPipe` checks by default. The second
+ * argument, the context, is labelled `UNPIPED` so that no pipe runs on it.
+ */
 const PARAMS = 'pitstop:params';
 const BODY = 3;
 const UNPIPED = 'pitstop:context';
@@ -37,56 +43,66 @@ const PARAMS_FACTORY = {
     args[data === UNPIPED ? 1 : 0],
 };
 
-/** Matches last, and spares the log Nest's own line for an error that Pitstop reports itself. */
+/**
+ * Catches any error that no other filter does. Without it Nest would log the error, which Pitstop
+ * already logs itself.
+ */
 const LAST_FILTER: ExceptionFilter = { catch: () => null };
 
 /** Wraps a handler in the guards, interceptors, pipes and filters that apply to it. */
 export class Enhancers {
-  private readonly runs: ExternalContextCreator;
-  /** One of its own, as a creator remembers each method's parameters, and would pipe them again. */
-  private readonly filters: ExternalContextCreator;
-  /** Those of the handler that is being wrapped. */
-  private made?: Made;
+  /** Creates the function that runs the guards, the interceptors, the pipes and the handler. */
+  private readonly callCreator: ExternalContextCreator;
+  /**
+   * Creates the function that runs the filters. It is a separate creator because a creator caches
+   * each method's parameters, and would run the pipes on them again.
+   */
+  private readonly filterCreator: ExternalContextCreator;
+  /** The enhancers that Pitstop has instantiated for the handler that is being wrapped. */
+  private instances?: EnhancerInstances;
 
   /** `globals` is the app's own configuration, if its global enhancers are to apply. */
   constructor(
     modules: ModulesContainer,
     private readonly globals: ApplicationConfig | undefined,
   ) {
-    // The app's own creator always adds its global enhancers, which mostly expect an HTTP request.
+    // Build separate creators, because the app's own always adds the global enhancers, most of
+    // which expect an HTTP request.
     const base = globals ?? new ApplicationConfig();
     const applicationConfig = Object.create(base) as ApplicationConfig;
     applicationConfig.getGlobalFilters = () => [LAST_FILTER, ...base.getGlobalFilters()];
     const container = { getModules: () => modules, applicationConfig };
-    this.runs = ExternalContextCreator.fromContainer(container as never);
-    this.filters = ExternalContextCreator.fromContainer(container as never);
+    this.callCreator = ExternalContextCreator.fromContainer(container as never);
+    this.filterCreator = ExternalContextCreator.fromContainer(container as never);
 
-    for (const creator of [this.runs, this.filters]) {
-      for (const name of KIND_CREATORS) this.offerMade(Reflect.get(creator, name) as KindCreator);
+    for (const creator of [this.callCreator, this.filterCreator]) {
+      for (const name of KIND_CREATORS) {
+        this.supplyInstances(Reflect.get(creator, name) as KindCreator);
+      }
     }
-    const pipe = this.runs.getParamValue.bind(this.runs);
-    this.runs.getParamValue = (value, metadata, pipes) =>
+    const pipe = this.callCreator.getParamValue.bind(this.callCreator);
+    this.callCreator.getParamValue = (value, metadata, pipes) =>
       pipe(value, metadata, metadata.data === UNPIPED ? [] : pipes);
   }
 
   wrap(
     target: object,
     key: string | symbol,
-    made: Made,
+    instances: EnhancerInstances,
     scope?: { contextId: ContextId; inquirerId: string },
   ): Subscription['call'] {
     const instance = target as Instance;
-    // Looked up on each call, so that a spy in a test is seen.
-    const plain: Method = (message, context) => settled(instance[key]!(message, context));
+    // The method is looked up on each call, so that a spy that a test installs later is called.
+    const plain: Method = (message, context) => awaitResult(instance[key]!(message, context));
     const method = instance[key]!;
     if (!this.globals && enhancersOf(instance, key).length === 0) return plain;
 
     Reflect.defineMetadata(PARAMS, PARAMS_METADATA, instance.constructor, key);
     const create = (callback: Method, filters: boolean) => {
-      this.made = made;
-      return (filters ? this.filters : this.runs).create(
+      this.instances = instances;
+      return (filters ? this.filterCreator : this.callCreator).create(
         instance as never,
-        standIn(callback, method),
+        withMetadataOf(callback, method),
         key as string,
         PARAMS,
         filters ? undefined : PARAMS_FACTORY,
@@ -100,7 +116,8 @@ export class Enhancers {
     const run = create(plain, false);
     return (message, context) =>
       run(message, context).catch(async (error: unknown) => {
-        // Filters run apart, as to Nest one that returns has handled the error: that would ack.
+        // The filters run in a separate call, and the error is rethrown after it. Nest treats an
+        // error as handled once a filter returns, which would ack the message.
         const rethrow = () => {
           throw error;
         };
@@ -109,27 +126,31 @@ export class Enhancers {
       });
   }
 
-  private offerMade(creator: KindCreator): void {
+  /** Patches a creator to use `instances` for the enhancer classes that Nest has not scanned. */
+  private supplyInstances(creator: KindCreator): void {
     const create = creator.createConcreteContext.bind(creator);
     creator.createConcreteContext = (enhancers, ...rest) =>
       create(
-        enhancers?.map((enhancer) => this.made?.get(enhancer) ?? enhancer),
+        enhancers?.map((enhancer) => this.instances?.get(enhancer) ?? enhancer),
         ...rest,
       );
   }
 }
 
-/** An Observable is awaited to its end. It may well be empty. */
-function settled(result: unknown): unknown {
+/** Awaits a handler's result. An Observable is awaited until it completes, and may be empty. */
+function awaitResult(result: unknown): unknown {
   if (isObservable(result)) return lastValueFrom(result, { defaultValue: undefined });
   return (
     result &&
-    Promise.resolve(result).then((value) => (isObservable(value) ? settled(value) : value))
+    Promise.resolve(result).then((value) => (isObservable(value) ? awaitResult(value) : value))
   );
 }
 
-/** Enhancers find their metadata, and the handler's name, on the function that they are given. */
-function standIn(callback: Method, method: Method): Method {
+/**
+ * Copies the metadata and the name of `method` to `callback`, because enhancers read both from the
+ * function that Nest is given.
+ */
+function withMetadataOf(callback: Method, method: Method): Method {
   for (const key of Reflect.getMetadataKeys(method)) {
     Reflect.defineMetadata(key, Reflect.getMetadata(key, method), callback);
   }

@@ -6,21 +6,26 @@ import type { Subscription } from './subscription.js';
 import { toRoute, type RouteDefaults } from './to-route.js';
 import type { Topics } from './topic-options.js';
 
-/** Knows who wants which topic, and calls them all for each message. */
+/**
+ * Keeps the subscriptions of this process's handlers and listeners, and builds from them the route
+ * of each topic for the engine.
+ */
 export class HandlerRegistry implements Routes {
   private readonly subscriptions = new Map<string, Subscription[]>();
-  /** Those that must be their topic's only handler. */
-  private readonly loners = new Set<Subscription>();
+  /** The subscriptions that must be the only handler of their topic. See `whyExclusive`. */
+  private readonly exclusive = new Set<Subscription>();
   private readonly routes = new Map<string, Route>();
   private topicList?: string[];
 
   constructor(
     private readonly defaults: RouteDefaults & { topics: Topics },
     /** Throws for a subscription that the backend cannot serve. */
-    private readonly vet: (subscription: Subscription) => void,
+    private readonly checkSupported: (subscription: Subscription) => void,
   ) {}
 
-  /** All of them, or none. Gives a function that ends them. */
+  /**
+   * Adds all the subscriptions, or none if one is refused. Returns a function that removes them.
+   */
   subscribe(added: Subscription[]): () => void {
     const unsubscribe = () => added.forEach((subscription) => this.remove(subscription));
     try {
@@ -34,7 +39,8 @@ export class HandlerRegistry implements Routes {
 
   topics(): readonly string[] | undefined {
     if (this.subscriptions.has(ALL_TOPICS)) return undefined;
-    return (this.topicList ??= [...this.subscriptions.keys()]);
+    this.topicList ??= [...this.subscriptions.keys()];
+    return this.topicList;
   }
 
   named(): Iterable<string> {
@@ -44,22 +50,26 @@ export class HandlerRegistry implements Routes {
   get(topic: string): Route | undefined {
     const isOwn = this.subscriptions.has(topic);
     if (!isOwn && !this.subscriptions.has(ALL_TOPICS)) return undefined;
+    // Topics with no subscription and no options of their own share the route of `'*'`.
     const key = isOwn || this.defaults.topics.has(topic) ? topic : ALL_TOPICS;
     let route = this.routes.get(key);
-    if (!route) this.routes.set(key, (route = this.toRoute(key)));
+    if (!route) {
+      route = this.toRoute(key);
+      this.routes.set(key, route);
+    }
     return route;
   }
 
   private add(subscription: Subscription): void {
-    this.vet(subscription);
-    this.refuseRival(subscription);
-    if (whyAlone(subscription)) this.loners.add(subscription);
+    this.checkSupported(subscription);
+    this.refuseConflict(subscription);
+    if (whyExclusive(subscription)) this.exclusive.add(subscription);
     this.set(subscription.topic, [...this.of(subscription.topic), subscription]);
   }
 
   private remove(subscription: Subscription): void {
     const others = this.of(subscription.topic).filter((other) => other !== subscription);
-    this.loners.delete(subscription);
+    this.exclusive.delete(subscription);
     this.set(subscription.topic, others);
   }
 
@@ -81,25 +91,28 @@ export class HandlerRegistry implements Routes {
     return toRoute({ own, matching }, this.defaults.topics.get(topic), this.defaults);
   }
 
-  private refuseRival(subscription: Subscription): void {
+  /** Throws if this subscription would make an exclusive handler share a topic with another. */
+  private refuseConflict(subscription: Subscription): void {
     const { topic, call, batch } = subscription;
-    const isLoner = whyAlone(subscription) !== undefined;
-    const others = isLoner ? [...this.subscriptions.values()].flat() : [...this.loners];
-    const rival = others.find((other) => {
+    const isExclusive = whyExclusive(subscription) !== undefined;
+    const others = isExclusive ? [...this.subscriptions.values()].flat() : [...this.exclusive];
+    const conflicting = others.find((other) => {
       const overlaps = other.topic === topic || [other.topic, topic].includes(ALL_TOPICS);
       return overlaps && (other.call !== call || !other.batch !== !batch);
     });
-    if (!rival) return;
-    const [owner, other] = isLoner ? [subscription, rival] : [rival, subscription];
+    if (!conflicting) return;
+    const owner = isExclusive ? subscription : conflicting;
+    const other = isExclusive ? conflicting : subscription;
     throw new PitstopError(
       'PITSTOP_SETUP',
-      `${owner.name} ${whyAlone(owner)}, so it must be the only handler of ${show(owner.topic)}, ` +
+      `${owner.name} ${whyExclusive(owner)}, so it must be the only handler of ${show(owner.topic)}, ` +
         `but ${other.name} takes ${show(other.topic)}. Give one of them another topic.`,
     );
   }
 }
 
-function whyAlone({ transactional, steps, batch }: Subscription): string | undefined {
+/** Returns why a handler must be the only one of its topic, or `undefined` if it need not be. */
+function whyExclusive({ transactional, steps, batch }: Subscription): string | undefined {
   if (steps) return 'has steps';
   if (transactional) return 'is transactional';
   return batch && 'takes batches';

@@ -4,45 +4,58 @@ import type { Topic } from '../core/message/topic.js';
 import type { DeliveryContext, Timeout } from '../engine/route.js';
 import type { DeliveryOptions } from './subscription.js';
 
+/** The options of `listen`. */
 export interface ListenOptions<T extends object = object> extends DeliveryOptions {
-  /** Default: `['default']`. `'*'` is every topic. */
+  /** The topics to receive. `'*'` means every topic. Default: `['default']`. */
   topics?: readonly (string | Topic<T>)[];
 }
 
+/** One message that a listener's loop receives. Answer it with `ack` or `nack`. */
 export interface PulledDelivery<T = Record<string, unknown>> {
   message: T;
   context: DeliveryContext;
-  /** The first `ack` or `nack` counts. It is written in the background, in a batch. */
+  /**
+   * Acks the message, as returning from a handler does. Only the first `ack` or `nack` counts. It
+   * is written in the background, in a batch, so the promise does not wait for the write.
+   */
   ack: () => Promise<void>;
-  /** The same as throwing `error` from a handler. */
+  /** Fails this attempt, as throwing `error` from a handler does. */
   nack: (error?: unknown) => Promise<void>;
 }
 
+/** The result of `listen`. Iterate over it with `for await` to receive due messages. */
 export interface PitstopListener<T = Record<string, unknown>> extends AsyncIterable<
   PulledDelivery<T>
 > {
   /**
-   * Ends the loop, and gives back what was not pulled. Waits up to `drainTime` for an answer to
-   * what was, and resolves when the answers are written.
+   * Ends the loop. Messages that the loop has not pulled become due again, and use no attempt. It
+   * waits up to `drainTime` for the pulled messages to be acked or nacked, and resolves once those
+   * answers are written.
    */
   stop(): Promise<void>;
 }
 
+/** The settings and the callbacks that connect a `Listener` to the engine. */
 export interface ListenerHost {
   clock: Clock;
   drainTime: number;
-  /** The loop has begun to wait for a message. */
+  /** Called when the loop begins to wait for a message. */
   pulled(): void;
   unsubscribe(): void;
+  /** Resolves once the acks and nacks made so far are written to the storage. */
   written(): Promise<void>;
 }
 
 type Pulled = PulledDelivery<object>;
 
-/** A handler that hands its deliveries to a `for await` loop. */
+/** Acts as a handler towards the engine, and passes each delivery on to a `for await` loop. */
 export class Listener implements PitstopListener<object> {
-  /** What came while the loop was busy, on a topic that it shares. Their time stands still. */
-  private readonly offered: { delivery: Pulled; timeout?: Timeout }[] = [];
+  /**
+   * The deliveries that arrived while the loop was busy, which happens on a topic that it shares
+   * with other handlers. Their timeouts are paused until the loop pulls them.
+   */
+  private readonly buffered: { delivery: Pulled; timeout?: Timeout }[] = [];
+  /** One resolver for each pull that is waiting for a message. */
   private readonly pulling: ((delivery: Pulled | undefined) => void)[] = [];
   private readonly unanswered = new Map<Pulled, Promise<unknown>>();
   private ended = false;
@@ -66,7 +79,7 @@ export class Listener implements PitstopListener<object> {
     else if (this.pulling.length > 0) this.pulling.shift()!(delivery);
     else {
       timeout?.pause();
-      this.offered.push({ delivery, timeout });
+      this.buffered.push({ delivery, timeout });
     }
     return answer.promise;
   };
@@ -74,12 +87,12 @@ export class Listener implements PitstopListener<object> {
   async *[Symbol.asyncIterator](): AsyncIterator<Pulled> {
     try {
       while (!this.ended) {
-        const delivery = this.takeOffered() ?? (await this.pull());
+        const delivery = this.dequeue() ?? (await this.pull());
         if (delivery?.context.signal.aborted) await delivery.nack(NOT_TAKEN);
         else if (delivery) yield delivery;
       }
     } finally {
-      // After a `break` or a throw nobody pulls any more.
+      // After a `break` or a throw in the loop, nothing will pull another message.
       void this.stop();
     }
   }
@@ -94,22 +107,25 @@ export class Listener implements PitstopListener<object> {
     await this.host.written();
   }
 
-  /** Takes no more messages. */
+  /** Unsubscribes, gives back the buffered deliveries, and ends the loop. */
   end(): void {
     this.ended = true;
     this.host.unsubscribe();
-    this.giveBackOffered();
+    this.giveBackBuffered();
     for (const pull of this.pulling.splice(0)) pull(undefined);
   }
 
-  giveBackOffered(): void {
-    for (let delivery; (delivery = this.takeOffered());) void delivery.nack(NOT_TAKEN);
+  giveBackBuffered(): void {
+    while (this.buffered.length > 0) {
+      const delivery = this.dequeue()!;
+      void delivery.nack(NOT_TAKEN);
+    }
   }
 
-  private takeOffered(): Pulled | undefined {
-    const offer = this.offered.shift();
-    offer?.timeout?.restart();
-    return offer?.delivery;
+  private dequeue(): Pulled | undefined {
+    const next = this.buffered.shift();
+    next?.timeout?.restart();
+    return next?.delivery;
   }
 
   private pull(): Promise<Pulled | undefined> {
@@ -124,6 +140,7 @@ export class Listener implements PitstopListener<object> {
   }
 }
 
+/** A promise together with the functions that settle it. */
 class Deferred {
   resolve!: () => void;
   reject!: (reason: unknown) => void;

@@ -9,7 +9,7 @@ import type { HandlerRegistry } from './handler-registry.js';
 import { Listener, type ListenOptions } from './listener.js';
 import { DELIVERY_KEYS, toSubscription } from './subscription.js';
 
-/** The listeners that are open. */
+/** Implements `listen`, and keeps track of the open listeners so that a shutdown can end them. */
 export class Listeners {
   private readonly open = new Set<Listener>();
 
@@ -37,7 +37,7 @@ export class Listeners {
         if (this.open.delete(listener)) unsubscribe();
         this.engine.routesChanged();
       },
-      // An answer takes some turns of the microtask queue to become an outcome.
+      // An ack or a nack needs a few microtasks to become an outcome, so wait one tick first.
       written: () => setImmediate().then(() => this.engine.written()),
     });
     const source = { name: 'a listener', call: listener.call, ready: listener.ready };
@@ -51,7 +51,7 @@ export class Listeners {
   }
 
   giveBackOffered(): void {
-    for (const listener of this.open) listener.giveBackOffered();
+    for (const listener of this.open) listener.giveBackBuffered();
   }
 
   endAll(): void {

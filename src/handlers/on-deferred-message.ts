@@ -5,6 +5,7 @@ import type { BatchOptions, HandlerOptions } from './subscription.js';
 
 const DECLARATIONS = Symbol.for('pitstop:declarations');
 
+/** The arguments of one decorator. They are validated at boot. */
 export interface Declaration {
   topic: unknown;
   options: BatchOptions;
@@ -23,9 +24,10 @@ export type HandlerDecorator<T, Context = DeliveryContext<never>> = <
 
 /**
  * Calls a method of a provider or controller with each due message of a topic, and its
- * `DeliveryContext`. Returning acks; throwing nacks, and the message comes again.
+ * `DeliveryContext`. If the method returns, the message is acked. If it throws, the message is
+ * nacked, and is retried while it has attempts left.
  *
- * @param topic `'default'` when left out; `'*'` for every topic.
+ * @param topic The topic to handle, or `'*'` for every topic. Default: `'default'`.
  */
 export function OnDeferredMessage<T extends object>(
   topic: Topic<T>,
@@ -37,7 +39,7 @@ export function OnDeferredMessage<T extends object>(
 ): HandlerDecorator<T>;
 export function OnDeferredMessage(topic?: string, options?: HandlerOptions): MethodDecorator;
 export function OnDeferredMessage(...args: [unknown?, HandlerOptions?]): MethodDecorator {
-  return declaring(args, false);
+  return createDecorator(args, false);
 }
 
 export type BatchDecorator<T> = <M extends (items: BatchItem<T, never>[]) => unknown>(
@@ -47,8 +49,9 @@ export type BatchDecorator<T> = <M extends (items: BatchItem<T, never>[]) => unk
 ) => void;
 
 /**
- * Calls a method with a list of a topic's due messages: those of one key in order, or only ones with
- * none. Returning acks each item that was not nacked; throwing nacks all.
+ * Calls a method with a batch of a topic's due messages. A batch has either the messages of one
+ * key, in order, or only messages with no key. If the method returns, each item that it has not
+ * nacked is acked. If it throws, all items are nacked.
  */
 export function OnDeferredBatch<T extends object>(
   topic: Topic<T>,
@@ -56,25 +59,29 @@ export function OnDeferredBatch<T extends object>(
 ): BatchDecorator<T>;
 export function OnDeferredBatch(topic?: string, options?: BatchOptions): MethodDecorator;
 export function OnDeferredBatch(...args: [unknown?, BatchOptions?]): MethodDecorator {
-  return declaring(args, true);
+  return createDecorator(args, true);
 }
 
-function declaring(args: [unknown?, BatchOptions?], isBatch: boolean): MethodDecorator {
-  // An `undefined` that is passed, as by a circular import, is refused at boot.
+function createDecorator(args: [unknown?, BatchOptions?], isBatch: boolean): MethodDecorator {
+  // Only an omitted topic means the default. An explicit `undefined`, which a circular import can
+  // cause, is refused at boot.
   const declaration = {
     topic: args.length === 0 ? DEFAULT_TOPIC : args[0],
     options: args[1] ?? {},
     isBatch,
   };
   return (target, key) => {
-    // Kept on the class, not the method, which another decorator may swap for a wrapper.
+    // The metadata is kept on the class, because another decorator may replace the method.
     const declarations = ownDeclarations(target) ?? (new Map() as Declarations);
     declarations.set(key, [declaration, ...(declarations.get(key) ?? [])]);
     Reflect.defineMetadata(DECLARATIONS, declarations, target);
   };
 }
 
-/** By method, inherited ones too. An override with decorators of its own replaces its parent's. */
+/**
+ * Returns the declarations of each method, including inherited methods. If an override has
+ * decorators of its own, they replace those of the method that it overrides.
+ */
 export function declarationsOf(target: object | null): Declarations {
   if (!target) return new Map();
   const inherited = declarationsOf(Object.getPrototypeOf(target) as object | null);

@@ -4,44 +4,62 @@ import type { DeliveryContext } from '../engine/route.js';
 import type { StoreEntry } from '../producer/types.js';
 
 /**
- * The context of a handler with `steps: true`. Such a handler is called again from its top after
- * each wait, retry or crash, so all that has an effect belongs in a `step`. No name may be used twice.
+ * The context of a handler with `steps: true`. Such a handler is called again from its first line
+ * after each wait, retry or crash, so put all code that has side effects inside a `step`. Each step
+ * and each wait of a message needs a name of its own.
  */
 export interface StepContext extends DeliveryContext {
-  /** Runs `work` and stores its result. In a later call it gives that result, and does not run. */
+  /**
+   * Runs `work`, and stores and returns its result. When the handler is called again, `step`
+   * returns the stored result without running `work`.
+   */
   readonly step: <T>(name: string, work: (step: StepDetails) => T) => Promise<Awaited<T>>;
-  /** Ends this call, and goes on in a later one. The time counts from the first call that got here. */
+  /**
+   * Waits for a duration or until a time. The current call of the handler ends here, and a later
+   * call continues past this point. The duration counts from the first call that reached it.
+   */
   readonly sleep: (name: string, length: Duration | { until: Instant }) => Promise<void>;
-  /** Waits as `sleep` does, for a notice from `notify`. Gives `null` at the timeout. */
+  /**
+   * Waits, in the same way as `sleep`, for a notice that `notify` sends to this message. Returns
+   * the notice, or `null` if the timeout passes first.
+   */
   readonly waitFor: <T = unknown>(name: string, options: WaitOptions) => Promise<Notice<T> | null>;
-  /** Stores up to 1,000 messages, and waits until each has ended. Gives how, in order. */
+  /**
+   * Stores up to 1,000 child messages, and waits until all of them have ended. Returns the outcome
+   * of each, in the order of `entries`.
+   */
   readonly children: <T = unknown>(
     name: string,
     entries: readonly ChildEntry[],
   ) => Promise<ChildOutcome<T>[]>;
-  /** Stores a value for `get` and the dashboard to show. It need not be awaited. */
+  /** Stores a progress value, which `get` and the dashboard show. You need not await it. */
   readonly progress: (value: unknown) => Promise<void>;
 }
 
+/** The argument that `step` passes to its `work` function. */
 export interface StepDetails {
-  /** An idempotency key for this step of this message: the same on each try. */
+  /** An idempotency key for this step of this message. It is the same on every attempt. */
   readonly deliveryKey: string;
 }
 
+/** The options of `waitFor`. */
 export interface WaitOptions {
-  /** After it the wait gives `null`. */
+  /** How long to wait for a notice. After this time, `waitFor` returns `null`. */
   timeout: Duration;
-  /** The names of the notices that end it. Default: its own name. */
+  /** The names of the notices that end the wait. Default: the name of the `waitFor` itself. */
   notices?: readonly string[];
 }
 
+/** The name and the value that `notify` has sent to a message. */
 export interface Notice<T = unknown> {
   name: string;
   value: T;
 }
 
+/** One message for `children`. It is like an entry of `storeMany`, but Pitstop sets its id. */
 export type ChildEntry = Omit<StoreEntry, 'id'>;
 
+/** How a child ended. `result` is the value that its handler returned. */
 export type ChildOutcome<T = unknown> =
   | { outcome: 'acked'; result: T }
   | { outcome: 'dead' | 'expired' | 'removed'; error: { message: string } };

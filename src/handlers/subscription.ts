@@ -16,48 +16,76 @@ import type { TimingOptions } from '../core/schedule/timing.js';
 import { parseExpiry } from '../core/terms/terms.js';
 import type { DeliveryContext, Timeout } from '../engine/route.js';
 
+/** The options that handlers and listeners share. They decide how a topic is delivered. */
 export interface DeliveryOptions {
-  /** A limit for this topic in this process. Default: the module's. */
+  /** How many of this topic's messages may run at once in this process. Default: the module's. */
   concurrency?: number;
-  /** After it the signal aborts, and the message is nacked. Default: the module's. */
+  /**
+   * How long one attempt may run. After this time, `context.signal` aborts and the message is
+   * nacked. Default: the module's.
+   */
   timeout?: Duration;
-  /** The length of this topic's leases. Default: the module's. */
+  /**
+   * How long a lease on a message of this topic lasts. It is renewed while the handler runs. If the
+   * process crashes, the message is delivered again once the lease ends. Default: the module's.
+   */
   lockTime?: Duration;
-  /** How often and how soon a message comes again. Default: the module's. */
+  /** How often and how soon a message is retried after a failure. Default: the module's. */
   retry?: RetryOptions;
   /**
-   * A message is dropped, in place of being started or retried, later than this after it was due.
-   * Default: never.
+   * How long after its due time a message may still be started or retried. After this time it is
+   * dropped. Default: it never expires.
    */
   expiresAfter?: Duration;
-  /** Limits that all processes keep together. On `'*'` they count for each topic. Default: none. */
+  /**
+   * Limits on concurrency and rate that apply across all processes. On a handler of `'*'`, they
+   * apply to each topic separately. Default: none.
+   */
   perTopic?: TopicLimits;
-  /** Default: one at a time for each key, and a dead message holds none up. */
+  /**
+   * How the messages that share a `key` are run. Default: one at a time for each key, and a dead
+   * message does not block its key.
+   */
   perKey?: KeyLimits;
-  /** How long a row is kept for each attempt. `false` keeps none. Default: the module's. */
+  /**
+   * How long the history keeps a row for each attempt. `false` records no history. Default: the
+   * module's.
+   */
   keepHistory?: Duration | false;
-  /** How long a dead message is kept. `false` keeps it for ever. Default: the module's. */
+  /** How long a dead message is kept. `false` keeps it forever. Default: the module's. */
   keepDead?: Duration | false;
 }
 
 export type DeclaredSchedule = Pick<TimingOptions, (typeof SCHEDULE_KEYS)[number]>;
 
-/** With `every` or `cron`, the handler declares a schedule that runs once across all replicas. */
+/**
+ * The options of `@OnDeferredMessage`. With `every` or `cron`, the handler also declares a
+ * schedule, each occurrence of which runs once across all replicas.
+ */
 export interface HandlerOptions extends DeliveryOptions, DeclaredSchedule {
   /**
-   * Gives the handler `context.session`, whose writes commit together with the ack. Default:
-   * `false`.
+   * Runs the handler in a transaction. Writes that use `context.session` commit together with the
+   * ack. Default: `false`.
    */
   transactional?: boolean;
-  /** Gives the handler a `StepContext`, with which it can sleep, wait and fan out. Default: `false`. */
+  /**
+   * Passes the handler a `StepContext`, with which it can run steps, sleep, wait for notices and
+   * store child messages. Default: `false`.
+   */
   steps?: boolean;
 }
 
-/** A batch takes one slot, and is one start for a limit. */
+/**
+ * The options of `@OnDeferredBatch`. A whole batch counts as one run towards `concurrency`, and as
+ * one start towards a limit.
+ */
 export interface BatchOptions extends HandlerOptions {
-  /** The handler is called once this many are due. Default: 100. */
+  /** The most messages in a batch. The handler is called once this many are due. Default: 100. */
   size?: number;
-  /** Or once the earliest has been due for this long. Default: 0. */
+  /**
+   * How long to wait for a batch to fill. The handler is called with a smaller batch once its
+   * earliest message has been due for this long. Default: 0.
+   */
   wait?: Duration;
 }
 
@@ -78,7 +106,7 @@ const HANDLER_KEYS = [...DELIVERY_KEYS, 'transactional', 'steps', ...SCHEDULE_KE
 const BATCH_KEYS = ['size', 'wait'];
 const MAX_BATCH = 10_000;
 
-/** `DeliveryOptions`, checked and in milliseconds. */
+/** `DeliveryOptions` after validation, with durations in milliseconds. */
 export interface DeliverySettings {
   concurrency?: number;
   timeout?: number;
@@ -87,7 +115,7 @@ export interface DeliverySettings {
   expiresAfter?: number;
   perTopic?: Limits;
   perKey?: KeyLimits;
-  /** For each of these two, 0 switches it off. */
+  /** In `keepHistory` and `keepDead`, 0 stands for the option `false`. */
   keepHistory?: number;
   keepDead?: number;
 }
@@ -97,19 +125,23 @@ export interface BatchSettings {
   wait?: number;
 }
 
-/** A handler's or a listener's interest in one topic, or in all. */
+/** The registration of a handler or a listener for one topic, or for all topics. */
 export interface Subscription extends DeliverySettings {
-  /** For errors, such as `Mailer.send`. */
+  /** The name that error messages use for the handler, such as `Mailer.send`. */
   name: string;
   topic: string;
+  /** The typed topic, if any, against which each message is validated before the call. */
   type?: Topic;
   transactional: boolean;
   steps: boolean;
-  /** Only for a handler that is called with a list of items. */
+  /** Present only for an `@OnDeferredBatch` handler. */
   batch?: BatchSettings;
-  /** One function for all of a handler's subscriptions, so that it is called once. */
+  /**
+   * Calls the handler. All subscriptions of one handler share this function, so that the handler is
+   * called only once for a message that matches several of them.
+   */
   call: (message: object, context: DeliveryContext, timeout?: Timeout) => unknown;
-  /** Only a listener has it: whether its loop is waiting for a message. */
+  /** Present only for a listener. Returns whether its loop is waiting for a message. */
   ready?: () => boolean;
 }
 
@@ -132,8 +164,9 @@ export function toSubscription(
 }
 
 export function checkFlags(options: HandlerOptions): void {
-  for (const name of ['transactional', 'steps'] as const)
+  for (const name of ['transactional', 'steps'] as const) {
     optional(options[name], (value) => isFlag(value, name));
+  }
 }
 
 export function parseDelivery(options: DeliveryOptions): DeliverySettings {
@@ -157,7 +190,7 @@ export function parseBatch({ size, wait }: BatchOptions): BatchSettings {
   };
 }
 
-export function checkHandlerKeys(options: unknown, ofBatch: boolean): void {
+export function checkHandlerKeys(options: unknown, isBatch: boolean): void {
   if ('limit' in Object(options)) {
     throw new PitstopValidationError(
       'A declared schedule takes no `limit`, as each boot would start it anew. Use `end`, or store it yourself.',
@@ -169,5 +202,5 @@ export function checkHandlerKeys(options: unknown, ofBatch: boolean): void {
       `A declared schedule takes no \`${stored}\`, as an earlier release could not boot on it. Store it yourself, under an id.`,
     );
   }
-  checkKeys(options, ofBatch ? [...HANDLER_KEYS, ...BATCH_KEYS] : HANDLER_KEYS, 'option');
+  checkKeys(options, isBatch ? [...HANDLER_KEYS, ...BATCH_KEYS] : HANDLER_KEYS, 'option');
 }

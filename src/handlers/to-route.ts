@@ -5,10 +5,14 @@ import { emit, validated } from './emit.js';
 import type { BatchSettings, DeliverySettings, Subscription } from './subscription.js';
 import type { TopicSettings } from './topic-options.js';
 
-/** A crash holds a key or a limit for one lease, so theirs is short unless one is set. */
-const HOLDING_LOCK_TIME = 60_000;
+/**
+ * The default lease for a message with a key or a `perTopic` limit. It is short because a crash
+ * blocks the key, or uses up part of the limit, until the lease ends.
+ */
+const SHORT_LOCK_TIME = 60_000;
 const BATCH_SIZE = 100;
 
+/** The module's settings, which apply where a topic has none of its own. */
 export interface RouteDefaults {
   concurrency: number;
   timeout: number;
@@ -22,22 +26,25 @@ export interface RouteDefaults {
 }
 
 /**
- * The module's `topics` prevails, then a setting for the topic itself; among equals, the strictest.
- * `matching` holds the topic's `own` subscriptions, and those for every topic.
+ * Merges the options of a topic's subscriptions into its route. `own` has the subscriptions that
+ * name the topic, and `matching` has those together with the subscriptions to `'*'`.
+ *
+ * The module's `topics` takes precedence. For most options `own` comes next, and then `matching`.
+ * Among subscriptions of the same rank, the strictest value wins.
  */
 export function toRoute(
   { own, matching }: Record<'own' | 'matching', Subscription[]>,
   settings: TopicSettings | undefined,
   defaults: RouteDefaults,
 ): Route {
-  const set = settings?.delivery ?? {};
+  const overrides = settings?.delivery ?? {};
   type Read = (settings: DeliverySettings) => number | undefined;
-  const strictest = (read: Read) => read(set) ?? least(matching, read);
-  const nearest = (read: Read) => read(set) ?? least(own, read) ?? least(matching, read);
+  const strictest = (read: Read) => read(overrides) ?? least(matching, read);
+  const mostSpecific = (read: Read) => read(overrides) ?? least(own, read) ?? least(matching, read);
 
-  // Among equals the longest, as what is deleted cannot be had back.
-  const keeping = (name: 'keepHistory' | 'keepDead') => {
-    const given = [[set], own, matching, [defaults]].map((list) =>
+  // Among subscriptions of the same rank the longest retention wins, as a deletion is final.
+  const retention = (name: 'keepHistory' | 'keepDead') => {
+    const given = [[overrides], own, matching, [defaults]].map((list) =>
       list.flatMap((each) => each[name] ?? []),
     );
     const lengths = given.find(({ length }) => length > 0) ?? [0];
@@ -46,16 +53,15 @@ export function toRoute(
       : Math.max(...lengths) || undefined;
   };
   const transactional = matching.some((subscription) => subscription.transactional);
-  const timeout = nearest((each) => each.timeout) ?? defaults.timeout;
-  const lockTime = nearest((each) => each.lockTime);
-  const shortLockTime =
-    lockTime ?? (defaults.lockTimeIsSet ? defaults.lockTime : HOLDING_LOCK_TIME);
+  const timeout = mostSpecific((each) => each.timeout) ?? defaults.timeout;
+  const lockTime = mostSpecific((each) => each.lockTime);
+  const shortLockTime = lockTime ?? (defaults.lockTimeIsSet ? defaults.lockTime : SHORT_LOCK_TIME);
   const limits = {
     concurrency: strictest((each) => each.perTopic?.concurrency),
-    rate: set.perTopic?.rate ?? slowest(matching),
+    rate: overrides.perTopic?.rate ?? slowest(matching),
   };
   const perTopic = (limits.concurrency ?? limits.rate) === undefined ? undefined : limits;
-  const holdsDead = matching.some(({ perKey }) => perKey?.ifDead === 'hold');
+  const deadBlocksKey = matching.some(({ perKey }) => perKey?.ifDead === 'hold');
   const targets = [...new Map(matching.map((target) => [target.call, target])).values()];
   const batch = targets[0]!.batch && toBatch(targets[0]!, settings?.batch ?? {});
   return {
@@ -63,21 +69,25 @@ export function toRoute(
     timeout: transactional ? Math.min(timeout, defaults.transactionTimeout) : timeout,
     lockTime: perTopic ? shortLockTime : (lockTime ?? defaults.lockTime),
     shortLockTime,
-    retry: [...matching, set].reduce((wide, { retry }) => narrowRetry(wide, retry), defaults.retry),
+    retry: [...matching, overrides].reduce(
+      (wide, { retry }) => narrowRetry(wide, retry),
+      defaults.retry,
+    ),
     claimsAhead: !perTopic && !batch,
-    expiresAfter: nearest((each) => each.expiresAfter),
-    keepHistory: keeping('keepHistory'),
-    keepDead: keeping('keepDead'),
+    expiresAfter: mostSpecific((each) => each.expiresAfter),
+    keepHistory: retention('keepHistory'),
+    keepDead: retention('keepDead'),
     steps: matching.some(({ steps }) => steps),
     transactional,
     perKey: {
-      concurrency: nearest((each) => each.perKey?.concurrency) ?? 1,
-      ifDead: set.perKey?.ifDead ?? (holdsDead ? 'hold' : 'continue'),
+      concurrency: mostSpecific((each) => each.perKey?.concurrency) ?? 1,
+      ifDead: overrides.perKey?.ifDead ?? (deadBlocksKey ? 'hold' : 'continue'),
     },
     perTopic,
     batch,
     deliver: (message, context, timeout) => emit(targets, message, context, timeout),
-    // Beside another, a listener cannot set the pace: it keeps what it has not yet pulled.
+    // A listener sets the pace of claims only if it is the topic's sole target. Otherwise it
+    // buffers the messages that it has not pulled yet.
     ready: targets.length === 1 ? targets[0]!.ready : undefined,
   };
 }
@@ -92,12 +102,12 @@ function slowest(list: Subscription[]): Limits['rate'] {
   return rates.sort((a, b) => a.max / a.per - b.max / b.per)[0];
 }
 
-function toBatch({ batch, type, call }: Subscription, set: BatchSettings): BatchRoute {
+function toBatch({ batch, type, call }: Subscription, overrides: BatchSettings): BatchRoute {
   return {
-    size: set.size ?? batch!.size ?? BATCH_SIZE,
-    wait: set.wait ?? batch!.wait ?? 0,
+    size: overrides.size ?? batch!.size ?? BATCH_SIZE,
+    wait: overrides.wait ?? batch!.wait ?? 0,
     read: (message) => (type ? validated(type, message) : message),
-    // Guards and interceptors get a context, as they do for any handler.
+    // Guards and interceptors expect a context, as with any handler, so pass the first item's.
     deliver: (items) => call(items, items[0]!.context),
   };
 }

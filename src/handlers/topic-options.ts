@@ -17,7 +17,8 @@ import {
   type DeliverySettings,
 } from './subscription.js';
 
-type Wider =
+/** The options that `TopicOptions` also accepts as text or as `false`. */
+type WidenedOption =
   | 'concurrency'
   | 'retry'
   | 'transactional'
@@ -28,37 +29,43 @@ type Wider =
   | 'perTopic'
   | 'perKey';
 
-/** What the module's `topics` gives one topic. `undefined` counts as not given. */
-export interface TopicOptions extends Omit<BatchOptions, Wider> {
-  /** A limit for this topic in this process. Default: the decorator's. */
+/**
+ * The options of one topic in the module's `topics`. They override those of the topic's decorators.
+ * An option that is `undefined` counts as not given.
+ */
+export interface TopicOptions extends Omit<BatchOptions, WidenedOption> {
+  /**
+   * How many of this topic's messages may run at once in this process. Default: the decorator's.
+   */
   concurrency?: number | string;
-  /** Default: the decorator's. */
+  /** How often and how soon a message is retried after a failure. Default: the decorator's. */
   retry?: Omit<RetryOptions, 'attempts'> & { attempts?: number | string };
-  /** Default: the decorator's. */
+  /** Whether the handler runs in a transaction with its ack. Default: the decorator's. */
   transactional?: boolean | string;
-  /** Default: the decorator's. */
+  /** Whether the handler gets a `StepContext`. Default: the decorator's. */
   steps?: boolean | string;
-  /** Default: the decorator's. */
+  /** Limits on concurrency and rate that apply across all processes. Default: the decorator's. */
   perTopic?: { concurrency?: number | string; rate?: { max: number | string; per: Duration } };
-  /** Default: the decorator's. */
+  /** How the messages that share a `key` are run. Default: the decorator's. */
   perKey?: Omit<KeyLimits, 'concurrency'> & { concurrency?: number | string };
-  /** Default: the decorator's. */
+  /** The most messages in a batch, for `@OnDeferredBatch`. Default: the decorator's. */
   size?: number | string;
   /**
-   * `false`: this process neither declares the topic's schedule nor runs its occurrences. Default:
-   * the decorator's.
+   * The cron pattern of the topic's schedule. With `false`, this process neither declares the
+   * schedule nor runs its occurrences. Default: the decorator's.
    */
   cron?: string | false;
-  /** Default: the decorator's. */
+  /** The interval of the topic's schedule, or `false` as for `cron`. Default: the decorator's. */
   every?: Duration | false;
 }
 
+/** `TopicOptions` after validation, with durations in milliseconds. */
 export interface TopicSettings {
   delivery: DeliverySettings;
   batch: BatchSettings;
   transactional: boolean | undefined;
   steps: boolean | undefined;
-  /** Only the options that are given, or `false`. */
+  /** The timing options that were given, or `false` if the schedule is switched off. */
   schedule: DeclaredSchedule | false;
 }
 
@@ -73,7 +80,7 @@ export function parseTopics(given: unknown): Topics {
   const entries = Object.entries(given).filter(([, options]) => options !== undefined);
   return new Map(
     entries.map(([name, options]) =>
-      naming(inTopics(name), () => [parseTopic(name), toSettings(options)]),
+      withSubject(inTopics(name), () => [parseTopic(name), toSettings(options)]),
     ),
   );
 }
@@ -85,7 +92,8 @@ function toSettings(given: unknown): TopicSettings {
   const keys = SCHEDULE_KEYS.filter((key) => options[key] !== undefined);
   const rules: unknown[] = [options.cron, options.every].filter((rule) => rule !== undefined);
   const isOff = rules.length > 0 && rules.every((rule) => rule === false);
-  // Beside a rule of the other kind, `false` only says which of them is meant.
+  // In `{ cron: false, every: '1h' }` or the reverse, `false` does not switch the schedule off. It
+  // only says which of the two rules is meant, so it is dropped.
   const timing = keys
     .map((key) => [key, options[key]] as const)
     .filter(([, value]) => (value as unknown) !== false);
@@ -98,16 +106,17 @@ function toSettings(given: unknown): TopicSettings {
   };
 }
 
+/** Names a topic's entry in the module's `topics`, as the subject of an error message. */
 export function inTopics(name: string): string {
   return `\`topics\` for ${show(name)}`;
 }
 
-/** Puts the place of a setting before what is wrong with it. */
-export function naming<T>(place: string, read: () => T): T {
+/** Runs `read`, and prefixes any `PitstopError` from it with `subject`, which names a setting. */
+export function withSubject<T>(subject: string, read: () => T): T {
   try {
     return read();
   } catch (error) {
     if (!(error instanceof PitstopError)) throw error;
-    throw new PitstopValidationError(`${place}: ${error.message}`);
+    throw new PitstopValidationError(`${subject}: ${error.message}`);
   }
 }

@@ -11,51 +11,62 @@ import {
 } from '@nestjs/common/constants.js';
 import { type ContextId, ModuleRef, type ModulesContainer } from '@nestjs/core';
 
-// Nest makes the enhancers of the classes that it scans. It cannot see into a factory or a value,
-// and skips their enhancers without a word, so these are made here.
+// Nest instantiates the enhancers (guards, interceptors, pipes and filters) of the classes that it
+// scans. It cannot scan the result of a factory or a value provider, and silently skips their
+// enhancers. The functions in this file instantiate those.
 
 export type Module = NonNullable<ReturnType<ModulesContainer['get']>>;
 
-/** Enhancers by their classes. */
-export type Made = ReadonlyMap<unknown, unknown>;
+/** Maps the class of each enhancer to its instance. */
+export type EnhancerInstances = ReadonlyMap<unknown, unknown>;
 
 const KINDS = [GUARDS_METADATA, INTERCEPTORS_METADATA, PIPES_METADATA, EXCEPTION_FILTERS_METADATA];
 
-const listed = <T>(key: string, on: object) => (Reflect.getMetadata(key, on) ?? []) as T[];
+const metadataList = <T>(key: string, on: object) => (Reflect.getMetadata(key, on) ?? []) as T[];
 
-/** Those of a method and its class: each a class, or an instance. */
+/** Returns the enhancers of a method and of its class. Each is a class or an instance. */
 export function enhancersOf(host: object, key: string | symbol): unknown[] {
   const method = Reflect.get(host, key) as object;
-  return KINDS.flatMap((kind) => [...listed(kind, host.constructor), ...listed(kind, method)]);
+  return KINDS.flatMap((kind) => [
+    ...metadataList(kind, host.constructor),
+    ...metadataList(kind, method),
+  ]);
 }
 
 export function classesAmong(enhancers: unknown[]): Type[] {
   return [...new Set(enhancers)].filter((enhancer) => typeof enhancer === 'function') as Type[];
 }
 
-export async function make(module: Module, types: Type[], contextId?: ContextId): Promise<Made> {
-  const made = new Map<unknown, unknown>();
+export async function instantiateEnhancers(
+  module: Module,
+  types: Type[],
+  contextId?: ContextId,
+): Promise<EnhancerInstances> {
+  const instances = new Map<unknown, unknown>();
   for (const type of types) {
-    // The module's own may be one that a test has overridden.
+    // Prefer the module's own instance, because a test may have overridden it.
     const known = module.injectables.get(type);
     const shared = known && known.isDependencyTreeStatic() && !known.isTransient;
-    made.set(type, shared ? known.instance : await refOf(module).create(type, contextId));
+    instances.set(
+      type,
+      shared ? known.instance : await moduleRefOf(module).create(type, contextId),
+    );
   }
-  return made;
+  return instances;
 }
 
-export function refOf(module: Module): ModuleRef {
+export function moduleRefOf(module: Module): ModuleRef {
   return module.getProviderByKey<ModuleRef>(ModuleRef).instance;
 }
 
-/** Whether the class, or something that it injects, is made anew for each request. */
+/** Whether the class, or a provider that it injects, is request-scoped. */
 export function isRequestScoped(type: Type, modules: ModulesContainer): boolean {
   const options = Reflect.getMetadata(SCOPE_OPTIONS_METADATA, type) as
     { scope?: Scope } | undefined;
   const tokens = [
-    ...listed<Type>(PARAMTYPES_METADATA, type),
-    ...listed<{ param: Type }>(SELF_DECLARED_DEPS_METADATA, type).map(({ param }) => param),
-    ...listed<{ type: Type }>(PROPERTY_DEPS_METADATA, type).map((property) => property.type),
+    ...metadataList<Type>(PARAMTYPES_METADATA, type),
+    ...metadataList<{ param: Type }>(SELF_DECLARED_DEPS_METADATA, type).map(({ param }) => param),
+    ...metadataList<{ type: Type }>(PROPERTY_DEPS_METADATA, type).map((property) => property.type),
   ];
   const isScoped = (token: Type) =>
     [...modules.values()].some(

@@ -1,4 +1,4 @@
-// The jobs of Agenda 5 and 6, and of Pulse, which is a fork of Agenda 5.
+// Imports the jobs of Agenda 5 and 6, and of Pulse, which is a fork of Agenda 5.
 import { optional } from '../core/input/values.js';
 import { show } from '../core/message/show.js';
 import { isGiven, isPlainObject } from '../core/message/values.js';
@@ -16,7 +16,7 @@ import {
   transfer,
 } from './transfer.js';
 
-/** A job's document, as it is stored. */
+/** A job's document, as Agenda stores it. */
 export interface AgendaJob {
   _id: unknown;
   name: string;
@@ -25,13 +25,19 @@ export interface AgendaJob {
 }
 
 export interface AgendaImportOptions extends ImportOptions {
-  /** The zone that Agenda's workers ran in, for a cron job that names none. Default: such a job is skipped. */
+  /**
+   * The time zone that Agenda's workers ran in. It is used for cron jobs that name no zone.
+   * Default: such jobs are skipped.
+   */
   timeZone?: string;
-  /** Makes the payload. If it throws, the job is skipped. Default: the job's `data`. */
+  /** Builds a job's payload. If it throws, the job is skipped. Default: the job's `data`. */
   message?: (job: AgendaJob) => object | Promise<object>;
 }
 
-/** Stores each job that is still owed, under the id `agenda:<_id>` and its name as the topic. */
+/**
+ * Imports each job that has yet to run, or that repeats. The message gets the id `agenda:<_id>`,
+ * and the job's name as its topic.
+ */
 export async function importAgenda(
   pitstop: PitstopService,
   jobs: ImportSource,
@@ -39,8 +45,8 @@ export async function importAgenda(
 ): Promise<ImportReport> {
   checkOptions(options, ['timeZone', 'message']);
   optional(options.message, (value) => isFunction(value, 'message'));
-  const own = { ...options, timeZone: optional(options.timeZone, parseZone) };
-  return transfer(pitstop, jobs, (job, now) => toEntry(job as AgendaJob, own, now), options);
+  const parsed = { ...options, timeZone: optional(options.timeZone, parseZone) };
+  return transfer(pitstop, jobs, (job, now) => toEntry(job as AgendaJob, parsed, now), options);
 }
 
 async function toEntry(
@@ -49,7 +55,7 @@ async function toEntry(
   now: number,
 ): Promise<Entry | 'finished'> {
   const dueAt = dateIn(job, 'nextRunAt');
-  if (!dueAt) return withNoNextRun(job, now);
+  if (!dueAt) return classifyWithoutNextRun(job, now);
   const options: MessageOptions = {
     id: `agenda:${idOf(job)}`,
     topic: job.name,
@@ -78,17 +84,18 @@ function timingOf(job: AgendaJob, dueAt: Date, workerZone: string | undefined): 
       : {};
   }
   const { skipDays } = job;
-  if (Array.isArray(skipDays) ? skipDays.length > 0 : skipDays)
+  if (Array.isArray(skipDays) ? skipDays.length > 0 : skipDays) {
     skip('It repeats with `skipDays`, which Pitstop lacks.');
+  }
   const endDate = dateIn(job, 'endDate');
-  // Only Agenda 5 and Pulse write this field.
+  // Only Agenda 5 and Pulse write `shouldSaveResult`, so it identifies their jobs.
   if (endDate && isGiven(job.shouldSaveResult)) {
     skip('It repeats with an `endDate`, which Agenda 5 and Pulse ignore or shift.');
   }
 
   const repeat = readRepeat(job.repeatInterval);
   if (endDate && endDate < dueAt) return {};
-  // Agenda includes its end.
+  // Agenda's `endDate` is inclusive, whereas Pitstop's `end` is exclusive.
   const end = endDate ? new Date(endDate.getTime() + 1) : null;
   if (typeof repeat === 'number') return { every: repeat, start: dueAt, end };
   const timeZone = (job.repeatTimezone as string | null) || workerZone;
@@ -98,17 +105,23 @@ function timingOf(job: AgendaJob, dueAt: Date, workerZone: string | undefined): 
   );
 }
 
-/** Agenda clears `nextRunAt` as a one-off starts, and when it finds no further run for a repeat. */
-function withNoNextRun(job: AgendaJob, now: number): 'finished' {
+/**
+ * Returns `'finished'` for a job with no `nextRunAt`, or throws the reason to skip it. Agenda
+ * clears that field when a one-off job starts, and when it finds no further run for a repeating
+ * job.
+ */
+function classifyWithoutNextRun(job: AgendaJob, now: number): 'finished' {
   const [ranAt, finishedAt, failedAt] = ['lastRunAt', 'lastFinishedAt', 'failedAt'].map((field) =>
     dateIn(job, field)?.getTime(),
   );
   if (ranAt !== undefined && !(finishedAt! >= ranAt)) skip('It is running, or was interrupted.');
   if (isGiven(job.repeatInterval)) {
     if ((dateIn(job, 'endDate')?.getTime() ?? Infinity) <= now) return 'finished';
+    // This throws if the interval is the reason why the job has no next run.
     readRepeat(job.repeatInterval);
   }
-  if (failedAt !== undefined && failedAt === finishedAt)
+  if (failedAt !== undefined && failedAt === finishedAt) {
     skip(`It has failed: ${show(job.failReason)}.`);
+  }
   return ranAt === undefined ? skip('It has never run, and has no time to.') : 'finished';
 }

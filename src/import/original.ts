@@ -1,4 +1,4 @@
-// The messages of the original pitstop, a Clojure library.
+// Imports the messages of the original pitstop, a Clojure library.
 import { optional } from '../core/input/values.js';
 import { DEFAULT_TOPIC, parseTopic } from '../core/message/topic.js';
 import { isGiven, isPlainObject } from '../core/message/values.js';
@@ -14,11 +14,11 @@ import {
 } from './transfer.js';
 
 export interface OriginalImportOptions extends ImportOptions {
-  /** The topic of all its messages, as it has none. Default: `'default'`. */
+  /** The topic for all imported messages, as the original has no topics. Default: `'default'`. */
   topic?: string;
 }
 
-/** Stores each message under the id that it had, so that `remove` still finds it. */
+/** Imports each message under the id that it had, so that `remove` still finds it by that id. */
 export async function importOriginal(
   pitstop: PitstopService,
   messages: ImportSource,
@@ -41,7 +41,8 @@ function toEntry(document: Document, topic: string, now: number): Entry | 'finis
   const end = dateIn(document, 'expire') ?? null;
   if (end && end.getTime() <= now) skip('It has expired, and the original would have dropped it.');
   if (end && end <= dueAt) return 'finished';
-  // The original passes over no occurrence. With no end it seems never to move `ready`, which may then be years old.
+  // The original delivers every missed occurrence, hence `'all'`. But with no end it seems never to
+  // advance `ready`, which may then be years old, so such a schedule catches up only once.
   Object.assign(options, { every: recur, start: dueAt, end, missed: end ? 'all' : 'once' });
   return entry;
 }

@@ -7,9 +7,9 @@ import type { Runtime } from '../module/runtime.js';
 import type { PitstopService } from '../pitstop.service.js';
 import type { Write } from '../producer/store-request.js';
 import { idOf, writeOf, type Convert, type Document } from './entry.js';
-import { rehearse, store, type Verdict } from './verdicts.js';
+import { dryRunBatch, storeBatch, type Verdict } from './verdicts.js';
 
-/** A collection or a view, of the MongoDB driver or of Mongoose. It is only read. */
+/** A collection or a view, from the MongoDB driver or Mongoose. The import only reads it. */
 export interface ImportSource {
   find(
     filter: Record<string, never>,
@@ -18,34 +18,39 @@ export interface ImportSource {
 }
 
 export interface ImportOptions {
-  /** Gives the same report, and stores nothing. Default: `false`. */
+  /** Returns the report that a real import would, but stores nothing. Default: `false`. */
   dryRun?: boolean;
-  /** Called with the number of documents that have been seen to so far. Default: none. */
+  /** Called after each batch with the number of documents processed so far. Default: none. */
   onProgress?: (count: number) => void;
 }
 
-/** Each document counts once. */
+/** The result of an import. Each source document is counted in exactly one field. */
 export interface ImportReport {
+  /** How many documents were stored as messages. */
   imported: number;
-  /** Its id was stored already, and is left as it is. */
+  /** How many documents had an id that was stored already. Those messages are left unchanged. */
   kept: number;
-  /** It is owed nothing. */
+  /** How many documents had no run left, and so were not imported. */
   finished: number;
-  /** `id` is the source's `_id`, as text. */
+  /** The documents that could not be imported. `id` is the document's `_id`, as text. */
   skipped: { id: string; reason: string }[];
 }
 
-/** A batch is cut at either. Two are written while the next is read. */
+/**
+ * A batch ends when it reaches either limit. The next one is read while it is being written, and at
+ * most two are written at once.
+ */
 const BATCH = { count: 1_000, weight: 16_000 };
 
 export const isFunction = must('a function', (value) => typeof value === 'function');
 
-export function checkOptions(options: ImportOptions, own: string[]): void {
-  checkKeys(options, [...own, 'dryRun', 'onProgress'], 'import option');
+export function checkOptions(options: ImportOptions, extraKeys: string[]): void {
+  checkKeys(options, [...extraKeys, 'dryRun', 'onProgress'], 'import option');
   optional(options.dryRun, (value) => isFlag(value, 'dryRun'));
   optional(options.onProgress, (value) => isFunction(value, 'onProgress'));
 }
 
+/** Reads every document of `source`, converts it, and stores the results in batches. */
 export async function transfer(
   pitstop: PitstopService,
   source: ImportSource,
@@ -60,19 +65,24 @@ export async function transfer(
   }
   await runtime.callLimiter.enter();
   const report: ImportReport = { imported: 0, kept: 0, finished: 0, skipped: [] };
-  const note = (id: string, verdict: Verdict | 'finished') => {
+  const addToReport = (id: string, verdict: Verdict | 'finished') => {
     if (typeof verdict === 'string') report[verdict]++;
     else report.skipped.push({ id, reason: toFailure(verdict.error, 0).message });
   };
-  const send = async (batch: { id: string; write: Write }[], before: Promise<void>) => {
+  const send = async (batch: { id: string; write: Write }[], previous: Promise<void>) => {
     const writes = batch.map(({ write }) => write);
-    // The report keeps the order of the batches.
-    const [verdicts] = await Promise.all([(dryRun ? rehearse : store)(runtime, writes), before]);
-    batch.forEach(({ id }, index) => note(id, verdicts[index]!));
+    // Wait for the previous batch too, so that the report lists the batches in order.
+    const [verdicts] = await Promise.all([
+      (dryRun ? dryRunBatch : storeBatch)(runtime, writes),
+      previous,
+    ]);
+    batch.forEach(({ id }, index) => addToReport(id, verdicts[index]!));
     onProgress?.(report.imported + report.kept + report.finished + report.skipped.length);
   };
 
-  let [batch, read, weight]: [{ id: string; write: Write }[], number, number] = [[], 0, 0];
+  let batch: { id: string; write: Write }[] = [];
+  let read = 0;
+  let weight = 0;
   let sending = Promise.resolve();
   const documents = await source.find(
     {},
@@ -86,20 +96,30 @@ export async function transfer(
   );
   try {
     for await (const document of documents as AsyncIterable<Document>) {
-      const [id, now] = [idOf(document), runtime.clock.now()];
+      const id = idOf(document);
+      const now = runtime.clock.now();
       try {
         const entry = await convert(document, now);
-        if (entry === 'finished') note(id, entry);
-        else batch.push({ id, write: writeOf(entry, runtime.maxMessageSize, now) });
-        if (entry !== 'finished') weight += batch.at(-1)!.write.weight;
+        if (entry === 'finished') {
+          addToReport(id, entry);
+        } else {
+          const write = writeOf(entry, runtime.maxMessageSize, now);
+          batch.push({ id, write });
+          weight += write.weight;
+        }
       } catch (error) {
-        note(id, { error });
+        addToReport(id, { error });
       }
-      if (++read < BATCH.count && weight < BATCH.weight) continue;
-      const before = sending;
-      (sending = send(batch, before)).catch(() => undefined);
-      await before;
-      [batch, read, weight] = [[], 0, 0];
+      read++;
+      if (read < BATCH.count && weight < BATCH.weight) continue;
+      const previous = sending;
+      sending = send(batch, previous);
+      // `sending` is awaited later. Until then its failure must not be an unhandled rejection.
+      sending.catch(() => undefined);
+      await previous;
+      batch = [];
+      read = 0;
+      weight = 0;
     }
   } finally {
     await sending;

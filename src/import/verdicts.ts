@@ -1,4 +1,4 @@
-// What becomes of a batch of writes, in earnest or in a dry run.
+// Stores one batch of an import, or in a dry run predicts what storing it would do.
 import { PitstopError } from '../core/errors.js';
 import type { Runtime } from '../module/runtime.js';
 import { newerFormat, topicConflict } from '../producer/store-errors.js';
@@ -8,9 +8,13 @@ import { Format, FORMATS } from '../storage/formats.js';
 import { mapInParallel } from '../storage/parallel.js';
 import { storageError } from '../storage/storage-error.js';
 
+/** The result of importing one document. A document with an `error` is reported as skipped. */
 export type Verdict = 'imported' | 'kept' | { error: unknown };
 
-export async function store({ producer, requests }: Runtime, writes: Write[]): Promise<Verdict[]> {
+export async function storeBatch(
+  { producer, requests }: Runtime,
+  writes: Write[],
+): Promise<Verdict[]> {
   const verdicts = await Promise.all(
     writes.map(async (write): Promise<Verdict> => {
       try {
@@ -26,7 +30,8 @@ export async function store({ producer, requests }: Runtime, writes: Write[]): P
   const failed = failures.find(
     (error) => error instanceof PitstopError && error.code === 'PITSTOP_STORAGE',
   );
-  // A database that refuses one record still answers. If it is away, the rest must not be skipped one by one.
+  // Send a probe to tell a refused record from an outage. In an outage the import must fail, and
+  // not go on to skip every remaining document.
   if (failed || requests.closed) {
     await requests
       .send((storage, deadline) => storage.remove([NO_LEASE.id], undefined, deadline))
@@ -35,7 +40,8 @@ export async function store({ producer, requests }: Runtime, writes: Write[]): P
   return verdicts;
 }
 
-export async function rehearse({ callLimiter }: Runtime, writes: Write[]): Promise<Verdict[]> {
+/** Returns the verdicts that `storeBatch` would, from the stored records and with no write. */
+export async function dryRunBatch({ callLimiter }: Runtime, writes: Write[]): Promise<Verdict[]> {
   if (writes.length === 0) return [];
   const ids = writes.map(({ record }) => record.id);
   return callLimiter.use('read', 'look for what is stored', async (storage, _, deadline) => {
@@ -44,7 +50,9 @@ export async function rehearse({ callLimiter }: Runtime, writes: Write[]): Promi
       : await mapInParallel(ids, (id) => storage.get(id, deadline));
     const stored = new Map(found.map((record) => [record?.id, record]));
     return writes.map(({ record }): Verdict => {
-      const [{ id, topic }, old, feature] = [record, stored.get(record.id), featureOf(record)];
+      const { id, topic } = record;
+      const old = stored.get(id);
+      const feature = featureOf(record);
       try {
         if (feature) storage.requireExtension(feature);
       } catch (error) {

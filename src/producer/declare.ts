@@ -9,7 +9,13 @@ import type { Operations } from './operations.js';
 import type { Producer } from './producer.js';
 import { beginAt, toWrite } from './store-request.js';
 
-/** Stores the schedule that a topic declares, under an id that `store` would refuse. */
+/**
+ * Stores the declared schedule of a topic, under a reserved id that `store` would refuse.
+ *
+ * A topic has two such ids, and the format of the schedule decides which is used (see
+ * `declaredIds`). If an edit has changed the format, the schedule continues from the record under
+ * the other id and inherits its pause. That record is then removed.
+ */
 export async function declare(
   {
     callLimiter,
@@ -21,12 +27,13 @@ export async function declare(
 ): Promise<void> {
   const now = await callLimiter.enter();
   const request = { generated: false, size: 0, options: { ...timing, topic }, trace: null };
-  const under = (id: string) => toWrite({ ...request, id, payload: { id } }, now);
-  const [plain, extended] = declaredIds(topic);
-  const [id, otherId] =
-    under(plain).record.format === FORMAT ? [plain, extended] : [extended, plain];
-  // The boot has warned of both.
-  const write = { ...under(id), doubt: undefined, warning: undefined };
+  const writeWithId = (id: string) => toWrite({ ...request, id, payload: { id } }, now);
+  const [plainId, extendedId] = declaredIds(topic);
+  const isPlain = writeWithId(plainId).record.format === FORMAT;
+  const id = isPlain ? plainId : extendedId;
+  const otherId = isPlain ? extendedId : plainId;
+  // `readDeclarations` has already logged both the error and the warning at boot.
+  const write = { ...writeWithId(id), scheduleError: undefined, warning: undefined };
   const edit = write.edit!;
 
   const other = await callLimiter.use(
@@ -45,7 +52,8 @@ export async function declare(
     edit.dueAt < now &&
     !occurrenceAfter(edit.schedule, edit.dueAt)
   ) {
-    // A finished schedule is deleted, so a boot just after its last occurrence would repeat it.
+    // The only occurrence left is in the past, so end the schedule. A finished schedule is deleted,
+    // and a boot just after its last occurrence would otherwise store and run it again.
     edit.dueAt = null;
   }
   await producer.write(beginAt(write, beginningOf(edit, undefined)));

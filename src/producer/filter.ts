@@ -30,8 +30,18 @@ export function parseListFilter({ state, recurring, ...rest }: ListOptions): Fil
     : { ...parseFilter({ ...rest, state }), recurring };
 }
 
-/** A backend without the extension would ignore these, and match more than was meant. */
-export function needsOf({ key, priority, recurring, only, ids }: Filter): string | undefined {
+/**
+ * Names the part of a filter that needs the extension, as the subject of an error message, or
+ * returns `undefined` if none does. A backend without the extension would ignore that part, and
+ * match more messages than the caller meant.
+ */
+export function featureOfFilter({
+  key,
+  priority,
+  recurring,
+  only,
+  ids,
+}: Filter): string | undefined {
   if (ids) return 'A selection of messages';
   if (only) return `The state '${only}'`;
   if (recurring !== undefined) return '`recurring`';
@@ -39,7 +49,10 @@ export function needsOf({ key, priority, recurring, only, ids }: Filter): string
   return priority && '`priority`';
 }
 
-/** For a filter that changes messages: a variable that is unset must not widen it. */
+/**
+ * Throws if a field of the filter is `undefined` or empty. Calls that change messages use this, so
+ * that an unset variable in the app cannot widen the filter to every message.
+ */
 export function refuseBlanks(filter: object): void {
   const blank = Object.entries(filter).find(([, value]) => value === undefined || value === '');
   if (!blank) return;
@@ -72,7 +85,7 @@ export function parseCursor(cursor: unknown): Position {
       return { topic, visibleAt, id };
     }
   } catch {
-    // Refused below.
+    // A cursor that cannot be decoded gets the same error as one with invalid fields.
   }
   throw new PitstopValidationError(
     `\`cursor\` must come from the page before; got ${show(cursor)}.`,

@@ -1,4 +1,4 @@
-// What the service writes to a journal, and shows of it.
+// Builds amendments to a message's journal, and turns a journal into the fields that `get` returns.
 import { RESERVED_PREFIX } from '../core/message/id.js';
 import { fromValue } from '../core/message/payload.js';
 import { digestOf, unique } from '../core/unique.js';
@@ -8,7 +8,10 @@ import { endOf, entriesOf, openWaitOf, type Entry, type WaitEntry } from '../sto
 import { stateOf, type MessageRecord } from '../storage/record.js';
 import type { StepsOfMessage, TimelineEntry, WaitDetails } from './journal.types.js';
 
-/** Adds entries for someone who holds no lease. It applies only if nothing that matters has changed. */
+/**
+ * Builds an amendment that appends `entries` for a writer that does not hold the lease. It applies
+ * only if the record still has the version, the token and the summary that were read.
+ */
 export function toAmendment(record: MessageRecord, entries: Entry[]): Amendment {
   const { id, version, token } = record;
   const summary = { ...record.summary, revision: unique() };
@@ -16,14 +19,17 @@ export function toAmendment(record: MessageRecord, entries: Entry[]): Amendment 
   return { id, version, token, seen: record.summary ?? null, entries, set };
 }
 
-/** For `runNow`: ends the `sleep` or `waitFor` that a record is in, if any. */
+/**
+ * Returns the amendment by which `runNow` ends the `sleep` or `waitFor` that a message is in.
+ * Returns `undefined` if it is in no such wait, or if the wait is already over.
+ */
 export function amendmentToEndWait(record: MessageRecord, now: number): Amendment | undefined {
   const wait = currentWaitOf(record, now);
   if (!wait || wait.children !== undefined || endOf(record, wait).at <= now) return undefined;
   return toAmendment(record, [{ kind: 'cut', name: wait.name, at: now }]);
 }
 
-/** None while it runs, waits for a retry or is dead. */
+/** Returns the wait that a message is in. A running, retrying or dead message is in none. */
 export function currentWaitOf(record: MessageRecord, now: number): WaitEntry | undefined {
   return record.attempts === 0 && stateOf(record, now) === 'scheduled'
     ? openWaitOf(record)
@@ -37,7 +43,9 @@ export function toSteps(record: MessageRecord, now: number): StepsOfMessage {
     result: fromValue(step),
     at: new Date(step.at),
   }));
-  const taken = new Map(entriesOf(record, 'wake').map(({ notice, name }) => [notice, name]));
+  const waitNameByNotice = new Map(
+    entriesOf(record, 'wake').map(({ notice, name }) => [notice, name]),
+  );
   const entries = new Map<Entry, TimelineEntry>([
     ...once(entriesOf(record, 'step')).map(
       (step, index) => [step, { kind: 'step', ...steps[index]! }] as const,
@@ -45,7 +53,7 @@ export function toSteps(record: MessageRecord, now: number): StepsOfMessage {
     ...once(entriesOf(record, 'wait')).map((each) => [each, toWait(record, each)] as const),
     ...entriesOf(record, 'notice').map((notice) => {
       const { kind, name, id, at } = notice;
-      const takenBy = taken.get(id) ?? null;
+      const takenBy = waitNameByNotice.get(id) ?? null;
       return [notice, { kind, name, at: new Date(at), value: fromValue(notice), takenBy }] as const;
     }),
   ]);
@@ -57,10 +65,17 @@ export function toSteps(record: MessageRecord, now: number): StepsOfMessage {
   };
 }
 
-/** A write whose answer was lost is made again, and so can leave an entry twice. */
+/**
+ * Keeps only the first entry of each name. A write whose response was lost is retried, so the
+ * journal can contain the same entry twice.
+ */
 export function once<T extends Entry>(entries: readonly T[]): T[] {
   const names = new Set<string>();
-  return entries.filter(({ name }) => !names.has(name) && names.add(name));
+  return entries.filter(({ name }) => {
+    if (names.has(name)) return false;
+    names.add(name);
+    return true;
+  });
 }
 
 function toWait(record: MessageRecord, wait: WaitEntry): WaitDetails {
@@ -84,8 +99,11 @@ function toWait(record: MessageRecord, wait: WaitEntry): WaitDetails {
   };
 }
 
-/** What the ids of a message's children begin with: of all, or of those of one wait. */
+/**
+ * Returns the prefix of the ids of a message's children. With `name`, it matches only the children
+ * of that one `children` call.
+ */
 export function childPrefixOf(version: string, name?: string): string {
-  const own = name === undefined ? '' : `${digestOf(name, 8)}:`;
-  return `${RESERVED_PREFIX}child:${version}:${own}`;
+  const waitPart = name === undefined ? '' : `${digestOf(name, 8)}:`;
+  return `${RESERVED_PREFIX}child:${version}:${waitPart}`;
 }

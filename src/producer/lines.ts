@@ -1,16 +1,25 @@
 import type { Line } from '../storage/extension.js';
 import type { MessageRecord } from '../storage/record.js';
 
-/** What the writes of messages with a key need of the feature that delivers them. */
+/** The part of the keys feature that the producer needs to write messages that have a key. */
 export interface Lines {
-  /** Runs `write` once each of these records that has a key has its `place`, in this order. */
+  /**
+   * Assigns a `place`, in the order of `records`, to each record that has a key and no place yet.
+   * Then runs `write`.
+   */
   withPlaces<T>(records: readonly MessageRecord[], write: () => Promise<T>): Promise<T>;
-  /** Lets these keys go on, after a message that may have held each has left its place. It never rejects. */
+  /**
+   * Lets each of these lines continue, after a message that may have been blocking it was moved or
+   * deleted. It never rejects.
+   */
   free(lines: readonly Line[]): Promise<void>;
   setPaused(line: Line, paused: boolean): Promise<void>;
 }
 
-/** Gives a place in a line. Places sort by due time, then by the time of the store, then by its number. */
+/**
+ * Builds a `place`. Places sort by due time, then by the time of the store, then by `number`, which
+ * orders the stores of one instant.
+ */
 export function placeAt(dueAt: number, storedAt: number, number: number): string {
   return [dueAt, storedAt, number].map((part) => part.toString(36).padStart(10, '0')).join('');
 }

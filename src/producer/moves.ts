@@ -1,4 +1,4 @@
-// What `runNow`, `reschedule`, `pause` and `resume` make of a record.
+// Computes the fields that `runNow`, `reschedule`, `pause` and `resume` write to a record.
 import { passes } from '../core/input/values.js';
 import { isDeclared } from '../core/message/declared-id.js';
 import { checkSchedule } from '../core/schedule/check.js';
@@ -12,35 +12,48 @@ import { endOf, entriesOf, hasAdvanced, openWaitOf } from '../storage/journal.js
 import { stateOf, type MessageRecord } from '../storage/record.js';
 import type { MovedProgress } from '../storage/storage.js';
 
+/**
+ * Makes a message due now, regardless of its `jitter` and `window`. A schedule whose next
+ * occurrence lies in the future gets one extra occurrence, and keeps the planned one.
+ */
 export function progressToRunNow(stored: MessageRecord, now: number): MovedProgress {
-  return underTerms(stored, 'forced', (record) => {
+  return moveWithTerms(stored, 'forced', (record) => {
     if (record.visibleAt <= now) return progressOf(record);
-    const place = placeOf(record, now);
-    if (!place) return moving(record, now, now);
-    // One that is snoozed stays the occurrence that it is, and so passes over no other.
+    const occurrence = untriedOccurrenceOf(record, now);
+    if (!occurrence) return moveTo(record, now, now);
+    // This occurrence is past its `dueAt` but was put off, as by a snooze. Only make it visible: it
+    // remains the same occurrence, so no other is skipped.
     if (record.dueAt <= now) return { ...progressOf(record), visibleAt: now };
-    return { ...moving(record, now, now), schedule: withAddition(place) };
+    return { ...moveTo(record, now, now), schedule: withAddition(occurrence) };
   });
 }
 
-/** Ends the wait of a batch that is not full. `isHurried` in the feature of batches reads this. */
+/**
+ * Ends the `wait` of a batch that is not full, by setting `visibleAt` before `dueAt`.
+ * `isForcedByRunNow` in the batches feature recognises that.
+ */
 export function progressToEndBatchWait(record: MessageRecord, now: number): MovedProgress {
   const progress = progressToRunNow(record, now);
   return { ...progress, visibleAt: Math.min(progress.visibleAt, progress.dueAt - 1) };
 }
 
+/** Moves a message to `time`. Its `jitter` and `window` still apply. */
 export function progressToMove(stored: MessageRecord, time: number, now: number): MovedProgress {
-  return underTerms(stored, 'kept', (record) => moving(record, time, now));
+  return moveWithTerms(stored, 'kept', (record) => moveTo(record, time, now));
 }
 
+/**
+ * Pauses one message. `terms.paused` saves its `visibleAt`, for `resume`, and the token of its
+ * current lease, for `isBeingPaused`.
+ */
 export function progressToPause(record: MessageRecord, now: number): MovedProgress {
   const { visibleAt, token } = record;
-  const waits = stateOf(record, now) === 'scheduled';
-  const paused = { visibleAt: waits ? visibleAt : 0, ...(token && { token }) };
+  const isScheduled = stateOf(record, now) === 'scheduled';
+  const paused = { visibleAt: isScheduled ? visibleAt : 0, ...(token && { token }) };
   return {
     ...progressOf(record),
     ...withTerms(record, { ...record.terms, paused }),
-    visibleAt: waits && !isDeclared(record) ? PAUSED_UNTIL : visibleAt,
+    visibleAt: isScheduled && !isDeclared(record) ? PAUSED_UNTIL : visibleAt,
   };
 }
 
@@ -50,10 +63,14 @@ export function progressToResume(record: MessageRecord, now: number): MovedProgr
     ...withTerms(record, { ...record.terms, paused: undefined }),
   };
   if (!isBeingPaused(record, now)) return { ...progress, visibleAt: unpausedTimeOf(record) };
+  // The claim counted an attempt but runs no handler, so that attempt is not used up.
   return { ...progress, visibleAt: now, attempts: Math.max(0, record.attempts - 1) };
 }
 
-/** A claim that came after the pause runs nothing, and is about to put the message off for good. */
+/**
+ * Whether the message was claimed after it was paused. Such a claim runs no handler, and its holder
+ * is about to put the message off until it is resumed.
+ */
 export function isBeingPaused(record: MessageRecord, now: number): boolean {
   const paused = record.terms?.paused;
   return (
@@ -61,8 +78,12 @@ export function isBeingPaused(record: MessageRecord, now: number): boolean {
   );
 }
 
-/** A paused message is moved as any other, and stays paused. */
-function underTerms(
+/**
+ * Applies `move`, and then the record's terms. With `'kept'`, `jitter` and `window` apply to the
+ * new time. With `'forced'`, the next attempt is exempt from them. A paused message is moved like
+ * any other, and stays paused.
+ */
+function moveWithTerms(
   record: MessageRecord,
   start: 'forced' | 'kept',
   move: (record: MessageRecord) => MovedProgress,
@@ -84,13 +105,17 @@ function underTerms(
   return { ...progress, ...withTerms(record, terms), visibleAt };
 }
 
-/** The time that a pause remembers is that of an earlier occurrence, or none, if a run has ended since. */
+/**
+ * Returns the `visibleAt` that the record would have without its pause. If a run has ended since
+ * the pause, the time saved in `terms.paused` is 0 or belongs to an earlier occurrence. The
+ * record's own planned start therefore serves as a lower bound.
+ */
 function unpausedTimeOf(record: MessageRecord): number {
   const { dueAt, visibleAt, terms, attempts } = record;
   const isPutOff = terms?.paused && isDeclared(record) && attempts === 0 && visibleAt < NEVER;
   if (visibleAt !== PAUSED_UNTIL && !isPutOff) return visibleAt;
   const isDelayed = areSound(terms) && terms?.forced?.dueAt !== dueAt;
-  // What it waits for may have come during the pause.
+  // The notice or the children that the message waits for may have arrived during the pause.
   const wait = attempts === 0 ? openWaitOf(record) : undefined;
   const remembered = Math.min(
     terms?.paused?.visibleAt ?? 0,
@@ -104,25 +129,32 @@ function withTerms(record: MessageRecord, given: Terms): Pick<MovedProgress, 'fo
   return { terms: terms ?? null, format: formatFor({ ...record, terms }) };
 }
 
-/** What has been tried keeps its `dueAt`, and so its `deliveryKey`, unless it is dead and put off. */
-function moving(record: MessageRecord, time: number, now: number): MovedProgress {
+/**
+ * Makes the record visible at `time`. A message that has been tried keeps its `dueAt`, and so its
+ * `deliveryKey`, unless it is dead and is moved into the future. A message that has advanced
+ * through its steps always keeps them.
+ */
+function moveTo(record: MessageRecord, time: number, now: number): MovedProgress {
   const dead = stateOf(record, now) === 'dead';
   const replanned = (dead ? time > now : record.attempts === 0) && !hasAdvanced(record);
-  const place = placeOf(record, now);
+  const occurrence = untriedOccurrenceOf(record, now);
   return {
     ...progressOf(record),
-    ...(place && { schedule: withMove(place, time) }),
+    ...(occurrence && { schedule: withMove(occurrence, time) }),
     visibleAt: time,
     dueAt: replanned ? time : record.dueAt,
     attempts: dead ? 0 : record.attempts,
   };
 }
 
-/** Of a live schedule whose next occurrence has not been tried. */
-function placeOf(record: MessageRecord, now: number): Place | undefined {
+/**
+ * Returns the schedule and the time of its next occurrence, if the record is a valid schedule that
+ * is not dead and that occurrence has not been tried.
+ */
+function untriedOccurrenceOf(record: MessageRecord, now: number): Place | undefined {
   const { schedule, dueAt, attempts } = record;
-  const waits = attempts === 0 && stateOf(record, now) !== 'dead';
-  return waits && schedule && isTime(dueAt) && passes(checkSchedule, schedule)
+  const isUntried = attempts === 0 && stateOf(record, now) !== 'dead';
+  return isUntried && schedule && isTime(dueAt) && passes(checkSchedule, schedule)
     ? { schedule, dueAt }
     : undefined;
 }

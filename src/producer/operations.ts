@@ -13,7 +13,7 @@ import { Format, formatsOf } from '../storage/formats.js';
 import { keyBlockedBy, Standing, stateOf, type MessageRecord } from '../storage/record.js';
 import { CONFLICT, retryOnConflict, throwKeptChanging } from '../storage/retry-on-conflict.js';
 import type { Filter, MovedProgress } from '../storage/storage.js';
-import { FILTER_KEYS, needsOf, parseFilter, refuseBlanks } from './filter.js';
+import { FILTER_KEYS, featureOfFilter, parseFilter, refuseBlanks } from './filter.js';
 import { amendmentToEndWait } from './journal.js';
 import type { Lines } from './lines.js';
 import {
@@ -28,7 +28,10 @@ import { readRecord, type MessageInspector } from './queries.js';
 import type { Removals } from './removals.js';
 import type { DeadFilter, IdTarget, KeyTarget, MessageFilter } from './types.js';
 
-/** What operators do to stored messages. */
+/**
+ * Implements the calls that change stored messages: `runNow`, `reschedule`, `retryDead`,
+ * `removeMany`, `pause` and `resume`.
+ */
 export class Operations {
   constructor(
     private readonly callLimiter: CallLimiter,
@@ -36,7 +39,7 @@ export class Operations {
     private readonly lines: Lines,
     private readonly removals: Removals,
     private readonly inspector: MessageInspector,
-    /** Ends what else holds a topic back, when that topic is resumed. */
+    /** Called when a topic is resumed, to end its topic hold as well. */
     private readonly onResume: (topic: string) => Promise<void>,
   ) {}
 
@@ -69,7 +72,7 @@ export class Operations {
     optional(given.state, (state) => parseChoice(state, 'state', ['dead']));
     const { topic, idPrefix, key, priority } = parseFilter(given);
     const filter = { topic, idPrefix, key, priority };
-    await this.callLimiter.extend(needsOf(filter));
+    await this.callLimiter.extend(featureOfFilter(filter));
     if (given.id !== undefined) {
       const moved = await this.move(parseId(given.id), (record, now) => {
         const matches =
@@ -105,7 +108,7 @@ export class Operations {
       );
     }
     const filter = parseFilter(given);
-    await this.callLimiter.extend(needsOf(filter));
+    await this.callLimiter.extend(featureOfFilter(filter));
     return this.removeAll(filter);
   }
 
@@ -151,14 +154,12 @@ export class Operations {
           const record = await readRecord(storage, id, deadline);
           if (!record) return false;
           const { topic, visibleAt, key } = record;
-          if (
-            paused === (record.terms?.paused !== undefined) &&
-            (paused || visibleAt !== PAUSED_UNTIL)
-          )
-            return true;
+          const isPaused = record.terms?.paused !== undefined;
+          const isAlreadyDone = paused ? isPaused : !isPaused && visibleAt !== PAUSED_UNTIL;
+          if (isAlreadyDone) return true;
           const progress = (paused ? progressToPause : progressToResume)(record, now);
           const { format, terms } = progress;
-          // A run that has started keeps its lease.
+          // A running handler must keep its lease, so only the format and the terms are updated.
           const written =
             stateOf(record, now) === 'running' && !isBeingPaused(record, now)
               ? await storage.mark(
@@ -189,13 +190,17 @@ export class Operations {
     if (paused) this.engine.withdraw(line.topic);
   }
 
-  /** A message that has started keeps its place while it is to be tried again. */
-  private async inLine(
+  /**
+   * Adds the fields that a move must also write if the message has a key. The message becomes an
+   * arrival again, so that its key's turn learns of the change. It gets a new `place` for its new
+   * time, unless it can keep the old one, as a started message does while it awaits a retry.
+   */
+  private async withLineFields(
     record: MessageRecord,
     progress: MovedProgress,
     now: number,
   ): Promise<MovedProgress> {
-    // Its own terms may hide it for longer, which gives it no other place.
+    // Terms such as `jitter` may put `visibleAt` after `dueAt`, but do not affect the place.
     const time = record.terms && progress.attempts === 0 ? progress.dueAt : progress.visibleAt;
     const keepsPlace =
       time <= now
@@ -207,30 +212,38 @@ export class Operations {
     return { ...progress, format: Format.arrived, standing: Standing.waiting, place };
   }
 
-  /** Reads and writes again until no delivery or store comes in between. */
+  /**
+   * Reads a message and writes the progress that `decide` returns for it. It starts over if a
+   * delivery or a store has changed the record in between. If `amendFirst` returns an amendment,
+   * that is written before the move. Returns `false` if the message is missing or running, or if
+   * `decide` returns `undefined`.
+   */
   private move(
     id: string,
     decide: (record: MessageRecord, now: number) => MovedProgress | undefined,
-    first?: (record: MessageRecord, now: number) => Amendment | undefined,
+    amendFirst?: (record: MessageRecord, now: number) => Amendment | undefined,
   ): Promise<boolean> {
     return this.callLimiter.use('change', 'move the message', async (storage, now, deadline) => {
       let isAmended = false;
       const attempt = async () => {
         const record = await readRecord(storage, id, deadline);
         const progress = record && stateOf(record, now) !== 'running' && decide(record, now);
-        const amendment = progress && first?.(record, now);
-        // It has woken since the amendment, and may be in its next wait already.
+        const amendment = progress && amendFirst?.(record, now);
+        // The message has woken since our amendment. It may be in its next wait already, which this
+        // call must not end too.
         if (isAmended && (!progress || amendment)) return true;
         if (!progress) return false;
         if (amendment) {
           const [answer] = await storage.amend([amendment], undefined, deadline);
           isAmended = answer!.status === 'applied';
+          // Whether or not the amendment applied, the record must be read again.
           return CONFLICT;
         }
         const placed =
-          record.key === undefined ? progress : await this.inLine(record, progress, now);
+          record.key === undefined ? progress : await this.withLineFields(record, progress, now);
         if (!(await storage.move(record, placed, deadline))) return CONFLICT;
-        const [{ topic }, key] = [record, keyBlockedBy(record)];
+        const { topic } = record;
+        const key = keyBlockedBy(record);
         this.engine.wake({ topic, visibleAt: progress.visibleAt });
         if (key !== undefined && placed.place) await this.lines.free([{ topic, key }]);
         return true;

@@ -12,20 +12,22 @@ export type Upcoming = Pick<StoredMessage, 'schedule' | 'dueAt' | 'state'>;
 
 const MAX_COUNT = 10_000;
 
+/** Returns the first `count` due times that a store with these options would have. */
 export function preview(options: MessageOptions, count: number, now: number): Date[] {
   checkKeys(options, MESSAGE_KEYS, 'preview option');
   const { schedule, dueAt } = resolveTiming(options, now);
   const { maxWait = Infinity } =
     parseTerms(options, { now, recurs: !!schedule, hasId: true }) ?? {};
-  return firstOf(schedule, dueAt && Math.min(dueAt, now + maxWait), count, schedule?.limit);
+  return listDueTimes(schedule, dueAt && Math.min(dueAt, now + maxWait), count, schedule?.limit);
 }
 
+/** Returns the next `count` due times of a stored message. A dead message has none. */
 export function upcoming({ schedule, dueAt, state }: Upcoming, count: number): Date[] {
   const first = state === 'dead' ? null : dueAt.getTime();
-  return firstOf(schedule && fromStoredSchedule(schedule), first, count, schedule?.remaining);
+  return listDueTimes(schedule && fromStoredSchedule(schedule), first, count, schedule?.remaining);
 }
 
-function firstOf(
+function listDueTimes(
   schedule: Schedule | null,
   first: number | null,
   count: number,

@@ -23,7 +23,7 @@ import {
   type Write,
 } from './store-request.js';
 import type { SessionOptions, StoreEntry, StoreOptions, StoreResult } from './types.js';
-import { namesOf, AsyncValidation } from './async-validation.js';
+import { orderingKeysOf, AsyncValidation } from './async-validation.js';
 import type { Writer } from './writer.js';
 
 const STORE_KEYS = [...MESSAGE_KEYS, 'session'];
@@ -33,12 +33,14 @@ export const ENTRY_KEYS = ['message', ...MESSAGE_KEYS];
 export type StoreCheck = (write: Write) => void;
 
 /**
- * Stores and removes messages, and tells this process's engine. With a `session` it tells
- * nothing, as only the commit counts, and passes a driver's error on as it is, so that the
- * caller's transaction can be retried.
+ * Stores and removes messages, and notifies this process's engine of each change.
+ *
+ * A write in a `session` takes effect only when the transaction commits, so it does not wake the
+ * engine. A driver's error in a session is rethrown unchanged, so that the caller can recognise it
+ * and retry the transaction.
  */
 export class Producer {
-  /** Gives the trace that a store belongs to. */
+  /** Returns the W3C `traceparent` to store with a message. The runtime sets it for telemetry. */
   trace: () => string | null = () => null;
   private readonly asyncValidation: AsyncValidation;
 
@@ -63,17 +65,17 @@ export class Producer {
     return this.write(this.plan(request, await this.callLimiter.enter()), this.sessionOf(options));
   }
 
-  /** Turns a request into a write, or throws if it is not fit to be stored. */
+  /** Turns a request into a write. Throws if an option is invalid or a `StoreCheck` fails. */
   plan(request: StoreRequest, now: number): Write {
     const write = toWrite(request, now);
     for (const check of this.checks) check(write);
     return write;
   }
 
-  /** Stores what has been checked already, as a declared schedule has. */
+  /** Stores a write that has passed its synchronous checks, such as a declared schedule. */
   write(write: Write, session?: object): Promise<StoreResult> {
     const { asyncValidation } = this;
-    return asyncValidation.after(namesOf(write), asyncValidation.check(write), () =>
+    return asyncValidation.after(orderingKeysOf(write), asyncValidation.check(write), () =>
       this.writeOne(write, session),
     );
   }
@@ -97,28 +99,27 @@ export class Producer {
     return this.writeMany(writes, this.sessionOf(options));
   }
 
-  /** As `write`. An error names the entry. */
+  /** Like `write`, for several writes. An error names the index of the entry that caused it. */
   async writeMany(writes: Write[], session?: object): Promise<StoreResult[]> {
-    // Entries that wait for the same thing share a promise.
+    // Entries that wait for the same thing, such as the extension, get the same promise from
+    // `check`. Its failure is reported once, for the first of those entries.
     const checks = new Map<Promise<void>, Promise<void>>();
     writes.forEach((write, index) => {
       const check = this.asyncValidation.check(write);
-      if (check && !checks.has(check))
-        checks.set(
-          check,
-          check.catch((error) => refuseEntry(index, error)),
-        );
+      if (!check || checks.has(check)) return;
+      const checkNamingEntry = check.catch((error) => refuseEntry(index, error));
+      checks.set(check, checkNamingEntry);
     });
     const written = await this.asyncValidation.after(
-      writes.flatMap(namesOf),
+      writes.flatMap(orderingKeysOf),
       checks.size > 0 ? Promise.all(checks.values()) : undefined,
       () =>
         session
           ? this.writeInSession(writes, session)
           : Promise.all(writes.map((write) => this.writer.write(write, 'bulk'))),
     );
-    const results = writes.map((write, index) => this.conclude(write, written[index]!, session));
-    if (!session) await this.followRemovals(writes, written);
+    const results = writes.map((write, index) => this.finishStore(write, written[index]!, session));
+    if (!session) await this.runRemovalEffects(writes, written);
     if (results.every(isResult)) return results;
     throw new StoreManyError(
       results.flatMap((error, index) =>
@@ -142,7 +143,10 @@ export class Producer {
     return this.asyncValidation.after([id], undefined, () => this.removeOne(id, session));
   }
 
-  /** `null`, which Mongoose's `$session()` gives outside a session, joins no transaction. */
+  /**
+   * Returns the session that a call joins: the one given, or else the backend's current one.
+   * `null`, which Mongoose's `$session()` returns outside a session, joins no transaction.
+   */
   sessionOf({ session }: SessionOptions): object | undefined {
     if (session === undefined) return this.requests.storage.currentSession();
     if (typeof session === 'object') return session ?? undefined;
@@ -167,8 +171,11 @@ export class Producer {
     });
   }
 
-  /** Gives a promise only if these writes have replaced or removed something that has effects. */
-  private followRemovals(writes: Write[], written: WriteResult[]): Promise<void> | undefined {
+  /**
+   * Runs the removal effects for the records that these writes have replaced or removed. Returns
+   * `undefined` if there are none, so that an ordinary store has nothing more to await.
+   */
+  private runRemovalEffects(writes: Write[], written: WriteResult[]): Promise<void> | undefined {
     const gone = written.flatMap(tiesFreedBy);
     const ended = writes.filter((_, index) => written[index]!.action === 'ended');
     if (gone.length + ended.length === 0) return undefined;
@@ -179,14 +186,18 @@ export class Producer {
     const written = session
       ? (await this.writeInSession([write], session))[0]!
       : await this.writer.write(write, 'single');
-    const result = this.conclude(write, written, session);
-    const following = session ? undefined : this.followRemovals([write], [written]);
-    if (following) await following;
+    const result = this.finishStore(write, written, session);
+    const effects = session ? undefined : this.runRemovalEffects([write], [written]);
+    if (effects) await effects;
     if (isResult(result)) return result;
     throw result;
   }
 
-  private conclude(
+  /**
+   * Turns the storage's answer into the caller's result, or into an error, which is returned and
+   * not thrown. On success it also notifies the engine and emits the `stored` event.
+   */
+  private finishStore(
     { record }: Write,
     written: WriteResult,
     session: object | undefined,
@@ -225,6 +236,7 @@ function isResult(result: StoreResult | PitstopError): result is StoreResult {
   return !(result instanceof PitstopError);
 }
 
+/** Maps the entries of a `storeMany`, and adds the entry's index to any validation error. */
 export function mapEntries<T, R>(entries: readonly T[], convert: (entry: T) => R): R[] {
   return Array.from(entries, (entry, index) => {
     try {

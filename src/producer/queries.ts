@@ -10,7 +10,7 @@ import type { Death, DeathQuery } from '../storage/extension.js';
 import { FORMATS, isMessage } from '../storage/formats.js';
 import type { MessageRecord } from '../storage/record.js';
 import type { ListQuery } from '../storage/storage.js';
-import { FILTER_KEYS, needsOf, parseCursor, parseListFilter, toCursor } from './filter.js';
+import { FILTER_KEYS, featureOfFilter, parseCursor, parseListFilter, toCursor } from './filter.js';
 import { toSteps } from './journal.js';
 import { newerFormat } from './store-errors.js';
 import type {
@@ -27,21 +27,26 @@ import { toDate, toStoredMessage } from './views.js';
 
 export const MAX_PAGE = 1_000;
 
-/** What the features say of messages: why those that are due wait, and who holds those that run. */
+/**
+ * Answers the questions about messages that only the features can answer. It is an interface
+ * because the producer may not import them.
+ */
 export interface MessageInspector {
-  /** By id, the name of the worker of each that is running. */
+  /** Returns, by message id, the name of the worker that holds each running record. */
   holdersOf(
     storage: StorageAdapter,
     records: MessageRecord[],
     now: number,
     deadline: Deadline,
   ): Promise<Map<string, string>>;
+  /** Returns the reason why a due message has not started, or `null` if nothing blocks it. */
   blockOf(
     storage: StorageAdapter,
     record: MessageRecord,
     now: number,
     deadline: Deadline,
   ): Promise<BlockedBy | null>;
+  /** Returns the limits and their usage for each of these topics that has a ledger or a hold. */
   usageOf(
     storage: StorageAdapter,
     topics: string[],
@@ -50,7 +55,7 @@ export interface MessageInspector {
   ): Promise<Map<string, LimitUsage>>;
 }
 
-/** Reads what is stored. */
+/** Implements the calls that only read, such as `get`, `list`, `stats` and `forecast`. */
 export class Queries {
   constructor(
     private readonly callLimiter: CallLimiter,
@@ -74,8 +79,8 @@ export class Queries {
       if (stored.paused && stored.state === 'scheduled' && record.dueAt <= now) {
         return { ...stored, blockedBy: { reason: 'pause' } };
       }
-      const waits = record.visibleAt <= now;
-      const blockedBy = waits ? await this.inspector.blockOf(storage, record, now, deadline) : null;
+      const isDue = record.visibleAt <= now;
+      const blockedBy = isDue ? await this.inspector.blockOf(storage, record, now, deadline) : null;
       return { ...stored, blockedBy };
     });
   }
@@ -89,9 +94,9 @@ export class Queries {
 
   async page(query: ListQuery): Promise<MessagePage> {
     const { limit } = query;
-    await this.callLimiter.extend(needsOf(query));
+    await this.callLimiter.extend(featureOfFilter(query));
     return this.callLimiter.use('read', 'list messages', async (storage, now, deadline) => {
-      // One more than the page, to tell whether another follows.
+      // Read one record more than the page needs, to learn whether another page follows.
       const found = await storage.list({ ...query, limit: limit + 1 }, now, deadline);
       const records = found.slice(0, limit);
       const holders = await this.inspector.holdersOf(storage, records, now, deadline);
@@ -141,6 +146,10 @@ export class Queries {
   }
 }
 
+/**
+ * Reads the message with this id. Returns `null` if there is none, or if the id belongs to an
+ * internal record. Throws if the record has a format that this release does not know.
+ */
 export async function readRecord(
   storage: StorageAdapter,
   id: string,

@@ -8,20 +8,25 @@ import type { Writer } from './writer.js';
 
 /** A feature that must act when a message with ties to others is deleted or replaced. */
 export interface RemovalListener {
-  /** `gone` has only records that were really deleted. Outside a session this must not reject. */
+  /**
+   * `gone` has the ties of only those records that were really deleted or replaced. Outside a
+   * session this method must not reject.
+   */
   removed(gone: readonly Ties[], scope: RemovalScope): Promise<void>;
 }
 
+/** The context of one removal, as a `RemovalListener` receives it. */
 export interface RemovalScope {
   /** The transaction of the removal. Its effects commit or roll back with it. */
   session?: object;
-  /** Deletes more records as a part of this removal. The listeners hear of them next. */
+  /** Deletes more records as part of this removal. The listeners are then called for those too. */
   remove(ids: readonly string[], deadline?: Deadline): Promise<void>;
 }
 
 /**
- * Every removal and every replace ends here. It aborts the handlers of what was deleted, and tells
- * the listeners. Each call has its own effects, so no caller waits for those of another.
+ * Runs the effects of every removal and every replace: it aborts the handlers of deleted messages,
+ * and calls each `RemovalListener`. Each call runs only its own effects, so no caller waits for
+ * those of another.
  */
 export class Removals {
   constructor(
@@ -31,7 +36,7 @@ export class Removals {
     private readonly listeners: readonly RemovalListener[],
   ) {}
 
-  /** Deletes one message. Gives whether it existed. */
+  /** Deletes one message, and returns whether it existed. */
   async remove(id: string, session: object | undefined): Promise<boolean> {
     if (!session) return this.run((freed) => this.writer.remove(id, freed), { ids: [id] });
     const write = (freed: Freed) => this.requests.storage.remove([id], session, undefined, freed);
@@ -39,7 +44,10 @@ export class Removals {
     return existed!;
   }
 
-  /** Deletes a message whose ties have been seen to already. It never rejects. */
+  /**
+   * Deletes a message without running any effects, because the caller has already dealt with its
+   * ties. It never rejects: an error goes to `StorageHealth`.
+   */
   async discard(id: string): Promise<void> {
     try {
       await this.writer.remove(id, () => undefined);
@@ -48,7 +56,10 @@ export class Removals {
     }
   }
 
-  /** Runs a write that reports what it deletes to `freed`, and then the effects. */
+  /**
+   * Runs `write`, which passes the ties of each record that it deletes to `freed`, and then runs
+   * the effects of those deletions. `ids` names the messages whose handlers are to be aborted.
+   */
   async run<T>(
     write: (freed: Freed) => Promise<T>,
     { session, ids }: { session?: object; ids?: readonly string[] } = {},
@@ -56,7 +67,8 @@ export class Removals {
     const gone: Ties[] = [];
     let hasFailed = false;
     const freed: Freed = (ties) => {
-      // A request that has timed out may still be answered, when its caller is gone.
+      // A request that has timed out may still delete records after this call has thrown. Their
+      // effects then run in the background.
       if (hasFailed) this.engine.track(this.follow([ties]));
       else gone.push(ties);
     };
@@ -65,7 +77,8 @@ export class Removals {
       result = await write(freed);
     } catch (error) {
       hasFailed = true;
-      // A write may fail after it has deleted some records. A transaction will roll those back.
+      // A write may fail after it has deleted some records, whose effects must still run. In a
+      // session they must not, as the transaction will roll those deletions back.
       if (!session) await this.follow(gone);
       throw error;
     }
@@ -79,7 +92,7 @@ export class Removals {
     { session, ids = [] }: { session?: object; ids?: readonly string[] } = {},
   ): Promise<void> {
     const { requests, engine } = this;
-    // Only the commit counts, so a removal in a session aborts no handler.
+    // A removal in a session may yet be rolled back, so it aborts no handler.
     if (!session) await engine.removed(ids);
 
     const gone = [...given];
@@ -92,6 +105,7 @@ export class Removals {
       await requests.storage.removeMany({ ids: more }, requests.clock.now(), deadline, freed);
       await engine.removed(more);
     };
+    // A listener may delete more records, such as children, whose ties are then added to `gone`.
     while (gone.length > 0) {
       const level = gone.splice(0);
       for (const listener of this.listeners) await listener.removed(level, { session, remove });

@@ -8,10 +8,13 @@ import { beginAt, type Write } from './store-request.js';
 
 type Shared = { storage: StorageAdapter; clock: Clock };
 
-/** The latest call in each session. */
+/** For each session, a promise that resolves when the latest call queued in it has ended. */
 const latest = new WeakMap<object, Promise<unknown>>();
 
-/** Writes with no deadline, and with none of another caller's writes. */
+/**
+ * Stores `writes` in the caller's transaction. They bypass the lanes, so they have no deadline and
+ * never share a batch with the writes of another caller.
+ */
 export function writeInSession(
   shared: Shared,
   lines: Lines,
@@ -22,7 +25,10 @@ export function writeInSession(
   return lines.withPlaces(records, () => writeAll(shared, lines, writes, session));
 }
 
-/** A session takes one request at a time, though the app may make its calls all at once. */
+/**
+ * Runs `call` after the earlier calls in this session have ended. A session supports one request at
+ * a time, but the app may make several calls at once.
+ */
 export function queueInSession<T>(session: object, call: () => Promise<T>): Promise<T> {
   const result = latest.get(session)?.then(call) ?? call();
   latest.set(
@@ -42,7 +48,8 @@ async function writeAll(
     batch[0]!.ended
       ? [await endSchedule(storage, batch[0]!, clock.now(), { session })]
       : storage.put(batch, clock.now(), session);
-  const finish = (write: Write, firstResult: WriteResult) => {
+  // Sends a write again, with the `Beginning` that the storage asks for, until it is accepted.
+  const resendIfAsked = (write: Write, firstResult: WriteResult) => {
     let result = firstResult;
     const attempt = async () => {
       if (result.action !== 'beginElsewhere') return result;
@@ -54,28 +61,31 @@ async function writeAll(
   };
 
   const results: WriteResult[] = [];
-  for (const run of distinctRuns(writes)) {
-    while (run.length > 0) {
-      const batch = takeBatch(run);
+  for (const group of splitIntoGroups(writes)) {
+    while (group.length > 0) {
+      const batch = takeBatch(group);
       for (const [index, result] of (await send(batch)).entries()) {
-        results.push(await finish(batch[index]!, result));
+        results.push(await resendIfAsked(batch[index]!, result));
       }
     }
   }
   return results;
 }
 
-/** Splits writes, in order, so that no run has an id twice, and an ended schedule is alone. */
-function* distinctRuns(writes: Write[]): Generator<Write[]> {
-  let run = new Map<string, Write>();
+/**
+ * Splits writes into consecutive groups, so that no group has an id twice and each schedule with no
+ * occurrence left is in a group of its own.
+ */
+function* splitIntoGroups(writes: Write[]): Generator<Write[]> {
+  let group = new Map<string, Write>();
   let afterEnded = false;
   for (const write of writes) {
-    if (run.size > 0 && (write.ended || afterEnded || run.has(write.record.id))) {
-      yield [...run.values()];
-      run = new Map();
+    if (group.size > 0 && (write.ended || afterEnded || group.has(write.record.id))) {
+      yield [...group.values()];
+      group = new Map();
     }
-    run.set(write.record.id, write);
+    group.set(write.record.id, write);
     afterEnded = write.ended;
   }
-  if (run.size > 0) yield [...run.values()];
+  if (group.size > 0) yield [...group.values()];
 }

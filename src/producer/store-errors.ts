@@ -1,37 +1,42 @@
 import { PitstopError, PitstopValidationError } from '../core/errors.js';
 import { show } from '../core/message/show.js';
-import { FORMAT, FORMATS } from '../storage/formats.js';
+import { FORMAT } from '../storage/formats.js';
 import type { StoreResult } from './types.js';
 
+/** One entry of a `storeMany` call that was not stored. */
 export interface StoreFailure {
+  /** The entry's position in the list that was passed to `storeMany`, from 0. */
   index: number;
   id: string;
   error: PitstopError;
 }
 
-const SHOWN = 5;
+/** How many failures the message of a `StoreManyError` lists. */
+const MAX_FAILURES_SHOWN = 5;
 
-/** Some writes of a `storeMany` failed. The others are stored. */
+/** Thrown by `storeMany` when some entries could not be written. The other entries are stored. */
 export class StoreManyError extends PitstopError {
   constructor(
     readonly failures: StoreFailure[],
-    /** In the order of the entries, with `null` for each that failed. */
+    /** The result of each entry, in the order of the entries. It is `null` for one that failed. */
     readonly results: (StoreResult | null)[],
   ) {
     const shown = failures
-      .slice(0, SHOWN)
+      .slice(0, MAX_FAILURES_SHOWN)
       .map(({ index, id, error }) => `Entry ${index}, id ${show(id)}: ${error.message}`);
-    const more = failures.length > SHOWN ? ['See `failures` for the rest.'] : [];
+    const more = failures.length > MAX_FAILURES_SHOWN ? ['See `failures` for the rest.'] : [];
     const summary = `${failures.length} of ${results.length} messages were not stored.`;
     super('PITSTOP_PARTLY_STORED', [summary, ...shown, ...more].join('\n'));
   }
 }
 
+/** Returns the error for a record whose `format` this release does not know. */
 export function newerFormat(id: string, format: number): PitstopError {
   return new PitstopError(
     'PITSTOP_NEWER_FORMAT',
     format > FORMAT
-      ? `Message ${show(id)} is stored in format ${format}, and this release knows ${FORMATS.join(' and ')}. Upgrade nestjs-pitstop.`
+      ? `Message ${show(id)} is stored in format ${format}, which this release of Pitstop cannot read. ` +
+          'A newer release probably stored it. Upgrade nestjs-pitstop to read or change it.'
       : `What is stored as ${show(id)} has no \`format\` that Pitstop writes. Set it to ${FORMAT}, or remove it.`,
   );
 }

@@ -33,26 +33,30 @@ export const MESSAGE_KEYS = [
 
 const IF_EXISTS = ['replace', 'keep'] as const;
 
-/** One message to store, as it was at the moment of the call. */
+/** One message to store. Its payload is a copy that was made at the moment of the call. */
 export interface StoreRequest extends PreparedPayload {
   options: MessageOptions;
   trace: string | null;
 }
 
-/** A request that has passed every check that takes no waiting. */
+/** A request that has passed every synchronous check. `AsyncValidation` runs the others. */
 export interface Write extends Put {
-  /** In a batch, as `weightOf` gives it. */
+  /** How much of a batch of writes this one fills, as computed by `weightOf`. */
   weight: number;
-  /** A schedule with no occurrence left. */
+  /** Whether this is a schedule with no occurrence left, which `endSchedule` handles. */
   ended: boolean;
-  /** The rest of a typed topic's check. */
+  /** The asynchronous part of a typed topic's validation. */
   check?: (warn: Warn) => Promise<void>;
-  /** Why this schedule is refused, unless it is stored already. */
-  doubt?: Error;
+  /**
+   * An error in the schedule's options that an earlier release accepted. It is thrown, unless the
+   * same schedule is stored already, in which case it is only logged.
+   */
+  scheduleError?: Error;
+  /** A warning about the timing options, which is logged and does not stop the store. */
   warning?: string;
 }
 
-/** The three forms of `store`, as options. */
+/** Converts the arguments that follow the message, in any of `store`'s three forms, to options. */
 export function toStoreOptions(args: unknown[]): StoreOptions {
   const [when, end, every] = args;
   if (args.length === 3) return { start: when, end, every } as StoreOptions;
@@ -78,13 +82,16 @@ export function toWrite(
   { id, generated, payload, size, options, trace }: StoreRequest,
   now: number,
 ): Write {
-  // A topic that is `undefined` by mistake would send the message where nothing takes it.
+  // `topic: undefined` is refused, and does not mean the default. It is usually a mistake, and
+  // would send the message to a topic that has no handler.
   const topic = 'topic' in options ? parseTopic(options.topic) : DEFAULT_TOPIC;
   const check = isTopic(options.topic)
     ? checkForStore(options.topic, fromPayload(payload))
     : undefined;
-  let doubt: Error | undefined;
-  const { dueAt, schedule, warning } = resolveTiming(options, now, (error) => (doubt ??= error));
+  let scheduleError: Error | undefined;
+  const { dueAt, schedule, warning } = resolveTiming(options, now, (error) => {
+    scheduleError ??= error;
+  });
   const record: MessageRecord = {
     id,
     format: formatOf(options, schedule),
@@ -118,25 +125,29 @@ export function toWrite(
   record.format = formatFor(record);
   const ifExists = parseChoice(options.ifExists ?? 'replace', 'ifExists', IF_EXISTS);
   const edit = schedule && !generated ? { schedule, dueAt, at: now } : undefined;
-  const [weight, ended] = [weightOf(size), dueAt === null];
-  return { record, ifExists, fresh: generated, edit, weight, ended, check, doubt, warning };
+  const weight = weightOf(size);
+  const ended = dueAt === null;
+  return { record, ifExists, fresh: generated, edit, weight, ended, check, scheduleError, warning };
 }
 
 function formatOf({ key, priority }: MessageOptions, schedule: Schedule | null): number {
-  const rank = optional(priority, (value) => parseChoice(value, 'priority', PRIORITIES));
+  const parsedPriority = optional(priority, (value) => parseChoice(value, 'priority', PRIORITIES));
   if (key === undefined) {
-    if (rank === 'high' || rank === 'low') return Format[rank];
+    if (parsedPriority === 'high' || parsedPriority === 'low') return Format[parsedPriority];
     return Format.plain;
   }
-  if (!rank && !schedule) return Format.arrived;
+  if (!parsedPriority && !schedule) return Format.arrived;
   throw new PitstopValidationError(
-    rank
+    parsedPriority
       ? '`priority` cannot go with `key`, as the messages of a key run in their own order. Leave one out.'
       : 'A schedule takes no `key`: its occurrences run one at a time already.',
   );
 }
 
-/** What makes a record need the extension, as the beginning of a sentence. */
+/**
+ * Names the feature for which a record needs the extension, as the subject of an error message.
+ * Returns `undefined` for a plain record.
+ */
 export function featureOf({
   format,
   key,
@@ -153,24 +164,26 @@ export function featureOf({
   return schedule?.rrule ? '`rrule`' : `The pattern ${show(schedule?.cron)}`;
 }
 
-/** Changes the write to begin there, and gives it. */
+/** Changes `write` in place so that its record starts with the given times, and returns it. */
 export function beginAt(write: Write, begins: Beginning): Write {
   const { record } = write;
   const dueAt = begins.dueAt ?? record.dueAt;
   if ('terms' in begins) write.asked ??= record;
   write.record = { ...record, visibleAt: dueAt, ...begins, dueAt };
-  // Its place in its key follows from its due time.
+  // The `place` in a line depends on the due time, so a new due time needs a new place.
   if (dueAt !== record.dueAt) delete write.record.place;
   const cappedAt = capReachedAt(write.record, write.asked);
-  if (cappedAt !== undefined && record.key !== undefined)
+  if (cappedAt !== undefined && record.key !== undefined) {
     write.record.place = placeAt(cappedAt, 0, 0);
+  }
   write.ended = begins.dueAt === null;
   return write;
 }
 
 /**
- * Gives the cap of `maxWait`, if a replace has inherited one that is over. Such a message keeps its
- * place in its key. If each replace went to the back of a long line, it would never get to run.
+ * Returns the time at which `maxWait` ran out, if the record has inherited a cap that had already
+ * passed when it was stored. Such a message is placed in its line by that time. If each replace
+ * sent it to the back of a long line, it would never run.
  */
 function capReachedAt({ terms }: MessageRecord, asked: MessageRecord | undefined) {
   const storedAt = asked?.terms?.since;

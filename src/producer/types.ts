@@ -8,86 +8,107 @@ import type { Priority } from '../storage/formats.js';
 import type { MessageState } from '../storage/record.js';
 import type { StepsOfMessage } from './journal.types.js';
 
+/** The option that makes a call part of your own transaction. */
 export interface SessionOptions {
   /**
-   * A MongoDB session or a `pg` client: the write commits or rolls back with its transaction. The
-   * default is that of Mongoose's `transactionAsyncLocalStorage`, if any. `null` keeps it out of
-   * that one.
+   * A MongoDB session or a `pg` client. The write then commits or rolls back with its transaction.
+   * Default: the session of Mongoose's `transactionAsyncLocalStorage`, if there is one. Pass `null`
+   * to write outside that transaction.
    */
   session?: object | null;
 }
 
+/** The options of one message: when it is due, and how it is stored and delivered. */
 export interface MessageOptions<T extends object = object> extends TimingOptions, TermOptions {
-  /** Names the message, and leaves it exactly as it is given. Default: its own `id`, or a new one. */
+  /**
+   * The id to store the message under. With this option the payload is stored exactly as given.
+   * Default: the payload's own `id`, or else a generated one.
+   */
   id?: MessageId;
-  /** Default: `'default'`. */
+  /** The topic whose handlers receive the message. Default: `'default'`. */
   topic?: string | Topic<T>;
-  /** What to do when the id is stored already. Default: `'replace'`. */
+  /** Whether to replace or keep a message that already has this id. Default: `'replace'`. */
   ifExists?: 'replace' | 'keep';
-  /** How often and how soon it comes again. Default: the handler's. */
+  /** How often and how soon the message is retried after a failure. Default: the handler's. */
   retry?: RetryOptions;
   /**
-   * Messages of one topic and key run one at a time, in order, across all processes. Default:
-   * none.
+   * Messages with the same topic and key run one at a time and in order, across all processes.
+   * Default: none.
    */
   key?: MessageId;
-  /** Among a topic's due messages, the higher goes first. Default: `'normal'`. */
+  /** Of a topic's due messages, those with a higher priority run first. Default: `'normal'`. */
   priority?: Priority;
 }
 
+/** The options of `store`. */
 export interface StoreOptions<T extends object = object>
   extends MessageOptions<T>, SessionOptions {}
 
-/** Any object; on a typed topic, one of its type. */
+/** The payload of a message: any object, or on a typed topic an object of the topic's type. */
 export type Message<T extends object = object> = [keyof T] extends [never]
   ? object
   : T & { id?: MessageId };
 
+/** One entry of `storeMany`: a message together with its options. */
 export interface StoreEntry<T extends object = object> extends MessageOptions<T> {
   message: Message<NoInfer<T>>;
 }
 
+/** The result of storing one message. */
 export interface StoreResult {
   id: string;
-  /** `null` for a schedule with no occurrence left: nothing was stored. */
+  /**
+   * When the message is due. `null` means a schedule with no occurrence left, which is not stored.
+   */
   dueAt: Date | null;
-  /** Whether nothing was stored, because of `ifExists: 'keep'` or `oncePer`. */
+  /** `true` if this call stored nothing, because of `ifExists: 'keep'` or `oncePer`. */
   kept: boolean;
 }
 
+/** A stored message or schedule, as `list` returns it. */
 export interface StoredMessage<T = Record<string, unknown>> {
   id: string;
   topic: string;
-  /** Empty when the stored payload cannot be read. */
+  /** The payload. It is an empty object if the stored payload cannot be read. */
   message: T;
   state: MessageState;
   /** The planned time. Retries do not change it. */
   dueAt: Date;
-  /** When a scheduled message is next tried: `dueAt`, or later by a retry, `jitter` or `window`. None while it is paused. */
+  /**
+   * When the message is next tried: at `dueAt`, or later because of a retry, `jitter` or `window`.
+   * It is `null` while the message is running, dead or itself paused.
+   */
   nextAttemptAt: Date | null;
   attempts: number;
   lastError: { message: string; stack?: string; at: Date } | null;
   schedule: StoredSchedule | null;
-  /** On a dead occurrence: the id of the schedule that it came from. */
+  /** If this is a dead occurrence of a schedule, the id of that schedule. */
   scheduleId: string | null;
-  /** What the message itself sets, in milliseconds. */
+  /** The retry options that were stored with the message, with durations in milliseconds. */
   retry: Partial<RetryPolicy> | null;
   key: string | null;
   priority: Priority;
-  /** The name of the worker that holds it, while it is running. */
+  /** The name of the worker that is running the message, or `null`. */
   worker: string | null;
-  /** Only while this one message is paused. */
+  /** Present only while this message itself is paused, by `pause({ id })`. */
   paused?: boolean;
-  // Each of these is there only if the message sets it. Lengths are in milliseconds.
+  // The fields below are present only if the message was stored with that option. Durations are in
+  // milliseconds.
   jitter?: number;
   window?: { from: string; to: string; days: string; timeZone: string };
   expiresAfter?: number;
   maxWait?: number;
-  /** When its `oncePer` runs out. */
+  /** When the message's `oncePer` period ends. */
   markedUntil?: Date;
 }
 
-/** Why a message that is due waits. For a key, `id` is the message at the front of its line. */
+/**
+ * The reason why a due message has not started.
+ *
+ * `key`: it waits for another message with its key, and `id` is the first message in that line.
+ * `pause`: it is paused, by itself or with its key or topic. `limit`: a `perTopic` limit is
+ * reached. `hold`: a snooze has stopped the whole topic. `batch`: its batch is still filling.
+ */
 export type BlockedBy =
   | { reason: 'key'; id: string }
   | { reason: 'pause' }
@@ -95,118 +116,137 @@ export type BlockedBy =
   | { reason: 'hold' }
   | { reason: 'batch' };
 
+/** A stored message with its steps and the reason why it waits, as `get` returns it. */
 export interface MessageDetails<T = Record<string, unknown>>
   extends StoredMessage<T>, StepsOfMessage {
+  /** Why the message has not started although it is due, or `null`. */
   blockedBy: BlockedBy | null;
-  /** On a child: the id of the message that waits for it. */
+  /** If this message was stored by `children`, the id of the parent that waits for it. */
   parentId: string | null;
 }
 
-/** One message or schedule. */
+/** Selects one message or schedule, for `pause` and `resume`. */
 export interface IdTarget {
   id: MessageId;
 }
 
-/** One key of one topic. */
+/** Selects one key of one topic, for `pause` and `resume`. */
 export interface KeyTarget {
   topic: string | Topic;
   key: MessageId;
 }
 
+/** The schedule of a recurring message. */
 export interface StoredSchedule {
-  /** In words that `store` accepts, such as `'1 month'` or `'1 hour 30 minutes'`. */
+  /** The interval, as text that `store` accepts, such as `'1 month'` or `'1 hour 30 minutes'`. */
   every: string | null;
   cron: string | null;
-  /** Only for such a schedule: its DTSTART, RRULE and EXDATE lines, in one spelling. */
+  /** Present only for an `rrule` schedule: its DTSTART, RRULE and EXDATE lines, normalised. */
   rrule?: string;
   timeZone: string;
   start: Date | null;
-  /** Where it counts from: `start`, or else when it was first stored. */
+  /** The time that the schedule counts from: `start`, or else when it was first stored. */
   anchor: Date;
   end: Date | null;
   limit: number | null;
-  /** Occurrences left under `limit`, the one at `dueAt` included. */
+  /** How many occurrences `limit` still allows, including the one at `dueAt`. */
   remaining: number | null;
   missed: MissedPolicy;
-  /** The latest move, by `reschedule` or `runNow`: `to` stands for the occurrences up to `from`. */
+  /**
+   * The latest move by `reschedule` or `runNow`. One run at `to` replaces the occurrences up to and
+   * including `from`.
+   */
   moved?: { from: Date; to: Date };
   /** Occurrences that were delivered ahead of their time, before the schedule was edited. */
   served?: Date[];
 }
 
+/** Selects messages. A message must match every field that is given. */
 export interface MessageFilter {
   /** Default: every topic. */
   topic?: string | Topic;
   state?: MessageState;
-  /** What the id begins with. Default: any id. */
+  /** Matches the ids that begin with this text. Default: any id. */
   idPrefix?: string;
-  /** Default: any key, or none. */
+  /** Matches the messages with this key. Default: all messages, with or without a key. */
   key?: MessageId;
   /** Default: every priority. */
   priority?: Priority;
 }
 
+/** Selects the dead messages that `retryDead` retries. */
 export interface DeadFilter extends MessageFilter {
   id?: MessageId;
   state?: 'dead';
 }
 
+/** The filter and the paging options of `list`. */
 export interface ListOptions extends Omit<MessageFilter, 'state'> {
-  /** `'overdue'` and `'retrying'` are parts of `'scheduled'`. Default: every state. */
+  /** `'overdue'` and `'retrying'` are subsets of `'scheduled'`. Default: every state. */
   state?: MessageState | 'overdue' | 'retrying';
-  /** `true` gives only schedules, and `false` only one-offs. Default: both. */
+  /** `true` lists only schedules, and `false` only one-off messages. Default: both. */
   recurring?: boolean;
-  /** Up to 1,000. Default: 50. */
+  /** The most messages on one page, up to 1,000. Default: 50. */
   limit?: number;
-  /** From the page before. Default: the first page. */
+  /** The `cursor` of the previous page. Default: the first page. */
   cursor?: string | null;
 }
 
+/** One page of the results of `list`. */
 export interface MessagePage {
   items: StoredMessage[];
-  /** `null` on the last page. */
+  /** Pass this to `list` to get the next page. It is `null` on the last page. */
   cursor: string | null;
 }
 
+/** The number of messages of one topic in each state. */
 export interface TopicStats {
   topic: string;
-  /** Waiting, the overdue included. */
+  /** The messages that are waiting to run, including the overdue ones. */
   scheduled: number;
   overdue: number;
   running: number;
   dead: number;
   oldestOverdueAt: Date | null;
   paused: boolean;
-  /** Only for a topic that has been delivered with `perTopic`, or is held. */
+  /** Present only if the topic has been delivered with `perTopic`, or a snooze holds it. */
   limits?: LimitUsage;
 }
 
-/** The limits that a topic was last delivered with. `used` counts what processes have reserved too. */
+/**
+ * The `perTopic` limits that a topic was last delivered with. `used` includes the starts that
+ * processes have reserved but not yet made.
+ */
 export interface LimitUsage {
   concurrency: { max: number; used: number } | null;
   /** `per` is in milliseconds. */
   rate: { max: number; per: number; used: number } | null;
-  /** The end of a snooze that holds the whole topic. */
+  /** When the snooze that holds the whole topic ends, or `null` if there is none. */
   heldUntil: Date | null;
 }
 
+/** The result of `stats`. */
 export interface PitstopStats {
-  /** When this was counted, by the database's clock. */
+  /** When the messages were counted, by the database's clock. */
   at: Date;
-  /** In order of name. */
+  /** The counts of each topic, sorted by topic name. */
   topics: TopicStats[];
 }
 
+/** The options of `forecast`, which counts the messages that fall due in each coming interval. */
 export interface ForecastOptions {
   /** Default: every topic. */
   topic?: string | Topic;
-  /** The length of one step: a duration of fixed length. */
+  /** The length of each interval. It must be a duration of fixed length, such as `'1 hour'`. */
   step: number | string;
-  /** Up to 1,000. */
+  /** The number of intervals, up to 1,000. */
   steps: number;
 }
 
-/** How many messages fall due in the step that begins at `from`. A schedule counts once. */
+/**
+ * How many messages fall due in the interval that begins at `from`. A schedule is counted once, at
+ * its next occurrence.
+ */
 export interface ForecastStep {
   from: Date;
   count: number;

@@ -10,7 +10,10 @@ import { priorityOf } from '../storage/formats.js';
 import { stateOf, type MessageRecord } from '../storage/record.js';
 import type { StoredMessage, StoredSchedule } from './types.js';
 
-/** A record as users see it. A damaged one must show too, or nobody could mend or remove it. */
+/**
+ * Converts a record to the form that users see. It tolerates damaged fields, because nobody could
+ * repair or remove a record that cannot be listed.
+ */
 export function toStoredMessage(
   record: MessageRecord,
   now: number,

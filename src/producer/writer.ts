@@ -11,41 +11,53 @@ import { IdOrder } from './id-order.js';
 import type { Lines } from './lines.js';
 import { beginAt, type Write } from './store-request.js';
 
-/** MongoDB deletes the records of a batch one by one, so a batch is kept to a hundred. */
+/** Limits a batch to 100 removes, because MongoDB deletes the records of a batch one by one. */
 const REMOVE_WEIGHT = 10;
-/** An ended schedule is a read and then a remove, and so goes alone. */
-const ALONE = Infinity;
+/** Ending a schedule needs a read and then a remove, so each gets a batch of its own. */
+const END_SCHEDULE_WEIGHT = Infinity;
 
-/** One caller's store or remove. */
-interface Job<T, R> extends LaneItem {
+/** One caller's store or remove, on its way through a lane. */
+interface QueuedWrite<T, R> extends LaneItem {
   id: string;
-  subject: T;
+  /** The `Write` of a store, or the `Freed` callback of a remove. */
+  input: T;
   caller: Caller<R>;
-  /** Its tries that the backend has not ended, even if they have timed out. */
-  out: number;
-  whenBack?: () => void;
-  /** Sends it again in another form, if its result asks for that, and gives whether it did. */
-  again?: (result: R) => boolean;
+  /** How many tries the backend has not finished yet, including those that have timed out. */
+  inFlight: number;
+  /** Called when `inFlight` drops to 0, to let the next write of this id start. */
+  onTriesEnded?: () => void;
+  /** Queues the write again if `result` asks for another `Beginning`. Returns whether it did. */
+  resendIfAsked?: (result: R) => boolean;
 }
 
-type Send<T, R> = (storage: StorageAdapter, jobs: Job<T, R>[], deadline: Deadline) => Promise<R[]>;
+type Send<T, R> = (
+  storage: StorageAdapter,
+  items: QueuedWrite<T, R>[],
+  deadline: Deadline,
+) => Promise<R[]>;
 
-type PutLane = Lane<Job<Write, WriteResult>, WriteResult>;
+type PutLane = Lane<QueuedWrite<Write, WriteResult>, WriteResult>;
 type Size = 'single' | 'bulk';
 
-/** Sends stores and removes down their lanes, and keeps the writes of one id in order. */
+/**
+ * Sends the stores and removes that have no session through lanes, which batch them. It keeps the
+ * writes of one id in the order of their calls.
+ */
 export class Writer {
   private readonly order: IdOrder;
   private readonly storing: Callers;
   private readonly removing: Callers;
-  /** Two, so that a single store does not wait behind a large `storeMany`. */
+  /** There are two lanes, so that a single store does not wait behind a large `storeMany`. */
   private readonly puts: Record<Size, PutLane>;
-  /** The messages of one key must land in order, so these send one batch at a time. */
+  /** The messages of one key must be written in order, so these lanes send one batch at a time. */
   private readonly keyedPuts: Record<Size, PutLane>;
-  /** The lane of each key that has stores on their way, and their number. */
+  /**
+   * For each key with unfinished stores, their lane and their number. Further stores of the key use
+   * the same lane, so that they cannot overtake.
+   */
   private readonly keys = new Map<string, { lane: PutLane; count: number }>();
   private readonly ends: PutLane;
-  private readonly removes: Lane<Job<Freed, boolean>, boolean>;
+  private readonly removes: Lane<QueuedWrite<Freed, boolean>, boolean>;
 
   constructor(
     private readonly requests: Requests,
@@ -55,30 +67,34 @@ export class Writer {
     this.order = new IdOrder(requests.timeout);
     this.storing = new Callers(requests);
     this.removing = new Callers(requests);
-    const put: Send<Write, WriteResult> = (storage, jobs, deadline) =>
-      storage.put(jobs.map(toPut), clock.now(), undefined, deadline);
+    const put: Send<Write, WriteResult> = (storage, items, deadline) =>
+      storage.put(items.map(toPut), clock.now(), undefined, deadline);
     this.puts = {
-      single: this.lane('store a message', this.storing, put),
-      bulk: this.lane('store many messages', this.storing, put),
+      single: this.createLane('store a message', this.storing, put),
+      bulk: this.createLane('store many messages', this.storing, put),
     };
-    const putKeyed: typeof put = (storage, jobs, deadline) =>
+    const putKeyed: typeof put = (storage, items, deadline) =>
       lines.withPlaces(
-        jobs.map(({ subject }) => subject.record),
-        () => put(storage, jobs, deadline),
+        items.map(({ input }) => input.record),
+        () => put(storage, items, deadline),
       );
     this.keyedPuts = {
-      single: this.lane('store a message with a key', this.storing, putKeyed, true),
-      bulk: this.lane('store many messages with keys', this.storing, putKeyed, true),
+      single: this.createLane('store a message with a key', this.storing, putKeyed, true),
+      bulk: this.createLane('store many messages with keys', this.storing, putKeyed, true),
     };
-    this.ends = this.lane('end a schedule', this.storing, async (storage, [job], deadline) => [
-      await endSchedule(storage, job!.subject, clock.now(), { deadline }),
-    ]);
-    this.removes = this.lane('remove a message', this.removing, (storage, jobs, deadline) =>
+    this.ends = this.createLane(
+      'end a schedule',
+      this.storing,
+      async (storage, [item], deadline) => [
+        await endSchedule(storage, item!.input, clock.now(), { deadline }),
+      ],
+    );
+    this.removes = this.createLane('remove a message', this.removing, (storage, items, deadline) =>
       storage.remove(
-        jobs.map(({ id }) => id),
+        items.map(({ id }) => id),
         undefined,
         deadline,
-        freedFor(jobs),
+        freedFor(items),
       ),
     );
   }
@@ -91,14 +107,17 @@ export class Writer {
     while (this.busy) await Promise.all([this.storing.idle(), this.removing.idle()]);
   }
 
-  /** Never rejects: an error is a result. */
+  /** Stores one write. It never rejects: an error is returned as the action `'fail'`. */
   write(write: Write, size: Size): Promise<WriteResult> {
     const { key } = write.record;
     if (key === undefined) return this.send(write, this.puts[size]);
-    const own = this.keys.get(key) ?? { lane: this.keyedPuts[size], count: 0 };
-    this.keys.set(key, own);
-    own.count++;
-    return this.send(write, own.lane).finally(() => --own.count === 0 && this.keys.delete(key));
+    const pending = this.keys.get(key) ?? { lane: this.keyedPuts[size], count: 0 };
+    this.keys.set(key, pending);
+    pending.count++;
+    return this.send(write, pending.lane).finally(() => {
+      pending.count--;
+      if (pending.count === 0) this.keys.delete(key);
+    });
   }
 
   private send(write: Write, lane: PutLane): Promise<WriteResult> {
@@ -106,93 +125,105 @@ export class Writer {
       const { id } = write.record;
       const caller = this.storing.add(resolve, (error) => resolve({ action: 'fail', error }));
       const add = () => {
-        const weight = write.ended ? ALONE : write.weight;
-        const job = {
+        const weight = write.ended ? END_SCHEDULE_WEIGHT : write.weight;
+        const item = {
           id,
-          subject: write,
+          input: write,
           caller,
           weight,
           tries: 0,
-          out: 0,
-          again,
+          inFlight: 0,
+          resendIfAsked,
         };
-        (write.ended ? this.ends : lane).add(job);
+        (write.ended ? this.ends : lane).add(item);
       };
-      const again = (result: WriteResult) => {
+      const resendIfAsked = (result: WriteResult) => {
         if (result.action !== 'beginElsewhere') return false;
         beginAt(write, result.instead);
         add();
         return true;
       };
-      // Nobody else knows a generated id yet.
+      // No other call knows a generated id yet, so there is no earlier write to wait for.
       if (write.fresh) add();
       else this.order.enter(id, caller, add);
     });
   }
 
-  /** `freed` hears of the ties of this one record. */
+  /** Deletes one record, and returns whether it existed. `freed` is called with its ties. */
   remove(id: string, freed: Freed): Promise<boolean> {
     return new Promise((resolve, reject) => {
       const caller = this.removing.add(resolve, reject);
-      const job = { id, subject: freed, caller, weight: REMOVE_WEIGHT, tries: 0, out: 0 };
-      this.order.enter(id, caller, () => this.removes.add(job));
+      const item = { id, input: freed, caller, weight: REMOVE_WEIGHT, tries: 0, inFlight: 0 };
+      this.order.enter(id, caller, () => this.removes.add(item));
     });
   }
 
-  private lane<T, R>(
+  private createLane<T, R>(
     action: string,
     callers: Callers,
     send: Send<T, R>,
     inOrder = false,
-  ): Lane<Job<T, R>, R> {
+  ): Lane<QueuedWrite<T, R>, R> {
     const { order, requests } = this;
-    const leave = (job: Job<T, R>, succeeded: boolean) => {
-      if (job.out > 0) job.whenBack = order.hold(job.id, job.caller);
-      else order.leave(job.id, succeeded);
+    const leave = (item: QueuedWrite<T, R>, succeeded: boolean) => {
+      if (item.inFlight > 0) item.onTriesEnded = order.leaveLater(item.id, item.caller);
+      else order.leave(item.id, succeeded);
     };
-    const keeps = (job: Job<T, R>) => {
-      if (!job.caller.waits) leave(job, false);
-      return job.caller.waits;
+    const keeps = (item: QueuedWrite<T, R>) => {
+      if (!item.caller.waits) leave(item, false);
+      return item.caller.waits;
     };
-    const laneHandler: LaneHandler<Job<T, R>, R> = {
+    const laneHandler: LaneHandler<QueuedWrite<T, R>, R> = {
       action,
       inOrder,
-      async send(storage, jobs, deadline) {
-        for (const job of jobs) job.out++;
+      async send(storage, items, deadline) {
+        for (const item of items) item.inFlight++;
         try {
-          return await send(storage, jobs, deadline);
+          return await send(storage, items, deadline);
         } finally {
-          for (const job of jobs) if (--job.out === 0) job.whenBack?.();
+          for (const item of items) {
+            item.inFlight--;
+            if (item.inFlight === 0) item.onTriesEnded?.();
+          }
         }
       },
       probe: (storage, deadline) => storage.remove([NO_LEASE.id], undefined, deadline),
       keeps,
-      troubled: (error) => (callers.cause = error),
-      done: (job, result) => {
-        if (job.again?.(result)) return;
-        callers.progressed();
-        job.caller.answer(result);
-        leave(job, true);
+      troubled: (error) => {
+        callers.cause = error;
       },
-      // A caller hears of an error at once. What is only slow or locked is tried until its time is up.
-      failed: (job, { kind, error }) => {
-        job.caller.cause = error;
-        if (kind === 'outage' || kind === 'refused') job.caller.refuse(error);
-        else order.refuseOverdue(job.id, job.caller, error);
-        return keeps(job);
+      done: (item, result) => {
+        if (item.resendIfAsked?.(result)) return;
+        callers.progressed();
+        item.caller.answer(result);
+        leave(item, true);
+      },
+      // An outage or a refusal rejects the caller at once. A write that has timed out or met a lock
+      // is retried until the caller has waited for `requestTimeout`.
+      failed: (item, { kind, error }) => {
+        item.caller.cause = error;
+        if (kind === 'outage' || kind === 'refused') item.caller.refuse(error);
+        else order.refuseOverdue(item.id, item.caller, error);
+        return keeps(item);
       },
     };
     return new Lane(requests, laneHandler);
   }
 }
 
-function toPut({ subject, tries }: Job<Write, WriteResult>): Put {
-  return tries > 1 ? { ...subject, fresh: false, repeated: true } : subject;
+/** An earlier try may have been applied, so a retry cannot assume that its id is unused. */
+function toPut({ input, tries }: QueuedWrite<Write, WriteResult>): Put {
+  return tries > 1 ? { ...input, fresh: false, repeated: true } : input;
 }
 
-/** Passes the ties of a record on to the caller that removed it, or to all if the backend gives no id. */
-function freedFor(jobs: Job<Freed, boolean>[]): Freed {
+/**
+ * Returns the `Freed` callback for a batch of removes. It passes a record's ties to the caller that
+ * removed the record, or to every caller if the backend does not say which record they belong to.
+ */
+function freedFor(items: QueuedWrite<Freed, boolean>[]): Freed {
   return (ties) => {
-    for (const { id, subject: freed } of jobs) if (id === (ties.id ?? id)) freed(ties);
+    for (const { id, input: freed } of items) {
+      if (id === (ties.id ?? id)) freed(ties);
+    }
   };
 }

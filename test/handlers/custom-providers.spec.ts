@@ -82,7 +82,7 @@ describe.each([
 ])('a handler from %s', (_, provider) => {
   const start = () => bootFake({ providers: [Trail, Tenant, provider()] });
 
-  it('has its guard, pipe and filter, with what they inject', async () => {
+  it('runs its guard, pipe and filter, with their dependencies injected', async () => {
     const { app, pitstop, tester } = await start();
     await pitstop.store({ id: 'a', allowed: false }, { topic: 'static' });
     await pitstop.store({ id: 'b', allowed: true }, { topic: 'static', in: 1 });
@@ -91,7 +91,7 @@ describe.each([
     expect(seen.splice(0)).toEqual([{ id: 'b', allowed: true, piped: true }]);
   });
 
-  it('has an interceptor that is made for each delivery', async () => {
+  it('gets a new instance of a request-scoped interceptor for each delivery', async () => {
     const { app, pitstop, tester } = await start();
     await pitstop.store({ id: 'a', allowed: true }, { topic: 'scoped' });
     await pitstop.store({ id: 'b', allowed: true }, { topic: 'scoped', in: 1 });
@@ -100,7 +100,7 @@ describe.each([
   });
 });
 
-it('a guard of such a handler that cannot be made fails the boot', async () => {
+it('the boot fails if the guard of a handler from a custom provider cannot be instantiated', async () => {
   const providers = [{ provide: 'handlers', useValue: new Handlers() }];
   await expect(bootFake({ providers })).rejects.toThrow(/can't resolve dependencies/);
 });

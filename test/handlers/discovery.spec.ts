@@ -8,7 +8,7 @@ import { bootFake, handler, HELD, outcomes } from '../support/app.js';
 let calls;
 beforeEach(() => (calls = []));
 
-/** Stores a message on each topic in turn, and gives what the handlers noted. */
+/** Stores a message on each topic in order, and returns the calls that the handlers recorded. */
 async function deliver(module, topics = ['a']) {
   const { pitstop, tester } = await bootFake(module);
   for (const topic of topics) {
@@ -109,7 +109,7 @@ describe('discovery', () => {
     expect(await deliver({ imports: [Feature], providers })).toEqual(['Base a']);
   });
 
-  it('finds what factories and values provide', async () => {
+  it('finds handlers in factory and value providers', async () => {
     const providers = [
       { provide: 'made', useFactory: async () => new Base() },
       { provide: 'given', useValue: new Base() },
@@ -130,7 +130,7 @@ describe('discovery', () => {
 });
 
 describe('scope', () => {
-  it('gives each delivery a fresh instance, also when the scope comes from further down', async () => {
+  it('gives each delivery a fresh instance, also when the scope comes from a dependency', async () => {
     @Injectable({ scope: Scope.REQUEST })
     class Tenant {
       constructor(@Inject(REQUEST) readonly request) {}
@@ -188,7 +188,7 @@ describe('emitting', () => {
     expect(calls).toEqual(['other', 'other']);
   });
 
-  it('lets the gravest failure decide', async () => {
+  it('lets the most severe failure decide the outcome', async () => {
     const [snooze, fail, giveUp] = [new SnoozeError('1h'), undefined, new UnrecoverableError()].map(
       throwing,
     );

@@ -26,7 +26,7 @@ async function deliver(module, message = {}) {
   return { ...happened, logs, stored: await pitstop.get(id) };
 }
 
-/** A handler with these decorators on its method. */
+/** Builds a handler that has these decorators on its method. */
 function decorated(decorators, handle = (..._: any[]): any => calls.push('handler')) {
   const Handler = handler('default', handle);
   const descriptor = Object.getOwnPropertyDescriptor(Handler.prototype, 'handle');
@@ -86,7 +86,7 @@ it('lets ValidationPipe check the message by its parameter type', async () => {
   expect(calls).toEqual([true]);
 });
 
-it('gives a request-scoped guard the delivery', async () => {
+it('injects the delivery into a request-scoped guard', async () => {
   @Injectable({ scope: Scope.REQUEST })
   class Guard {
     constructor(@Inject(REQUEST) private readonly request) {}
@@ -121,7 +121,7 @@ it('a filter can throw another error, and only an interceptor can ack a failure'
   expect(outcome).toBe('acked');
 });
 
-it('a failure that no filter takes is logged once', async () => {
+it('a failure that no filter catches is logged once', async () => {
   const { logs } = await deliver(decorated([UseGuards({ canActivate: () => false })]));
   expect(logs).toEqual([expect.stringMatching(/^warn: .*Forbidden/)]);
 });
@@ -129,7 +129,7 @@ it('a failure that no filter takes is logged once', async () => {
 it.each([
   [false, ['own guard']],
   [true, ['guard', 'own guard', 'interceptor', 'pipe', 'filter']],
-])("with globalEnhancers: %s, the app's global ones give %j", async (globalEnhancers, expected) => {
+])('with globalEnhancers: %s, the enhancers that run are %j', async (globalEnhancers, expected) => {
   const { providers } = decorated(
     [UseGuards({ canActivate: () => calls.push('own guard') > 0 })],
     boom,

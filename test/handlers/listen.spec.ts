@@ -20,7 +20,7 @@ it('yields the default topic until stop, which resolves once the acks are writte
   expect((await pitstop.list()).items).toMatchObject([{ topic: 'other', attempts: 0 }]);
 });
 
-it('takes a nack as a throw, and only the first answer', async () => {
+it('treats a nack like a throw, and counts only the first ack or nack', async () => {
   const { pitstop, tester } = await bootFake();
   const iterator = pitstop
     .listen({ topics: ['a'], retry: { attempts: 1 } })
@@ -33,7 +33,7 @@ it('takes a nack as a throw, and only the first answer', async () => {
   expect(outcomes(await tester.advance(0))).toEqual(['dead']);
 });
 
-it('on stop waits for what was pulled, and gives back the rest untried', async () => {
+it('on stop waits for the pulled messages, and gives back the rest untried', async () => {
   const { pitstop } = await bootFake({ options: { drainTime: '25s' } });
   await pitstop.storeMany(times(3, (id) => ({ message: { id } })));
   const listener = pitstop.listen();
@@ -48,7 +48,7 @@ it('on stop waits for what was pulled, and gives back the rest untried', async (
   );
 });
 
-it('on stop gives back at once what was claimed ahead for a quick loop', async () => {
+it('on stop gives back at once the messages that were claimed ahead for a quick loop', async () => {
   const { pitstop } = await bootFake();
   await pitstop.storeMany(times(500, (n) => ({ message: { n } })));
   const listener = pitstop.listen();
@@ -59,7 +59,7 @@ it('on stop gives back at once what was claimed ahead for a quick loop', async (
   expect((await pitstop.stats()).topics).toMatchObject([{ scheduled: 400, running: 0 }]);
 });
 
-it('after a break gives back what was never answered', async () => {
+it('after a break gives back a message that was never acked or nacked', async () => {
   const { pitstop, tester } = await bootFake({ options: { drainTime: '25s' } });
   await pitstop.store({ id: 'a' }, {});
   for await (const { context } of pitstop.listen()) if (context.id === 'a') break;
@@ -86,7 +86,7 @@ describe.each([
   ['alone', []],
   ['beside a handler', [handler('default', () => {})]],
 ])('a slow loop, %s', (_, providers) => {
-  it('spends no time and no attempt on what it has not pulled', async () => {
+  it('uses no timeout and no attempt for a message that it has not pulled', async () => {
     const { pitstop, tester } = await bootFake({ providers, options: { autoStart: false } });
     await pitstop.storeMany(times(30, (id) => ({ message: { id } })));
     const iterator = pitstop
@@ -103,7 +103,7 @@ describe.each([
     expect(happened).toMatchObject(times(30, () => ({ outcome: 'acked', attempt: 1 })));
   });
 
-  it('still times out on what it has pulled', async () => {
+  it('still times out on a message that it has pulled', async () => {
     const { pitstop, tester } = await bootFake({ providers });
     const iterator = pitstop.listen({ timeout: '1s' })[Symbol.asyncIterator]();
     await pitstop.store({}, {});
@@ -116,7 +116,7 @@ describe.each([
   });
 });
 
-it('holds no lease or slot for what a slow loop has not pulled, and its topics take turns', async () => {
+it('holds no lease or slot for messages that a slow loop has not pulled, and rotates its topics', async () => {
   const { pitstop, tester, events } = await bootFake();
   const topics = ['a', 'b', 'c'];
   await pitstop.storeMany(times(60, (n) => ({ message: {}, topic: topics[n % 3] })));
@@ -140,7 +140,7 @@ it('holds no lease or slot for what a slow loop has not pulled, and its topics t
 it.each([
   ['is quick', 1_000, (ack) => ack()],
   ['does not wait for its work', 20, () => {}],
-])('takes many messages in a claim for a loop that %s', async (_, count, work) => {
+])('claims many messages at once for a loop that %s', async (_, count, work) => {
   const { pitstop, runtime } = await bootFake();
   await pitstop.storeMany(times(count, () => ({ message: {} })));
   const claim = jest.spyOn(runtime.requests.storage, 'claim');

@@ -17,7 +17,7 @@ async function pitstop(line, { isTTY = false } = {}) {
 }
 
 describeMongo('the command', () => {
-  it('sums up by reason, fails if anything was skipped, and can be run again', async () => {
+  it('groups skipped jobs by reason, fails if anything was skipped, and can be run again', async () => {
     const failed = {
       nextRunAt: null,
       failedAt: new Date(1),
@@ -66,7 +66,7 @@ describeMongo('the command', () => {
     expect([code, error, await app.pitstop.get('a')]).toMatchObject([0, '', { topic: 'mail' }]);
   });
 
-  it('says what is wrong, and never a password', async () => {
+  it('says what is wrong, and never prints a password', async () => {
     const { uri } = await sourceOf([job('a')], 'pulseJobs');
     const secret = (password) => uri.replace('://', `://app:${password}@`);
     const { uri: postgres } = await postgresTable();

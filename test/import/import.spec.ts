@@ -45,7 +45,7 @@ const SKIPPED = {
 
 describeMongo('importing', () => {
   it.each(['agenda-5', 'agenda-6', 'pulse'])(
-    'what %s wrote runs when it would have',
+    'runs the jobs of %s at their original times',
     async (source) => {
       const { jobs, runs } = fixtureOf(source);
       const { collection } = await sourceOf(jobs);
@@ -92,7 +92,7 @@ describeMongo('importing', () => {
 
   for (const backend of backends) {
     backend.describe(`into ${backend.name}`, () => {
-      it('delivers what is owed, and a second import touches nothing that is stored', async () => {
+      it('delivers the pending jobs, and a second import changes no stored message', async () => {
         const { collection } = await sourceOf([
           job('late', {
             nextRunAt: at(-5 * HOUR - MINUTE),
@@ -210,7 +210,7 @@ describeMongo('importing', () => {
     await expect(importOriginal(pitstop, 'old' as any)).rejects.toThrow('a collection such as');
   });
 
-  it('rejects, and does not skip the rest, if the target goes away', async () => {
+  it('rejects, and does not skip the rest, if the target database becomes unavailable', async () => {
     const [{ collection }, server] = await Promise.all([
       sourceOf(times(3_000, (n) => job(n))),
       startMongo(),

@@ -5,7 +5,7 @@ import { mongoUri } from '../support/mongo.js';
 
 const { later } = closeAfterEach();
 
-/** What `sources/make.mjs` wrote: the `jobs`, and the next `runs` of each by its name. */
+/** Reads a fixture that `sources/make.mjs` wrote: the `jobs`, and their next `runs` by job name. */
 export function fixtureOf(name) {
   const text = readFileSync(new URL(`fixtures/${name}.json`, import.meta.url), 'utf8');
   return mongoose.mongo.BSON.EJSON.parse(text);

@@ -24,7 +24,7 @@ for (const { name, describe, create } of backends) {
     it.each([
       ['plain', 'default'],
       ['typed', machines],
-    ])("a %s payload keeps keys that are named as an object's own", async (_, topic) => {
+    ])('a %s payload keeps keys with built-in names, such as `constructor`', async (_, topic) => {
       const seen = [];
       const providers = [handler(topic, (message) => seen.push(message))];
       const { pitstop, tester } = await bootFake({ providers, storage: (await create())() });
@@ -44,7 +44,7 @@ for (const { name, describe, create } of backends) {
       expect(JSON.parse(JSON.stringify(seen))).toEqual([JSON.parse(JSON.stringify(message))]);
     });
 
-    it('the `id` option names a message, and leaves it as it is', async () => {
+    it('the `id` option sets the id of a message, and leaves its payload unchanged', async () => {
       const seen = [];
       const providers = [handler('default', (message, { id }) => seen.push([id, message]))];
       const { pitstop, tester } = await bootFake({ providers, storage: (await create())() });
@@ -71,21 +71,24 @@ it.each([
   [{ then() {} }, 'Is an `await` missing?'],
   [new Map([['in', '1h']]), 'must be an object'],
   [new Error('No date'), 'must be an object'],
-])('options that are %p are refused, and never mean now', async (options, cause) => {
-  const { pitstop } = await bootFake();
-  await expect(pitstop.store({}, options)).rejects.toThrow(cause);
-  await expect(pitstop.storeMany([options])).rejects.toThrow(cause);
-  await expect(pitstop.retryDead(options)).rejects.toThrow(cause);
-  expect((await pitstop.list()).items).toEqual([]);
-});
+])(
+  'options that are %p are refused, and do not make the message due at once',
+  async (options, cause) => {
+    const { pitstop } = await bootFake();
+    await expect(pitstop.store({}, options)).rejects.toThrow(cause);
+    await expect(pitstop.storeMany([options])).rejects.toThrow(cause);
+    await expect(pitstop.retryDead(options)).rejects.toThrow(cause);
+    expect((await pitstop.list()).items).toEqual([]);
+  },
+);
 
 describe.each([
   [{ cron: '0 12 * * ? *' }, 12 * MINUTE, "AWS's form"],
   [{ every: '1d', start: '2027-01-01T03:00:00+02:00[Europe/Paris]' }, HOUR, 'contradicts itself'],
-])('the schedule %j, which is now refused', (options, first, cause) => {
+])('the schedule %j, which only an earlier release accepts', (options, first, cause) => {
   const warning = expect.stringMatching(new RegExp(`^warn: .*${cause}`));
 
-  it('goes on with a warning where it is stored already', async () => {
+  it('keeps running, with a warning, if it is stored already', async () => {
     const storage = new MemoryStorage();
     const tester = new released.PitstopTester({ now: at(0), storage });
     const before = await boot({ library: released, tester });
@@ -99,21 +102,21 @@ describe.each([
     expect(app.logs).toContainEqual(warning);
   });
 
-  it('goes on with a warning where it is declared', async () => {
+  it('keeps running, with a warning, if it is declared', async () => {
     const { tester, logs } = await bootFake({ providers: [handler('a', () => {}, options)] });
     expect(logs).toEqual([warning]);
     expect(offsets(await tester.advance('1h'))).toEqual([first]);
   });
 });
 
-it('a bare offset that changes the day of the month is warned of once', async () => {
+it('warns once if a UTC offset with no time zone changes the day of the month', async () => {
   const { pitstop, logs } = await bootFake();
   for (const id of ['a', 'b'])
     await pitstop.store({ id }, { every: '1 month', start: '2090-03-01T00:00+01:00' });
   expect(logs).toEqual([expect.stringMatching(/^warn: .*counted in UTC/)]);
 });
 
-it('a backend with no `extend` refuses a pattern that needs it, by name', async () => {
+it('a backend with no `extend` refuses a cron pattern that needs it, and names the method', async () => {
   const { pitstop } = await bootFake({ storage: new released.MemoryStorage() });
   await expect(pitstop.store({}, { cron: '0 0 L-1 * *' })).rejects.toThrow('has no `extend`');
 });
@@ -163,7 +166,7 @@ describe.each(['marked', 'unmarked'])('an asynchronous constraint that is %s', (
     expect(logs).toEqual([expect.stringMatching(/"exists" on Invite.user cannot run.*this.users/)]);
   });
 
-  it('keeps later calls for the id behind it', async () => {
+  it('makes later calls for the same id wait for it', async () => {
     const answer = deferred();
     const { pitstop, topic } = await start(() => answer.promise);
     const calls = [

@@ -83,7 +83,7 @@ for (const backend of backends) {
       expect(offsets(await tester.advance('2h'))).toEqual([0, 0, 0, HOUR, 2 * HOUR]);
     });
 
-    it('run a retry now under the same key, and put a dead message off', async () => {
+    it('run a retry now with the same deliveryKey, and reschedule a dead message', async () => {
       const { pitstop, tester } = await start();
       await pitstop.store(
         { id: 'f' },
@@ -100,7 +100,7 @@ for (const backend of backends) {
       ]);
     });
 
-    it('retry and remove only what the filter names', async () => {
+    it('retry and remove only the messages that match the filter', async () => {
       const { pitstop, tester } = await start();
       await pitstop.storeMany(
         ['a.1', 'a.2', 'ab', 'c'].map((id) => ({ message: { id }, topic: 'dying' })),

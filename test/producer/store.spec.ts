@@ -68,7 +68,7 @@ it("stores the message as it was at the call, and leaves the caller's object alo
   expect((await pitstop.get(id)).message).toEqual({ id, tags: ['a'] });
 });
 
-it('previews a schedule, and what is left of a stored one', async () => {
+it('previews a schedule, and the remaining occurrences of a stored one', async () => {
   const { pitstop } = await bootFake();
   const monthly = { every: '1 month', start: '2027-01-31T09:00Z', limit: 3 };
   const dates = ['01-31', '02-28', '03-31'].map((day) => new Date(`2027-${day}T09:00Z`));
@@ -90,7 +90,7 @@ describe('batching', () => {
     expect(put.mock.calls.map(([puts]) => puts.length)).toEqual([50]);
   });
 
-  it('lets a single store pass a storeMany, and writes that hang', async () => {
+  it('lets a single store overtake a storeMany and other writes that hang', async () => {
     const storage = new MemoryStorage();
     const put = storage.put.bind(storage);
     const unblocked = deferred();
@@ -146,7 +146,7 @@ for (const backend of backends) {
       ]);
     });
 
-    it('gives the results of storeMany in order, and lists the writes that were refused', async () => {
+    it('returns the results of storeMany in order, and lists the writes that were refused', async () => {
       const pitstop = await start();
       const entries = times(2500, (n) => ({ message: { id: n % 2400, n }, at: at(n) }));
       expect((await pitstop.storeMany(entries)).map(({ dueAt }) => dueAt)).toEqual(times(2500, at));

@@ -24,14 +24,22 @@ It exits with 1 if anything was skipped, and with 2 if it could not finish.`;
 
 export type Arguments = Exclude<ReturnType<typeof readArguments>, 'help'>;
 
-const [TEXT, FLAG] = [{ type: 'string' }, { type: 'boolean' }] as const;
+const TEXT = { type: 'string' } as const;
+const FLAG = { type: 'boolean' } as const;
 const OPTIONS = {
-  ...{ from: TEXT, to: TEXT, 'from-collection': TEXT, 'to-collection': TEXT },
-  ...{ 'time-zone': TEXT, topic: TEXT, 'dry-run': FLAG, json: FLAG, help: { ...FLAG, short: 'h' } },
+  from: TEXT,
+  to: TEXT,
+  'from-collection': TEXT,
+  'to-collection': TEXT,
+  'time-zone': TEXT,
+  topic: TEXT,
+  'dry-run': FLAG,
+  json: FLAG,
+  help: { ...FLAG, short: 'h' },
 } as const;
 const MONGO = /^mongodb(\+srv)?:\/\/[^/]+\/[^?]/;
 
-/** No error shows a value, as it may be a connection string. */
+/** Parses the command line. No error quotes a value, which may be a URI with a password. */
 export function readArguments(args: string[]) {
   const { values, positionals } = parseArgs({ args, options: OPTIONS, allowPositionals: true });
   if (values.help) return 'help';
@@ -48,17 +56,19 @@ export function readArguments(args: string[]) {
   } = values;
   const fromCollection =
     values['from-collection'] ?? (kind === 'agenda' ? 'agendaJobs' : 'pitstop');
-  if (!MONGO.test(from))
+  if (!MONGO.test(from)) {
     refuse("--from takes a MongoDB URI with its database's name, as in mongodb://127.0.0.1/app.");
+  }
   if (from === to && fromCollection === collection) {
     refuse(
       'The source and the target are one collection. Give another with --from-collection or --to-collection.',
     );
   }
-  if (kind === 'agenda' && topic !== undefined)
+  if (kind === 'agenda' && topic !== undefined) {
     refuse("--topic is for `original`. A job's name is its topic.");
+  }
   if (kind === 'original' && timeZone !== undefined) refuse('--time-zone is for `agenda`.');
-  const target = { ...placeOf(to), collection };
+  const target = { ...parseTarget(to), collection };
   return {
     kind,
     from,
@@ -71,7 +81,7 @@ export function readArguments(args: string[]) {
   };
 }
 
-function placeOf(uri: string): PitstopConfig {
+function parseTarget(uri: string): PitstopConfig {
   if (MONGO.test(uri)) return { uri };
   if (/^postgres(ql)?:\/\//.test(uri)) return { type: 'postgres', uri };
   if (/^sqlite:./.test(uri)) return { type: 'sqlite', path: uri.replace(/^sqlite:(\/\/)?/, '') };

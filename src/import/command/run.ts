@@ -16,7 +16,7 @@ interface Output {
   isTTY?: boolean;
 }
 
-/** The `pitstop` command. Gives its exit code. */
+/** Runs the `pitstop` command, and returns its exit code. */
 export async function run(args: string[], stdout: Output, stderr: Output): Promise<number> {
   try {
     const given = readArguments(args);
@@ -24,7 +24,7 @@ export async function run(args: string[], stdout: Output, stderr: Output): Promi
       stdout.write(`${HELP}\n`);
       return 0;
     }
-    const report = await carryOut(given, stderr.isTTY ? stderr : undefined);
+    const report = await runImport(given, stderr.isTTY ? stderr : undefined);
     stdout.write(`${given.json ? JSON.stringify(report) : summary(report, given.dryRun)}\n`);
     return report.skipped.length > 0 ? 1 : 0;
   } catch (error) {
@@ -33,7 +33,7 @@ export async function run(args: string[], stdout: Output, stderr: Output): Promi
   }
 }
 
-async function carryOut(given: Arguments, terminal: Output | undefined): Promise<ImportReport> {
+async function runImport(given: Arguments, terminal: Output | undefined): Promise<ImportReport> {
   const { kind, from, fromCollection, target, topic, timeZone, dryRun } = given;
   const client = new mongoose.mongo.MongoClient(from);
   let app;
@@ -50,7 +50,9 @@ async function carryOut(given: Arguments, terminal: Output | undefined): Promise
       );
     }
     const total = terminal ? await source.estimatedDocumentCount() : 0;
-    const onProgress = (count: number) => void terminal?.write(progressBar(count, total));
+    const onProgress = (count: number) => {
+      terminal?.write(progressBar(count, total));
+    };
 
     const root = PitstopModule.forRoot({ ...target, autoStart: false });
     app = await NestFactory.createApplicationContext(root, { logger: false, abortOnError: false });
