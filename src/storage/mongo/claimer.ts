@@ -7,73 +7,84 @@ import { leaseEndOf } from '../rules.js';
 import { sift } from '../sift.js';
 import type { Claim, RecordVersion } from '../storage.js';
 import { Contention } from './contention.js';
-import { damageOf, setAside } from './damage.js';
-import { toNumber, toRecord, unchanged } from './document.js';
+import { damageOf, makeDead } from './damage.js';
+import { toNumber, toRecord, sameVersions } from './document.js';
 import { readDue } from './due.js';
-import { isCutByMigration, isOutOfTime, isRefusal, writeConcernErrorOf } from './errors.js';
-import { releasing, writeFenced } from './leases.js';
-import { catchUp, writeWithLockTimeout } from './locks.js';
+import { isInterruptedByMigration, isOutOfTime, isRefusal, writeConcernErrorOf } from './errors.js';
+import { releaseUpdate, writeFenced } from './leases.js';
+import { waitForMajority, writeWithLockTimeout } from './locks.js';
 import type { MessageDocument, MessageWrite } from './message.schema.js';
 import type { Messages } from './messages.js';
 
-/** For a claim whose deadline names none: a claim never waits long for a lock. */
+/** The `lockWait` of a claim whose deadline has none. A claim must never wait long for a lock. */
 const LOCK_WAIT = 2_000;
-/** While the locked records of a batch are sought, each part waits this, and longer if it is large. */
+/**
+ * The `lockWait` of each part while `sift` searches a batch for locked records: `base`
+ * milliseconds, plus one for every `bytesPerMs` bytes of payload.
+ */
 const SIFT_WAIT = { base: 10, bytesPerMs: 10_000 };
-/** A claim of this many goes as two writes at once. */
+/** A claim of at least this many records is split into two concurrent writes. */
 const SPLIT_FROM = 400;
-const ONCE = { attempts: 1 };
+const FIRST_ATTEMPT = { attempts: 1 };
 
-/** Claims a batch in two requests: it reads what is due, then leases what is still so. */
+/**
+ * Implements `claim` and `take`, each with two requests: it reads the due records, and then leases
+ * those that are still due.
+ */
 export class Claimer {
   private readonly contention = new Contention();
+  /** The claims that threw, and that the server may have applied nevertheless. */
   private readonly unconfirmed = new Set<{ ids: string[]; token: string; leaseEnd: number }>();
 
   claim(messages: Messages, claim: Claim): Promise<MessageRecord[]> {
-    return this.leaseWhat(messages, claim, () => this.findDue(messages, claim));
+    return this.findAndLease(messages, claim, () => this.findDue(messages, claim));
   }
 
   take(messages: Messages, records: readonly RecordVersion[], claim: Taking) {
-    const filter = { ...unchanged(records), visibleAt: { $lte: new Date(claim.now) } };
-    return this.leaseWhat(messages, claim, () =>
+    const filter = { ...sameVersions(records), visibleAt: { $lte: new Date(claim.now) } };
+    return this.findAndLease(messages, claim, () =>
       messages.find(filter, { batchSize: records.length + 1 }),
     );
   }
 
-  private async leaseWhat(
+  private async findAndLease(
     messages: Messages,
     claim: Taking,
     find: () => Promise<MessageDocument[]>,
   ): Promise<MessageRecord[]> {
-    for (const old of this.unconfirmed) if (old.leaseEnd <= claim.now) this.unconfirmed.delete(old);
+    for (const failed of this.unconfirmed) {
+      if (failed.leaseEnd <= claim.now) this.unconfirmed.delete(failed);
+    }
     await this.undoUnconfirmed(messages);
-    const due = await soundOf(messages, onceEach(await find()), claim);
+    const due = await withoutDamaged(messages, withoutDuplicates(await find()), claim);
     if (due.length === 0) return [];
 
     try {
-      const won = await this.lease(messages, due, claim).catch((error) => {
-        if (isCutByMigration(error)) return readConfirmed(messages, due, claim);
-        if (!isOutOfTime(error) && !(isRefusal(error) && claim.passOver)) throw error;
-        return leaseAround(messages, due, claim, error);
+      const leased = await this.lease(messages, due, claim).catch((error) => {
+        if (isInterruptedByMigration(error)) return readConfirmed(messages, due, claim);
+        const canPassOver = isOutOfTime(error) || (isRefusal(error) && claim.passOver);
+        if (!canPassOver) throw error;
+        return leaseAroundFaults(messages, due, claim, error);
       });
-      return won.map(toRecord);
+      return leased.map(toRecord);
     } catch (error) {
       this.unconfirmed.add({ ids: idsOf(due), token: claim.token, leaseEnd: claim.leaseEnd });
       throw error;
     }
   }
 
-  /** A claim that failed may have been applied. Its token tells what to give back. */
+  /** Gives back the records that failed claims may have leased, which it finds by their tokens. */
   async undoUnconfirmed(messages: Messages): Promise<void> {
-    const update = releasing({ attempts: { $max: [0, { $add: ['$attempts', -1] }] } });
+    const update = releaseUpdate({ attempts: { $max: [0, { $add: ['$attempts', -1] }] } });
     for (const claim of this.unconfirmed) {
       const { ids, token } = claim;
       const write = { filter: { _id: { $in: ids }, token }, update };
       try {
         await writeFenced(messages, [write], ids.length);
       } catch (error) {
-        // One that is locked is tried again later. One that is refused is left to its lease.
-        if (isOutOfTime(error)) return catchUp(messages, ids);
+        // If a record is locked, the next call tries again. If the database refuses the write, the
+        // records become due when their leases expire.
+        if (isOutOfTime(error)) return waitForMajority(messages, ids);
         if (!isRefusal(error)) throw error;
       }
       this.unconfirmed.delete(claim);
@@ -81,11 +92,12 @@ export class Claimer {
   }
 
   private async findDue(messages: Messages, claim: Claim): Promise<MessageDocument[]> {
-    const skipFor = this.contention.draw();
+    const skipFor = this.contention.pickSkip();
     const due = await readDue(messages, claim, skipFor);
-    if (due.length > 0 || claim.quotas.every(({ slots, ahead }) => !skipFor(slots + ahead))) {
-      return due;
-    }
+    if (due.length > 0) return due;
+    const skippedNothing = claim.quotas.every(({ slots, ahead }) => !skipFor(slots + ahead));
+    if (skippedNothing) return due;
+    // The read may have skipped all the due records, so read again from the earliest.
     this.contention.narrow();
     return readDue(messages, claim, () => 0);
   }
@@ -93,99 +105,123 @@ export class Claimer {
   private async lease(messages: Messages, due: MessageDocument[], claim: Taking) {
     const lockWait = messages.deadline?.lockWait ?? LOCK_WAIT;
     const parts = due.length < SPLIT_FROM ? [due] : inChunks(due, Math.ceil(due.length / 2));
-    const won = await mapInParallel(parts, async (part) => {
-      const writes = leasing(part, claim);
+    const leased = await mapInParallel(parts, async (part) => {
+      const writes = leaseWrites(part, claim);
       const { modifiedCount } = await writeWithLockTimeout(messages, writes, part.length, {
         lockWait,
       });
       if (modifiedCount === 0) return [];
-      if (modifiedCount < part.length || !isUnchanging(part)) return readWon(messages, part, claim);
-      return part.map((document) => Object.assign(document, leaseOf(document, claim), ONCE));
+      if (modifiedCount < part.length || !cannotHaveChanged(part)) {
+        return readLeased(messages, part, claim);
+      }
+      return part.map((document) =>
+        Object.assign(document, leaseFields(document, claim), FIRST_ATTEMPT),
+      );
     }).then((each) => each.flat());
-    this.contention.record(due.length, won.length);
-    return won;
+    this.contention.noteClaim(due.length, leased.length);
+    return leased;
   }
 }
 
-/** Finishes a claim that a locked or refused record, or a slow majority, has cut short. */
-async function leaseAround(
+/**
+ * Finishes a claim whose write failed on a locked or refused record, or timed out while it waited
+ * for a majority. It passes over the records at fault, and leases the others.
+ */
+async function leaseAroundFaults(
   messages: Messages,
   due: MessageDocument[],
   claim: Taking,
-  cut: unknown,
+  error: unknown,
 ) {
-  if (!writeConcernErrorOf(cut)) {
-    await catchUp(messages, idsOf(due));
+  if (!writeConcernErrorOf(error)) {
+    await waitForMajority(messages, idsOf(due));
     const faults = await sift(due, async (part) => {
       const bytes = part.reduce((sum, { message }) => sum + sizeOf(message), 0);
       const lockTimeout = {
         lockWait: SIFT_WAIT.base + bytes / SIFT_WAIT.bytesPerMs,
         durable: false,
       };
-      return writeWithLockTimeout(messages, leasing(part, claim), part.length, lockTimeout).then(
-        () => undefined,
-        toFault,
-      );
+      return writeWithLockTimeout(
+        messages,
+        leaseWrites(part, claim),
+        part.length,
+        lockTimeout,
+      ).then(() => undefined, toFault);
     });
     for (const [document, { refusal }] of faults) claim.passOver?.(toRecord(document), refusal);
   }
   return readConfirmed(messages, due, claim);
 }
 
-/** Only what a majority has counts: a failover may have undone the rest. */
+/** Returns the leases that a majority has. The others do not count, as a failover may undo them. */
 async function readConfirmed(messages: Messages, due: MessageDocument[], claim: Taking) {
-  await catchUp(messages, idsOf(due));
-  return readWon(messages, due, claim, 'majority');
+  await waitForMajority(messages, idsOf(due));
+  return readLeased(messages, due, claim, 'majority');
 }
 
-/** A read is no snapshot, so it can meet a document again that was moved meanwhile. */
-function onceEach(found: MessageDocument[]): MessageDocument[] {
+/** A read is not a snapshot, so it can return a document twice if that moves in the index. */
+function withoutDuplicates(found: MessageDocument[]): MessageDocument[] {
   return [...new Map(found.map((document) => [document._id, document])).values()];
 }
 
-/** Sets the damaged documents aside, and gives the others. */
-async function soundOf(messages: Messages, due: MessageDocument[], claim: Taking) {
+/** Makes the damaged documents dead, and returns the others. */
+async function withoutDamaged(messages: Messages, due: MessageDocument[], claim: Taking) {
   const damaged = due.filter(damageOf);
   if (damaged.length === 0) return due;
   const faults = await sift(damaged, (part) =>
-    setAside(messages, part).then(() => undefined, toFault),
+    makeDead(messages, part).then(() => undefined, toFault),
   );
   for (const [document, { refusal }] of faults) claim.passOver?.(toRecord(document), refusal);
   return due.filter((document) => !damageOf(document));
 }
 
+/**
+ * Converts the error of a write into a fault for `sift`: one with a `refusal` if the database
+ * refused a record, and an empty one if a record is locked. A chunk migration is no record's fault.
+ * Any other error is thrown again.
+ */
 export function toFault(error: unknown): { refusal?: unknown } | undefined {
-  if (isCutByMigration(error)) return undefined;
+  if (isInterruptedByMigration(error)) return undefined;
   if (isRefusal(error)) return { refusal: error };
   if (isOutOfTime(error)) return {};
   throw error;
 }
 
-function leasing(due: MessageDocument[], claim: Taking): MessageWrite[] {
+/**
+ * Returns one write for the turns and one for the other records, because the lease of a turn ends
+ * at another time.
+ */
+function leaseWrites(due: MessageDocument[], claim: Taking): MessageWrite[] {
   const isTurn = ({ format }: MessageDocument) => toNumber(format) === Format.turn;
   return [due.filter(isTurn), due.filter((document) => !isTurn(document))]
-    .filter((alike) => alike.length > 0)
-    .map((alike) => {
+    .filter((group) => group.length > 0)
+    .map((group) => {
       const filter = {
-        _id: { $in: idsOf(alike) },
-        version: { $in: alike.map((document) => document.version) },
+        _id: { $in: idsOf(group) },
+        version: { $in: group.map((document) => document.version) },
         visibleAt: { $lte: new Date(claim.now) },
-        attempts: isUnchanging(due) ? 0 : undefined,
+        attempts: cannotHaveChanged(due) ? 0 : undefined,
       };
-      const update = { $set: leaseOf(alike[0]!, claim), $inc: { attempts: 1 } };
+      const update = { $set: leaseFields(group[0]!, claim), $inc: { attempts: 1 } };
       return { updateMany: { filter, update } };
     });
 }
 
-/** A one-off that was never tried changes only with its version, its journal, or as its terms are lifted. */
-function isUnchanging(due: MessageDocument[]): boolean {
+/**
+ * Whether none of these documents can change between the read and the lease while it keeps its
+ * version and has no attempts, so that the claim need not read them again. A one-off message that
+ * was never tried changes only when it gets a new version, when its journal is amended, or when its
+ * pause or window is lifted.
+ */
+function cannotHaveChanged(due: MessageDocument[]): boolean {
   return due.every(
     ({ attempts, schedule, terms, summary }) =>
       attempts === 0 && !schedule && !summary && !terms?.paused && !terms?.window,
   );
 }
 
-async function readWon(
+/** Reads which of the `due` documents this claim has leased, and returns them as it leased them. */
+async function readLeased(
   messages: Messages,
   due: MessageDocument[],
   claim: Taking,
@@ -193,28 +229,36 @@ async function readWon(
 ): Promise<MessageDocument[]> {
   const filter = { _id: { $in: idsOf(due) }, token: claim.token };
   const found = await messages.find(filter, { batchSize: due.length + 1, readConcern: { level } });
-  const won = new Map(found.map((document) => [document._id, document]));
-  // A schedule may have moved on before its lease, and once it is replaced nothing tells to where.
-  const unknown = due.filter(
-    ({ _id, schedule, version }) => schedule && (won.get(_id)?.version ?? version) !== version,
+  const leased = new Map(found.map((document) => [document._id, document]));
+  // A schedule keeps its version when it advances, which it may have done between the read and the
+  // lease. If it was then replaced, nothing shows which occurrence was leased, so its lease is
+  // released.
+  const replacedSchedules = due.filter(
+    ({ _id, schedule, version }) => schedule && (leased.get(_id)?.version ?? version) !== version,
   );
-  if (unknown.length > 0) {
+  if (replacedSchedules.length > 0) {
     const write = {
-      filter: { _id: { $in: idsOf(unknown) }, token: claim.token },
-      update: releasing(),
+      filter: { _id: { $in: idsOf(replacedSchedules) }, token: claim.token },
+      update: releaseUpdate(),
     };
-    await writeFenced(messages, [write], unknown.length);
-    for (const { _id } of unknown) won.delete(_id);
+    await writeFenced(messages, [write], replacedSchedules.length);
+    for (const { _id } of replacedSchedules) leased.delete(_id);
   }
-  // Any other that was replaced since keeps the lease, but must run as the version that was claimed.
+  // Any other record that was replaced after the lease was written keeps that lease, but must run
+  // as the version that was claimed.
   return due.flatMap((document) => {
-    const current = won.get(document._id);
+    const current = leased.get(document._id);
     if (!current || current.version === document.version) return current ?? [];
-    return { ...document, ...leaseOf(document, claim), attempts: toNumber(document.attempts) + 1 };
+    return {
+      ...document,
+      ...leaseFields(document, claim),
+      attempts: toNumber(document.attempts) + 1,
+    };
   });
 }
 
-function leaseOf({ format }: MessageDocument, claim: Taking) {
+/** Returns the fields that a lease sets on this document. */
+function leaseFields({ format }: MessageDocument, claim: Taking) {
   const leaseEnd = new Date(leaseEndOf(toNumber(format), claim));
   const lease = { token: claim.token, leaseEnd, visibleAt: leaseEnd };
   if (!KEYED_FORMATS.includes(toNumber(format))) return lease;

@@ -3,67 +3,75 @@ import mongoose, { type Connection, type mongo } from 'mongoose';
 import { within, type Deadline } from '../../core/deadline.js';
 import { PitstopValidationError } from '../../core/errors.js';
 import { Semaphore } from '../../core/semaphore.js';
-import { WriteLatency } from './locks.js';
+import type { ConnectionState } from './connection-state.js';
 import type { Collection } from './message.schema.js';
 import { Messages } from './messages.js';
 import { handlesOn, type Handles } from './model.js';
 import { warnOfShardKey } from './settings.js';
 import { Setup } from './setup.js';
+import { WriteLatency } from './write-latency.js';
 
 export interface MongoStorageOptions {
-  /** Gives the Mongoose connection to borrow. By default it makes its own, from `uri`. */
+  /** Returns the Mongoose connection to borrow. Without it, Pitstop connects to `uri` itself. */
   borrow?: () => Connection;
   /** Required, unless a connection is borrowed. There is no default. */
   uri?: string;
   /** The database, on a MongoDB connection of Pitstop's own. Default: as in `uri`. */
   dbName?: string;
-  /** For a MongoDB connection of Pitstop's own. Default: as in `uri`. */
+  /** The user name, on a MongoDB connection of Pitstop's own. Default: as in `uri`. */
   user?: string;
   /** The password of `user`. Default: as in `uri`. */
   pass?: string;
-  /** The database that knows `user`. Default: as in `uri`. */
+  /** The database in which `user` is defined. Default: as in `uri`. */
   authSource?: string;
-  /** Default: `'pitstop'`. */
+  /** The name of the collection. Default: `'pitstop'`. */
   collection?: string;
 }
 
-/** Mongoose's types leave it out. */
-interface Contextual {
+/** The field in which Mongoose keeps the current transaction. Its own types leave it out. */
+interface TransactionContext {
   transactionAsyncLocalStorage?: AsyncLocalStorage<{ session?: mongo.ClientSession }>;
 }
 
 /** A change stream keeps one connection busy, which a smaller pool cannot spare. */
 const MIN_POOL_TO_WATCH = 4;
-/** As long as Mongoose keeps the app's own queries waiting for a connection that is closed. */
+/**
+ * How long a request waits for the app to reopen its connection. Mongoose lets the app's own
+ * queries wait equally long.
+ */
 const REOPEN_WAIT = 10_000;
 
-/** An open connection, with the collection and its indexes in place. */
-export class MongoConnection {
-  readonly pace = new WriteLatency();
-  readonly setup = new Setup(this);
-  /** Pitstop's share of the pool: all of its own, and half of the app's. */
+/**
+ * An open Mongoose connection, either Pitstop's own or borrowed from the app, whose collection and
+ * indexes have been set up. `ConnectionState` describes its public fields.
+ */
+export class MongoConnection implements ConnectionState {
+  readonly writeLatency = new WriteLatency();
+  readonly setup: Setup = new Setup(this);
   readonly semaphore: Semaphore;
-  /** A standalone server has neither change streams nor transactions. */
   standalone = true;
-  /** Whether it is to a sharded cluster. The first `now` tells. */
-  routed?: boolean;
-  /** The latest write that needed a majority did not get one in time. */
+  sharded?: boolean;
   lacksMajority = false;
-  /** Those that the collection held at the latest look. */
-  formats: number[] = [];
+  storedFormats: number[] = [];
   private readonly poolSize: number;
-  /** The app may close its connection and open it again, which gives it another client. */
-  private bound: { to: mongo.Db | undefined; handles: Handles };
+  /**
+   * The handles, and the `db` for which they were made. The app may close its connection and open
+   * it again, which gives it another client, so the handles must then be made again.
+   */
+  private cached: { db: mongo.Db | undefined; handles: Handles };
+  /** The client that the app has closed. It is cleared once the connection is open again. */
   private closedClient?: mongo.MongoClient;
   private reopened?: Promise<unknown>;
-  private readonly onClose = () => void (this.closedClient = this.client);
+  private readonly onClose = () => {
+    this.closedClient = this.client;
+  };
 
   private constructor(
     private readonly connection: Connection,
     private readonly borrowed: boolean,
     private readonly name: string,
   ) {
-    this.bound = { to: connection.db, handles: handlesOn(connection, name) };
+    this.cached = { db: connection.db, handles: handlesOn(connection, name) };
     this.poolSize = this.client.options.maxPoolSize || Infinity;
     const half = Math.floor((this.poolSize - 1) / 2);
     this.semaphore = new Semaphore(borrowed ? Math.max(1, half) : Infinity);
@@ -105,23 +113,31 @@ export class MongoConnection {
     return !this.standalone && this.poolSize >= MIN_POOL_TO_WATCH;
   }
 
-  /** Gives something to wait for only while the app has its connection closed. */
+  /**
+   * While the app has its connection closed, returns a promise that resolves when it reopens, and
+   * rejects if that takes too long. Otherwise returns `undefined`.
+   */
   whenOpen(deadline: Deadline | undefined): Promise<unknown> | undefined {
     if (!this.closedClient) return undefined;
-    if (
-      this.client !== this.closedClient &&
-      this.connection.readyState === mongoose.STATES.connected
-    ) {
-      return (this.closedClient = undefined);
+    const hasReopened =
+      this.client !== this.closedClient && this.connection.readyState === mongoose.STATES.connected;
+    if (hasReopened) {
+      this.closedClient = undefined;
+      return undefined;
     }
-    this.reopened ??= new Promise((resolve, reject) => {
+    this.reopened ??= new Promise<void>((resolve, reject) => {
       const timer = setTimeout(() => {
-        this.connection.off('open', opened);
+        this.connection.off('open', onOpen);
         reject(new Error('The app has closed its Mongoose connection.'));
       }, REOPEN_WAIT).unref();
-      const opened = () => resolve(clearTimeout(timer));
-      this.connection.once('open', opened);
-    }).finally(() => (this.reopened = undefined));
+      const onOpen = () => {
+        clearTimeout(timer);
+        resolve();
+      };
+      this.connection.once('open', onOpen);
+    }).finally(() => {
+      this.reopened = undefined;
+    });
     this.reopened.catch(() => undefined);
     deadline?.explain('the app has closed its Mongoose connection.');
     return within(deadline, () => this.reopened!);
@@ -132,16 +148,19 @@ export class MongoConnection {
     const { localTime, msg } = await messages.send((_, { signal }) =>
       this.db.command({ hello: 1 }, { readPreference: 'primary', signal }),
     );
-    const isFirst = this.routed === undefined;
-    this.routed = msg === 'isdbgrid';
-    if (isFirst && this.routed) await warnOfShardKey(messages, this.setup.warn);
+    const isFirstCall = this.sharded === undefined;
+    this.sharded = msg === 'isdbgrid';
+    if (isFirstCall && this.sharded) await warnOfShardKey(messages, this.setup.warn);
     return (localTime as Date).getTime();
   }
 
-  /** The transaction that the app's models would join here, under `transactionAsyncLocalStorage`. */
+  /**
+   * Returns the session of the transaction that the app's models would join at this point, under
+   * Mongoose's `transactionAsyncLocalStorage`.
+   */
   currentSession(): mongo.ClientSession | undefined {
     const { transactionAsyncLocalStorage: contexts } = (this.connection.base ??
-      mongoose) as Contextual;
+      mongoose) as TransactionContext;
     const session = contexts?.getStore()?.session;
     if (!session?.inTransaction()) return undefined;
     if (this.owns(session)) return session;
@@ -152,8 +171,8 @@ export class MongoConnection {
     return undefined;
   }
 
-  /** The caller's `session`, once it is known to be one that this client can use. */
-  accept(session: unknown): mongo.ClientSession | undefined {
+  /** Returns the caller's `session`, or throws if it does not belong to this client. */
+  checkSession(session: unknown): mongo.ClientSession | undefined {
     if (session === undefined) return undefined;
     if (this.owns(session)) return session;
     throw new PitstopValidationError(
@@ -171,10 +190,10 @@ export class MongoConnection {
 
   private get handles(): Handles {
     const { connection } = this;
-    if (connection.db && connection.db !== this.bound.to) {
-      this.bound = { to: connection.db, handles: handlesOn(connection, this.name) };
+    if (connection.db && connection.db !== this.cached.db) {
+      this.cached = { db: connection.db, handles: handlesOn(connection, this.name) };
     }
-    return this.bound.handles;
+    return this.cached.handles;
   }
 
   private owns(session: unknown): session is mongo.ClientSession {

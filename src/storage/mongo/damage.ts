@@ -1,5 +1,5 @@
-// The engine sets aside a record that it cannot read once it has claimed it. These are the
-// documents that could not even be found, leased or settled.
+// When the engine claims a record that it cannot read, it makes that record dead. This file does
+// the same for documents that are too damaged even to be found, leased or settled.
 import { show } from '../../core/message/show.js';
 import { NEVER } from '../../core/schedule/schedule.js';
 import { unreadable } from '../record.js';
@@ -15,9 +15,12 @@ import {
 import type { Messages } from './messages.js';
 
 const CHUNK = 1_000;
-const CHECKED = { topic: 1, visibleAt: 1, version: 1, attempts: 1 };
+const CHECKED_FIELDS = { topic: 1, visibleAt: 1, version: 1, attempts: 1 };
 
-/** It quotes the value, which setting aside overwrites. */
+/**
+ * Returns what is wrong with a document, or `undefined` if it is valid. The text quotes the bad
+ * value, because making the document dead may overwrite it.
+ */
 export function damageOf(document: MessageDocument): string | undefined {
   const wrong = (field: keyof MessageDocument, kind: string) =>
     `\`${field}\` is ${show(document[field])}, not ${kind}.`;
@@ -30,31 +33,37 @@ export function damageOf(document: MessageDocument): string | undefined {
   return Number.isSafeInteger(attempts) && attempts >= 0 ? undefined : wrong('attempts', 'a count');
 }
 
-/** Makes damaged documents dead, with the reason. */
-export async function setAside(messages: Messages, damaged: MessageDocument[]): Promise<void> {
-  const writes = damaged.map((document) => burial(document, damageOf(document)!));
+/** Makes damaged documents dead, and stores the reason in their `lastError`. */
+export async function makeDead(messages: Messages, damaged: MessageDocument[]): Promise<void> {
+  const writes = damaged.map((document) => deathWrite(document, damageOf(document)!));
   if (writes.length > 0) await writeWithLockTimeout(messages, writes, writes.length);
 }
 
-/** Sets aside, earliest first, up to the first sound document. Most other types sort before dates. */
-export async function setAsideFront(messages: Messages, filter: MessageFilter): Promise<void> {
-  const options = { sort: { visibleAt: 1 }, projection: CHECKED, batchSize: CHUNK } as const;
+/**
+ * Reads the matching documents by `visibleAt`, and makes them dead until it reaches a valid one.
+ * Most other BSON types sort before dates, so a `visibleAt` of the wrong type usually comes first.
+ */
+export async function makeLeadingDamagedDead(
+  messages: Messages,
+  filter: MessageFilter,
+): Promise<void> {
+  const options = { sort: { visibleAt: 1 }, projection: CHECKED_FIELDS, batchSize: CHUNK } as const;
   for await (const documents of messages.scan({ ...filter, format: ANY_MESSAGE }, options)) {
-    const sound = documents.findIndex((document) => !damageOf(document));
-    await setAside(messages, sound < 0 ? documents : documents.slice(0, sound));
-    if (sound >= 0) return;
+    const firstValid = documents.findIndex((document) => !damageOf(document));
+    await makeDead(messages, firstValid < 0 ? documents : documents.slice(0, firstValid));
+    if (firstValid >= 0) return;
   }
 }
 
-function burial({ _id, version, topic }: MessageDocument, damage: string): MessageWrite {
+function deathWrite({ _id, version, topic }: MessageDocument, damage: string): MessageWrite {
   const fields = {
-    // As text, so that it is listed and counted.
+    // The topic is converted to text, so that the dead message can be listed and counted.
     topic: { $literal: toText(topic) },
     visibleAt: new Date(NEVER),
     attempts: 0,
     lastError: { $mergeObjects: { message: { $literal: unreadable(damage) }, at: '$$NOW' } },
   };
-  // By version, as it may have been stored anew since it was read.
+  // The filter includes the version, as the message may have been stored again since it was read.
   const filter = { _id: { $eq: _id }, version: { $eq: version ?? null } };
   return { updateOne: { filter, update: [{ $set: fields }] } };
 }

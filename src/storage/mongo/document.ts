@@ -12,7 +12,8 @@ import type { MessageDocument } from './message.schema.js';
 
 /** The collection is opened with `ignoreUndefined`, so an `undefined` field is not written. */
 export function toDocument(record: MessageRecord): MessageDocument {
-  // No spread: it makes this several times slower, and it runs for every message.
+  // The fields are copied one by one: a spread is several times slower, and this runs for every
+  // message.
   const progress = progressFields(record);
   return {
     _id: record.id,
@@ -40,7 +41,7 @@ export function toDocument(record: MessageRecord): MessageDocument {
   };
 }
 
-/** Never throws, whatever was typed into the collection: the engine judges what it is given. */
+/** Never throws, even for a document that was edited by hand. The engine validates the record. */
 export function toRecord(document: MessageDocument): MessageRecord {
   const { scheduleId, trace, remaining } = document;
   const visibleAt = toTime(document.visibleAt);
@@ -50,21 +51,21 @@ export function toRecord(document: MessageDocument): MessageRecord {
     topic: toText(document.topic),
     payload: document.message ?? null,
     version: document.version,
-    schedule: withNumbers(document.schedule ?? null),
-    retry: withNumbers(document.retry ?? null),
+    schedule: bigintsToNumbers(document.schedule ?? null),
+    retry: bigintsToNumbers(document.retry ?? null),
     scheduleId: typeof scheduleId === 'string' ? scheduleId : null,
     trace: typeof trace === 'string' ? trace : null,
     token: document.token ?? null,
     leaseEnd: document.leaseEnd ? toTime(document.leaseEnd) : null,
     dueAt: toTime(document.dueAt),
-    // No claim would find it, so it is as good as dead already.
+    // No claim finds a document whose `visibleAt` is not a date, so it is returned as dead.
     visibleAt: Number.isNaN(visibleAt) ? NEVER : visibleAt,
     attempts: toNumber(document.attempts),
     remaining: remaining === undefined || remaining === null ? null : toNumber(remaining),
     firstTriedAt: document.firstTriedAt ? toTime(document.firstTriedAt) : null,
     lastError: toLastError(document),
   };
-  if (document.terms !== undefined) record.terms = withNumbers(document.terms);
+  if (document.terms !== undefined) record.terms = bigintsToNumbers(document.terms);
   if (document.summary !== undefined) record.summary = document.summary;
   if (document.journal !== undefined) record.journal = document.journal;
   if (document.report !== undefined) record.report = document.report;
@@ -77,7 +78,10 @@ export function toRecord(document: MessageDocument): MessageRecord {
   });
 }
 
-/** The update that sets a record's progress and ends its lease. */
+/**
+ * Returns the update that sets a record's progress and ends its lease. With `leavesMark`, it also
+ * converts the record into a mark.
+ */
 export function progressUpdate(
   progress: MovedProgress,
   leavesMark = false,
@@ -89,13 +93,18 @@ export function progressUpdate(
     key: undefined,
     place: undefined,
     standing: undefined,
-    ...{ journal: undefined, summary: undefined, report: undefined },
+    journal: undefined,
+    summary: undefined,
+    report: undefined,
   };
-  return assign({ ...fields, ...(leavesMark ? mark : givenOf(progress)) });
+  return setOrUnset({ ...fields, ...(leavesMark ? mark : specifiedFields(progress)) });
 }
 
-/** The fields that are left as they are unless they are given. */
-export function givenOf(changes: Partial<MovedProgress>): Partial<MessageDocument> {
+/**
+ * Returns the optional fields that `changes` specifies. An omitted field is left out, and so keeps
+ * its stored value. A `null` becomes `undefined`, which `setOrUnset` removes from the document.
+ */
+export function specifiedFields(changes: Partial<MovedProgress>): Partial<MessageDocument> {
   const { schedule, format, place, standing, terms } = changes;
   const given = Object.entries({ schedule, format, place, standing, terms }).filter(
     ([, value]) => value !== undefined,
@@ -103,14 +112,17 @@ export function givenOf(changes: Partial<MovedProgress>): Partial<MessageDocumen
   return Object.fromEntries(given.map(([name, value]) => [name, value ?? undefined]));
 }
 
-/** The update that sets these fields, and unsets those that are `undefined`. */
-export function assign(fields: Partial<MessageDocument>): mongo.UpdateFilter<MessageDocument> {
+/** Returns the update that sets these fields, and unsets those that are `undefined`. */
+export function setOrUnset(fields: Partial<MessageDocument>): mongo.UpdateFilter<MessageDocument> {
   const unset = Object.entries(fields).filter(([, value]) => value === undefined);
   return { $set: fields, $unset: Object.fromEntries(unset.map(([name]) => [name, true as const])) };
 }
 
-/** Matches those of these records that still have their versions. A version is never used twice. */
-export function unchanged(records: readonly RecordVersion[]) {
+/**
+ * Returns a filter for the records that still have these versions. A version is never used twice,
+ * so no id can match with the version of another record.
+ */
+export function sameVersions(records: readonly RecordVersion[]) {
   return {
     _id: { $in: records.map(({ id }) => id) },
     version: { $in: records.map(({ version }) => version) },
@@ -143,24 +155,30 @@ export function toText(value: unknown): string {
   return typeof value === 'string' ? value : show(value);
 }
 
-/** Other tools write whole numbers as 64-bit ones, which are read as `bigint` for payloads' sake. */
+/**
+ * Accepts a `bigint` too. Other tools write whole numbers as 64-bit integers, and the collection
+ * reads those as `bigint` so that payloads keep their types.
+ */
 export function toNumber(value: unknown): number {
   return typeof value === 'number' || typeof value === 'bigint' ? Number(value) : NaN;
 }
 
-/** In place, as it runs for every occurrence. */
-function withNumbers<T>(value: T): T {
+/**
+ * Converts each nested `bigint` to a number. It mutates `value` to save a copy, as it runs for
+ * every occurrence.
+ */
+function bigintsToNumbers<T>(value: T): T {
   if (!isPlainObject(value) && !Array.isArray(value)) return value;
   const fields = value as Record<string, unknown>;
   for (const key in fields) {
     const field = fields[key];
     if (typeof field === 'bigint') fields[key] = Number(field);
-    else withNumbers(field);
+    else bigintsToNumbers(field);
   }
   return value;
 }
 
-/** Matches a record whose `summary` is still this one, or none. */
+/** Returns a filter for a record that still has this revision of `summary`, or still has none. */
 export function sameSummary(summary: Summary | null | undefined) {
   return { 'summary.revision': { $eq: summary?.revision ?? null } };
 }

@@ -6,30 +6,43 @@ import { exceptionsOf, prioritiesAfter, withinQuota } from '../rules.js';
 import type { Claim, Quota } from '../storage.js';
 import { toNumber, toRecord } from './document.js';
 import { isPauseMarker, type MessageDocument, PAUSE_MARKER } from './message.schema.js';
-import { MOST_PIPELINES, type Messages } from './messages.js';
+import { MAX_PIPELINES, type Messages } from './messages.js';
 
-/** A claim that has read this many bytes of payloads has enough, and reads nothing low. */
-const HALF_AN_ANSWER = 8 * 2 ** 20;
-const UNCOMMON = [Format.high, Format.low, ...MET_FORMATS];
-/** Fewer signs than this are all that there are, and tell which ranges are worth a scan. */
-const MOST_SIGNS = 50;
-/** All that is read of a record that is only met, so that such records cannot fill an answer. */
+/**
+ * Half of the 16 MiB that fit in one response. A claim that has read this many bytes of payloads
+ * has enough, and reads no messages of low priority.
+ */
+const ENOUGH_BYTES = 8 * 2 ** 20;
+/** The formats that most topics do not have, which are read only if a `Sample` shows a need. */
+const UNCOMMON_FORMATS = [Format.high, Format.low, ...MET_FORMATS];
+/**
+ * The most samples that a claim reads. If it gets fewer, they cover every due record in an uncommon
+ * format, and so show exactly which index ranges are worth a scan.
+ */
+const MAX_SAMPLES = 50;
+/** The only fields that are read of a `Met` record, so that such records cannot fill a response. */
 const MET_FIELDS = { format: 1, topic: 1, dueAt: 1, visibleAt: 1 };
 
 type Pipeline = mongo.Document[];
-/** Of a due record in an uncommon format. */
-type Sign = MessageDocument & { signOf: string };
+/**
+ * The format and the topic of a due record in an uncommon format. The topic has another field name,
+ * so that a sample is not mistaken for one of the topic's due documents.
+ */
+type Sample = MessageDocument & { sampledTopic: string };
 
-interface Answer {
+interface ReadResult {
   documents: MessageDocument[];
-  /** Whether the server had more to give than fits in one answer. */
-  isCut: boolean;
+  /** Whether the server had more results than fit in one response. */
+  isTruncated: boolean;
 }
 
 /**
- * Reads what a claim may take. `skipFor` gives how many records a batch of each size passes first.
- * It is one range scan for each topic: with `$in` on topics, the planner may sort in memory. The
- * same request tells whether the topics have anything uncommon, which then takes a second.
+ * Reads the due documents that a claim may lease. `skipFor` returns how many records to skip for a
+ * batch of a given size.
+ *
+ * Each topic gets its own range scan, because with `$in` on the topics the planner may sort in
+ * memory. The same request samples the uncommon formats, and a second request reads those only if
+ * there are any.
  */
 export async function readDue(
   messages: Messages,
@@ -40,92 +53,107 @@ export async function readDue(
   if (quotas.length === 0) return [];
   const pipelines = quotas.flatMap((quota): Pipeline[] => {
     const size = sizeOfQuota(quota);
-    const scan = earliest(claim, quota.topic, claimedFormats(claim).normal);
+    const scan = dueInOrder(claim, quota.topic, claimedFormats(claim).normal);
     const skip = skipFor(size);
     if (skip === 0) return [[...scan, { $limit: size }]];
+    // The skip would jump over the topic's pause marker, so that is read separately.
     const marker = [...scan, { $limit: 1 }, { $match: { visibleAt: PAUSE_MARKER.visibleAt } }];
     return [marker, [...scan, { $skip: skip }, { $limit: size }]];
   });
   const topic = { $in: quotas.map((quota) => quota.topic) };
-  const sign = [
-    { $match: { format: { $in: UNCOMMON }, topic, visibleAt: { $lte: new Date(claim.now) } } },
-    { $limit: MOST_SIGNS },
-    { $project: { _id: 0, format: 1, signOf: '$topic' } },
+  const sampling = [
+    {
+      $match: {
+        format: { $in: UNCOMMON_FORMATS },
+        topic,
+        visibleAt: { $lte: new Date(claim.now) },
+      },
+    },
+    { $limit: MAX_SAMPLES },
+    { $project: { _id: 0, format: 1, sampledTopic: '$topic' } },
   ];
-  const first = await read(messages, [sign, ...pipelines], quotas);
+  const first = await read(messages, [sampling, ...pipelines], quotas);
   const normal = first.documents;
 
-  const open = quotas.filter(({ topic }) => !of(normal, topic).some(isPauseMarker));
-  const signs = normal.filter((each): each is Sign => 'signOf' in each);
-  if (signs.length === 0) {
-    return open.flatMap((quota) => withinQuota(of(normal, quota.topic), quota));
+  const unpaused = quotas.filter(({ topic }) => !ofTopic(normal, topic).some(isPauseMarker));
+  const samples = normal.filter((each): each is Sample => 'sampledTopic' in each);
+  if (samples.length === 0) {
+    return unpaused.flatMap((quota) => withinQuota(ofTopic(normal, quota.topic), quota));
   }
 
   const bytes = normal.reduce((sum, { message }) => sum + sizeOf(message), 0);
-  const readsLow = !first.isCut && bytes < HALF_AN_ANSWER;
+  const readsLow = !first.isTruncated && bytes < ENOUGH_BYTES;
   const roomForLow = (quota: Quota) => {
     const size = sizeOfQuota(quota);
-    return readsLow && skipFor(size) === 0 ? size - of(normal, quota.topic).length : 0;
+    return readsLow && skipFor(size) === 0 ? size - ofTopic(normal, quota.topic).length : 0;
   };
-  const answers = await readUncommon(messages, claim, open, signs, roomForLow);
-  const uncommon = answers.flatMap(({ documents }) => documents);
-  const lacksSomeHigh = answers.some(isCutAmongHigh);
+  const results = await readUncommon(messages, claim, unpaused, samples, roomForLow);
+  const uncommon = results.flatMap(({ documents }) => documents);
+  const lacksSomeHigh = results.some(isTruncatedAmongHigh);
 
-  return open.flatMap((quota) => {
-    const found = [...of(normal, quota.topic), ...of(uncommon, quota.topic)];
+  return unpaused.flatMap((quota) => {
+    const found = [...ofTopic(normal, quota.topic), ...ofTopic(uncommon, quota.topic)];
     if (found.some(isPauseMarker)) return [];
     const met = claim.met ? inFormats(found, MET_FORMATS).map(toRecord) : [];
     for (const record of met) claim.met?.(record);
 
-    // Nothing may overtake the high records that an answer had no room for.
-    const takesOnlyHigh = lacksSomeHigh && mayHave(signs, Format.high, quota);
-    const priorities = takesOnlyHigh ? [[Format.high]] : prioritiesAfter(met, claim);
+    // If a response had no room for all records of high priority, no others may overtake them.
+    const leasesOnlyHigh = lacksSomeHigh && mayHave(samples, Format.high, quota);
+    const priorities = leasesOnlyHigh ? [[Format.high]] : prioritiesAfter(met, claim);
     const due = priorities.flatMap((formats) => inFormats(found, formats));
     return withinQuota(due, quota);
   });
 }
 
-/** Reads the pauses, the records to meet, the high and the low, in as few requests as will do. */
+/**
+ * Reads the pause markers, the `Met` records, and the messages of high and of low priority, in as
+ * few requests as possible.
+ */
 async function readUncommon(
   messages: Messages,
   claim: Claim,
   quotas: Quota[],
-  signs: Sign[],
+  samples: Sample[],
   roomForLow: (quota: Quota) => number,
-): Promise<Answer[]> {
-  const each = (format: number, limit: (quota: Quota) => number, ...more: Pipeline) =>
+): Promise<ReadResult[]> {
+  const scansOf = (format: number, limit: (quota: Quota) => number, ...more: Pipeline) =>
     quotas
-      .filter((quota) => limit(quota) > 0 && mayHave(signs, format, quota))
+      .filter((quota) => limit(quota) > 0 && mayHave(samples, format, quota))
       .map((quota) => [
-        ...earliest(claim, quota.topic, [format]),
+        ...dueInOrder(claim, quota.topic, [format]),
         { $limit: limit(quota) },
         ...more,
       ]);
-  // The first answer may have been cut short before it came to a topic's pause.
+  // The first response may have been truncated before it reached a topic's pause marker.
   const topic = { $in: quotas.map((quota) => quota.topic) };
   const pauses = [{ $match: { format: FORMAT, topic, visibleAt: PAUSE_MARKER.visibleAt } }];
-  // What is small and must not be missed comes first, as these answers may be cut short too.
+  // These responses may be truncated too, so the small records that must not be missed come first.
   const pipelines = [
-    ...MET_FORMATS.flatMap((format) => each(format, () => 1, { $project: MET_FIELDS })),
-    ...each(Format.high, sizeOfQuota),
-    ...each(Format.low, roomForLow),
+    ...MET_FORMATS.flatMap((format) => scansOf(format, () => 1, { $project: MET_FIELDS })),
+    ...scansOf(Format.high, sizeOfQuota),
+    ...scansOf(Format.low, roomForLow),
   ];
   if (pipelines.length === 0) return [];
-  const chunks = inChunks([pauses, ...pipelines], MOST_PIPELINES);
+  const chunks = inChunks([pauses, ...pipelines], MAX_PIPELINES);
   return mapInParallel(chunks, (chunk) => read(messages, chunk, quotas));
 }
 
-/** Whether a topic may have a due record of this format. With too many signs, any topic may. */
-function mayHave(signs: Sign[], format: number, { topic }: Quota): boolean {
-  if (signs.length >= MOST_SIGNS) return true;
-  return signs.some((sign) => toNumber(sign.format) === format && sign.signOf === topic);
+/**
+ * Whether a topic may have a due record of this format. If the samples reached their limit they are
+ * incomplete, and any topic may.
+ */
+function mayHave(samples: Sample[], format: number, { topic }: Quota): boolean {
+  if (samples.length >= MAX_SAMPLES) return true;
+  return samples.some(
+    (sample) => toNumber(sample.format) === format && sample.sampledTopic === topic,
+  );
 }
 
-function isCutAmongHigh({ documents, isCut }: Answer): boolean {
-  return isCut && toNumber(documents.at(-1)?.format) === Format.high;
+function isTruncatedAmongHigh({ documents, isTruncated }: ReadResult): boolean {
+  return isTruncated && toNumber(documents.at(-1)?.format) === Format.high;
 }
 
-function earliest(claim: Claim, topic: string, formats: readonly number[]): Pipeline {
+function dueInOrder(claim: Claim, topic: string, formats: readonly number[]): Pipeline {
   const except = exceptionsOf(claim);
   const due = {
     visibleAt: { $lte: new Date(claim.now) },
@@ -138,15 +166,19 @@ function earliest(claim: Claim, topic: string, formats: readonly number[]): Pipe
 }
 
 function read(messages: Messages, pipelines: Pipeline[], quotas: Quota[]) {
-  // This is more than the pipelines can give, so that only its bytes can cut an answer short.
-  const batchSize = quotas.reduce((sum, quota) => sum + 2 * sizeOfQuota(quota) + 3, MOST_SIGNS + 1);
+  // `batchSize` exceeds what the pipelines can return, so only the size in bytes can truncate the
+  // response.
+  const batchSize = quotas.reduce(
+    (sum, quota) => sum + 2 * sizeOfQuota(quota) + 3,
+    MAX_SAMPLES + 1,
+  );
   const stages = messages.union(pipelines);
   return messages.send((collection, options) =>
     firstBatch(collection.aggregate<MessageDocument>(stages, { batchSize, ...options })),
   );
 }
 
-function of(documents: MessageDocument[], topic: string): MessageDocument[] {
+function ofTopic(documents: MessageDocument[], topic: string): MessageDocument[] {
   return documents.filter((document) => document.topic === topic);
 }
 
@@ -158,12 +190,15 @@ function sizeOfQuota({ slots, ahead }: Quota): number {
   return slots + ahead;
 }
 
-/** The server ends a batch at 16 MiB, which is enough of large messages for one claim. */
-async function firstBatch(cursor: mongo.AbstractCursor<MessageDocument>): Promise<Answer> {
+/**
+ * Reads only the cursor's first batch. The server ends it at 16 MiB, which is enough for one claim
+ * even if the messages are large.
+ */
+async function firstBatch(cursor: mongo.AbstractCursor<MessageDocument>): Promise<ReadResult> {
   try {
     const documents = (await cursor.hasNext()) ? cursor.readBufferedDocuments() : [];
-    // The server gives the cursor an id of zero once it has sent everything.
-    return { documents, isCut: cursor.id?.isZero() === false };
+    // The server sets the cursor's id to zero once it has sent everything.
+    return { documents, isTruncated: cursor.id?.isZero() === false };
   } finally {
     await cursor.close();
   }

@@ -12,7 +12,7 @@ import {
   type HistoryStorage,
   type Timing,
 } from '../history.js';
-import { isDuplicateId, listsFailures } from './errors.js';
+import { isDuplicateId, hasOnlyWriteErrors } from './errors.js';
 import { createIndexes, surveyIndexes, type Index } from './indexes.js';
 import type { Collection, MessageDocument } from './message.schema.js';
 import { Messages } from './messages.js';
@@ -21,7 +21,7 @@ import { escapePattern } from './queries.js';
 type HistoryDocument = Partial<Omit<HistoryRow, 'place'>> & { _id: string };
 
 const UNACKED = HISTORY_OUTCOMES.filter((outcome) => outcome !== 'acked');
-/** Each other outcome sorts after this one. */
+/** Every other outcome sorts after `'acked'`, so a range matches them all. */
 const NOT_ACKED = { outcome: { $gt: 'acked' } };
 
 const INDEXES: Index[] = [
@@ -37,13 +37,14 @@ const INDEXES: Index[] = [
   },
 ];
 
-/** The same commands, sent to the collection of history. */
-class Rows extends Messages {
+/** Sends the commands of `Messages` to the history collection. */
+class HistoryRows extends Messages {
   override get collection(): Collection {
     return this.connection.history;
   }
 }
 
+/** Keeps history rows in the collection `<name>_history`, with each row's `place` as its `_id`. */
 export class MongoHistory implements HistoryStorage {
   constructor(
     private readonly messages: (deadline?: Deadline, session?: unknown) => Promise<Messages>,
@@ -60,7 +61,8 @@ export class MongoHistory implements HistoryStorage {
       insertOne: { document: toDocument(row) as MessageDocument },
     }));
     await (await this.rows(deadline, session)).write(writes).catch((error) => {
-      const isRepeat = listsFailures(error) && error.result.getWriteErrors().every(isDuplicateId);
+      const isRepeat =
+        hasOnlyWriteErrors(error) && error.result.getWriteErrors().every(isDuplicateId);
       if (!isRepeat) throw error;
     });
   }
@@ -83,9 +85,12 @@ export class MongoHistory implements HistoryStorage {
     if ((id ?? key) !== undefined) return read([{ $match }, prefixed, ...newest(limit)]);
     const recent = await read([{ $match }, ...newest(RECENT_ROWS), prefixed, { $limit: limit }]);
     if (recent.length === limit) return recent;
-    // Sorted by a copy, so that the planner cannot be tempted to read all rows by time.
+    // Sort by a copy of `_id`. Otherwise the planner might choose the `_id` index to avoid the
+    // sort, and read all rows in order of time.
     const places = await rows.aggregate<{ place: string }>([
-      ...[prefixed, { $match }, { $project: { _id: 0, place: '$_id' } }],
+      prefixed,
+      { $match },
+      { $project: { _id: 0, place: '$_id' } },
       ...newest(limit, 'place'),
     ]);
     return read([{ $match: { _id: { $in: places.map(({ place }) => place) } } }, ...newest(limit)]);
@@ -95,9 +100,9 @@ export class MongoHistory implements HistoryStorage {
     const rows = await this.rows(deadline);
     const found = await rows.aggregate<{ _id: HistoryOutcome | null; count: number }>(
       rows.union([
-        [{ $match: within(span) }, { $group: { _id: null, count: { $sum: 1 } } }],
+        [{ $match: inSpan(span) }, { $group: { _id: null, count: { $sum: 1 } } }],
         [
-          { $match: { ...within(span), outcome: { $in: UNACKED } } },
+          { $match: { ...inSpan(span), outcome: { $in: UNACKED } } },
           { $group: { _id: '$outcome', count: { $sum: 1 } } },
         ],
       ]),
@@ -114,10 +119,9 @@ export class MongoHistory implements HistoryStorage {
     limit: number,
     deadline?: Deadline,
   ): Promise<Timing[]> {
-    const found = await (
-      await this.rows(deadline)
-    ).aggregate<Partial<Timing>>([
-      { $match: { ...within(span), rank: rank > 0 ? { $in: ranksFrom(rank) } : undefined } },
+    const rows = await this.rows(deadline);
+    const found = await rows.aggregate<Partial<Timing>>([
+      { $match: { ...inSpan(span), rank: rank > 0 ? { $in: ranksFrom(rank) } : undefined } },
       { $limit: limit },
       { $project: { _id: 0, lateness: 1, duration: 1 } },
     ]);
@@ -138,18 +142,18 @@ export class MongoHistory implements HistoryStorage {
       limit,
       batchSize: limit + 1,
     } as const;
-    const ids = (await rows.find(within(span), options)).map(({ _id }) => _id);
+    const ids = (await rows.find(inSpan(span), options)).map(({ _id }) => _id);
     if (ids.length > 0) await rows.write([{ deleteMany: { filter: { _id: { $in: ids } } } }]);
     return ids.length;
   }
 
-  private async rows(deadline?: Deadline, given?: unknown): Promise<Rows> {
+  private async rows(deadline?: Deadline, given?: unknown): Promise<HistoryRows> {
     const { connection, session } = await this.messages(deadline, given);
-    return new Rows(connection, deadline, session);
+    return new HistoryRows(connection, deadline, session);
   }
 }
 
-function within({ topic, from, before }: HistorySpan) {
+function inSpan({ topic, from, before }: HistorySpan) {
   return { topic, _id: { $gte: from, $lt: before } };
 }
 

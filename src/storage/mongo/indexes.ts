@@ -4,15 +4,15 @@ import type { mongo } from 'mongoose';
 import { PitstopError } from '../../core/errors.js';
 import { show } from '../../core/message/show.js';
 import { codeOf, UNAUTHORIZED } from './errors.js';
-import { catchUp } from './locks.js';
+import { waitForMajority } from './locks.js';
 import { MessageSchema } from './message.schema.js';
 import type { Messages } from './messages.js';
 
 const NO_COLLECTION = 26;
 const BAD_HINT = 2;
 
-/** How often a majority is asked for while an index is built. */
-const CHECK_EVERY = 1_000;
+/** How often Pitstop checks that a majority is still reachable while an index is built. */
+const CHECK_MAJORITY_EVERY = 1_000;
 
 export interface Index {
   key: Record<string, 1>;
@@ -28,45 +28,61 @@ const INDEXES = MessageSchema.indexes().map(
 interface Survey {
   existing: mongo.IndexDescriptionInfo[];
   missing: Index[];
-  /** The first release's sparse index stands in for these, and this client cannot use it. */
-  wanted: Index[];
+  /**
+   * The indexes whose only substitute is the sparse index of 0.1.0, if this client uses the strict
+   * Stable API, under which the planner ignores that index.
+   */
+  onlySparse: Index[];
 }
 
-/** By key too, as an administrator may have made them under other names. */
+/**
+ * Finds out which of `indexes` the collection lacks. It compares keys as well as names, because an
+ * administrator may have created the indexes under other names.
+ */
 export async function surveyIndexes(messages: Messages, indexes = INDEXES): Promise<Survey> {
   try {
     const existing = (await messages.send((collection, options) =>
       collection.listIndexes(options).toArray(),
     )) as mongo.IndexDescriptionInfo[];
-    const standIns = (index: Index) => existing.filter((other) => serves(other, index));
-    const missing = indexes.filter((index) => standIns(index).length === 0);
+    const substitutesFor = (index: Index) =>
+      existing.filter((other) => canSubstitute(other, index));
+    const missing = indexes.filter((index) => substitutesFor(index).length === 0);
     const strict = messages.connection.client.options.serverApi?.strict;
-    const wanted = indexes.filter(
+    const onlySparse = indexes.filter(
       (index) =>
-        strict && !missing.includes(index) && standIns(index).every(({ sparse }) => sparse),
+        strict && !missing.includes(index) && substitutesFor(index).every(({ sparse }) => sparse),
     );
-    return { existing, missing, wanted };
+    return { existing, missing, onlySparse };
   } catch (error) {
-    if (codeOf(error) === NO_COLLECTION) return { existing: [], missing: indexes, wanted: [] };
+    if (codeOf(error) === NO_COLLECTION) return { existing: [], missing: indexes, onlySparse: [] };
     if (codeOf(error) !== UNAUTHORIZED) throw error;
   }
 
+  // The user may not list indexes, so test for each one with a query.
   const missing: Index[] = [];
-  for (const index of indexes) if (!(await answersHint(messages, index))) missing.push(index);
-  return { existing: [], missing, wanted: [] };
+  for (const index of indexes) {
+    const exists = await existsByHint(messages, index);
+    if (!exists) missing.push(index);
+  }
+  return { existing: [], missing, onlySparse: [] };
 }
 
-function serves(other: mongo.IndexDescriptionInfo, index: Index): boolean {
-  const keysOf = (key: object) => Object.entries(key).map(([name, way]) => [name, Number(way)]);
-  const { partialFilterExpression: part } = other;
-  const covers = !part || isDeepStrictEqual(part, index.partialFilterExpression);
+/** Whether the existing index `other` is `index`, or can be used in its place. */
+function canSubstitute(other: mongo.IndexDescriptionInfo, index: Index): boolean {
+  const keysOf = (key: object) =>
+    Object.entries(key).map(([name, direction]) => [name, Number(direction)]);
+  const { partialFilterExpression: partialFilter } = other;
+  const covers = !partialFilter || isDeepStrictEqual(partialFilter, index.partialFilterExpression);
   const sameKey = isDeepStrictEqual(keysOf(other.key), keysOf(index.key));
   return other.name === index.name || (sameKey && covers);
 }
 
-/** For a user who may not list indexes. With no collection any hint passes, but no index is in the plan. */
-async function answersHint(messages: Messages, { key, name }: Index): Promise<boolean> {
-  // By name first, as a key that two indexes have is no hint.
+/**
+ * Tests whether an index exists by explaining a query that hints it. If the collection does not
+ * exist, the server accepts any hint, so this also checks that the plan scans an index.
+ */
+async function existsByHint(messages: Messages, { key, name }: Index): Promise<boolean> {
+  // Try the name first, because the server rejects a key as a hint if two indexes have that key.
   for (const hint of [name, key]) {
     const explain = { hint, limit: 1, projection: { _id: 1 } };
     try {
@@ -82,16 +98,17 @@ async function answersHint(messages: Messages, { key, name }: Index): Promise<bo
 }
 
 export async function createIndexes(messages: Messages, indexes: Index[]): Promise<void> {
-  const [{ collection }, { standalone }] = [messages, messages.connection];
+  const { collection } = messages;
+  const { standalone } = messages.connection;
   const built = new AbortController();
   try {
-    // A majority, as the default waits for every member and so hangs the boot while one is down.
+    // The default `commitQuorum` waits for every member, and would hang the boot while one is down.
     const building = collection.createIndexes(
       indexes,
       standalone ? {} : { commitQuorum: 'majority' },
     );
     await (messages.deadline
-      ? Promise.race([building, whileAMajority(messages, built.signal)])
+      ? Promise.race([building, extendDeadlineWhileMajority(messages, built.signal)])
       : building);
   } catch (cause) {
     if (codeOf(cause) !== UNAUTHORIZED) throw cause;
@@ -111,18 +128,22 @@ export async function createIndexes(messages: Messages, indexes: Index[]): Promi
   }
 }
 
+/** Formats index options for the MongoDB shell, in which a date is written as `ISODate(...)`. */
 function toShell(options: object): string {
   return JSON.stringify(options).replace(/"\d{4}-\d\d-\d\dT[\d:.]+Z"/g, 'ISODate($&)');
 }
 
-/** A build may take any time, but with no majority on some shard it would never end. */
-async function whileAMajority(messages: Messages, signal: AbortSignal): Promise<void> {
+/**
+ * Extends the deadline for as long as a majority confirms writes, and rejects when none does. An
+ * index build may rightly take any time, but it would never end if some shard had no majority.
+ */
+async function extendDeadlineWhileMajority(messages: Messages, signal: AbortSignal): Promise<void> {
   const deadline = messages.deadline!;
-  const wait = Math.min(CHECK_EVERY, deadline.serverTime() / 4);
+  const wait = Math.min(CHECK_MAJORITY_EVERY, deadline.serverTime() / 4);
   for (;;) {
     await sleep(wait, undefined, { signal });
     deadline.progressed();
     deadline.explain('the indexes cannot be built, as a replica set or a shard has no majority.');
-    await catchUp(messages);
+    await waitForMajority(messages);
   }
 }

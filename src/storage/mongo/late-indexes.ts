@@ -1,15 +1,18 @@
 import { within, type Deadline } from '../../core/deadline.js';
-import type { MongoConnection } from './connection.js';
+import type { ConnectionState } from './connection-state.js';
 import { createIndexes, surveyIndexes, type Index } from './indexes.js';
 import { Messages } from './messages.js';
 
-/** Some indexes that a boot does not wait for. They are built together, in one scan. */
+/**
+ * A group of indexes that the boot does not wait for. They are built together, in one scan of the
+ * collection.
+ */
 export class LateIndexes {
-  private lacking: Index[] = [];
+  private missing: Index[] = [];
   private building?: Promise<void>;
 
   constructor(
-    private readonly connection: MongoConnection,
+    private readonly connection: ConnectionState,
     private readonly names: readonly string[],
   ) {}
 
@@ -17,24 +20,28 @@ export class LateIndexes {
     return this.names.includes(name);
   }
 
-  /** Takes note of which of its own are among those that the collection lacks. */
-  note(missing: Index[]): void {
-    this.lacking = missing.filter((index) => this.has(index));
+  /** Given all the indexes that the collection lacks, remembers those that belong to this group. */
+  setMissing(missing: Index[]): void {
+    this.missing = missing.filter((index) => this.has(index));
   }
 
+  /** Waits until the group's indexes exist. A build goes on even if `deadline` passes. */
   async ensure(deadline?: Deadline): Promise<void> {
-    if (this.lacking.length === 0) return;
-    this.building ??= this.build().finally(() => (this.building = undefined));
+    if (this.missing.length === 0) return;
+    this.building ??= this.build().finally(() => {
+      this.building = undefined;
+    });
     deadline?.explain('its indexes are still being built.');
     await within(deadline, () => this.building!);
   }
 
   private async build(): Promise<void> {
-    const [messages, indexes] = [new Messages(this.connection), this.lacking];
+    const messages = new Messages(this.connection);
+    const indexes = this.missing;
     await createIndexes(messages, indexes).catch(async (error) => {
-      // An administrator may have made them since.
+      // The error does not matter if an administrator has created the indexes in the meantime.
       if ((await surveyIndexes(messages, indexes)).missing.length > 0) throw error;
     });
-    this.lacking = [];
+    this.missing = [];
   }
 }

@@ -1,6 +1,7 @@
-// A write to a record that an open transaction has written waits until the transaction ends, and
-// so does the rest of its batch. MongoDB has no way to skip it, nor a limit for that wait alone.
-// So such a write gets a short `maxTimeMS`, on top of what this server has lately needed.
+// A write to a record that an open transaction has written waits until the transaction ends, and so
+// does the rest of its batch. MongoDB can neither skip a locked record nor limit only the wait for
+// a lock. So such a write gets a short `maxTimeMS`: the permitted wait, plus the time that writes
+// have recently taken on this server.
 import type { mongo } from 'mongoose';
 import { RESERVED_PREFIX } from '../../core/message/id.js';
 import { UnfinishedBatch } from '../../core/unfinished-batch.js';
@@ -8,54 +9,31 @@ import { isOutOfTime } from './errors.js';
 import type { MessageWrite } from './message.schema.js';
 import type { Messages } from './messages.js';
 
-/** Milliseconds for each record. The most bounds how long a lock can go unnoticed. */
-const PER_RECORD = { least: 0.5, most: 6 };
-const PACE_MARGIN = 3;
-/** A request itself costs about as much as this many records. */
-const REQUEST_COST = 50;
-const COST_KEPT = 0.9;
-
-/** How long a write takes here when nothing is locked, its wait for a majority included. */
-export class WriteLatency {
-  private usual = 0;
-  /** Or a busy server would have each large write cut short as locked, and be busier for it. */
-  private perRecord = 0;
-
-  /** A write that changes nothing is quick on any server, so one quick write only halves it. */
-  note(took: number, records: number): void {
-    this.usual = Math.max(took, this.usual / 2);
-    const cost = Math.min(PER_RECORD.most, (PACE_MARGIN * took) / (records + REQUEST_COST));
-    this.perRecord = Math.max(cost, this.perRecord * COST_KEPT);
-  }
-
-  set(took: number): void {
-    this.usual = took;
-  }
-
-  allow(lockWait: number, records: number): number {
-    const perRecord = Math.max(PER_RECORD.least, this.perRecord);
-    return Math.ceil(lockWait + PACE_MARGIN * this.usual + perRecord * records);
-  }
-}
-
 export interface LockTimeout {
-  /** Default: that of the step's deadline. With none, the write waits as long as it may. */
+  /**
+   * The milliseconds to wait for a lock. Default: the `lockWait` of the call's deadline. If neither
+   * is set, only the deadline itself limits the write.
+   */
   lockWait?: number;
-  /** `false` leaves the wait for a majority to a later write. */
+  /** With `false`, the write does not wait for a majority, and a later write must do so. */
   durable?: boolean;
-  /** Whether each write waits for the one before, and none follows one that fails. */
+  /** Whether the writes run in order, and stop at the first that fails. */
   ordered?: boolean;
 }
 
+/** Whether the writes of this call get a short `maxTimeMS` in order to detect locks. */
 export function hasLockTimeout(
   messages: Messages,
   lockWait = messages.deadline?.lockWait,
 ): boolean {
-  // A standalone server has no transactions.
+  // A standalone server has no transactions, so no record stays locked there.
   return lockWait !== undefined && !messages.connection.standalone;
 }
 
-/** Writes to so many records. If a lock or a slow server holds it up, `isOutOfTime` is its error. */
+/**
+ * Sends a bulk write that affects `records` records. If a lock or a slow server delays it too long,
+ * it rejects with an error for which `isOutOfTime` is true.
+ */
 export function writeWithLockTimeout(
   messages: Messages,
   writes: MessageWrite[],
@@ -68,45 +46,52 @@ export function writeWithLockTimeout(
   );
 }
 
+/** Calls `write` with the options of a lock timeout, and measures it if it is durable. */
 export async function withLockTimeout<T>(
   messages: Messages,
   records: number,
   { lockWait = messages.deadline?.lockWait, durable = true }: LockTimeout,
   write: (options: Pick<mongo.BulkWriteOptions, 'maxTimeMS' | 'writeConcern'>) => Promise<T>,
 ): Promise<T> {
-  const { pace } = messages.connection;
-  const maxTimeMS = hasLockTimeout(messages, lockWait) ? pace.allow(lockWait!, records) : undefined;
+  const { writeLatency } = messages.connection;
+  const maxTimeMS = hasLockTimeout(messages, lockWait)
+    ? writeLatency.timeLimit(lockWait!, records)
+    : undefined;
   if (!durable) return write({ maxTimeMS, writeConcern: { w: 1 } });
   const began = performance.now();
   const result = await write({ maxTimeMS });
-  pace.note(performance.now() - began, records);
+  writeLatency.addSample(performance.now() - began, records);
   return result;
 }
 
 /**
- * Waits until a majority has all that was written so far, to these records or to any. It changes
- * nothing, so no lock can hold it up, and how long it takes is the server's true pace.
+ * Waits until a majority has every earlier write to the records with these `ids`, or without `ids`
+ * to any record. It sends an update that matches nothing. No lock can delay that update, so its
+ * duration is also a true measure of the server's latency.
  */
-export async function catchUp(messages: Messages, ids?: readonly string[]): Promise<void> {
+export async function waitForMajority(messages: Messages, ids?: readonly string[]): Promise<void> {
   const token = `${RESERVED_PREFIX}none`;
-  // A range of hashed ids goes to every shard.
+  // Without `ids`, filter on a range, which a router sends to every shard as the ids are hashed.
   const filter = { _id: ids ? { $in: [...ids] } : { $gte: token, $lt: `${token}!` }, token };
   const began = performance.now();
   await messages.write([{ updateMany: { filter, update: { $set: { token } } } }]);
-  messages.connection.pace.set(performance.now() - began);
+  messages.connection.writeLatency.setBaseline(performance.now() - began);
 }
 
-/** Runs a step that is safe to repeat, and asks for that if a hasty write of it ran out of time. */
-export async function repeatable<T>(
+/**
+ * Runs a call that is safe to repeat. If one of its writes reaches the lock timeout, this throws an
+ * `UnfinishedBatch`, so that the caller sends the batch again in parts.
+ */
+export async function runRepeatable<T>(
   messages: Messages,
   records: readonly { id: string }[],
-  step: () => Promise<T>,
+  call: () => Promise<T>,
 ): Promise<T> {
   try {
-    return await step();
+    return await call();
   } catch (error) {
     if (!hasLockTimeout(messages) || !isOutOfTime(error)) throw error;
-    await catchUp(
+    await waitForMajority(
       messages,
       records.map(({ id }) => id),
     );

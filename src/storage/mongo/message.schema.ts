@@ -39,13 +39,14 @@ export class MessageDocument {
   @Prop({ type: Object }) report?: Payload;
 }
 
-/** What a store of the first release lacks. */
+/** The indexes that the extension needs, and that a collection created by 0.1.0 lacks. */
 export const EXTENSION_INDEXES = ['pitstop_keyed'];
 /**
- * Built when first asked for. MongoDB seeks each deleted document in every index, also in a partial
- * one that it is not in, so these would slow the acks of an app that never reads them.
+ * These indexes serve operators' queries, and are built when such a query first runs. MongoDB looks
+ * for each deleted document in every index, even in a partial index that does not contain it, so
+ * they would slow the acks of an app that never uses them.
  */
-export const INQUIRY_INDEXES = ['pitstop_recurring', 'pitstop_failed', 'pitstop_died'];
+export const ON_DEMAND_INDEXES = ['pitstop_recurring', 'pitstop_failed', 'pitstop_died'];
 
 // The inferred type would tie the published declarations to one major version of Mongoose.
 export const MessageSchema: MongooseSchema<MessageDocument> = SchemaFactory.createForClass(
@@ -53,8 +54,8 @@ export const MessageSchema: MongooseSchema<MessageDocument> = SchemaFactory.crea
 )
   // With the format first, records of a newer release lie outside every range that this one scans.
   .index({ format: 1, topic: 1, visibleAt: 1, _id: 1 }, { name: 'pitstop_visible' })
-  // Holds only what is claimed, so that operators find it among millions. Not sparse, as the
-  // planner ignores such an index under the strict Stable API.
+  // This index contains only leased records, so that operators can find them among millions. It is
+  // partial and not sparse, because the planner ignores a sparse index under the strict Stable API.
   .index(
     { leaseEnd: 1 },
     { name: 'pitstop_running', partialFilterExpression: { leaseEnd: { $exists: true } } },
@@ -78,7 +79,10 @@ export const MessageSchema: MongooseSchema<MessageDocument> = SchemaFactory.crea
 
 export const ANY_MESSAGE = { $in: [...MESSAGE_FORMATS] };
 
-/** A condition on the format that no index serves, which leaves the planner only a smaller one. */
+/**
+ * Returns a condition on the format, for use in `$expr`, that no index can serve. It keeps the
+ * planner away from `pitstop_visible`, so that it chooses one of the smaller indexes.
+ */
 export function withoutIndex(formats: readonly number[]) {
   return { $in: ['$format', formats] };
 }
@@ -88,8 +92,8 @@ export type MessageFilter = mongo.Filter<MessageDocument>;
 export type MessageWrite = mongo.AnyBulkWriteOperation<MessageDocument>;
 
 /**
- * A pause is a marker that sorts before every message of its topic. A claim meets it first, so it
- * takes no request of its own to learn that a topic is paused.
+ * The pause of a topic is stored as a marker document that sorts before all the topic's messages. A
+ * claim reads it first, and so needs no extra request to learn that the topic is paused.
  */
 export const PAUSE_MARKER = {
   idPrefix: 'pitstop:pause:',

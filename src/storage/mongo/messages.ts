@@ -1,13 +1,13 @@
 import mongoose, { type mongo } from 'mongoose';
 import { RequestTimeout, within, type Deadline } from '../../core/deadline.js';
-import type { MongoConnection } from './connection.js';
+import type { ConnectionState } from './connection-state.js';
 import { isOutOfTime, writeConcernErrorOf } from './errors.js';
 import type { Collection, MessageDocument, MessageFilter, MessageWrite } from './message.schema.js';
 
 const NO_MAJORITY = 'no majority of the replica set is confirming writes.';
 
-/** For one `union`. Some deployments take no pipeline of over 50 stages. */
-export const MOST_PIPELINES = 40;
+/** The most pipelines to pass to one `union`. Some deployments refuse more than 50 stages. */
+export const MAX_PIPELINES = 40;
 
 interface CommandOptions {
   session?: mongo.ClientSession;
@@ -15,10 +15,13 @@ interface CommandOptions {
   maxTimeMS?: number;
 }
 
-/** The collection, as one step of the storage uses it: each command keeps to the step's deadline. */
+/**
+ * Sends commands to the collection on behalf of one call of a storage method. Every command runs
+ * within that call's deadline and session.
+ */
 export class Messages {
   constructor(
-    readonly connection: MongoConnection,
+    readonly connection: ConnectionState,
     readonly deadline?: Deadline,
     readonly session?: mongo.ClientSession,
   ) {}
@@ -27,41 +30,46 @@ export class Messages {
     return this.connection.collection;
   }
 
-  /** The stages that give the results of all these pipelines, in order, in one request. */
+  /** Returns the stages of one aggregation that yields the results of these pipelines, in order. */
   union([first = [], ...others]: mongo.Document[][]): mongo.Document[] {
     const coll = this.collection.collectionName;
     return [...first, ...others.map((pipeline) => ({ $unionWith: { coll, pipeline } }))];
   }
 
   find(filter: MessageFilter, options: mongo.FindOptions): Promise<MessageDocument[]> {
-    return this.send((collection, own) =>
-      collection.find(filter, { ...options, ...own }).toArray(),
+    return this.send((collection, callOptions) =>
+      collection.find(filter, { ...options, ...callOptions }).toArray(),
     );
   }
 
   aggregate<T extends mongo.Document>(stages: mongo.Document[]): Promise<T[]> {
-    return this.send((collection, own) =>
-      collection.aggregate<T>(stages, { batchSize: 100_000, ...own }).toArray(),
+    return this.send((collection, callOptions) =>
+      collection.aggregate<T>(stages, { batchSize: 100_000, ...callOptions }).toArray(),
     );
   }
 
-  /** Goes on past a write that fails, unless it is `ordered`. A `maxTimeMS` in `options` can only shorten the time. */
+  /**
+   * Sends a bulk write, which continues after a write that fails unless it is `ordered`. A
+   * `maxTimeMS` in `options` applies only if it is shorter than the deadline's.
+   */
   write(writes: MessageWrite[], options: mongo.BulkWriteOptions = {}) {
-    return this.change(options, (collection, all) =>
-      collection.bulkWrite(writes, { ordered: false, ...all }),
+    return this.change(options, (collection, merged) =>
+      collection.bulkWrite(writes, { ordered: false, ...merged }),
     );
   }
 
+  /** Sends a command that writes, and keeps `connection.lacksMajority` up to date. */
   async change<T, O extends mongo.CommandOperationOptions>(
     options: O,
     command: (collection: Collection, options: O) => Promise<T>,
   ): Promise<T> {
     const { connection, deadline } = this;
     try {
-      const result = await this.send((collection, own) => {
-        const shorter = (own.maxTimeMS ?? Infinity) < (options.maxTimeMS ?? Infinity);
-        const { maxTimeMS } = shorter ? own : options;
-        return command(collection, { ...options, ...own, maxTimeMS });
+      const result = await this.send((collection, callOptions) => {
+        const deadlineIsShorter =
+          (callOptions.maxTimeMS ?? Infinity) < (options.maxTimeMS ?? Infinity);
+        const { maxTimeMS } = deadlineIsShorter ? callOptions : options;
+        return command(collection, { ...options, ...callOptions, maxTimeMS });
       });
       if (deadline && !options.writeConcern) connection.lacksMajority = false;
       return result;
@@ -74,12 +82,14 @@ export class Messages {
     }
   }
 
-  /** Reads a long result a batch at a time. Each batch starts the deadline anew. */
+  /** Reads a long result one cursor batch at a time. Each batch restarts the deadline. */
   async *scan(filter: MessageFilter, options: mongo.FindOptions): AsyncIterable<MessageDocument[]> {
     let cursor: mongo.FindCursor<MessageDocument> | undefined;
-    // With no `maxTimeMS`, which would count all the batches together.
-    const hasNext = (collection: Collection, { signal }: CommandOptions) =>
-      (cursor ??= collection.find(filter, { ...options, signal })).hasNext();
+    // The cursor gets no `maxTimeMS`, because the server would apply it to all batches together.
+    const hasNext = (collection: Collection, { signal }: CommandOptions) => {
+      cursor ??= collection.find(filter, { ...options, signal });
+      return cursor.hasNext();
+    };
     try {
       while (await this.send(hasNext)) {
         yield cursor!.readBufferedDocuments();
@@ -90,13 +100,14 @@ export class Messages {
     }
   }
 
-  /** Sends a command when a connection of Pitstop's share is free. */
+  /** Sends a command as soon as Pitstop's share of the pool has a free connection. */
   async send<T>(command: (collection: Collection, options: CommandOptions) => Promise<T>) {
     const { connection, deadline, session } = this;
-    // A session of the app's may hold locks, so it must not queue behind writes that wait for them.
+    // The app's transaction may have locks, so its commands skip the semaphore. Otherwise they
+    // could queue behind writes that are waiting for those very locks.
     if (session && !deadline) return command(this.collection, { session });
 
-    // Also for a read, which may wait its turn behind such writes.
+    // This explains the timeout of a read too, which may queue behind writes that lack a majority.
     if (connection.lacksMajority) deadline?.explain(NO_MAJORITY);
     return connection.semaphore.run(async () => {
       const controller = deadline && new AbortController();
@@ -112,9 +123,10 @@ export class Messages {
 }
 
 /**
- * The server ends a command before its deadline, so one that is still unanswered then is on a dead
- * connection, and the idle ones are most likely dead too. Given a network error as the cause, the
- * driver replaces them all. A command that was only waiting for a connection changes nothing.
+ * Returns the reason with which to abort a command that has timed out. The server ends a command
+ * before its deadline, so one that is still unanswered then is on a dead connection, and the idle
+ * connections are most likely dead too. When the cause of an abort is a network error, the driver
+ * replaces them all. If the command was only waiting for a connection, the pool is unaffected.
  */
 function asDeadConnection({ message }: Error): Error {
   const cause = new mongoose.mongo.MongoNetworkError(message);

@@ -2,7 +2,7 @@ import type { Connection, mongo } from 'mongoose';
 import { PAYLOAD_TYPES } from '../../core/message/bson.js';
 import { MessageSchema, type Collection, type MessageDocument } from './message.schema.js';
 
-/** Stated in full, so that no default of a borrowed connection weakens a promise. */
+/** These are set explicitly, so that no default of a borrowed connection weakens a guarantee. */
 export const DURABLE = { writeConcern: { w: 'majority' }, readPreference: 'primary' } as const;
 
 const OWN_SETTINGS = {
@@ -13,10 +13,11 @@ const OWN_SETTINGS = {
   checkKeys: false,
   bsonRegExp: false,
   raw: false,
-  // BSON looks each key up in this. The driver's default inherits `constructor` and the like, and so
-  // would leave the objects in an array of that name as bytes.
+  // BSON looks up each key of a document in this object. The driver's default object inherits
+  // `constructor` and the like, so the objects in an array with such a name would stay raw bytes.
   fieldsAsRaw: Object.create(null) as mongo.Document,
-  // It would take the place of each `maxTimeMS`, and driver 6 refuses it in a transaction's bulk write.
+  // An inherited `timeoutMS` would override every `maxTimeMS`, and driver 6 refuses it in a bulk
+  // write inside a transaction.
   timeoutMS: undefined,
 };
 
@@ -36,11 +37,14 @@ export function handlesOn(connection: Connection, name: string): Handles {
   return { db, collection: named(''), history: named('_history') };
 }
 
-/** The app's plugins change the model's copy of the schema, which must not reach the collection. */
+/**
+ * Registers Pitstop's model on the connection. The app's plugins may add indexes to the model's
+ * copy of the schema, and those must not be created on the collection.
+ */
 function register(connection: Connection, modelName: string, name: string) {
   const model = connection.model(modelName, MessageSchema.clone(), name);
   model.schema.indexes = () => [];
-  // It would drop the shard key's index, and those that an administrator has made.
+  // The real `syncIndexes` would drop the shard key's index, and any that an administrator made.
   model.syncIndexes = () => Promise.resolve([]);
   return model;
 }

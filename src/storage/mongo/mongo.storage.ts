@@ -29,15 +29,15 @@ import type {
   Transactions,
   WakeUp,
 } from '../storage.js';
-import { amend, mark, swap } from './changes.js';
+import { amend, mark, swap } from './extension-writes.js';
 import { Claimer } from './claimer.js';
 import { MongoConnection, type MongoStorageOptions } from './connection.js';
 import { countByTopic, histogram } from './counts.js';
-import { setAsideFront } from './damage.js';
+import { makeLeadingDamagedDead } from './damage.js';
 import { progressUpdate, sameSummary, toRecord } from './document.js';
 import { MongoHistory } from './history.js';
 import { heldLeases, renewLeases, settleLeases } from './leases.js';
-import { repeatable } from './locks.js';
+import { runRepeatable } from './locks.js';
 import { isPauseMarker, PAUSE_MARKER, type MessageFilter } from './message.schema.js';
 import { Messages } from './messages.js';
 import { nextDue } from './next-due.js';
@@ -49,6 +49,7 @@ import { removeRecords } from './remove.js';
 import { MongoTransactions } from './transactions.js';
 import { watchChanges } from './watch.js';
 
+/** The MongoDB backend. It keeps all records in one collection, and history in a second one. */
 export class MongoStorage implements PitstopStorage {
   readonly transactions: Transactions = new MongoTransactions(() => this.opened.connection);
   readonly claimsExcept: boolean = true;
@@ -151,7 +152,7 @@ export class MongoStorage implements PitstopStorage {
 
   async renew(leases: readonly Lease[], leaseEnd: number, deadline?: Deadline): Promise<boolean[]> {
     const messages = await this.messages(deadline);
-    return repeatable(messages, leases, () => renewLeases(messages, leases, leaseEnd));
+    return runRepeatable(messages, leases, () => renewLeases(messages, leases, leaseEnd));
   }
 
   async held(leases: readonly Lease[], deadline?: Deadline): Promise<boolean[]> {
@@ -160,12 +161,13 @@ export class MongoStorage implements PitstopStorage {
 
   async settle(settlements: readonly Settlement[], deadline?: Deadline): Promise<boolean[]> {
     const messages = await this.messages(deadline);
-    return repeatable(messages, settlements, () => settleLeases(messages, settlements));
+    return runRepeatable(messages, settlements, () => settleLeases(messages, settlements));
   }
 
   async nextDue(topics?: readonly string[], deadline?: Deadline): Promise<Map<string, number>> {
     const messages = await this.messages(deadline);
-    // Or they would look leased, and no claim would come to undo them.
+    // Undo failed claims first. Their records would otherwise look leased and not due, so no
+    // further claim would be made that could undo them.
     await this.opened.claimer.undoUnconfirmed(messages);
     return nextDue(messages, topics);
   }
@@ -208,8 +210,9 @@ export class MongoStorage implements PitstopStorage {
     };
     const update = progressUpdate(progress);
     const { matchedCount } = await messages.write([{ updateOne: { filter, update } }]);
-    // A damaged one would never match what was read of it.
-    if (matchedCount === 0) await setAsideFront(messages, { _id: seen.id });
+    // A damaged document never matches the values that were read from it, so the caller would retry
+    // for ever unless the document is made dead here.
+    if (matchedCount === 0) await makeLeadingDamagedDead(messages, { _id: seen.id });
     return matchedCount > 0;
   }
 
@@ -248,7 +251,7 @@ export class MongoStorage implements PitstopStorage {
   private async messages(deadline: Deadline | undefined, session?: unknown): Promise<Messages> {
     const { connection } = this.opened;
     await connection.whenOpen(deadline);
-    if (connection.routed === undefined) await connection.now(deadline);
-    return new Messages(connection, deadline, connection.accept(session));
+    if (connection.sharded === undefined) await connection.now(deadline);
+    return new Messages(connection, deadline, connection.checkSession(session));
   }
 }

@@ -14,12 +14,12 @@ import {
 } from './message.schema.js';
 import type { Messages } from './messages.js';
 
-/** The documents that a bulk operation reads, and then writes, at a time. */
+/** The number of documents that a bulk operation reads, and then writes, at a time. */
 export const CHUNK = 2_000;
 
 export async function listRecords(messages: Messages, query: ListQuery, now: number) {
   if (query.recurring || query.only === 'retrying') {
-    await messages.connection.setup.readyForInquiry(messages.deadline);
+    await messages.connection.setup.ensureOnDemandIndexes(messages.deadline);
   }
   const filter = toFilter(query, now);
   const records: MessageRecord[] = [];
@@ -33,12 +33,13 @@ export async function listRecords(messages: Messages, query: ListQuery, now: num
 }
 
 export async function listDeaths(messages: Messages, { topic, below, limit }: DeathQuery) {
-  await messages.connection.setup.readyForInquiry(messages.deadline);
+  await messages.connection.setup.ensureOnDemandIndexes(messages.deadline);
   const at = new Date(below?.at ?? NEVER);
   const filter = {
     visibleAt: { $gte: new Date(NEVER) },
     'lastError.at': { $lte: at },
-    // No index serves these, which leaves the planner only the one in this order.
+    // No index can serve these conditions, so the planner chooses `pitstop_died`, which has the
+    // order of the sort.
     $expr: {
       $and: [
         withoutIndex(MESSAGE_FORMATS),
@@ -57,8 +58,10 @@ export async function listDeaths(messages: Messages, { topic, below, limit }: De
 }
 
 /**
- * What follows the cursor, as plain index ranges in order: an `$or` of them may be sorted whole.
- * So is a range over several formats whose sort names a field that has only one value in it.
+ * Returns the records after the page cursor as a list of plain index ranges, in order, each with
+ * its sort. With one `$or` of the ranges, the server may sort all matches in memory. It also does
+ * so for a range over several formats whose sort names a field with only one value in that range,
+ * so each sort leaves such fields out.
  */
 function rangesAfter({ after, idPrefix, topic }: ListQuery): [MessageFilter, mongo.Sort][] {
   const byId = { _id: 1 } as const;
@@ -75,29 +78,35 @@ function rangesAfter({ after, idPrefix, topic }: ListQuery): [MessageFilter, mon
 }
 
 /**
- * Writes what matches a chunk at a time, by id, so that no statement is long or unsharded.
- * A record that matches `unless` has been written, and has come to match `filter` again since.
+ * Writes the records that match `filter` one chunk at a time, by id, so that no statement runs long
+ * or lacks the shard key. `alreadyWritten` identifies a record that was written and has since come
+ * to match `filter` again, which must not be written twice.
  */
 export async function writeInChunks(
   messages: Messages,
   filter: MessageFilter,
   write: (chunk: MessageFilter) => MessageWrite,
-  unless: MessageFilter,
+  alreadyWritten: MessageFilter,
 ): Promise<number> {
   let written = 0;
   for await (const found of messages.scan(filter, { projection: { _id: 1 }, batchSize: CHUNK })) {
     const chunk = { _id: { $in: found.map(({ _id }) => _id) }, ...stillMatching(filter) };
-    const owed = { ...chunk, $nor: [...chunk.$nor, unless] };
-    let rounds = 0;
-    const { matchedCount } = await repeatUntilNoneMissed(messages, [owed], () =>
-      messages.write([write(rounds++ === 0 ? chunk : owed)]),
-    );
+    const unwritten = { ...chunk, $nor: [...chunk.$nor, alreadyWritten] };
+    let isFirstTry = true;
+    const { matchedCount } = await repeatUntilNoneMissed(messages, [unwritten], () => {
+      const target = isFirstTry ? chunk : unwritten;
+      isFirstTry = false;
+      return messages.write([write(target)]);
+    });
     written += matchedCount;
   }
   return written;
 }
 
-/** The two `$nor`s check each record again without tempting the planner away from `_id`. */
+/**
+ * Wraps `filter` in a double negation, which no index can serve. The server then checks each record
+ * against it again, but still finds the records by `_id`.
+ */
 export function stillMatching(filter: MessageFilter): { $nor: MessageFilter[] } {
   return { $nor: [{ $nor: [filter] }] };
 }
@@ -115,15 +124,15 @@ export function toFilter(filter: Filter, now: number): MessageFilter {
   const running = { $gt: new Date(now) };
   const never = new Date(NEVER);
   const unindexed = { $expr: withoutIndex(formats), ...common, key };
-  const own = spansFormats(filter) ? unindexed : { format: { $in: [...formats] }, ...common };
+  const base = spansFormats(filter) ? unindexed : { format: { $in: [...formats] }, ...common };
   switch (state) {
     case 'running':
       return { ...unindexed, leaseEnd: running };
     case 'dead':
-      return { ...own, visibleAt: { $gte: never } };
+      return { ...base, visibleAt: { $gte: never } };
     case 'scheduled':
       return {
-        ...own,
+        ...base,
         visibleAt: {
           $gt: PAUSE_MARKER.visibleAt,
           $lt: only === 'overdue' ? new Date(now + 1) : never,
@@ -131,7 +140,7 @@ export function toFilter(filter: Filter, now: number): MessageFilter {
         leaseEnd: { $not: running },
       };
     case undefined:
-      return { ...own, visibleAt: { $gt: PAUSE_MARKER.visibleAt } };
+      return { ...base, visibleAt: { $gt: PAUSE_MARKER.visibleAt } };
   }
 }
 

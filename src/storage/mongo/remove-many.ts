@@ -1,5 +1,6 @@
-// A delete of many documents does not say which it found. So only documents with no ties go
-// together, each on condition that it still has none, and every other goes in a write of its own.
+// A `deleteMany` does not say which documents it found, and the ties of each deleted document must
+// be reported. So only documents with no ties are deleted together, each on condition that it still
+// has none. Every other document gets its own write.
 import type { Freed } from '../extension.js';
 import { markLeftBy } from '../marks.js';
 import { mapInParallel } from '../parallel.js';
@@ -11,9 +12,9 @@ import { toDocument, toRecord } from './document.js';
 import type { MessageDocument, MessageFilter, MessageWrite } from './message.schema.js';
 import type { Messages } from './messages.js';
 import { CHUNK, stillMatching, toFilter } from './queries.js';
-import { CANNOT_HAVE_TIES, canHaveTies, sameTies, tellFreed, TIES_PROJECTION } from './ties.js';
+import { CANNOT_HAVE_TIES, canHaveTies, sameTies, reportTies, TIES_PROJECTION } from './ties.js';
 
-/** A mark keeps the `dueAt` of its message. */
+/** `dueAt` is read too, because a mark keeps the `dueAt` of its message. */
 const PROJECTION = { ...TIES_PROJECTION, dueAt: 1 };
 
 export async function removeMatching(
@@ -31,7 +32,10 @@ export async function removeMatching(
   return removed;
 }
 
-/** Removes documents that were read, if they still meet `condition`. Each method gives how many. */
+/**
+ * Removes documents that were read earlier, if they still match `condition`. Each method that
+ * removes returns the number of documents that it removed.
+ */
 class Removal {
   constructor(
     private readonly messages: Messages,
@@ -40,19 +44,19 @@ class Removal {
     private readonly freed: Freed | undefined,
   ) {}
 
-  /** A document that has changed since it was read is read again, and judged as it then is. */
+  /** If a document has changed since it was read, this reads it again and decides afresh. */
   async removeChunk(chunk: MessageDocument[]): Promise<number> {
-    let open = chunk;
+    let pending = chunk;
     let removed = 0;
     const attempt = async () => {
-      const count = await this.removeAsRead(open);
+      const count = await this.removeAsRead(pending);
       removed += count;
-      if (count >= open.length) return removed;
-      const options = { projection: PROJECTION, batchSize: open.length + 1 };
-      open = await this.messages.find(this.among(open), options);
-      return open.length > 0 ? CONFLICT : removed;
+      if (count >= pending.length) return removed;
+      const options = { projection: PROJECTION, batchSize: pending.length + 1 };
+      pending = await this.messages.find(this.filterForAll(pending), options);
+      return pending.length > 0 ? CONFLICT : removed;
     };
-    return retryOnConflict(attempt, () => throwKeptChanging(open[0]!._id));
+    return retryOnConflict(attempt, () => throwKeptChanging(pending[0]!._id));
   }
 
   private async removeAsRead(documents: MessageDocument[]): Promise<number> {
@@ -76,38 +80,39 @@ class Removal {
   private async deleteTogether(documents: MessageDocument[]): Promise<number> {
     if (documents.length === 0) return 0;
     const { messages } = this;
-    const bare = documents.filter((document) => !canHaveTies(document));
-    const stillBare = { ...this.among(bare), ...CANNOT_HAVE_TIES };
-    const writes: MessageWrite[] = [{ deleteMany: { filter: stillBare } }];
+    const withoutTies = documents.filter((document) => !canHaveTies(document));
+    const stillWithoutTies = { ...this.filterForAll(withoutTies), ...CANNOT_HAVE_TIES };
+    const writes: MessageWrite[] = [{ deleteMany: { filter: stillWithoutTies } }];
     for (const document of documents.filter(canHaveTies)) {
-      writes.push({ deleteOne: { filter: this.asRead(document) } });
+      writes.push({ deleteOne: { filter: this.filterAsRead(document) } });
     }
-    const { deletedCount } = await repeatUntilNoneMissed(messages, [stillBare], () =>
+    const { deletedCount } = await repeatUntilNoneMissed(messages, [stillWithoutTies], () =>
       messages.write(writes),
     );
     return deletedCount;
   }
 
   private async removeAlone(document: MessageDocument): Promise<number> {
-    const filter = this.asRead(document);
+    const filter = this.filterAsRead(document);
     const mark = markLeftBy(toRecord(document), this.now);
-    const removed = await this.messages.change({}, (collection, own) => {
-      const options = { ...own, projection: TIES_PROJECTION };
+    const removed = await this.messages.change({}, (collection, callOptions) => {
+      const options = { ...callOptions, projection: TIES_PROJECTION };
       if (!mark) return collection.findOneAndDelete(filter, options);
-      // An `_id` cannot change, and one that was typed in by hand may not be text.
+      // Keep the stored `_id`: it cannot change, and one that was entered by hand may not be text.
       const replacement = { ...toDocument(mark), _id: document._id };
       return collection.findOneAndReplace(filter, replacement, options);
     });
-    if (removed) tellFreed(removed, this.freed);
+    if (removed) reportTies(removed, this.freed);
     this.messages.deadline?.progressed();
     return removed ? 1 : 0;
   }
 
-  private among(documents: MessageDocument[]): MessageFilter {
+  private filterForAll(documents: MessageDocument[]): MessageFilter {
     return { _id: { $in: documents.map(({ _id }) => _id) }, ...this.condition };
   }
 
-  private asRead(document: MessageDocument): MessageFilter {
+  /** Returns a filter for this document, if it still has the ties with which it was read. */
+  private filterAsRead(document: MessageDocument): MessageFilter {
     return { _id: document._id, ...sameTies(document), ...this.condition };
   }
 }

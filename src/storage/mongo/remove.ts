@@ -2,55 +2,58 @@ import { UnfinishedBatch } from '../../core/unfinished-batch.js';
 import type { Freed } from '../extension.js';
 import type { RecordVersion } from '../storage.js';
 import { repeatUntilNoneMissed } from './cluster/missed-writes.js';
-import { unchanged } from './document.js';
+import { sameVersions } from './document.js';
 import { isOutOfTime, writeConcernErrorOf } from './errors.js';
-import { catchUp, withLockTimeout, hasLockTimeout } from './locks.js';
+import { waitForMajority, withLockTimeout, hasLockTimeout } from './locks.js';
 import { PAUSE_MARKER, type MessageDocument } from './message.schema.js';
 import type { Messages } from './messages.js';
-import { tellFreed, TIES_PROJECTION } from './ties.js';
+import { reportTies, TIES_PROJECTION } from './ties.js';
 
-const NOT_A_MARKER = { visibleAt: { $ne: PAUSE_MARKER.visibleAt } };
+const NOT_A_PAUSE_MARKER = { visibleAt: { $ne: PAUSE_MARKER.visibleAt } };
 
 /**
- * Deletes one record at a time, as a delete of many does not say which it found. In a batch, none
- * waits for a majority: one last delete of them all does, and so also repeats any that a failover
- * has rolled back.
+ * Deletes one record at a time, because a `deleteMany` does not say which records it found. In a
+ * batch, these deletes do not wait for a majority. One final `deleteMany` of the same records does,
+ * and it also repeats any delete that a failover has rolled back.
  */
 export async function removeRecords(
   messages: Messages,
   ids: readonly string[],
   freed?: Freed,
 ): Promise<boolean[]> {
-  const alone = ids.length === 1 || messages.session !== undefined;
-  const stored = new Set(alone ? ids : await storedOf(messages, ids));
+  const eachIsDurable = ids.length === 1 || messages.session !== undefined;
+  const stored = new Set(eachIsDurable ? ids : await readExistingIds(messages, ids));
   const existed: boolean[] = [];
   const removedVersions: RecordVersion[] = [];
-  let confirmed = alone;
+  let confirmed = eachIsDurable;
   for (const _id of ids) {
-    const note = (removed: MessageDocument | null) => {
+    const addResult = (removed: MessageDocument | null) => {
       existed.push(removed !== null);
       if (!removed) return;
       removedVersions.push({ id: _id, version: removed.version });
-      tellFreed(removed, freed);
+      reportTies(removed, freed);
     };
     try {
-      note(stored.has(_id) ? await removeOne(messages, _id, alone) : null);
+      addResult(stored.has(_id) ? await removeOne(messages, _id, eachIsDurable) : null);
     } catch (error) {
       if (!hasLockTimeout(messages) || !isOutOfTime(error)) throw error;
       if (!writeConcernErrorOf(error)) break;
-      note((error as { result: { value?: MessageDocument } }).result.value ?? null);
+      // The primary has applied the delete, and only the wait for a majority timed out.
+      addResult((error as { result: { value?: MessageDocument } }).result.value ?? null);
       confirmed = false;
     }
   }
 
-  // What has been stored under one of these ids since must stay, as nobody would be told its ties.
-  const filter = unchanged(removedVersions);
-  if (!confirmed)
+  // Filter by version. A record that was stored under one of these ids in the meantime must stay,
+  // because nobody would report its ties.
+  const filter = sameVersions(removedVersions);
+  if (!confirmed) {
     await repeatUntilNoneMissed(messages, [filter], () =>
       messages.write([{ deleteMany: { filter } }]),
     );
+  }
   if (existed.length === ids.length) return existed;
-  await catchUp(messages, ids);
+  await waitForMajority(messages, ids);
   throw new UnfinishedBatch('locked', existed);
 }
 
@@ -58,14 +61,14 @@ function removeOne(messages: Messages, _id: string, durable: boolean) {
   return withLockTimeout(messages, 1, { durable }, (lockTimeout) =>
     messages.change(lockTimeout, (collection, options) =>
       collection.findOneAndDelete(
-        { _id, ...NOT_A_MARKER },
+        { _id, ...NOT_A_PAUSE_MARKER },
         { ...options, projection: TIES_PROJECTION },
       ),
     ),
   );
 }
 
-async function storedOf(messages: Messages, ids: readonly string[]): Promise<string[]> {
+async function readExistingIds(messages: Messages, ids: readonly string[]): Promise<string[]> {
   const options = { projection: { _id: 1 }, batchSize: ids.length + 1 };
   return (await messages.find({ _id: { $in: [...ids] } }, options)).map(({ _id }) => _id);
 }

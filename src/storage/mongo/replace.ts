@@ -1,7 +1,7 @@
-// The updates that put a new version in a record's place, and leave any lease as it is.
+// The updates that replace a record with a new version, and keep any lease that it has.
 import { FORMAT } from '../formats.js';
 import type { Put, RecordVersion } from '../storage.js';
-import { toDocument, unchanged } from './document.js';
+import { toDocument, sameVersions } from './document.js';
 import type { MessageDocument, MessageWrite } from './message.schema.js';
 
 const keepingLease = (document: unknown, visibleAt: unknown) => ({
@@ -11,17 +11,23 @@ const keepingLease = (document: unknown, visibleAt: unknown) => ({
   ],
 });
 
-export function replacing(document: MessageDocument) {
+export function replaceUpdate(document: MessageDocument) {
   return [{ $replaceWith: keepingLease({ $literal: document }, document.visibleAt) }];
 }
 
-/** One statement, which costs the server under half of what one for each does. `seen` is what they replace. */
-export function replacingAll(puts: readonly Put[], seen: readonly RecordVersion[]): MessageWrite {
+/**
+ * Returns one statement that replaces many plain records, which costs the server less than half as
+ * much as a statement for each. `seen` lists the versions that the puts replace.
+ */
+export function replaceManyWrite(
+  puts: readonly Put[],
+  seen: readonly RecordVersion[],
+): MessageWrite {
   const documents = puts.map(({ record }) => toDocument(record));
-  const place = { $indexOfArray: [{ $literal: documents.map(({ _id }) => _id) }, '$_id'] };
-  const vars = { own: { $arrayElemAt: [{ $literal: documents }, place] } };
+  const position = { $indexOfArray: [{ $literal: documents.map(({ _id }) => _id) }, '$_id'] };
+  const vars = { own: { $arrayElemAt: [{ $literal: documents }, position] } };
   const update = [
     { $replaceWith: { $let: { vars, in: keepingLease('$$own', '$$own.visibleAt') } } },
   ];
-  return { updateMany: { filter: { ...unchanged(seen), format: FORMAT }, update } };
+  return { updateMany: { filter: { ...sameVersions(seen), format: FORMAT }, update } };
 }

@@ -1,4 +1,5 @@
-// What an owner may have set on the collection, and no request of Pitstop's can override.
+// Checks for settings that an administrator may have put on the collection or its indexes, which
+// harm Pitstop and which its requests cannot override.
 import type { mongo } from 'mongoose';
 import { PitstopError } from '../../core/errors.js';
 import { show } from '../../core/message/show.js';
@@ -8,6 +9,7 @@ import type { Messages } from './messages.js';
 
 const USE_ANOTHER = 'Give Pitstop a collection of its own, with the `collection` option.';
 
+/** Throws if the configured name belongs to a view or a time series. */
 export function refuseUnusable(info: mongo.CollectionInfo | undefined): void {
   if (!info?.type || info.type === 'collection') return;
   const kind = info.type === 'timeseries' ? 'time series' : info.type;
@@ -19,9 +21,12 @@ export function refuseUnusable(info: mongo.CollectionInfo | undefined): void {
 
 export function warnOfCollection(info: mongo.CollectionInfo | undefined, warn: Warn): void {
   const { capped, collation } = info?.options ?? {};
-  const say = (what: string) => warn(`The collection ${show(info!.name)} ${what}. ${USE_ANOTHER}`);
-  if (capped) say('is capped, so MongoDB deletes its oldest messages, delivered or not');
-  if (collation) say('has a collation, so ids or topics that differ may be taken for the same');
+  const warnThatIt = (problem: string) =>
+    warn(`The collection ${show(info!.name)} ${problem}. ${USE_ANOTHER}`);
+  if (capped) warnThatIt('is capped, so MongoDB deletes its oldest messages, delivered or not');
+  if (collation) {
+    warnThatIt('has a collation, so ids or topics that differ may be taken for the same');
+  }
 }
 
 export function warnOfIndexes(name: string, indexes: mongo.IndexDescriptionInfo[], warn: Warn) {
@@ -36,6 +41,7 @@ export function warnOfIndexes(name: string, indexes: mongo.IndexDescriptionInfo[
   }
 }
 
+/** Returns the end of a sentence that says why an index is harmful, if it is. */
 function harmOf(index: mongo.IndexDescriptionInfo): string | undefined {
   const { key, name, unique, hidden, expireAfterSeconds } = index;
   if (hidden && name?.startsWith('pitstop_')) return 'is hidden, so requests read every message';
@@ -45,13 +51,18 @@ function harmOf(index: mongo.IndexDescriptionInfo): string | undefined {
   return undefined;
 }
 
-/** Only a user who may read the cluster's configuration is told. */
+/**
+ * Warns if the collection is sharded on any field but `_id`. The check is skipped if the user may
+ * not read the cluster's configuration.
+ */
 export async function warnOfShardKey(messages: Messages, warn: Warn): Promise<void> {
   const { client, collection } = messages.connection;
-  const sharded = client.db('config').collection<{ _id: string; key: object }>('collections');
+  const shardedCollections = client
+    .db('config')
+    .collection<{ _id: string; key: object }>('collections');
   const found = await messages
     .send((_, options) =>
-      sharded.findOne(
+      shardedCollections.findOne(
         { _id: collection.namespace, unsplittable: { $ne: true } },
         { ...options, raw: false, readPreference: 'primary', readConcern: { level: 'local' } },
       ),

@@ -2,92 +2,100 @@ import type { mongo } from 'mongoose';
 import type { Deadline } from '../../core/deadline.js';
 import { PitstopError } from '../../core/errors.js';
 import { warnOnce } from '../../core/warnings.js';
-import type { MongoConnection } from './connection.js';
+import type { CollectionSetup, ConnectionState } from './connection-state.js';
 import { codeOf, UNAUTHORIZED } from './errors.js';
 import { createIndexes, surveyIndexes } from './indexes.js';
 import { LateIndexes } from './late-indexes.js';
-import { EXTENSION_INDEXES, INQUIRY_INDEXES } from './message.schema.js';
+import { EXTENSION_INDEXES, ON_DEMAND_INDEXES } from './message.schema.js';
 import { Messages } from './messages.js';
 import { refuseUnusable, warnOfCollection, warnOfIndexes } from './settings.js';
 
+/** How often `repair` checks the indexes of a collection that has not been replaced. */
 const CHECK_INDEXES_EVERY = 60_000;
 
-/** Puts the collection and its indexes in place, and again if they go. */
-export class Setup {
+/** Creates the collection and its indexes at boot, and again if they are dropped later. */
+export class Setup implements CollectionSetup {
   readonly warn = warnOnce();
-  private prepared = { identity: '', at: 0 };
-  private building = false;
+  /** The collection that `prepare` last saw, and when it saw it. */
+  private prepared = { uuid: '', at: 0 };
+  private startedPartialIndexBuild = false;
   private readonly extension: LateIndexes;
-  private readonly inquiry: LateIndexes;
+  private readonly onDemand: LateIndexes;
 
-  constructor(private readonly connection: MongoConnection) {
+  constructor(private readonly connection: ConnectionState) {
     this.extension = new LateIndexes(connection, EXTENSION_INDEXES);
-    this.inquiry = new LateIndexes(connection, INQUIRY_INDEXES);
+    this.onDemand = new LateIndexes(connection, ON_DEMAND_INDEXES);
   }
 
   async repair(deadline?: Deadline): Promise<boolean> {
-    const { identity, at } = this.prepared;
-    const same = identity !== '' && identity === identityOf(await this.describe(deadline));
-    if (same && performance.now() - at < CHECK_INDEXES_EVERY) return false;
-    return (await this.prepare(deadline)) || this.prepared.identity !== identity;
+    const { uuid, at } = this.prepared;
+    const isSameCollection =
+      uuid !== '' && uuid === uuidOf(await this.readCollectionInfo(deadline));
+    if (isSameCollection && performance.now() - at < CHECK_INDEXES_EVERY) return false;
+    return (await this.prepare(deadline)) || this.prepared.uuid !== uuid;
   }
 
-  /** Gives whether it made an index. A later boot writes nothing, and waits for no majority. */
+  /**
+   * Checks the collection, and creates the indexes that Pitstop cannot start without. Returns
+   * whether it created any. If they all exist it writes nothing, so a later boot does not wait for
+   * a majority.
+   */
   async prepare(deadline?: Deadline): Promise<boolean> {
-    const { connection, warn, extension, inquiry } = this;
-    let info = await this.describe(deadline);
+    const { connection, warn, extension, onDemand } = this;
+    let info = await this.readCollectionInfo(deadline);
     refuseUnusable(info);
-    const {
-      existing,
-      missing: absent,
-      wanted,
-    } = await connection.client.withSession({ causalConsistency: true }, async (session) => {
-      const found = await surveyIndexes(new Messages(connection, deadline, session));
-      // Each answer of a replica set or a router has one, and none of a standalone server.
-      connection.standalone = session.operationTime === undefined;
-      return found;
-    });
+    const survey = await connection.client.withSession(
+      { causalConsistency: true },
+      async (session) => {
+        const found = await surveyIndexes(new Messages(connection, deadline, session));
+        // Every response of a replica set or a router has an `operationTime`. A standalone server
+        // never sends one.
+        connection.standalone = session.operationTime === undefined;
+        return found;
+      },
+    );
+    const { existing, missing, onlySparse } = survey;
     warnOfCollection(info, warn);
     warnOfIndexes(connection.collection.collectionName, existing, warn);
 
-    // A new store gets the extension at once, and an old one in the background.
-    const needed = absent.filter((index) => !inquiry.has(index));
-    const isOld = needed.every((index) => extension.has(index));
-    const missing = isOld ? [] : needed;
-    if (missing.length > 0) {
-      await createIndexes(new Messages(connection, deadline), missing);
+    // A new store gets the extension's indexes at once, with the others. An existing store that
+    // lacks only those gets them in the background.
+    const needed = missing.filter((index) => !onDemand.has(index));
+    const hasCoreIndexes = needed.every((index) => extension.has(index));
+    const toCreateNow = hasCoreIndexes ? [] : needed;
+    if (toCreateNow.length > 0) {
+      await createIndexes(new Messages(connection, deadline), toCreateNow);
       deadline?.progressed();
-      info = await this.describe(deadline);
+      info = await this.readCollectionInfo(deadline);
     }
-    inquiry.note(absent);
-    extension.note(isOld ? absent : []);
+    onDemand.setMissing(missing);
+    extension.setMissing(hasCoreIndexes ? missing : []);
     this.extend().catch(() => undefined);
-    if (wanted.length > 0 && !this.building) {
-      this.building = true;
-      // Nothing waits for it, and so one try will do.
-      createIndexes(new Messages(connection), wanted).catch((error) => {
+    if (onlySparse.length > 0 && !this.startedPartialIndexBuild) {
+      this.startedPartialIndexBuild = true;
+      // No request waits for these indexes, so a build that fails is not retried.
+      createIndexes(new Messages(connection), onlySparse).catch((error) => {
         if (error instanceof PitstopError) warn(error.message);
       });
     }
-    this.prepared = { identity: identityOf(info), at: performance.now() };
-    return missing.length > 0;
+    this.prepared = { uuid: uuidOf(info), at: performance.now() };
+    return toCreateNow.length > 0;
   }
 
   extend(deadline?: Deadline): Promise<void> {
     return this.extension.ensure(deadline);
   }
 
-  /** With no right to build its indexes, an inquiry is slow but still true. */
-  async readyForInquiry(deadline?: Deadline): Promise<void> {
-    await this.inquiry.ensure(deadline).catch((error) => {
+  async ensureOnDemandIndexes(deadline?: Deadline): Promise<void> {
+    await this.onDemand.ensure(deadline).catch((error) => {
       if (!(error instanceof PitstopError) || error.code !== 'PITSTOP_SETUP') throw error;
       this.warn(error.message);
-      this.inquiry.note([]);
+      this.onDemand.setMissing([]);
     });
   }
 
-  /** Gives nothing if there is no collection, or no right to ask. */
-  private async describe(deadline?: Deadline): Promise<mongo.CollectionInfo | undefined> {
+  /** Returns `undefined` if the collection does not exist, or the user may not list it. */
+  private async readCollectionInfo(deadline?: Deadline): Promise<mongo.CollectionInfo | undefined> {
     const { db, collection } = this.connection;
     try {
       const [found] = await new Messages(this.connection, deadline).send((_, options) =>
@@ -103,7 +111,7 @@ export class Setup {
   }
 }
 
-/** Changes when the collection is made anew, even by another process. */
-function identityOf(info: mongo.CollectionInfo | undefined): string {
+/** Returns the collection's UUID, which changes when any process drops and recreates it. */
+function uuidOf(info: mongo.CollectionInfo | undefined): string {
   return info?.info?.uuid?.toString('hex') ?? '';
 }

@@ -1,14 +1,15 @@
 import type { Lease, Settlement, Transactions } from '../storage.js';
-import { type MongoConnection } from './connection.js';
+import type { ConnectionState } from './connection-state.js';
 import { areCurrent, settleLeases } from './leases.js';
 import { Messages } from './messages.js';
 import { DURABLE } from './model.js';
 
+/** Runs a transactional handler, and commits its writes together with its settlements. */
 export class MongoTransactions implements Transactions {
   /** MongoDB's default `transactionLifetimeLimitSeconds`. */
   readonly timeLimit = 60_000;
 
-  constructor(private readonly connection: () => MongoConnection) {}
+  constructor(private readonly connection: () => ConnectionState) {}
 
   get obstacle(): string | undefined {
     return this.connection().standalone
@@ -21,8 +22,10 @@ export class MongoTransactions implements Transactions {
   }
 
   /**
-   * The record is read first and written last. Any change seen in between is the handler's own,
-   * and one from outside fails the write, so a remove or a replace never waits for a handler.
+   * The records are read at the start of the transaction and written only at its end, so they are
+   * not locked while the handler runs, and a remove or a replace never waits for a handler. Any
+   * change that the transaction sees in between is the handler's own. A change from outside makes
+   * the final write fail with a conflict.
    */
   async runAll(
     leases: readonly Lease[],
@@ -30,7 +33,8 @@ export class MongoTransactions implements Transactions {
   ): Promise<boolean> {
     const connection = this.connection();
     const session = connection.client.startSession();
-    // The app's limit for one operation would end the whole handler, which has a timeout of its own.
+    // The app's `timeoutMS` is meant for one operation, but on a session it would limit the whole
+    // handler, which has its own timeout.
     session.timeoutMS = undefined;
     const messages = new Messages(connection, undefined, session);
     try {

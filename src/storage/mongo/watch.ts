@@ -3,17 +3,23 @@ import { Countdown, type Deadline, RequestTimeout } from '../../core/deadline.js
 import { DUE_FORMATS, Format } from '../formats.js';
 import type { WakeUp } from '../storage.js';
 import { poll } from './cluster/poll.js';
-import type { MongoConnection } from './connection.js';
+import type { ConnectionState } from './connection-state.js';
 import { type MessageDocument, PAUSE_MARKER } from './message.schema.js';
 
-/** How long the server holds a read of an idle stream: the only request of an idle process. */
+/**
+ * How long the server waits before it answers a read of an idle change stream. That read is the
+ * only request that an idle process makes.
+ */
 const IDLE_WAIT = 5_000;
 
 const PING_WAIT = 2_000;
 
 const UPDATED = 'updateDescription.updatedFields';
 
-/** Claims, renewals and acks are dropped on the server, and no document is looked up. */
+/**
+ * Selects the changes that can make a record due. The server filters out claims, renewals and acks,
+ * and looks up no document.
+ */
 const PIPELINE = [
   {
     $match: {
@@ -45,24 +51,26 @@ const PIPELINE = [
 
 type Change = Partial<Pick<MessageDocument, 'topic' | 'visibleAt'>> & mongo.Document;
 
+/** Implements `watch` with a change stream, or by polling on a sharded cluster. */
 export async function watchChanges(
-  connection: MongoConnection,
+  connection: ConnectionState,
   wake: (wakeUp: WakeUp) => void,
   signal: AbortSignal,
   timeout = 30_000,
 ): Promise<void> {
-  if (connection.routed) return poll(connection, wake, signal, timeout);
+  if (connection.sharded) return poll(connection, wake, signal, timeout);
   if (!connection.canWatch || signal.aborted) return;
-  const patience = (connection.client.options.socketTimeoutMS || Infinity) / 2;
-  const maxAwaitTimeMS = Math.ceil(Math.min(IDLE_WAIT, timeout, patience));
+  const halfSocketTimeout = (connection.client.options.socketTimeoutMS || Infinity) / 2;
+  const maxAwaitTimeMS = Math.ceil(Math.min(IDLE_WAIT, timeout, halfSocketTimeout));
   const stream = connection.collection.watch<MessageDocument, Change>(PIPELINE, {
     maxAwaitTimeMS,
     readConcern: { level: 'majority' },
   });
-  const silence = new Countdown({ length: maxAwaitTimeMS + timeout });
-  const stop = () => silence.abort(signal.reason as Error);
+  const idleTimeout = new Countdown({ length: maxAwaitTimeMS + timeout });
+  const stop = () => idleTimeout.abort(signal.reason as Error);
   const follow = async (deadline: Deadline) => {
-    // Each answer of the server brings a token, also one with no change in it.
+    // Every response has a resume token, even one with no change, so it shows that the stream is
+    // alive.
     stream.on('resumeTokenChanged', () => deadline.progressed());
     stream.once('resumeTokenChanged', () => wake({}));
     for await (const { topic, visibleAt } of stream) {
@@ -73,10 +81,11 @@ export async function watchChanges(
 
   try {
     signal.addEventListener('abort', stop);
-    await silence.run(follow);
+    await idleTimeout.run(follow);
   } catch (error) {
     if (signal.aborted) return;
-    // If the whole pool is silent, this replaces it, before the next stream takes from it.
+    // The whole pool may be dead. If so, this ping times out and makes the driver replace the pool,
+    // before the next change stream gets a connection from it.
     if (error instanceof RequestTimeout) {
       const ping = new Countdown({ length: Math.min(PING_WAIT, timeout) });
       await ping.run((deadline) => connection.now(deadline)).catch(() => undefined);

@@ -38,7 +38,10 @@ describeIf(servers.mongos)('a sharded cluster', () => {
   }
 
   describe('whose chunk moves under a write', () => {
-    /** The write has passed the right shard, and waits on the left, while all of that moves over. */
+    /**
+     * Blocks the write on the left shard after the right shard has run it, and meanwhile moves all
+     * the left shard's chunks to the right.
+     */
     async function underMigration({ namespace }, command, write) {
       const [left] = cluster.shards;
       const config = clientOf(cluster.uri).db('config', { promoteLongs: false });
@@ -115,7 +118,7 @@ describeIf(servers.mongos)('a sharded cluster', () => {
     ['its topics are', ['a', 'b', 'none'], { a: LATER, b: LATER + 1 }],
     ['one topic is', ['b'], { b: LATER + 1 }],
     ['all topics are', undefined, { a: LATER, b: LATER + 1 }],
-  ])('looks up when %s due, and reads few keys for it', async (_, topics, due) => {
+  ])('finds when %s next due, and reads few index keys to do so', async (_, topics, due) => {
     const { uri, messages } = await sharded();
     const storage = await opened(new MongoStorage({ uri }));
     const records = times(2_000, (n) => record(`m${n}`, { topic: 'ab'[n % 2], dueAt: LATER + n }));
@@ -140,7 +143,7 @@ describeIf(servers.mongos)('a sharded cluster', () => {
     }
   });
 
-  it('hears of what another process stores with no change stream, and no loop', async () => {
+  it('wakes for a message from another process, with no change stream and no leasing loop', async () => {
     const { uri } = await sharded();
     const consumer = await boot({ options: { uri, loopTime: '1 day' }, providers });
     await expectDelivery(consumer, (await boot({ options: { uri } })).pitstop);
@@ -148,16 +151,16 @@ describeIf(servers.mongos)('a sharded cluster', () => {
     expect(JSON.stringify(inprog)).not.toContain('$changeStream');
   });
 
-  it('is warned of a shard key that is not the id', async () => {
+  it('causes a warning if its shard key is not the id', async () => {
     const { logs } = await boot({ options: { uri: (await sharded({ topic: 1 })).uri } });
     expect(logs).toEqual([expect.stringContaining('holds "topic", so ids are not unique')]);
     expect((await boot({ options: { uri: (await sharded()).uri } })).logs).toEqual([]);
   });
 
-  // Last, as it leaves the cluster with no majority.
-  it('boots with a member of a shard down, and says why not with two', async () => {
+  // This test must be the last, because it leaves the cluster with no majority.
+  it('boots with one member of a shard down, and fails with the reason if two are down', async () => {
     const [first, second] = [await sharded(), await sharded()];
-    // An index on a shard that holds nothing is built at once, and waits for no member.
+    // On an empty shard an index is built at once and waits for no member, so add some documents.
     for (const { messages } of [first, second]) {
       await messages.insertMany(times(20, (n) => ({ _id: `other${n}`, format: 99 })));
     }

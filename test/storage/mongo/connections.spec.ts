@@ -7,7 +7,7 @@ import { ADDED_INDEXES, bootOnMongo } from './support.js';
 const providers = [handler('default', () => {})];
 
 describeMongo('a borrowed connection', () => {
-  it('is the default one, with the indexes in place at boot, and stays open', async () => {
+  it('is the default connection, gets its indexes at boot, and stays open', async () => {
     const app = await bootOnMongo({ providers, mongoose: { autoIndex: false } });
     expect((await app.messages.indexes()).map(({ name }) => name)).toEqual([
       '_id_',
@@ -30,7 +30,7 @@ describeMongo('a borrowed connection', () => {
     expect(await app.connection.db.collection('Later On').countDocuments({ format: 1 })).toBe(1);
   });
 
-  it("weakens nothing by the host's plugins, filters, and read and write settings", async () => {
+  it("is not affected by the app's plugins, filters, or read and write settings", async () => {
     const softDelete = (schema) => {
       schema.add({ deletedAt: Date, tenant: { type: String, required: true, unique: true } });
       schema.pre(/.*/, () => Promise.reject(new Error('The plugin ran.')));
@@ -99,11 +99,14 @@ describeMongo('a connection of its own, to a standalone server with auth', () =>
       () => ({ host: server.host, port: server.port, ...auth, dbName: 'a', authSource: 'admin' }),
     ],
     ['hosts', () => ({ hosts: [`${server.host}:${server.port}`], ...auth, dbName: 'b' })],
-  ])('is made from %s, and finds by its loop what another process stores', async (_, options) => {
-    const consumer = await boot({ options: options(), providers });
-    await expectDelivery(consumer, (await boot({ options: options() })).pitstop);
-    expect(consumer.logs).toEqual([]);
-  });
+  ])(
+    'is made from %s, and its leasing loop finds messages from another process',
+    async (_, options) => {
+      const consumer = await boot({ options: options(), providers });
+      await expectDelivery(consumer, (await boot({ options: options() })).pitstop);
+      expect(consumer.logs).toEqual([]);
+    },
+  );
 
   it('fails the boot on a wrong password, and does not show it', async () => {
     const error = await boot({
@@ -125,7 +128,7 @@ describeMongo('a connection of its own, to a standalone server with auth', () =>
 });
 
 describeMongo('a backlog', () => {
-  it('takes far under half a request for each message, and no look-up in the stream', async () => {
+  it('needs far fewer requests than messages, and the change stream looks up no document', async () => {
     const { pitstop, events, commands } = await bootOnMongo({
       options: { autoStart: false },
       providers,
@@ -141,7 +144,7 @@ describeMongo('a backlog', () => {
     expect(streams.filter((stream) => stream.fullDocument)).toEqual([]);
   });
 
-  it('is listed a page at a time, reading little else', async () => {
+  it('is listed a page at a time, and each page examines few index keys', async () => {
     const { pitstop, connection } = await bootOnMongo({ options: { autoStart: false } });
     const at = Date.now() + 3_600_000;
     await pitstop.storeMany(
@@ -169,7 +172,7 @@ describeMongo('a backlog', () => {
     expect(Math.max(...reads.map(({ keysExamined }) => keysExamined))).toBeLessThan(100);
   });
 
-  it('over 300 topics is claimed by index, reading little else', async () => {
+  it('in 300 topics is claimed by index, and each request examines few records', async () => {
     const { pitstop, events, connection } = await bootOnMongo({
       options: { autoStart: false },
       providers: [handler('*', () => {})],

@@ -86,7 +86,7 @@ describeMongo('the stored format', () => {
     ]);
   });
 
-  it('of version 1 opens whole', async () => {
+  it('still reads and delivers every kind of document of format 1', async () => {
     const { pitstop, tester } = await start(FORMAT_1);
     expect(ids(await tester.advance('1 day'))).toEqual([
       'crashed',
@@ -112,7 +112,7 @@ describeMongo('the stored format', () => {
     ]);
   });
 
-  it('with a time typed as text, is dead with that text in its reason, and can be retried', async () => {
+  it('makes a message dead if its time is text, quotes that text, and allows a retry', async () => {
     const { pitstop, tester } = await start([{ ...FORMAT_1[0], visibleAt: '$tomorrow' }]);
     expect(await tester.advance('1 day')).toEqual([]);
     expect((await pitstop.get('once')).lastError.message).toContain(
@@ -122,13 +122,13 @@ describeMongo('the stored format', () => {
     expect(ids(await tester.advance(0))).toEqual(['once']);
   });
 
-  it('with no format, is refused without blaming the release', async () => {
+  it('refuses a document with an invalid format, and does not blame a newer release', async () => {
     const { pitstop } = await start([{ ...FORMAT_1[0], format: '1' }]);
     await expect(pitstop.runNow('once')).rejects.toThrow(/has no `format` that Pitstop writes/);
     expect(await pitstop.remove('once')).toBe(true);
   });
 
-  it('under a collation that hides an id, fails its store rather than trying for ever', async () => {
+  it('fails a store, and does not retry for ever, if a collation makes two ids equal', async () => {
     const { connection, uri } = await bootOnMongo({ options: { autoStart: false } });
     const collation = { locale: 'en', strength: 2 };
     await connection.db.createCollection('caseless', { collation });
@@ -137,7 +137,7 @@ describeMongo('the stored format', () => {
     await expect(pitstop.store({ id: 'A' }, { in: '1h' })).rejects.toThrow(/"A" kept changing/);
   });
 
-  it('when edited by hand, is set aside with the reason, and stops nothing', async () => {
+  it('makes documents that were damaged by hand dead with a reason, and delivers the others', async () => {
     const edits = [
       { attempts: 'two' },
       { attempts: -1 },

@@ -9,7 +9,7 @@ const quiet = (topic, options = {}) => handler(topic, () => {}, options);
 const INDEXES = ['_id_', 'pitstop_visible', 'pitstop_running', ...ADDED_INDEXES];
 
 describeMongo('an app that closes its connection and opens it again', () => {
-  it.each(['the same', 'another'])('is followed to %s database', async (which) => {
+  it.each(['the same', 'another'])('goes on with %s database', async (which) => {
     const app = await bootOnMongo({ providers: [quiet('default')] });
     const { connection, pitstop, events } = app;
     await connection.close();
@@ -42,12 +42,12 @@ describeMongo('a database that is dropped under a running app', () => {
 
   it("gets back its indexes, and each process's schedules", () => dropUnder(mongoUri()));
 
-  it('does so on a standalone server too', async () => {
+  it('gets back its indexes and schedules on a standalone server too', async () => {
     const server = await startMongo();
     await dropUnder(`${server.uri}app`).finally(() => closeApps().then(() => server.dispose()));
   });
 
-  it('is not taken for one where a schedule was only removed', async () => {
+  it('is not assumed when only a schedule was removed', async () => {
     const storage = new MongoStorage({ uri: mongoUri() });
     const { pitstop } = await boot({
       options: { storage },
@@ -58,13 +58,13 @@ describeMongo('a database that is dropped under a running app', () => {
   });
 });
 
-describeMongo("the indexes of an operator's inquiries", () => {
+describeMongo("the on-demand indexes for an operator's queries", () => {
   const namesOn = async ({ messages }) => (await messages.indexes()).map(({ name }) => name);
 
   it.each([
     ['a list of schedules', ({ pitstop }) => pitstop.list({ recurring: true })],
-    ['a list of what is retrying', ({ pitstop }) => pitstop.list({ state: 'retrying' })],
-    ['a look at the dead', ({ runtime }) => runtime.queries.deaths({ limit: 1 })],
+    ['a list of retrying messages', ({ pitstop }) => pitstop.list({ state: 'retrying' })],
+    ['a list of the latest deaths', ({ runtime }) => runtime.queries.deaths({ limit: 1 })],
   ])('are built for %s, and not before', async (_, inquire) => {
     const app = await bootOnMongo({ providers: [quiet('default')] });
     await app.pitstop.store({}, { key: 'a', in: '1h' });
@@ -110,13 +110,13 @@ describeMongo('a user who may not create indexes', () => {
   it.each([
     ['lists', ['listIndexes']],
     ['blind', []],
-  ])('boots where they exist, under any name: %s', async (name, more) => {
+  ])('can boot if the indexes exist under any name: %s', async (name, more) => {
     const { pitstop, events, runtime } = await bootAs(name, more, true);
     await Promise.all([each(events, 'acked', ['a']), pitstop.store({ id: 'a' }, {})]);
     expect(await runtime.requests.storage.repair()).toBe(false);
   });
 
-  it('gets a slow answer and a warning where only those of an inquiry are missing', async () => {
+  it('gets a slow answer and a warning if only the on-demand indexes are missing', async () => {
     const db = admin.db('inquires');
     await db
       .collection('pitstop')
@@ -129,7 +129,7 @@ describeMongo('a user who may not create indexes', () => {
     expect(JSON.stringify(logs).match(/pitstop_recurring/g)).toHaveLength(1);
   });
 
-  it('is told what to run where they do not', async () => {
+  it('is told which commands to run if the indexes are missing', async () => {
     await expect(bootAs('empty', [], false)).rejects.toThrow(
       'run: db.getCollection("pitstop").createIndex({"format":1,',
     );

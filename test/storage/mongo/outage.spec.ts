@@ -50,7 +50,7 @@ describeMongo('when the database fails', () => {
         providers: [handler('default', handle)],
       });
 
-    it('for 60 s, the loop backs off and does not flood the log', async () => {
+    it('the leasing loop backs off during an outage of 60 s, and does not flood the log', async () => {
       const { pitstop, tester, events, logs } = await start(() => {});
       const errors = jest.fn();
       events.on('storageError', errors);
@@ -67,7 +67,7 @@ describeMongo('when the database fails', () => {
       expect(logs.length).toBeLessThanOrEqual(3);
     });
 
-    it('a claim that was applied but not confirmed is given back, its attempt unspent', async () => {
+    it('a claim that was applied but not confirmed is given back, and uses no attempt', async () => {
       const { pitstop, tester, events } = await start(() => {});
       await pitstop.store({}, { in: '1s' });
       const failed = next(events, 'storageError');

@@ -1,4 +1,4 @@
-// A claim and a settlement each take several requests. These tests come in between them.
+// A claim and a settlement each take several requests. These tests write between those requests.
 import { jest } from '@jest/globals';
 import { MongoStorage } from '../../../src/index.js';
 import { Format } from '../../../src/storage/formats.js';
@@ -36,7 +36,7 @@ const claim = (storage, token, slots = 1) =>
   });
 
 describeMongo('a claim', () => {
-  it('gives a message once, if it is replaced while the claim reads and so is read twice', async () => {
+  it('returns a message once, even if a replace during the read makes it appear twice', async () => {
     const [slow, quick] = await twoStorages();
     const records = [record('a', { format: Format.high }), record('b')];
     await quick.put(
@@ -61,7 +61,7 @@ describeMongo('a claim', () => {
     ]);
   });
 
-  it('does not give an occurrence that another has acked, if the schedule is edited under its lease', async () => {
+  it('does not return an occurrence that another process has acked, if the schedule is edited under its lease', async () => {
     const [slow, quick] = await twoStorages();
     const [first, second] = [NOW - 2, NOW - 1].map((dueAt) => ({
       dueAt,
@@ -86,8 +86,8 @@ describeMongo('a claim', () => {
   });
 });
 
-describeMongo('a settlement beside that of a replaced message', () => {
-  it('counts as written, though its message is claimed or stored again at once', async () => {
+describeMongo('a settlement in the same batch as that of a replaced message', () => {
+  it('counts as written, even if its message is claimed or stored again at once', async () => {
     const [slow, quick] = await twoStorages();
     const put = (...ids) =>
       quick.put(

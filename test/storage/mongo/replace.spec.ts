@@ -1,4 +1,5 @@
-// Stores over ids that exist share one statement. These tests come in between its read and its write.
+// Stores that replace existing messages share one statement. These tests interfere between the read
+// and that statement.
 import { jest } from '@jest/globals';
 import { Messages } from '../../../src/storage/mongo/messages.js';
 import { times } from '../../support/app.js';
@@ -7,7 +8,7 @@ import { bootOnMongo } from './support.js';
 
 afterEach(() => jest.restoreAllMocks());
 
-describeIf(servers.mongod && servers.shape !== 'sharded')('stores over ids that exist', () => {
+describeIf(servers.mongod && servers.shape !== 'sharded')('stores of existing ids', () => {
   const ids = ['a', '$b', 'c'];
 
   async function start() {
@@ -46,13 +47,13 @@ describeIf(servers.mongod && servers.shape !== 'sharded')('stores over ids that 
     });
   });
 
-  it('go one by one if they are due soon, as one may be delivered before it is read again', async () => {
+  it('get a statement each if they are due soon, as one may be delivered before it is read again', async () => {
     const { store, statements } = await start();
     await store(1, '5s');
     expect(statements().map(({ upsert }) => upsert)).toEqual(times(3, () => true));
   });
 
-  it('all land if one is removed, and another replaced, after they were read', async () => {
+  it('are all written if one is removed, and another replaced, after they were read', async () => {
     const { store, stored, messages } = await start();
     aroundWrite(async (write) => {
       await messages.deleteOne({ _id: 'a' });
@@ -63,7 +64,7 @@ describeIf(servers.mongod && servers.shape !== 'sharded')('stores over ids that 
     expect(await stored()).toEqual(asOf(1));
   });
 
-  it('all land if the answer is lost, and a write that arrives late undoes no later store', async () => {
+  it('are all written if the response is lost, and a write that arrives late undoes no later store', async () => {
     const { store, stored, messages } = await start();
     let late;
     aroundWrite((_, writes) => ((late = writes), Promise.reject(new Error('Connection closed'))));
@@ -73,7 +74,7 @@ describeIf(servers.mongod && servers.shape !== 'sharded')('stores over ids that 
     expect([(await messages.bulkWrite(late)).matchedCount, await stored()]).toEqual([0, asOf(2)]);
   });
 
-  it('fail alone if a validator refuses one', async () => {
+  it('are written except for the one that a validator refuses', async () => {
     const { store, stored, connection } = await start();
     await connection.db.command({
       collMod: 'pitstop',

@@ -1,4 +1,4 @@
-// What the owner of a connection or a collection may have chosen.
+// Tests the settings that the owner of a connection or a collection may have chosen.
 import mongoose from 'mongoose';
 import mongoose8 from 'mongoose-8';
 import { MongoStorage } from '../../../src/index.js';
@@ -91,13 +91,13 @@ describeMongo('under the strict Stable API', () => {
     });
   }
 
-  it('what runs is listed by index, and the released version boots beside', async () => {
+  it('running messages are listed by index, and 0.1.0 boots on the same collection', async () => {
     const app = await bootOnMongo({ mongoose: STRICT });
     await expectDelivery(await bootOnMongo({ uri: app.uri, library: released, providers }));
     await expectIndexed(app);
   });
 
-  it('a store of the released version gets the partial index, and otherwise needs none', async () => {
+  it('a collection of 0.1.0 gets the partial index, which other clients do not build', async () => {
     const { uri, messages } = await bootOnMongo({ library: released });
     await (await bootOnMongo({ uri })).pitstop.list({ key: 'waits for its index' });
     expect(await namesOn(messages)).toEqual([
@@ -138,7 +138,7 @@ describeMongo("a plugin's unique index", () => {
   });
 });
 
-describeMongo('a collection that is there already', () => {
+describeMongo('a collection that already exists', () => {
   async function bootAfter(prepare, library = undefined) {
     const uri = mongoUri();
     await prepare((await connect(uri)).db);
@@ -160,7 +160,7 @@ describeMongo('a collection that is there already', () => {
     expect(app.logs).toEqual([expect.stringContaining(warning)]);
   });
 
-  it('may be clustered, where a race for an id has no loser', async () => {
+  it('may be clustered, and two concurrent stores of one id then both succeed', async () => {
     const app = await bootAfter(made({ clusteredIndex: { key: { _id: 1 }, unique: true } }));
     const other = await bootOnMongo({ uri: app.uri });
     for (let id = 0; id < 10; id++) {
@@ -173,12 +173,9 @@ describeMongo('a collection that is there already', () => {
   it.each([
     ['view', made({ viewOn: 'other', pipeline: [] })],
     ['time series', made({ timeseries: { timeField: 'dueAt' } })],
-  ])(
-    'is refused if it is a %s, on which the released version failed too',
-    async (kind, prepare) => {
-      await expect(bootAfter(prepare)).rejects.toThrow(`"pitstop" is a ${kind}`);
-      const onReleased = bootAfter(prepare, released).then(({ pitstop }) => pitstop.store({}, {}));
-      await expect(onReleased).rejects.toThrow();
-    },
-  );
+  ])('is refused if it is a %s, on which 0.1.0 fails too', async (kind, prepare) => {
+    await expect(bootAfter(prepare)).rejects.toThrow(`"pitstop" is a ${kind}`);
+    const onReleased = bootAfter(prepare, released).then(({ pitstop }) => pitstop.store({}, {}));
+    await expect(onReleased).rejects.toThrow();
+  });
 });

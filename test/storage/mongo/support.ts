@@ -2,7 +2,10 @@ import { getConnectionToken, MongooseModule } from '@nestjs/mongoose';
 import { boot } from '../../support/app.js';
 import { mongoStore } from '../../support/mongo.js';
 
-/** An app whose Mongoose connection Pitstop borrows. `commands` are those that it has sent. */
+/**
+ * Boots an app whose Mongoose connection Pitstop borrows. `commands` collects the commands that the
+ * connection sends.
+ */
 export async function bootOnMongo({
   uri = undefined,
   mongoose = {},

@@ -47,7 +47,7 @@ describeReplicated("a store in the caller's session", () => {
     expect((await pitstop.list()).items).toHaveLength(1);
   });
 
-  it('that is left open on a due message holds up no other', async () => {
+  it('does not delay other messages while its open transaction locks a due one', async () => {
     const { pitstop, connection, events } = await bootOnMongo({
       options: { autoStart: false },
       providers: [handler('default', () => {})],
@@ -65,7 +65,7 @@ describeReplicated("a store in the caller's session", () => {
     expect((await pitstop.list()).items).toMatchObject([{ id: 'b', attempts: 0 }]);
   });
 
-  it('is refused, with the fix, on a connection of its own', async () => {
+  it("is refused on a connection of Pitstop's own, with an error that says how to fix it", async () => {
     const { connection, uri } = await start();
     const { pitstop } = await boot({ options: { uri } });
     await expect(
@@ -101,7 +101,7 @@ describeReplicated("a call under Mongoose's transactionAsyncLocalStorage", () =>
     expect(await idsIn(pitstop)).toEqual(ids);
   });
 
-  it('stands alone once the transaction has ended', async () => {
+  it('runs outside the transaction once that has ended', async () => {
     const { pitstop, connection } = await bootOnMongo();
     const over = deferred();
     let stored;
@@ -113,7 +113,7 @@ describeReplicated("a call under Mongoose's transactionAsyncLocalStorage", () =>
     expect(await idsIn(pitstop)).toEqual(['a']);
   });
 
-  it("is warned of if the transaction is another connection's", async () => {
+  it('logs a warning if the transaction belongs to another connection', async () => {
     const { connection, uri } = await bootOnMongo();
     const { pitstop, logs } = await boot({ options: { uri } });
     await connection.transaction(() => pitstop.store({ id: 'a' }, later));
@@ -134,7 +134,7 @@ describeReplicated('a transactional handler', () => {
     });
     const effects = app.connection.db.collection('effects');
     await effects.insertOne({ _id: 'total', n: 0 });
-    // A write, so that it waits for any transaction that still holds the counter.
+    // This is a write, so that it waits for any transaction that still locks the counter.
     const total = async () =>
       (await effects.findOneAndUpdate({ _id: 'total' }, { $inc: { reads: 1 } })).n;
     return { ...app, effects, total };

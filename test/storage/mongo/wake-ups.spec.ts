@@ -7,7 +7,7 @@ const providers = [handler('default', () => {})];
 const loopTime = servers.shape === 'standalone' ? undefined : '1 day';
 
 describeMongo('wake-ups', () => {
-  it('bring what another process stores, moves, revives and resumes, with no loop unless standalone', async () => {
+  it('follow a store, move, revive or resume in another process, with no leasing loop unless standalone', async () => {
     let failing = false;
     const consumer = await bootOnMongo({
       options: { loopTime, retry: { attempts: 1 } },

@@ -1,28 +1,31 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Countdown, type Deadline } from '../../../core/deadline.js';
 import type { WakeUp } from '../../storage.js';
-import type { MongoConnection } from '../connection.js';
+import type { ConnectionState } from '../connection-state.js';
 import { PAUSE_MARKER } from '../message.schema.js';
 import { Messages } from '../messages.js';
 import { topicsWith } from './topics.js';
 
-const PAUSE = { least: 500, most: 900 };
-/** Past the next look, so that a process that is woken can still be on time. */
-const AHEAD = 1_500;
+const INTERVAL = { min: 500, max: 900 };
+/**
+ * Each poll looks this far ahead, which is past the next poll, so that a process is woken before a
+ * message is due and can deliver it on time.
+ */
+const LOOK_AHEAD = 1_500;
 
 /**
- * Wakes for each topic that is due, or soon will be. It stands in for a change stream, which a
- * router holds back until every shard has written something: on a quiet cluster, for ten seconds
- * and more (SERVER-80427).
+ * Polls for topics that are due or soon will be, and sends a wake-up for each. On a sharded cluster
+ * this replaces the change stream, whose events a router delays until every shard has written
+ * something. On a quiet cluster that takes ten seconds or more (SERVER-80427).
  */
 export async function poll(
-  connection: MongoConnection,
+  connection: ConnectionState,
   wake: (wakeUp: WakeUp) => void,
   signal: AbortSignal,
   timeout: number,
 ): Promise<void> {
-  const look = async (deadline: Deadline) => {
-    const soon = new Date((await connection.now(deadline)) + AHEAD);
+  const readDueTopics = async (deadline: Deadline) => {
+    const soon = new Date((await connection.now(deadline)) + LOOK_AHEAD);
     const visibleAt = { $gt: PAUSE_MARKER.visibleAt, $lte: soon };
     return topicsWith(new Messages(connection, deadline), { visibleAt });
   };
@@ -32,10 +35,17 @@ export async function poll(
   try {
     signal.addEventListener('abort', stop);
     signal.throwIfAborted();
-    for (wake({}); ;) {
-      await sleep(PAUSE.least + Math.random() * (PAUSE.most - PAUSE.least), undefined, { signal });
+    // The contract asks for an empty wake-up once the backend is listening.
+    wake({});
+    for (;;) {
+      await sleep(INTERVAL.min + Math.random() * (INTERVAL.max - INTERVAL.min), undefined, {
+        signal,
+      });
       countdown = new Countdown({ length: timeout });
-      for (const topic of await countdown.run(look)) if (typeof topic === 'string') wake({ topic });
+      const topics = await countdown.run(readDueTopics);
+      for (const topic of topics) {
+        if (typeof topic === 'string') wake({ topic });
+      }
     }
   } catch (error) {
     if (!signal.aborted) throw error;

@@ -3,8 +3,9 @@ import type { MessageFilter } from '../message.schema.js';
 import type { Messages } from '../messages.js';
 
 /**
- * The topics that have such a record. Each shard hops from topic to topic in its index, and may
- * name one that it has only a leftover copy of.
+ * Returns the topics that have a record that matches `filter`. Each shard skips from topic to topic
+ * in its index. It may also return a topic of which it has only a copy that a chunk migration left
+ * behind.
  */
 export async function topicsWith(messages: Messages, filter: MessageFilter): Promise<unknown[]> {
   const ofEachFormat = DUE_FORMATS.map((format) => [

@@ -8,9 +8,11 @@ const VERSION = {
 };
 
 /**
- * Which of these versions were written since a moment, and are on a majority. A write that is cut
- * short does not say how far it got, and the collection cannot tell either: a message may have been
- * delivered and deleted already, and would come twice if it were stored again. The oplog knows.
+ * Returns those of `versions` that were written since the time `since`, and that a majority has.
+ *
+ * A write that times out does not say how far it got. The collection cannot tell either: a message
+ * may already have been delivered and deleted, and would be delivered twice if it were stored
+ * again. So this reads the oplog, through a change stream.
  */
 export async function versionsWritten(
   messages: Messages,
@@ -27,17 +29,19 @@ export async function versionsWritten(
       readConcern: { level: 'majority' },
     });
     try {
-      for (let change; written.size < versions.length && (change = await stream.tryNext());) {
+      while (written.size < versions.length) {
+        const change = await stream.tryNext();
+        if (!change) break;
         written.add(change.version);
       }
     } finally {
       await stream.close();
     }
   };
-  // A router would hold the answer back for many seconds.
-  if (!since || messages.connection.routed) return written;
+  // A router would delay the events of the change stream for many seconds.
+  if (!since || messages.connection.sharded) return written;
   await messages.send(read).catch((error) => {
-    // With no right to look, all is stored again, which loses nothing.
+    // If the user may not open a change stream, every put is sent again, which loses no message.
     if (codeOf(error) !== UNAUTHORIZED) throw error;
   });
   return written;

@@ -1,17 +1,21 @@
-// The writes of the extension that are not leases.
+// The methods of the extension that write without leasing: `mark`, `swap` and `amend`.
 import type { Amendment, Mark } from '../extension.js';
 import type { MessageRecord } from '../record.js';
 import { sift } from '../sift.js';
 import type { RecordVersion } from '../storage.js';
 import { toFault } from './claimer.js';
-import { assign, givenOf, sameSummary, toDocument, unchanged } from './document.js';
-import { isDuplicateId, listsFailures } from './errors.js';
-import { catchUp, repeatable, writeWithLockTimeout } from './locks.js';
+import { setOrUnset, specifiedFields, sameSummary, toDocument, sameVersions } from './document.js';
+import { isDuplicateId, hasOnlyWriteErrors } from './errors.js';
+import { waitForMajority, runRepeatable, writeWithLockTimeout } from './locks.js';
 import type { Messages } from './messages.js';
 
+/** The `lockWait` of each part while `sift` searches a batch for locked records. */
 const SIFT_WAIT = 10;
 
-/** What it misses on a cluster stays as it was, and is met again. */
+/**
+ * On a sharded cluster this write may miss a record whose chunk is moving. That record stays as it
+ * was, so it is found again later.
+ */
 export async function mark(
   messages: Messages,
   records: readonly RecordVersion[],
@@ -20,16 +24,24 @@ export async function mark(
   const visibleAt = { $gte: new Date(from), $lte: new Date(to) };
   let marked = 0;
   const write = async (part: readonly RecordVersion[], lockWait?: number) => {
-    const updateMany = { filter: { ...unchanged(part), visibleAt }, update: assign(givenOf(set)) };
+    const updateMany = {
+      filter: { ...sameVersions(part), visibleAt },
+      update: setOrUnset(specifiedFields(set)),
+    };
     const lockTimeout = { lockWait, durable: lockWait === undefined };
     return writeWithLockTimeout(messages, [{ updateMany }], part.length, lockTimeout).then(
-      ({ matchedCount }) => void (marked += matchedCount),
+      ({ matchedCount }) => {
+        marked += matchedCount;
+        return undefined;
+      },
       toFault,
     );
   };
-  if (records.length === 0 || !(await write(records))) return marked;
+  if (records.length === 0) return marked;
+  const fault = await write(records);
+  if (!fault) return marked;
   await sift(records, (part) => write(part, SIFT_WAIT));
-  await catchUp(messages);
+  await waitForMajority(messages);
   return marked;
 }
 
@@ -52,7 +64,9 @@ export async function swap(
     await messages.write([{ insertOne: { document } }]);
     return true;
   } catch (error) {
-    if (listsFailures(error) && error.result.getWriteErrors().every(isDuplicateId)) return false;
+    if (hasOnlyWriteErrors(error) && error.result.getWriteErrors().every(isDuplicateId)) {
+      return false;
+    }
     throw error;
   }
 }
@@ -64,10 +78,12 @@ export async function amend(
   const writes = amendments.map(({ id, version, token, seen, entries, set }) => {
     const { attempts, visibleAt } = set;
     const filter = {
-      ...{ _id: id, version, token: { $eq: token as string } },
+      _id: id,
+      version,
+      token: { $eq: token as string },
       ...(seen !== undefined && sameSummary(seen)),
     };
-    const update = assign({
+    const update = setOrUnset({
       format: set.format,
       ...(set.summary && { summary: set.summary }),
       ...(set.report && { report: set.report }),
@@ -81,11 +97,13 @@ export async function amend(
     if (entries.length > 0) update.$push = { journal: { $each: [...entries] } };
     return { updateOne: { filter, update } };
   });
-  const { matchedCount } = await repeatable(messages, amendments, () =>
+  const { matchedCount } = await runRepeatable(messages, amendments, () =>
     writeWithLockTimeout(messages, writes, writes.length),
   );
-  if (matchedCount === 0 || matchedCount === writes.length)
+  if (matchedCount === 0 || matchedCount === writes.length) {
     return writes.map(() => matchedCount > 0);
+  }
+  // Only some writes matched, and the result does not say which, so read the records.
   const found = await messages.find(
     { _id: { $in: amendments.map(({ id }) => id) } },
     { projection: { version: 1, token: 1, summary: 1 }, batchSize: writes.length + 1 },
@@ -95,7 +113,7 @@ export async function amend(
     const document = stored.get(id);
     if (document?.version !== version) return false;
     if (set.summary) return document.summary?.revision === set.summary.revision;
-    // A lease that is still held was held at the write.
+    // If the record still has the token, it also had it during the write, so the write matched.
     return seen === undefined && token !== null && document.token === token;
   });
 }
