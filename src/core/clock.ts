@@ -6,42 +6,46 @@ export interface Timer {
   cancel(): void;
 }
 
+/** A time that was read from the database's own clock. */
 export interface Stamp {
   time: number;
-  /** Resolves once the database's clock is past it. */
+  /** Resolves once the database's clock is past `time`. */
   passed: () => Promise<void>;
 }
 
-/** The one source of time for everything that decides when a message comes. */
+/** The only source of time for all code that decides when a message is delivered. */
 export interface Clock {
   /** The database's time, in whole epoch milliseconds. */
   now(): number;
-  /** `now` errs early. This is the latest that the database's time may be. */
+  /** Returns the latest that the database's time may be. `now()` may be slightly behind it. */
   latest(): number;
-  /** Asks the database itself, so that no two hosts can disagree about what came first. */
+  /** Reads the time from the database, so that hosts agree on which event came first. */
   stamp(): Promise<Stamp>;
-  /** Milliseconds since some moment, for measuring how long things take. It never jumps. */
+  /** Returns monotonic milliseconds from an arbitrary origin, for measuring durations. */
   elapsed(): number;
   after(ms: number, callback: () => void): Timer;
-  /** Gives a promise, to await before `now` is trusted, only if the time is in doubt. */
+  /**
+   * Returns a promise if the offset from the database's clock must be measured before `now()` can
+   * be trusted. Otherwise it returns `undefined`, and there is nothing to wait for.
+   */
   sync(): Promise<void> | undefined;
 }
 
-/** Node fires a longer timer at once. */
+/** The longest delay of `setTimeout`. Node fires a timer with a longer delay at once. */
 export const MAX_TIMER = 2 ** 31 - 1;
 
 const MEASURE_EVERY = 60_000;
 const SAMPLES = 3;
 const QUICK_ROUND_TRIP = 5;
-const JUMP = 250;
+const JUMP_THRESHOLD = 250;
 
-/** The host's clock, corrected by its measured distance from the database's. */
+/** The host's clock, corrected by its measured offset from the database's clock. */
 export class StorageClock implements Clock {
   private offset = 0;
-  /** How much further ahead the database's clock may be. */
-  private doubt = 0;
-  /** The wall clock less the steady one. When it changes, the host's clock was set, or slept. */
-  private gap = Date.now() - performance.now();
+  /** How many milliseconds the database's clock may be ahead of `now()`. */
+  private uncertainty = 0;
+  /** A change in this difference shows that the host's clock was set, or that the host slept. */
+  private wallMinusMonotonic = Date.now() - performance.now();
   private measuredAt = -Infinity;
   private trusted = false;
   private measuring?: Promise<void>;
@@ -53,7 +57,7 @@ export class StorageClock implements Clock {
   }
 
   latest(): number {
-    return this.now() + this.doubt;
+    return this.now() + this.uncertainty;
   }
 
   async stamp(): Promise<Stamp> {
@@ -84,19 +88,25 @@ export class StorageClock implements Clock {
   sync(): Promise<void> | undefined {
     this.wall();
     if (this.trusted && this.elapsed() - this.measuredAt < MEASURE_EVERY) return undefined;
-    this.measuring ??= this.measure().finally(() => (this.measuring = undefined));
+    this.measuring ??= this.measure().finally(() => {
+      this.measuring = undefined;
+    });
     if (!this.trusted) return this.measuring;
-    // Drift is slow: the old offset serves until the new one is in, or if none can be had.
+    // Clocks drift slowly, so the old offset stays in use until the measurement ends, or if it
+    // fails.
     this.measuring.catch(() => undefined);
     return undefined;
   }
 
-  /** Cancels a jump of the host's clock, and asks for a new measurement. */
+  /**
+   * Returns the host's time. If the host's clock has jumped, this also adjusts `offset` to cancel
+   * the jump, and makes the next `sync()` measure again.
+   */
   private wall(): number {
     const wall = Date.now();
-    const jump = Math.round(wall - performance.now() - this.gap);
-    if (Math.abs(jump) > JUMP) {
-      this.gap += jump;
+    const jump = Math.round(wall - performance.now() - this.wallMinusMonotonic);
+    if (Math.abs(jump) > JUMP_THRESHOLD) {
+      this.wallMinusMonotonic += jump;
       this.offset -= jump;
       this.trusted = false;
     }
@@ -104,7 +114,8 @@ export class StorageClock implements Clock {
   }
 
   private async measure(): Promise<void> {
-    // The database read its clock somewhere between question and answer.
+    // The database reads its clock at some moment between the request and the response, so each
+    // sample gives a lower and an upper bound of the offset.
     let low = -Infinity;
     let high = Infinity;
     for (let sample = 0; sample < SAMPLES && high - low > QUICK_ROUND_TRIP; sample++) {
@@ -113,12 +124,13 @@ export class StorageClock implements Clock {
       low = Math.max(low, time - this.wall());
       high = Math.min(high, time - asked + 1);
     }
-    // Clocks that agree as far as can be told are left so. Otherwise err late, never early.
+    // If the clocks agree within the precision of the samples, the offset is 0. Otherwise the lower
+    // bound is used, so that a message may be delivered late but never early.
     const agree = low <= 0 && high >= 0 && high - low <= QUICK_ROUND_TRIP;
-    const stillFits = this.trusted && low <= this.offset && this.offset <= high;
-    if (!stillFits) this.offset = agree ? 0 : low;
-    this.doubt = Math.max(0, high - this.offset);
-    this.gap = Date.now() - performance.now();
+    const offsetStillFits = this.trusted && low <= this.offset && this.offset <= high;
+    if (!offsetStillFits) this.offset = agree ? 0 : low;
+    this.uncertainty = Math.max(0, high - this.offset);
+    this.wallMinusMonotonic = Date.now() - performance.now();
     this.measuredAt = this.elapsed();
     this.trusted = true;
   }

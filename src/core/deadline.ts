@@ -14,39 +14,49 @@ export interface Deadline {
    * has locked, and then reject with an `UnfinishedBatch`.
    */
   readonly lockWait?: number;
-  /** The milliseconds to allow the server: a little less than is left, so that its answer is heard. */
+  /**
+   * Returns the timeout to set on the server, in milliseconds. It is a little less than the time
+   * that is left, so that the server's response still arrives before the deadline.
+   */
   serverTime(): number;
-  /** Starts `work` unless the time is up, and stops waiting for it then. Cheaper than `signal`. */
+  /**
+   * Runs `work`, and rejects when the time is up without waiting for it further. If the time is
+   * already up, `work` is not started. This is cheaper than using `signal`.
+   */
   within<T>(work: () => Promise<T>): Promise<T>;
-  /** Gives the likely cause, for the error, in case the time runs out. */
+  /**
+   * Records the likely cause of a delay. If the request times out, its error includes the cause.
+   */
   explain(cause: string): void;
-  /** Starts the time anew. A step that works through many records calls it after each part. */
+  /** Restarts the countdown. An operation on many records calls this after each part. */
   progressed(): void;
 }
 
-/** A request used up its time. */
+/** The error of a request to the storage that did not finish before its deadline. */
 export class RequestTimeout extends Error {
   override readonly name = 'RequestTimeout';
 }
 
 export interface Limits {
-  /** In milliseconds. */
+  /** The time that the request may take, in milliseconds. */
   length: number;
   lockWait?: number;
   /**
-   * For a step that may rightly take longer. Only the backend knows whether it makes progress, so
-   * the backend alone ends it, and this is called when it reports some.
+   * Set this for an operation that may legitimately take longer than `length`. Only the backend
+   * knows whether it is making progress, so `run` then leaves it to the backend to end the request.
+   * The callback is called each time that the backend reports progress.
    */
   onProgress?: () => void;
 }
 
-const ANSWER_TIME = { share: 0.1, max: 1_000 };
+/** The part of a deadline that is reserved for the server's response to arrive. */
+const RESPONSE_TIME = { share: 0.1, max: 1_000 };
 
-/** A deadline in real time, as it guards real input and output even under a fake clock. */
+/** Implements `Deadline` with real timers, because I/O takes real time even under a fake clock. */
 export class Countdown implements Deadline {
   readonly lockWait: number | undefined;
-  private readonly answerTime: number;
-  /** Made on first use, as it costs more than all the rest. */
+  private readonly responseTime: number;
+  /** Created on first use, because it costs more than the rest of this class together. */
   private controller?: AbortController;
   private reason?: Error;
   private cause?: string;
@@ -56,7 +66,7 @@ export class Countdown implements Deadline {
 
   constructor(private readonly limits: Limits) {
     this.lockWait = limits.lockWait;
-    this.answerTime = Math.min(ANSWER_TIME.max, limits.length * ANSWER_TIME.share);
+    this.responseTime = Math.min(RESPONSE_TIME.max, limits.length * RESPONSE_TIME.share);
   }
 
   get signal(): AbortSignal {
@@ -66,7 +76,7 @@ export class Countdown implements Deadline {
   }
 
   serverTime(): number {
-    const left = this.endsAt - performance.now() - this.answerTime;
+    const left = this.endsAt - performance.now() - this.responseTime;
     return Math.max(1, Math.min(MAX_TIMER, Math.floor(left)));
   }
 
@@ -85,19 +95,27 @@ export class Countdown implements Deadline {
   }
 
   progressed(): void {
-    if (this.reason instanceof RequestTimeout) this.reason = this.controller = undefined;
+    if (this.reason instanceof RequestTimeout) {
+      this.controller = undefined;
+      this.reason = undefined;
+    }
     this.start();
     this.limits.onProgress?.();
   }
 
-  /** Rejects with a `RequestTimeout` when the time is up, whether or not the backend heeds it. */
+  /**
+   * Runs the request. Rejects with a `RequestTimeout` when the time is up, even if the backend
+   * ignores the deadline, unless `onProgress` is set.
+   */
   async run<T>(request: (deadline: Deadline) => Promise<T>): Promise<T> {
     this.start();
     try {
       const work = async () => request(this);
       return await (this.limits.onProgress ? work() : this.within(work));
     } catch (error) {
-      if (this.reason || this.serverTime() >= this.answerTime / 2) throw error;
+      if (this.reason) throw error;
+      const serverHadTimeLeft = this.serverTime() >= this.responseTime / 2;
+      if (serverHadTimeLeft) throw error;
       throw this.asTimeout(error);
     } finally {
       clearTimeout(this.timer);
@@ -111,7 +129,10 @@ export class Countdown implements Deadline {
     this.controller?.abort(reason);
   }
 
-  /** An error that comes as the server's time ends is taken for the server ending the request. */
+  /**
+   * Converts an error that arrived at about the end of `serverTime()` to a `RequestTimeout`, on the
+   * assumption that the server's own timeout caused it.
+   */
   private asTimeout(error: unknown): unknown {
     if (error instanceof PitstopError) return error;
     if (isUnfinished(error)) {
@@ -128,7 +149,7 @@ export class Countdown implements Deadline {
     const length = Math.min(MAX_TIMER, this.limits.length);
     this.endsAt = performance.now() + length;
     clearTimeout(this.timer);
-    // One more turn: after a freeze of this process, the answer may be waiting in its socket.
+    // Wait one more tick: if this process was frozen, the response may already be in its socket.
     const timer = setTimeout(() => setImmediate(expire), length).unref();
     const expire = () => {
       if (this.timer === timer) this.abort(new RequestTimeout(this.describe()));
@@ -142,14 +163,17 @@ export class Countdown implements Deadline {
   }
 }
 
-/** `Deadline.within`, for a step that may have been given none. */
+/** Calls `deadline.within(work)`, or just `work` if there is no deadline. */
 export function within<T>(deadline: Deadline | undefined, work: () => Promise<T>): Promise<T> {
   return deadline ? deadline.within(work) : work();
 }
 
-/** Waits for work that goes on by itself, up to this many milliseconds of real time. */
+/** Waits for `work` for at most `ms` milliseconds of real time. It does not cancel the work. */
 export async function atMost(ms: number, work: Promise<unknown>): Promise<void> {
   let timer: NodeJS.Timeout | undefined;
-  await Promise.race([work, new Promise((resolve) => (timer = setTimeout(resolve, ms)))]);
+  const timeout = new Promise((resolve) => {
+    timer = setTimeout(resolve, ms);
+  });
+  await Promise.race([work, timeout]);
   clearTimeout(timer);
 }

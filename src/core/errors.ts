@@ -24,7 +24,7 @@ export class PitstopError extends Error {
   }
 }
 
-/** Bad input. Nothing was written. */
+/** The error for invalid input. When it is thrown, nothing has been written. */
 export class PitstopValidationError extends PitstopError {
   constructor(
     message: string,

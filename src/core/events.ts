@@ -6,14 +6,17 @@ import { parseChoice } from './input/values.js';
 export interface DeliveryEvent {
   id: string;
   topic: string;
-  /** Only for a message that has one. */
+  /** Present only if the message has a key. */
   key?: string;
   dueAt: Date;
   attempt: number;
   deliveryKey: string;
 }
 
-/** Times in milliseconds. An outcome is announced once it is written. */
+/**
+ * The events by name. Durations are in milliseconds. The event for an outcome is emitted after the
+ * outcome has been written to the database.
+ */
 export interface PitstopEventMap {
   /** With a `session`, the write may yet be rolled back. */
   stored: { id: string; topic: string; key?: string; dueAt: Date; kept: boolean };
@@ -21,31 +24,43 @@ export interface PitstopEventMap {
   acked: DeliveryEvent & { duration: number };
   /** `retryAt` is `null` when `dead` or `expired` follows. */
   nacked: DeliveryEvent & { duration: number; error: unknown; retryAt: Date | null };
-  /** Also when a handler with steps begins to wait. */
+  /** Also emitted when a handler with steps begins to wait. */
   snoozed: DeliveryEvent & { duration: number; until: Date };
   dead: DeliveryEvent & { error: unknown };
-  /** It was dropped, as it could not start within its `expiresAfter`. */
+  /** The message was dropped, because it could not start within its `expiresAfter`. */
   expired: DeliveryEvent;
-  /** `removed`: by this process. `lost`: removed by another, or the lease ran out. */
+  /**
+   * The `reason` is `removed` if this process removed the message. It is `lost` if another process
+   * removed it, or if the lease expired.
+   */
   leaseLost: DeliveryEvent & { reason: 'removed' | 'lost' };
-  /** Of Pitstop's own requests, which it repeats. A failed call of yours rejects instead. */
+  /**
+   * One of Pitstop's own requests failed, and will be retried. A call that the app makes rejects
+   * instead.
+   */
   storageError: { error: PitstopError };
-  /** The database will not write this one record. It waits, and is tried again; the others go on. */
+  /**
+   * The database will not write this one record. The write is retried later, and other writes
+   * continue.
+   */
   parked: { id: string; topic: string; error: PitstopError };
   /** This process's own requests have failed or hung for a minute, and its health is down. */
   stalled: { error: PitstopError; duration: number };
   /** The requests that were failing work again. */
   storageRecovered: { outage: number };
-  /** Messages are overdue on a topic that no process is taking. */
+  /** Messages are overdue on a topic that no process is claiming from. */
   unattended: { topic: string; overdueSince: Date };
-  /** A declared schedule is stored, and no live worker declares it. It goes on until it is removed. */
+  /**
+   * A declared schedule is stored, but no live worker declares it. It keeps recurring until it is
+   * removed.
+   */
   undeclared: { id: string; topic: string };
 }
 
 type Name = keyof PitstopEventMap;
 type Listener<N extends Name> = (event: PitstopEventMap[N]) => unknown;
 
-/** What happens in this process. Inject it, and call `on`. */
+/** Emits the events of this process. Inject it, and call `on` to subscribe. */
 @Injectable()
 export class PitstopEvents {
   private readonly logger = new Logger('Pitstop');
@@ -66,17 +81,20 @@ export class PitstopEvents {
     undeclared: [],
   };
 
-  /** Gives a function that ends the subscription. A listener that throws is only logged. */
+  /** Returns a function that unsubscribes. If a listener throws, the error is only logged. */
   on<N extends Name>(name: N, listener: Listener<N>): () => void {
     parseChoice(name, 'event', Object.keys(this.listeners));
     const lists = this.listeners as Record<N, readonly Listener<N>[]>;
-    const own: Listener<N> = (event) => listener(event);
-    lists[name] = [...lists[name], own];
-    return () => void (lists[name] = lists[name].filter((other) => other !== own));
+    // The wrapper keeps two subscriptions of the same function distinct.
+    const wrapper: Listener<N> = (event) => listener(event);
+    lists[name] = [...lists[name], wrapper];
+    return () => {
+      lists[name] = lists[name].filter((other) => other !== wrapper);
+    };
   }
 
   /**
-   * The event is only built if someone listens.
+   * Calls `build` only if the event has a listener.
    * @internal
    */
   emit<N extends Name>(name: N, build: () => PitstopEventMap[N]): void {

@@ -1,5 +1,6 @@
 import { inspect } from 'node:util';
 
+/** An error in the form that is stored. `at` is when it happened, in epoch milliseconds. */
 export interface Failure {
   message: string;
   stack?: string;
@@ -10,15 +11,18 @@ const MAX_MESSAGE = 2_000;
 const MAX_STACK = 8_000;
 const MAX_ERRORS = 20;
 
-/** Anything that can be thrown, and all that caused it, as text that every backend can store. Never throws. */
+/**
+ * Converts any thrown value, with its chain of causes, to text that every backend can store. This
+ * function never throws.
+ */
 export function toFailure(thrown: unknown, at: number): Failure {
   try {
     const errors = withCauses(thrown, []);
     const messages = errors.map(messageOf).reduce<string[]>(addIfNew, []);
-    const message = fitAll(messages, '; caused by: ', MAX_MESSAGE);
+    const message = joinWithin(messages, '; caused by: ', MAX_MESSAGE);
     if (!isError(thrown)) return { message, at };
     const stacks = errors.map((error) => (isError(error) ? error.stack : describe(error)));
-    return { message, stack: fitAll(stacks, '\nCaused by: ', MAX_STACK), at };
+    return { message, stack: joinWithin(stacks, '\nCaused by: ', MAX_STACK), at };
   } catch {
     return { message: 'A value was thrown that cannot be shown.', at };
   }
@@ -29,7 +33,7 @@ function isError(value: unknown): value is Error & { stack: string } {
   return typeof message === 'string' && typeof stack === 'string';
 }
 
-/** Adds the error, its `cause`, and the `errors` of an `AggregateError`, each once. */
+/** Adds the error, its `cause` and the `errors` of an `AggregateError` to `found`, each once. */
 function withCauses(error: unknown, found: unknown[]): unknown[] {
   if (found.length >= MAX_ERRORS || found.includes(error)) return found;
   found.push(error);
@@ -45,7 +49,7 @@ function messageOf(error: unknown): string {
   return isError(error) ? (error.message || String(error.name)) + details(error) : describe(error);
 }
 
-/** An error often quotes its cause. */
+/** Skips a message that an earlier one contains, because an error often quotes its cause. */
 function addIfNew(messages: string[], message: string): string[] {
   return messages.some((earlier) => earlier.includes(message)) ? messages : [...messages, message];
 }
@@ -54,14 +58,17 @@ function describe(value: unknown): string {
   return inspect(value, { depth: 3, breakLength: Infinity, maxStringLength: MAX_MESSAGE });
 }
 
-/** A pipe's exception says only "Bad Request"; what failed is in its response. */
+/** The exception of a Nest pipe says only "Bad Request". Its `response` lists what failed. */
 function details(error: Error & { response?: { message?: unknown } }): string {
   const list = error.response?.message;
   return Array.isArray(list) ? `: ${list.join('; ')}` : '';
 }
 
-/** Cuts the longest texts, so that a long one does not push out the last, which is the root. */
-function fitAll(texts: string[], separator: string, max: number): string {
+/**
+ * Joins the texts into at most `max` characters. The longest texts are truncated first, so that a
+ * long one does not push out the last text, which is the root cause.
+ */
+function joinWithin(texts: string[], separator: string, max: number): string {
   let left = max - separator.length * (texts.length - 1);
   let share = left;
   const lengths = texts.map(({ length }) => length).sort((a, b) => a - b);
@@ -70,10 +77,11 @@ function fitAll(texts: string[], separator: string, max: number): string {
     if (length > share) break;
     left -= length;
   }
-  return texts.map((text) => fit(text, share)).join(separator);
+  return texts.map((text) => truncate(text, share)).join(separator);
 }
 
-function fit(text: string, max: number): string {
+/** Also replaces NUL and lone surrogates, which some databases cannot store. */
+function truncate(text: string, max: number): string {
   const cut = text.length > max ? `${text.slice(0, max - 1)}…` : text;
   return cut.replaceAll('\0', '\uFFFD').toWellFormed();
 }

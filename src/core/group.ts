@@ -1,4 +1,4 @@
-/** In the order of each group's first item. */
+/** Groups the items by key. The groups are in the order of their first items. */
 export function groupBy<T, K>(items: Iterable<T>, keyOf: (item: T) => K): Map<K, T[]> {
   const groups = new Map<K, T[]>();
   for (const item of items) {

@@ -12,8 +12,8 @@ export class UnrecoverableError extends PitstopError {
 
 export interface SnoozeOptions {
   /**
-   * `'topic'` holds back the whole topic for as long, in every process. Default: this message
-   * alone.
+   * With `'topic'`, every process stops delivering the whole topic for the same duration. Default:
+   * only this message waits.
    */
   holds?: 'topic';
 }
@@ -34,10 +34,14 @@ export class SnoozeError extends PitstopError {
   }
 }
 
-/** From Pitstop's own side of a handler: the message was not handed over, and goes back untried. */
+/**
+ * Pitstop's own code around a handler throws this when the app has not handled the message. The
+ * message is then given back, and uses no attempt.
+ */
 export const NOT_TAKEN = Symbol('not taken');
 
-// By code, as a process that both imports and requires the package has each class twice.
+// These checks use `code` and not `instanceof`, because a process that both imports and requires
+// the package has two copies of each class.
 export function isUnrecoverable(thrown: unknown): boolean {
   return codeOf(thrown) === 'PITSTOP_UNRECOVERABLE';
 }

@@ -2,31 +2,39 @@ import { checkKeys } from './input/known-keys.js';
 import { optional, parseChoice, parseCount, parseLength } from './input/values.js';
 import type { Duration } from './schedule/duration.js';
 
-/** Limits that all processes keep together. */
+/** Limits on a topic that apply to all processes together. */
 export interface TopicLimits {
-  /** How many may run at once. Default: no limit. */
+  /** How many jobs of the topic may run at once. Default: no limit. */
   concurrency?: number;
   /**
-   * No stretch of time of length `per`, 1 second at least, holds more than `max` starts. Default:
-   * no limit.
+   * At most `max` jobs start in any period of length `per`, which must be at least 1 second.
+   * Default: no limit.
    */
   rate?: { max: number; per: Duration };
 }
 
 export interface KeyLimits {
-  /** How many of one key may run at once. Default: 1. Above that, a retry holds nothing. */
+  /**
+   * How many messages of one key may run at once. Above 1, a message that waits for a retry does
+   * not block its key. Default: 1.
+   */
   concurrency?: number;
-  /** `'hold'` keeps a key waiting until its dead message is retried or removed. Default: `'continue'`. */
+  /**
+   * With `'hold'`, a dead message blocks its key until it is retried or removed. Default:
+   * `'continue'`.
+   */
   ifDead?: 'continue' | 'hold';
 }
 
-/** `TopicLimits`, checked and in milliseconds. */
+/** `TopicLimits` after validation, with `per` in milliseconds. */
 export interface Limits {
   concurrency?: number;
   rate?: { max: number; per: number };
 }
 
-/** Each run of a key that may be under way takes a record of its own. */
+/**
+ * `perKey.concurrency` is capped, because each concurrent run of a key needs its own turn record.
+ */
 export const MAX_PER_KEY = 100;
 
 export function parseTopicLimits(given: unknown): Limits {

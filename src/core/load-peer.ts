@@ -1,7 +1,7 @@
 import { PitstopError } from './errors.js';
 import { importPeer, type Peer } from './peers.js';
 
-/** Loads an optional peer, and names the install command when it is missing. */
+/** Loads an optional peer dependency. If it is missing, the error names the install command. */
 export async function loadPeer<T>(
   name: Peer,
   neededBy: string,

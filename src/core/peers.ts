@@ -1,7 +1,10 @@
 export type Peer =
   'pg' | 'better-sqlite3' | '@opentelemetry/api' | `class-transformer${'' | '/cjs' | '/esm5'}`;
 
-/** A bundler fails on a package that is missing, unless it is loaded right inside a `try`. */
+/**
+ * Imports an optional peer dependency. Each `import()` is directly inside a `try`, because a
+ * bundler otherwise fails on a package that is not installed.
+ */
 export async function importPeer(name: Peer): Promise<unknown> {
   // eslint-disable-next-line no-useless-catch
   try {

@@ -5,20 +5,23 @@ import type { Duration } from './schedule/duration.js';
 import { refusal } from './schedule/input.js';
 
 export interface RetryOptions {
-  /** Tries in all, the first included, before the message is dead. May be `Infinity`. Default: 100. */
+  /**
+   * The number of attempts, including the first, before the message is dead. May be `Infinity`.
+   * Default: 100.
+   */
   attempts?: number;
-  /** The wait after the first failure. It doubles with each one. Default: 1 second. */
+  /** The wait after the first failure. It doubles with each further failure. Default: 1 second. */
   delay?: Duration;
   /** The longest wait. Default: 15 minutes, or `delay` if that is longer. */
   maxDelay?: Duration;
   /**
-   * The wait after each failure, in place of those two. The last repeats if `attempts` is higher.
-   * Default: none.
+   * The wait after each failure, instead of `delay` and `maxDelay`. The last wait repeats if
+   * `attempts` allows more retries than the list has. Default: none.
    */
   delays?: readonly Duration[];
 }
 
-/** `RetryOptions`, complete and in milliseconds. */
+/** `RetryOptions` with the defaults filled in, and with durations in milliseconds. */
 export interface RetryPolicy {
   attempts: number;
   delay: number;
@@ -30,7 +33,7 @@ export const DEFAULT_RETRY: RetryPolicy = { attempts: 100, delay: 1_000, maxDela
 
 const MAX_DELAYS = 1_000;
 
-/** How `Infinity` is stored, as JSON has no word for it. */
+/** The stored form of `attempts: Infinity`, which JSON cannot represent. */
 export const UNLIMITED = Number.MAX_SAFE_INTEGER;
 
 export function parseRetry(input: unknown): Partial<RetryPolicy> {
@@ -59,24 +62,35 @@ export function parseRetry(input: unknown): Partial<RetryPolicy> {
   };
 }
 
-/** Throws, with the reason, unless what storage gave is what `parseRetry` makes. */
+/**
+ * Validates a retry policy that was read from storage. Throws unless `parseRetry` could have
+ * returned it.
+ */
 export function checkRetry(retry: Partial<RetryPolicy>): void {
   parseRetry(retry);
-  if (!Object.values(retry).flat().every(Number.isFinite))
+  if (!Object.values(retry).flat().every(Number.isFinite)) {
     throw new Error('`retry` must hold numbers.');
+  }
 }
 
-/** Lays a narrower setting over a wider one. Of `delay` and `maxDelay`, the narrower prevails. */
+/**
+ * Overrides a general policy (`wide`) with more specific settings (`narrow`). If the `delay` of one
+ * exceeds the `maxDelay` of the other, the value from `narrow` wins.
+ */
 export function narrowRetry(wide: RetryPolicy, narrow?: Partial<RetryPolicy> | null): RetryPolicy {
   if (!narrow) return wide;
   const delay = narrow.delay ?? wide.delay;
   const maxDelay = narrow.maxDelay ?? Math.max(wide.maxDelay, delay);
-  const delays = (narrow.delay ?? narrow.maxDelay) === undefined && (narrow.delays ?? wide.delays);
+  const setsBackoff = (narrow.delay ?? narrow.maxDelay) !== undefined;
+  const delays = setsBackoff ? undefined : (narrow.delays ?? wide.delays);
   const attempts = narrow.attempts ?? wide.attempts;
   return { attempts, delay: Math.min(delay, maxDelay), maxDelay, ...(delays && { delays }) };
 }
 
-/** The wait after this many failures: as listed, or else doubling, jittered, and from `delay` to `maxDelay`. */
+/**
+ * Returns the wait after this many failures. It comes from `delays` if that is set. Otherwise it
+ * doubles with each failure, has random jitter, and stays between `delay` and `maxDelay`.
+ */
 export function backoff(policy: Omit<RetryPolicy, 'attempts'>, failures: number): number {
   if (policy.delays) return policy.delays[failures - 1] ?? policy.delays.at(-1)!;
   const doubled = policy.delay * 2 ** Math.min(failures - 1, 60);
@@ -85,5 +99,5 @@ export function backoff(policy: Omit<RetryPolicy, 'attempts'>, failures: number)
   return Math.round(shortest + Math.random() * (longest - shortest));
 }
 
-/** For Pitstop's own requests while the database is away. */
+/** The backoff of Pitstop's own requests while the database is unavailable. */
 export const STORAGE_RETRY = { delay: 100, maxDelay: 2_000 };

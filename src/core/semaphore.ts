@@ -3,9 +3,9 @@ interface Waiter {
   next?: Waiter;
 }
 
-/** Lets only so many pieces of work run at once. The others wait, in order. */
+/** Limits how many async functions run at once. The others wait, first in, first out. */
 export class Semaphore {
-  // A linked list, as taking from the front of a long array copies all of it.
+  // The queue is a linked list, because `shift()` on a long array copies all of it.
   private first?: Waiter;
   private last?: Waiter;
 
@@ -17,7 +17,7 @@ export class Semaphore {
     try {
       return await work();
     } finally {
-      this.passOn();
+      this.release();
     }
   }
 
@@ -27,7 +27,7 @@ export class Semaphore {
     this.last = waiter;
   }
 
-  private passOn(): void {
+  private release(): void {
     const waiter = this.first;
     this.first = waiter?.next;
     if (waiter) waiter.start();

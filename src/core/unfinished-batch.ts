@@ -1,27 +1,33 @@
-// `Symbol.for`, as a process that both imports and requires the package has this class twice.
-const MARK = Symbol.for('pitstop:unfinished-batch');
+// A global symbol replaces `instanceof`, because a process that both imports and requires the
+// package has two copies of this class.
+const BRAND = Symbol.for('pitstop:unfinished-batch');
 
-/** Why a batch is unfinished, which decides what becomes of the rest of it. */
+/**
+ * The reason why a batch of writes is unfinished. It decides what happens to the remaining writes.
+ */
 export type Hindrance =
-  /** A record is locked. The rest is sent again in parts. */
+  /** A record is locked. The remaining writes are sent again in smaller batches. */
   | 'locked'
-  /** The database would not take some record. The rest is sent again in parts. */
+  /** The database rejected some record. The remaining writes are sent again in smaller batches. */
   | 'refused'
-  /** The answer was lost. Stores fail, as one that was applied might be delivered twice. */
+  /**
+   * The response was lost. The remaining stores fail, because repeating a store that was applied
+   * might deliver its message twice.
+   */
   | 'outage';
 
 /**
- * What a backend throws when it wrote only a part of a batch, or stopped waiting for a lock. The
- * callers of the finished part get their results at once.
+ * A backend throws this error when it wrote only part of a batch, or stopped waiting for a lock.
+ * The callers whose writes did finish get their results at once.
  */
 export class UnfinishedBatch<R = unknown> extends Error {
   override readonly name = 'UnfinishedBatch';
   /** @internal */
-  readonly [MARK] = true;
+  readonly [BRAND] = true;
 
   constructor(
     readonly hindrance: Hindrance,
-    /** What the step would have given, with `undefined` for each record not known to be done. */
+    /** The method's results, with `undefined` for each record that is not known to be written. */
     readonly results: readonly (R | undefined)[] = [],
     /** The database's error. */
     cause?: unknown,
@@ -32,5 +38,5 @@ export class UnfinishedBatch<R = unknown> extends Error {
 }
 
 export function isUnfinished<R>(error: unknown): error is UnfinishedBatch<R> {
-  return MARK in Object(error);
+  return BRAND in Object(error);
 }

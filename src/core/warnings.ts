@@ -3,7 +3,7 @@ import { memoize } from './schedule/memoize.js';
 
 export type Warn = (text: string) => void;
 
-/** Gives a function that logs each text once, as the call that earns it may be made often. */
+/** Returns a function that logs each warning once, as the call that causes it may be frequent. */
 export function warnOnce(): Warn {
   const logger = new Logger('Pitstop');
   return memoize(1_000, (text) => {

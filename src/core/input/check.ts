@@ -3,7 +3,10 @@ import { PitstopValidationError } from '../errors.js';
 
 type Rule = (value: unknown, name: string) => unknown;
 
-/** A class-validator constraint made of a parser: what it throws is the constraint's message. */
+/**
+ * Makes a class-validator constraint from a parser. If the parser throws, the constraint fails with
+ * the message of that error.
+ */
 export function Parses(rule: Rule): PropertyDecorator {
   const problem = (value: unknown, name: string) => {
     try {
@@ -22,19 +25,21 @@ export function Parses(rule: Rule): PropertyDecorator {
   });
 }
 
-/** A rule that never shows the value, which may be a secret. */
+/** Makes a rule from a predicate. Its error never shows the value, which may be a secret. */
 export function must(be: string, test: (value: unknown) => boolean): Rule {
   return (value, name) => {
     if (test(value)) return;
-    const given =
-      value === '' ? 'it is empty' : `got ${value === null ? 'null' : `a wrong ${typeof value}`}`;
+    const kind = value === null ? 'null' : `a wrong ${typeof value}`;
+    const given = value === '' ? 'it is empty' : `got ${kind}`;
     throw new PitstopValidationError(`\`${name}\` must be ${be}; ${given}.`);
   };
 }
 
 export const isFlag = must('true or false', (value) => typeof value === 'boolean');
 
-/** Every failed constraint of a class's instance, as sentences. */
+/**
+ * Validates the instance with class-validator, and returns the message of each failed constraint.
+ */
 export function problemsOf(instance: object): string[] {
   return validateSync(instance).flatMap((error) => Object.values(error.constraints ?? {}));
 }

@@ -3,7 +3,7 @@ import { closest, distance } from 'fastest-levenshtein';
 import { PitstopValidationError } from '../errors.js';
 import { show } from '../message/show.js';
 
-/** Names that other schedulers and drivers use, and what Pitstop calls the same thing. */
+/** Maps Pitstop's option names to the names that other schedulers and drivers use for them. */
 const SYNONYMS = new Map(
   Object.entries({
     in: ['delay', 'after', 'delayMs'],
@@ -27,13 +27,16 @@ const SYNONYMS = new Map(
   }).map(([name, others]) => [name, others.map((other) => other.toLowerCase())]),
 );
 
-/** Refuses anything but an object that has only these keys. `kind` is as in "store option". */
+/**
+ * Throws unless `value` is an object whose keys are all in `known`. `kind` names one such key in
+ * the error, for example "store option".
+ */
 export function checkKeys(value: unknown, known: readonly string[], kind: string): void {
   if (typeof (value as { then?: unknown } | null)?.then === 'function') {
     throw new PitstopValidationError(`The ${kind}s are a promise. Is an \`await\` missing?`);
   }
   if (!keepsDataInKeys(value)) {
-    // Text is not shown: it may be a connection string.
+    // A string is not shown, because it may be a connection string with a password.
     const given = typeof value === 'string' ? 'text' : show(value);
     throw new PitstopValidationError(
       `The ${kind}s must be an object with any of ${known.join(', ')}; got ${given}.`,
@@ -45,7 +48,7 @@ export function checkKeys(value: unknown, known: readonly string[], kind: string
   }
 }
 
-/** A `Map`, say, has no keys, and would pass for no options at all. */
+/** Excludes objects such as a `Map`, which have no keys and so would look like empty options. */
 function keepsDataInKeys(value: unknown): value is object {
   if (typeof value !== 'object' || value === null) return false;
   return !(Symbol.iterator in value) && !types.isDate(value) && !types.isNativeError(value);

@@ -19,7 +19,7 @@ export function parseChoice<T>(value: unknown, name: string, choices: readonly T
   );
 }
 
-/** A fixed-length duration of at least `min` milliseconds. */
+/** Parses a duration of a fixed length, which must be at least `min`. Returns milliseconds. */
 export function parseLength(value: unknown, name: string, min: number): number {
   const ms = toMillis(value, name);
   if (ms >= min) return ms;
@@ -28,7 +28,9 @@ export function parseLength(value: unknown, name: string, min: number): number {
   );
 }
 
-/** How long something is kept, in milliseconds. `false` gives 0, which switches the option off. */
+/**
+ * Parses a retention period to milliseconds. For `false` it returns 0, which disables the option.
+ */
 export function parseKeeping(value: unknown, name: string): number {
   return value === false ? 0 : parseLength(value, name, 1_000);
 }
@@ -37,6 +39,7 @@ export function optional<T>(value: unknown, parse: (value: unknown) => T): T | u
   return value === undefined ? undefined : parse(value);
 }
 
+/** Returns whether `check` accepts the value without throwing. */
 export function passes<T>(check: (value: T) => void, value: T): boolean {
   try {
     check(value);

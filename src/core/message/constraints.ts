@@ -14,27 +14,31 @@ type Check = (constraint: Constraint, value: unknown, args: ValidationArguments)
 
 const OPTIONS = { forbidUnknownValues: false };
 
-/** Those that gave a promise though they are not marked `async`, as is common. */
-const unmarked = new WeakSet<Constraint>();
+/** The constraints that have returned a promise without being declared `async`, which is common. */
+const undeclaredAsync = new WeakSet<Constraint>();
 
-/** Runs no constraint that is asynchronous, and tells whether it met one. */
-export function checkNow(instance: object): { errors: ValidationError[]; incomplete: boolean } {
+/** Runs the synchronous constraints. `incomplete` says whether any asynchronous one was skipped. */
+export function checkSync(instance: object): { errors: ValidationError[]; incomplete: boolean } {
   let incomplete = false;
   const check: Check = (constraint, value, args) => {
     if (!isAsync(constraint)) {
       const result = constraint.instance.validate(value, args);
       if (typeof (result as Partial<Promise<boolean>> | null)?.then !== 'function') return result;
       Promise.resolve(result).catch(() => undefined);
-      unmarked.add(constraint);
+      undeclaredAsync.add(constraint);
     }
-    return (incomplete = true);
+    incomplete = true;
+    return true;
   };
-  const errors = through(check, () => validateSync(instance, OPTIONS));
+  const errors = withCheck(check, () => validateSync(instance, OPTIONS));
   return { errors, incomplete };
 }
 
-/** Runs the constraints that `checkNow` left. One that throws is skipped. */
-export function checkLater(
+/**
+ * Runs the asynchronous constraints that `checkSync` skipped. A constraint that throws counts as
+ * passed, and is reported to `onSkip`.
+ */
+export function checkAsync(
   instance: object,
   onSkip: (constraint: string, args: ValidationArguments, error: unknown) => void,
 ): Promise<ValidationError[]> {
@@ -46,19 +50,23 @@ export function checkLater(
       return true;
     }
   };
-  return through(check, () => validate(instance, OPTIONS));
+  return withCheck(check, () => validate(instance, OPTIONS));
 }
 
 function isAsync(constraint: Constraint): boolean {
-  if (constraint.async || unmarked.has(constraint)) return true;
+  if (constraint.async || undeclaredAsync.has(constraint)) return true;
   return types.isAsyncFunction(Reflect.get(constraint.instance, 'validate'));
 }
 
 /**
- * class-validator has no hook around one constraint. It calls them all before it returns, so their
- * look-up is swapped for just that long, and the app's own validation never meets it.
+ * Calls `run`, during which class-validator passes each constraint to `check` instead of running
+ * it.
+ *
+ * class-validator has no hook around a single constraint, so this replaces its look-up of
+ * constraints. It calls all constraints before it returns, so the replacement lasts only for this
+ * synchronous call, and never affects the app's own validation.
  */
-function through<T>(check: Check, run: () => T): T {
+function withCheck<T>(check: Check, run: () => T): T {
   const storage = getMetadataStorage();
   // eslint-disable-next-line @typescript-eslint/unbound-method
   const lookUp = storage.getTargetValidatorConstraints;
@@ -73,7 +81,7 @@ function through<T>(check: Check, run: () => T): T {
   const swapped: typeof lookUp = (target) =>
     lookUp.call(storage, target).map((constraint) => {
       const instance = {
-        // A constraint may itself validate something.
+        // Restore the original look-up meanwhile, as a constraint may itself call class-validator.
         validate: (value: unknown, args: ValidationArguments) =>
           using(lookUp, swapped, () => check(constraint, value, args)),
         defaultMessage: (args: ValidationArguments) =>

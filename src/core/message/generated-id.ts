@@ -1,17 +1,27 @@
 import { randomInt, randomUUID } from 'node:crypto';
 
-/** A run of ids ends after this many milliseconds, so that those of a quiet app are wholly random. */
-const RUN = 1_000;
+/**
+ * The counter restarts at a random value after this many milliseconds, so that the ids of a quiet
+ * app are fully random.
+ */
+const SEQUENCE_DURATION = 1_000;
 const RANGE = 2 ** 32;
 
-let [next, runEnd] = [0, -Infinity];
+let counter = 0;
+let sequenceEnd = -Infinity;
 
 /**
- * Has the form of a UUID v4, but in a burst its first eight digits count up. Messages that are stored
- * together then lie together in each index, and are written and delivered from a few of its pages.
+ * Returns an id in the form of a UUID v4, whose first eight digits count up during a burst.
+ * Messages that are stored together are then adjacent in each index, so writing and delivering them
+ * touches few index pages.
  */
 export function generateId(): string {
   const now = performance.now();
-  if (now >= runEnd) [next, runEnd] = [randomInt(RANGE), now + RUN];
-  return (next++ % RANGE).toString(16).padStart(8, '0') + randomUUID().slice(8);
+  if (now >= sequenceEnd) {
+    counter = randomInt(RANGE);
+    sequenceEnd = now + SEQUENCE_DURATION;
+  }
+  const prefix = (counter % RANGE).toString(16).padStart(8, '0');
+  counter++;
+  return prefix + randomUUID().slice(8);
 }

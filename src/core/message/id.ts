@@ -10,13 +10,19 @@ export const RESERVED_PREFIX = 'pitstop:';
 
 const MAX_LENGTH = 512;
 
-/** The id as text. Nothing else may reach a query, where an object would be an operator. */
-export function parseId(value: unknown, as: 'an `id`' | 'a `key`' | 'a name' = 'an `id`'): string {
+/**
+ * Validates an id, and returns it as a string. Only a string may reach a query, because an object
+ * would be read as a query operator. `subject` names the value in the error.
+ */
+export function parseId(
+  value: unknown,
+  subject: 'an `id`' | 'a `key`' | 'a name' = 'an `id`',
+): string {
   const id = asText(value);
   const flaw = id === undefined ? 'it is of another type' : flawInKey(id, MAX_LENGTH);
   if (id !== undefined && !flaw) return id;
   throw new PitstopValidationError(
-    `${show(value)} cannot be ${as}: ${flaw}. ` +
+    `${show(value)} cannot be ${subject}: ${flaw}. ` +
       `Give text of 1 to ${MAX_LENGTH} characters, a finite number or an ObjectId.`,
   );
 }

@@ -9,24 +9,24 @@ import { isPlainObject } from './values.js';
 
 export interface PreparedPayload {
   id: string;
-  /** Whether the message had no id, so that nothing can be stored under this one yet. */
+  /** Whether the id was generated, in which case no record can exist under it yet. */
   generated: boolean;
   payload: Payload;
-  /** In bytes of BSON. */
+  /** The size of the payload, in bytes of BSON. */
   size: number;
 }
 
 /**
- * A deep copy of a message in the form that is stored. The copy gets the message's id, unless the
- * `id` option names it. The message is not changed.
+ * Validates a message, and returns a deep copy in the form that is stored. The id is written into
+ * the copy, unless it comes from `idOption`. The message itself is not changed.
  */
-export function toPayload(message: unknown, maxSize: number, named?: unknown): PreparedPayload {
+export function toPayload(message: unknown, maxSize: number, idOption?: unknown): PreparedPayload {
   if (typeof message !== 'object' || message === null || Array.isArray(message)) {
     throw new PitstopValidationError(
       `\`message\` is ${show(message)}, but it must be an object. Wrap it, as in { value }.`,
     );
   }
-  const given = named === undefined ? (message as { id?: unknown }).id : named;
+  const given = idOption === undefined ? (message as { id?: unknown }).id : idOption;
   const generated = given === undefined;
   const id = generated ? generateId() : parseId(given);
   if (id.startsWith(RESERVED_PREFIX)) {
@@ -36,37 +36,43 @@ export function toPayload(message: unknown, maxSize: number, named?: unknown): P
     );
   }
   const snapshot = new Snapshot(maxSize);
-  const payload = snapshot.take(message, named === undefined ? (given ?? id) : undefined);
+  const payload = snapshot.copyMessage(message, idOption === undefined ? (given ?? id) : undefined);
   return { id, generated, payload, size: snapshot.size };
 }
 
-/** The message that a payload stands for. It shares with the payload all that was not escaped. */
+/** Converts a payload back to a message, which shares every part that has nothing to unescape. */
 export function fromPayload(payload: Payload): Record<string, unknown> {
-  return restore(payload) as Record<string, unknown>;
+  return unescapeDeep(payload) as Record<string, unknown>;
 }
 
-/** As `toPayload`, for a result or the like, which errors call `name`. With none it gives `{}`. */
+/**
+ * Like `toPayload`, for any single value, such as a handler's result. Errors refer to the value as
+ * `name`. Returns `{}` for `undefined`.
+ */
 export function toValue(value: unknown, maxSize: number, name: string): { value?: unknown } {
   return value === undefined ? {} : { value: new Snapshot(maxSize, name).copy(value) };
 }
 
 export function fromValue({ value }: { value?: unknown }): unknown {
-  return restore(value);
+  return unescapeDeep(value);
 }
 
-function restore(value: unknown): unknown {
-  if (!holdsEscapes(value)) return value;
+function unescapeDeep(value: unknown): unknown {
+  if (!containsEscapes(value)) return value;
   if (typeof value === 'string') return unescapeText(value);
-  if (Array.isArray(value)) return value.map(restore);
+  if (Array.isArray(value)) return value.map(unescapeDeep);
   // Unlike an assignment, this keeps `__proto__` as a key.
   return Object.fromEntries(
-    Object.entries(value as Payload).map(([key, field]) => [unescapeText(key), restore(field)]),
+    Object.entries(value as Payload).map(([key, field]) => [
+      unescapeText(key),
+      unescapeDeep(field),
+    ]),
   );
 }
 
-function holdsEscapes(value: unknown): boolean {
+function containsEscapes(value: unknown): boolean {
   if (typeof value === 'string') return isEscaped(value);
-  if (Array.isArray(value)) return value.some(holdsEscapes);
+  if (Array.isArray(value)) return value.some(containsEscapes);
   if (!isPlainObject(value)) return false;
-  return Object.keys(value).some((key) => isEscaped(key) || holdsEscapes(value[key]));
+  return Object.keys(value).some((key) => isEscaped(key) || containsEscapes(value[key]));
 }

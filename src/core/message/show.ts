@@ -2,7 +2,7 @@ import { inspect } from 'node:util';
 
 const MAX_LENGTH = 120;
 
-/** Any value as one short line, quoted and escaped, so that it stays text in an error or a log. */
+/** Formats any value as one short line, quoted and escaped, which is safe in an error or a log. */
 export function show(value: unknown): string {
   const text =
     typeof value === 'string'

@@ -11,31 +11,34 @@ import {
   showPath,
 } from './values.js';
 
-/** Levels of objects and arrays, the message included. MongoDB stops at 100. */
+/** The deepest nesting of objects and arrays, including the message. MongoDB's limit is 100. */
 const MAX_DEPTH = 64;
 
 const STORABLE = 'Use JSON values, Date, Buffer, bigint, ObjectId or Decimal128';
 
-/** One walk over a message: it checks, copies and counts BSON bytes, until the first fault. */
+/**
+ * Validates a message, copies it and counts its BSON bytes, all in one traversal. It throws at the
+ * first value that cannot be stored.
+ */
 export class Snapshot {
   size = 0;
   private readonly path: (string | number)[] = [];
   private readonly ancestors: object[] = [];
 
-  /** `root` is what errors call the whole. */
+  /** `root` is the name of the top-level value in the paths that errors show. */
   constructor(
     private readonly maxSize: number,
     private readonly root = 'message',
   ) {}
 
-  /** `id` is given apart, as it may be generated or come from a getter. */
-  take(message: object, id: unknown): Payload {
+  /** `id` is passed separately, because it may be generated or come from a getter. */
+  copyMessage(message: object, id: unknown): Payload {
     this.enter(message);
     const fields = this.fieldsOf(message);
     return this.copyFields(id === undefined ? fields : { ...fields, id });
   }
 
-  /** For any value that a field of a message can have. */
+  /** Copies any value that a field of a message can have. */
   copy(value: unknown): unknown {
     switch (typeof value) {
       case 'string':
@@ -67,6 +70,7 @@ export class Snapshot {
     return copy;
   }
 
+  /** Copies a Date, Buffer, ObjectId or Decimal128. Returns `undefined` for any other object. */
   private copyLeaf(value: object): object | undefined {
     if (types.isDate(value)) {
       if (Number.isNaN(value.getTime())) this.refuse('is an invalid Date', 'Give a date, or null');
@@ -81,7 +85,7 @@ export class Snapshot {
     if (type === 'Decimal128') {
       return this.count(16, new BSON.Decimal128(Buffer.from((value as { bytes: Buffer }).bytes)));
     }
-    // A document's `toObject` turns each of its Buffers into one of these.
+    // The `toObject` of a Mongoose document turns each of its Buffers into a `Binary`.
     if (type === 'Binary' && this.ancestors.some(isMongooseDocument)) {
       const { buffer, position, sub_type } = value as InstanceType<typeof BSON.Binary>;
       if (sub_type === 0) return this.copyLeaf(Buffer.from(buffer.subarray(0, position)));
@@ -113,17 +117,21 @@ export class Snapshot {
   }
 
   private copyText(text: string, escape: (text: string) => string, framing: number): string {
-    // The length goes first, so that huge text is refused unread.
+    // Count the length first, so that a huge string is refused before it is scanned.
     const copy = escape(this.count(framing + text.length, text));
     return this.count(Buffer.byteLength(copy) - text.length, copy);
   }
 
-  /** What holds an object's data in its own keys. Any other object would lose it, unnoticed. */
+  /**
+   * Returns an object whose own keys have the data of `value`. Throws for an object that keeps its
+   * data elsewhere, such as a `Set`, because copying its keys would silently lose that data.
+   */
   private fieldsOf(value: object): object {
     if (isMongooseDocument(value)) return value.toObject({ flattenMaps: true, minimize: false });
     if (isPlainObject(value)) return value;
-    if ('$isMongooseMap' in value)
+    if ('$isMongooseMap' in value) {
       return Object.fromEntries(value as unknown as Map<string, unknown>);
+    }
     if (isLibraryTime(value)) {
       this.refuse('is a Luxon, Day.js or Moment value', 'Convert it to a Date or to text');
     }
@@ -140,12 +148,14 @@ export class Snapshot {
       const target = showPath(this.path.slice(0, seen), this.root);
       this.refuse(`is circular: it refers back to \`${target}\``, 'Store an id in its place');
     }
-    if (this.ancestors.push(value) > MAX_DEPTH) {
+    this.ancestors.push(value);
+    if (this.ancestors.length > MAX_DEPTH) {
       this.refuse(`is nested more than ${MAX_DEPTH} levels deep`, 'Flatten it');
     }
     this.count(5, value);
   }
 
+  /** Adds `bytes` to the size and returns `value`. Throws if the size then exceeds the limit. */
   private count<T>(bytes: number, value: T): T {
     this.size += bytes;
     if (this.size <= this.maxSize) return value;

@@ -4,7 +4,9 @@ import { flawInKey } from './values.js';
 
 export const DEFAULT_TOPIC = 'default';
 
-/** For handlers and listeners only: no message is stored under it. */
+/**
+ * The wildcard with which a handler or listener gets every topic. No message is stored under it.
+ */
 export const ALL_TOPICS = '*';
 
 const MAX_LENGTH = 128;
@@ -31,7 +33,7 @@ export function isTopic(value: unknown): value is Topic {
   return typeof name === 'string' && typeof type === 'function';
 }
 
-/** The name of one topic. */
+/** Validates a topic's name or a typed topic, and returns the name. The wildcard is refused. */
 export function parseTopic(value: unknown): string {
   const name = isTopic(value) ? value.name : value;
   const flaw = typeof name === 'string' ? flawInName(name) : 'it is not text';

@@ -3,14 +3,14 @@ import { PitstopError, PitstopValidationError } from '../errors.js';
 import { toFailure } from '../failure.js';
 import { loadPeer } from '../load-peer.js';
 import type { Warn } from '../warnings.js';
-import { checkLater, checkNow } from './constraints.js';
+import { checkAsync, checkSync } from './constraints.js';
 import { show } from './show.js';
 import type { Topic } from './topic.js';
 import { bsonTypeOf, isPlainObject, showPath } from './values.js';
 
 type Instantiate = (type: new () => object, message: Record<string, unknown>) => object;
 
-/** What `plainToInstance` runs. */
+/** The internal class of class-transformer that implements `plainToInstance`. */
 type Executor = new (
   direction: number,
   options: object,
@@ -26,10 +26,11 @@ interface Decorators {
 
 const PLAIN_TO_CLASS = 0;
 
+/** Makes a shallow instance, until `loadTransformer` replaces this function. */
 let instantiate: Instantiate = (type, message) => {
   const instance = new type();
   for (const [key, value] of Object.entries(message)) {
-    // Either key would change its class, and so the constraints that apply.
+    // Either key would change the instance's class, and so the constraints that apply to it.
     if (key !== '__proto__' && key !== 'constructor') Reflect.set(instance, key, value);
   }
   return instance;
@@ -45,11 +46,11 @@ export async function loadTransformer(): Promise<void> {
     const { Transform } = await loadPeer<Decorators>('class-transformer', 'A typed topic');
     class Probe {}
     Transform(() => true)(Probe.prototype, 'seen');
-    // Each build keeps its own decorators, and a bundler gives the app another one than Node does.
-    const made = await load('cjs');
-    instantiate = (made(Probe, { seen: false }) as { seen: boolean }).seen
-      ? made
-      : await load('esm5');
+    // Each build of class-transformer has its own registry of decorators, and a bundler resolves to
+    // a different build than Node does. Use the executor that sees the decorator on `Probe`.
+    const fromCjs = await load('cjs');
+    const { seen } = fromCjs(Probe, { seen: false }) as { seen: boolean };
+    instantiate = seen ? fromCjs : await load('esm5');
   } catch (error) {
     if (!(error instanceof PitstopError)) throw error;
   }
@@ -60,14 +61,14 @@ export async function loadTransformer(): Promise<void> {
  * value and throws on a `Decimal128`. It has no option against that, so its executor is extended.
  */
 function withExecutor(Base: Executor): Instantiate {
-  class Faithful extends Base {
+  class BsonPreservingExecutor extends Base {
     override transform(source: unknown, value: unknown, type: unknown, ...rest: unknown[]) {
       const keep = !type || (bsonTypeOf(value) && type !== String && type !== Number);
       return keep ? value : super.transform(source, value, type, ...rest);
     }
   }
-  const executor = new Faithful(PLAIN_TO_CLASS, { exposeUnsetFields: true });
-  // A copy, as a discriminator or a `@Transform` may change what it is given.
+  const executor = new BsonPreservingExecutor(PLAIN_TO_CLASS, { exposeUnsetFields: true });
+  // Pass a copy, because a discriminator or a `@Transform` may mutate its input.
   return (type, message) => executor.transform(undefined, copy(message), type) as object;
 }
 
@@ -77,7 +78,10 @@ function copy(value: unknown): unknown {
   return Object.fromEntries(Object.entries(value).map(([key, field]) => [key, copy(field)]));
 }
 
-/** The message as an instance of its topic's class, if it meets the synchronous constraints. */
+/**
+ * Returns the message as an instance of its topic's class. Throws if a synchronous constraint
+ * fails.
+ */
 export function toValidInstance<T extends object>(
   topic: Topic<T>,
   message: Record<string, unknown>,
@@ -88,17 +92,17 @@ export function toValidInstance<T extends object>(
 }
 
 /**
- * Puts back the keys that are named as what every object inherits. They are left out until the
- * check is over, as a `constructor` would change which constraints apply.
+ * Restores the message's keys that have the name of a member of `Object.prototype`. They are left
+ * out until validation is over, because a `constructor` key would change which constraints apply.
  */
-function restoreInherited(made: unknown, stored: unknown): void {
-  if (made === stored || typeof made !== 'object' || made === null) return;
+function restoreInherited(instance: unknown, stored: unknown): void {
+  if (instance === stored || typeof instance !== 'object' || instance === null) return;
   if (!isPlainObject(stored) && !Array.isArray(stored)) return;
   for (const [key, value] of Object.entries(stored)) {
-    const found: unknown = Reflect.get(made, key);
-    if (Object.hasOwn(made, key)) restoreInherited(found, value);
+    const found: unknown = Reflect.get(instance, key);
+    if (Object.hasOwn(instance, key)) restoreInherited(found, value);
     else if (key === 'constructor' || (key in Object.prototype && found === Reflect.get({}, key))) {
-      Object.defineProperty(made, key, {
+      Object.defineProperty(instance, key, {
         value,
         enumerable: true,
         writable: true,
@@ -108,7 +112,10 @@ function restoreInherited(made: unknown, stored: unknown): void {
   }
 }
 
-/** Throws as `toValidInstance` does. Gives the rest of the check, if the class has any. */
+/**
+ * Throws as `toValidInstance` does. If the class also has asynchronous constraints, returns a
+ * function that runs them.
+ */
 export function checkForStore(
   topic: Topic,
   message: Record<string, unknown>,
@@ -116,7 +123,7 @@ export function checkForStore(
   const { instance, incomplete } = check(topic, message);
   if (!incomplete) return undefined;
   return async (warn) => {
-    const errors = await checkLater(instance, (name, { targetName, property }, error) =>
+    const errors = await checkAsync(instance, (name, { targetName, property }, error) =>
       warn(
         `The constraint ${show(name)} on ${targetName}.${property} cannot run at \`store\`, and is ` +
           `skipped: ${show(toFailure(error, 0).message)}. If it needs Nest's providers, call ` +
@@ -131,7 +138,7 @@ function check(topic: Topic, message: Record<string, unknown>) {
   let failures: string[];
   try {
     const instance = instantiate(topic.type, message);
-    const { errors, incomplete } = checkNow(instance);
+    const { errors, incomplete } = checkSync(instance);
     if (errors.length === 0) return { instance, incomplete };
     failures = listFailures(errors, []);
   } catch (error) {
@@ -161,7 +168,7 @@ function listFailures(errors: ValidationError[], parent: (string | number)[]): s
   });
 }
 
-/** A constraint's own message may quote the value. */
+/** Shortens a constraint's message and removes control characters, as it may quote the value. */
 function oneLine(text: string): string {
   return text
     .slice(0, 300)

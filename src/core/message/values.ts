@@ -1,7 +1,7 @@
 import { show } from './show.js';
 
-// Values are told by their shape, not by `instanceof`: Jest runs in a realm of its own, and an app
-// may hold several copies of bson.
+// Values are recognized by their shape and not by `instanceof`, because Jest runs tests in a
+// separate realm, and an app may have several copies of bson.
 
 export function isGiven<T>(value: T): value is NonNullable<T> {
   return value !== undefined && value !== null;
@@ -14,7 +14,10 @@ export function isPlainObject(value: unknown): value is Record<string, unknown> 
   return prototype === Object.prototype || prototype === null || !Object.getPrototypeOf(prototype);
 }
 
-/** `'ObjectId'`, `'Decimal128'` and so on. A plain object with a `_bsontype` key is only data. */
+/**
+ * Returns the BSON type of a value, such as `'ObjectId'` or `'Decimal128'`. A plain object with a
+ * `_bsontype` key is ordinary data, and has none.
+ */
 export function bsonTypeOf(value: unknown): string | undefined {
   if (typeof value !== 'object' || value === null || isPlainObject(value)) return undefined;
   const type = (value as { _bsontype?: unknown })._bsontype;
@@ -26,19 +29,19 @@ export function isObjectId(value: unknown): value is { toHexString(): string } {
   return bsonTypeOf(value) === 'ObjectId';
 }
 
-/** A document, a subdocument or a nested path. */
+/** Matches a Mongoose document, subdocument or nested path. */
 export function isMongooseDocument(value: object): value is { toObject(options: object): object } {
   return '$__' in value && typeof (value as { toObject?: unknown }).toObject === 'function';
 }
 
-/** A Luxon, Day.js or Moment value: its keys are the library's workings, not data. */
+/** Matches a Luxon, Day.js or Moment value, whose keys are the library's internals and not data. */
 export function isLibraryTime(value: object): boolean {
   return ['isLuxonDateTime', 'isLuxonDuration', '$isDayjsObject', '_isAMomentObject'].some(
-    (mark) => mark in value,
+    (flag) => flag in value,
   );
 }
 
-/** Why text cannot serve as a key in every database, if it cannot. */
+/** Returns the reason why some database could not index this text, or `undefined` if all can. */
 export function flawInKey(text: string, maxLength: number): string | undefined {
   if (text === '') return 'it is empty';
   if (text.length > maxLength) return `it has ${text.length} characters`;
@@ -46,7 +49,7 @@ export function flawInKey(text: string, maxLength: number): string | undefined {
   return text.isWellFormed() ? undefined : 'it holds half of a surrogate pair';
 }
 
-/** `message.items[2]["a.b"]`, with the middle of a long path left out. */
+/** Formats a path such as `message.items[2]["a.b"]`. The middle of a long path is left out. */
 export function showPath(path: readonly (string | number)[], root = 'message'): string {
   const steps = path.map((key) => {
     if (typeof key === 'number') return `[${key}]`;

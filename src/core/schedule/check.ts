@@ -5,7 +5,9 @@ import { checkRrule } from './rrule/rrule.js';
 import { isMissedPolicy, isTime, NEVER, type Schedule, type Span } from './schedule.js';
 import { parseZone } from './zone.js';
 
-/** Throws, with the reason, unless occurrences can be worked out from what storage gave. */
+/**
+ * Validates a schedule that was read from storage. Throws if its occurrences cannot be computed.
+ */
 export function checkSchedule(value: unknown): asserts value is Schedule {
   if (typeof value !== 'object' || value === null) throw damaged('', value, 'is not an object');
   const { every, cron, rrule, timeZone, start, anchor, end, limit, missed } =
@@ -32,8 +34,8 @@ export function checkSchedule(value: unknown): asserts value is Schedule {
   if (!isMissedPolicy(missed)) throw damaged('.missed', missed, "is not 'once', 'all' or 'skip'");
 
   const { moved, served = [], editedAt = 0 } = value as Schedule;
-  const marks = [editedAt, served, moved === undefined ? [] : [moved?.from, moved?.to]].flat();
-  if (!Array.isArray(served) || !marks.every(isTime)) {
+  const times = [editedAt, served, moved === undefined ? [] : [moved?.from, moved?.to]].flat();
+  if (!Array.isArray(served) || !times.every(isTime)) {
     throw damaged('', { moved, served, editedAt }, `has a time that ${NOT_A_TIME}`);
   }
 }
@@ -46,7 +48,10 @@ function damaged(path: string, value: unknown, cause: string): Error {
   return refusal(`schedule${path}`, value, cause, 'Store the schedule again');
 }
 
-/** Stored text is used as it is, with no tidying: only its letter case may differ. */
+/**
+ * Stored text is used without being normalized, so it may differ from its normal form only in
+ * letter case.
+ */
 function checkText(path: string, text: unknown, parse: typeof readCron): void {
   const tidied = parse(text, `schedule${path}`);
   if (tidied !== text && tidied.toLowerCase() !== (text as string).toLowerCase()) {

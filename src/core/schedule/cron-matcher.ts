@@ -11,17 +11,21 @@ const CYCLE = 146_097 * DAY;
 /** `L-1` is the day before the last of the month. Croner does not know it. */
 const BEFORE_LAST = /^L-(0?[1-9]|[12]\d|30)$/;
 
-/** Gives the first wall time after `wall` that matches, or `Infinity`. */
+/** Returns the first matching wall time after `wall`, or `Infinity` if there is none. */
 type Match = (wall: number) => number;
 
 export interface Matcher {
   matchAfter: Match;
+  /** Whether the pattern matches all 24 hours. */
   everyHour: boolean;
   /** Whether the minute is a wildcard, with or without a step. */
   anyMinute: boolean;
 }
 
-/** `time` is the fields before the day. A nickname has none. */
+/**
+ * Splits a pattern, with all fields before the day in `time`. Returns `undefined` for a nickname
+ * such as `@daily`.
+ */
 export function fieldsOf(cron: string) {
   const [, time, day, month, weekday] = /^(.+) (\S+) (\S+) (\S+)$/.exec(cron) ?? [];
   return time && day && month && weekday ? { time, day, month, weekday } : undefined;
@@ -35,7 +39,7 @@ export function countsFromMonthEnd(cron: string): boolean {
   return /\bL-\d/.test(cron);
 }
 
-/** Throws Croner's error for a pattern that it cannot read. Few are kept, as each holds 80 kB. */
+/** Compiles a pattern, or throws Croner's error. The cache is small, as each entry uses 80 kB. */
 export const compile = memoize(100, (cron): Matcher => {
   const fields = fieldsOf(cron);
   const days = fields?.day.split(',') ?? [];
@@ -43,6 +47,8 @@ export const compile = memoize(100, (cron): Matcher => {
   const anyMinute = /^[*?](\/\d+)? \S+$/.test(fields?.time.split(' ').slice(-2).join(' ') ?? '');
   if (!fields || others.length === days.length) return { ...byCroner(cron), anyMinute };
 
+  // Match each `L-n` day separately from the days that Croner knows, and use the earliest match. A
+  // `+` before the weekday means that both the day and the weekday must match.
   const { time, month, weekday } = fields;
   const on = (day: string, weekday: string) => byCroner([time, day, month, weekday].join(' '));
   const both = weekday.startsWith('+');
@@ -57,20 +63,21 @@ export const compile = memoize(100, (cron): Matcher => {
 });
 
 function byCroner(cron: string): Omit<Matcher, 'anyMinute'> {
-  // Croner leaves the 70 of `70/5` unchecked, and would search 400 years for it: drop the step.
+  // Croner does not validate the 70 of `70/5`, and would search 400 years for it. So validate the
+  // pattern without such steps first.
   new CronPattern(cron.replace(/(?<![-\d])(\d+)\/\d+/g, '$1'), undefined, SYNTAX);
   const matcher = new Cron(cron, { ...SYNTAX, utcOffset: 0 });
   return {
     everyHour: new CronPattern(cron, undefined, SYNTAX).hour.every(Boolean),
     matchAfter(wall) {
-      // Croner stops at the year 3000.
+      // Croner stops at the year 3000, so search in an equivalent earlier cycle of the calendar.
       const shift = Math.floor(wall / CYCLE) * CYCLE;
       return (matcher.nextRun(new Date(wall - shift))?.getTime() ?? Infinity) + shift;
     },
   };
 }
 
-/** Narrows a match to the day that is so many before the last of its month. */
+/** Restricts `match` to the day that is `days` before the last day of its month. */
 function beforeLast(days: number, match: Match): Match {
   return (wall) => {
     for (let next = match(wall); next < wall + CYCLE;) {

@@ -1,5 +1,5 @@
-// Croner is what the first release reads stored patterns with. What it cannot read is written
-// here in a form that it can, and what it can is left as it is.
+// 0.1.0 passes stored patterns directly to Croner. So syntax that Croner cannot read is rewritten
+// here into a form that it can, and all other syntax is left unchanged.
 
 const NICKNAMES = new Map([
   ['@secondly', '* * * * * *'],
@@ -20,7 +20,7 @@ interface Field {
 
 const WEEKDAY: Field = { first: 0, last: 6, names: WEEKDAYS.split(' ') };
 
-/** From the right, as seconds may be left out. */
+/** The fields from right to left, because the leftmost (seconds) is optional. */
 const FIELDS: Field[] = [
   WEEKDAY,
   { first: 1, last: 12, names: MONTHS.split(' ') },
@@ -30,7 +30,7 @@ const FIELDS: Field[] = [
   { first: 0, last: 59 },
 ];
 
-/** Takes a nickname in lower case, or five or six fields in upper case. */
+/** `cron` must be a nickname in lower case, or five or six fields in upper case. */
 export function respell(cron: string): string {
   if (cron.startsWith('@')) return NICKNAMES.get(cron) ?? cron;
   return cron
@@ -53,7 +53,10 @@ function shortName(word: string, { names = [] }: Field): string | undefined {
   return names.find((name) => `${name}S`.startsWith(word))?.slice(0, 3);
 }
 
-/** A range that passes the end of its field, such as `22-2`, as a list that does not. */
+/**
+ * Rewrites a range that wraps around, such as the hours `22-2`, as a list such as `22-23,0-2`.
+ * Returns `undefined` for any other range.
+ */
 function unwrap(fromText: string, toText: string, step: string | undefined, field: Field) {
   const { first, last } = field;
   const from = valueOf(fromText, field);
@@ -63,7 +66,10 @@ function unwrap(fromText: string, toText: string, step: string | undefined, fiel
   if (!(from > to && inField) || Number(step) === 0) return undefined;
 
   if (step === undefined) {
-    const range = (a: number, b: number) => (a > b ? [] : a === b ? `${a}` : `${a}-${b}`);
+    const range = (a: number, b: number) => {
+      if (a > b) return [];
+      return a === b ? `${a}` : `${a}-${b}`;
+    };
     return [range(from, last), range(first, to)].flat().join(',');
   }
   const size = last - first + 1;

@@ -1,20 +1,30 @@
 import { show } from '../message/show.js';
 import { compile, fieldsOf, isWildcard } from './cron-matcher.js';
 import { respell } from './cron-spelling.js';
-import { type Doubt, refusal, refuse, tidy } from './input.js';
+import { type OnAmbiguous, refusal, refuseAmbiguous, tidy } from './input.js';
 import { memoize } from './memoize.js';
 
 const FIX = "Give minute, hour, day, month and weekday, as in '0 9 * * 1-5'; seconds may go first";
 
-/** The pattern as it is stored: in one spelling, whatever its spacing, letter case and names. */
-export function parseCron(input: unknown, name = 'cron', doubt: Doubt = refuse): string {
+/**
+ * Validates a pattern, and returns the form that is stored, in which spacing, letter case and names
+ * are normalized.
+ */
+export function parseCron(
+  input: unknown,
+  name = 'cron',
+  onAmbiguous: OnAmbiguous = refuseAmbiguous,
+): string {
   const cron = readCron(input, name);
-  const why = whyDoubtful(cron);
-  if (why) doubt(refusal(name, input, ...why));
+  const why = whyAmbiguous(cron);
+  if (why) onAmbiguous(refusal(name, input, ...why));
   return withOneDayRule(cron);
 }
 
-/** As `parseCron`, for a stored pattern, which keeps the meaning that it was stored with. */
+/**
+ * Like `parseCron`, for a stored pattern. It has no check for ambiguity, so the pattern keeps the
+ * meaning that it was stored with.
+ */
 export function readCron(input: unknown, name: string): string {
   if (typeof input !== 'string') throw refusal(name, input, 'is not text', FIX);
   return readText(input, name);
@@ -50,12 +60,15 @@ function reasonOf(error: unknown): string {
 
 type Why = [cause: string, fix: string];
 
-/** Why a pattern that can be read may not mean what its author thinks. */
-export function whyDoubtful(cron: string): Why | undefined {
+/** Returns the reason why a valid pattern may not mean what its author intends, if there is one. */
+export function whyAmbiguous(cron: string): Why | undefined {
   return whyAws(cron) ?? whyTwoDayRules(cron);
 }
 
-/** A `?` belongs in the day or the weekday, which AWS has in the third and fifth of six fields. */
+/**
+ * Detects AWS's syntax by its `?`. That belongs in the day or the weekday, which AWS has in the
+ * third and fifth of six fields.
+ */
 function whyAws(cron: string): Why | undefined {
   const fields = cron.split(' ');
   if (fields.length !== 6 || (fields[2] !== '?' && fields[4] !== '?')) return undefined;
@@ -83,7 +96,10 @@ function whyTwoDayRules(cron: string): Why | undefined {
   ];
 }
 
-/** Croner takes a wildcard with a step of 1 for a list of all days, and so adds them all. */
+/**
+ * Rewrites a wildcard with a step of 1 in the day or the weekday as a plain wildcard. Croner reads
+ * it as a list of all days, and would then run on every day, whatever the other field says.
+ */
 function withOneDayRule(cron: string): string {
   const fields = cron.includes('/') && fieldsOf(cron);
   if (!fields || !hasTwoDayRules(fields)) return cron;
@@ -91,6 +107,7 @@ function withOneDayRule(cron: string): string {
   return [time, day.replace(EVERY_DAY, '*'), month, weekday.replace(EVERY_DAY, '*')].join(' ');
 }
 
+/** Whether the day and the weekday are both restricted, so that Croner runs if either matches. */
 function hasTwoDayRules({ day, weekday }: { day: string; weekday: string }): boolean {
   return !isWildcard(day) && !isWildcard(weekday) && !weekday.startsWith('+');
 }

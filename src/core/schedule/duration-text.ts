@@ -2,7 +2,7 @@ import { show } from '../message/show.js';
 import { withDigits } from './duration-words.js';
 import { refusal, tidy } from './input.js';
 
-/** Each unit as a number of a span's months, days or milliseconds, and its short names. */
+/** For each unit: the field of a `Span` that it adds to, its size there, and its short names. */
 export const UNITS = {
   year: { field: 'months', size: 12, short: ['y', 'yr', 'yrs'] },
   quarter: { field: 'months', size: 3, short: [] },
@@ -32,12 +32,12 @@ const ISO_UNITS: Unit[] = ['year', 'month', 'week', 'day', 'hour', 'minute', 'se
 const isoTerms = (letters: string) => letters.replace(/./g, '(?:(\\d+(?:[.,]\\d+)?)$&)?');
 const ISO = new RegExp(`^P(?!$)${isoTerms('YMWD')}(?:T(?!$)${isoTerms('HMS')})?$`, 'i');
 
-/** An amount, its unit, and what joins it to the next: `1 hour, and ` */
+/** Matches an amount, its unit and the separator before the next amount, as in `1 hour, and `. */
 const TERM = /(\d+(?:\.\d+)?|\.\d+) ?([a-z]+)(?:\.(?!\d))? ?(?:, ?)?(?:and )?/giy;
 
 const CLOCK = /^(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)$/;
 
-/** The words that may stand around the duration of these options. */
+/** By option name, the words that are ignored around its duration, as in `in: '1h from now'`. */
 const FILLER = new Map([
   ['in', /^(?:in|after) | (?:from now|later)$/gi],
   ['every', /^every /gi],
@@ -45,7 +45,7 @@ const FILLER = new Map([
 
 const FIX = "Write amounts with units, such as '90s', '1h30m', '15 minutes' or 'PT15M'";
 
-/** The amounts in a duration that is written in words, as a clock shows it, or in ISO 8601. */
+/** Parses a duration that is written with units, as `h:mm:ss`, or in ISO 8601. */
 export function readAmounts(input: string, name: string): Amounts {
   const typed = tidy(input, name).replace(FILLER.get(name) ?? '', '');
   const text = withDigits(typed.replace(/^\+ ?/, ''));
@@ -56,7 +56,7 @@ export function readAmounts(input: string, name: string): Amounts {
 
   const terms = [...text.matchAll(TERM)];
   const rest = text.slice(terms.reduce((length, term) => length + term[0].length, 0));
-  if (rest || !text) throw refusal(name, input, ...whyUnread(rest, terms.length > 0));
+  if (rest || !text) throw refusal(name, input, ...whyUnparsed(rest, terms.length > 0));
 
   const amounts: Amounts = terms.map(([, amount, word]) => {
     const unit = unitNamed(word!);
@@ -74,13 +74,16 @@ export function readAmounts(input: string, name: string): Amounts {
   return amounts;
 }
 
-/** Its neighbours tell: `1H30M` has minutes, `1y6m` hardly. Alone, only `M` is in doubt. */
+/**
+ * Returns whether the unit `m` or `M` might mean months. The neighbouring units decide: `1H30M` has
+ * minutes, and `1y6m` probably does not. With no such neighbour, only `M` is ambiguous.
+ */
 function mayMeanMonths(word: string, before?: Unit, after?: Unit): boolean {
   if (word.toLowerCase() !== 'm' || before === 'hour' || after === 'second') return false;
   return word === 'M' || before === 'year' || after === 'week' || after === 'day';
 }
 
-function whyUnread(rest: string, afterTerms: boolean): [cause: string, fix: string] {
+function whyUnparsed(rest: string, afterTerms: boolean): [cause: string, fix: string] {
   if (/^\d+(\.\d+)?$/.test(rest)) {
     return afterTerms
       ? ['has no unit on its last amount', FIX]
@@ -90,8 +93,9 @@ function whyUnread(rest: string, afterTerms: boolean): [cause: string, fix: stri
     const fix = `Write '${rest}:00' for the first, or '0:${rest.padStart(5, '0')}' for the second`;
     return ['could mean hours and minutes, or minutes and seconds', fix];
   }
-  if (/^ago$/i.test(rest) || /^- ?[\d.p]/i.test(rest))
+  if (/^ago$/i.test(rest) || /^- ?[\d.p]/i.test(rest)) {
     return ['is negative', 'Give a length of zero or more'];
+  }
   if (/^\d+,\d/.test(rest)) {
     return ['has a comma that could mark decimals or thousands', "Write '1.5 hours' or '1500ms'"];
   }

@@ -10,7 +10,7 @@ const NUMBER = new RegExp(
   'gi',
 );
 
-/** Rewrites the amounts that are spelled out: `an hour and a half` gives `1.5 hour`. */
+/** Rewrites the amounts that are spelled out: `an hour and a half` becomes `1.5 hour`. */
 export function withDigits(text: string): string {
   return text
     .replace(/\b(?:a )?half (?:an? )?(?=[a-z])/gi, (half, at: number) =>

@@ -25,7 +25,7 @@ export type Duration = number | string | DurationParts;
 
 const FIX = "Give milliseconds, text such as '15 minutes', or parts such as { minutes: 15 }";
 
-/** `name` is the option that `input` was given for: a refusal names it. */
+/** Parses a `Duration`. `name` is the option that `input` was given for, which errors mention. */
 export function parseDuration(input: unknown, name: string): Span {
   if (typeof input === 'string') return parseText(`${name}:${input}`, input, name);
   if (typeof input === 'number') return toSpan([['millisecond', input]], input, name);
@@ -40,7 +40,10 @@ export function parseDuration(input: unknown, name: string): Span {
   return toSpan(readParts(parts, name), parts, name);
 }
 
-/** For an option that needs a fixed length: a day is 24 hours. */
+/**
+ * Parses a duration for an option that needs a fixed length. A day is 24 hours, and months are
+ * refused.
+ */
 export function toMillis(input: unknown, name: string): number {
   const span = parseDuration(input, name);
   if (span.months > 0) {
@@ -50,14 +53,14 @@ export function toMillis(input: unknown, name: string): number {
   return averageLength(span);
 }
 
-/** Days and longer units follow the calendar of `timeZone`. */
+/** Adds a duration to the time `from`. Days and longer units follow the calendar of `timeZone`. */
 export function addDuration(from: number, input: unknown, name: string, timeZone = 'UTC'): number {
   const time = addSpan(from, parseDuration(input, name), parseZone(timeZone));
   if (time >= NEVER) throw tooLong(name, input);
   return time;
 }
 
-/** In words that `parseDuration` reads back as the same span. */
+/** Formats a span as text that `parseDuration` reads back as the same span. */
 export function describeSpan({ months, days, ms }: Span): string {
   const amounts = {
     year: Math.floor(months / 12),
@@ -79,7 +82,9 @@ interface LuxonDuration {
   toObject(): object;
 }
 
-/** By option and text, as some options take words that others do not. */
+/**
+ * The cache key includes the option's name, because some options allow words that others do not.
+ */
 const parseText = memoize(1000, (_key, text: string, name: string) =>
   Object.freeze(toSpan(readAmounts(text, name), text, name)),
 );
@@ -87,7 +92,7 @@ const parseText = memoize(1000, (_key, text: string, name: string) =>
 function readParts(parts: object, name: string): Amounts {
   const amounts: Amounts = [];
   for (const [key, amount] of Object.entries(parts) as [string, unknown][]) {
-    // Whole words only: to Moment, { M: 1 } is a month.
+    // Abbreviations of one or two letters are ambiguous: in Moment, `{ M: 1 }` is a month.
     const unit = key.length > 2 ? unitNamed(key) : undefined;
     if (!unit) {
       const fix = 'Use years, months, weeks, days, hours, minutes, seconds or milliseconds';

@@ -1,34 +1,44 @@
-import { occurrenceAfter, ownTimeAfter } from './occurrences.js';
+// Computes how a schedule continues after `reschedule`, `runNow` or an edit (a store of a changed
+// schedule under the same id). A "regular" occurrence follows from the schedule's rule. An "added"
+// occurrence is an extra run that `runNow` has put before the next regular one.
+import { occurrenceAfter, regularTimeAfter } from './occurrences.js';
 import { GRACE, type Move, type Schedule } from './schedule.js';
 import { firstOccurrence } from './timing.js';
 
-/** Two schedules that have not met in this many of their occurrences are taken to have none alike. */
-const MAX_LEAPS = 1_000;
+/**
+ * Bounds the searches through occurrences. Two schedules that have no common occurrence within this
+ * many steps are assumed to have none.
+ */
+const MAX_SEARCH_STEPS = 1_000;
 
-/** A schedule, and its occurrence that comes next. */
+/** A schedule, with the due time of its next occurrence. */
 export interface Place {
   schedule: Schedule;
   dueAt: number;
 }
 
-/** Moves the occurrence that comes next. */
+/** Returns the schedule with its next occurrence moved to the time `to`. */
 export function withMove({ schedule, dueAt }: Place, to: number): Schedule {
-  const next = nextOwn({ schedule, dueAt });
+  const next = nextRegular({ schedule, dueAt });
   const isAdded = dueAt < next.to;
   return { ...schedule, moved: isAdded && to < next.to ? next : { from: next.from, to } };
 }
 
-/** Makes room for one more occurrence, before the one that comes next. */
-export function withAddition(place: Place): Schedule {
-  return { ...place.schedule, moved: nextOwn(place) };
+/**
+ * Returns the schedule with its next regular occurrence recorded in `moved`, so that it still
+ * follows after an added occurrence.
+ */
+export function withAddition(position: Place): Schedule {
+  return { ...position.schedule, moved: nextRegular(position) };
 }
 
 /**
- * Where `wanted` begins when it takes over from a stored schedule, or `null` if it has nothing left.
- * `tried` is whether the old one's occurrence has reached a handler.
+ * Returns the schedule and the first due time to store when `wanted` replaces the stored schedule
+ * `old`, or `null` if no occurrence is left. `tried` says whether the current occurrence of `old`
+ * has reached a handler.
  */
 export function afterEdit(old: Place, tried: boolean, wanted: Schedule, now: number): Place | null {
-  const next = nextOwn(old);
+  const next = nextRegular(old);
   const anchor = anchorAfterEdit(old.schedule, wanted);
   const schedule: Schedule = { ...wanted, anchor, editedAt: now };
   const served = servedEarly(old.schedule, next, now);
@@ -39,17 +49,13 @@ export function afterEdit(old: Place, tried: boolean, wanted: Schedule, now: num
   const first =
     keepsNext && next.from <= now && !isStale
       ? next.from
-      : (firstOwed(old.schedule, schedule, next, now) ?? firstNew(old, schedule, now));
+      : (firstSharedOverdue(old.schedule, schedule, next, now) ?? firstNew(old, schedule, now));
 
   let added = old.dueAt < next.to ? old.dueAt : undefined;
-  // It was moved here from behind the new schedule's first, and may be running already.
-  if (
-    added === undefined &&
-    keepsNext &&
-    first !== next.from &&
-    next.to <= now &&
-    next.from > now
-  ) {
+  // The next occurrence was moved from the future to a time that has passed, so it may be running
+  // already. If the new schedule starts with another occurrence, keep this one as an added run.
+  const wasMovedIntoPast = next.to <= now && next.from > now;
+  if (added === undefined && keepsNext && first !== next.from && wasMovedIntoPast) {
     added = next.to;
     schedule.served = [...served, next.from];
   }
@@ -61,12 +67,15 @@ export function afterEdit(old: Place, tried: boolean, wanted: Schedule, now: num
   return { schedule, dueAt };
 }
 
-/** The next of the schedule's own occurrences, and when it comes. An added one may come before. */
-function nextOwn({ schedule: { moved }, dueAt }: Place): Move {
+/**
+ * Returns the next regular occurrence: `from` is its time by the rule, and `to` is when it is due.
+ * An added occurrence may come before it.
+ */
+function nextRegular({ schedule: { moved }, dueAt }: Place): Move {
   return moved && dueAt <= moved.to ? moved : { from: dueAt, to: dueAt };
 }
 
-/** With no `start`, a schedule counts from its first store, unless it has a new interval. */
+/** A schedule with no `start` keeps counting from its first store, unless its interval changes. */
 function anchorAfterEdit(old: Schedule, wanted: Schedule): number {
   if (wanted.start !== null) return wanted.anchor;
   if (wanted.cron !== null) return Math.min(wanted.anchor, old.anchor - Number(old.start !== null));
@@ -78,21 +87,27 @@ function anchorAfterEdit(old: Schedule, wanted: Schedule): number {
     : wanted.anchor;
 }
 
-/** The occurrences that are over though their time has not come, as they were moved forward. */
+/** Returns the occurrences that are already done, ahead of their time, because they were moved. */
 function servedEarly(old: Schedule, next: Move, now: number): number[] {
   const served = new Set(old.served?.filter((time) => time > Math.min(now, next.from)));
-  let time = old.moved ? ownTimeAfter(old, now) : null;
-  for (; time !== null && time < next.from; time = ownTimeAfter(old, time)) {
-    if (served.add(time).size >= MAX_LEAPS) break;
+  let time = old.moved ? regularTimeAfter(old, now) : null;
+  for (; time !== null && time < next.from; time = regularTimeAfter(old, time)) {
+    served.add(time);
+    if (served.size >= MAX_SEARCH_STEPS) break;
   }
   return [...served];
 }
 
-/** The first occurrence after `next` that is past and waits, and that both schedules have. */
-function firstOwed(old: Schedule, wanted: Schedule, next: Move, now: number): number | null {
+/** Returns the first occurrence after `next` that is overdue and belongs to both schedules. */
+function firstSharedOverdue(
+  old: Schedule,
+  wanted: Schedule,
+  next: Move,
+  now: number,
+): number | null {
   const stale = old.missed === 'skip' ? now - GRACE - 1 : -Infinity;
   let time = occurrenceAfter(old, Math.max(next.to, stale));
-  for (let leap = 0; time !== null && time <= now && leap < MAX_LEAPS; leap++) {
+  for (let step = 0; time !== null && time <= now && step < MAX_SEARCH_STEPS; step++) {
     const other = occurrenceAfter(wanted, time - 1);
     if (other === null || other === time) return other;
     time = occurrenceAfter(old, other - 1);
@@ -100,12 +115,17 @@ function firstOwed(old: Schedule, wanted: Schedule, next: Move, now: number): nu
   return null;
 }
 
-/** A first store delivers what is just past, as for `start: new Date()`. So does an edit, if new. */
+/**
+ * Returns the first occurrence of `wanted` when nothing overdue carries over. A first store
+ * delivers an occurrence that has just passed, as with `start: new Date()`. An edit does so too,
+ * but only if that occurrence is later than the previous edit, and the old schedule has had none
+ * since.
+ */
 function firstNew(old: Place, wanted: Schedule, now: number): number | null {
   const first = wanted.start === null ? null : firstOccurrence(wanted, now);
   const isNew =
     first !== null &&
     first > (old.schedule.editedAt ?? -Infinity) &&
-    (ownTimeAfter(old.schedule, first - 1) ?? Infinity) > now;
+    (regularTimeAfter(old.schedule, first - 1) ?? Infinity) > now;
   return isNew ? first : occurrenceAfter(wanted, now);
 }

@@ -1,22 +1,26 @@
 import { PitstopValidationError } from '../errors.js';
 import { show } from '../message/show.js';
 
-/** The one shape of a refusal: the option, what it was given, the cause, and a form that works. */
+/**
+ * Builds the standard error for a bad option: its name, its value, the cause, and how to fix it.
+ */
 export function refusal(name: string, value: unknown, cause: string, fix: string): Error {
   return new PitstopValidationError(`\`${name}\` is ${show(value)}, which ${cause}. ${fix}.`);
 }
 
 /**
- * Hears the refusal of input that the first release took. If it does not throw, the input is read
- * as it was then, so that a schedule that already runs on it goes on.
+ * Receives the error for ambiguous input that 0.1.0 accepted. If the callback does not throw, the
+ * input is read as 0.1.0 read it, so that a schedule that already runs with it continues.
  */
-export type Doubt = (refusal: Error) => void;
+export type OnAmbiguous = (refusal: Error) => void;
 
-export const refuse: Doubt = (error) => {
+export const refuseAmbiguous: OnAmbiguous = (error) => {
   throw error;
 };
 
-/** Undoes what pasting does to text: odd spaces, invisible marks, long dashes, wide digits. */
+/**
+ * Normalizes pasted text: unusual spaces, invisible characters, long dashes and full-width forms.
+ */
 export function tidy(text: string, name: string): string {
   if (text.length > 1000) throw refusal(name, text, 'is too long', 'Keep to 1,000 characters');
   return text
@@ -27,7 +31,9 @@ export function tidy(text: string, name: string): string {
     .trim();
 }
 
-/** `'Instant'`, `'Duration'` and so on for a Temporal value, native or from a polyfill. */
+/**
+ * Returns the type of a native or polyfilled Temporal value, such as `'Instant'` or `'Duration'`.
+ */
 export function temporalKind(value: object): string | undefined {
   const tag = (value as { [Symbol.toStringTag]?: unknown })[Symbol.toStringTag];
   return typeof tag === 'string' && tag.startsWith('Temporal.') ? tag.slice(9) : undefined;

@@ -14,13 +14,13 @@ const IN_WORDS = [
   (date) => new RegExp(`^${WEEKDAY.source}${date}(?<year>\\d{4})(?:,? (?:at )?(?<time>.+))?$`, 'i'),
 );
 
-/** Rewrites the dates of mail headers, Go, `Date.toString` and people in ISO 8601. */
+/** Rewrites a date as ISO 8601, from the formats of mail headers, Go, `Date.toString` and prose. */
 export function asIso(text: string, name: string): string {
   return withNumericDate(text, name)
     .replace(
       YEAR_FIRST,
-      (_all, year: string, _mark, month: string, day: string) =>
-        `${year}-${two(month)}-${two(day)}`,
+      (_all, year: string, _separator, month: string, day: string) =>
+        `${year}-${twoDigits(month)}-${twoDigits(day)}`,
     )
     .replace(/ (0?[1-9]|1[0-2])((?::\d\d){0,2}) ?([ap])\.?m\b\.?/i, to24Hours)
     .replace(/ m=[+-][\d.]+$/, '')
@@ -33,7 +33,7 @@ export function asIso(text: string, name: string): string {
     .replace(/ \[/, '[');
 }
 
-/** After a time, an offset that is then said again: `+0100 CET`, `+0100 (Paris)`. */
+/** Matches an offset after a time, followed by a label for it: `+0100 CET` or `+0100 (Paris)`. */
 const OFFSET_AND_LABEL = /(?<=:\d\d\S* ?(?:GMT|UTC)?)([+-]\d\d:?\d\d) ([a-z]{1,5}|\(.+\))$/i;
 
 function withNumericDate(text: string, name: string): string {
@@ -41,7 +41,7 @@ function withNumericDate(text: string, name: string): string {
   const month = indexIn(MONTHS, found?.month);
   if (!found || month < 0) return text;
 
-  const date = `${found.year}-${two(month + 1)}-${two(parseInt(found.day!))}`;
+  const date = `${found.year}-${twoDigits(month + 1)}-${twoDigits(parseInt(found.day!))}`;
   if (found.weekday !== undefined) {
     const weekday = indexIn(WEEKDAYS, found.weekday);
     if (weekday < 0) return text;
@@ -54,7 +54,7 @@ function withNumericDate(text: string, name: string): string {
   return found.time ? `${date} ${found.time}` : date;
 }
 
-function two(value: number | string): string {
+function twoDigits(value: number | string): string {
   return String(value).padStart(2, '0');
 }
 
@@ -62,6 +62,6 @@ function indexIn(names: string, word = '?'): number {
   return names.split(' ').findIndex((name) => name.startsWith(word.toLowerCase()));
 }
 
-function to24Hours(_all: string, hour: string, rest: string, half: string): string {
-  return ` ${(Number(hour) % 12) + (half.toLowerCase() === 'p' ? 12 : 0)}${rest || ':00'}`;
+function to24Hours(_all: string, hour: string, rest: string, meridiem: string): string {
+  return ` ${(Number(hour) % 12) + (meridiem.toLowerCase() === 'p' ? 12 : 0)}${rest || ':00'}`;
 }

@@ -1,5 +1,5 @@
 import { parseDuration } from './duration.js';
-import { type Doubt, refusal, tidy } from './input.js';
+import { type OnAmbiguous, refusal, tidy } from './input.js';
 import { asIso } from './instant-spelling.js';
 import { fromWall, offsetAt, parseZone } from './zone.js';
 
@@ -18,8 +18,8 @@ const ONLY_OFFSET = new RegExp(`^${OFFSET.source}$`, 'i');
 
 type Fields = Partial<Record<string, string>>;
 
-/** An instant, and where its author's clocks are, if it says. */
-export interface Reading {
+/** A parsed instant, with the time zone and the offset that the input named, if any. */
+export interface ParsedInstant {
   time: number;
   zone?: string;
   /** In milliseconds ahead of UTC. */
@@ -30,11 +30,11 @@ export function readText(
   input: string,
   name: string,
   timeZone: string | undefined,
-  doubt: Doubt,
-): Reading {
+  onAmbiguous: OnAmbiguous,
+): ParsedInstant {
   const text = tidy(input, name);
   const found = /^\d+$/.test(text) ? undefined : (ISO.exec(text) ?? ISO.exec(asIso(text, name)));
-  if (!found?.groups) throw refusal(name, input, ...whyUnread(text));
+  if (!found?.groups) throw refusal(name, input, ...whyUnparsed(text));
 
   const fields: Fields = found.groups;
   const { year, month, day, hour = '0', minute = '00', second = '00', part = '' } = fields;
@@ -58,24 +58,25 @@ export function readText(
     throw refusal(name, input, 'has no time zone', fix);
   }
 
-  const reading = { time: wall - offset, offset };
+  const parsed = { time: wall - offset, offset };
   const contradiction = (cause: string, other: string) => {
     const fix = `Keep one of them, as in '${written}${other}'`;
     return refusal(name, input, `contradicts itself: ${cause}`, fix);
   };
   if (fields.utc?.toUpperCase() === 'Z' && offset !== 0) {
-    doubt(contradiction('Z means UTC, and an offset follows it', 'Z'));
+    onAmbiguous(contradiction('Z means UTC, and an offset follows it', 'Z'));
   }
-  if (named === undefined) return reading;
+  if (named === undefined) return parsed;
 
-  const own = offsetIn(ONLY_OFFSET.exec(named)?.groups ?? {});
-  const zone = own === undefined ? zoneOrDoubt(named, name, doubt) : undefined;
-  const expected = zone === undefined ? (own ?? offset) : offsetAt(reading.time, zone);
-  // `Z` and `-00:00` give the instant and no local time. Old offsets are written without seconds.
+  const bracketOffset = offsetIn(ONLY_OFFSET.exec(named)?.groups ?? {});
+  const zone = bracketOffset === undefined ? tryParseZone(named, name, onAmbiguous) : undefined;
+  const expected = zone === undefined ? (bracketOffset ?? offset) : offsetAt(parsed.time, zone);
+  // `Z` and `-00:00` state an instant but no local time, so they contradict no zone. Offsets are
+  // compared to the minute, because historical ones are written without their seconds.
   const isLocal = offset !== 0 || fields.sign === '+';
-  if (!isLocal || Math.abs(expected - offset) < 60_000) return { ...reading, zone };
-  doubt(contradiction('its zone has another offset at that time', zone ? `[${zone}]` : 'Z'));
-  return reading;
+  if (!isLocal || Math.abs(expected - offset) < 60_000) return { ...parsed, zone };
+  onAmbiguous(contradiction('its zone has another offset at that time', zone ? `[${zone}]` : 'Z'));
+  return parsed;
 }
 
 function offsetIn({ utc, sign, hours = '0', minutes = '0' }: Fields): number | undefined {
@@ -83,15 +84,16 @@ function offsetIn({ utc, sign, hours = '0', minutes = '0' }: Fields): number | u
   return (sign === '-' ? -60_000 : 60_000) * (Number(hours) * 60 + Number(minutes));
 }
 
-function zoneOrDoubt(text: string, name: string, doubt: Doubt): string | undefined {
+function tryParseZone(text: string, name: string, onAmbiguous: OnAmbiguous): string | undefined {
   try {
     return parseZone(text, name);
   } catch (error) {
-    return void doubt(error as Error);
+    onAmbiguous(error as Error);
+    return undefined;
   }
 }
 
-function whyUnread(text: string): [cause: string, fix: string] {
+function whyUnparsed(text: string): [cause: string, fix: string] {
   if (/^\d{1,2}[/.-] ?\d{1,2}[/.-] ?\d{2,4}\b/.test(text)) {
     const fix = "Write the year, month and day, as in '2027-04-03T09:00:00Z'";
     return ['is ambiguous: the day or the month may come first', fix];

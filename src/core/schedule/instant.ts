@@ -1,12 +1,13 @@
 import { types } from 'node:util';
-import { type Doubt, refusal, refuse, temporalKind } from './input.js';
-import { FIX, type Reading, readText } from './instant-text.js';
+import { type OnAmbiguous, refusal, refuseAmbiguous, temporalKind } from './input.js';
+import { FIX, type ParsedInstant, readText } from './instant-text.js';
 import { EARLIEST, NEVER } from './schedule.js';
 import { parseZone } from './zone.js';
 
 /**
- * A `Date`, text in ISO 8601 or as in a mail header, epoch milliseconds, or a Luxon, Day.js, Moment or Temporal value.
- * Text with no `Z` or offset, and a plain Temporal date, need the `timeZone` option.
+ * A `Date`, text in ISO 8601 or as in a mail header, epoch milliseconds, or a Luxon, Day.js, Moment
+ * or Temporal value. Text with no `Z` or offset, and a plain Temporal date, need the `timeZone`
+ * option.
  */
 export type Instant =
   | Date
@@ -17,10 +18,13 @@ export type Instant =
   | { readonly epochMilliseconds: number }
   | { readonly [Symbol.toStringTag]: 'Temporal.PlainDateTime' | 'Temporal.PlainDate' };
 
-/** As milliseconds, anything less is before March 1973; as seconds, this is the year 5138. */
+/**
+ * Separates epoch milliseconds from epoch seconds. As milliseconds this number is in March 1973,
+ * and as seconds it is in the year 5138.
+ */
 const LEAST_EPOCH = 1e11;
 
-/** Whole epoch milliseconds. `name` is the option that `input` was given for. */
+/** Parses an `Instant` to whole epoch milliseconds. `name` is the option that errors mention. */
 export function parseInstant(input: unknown, name: string, timeZone?: string): number {
   return readInstant(input, name, timeZone).time;
 }
@@ -29,17 +33,20 @@ export function readInstant(
   input: unknown,
   name: string,
   timeZone?: string,
-  doubt: Doubt = refuse,
-): Reading {
-  const reading = read(input, name, timeZone, doubt);
-  const { time } = reading;
+  onAmbiguous: OnAmbiguous = refuseAmbiguous,
+): ParsedInstant {
+  const parsed = read(input, name, timeZone, onAmbiguous);
+  const { time } = parsed;
   if (Number.isNaN(time)) throw refusal(name, input, 'is not a valid date', FIX);
   if (time < EARLIEST) throw refusal(name, input, 'is before the year 1', FIX);
   if (time >= NEVER) throw refusal(name, input, 'is not before 31 December 9999', FIX);
-  return reading;
+  return parsed;
 }
 
-/** Tells `store(message, when)` from `store(message, options)`. It may still be a bad instant. */
+/**
+ * Distinguishes `store(message, when)` from `store(message, options)`. It does not validate the
+ * instant.
+ */
 export function looksLikeInstant(value: unknown): boolean {
   if (typeof value !== 'object' || value === null || types.isDate(value)) return true;
   const { toDate, toJSDate, epochMilliseconds } = value as Record<string, unknown>;
@@ -52,43 +59,52 @@ export function looksLikeInstant(value: unknown): boolean {
   );
 }
 
-function read(input: unknown, name: string, timeZone: string | undefined, doubt: Doubt): Reading {
+function read(
+  input: unknown,
+  name: string,
+  timeZone: string | undefined,
+  onAmbiguous: OnAmbiguous,
+): ParsedInstant {
   if (types.isDate(input)) return { time: input.getTime() };
   if (typeof input === 'number') return { time: readEpoch(input, name) };
-  if (typeof input === 'string') return readText(input, name, timeZone, doubt);
+  if (typeof input === 'string') return readText(input, name, timeZone, onAmbiguous);
   if (input === undefined || input === null) throw refusal(name, input, 'is no date', FIX);
 
   if (typeof input === 'object') {
     const value = input as Record<string, unknown> & Zoned & { toJSON(): string };
     if (typeof value.epochMilliseconds === 'number') {
-      return { time: Math.ceil(value.epochMilliseconds), ...placeOf(value) };
+      return { time: Math.ceil(value.epochMilliseconds), ...zoneAndOffsetOf(value) };
     }
     if (temporalKind(value)?.startsWith('PlainDate')) {
-      return readText(value.toJSON().replace(/\[.*/, ''), name, timeZone, doubt);
+      return readText(value.toJSON().replace(/\[.*/, ''), name, timeZone, onAmbiguous);
     }
     const convert = value.toJSDate ?? value.toDate;
     const date: unknown = typeof convert === 'function' && convert.call(value);
-    if (types.isDate(date)) return { time: date.getTime(), ...placeOf(value) };
+    if (types.isDate(date)) return { time: date.getTime(), ...zoneAndOffsetOf(value) };
   }
   throw refusal(name, input, 'is not a date', FIX);
 }
 
 interface Zoned {
-  /** Temporal's. */
+  /** These two fields come from Temporal. */
   timeZoneId?: string;
   offsetNanoseconds?: number;
-  /** Luxon's. */
+  /** This field comes from Luxon. */
   zone?: { type?: string; name?: string };
 }
 
-/** A Luxon value that is in the host's zone has not named it. */
-function placeOf({ timeZoneId, offsetNanoseconds, zone }: Zoned): Omit<Reading, 'time'> {
+/** A Luxon value in the host's default zone counts as having no zone, as the caller named none. */
+function zoneAndOffsetOf({
+  timeZoneId,
+  offsetNanoseconds,
+  zone,
+}: Zoned): Omit<ParsedInstant, 'time'> {
   const offset = offsetNanoseconds && offsetNanoseconds / 1e6;
   const named = timeZoneId ?? (zone?.type === 'iana' ? zone.name : undefined);
   try {
     return { offset, zone: named && parseZone(named) };
   } catch {
-    // Temporal takes an offset for a zone.
+    // Temporal allows an offset as `timeZoneId`, which `parseZone` refuses.
     return { offset };
   }
 }

@@ -1,4 +1,6 @@
-/** Remembers the latest results of `compute`. It is bounded, as the keys are users' text. */
+/**
+ * Caches the latest `size` results of `compute`. The cache is bounded, as its keys are user input.
+ */
 export function memoize<T, Rest extends unknown[]>(
   size: number,
   compute: (key: string, ...rest: Rest) => T,

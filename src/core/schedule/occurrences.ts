@@ -3,36 +3,45 @@ import { cronAfter } from './cron.js';
 import { rruleAfter } from './rrule/rrule.js';
 import { NEVER, type Schedule } from './schedule.js';
 
-/** The first occurrence that is strictly later than `time`, if any. `limit` is not counted here. */
+/**
+ * Returns the first occurrence strictly after `time`, or `null`. It ignores the schedule's `limit`.
+ */
 export function occurrenceAfter(schedule: Schedule, time: number): number | null {
   const { moved, served } = schedule;
   if (moved && time < moved.to) return moved.to;
-  let next = ownTimeAfter(schedule, Math.max(time, moved?.from ?? time));
-  while (next !== null && served?.includes(next)) next = ownTimeAfter(schedule, next);
+  let next = regularTimeAfter(schedule, Math.max(time, moved?.from ?? time));
+  while (next !== null && served?.includes(next)) next = regularTimeAfter(schedule, next);
   return next;
 }
 
-/** The last occurrence after `from` and up to `to`, if any. */
+/** Returns the last occurrence that is after `from` and not after `to`, or `null`. */
 export function lastOccurrence(schedule: Schedule, from: number, to: number): number | null {
   let last: number | null = null;
-  // By halves, as there may be one in each millisecond. Mostly there is none, or one.
-  for (let probe = from, step = 0; probe < to; probe = ++step < 2 ? from : (from + to) / 2) {
-    const next = occurrenceAfter(schedule, Math.floor(probe));
-    if (next !== null && next <= to) from = last = next;
-    else to = Math.floor(probe);
+  // Use a binary search, because there may be an occurrence in every millisecond. Usually there is
+  // none or one, so the first two steps look directly after `from`.
+  let pivot = from;
+  for (let step = 1; pivot < to; step++) {
+    const next = occurrenceAfter(schedule, Math.floor(pivot));
+    if (next !== null && next <= to) {
+      last = next;
+      from = next;
+    } else {
+      to = Math.floor(pivot);
+    }
+    pivot = step < 2 ? from : (from + to) / 2;
   }
   return last;
 }
 
-/** As `occurrenceAfter`, by the schedule's own rule alone, whatever has been moved. */
-export function ownTimeAfter(schedule: Schedule, time: number): number | null {
+/** Like `occurrenceAfter`, but by the schedule's rule alone. It ignores `moved` and `served`. */
+export function regularTimeAfter(schedule: Schedule, time: number): number | null {
   const end = Math.min(schedule.end ?? NEVER, NEVER);
   if (time >= end) return null;
   const next = unboundedAfter(schedule, Math.floor(time));
   return next < end ? next : null;
 }
 
-/** `first`, then the occurrences after it: `count` in all, or fewer if the schedule ends. */
+/** Returns `first` and the occurrences after it: `count` in all, or fewer if the schedule ends. */
 export function occurrences(schedule: Schedule | null, first: number, count: number): number[] {
   const times: number[] = [];
   let time: number | null = first;

@@ -5,7 +5,7 @@ export interface Span {
   ms: number;
 }
 
-/** What becomes of the occurrences that passed during downtime or a long run. */
+/** Decides what happens to the occurrences that passed during downtime or a long run. */
 export type MissedPolicy = 'once' | 'all' | 'skip';
 
 export function isMissedPolicy(value: unknown): value is MissedPolicy {
@@ -17,19 +17,22 @@ export interface Schedule {
   /** Exactly one of `every`, `cron` and `rrule` is set. */
   every: Span | null;
   cron: string | null;
-  /** Only in the extended format. */
+  /** Only a record of the extended format has this field. */
   rrule?: string;
   timeZone: string;
-  /** As the caller gave it. */
+  /** The `start` that the caller gave, if any. */
   start: number | null;
-  /** Where the grid counts from: `start`, or else the time of the first store. */
+  /** The time from which intervals are counted: `start`, or else the time of the first store. */
   anchor: number;
   /** Exclusive. */
   end: number | null;
   limit: number | null;
   missed: MissedPolicy;
-  // The rest is left by `reschedule`, `runNow` and edits. The first release ignores it.
-  /** Nothing comes before `to`, which stands for every occurrence up to `from`. */
+  // `reschedule`, `runNow` and edits set the remaining fields. 0.1.0 ignores them.
+  /**
+   * A moved occurrence. It is due at `to`, and replaces every occurrence up to `from`. No regular
+   * occurrence comes before `to`.
+   */
   moved?: Move;
   /** Occurrences that were delivered ahead of their time, before an edit. */
   served?: number[];
@@ -41,20 +44,20 @@ export interface Move {
   to: number;
 }
 
-/** An occurrence that is later than this counts as missed. */
+/** An occurrence that is overdue by more than this many milliseconds counts as missed. */
 export const GRACE = 60_000;
 
 /** The start of the year 1: no earlier instant is accepted. */
 export const EARLIEST = Date.parse('0001-01-01T00:00:00Z');
 
-/** The end of time: no message is due at or after it. */
+/** A time that is never reached: no message is due at or after it. */
 export const NEVER = Date.UTC(9999, 11, 31);
 
 export function isTime(value: unknown): boolean {
   return Number.isSafeInteger(value) && (value as number) >= EARLIEST && (value as number) < NEVER;
 }
 
-/** Whether two stores describe the same recurrence. The anchor is left out: it differs per store. */
+/** Whether two schedules recur alike. `anchor` is ignored, because it differs for each store. */
 export function sameSchedule(a: Schedule, b: Schedule): boolean {
   return (
     a.every?.months === b.every?.months &&

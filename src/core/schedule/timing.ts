@@ -3,23 +3,26 @@ import { isGiven } from '../message/values.js';
 import { addSpan, averageLength } from './calendar.js';
 import { parseCron } from './cron-text.js';
 import { addDuration, parseDuration, type Duration } from './duration.js';
-import { refusal, refuse, type Doubt } from './input.js';
-import type { Reading } from './instant-text.js';
+import { refusal, refuseAmbiguous, type OnAmbiguous } from './input.js';
+import type { ParsedInstant } from './instant-text.js';
 import { parseInstant, readInstant, type Instant } from './instant.js';
 import { occurrenceAfter } from './occurrences.js';
 import { parseRrule } from './rrule/rrule.js';
 import { GRACE, isMissedPolicy, type MissedPolicy, type Schedule, type Span } from './schedule.js';
 import { DAY, parseZone } from './zone.js';
 
-/** When a message is due. Give one of `at`, `in`, `every`, `cron` and `rrule`; with none, it is due now. */
+/**
+ * The options that say when a message is due. Give one of `at`, `in`, `every`, `cron` and `rrule`.
+ * With none of them, it is due now.
+ */
 export interface TimingOptions {
   /** Once, at this time. A time in the past is due now. Default: now. */
   at?: Instant;
   /** Once, after this long. Default: now. */
   in?: Duration;
   /**
-   * Again and again, counted from `start`. Days and longer units follow the calendar. Default:
-   * none.
+   * Repeats at this interval, counted from `start`. Days and longer units follow the calendar.
+   * Default: none.
    */
   every?: Duration;
   /** Five fields, or six with seconds first: `'0 9 * * 1-5'`. Default: none. */
@@ -48,25 +51,32 @@ export interface Timing {
   /** `null` for a schedule with no occurrence left. */
   dueAt: number | null;
   schedule: Schedule | null;
-  /** Of input that is sound, and yet unlikely to do what was meant. */
+  /** A warning about input that is valid, but unlikely to do what the caller meant. */
   warning?: string;
 }
 
 const TIME_KEYS = ['at', 'in', 'every', 'cron', 'rrule'] as const;
 const RECURRENCE_KEYS = ['start', 'end', 'limit', 'missed'] as const;
 
-const BARE_OFFSET =
+const BARE_OFFSET_WARNING =
   "A schedule's `start` has an offset and no zone, so its months are counted in UTC, where it is on " +
   'another day. It will not keep to its day of the month. Set `timeZone`, or name the zone, as in ' +
   "'2030-03-01T00:00[Europe/Paris]'.";
 
 export const TIMING_KEYS = [...TIME_KEYS, ...RECURRENCE_KEYS, 'timeZone'] as const;
 
-/** Applies every rule on times. Other keys are ignored. `doubt` is only asked of a schedule. */
-export function resolveTiming(options: TimingOptions, now: number, doubt: Doubt = refuse): Timing {
+/**
+ * Validates the timing options, and returns the first due time and the schedule, if any. Other keys
+ * are ignored. `onAmbiguous` is used only for a schedule: an ambiguous one-off always throws.
+ */
+export function resolveTiming(
+  options: TimingOptions,
+  now: number,
+  onAmbiguous: OnAmbiguous = refuseAmbiguous,
+): Timing {
   const key = chosenTime(options);
   const zone = isGiven(options.timeZone) ? parseZone(options.timeZone) : undefined;
-  if (recurs(key)) return resolveSchedule(options, zone, now, doubt);
+  if (recurs(key)) return resolveSchedule(options, zone, now, onAmbiguous);
 
   const stray = RECURRENCE_KEYS.find((name) => isGiven(options[name]));
   if (stray) {
@@ -112,18 +122,21 @@ function resolveSchedule(
   options: TimingOptions,
   given: string | undefined,
   now: number,
-  doubt: Doubt,
+  onAmbiguous: OnAmbiguous,
 ): Timing {
   const span = isGiven(options.every) ? parseInterval(options.every) : null;
-  const cron = isGiven(options.cron) ? parseCron(options.cron, 'cron', doubt) : null;
-  const begins = isGiven(options.start) ? readInstant(options.start, 'start', given, doubt) : null;
-  const rule = span || cron ? undefined : parseRrule(options.rrule, begins ?? undefined, given);
-  const zone =
-    rule?.timeZone ?? given ?? (span && span.months + span.days > 0 ? begins?.zone : undefined);
+  const cron = isGiven(options.cron) ? parseCron(options.cron, 'cron', onAmbiguous) : null;
+  const parsedStart = isGiven(options.start)
+    ? readInstant(options.start, 'start', given, onAmbiguous)
+    : null;
+  const rule =
+    span || cron ? undefined : parseRrule(options.rrule, parsedStart ?? undefined, given);
+  const hasCalendarUnits = span !== null && span.months + span.days > 0;
+  const zone = rule?.timeZone ?? given ?? (hasCalendarUnits ? parsedStart?.zone : undefined);
   const timeZone = zone ?? 'UTC';
   const every = span && timeZone === 'UTC' ? inWholeDays(span) : span;
-  const start = rule ? rule.start : begins && begins.time;
-  const end = isGiven(options.end) ? readInstant(options.end, 'end', zone, doubt).time : null;
+  const start = rule ? rule.start : parsedStart && parsedStart.time;
+  const end = isGiven(options.end) ? readInstant(options.end, 'end', zone, onAmbiguous).time : null;
   if (start !== null && end !== null && end <= start) {
     const cause = `is not after \`start\` (${new Date(start).toISOString()})`;
     throw refusal('end', new Date(end), cause, 'Give a later end, or null for none');
@@ -136,7 +149,8 @@ function resolveSchedule(
   const anchor = start ?? now;
   const schedule: Schedule = { every, cron, timeZone, start, anchor, end, limit, missed };
   if (rule) schedule.rrule = rule.rrule;
-  const warning = !zone && every && begins && leavesItsDay(every, begins) ? BARE_OFFSET : undefined;
+  const drifts = !zone && every && parsedStart && driftsFromDayOfMonth(every, parsedStart);
+  const warning = drifts ? BARE_OFFSET_WARNING : undefined;
   return { dueAt: firstOccurrence(schedule, now), schedule, warning };
 }
 
@@ -151,11 +165,15 @@ function inWholeDays({ months, days, ms }: Span): Span {
   return { months, days: days + Math.floor(ms / DAY), ms: ms % DAY };
 }
 
-/** Whether months that are counted in UTC come to end on another day than at the start's offset. */
-function leavesItsDay(every: Span, { time, offset = 0 }: Reading): boolean {
-  const [here, utc] = [new Date(time + offset).getUTCDate(), new Date(time).getUTCDate()];
-  if (every.months === 0 || here === utc) return false;
-  // Four years hold every length of month.
+/**
+ * Returns whether adding months in UTC ever gives a different day than adding them at the offset of
+ * the start.
+ */
+function driftsFromDayOfMonth(every: Span, { time, offset = 0 }: ParsedInstant): boolean {
+  const localDay = new Date(time + offset).getUTCDate();
+  const utcDay = new Date(time).getUTCDate();
+  if (every.months === 0 || localDay === utcDay) return false;
+  // Four years include every length that a month can have.
   for (let times = 1; times * every.months <= Math.max(48, every.months); times++) {
     const meant = addSpan(time + offset, every, 'UTC', times) - offset;
     if (addSpan(time, every, 'UTC', times) !== meant) return true;
@@ -172,6 +190,7 @@ function parseLimit(limit: number | undefined): number | null {
 
 export function firstOccurrence(schedule: Schedule, now: number): number | null {
   if (schedule.end !== null && schedule.end <= now) return null;
-  // The grace keeps `start: new Date()`, which is a moment old by now, as the first occurrence.
+  // Look back by `GRACE`, so that `start: new Date()`, which has just passed, is the first
+  // occurrence.
   return occurrenceAfter(schedule, Math.max(0, now - GRACE) - 1);
 }

@@ -3,13 +3,14 @@ import { refusal, tidy } from './input.js';
 import { memoize } from './memoize.js';
 
 // A "wall time" is what a zone's clocks show, written as if it were epoch milliseconds in UTC.
-// Luxon's DateTime is not asked to convert one: it settles a repeated hour by the host's clock.
+// Luxon's DateTime is not used to convert one, because its choice between the two passes of a
+// repeated hour depends on the host's current time.
 
 export const DAY = 86_400_000;
 
 const FIX = "Give an IANA name, such as 'Europe/Paris' or 'UTC'";
 
-/** A zone's name in one spelling, whatever its letter case. */
+/** Validates the name of a time zone, and returns it in one spelling, whatever its letter case. */
 export function parseZone(input: unknown, name = 'timeZone'): string {
   if (typeof input !== 'string') throw refusal(name, input, 'is not text', FIX);
   return parseZoneText(input, name);
@@ -24,7 +25,7 @@ const parseZoneText = memoize(1000, (input, name: string) => {
   if (/^(utc|gmt)?_?[+-]/.test(text)) {
     throw refusal(name, input, 'is an offset and cannot follow clock changes', FIX);
   }
-  // Intl takes some of these, and reads BST as Bangladesh.
+  // Intl accepts some abbreviations, but may misread them: it takes BST for Bangladesh.
   if (/^[a-z]{2,3}t$/.test(text)) {
     throw refusal(name, input, 'is an abbreviation and may stand for several zones', FIX);
   }
@@ -32,7 +33,7 @@ const parseZoneText = memoize(1000, (input, name: string) => {
 
   const known = new Intl.DateTimeFormat('en-US', { timeZone: text }).resolvedOptions().timeZone;
   if (known === 'UTC' || known.toLowerCase() === text) return known;
-  // Intl would rename it (Kyiv to Kiev), and not alike in every release of Node.
+  // Keep the given name. Intl would rename it (Kyiv to Kiev), and releases of Node differ in that.
   return text.replace(/^us\b|(?<![a-z])[a-z]/g, (initial) => initial.toUpperCase());
 });
 
@@ -44,11 +45,12 @@ export function offsetAt(time: number, zone: string): number {
   return time < change ? before : after;
 }
 
-/** A look-up is slow, so those of a whole day are kept. */
+/** Caches a zone's offsets for a whole UTC day, because looking up an offset is slow. */
 const offsetsOn = memoize(10_000, (_key, midnight: number, zone: string) => {
   const lookUp = (time: number) => lookUpOffset(time, zone);
-  const [before, after] = [lookUp(midnight), lookUp(midnight + DAY)];
-  const change = before === after ? Infinity : changeOf(lookUp, midnight, midnight + DAY)!;
+  const before = lookUp(midnight);
+  const after = lookUp(midnight + DAY);
+  const change = before === after ? Infinity : findOffsetChange(lookUp, midnight, midnight + DAY)!;
   return { before, change, after };
 });
 
@@ -60,7 +62,10 @@ export function toWall(time: number, zone: string): number {
   return time + offsetAt(time, zone);
 }
 
-/** A repeated wall time gives its first pass; a skipped one moves on by the length of the gap. */
+/**
+ * Converts a wall time to an instant. A wall time that occurs twice resolves to its first pass. One
+ * that a clock change skips is moved later by the length of the gap.
+ */
 export function fromWall(wall: number, zone: string): number {
   const before = offsetAt(wall - DAY, zone);
   if (offsetAt(wall - before, zone) === before) return wall - before;
@@ -68,12 +73,19 @@ export function fromWall(wall: number, zone: string): number {
   return wall - (offsetAt(wall - after, zone) === after ? after : before);
 }
 
-/** When the clocks change, after `from` and up to `to`, at most a day later; or `null`. */
+/**
+ * Returns the time of the clock change that is after `from` and not after `to`, or `null`. `to`
+ * must be at most a day after `from`.
+ */
 export function clockChange(from: number, to: number, zone: string): number | null {
-  return changeOf((time) => offsetAt(time, zone), from, to);
+  return findOffsetChange((time) => offsetAt(time, zone), from, to);
 }
 
-function changeOf(offsetOf: (time: number) => number, from: number, to: number): number | null {
+function findOffsetChange(
+  offsetOf: (time: number) => number,
+  from: number,
+  to: number,
+): number | null {
   const offset = offsetOf(from);
   if (offsetOf(to) === offset) return null;
   while (to - from > 1) {

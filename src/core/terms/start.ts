@@ -1,12 +1,13 @@
-// When a message's terms let it start.
+// Computes when a message may start and when it expires, from its `Terms`.
 import { createHash } from 'node:crypto';
 import { NEVER } from '../schedule/schedule.js';
 import type { Terms } from './terms.js';
 import { closedFrom, openFrom } from './window.js';
 
-/** The `visibleAt` of a paused message: never reached, and yet not that of a dead one. */
+/** The `visibleAt` of a paused message. It is never reached, but differs from `NEVER` (dead). */
 export const PAUSED_UNTIL = NEVER - 1;
 
+/** The fields of a record that decide when it may start. */
 export interface Planned {
   id: string;
   scheduleId?: string | null;
@@ -14,44 +15,54 @@ export interface Planned {
   terms?: Terms;
 }
 
-/** The earliest start of its first attempt. */
+/** Returns the earliest time at which the message's first attempt may start. */
 export function firstStartOf(message: Planned): number {
-  return spreadFrom(message, opening(message, message.dueAt));
+  return withJitter(message, nextOpening(message, message.dueAt));
 }
 
-/** The earliest start, from `time` on, of an attempt that is due by then. */
+/**
+ * Returns the earliest start of an attempt that is due by `time`. That is `time` itself, unless the
+ * message's window is closed then.
+ */
 export function startFrom(message: Planned, time: number): number {
-  const open = opening(message, time);
-  return open === time ? time : spreadFrom(message, open);
+  const open = nextOpening(message, time);
+  return open === time ? time : withJitter(message, open);
 }
 
-/** The last moment at which it may start. `expiresAfter` is its topic's, for one that sets none. */
+/**
+ * Returns the last time at which the message may start. The argument `expiresAfter` is the topic's
+ * setting, which applies if the message has none.
+ */
 export function expiryOf(message: Planned, expiresAfter = Infinity): number {
-  const life = message.terms?.expiresAfter ?? expiresAfter;
-  if (life === Infinity) return life;
-  const open = opening(message, message.dueAt);
-  const planned = message.dueAt + (spreadFrom(message, open) - open);
-  // The cap of `maxWait` can lie in the past, and must not make a message stale as it is stored.
-  return Math.max(planned, message.terms?.storedAt ?? 0) + life;
+  const lifetime = message.terms?.expiresAfter ?? expiresAfter;
+  if (lifetime === Infinity) return lifetime;
+  const open = nextOpening(message, message.dueAt);
+  const planned = message.dueAt + (withJitter(message, open) - open);
+  // `maxWait` can move `dueAt` into the past. Counting from `storedAt` then keeps the message from
+  // expiring as soon as it is stored.
+  return Math.max(planned, message.terms?.storedAt ?? 0) + lifetime;
 }
 
-/** When a claim should first meet it: to start it, or to drop it if it expires before that. */
+/**
+ * Returns the message's first `visibleAt`. That is its first start, or just after its expiry if
+ * that is earlier, so that a claim can drop it.
+ */
 export function firstVisibleAt(message: Planned): number {
   return Math.min(firstStartOf(message), expiryOf(message) + 1);
 }
 
-function opening({ terms }: Planned, time: number): number {
+function nextOpening({ terms }: Planned, time: number): number {
   return terms?.window ? Math.min(PAUSED_UNTIL - 1, openFrom(terms.window, time)) : time;
 }
 
-function spreadFrom({ id, scheduleId, terms }: Planned, open: number): number {
+function withJitter({ id, scheduleId, terms }: Planned, open: number): number {
   if (!terms?.jitter) return open;
   const latest = Math.min(PAUSED_UNTIL - 1, open + terms.jitter);
   const end = terms.window ? closedFrom(terms.window, open, latest) : latest;
-  return open + Math.floor(shareOf(scheduleId ?? id) * (end - open));
+  return open + Math.floor(jitterFractionOf(scheduleId ?? id) * (end - open));
 }
 
-/** From 0 to below 1. Every process, and every release, must give an id the same. */
-function shareOf(id: string): number {
+/** Hashes an id to a number in [0, 1). The result must be the same in every process and release. */
+function jitterFractionOf(id: string): number {
   return createHash('sha256').update(id).digest().readUIntBE(0, 6) / 2 ** 48;
 }

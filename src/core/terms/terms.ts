@@ -7,52 +7,63 @@ import { isWindow, type Window } from './window.js';
 
 export interface TermOptions {
   /**
-   * Each delivery starts up to this much later, by an amount that follows from the id. Default:
+   * Each delivery starts up to this much later, by an amount that is derived from the id. Default:
    * none.
    */
   jitter?: Duration;
   /** A one-off starts only inside these hours of `timeZone`. Default: at any hour. */
   window?: WindowOptions;
   /**
-   * It is dropped, in place of being started or retried, later than this after it was due.
-   * Default: never.
+   * Once this long has passed since the message was due, it is dropped instead of being started or
+   * retried. Default: never.
    */
   expiresAfter?: Duration;
   /**
-   * It is due no later than this after the first of the stores that it replaces unstarted.
-   * Default: none.
+   * Limits how far repeated stores of one id can postpone a message that has not started. It is due
+   * no later than this long after the first of those stores. Default: none.
    */
   maxWait?: Duration;
   /**
-   * Later stores of this id with `oncePer` are ignored for this long, even once it is delivered.
-   * Default: none.
+   * Later stores of this id with `oncePer` are ignored for this long, even after the message has
+   * been delivered. Default: none.
    */
   oncePer?: Duration;
 }
 
 export const TERM_KEYS = ['jitter', 'window', 'expiresAfter', 'maxWait', 'oncePer'] as const;
 
-/** What, beside its due time, decides whether and when a message starts. Plain JSON, in milliseconds. */
+/**
+ * The stored options, other than `dueAt`, that decide whether and when a message starts. They are
+ * plain JSON, with times and durations in milliseconds.
+ */
 export interface Terms {
   jitter?: number;
   window?: Window;
   expiresAfter?: number;
   maxWait?: number;
-  /** With `maxWait`: the time of the store that it counts from. */
+  /** With `maxWait`: the time of the first store, from which `maxWait` counts. */
   since?: number;
   /** With `maxWait`: the time of the latest store, if the message was due before that. */
   storedAt?: number;
-  /** Until when a store with `oncePer` is ignored. */
+  /** The end of the `oncePer` period. Until then, a store of this id with `oncePer` is ignored. */
   markedUntil?: number;
-  /** When it was to be visible as it was paused, and the lease that it then had. */
+  /**
+   * Set while the message is paused: the `visibleAt` and lease token that it had before the pause.
+   */
   paused?: { visibleAt: number; token?: string };
-  /** The attempt that `runNow` has freed from `jitter` and `window`, and how many waits came before it. */
+  /**
+   * Identifies the attempt that `runNow` has exempted from `jitter` and `window`. `waits` is the
+   * number of waits in the message's journal at that time.
+   */
   forced?: { dueAt: number; attempt: number; waits?: number };
-  /** On a child, until it is dead. */
+  /** The link from a child to its parent. A dead child no longer has it. */
   parent?: Parent;
 }
 
-/** The message that waits for a child, the name of that wait, and the child's place in it. */
+/**
+ * Identifies the message that waits for a child. `name` is the name of its `children` call, and
+ * `index` is the child's position in that call.
+ */
 export interface Parent {
   id: string;
   version: string;
@@ -60,26 +71,26 @@ export interface Parent {
   index: number;
 }
 
-interface Stored {
+interface StoreContext {
   now: number;
   recurs: boolean;
   hasId: boolean;
 }
 
-/** Gives none for a message that sets none. */
+/** Parses the options of a store into `Terms`. Returns `undefined` if none of them is set. */
 export function parseTerms(
   options: TermOptions & { timeZone?: string },
-  { now, recurs, hasId }: Stored,
+  { now, recurs, hasId }: StoreContext,
 ): Terms | undefined {
   const { jitter, window, expiresAfter, maxWait, oncePer, timeZone } = options;
   if (TERM_KEYS.every((key) => options[key] === undefined)) return undefined;
-  const single = (['window', 'maxWait', 'oncePer'] as const).find(
+  const oneOffKey = (['window', 'maxWait', 'oncePer'] as const).find(
     (key) => options[key] !== undefined,
   );
-  if (single && recurs) {
-    const fix = single === 'window' ? 'Put the hours in its `cron` or `rrule`' : 'Leave it out';
+  if (oneOffKey && recurs) {
+    const fix = oneOffKey === 'window' ? 'Put the hours in its `cron` or `rrule`' : 'Leave it out';
     throw new PitstopValidationError(
-      `A schedule takes no \`${single}\`, which is for a one-off. ${fix}.`,
+      `A schedule takes no \`${oneOffKey}\`, which is for a one-off. ${fix}.`,
     );
   }
   if (oncePer !== undefined && !hasId) {
@@ -109,13 +120,16 @@ function endOfPeriod(now: number, period: unknown, timeZone?: string | null): nu
   );
 }
 
-/** Terms are compared, and stored, with no key that is `undefined`; and there are none with no key. */
+/**
+ * Removes the keys whose value is `undefined`, and returns `undefined` if no key is left. Terms are
+ * always compared and stored in this form.
+ */
 export function withoutBlanks(terms: Terms): Terms | undefined {
   const given = Object.entries(terms).filter(([, value]) => value !== undefined);
   return given.length > 0 ? Object.fromEntries(given) : undefined;
 }
 
-/** Whether what storage gave can be worked with. */
+/** Returns whether terms that were read from storage are well-formed. Absent terms are. */
 export function areSound(terms: Terms | undefined): boolean {
   if (terms === undefined) return true;
   if (typeof terms !== 'object' || terms === null) return false;
@@ -141,7 +155,7 @@ export function areSound(terms: Terms | undefined): boolean {
   return numbers.every((n) => isTime(n) && n >= 0) && (window === undefined || isWindow(window));
 }
 
-/** Those of a stored record. Damaged ones count as none. */
+/** Returns the terms of a stored record, or `{}` if they are absent or damaged. */
 export function termsOf({ terms }: { terms?: Terms }): Terms {
-  return (areSound(terms) && terms) || {};
+  return terms && areSound(terms) ? terms : {};
 }

@@ -1,13 +1,15 @@
-// A window goes by what the clocks on the wall show, on the days when they change too.
+// A window follows the wall time of its zone (see `zone.ts`), also on days when the clocks change.
 import { passes } from '../input/values.js';
 import { modulo, weekdayOf } from '../schedule/rrule/days.js';
 import { clockChange, DAY, offsetAt, parseZone } from '../schedule/zone.js';
 
 export interface Window {
-  /** Milliseconds into a day. `to` is exclusive, and is on the next day if it is the lesser. */
+  /**
+   * Milliseconds since midnight. `to` is exclusive, and is on the next day if it is below `from`.
+   */
   from: number;
   to: number;
-  /** Those on which it opens, from 0 for Monday. */
+  /** The weekdays on which the window opens. Monday is 0. */
   days: number[];
   timeZone: string;
 }
@@ -20,20 +22,22 @@ export function isWindow(window: Window | null): boolean {
   return hasHours && days.length > 0 && days.every(upTo(6)) && passes(parseZone, timeZone);
 }
 
-/** `time` itself if the window is open then, or else its next opening. */
+/** Returns `time` if the window is open then, and otherwise the time of its next opening. */
 export function openFrom(window: Window, time: number): number {
-  return reach(time, Infinity, window.timeZone, (wall) => {
+  return firstMatchFrom(time, Infinity, window.timeZone, (wall) => {
     for (let day = Math.floor(wall / DAY) - 1; ; day++) {
       if (closingOf(window, day) > wall) return Math.max(wall, day * DAY + window.from);
     }
   });
 }
 
-/** When the window that is open at `time` closes, or `latest` if that is sooner. */
+/** Returns when the window that is open at `time` closes, or `latest` if that is earlier. */
 export function closedFrom(window: Window, time: number, latest: number): number {
-  return reach(time, latest, window.timeZone, (wall) => {
-    // A day's hours may run on into the next day's. Those that last over a week never end.
-    for (let day = Math.floor(wall / DAY) - 1, left = 9; left > 0; day++, left--) {
+  return firstMatchFrom(time, latest, window.timeZone, (wall) => {
+    // One day's hours may join the next day's. A window that stays open for over a week never
+    // closes.
+    const firstDay = Math.floor(wall / DAY) - 1;
+    for (let day = firstDay; day < firstDay + 9; day++) {
       if (day * DAY + window.from > wall) return wall;
       wall = Math.max(wall, closingOf(window, day));
     }
@@ -41,17 +45,30 @@ export function closedFrom(window: Window, time: number, latest: number): number
   });
 }
 
+/**
+ * Returns the wall time at which the window that opens on `day` closes, or `-Infinity` if none
+ * opens.
+ */
 function closingOf({ from, to, days }: Window, day: number): number {
   return days.includes(weekdayOf(day))
     ? day * DAY + from + (modulo(to - from, DAY) || DAY)
     : -Infinity;
 }
 
-/** The first time from `time` on at which `onWall` gives what the clocks show. */
-function reach(time: number, latest: number, zone: string, onWall: (wall: number) => number) {
+/**
+ * Returns the first instant from `time` on whose wall time meets a condition, or `latest` if that
+ * is earlier. `nextMatch` returns the first wall time from its argument on that meets the
+ * condition. The search restarts at each clock change, because the offset differs after it.
+ */
+function firstMatchFrom(
+  time: number,
+  latest: number,
+  zone: string,
+  nextMatch: (wall: number) => number,
+) {
   while (time < latest) {
     const offset = offsetAt(time, zone);
-    const next = onWall(time + offset) - offset;
+    const next = nextMatch(time + offset) - offset;
     if (next === time || next === Infinity) return Math.min(next, latest);
     const step = Math.min(next, time + DAY);
     time = clockChange(time, step, zone) ?? step;

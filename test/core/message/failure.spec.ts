@@ -21,11 +21,11 @@ describe('an error with causes', () => {
     [new Error('No luck: gone', { cause: new Error('gone') }), 'No luck: gone'],
     [new Error('No luck', { cause: { status: 502 } }), 'No luck; caused by: { status: 502 }'],
     [new Error('No luck', { cause: 'full' }), 'No luck; caused by: full'],
-  ])('says each thing once, whatever its type: %s', (error, message) => {
+  ])('shows each cause once, whatever its type: %s', (error, message) => {
     expect(failure(error).message).toBe(message);
   });
 
-  it('keeps the root behind a long message, and ends on a cycle', () => {
+  it('keeps the root cause after a long message, and stops at a cycle', () => {
     const root = new Error('the root');
     const error = new Error('x'.repeat(50_000), { cause: root });
     root.cause = error;

@@ -159,7 +159,7 @@ describe('toPayload', () => {
     expect({ generated, payload }).toEqual({ generated: true, payload: { a: 1, id } });
   });
 
-  it('generates ids that count up in a burst, and begin anywhere after it', () => {
+  it('generates ids that count up in a burst, and restart at a random value after it', () => {
     const now = jest.spyOn(performance, 'now');
     const burstAt = (time) => {
       now.mockReturnValue(time);
@@ -179,7 +179,7 @@ describe('toPayload', () => {
     expect(toPayload({ id: objectId }, MiB)).toMatchObject({ id: HEX, payload: { id: objectId } });
   });
 
-  it('is not touched by later changes to the message', () => {
+  it('returns a copy that is not affected by later changes to the message', () => {
     const make = () => ({ id: 1, list: [{ a: 1 }], date: new Date(5), buffer: Buffer.from('a') });
     const message = make();
     const { payload } = toPayload(message, MiB);
@@ -235,13 +235,13 @@ describe('toPayload', () => {
     );
   });
 
-  it('takes 64 levels and no more', () => {
+  it('accepts 64 levels of nesting and no more', () => {
     expect(roundTrip(nest(64))).toMatchObject(nest(64));
     expect(refusal(nest(65))).toContain('nested more than 64 levels');
     expect(refusal(nest(10_000))).toMatch(/^`message[.a]+…\.a\.a` is nested/);
   });
 
-  it('takes exactly `maxMessageSize` bytes and no more', () => {
+  it('accepts exactly `maxMessageSize` bytes and no more', () => {
     const message = { id: 1, text: 'é😀' };
     const size = encodePayload(message).length;
     expect(toPayload(message, size).size).toBe(size);

@@ -154,7 +154,7 @@ describe('addDuration', () => {
     expect(iso(addDuration(at(from), input, 'in', zone))).toBe(expected);
   });
 
-  it('refuses to pass the end of time', () => {
+  it('refuses a result after the year 9999', () => {
     const add = () => addDuration(at('2027-01-01'), '8000 years', 'in');
     expect(refusalOf(add)).toContain('past the year 9999');
   });
@@ -166,7 +166,7 @@ describe('describeSpan', () => {
     [{ months: 14, days: 3 }, '1 year 2 months 3 days'],
     [{ days: 14, ms: 1500 }, '2 weeks 1 second 500 milliseconds'],
     [{}, '0 seconds'],
-  ])('says %j as %s', (parts, words) => {
+  ])('describes %j as %s', (parts, words) => {
     expect(describeSpan(span(parts))).toBe(words);
   });
 

@@ -2,8 +2,9 @@ import fc from 'fast-check';
 import { at, boot, bootFake, closeApps, handler, MINUTE, SECOND, T0 } from '../../support/app.js';
 import { backends } from '../../support/backends.js';
 
-// Each schedule is a grid of seconds from T0, so what it has is plain arithmetic. All steps end on
-// an odd millisecond of their own, so a delivery that is off the grids tells which call made it.
+// Each schedule is a grid of seconds from T0, so its occurrences are plain arithmetic. Each step
+// ends on its own odd millisecond, so the time of a delivery that is off the grids identifies the
+// call that caused it.
 
 const schedule = fc.record({
   seconds: fc.constantFrom(10, 15, 20, 30),
@@ -37,7 +38,9 @@ async function play(first, steps, storage) {
   let current = first;
   const store = () => app.pitstop.store({ id: 's' }, optionsOf(current));
 
-  /** What each time off the grids stands for: an occurrence, or itself if it was added. */
+  /**
+   * Maps each time off the grids to the occurrence that it replaces, or to itself if it was added.
+   */
   const standsFor = new Map();
   const identity = (dueAt) => standsFor.get(dueAt - T0) ?? dueAt - T0;
   const [owed, excused, delivered] = [new Set(), new Set(), []];
@@ -96,7 +99,7 @@ async function play(first, steps, storage) {
       const merges = moved && moved.to > stored.dueAt && moved.to <= at(to);
       if (merges) excused.add(own);
       standsFor.set(to, merges ? moved.from - T0 : own);
-      // A move drops what it passes. An edit after it may have put occurrences in between.
+      // A move drops the occurrences that it skips. A later edit may have put others in between.
       for (let time = 0; time <= Math.max(own, to); time += 5 * SECOND) {
         if (time >= Math.min(own, to) && time !== own) excused.add(time);
       }

@@ -121,14 +121,14 @@ describe('parseInstant', () => {
 });
 
 describe('looksLikeInstant', () => {
-  it('holds for every instant, good or bad', () => {
+  it('is true for every instant, valid or not', () => {
     const bad = [undefined, null, 'x', new Date(NaN), Temporal.PlainTime.from('09:00')];
     const all = [...values.map(([, value]) => value), ...bad];
     expect(all.filter((value) => !looksLikeInstant(value))).toEqual([]);
   });
 
   it.each([{}, { at: new Date(SIX) }, { delay: 5000 }, Object.create(null)])(
-    'does not hold for the options %j',
+    'is false for the options %j',
     (options) => expect(looksLikeInstant(options)).toBe(false),
   );
 });

@@ -104,7 +104,7 @@ describe.each([{ every: '1d' }, { every: '1mo' }, { cron: '@daily' }, { cron: '0
 
     it('has nothing before `start`', () => expect(iso(occurrenceAfter(schedule, 0))).toBe(start));
 
-    it('has nothing at `end`, or at the end of time', () => {
+    it('has no occurrence at `end` or at `NEVER`', () => {
       expect(occurrenceAfter({ ...schedule, end: at(start) }, 0)).toBeNull();
       expect(occurrenceAfter(schedule, NEVER - 1)).toBeNull();
       expect(occurrenceAfter(schedule, Infinity)).toBeNull();
@@ -121,7 +121,7 @@ it('gives a one-off a single occurrence, and none for a count of zero', () => {
   expect(occurrences(null, 5, 0)).toEqual([]);
 });
 
-it("is not swayed by the host's Luxon settings", () => {
+it("is not affected by the host's Luxon settings", () => {
   const { defaultZone, throwOnInvalid, now } = Settings;
   Object.assign(Settings, { defaultZone: 'Asia/Tokyo', throwOnInvalid: true, now: () => 0 });
   try {

@@ -72,7 +72,7 @@ describe.each(CHANGES)('around the change at $change in $timeZone', ({ timeZone,
   }
 
   it(
-    'runs a cron pattern when a watcher of the wall clock would',
+    'runs a cron pattern at the times found by stepping through the wall clock',
     () => {
       const minutes = fc.subarray([0, 15, 30, 45], { minLength: 1 });
       const hours = fc.oneof(

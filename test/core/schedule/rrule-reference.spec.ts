@@ -23,7 +23,7 @@ function ours({ rule, start, zone }, upTo) {
   return times;
 }
 
-/** Gives how many occurrences it compared. */
+/** Returns how many occurrences it compared. */
 function compare(cases) {
   const script = fileURLToPath(new URL('rrule-reference.py', import.meta.url));
   const input = JSON.stringify(cases);
@@ -116,7 +116,7 @@ function caseOf(FREQ, count, years) {
     BYMONTH: some(range(1, 12)),
     BYMONTHDAY: some(signed(31)),
     BYYEARDAY: some(signed(366), 12),
-    // It miscounts the weeks of the years on either side.
+    // dateutil miscounts the weeks of the years on either side.
     BYWEEKNO: FREQ === 'YEARLY' ? some(fc.oneof(range(1, 51), range(-51, -1)), 4) : fc.constant(''),
     BYHOUR: some(fc.oneof(range(0, 3), range(0, 23)), 3),
     BYMINUTE: some(range(0, 59), 4),
@@ -129,7 +129,8 @@ function caseOf(FREQ, count, years) {
     .map(([own, [zone, day], hours, seconds]) => {
       let wall = Date.parse(day) - (hours * 3600 - seconds) * 1000;
       if (/\d/.test(own.BYDAY)) own.BYWEEKNO = '';
-      // It counts positions in the first week from the start, where the standard counts in all of it.
+      // In the first week, dateutil counts positions from the start. The standard uses the whole
+      // week.
       const weekStart = WEEKDAYS.indexOf(own.WKST || 'MO');
       if (FREQ === 'WEEKLY' && own.BYSETPOS)
         wall -= ((new Date(wall).getUTCDay() + 13 - weekStart) % 7) * DAY;

@@ -67,7 +67,7 @@ describe('a rule', () => {
   });
 
   it.each(['2027-03-13T02:30', '2027-11-06T01:30'])(
-    'meets a change of the clocks as `every` does, from %s',
+    'handles a clock change as `every` does, from %s',
     (start) => {
       const place = { start, timeZone: NEW_YORK };
       expect(runs('FREQ=DAILY', 3, place)).toEqual(firstRuns({ every: '1 day', ...place }, NOW, 3));
@@ -128,7 +128,7 @@ describe('a rule', () => {
     ['`start` is given too', `${START}\n${RULE}`, { start: NOW }],
     ['is in Europe/Paris, and `timeZone` is UTC', `${START}\n${RULE}`, { timeZone: 'UTC' }],
     ['`cron` and `rrule` cannot be combined', RULE, { cron: '@daily' }],
-  ])('is refused by name: %s', (cause, rrule, more = {}) => {
+  ])('is refused with an error that names the cause: %s', (cause, rrule, more = {}) => {
     expect(refusalOf(() => runs(rrule, 1, more))).toContain(cause);
   });
 
@@ -141,7 +141,7 @@ describe('a rule', () => {
       'MONTHLY;BYDAY=MO,FR;BYSETPOS=-1',
       'Every month, on Monday and Friday, at 09:00, only the last of these in each month',
     ],
-  ])('is put in words: %s', (rule, words) => {
+  ])('is described in words: %s', (rule, words) => {
     expect(ruleInWords(scheduleOf({ rrule: `${START}\nRRULE:FREQ=${rule}` }, NOW).rrule)).toBe(
       words,
     );

@@ -30,7 +30,7 @@ describe('cron patterns as people type them', () => {
     ['0 9 * * 5-0', '0 9 * * 5-6,0'],
     ['0 9 * * 7-2', '0 9 * * 0-2'],
     ['0 9 l-0 * *', '0 9 L * *'],
-    // What the first release could read keeps its text, or each boot would be an edit.
+    // A pattern that 0.1.0 could read keeps its text. Otherwise each boot would count as an edit.
     ['0 9 * * fri-sun', '0 9 * * FRI-SUN'],
     ['0 9 */1 * *', '0 9 */1 * *'],
     ['0 9 */2 * +1', '0 9 */2 * +1'],
@@ -72,7 +72,7 @@ describe('cron patterns as people type them', () => {
     expect(iso(occurrenceAfter(schedule, at(NOW)))).toBe(next);
   });
 
-  it('keeps the pace of a wildcard minute through a repeated hour', () => {
+  it('runs a wildcard minute in both passes of a repeated hour', () => {
     const runs = firstRuns({ cron: '*/5 0-6 * * *', timeZone: NEW_YORK }, '2027-11-07T03:59Z', 97);
     expect(runs.slice(0, 96).map(at)).toEqual(
       runs.slice(0, 96).map((_, index) => at('2027-11-07T04:00Z') + index * 5 * MINUTE),
@@ -154,7 +154,7 @@ describe('durations as people type them', () => {
     expect(toMillis(text, 'in')).toBe(minutes * MINUTE);
   });
 
-  it('takes the words of an option for that option alone', () => {
+  it('allows filler words only for the option that they belong to', () => {
     expect(toMillis('every 2 hours', 'every')).toBe(2 * HOUR);
     expect(refusalOf(() => toMillis('every 2 hours', 'in'))).toContain('`in`');
     expect(refusalOf(() => toMillis('in 5 hours', 'every'))).toContain('`every`');
@@ -174,7 +174,7 @@ describe('a start that names its zone', () => {
     ['text with its offset', '2090-03-01T00:00+01:00[Europe/Paris]'],
     ['Temporal', Temporal.ZonedDateTime.from(text)],
     ['Luxon', DateTime.fromISO('2090-03-01', { zone: 'Europe/Paris' })],
-  ])('keeps months on their day there, as %s', (_, start) => {
+  ])('keeps the day of the month in that zone, when given as %s', (_, start) => {
     expect(firstRuns({ every: '1 month', start }, NOW, 3)).toEqual([
       '2090-02-28T23:00Z',
       '2090-03-31T22:00Z',
@@ -194,8 +194,11 @@ describe('a start that names its zone', () => {
     [{ start: '2090-03-01T09:00+01:00' }, false],
     [{ start: '2090-03-01T00:00+01:00', every: '1 week' }, false],
     [{ start: '2090-03-01T00:00+01:00', timeZone: 'UTC' }, false],
-  ])('is not a bare offset, which warns where the day would change: %j', (options, warns) => {
-    const { schedule, warning } = resolveTiming({ every: '1 month', ...options }, at(NOW));
-    expect([schedule.timeZone, warning !== undefined]).toEqual(['UTC', warns]);
-  });
+  ])(
+    'differs from a bare offset, which warns if the day of the month would drift: %j',
+    (options, warns) => {
+      const { schedule, warning } = resolveTiming({ every: '1 month', ...options }, at(NOW));
+      expect([schedule.timeZone, warning !== undefined]).toEqual(['UTC', warns]);
+    },
+  );
 });

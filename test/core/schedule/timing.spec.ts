@@ -55,7 +55,7 @@ describe('resolveTiming', () => {
     });
   });
 
-  it('leaves `end` out: hourly for a day is 24 deliveries', () => {
+  it('treats `end` as exclusive: hourly for a day is 24 deliveries', () => {
     const runs = firstRuns({ every: '1h', start: NOW, end: '2027-01-11T12:00Z' }, NOW, 100);
     expect([runs.length, runs.at(-1)]).toEqual([24, '2027-01-11T11:00Z']);
   });

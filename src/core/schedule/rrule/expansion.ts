@@ -1,42 +1,53 @@
-// A rule's occurrences in wall time. Libraries walk from the rule's start, and never end on a rule
-// that has none. This goes straight to the period that it is asked about, and then a day at a time.
 import { DAY } from '../zone.js';
-import { type Day, Days, firstDayOf, modulo, withDaysOf } from './days.js';
+import { type Day, AllowedDays, firstDayOf, modulo, withDaysOf } from './days.js';
 import type { Rule } from './rule.js';
 
-/** The calendar repeats after 400 years, so a rule with nothing in that time is taken to be over. */
+/**
+ * 400 years, in days. The calendar then repeats, so a rule with no occurrence in that time is
+ * treated as ended.
+ */
 const LOOK_AHEAD = 146_097;
-/** So is one whose interval or positions pass over this many of its days in a row: 54 years at least. */
-const MOST_PASSED_OVER = 20_000;
+/**
+ * A rule is also treated as ended if its `INTERVAL` or `BYSETPOS` skips this many allowed days in a
+ * row, which is at least 54 years.
+ */
+const MAX_SKIPPED_DAYS = 20_000;
 const SECONDS_IN: Partial<Record<Rule['FREQ'], number>> = {
   HOURLY: 3600,
   MINUTELY: 60,
   SECONDLY: 1,
 };
-/** With a longer interval a day has so few periods that they need not be remembered. */
-const MOST_PHASES = 10_000;
+/** With a longer `INTERVAL` than this, a day has so few periods that they need no cache. */
+const MAX_CACHED_PHASES = 10_000;
 
 /** A day, and the seconds of it that are occurrences, in order. */
 type Occurrences = [day: number, seconds: number[]];
 
+/**
+ * Computes a rule's occurrences in wall time. A "period" is one unit of the rule's `FREQ`.
+ *
+ * Libraries iterate from the rule's start, and never return for a rule with no occurrence. This
+ * class jumps to the period of the requested time, and then advances a day at a time.
+ */
 export class Expansion {
   private readonly rule: Rule;
-  private readonly days: Days;
-  /** The length of a period in seconds, or that of a day if it is longer. */
+  private readonly days: AllowedDays;
+  /** The length of a period in seconds, capped at one day. */
   private readonly unit: number;
-  /** The seconds within that which are occurrences. */
+  /** The occurrences within one `unit`, as seconds from its start. */
   private readonly offsets: number[];
   private readonly byPhase = new Map<number, number[]>();
   private readonly byCount = new Map<number, number[]>();
+  /** The wall time of the last occurrence that `COUNT` allows. */
   private readonly last: number;
-  private passedOver = 0;
+  private skippedDays = 0;
 
   constructor(
     rule: Rule,
     private readonly start: number,
   ) {
     this.rule = withDaysOf(rule, Math.floor(start / DAY));
-    this.days = new Days(this.rule);
+    this.days = new AllowedDays(this.rule);
     this.unit = SECONDS_IN[rule.FREQ] ?? 86_400;
     const second = modulo(start, DAY) / 1000;
     const part = (given: number[] | undefined, size: number) =>
@@ -49,7 +60,7 @@ export class Expansion {
     this.last = rule.COUNT ? this.nth(rule.COUNT) : Infinity;
   }
 
-  /** The first occurrence that is later than `wall`, or `Infinity`. */
+  /** Returns the first occurrence after `wall`, or `Infinity`. */
   after(wall: number): number {
     if (wall >= this.last) return Infinity;
     for (const [day, seconds] of this.from(Math.max(wall + 1, this.start))) {
@@ -66,30 +77,36 @@ export class Expansion {
     return Infinity;
   }
 
-  /** Each day that has any from `wall` on. Of that day itself it gives the first `most`. */
+  /**
+   * Yields the occurrences from `wall` on, by day. For the day of `wall`, it yields at most `most`.
+   */
   private *from(wall: number, most = 1): Generator<Occurrences> {
-    this.passedOver = 0;
-    const [first, second] = [Math.floor(wall / DAY), modulo(wall, DAY) / 1000];
+    this.skippedDays = 0;
+    const first = Math.floor(wall / DAY);
+    const second = modulo(wall, DAY) / 1000;
     for (const [day, all] of this.unit < 86_400 ? this.withinDays(first) : this.byPeriods(first)) {
-      this.passedOver = 0;
+      this.skippedDays = 0;
       const index = day === first ? indexFrom(all, second) : 0;
       if (day < first || index === all.length) continue;
       yield [day, day === first ? all.slice(index, index + most) : all];
     }
   }
 
-  /** For a period of a day or longer. */
+  /** Yields the occurrences of a rule whose period is a day or longer. */
   private *byPeriods(first: number): Generator<Occurrences> {
     const { offsets, rule } = this;
     const origin = this.periodOf(dayAt(Math.floor(this.start / DAY)));
-    // A position counts from the beginning of its period, which may be a year back.
+    // `BYSETPOS` counts from the beginning of the period, which may be up to a year earlier.
     const from = rule.BYSETPOS ? firstDayOf(new Date(first * DAY).getUTCFullYear()) - 6 : first;
-    let [period, days]: [number, number[]] = [NaN, []];
+    let period = NaN;
+    let days: number[] = [];
     for (const each of this.days.between(from, first + LOOK_AHEAD)) {
-      if (this.passedOver++ > MOST_PASSED_OVER) return;
+      if (this.skippedDays > MAX_SKIPPED_DAYS) return;
+      this.skippedDays++;
       if (this.periodOf(each) !== period) {
         if (days.length > 0) yield* this.pick(days);
-        [period, days] = [this.periodOf(each), []];
+        period = this.periodOf(each);
+        days = [];
       }
       if ((period - origin) % rule.INTERVAL !== 0) continue;
       if (rule.BYSETPOS) days.push(each.day);
@@ -112,26 +129,32 @@ export class Expansion {
     ]);
   }
 
-  /** The indexes that BYSETPOS takes of so many, in order. */
+  /** Returns the sorted indexes that `BYSETPOS` selects from `count` candidates. */
   private picked(count: number): number[] {
     let indexes = this.byCount.get(count);
     if (!indexes) {
-      const all = this.rule.BYSETPOS!.map((place) => (place > 0 ? place - 1 : count + place));
+      const all = this.rule.BYSETPOS!.map((position) =>
+        position > 0 ? position - 1 : count + position,
+      );
       indexes = [...new Set(all)].filter((n) => n >= 0 && n < count).sort((a, b) => a - b);
       this.byCount.set(count, indexes);
     }
     return indexes;
   }
 
-  /** For a shorter period. A day's times follow from its phase: where its first period begins. */
+  /**
+   * Yields the occurrences of a rule whose period is shorter than a day. A day's times depend only
+   * on its phase, which is the index of its first period that `INTERVAL` selects.
+   */
   private *withinDays(first: number): Generator<Occurrences> {
     const { INTERVAL } = this.rule;
     const origin = Math.floor(this.start / 1000 / this.unit);
     for (const { day } of this.days.between(first, first + LOOK_AHEAD)) {
-      if (this.passedOver++ > MOST_PASSED_OVER) return;
+      if (this.skippedDays > MAX_SKIPPED_DAYS) return;
+      this.skippedDays++;
       const phase = modulo(origin - day * (86_400 / this.unit), INTERVAL);
       const seconds = this.byPhase.get(phase) ?? this.secondsFrom(phase);
-      if (INTERVAL <= MOST_PHASES) this.byPhase.set(phase, seconds);
+      if (INTERVAL <= MAX_CACHED_PHASES) this.byPhase.set(phase, seconds);
       if (seconds.length > 0) yield [day, seconds];
     }
   }
@@ -155,9 +178,10 @@ function dayAt(day: number): Day {
   return { day, month: 12 * date.getUTCFullYear() + date.getUTCMonth() };
 }
 
-/** Where the numbers that are `least` or more begin. */
+/** Returns the index of the first number that is at least `least`, by binary search. */
 function indexFrom(sorted: number[], least: number): number {
-  let [low, high] = [0, sorted.length];
+  let low = 0;
+  let high = sorted.length;
   while (low < high) {
     const middle = (low + high) >>> 1;
     if (sorted[middle]! < least) low = middle + 1;

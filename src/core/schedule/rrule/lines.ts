@@ -1,45 +1,49 @@
-// The lines of iCalendar text (RFC 5545, section 3.1) that say when an event recurs.
+// Reads the content lines of iCalendar text (RFC 5545, section 3.1) that say when an event recurs.
 import { show } from '../../message/show.js';
 import { invalid } from './invalid.js';
 
 const MAX_LENGTH = 100_000;
-/** What a calendar writes beside a rule, and that changes none of its times. */
-const BESIDE = /^(DTEND|DURATION|DTSTAMP|SUMMARY|DESCRIPTION|LOCATION|UID|X-.*)$/;
+/** The properties that a calendar exports with a rule, and that do not affect its times. */
+const IGNORED = /^(DTEND|DURATION|DTSTAMP|SUMMARY|DESCRIPTION|LOCATION|UID|X-.*)$/;
 const UNSUPPORTED = ['RDATE', 'EXRULE', 'RECURRENCE-ID'];
-const READ = ['DTSTART', 'RRULE', 'EXDATE'];
+const SUPPORTED = ['DTSTART', 'RRULE', 'EXDATE'];
 
-export interface Line {
+export interface ContentLine {
   name: string;
   /** The `TZID`, as it is written. */
   zone?: string;
-  /** In capitals, with no spaces. */
+  /** The value in upper case, with no spaces. */
   value: string;
 }
 
-export function readLines(text: string): Line[] {
+export function readLines(text: string): ContentLine[] {
   if (text.length > MAX_LENGTH) throw invalid('is too long', 'Keep to 100,000 characters');
-  const lines: Line[] = [];
-  const within: string[] = [];
+  const lines: ContentLine[] = [];
+  const openComponents: string[] = [];
   let events = 0;
   for (const line of unfold(text).map(readLine)) {
     const { name, value } = line;
     if (name === 'BEGIN') {
-      within.push(value);
-      if (value === 'VEVENT' && ++events > 1) throw invalid('has several events', 'Give one');
+      openComponents.push(value);
+      if (value === 'VEVENT') events++;
+      if (events > 1) throw invalid('has several events', 'Give one');
     } else if (name === 'END') {
-      within.pop();
-    } else if (within.length > 0 && within.at(-1) !== 'VEVENT') {
-      // A zone's own definition has a DTSTART and an RRULE too.
-    } else if (READ.includes(name)) {
+      openComponents.pop();
+    } else if (openComponents.length > 0 && openComponents.at(-1) !== 'VEVENT') {
+      // Skip other components, because a VTIMEZONE has a DTSTART and an RRULE of its own.
+    } else if (SUPPORTED.includes(name)) {
       lines.push(line);
-    } else if (UNSUPPORTED.includes(name) || (within.length === 0 && !BESIDE.test(name))) {
+    } else if (UNSUPPORTED.includes(name) || (openComponents.length === 0 && !IGNORED.test(name))) {
       throw invalid(`has ${show(name)}, which is not supported`, 'Give DTSTART, RRULE and EXDATE');
     }
   }
   return lines;
 }
 
-/** A line that begins with a space goes on from the last, unless it is only indented, as in code. */
+/**
+ * Splits the text into lines. A line that begins with a space continues the previous line, unless
+ * it starts with a known property, and so is only indented, as in source code.
+ */
 function unfold(text: string): string[] {
   return text
     .replace(/\p{Cf}/gu, '')
@@ -50,7 +54,7 @@ function unfold(text: string): string[] {
     .filter(Boolean);
 }
 
-function readLine(line: string): Line {
+function readLine(line: string): ContentLine {
   const tidy = (value: string) => value.replace(/\s/g, '').toUpperCase();
   if (/^[a-z]+ ?=[^:]*$/i.test(line)) return { name: 'RRULE', value: tidy(line) };
   const [, name, parameters, value] =

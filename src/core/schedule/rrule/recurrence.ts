@@ -3,21 +3,24 @@ import { NEVER } from '../schedule.js';
 import { clockChange, DAY, fromWall, offsetAt, parseZone, toWall } from '../zone.js';
 import { Expansion } from './expansion.js';
 import { invalid } from './invalid.js';
-import type { Line } from './lines.js';
+import type { ContentLine } from './lines.js';
 import { readRule } from './rule.js';
 
-/** A date, or a date and a time, as a wall time of `zone`. With no zone it is in that of its rule. */
-export interface Stamp {
+/**
+ * An iCalendar date or date-time, as a wall time of `zone`. Without `zone`, the rule's zone
+ * applies.
+ */
+export interface CalendarTime {
   wall: number;
   zone?: string;
   isDate: boolean;
 }
 
-export function readStamp({ name, zone, value }: Line): Stamp {
+export function readCalendarTime({ name, zone, value }: ContentLine): CalendarTime {
   const [, date, time, utc] = /^(\d{8})(?:T(\d{6})(Z)?)?$/.exec(value) ?? [];
   const digits = `${date}${time ?? '000000'}`;
   const wall = Date.parse(digits.replace(/(....)(..)(..)(..)(..)(..)/, '$1-$2-$3T$4:$5:$6Z'));
-  if (!(wall < NEVER + DAY) || writeStamp(wall).replace('T', '') !== digits) {
+  if (!(wall < NEVER + DAY) || formatCalendarTime(wall).replace('T', '') !== digits) {
     const fix = 'Give one such as 20300131, 20300131T090000 or 20300131T080000Z';
     throw invalid(`has ${name} ${show(value)}, which is not a date`, fix);
   }
@@ -25,11 +28,14 @@ export function readStamp({ name, zone, value }: Line): Stamp {
   return { wall, zone: zone === undefined ? undefined : parseZone(zone, 'TZID'), isDate: !time };
 }
 
-export function writeStamp(wall: number): string {
+export function formatCalendarTime(wall: number): string {
   return new Date(wall).toISOString().slice(0, 19).replace(/[-:]/g, '');
 }
 
-/** The instants of a rule that begins at the wall time `start`. */
+/**
+ * Computes the occurrences of a rule as instants. It converts the wall times of `Expansion`, which
+ * begin at the wall time `start`, and applies `UNTIL` and `EXDATE`.
+ */
 export class Recurrence {
   private readonly expansion: Expansion;
   private readonly until: number = NEVER;
@@ -39,29 +45,33 @@ export class Recurrence {
     text: string,
     start: number,
     private readonly zone: string,
-    exceptions: Stamp[],
+    exceptions: CalendarTime[],
   ) {
     const rule = readRule(text);
-    const instantOf = ({ wall, zone: own = zone }: Stamp) => fromWall(wall, own);
+    const instantOf = ({ wall, zone: own = zone }: CalendarTime) => fromWall(wall, own);
     this.expansion = new Expansion(rule, start);
     if (rule.UNTIL) {
-      const until = readStamp({ name: 'UNTIL', value: rule.UNTIL });
+      const until = readCalendarTime({ name: 'UNTIL', value: rule.UNTIL });
       this.until = until.isDate ? fromWall(until.wall + DAY, zone) - 1 : instantOf(until);
     }
-    for (const stamp of exceptions) {
-      if (stamp.isDate) this.excluded.days.add(stamp.wall / DAY);
-      else this.excluded.times.add(instantOf(stamp));
+    for (const exception of exceptions) {
+      if (exception.isDate) this.excluded.days.add(exception.wall / DAY);
+      else this.excluded.times.add(instantOf(exception));
     }
   }
 
-  /** The first that is later than `time`, or `NEVER`. */
+  /** Returns the first occurrence after `time`, or `NEVER`. */
   after(time: number): number {
     do time = time < this.until ? this.anyAfter(time) : Infinity;
     while (this.excluded.times.has(time));
     return time <= this.until ? time : NEVER;
   }
 
-  /** A skipped wall time moves on by the gap, and so may come after one that is later on the wall. */
+  /**
+   * Returns the first occurrence after `time`, ignoring `UNTIL` and excluded times. A wall time
+   * that a clock change skips is moved later by the gap, and so may come after a later wall time.
+   * That is why several candidates are compared.
+   */
   private anyAfter(time: number): number {
     const { zone } = this;
     const change = clockChange(time - DAY, time, zone);
@@ -79,6 +89,7 @@ export class Recurrence {
     return Math.min(...times.filter((each) => each > time));
   }
 
+  /** Returns the first wall time of the rule after `wall` that is not on an excluded day. */
   private wallAfter(wall: number): number {
     for (let next = this.expansion.after(wall); ;) {
       const day = Math.floor(next / DAY);

@@ -1,4 +1,4 @@
-// The parts of an RRULE (RFC 5545, section 3.3.10).
+// Parses the parts of an RRULE (RFC 5545, section 3.3.10).
 import { show } from '../../message/show.js';
 import { invalid } from './invalid.js';
 
@@ -12,7 +12,10 @@ const FREQUENCIES = [
   'YEARLY',
 ] as const;
 const WEEKDAYS = ['MO', 'TU', 'WE', 'TH', 'FR', 'SA', 'SU'];
-/** One whose least is negative counts from the end too, and has no 0. */
+/**
+ * The allowed range of each part. A part that allows negative numbers counts those from the end,
+ * and does not allow 0.
+ */
 const RANGES = {
   BYSECOND: [0, 59],
   BYMINUTE: [0, 59],
@@ -30,15 +33,15 @@ export interface Rule extends Partial<Record<List, number[]>> {
   FREQ: (typeof FREQUENCIES)[number];
   INTERVAL: number;
   COUNT?: number;
-  /** As it is written: its zone is not known here. */
+  /** Left as text, because its time zone is not known here. */
   UNTIL?: string;
-  /** A weekday counts from 0 for Monday. */
+  /** The first day of the week. Monday is 0, here and in `BYDAY`. */
   WKST: number;
-  /** An `nth` of 0 is every one. */
+  /** An `nth` of 0 means every such weekday. */
   BYDAY?: { weekday: number; nth: number }[];
 }
 
-/** `text` is in capitals, and has no spaces. */
+/** `text` must be in upper case, with no spaces. */
 export function readRule(text: string): Rule {
   const parts = new Map<string, unknown>();
   for (const part of text.split(';').filter(Boolean)) {
