@@ -10,7 +10,10 @@ import { ADMIN_SETTINGS, type Settings } from './admin.options.js';
 import { Refusal } from './refusal.js';
 import { isCrossOrigin, isRead, type AdminRequest } from './request.js';
 
-/** The last guard of every route: runs those that a factory gave, then checks any change. */
+/**
+ * The last guard of every guarded route. It runs the guards that `useFactory` returned, and then
+ * refuses a change if the dashboard is read-only or the request comes from another origin.
+ */
 @Injectable()
 export class AccessGuard implements CanActivate {
   constructor(@Inject(ADMIN_SETTINGS) private readonly settings: Settings) {}
@@ -18,7 +21,8 @@ export class AccessGuard implements CanActivate {
   async canActivate(context: ExecutionContext): Promise<boolean> {
     for (const guard of this.settings.guards) {
       const verdict = await guard.canActivate(context);
-      if (!(isObservable(verdict) ? await lastValueFrom(verdict) : verdict)) return false;
+      const isAllowed = isObservable(verdict) ? await lastValueFrom(verdict) : verdict;
+      if (!isAllowed) return false;
     }
 
     const request = context.switchToHttp().getRequest<AdminRequest>();

@@ -9,14 +9,14 @@ import {
   type PitstopAdminOptions,
   type Settings,
 } from './admin.options.js';
-import { Attention } from './api/attention.js';
-import { Dead } from './api/dead.js';
-import { Figures } from './api/figures.js';
+import { AttentionService } from './api/attention.js';
+import { DeadMessages } from './api/dead.js';
+import { StatsCache } from './api/figures.js';
 import { Responder } from './responder.js';
 import { Routes } from './routes.js';
 
 /** The operator's dashboard and its JSON API. It needs `PitstopModule` in the same app. */
-@Module({ providers: [Attention, Dead, Figures, Responder] })
+@Module({ providers: [AttentionService, DeadMessages, StatsCache, Responder] })
 export class PitstopAdminModule implements NestModule {
   static forRoot(options: PitstopAdminOptions): DynamicModule {
     const { imports, ...rest } = { ...options };

@@ -8,11 +8,11 @@ export const ADMIN_SETTINGS = 'pitstop:admin-settings';
 
 export type AdminGuard = Type<CanActivate> | CanActivate;
 
-/** What a `useFactory` may give. */
+/** The settings that a `useFactory` may return. */
 export interface PitstopAdminSettings {
   /** Where the page is served, below any global prefix. Default: `'pitstop'`. */
   path?: string;
-  /** Instances only: a class is listed beside `useFactory`. */
+  /** Guard instances only. List a guard class in the `guards` next to `useFactory`. */
   guards?: CanActivate[];
   /** Serve with no guards of its own, to anyone whom the app lets in. Default: `false`. */
   allowAnonymous?: boolean;
@@ -22,30 +22,32 @@ export interface PitstopAdminSettings {
 
 export interface PitstopAdminOptions extends Omit<PitstopAdminSettings, 'guards'> {
   /**
-   * Every one must let a request pass, be it for the API or, unless it is public, the page. There
-   * is no default: see `allowAnonymous`.
+   * Every guard must allow a request, both for the API and, unless `publicPage` is set, for the
+   * page. There is no default: see `allowAnonymous`.
    */
   guards?: AdminGuard[];
   /** The modules that export what the guard classes inject. Default: none. */
   imports?: ModuleMetadata['imports'];
   /**
-   * Serves the page's own files, which hold no data, with no guard, so that the page can ask for a
-   * bearer token. In place of `true`, give the decorator that the app's global guards let pass. Default: `false`.
+   * Serves the page's static files, which contain no data, without guards, so that the page can ask
+   * for a bearer token. If the app has global guards, give the decorator that exempts a route from
+   * them instead of `true`. Default: `false`.
    */
   publicPage?: boolean | ClassDecorator;
 }
 
 export interface PitstopAdminAsyncOptions extends PitstopAdminOptions {
-  /** What `useFactory` is called with. Default: nothing. */
+  /** The providers that are passed to `useFactory`. Default: nothing. */
   inject?: FactoryProvider['inject'];
-  /** What it gives wins over what stands beside it, but its guards are added to those. */
+  /** Its result overrides the options next to it, except that its guards are added to theirs. */
   useFactory: (...injected: never[]) => PitstopAdminSettings | Promise<PitstopAdminSettings>;
 }
 
 export type Settings = Required<Omit<PitstopAdminSettings, 'allowAnonymous'>>;
 
+/** The class-validator constraints on the settings. */
 class SettingsRules {
-  // Both routers read a path as a pattern, and a browser drops a segment of dots.
+  // Express and Fastify read a path as a pattern, and a browser drops a segment of only dots.
   @IfGiven()
   @Matches(/^\/?[\w~-][\w.~-]*(\/[\w~-][\w.~-]*)*\/?$/, {
     message: "must be a plain URL path, such as 'pitstop' or 'admin/jobs'",
@@ -65,10 +67,11 @@ class SettingsRules {
   readOnly: unknown;
 }
 
-/** Checks what the module is registered with, less what only Nest reads. */
+/** Validates the module's options, apart from those that only Nest reads, such as `imports`. */
 export function checkOptions({ publicPage = false, ...options }: PitstopAdminOptions): void {
-  if (!['boolean', 'function'].includes(typeof publicPage))
+  if (!['boolean', 'function'].includes(typeof publicPage)) {
     refuse('publicPage must be true, false or a class decorator.');
+  }
   const problems = problemsOf(new SettingsRules(), options);
   if (problems.length > 0) refuse(problems.join(' '));
 
@@ -81,32 +84,36 @@ export function checkOptions({ publicPage = false, ...options }: PitstopAdminOpt
   }
 }
 
-/** Joins the checked options with what the factory gave. Its `guards` are the factory's alone. */
+/**
+ * Merges the validated options with the result of `useFactory`. The returned `guards` are only the
+ * factory's, because Nest itself runs the others.
+ */
 export function resolveSettings(
   options: PitstopAdminOptions,
-  made: PitstopAdminSettings,
+  fromFactory: PitstopAdminSettings,
 ): Settings {
-  if (typeof made !== 'object' || made === null) {
-    refuse(`useFactory must give an object, not ${show(made)}.`);
+  if (typeof fromFactory !== 'object' || fromFactory === null) {
+    refuse(`useFactory must give an object, not ${show(fromFactory)}.`);
   }
-  if ('publicPage' in made)
+  if ('publicPage' in fromFactory) {
     refuse('Routes are made before useFactory runs. Give publicPage beside it.');
-  checkOptions(made);
+  }
+  checkOptions(fromFactory);
 
-  const guards = made.guards ?? [];
+  const guards = fromFactory.guards ?? [];
   if (guards.some((guard) => typeof guard === 'function')) {
     refuse('Nest cannot build a guard class that useFactory gives. List it beside useFactory.');
   }
   const guarded = guards.length > 0 || Boolean(options.guards?.length);
-  if (!guarded && !(made.allowAnonymous ?? options.allowAnonymous)) {
+  if (!guarded && !(fromFactory.allowAnonymous ?? options.allowAnonymous)) {
     refuse(
       'The dashboard shows and deletes messages, so it needs guards: [YourGuard]. ' +
         'To serve it with none, pass allowAnonymous: true.',
     );
   }
   return {
-    path: (made.path ?? options.path ?? 'pitstop').replace(/^\/|\/$/g, ''),
-    readOnly: made.readOnly ?? options.readOnly ?? false,
+    path: (fromFactory.path ?? options.path ?? 'pitstop').replace(/^\/|\/$/g, ''),
+    readOnly: fromFactory.readOnly ?? options.readOnly ?? false,
     guards,
   };
 }

@@ -3,6 +3,7 @@ import { ICON, SCRIPT, STYLES } from './bundle.generated.js';
 import { RefusalFilter } from './refusal.filter.js';
 import { Responder } from './responder.js';
 
+/** Serves the page's script, style sheet and icon from the generated bundle. */
 @UseFilters(RefusalFilter)
 export class AssetsController {
   constructor(@Inject(Responder) private readonly responder: Responder) {}

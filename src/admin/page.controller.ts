@@ -5,6 +5,7 @@ import { Refusal } from './refusal.js';
 import { splitUrl, type AdminRequest } from './request.js';
 import { Responder } from './responder.js';
 
+/** Serves the dashboard's HTML page. */
 @UseFilters(RefusalFilter)
 export class PageController {
   constructor(
@@ -16,9 +17,9 @@ export class PageController {
   page(@Req() request: AdminRequest, @Res() response: unknown): void {
     if (request.params['*']) throw new Refusal(HttpStatus.NOT_FOUND, 'There is no such route.');
 
-    // Relative, so that it holds under any prefix, even one that only a proxy knows.
-    const slashed = splitUrl(request).path.endsWith('/');
-    const folder = slashed ? '.' : `./${this.settings.path.split('/').at(-1)}`;
+    // Asset URLs are relative, so that they work under any prefix, even one that a proxy adds.
+    const hasTrailingSlash = splitUrl(request).path.endsWith('/');
+    const folder = hasTrailingSlash ? '.' : `./${this.settings.path.split('/').at(-1)}`;
     this.responder.text(response, 'text/html', html(folder));
   }
 }

@@ -12,7 +12,10 @@ import type { ApiError } from './api/api.types.js';
 import { Refusal } from './refusal.js';
 import { Responder } from './responder.js';
 
-/** What the app's guards throw is not caught here, so its own filters can send a login page. */
+/**
+ * Sends the dashboard's and Pitstop's errors as JSON. It does not catch the exceptions of the app's
+ * guards, so that the app's own filters can respond with a login page.
+ */
 @Catch(Refusal, PitstopError)
 export class RefusalFilter implements ExceptionFilter {
   private readonly logger = new Logger('PitstopAdmin');

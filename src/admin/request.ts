@@ -1,6 +1,6 @@
 import type { IncomingHttpHeaders } from 'node:http';
 
-/** What the requests of Express and Fastify have in common. */
+/** The fields that the request objects of Express and Fastify have in common. */
 export interface AdminRequest {
   method: string;
   url: string;

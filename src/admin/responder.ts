@@ -20,8 +20,8 @@ const HEADERS = {
 };
 
 /**
- * Writes every response, on Express or Fastify. A value that a route returned would go through the
- * app's interceptors, which may wrap, rename or cache it.
+ * Writes every response directly, on Express or Fastify. Routes return no value, because the app's
+ * interceptors might wrap it, rename its fields or cache it.
  */
 @Injectable()
 export class Responder {

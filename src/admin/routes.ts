@@ -8,7 +8,10 @@ import { TopicsController } from './api/topics.controller.js';
 import { AssetsController } from './assets.controller.js';
 import { PageController } from './page.controller.js';
 
-/** The controllers of one registration: copies, as Nest keeps a path and guards on the class. */
+/**
+ * Creates the controllers for one registration of the module. They are subclasses, because Nest
+ * stores the path and the guards on the class, and each registration has its own.
+ */
 export class Routes {
   readonly controllers: Type[];
 
@@ -27,8 +30,11 @@ export class Routes {
   mount(path: string, platform: string): void {
     for (const controller of this.controllers) {
       // On Fastify, only a wildcard matches the page's address with a trailing slash.
-      const wild = platform === 'fastify' && controller.prototype instanceof PageController;
-      Controller({ path: wild ? [path, `${path}/*`] : path, version: VERSION_NEUTRAL })(controller);
+      const needsWildcard =
+        platform === 'fastify' && controller.prototype instanceof PageController;
+      Controller({ path: needsWildcard ? [path, `${path}/*`] : path, version: VERSION_NEUTRAL })(
+        controller,
+      );
     }
   }
 }

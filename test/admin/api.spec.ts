@@ -52,7 +52,7 @@ describe.each(platforms)('the API on %s', (platform) => {
     expect(await forecast('range=month&topic=sms')).toEqual({ hours: 720, count: 1 });
   });
 
-  it('filters and pages the list, and takes an empty field for none', async () => {
+  it('filters and pages the list, and ignores an empty field', async () => {
     await server.storeDead({ id: 'a:dead' }, 'email');
     for (const id of ['a:1', 'a:2', 'b:1'])
       await pitstop.store({ id }, { topic: 'sms', at: LATER });
@@ -116,7 +116,7 @@ describe.each(platforms)('the API on %s', (platform) => {
     expect((await pitstop.get('waiting')).dueAt.toISOString()).toBe(LATER);
   });
 
-  it('retries the dead of one topic', async () => {
+  it('retries the dead messages of one topic', async () => {
     for (const id of ['a1', 'b1', 'b2']) await server.storeDead({ id }, 'email');
     await server.storeDead({ id: 'other' }, 'sms');
 
@@ -211,7 +211,7 @@ describe.each(platforms)('the API on %s', (platform) => {
     expect((await pitstop.get('a')).dueAt.toISOString()).toBe(LATER);
   });
 
-  it('answers 503 when the storage fails, and keeps no failure', async () => {
+  it('answers 503 when the storage fails, and does not cache the failure', async () => {
     jest.spyOn(server.storage, 'count').mockRejectedValueOnce(new Error('disk is gone'));
 
     expect((await call('GET api/stats')).status).toBe(503);

@@ -60,7 +60,7 @@ describeBrowser('the page', () => {
     await running.ack();
   });
 
-  it('says a rule and a window in words, and pauses and resumes one message', async () => {
+  it('describes a rule and a window in words, and pauses and resumes one message', async () => {
     const { url, pitstop } = await serve();
     await pitstop.store(
       { id: 'rule' },
@@ -127,7 +127,7 @@ describeBrowser('the page', () => {
     await page.getByRole('switch', { checked: true }).waitFor();
   });
 
-  it('deletes only once asked twice, by keyboard alone', async () => {
+  it('deletes only after a confirmation, by keyboard alone', async () => {
     const { url, pitstop } = await serve();
     for (const id of ['..', 'other']) await pitstop.store({ id }, LATER);
     await page.goto(url);
@@ -154,11 +154,11 @@ describeBrowser('the page', () => {
     expect(await pitstop.get('..')).toBeNull();
   });
 
-  it('heeds a key that follows Escape before the browser reports the dialog closed', async () => {
+  it('handles a key that follows Escape before the browser reports the dialog closed', async () => {
     const { url, pitstop } = await serve();
     await pitstop.store({ id: 'a' }, LATER);
     await page.goto(url);
-    // The report comes a frame late. Held back, it loses to the next key every time.
+    // The `close` event comes a frame late. Delaying it makes the next key always come first.
     await page.evaluate(`addEventListener('close', (event) => event.stopPropagation(), true)`);
     const open = () => page.locator('dialog[open]').count();
 
@@ -176,7 +176,7 @@ describeBrowser('the page', () => {
     expect(await open()).toBe(1);
   });
 
-  it("words a schedule, and reads and shows times in the reader's zone or UTC", async () => {
+  it("describes a schedule, and reads and shows times in the reader's zone or UTC", async () => {
     const { url, pitstop } = await serve();
     await pitstop.store({ id: 'digest' }, { cron: '0 9 * * 1-5', start: LATER });
     const rescheduleTo = async (text) => {
@@ -248,7 +248,7 @@ describeBrowser('the page', () => {
     expect(await region('Falling due').innerText()).toMatch(/Peak: 2 at \d\d:\d\d – \d\d:\d\d/);
   });
 
-  it('says when it is empty, and keeps what it has through an outage', async () => {
+  it('says when it is empty, and keeps its data during an outage', async () => {
     const { url, pitstop, storage } = await serve();
     await page.goto(url);
     await see('No topics yet');

@@ -9,7 +9,7 @@ import { badNight, MARKUP } from './night.js';
 
 const idsOf = ({ body }) => body.items.map(({ id }) => id);
 
-it('answers the questions of a bad night', async () => {
+it('serves the data that an operator needs during an incident', async () => {
   const { call, pitstop } = await badNight();
   const items = async (route) => (await call(`GET api/${route}`)).body.items;
 
@@ -54,7 +54,7 @@ it('answers the questions of a bad night', async () => {
   }
 });
 
-it('retries a group of the dead in parts, each message once, though they die again', async () => {
+it('retries a group of dead messages in parts, each once, even if they die again', async () => {
   const { call, events, pitstop } = await badNight({ timeouts: 5 });
   const { items } = (await call('GET api/dead-groups')).body;
   const { group, count, error } = items.find(({ count }) => count > 2);
@@ -114,11 +114,11 @@ it.each([
   ['connect ETIMEDOUT 10.0.0.7:5432', 'connect ETIMEDOUT #'],
   ['Bounced: a.b+c@example.com, 1,200.50 owed', 'Bounced: #, # owed'],
   ['Message own-id is locked', 'Message # is locked'],
-])('folds the error %j', (message, folded) => {
+])('replaces the variable parts of the error %j', (message, folded) => {
   expect(fold({ id: 'own-id', message })).toBe(folded);
 });
 
-it('serves a public page past all guards, and no data', async () => {
+it('serves a public page without guards, but still guards the data', async () => {
   const reflector = new Reflector();
   const global = { canActivate: (context) => reflector.get('public', context.getClass()) === true };
   const admin = PitstopAdminModule.forRoot({
@@ -130,7 +130,7 @@ it('serves a public page past all guards, and no data', async () => {
   await expectStatus(call, [...READS.slice(4), ...CHANGES], 403);
 });
 
-it('shows what it can of a backend that was written against the released version', async () => {
+it('shows what it can of a backend that was written against 0.1.0', async () => {
   const { call, pitstop } = await serve({ storage: new released.MemoryStorage() });
   await pitstop.store({ id: 'a' }, { at: '2020-01-01T00:00Z' });
   await expectStatus(call, ['GET api/stats', 'GET api/messages/a'], 200);

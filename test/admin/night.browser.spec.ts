@@ -1,4 +1,5 @@
-// Each question of a bad night, in three clicks or fewer from the overview.
+// During an incident, each question of an operator must take at most three clicks from the
+// overview.
 import { PitstopAdminModule } from '../../src/admin/index.js';
 import { next } from '../support/app.js';
 import { describeBrowser } from './chromium.js';
@@ -15,10 +16,10 @@ async function enter(kind, name, within = page) {
 const dialog = () => page.getByRole('dialog');
 const rowsOf = (name) => region(name).getByRole('rowheader').allInnerTexts();
 
-describeBrowser('the page on a bad night', () => {
+describeBrowser('the page during an incident', () => {
   withPage();
 
-  it('tells what went out, what is wrong, who runs what, and why a message waits', async () => {
+  it('shows what was delivered, what is wrong, who runs what, and why a message waits', async () => {
     const { url, pitstop } = await badNight();
     await page.goto(url);
     for (const text of [

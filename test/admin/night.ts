@@ -15,7 +15,7 @@ function charge({ n }) {
   throw new UnrecoverableError(`Order ord_${n}x timed out after ${n} ms`, { cause });
 }
 
-/** An app in which something of each kind has gone wrong. `timeouts` messages are dead of one error. */
+/** Starts an app with a problem of each kind. `timeouts` messages are dead with the same error. */
 export async function badNight({ timeouts = 3, ...more }: any = {}) {
   const held = holding();
   const providers = [
@@ -52,7 +52,7 @@ export async function badNight({ timeouts = 3, ...more }: any = {}) {
   ]);
   await Promise.all(settled);
   await pitstop.store({}, { id: 'left', topic: 'old', cron: '0 9 * * 1' });
-  // As a release that declared it would have left it.
+  // Store the schedule as an earlier release of the app, which declared it, would have left it.
   const record = { ...(await storage.get('left')), id: 'pitstop:schedule:old' };
   await Promise.all([
     pitstop.remove('left'),

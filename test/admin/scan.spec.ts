@@ -1,11 +1,11 @@
-import { Figures } from '../../src/admin/api/figures.js';
-import { Scan } from '../../src/admin/api/scan.js';
+import { StatsCache } from '../../src/admin/api/figures.js';
+import { CachedScan } from '../../src/admin/api/scan.js';
 
-/** A scan that gives its own number, and ends when the test says so. */
+/** A scan that returns its own number, and ends when the test says so. */
 function setUp() {
   const clock = { now: 0 };
   const begun = [];
-  const scan = new Scan(
+  const scan = new CachedScan(
     () => new Promise((resolve, reject) => begun.push({ resolve, reject })),
     () => clock.now,
   );
@@ -33,7 +33,7 @@ describe('a scan', () => {
     expect(begun).toHaveLength(2);
   });
 
-  it('is shared by those who ask while it runs', async () => {
+  it('is shared by the callers that read while it runs', async () => {
     const { scan, finish } = setUp();
     const reads = [scan.read(), scan.read(), scan.read()];
     await finish(10);
@@ -44,21 +44,24 @@ describe('a scan', () => {
   it.each([
     ['a change', (scan) => (scan.outdate(), scan.read())],
     ['a wish for newer figures', (scan) => scan.read(0)],
-  ])('that began before %s is followed by one more, never joined by one', async (_, ask) => {
-    const { clock, begun, scan, finish } = setUp();
-    const early = scan.read();
-    clock.now += 1;
-    const late = [ask(scan), ask(scan)];
+  ])(
+    'that began before %s is followed by a second scan, which never overlaps it',
+    async (_, ask) => {
+      const { clock, begun, scan, finish } = setUp();
+      const early = scan.read();
+      clock.now += 1;
+      const late = [ask(scan), ask(scan)];
 
-    expect(begun).toHaveLength(1);
-    await finish(10);
-    await finish(10);
+      expect(begun).toHaveLength(1);
+      await finish(10);
+      await finish(10);
 
-    expect((await Promise.all([early, ...late])).map(({ value }) => value)).toEqual([1, 2, 2]);
-    expect(begun).toHaveLength(2);
-  });
+      expect((await Promise.all([early, ...late])).map(({ value }) => value)).toEqual([1, 2, 2]);
+      expect(begun).toHaveLength(2);
+    },
+  );
 
-  it('fails all who wait for it, and nobody after', async () => {
+  it('that fails rejects the callers that wait for it, but no later ones', async () => {
     const { begun, scan, finish } = setUp();
     const reads = Promise.allSettled([scan.read(), scan.read()]);
     begun[0].reject(new Error('down'));
@@ -71,8 +74,10 @@ describe('a scan', () => {
 
 it('keeps only the hundred forecasts that were last read', async () => {
   const scanned = [];
-  const figures = new Figures({ forecast: ({ topic }) => Promise.resolve(scanned.push(topic)) });
-  const read = (topic) => figures.forecast({ range: 'hour', topic });
+  const statsCache = new StatsCache({
+    forecast: ({ topic }) => Promise.resolve(scanned.push(topic)),
+  });
+  const read = (topic) => statsCache.forecast({ range: 'hour', topic });
 
   const topics = Array.from({ length: 100 }, (_, index) => `t${index}`);
   await Promise.all([...topics, 't0', 'extra', 't0', 't1'].map(read));

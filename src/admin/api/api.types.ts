@@ -1,9 +1,9 @@
-// What the JSON API sends. The page is compiled against this file too, so it imports nothing.
-// Times are ISO text in UTC.
+// The responses of the JSON API. The page is compiled against this file too, so it imports nothing.
+// Times are ISO 8601 text in UTC.
 
 export interface ApiTopic {
   topic: string;
-  /** Waiting, the overdue included. */
+  /** The messages that are waiting, including the overdue ones. */
   scheduled: number;
   overdue: number;
   running: number;
@@ -28,7 +28,7 @@ export interface ApiStats {
   age: number;
   readOnly: boolean;
   topics: ApiTopic[];
-  /** Those that have history, and no stored message. */
+  /** The topics that have history but no stored message. */
   pastTopics: string[];
 }
 
@@ -83,7 +83,7 @@ export interface ApiMessagePage {
   cursor: string | null;
 }
 
-/** Has the shape of a payload, but holds only the names of the types that JSON lacks. */
+/** Mirrors the structure of a payload, with the type's name for each value that JSON lacks. */
 export interface PayloadTypes {
   [key: string]:
     | PayloadTypes
@@ -101,7 +101,7 @@ export interface ApiMessage extends MessageFacts {
   message: Record<string, unknown>;
   types: PayloadTypes;
   lastError: { message: string; stack?: string; at: string } | null;
-  /** What the message itself sets. `null` attempts means no limit. */
+  /** The retry settings of the message itself. An `attempts` of `null` means no limit. */
   retry: { attempts?: number | null; delay?: number; maxDelay?: number; delays?: number[] } | null;
   // Each of these is there only if the message sets it. Lengths are in milliseconds.
   jitter?: number;
@@ -109,17 +109,17 @@ export interface ApiMessage extends MessageFacts {
   expiresAfter?: number;
   maxWait?: number;
   markedUntil?: string;
-  /** Of a schedule: `dueAt` and the occurrences after it, five at most. */
+  /** For a schedule: `dueAt` and the occurrences after it, five at most. */
   upcoming: string[];
-  /** Why it waits, if it is due. */
+  /** The reason why the message has not started, if it is due. */
   blockedBy:
     { reason: 'key'; id: string } | { reason: 'pause' | 'limit' | 'hold' | 'batch' } | null;
-  /** All that it waits for, whether it is due or not. */
+  /** Everything that the message waits for, whether it is due or not. */
   waitsFor: WaitReason[];
-  /** That of its `worker`. */
+  /** The release that its `worker` runs. */
   release: string | null;
   parentId: string | null;
-  /** Of a message with steps. */
+  /** Empty unless the message has steps. */
   timeline: ApiTimelineEntry[];
   progress: ApiValue | null;
 }
@@ -134,20 +134,23 @@ export type WaitReason =
   | 'retry'
   /** Its due time is still to come. */
   | 'time'
-  /** By `jitter` or a snooze. */
+  /** It is delayed by `jitter` or a snooze. */
   | 'delay'
   /** A `sleep`, a `waitFor` or `children`. */
   | 'steps'
-  /** No live worker takes its topic. */
+  /** No live worker handles its topic. */
   | 'worker';
 
-/** Any value that a payload can hold. `types` is as for a payload, or the name of the value's own. */
+/**
+ * Any value that a payload can contain. `types` is as for a payload, or is the name of a type if
+ * JSON lacks the value itself.
+ */
 export interface ApiValue {
   value: unknown;
   types?: PayloadTypes[string];
 }
 
-/** `isOpen` marks the wait that the message is in. */
+/** `isOpen` is true for the wait that the message is currently in. */
 export type ApiTimelineEntry = { name: string; at: string } & (
   | { kind: 'step'; result: ApiValue | null }
   | { kind: 'notice'; value: ApiValue | null; takenBy: string | null }
@@ -203,7 +206,7 @@ export interface ApiTrend {
     acked: number;
     /** Nacked, dead or expired. */
     failed: number;
-    /** Of first attempts. */
+    /** Measured on first attempts only. */
     lateness: ApiPercentiles | null;
     duration: ApiPercentiles | null;
   }[];
@@ -222,7 +225,7 @@ export interface ApiWorkers {
 }
 
 export interface ApiScheduleRow extends ApiRow {
-  /** With no history, only a failure is known. */
+  /** The latest outcome. Without history, it is known only if it was a failure. */
   last: { outcome: Outcome; at: string; error: string | null } | null;
   undeclared: boolean;
 }
@@ -232,12 +235,12 @@ export interface ApiSchedulePage {
   cursor: string | null;
 }
 
-/** Something that needs a person. */
+/** A problem that needs an operator's attention. */
 export type ApiConcern = { topic: string } & (
   | { kind: 'failing'; id: string; error: string; at: string }
   | { kind: 'undeclared'; id: string }
   | { kind: 'overdue' | 'unattended'; count: number; since: string; paused: boolean }
-  /** Those that died in the last 24 hours, and the latest of them. */
+  /** `count` messages died in the last 24 hours. `error` and `at` are from the latest of them. */
   | { kind: 'dead'; count: number; error: string; at: string }
 );
 
@@ -248,11 +251,13 @@ export interface ApiAttention {
 export interface ApiDeadGroups {
   /** Milliseconds since this was counted. */
   age: number;
-  /** Whether there are more than the 20,000 messages that were looked at, or the 200 groups that are given. */
+  /**
+   * Whether the result is incomplete. At most 20,000 messages are read, and 200 groups returned.
+   */
   partial: boolean;
   /** The group with the newest message comes first. */
   items: {
-    /** Names it in other requests. */
+    /** The id of the group, for use in other requests. */
     group: string;
     /** The error, with `#` for each id and number. */
     error: string;
@@ -264,7 +269,7 @@ export interface ApiDeadGroups {
 
 export interface ApiDeadChange {
   count: number;
-  /** If it stopped at its `limit`: give this to go on. */
+  /** Set if the change stopped at its `limit`. Send it with the next request to continue. */
   cursor: string | null;
 }
 

@@ -8,35 +8,37 @@ import { PitstopService } from '../../pitstop.service.js';
 import type { PitstopStats, StoredMessage } from '../../producer/types.js';
 import type { Death } from '../../storage/extension.js';
 import type { ApiConcern, ApiSchedulePage, ApiScheduleRow } from './api.types.js';
-import { Figures } from './figures.js';
+import { StatsCache } from './figures.js';
 import type { PageInput } from './input.js';
 import { clip } from './payload.js';
-import { iso, isTaken, toRow } from './views.js';
+import { iso, hasWorker, toRow } from './views.js';
 
-/** A topic that a worker takes is often behind for a moment. */
+/** A topic with a worker is often behind briefly, so it is reported only after this many ms. */
 const OVERDUE_FOR = 30_000;
 const MAX_FAILING = 20;
 
-/** Judges what is wrong, from all that the other routes give. */
+/**
+ * Finds the problems that need an operator, from the stats, workers, schedules and dead messages.
+ */
 @Injectable()
-export class Attention {
+export class AttentionService {
   constructor(
     @Inject(PitstopService) private readonly pitstop: PitstopService,
     @Inject(PITSTOP_RUNTIME) private readonly runtime: Runtime,
-    @Inject(Figures) private readonly figures: Figures,
+    @Inject(StatsCache) private readonly statsCache: StatsCache,
   ) {}
 
-  /** Gives nothing on a backend that cannot list them. */
+  /** Returns the live workers, or `undefined` if the backend cannot list them. */
   workers(): Promise<Worker[] | undefined> {
-    return ifOffered(this.pitstop.workers());
+    return ifSupported(this.pitstop.workers());
   }
 
   async concerns(maxAge?: number): Promise<ApiConcern[]> {
     const [stats, workers, undeclared = [], dead] = await Promise.all([
-      this.figures.stats(maxAge),
+      this.statsCache.stats(maxAge),
       this.workers(),
-      ifOffered(this.runtime.maintenance.undeclared.find()),
-      ifOffered(this.figures.deaths({ maxAge })),
+      ifSupported(this.runtime.maintenance.undeclared.find()),
+      ifSupported(this.statsCache.deaths({ maxAge })),
     ]);
     const recent = [...(dead?.value.recent ?? [])].map(([topic, { count, newest }]): ApiConcern => {
       return {
@@ -50,7 +52,7 @@ export class Attention {
     return [
       ...(dead ? await this.failing(dead.value.occurrences) : []),
       ...undeclared.map((each): ApiConcern => ({ kind: 'undeclared', ...each })),
-      ...lateOf(stats.value, workers),
+      ...overdueConcerns(stats.value, workers),
       ...recent,
     ];
   }
@@ -58,32 +60,36 @@ export class Attention {
   async schedules(input: PageInput): Promise<ApiSchedulePage> {
     const [{ items, cursor }, dead] = await Promise.all([
       this.pitstop.list({ ...input, recurring: true }),
-      this.figures.deaths({}),
+      this.statsCache.deaths({}),
     ]);
     const undeclared = items.some(isDeclared)
       ? await this.runtime.maintenance.undeclared.find()
       : [];
     const rows = items.map(async (stored) => ({
       ...toRow(stored),
-      last: await this.lastOf(stored, dead.value.occurrences.get(stored.id)),
+      last: await this.lastOutcomeOf(stored, dead.value.occurrences.get(stored.id)),
       undeclared: undeclared.some(({ id }) => id === stored.id),
     }));
     return { items: await Promise.all(rows), cursor };
   }
 
-  /** The schedules that wait for a retry, and those whose latest occurrence is dead. */
+  /**
+   * Returns a concern for each schedule that waits for a retry, or whose latest occurrence is dead.
+   */
   private async failing(occurrences: Map<string, Death>): Promise<ApiConcern[]> {
-    const [retrying, bereft] = await Promise.all([
+    const [retrying, withDeadOccurrence] = await Promise.all([
       this.pitstop.list({ recurring: true, state: 'retrying', limit: MAX_FAILING }),
       this.runtime.queries.page({
         ids: [...occurrences.keys()].slice(0, MAX_FAILING),
         limit: MAX_FAILING,
       }),
     ]);
-    const suspects = new Map([...retrying.items, ...bereft.items].map((each) => [each.id, each]));
-    const concerns = [...suspects.values()].map(async (stored): Promise<ApiConcern[]> => {
+    const candidates = new Map(
+      [...retrying.items, ...withDeadOccurrence.items].map((each) => [each.id, each]),
+    );
+    const concerns = [...candidates.values()].map(async (stored): Promise<ApiConcern[]> => {
       const { id, topic } = stored;
-      const last = await this.lastOf(stored, occurrences.get(id));
+      const last = await this.lastOutcomeOf(stored, occurrences.get(id));
       return last?.error == null
         ? []
         : [{ kind: 'failing', id, topic, error: last.error, at: last.at }];
@@ -91,7 +97,7 @@ export class Attention {
     return (await Promise.all(concerns)).flat();
   }
 
-  private async lastOf(
+  private async lastOutcomeOf(
     stored: StoredMessage,
     death: Death | undefined,
   ): Promise<ApiScheduleRow['last']> {
@@ -104,13 +110,14 @@ export class Attention {
       };
     }
     if (death && stored.schedule) {
-      // Once the occurrence after the death has been passed, that death is not the latest outcome.
+      // The death is the latest outcome only until the schedule has moved past the next occurrence.
       const [, next] = this.pitstop.upcoming({ ...stored, dueAt: new Date(death.at) }, 2);
       const isLatest = !next || next >= stored.dueAt;
-      if (isLatest)
+      if (isLatest) {
         return { outcome: 'dead', at: iso(new Date(death.at)), error: clip(death.message) };
+      }
     }
-    const [row] = (await ifOffered(this.pitstop.history({ id, limit: 1 })))?.items ?? [];
+    const [row] = (await ifSupported(this.pitstop.history({ id, limit: 1 })))?.items ?? [];
     return row
       ? {
           outcome: row.outcome,
@@ -121,11 +128,14 @@ export class Attention {
   }
 }
 
-function lateOf({ at, topics }: PitstopStats, workers: Worker[] | undefined): ApiConcern[] {
+function overdueConcerns(
+  { at, topics }: PitstopStats,
+  workers: Worker[] | undefined,
+): ApiConcern[] {
   return topics.flatMap(({ topic, overdue: count, oldestOverdueAt, running, paused }) => {
     if (!oldestOverdueAt) return [];
-    // A process of the first release is not among the workers, but shows by what it runs.
-    const isUnattended = workers && !isTaken(topic, workers) && running === 0 && !paused;
+    // A process of 0.1.0 is not listed among the workers, but its running messages reveal it.
+    const isUnattended = workers && !hasWorker(topic, workers) && running === 0 && !paused;
     if (!isUnattended && +at - +oldestOverdueAt < OVERDUE_FOR) return [];
     return {
       kind: isUnattended ? 'unattended' : 'overdue',
@@ -137,8 +147,11 @@ function lateOf({ at, topics }: PitstopStats, workers: Worker[] | undefined): Ap
   });
 }
 
-/** The rest of an answer is worth having on a backend that lacks the extension or history. */
-function ifOffered<T>(read: Promise<T>): Promise<T | undefined> {
+/**
+ * Resolves to `undefined` if the backend lacks the extension or history that `read` needs, so that
+ * the rest of the response can still be sent.
+ */
+function ifSupported<T>(read: Promise<T>): Promise<T | undefined> {
   return read.catch((error) => {
     if (error instanceof PitstopError && error.code === 'PITSTOP_SETUP') return undefined;
     throw error;

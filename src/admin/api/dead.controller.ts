@@ -3,15 +3,16 @@ import { RefusalFilter } from '../refusal.filter.js';
 import type { AdminRequest } from '../request.js';
 import { Responder } from '../responder.js';
 import type { ApiDeadGroups } from './api.types.js';
-import { Dead } from './dead.js';
-import { Figures } from './figures.js';
+import { DeadMessages } from './dead.js';
+import { StatsCache } from './figures.js';
 import { DeadChangeInput, DeadInput, readInput, TopicInput } from './input.js';
 
+/** The routes that list, group, retry and delete dead messages. */
 @UseFilters(RefusalFilter)
 export class DeadController {
   constructor(
-    @Inject(Dead) private readonly dead: Dead,
-    @Inject(Figures) private readonly figures: Figures,
+    @Inject(DeadMessages) private readonly dead: DeadMessages,
+    @Inject(StatsCache) private readonly statsCache: StatsCache,
     @Inject(Responder) private readonly responder: Responder,
   ) {}
 
@@ -22,7 +23,7 @@ export class DeadController {
 
   @Get('api/dead-groups')
   async groups(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
-    const { value, age } = await this.figures.deaths(readInput(TopicInput, request));
+    const { value, age } = await this.statsCache.deaths(readInput(TopicInput, request));
     this.responder.json(response, {
       age,
       partial: value.partial,
@@ -33,12 +34,12 @@ export class DeadController {
   @Post('api/dead/retry')
   async retry(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
     const change = this.dead.change('retry', readInput(DeadChangeInput, request));
-    this.responder.json(response, await this.figures.after(change));
+    this.responder.json(response, await this.statsCache.after(change));
   }
 
   @Post('api/dead/remove')
   async remove(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
     const change = this.dead.change('remove', readInput(DeadChangeInput, request));
-    this.responder.json(response, await this.figures.after(change));
+    this.responder.json(response, await this.statsCache.after(change));
   }
 }

@@ -15,16 +15,19 @@ import type { ApiDeadChange, ApiDeadGroups, ApiMessagePage } from './api.types.j
 import type { DeadChangeInput, DeadInput } from './input.js';
 import { toRow } from './views.js';
 
-/** The groups are made of so many of the newest. */
+/** Only this many of the newest dead messages are grouped. */
 const MAX_GROUPED = 20_000;
 const MAX_GROUPS = 200;
-const NEW_FOR = 24 * 3_600_000;
+const RECENT_FOR = 24 * 3_600_000;
 const READ_AT_ONCE = 1_000;
 const MAX_ERROR = 300;
 
-type Place = DeathQuery['below'];
+type DeathPosition = DeathQuery['below'];
 
-/** An error with `#` for all that is likely to differ from one message to the next. */
+/**
+ * Returns the error's text with `#` for each part that is likely to differ between messages, such
+ * as an id or a number. Dead messages are grouped by the result.
+ */
 export function fold({ id, message }: Pick<Death, 'id' | 'message'>): string {
   const isVariable = (word: string) => word === id || /[\d@]/.test(word);
   return message
@@ -33,30 +36,33 @@ export function fold({ id, message }: Pick<Death, 'id' | 'message'>): string {
     .replace(/[\w@]+(?:[-+.:,][\w@]+)*/g, (word) => (isVariable(word) ? '#' : word));
 }
 
-/** What is kept of a look through the newest dead messages. */
+/** The cached result of one scan of the newest dead messages. */
 export interface DeadSummary extends Omit<ApiDeadGroups, 'age'> {
-  /** By topic, those that are new. */
+  /** By topic, the messages that died within `RECENT_FOR`. */
   recent: Map<string, { count: number; newest: Death }>;
   /** By the id of a schedule, its newest dead occurrence. */
   occurrences: Map<string, Death>;
 }
 
 function groupsOf(deaths: Death[]): ApiDeadGroups['items'] {
-  return [...groupBy(deaths, fold)].map(([error, own]) => ({
+  return [...groupBy(deaths, fold)].map(([error, members]) => ({
     group: digestOf(error),
     error,
-    count: own.length,
-    topics: [...new Set(own.map(({ topic }) => topic))].sort(),
-    newestAt: new Date(own[0]!.at).toISOString(),
+    count: members.length,
+    topics: [...new Set(members.map(({ topic }) => topic))].sort(),
+    newestAt: new Date(members[0]!.at).toISOString(),
   }));
 }
 
-/** The dead, newest first, by their errors. */
+/** Lists dead messages newest first, groups them by error, and retries or deletes them. */
 @Injectable()
-export class Dead implements OnApplicationBootstrap {
+export class DeadMessages implements OnApplicationBootstrap {
   constructor(@Inject(PITSTOP_RUNTIME) private readonly runtime: Runtime) {}
 
-  /** A backend may build indexes for the first look, which should not be that of a bad night. */
+  /**
+   * A backend may build indexes on the first query for dead messages. Run one at boot, so that an
+   * operator does not have to wait for that during an incident.
+   */
   onApplicationBootstrap(): void {
     this.find({}, 1).catch(() => undefined);
   }
@@ -65,7 +71,7 @@ export class Dead implements OnApplicationBootstrap {
     const found = await this.find({ topic }, MAX_GROUPED + 1);
     const deaths = found.slice(0, MAX_GROUPED);
     const groups = groupsOf(deaths);
-    const since = this.runtime.clock.now() - NEW_FOR;
+    const since = this.runtime.clock.now() - RECENT_FOR;
     const recent = groupBy(
       deaths.filter(({ at }) => at > since),
       (death) => death.topic,
@@ -78,55 +84,62 @@ export class Dead implements OnApplicationBootstrap {
       partial: found.length > MAX_GROUPED || groups.length > MAX_GROUPS,
       items: groups.slice(0, MAX_GROUPS),
       recent: new Map(
-        [...recent].map(([name, own]) => [name, { count: own.length, newest: own[0]! }]),
+        [...recent].map(([name, members]) => [
+          name,
+          { count: members.length, newest: members[0]! },
+        ]),
       ),
-      occurrences: new Map([...occurrences].map(([id, own]) => [id, own[0]!])),
+      occurrences: new Map([...occurrences].map(([id, members]) => [id, members[0]!])),
     };
   }
 
-  /** Gives `limit` of them, unless there are fewer. */
+  /** Returns up to `limit` matching dead messages, newest first, continuing after `below`. */
   private async find(
     { topic, group }: Pick<DeadInput, 'topic' | 'group'>,
     limit: number,
-    below?: Place,
+    below?: DeathPosition,
   ): Promise<Death[]> {
     const query = {
       topic: optional(topic, parseTopic),
       limit: group ? READ_AT_ONCE : Math.min(limit, READ_AT_ONCE),
     };
-    const isOwn = new Map<string, boolean>();
+    const matchByError = new Map<string, boolean>();
     const matches = (error: string) => {
-      if (!isOwn.has(error)) isOwn.set(error, digestOf(error) === group);
-      return isOwn.get(error);
+      if (!matchByError.has(error)) matchByError.set(error, digestOf(error) === group);
+      return matchByError.get(error);
     };
     const found: Death[] = [];
     for (let isLast = false; !isLast && found.length < limit;) {
       const deaths = await this.runtime.queries.deaths({ ...query, below });
       found.push(...(group ? deaths.filter((death) => matches(fold(death))) : deaths));
-      [below, isLast] = [deaths.at(-1), deaths.length < query.limit];
+      below = deaths.at(-1);
+      isLast = deaths.length < query.limit;
     }
     return found.slice(0, limit);
   }
 
   async page({ limit = 50, cursor, ...filter }: DeadInput): Promise<ApiMessagePage> {
-    const found = await this.find(filter, limit + 1, toPlace(cursor));
+    const found = await this.find(filter, limit + 1, positionOfCursor(cursor));
     const ids = found.slice(0, limit).map(({ id }) => id);
     const { items } = await this.runtime.queries.page({ ids, state: 'dead', limit });
     const stored = new Map(items.map((item) => [item.id, toRow(item)]));
     return {
       items: ids.flatMap((id) => stored.get(id) ?? []),
-      cursor: found.length > limit ? fromPlace(found[limit - 1]!) : null,
+      cursor: found.length > limit ? cursorOfPosition(found[limit - 1]!) : null,
     };
   }
 
-  /** It works from the newest down, so a message that dies again meanwhile is not met again. */
+  /**
+   * Retries or deletes the given ids, or one group. A group is processed from the newest to the
+   * oldest, so a message that dies again meanwhile is not processed twice.
+   */
   async change(action: 'retry' | 'remove', input: DeadChangeInput): Promise<ApiDeadChange> {
     const { ids, limit = Infinity, cursor, until, ...filter } = input;
     const { operations, callLimiter } = this.runtime;
-    const apply = (own: string[]) =>
+    const apply = (selected: string[]) =>
       action === 'retry'
-        ? operations.revive({ ids: own })
-        : operations.removeAll({ ids: own, state: 'dead' });
+        ? operations.revive({ ids: selected })
+        : operations.removeAll({ ids: selected, state: 'dead' });
     const others = Object.entries(input).filter(
       ([name, value]) => name !== 'ids' && value !== undefined,
     );
@@ -137,7 +150,7 @@ export class Dead implements OnApplicationBootstrap {
     await callLimiter.extend('A selection of dead messages');
     if (ids) return { count: await apply(ids.map((id) => parseId(id))), cursor: null };
     let below =
-      toPlace(cursor) ??
+      positionOfCursor(cursor) ??
       optional(until, (value) => ({ at: parseInstant(value, 'until') + 1, id: '' }));
     let count = 0;
     for (let left = limit; left > 0; left -= READ_AT_ONCE) {
@@ -147,15 +160,15 @@ export class Dead implements OnApplicationBootstrap {
       if (found.length < wanted) return { count, cursor: null };
       below = found.at(-1);
     }
-    return { count, cursor: fromPlace(below!) };
+    return { count, cursor: cursorOfPosition(below!) };
   }
 }
 
-function fromPlace({ at, id }: NonNullable<Place>): string {
+function cursorOfPosition({ at, id }: NonNullable<DeathPosition>): string {
   return toCursor({ topic: '', visibleAt: at, id });
 }
 
-function toPlace(cursor: string | undefined): Place {
+function positionOfCursor(cursor: string | undefined): DeathPosition {
   const position = optional(cursor, parseCursor);
   return position && { at: position.visibleAt, id: position.id };
 }

@@ -6,9 +6,9 @@ import { PITSTOP_RUNTIME } from '../../module/tokens.js';
 import { PitstopService } from '../../pitstop.service.js';
 import type { ForecastStep, PitstopStats } from '../../producer/types.js';
 import type { ForecastRange } from './api.types.js';
-import { Dead, type DeadSummary } from './dead.js';
+import { DeadMessages, type DeadSummary } from './dead.js';
 import type { ForecastInput, TopicInput, TrendInput } from './input.js';
-import { Scan, type Aged } from './scan.js';
+import { CachedScan, type Aged } from './scan.js';
 
 const MINUTE = 60_000;
 
@@ -18,18 +18,18 @@ export const RANGES: Record<ForecastRange, { step: number; steps: number }> = {
   month: { step: 24 * 60 * MINUTE, steps: 30 },
 };
 
-/** A request can name any topic, so only so many results are kept. */
+/** The cache is bounded, because a request can name any topic. */
 const MAX_SCANS = 100;
 
-/** The counts and the charts, each of which scans an index. */
+/** Caches the counts and the data of the charts, because each of them needs a scan of an index. */
 @Injectable()
-export class Figures {
-  private readonly scans = new Map<string, Scan<unknown>>();
+export class StatsCache {
+  private readonly scans = new Map<string, CachedScan<unknown>>();
 
   constructor(
     @Inject(PitstopService) private readonly pitstop: PitstopService,
     @Inject(PITSTOP_RUNTIME) private readonly runtime: Runtime,
-    @Inject(Dead) private readonly dead: Dead,
+    @Inject(DeadMessages) private readonly dead: DeadMessages,
   ) {}
 
   stats(maxAge?: number): Promise<Aged<PitstopStats & { pastTopics: string[] }>> {
@@ -63,7 +63,9 @@ export class Figures {
     return this.read(`deaths:${topic ?? ''}`, maxAge, () => this.dead.summarise(topic));
   }
 
-  /** Awaits an operator's change, so that the next figures show it, even if it failed halfway. */
+  /**
+   * Awaits an operator's change and then invalidates the cache, even if the change failed halfway.
+   */
   async after<T>(change: Promise<T>): Promise<T> {
     try {
       return await change;
@@ -77,7 +79,7 @@ export class Figures {
     maxAge: number | undefined,
     read: () => Promise<T>,
   ): Promise<Aged<T>> {
-    const scan = (this.scans.get(key) as Scan<T> | undefined) ?? new Scan(read);
+    const scan = (this.scans.get(key) as CachedScan<T> | undefined) ?? new CachedScan(read);
     // A map keeps its keys in order of insertion, so the first is the least recently read.
     this.scans.delete(key);
     this.scans.set(key, scan);

@@ -27,9 +27,10 @@ const RANGE = { message: 'must be hour, day or month' };
 const IDS = { message: 'must be a list of 1 to 1000 ids, in a JSON body' };
 const AGE = { message: 'must be a whole number of milliseconds' };
 
-/** The fields that are numbers, though a query holds them as text. */
+/** The numeric fields, which arrive as text in a query string. */
 const NUMBERS = ['limit', 'maxAge'];
 
+// Each class below lists the fields that a route accepts, with their constraints. See `readInput`.
 export class StatsInput {
   @IfGiven() @IsInt(AGE) @Min(0, AGE) maxAge?: number;
 }
@@ -123,11 +124,12 @@ export function readInput<T extends object>(Input: new () => T, request: AdminRe
   if (typeof body !== 'object' || Array.isArray(body)) refuse('The body must be a JSON object.');
 
   const given = [...splitUrl(request).query];
-  // Any other parameter is part of the app's prefix.
+  // Only `id` is read, because any other path parameter belongs to the app's global prefix.
   if (request.params.id) given.push(['id', request.params.id]);
   const fields = new Map<string, unknown>();
   for (const [name, value] of [...given, ...Object.entries(body as Record<string, unknown>)]) {
-    // In a change, a filter that is blank by mistake must not match everything.
+    // Only a read ignores an empty field. In a change, a filter that is empty by mistake must not
+    // match everything.
     if (value === '' && isRead(request)) continue;
     if (fields.has(name)) refuse(`${show(name)} is given twice.`);
     const isNumber = NUMBERS.includes(name) && typeof value === 'string' && /^\d+$/.test(value);

@@ -4,18 +4,18 @@ import { RefusalFilter } from '../refusal.filter.js';
 import type { AdminRequest } from '../request.js';
 import { Responder } from '../responder.js';
 import type { ApiAttention, ApiHistoryPage, ApiTrend, ApiWorkers } from './api.types.js';
-import { Attention } from './attention.js';
-import { Figures, RANGES } from './figures.js';
+import { AttentionService } from './attention.js';
+import { StatsCache, RANGES } from './figures.js';
 import { HistoryInput, NoInput, PageInput, readInput, StatsInput, TrendInput } from './input.js';
 import { iso, toAttempt } from './views.js';
 
-/** What has happened, who is at work, and what is wrong. */
+/** The read-only routes for concerns, history, trends, workers and schedules. */
 @UseFilters(RefusalFilter)
 export class InquiriesController {
   constructor(
     @Inject(PitstopService) private readonly pitstop: PitstopService,
-    @Inject(Figures) private readonly figures: Figures,
-    @Inject(Attention) private readonly attention: Attention,
+    @Inject(StatsCache) private readonly statsCache: StatsCache,
+    @Inject(AttentionService) private readonly attention: AttentionService,
     @Inject(Responder) private readonly responder: Responder,
   ) {}
 
@@ -36,7 +36,7 @@ export class InquiriesController {
   @Get('api/trend')
   async trend(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
     const input = readInput(TrendInput, request);
-    const { value, age } = await this.figures.trend(input);
+    const { value, age } = await this.statsCache.trend(input);
     const steps = value.map((step) => ({ ...step, from: iso(new Date(step.from)) }));
     this.responder.json(response, {
       age,

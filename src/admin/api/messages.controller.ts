@@ -8,25 +8,26 @@ import { Refusal } from '../refusal.js';
 import type { AdminRequest } from '../request.js';
 import { Responder } from '../responder.js';
 import type { ApiMessagePage } from './api.types.js';
-import { Attention } from './attention.js';
-import { Figures } from './figures.js';
+import { AttentionService } from './attention.js';
+import { StatsCache } from './figures.js';
 import { ListInput, MessageInput, NoticeInput, readInput, RescheduleInput } from './input.js';
 import { toMessage, toRow } from './views.js';
 
 const UPCOMING = 5;
 
 /**
- * The second form takes `?id=`, as a path cannot hold every id: clients drop `..` from it, and
- * Fastify matches no parameter of over 100 characters.
+ * Returns the two paths of a route for one message. The second takes `?id=`, because not every id
+ * fits in a path: clients remove `..`, and Fastify matches no parameter of over 100 characters.
  */
 const oneMessage = (action = '') => [`api/messages/:id${action}`, `api/message${action}`];
 
+/** The routes that list messages, and that read or change a single message. */
 @UseFilters(RefusalFilter)
 export class MessagesController {
   constructor(
     @Inject(PitstopService) private readonly pitstop: PitstopService,
-    @Inject(Figures) private readonly figures: Figures,
-    @Inject(Attention) private readonly attention: Attention,
+    @Inject(StatsCache) private readonly statsCache: StatsCache,
+    @Inject(AttentionService) private readonly attention: AttentionService,
     @Inject(Responder) private readonly responder: Responder,
   ) {}
 
@@ -48,7 +49,7 @@ export class MessagesController {
   @Delete(oneMessage())
   async remove(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
     const { id } = readInput(MessageInput, request);
-    if (!(await this.figures.after(this.pitstop.remove(id)))) throw notFound(id);
+    if (!(await this.statsCache.after(this.pitstop.remove(id)))) throw notFound(id);
     this.responder.done(response);
   }
 
@@ -79,21 +80,21 @@ export class MessagesController {
   @Post(oneMessage('/pause'))
   async pause(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
     const { id } = readInput(MessageInput, request);
-    if (!(await this.figures.after(this.pitstop.pause({ id })))) throw notFound(id);
+    if (!(await this.statsCache.after(this.pitstop.pause({ id })))) throw notFound(id);
     this.responder.done(response);
   }
 
   @Post(oneMessage('/resume'))
   async resume(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
     const { id } = readInput(MessageInput, request);
-    if (!(await this.figures.after(this.pitstop.resume({ id })))) throw notFound(id);
+    if (!(await this.statsCache.after(this.pitstop.resume({ id })))) throw notFound(id);
     this.responder.done(response);
   }
 
   @Post(oneMessage('/notify'))
   async notify(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
     const { id, name, value } = readInput(NoticeInput, request);
-    if (!(await this.figures.after(this.pitstop.notify(id, name, value)))) throw notFound(id);
+    if (!(await this.statsCache.after(this.pitstop.notify(id, name, value)))) throw notFound(id);
     this.responder.done(response);
   }
 
@@ -103,9 +104,9 @@ export class MessagesController {
     return stored;
   }
 
-  /** The service gives `false` both for an unknown id and for a running message. */
+  /** The service returns `false` both for an unknown id and for a running message. */
   private async move(id: string, moved: Promise<boolean>): Promise<void> {
-    if (await this.figures.after(moved)) return;
+    if (await this.statsCache.after(moved)) return;
     await this.find(id);
     throw new Refusal(HttpStatus.CONFLICT, `Message ${show(id)} is running, so it cannot move.`);
   }

@@ -7,7 +7,7 @@ const MAX_LENGTH = 200;
 
 type TypeName = Extract<PayloadTypes[string], string>;
 
-/** The payload as JSON can carry it, and the types that it lost on the way. */
+/** Converts a payload to JSON values. `types` names the types that the conversion loses. */
 export function toJson(payload: Payload): { message: Payload; types: PayloadTypes } {
   const [message, types = {}] = convert(payload);
   return { message: message as Payload, types: types as PayloadTypes };
@@ -34,7 +34,7 @@ function convert(value: unknown): [json: unknown, types?: PayloadTypes[string]] 
   ];
 }
 
-/** A value that JSON lacks, as text that loses nothing of it. */
+/** Converts a value that JSON lacks to lossless text. Returns `undefined` for any other value. */
 function asText(value: unknown): [text: string, type: TypeName] | undefined {
   if (typeof value === 'bigint') return [String(value), 'bigint'];
   if (typeof value === 'number' && !Number.isFinite(value)) return [String(value), 'number'];
@@ -44,7 +44,7 @@ function asText(value: unknown): [text: string, type: TypeName] | undefined {
   return type === 'ObjectId' || type === 'Decimal128' ? [String(value), type] : undefined;
 }
 
-/** The start of a payload on one line, without the id, which a row shows anyway. */
+/** Returns the start of a payload on one line. It omits the id, which a row shows anyway. */
 export function previewOf(payload: Payload): string {
   return startOf(fields(payload, 'id'));
 }

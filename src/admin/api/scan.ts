@@ -1,7 +1,7 @@
-const MIN_LIFE = 5_000;
-const MAX_LIFE = 300_000;
-/** A result lives this many times as long as it took, so scanning fills 2% of the time. */
-const LIFE_PER_COST = 50;
+const MIN_TTL = 5_000;
+const MAX_TTL = 300_000;
+/** A result is cached for this many times its scan's duration, so scanning takes 2% of the time. */
+const TTL_PER_DURATION = 50;
 
 export interface Aged<T> {
   value: T;
@@ -9,11 +9,13 @@ export interface Aged<T> {
   age: number;
 }
 
-/** A costly read, shared by all who want it: one runs at a time, and its result is kept. */
-export class Scan<T> {
+/** Caches the result of an expensive read. Only one scan runs at a time, and callers share it. */
+export class CachedScan<T> {
   private last?: { value: T; number: number; startedAt: number; expiresAt: number };
   private running?: Promise<void>;
+  /** How many scans have started. Each scan is numbered with this count. */
   private started = 0;
+  /** The results of the scans up to this number are invalid. */
   private outdated = 0;
 
   constructor(
@@ -21,7 +23,7 @@ export class Scan<T> {
     private readonly now = () => performance.now(),
   ) {}
 
-  /** Gives a result whose scan began at most `maxAge` milliseconds before this call. */
+  /** Returns a result whose scan began at most `maxAge` milliseconds before this call. */
   async read(maxAge = Infinity): Promise<Aged<T>> {
     const askedAt = this.now();
     const outdated = this.outdated;
@@ -33,21 +35,25 @@ export class Scan<T> {
         last.expiresAt > askedAt &&
         last.startedAt >= askedAt - maxAge;
       if (usable) return { value: last.value, age: Math.round(this.now() - last.startedAt) };
-      await (this.running ??= this.run().finally(() => (this.running = undefined)));
+      this.running ??= this.run().finally(() => {
+        this.running = undefined;
+      });
+      await this.running;
     }
   }
 
-  /** No later read gets the result of a scan that has already begun. */
+  /** Invalidates the cache: no later `read` gets the result of a scan that has already begun. */
   outdate(): void {
     this.outdated = this.started;
   }
 
   private async run(): Promise<void> {
-    const number = ++this.started;
+    this.started++;
+    const number = this.started;
     const startedAt = this.now();
     const value = await this.scan();
     const endedAt = this.now();
-    const life = Math.min(MAX_LIFE, Math.max(MIN_LIFE, (endedAt - startedAt) * LIFE_PER_COST));
-    this.last = { value, number, startedAt, expiresAt: endedAt + life };
+    const ttl = Math.min(MAX_TTL, Math.max(MIN_TTL, (endedAt - startedAt) * TTL_PER_DURATION));
+    this.last = { value, number, startedAt, expiresAt: endedAt + ttl };
   }
 }

@@ -5,22 +5,23 @@ import { RefusalFilter } from '../refusal.filter.js';
 import type { AdminRequest } from '../request.js';
 import { Responder } from '../responder.js';
 import type { ApiForecast, ApiStats } from './api.types.js';
-import { Figures, RANGES } from './figures.js';
+import { StatsCache, RANGES } from './figures.js';
 import { ForecastInput, PauseInput, readInput, RetryDeadInput, StatsInput } from './input.js';
 import { iso, toTopic } from './views.js';
 
+/** The routes for counts and forecasts, and for pausing, resuming or retrying a topic or a key. */
 @UseFilters(RefusalFilter)
 export class TopicsController {
   constructor(
     @Inject(ADMIN_SETTINGS) private readonly settings: Settings,
     @Inject(PitstopService) private readonly pitstop: PitstopService,
-    @Inject(Figures) private readonly figures: Figures,
+    @Inject(StatsCache) private readonly statsCache: StatsCache,
     @Inject(Responder) private readonly responder: Responder,
   ) {}
 
   @Get('api/stats')
   async stats(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
-    const { value, age } = await this.figures.stats(readInput(StatsInput, request).maxAge);
+    const { value, age } = await this.statsCache.stats(readInput(StatsInput, request).maxAge);
     this.responder.json(response, {
       at: iso(value.at),
       age,
@@ -33,7 +34,7 @@ export class TopicsController {
   @Get('api/forecast')
   async forecast(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
     const input = readInput(ForecastInput, request);
-    const { value, age } = await this.figures.forecast(input);
+    const { value, age } = await this.statsCache.forecast(input);
     this.responder.json(response, {
       age,
       step: RANGES[input.range].step,
@@ -43,13 +44,13 @@ export class TopicsController {
 
   @Post('api/pause')
   async pause(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
-    await this.figures.after(this.pitstop.pause(targetOf(readInput(PauseInput, request))));
+    await this.statsCache.after(this.pitstop.pause(targetOf(readInput(PauseInput, request))));
     this.responder.done(response);
   }
 
   @Post('api/resume')
   async resume(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
-    await this.figures.after(this.pitstop.resume(targetOf(readInput(PauseInput, request))));
+    await this.statsCache.after(this.pitstop.resume(targetOf(readInput(PauseInput, request))));
     this.responder.done(response);
   }
 
@@ -61,7 +62,7 @@ export class TopicsController {
       ...(idPrefix !== undefined && { idPrefix }),
       ...(key !== undefined && { key }),
     };
-    const count = await this.figures.after(this.pitstop.retryDead(filter));
+    const count = await this.statsCache.after(this.pitstop.retryDead(filter));
     this.responder.json(response, { count });
   }
 }

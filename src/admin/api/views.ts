@@ -21,7 +21,7 @@ export function toRow(stored: StoredMessage): ApiRow {
   };
 }
 
-/** `workers` are missing if the backend cannot list them. */
+/** `workers` is `undefined` if the backend cannot list them. */
 export function toMessage(
   stored: MessageDetails,
   upcoming: Date[],
@@ -45,7 +45,7 @@ export function toMessage(
   };
 }
 
-export function isTaken(topic: string, workers: Worker[]): boolean {
+export function hasWorker(topic: string, workers: Worker[]): boolean {
   return workers.some(({ topics }) => topics.includes(topic) || topics.includes('*'));
 }
 
@@ -61,7 +61,7 @@ function reasonsOf(stored: MessageDetails, workers: Worker[] | undefined, now: D
     else reasons.add(window ? 'window' : 'delay');
     if (window && reasons.has('time') && nextAttemptAt > dueAt) reasons.add('window');
   }
-  if (workers && !isTaken(topic, workers)) reasons.add('worker');
+  if (workers && !hasWorker(topic, workers)) reasons.add('worker');
   return [...reasons];
 }
 
@@ -77,16 +77,16 @@ function toTimelineEntry(entry: TimelineEntry, open: string | undefined): ApiTim
 
 export function toAttempt(
   { message, result, error, ...item }: HistoryItem,
-  whole: boolean,
+  withDetails: boolean,
 ): ApiAttempt {
   return {
     ...item,
     dueAt: iso(item.dueAt),
     startedAt: iso(item.startedAt),
-    error: error && (whole ? error : { message: clip(error.message) }),
+    error: error && (withDetails ? error : { message: clip(error.message) }),
     result: toApiValue(result),
     preview: result === undefined ? previewOf(message) : `→ ${previewOfValue(result)}`,
-    ...(whole && { message: toApiValue(message)! }),
+    ...(withDetails && { message: toApiValue(message)! }),
   };
 }
 

@@ -2,8 +2,8 @@ import { useEffect, useState } from 'preact/hooks';
 import type { ApiStats } from '../api/api.types.js';
 import { DashboardContext, type Dashboard } from './lib/dashboard.js';
 import { LOCAL_ZONE } from './lib/format.js';
-import { usePlace } from './lib/place.js';
-import { usePoll, type Pace } from './lib/poll.js';
+import { usePageState } from './lib/place.js';
+import { usePoll, type PollSettings } from './lib/poll.js';
 import { Access } from './parts/access.js';
 import { useChanges } from './parts/changes.js';
 import { Problem } from './parts/common.js';
@@ -12,18 +12,23 @@ import { MessageView } from './parts/message-view.js';
 import { View } from './parts/views.js';
 
 export function App() {
-  const [place, go] = usePlace();
+  const [pageState, navigate] = usePageState();
   const [zone, setZone] = useState(LOCAL_ZONE);
-  const [pace, setPace] = useState<Pace>({ live: true, changedAt: undefined });
-  const refresh = () => setPace((old) => ({ ...old, changedAt: performance.now() }));
-  const { make, question, notice } = useChanges(refresh);
+  const [pollSettings, setPollSettings] = useState<PollSettings>({
+    live: true,
+    changedAt: undefined,
+  });
+  const refresh = () => setPollSettings((old) => ({ ...old, changedAt: performance.now() }));
+  const { applyChange, question, toast } = useChanges(refresh);
 
-  const { data, receivedAt = 0, error } = usePoll<ApiStats>('stats', {}, pace);
+  const { data, receivedAt = 0, error } = usePoll<ApiStats>('stats', {}, pollSettings);
   const stats = data && withPastTopics(data);
   const [asking, setAsking] = useState(false);
-  // Only if no request has got through: a session that has run out is mended by a reload.
+  // Ask for credentials only if no request has succeeded yet. A reload fixes an expired session.
   const isRefused = !stats && [401, 403].includes(error?.status ?? 0);
-  useEffect(() => void (isRefused && setAsking(true)), [isRefused]);
+  useEffect(() => {
+    if (isRefused) setAsking(true);
+  }, [isRefused]);
   const skew = stats ? Date.parse(stats.at) + stats.age - receivedAt : 0;
   const now = useClock() + skew;
   const dashboard: Dashboard = {
@@ -31,10 +36,10 @@ export function App() {
     skew,
     zone,
     readOnly: !!stats?.readOnly,
-    pace,
-    place,
-    go,
-    make,
+    pollSettings,
+    pageState,
+    navigate,
+    applyChange,
   };
 
   return (
@@ -42,7 +47,7 @@ export function App() {
       <Header
         countedAt={stats?.at}
         failing={!!error}
-        onLive={(live) => setPace({ ...pace, live })}
+        onLive={(live) => setPollSettings({ ...pollSettings, live })}
         onRefresh={refresh}
         onZone={setZone}
         onAccess={() => setAsking(true)}
@@ -51,15 +56,15 @@ export function App() {
         {error && <Problem what="the counts" error={error} stale={!!stats} />}
         <View stats={stats} failed={!!error} />
       </main>
-      {/* An open dialog hides the rest of the page from screen readers, so the notice moves in. */}
-      {place.id ? <MessageView key={place.id} id={place.id} notice={notice} /> : notice}
+      {/* A dialog hides the rest of the page from screen readers, so the toast goes inside it. */}
+      {pageState.id ? <MessageView key={pageState.id} id={pageState.id} toast={toast} /> : toast}
       {question}
       {asking && <Access onClose={() => setAsking(false)} onChange={refresh} />}
     </DashboardContext.Provider>
   );
 }
 
-/** The time, and a new render every second to keep it so. */
+/** Returns the current time, and renders the component again every second. */
 function useClock(): number {
   const [, setTicks] = useState(0);
   useEffect(() => {
@@ -69,7 +74,7 @@ function useClock(): number {
   return Date.now();
 }
 
-/** A topic whose messages have all been delivered still has its charts. */
+/** Adds the topics that have only history, so that their charts can still be opened. */
 function withPastTopics(stats: ApiStats): ApiStats {
   const none = {
     scheduled: 0,

@@ -7,9 +7,10 @@ const TIMEOUT = 30_000;
 
 export type Fields = Record<string, string | undefined>;
 
+/** A failed request to the JSON API, with a message that can be shown to the user. */
 export class RequestError extends Error {
   constructor(
-    /** 0 when no answer came. */
+    /** The HTTP status, or 0 if there was no response. */
     readonly status: number,
     message: string,
   ) {
@@ -36,7 +37,7 @@ export async function request<T>(
       ...(json && { 'Content-Type': 'application/json' }),
     },
     body: json && JSON.stringify(json),
-    // A redirect leads to a login page, which must not pass for success.
+    // A redirect leads to a login page, whose status 200 must not count as success.
     redirect: 'manual',
     signal: AbortSignal.timeout(TIMEOUT),
   }).catch(() => {

@@ -68,7 +68,7 @@ export const notify = (id: string, name: string, value: unknown): Change => ({
   done: () => `Sent the notice ${name}.`,
 });
 
-const PART = '500';
+const MESSAGES_PER_REQUEST = '500';
 
 export function changeDead(
   action: 'retry' | 'remove',
@@ -80,11 +80,16 @@ export function changeDead(
     action === 'retry' ? 'Each is due at once, with its attempts reset.' : 'This cannot be undone.';
   return {
     route: `dead/${action}`,
-    // What has died since the reader saw the count is left as it is.
+    // `until` excludes the messages that have died since the user saw the count.
     ...('ids' in of
       ? { fields: {}, body: of }
       : {
-          fields: { group: of.group.group, topic: of.topic, until: of.group.newestAt, limit: PART },
+          fields: {
+            group: of.group.group,
+            topic: of.topic,
+            until: of.group.newestAt,
+            limit: MESSAGES_PER_REQUEST,
+          },
           total,
         }),
     done: (answer) => `${past} ${counted(answer?.count ?? 0, 'message')}.`,

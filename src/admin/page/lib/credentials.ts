@@ -1,4 +1,4 @@
-// The headers that the app's guards need. They last as long as the tab does.
+// Keeps the headers that the app's guards need, until the tab is closed.
 const KEY = `pitstop:headers:${location.pathname.replace(/\/+$/, '')}`;
 
 let headers = read();
@@ -10,11 +10,11 @@ export function setCredentials(given: Record<string, string>): void {
   try {
     sessionStorage.setItem(KEY, JSON.stringify(given));
   } catch {
-    // They then last until a reload.
+    // Without session storage, the headers last only until a reload.
   }
 }
 
-/** `lines` hold one `Name: value` each. Throws with what is wrong. */
+/** Builds headers from a bearer token and lines of `Name: value`. Throws if either is invalid. */
 export function parseCredentials(token: string, lines: string): Record<string, string> {
   const bare = token.trim().replace(/^(authorization:\s*)?bearer\s+/i, '');
   const all = [...lines.split('\n'), bare && `Authorization: Bearer ${bare}`];

@@ -1,36 +1,39 @@
 import { createContext } from 'preact';
 import { useContext } from 'preact/hooks';
 import type { Fields } from './api.js';
-import type { Go, Place } from './place.js';
-import type { Pace } from './poll.js';
+import type { Navigate, PageState } from './place.js';
+import type { PollSettings } from './poll.js';
 
+/** A request that changes something on the server, with the texts that the user sees for it. */
 export interface Change {
   method?: 'POST' | 'DELETE';
   route: string;
   fields: Fields;
   body?: object;
-  /** For a change that is made in parts, each answer of which gives a `cursor`: about how many in all. */
+  /**
+   * The approximate number of messages, for a change that takes several requests with a `cursor`.
+   */
   total?: number;
-  /** What to tell the reader once it is done. */
+  /** Returns the text to show when the change has succeeded. */
   done: (answer: { count: number } | undefined) => string;
-  /** Asked first. */
+  /** A confirmation that the user must accept before the request is sent. */
   question?: { title: string; detail: string; confirm: string; danger?: boolean };
 }
 
-/** What every part of the page shares. */
+/** The context that all components of the page share. */
 export interface Dashboard {
-  /** By the database's clock, which decides what is late. */
+  /** The current time by the database's clock, which decides what is late. */
   now: number;
   /** How far that clock is ahead of the browser's. */
   skew: number;
   /** The zone that times are shown in. */
   zone: string;
   readOnly: boolean;
-  pace: Pace;
-  place: Place;
-  go: Go;
-  /** Gives whether the change was made. */
-  make: (change: Change) => Promise<boolean>;
+  pollSettings: PollSettings;
+  pageState: PageState;
+  navigate: Navigate;
+  /** Confirms and sends a change. Resolves to whether it succeeded. */
+  applyChange: (change: Change) => Promise<boolean>;
 }
 
 export const DashboardContext = createContext(undefined as unknown as Dashboard);

@@ -9,7 +9,7 @@ const STYLES = {
 
 export type TimeStyle = keyof typeof STYLES;
 
-// A formatter is slow to make, and a page shows a hundred times every second.
+// Formatters are cached, as they are slow to create, and the page formats a hundred times a second.
 const formatters = new Map<string, Intl.DateTimeFormat>();
 
 export function formatTime(at: string | number, timeZone: string, style: TimeStyle): string {
@@ -29,7 +29,7 @@ const UNITS = [
   ['s', 1],
 ] as const;
 
-/** In its two largest units, such as `2h 5m`. */
+/** Formats a duration in its two largest units, such as `2h 5m`. */
 export function formatSpan(ms: number): string {
   let left = Math.floor(Math.max(0, ms) / 1000);
   const first = UNITS.findIndex(([, size]) => left >= size);
@@ -43,7 +43,7 @@ export function formatSpan(ms: number): string {
   return parts.join(' ').trim();
 }
 
-/** As `formatSpan`, but exact enough for a handler's duration. */
+/** Like `formatSpan`, but precise enough for the duration of a handler. */
 export function formatLength(ms: number): string {
   if (ms < 1000) return `${ms}ms`;
   return ms < 10_000 ? `${Number((ms / 1000).toFixed(1))}s` : formatSpan(ms);

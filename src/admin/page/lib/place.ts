@@ -1,9 +1,9 @@
 import { useEffect, useState } from 'preact/hooks';
 import { toQuery } from './api.js';
 
-/** What the reader is looking at. It lives in the address, so it can be reloaded and shared. */
-export interface Place {
-  /** With none, the overview. */
+/** The view and filters that are shown. They live in the URL's hash, to be reloaded and shared. */
+export interface PageState {
+  /** The selected tab. Without one, the overview is shown. */
   view?: string;
   topic?: string;
   state?: string;
@@ -11,35 +11,35 @@ export interface Place {
   key?: string;
   priority?: string;
   outcome?: string;
-  /** Of dead messages with one error. */
+  /** The selected group of dead messages, which all have the same error. */
   group?: string;
   /** The open message. */
   id?: string;
 }
 
-export type Go = (place: Place, options?: { replace: boolean }) => void;
+export type Navigate = (pageState: PageState, options?: { replace: boolean }) => void;
 
-export const hrefOf = (place: Place) => `#${toQuery({ ...place })}`;
+export const hrefOf = (pageState: PageState) => `#${toQuery({ ...pageState })}`;
 
-function currentPlace(): Place {
+function currentPageState(): PageState {
   const { view, topic, state, idPrefix, key, priority, outcome, group, id } = Object.fromEntries(
     new URLSearchParams(location.hash.slice(1)),
   );
   return { view, topic, state, idPrefix, key, priority, outcome, group, id };
 }
 
-export function usePlace(): [Place, Go] {
-  const [place, setPlace] = useState(currentPlace);
+export function usePageState(): [PageState, Navigate] {
+  const [pageState, setPageState] = useState(currentPageState);
   useEffect(() => {
-    const follow = () => setPlace(currentPlace());
+    const follow = () => setPageState(currentPageState());
     addEventListener('hashchange', follow);
     return () => removeEventListener('hashchange', follow);
   }, []);
 
-  // Through the history, as setting an empty hash would scroll to the top.
-  const go: Go = (next, options) => {
+  // Use the History API, because setting an empty hash would scroll to the top.
+  const navigate: Navigate = (next, options) => {
     history[options?.replace ? 'replaceState' : 'pushState'](null, '', hrefOf(next));
-    setPlace(next);
+    setPageState(next);
   };
-  return [place, go];
+  return [pageState, navigate];
 }

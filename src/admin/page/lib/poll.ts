@@ -3,26 +3,30 @@ import { request, toQuery, type Fields, type RequestError } from './api.js';
 
 const INTERVAL = 3_000;
 
-/** Routes whose answers the server keeps for a while. */
-const KEPT = ['stats', 'forecast', 'trend', 'attention', 'dead-groups'];
+/** The routes whose results the server caches. */
+const CACHED_ROUTES = ['stats', 'forecast', 'trend', 'attention', 'dead-groups'];
 
-export interface Pace {
+export interface PollSettings {
   live: boolean;
-  /** When the reader last changed something or asked for a refresh, by `performance.now()`. */
+  /** When the user last changed something or asked for a refresh, by `performance.now()`. */
   changedAt: number | undefined;
 }
 
 export interface Polled<T> {
-  /** The last good answer. It outlasts an error, so the reader keeps their place. */
+  /** The last successful response. It is kept after an error, so the page does not go blank. */
   data?: T;
-  /** When it came, by `Date.now()`. */
+  /** When `data` was received, by `Date.now()`. */
   receivedAt?: number;
   error?: RequestError;
-  /** Whether the above still belong to the fields before these. */
+  /** True until the current `route` and `fields` get a response. The rest is stale until then. */
   loading: boolean;
 }
 
-export function usePoll<T>(route: string, fields: Fields, { live, changedAt }: Pace): Polled<T> {
+export function usePoll<T>(
+  route: string,
+  fields: Fields,
+  { live, changedAt }: PollSettings,
+): Polled<T> {
   const key = `${route}?${toQuery(fields)}`;
   const [state, setState] = useState<Omit<Polled<T>, 'loading'> & { key?: string }>({});
 
@@ -31,9 +35,10 @@ export function usePoll<T>(route: string, fields: Fields, { live, changedAt }: P
     let timer: number | undefined;
 
     const load = async () => {
-      // Another replica may have made the change, so the one that answers has to be told of it.
-      const since = changedAt !== undefined && KEPT.includes(route);
-      const maxAge = since ? String(Math.floor(performance.now() - changedAt)) : undefined;
+      // The change may have gone to another replica, so `maxAge` tells the one that responds not to
+      // use a result that it cached before the change.
+      const needsFreshData = changedAt !== undefined && CACHED_ROUTES.includes(route);
+      const maxAge = needsFreshData ? String(Math.floor(performance.now() - changedAt)) : undefined;
       try {
         const data = await request<T>('GET', route, { ...fields, maxAge });
         if (current) setState({ key, data, receivedAt: Date.now() });
@@ -44,7 +49,10 @@ export function usePoll<T>(route: string, fields: Fields, { live, changedAt }: P
       if (current && live) wait();
     };
     const wait = () => {
-      timer = setTimeout(() => (document.hidden ? wait() : void load()), INTERVAL);
+      timer = setTimeout(() => {
+        if (document.hidden) wait();
+        else void load();
+      }, INTERVAL);
     };
 
     void load();

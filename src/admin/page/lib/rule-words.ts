@@ -9,7 +9,7 @@ const list = (items: string[]) => new Intl.ListFormat('en-GB').format(items);
 const nameIn = (date: Date, part: 'month' | 'weekday') =>
   date.toLocaleString('en', { [part]: 'long', timeZone: 'UTC' });
 
-/** Says an RFC 5545 rule, in the spelling in which it is stored. */
+/** Describes an RFC 5545 rule in English. `text` must be in the normalized form that is stored. */
 export function ruleInWords(text: string): string {
   const [, day, hour, minute] = /^DTSTART.*:(\d{8})T(\d\d)(\d\d)/m.exec(text)!;
   const start = new Date(day!.replace(/(....)(..)/, '$1-$2-'));
@@ -19,10 +19,14 @@ export function ruleInWords(text: string): string {
       .split(';')
       .map((part) => part.split('=') as [string, string]),
   );
-  const each = (name: string, say: (item: string) => string, frame: (said: string) => string) =>
-    parts.has(name) ? frame(list(parts.get(name)!.split(',').map(say))) : '';
+  const each = (
+    name: string,
+    describe: (item: string) => string,
+    frame: (words: string) => string,
+  ) => (parts.has(name) ? frame(list(parts.get(name)!.split(',').map(describe))) : '');
 
-  const [unit, interval] = [UNITS[parts.get('FREQ')!]!, Number(parts.get('INTERVAL') ?? 1)];
+  const unit = UNITS[parts.get('FREQ')!]!;
+  const interval = Number(parts.get('INTERVAL') ?? 1);
   const dayOfMonth = ordinal(String(start.getUTCDate()));
   const ofStart: Record<string, string> = {
     week: `on ${nameIn(start, 'weekday')}`,
@@ -32,22 +36,24 @@ export function ruleInWords(text: string): string {
       : `on the ${dayOfMonth} of ${nameIn(start, 'month')}`,
   };
   const days = [
-    each('BYDAY', weekday, (said) => `on ${said}`),
+    each('BYDAY', weekday, (words) => `on ${words}`),
     each(
       'BYMONTHDAY',
       ordinal,
-      (said) => `on the ${said} day${unit === 'month' ? '' : ' of the month'}`,
+      (words) => `on the ${words} day${unit === 'month' ? '' : ' of the month'}`,
     ),
-    each('BYYEARDAY', ordinal, (said) => `on the ${said} day of the year`),
-    each('BYWEEKNO', ordinal, (said) => `in the ${said} week`),
+    each('BYYEARDAY', ordinal, (words) => `on the ${words} day of the year`),
+    each('BYWEEKNO', ordinal, (words) => `in the ${words} week`),
   ].filter(Boolean);
 
   const minutes = (parts.get('BYMINUTE') ?? minute!).split(',');
   const times = (parts.get('BYHOUR') ?? hour!)
     .split(',')
-    .flatMap((own) => minutes.map((past) => `${own.padStart(2, '0')}:${past.padStart(2, '0')}`));
+    .flatMap((hourText) =>
+      minutes.map((minuteText) => `${hourText.padStart(2, '0')}:${minuteText.padStart(2, '0')}`),
+    );
   const hours = ['BYHOUR', 'BYMINUTE'].map((name) =>
-    each(name, String, (said) => `at ${name.slice(2).toLowerCase()} ${said}`),
+    each(name, String, (words) => `at ${name.slice(2).toLowerCase()} ${words}`),
   );
   const hasTimes = !['second', 'minute', 'hour'].includes(unit) && times.length <= 6;
   const exceptions = text.match(/^EXDATE/gm)?.length;
@@ -57,16 +63,16 @@ export function ruleInWords(text: string): string {
     each(
       'BYMONTH',
       (month) => nameIn(new Date(Date.UTC(2000, Number(month) - 1)), 'month'),
-      (said) => `in ${said}`,
+      (words) => `in ${words}`,
     ),
     ...(hasTimes ? [`at ${list(times)}`] : hours),
-    each('BYSECOND', String, (said) => `at second ${said}`),
-    each('BYSETPOS', ordinal, (said) => `only the ${said} of these in each ${unit}`),
-    each('COUNT', String, (said) => (said === '1' ? 'once' : `${said} times`)),
+    each('BYSECOND', String, (words) => `at second ${words}`),
+    each('BYSETPOS', ordinal, (words) => `only the ${words} of these in each ${unit}`),
+    each('COUNT', String, (words) => (words === '1' ? 'once' : `${words} times`)),
     each(
       'UNTIL',
       (until) => until.replace(/(....)(..)(..).*/, '$1-$2-$3'),
-      (said) => `until ${said}`,
+      (words) => `until ${words}`,
     ),
     exceptions && `with ${exceptions} left out`,
   ]
@@ -80,7 +86,8 @@ function weekday(item: string): string {
 }
 
 function ordinal(text: string): string {
-  const place = Math.abs(Number(text));
-  const nth = `${place}${SUFFIXES[new Intl.PluralRules('en', { type: 'ordinal' }).select(place)]}`;
-  return Number(text) > 0 ? nth : place === 1 ? 'last' : `${nth} last`;
+  const position = Math.abs(Number(text));
+  const nth = `${position}${SUFFIXES[new Intl.PluralRules('en', { type: 'ordinal' }).select(position)]}`;
+  if (Number(text) > 0) return nth;
+  return position === 1 ? 'last' : `${nth} last`;
 }

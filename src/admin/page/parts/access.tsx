@@ -2,7 +2,7 @@ import { useState } from 'preact/hooks';
 import { credentials, parseCredentials, setCredentials } from '../lib/credentials.js';
 import { Dialog } from './common.js';
 
-/** Takes the bearer token, or other headers, that the page is to send with each request. */
+/** A dialog that asks for the bearer token, or other headers, to send with each request. */
 export function Access({ onClose, onChange }: { onClose: () => void; onChange: () => void }) {
   const [problem, setProblem] = useState<string>();
   const names = Object.keys(credentials());

@@ -8,7 +8,7 @@ const MINUTE = 60_000;
 const PRESETS = { 'In 15m': 15 * MINUTE, 'In 1h': 60 * MINUTE, 'In 1d': 24 * 60 * MINUTE };
 
 export function Actions({ of, onDeleted }: { of: ApiMessage; onDeleted: () => void }) {
-  const { make, zone } = useDashboard();
+  const { applyChange, zone } = useDashboard();
   const [moving, setMoving] = useState(false);
   const dead = of.state === 'dead';
   const running = of.state === 'running';
@@ -19,7 +19,9 @@ export function Actions({ of, onDeleted }: { of: ApiMessage; onDeleted: () => vo
         <button
           class="primary"
           disabled={running || !!of.paused}
-          onClick={() => void make(dead ? retry(of.id) : runNow(of.id, !!of.schedule))}
+          onClick={() => {
+            void applyChange(dead ? retry(of.id) : runNow(of.id, !!of.schedule));
+          }}
         >
           {dead ? 'Retry' : 'Run now'}
         </button>
@@ -27,15 +29,21 @@ export function Actions({ of, onDeleted }: { of: ApiMessage; onDeleted: () => vo
           Reschedule
         </button>
         {(of.paused || !dead) && (
-          <button onClick={() => void make(setMessagePaused(of.id, !of.paused))}>
+          <button
+            onClick={() => {
+              void applyChange(setMessagePaused(of.id, !of.paused));
+            }}
+          >
             {of.paused ? 'Resume' : 'Pause'}
           </button>
         )}
         <button
           class="danger"
-          onClick={() =>
-            void make(remove(of.id, !!of.schedule)).then((made) => made && onDeleted())
-          }
+          onClick={() => {
+            void applyChange(remove(of.id, !!of.schedule)).then((applied) => {
+              if (applied) onDeleted();
+            });
+          }}
         >
           Delete
         </button>
@@ -49,7 +57,7 @@ export function Actions({ of, onDeleted }: { of: ApiMessage; onDeleted: () => vo
 }
 
 function Reschedule({ of, onDone }: { of: ApiMessage; onDone: () => void }) {
-  const { make, now, zone } = useDashboard();
+  const { applyChange, now, zone } = useDashboard();
   const utc = zone === 'UTC';
   const [text, setText] = useState(() => toWallTime(Math.max(now, Date.parse(of.dueAt)), utc));
   const at = new Date(utc ? `${text}Z` : text);
@@ -57,7 +65,10 @@ function Reschedule({ of, onDone }: { of: ApiMessage; onDone: () => void }) {
 
   const submit = (event: Event) => {
     event.preventDefault();
-    if (valid) void make(reschedule(of.id, at)).then((made) => made && onDone());
+    if (!valid) return;
+    void applyChange(reschedule(of.id, at)).then((applied) => {
+      if (applied) onDone();
+    });
   };
 
   return (
@@ -88,7 +99,7 @@ function Reschedule({ of, onDone }: { of: ApiMessage; onDone: () => void }) {
   );
 }
 
-/** As a `datetime-local` field holds it. */
+/** Formats a time as the value of a `datetime-local` input. */
 function toWallTime(at: number, utc: boolean): string {
   const offset = utc ? 0 : new Date(at).getTimezoneOffset() * MINUTE;
   return new Date(at - offset).toISOString().slice(0, 19);

@@ -2,7 +2,7 @@ import { useState } from 'preact/hooks';
 import type { ApiAttention, ApiConcern } from '../../api/api.types.js';
 import { useDashboard } from '../lib/dashboard.js';
 import { counted, formatRelative, formatSpan } from '../lib/format.js';
-import type { Place } from '../lib/place.js';
+import type { PageState } from '../lib/place.js';
 import { usePoll } from '../lib/poll.js';
 import { Link, Problem } from './common.js';
 
@@ -15,18 +15,14 @@ const KINDS = {
   dead: 'New dead',
 };
 
-/** What needs a person. */
+/** The panel that lists the problems that need an operator's attention. */
 export function Attention() {
-  const { pace, now } = useDashboard();
-  const { data, error } = usePoll<ApiAttention>('attention', {}, pace);
+  const { pollSettings, now } = useDashboard();
+  const { data, error } = usePoll<ApiAttention>('attention', {}, pollSettings);
   const [showsAll, setShowsAll] = useState(false);
   const items = data?.items ?? [];
-  const title =
-    items.length > 0
-      ? 'Needs attention'
-      : data
-        ? 'Nothing needs attention'
-        : 'Looking for trouble…';
+  const emptyTitle = data ? 'Nothing needs attention' : 'Looking for trouble…';
+  const title = items.length > 0 ? 'Needs attention' : emptyTitle;
   return (
     <section class="panel attention" aria-label="Attention">
       <header>
@@ -55,7 +51,10 @@ export function Attention() {
   );
 }
 
-function describe(concern: ApiConcern, now: number): { to: Place; text: string; detail?: string } {
+function describe(
+  concern: ApiConcern,
+  now: number,
+): { to: PageState; text: string; detail?: string } {
   const { topic } = concern;
   switch (concern.kind) {
     case 'failing':
@@ -74,12 +73,9 @@ function describe(concern: ApiConcern, now: number): { to: Place; text: string; 
       };
     default: {
       const late = `${topic} has ${counted(concern.count, 'message')} waiting, for up to ${formatSpan(now - Date.parse(concern.since))}.`;
-      const why =
-        concern.kind === 'unattended'
-          ? ' No live worker takes it.'
-          : concern.paused
-            ? ' It is paused.'
-            : '';
+      let why = '';
+      if (concern.kind === 'unattended') why = ' No live worker takes it.';
+      else if (concern.paused) why = ' It is paused.';
       return { to: { topic, state: 'overdue' }, text: late + why };
     }
   }

@@ -4,15 +4,18 @@ import type { Change } from '../lib/dashboard.js';
 import { formatCount } from '../lib/format.js';
 import { Dialog } from './common.js';
 
-const NOTICE_TIME = 5_000;
+const TOAST_TIME = 5_000;
 
-type Part = { count?: number; cursor?: string | null };
+type ChangeResponse = { count?: number; cursor?: string | null };
 type Question = NonNullable<Change['question']> & { answer: (yes: boolean) => void };
 
-/** Makes the reader's changes: asks where one has a question, sends it, and says how it went. */
+/**
+ * Provides the function that applies a `Change`: it asks for confirmation if the change has a
+ * `question`, sends it, and shows the result in a toast. Also returns the dialog and the toast.
+ */
 export function useChanges(onChanged: () => void) {
   const [question, setQuestion] = useState<Question>();
-  const [notice, setNotice] = useState<{
+  const [toast, setToast] = useState<{
     text: string;
     failed?: boolean;
     progress?: { value: number; max: number };
@@ -21,12 +24,20 @@ export function useChanges(onChanged: () => void) {
 
   // A failure stays until it is dismissed.
   useEffect(() => {
-    if (!notice || notice.failed || notice.progress) return;
-    const timer = setTimeout(() => setNotice(undefined), NOTICE_TIME);
+    if (!toast || toast.failed || toast.progress) return;
+    const timer = setTimeout(() => setToast(undefined), TOAST_TIME);
     return () => clearTimeout(timer);
-  }, [notice]);
+  }, [toast]);
 
-  async function make({ method = 'POST', route, fields, body, total, done, question }: Change) {
+  async function applyChange({
+    method = 'POST',
+    route,
+    fields,
+    body,
+    total,
+    done,
+    question,
+  }: Change) {
     if (question) {
       const yes = await new Promise<boolean>((answer) => setQuestion({ ...question, answer }));
       setQuestion(undefined);
@@ -42,17 +53,23 @@ export function useChanges(onChanged: () => void) {
       for (let cursor: string | undefined; ;) {
         if (total) {
           const progress = { value: count, max: Math.max(count, total) };
-          setNotice({ text: `${formatCount(count)} of ${formatCount(progress.max)}`, progress });
+          setToast({ text: `${formatCount(count)} of ${formatCount(progress.max)}`, progress });
         }
-        const answer = await request<Part | undefined>(method, route, { ...fields, cursor }, body);
+        const answer = await request<ChangeResponse | undefined>(
+          method,
+          route,
+          { ...fields, cursor },
+          body,
+        );
         count += answer?.count ?? 0;
-        if (!(cursor = answer?.cursor ?? undefined)) break;
+        cursor = answer?.cursor ?? undefined;
+        if (!cursor) break;
       }
-      setNotice({ text: done({ count }) });
+      setToast({ text: done({ count }) });
       return true;
     } catch (error) {
       const before = count > 0 ? `It stopped after ${formatCount(count)}. ` : '';
-      setNotice({ text: before + (error as Error).message, failed: true });
+      setToast({ text: before + (error as Error).message, failed: true });
       return false;
     } finally {
       underWay.delete(key);
@@ -61,15 +78,15 @@ export function useChanges(onChanged: () => void) {
   }
 
   return {
-    make,
+    applyChange,
     question: question && <Confirm {...question} />,
-    notice: (
+    toast: (
       <div role="status">
-        {notice && (
-          <p class={notice.failed ? 'notice failed' : 'notice'}>
-            {notice.progress && <progress aria-label="Progress" {...notice.progress} />}
-            <span>{notice.text}</span>
-            <button onClick={() => setNotice(undefined)}>Dismiss</button>
+        {toast && (
+          <p class={toast.failed ? 'notice failed' : 'notice'}>
+            {toast.progress && <progress aria-label="Progress" {...toast.progress} />}
+            <span>{toast.text}</span>
+            <button onClick={() => setToast(undefined)}>Dismiss</button>
           </p>
         )}
       </div>

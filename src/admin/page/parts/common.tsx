@@ -3,13 +3,13 @@ import { useLayoutEffect, useRef } from 'preact/hooks';
 import type { ApiMessage, ApiRow } from '../../api/api.types.js';
 import { useDashboard } from '../lib/dashboard.js';
 import { formatRelative, formatTime } from '../lib/format.js';
-import { hrefOf, type Place } from '../lib/place.js';
+import { hrefOf, type PageState } from '../lib/place.js';
 
 interface Parent {
   children: ComponentChildren;
 }
 
-/** A time in the chosen zone, and how far off it is. Its tooltip has it in UTC. */
+/** Shows a time in the chosen zone, and relative to now. Its tooltip shows it in UTC. */
 export function Time({ at }: { at: string }) {
   const { now, zone } = useDashboard();
   return (
@@ -20,9 +20,9 @@ export function Time({ at }: { at: string }) {
   );
 }
 
-/** A message's state, with `scheduled` split by what an operator wants to know of it. */
+/** Shows a message's state, with `scheduled` refined to retrying, overdue, waiting or paused. */
 export function Status({ of, receivedAt }: { of: ApiRow | ApiMessage; receivedAt: number }) {
-  // Judged as of when it was read: since then it may have been delivered.
+  // Use the time at which the message was read, because it may have been delivered since.
   const readAt = receivedAt + useDashboard().skew;
   let status: string = of.state;
   if (of.state === 'scheduled' && of.attempts > 0) status = 'retrying';
@@ -33,13 +33,13 @@ export function Status({ of, receivedAt }: { of: ApiRow | ApiMessage; receivedAt
 }
 
 export function Link(
-  props: Parent & { to: Place; class?: string; label?: string; current?: boolean },
+  props: Parent & { to: PageState; class?: string; label?: string; current?: boolean },
 ) {
-  const { go } = useDashboard();
+  const { navigate } = useDashboard();
   const follow = (event: MouseEvent) => {
     if (event.ctrlKey || event.metaKey || event.shiftKey) return;
     event.preventDefault();
-    go(props.to);
+    navigate(props.to);
     // On a small screen, the list that this has just filtered is out of sight.
     const list = props.to.state && !props.to.id && document.querySelector('.messages');
     if (list && list.getBoundingClientRect().top > innerHeight * 0.75) list.scrollIntoView();
@@ -63,14 +63,14 @@ export function IdCell({
   of,
   children,
 }: Partial<Parent> & { id: string; of?: { key: string | null } }) {
-  const { place } = useDashboard();
+  const { pageState } = useDashboard();
   const key = of?.key ?? null;
   return (
     <th scope="row" class="id" title={id}>
       {children}
-      <Link to={{ ...place, id }}>{id}</Link>
+      <Link to={{ ...pageState, id }}>{id}</Link>
       {key !== null && (
-        <Link class="tag" to={{ ...place, key }} label={`Key ${key}`}>
+        <Link class="tag" to={{ ...pageState, key }} label={`Key ${key}`}>
           {key}
         </Link>
       )}
@@ -115,7 +115,7 @@ export function Problem({ what, error, stale }: { what: string; error: Error; st
   );
 }
 
-/** The browser's own modal dialog, which holds the focus, closes on Escape and gives it back. */
+/** A native modal dialog, which traps the focus, closes on Escape, and then restores the focus. */
 export function Dialog(props: Parent & { class: string; label: string; onClose: () => void }) {
   const ref = useRef<HTMLDialogElement>(null);
   useLayoutEffect(() => {
@@ -125,7 +125,9 @@ export function Dialog(props: Parent & { class: string; label: string; onClose: 
   }, []);
 
   // The content fills the dialog, so a press on the dialog itself is on its backdrop.
-  const closeOutside = (event: Event) => event.target === ref.current && props.onClose();
+  const closeOutside = (event: Event) => {
+    if (event.target === ref.current) props.onClose();
+  };
   return (
     <dialog
       ref={ref}
@@ -133,8 +135,10 @@ export function Dialog(props: Parent & { class: string; label: string; onClose: 
       aria-label={props.label}
       // `close` comes a frame after Escape, and would undo a key pressed in between.
       onCancel={props.onClose}
-      // Not when it closes by being taken off the page: another may stand in its place.
-      onClose={() => ref.current?.isConnected && props.onClose()}
+      // Ignore the `close` event of an unmounted dialog, because another may have replaced it.
+      onClose={() => {
+        if (ref.current?.isConnected) props.onClose();
+      }}
       onPointerDown={closeOutside}
     >
       <div>{props.children}</div>

@@ -9,9 +9,9 @@ import { TopicChoice } from './filters.js';
 import { Paged } from './paged.js';
 
 export function DeadGroups({ topics }: { topics: ApiTopic[] }) {
-  const { place, pace, now, readOnly, make } = useDashboard();
-  const { topic } = place;
-  const { data, error, loading } = usePoll<ApiDeadGroups>('dead-groups', { topic }, pace);
+  const { pageState, pollSettings, now, readOnly, applyChange } = useDashboard();
+  const { topic } = pageState;
+  const { data, error, loading } = usePoll<ApiDeadGroups>('dead-groups', { topic }, pollSettings);
   return (
     <section class="panel groups" aria-label="By error" aria-busy={loading}>
       <header>
@@ -24,9 +24,14 @@ export function DeadGroups({ topics }: { topics: ApiTopic[] }) {
       {data?.items.length === 0 && <Empty title="Nothing is dead" />}
       <ul>
         {data?.items.map((group) => (
-          <li key={group.group} class={group.group === place.group ? 'chosen' : undefined}>
+          <li key={group.group} class={group.group === pageState.group ? 'chosen' : undefined}>
             <strong class="dead">{formatCount(group.count)}</strong>
-            <Link to={{ ...place, group: group.group === place.group ? undefined : group.group }}>
+            <Link
+              to={{
+                ...pageState,
+                group: group.group === pageState.group ? undefined : group.group,
+              }}
+            >
               <code>{group.error || 'No message'}</code>
             </Link>
             <span class="muted">
@@ -36,14 +41,18 @@ export function DeadGroups({ topics }: { topics: ApiTopic[] }) {
               <div class="buttons">
                 <button
                   aria-label={`Retry ${group.error}`}
-                  onClick={() => void make(changeDead('retry', { group, topic }))}
+                  onClick={() => {
+                    void applyChange(changeDead('retry', { group, topic }));
+                  }}
                 >
                   Retry
                 </button>
                 <button
                   class="danger"
                   aria-label={`Delete ${group.error}`}
-                  onClick={() => void make(changeDead('remove', { group, topic }))}
+                  onClick={() => {
+                    void applyChange(changeDead('remove', { group, topic }));
+                  }}
                 >
                   Delete
                 </button>
@@ -63,13 +72,16 @@ export function DeadGroups({ topics }: { topics: ApiTopic[] }) {
 }
 
 export function DeadList() {
-  const { place, readOnly, make } = useDashboard();
-  const { topic, group } = place;
+  const { pageState, readOnly, applyChange } = useDashboard();
+  const { topic, group } = pageState;
   const [chosen, setChosen] = useState<string[]>([]);
   const choose = (ids: string[], on: boolean) =>
     setChosen([...chosen.filter((id) => !ids.includes(id)), ...(on ? ids : [])]);
-  const change = (action: 'retry' | 'remove') =>
-    void make(changeDead(action, { ids: chosen })).then((made) => made && setChosen([]));
+  const change = (action: 'retry' | 'remove') => {
+    void applyChange(changeDead(action, { ids: chosen })).then((applied) => {
+      if (applied) setChosen([]);
+    });
+  };
   const box = (label: string, ids: string[]) =>
     !readOnly && (
       <input

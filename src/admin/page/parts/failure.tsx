@@ -1,20 +1,26 @@
 import { counted } from '../lib/format.js';
 
 const FRAME = /^\s+at /;
-/** A frame of a library, of Node itself, or with no place in a file. */
+/** Matches a stack frame of a library or of Node itself, or one with no source location. */
 const FOREIGN = /[\\/]node_modules[\\/]|[ (]node:|\((<anonymous>|native|index \d+)\)$/;
-/** Pitstop's call of a handler. It tells Pitstop's folder, which is not in `node_modules` if it is linked. */
+/**
+ * Matches the frame in which Pitstop calls a handler, and captures Pitstop's folder. That folder is
+ * outside `node_modules` if the package is linked.
+ */
 const CALL = /\((.+[\\/])engine[\\/]run[\\/]call\.js:\d+:\d+\)$/m;
 
-/** An error and each of its causes, with the app's own frames first and the others folded. */
+/**
+ * Shows an error and its causes with the app's stack frames. The whole stack is collapsed below.
+ */
 export function Failure({ message, stack }: { message: string; stack?: string }) {
-  const home = stack && CALL.exec(stack)?.[1];
-  const isOwn = (frame: string) => !FOREIGN.test(frame) && !(home && frame.includes(home));
+  const pitstopFolder = stack && CALL.exec(stack)?.[1];
+  const isAppFrame = (frame: string) =>
+    !FOREIGN.test(frame) && !(pitstopFolder && frame.includes(pitstopFolder));
   return (
     <div class="failure">
       <p>{message}</p>
       {stack?.split('\nCaused by: ').map((text, index) => (
-        <Trace text={text} isCause={index > 0} isOwn={isOwn} />
+        <Trace text={text} isCause={index > 0} isAppFrame={isAppFrame} />
       ))}
     </div>
   );
@@ -23,26 +29,26 @@ export function Failure({ message, stack }: { message: string; stack?: string })
 function Trace({
   text,
   isCause,
-  isOwn,
+  isAppFrame,
 }: {
   text: string;
   isCause: boolean;
-  isOwn: (frame: string) => boolean;
+  isAppFrame: (frame: string) => boolean;
 }) {
   const lines = text.split('\n');
   const frames = lines.filter((line) => FRAME.test(line));
-  const own = frames.filter(isOwn);
+  const appFrames = frames.filter(isAppFrame);
   const head = lines.filter((line) => !FRAME.test(line)).join('\n');
   return (
     <>
       <pre tabIndex={0}>
         {isCause && <strong>Caused by: </strong>}
-        {[head, ...own].join('\n')}
+        {[head, ...appFrames].join('\n')}
       </pre>
-      {own.length < frames.length && (
+      {appFrames.length < frames.length && (
         <details>
           <summary>
-            The whole stack, with {counted(frames.length - own.length, 'library frame')}
+            The whole stack, with {counted(frames.length - appFrames.length, 'library frame')}
           </summary>
           <pre tabIndex={0}>{frames.join('\n')}</pre>
         </details>

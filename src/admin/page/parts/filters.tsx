@@ -4,7 +4,7 @@ import { useDashboard } from '../lib/dashboard.js';
 import { Choice } from './common.js';
 
 export function Filters({ topics }: { topics: ApiTopic[] }) {
-  const { place, go } = useDashboard();
+  const { pageState, navigate } = useDashboard();
   return (
     <div class="filters">
       <Choice
@@ -17,14 +17,14 @@ export function Filters({ topics }: { topics: ApiTopic[] }) {
           ['running', 'Running'],
           ['dead', 'Dead'],
         ]}
-        value={place.state ?? ''}
-        onChange={(state) => go({ ...place, state })}
+        value={pageState.state ?? ''}
+        onChange={(state) => navigate({ ...pageState, state })}
       />
       <TopicChoice topics={topics} />
       <select
         aria-label="Priority"
-        value={place.priority ?? ''}
-        onChange={(event) => go({ ...place, priority: event.currentTarget.value })}
+        value={pageState.priority ?? ''}
+        onChange={(event) => navigate({ ...pageState, priority: event.currentTarget.value })}
       >
         <option value="">All priorities</option>
         <option value="high">High</option>
@@ -37,18 +37,18 @@ export function Filters({ topics }: { topics: ApiTopic[] }) {
 }
 
 export function TopicChoice({ topics }: { topics: { topic: string }[] }) {
-  const { place, go } = useDashboard();
-  // The chosen topic stays on offer after its last message has gone.
+  const { pageState, navigate } = useDashboard();
+  // The chosen topic stays in the list after its last message has gone.
   const names = new Set([
     ...topics.map(({ topic }) => topic),
-    ...(place.topic ? [place.topic] : []),
+    ...(pageState.topic ? [pageState.topic] : []),
   ]);
 
   return (
     <select
       aria-label="Topic"
-      value={place.topic ?? ''}
-      onChange={(event) => go({ ...place, topic: event.currentTarget.value })}
+      value={pageState.topic ?? ''}
+      onChange={(event) => navigate({ ...pageState, topic: event.currentTarget.value })}
     >
       <option value="">All topics</option>
       {[...names].map((name) => (
@@ -60,9 +60,9 @@ export function TopicChoice({ topics }: { topics: { topic: string }[] }) {
   );
 }
 
-/** By key, and by the start of an id. */
+/** The search fields for a key and for the prefix of an id. */
 export function Search() {
-  const { place, go } = useDashboard();
+  const { pageState, navigate } = useDashboard();
   const search = useRef<HTMLInputElement>(null);
   useEffect(() => {
     const focusSearch = (event: KeyboardEvent) => {
@@ -83,8 +83,10 @@ export function Search() {
         placeholder="Key"
         autocapitalize="off"
         spellcheck={false}
-        value={place.key ?? ''}
-        onInput={(event) => go({ ...place, key: event.currentTarget.value }, { replace: true })}
+        value={pageState.key ?? ''}
+        onInput={(event) =>
+          navigate({ ...pageState, key: event.currentTarget.value }, { replace: true })
+        }
       />
       <input
         ref={search}
@@ -94,9 +96,9 @@ export function Search() {
         placeholder="Id begins with…"
         autocapitalize="off"
         spellcheck={false}
-        value={place.idPrefix ?? ''}
+        value={pageState.idPrefix ?? ''}
         onInput={(event) =>
-          go({ ...place, idPrefix: event.currentTarget.value }, { replace: true })
+          navigate({ ...pageState, idPrefix: event.currentTarget.value }, { replace: true })
         }
       />
     </>

@@ -7,16 +7,16 @@ import { Bars, RangeChoice } from './bars.js';
 import { Empty, Problem } from './common.js';
 
 export function Forecast() {
-  const { place, pace } = useDashboard();
+  const { pageState, pollSettings } = useDashboard();
   const [range, setRange] = useState<ForecastRange>('hour');
-  const polled = usePoll<ApiForecast>('forecast', { range, topic: place.topic }, pace);
+  const polled = usePoll<ApiForecast>('forecast', { range, topic: pageState.topic }, pollSettings);
   const { data, receivedAt = 0, error, loading } = polled;
   const total = data?.steps.reduce((sum, { count }) => sum + count, 0) ?? 0;
 
   return (
     <section class="panel forecast" aria-label="Falling due" aria-busy={loading}>
       <header>
-        <h2>Falling due {place.topic && <span class="muted">in {place.topic}</span>}</h2>
+        <h2>Falling due {pageState.topic && <span class="muted">in {pageState.topic}</span>}</h2>
         <RangeChoice value={range} onChange={setRange} />
       </header>
       {error && <Problem what="the chart" error={error} stale={!!data} />}

@@ -12,7 +12,7 @@ export function Header(props: {
   onZone: (zone: string) => void;
   onAccess: () => void;
 }) {
-  const { now, zone, readOnly, pace } = useDashboard();
+  const { now, zone, readOnly, pollSettings } = useDashboard();
   const zones = [...new Set([LOCAL_ZONE, 'UTC'])];
   return (
     <header class="top">
@@ -32,8 +32,8 @@ export function Header(props: {
         <button onClick={props.onRefresh}>Refresh</button>
         <button
           class={props.failing ? 'live failing' : 'live'}
-          aria-pressed={pace.live}
-          onClick={() => props.onLive(!pace.live)}
+          aria-pressed={pollSettings.live}
+          onClick={() => props.onLive(!pollSettings.live)}
         >
           Live
         </button>

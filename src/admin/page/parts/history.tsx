@@ -11,10 +11,10 @@ import { Value } from './payload.js';
 
 const IN_DIALOG = 10;
 
-/** With no `topics` it has no filters of its own. */
+/** Lists the rows of history. Without `topics`, it shows no filter controls. */
 export function HistoryList({ topics }: { topics?: { topic: string }[] }) {
-  const { place, go } = useDashboard();
-  const { topic, idPrefix, key, outcome } = place;
+  const { pageState, navigate } = useDashboard();
+  const { topic, idPrefix, key, outcome } = pageState;
   const controls = topics && (
     <div class="filters">
       <Choice
@@ -28,7 +28,7 @@ export function HistoryList({ topics }: { topics?: { topic: string }[] }) {
           ['expired', 'Expired'],
         ]}
         value={outcome ?? ''}
-        onChange={(outcome) => go({ ...place, outcome })}
+        onChange={(outcome) => navigate({ ...pageState, outcome })}
       />
       <TopicChoice topics={topics} />
       <Search />
@@ -85,14 +85,17 @@ function Table({ rows }: { rows: ApiAttempt[] }) {
   );
 }
 
-/** The latest attempts of one message. `opensFirst` is for one that is no longer stored. */
+/**
+ * Shows the latest attempts of one message. `opensFirst` expands the newest, which is useful when
+ * the message is no longer stored.
+ */
 export function Attempts({ id, opensFirst }: { id: string; opensFirst: boolean }) {
   const { data, error } = usePoll<ApiHistoryPage>(
     'history',
     { id, limit: String(IN_DIALOG) },
-    useDashboard().pace,
+    useDashboard().pollSettings,
   );
-  // A backend may have no history at all.
+  // Only an outage is shown as an error, because a backend may have no history at all.
   if (error?.status === 503) return <Problem what="the history" error={error} stale={!!data} />;
   if (!data?.items.length) return null;
   return (

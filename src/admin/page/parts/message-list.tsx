@@ -1,12 +1,12 @@
 import type { ApiRow, ApiTopic } from '../../api/api.types.js';
 import { toQuery } from '../lib/api.js';
 import { useDashboard } from '../lib/dashboard.js';
-import type { Place } from '../lib/place.js';
+import type { PageState } from '../lib/place.js';
 import { Empty, IdCell, Link, Status, Time } from './common.js';
 import { Filters } from './filters.js';
 import { Paged } from './paged.js';
 
-/** With no `topics` it has no filters of its own. */
+/** Lists stored messages. Without `topics`, it shows no filter controls. */
 export function MessageList({
   title = 'Messages',
   topics,
@@ -14,10 +14,10 @@ export function MessageList({
 }: {
   title?: string;
   topics?: ApiTopic[];
-  only?: Place;
+  only?: PageState;
 }) {
-  const { place } = useDashboard();
-  const { topic, state, idPrefix, key, priority } = only ?? place;
+  const { pageState } = useDashboard();
+  const { topic, state, idPrefix, key, priority } = only ?? pageState;
   const filter = { topic, state, idPrefix, key, priority };
   return (
     <Paged<ApiRow>
@@ -45,7 +45,7 @@ function NoMessages({ filtered }: { filtered: boolean }) {
 }
 
 function Table({ rows, receivedAt }: { rows: ApiRow[]; receivedAt: number }) {
-  const { place } = useDashboard();
+  const { pageState } = useDashboard();
   return (
     <table>
       <thead>
@@ -60,7 +60,7 @@ function Table({ rows, receivedAt }: { rows: ApiRow[]; receivedAt: number }) {
       </thead>
       <tbody>
         {rows.map((row) => (
-          <tr key={row.id} class={row.id === place.id ? 'chosen' : undefined}>
+          <tr key={row.id} class={row.id === pageState.id ? 'chosen' : undefined}>
             <IdCell id={row.id} of={row} />
             <td class="topic" title={row.topic}>
               {row.topic}

@@ -11,11 +11,11 @@ import { Payload } from './payload.js';
 import { Schedule } from './schedule.js';
 import { Timeline } from './timeline.js';
 
-export function MessageView({ id, notice }: { id: string; notice: ComponentChildren }) {
-  const { place, go, pace, readOnly } = useDashboard();
-  const { data, receivedAt = 0, error } = usePoll<ApiMessage>('message', { id }, pace);
+export function MessageView({ id, toast }: { id: string; toast: ComponentChildren }) {
+  const { pageState, navigate, pollSettings, readOnly } = useDashboard();
+  const { data, receivedAt = 0, error } = usePoll<ApiMessage>('message', { id }, pollSettings);
   const gone = error?.status === 404;
-  const close = () => go({ ...place, id: undefined });
+  const close = () => navigate({ ...pageState, id: undefined });
 
   return (
     <Dialog class="message" label={`Message ${id}`} onClose={close}>
@@ -41,13 +41,13 @@ export function MessageView({ id, notice }: { id: string; notice: ComponentChild
         </>
       )}
       {(data || gone) && <Attempts id={data?.scheduleId ?? id} opensFirst={gone} />}
-      {notice}
+      {toast}
     </Dialog>
   );
 }
 
 function Facts({ of, receivedAt }: { of: ApiMessage; receivedAt: number }) {
-  const { place } = useDashboard();
+  const { pageState } = useDashboard();
   const { window, jitter, expiresAfter, maxWait, markedUntil } = of;
   return (
     <dl>
@@ -84,10 +84,10 @@ function Facts({ of, receivedAt }: { of: ApiMessage; receivedAt: number }) {
       <Fact name="Attempts">{String(of.attempts)}</Fact>
       <Fact name="Retry policy">{of.retry && describeRetry(of.retry)}</Fact>
       <Fact name="Child of">
-        {of.parentId && <Link to={{ ...place, id: of.parentId }}>{of.parentId}</Link>}
+        {of.parentId && <Link to={{ ...pageState, id: of.parentId }}>{of.parentId}</Link>}
       </Fact>
       <Fact name="From schedule">
-        {of.scheduleId && <Link to={{ ...place, id: of.scheduleId }}>{of.scheduleId}</Link>}
+        {of.scheduleId && <Link to={{ ...pageState, id: of.scheduleId }}>{of.scheduleId}</Link>}
       </Fact>
     </dl>
   );
@@ -106,16 +106,17 @@ const REASONS = {
 };
 
 function Reason({ of, reason }: { of: ApiMessage; reason: WaitReason }) {
-  const { place } = useDashboard();
+  const { pageState } = useDashboard();
   if (reason === 'pause') {
-    const paused = of.paused ? 'it' : of.key === null ? 'its topic' : 'its topic or its key';
+    const group = of.key === null ? 'its topic' : 'its topic or its key';
+    const paused = of.paused ? 'it' : group;
     return <>a resume, as {paused} is paused</>;
   }
   if (reason !== 'key') return <>{REASONS[reason]}</>;
   const id = of.blockedBy?.reason === 'key' ? of.blockedBy.id : '';
   return (
     <>
-      <Link to={{ ...place, id }}>{id}</Link>, which is first of its key
+      <Link to={{ ...pageState, id }}>{id}</Link>, which is first of its key
     </>
   );
 }

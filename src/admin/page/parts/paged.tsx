@@ -7,10 +7,10 @@ import { Empty, Problem } from './common.js';
 
 const PAGE_SIZE = '25';
 
-/** A panel with one page of a list, and the buttons to turn it. */
+/** A panel with one page of a list, and buttons for the previous and next pages. */
 export function Paged<T>(props: {
   title: string;
-  /** As in "Cannot load the messages". */
+  /** The plural noun for the rows, such as "messages" in "Cannot load the messages". */
   what: string;
   class?: string;
   route: string;
@@ -26,10 +26,16 @@ export function Paged<T>(props: {
   if (trail.query !== query) setTrail({ query, cursors: [] });
   const cursors = trail.query === query ? trail.cursors : [];
   const fields = { ...filter, cursor: cursors.at(-1), limit: PAGE_SIZE };
-  const polled = usePoll<{ items: T[]; cursor: string | null }>(route, fields, useDashboard().pace);
+  const polled = usePoll<{ items: T[]; cursor: string | null }>(
+    route,
+    fields,
+    useDashboard().pollSettings,
+  );
   const { data, receivedAt = 0, error, loading } = polled;
   const next = data?.cursor;
-  const turnTo = (cursors: string[]) => !loading && setTrail({ query, cursors });
+  const showPage = (cursors: string[]) => {
+    if (!loading) setTrail({ query, cursors });
+  };
 
   return (
     <section class={`panel list ${props.class ?? ''}`} aria-label={title} aria-busy={loading}>
@@ -46,10 +52,15 @@ export function Paged<T>(props: {
         <footer>
           <span>Page {cursors.length + 1}</span>
           <nav class="buttons" aria-label="Pages">
-            <button disabled={cursors.length === 0} onClick={() => turnTo(cursors.slice(0, -1))}>
+            <button disabled={cursors.length === 0} onClick={() => showPage(cursors.slice(0, -1))}>
               Previous
             </button>
-            <button disabled={!next} onClick={() => next && turnTo([...cursors, next])}>
+            <button
+              disabled={!next}
+              onClick={() => {
+                if (next) showPage([...cursors, next]);
+              }}
+            >
               Next
             </button>
           </nav>

@@ -46,7 +46,7 @@ export function Value({ value, types }: ApiValue) {
   );
 }
 
-/** The value as indented JSON, so that what the reader copies can be parsed. */
+/** Yields the value as lines of indented JSON, so that text that the user copies can be parsed. */
 function* linesOf(
   value: unknown,
   types: PayloadTypes[string] | undefined,

@@ -7,7 +7,7 @@ import { Paged } from './paged.js';
 import { inWords } from './schedule.js';
 
 export function Schedules({ topics }: { topics: ApiTopic[] }) {
-  const { topic } = useDashboard().place;
+  const { topic } = useDashboard().pageState;
   return (
     <Paged<ApiScheduleRow>
       title="Schedules"
@@ -46,6 +46,7 @@ export function Schedules({ topics }: { topics: ApiTopic[] }) {
 function Row({ of }: { of: ApiScheduleRow }) {
   const { now } = useDashboard();
   const { schedule, last } = of;
+  const state = of.paused ? 'paused' : of.state;
   return (
     <tr>
       <IdCell id={of.id} />
@@ -62,9 +63,7 @@ function Row({ of }: { of: ApiScheduleRow }) {
           </>
         )}
       </td>
-      <td class="when">
-        {of.nextAttemptAt ? <Time at={of.nextAttemptAt} /> : of.paused ? 'paused' : of.state}
-      </td>
+      <td class="when">{of.nextAttemptAt ? <Time at={of.nextAttemptAt} /> : state}</td>
       <td class="last" title={last?.error ?? undefined}>
         {last ? (
           <>

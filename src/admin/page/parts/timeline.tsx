@@ -15,7 +15,7 @@ const KINDS = {
   notice: 'Notice',
 };
 
-/** What a message with steps has done, and what it waits for. */
+/** Shows the journal of a message with steps: its finished steps, its waits and its notices. */
 export function Timeline({ of }: { of: ApiMessage }) {
   const { readOnly } = useDashboard();
   const [showsAll, setShowsAll] = useState(false);
@@ -53,13 +53,14 @@ export function Timeline({ of }: { of: ApiMessage }) {
 function Details({ of }: { of: ApiTimelineEntry }) {
   const shown = (value: ApiValue | null) => value && <Value {...value} />;
   if (of.kind === 'step') return shown(of.result);
-  if (of.kind === 'notice')
+  if (of.kind === 'notice') {
     return (
       <>
         <p>{of.takenBy === null ? 'No wait has taken it yet.' : `Taken by ${of.takenBy}.`}</p>
         {shown(of.value)}
       </>
     );
+  }
   const ended = of.endedAt && (
     <p>
       Ended <Time at={of.endedAt} />
@@ -91,7 +92,7 @@ function Details({ of }: { of: ApiTimelineEntry }) {
 }
 
 function NoticeForm({ id, names }: { id: string; names: string[] }) {
-  const { make } = useDashboard();
+  const { applyChange } = useDashboard();
   const [name, setName] = useState(names[0] ?? '');
   const [text, setText] = useState('');
   const [problem, setProblem] = useState(false);
@@ -100,7 +101,7 @@ function NoticeForm({ id, names }: { id: string; names: string[] }) {
     try {
       const value: unknown = text.trim() ? JSON.parse(text) : undefined;
       setProblem(false);
-      void make(notify(id, name, value));
+      void applyChange(notify(id, name, value));
     } catch {
       setProblem(true);
     }

@@ -39,7 +39,7 @@ export function Topics({ stats, failed }: { stats: ApiStats | undefined; failed:
 }
 
 function Row({ counts, lateness }: { counts: ApiTopic; lateness: number }) {
-  const { place, readOnly, make } = useDashboard();
+  const { pageState, readOnly, applyChange } = useDashboard();
   const { topic, paused } = counts;
 
   const count = (name: 'scheduled' | 'overdue' | 'running' | 'dead') =>
@@ -56,9 +56,9 @@ function Row({ counts, lateness }: { counts: ApiTopic; lateness: number }) {
     );
 
   return (
-    <tr class={place.topic === topic ? 'chosen' : undefined}>
+    <tr class={pageState.topic === topic ? 'chosen' : undefined}>
       <th scope="row" title={topic}>
-        <Link to={{ topic: place.topic === topic ? undefined : topic }}>{topic}</Link>
+        <Link to={{ topic: pageState.topic === topic ? undefined : topic }}>{topic}</Link>
         {counts.limits && <Limits {...counts.limits} />}
       </th>
       <td class="number" data-label="Scheduled">
@@ -82,7 +82,9 @@ function Row({ counts, lateness }: { counts: ApiTopic; lateness: number }) {
           <button
             class="small"
             aria-label={`Retry all dead in ${topic}`}
-            onClick={() => void make(retryDead(counts))}
+            onClick={() => {
+              void applyChange(retryDead(counts));
+            }}
           >
             Retry all
           </button>
@@ -95,7 +97,9 @@ function Row({ counts, lateness }: { counts: ApiTopic; lateness: number }) {
           aria-checked={paused}
           aria-label={`Pause ${topic}`}
           disabled={readOnly}
-          onClick={() => void make(setPaused(topic, !paused))}
+          onClick={() => {
+            void applyChange(setPaused(topic, !paused));
+          }}
         />
       </td>
     </tr>

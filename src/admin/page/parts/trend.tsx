@@ -6,7 +6,7 @@ import { usePoll } from '../lib/poll.js';
 import { Bars, RangeChoice } from './bars.js';
 import { Empty, Problem } from './common.js';
 
-/** How one topic has fared, from its history. */
+/** Charts the outcomes, lateness and duration of one topic's attempts, from its history. */
 export function Trend({ topic }: { topic: string }) {
   const [range, setRange] = useState<ForecastRange>('hour');
   const {
@@ -14,7 +14,7 @@ export function Trend({ topic }: { topic: string }) {
     receivedAt = 0,
     error,
     loading,
-  } = usePoll<ApiTrend>('trend', { range, topic }, useDashboard().pace);
+  } = usePoll<ApiTrend>('trend', { range, topic }, useDashboard().pollSettings);
   const sum = (name: 'acked' | 'failed') =>
     data?.steps.reduce((all, step) => all + step[name], 0) ?? 0;
   const isEmpty = !data?.steps.some(

@@ -21,7 +21,7 @@ const VIEWS = {
 };
 
 export function Tabs() {
-  const { view = '', topic } = useDashboard().place;
+  const { view = '', topic } = useDashboard().pageState;
   return (
     <nav class="tabs" aria-label="Views">
       {Object.entries(VIEWS).map(([name, text]) => (
@@ -34,7 +34,7 @@ export function Tabs() {
 }
 
 export function View({ stats, failed }: { stats: ApiStats | undefined; failed: boolean }) {
-  const { view, topic, idPrefix, key, group } = useDashboard().place;
+  const { view, topic, idPrefix, key, group } = useDashboard().pageState;
   const topics = stats?.topics ?? [];
   const isSearch = !!(idPrefix || key);
   switch (view) {

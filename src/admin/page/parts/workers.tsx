@@ -5,8 +5,8 @@ import { usePoll } from '../lib/poll.js';
 import { Empty, Problem } from './common.js';
 
 export function Workers() {
-  const { pace, now } = useDashboard();
-  const { data, error } = usePoll<ApiWorkers>('workers', {}, pace);
+  const { pollSettings, now } = useDashboard();
+  const { data, error } = usePoll<ApiWorkers>('workers', {}, pollSettings);
   return (
     <section class="panel list workers" aria-label="Workers">
       <header>
