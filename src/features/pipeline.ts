@@ -19,7 +19,10 @@ import { LEAVE_MARK, MARK_GUARD } from './terms/marks.js';
 import { REPLACED_GUARD, RETRY_WITHIN_TERMS, TERMS_GUARD } from './terms/start-rules.js';
 import type { Transactional } from './transactions/transactional.js';
 
-/** The parts that all topics of a process share. The optional ones exist only if an option needs them. */
+/**
+ * The parts of features that all topics of a process share. The optional ones exist only if an
+ * option needs them.
+ */
 export interface Features {
   requests: Requests;
   /** The topics whose declared schedules this process leaves to others. */
@@ -37,7 +40,7 @@ export interface Features {
   steps?: Steps;
 }
 
-/** Puts the features of one topic together. The order of every list here is behaviour. */
+/** Builds the pipeline of one topic. The order of every list here affects behaviour. */
 export function buildPipeline(topic: TopicControls, features: Features): Pipeline {
   const { route } = topic;
   const recorder = route.keepHistory ? features.recorder : undefined;
@@ -52,19 +55,21 @@ export function buildPipeline(topic: TopicControls, features: Features): Pipelin
       // A child that no parent waits for is dropped, even if it is paused or outside its window.
       features.orphans,
       MARK_GUARD,
-      // This guard may have ended the lease already, so no later guard may settle the message.
+      // This guard may already have ended the lease, so it comes before the guards below, which
+      // must not settle the message then.
       steps?.waitingParents,
       REPLACED_GUARD,
       TERMS_GUARD,
       features.patternWarnings,
     ),
     middleware: frozenList(
-      // History copies the payload before a handler can change it.
+      // History is outermost, so that it copies the payload before a handler can change it.
       recorder?.middleware,
       transactional?.middleware,
-      // Inside the transaction, a span covers one call of the handler and not all its tries.
+      // Tracing is inside the transaction, so that a span covers one call of the handler, and not
+      // all the tries of the transaction.
       features.tracing,
-      // Inside the span, the start of a wait ends that span without an error.
+      // Steps are inside tracing, so that the start of a wait ends the span without an error.
       steps?.middleware,
     ),
     handler: route.batch ? handleBatch : handleMessage,
@@ -78,21 +83,25 @@ export function buildPipeline(topic: TopicControls, features: Features): Pipelin
   });
 }
 
-/** Wraps the sources from the inside out. */
+/** Builds the source of a topic, from the innermost wrapper to the outermost. */
 function buildSource(topic: TopicControls, features: Features): Source {
   const { requests } = features;
   const { batch, perTopic } = topic.route;
   let source: Source = new PlainSource();
   if (batch) source = new BatchedSource(source, topic, batch, requests);
-  // Any message may have a key. A key makes its own batches, which pass by the batched source.
+  // Any store may use a key, so every topic needs this source. It is outside `BatchedSource`,
+  // because the turn of a key makes its own batches.
   if (requests.storage.supports.extension) source = new KeyedSource(source, topic, requests);
-  if (features.skipsScheduleOf.has(topic.name))
+  if (features.skipsScheduleOf.has(topic.name)) {
     source = new SkippedScheduleSource(source, topic, requests);
-  // A limit counts jobs, so it cuts an offer down before a batch multiplies it.
+  }
+  // A limit counts jobs, so it must reduce an offer before `BatchedSource` multiplies that by the
+  // size of a batch.
   if (perTopic) source = new LimitedSource(source, topic, perTopic, requests);
-  // Suspects are picked out of whole jobs, so each keeps the order of its key, and its permit.
+  // This is outside keys and limits, so that it sees whole jobs. A suspect then keeps the order of
+  // its key, and the permit that was reserved for its job.
   source = new SuspectSource(source, topic, features.suspectQueue);
-  // A hold is outermost, so that a job that it refuses spends no permit.
+  // The topic hold is outermost, so that a job that it refuses spends no permit.
   return new TopicHoldSource(source, topic, features.holds);
 }
 

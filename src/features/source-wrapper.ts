@@ -12,7 +12,10 @@ import type {
 } from '../engine/source.js';
 import type { MessageRecord } from '../storage/record.js';
 
-/** Passes every call on to the source inside it. A feature overrides the methods that it needs. */
+/**
+ * The base class for a source that wraps another. It forwards every call to the inner source, and a
+ * feature overrides the methods that it needs.
+ */
 export abstract class SourceWrapper implements Source {
   constructor(
     private readonly inner: Source,

@@ -9,7 +9,7 @@ for (const backend of backends) {
         options: { autoStart: false, concurrency: 1 },
       });
 
-    it('go highest first, then earliest first, and never early', async () => {
+    it('run the highest first, then the earliest, and no message before it is due', async () => {
       const { store, tester, pitstop } = await start();
       const priorities = ['low', 'normal', 'high'];
       await store(times(9, (n) => ({ id: `m${n}`, in: n, priority: priorities[n % 3] })));
@@ -28,7 +28,7 @@ for (const backend of backends) {
       expect(offsets(happened).at(-1)).toBe(3_600_000);
     });
 
-    it('stay through a retry and the occurrences of a schedule, and change with a store', async () => {
+    it('are kept through a retry and the occurrences of a schedule, and change with a store', async () => {
       const { store, tester, pitstop } = await start(
         (_, { attempt }) => attempt === 1 && Promise.reject('no'),
       );
@@ -41,7 +41,7 @@ for (const backend of backends) {
       expect(await pitstop.get('a')).toMatchObject({ priority: 'high', dueAt: before.dueAt });
     });
 
-    it('are counted, listed and removed', async () => {
+    it('are all counted by stats, and filter list and removeMany', async () => {
       const { store, pitstop } = await start();
       await store([
         { id: 'a', priority: 'low' },

@@ -3,7 +3,7 @@ import type { Delivery } from '../../engine/delivery.js';
 import type { JobHandler } from '../../engine/pipeline.js';
 import type { BatchItem } from '../../engine/route.js';
 
-/** Calls a batch handler with all the messages of a job. */
+/** Calls a batch handler with all the messages of a job, and returns the outcome of each. */
 export const handleBatch: JobHandler = async (run, added) => {
   const batch = run.route.batch!;
   const unreadable = new Map<Delivery, unknown>();
@@ -24,7 +24,8 @@ export const handleBatch: JobHandler = async (run, added) => {
 
   let outcomes = run.failOnly(unreadable);
   if (items.length === 0) return outcomes;
-  // The messages of a key succeed or fail together, or a later one would pass an earlier one.
+  // The messages of a key succeed or fail together. Otherwise a later message could be acked while
+  // an earlier one waits for its retry.
   const failsWhole = run.job[0]!.record.key !== undefined;
   try {
     await batch.deliver(items);

@@ -1,3 +1,25 @@
+// How the messages without a key are gathered into batches. The batches of a key are made by its
+// turn instead, in keys/assign.ts.
+//
+// A batch fills in the database. Its messages stay due and have no lease, so they use no attempt
+// and no slot, and any process can claim the batch once it is ready.
+//
+// 1. When the engine offers slots, `quota` first reads which records are due, without leasing them
+//    (due-reader.ts).
+// 2. `selectForClaim` (readiness.ts) counts the messages that make ready batches: full ones, and a
+//    partial one whose `wait` is over. If there are none, the topic is postponed until that wait
+//    ends, another record falls due, or a wake-up comes.
+// 3. The claim leases that many records, and `accept` divides them into jobs of `size` messages.
+//    Another process or a lock can leave the claim short. The last batch is then given back, unless
+//    it may start as it is.
+// 4. batch-handler.ts calls the handler with a job, and returns an outcome for each message.
+//
+// Two shortcuts save reads. After a claim of several batches got all that it asked for, the next
+// claim is made without step 1. While a batch fills, step 1 reads only the messages that are new.
+//
+// A filling batch looks like overdue messages to a process that does not know the topic's options.
+// So the end of a long wait is written to the cell `pitstop:gathering:<topic>`, from which
+// blocked-by.ts and the health check can explain it.
 import type { Job } from '../../engine/delivery.js';
 import type { BatchRoute } from '../../engine/route.js';
 import type {
@@ -18,34 +40,49 @@ import { SourceWrapper } from '../source-wrapper.js';
 import { DueReader, type DueRecords } from './due-reader.js';
 import { selectForClaim, gatheringIdOf, isForcedByRunNow, readyAt } from './readiness.js';
 
-/** One claim takes whole batches, of about this many messages together. */
+/** One claim leases at most this many messages, rounded up to whole batches. */
 const MOST_IN_CLAIM = 1_000;
-/** Other processes are told of a longer wait, so that `get` and the health check can explain it. */
+/**
+ * A wait that is longer than this is announced in a cell, so that `get` and the health check can
+ * explain it in other processes.
+ */
 const NOTICEABLE_WAIT = 3_000;
-/** A batch this large may have been cut by the claim's limit on bytes, and then can never fill. */
-const LEAST_BYTES_OF_CUT = 1_000_000;
-/** A batch that is short this many times in a row has a member that is locked, and goes without it. */
+/**
+ * A partial batch with this many bytes may have been truncated by the claim's limit on bytes. It
+ * could then never be claimed in full, so it starts as it is.
+ */
+const MAY_BE_TRUNCATED_BYTES = 1_000_000;
+/**
+ * If `most` claims in a row, each `within` ms of the previous one, lease only part of the same
+ * batch, one of its messages is probably locked. The batch then starts without that message.
+ */
 const SHORT_CLAIMS = { most: 3, within: 3_000 };
-/** Fewer waiting messages than this are cheaper to read again than to keep track of. */
-const WORTH_TRACKING = 8;
+/** A filling batch with fewer messages than this is cheaper to read again than to track. */
+const LEAST_TO_TRACK = 8;
 
 /** The batch that is filling, as far as this process has read it. */
 interface Filling {
   ids: Set<string>;
-  /** The earliest `visibleAt` in it, and the time up to which it has been read. */
+  /** The earliest `visibleAt` of its messages. */
   from: number;
+  /** The messages that were due by this time have been read. */
   to: number;
+  /** When its `wait` is over. */
   readyAt: number;
 }
 
-/** Claims whole batches of the messages that have no key. They hold no lease while a batch fills. */
+/** The source for a batch handler. It claims only ready batches, and makes one job of each. */
 export class BatchedSource extends SourceWrapper {
   private readonly reader: DueReader;
-  /** What the latest look found to claim. It serves until the claim has been made. */
-  private found?: DueRecords & { dueBy: number };
+  /** The result of the latest read, if it found something to claim. `accept` clears it. */
+  private lastRead?: DueRecords & { dueBy: number };
   private filling?: Filling;
-  /** Whether the latest claim was all full batches, so that the next needs no look first. */
+  /**
+   * Whether the latest claim leased more than one batch, and all that it asked for. More full
+   * batches are then likely to be due, so the next claim is made without a read.
+   */
   private isBacklog = false;
+  /** The latest partial batch that was not ready, and how many claims in a row have leased it. */
   private shortClaims = { firstId: '', count: 0, at: 0 };
   /** The time at which other processes have been told to expect the next batch. */
   private announcedUntil = 0;
@@ -61,54 +98,66 @@ export class BatchedSource extends SourceWrapper {
   }
 
   override quota(offer: Offer): Ask | Preparation {
-    const { batch, found } = this;
+    const { batch, lastRead } = this;
     const slots = Math.min(offer.slots, Math.ceil(MOST_IN_CLAIM / batch.size));
     if (this.isBacklog) return { slots: slots * batch.size, ahead: 0 };
-    if (!found) return { pending: this.look(slots, offer) };
+    if (!lastRead) return { pending: this.readDue(slots, offer) };
 
-    const { count, unready, skipped } = selectForClaim(found.due, slots, batch, found.dueBy);
-    // Otherwise the claim may take any due message, and so can replace one that is locked.
-    const reachesPastUnripe = found.hasArrival || !found.due.every(isMessage);
-    const except = reachesPastUnripe ? [...unready, ...skipped] : [];
+    const { count, unready, skipped } = selectForClaim(lastRead.due, slots, batch, lastRead.dueBy);
+    // If turns, marks or arrivals are due, the claim must skip the records that were not selected,
+    // or it could lease those instead. If only messages are due, it skips none, so that it can
+    // lease another message in place of one that is locked.
+    const hasOtherRecordsDue = lastRead.hasArrival || !lastRead.due.every(isMessage);
+    const except = hasOtherRecordsDue ? [...unready, ...skipped] : [];
     return { slots: Math.max(1, count), ahead: 0, except };
   }
 
   override accept(claimed: Claimed, emit: Emit): Promise<void> | undefined {
     const { size } = this.batch;
-    const hurried = new Set(this.found?.due.filter(isForcedByRunNow).map(({ id }) => id));
-    this.found = undefined;
+    const forcedIds = new Set(this.lastRead?.due.filter(isForcedByRunNow).map(({ id }) => id));
+    this.lastRead = undefined;
     const leased = claimed.records.filter(isMessage).length;
     this.isBacklog = leased === claimed.ask.slots && leased > size;
     return super.accept(claimed, (jobs) => {
       const batches: Job[] = inChunks(jobs.flat(), size);
       const last = batches.at(-1);
-      if (last && !this.mayGo(last, hurried)) this.giveBack(batches.pop()!);
+      if (last && !this.mayStart(last, forcedIds)) this.giveBack(batches.pop()!);
       emit(batches);
     });
   }
 
   override stop(): void {
-    this.found = undefined;
+    this.lastRead = undefined;
     this.filling = undefined;
     super.stop();
   }
 
-  private mayGo(batch: Job, hurried: Set<string>): boolean {
+  /**
+   * Returns whether the last batch of a claim may start. `forcedIds` are the messages whose wait
+   * `runNow` has ended. If the batch is not ready, this counts it in `shortClaims`.
+   */
+  private mayStart(batch: Job, forcedIds: Set<string>): boolean {
     const { size, wait } = this.batch;
     const { id: firstId, claimedAt } = batch[0]!;
-    if (batch.length === size || batch.some(({ id }) => hurried.has(id))) return true;
-    if (batch.some(({ record }) => record.dueAt + wait <= claimedAt)) return true;
-    if (batch.reduce((sum, delivery) => sum + delivery.size, 0) >= LEAST_BYTES_OF_CUT) return true;
+    if (batch.length === size || batch.some(({ id }) => forcedIds.has(id))) return true;
+    const isWaitOver = batch.some(({ record }) => record.dueAt + wait <= claimedAt);
+    if (isWaitOver) return true;
+    const bytes = batch.reduce((sum, delivery) => sum + delivery.size, 0);
+    if (bytes >= MAY_BE_TRUNCATED_BYTES) return true;
     const earlier = this.shortClaims;
     const isRepeat = firstId === earlier.firstId && claimedAt - earlier.at <= SHORT_CLAIMS.within;
     this.shortClaims = { firstId, count: isRepeat ? earlier.count + 1 : 1, at: claimedAt };
     return this.shortClaims.count >= SHORT_CLAIMS.most;
   }
 
-  private async look(slots: number, offer: Offer): Promise<Postponement | void> {
+  /**
+   * Reads the due records. If there is something to claim, it sets `lastRead` for the next offer.
+   * Otherwise it returns when to try again.
+   */
+  private async readDue(slots: number, offer: Offer): Promise<Postponement | void> {
     const { batch } = this;
     const { dueBy } = offer;
-    const postponement = await this.followFilling(offer);
+    const postponement = await this.updateFilling(offer);
     if (postponement) return postponement;
 
     this.filling = undefined;
@@ -117,11 +166,11 @@ export class BatchedSource extends SourceWrapper {
     const until = readyAt(unready, batch.wait);
     if (unready.length > 0 && until - dueBy > NOTICEABLE_WAIT) this.announce(until);
     if (count > 0 || found.hasArrival) {
-      this.found = { ...found, dueBy };
+      this.lastRead = { ...found, dueBy };
       return;
     }
 
-    if (unready.length >= WORTH_TRACKING) {
+    if (unready.length >= LEAST_TO_TRACK) {
       const ids = new Set(unready.map(({ id }) => id));
       this.filling = { ids, from: found.due[0]!.visibleAt, to: dueBy, readyAt: until };
     }
@@ -129,10 +178,11 @@ export class BatchedSource extends SourceWrapper {
   }
 
   /**
-   * Reads only the messages that have joined the batch since the last look, so that a batch that
-   * fills one message at a time is not read again for each. Gives nothing if the batch may be ready.
+   * Reads only the messages that have joined the filling batch since the previous read, so that a
+   * batch that fills one message at a time is not read in full for each. Returns `undefined` if a
+   * full read is needed, for example because the batch may be ready.
    */
-  private async followFilling({ dueBy, dueSince }: Offer): Promise<Postponement | undefined> {
+  private async updateFilling({ dueBy, dueSince }: Offer): Promise<Postponement | undefined> {
     const { filling } = this;
     const { size, wait } = this.batch;
     if (!filling || filling.readyAt <= dueBy || dueSince <= filling.from) return undefined;
@@ -144,6 +194,7 @@ export class BatchedSource extends SourceWrapper {
     return { retryAt: Math.min(filling.readyAt, joined.nextAt) };
   }
 
+  /** Writes the end of the wait to the topic's cell, in the background. */
   private announce(until: number): void {
     if (this.announcedUntil === until) return;
     this.announcedUntil = until;

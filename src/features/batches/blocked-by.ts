@@ -6,7 +6,7 @@ import { claimedFormats, isMessage } from '../../storage/formats.js';
 import type { MessageRecord } from '../../storage/record.js';
 import { gatheringIdOf, readyAt } from './readiness.js';
 
-/** Tells whether a due message with no key waits for its batch to fill. */
+/** Returns the reason `batch` if a due message without a key waits for its batch to fill. */
 export async function blockOfBatch(
   storage: StorageAdapter,
   { id, topic, key }: MessageRecord,
@@ -16,7 +16,8 @@ export async function blockOfBatch(
 ): Promise<BlockedBy | null> {
   if (key !== undefined) return null;
   if (!route) {
-    // A process with no handler does not know the options, and goes by what a worker has noted.
+    // A process with no handler for the topic does not know `size` and `wait`. It relies on the
+    // cell that `BatchedSource` writes in a process that has one.
     const [note] = await storage.peek({ ids: [gatheringIdOf(topic)] }, deadline);
     return note && note.dueAt > now ? { reason: 'batch' } : null;
   }

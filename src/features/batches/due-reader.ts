@@ -3,14 +3,15 @@ import type { Outline } from '../../storage/extension.js';
 import { claimedFormats, Format, isArrival, isKeyed } from '../../storage/formats.js';
 import type { Position } from '../../storage/storage.js';
 
-const CLAIMED = Object.values(claimedFormats({ turnEnd: 0 })).flat();
+/** All the formats that a claim leases, including turns and marks. */
+const CLAIMED_FORMATS = Object.values(claimedFormats({ turnEnd: 0 })).flat();
 /** A read starts small and grows, so that it does not read many records that are not due yet. */
 const PAGE = { first: 16, firstOfNew: 3, growth: 4 };
 
 export interface DueRecords {
-  /** In order of time. */
+  /** The due records that a claim could lease, in order of `visibleAt`. */
   due: Outline[];
-  /** Whether a message with a key is due, which only a claim can meet. */
+  /** Whether an arrival is due. A claim must then be made, because that is what lines it up. */
   hasArrival: boolean;
   /** When the next record falls due. */
   nextAt: number;
@@ -18,7 +19,7 @@ export interface DueRecords {
 
 /** Reads which records of a topic are due, without leasing them. */
 export class DueReader {
-  /** How many were due at the last read, which is the best guess for the next. */
+  /** How many records were due at the previous read, which is the best guess for the next. */
   private lastCount = 0;
 
   constructor(
@@ -29,7 +30,7 @@ export class DueReader {
   /** Reads up to `most` of the earliest records that a claim could lease. */
   async readAll(dueBy: number, most: number): Promise<DueRecords> {
     const [first, [arrival]] = await Promise.all([
-      this.peekPastDue(dueBy, most),
+      this.peekUntilNotDue(dueBy, most),
       this.peek([Format.arrived], 1),
     ]);
     const due = first.filter(({ visibleAt }) => visibleAt <= dueBy);
@@ -40,8 +41,9 @@ export class DueReader {
   }
 
   /**
-   * Reads only the messages that fell due from `from` on. Gives nothing if it meets anything but
-   * up to `most` messages with no key, since only `readAll` can tell what is to be claimed then.
+   * Reads only the messages without a key that fell due between `from` and `dueBy`. Returns
+   * `undefined` if a turn, a mark or an arrival is due, or if there are far more than `most`
+   * messages, because only `readAll` can tell what to claim then.
    */
   async readNew(from: number, dueBy: number, most: number) {
     const { requests, topic } = this;
@@ -66,11 +68,11 @@ export class DueReader {
     return undefined;
   }
 
-  /** Reads until it has `most` records, or one that is not due. */
-  private async peekPastDue(dueBy: number, most: number): Promise<Outline[]> {
+  /** Reads ever larger pages, until it has `most` records, all records, or one that is not due. */
+  private async peekUntilNotDue(dueBy: number, most: number): Promise<Outline[]> {
     let limit = Math.min(most, Math.max(PAGE.first, 2 * this.lastCount));
     for (;;) {
-      const first = await this.peek(CLAIMED, limit);
+      const first = await this.peek(CLAIMED_FORMATS, limit);
       if (limit === most || first.length < limit || first.at(-1)!.visibleAt > dueBy) return first;
       limit = Math.min(most, limit * PAGE.growth);
     }

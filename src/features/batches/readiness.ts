@@ -3,17 +3,21 @@ import type { Outline } from '../../storage/extension.js';
 import { isMessage, PRIORITIES, priorityOf } from '../../storage/formats.js';
 import { ownId } from '../../storage/own-record.js';
 
-/** What a claim is to take of a topic whose handler takes batches. */
+/** The records that one claim should lease of a topic that has a batch handler. */
 export interface Selection {
-  /** How many records the claim is to lease. */
+  /** How many records the claim should lease. */
   count: number;
   /** The due messages that are too few for a batch, and whose `wait` is not over. */
   unready: Outline[];
-  /** The turns and marks for which there is no slot. */
+  /** The turns and marks that have no slot, and that the claim must skip to fill its last batch. */
   skipped: Outline[];
 }
 
-/** `due` are the due records in order of time. Each batch fills a slot, and so does each turn. */
+/**
+ * Selects the records that fill up to `slots` slots with ready batches. `due` must be in order of
+ * time, and is sorted by priority here, as a claim sorts it. Each batch uses one slot, and so does
+ * each turn or mark.
+ */
 export function selectForClaim(
   due: readonly Outline[],
   slots: number,
@@ -23,32 +27,35 @@ export function selectForClaim(
   const rankOf = ({ format }: Outline) => PRIORITIES.indexOf(priorityOf(format));
   const inClaimOrder = due.toSorted((a, b) => rankOf(a) - rankOf(b));
   const messages = inClaimOrder.filter(isMessage);
-  const rest = messages.slice(messages.length - (messages.length % size));
-  const unready = readyAt(rest, wait) > now ? rest : [];
-  const left = new Set(unready);
+  const partialBatch = messages.slice(messages.length - (messages.length % size));
+  const unready = readyAt(partialBatch, wait) > now ? partialBatch : [];
+  const unreadySet = new Set(unready);
 
-  const gathering: Selection = { count: 0, unready, skipped: [] };
+  const selection: Selection = { count: 0, unready, skipped: [] };
   let freeSlots = slots;
   let roomInBatch = 0;
   for (const record of inClaimOrder) {
-    if (left.has(record)) continue;
+    if (unreadySet.has(record)) continue;
     if (isMessage(record) && roomInBatch > 0) {
       roomInBatch--;
-      gathering.count++;
+      selection.count++;
     } else if (freeSlots > 0) {
       freeSlots--;
-      gathering.count++;
+      selection.count++;
       if (isMessage(record)) roomInBatch = size - 1;
     } else if (roomInBatch > 0) {
-      gathering.skipped.push(record);
+      selection.skipped.push(record);
     } else {
       break;
     }
   }
-  return gathering;
+  return selection;
 }
 
-/** Gives when a batch that is not full may go. */
+/**
+ * Returns when a batch that is not full may start: `wait` after its earliest message fell due, or 0
+ * if `runNow` has ended the wait. Returns `Infinity` for an empty batch.
+ */
 export function readyAt(
   batch: readonly Pick<Outline, 'dueAt' | 'visibleAt'>[],
   wait: number,
@@ -57,7 +64,10 @@ export function readyAt(
   return batch.reduce((earliest, { dueAt }) => Math.min(earliest, dueAt + wait), Infinity);
 }
 
-/** `runNow` ends the wait of a batch by making one of its messages visible before it was due. */
+/**
+ * Returns whether `runNow` has ended the wait of this message's batch. It signals that by setting
+ * `visibleAt` to a time before `dueAt`.
+ */
 export function isForcedByRunNow({
   dueAt,
   visibleAt,
@@ -65,7 +75,7 @@ export function isForcedByRunNow({
   return visibleAt < dueAt;
 }
 
-/** Gives the id of the cell that tells other processes that the topic's messages wait on purpose. */
+/** Returns the id of the cell that tells other processes until when a topic's batch is filling. */
 export function gatheringIdOf(topic: string): string {
   return ownId('gathering', topic);
 }

@@ -7,14 +7,18 @@ import { Standing } from '../../storage/record.js';
 import { storeTurns, countDown, type WantedTurn } from './store-turns.js';
 import type { Send } from './send.js';
 
-const AT_ONCE = { earliest: 1_000, latest: 200 };
+/** How many of the earliest and of the latest due arrivals one call of `lineUp` reads. */
+const READ_LIMIT = { earliest: 1_000, latest: 200 };
 
-/** An arrival that could not be lined up twice in a row is likely to be locked, and is left for this long. */
+/**
+ * An arrival that could not be lined up twice in a row is probably locked, and is not tried again
+ * for this long.
+ */
 const STUCK_WAIT = 4_000;
 
-/** Takes note of the due messages of one topic that have a key, and that no turn knows of yet. */
+/** Lines up the due arrivals of one topic, and backs off from those that cannot be written. */
 export class Arrivals {
-  /** By version, the arrivals of the latest try that failed, and when to try each again. */
+  /** The versions of the arrivals whose latest try failed, each with the time of its next try. */
   private stuck = new Map<string, number>();
 
   constructor(
@@ -23,29 +27,33 @@ export class Arrivals {
   ) {}
 
   /**
-   * Makes sure that the keys of the due arrivals have their turns, and then lines those messages up,
-   * where no claim meets them again. Gives whether it got anywhere.
+   * Stores the turns of the keys that have due arrivals, and then gives those messages the format
+   * `lined`, so that no claim reports them again. Returns whether any message was updated.
    */
   async lineUp(dueBy: number): Promise<boolean> {
     const due = await readArrivals(this.send, this.topic.name, dueBy);
-    // Each try calls a turn, so trying a locked arrival at every claim would never let that turn rest.
-    const isLeft = ({ version }: Outline) => (this.stuck.get(version) ?? 0) > dueBy;
-    const tried = due.filter((arrival) => !isLeft(arrival));
+    // Each try makes the key's turn due. If a locked arrival were tried at every claim, its turn
+    // would be claimed over and over.
+    const isPostponed = ({ version }: Outline) => (this.stuck.get(version) ?? 0) > dueBy;
+    const tried = due.filter((arrival) => !isPostponed(arrival));
     if (tried.length === 0) return false;
-    const hasAdvanced = await lineUp(this.send, this.topic, tried, dueBy);
+    const hasAdvanced = await lineUpArrivals(this.send, this.topic, tried, dueBy);
 
     const stuck = new Map(
-      due.filter(isLeft).map(({ version }) => [version, this.stuck.get(version)!]),
+      due.filter(isPostponed).map(({ version }) => [version, this.stuck.get(version)!]),
     );
-    for (const { version } of hasAdvanced ? [] : tried) {
-      stuck.set(version, this.stuck.has(version) ? dueBy + STUCK_WAIT : 0);
+    if (!hasAdvanced) {
+      for (const { version } of tried) {
+        const hasFailedBefore = this.stuck.has(version);
+        stuck.set(version, hasFailedBefore ? dueBy + STUCK_WAIT : 0);
+      }
     }
     this.stuck = stuck;
     return hasAdvanced;
   }
 }
 
-async function lineUp(
+async function lineUpArrivals(
   send: Send,
   topic: TopicControls,
   arrivals: Outline[],
@@ -57,66 +65,76 @@ async function lineUp(
     return (await send((storage, deadline) => storage.mark(records, change, deadline))) > 0;
   };
 
-  // A message that was set aside must be back in its line before a turn looks there.
+  // A message that was set aside must be back in its line before a turn reads that line. So it only
+  // gets its standing back here. It stays an arrival, and the next call lines it up.
   const aside = arrivals.filter(
     ({ standing }) => standing !== Standing.started && standing !== Standing.waiting,
   );
-  const returned = await mark(aside, { standing: Standing.waiting });
-  // Only an edit by hand takes a key away.
+  const hasReturnedAside = await mark(aside, { standing: Standing.waiting });
+  // An arrival has no key only if someone has edited the database. It becomes an ordinary message.
   const keyless = arrivals.filter(({ key }) => key === undefined);
-  const mended = await mark(keyless, { format: Format.extended });
+  const hasMendedKeyless = await mark(keyless, { format: Format.extended });
 
   const lines = groupBy(
     arrivals.filter((each) => each.key !== undefined && each.standing! <= Standing.waiting),
     ({ key }) => key!,
   );
-  const failures = await callTurnsFor(send, topic, lines, dueBy);
-  const called = [...lines].flatMap(([key, own]) => (failures.has(key) ? [] : own));
-  const lined = await mark(called, { format: Format.lined });
-  if (failures.size > 0 && !lined) throw [...failures.values()][0];
-  return returned || mended || lined;
+  const failures = await storeTurnsFor(send, topic, lines, dueBy);
+  const withTurns = [...lines].flatMap(([key, ofKey]) => (failures.has(key) ? [] : ofKey));
+  const hasLined = await mark(withTurns, { format: Format.lined });
+  if (failures.size > 0 && !hasLined) throw [...failures.values()][0];
+  return hasReturnedAside || hasMendedKeyless || hasLined;
 }
 
 /**
- * Reads backwards from now first, which passes over the arrivals that are not due. In a flood it
- * gives the latest beside the earliest, so that a new key need not wait for the whole flood.
+ * Returns due arrivals in order of time. The first read goes backwards from `dueBy`, so that it
+ * reads no arrival that is not due. If that fills its limit, the earliest arrivals are returned
+ * together with the latest, so that a new key need not wait until a large backlog has been lined
+ * up.
  */
 async function readArrivals(send: Send, topic: string, dueBy: number): Promise<Outline[]> {
   const peek = (limit: number, downFrom?: number) =>
     send((storage, deadline) =>
       storage.peek({ topic, formats: [Format.arrived], limit, downFrom }, deadline),
     );
-  const latest = (await peek(AT_ONCE.latest, dueBy)).reverse();
-  if (latest.length < AT_ONCE.latest) return latest;
-  const earliest = (await peek(AT_ONCE.earliest)).filter(({ visibleAt }) => visibleAt <= dueBy);
+  const latest = (await peek(READ_LIMIT.latest, dueBy)).reverse();
+  if (latest.length < READ_LIMIT.latest) return latest;
+  const earliest = (await peek(READ_LIMIT.earliest)).filter(({ visibleAt }) => visibleAt <= dueBy);
   const ids = new Set(earliest.map(({ id }) => id));
   return [...earliest, ...latest.filter(({ id }) => !ids.has(id))];
 }
 
-/** Each arrival calls for one more turn, until its key has them all. Gives the errors by key. */
-async function callTurnsFor(
+/**
+ * Stores one turn for each arrival of a key, up to `perKey.concurrency`. A key whose sleeping turn
+ * could be counted down instead is left out. Returns the error of each key that failed.
+ */
+async function storeTurnsFor(
   send: Send,
   topic: TopicControls,
-  all: Map<string, Outline[]>,
+  arrivalsByKey: Map<string, Outline[]>,
   now: number,
 ): Promise<Map<string, unknown>> {
   const { batch, perKey } = topic.route;
-  const counted = batch
-    ? await mapInParallel([...all], ([key, arrivals]) => countDown(send, topic, key, arrivals, now))
+  const isCountedDown = batch
+    ? await mapInParallel([...arrivalsByKey], ([key, arrivals]) =>
+        countDown(send, topic, key, arrivals, now),
+      )
     : [];
-  const lines = [...all].filter((_, index) => !counted[index]);
+  const lines = [...arrivalsByKey].filter((_, index) => !isCountedDown[index]);
 
-  const turnsOf = (key: string, from: number, to: number): WantedTurn[] => {
-    // The turn is due just before its message, so that it goes before a key that has had a turn.
-    const at = all.get(key)![0]!.visibleAt - 1;
+  const turnsInRange = (key: string, from: number, to: number): WantedTurn[] => {
+    // The turn is due just before the key's first arrival, so that it is claimed before the turn of
+    // a key that has just run and was queued again.
+    const at = arrivalsByKey.get(key)![0]!.visibleAt - 1;
     const count = Math.min(to, perKey.concurrency) - from;
     return Array.from({ length: count }, (_, offset) => ({ key, index: from + offset, at }));
   };
-  const first = lines.flatMap(([key, { length }]) => turnsOf(key, 0, length));
+  const first = lines.flatMap(([key, { length }]) => turnsInRange(key, 0, length));
   const { hadTurns, failures } = await storeTurns(send, topic.name, first, now);
-  // A key that had a turn may have more messages than have just arrived, and so gets all its turns.
+  // A key that already had a turn may have more messages than these arrivals, so it gets all its
+  // turns.
   const rest = lines.flatMap(([key, { length }]) =>
-    hadTurns.has(key) ? turnsOf(key, length, Infinity) : [],
+    hadTurns.has(key) ? turnsInRange(key, length, Infinity) : [],
   );
   const second = await storeTurns(send, topic.name, rest, now);
   return new Map([...failures, ...second.failures]);

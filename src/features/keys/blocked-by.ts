@@ -4,7 +4,10 @@ import type { StorageAdapter } from '../../storage/adapter.js';
 import type { MessageRecord } from '../../storage/record.js';
 import { pauseIdOf, turnIdOf } from './records.js';
 
-/** Gives what its key makes a due message wait for. */
+/**
+ * Returns the reason why a due message waits for its key: the key is paused, another message is
+ * first in the line, or the key's batch is filling. Returns `null` if none of these applies.
+ */
 export async function blockOfKey(
   storage: StorageAdapter,
   { id, topic, key }: MessageRecord,
@@ -19,6 +22,7 @@ export async function blockOfKey(
   ]);
   if (pause) return { reason: 'pause' };
   if (first && first.id !== id) return { reason: 'key', id: first.id };
+  // A turn that sleeps until its batch is full keeps the number of missing messages in `remaining`.
   const waitsForBatch = turn?.remaining && turn.token === null && turn.visibleAt > now;
   return waitsForBatch ? { reason: 'batch' } : null;
 }

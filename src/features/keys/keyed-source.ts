@@ -1,3 +1,29 @@
+// How the messages of one key run in order, across processes and without a transaction.
+//
+// A claim never leases a message that has a key. It leases the key's turn, an internal record that
+// exists while the key has due messages, and only the holder of a turn leases messages of that key.
+// So a key costs a claim one record however many messages it has, and a long line delays no other
+// key. A key has up to `perKey.concurrency` turns, one for each run that may be under way.
+//
+// 1. A store is a single write. It stores the message as an arrival, with the `place` that sorts it
+//    within its line (lines.ts).
+// 2. A claim reports a due arrival in `Claimed.met`. The process stores the key's turn
+//    (store-turns.ts), and only then gives the message the format `lined`, which claims ignore
+//    (arrivals.ts). A crash between the two writes leaves an arrival for the next claim.
+// 3. A later claim leases the turn. Its holder reads the first messages of the line
+//    (plan-turns.ts), decides which of them may start (line-head.ts), divides those among the key's
+//    turns (assign.ts), and leases them by id (standing.ts).
+// 4. The messages run as one batch, or each after the ack of the previous one is written
+//    (leased-turns.ts).
+// 5. The turn is settled (turn.ts). It is queued again if more messages are ready, sleeps if the
+//    line is blocked or its batch is filling, and is deleted if nothing is left to wait for.
+//
+// A message can arrive after the holder has read the line, and before it deletes the turn. Step 2
+// then gives the turn a new version, so the delete fails its version check and the turn survives.
+//
+// A sleeping turn is woken early when a message of its key arrives, when the message that blocks it
+// is removed or moved (lines.ts), or when a deploy changes the options (wake-outdated-turns.ts).
+// records.ts builds the turns and their ids, and blocked-by.ts tells `get` why a message waits.
 import { show } from '../../core/message/show.js';
 import type { Delivery, Job } from '../../engine/delivery.js';
 import type { Outcome } from '../../engine/outcome.js';
@@ -13,22 +39,25 @@ import { planTurns, type TurnPlan } from './plan-turns.js';
 import { FINGERPRINT_LIMIT, indexOfTurn, keyOfTurn } from './records.js';
 import { type Send, sendOn } from './send.js';
 import { leaseInOrder } from './standing.js';
-import { afterLock, type NextLook, outcomeOfTurn, Turn } from './turn.js';
+import { afterLock, type NextRead, outcomeOfTurn, Turn } from './turn.js';
 import { LeasedTurns } from './leased-turns.js';
 
-/** The bytes of messages that the turns of one claim may lease. */
+/** How many bytes of payloads may be leased under all the turns of one claim together. */
 const CLAIM_BYTES = 16 * 2 ** 20;
-/** A turn costs two writes, so it is better to claim fewer, and to lease several messages under each. */
-const TURNS_AHEAD = 200;
-const AFTER_ERROR = 1_000;
-/** For this long after a key was seen to have earlier work than the plain messages, few are claimed ahead. */
+/**
+ * The limit on claiming ahead while claims lease mostly turns. Each turn costs two writes, its
+ * claim and its settlement, so it is cheaper to claim fewer turns and lease several messages under
+ * each.
+ */
+const MOST_TURNS_AHEAD = 200;
+/** How long a turn sleeps after a request for its messages has failed. */
+const RETRY_AFTER_ERROR = 1_000;
+/** How long `earlierTurns` limits claiming ahead, after it was last counted. */
 const EXPECT_TURNS_FOR = 1_000;
 
 /**
- * No claim leases a message with a key. It leases the key's turn, a record that exists while the key
- * has work, and whoever holds that leases the first of the key's line. So a key costs a claim one
- * record, however many messages it has. A store stays one write: the claim that meets the message
- * calls for the turn.
+ * The source for messages with a key. It lines up the arrivals that a claim reports, and makes jobs
+ * from the turns that the claim leases. All other records go to the inner source.
  */
 export class KeyedSource extends SourceWrapper {
   private readonly turns: LeasedTurns;
@@ -36,7 +65,10 @@ export class KeyedSource extends SourceWrapper {
   private readonly arrivals: Arrivals;
   /** Whether most records of the latest claim were turns. */
   private isMostlyTurns = false;
-  /** The turns whose next messages fell due before the plain ones that are waiting. */
+  /**
+   * How many turns were last seen to have more messages that fell due before the earliest waiting
+   * plain message, and until when `quota` uses that count.
+   */
   private earlierTurns = { count: 0, until: 0 };
 
   constructor(
@@ -45,15 +77,16 @@ export class KeyedSource extends SourceWrapper {
     private readonly requests: Requests,
   ) {
     super(inner, topic);
-    this.turns = new LeasedTurns(topic, requests.clock, (key) => this.callOtherTurns(key));
+    this.turns = new LeasedTurns(topic, requests.clock, (key) => this.restoreTurns(key));
     this.send = sendOn(requests);
     this.arrivals = new Arrivals(this.send, topic);
   }
 
   override quota(offer: Offer) {
     let { ahead } = offer;
-    if (this.isMostlyTurns) ahead = Math.min(ahead, TURNS_AHEAD);
-    // Plain messages that are claimed ahead would start before the earlier messages of these keys.
+    if (this.isMostlyTurns) ahead = Math.min(ahead, MOST_TURNS_AHEAD);
+    // Plain messages that are claimed ahead would start before the earlier messages of those keys,
+    // so claim only a few ahead.
     const { count, until } = this.earlierTurns;
     if (until > offer.dueBy) ahead = Math.min(ahead, 2 * count);
     return super.quota({ ...offer, ahead });
@@ -93,50 +126,61 @@ export class KeyedSource extends SourceWrapper {
     emit: Emit,
   ): Promise<void> {
     const { clock, storageHealth } = this.requests;
-    // A message with a key has normal priority, so low jobs wait until the turns have brought theirs.
-    const low: Job[] = [];
+    // A message with a key has normal priority, so jobs of low priority are emitted only after the
+    // jobs of the turns.
+    const lowJobs: Job[] = [];
     const own = claimed.own.filter(({ record }) => !isTurn(record));
-    const goesLast = (job: Job) => turns.length > 0 && priorityOf(job[0]!.record.format) === 'low';
+    const isLowBehindTurns = (job: Job) =>
+      turns.length > 0 && priorityOf(job[0]!.record.format) === 'low';
     const accepting = super.accept({ ...claimed, own }, (jobs) => {
-      low.push(...jobs.filter(goesLast));
-      emit(jobs.filter((job) => !goesLast(job)));
+      lowJobs.push(...jobs.filter(isLowBehindTurns));
+      emit(jobs.filter((job) => !isLowBehindTurns(job)));
     });
 
     const action = `deliver the keys of topic ${show(this.topic.name)}`;
-    const open = new Set(turns);
+    const unhandled = new Set(turns);
     try {
-      await this.serve(claimed, open, emit);
-      if (arrival && !isFilledByEarlier(claimed, arrival)) {
-        if (await this.arrivals.lineUp(claimed.dueBy)) claimed.foundMore();
+      await this.leaseAndEmit(claimed, unhandled, emit);
+      if (arrival && !isFullOfEarlierRecords(claimed, arrival)) {
+        const hasAdvanced = await this.arrivals.lineUp(claimed.dueBy);
+        if (hasAdvanced) claimed.foundMore();
       }
       storageHealth.settled(action);
     } catch (error) {
       storageHealth.faltered(action, error);
       const now = clock.now();
-      for (const turn of open) this.settleTurn(turn, { at: now + AFTER_ERROR }, now);
+      for (const turn of unhandled) this.settleTurn(turn, { at: now + RETRY_AFTER_ERROR }, now);
     }
     await accepting;
-    if (low.length > 0) emit(low);
+    if (lowJobs.length > 0) emit(lowJobs);
   }
 
-  /** Leases and emits the messages of these turns. It takes each turn out of `open` once it is seen to. */
-  private async serve(claimed: Claimed, open: Set<Delivery>, emit: Emit): Promise<void> {
+  /**
+   * Leases and emits the messages of the turns in `unhandled`. Each turn is removed from that set
+   * when it is settled or passed to `LeasedTurns`, so that after an error the caller can settle the
+   * rest.
+   */
+  private async leaseAndEmit(
+    claimed: Claimed,
+    unhandled: Set<Delivery>,
+    emit: Emit,
+  ): Promise<void> {
     const { route } = this.topic;
     const now = claimed.dueBy;
-    await this.retireSurplus(open, now);
-    if (open.size === 0) return;
+    await this.deleteSurplusTurns(unhandled, now);
+    if (unhandled.size === 0) return;
 
     const leasesAhead = route.claimsAhead && route.perKey.concurrency === 1;
-    const length = route.batch?.size ?? (leasesAhead ? this.turns.lengthFor(open.size) : 1);
+    const length = route.batch?.size ?? (leasesAhead ? this.turns.lengthFor(unhandled.size) : 1);
     const allowance = { route, now, length, budget: { bytes: CLAIM_BYTES } };
     const { plans, keysLackingTurns } = await planTurns(
       this.send,
-      [...open],
+      [...unhandled],
       claimed.except,
       allowance,
     );
     const plainDueAt = await this.readPlainDueAt(plans, now);
-    const won = await leaseInOrder(
+    const leasedById = await leaseInOrder(
       claimed,
       plans.flatMap(({ messages }) => messages),
       (error) => this.requests.storageHealth.report('lease the messages of a key', error),
@@ -146,8 +190,10 @@ export class KeyedSource extends SourceWrapper {
     const changedKeys = new Set<string | undefined>();
     let earlierTurns = 0;
     for (const { turn, messages, next } of plans) {
-      open.delete(turn);
-      // The turn goes behind the other keys, but not behind plain messages that fell due later.
+      unhandled.delete(turn);
+      // A turn that has more to run is queued again at `now`, behind the other keys. If plain
+      // messages are due, that could also put it behind some that fell due after its next message.
+      // It is then queued just before that message or the earliest plain one, whichever is later.
       const requeueAt = Math.min(now, Math.max(plainDueAt, next.messageDueAt ?? 0) - 1);
       const at = next.at === now ? requeueAt : next.at;
       const isEarlier = plainDueAt < Infinity && (next.messageDueAt ?? now) <= plainDueAt;
@@ -157,34 +203,38 @@ export class KeyedSource extends SourceWrapper {
         continue;
       }
 
-      // If a message has changed since it was read, those behind it must not start.
+      // A message that could not be leased is locked, or has changed since it was read. No message
+      // behind it may start, so this turn and the later turns of the key give back all that they
+      // have leased, and read the line again.
       const { key } = messages[0]!;
-      const leased = messages.flatMap(({ id }) => won.get(id) ?? []);
+      const leased = messages.flatMap(({ id }) => leasedById.get(id) ?? []);
       if (leased.length < messages.length) changedKeys.add(key);
       const jobLength = route.batch ? leased.length : 1;
       const first = changedKeys.has(key) ? [] : leased.splice(0, jobLength);
-      const held = new Turn(turn, leased, at, requeueAt, this.requests.clock.elapsed());
-      if (first.length === 0) held.lookAgain(afterLock(turn, this.requests.clock.now()));
-      this.turns.add(held, first, emit);
+      const leasedTurn = new Turn(turn, leased, at, requeueAt, this.requests.clock.elapsed());
+      if (first.length === 0) leasedTurn.readAgain(afterLock(turn, this.requests.clock.now()));
+      this.turns.add(leasedTurn, first, emit);
       const job = this.topic.screen(first);
       if (job.length > 0) jobs.push(job);
     }
-    if (earlierTurns > 0)
+    if (earlierTurns > 0) {
       this.earlierTurns = { count: earlierTurns, until: now + EXPECT_TURNS_FOR };
+    }
     emit(jobs);
 
     if (keysLackingTurns.length === 0) return;
-    await this.addTurns(keysLackingTurns, now);
+    await this.addMissingTurns(keysLackingTurns, now);
     claimed.foundMore();
   }
 
   /**
-   * A deploy may have lowered `perKey.concurrency`. The turns beyond it run nothing. Each one calls
-   * the first turn of its key in its place, and is deleted.
+   * Deletes the turns whose index is beyond `perKey.concurrency`, which a deploy may have lowered.
+   * They run no message. Turn 0 of each key is stored first, so that the key is not left without a
+   * turn.
    */
-  private async retireSurplus(open: Set<Delivery>, now: number): Promise<void> {
+  private async deleteSurplusTurns(unhandled: Set<Delivery>, now: number): Promise<void> {
     const { name, route } = this.topic;
-    const surplus = [...open].filter(
+    const surplus = [...unhandled].filter(
       ({ record }) => indexOfTurn(record) >= route.perKey.concurrency,
     );
     if (surplus.length === 0) return;
@@ -193,13 +243,16 @@ export class KeyedSource extends SourceWrapper {
     const { failures } = await storeTurns(this.send, name, wanted, now);
     if (failures.size > 0) throw [...failures.values()][0];
     for (const turn of surplus) {
-      open.delete(turn);
+      unhandled.delete(turn);
       this.settleTurn(turn, { at: undefined }, now);
     }
   }
 
-  /** A deploy may have raised `perKey.concurrency`, and no new message may come to call for the turns. */
-  private async addTurns(keys: string[], now: number): Promise<void> {
+  /**
+   * Stores the turns that these keys lack after a deploy has raised `perKey.concurrency`. Otherwise
+   * only an arrival would store them, and none may come.
+   */
+  private async addMissingTurns(keys: string[], now: number): Promise<void> {
     const { name, route } = this.topic;
     const wanted = keys.flatMap((key) =>
       Array.from({ length: route.perKey.concurrency }, (_, index) => ({ key, index, at: now })),
@@ -207,8 +260,12 @@ export class KeyedSource extends SourceWrapper {
     await storeTurns(this.send, name, wanted, now, { onlyNew: true });
   }
 
-  /** The other turns of a key may have been deleted, since its messages were all leased. */
-  private callOtherTurns(key: string): void {
+  /**
+   * Stores all the turns of a key, so that one of them can run the part of a batch that was given
+   * back. The other turns may have been deleted, because they found every message of the key
+   * leased.
+   */
+  private restoreTurns(key: string): void {
     const { name, route } = this.topic;
     const { concurrency } = route.perKey;
     if (concurrency === 1) return;
@@ -222,7 +279,10 @@ export class KeyedSource extends SourceWrapper {
     );
   }
 
-  /** Gives when the earliest plain message fell due, if one is due and it matters to a turn. */
+  /**
+   * Returns the `visibleAt` of the earliest due message of normal priority that has no key. Returns
+   * `Infinity` if there is none, and also, without a request, if no turn has more to run.
+   */
   private async readPlainDueAt(plans: TurnPlan[], now: number): Promise<number> {
     if (!plans.some((plan) => hasMoreToRun(plan, now))) return Infinity;
     const range = { topic: this.topic.name, formats: [Format.plain, Format.extended], limit: 1 };
@@ -230,18 +290,22 @@ export class KeyedSource extends SourceWrapper {
     return earliest && earliest.visibleAt <= now ? earliest.visibleAt : Infinity;
   }
 
-  private settleTurn(turn: Delivery, next: NextLook, now: number): void {
+  private settleTurn(turn: Delivery, next: NextRead, now: number): void {
     this.topic.settle(turn, outcomeOfTurn(turn, next, now));
   }
 }
 
-/** Whether a turn has more to run now than the job that it starts with. */
+/** Returns whether more messages of the key are ready than the first job of this turn runs. */
 function hasMoreToRun({ turn, messages, next }: TurnPlan, now: number): boolean {
   return next.at === now || (messages.length > 1 && !turn.pipeline.route.batch);
 }
 
-/** Whether the claim was filled by records that go before the arrivals in any case. */
-function isFilledByEarlier({ ask, records }: Claimed, arrival: Met): boolean {
+/**
+ * Returns whether the claim leased all that it asked for, and every record would run before
+ * `arrival` in any case. Lining up can then be left to a later claim. A turn that has slept does
+ * not count as earlier, because its `dueAt` is a fingerprint and not a time.
+ */
+function isFullOfEarlierRecords({ ask, records }: Claimed, arrival: Met): boolean {
   const isEarlier = ({ format, dueAt }: MessageRecord) =>
     priorityOf(format) !== 'low' && dueAt >= FINGERPRINT_LIMIT && dueAt < arrival.visibleAt;
   return records.length === ask.slots + ask.ahead && records.every(isEarlier);

@@ -5,28 +5,45 @@ import { smooth } from '../../engine/run/topic-queue.js';
 import type { Emit, TopicControls } from '../../engine/source.js';
 import type { Turn } from './turn.js';
 
-/** Only what will start within this many milliseconds is leased ahead, and for this long at most. */
+/**
+ * The limits on leasing messages ahead under a turn. A message is leased ahead only if it is
+ * expected to start within `horizon` ms, and is given back if it has not started after `maxWait`
+ * ms. One turn leases at most `most` messages, and all turns of the topic together about `inAll`.
+ */
 const AHEAD = { horizon: 500, maxWait: 1_000, most: 100, inAll: 2_000 };
 /** After these outcomes a message is gone from its line. */
 const LEAVES_LINE = new Set<Outcome['kind'] | undefined>(['ack', 'expired', 'set']);
 
-/** The turns of one topic that this process holds. Each message starts when the last one's ack is written. */
+/**
+ * Tracks the turns of one topic that this process holds. It emits each message that was leased
+ * ahead once the ack of the previous one is written, and settles a turn when all its messages are
+ * released.
+ */
 export class LeasedTurns {
+  /** The turn of each message that is in a `Turn.unreleased`. */
   private readonly byMessage = new Map<Delivery, Turn>();
-  /** The turns that have messages waiting behind another, and the way to a slot for those. */
+  /** The turns that have `following` messages, each with the function that emits those. */
   private readonly waiting = new Map<Turn, Emit>();
-  /** How long a message and its ack have lately taken, and how many in a row were quick. */
+  /**
+   * The moving average of the time from emitting a message until its ack is written, and how many
+   * messages in a row took no longer than `AHEAD.horizon`.
+   */
   private pace = { time: Infinity, streak: 0 };
   private timer?: Timer;
 
   constructor(
     private readonly topic: TopicControls,
     private readonly clock: Clock,
-    /** Called when a part of a key's batch has gone back, while the rest keeps the turn. */
+    /**
+     * Called when part of a key's batch has been given back, while the rest still uses the turn.
+     */
     private readonly onPartGivenBack: (key: string) => void,
   ) {}
 
-  /** Gives how many messages each of so many turns may lease. It grows only as handlers prove quick. */
+  /**
+   * Returns how many messages each of `turns` turns may lease. It starts at 1, and grows only as
+   * handlers prove to be quick.
+   */
   lengthFor(turns: number): number {
     const { time, streak } = this.pace;
     let room = AHEAD.inAll;
@@ -35,80 +52,96 @@ export class LeasedTurns {
     return Math.max(1, Math.floor(length));
   }
 
-  /** The caller emits `first`. The turn's other messages follow through `emit`. */
+  /**
+   * Starts to track a turn. The caller emits the job `first` itself, and `emit` is used for the
+   * following messages. If `first` is empty, the turn is finished at once.
+   */
   add(turn: Turn, first: Job, emit: Emit): void {
-    for (const delivery of first) this.open(turn, delivery);
-    if (first.length === 0) this.close(turn);
+    for (const delivery of first) this.track(turn, delivery);
+    if (first.length === 0) this.finish(turn);
     else if (turn.following.length > 0) this.waiting.set(turn, emit);
-    this.watch();
+    this.scheduleWaitCheck();
   }
 
+  /** Once the whole job of a turn is released, emits its next message or finishes the turn. */
   released(delivery: Delivery, written: Outcome | undefined): void {
     const turn = this.byMessage.get(delivery);
     if (!turn) return;
     this.byMessage.delete(delivery);
-    turn.open.delete(delivery);
+    turn.unreleased.delete(delivery);
     const hasLeftLine = LEAVES_LINE.has(written?.kind);
-    if (hasLeftLine) this.notePace(turn);
-    else turn.lookAgain();
-    if (turn.open.size > 0) {
-      const restGoesOn = () => [...turn.open].every(({ hasEnded }) => !hasEnded);
-      if (written?.kind === 'giveBack' && restGoesOn()) this.onPartGivenBack(delivery.record.key!);
+    if (hasLeftLine) this.recordPace(turn);
+    else turn.readAgain();
+    if (turn.unreleased.size > 0) {
+      const isRestUnfinished = () => [...turn.unreleased].every(({ hasEnded }) => !hasEnded);
+      if (written?.kind === 'giveBack' && isRestUnfinished()) {
+        this.onPartGivenBack(delivery.record.key!);
+      }
       return;
     }
 
     const emit = this.waiting.get(turn);
-    const goesOn = hasLeftLine && !turn.delivery.isLost && !this.hasWaitedOut(turn);
-    if (!emit || !goesOn) return this.close(turn);
+    const mayContinue = hasLeftLine && !turn.delivery.isLost && !this.hasWaitedTooLong(turn);
+    if (!emit || !mayContinue) return this.finish(turn);
     const next = turn.following.shift()!;
     if (turn.following.length === 0) this.waiting.delete(turn);
-    this.open(turn, next);
+    this.track(turn, next);
     emit([[next]]);
   }
 
+  /** Gives back all the messages that were leased ahead and have not been emitted. */
   withdraw(): void {
-    for (const turn of this.waiting.keys()) this.giveBack(turn);
+    for (const turn of this.waiting.keys()) this.giveBackFollowing(turn);
   }
 
-  private open(turn: Turn, delivery: Delivery): void {
+  private track(turn: Turn, delivery: Delivery): void {
     this.byMessage.set(delivery, turn);
-    turn.open.add(delivery);
+    turn.unreleased.add(delivery);
     turn.emittedAt = this.clock.elapsed();
   }
 
-  /** The turn ends only when all that it gives back is written, so that the next holder finds it visible. */
-  private close(turn: Turn): void {
-    if (turn.following.length > 0) this.giveBack(turn);
+  /**
+   * Settles a turn, unless it still has following messages. Those are given back first, and
+   * `released` calls this again when that is written, so that the turn's next holder finds them
+   * due.
+   */
+  private finish(turn: Turn): void {
+    if (turn.following.length > 0) this.giveBackFollowing(turn);
     else this.topic.settle(turn.delivery, turn.outcomeAt(this.clock.now()));
   }
 
-  private giveBack(turn: Turn): void {
-    const back = turn.following.splice(0);
+  private giveBackFollowing(turn: Turn): void {
+    const following = turn.following.splice(0);
     this.waiting.delete(turn);
-    for (const delivery of back) this.open(turn, delivery);
-    for (const delivery of back) this.topic.settle(delivery, GIVE_BACK);
+    for (const delivery of following) this.track(turn, delivery);
+    for (const delivery of following) this.topic.settle(delivery, GIVE_BACK);
     if (this.waiting.size > 0) return;
     this.timer?.cancel();
     this.timer = undefined;
   }
 
-  private notePace({ emittedAt }: Turn): void {
+  private recordPace({ emittedAt }: Turn): void {
     const took = this.clock.elapsed() - emittedAt;
     const { time, streak } = this.pace;
     if (took > AHEAD.horizon) this.pace = { time: Infinity, streak: 0 };
     else this.pace = { time: smooth(time, took), streak: streak + 1 };
   }
 
-  private hasWaitedOut({ takenAt }: Turn): boolean {
-    return this.clock.elapsed() - takenAt >= AHEAD.maxWait;
+  private hasWaitedTooLong({ leasedAt }: Turn): boolean {
+    return this.clock.elapsed() - leasedAt >= AHEAD.maxWait;
   }
 
-  private watch(): void {
+  /**
+   * While any turn has following messages, regularly gives back those that have waited too long.
+   */
+  private scheduleWaitCheck(): void {
     if (this.waiting.size === 0) return;
     this.timer ??= this.clock.after(AHEAD.maxWait / 4, () => {
       this.timer = undefined;
-      for (const turn of this.waiting.keys()) if (this.hasWaitedOut(turn)) this.giveBack(turn);
-      this.watch();
+      for (const turn of this.waiting.keys()) {
+        if (this.hasWaitedTooLong(turn)) this.giveBackFollowing(turn);
+      }
+      this.scheduleWaitCheck();
     });
   }
 }

@@ -3,71 +3,90 @@ import { NEVER } from '../../core/schedule/schedule.js';
 import type { Outline } from '../../storage/extension.js';
 import { hasStarted } from './standing.js';
 
-/** How soon to look again at a message that this process cannot have now. */
+/** How soon to read the line again if its blocker is skipped by claims, or is running. */
 const SHORT_WAIT = 1_000;
-/** Beyond this no clock is wrong enough for a later message of the line to be due. */
+/**
+ * If a message falls due within this time, an error of the clocks could make a message behind it
+ * due already, so the turn waits for it. No clock is expected to be wrong by more than this.
+ */
 const FAR_AHEAD = 10_000;
 
-/** What the first messages of a line allow. */
+/** The first messages of a line, sorted into those that may start and those that may not. */
 export interface LineHead {
-  /** Those that may start, in order. */
+  /** The messages that may start, in order. */
   ready: Outline[];
-  /** How many are running, where that holds up no other. */
+  /** How many messages are running without blocking the line. It is 0 unless `concurrency` > 1. */
   running: number;
-  /** Those that hold nothing, and are to leave the line until they are due again. */
+  /**
+   * The messages that are not due and block nothing: dead ones under `ifDead: 'continue'`, and
+   * those that wait for a retry or a snooze if `concurrency` > 1. They must be set aside until they
+   * are due again.
+   */
   aside: Outline[];
   /** Whether the line may have ready messages beyond those that were read. */
   mayHaveMore: boolean;
-  /** The first that is not ready, and that those behind it must wait for. */
+  /** The message that is not ready, and that all the messages behind it must wait for. */
   blocker?: Outline;
-  /** When something that is not ready may be. It has none if the line has nothing else to wait for. */
+  /**
+   * The earliest time at which the blocker or a running message may be ready. It is `undefined` if
+   * there is no such message to wait for.
+   */
   until?: number;
 }
 
-interface Reading {
-  /** Whether the read stopped at its limit, so that the line may go on. */
-  isCut: boolean;
-  /** Whether claims are looking past this message. */
-  isLeft: (message: Outline) => boolean;
+interface ReadDetails {
+  /** Whether the read returned as many messages as its limit, so that the line may have more. */
+  isTruncated: boolean;
+  /** Whether claims skip this message for now, for example because it is locked. */
+  isSkipped: (message: Outline) => boolean;
 }
 
-/** Works out what the first messages of a line allow. This alone decides the order of a key. */
+/**
+ * Decides which of the first `messages` of a line may start at `now`. All the rules for when one
+ * message of a key blocks another are in this function.
+ */
 export function readLineHead(
-  first: readonly Outline[],
+  messages: readonly Outline[],
   { concurrency, ifDead }: Required<KeyLimits>,
   now: number,
-  { isCut, isLeft }: Reading,
+  { isTruncated, isSkipped }: ReadDetails,
 ): LineHead {
-  const front: LineHead = { ready: [], running: 0, aside: [], mayHaveMore: false };
-  const waitFor = (blocker: Outline, time: number) => ({
-    ...front,
+  const head: LineHead = { ready: [], running: 0, aside: [], mayHaveMore: false };
+  const blockedBy = (blocker: Outline, time: number) => ({
+    ...head,
     blocker,
-    until: Math.min(front.until ?? time, time),
+    until: Math.min(head.until ?? time, time),
   });
-  for (const message of first) {
+  for (const message of messages) {
     const { visibleAt, dueAt, leaseEnd } = message;
     const isRunning = leaseEnd !== null && leaseEnd > now;
-    if (visibleAt >= NEVER) {
-      if (ifDead === 'hold')
-        return { ...waitFor(message, NEVER), ready: concurrency > 1 ? [] : front.ready };
-      front.aside.push(message);
+    const isDead = visibleAt >= NEVER;
+    if (isDead) {
+      if (ifDead === 'hold') {
+        // With concurrency, a dead message blocks its whole key, even the messages before it.
+        return { ...blockedBy(message, NEVER), ready: concurrency > 1 ? [] : head.ready };
+      }
+      head.aside.push(message);
     } else if (visibleAt <= now) {
-      if (isLeft(message)) return waitFor(message, now + SHORT_WAIT);
-      front.ready.push(message);
+      if (isSkipped(message)) return blockedBy(message, now + SHORT_WAIT);
+      head.ready.push(message);
     } else if (hasStarted(message) && concurrency > 1) {
-      if (!isRunning) front.aside.push(message);
-      else
-        Object.assign(front, {
-          running: front.running + 1,
-          until: Math.min(front.until ?? visibleAt, visibleAt),
-        });
+      // With concurrency, neither a running message nor one that waits for a retry blocks the line.
+      if (isRunning) {
+        head.running++;
+        head.until = Math.min(head.until ?? visibleAt, visibleAt);
+      } else {
+        head.aside.push(message);
+      }
     } else if (!hasStarted(message) && dueAt > now + FAR_AHEAD) {
-      // The line is in order of time, so nothing behind this message is due either.
-      return front;
+      // The line is sorted by time, so no message behind this one is due either. The turn need not
+      // wait for it, because a claim reports it as an arrival when it falls due.
+      return head;
     } else {
-      // Whoever runs it has lost the turn, and so cannot tell when it ends.
-      return waitFor(message, isRunning ? Math.min(visibleAt, now + SHORT_WAIT) : visibleAt);
+      // If the message is running, its process has lost the turn that the caller now holds. That
+      // process cannot wake the turn when the run ends, so the turn has to poll.
+      return blockedBy(message, isRunning ? Math.min(visibleAt, now + SHORT_WAIT) : visibleAt);
     }
   }
-  return { ...front, mayHaveMore: isCut };
+  return { ...head, mayHaveMore: isTruncated };
 }

@@ -16,19 +16,28 @@ import { pauseIdOf } from './records.js';
 import { type Send, sendOn } from './send.js';
 
 const KEYS_AT_ONCE = 100;
-/** When a key that a transaction frees is told, counted from the call. */
-const AFTER_COMMIT = [1_000, 10_000, 60_000];
+/** When a key is woken after a transaction has freed it, in milliseconds after the call. */
+const WAKE_DELAYS_IN_SESSION = [1_000, 10_000, 60_000];
 
-/** Shared, so that two apps in one process and on one fake clock keep the order of their calls too. */
-let placed = 0;
+/**
+ * Orders the messages that are stored at the same instant. It is shared by the whole process, so
+ * that two apps on one fake clock also keep the order of their calls.
+ */
+let placesAssigned = 0;
 
-/** The side of keys that stores and operations see. */
+/**
+ * The part of the keys feature that the producer uses. It assigns each new message its `place`,
+ * pauses and resumes keys, and wakes a key after a message that may have blocked it is removed or
+ * moved.
+ */
 export class KeyLines implements Lines, RemovalListener {
   private readonly send: Send;
   private readonly timers = new Set<Timer>();
-  /** The keys that will be woken together next, and the promise of that. */
-  private next?: { lines: Line[]; woken: Promise<void> };
-  private latest: Promise<void> = Promise.resolve();
+  /** The lines that the next call of `wakeAll` will wake, and the promise of that call. */
+  private queuedWake?: { lines: Line[]; woken: Promise<void> };
+  /** The end of the chain of `wakeAll` calls, which run one at a time. */
+  private latestWake: Promise<void> = Promise.resolve();
+  /** The highest time that a store has used. Answers can come out of order, but places must not. */
   private latestStamp = 0;
 
   constructor(
@@ -44,35 +53,43 @@ export class KeyLines implements Lines, RemovalListener {
     if (unplaced.length === 0) return write();
     const { clock } = this.requests;
     const { time, passed } = await clock.stamp();
-    const [now, stored] = [clock.now(), (this.latestStamp = Math.max(this.latestStamp, time))];
+    const now = clock.now();
+    this.latestStamp = Math.max(this.latestStamp, time);
+    const storedAt = this.latestStamp;
     for (const record of unplaced) {
-      const due = record.dueAt <= now ? stored : Math.max(stored, record.dueAt);
-      record.place = placeAt(due, stored, placed++);
+      // A message that is already due is sorted by the time of its store.
+      const sortTime = record.dueAt <= now ? storedAt : Math.max(storedAt, record.dueAt);
+      record.place = placeAt(sortTime, storedAt, placesAssigned);
+      placesAssigned++;
     }
-    // So that a store that is called after this one has resolved gets a later stamp.
+    // Wait until the database's clock has passed the stamp, so that any store that is called after
+    // this one has resolved gets a later stamp.
     return write().finally(passed);
   }
 
-  async removed(gone: readonly Ties[], { session }: RemovalScope): Promise<void> {
-    const lines = gone.flatMap(({ topic, key }) => (key === undefined ? [] : { topic, key }));
+  async removed(deleted: readonly Ties[], { session }: RemovalScope): Promise<void> {
+    const lines = deleted.flatMap(({ topic, key }) => (key === undefined ? [] : { topic, key }));
     if (lines.length === 0) return;
     if (session) this.freeAfterCommit(lines);
     else await this.free(lines);
   }
 
-  /** The keys of all callers share their requests, none of which waits for a locked record. */
+  /**
+   * Wakes these lines, together with those of other callers that come while an earlier wake is
+   * under way. Sharing requests is safe, because none of them waits long for a locked record.
+   */
   free(lines: readonly Line[]): Promise<void> {
-    if (!this.next) {
+    if (!this.queuedWake) {
       const all: Line[] = [];
-      this.latest = this.latest.then(() => {
-        this.next = undefined;
+      this.latestWake = this.latestWake.then(() => {
+        this.queuedWake = undefined;
         return this.wakeAll(all);
       });
-      this.next = { lines: all, woken: this.latest };
-      this.engine.track(this.latest);
+      this.queuedWake = { lines: all, woken: this.latestWake };
+      this.engine.track(this.latestWake);
     }
-    for (const line of lines) this.next.lines.push(line);
-    return this.next.woken;
+    for (const line of lines) this.queuedWake.lines.push(line);
+    return this.queuedWake.woken;
   }
 
   async setPaused(line: Line, paused: boolean): Promise<void> {
@@ -91,9 +108,11 @@ export class KeyLines implements Lines, RemovalListener {
     }
   }
 
-  /** Nothing tells when a transaction commits, so its keys are woken a few times. */
+  /**
+   * Pitstop is not told when a transaction of the app commits, so it wakes the keys several times.
+   */
   private freeAfterCommit(lines: Line[]): void {
-    for (const delay of AFTER_COMMIT) {
+    for (const delay of WAKE_DELAYS_IN_SESSION) {
       const timer = this.requests.clock.after(delay, () => {
         this.timers.delete(timer);
         void this.free(lines);
@@ -103,9 +122,9 @@ export class KeyLines implements Lines, RemovalListener {
   }
 
   private async wakeAll(lines: Line[]): Promise<void> {
-    for (const [topic, own] of groupBy(lines, (line) => line.topic)) {
-      for (const keys of inChunks([...new Set(own.map(({ key }) => key))], KEYS_AT_ONCE)) {
-        // If this fails, the key's turn looks again by itself, only later.
+    for (const [topic, ofTopic] of groupBy(lines, (line) => line.topic)) {
+      for (const keys of inChunks([...new Set(ofTopic.map(({ key }) => key))], KEYS_AT_ONCE)) {
+        // A failure only delays the keys, because a sleeping turn also wakes by itself (`RECHECK`).
         await this.wake(topic, keys).catch((error) =>
           this.requests.storageHealth.report('free a key', error),
         );
@@ -113,17 +132,21 @@ export class KeyLines implements Lines, RemovalListener {
     }
   }
 
-  /** Makes the first of each line arrivals again, so that whoever meets them calls for their turns. */
+  /**
+   * Turns the first messages of each line back into arrivals. The next claim of the topic, in any
+   * process, then lines them up again, which makes their turns due.
+   */
   private async wake(topic: string, keys: string[]): Promise<void> {
     await this.send(async (storage, deadline) => {
       const first = await storage.peek({ topic, keys, limit: MAX_PER_KEY }, deadline);
       const lined = first.filter(({ format }) => format === Format.lined);
-      if (lined.length > 0)
+      if (lined.length > 0) {
         await storage.mark(
           lined,
           { from: 0, to: NEVER, set: { format: Format.arrived } },
           deadline,
         );
+      }
     });
     this.engine.wake({ topic });
   }

@@ -9,23 +9,29 @@ import { assignToTurns, type Allowance } from './assign.js';
 import { type LineHead, readLineHead } from './line-head.js';
 import { keyOfTurn, pauseIdOf, turnIdOf } from './records.js';
 import type { Send } from './send.js';
-import { afterLock, type NextLook } from './turn.js';
+import { afterLock, type NextRead } from './turn.js';
 
+/** The head of a paused key: nothing may start, and the turn sleeps until it is woken. */
 const PAUSED: LineHead = { ready: [], running: 0, aside: [], mayHaveMore: false, until: NEVER };
 
+/** A leased turn, the messages to lease under it, and when it must read its line again. */
 export interface TurnPlan {
   turn: Delivery;
   messages: Outline[];
-  next: NextLook;
+  next: NextRead;
 }
 
 export interface Plans {
   plans: TurnPlan[];
-  /** The keys that have fewer turns than `perKey.concurrency` now allows, and could use more. */
+  /** The keys that have fewer turns than `perKey.concurrency` allows, and could use more. */
   keysLackingTurns: string[];
 }
 
-/** Reads the lines of one topic's turns, and gives what each turn is to do. */
+/**
+ * Reads the lines of the turns that one claim has leased of a topic, and returns a plan for each
+ * turn. `except` lists the records that the claim had to skip. It leases nothing, but it does write
+ * the messages that must become arrivals again.
+ */
 export async function planTurns(
   send: Send,
   turns: readonly Delivery[],
@@ -35,57 +41,67 @@ export async function planTurns(
   const { topic } = turns[0]!.record;
   const { route, now, length } = allowance;
   const { concurrency } = route.perKey;
+  // One message more than the turns can lease shows whether the line goes on.
   const limit = length * concurrency + 1;
   const turnsByKey = groupBy(turns, ({ record }) => keyOfTurn(record));
   const keys = [...turnsByKey.keys()];
+  // A key is assumed to have all its turns if the one with the highest index is stored.
   const lastTurnIdOf = (key: string) => turnIdOf({ topic, key }, concurrency - 1);
   const pauseIds = new Map(keys.map((key) => [key, pauseIdOf({ topic, key })]));
   const ids = [...pauseIds.values(), ...(concurrency > 1 ? keys.map(lastTurnIdOf) : [])];
-  const [first, internal] = await Promise.all([
+  const [firstMessages, internalRecords] = await Promise.all([
     send((storage, deadline) => storage.peek({ topic, keys, limit }, deadline)),
     send((storage, deadline) => storage.peek({ ids }, deadline)),
   ]);
 
-  const lines = groupBy(first, ({ key }) => key);
-  const storedIds = new Set(internal.map(({ id }) => id));
-  const leftAlone = new Set(except.map(({ version }) => version));
-  const fronts = keys.map((key) => {
+  const lines = groupBy(firstMessages, ({ key }) => key);
+  const storedIds = new Set(internalRecords.map(({ id }) => id));
+  const skippedVersions = new Set(except.map(({ version }) => version));
+  const heads = keys.map((key) => {
     const line = lines.get(key) ?? [];
     if (storedIds.has(pauseIds.get(key)!) && line.length > 0) return PAUSED;
-    const isLeft = ({ version }: Outline) => leftAlone.has(version);
-    return readLineHead(line, route.perKey, now, { isCut: line.length === limit, isLeft });
+    const isSkipped = ({ version }: Outline) => skippedVersions.has(version);
+    return readLineHead(line, route.perKey, now, { isTruncated: line.length === limit, isSkipped });
   });
-  const hasLetGo = await letGo(send, fronts, now);
+  const areAllMarked = await markAsArrivals(send, heads, now);
 
   const result: Plans = { plans: [], keysLackingTurns: [] };
   keys.forEach((key, index) => {
-    const front = fronts[index]!;
-    const own = turnsByKey.get(key)!;
+    const head = heads[index]!;
+    const turnsOfKey = turnsByKey.get(key)!;
     const line = lines.get(key) ?? [];
-    const { assignments, needsMoreTurns, nextReady } = assignToTurns(front, own.length, allowance);
+    const { assignments, needsMoreTurns, nextReady } = assignToTurns(
+      head,
+      turnsOfKey.length,
+      allowance,
+    );
     if (needsMoreTurns && !storedIds.has(lastTurnIdOf(key))) result.keysLackingTurns.push(key);
 
-    const hasChanged = front.aside.length > 0 || isNewlyDead(front.blocker);
+    // If `markAsArrivals` has written to this line, the turn must read it again: at once, or after
+    // a wait if a message could not be written.
+    const hasChanged = head.aside.length > 0 || isNewlyDead(head.blocker);
+    // An arrival that is not due is not part of the batch yet. `countDown` counts it later.
     const counted = line.filter((message) => !isArrival(message) || message.visibleAt <= now);
-    assignments.forEach(({ messages, next, waitsForBatch }, place) => {
-      const lookAgainAt = hasLetGo ? now : afterLock(own[place]!, now);
-      const nextLook: NextLook = {
-        at: hasChanged ? lookAgainAt : next,
-        messageDueAt: (nextReady ?? front.ready.at(-1))?.dueAt,
-        isForRetry: (front.blocker?.attempts ?? 0) > 0,
+    assignments.forEach(({ messages, next, waitsForBatch }, position) => {
+      const readAgainAt = areAllMarked ? now : afterLock(turnsOfKey[position]!, now);
+      const nextRead: NextRead = {
+        at: hasChanged ? readAgainAt : next,
+        messageDueAt: (nextReady ?? head.ready.at(-1))?.dueAt,
+        isForRetry: (head.blocker?.attempts ?? 0) > 0,
       };
-      if (waitsForBatch && !hasChanged) nextLook.missing = Math.max(1, length - counted.length);
-      result.plans.push({ turn: own[place]!, messages, next: nextLook });
+      if (waitsForBatch && !hasChanged) nextRead.missing = Math.max(1, length - counted.length);
+      result.plans.push({ turn: turnsOfKey[position]!, messages, next: nextRead });
     });
   });
   return result;
 }
 
 /**
- * Makes arrivals of the messages that no turn waits for, so that a claim meets them whenever they are
- * due again, and by whatever means. Gives whether all of them were written.
+ * Turns the messages that no turn will wait for back into arrivals: those that are set aside, and
+ * dead ones that block their key. A claim then reports each when it is due again, whatever has made
+ * it due. Returns whether all of them were written.
  */
-async function letGo(send: Send, fronts: LineHead[], now: number): Promise<boolean> {
+async function markAsArrivals(send: Send, heads: LineHead[], now: number): Promise<boolean> {
   const mark = async (records: Outline[], set: Mark['set']) => {
     if (records.length === 0) return true;
     const marked = await send((storage, deadline) =>
@@ -93,15 +109,16 @@ async function letGo(send: Send, fronts: LineHead[], now: number): Promise<boole
     );
     return marked === records.length;
   };
-  const aside = fronts.flatMap((front) => front.aside);
-  const holding = fronts.map(({ blocker }) => blocker).filter(isNewlyDead);
+  const aside = heads.flatMap((head) => head.aside);
+  const deadBlockers = heads.map(({ blocker }) => blocker).filter(isNewlyDead);
   const marked = await Promise.all([
     mark(aside, { format: Format.arrived, standing: Standing.aside }),
-    mark(holding, { format: Format.arrived }),
+    mark(deadBlockers, { format: Format.arrived }),
   ]);
   return marked.every(Boolean);
 }
 
+/** Returns whether a message is dead, and has not been turned back into an arrival yet. */
 function isNewlyDead(message: Outline | undefined): message is Outline {
   return message?.visibleAt === NEVER && !isArrival(message);
 }

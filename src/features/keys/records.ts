@@ -1,4 +1,4 @@
-// The records that a key has beside its messages.
+// The internal records of a key: its turns, and the cell that exists while the key is paused.
 import { digestOf } from '../../core/unique.js';
 import type { Route } from '../../engine/route.js';
 import type { Line } from '../../storage/extension.js';
@@ -6,7 +6,7 @@ import { Format } from '../../storage/formats.js';
 import { ownId, ownRecord } from '../../storage/own-record.js';
 import type { MessageRecord } from '../../storage/record.js';
 
-/** Every fingerprint is below this, and so is never taken for a real due time. */
+/** Every fingerprint is below this number, and so cannot be mistaken for a real due time. */
 export const FINGERPRINT_LIMIT = 2 ** 32;
 
 const fingerprints = new WeakMap<Route, number>();
@@ -16,6 +16,10 @@ export function turnIdOf(line: Line, index: number): string {
   return ownId('turn', `${digest(line)}:${index}`);
 }
 
+/**
+ * Builds a turn that is due at `at`. The id has only a digest of the key, so the payload has the
+ * key itself.
+ */
 export function turnOf(line: Line, index: number, at: number): MessageRecord {
   return ownRecord({
     id: turnIdOf(line, index),
@@ -35,7 +39,10 @@ export function indexOfTurn({ id }: MessageRecord): number {
   return Number(id.slice(id.lastIndexOf(':') + 1));
 }
 
-/** Gives a number that stands for the options by which a turn decides how long to sleep. */
+/**
+ * Returns a hash of the options that decide how long a turn sleeps. A sleeping turn stores it as
+ * its `dueAt`, so that a process can tell whether the turn went to sleep under other options.
+ */
 export function fingerprintOf(route: Route): number {
   if (!fingerprints.has(route)) {
     const { perKey, batch } = route;
@@ -45,6 +52,7 @@ export function fingerprintOf(route: Route): number {
   return fingerprints.get(route)!;
 }
 
+/** Returns the id of the cell that exists while the key is paused. */
 export function pauseIdOf(line: Line): string {
   return ownId('key-pause', digest(line));
 }

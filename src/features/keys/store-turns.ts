@@ -7,9 +7,10 @@ import { isForcedByRunNow } from '../batches/readiness.js';
 import { fingerprintOf, turnIdOf, turnOf } from './records.js';
 import type { Send } from './send.js';
 
-/** A smaller batch is cheaper to read again than to count down. */
-const WORTH_COUNTING = 8;
+/** For a batch size below this, reading the line again is cheaper than `countDown`. */
+const LEAST_SIZE_TO_COUNT_DOWN = 8;
 
+/** A turn to store: its key, its index among the turns of that key, and when it is due. */
 export interface WantedTurn {
   key: string;
   index: number;
@@ -17,8 +18,10 @@ export interface WantedTurn {
 }
 
 /**
- * Stores turns. A turn that exists already gets a new version, so that its holder cannot delete it,
- * unless `onlyNew` is set. Gives the keys that had a turn, and the error of each key that failed.
+ * Stores turns. An existing turn that is leased or asleep is replaced, unless `onlyNew` is set.
+ * That wakes it, and gives it a new version, so that a holder that has not seen the new message
+ * cannot delete it. Returns the keys that already had a turn, and the error of each key that
+ * failed.
  */
 export async function storeTurns(
   send: Send,
@@ -27,8 +30,8 @@ export async function storeTurns(
   now: number,
   { onlyNew = false } = {},
 ) {
-  const called = { hadTurns: new Set<string>(), failures: new Map<string, unknown>() };
-  if (wanted.length === 0) return called;
+  const result = { hadTurns: new Set<string>(), failures: new Map<string, unknown>() };
+  if (wanted.length === 0) return result;
   const puts = wanted.map(({ key, index, at }): Put => {
     const record = turnOf({ topic, key }, index, at);
     return { record, ifExists: onlyNew ? 'keep' : 'replace', onlyNew, fresh: false };
@@ -37,17 +40,21 @@ export async function storeTurns(
   answers.forEach((answer, index) => {
     const { key } = wanted[index]!;
     if (answer.action === 'insert') return;
-    if (answer.action === 'replace' || answer.action === 'keep') called.hadTurns.add(key);
-    else if (answer.action === 'fail') called.failures.set(key, answer.error);
-    else called.failures.set(key, new Error('Its turn is in a newer format.'));
+    if (answer.action === 'replace' || answer.action === 'keep') result.hadTurns.add(key);
+    else if (answer.action === 'fail') result.failures.set(key, answer.error);
+    else result.failures.set(key, new Error('Its turn is in a newer format.'));
   });
-  return called;
+  return result;
 }
 
 /**
- * A turn that sleeps until its batch is full knows how many messages are missing. This lowers that
- * count in place of calling the turn, which would read the whole line again for each new message.
- * Gives whether it did. A count that is lowered twice only makes the turn look early.
+ * Subtracts `arrivals` from the number of messages that a key's batch still lacks, which its
+ * sleeping turn keeps in `remaining`. This avoids waking the turn, which would read the whole line
+ * again for each new message.
+ *
+ * Returns whether the count was lowered. If it was not, for example because the batch may now be
+ * ready, the caller must wake the turn. An arrival that is counted twice does no harm: the turn
+ * only wakes early.
  */
 export async function countDown(
   send: Send,
@@ -57,18 +64,22 @@ export async function countDown(
   now: number,
 ): Promise<boolean> {
   const { batch } = route;
-  if (!batch || batch.size < WORTH_COUNTING || arrivals.length >= batch.size) return false;
+  if (!batch || batch.size < LEAST_SIZE_TO_COUNT_DOWN || arrivals.length >= batch.size) {
+    return false;
+  }
   return send(async (storage, deadline) => {
     const turn = await storage.get(turnIdOf({ topic, key }, 0), deadline);
     if (!turn || turn.token !== null || turn.dueAt !== fingerprintOf(route)) return false;
     const remaining = (turn.remaining ?? 0) - arrivals.length;
+    // An arrival can wait if it gives the batch no reason to start before the turn wakes.
     const canWait = (arrival: Outline) =>
       arrival.standing === Standing.waiting &&
       arrival.attempts === 0 &&
       !isForcedByRunNow(arrival) &&
       arrival.dueAt + batch.wait >= turn.visibleAt;
     if (remaining <= 0 || turn.visibleAt <= now || !arrivals.every(canWait)) return false;
-    // `move` compares `visibleAt`, so changing that makes a rival count fail and not get lost.
+    // `move` applies only if `visibleAt` is unchanged. Lowering it by 1 ms therefore makes a
+    // concurrent `countDown` fail, where it would otherwise overwrite this count.
     const progress = { ...progressOf(turn), remaining, visibleAt: turn.visibleAt - 1 };
     return storage.move(turn, progress, deadline);
   });

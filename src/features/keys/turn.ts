@@ -2,53 +2,65 @@ import type { Delivery } from '../../engine/delivery.js';
 import type { Outcome } from '../../engine/outcome.js';
 import { fingerprintOf } from './records.js';
 
-/** A key that stays blocked is looked at again this often, in case what freed it could not tell. */
+/**
+ * The bounds on the longest sleep of a turn, which is as long as its key has been blocked so far. A
+ * blocked turn wakes by itself in case the process that freed its key failed to wake it.
+ */
 export const RECHECK = { least: 60_000, most: 3_600_000 };
 
+/** The bounds on the wait in `afterLock`. */
 const LOCKED_WAIT = { least: 250, most: 2_000 };
 
 /**
- * A message that could not be written is likely to be locked. Gives when its turn tries again, which
- * is later the longer the turn has been blocked.
+ * Returns when a turn tries again after one of its messages could not be written, probably because
+ * a transaction has locked it. The wait is as long as the turn has been blocked so far.
  */
 export function afterLock({ record }: Delivery, now: number): number {
   const blockedFor = now - (record.firstTriedAt ?? now);
   return now + Math.min(LOCKED_WAIT.most, Math.max(LOCKED_WAIT.least, blockedFor));
 }
 
-/** When a turn is to read its line again. */
-export interface NextLook {
-  /** With no time, the line needs no more looks, and the turn is deleted. */
+/** When a turn must read its line again, and what it waits for until then. */
+export interface NextRead {
+  /** `undefined` means that the line need not be read again, and deletes the turn. */
   at: number | undefined;
   /** When the next message of the line fell due, if one is ready. */
   messageDueAt?: number;
-  /** Whether it waits for a retry. Such a turn is not claimed ahead, since a retry never is. */
+  /**
+   * Whether the turn waits for the retry of a message. It is then stored with one attempt, so that
+   * it is not claimed ahead, just as a retry never is.
+   */
   isForRetry?: boolean;
-  /** If it waits for a batch to fill: how many more messages that takes. */
+  /** If the turn waits for a batch to fill, how many messages the batch still lacks. */
   missing?: number;
 }
 
 /** A turn that this process holds, with the messages that it has leased under it. */
 export class Turn {
-  /** The messages that have been emitted, and are not yet released. */
-  readonly open = new Set<Delivery>();
+  /** The messages that have been emitted or given back, and are not yet released. */
+  readonly unreleased = new Set<Delivery>();
   /** When the latest message was emitted, by `Clock.elapsed`. */
   emittedAt: number;
 
   constructor(
     readonly delivery: Delivery,
-    /** The messages that each wait for the ack of the one before. */
+    /** The messages that were leased ahead. Each is emitted after the ack of the previous one. */
     readonly following: Delivery[],
+    /** When the turn is due again. `undefined` deletes it. */
     private next: number | undefined,
-    /** The time that puts the turn back in the queue, if its line is to be read again at once. */
+    /** The due time to use if the line must be read again at once. */
     private readonly requeueAt: number,
-    readonly takenAt: number,
+    /** When the messages were leased, by `Clock.elapsed`. */
+    readonly leasedAt: number,
   ) {
-    this.emittedAt = takenAt;
+    this.emittedAt = leasedAt;
   }
 
-  /** Something did not go as planned, so the line must be read again, at `time` or later. */
-  lookAgain(time = this.requeueAt): void {
+  /**
+   * Makes the turn read its line again, at `time` or later, even if it was to be deleted. Called
+   * when a message could not be leased, or is still in the line after its delivery.
+   */
+  readAgain(time = this.requeueAt): void {
     this.next = Math.max(this.next ?? time, time);
   }
 
@@ -57,10 +69,15 @@ export class Turn {
   }
 }
 
-/** Gives the outcome that deletes a turn, queues it again, or puts it to sleep. */
+/**
+ * Returns the outcome that deletes a turn, queues it again, or puts it to sleep.
+ *
+ * A turn keeps its state in the fields of a message. `firstTriedAt` is the time since which it has
+ * been blocked, `remaining` is `NextRead.missing`, and `attempts` is 1 if it waits for a retry.
+ */
 export function outcomeOfTurn(
   { record, pipeline }: Delivery,
-  next: NextLook,
+  next: NextRead,
   now: number,
 ): Outcome {
   if (next.at === undefined) return { kind: 'set', progress: null };
@@ -69,7 +86,7 @@ export function outcomeOfTurn(
   const recheck = Math.min(RECHECK.most, Math.max(RECHECK.least, now - (blockedSince ?? now)));
   const visibleAt = Math.min(next.at, now + recheck);
   const progress = {
-    // A sleeping turn has no use for a due time, so that field says which options it sleeps under.
+    // A sleeping turn needs no `dueAt`, so the field records the options under which it sleeps.
     dueAt: sleeps ? fingerprintOf(pipeline.route) : visibleAt,
     visibleAt,
     attempts: next.isForRetry ? 1 : 0,

@@ -11,13 +11,13 @@ import { sendOn } from './send.js';
 import { RECHECK } from './turn.js';
 
 const PAGE = 500;
-/** A process waits this long after its start, by when the deploy may have ended the older ones. */
+/** How long a process waits after its start, so that the deploy can end the older processes. */
 const GRACE = 15_000;
 
 /**
- * The turn of a blocked key sleeps for up to an hour, for reasons that a deploy may have changed.
- * So a process looks once through the sleeping turns of each of its topics, and wakes those that
- * went to sleep under other options than its own.
+ * Applies changed options to blocked keys. The turn of such a key sleeps for up to an hour, because
+ * of options that a deploy may have changed since. So each process scans the sleeping turns of each
+ * of its topics once, and wakes those whose fingerprint differs from that of its own options.
  */
 export class WakeOutdatedTurns implements PeriodicTask {
   readonly action = 'apply new options to the keys';
@@ -44,11 +44,12 @@ export class WakeOutdatedTurns implements PeriodicTask {
     const named = this.uncheckedTopics();
     const checking = named.map((topic) => routes.get(topic)!);
     const topics = named.includes(ALL_TOPICS) ? undefined : named;
-    // Only a handler for all topics needs `nextDue`, which leaves out those that are paused.
-    const stored =
+    // `nextDue` leaves out paused topics, so it is used only if a handler for all topics gives no
+    // other way to learn their names.
+    const topicsToCheck =
       topics ??
       (await requests.send((storage, deadline) => storage.nextDue(undefined, deadline))).keys();
-    for (const topic of stored) await this.wakeTurnsOf(topic, signal);
+    for (const topic of topicsToCheck) await this.wakeTurnsOf(topic, signal);
     if (!signal.aborted) for (const route of checking) this.checked.add(route);
   }
 
@@ -72,14 +73,19 @@ export class WakeOutdatedTurns implements PeriodicTask {
       const outdated = asleep.filter(({ dueAt }) => dueAt !== fingerprintOf(route));
       for (const { id } of outdated) await this.makeDue(id);
       if (outdated.length > 0) this.engine.wake({ topic });
-      const last = page.at(-1)?.visibleAt ?? 0;
-      // Turns with the same time may continue on the next page, unless this page has made no room.
-      downFrom = outdated.length > 0 || last < downFrom ? last : last - 1;
-      return page.length === PAGE && last > soon;
+      const lastVisibleAt = page.at(-1)?.visibleAt ?? 0;
+      // More turns with the same `visibleAt` may follow, so the next page starts at that time. If
+      // this page neither woke a turn nor got below `downFrom`, that would read it again forever.
+      const hasAdvanced = outdated.length > 0 || lastVisibleAt < downFrom;
+      downFrom = hasAdvanced ? lastVisibleAt : lastVisibleAt - 1;
+      return page.length === PAGE && lastVisibleAt > soon;
     });
   }
 
-  /** A new version has not been blocked for long, so even an older process lets it sleep only a minute. */
+  /**
+   * Replaces a turn with one that is due now. The new version has not been blocked yet, so even if
+   * a process with the old options claims it, it sleeps for only `RECHECK.least`.
+   */
   private async makeDue(id: string): Promise<void> {
     const send = sendOn(this.requests);
     const turn = await send((storage, deadline) => storage.get(id, deadline));

@@ -1,34 +1,42 @@
+// The contents of a ledger, and pure functions on them. limited-source.ts explains the protocol.
 import type { Limits } from '../../core/limits.js';
 import { ownId } from '../../storage/own-record.js';
 import type { MessageRecord } from '../../storage/record.js';
 
-/** A start counts this much longer than it must, as a handler begins a moment after it is noted. */
+/**
+ * A start counts against the rate for this many milliseconds beyond `per`, because the handler is
+ * called a moment after the time of its start is recorded.
+ */
 const MARGIN = 20;
-/** The starts of one period are kept in about this many entries, however many they are. */
-const ENTRIES = 64;
+/**
+ * A period is divided into this many buckets, and the starts of one bucket share an entry. So the
+ * size of a ledger does not grow with the rate.
+ */
+const BUCKETS = 64;
 
-/** So many starts, none of them later than `at`. */
+/** A group of `count` starts, of which the latest was at `at`. */
 export interface Starts {
   at: number;
   count: number;
 }
 
-/** What one process may do, until its hold runs out. */
+/** The permits that one process has taken from the ledger. */
 export interface Grant {
   id: string;
-  /** How many may run at once. */
+  /** How many jobs the process may run at once. It is 0 if the topic has no `concurrency`. */
   slots: number;
-  /** How many starts it may make, beyond those that it has reported. */
+  /** How many jobs the process may start, beyond the starts that it has reported. */
   starts: number;
+  /** When the grant expires, unless the process renews it. */
   until: number;
 }
 
-/** How much of a topic's limits is in use. It is one cell, which all processes change in turn. */
+/** How much of a topic's limits is in use. It is the payload of a cell that all processes share. */
 export interface Ledger {
-  /** Those of the process that wrote it last. */
+  /** The limits of the process that last wrote the ledger, which `stats()` shows. */
   limits: Limits;
   holders: Grant[];
-  /** Earliest first. */
+  /** The reported starts that still count against the rate, earliest first. */
   starts: Starts[];
 }
 
@@ -36,42 +44,56 @@ export function ledgerIdOf(topic: string): string {
   return ownId('limit', topic);
 }
 
-/** As it stands at `now`. What cannot be read counts for nothing. */
-export function readLedger(record: MessageRecord | null, now: number, own?: Limits): Ledger {
+/**
+ * Returns the ledger in `record` as it is at `now`, without expired grants and starts. Malformed
+ * entries are ignored. `ownLimits`, if it is given, replaces the stored limits.
+ */
+export function readLedger(record: MessageRecord | null, now: number, ownLimits?: Limits): Ledger {
   const stored = (record?.payload ?? {}) as Partial<Ledger>;
-  const limits = own ?? stored.limits ?? {};
-  const listOf = <T extends object>(list: T[] | undefined, ...numbers: (keyof T)[]) =>
+  const limits = ownLimits ?? stored.limits ?? {};
+  const validEntries = <T extends object>(list: T[] | undefined, ...numbers: (keyof T)[]) =>
     (Array.isArray(list) ? list : []).filter((each) =>
       numbers.every((name) => Number.isFinite(each?.[name])),
     );
-  const holders = listOf(stored.holders, 'slots', 'starts', 'until');
-  // A process that has gone may have made all its starts, at the last moment.
+  const holders = validEntries(stored.holders, 'slots', 'starts', 'until');
+  // The process of an expired grant has probably crashed, and nobody knows which of its permits it
+  // used. So assume that it made all those starts, at the last possible moment.
   const unreported = holders
     .filter(({ until, starts }) => until <= now && starts > 0)
     .map(({ until, starts }) => ({ at: until, count: starts }));
   const ledger = { limits, holders: holders.filter(({ until }) => until > now), starts: [] };
-  return withStarts(ledger, [...listOf(stored.starts, 'at', 'count'), ...unreported], now);
+  return withStarts(ledger, [...validEntries(stored.starts, 'at', 'count'), ...unreported], now);
 }
 
+/**
+ * Returns a copy of `ledger` that includes the `added` starts, and none that has stopped counting.
+ * The starts of one bucket are merged under the latest of their times, so a start may count for
+ * slightly too long, but never for too short a time.
+ */
 export function withStarts(ledger: Ledger, added: readonly Starts[], now: number): Ledger {
   const per = ledger.limits.rate?.per;
   if (per === undefined) return { ...ledger, starts: [] };
   const starts: Starts[] = [];
-  const part = (at: number) => Math.floor((at * ENTRIES) / per);
+  const bucketOf = (at: number) => Math.floor((at * BUCKETS) / per);
   for (const { at, count } of [...ledger.starts, ...added].sort((a, b) => a.at - b.at)) {
     if (endOf(at, per) <= now) continue;
     const last = starts.at(-1);
-    if (last && part(last.at) === part(at)) Object.assign(last, { at, count: last.count + count });
-    else starts.push({ at, count });
+    if (last && bucketOf(last.at) === bucketOf(at)) {
+      last.at = at;
+      last.count += count;
+    } else {
+      starts.push({ at, count });
+    }
   }
   return { ...ledger, starts };
 }
 
-/** When a start no longer counts. */
+/** Returns when a start that was made at `at` stops counting against the rate. */
 export function endOf(at: number, per: number): number {
   return at + per + MARGIN;
 }
 
+/** Returns how many slots and starts are in use. Permits that are granted count as used. */
 export function usageOf({ holders, starts }: Ledger): { slots: number; starts: number } {
   const sum = (numbers: number[]) => numbers.reduce((total, each) => total + each, 0);
   return {
@@ -80,7 +102,7 @@ export function usageOf({ holders, starts }: Ledger): { slots: number; starts: n
   };
 }
 
-/** When nothing in it counts any more. */
+/** Returns when the last grant or start in a ledger expires, or 0 if it has none. */
 export function lastsUntil({ limits, holders, starts }: Ledger): number {
   const last = starts.at(-1);
   return Math.max(

@@ -13,13 +13,14 @@ export function holdIdOf(topic: string): string {
 
 export interface Hold {
   until: number;
-  /** When its cell was last known to be stored. Until the cell is written, there is no such time. */
+  /** When the hold's cell was last known to be stored. It is unset until the cell is written. */
   confirmedAt?: number;
 }
 
 /**
- * The topics that a snooze with `holds: 'topic'` is holding back. A hold is stored as a cell that
- * every claim of its topic meets, so no process has to ask for it.
+ * The topic holds that this process knows of. As a commit hook, it also stores the hold that a
+ * snooze with `holds: 'topic'` begins. A hold is stored as a cell that every claim of its topic
+ * reports, so other processes learn of it without an extra request.
  */
 export class TopicHolds implements CommitHook {
   private readonly holds = new Map<string, Hold>();
@@ -34,22 +35,24 @@ export class TopicHolds implements CommitHook {
     return this.requests.clock.now();
   }
 
-  /** The topics that this process has seen held, and whose cells may still be stored. */
+  /** Returns the topics that this process has seen held, and whose cells may still be stored. */
   topics(): string[] {
     return [...this.holds.keys()];
   }
 
-  of(topic: string): Hold | undefined {
+  /** Returns the hold of a topic, unless it has none or the hold has ended. */
+  activeFor(topic: string): Hold | undefined {
     const hold = this.holds.get(topic);
     return hold && hold.until > this.now ? hold : undefined;
   }
 
+  /** Remembers a hold, unless one that ends later is already known. */
   add(topic: string, hold: Hold): void {
     if (hold.until >= (this.holds.get(topic)?.until ?? 0)) this.holds.set(topic, hold);
   }
 
   forgetIfEnded(topic: string): void {
-    if (!this.of(topic)) this.holds.delete(topic);
+    if (!this.activeFor(topic)) this.holds.delete(topic);
   }
 
   /** Reads the cell again, since another process may have ended the hold with `resume`. */
@@ -58,7 +61,7 @@ export class TopicHolds implements CommitHook {
     const stored = await this.requests.send((storage, deadline) =>
       storage.get(holdIdOf(topic), deadline),
     );
-    // A handler here may have begun a new hold during the read.
+    // If a handler in this process began a new hold during the read, the answer is out of date.
     if (this.holds.get(topic) !== known) return;
     this.holds.delete(topic);
     if (stored) this.add(topic, { until: stored.dueAt, confirmedAt: this.now });
@@ -76,7 +79,7 @@ export class TopicHolds implements CommitHook {
   }
 
   /** Deletes the cell of a hold whose time is up. It never rejects. */
-  async clear(topic: string): Promise<void> {
+  async deleteIfEnded(topic: string): Promise<void> {
     const id = holdIdOf(topic);
     this.forgetIfEnded(topic);
     try {
@@ -105,7 +108,8 @@ export class TopicHolds implements CommitHook {
     this.holds.delete(topic);
     if (!wasStored) return;
 
-    // Deleting a cell sends no wake-up. A mark that has run out does, and the next claim deletes it.
+    // The other processes must be woken to notice this, but deleting a cell sends no wake-up.
+    // Storing a mark that has already ended does send one, and the next claim deletes that mark.
     await callLimiter.extend('`resume` of a hold');
     await callLimiter.use('change', action, (storage, now, deadline) => {
       const times = { dueAt: now, visibleAt: now };
@@ -126,7 +130,7 @@ export class TopicHolds implements CommitHook {
         "`holds: 'topic'` holds back only this process, as this backend lacks the extended format.",
       );
     }
-    // A claim on PostgreSQL meets no cell until the table has its extension.
+    // On PostgreSQL, a claim reports no cell until the table has its extension.
     await this.callLimiter.extend("`holds: 'topic'`");
     for (const [topic, until] of ends) {
       await this.write(topic, until, deadline);
@@ -134,6 +138,7 @@ export class TopicHolds implements CommitHook {
     }
   }
 
+  /** Stores the cell of a hold, unless the stored one already lasts at least as long. */
   private async write(topic: string, until: number, deadline?: Deadline): Promise<void> {
     const { storage } = this.requests;
     const id = holdIdOf(topic);

@@ -5,7 +5,7 @@ import { mapInParallel } from '../../storage/parallel.js';
 import { holdIdOf } from './topic-holds.js';
 import { ledgerIdOf, readLedger, usageOf } from './ledger.js';
 
-/** By topic, for those that have been limited, or are held. */
+/** Returns the usage of the limits of each of these topics that has a ledger or is held. */
 export async function readUsage(
   storage: StorageAdapter,
   topics: readonly string[],
@@ -13,16 +13,22 @@ export async function readUsage(
   deadline: Deadline,
 ): Promise<Map<string, LimitUsage>> {
   const ids = topics.flatMap((topic) => [ledgerIdOf(topic), holdIdOf(topic)]);
-  const cells = new Map(
+  const dueAtByCellId = new Map(
     (await storage.peek({ ids }, deadline)).map(({ id, dueAt }) => [id, dueAt]),
   );
-  const heldUntil = (topic: string) => cells.get(holdIdOf(topic)) ?? 0;
-  const known = topics.filter((topic) => cells.has(ledgerIdOf(topic)) || heldUntil(topic) > now);
+  const heldUntil = (topic: string) => dueAtByCellId.get(holdIdOf(topic)) ?? 0;
+  const known = topics.filter(
+    (topic) => dueAtByCellId.has(ledgerIdOf(topic)) || heldUntil(topic) > now,
+  );
   return new Map(
     await mapInParallel(known, async (topic) => {
       const id = ledgerIdOf(topic);
-      const ledger = readLedger(cells.has(id) ? await storage.get(id, deadline) : null, now);
-      const [{ concurrency, rate }, used] = [ledger.limits, usageOf(ledger)];
+      const ledger = readLedger(
+        dueAtByCellId.has(id) ? await storage.get(id, deadline) : null,
+        now,
+      );
+      const { concurrency, rate } = ledger.limits;
+      const used = usageOf(ledger);
       const usage = {
         concurrency: concurrency ? { max: concurrency, used: used.slots } : null,
         rate: rate ? { max: rate.max, per: rate.per, used: used.starts } : null,
@@ -33,6 +39,7 @@ export async function readUsage(
   );
 }
 
+/** Returns whether either limit of a topic is used up. */
 export function isFull({ concurrency, rate }: LimitUsage): boolean {
   return [concurrency, rate].some((limit) => limit && limit.used >= limit.max);
 }

@@ -11,7 +11,10 @@ const GRACE = 15_000;
 const MOST_CELLS = 5_000;
 const LEDGER_PREFIX = ownId('limit', '');
 
-/** Deletes the ledgers, holds and notes of batches that no longer affect anything. */
+/**
+ * Deletes the cells whose `dueAt` has passed, and that therefore have no effect any more: ledgers,
+ * topic holds, and the cells that announce the wait of a batch.
+ */
 export class SweepCells implements PeriodicTask {
   readonly action = 'delete old internal records';
   private startedAt = Infinity;
@@ -46,17 +49,21 @@ export class SweepCells implements PeriodicTask {
     const range = { topic: '', formats: [Format.cell], limit: MOST_CELLS };
     return this.requests.send(async (storage, deadline) => {
       const cells = await storage.peek(range, deadline);
-      // Cells are in order of id, where the pauses of keys lie between the two kinds that expire.
+      // Cells are sorted by id, so the `key-pause` cells, which never expire, lie between the
+      // `gathering` and the `limit` cells. If they fill the page, read from the other end too.
       if (cells.length === MOST_CELLS) {
         cells.push(...(await storage.peek({ ...range, downFrom: 0 }, deadline)));
       }
-      // The cell of a hold is stored under its own topic.
+      // The cell of a hold has the held topic as its `topic`, so the reads above do not find it.
       const ids = [...topics].map(holdIdOf);
       return ids.length > 0 ? [...cells, ...(await storage.peek({ ids }, deadline))] : cells;
     });
   }
 
-  /** `stats()` shows the limits of a topic from its ledger, so that stays while the topic has messages. */
+  /**
+   * Returns whether `id` is the ledger of a topic that still has messages. Such a ledger is kept,
+   * because `stats()` reads the topic's limits from it.
+   */
   private async isLedgerInUse(id: string): Promise<boolean> {
     if (!id.startsWith(LEDGER_PREFIX)) return false;
     const { clock } = this.requests;

@@ -1,6 +1,9 @@
 import type { Ask, Claimed, Emit, Offer, Source } from '../../engine/source.js';
 
-/** The innermost source of every topic. It claims what it is offered, and each message is a job. */
+/**
+ * The innermost source of every topic. It asks for all that it is offered, and makes one job of
+ * each message.
+ */
 export class PlainSource implements Source {
   blockedUntil(): number {
     return 0;

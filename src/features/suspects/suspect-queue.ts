@@ -4,12 +4,16 @@ import { GIVE_BACK } from '../../engine/outcome.js';
 import type { TopicControls } from '../../engine/source.js';
 import type { RecordVersion } from '../../storage/storage.js';
 
-/** A suspect that has run this long without killing the process no longer keeps the next waiting. */
-const TRIAL = 3_000;
-/** The longest wait for a claim that is expected, which another process can make needless. */
+/** Once a suspect has run for this long without killing the process, the next one may start. */
+const RUN_ALONE_FOR = 3_000;
+/**
+ * The longest wait for a claim that is expected to lease more suspects. It may never come, because
+ * another process can claim them first.
+ */
 const CLAIM_WAIT = 1_000;
 
-interface Trial {
+/** The one suspect that is running, or is about to. */
+interface CurrentSuspect {
   suspect: Delivery;
   topic: TopicControls;
   start: () => void;
@@ -17,30 +21,39 @@ interface Trial {
 }
 
 /**
- * A message that kills its process takes along the messages that were claimed with it, each time.
- * So that only the culprit ends up dead, a process runs its suspects one at a time, across all its
- * topics. An attempt counts at its claim, so the other suspects go back to storage before a trial
- * starts, and claims look past them until it ends.
+ * Starts the suspects of a process one at a time, across all its topics.
+ *
+ * A message that kills its process also costs an attempt to every message that was claimed with it,
+ * and does so again at each retry. Running suspects one at a time ensures that only the message
+ * that causes the crash ends up dead. An attempt is counted at the claim, so the other suspects are
+ * given back before the current one starts, and claims skip them until it has finished.
  */
 export class SuspectQueue {
-  /** The suspects that were given back, in order, by id. */
+  /** The suspects that were given back and that claims must skip, by id and in order. */
   private readonly waiting = new Map<string, RecordVersion & { topic: TopicControls }>();
-  private trial?: Trial;
+  private current?: CurrentSuspect;
   /** The suspects that were given back, and whose outcome is not written yet. */
   private readonly givingBack = new Set<Delivery>();
-  /** The topics whose latest claim brought suspects and left more due, so the next may bring others. */
+  /**
+   * The topics whose latest claim leased suspects and left more records due. Their next claim may
+   * lease more suspects, so the current one does not start before it.
+   */
   private readonly expectingMore = new Set<string>();
   private timer?: Timer;
 
   constructor(
     private readonly clock: Clock,
-    /** If the backend cannot look past single records, their topics wait with them. */
+    /**
+     * Whether the backend's claims can skip single records. If not, the whole topic of a suspect
+     * has to wait.
+     */
     private readonly claimsExcept: boolean,
   ) {}
 
+  /** Returns whether a whole topic must be left out of claims, as they cannot skip its suspects. */
   blocks(topic: string): boolean {
-    if (this.claimsExcept || !this.trial) return false;
-    return topic === this.trial.topic.name || this.waitingIn(topic).length > 0;
+    if (this.claimsExcept || !this.current) return false;
+    return topic === this.current.topic.name || this.waitingIn(topic).length > 0;
   }
 
   waitingIn(topic: string): RecordVersion[] {
@@ -49,24 +62,24 @@ export class SuspectQueue {
       .map(({ id, version }) => ({ id, version }));
   }
 
-  /** Calls `start` when the suspect may run, or gives it back if another is on trial. */
+  /** Calls `start` when the suspect may run, or gives it back if there is a current suspect. */
   add(suspect: Delivery, topic: TopicControls, start: () => void): void {
-    if (this.trial) return this.postpone(suspect, topic);
+    if (this.current) return this.postpone(suspect, topic);
     this.waiting.delete(suspect.id);
-    this.trial = { suspect, topic, start, hasStarted: false };
-    this.after(CLAIM_WAIT, () => this.stopExpecting());
+    this.current = { suspect, topic, start, hasStarted: false };
+    this.setTimer(CLAIM_WAIT, () => this.stopExpecting());
   }
 
-  /** Gives a suspect back, and has claims look past it until the present trial has ended. */
+  /** Gives a suspect back, and makes claims skip it until the current suspect has finished. */
   postpone(suspect: Delivery, topic: TopicControls): void {
     const { id, version } = suspect;
     this.waiting.set(id, { id, version, topic });
-    if (!this.trial?.hasStarted) this.after(CLAIM_WAIT, () => this.stopExpecting());
+    if (!this.current?.hasStarted) this.setTimer(CLAIM_WAIT, () => this.stopExpecting());
     this.givingBack.add(suspect);
     topic.settle(suspect, GIVE_BACK);
   }
 
-  /** The suspects of one claim, if it had any, have all been added. */
+  /** Called after all the suspects of one claim have been added, even if it had none. */
   claimed(topic: string, mayBringMore: boolean): void {
     if (mayBringMore && this.claimsExcept) this.expectingMore.add(topic);
     else this.expectingMore.delete(topic);
@@ -74,16 +87,16 @@ export class SuspectQueue {
   }
 
   released(delivery: Delivery): void {
-    if (this.trial?.suspect === delivery) this.endTrial();
+    if (this.current?.suspect === delivery) this.finishCurrent();
     else if (this.givingBack.delete(delivery)) this.startIfAlone();
   }
 
   stop(): void {
-    const { trial } = this;
+    const { current } = this;
     this.timer?.cancel();
-    this.trial = undefined;
+    this.current = undefined;
     this.waiting.clear();
-    if (trial && !trial.hasStarted) trial.topic.settle(trial.suspect, GIVE_BACK);
+    if (current && !current.hasStarted) current.topic.settle(current.suspect, GIVE_BACK);
   }
 
   private stopExpecting(): void {
@@ -91,33 +104,39 @@ export class SuspectQueue {
     this.startIfAlone();
   }
 
+  /** Starts the current suspect, once no other suspect is leased or is expected to be. */
   private startIfAlone(): void {
-    const { trial } = this;
-    if (!trial || trial.hasStarted) return;
+    const { current } = this;
+    if (!current || current.hasStarted) return;
     if (this.givingBack.size > 0 || this.expectingMore.size > 0) return;
-    trial.hasStarted = true;
-    this.after(TRIAL, () => this.endTrial());
-    trial.start();
+    current.hasStarted = true;
+    this.setTimer(RUN_ALONE_FOR, () => this.finishCurrent());
+    current.start();
   }
 
-  /** Lets claims take the next suspect. If that brings none, they may take them all. */
-  private endTrial(): void {
-    this.trial!.topic.wake();
-    this.trial = undefined;
-    this.letGo(this.claimsExcept ? 1 : Infinity);
-    if (this.waiting.size > 0) this.after(CLAIM_WAIT, () => this.letGo(Infinity));
+  /**
+   * Lets claims lease the next suspect. If none is added within `CLAIM_WAIT`, they may lease all
+   * the waiting suspects.
+   */
+  private finishCurrent(): void {
+    this.current!.topic.wake();
+    this.current = undefined;
+    this.allowClaims(this.claimsExcept ? 1 : Infinity);
+    if (this.waiting.size > 0) this.setTimer(CLAIM_WAIT, () => this.allowClaims(Infinity));
     else this.timer?.cancel();
   }
 
-  private letGo(count: number): void {
+  /** Stops skipping the first `count` waiting suspects, and wakes their topics. */
+  private allowClaims(count: number): void {
     for (const { id, topic } of [...this.waiting.values()].slice(0, count)) {
       this.waiting.delete(id);
       topic.wake();
     }
   }
 
-  private after(ms: number, step: () => void): void {
+  /** Replaces the queue's only timer. */
+  private setTimer(ms: number, callback: () => void): void {
     this.timer?.cancel();
-    this.timer = this.clock.after(ms, step);
+    this.timer = this.clock.after(ms, callback);
   }
 }

@@ -12,10 +12,13 @@ import {
 import { SourceWrapper } from '../source-wrapper.js';
 import type { SuspectQueue } from './suspect-queue.js';
 
-/** How often a topic that waits for a trial asks whether it still has to. */
+/** How often a topic that `SuspectQueue` blocks checks whether it is still blocked. */
 const ASK_AGAIN_AFTER = 500;
 
-/** Takes the suspects out of a topic's jobs, and passes them to `Trials`. */
+/**
+ * Removes the suspects from a topic's jobs and passes them to `SuspectQueue`. It also makes claims
+ * skip the suspects that wait there.
+ */
 export class SuspectSource extends SourceWrapper {
   constructor(
     inner: Source,
@@ -52,8 +55,9 @@ export class SuspectSource extends SourceWrapper {
   }
 
   /**
-   * A job is cut before its first suspect, and the rest goes back, because nothing in a job may
-   * overtake what is before it. A suspect therefore gets its trial only once it leads a job.
+   * Returns the part of a job before its first suspect, and gives back the rest, because no message
+   * may overtake an earlier one of its job. So a suspect is added to the queue only when it is the
+   * first of a job, and it then runs as a job of its own.
    */
   private withoutSuspects(job: Job, emit: Emit): Job[] {
     const index = job.findIndex(isSuspect);
@@ -72,7 +76,10 @@ export class SuspectSource extends SourceWrapper {
   }
 }
 
-/** A suspect is on its last attempt, and every earlier attempt ended in a crash. */
+/**
+ * A suspect is on its last attempt, and every earlier attempt ended in a crash, so it has no
+ * `lastError`.
+ */
 function isSuspect({ record, pipeline }: Delivery): boolean {
   if (record.attempts === 1 || record.lastError) return false;
   return record.attempts === claimLimit(record, pipeline.route.retry);

@@ -1,4 +1,5 @@
-// For `oncePer`. A mark is what is left of a message, under its id, until its period has ended.
+// Implements `oncePer`. When such a message is finished, a mark stays under its id until the period
+// has ended, so that another store with `oncePer` is ignored.
 import type { StartGuard, OutcomeRule } from '../../engine/pipeline.js';
 import { isMark } from '../../storage/formats.js';
 

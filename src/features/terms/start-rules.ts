@@ -6,12 +6,16 @@ import type { StartGuard, OutcomeRule } from '../../engine/pipeline.js';
 import { entriesOf, hasAdvanced } from '../../storage/journal.js';
 import type { MessageRecord } from '../../storage/record.js';
 
-/** A paused schedule that is declared stays in reach of a process that knows of no pause. */
+/**
+ * A paused declared schedule is put off for only this long at a time, and not to `PAUSED_UNTIL`. A
+ * process that does not know of the pause, such as one of 0.1.0, can then still claim it.
+ */
 const DECLARED_WAIT = 60_000;
 
 /**
- * Keeps each message to its terms. A store sets `visibleAt` by them, so that waiting costs nothing,
- * but an outage or a lapsed lease can bring a message up at any time. So this has the last word.
+ * Enforces the terms of a message: its pause, expiry, jitter and window. A store already sets
+ * `visibleAt` according to them, so that a waiting message costs no claim. But after an outage or
+ * an expired lease a message can be claimed at any time, so this guard makes the final decision.
  */
 export const TERMS_GUARD: StartGuard = {
   delayOf: ({ record }) => (record.terms ? firstStartOf(record) - record.dueAt : 0),
@@ -26,7 +30,8 @@ export const TERMS_GUARD: StartGuard = {
     const expiry = lastStartOf(delivery);
     if (now > expiry) return { kind: 'expired', staleUpTo: now - (expiry - record.dueAt) - 1 };
     if (isForced(record)) return undefined;
-    // A message that has been tried can be moved to before its due time, so only a new one waits for that.
+    // Only an untried message waits for the time of its first start. One that has been tried may
+    // have been moved to before its due time on purpose.
     const waitsForFirstStart = isUntried(record) && delivery.delay > 0;
     const start = startFrom(record, waitsForFirstStart ? Math.max(now, firstStartOf(record)) : now);
     return start > now ? { kind: 'putOff', at: Math.min(start, expiry + 1) } : undefined;
@@ -34,8 +39,9 @@ export const TERMS_GUARD: StartGuard = {
 };
 
 /**
- * Gives back a message that was replaced before it started. A successor with `maxWait` counts its
- * cap from its own store, so in that case the claimed version is still owed its run.
+ * Gives back a message that was replaced before it started. The exception is a successor with
+ * `maxWait`: it counts its cap from its own store, so the claimed version must still run, or the
+ * cap would be exceeded.
  */
 export const REPLACED_GUARD: StartGuard = {
   check({ successor }) {
@@ -43,7 +49,9 @@ export const REPLACED_GUARD: StartGuard = {
   },
 };
 
-/** Moves a retry into the message's window, or drops the message if the retry would come too late. */
+/**
+ * Moves a retry into the message's window, or expires the message if that retry would be too late.
+ */
 export const RETRY_WITHIN_TERMS: OutcomeRule = {
   outcome(delivery, outcome) {
     if (outcome.kind !== 'retry') return outcome;
@@ -54,12 +62,16 @@ export const RETRY_WITHIN_TERMS: OutcomeRule = {
   },
 };
 
-/** A message whose steps have begun never expires, because its work is half done. */
+/**
+ * Returns the latest time at which a message may start. A message whose steps have begun never
+ * expires, because its work is half done.
+ */
 function lastStartOf({ record, pipeline }: Delivery): number {
   if (record.journal && hasAdvanced(record)) return Infinity;
   return expiryOf(record, pipeline.route.expiresAfter);
 }
 
+/** Returns whether `runNow` has exempted this very attempt from `jitter` and `window`. */
 function isForced(record: MessageRecord): boolean {
   const { dueAt, attempt, waits = 0 } = record.terms?.forced ?? {};
   return (

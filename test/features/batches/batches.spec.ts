@@ -48,7 +48,7 @@ for (const backend of backends) {
       expect(calls.flatMap((call) => call.ids)).toEqual(['a', 'b', 'c']);
     });
 
-    it('come when enough are due, or the earliest has waited, and hold no lease meanwhile', async () => {
+    it('start when enough messages are due or the wait of the earliest is over, and hold no lease while they fill', async () => {
       const { store, pass, calls, pitstop, join } = await start({ size: 3, wait: '10m' });
       await store(['a', { id: 'b', in: '1m' }, { id: 'c', in: '2m' }, { id: 'd', in: '3m' }]);
       await pass('9m');
@@ -88,7 +88,7 @@ for (const backend of backends) {
       );
     });
 
-    it('take one slot, and are one start for a limit', async () => {
+    it('use one slot, and count as one start for a rate limit', async () => {
       const { store, pass, sizes } = await start({
         size: 5,
         perTopic: { rate: { max: 2, per: '1m' } },
@@ -100,7 +100,7 @@ for (const backend of backends) {
       expect(sizes()).toEqual([5, 5, 5, 5, 2]);
     });
 
-    it('hold one key in order, or only messages with none', async () => {
+    it('contain the messages of one key in order, or only messages without a key', async () => {
       const { store, pass, calls } = await start({ size: 3, wait: '1m' });
       await store([
         ...['d', 'c', 'b', 'a'].map((id) => ({ id, key: 1 })),
@@ -119,7 +119,7 @@ for (const backend of backends) {
       ).toEqual(['60000 a', '60000 plain', '60000 x,y']);
     });
 
-    it('succeed or fail whole if they have a key', async () => {
+    it('succeed or fail as a whole if they have a key', async () => {
       const { store, pass, calls } = await start(
         { size: 3 },
         ([, second]) => second?.context.attempt === 1 && second.nack('no'),
@@ -130,7 +130,7 @@ for (const backend of backends) {
       expect(calls.map((call) => call.ids.join(''))).toEqual(['abc', 'abc', 'd']);
     });
 
-    it('time out together, and abort only the item that is removed', async () => {
+    it('time out as a whole, but a remove aborts the signal of only the item that is removed', async () => {
       let signals;
       const { store, pass, pitstop } = await start(
         { timeout: '5s', retry: { attempts: 1 } },
@@ -146,7 +146,7 @@ for (const backend of backends) {
       expect(outcomes(await pass('5s'))).toEqual(['leaseLost', 'dead', 'dead']);
     });
 
-    it('leave out an item that is not of their type', async () => {
+    it('leave out an item that is not of the type of their topic', async () => {
       const seen = [];
       const topic = defineTopic('default', Numbered);
       const { store, pass } = await start(

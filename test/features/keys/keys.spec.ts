@@ -21,7 +21,7 @@ for (const backend of backends) {
     const quick = (handle: any = () => {}, handlerOptions = {}, fleet = {}) =>
       bootFleet(backend, () => [handler('default', handle, handlerOptions)], fleet);
 
-    it('run one at a time and in order across processes, beside other keys and messages with none', async () => {
+    it('run their messages one at a time and in order across processes, while other keys and messages without a key run too', async () => {
       const { store, pass, running, end, context, blockOf, pitstop } = await held(
         {},
         { replicas: 2 },
@@ -43,7 +43,7 @@ for (const backend of backends) {
       expect(running().sort()).toEqual(['other', 'plain', 'y']);
     });
 
-    it('leave nothing behind', async () => {
+    it('leave no record behind once all their messages are acked', async () => {
       const { store, tester, storage, events } = await quick();
       const acked = all(events, 'acked');
       await store(times(300, (n) => ({ id: `m${n}`, key: n % 3 })));
@@ -55,7 +55,7 @@ for (const backend of backends) {
       expect(await storage.nextDue()).toEqual(new Map());
     });
 
-    it('go by due time, or by the time of the store if that is later', async () => {
+    it('order their messages by due time, or by the time of the store if that is later', async () => {
       const { pitstop, tester } = await quick(undefined, {}, { options: { autoStart: false } });
       const store = (id, when = {}) => pitstop.store({ id }, { ...K, ...when });
       await Promise.all([
@@ -77,7 +77,7 @@ for (const backend of backends) {
     it.each([
       ['retry', new Error('no')],
       ['snooze', new SnoozeError('10s')],
-    ])('are held by a %s', async (_, error) => {
+    ])('are blocked while their first message waits after a %s', async (_, error) => {
       const { store, pass, started, end, blockOf } = await held();
       await store(['a', 'b'], K);
       await pass();
@@ -90,11 +90,11 @@ for (const backend of backends) {
       expect(started).toEqual(['a', 'a', 'b']);
     });
 
-    it('are held by a crash, for one minute', async () => {
+    it('are blocked for one minute after the process that runs their message crashes', async () => {
       const { store, pass, storage, join, pitstop, runtime, tester } = await held();
       await store(['a', 'b'], K);
       await pass();
-      // As if it had died: it writes nothing more.
+      // Simulate a crash: the process writes nothing more.
       runtime.engine.halt();
       for (const delivery of runtime.engine.runner.leases.all())
         runtime.engine.runner.leases.lose(delivery, 'lost');
@@ -109,7 +109,7 @@ for (const backend of backends) {
       expect([await pitstop.get('a'), await storage.nextDue()]).toEqual([null, new Map()]);
     });
 
-    it('are freed by a dead message, which goes before those that wait when it is retried', async () => {
+    it('are freed by a dead message, which runs before the waiting messages if it is retried', async () => {
       const { store, pass, started, end, pitstop } = await held();
       await store(['a', 'b', 'c'], K);
       await pass();
@@ -147,7 +147,7 @@ for (const backend of backends) {
       ['removed', (pitstop) => pitstop.remove('a')],
       ['replaced by one with no key', (pitstop) => pitstop.store({ id: 'a' }, { in: '1h' })],
       ['replaced by one with this key', (pitstop) => pitstop.store({ id: 'a' }, K)],
-    ])('belong to the run of a message that is %s', async (_, change) => {
+    ])('stay blocked until the run ends if their running message is %s', async (_, change) => {
       const { store, pass, started, end, pitstop } = await held({}, { replicas: 2 });
       await store(['a', 'b'], K);
       await pass();
@@ -158,7 +158,7 @@ for (const backend of backends) {
       expect(started).toEqual(['a', 'b']);
     });
 
-    it('can be added, changed and dropped by a replace, which takes a new place', async () => {
+    it('can be added, changed and dropped by a replace, which moves the message to the end of the line', async () => {
       const { store, pass, running, end, started } = await held();
       await store(['a', 'b', 'c', 'moved', 'dropped'], K);
       await store([{ id: 'added', in: '1h' }]);
@@ -175,7 +175,7 @@ for (const backend of backends) {
       expect(started.slice(3)).toEqual(['c', 'b', 'added']);
     });
 
-    it('take turns, so that a long line holds up no other', async () => {
+    it('share the slots, so that a long line does not delay another key', async () => {
       const { store, tester, pitstop } = await quick(
         undefined,
         {},
@@ -193,7 +193,7 @@ for (const backend of backends) {
       expect(order.filter((id) => id !== 'short')).toEqual(times(1_050, (n) => `long-${n}`));
     });
 
-    it('give back what was leased ahead when a quick handler turns slow', async () => {
+    it('give back the messages that were leased ahead when a quick handler becomes slow', async () => {
       const calls = gates();
       const { store, pass, pitstop } = await quick(
         (message, context) => context.id === 'm40' && calls.handle(message, context),
@@ -210,7 +210,7 @@ for (const backend of backends) {
       expect(idsOf(await pass())).toEqual(times(20, (n) => `m${40 + n}`));
     });
 
-    it('start so many in order with perKey.concurrency, where a retry holds nothing', async () => {
+    it('start up to perKey.concurrency messages in order, and are then not blocked by a retry', async () => {
       const { store, pass, running, end, started } = await held({ perKey: { concurrency: 3 } });
       await store(['a'], K);
       await pass();
@@ -257,7 +257,7 @@ for (const backend of backends) {
       expect(started.sort()).toEqual(['a', 'plain']);
     });
 
-    it('find their messages, across topics', async () => {
+    it('filter list and removeMany, across topics', async () => {
       const { store, pitstop } = await quick(undefined, {}, { options: { autoStart: false } });
       await store([
         { id: 'a', ...K },
@@ -273,7 +273,7 @@ for (const backend of backends) {
       expect((await pitstop.list()).items).toMatchObject([{ key: 'c' }, { key: null }]);
     });
 
-    it('are all delivered by runDue', async () => {
+    it('have their whole line delivered by one runDue', async () => {
       const { store, pitstop, tester } = await quick(
         undefined,
         {},

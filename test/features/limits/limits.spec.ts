@@ -5,7 +5,7 @@ import { bootFleet, gates, idsOf } from '../support.js';
 
 const ids = (count) => times(count, (n) => `m${n}`);
 
-/** The most starts in any stretch of this length, both ends included. */
+/** Returns the most starts in any period of this length, with both ends included. */
 const busiest = (starts, length) =>
   Math.max(
     ...starts.map((from) => starts.filter((time) => time >= from && time <= from + length).length),
@@ -16,7 +16,7 @@ for (const backend of backends) {
     const fleet = (handle, options, replicas = 3, topic = 'default') =>
       bootFleet(backend, () => [handler(topic, handle, options)], { replicas });
 
-    it('let only so many run at once in all processes, and the others use no attempt', async () => {
+    it('let only `concurrency` messages run at once in all processes, and the waiting ones use no attempt', async () => {
       const calls = gates();
       const { store, pass, pitstop } = await fleet(calls.handle, { perTopic: { concurrency: 4 } });
       await store(ids(10));
@@ -56,7 +56,7 @@ for (const backend of backends) {
       expect(Math.max(...starts)).toBeLessThan(14_000 / 0.9);
     });
 
-    it('wait out a long period with no polling, and are not unattended meanwhile', async () => {
+    it('wait out a long period with no polling, and the topic is not reported as unattended', async () => {
       const { store, tester, storage, join } = await fleet(
         () => {},
         { perTopic: { rate: { max: 2, per: '1 day' } } },
@@ -73,12 +73,12 @@ for (const backend of backends) {
       expect(await tester.advance('1h')).toHaveLength(1);
     });
 
-    it('free what a crashed process held at the end of its lease', async () => {
+    it('free the permits of a crashed process when its grant expires', async () => {
       const options = { perTopic: { concurrency: 2 } };
       const { store, pass, runtime, join } = await fleet(gates().handle, options, 1);
       await store(ids(3));
       await pass();
-      // As if it had died: it writes nothing more.
+      // Simulate a crash: the process writes nothing more.
       runtime.requests.send = () => Promise.reject(new Error('dead'));
       const calls = gates();
       await join([handler('default', calls.handle, options)]);
@@ -88,7 +88,7 @@ for (const backend of backends) {
       expect(calls.started).toHaveLength(2);
     });
 
-    it('go back at once when a process stops', async () => {
+    it('get their permits back at once when a process stops', async () => {
       const options = { perTopic: { concurrency: 1 } };
       const { store, pass, pitstop } = await fleet(() => {}, options, 1);
       await store(['a', { id: 'b', in: '1h' }]);
@@ -108,7 +108,7 @@ for (const backend of backends) {
       expect(calls.running()).toHaveLength(5);
     });
 
-    it("count for each topic on '*', and for messages with a key", async () => {
+    it("apply to each topic separately with a handler for '*', and also to messages with a key", async () => {
       const calls = gates();
       const { store, pass } = await fleet(calls.handle, { perTopic: { concurrency: 2 } }, 2, '*');
       await store(times(5, (n) => ({ id: `a${n}`, topic: 'a', key: n })));
@@ -122,7 +122,7 @@ for (const backend of backends) {
       ).toEqual(['a', 'a', 'b', 'b']);
     });
 
-    it('are kept by a listener', async () => {
+    it('apply to a listener too', async () => {
       const { store, pass, pitstop } = await bootFleet(backend, () => []);
       const listener = pitstop.listen({ perTopic: { rate: { max: 2, per: '1m' } } });
       const loop = (async () => {
@@ -134,7 +134,7 @@ for (const backend of backends) {
       await Promise.all([listener.stop(), loop]);
     });
 
-    it("hold a topic in every process for a snooze with holds: 'topic', and leave a pause alone", async () => {
+    it("hold a topic in every process for a snooze with holds: 'topic', and the end of the hold does not end a pause", async () => {
       let refuses = true;
       const handle = (_, { topic }) => {
         if (refuses && topic === 'default') throw new SnoozeError('30s', { holds: 'topic' });

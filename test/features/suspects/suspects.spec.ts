@@ -12,7 +12,7 @@ import { backends } from '../../support/backends.js';
 import { released } from '../../support/released.js';
 
 const old = {
-  name: 'a backend of the released version',
+  name: 'a backend of 0.1.0',
   describe,
   create: async () => () => new released.MemoryStorage(),
 };
@@ -38,7 +38,7 @@ for (const backend of [...backends, old]) {
       return { ...app, storage };
     }
 
-    it('start one at a time, and other topics are on time, their retries too', async () => {
+    it('start one at a time, while the messages and retries of other topics stay on time', async () => {
       const held = holding();
       const { pitstop, tester } = await afterCrash(5, held.handle);
       await pitstop.storeMany(
@@ -54,7 +54,7 @@ for (const backend of [...backends, old]) {
       );
     });
 
-    it('have no attempt at stake while another is tried, however many they are', async () => {
+    it('are not leased while another of them runs, however many there are', async () => {
       const atStake = [];
       const app = await afterCrash(
         12,
@@ -67,7 +67,7 @@ for (const backend of [...backends, old]) {
       expect(atStake).toEqual(times(12, () => 1));
     });
 
-    it('go back unspent on stop', async () => {
+    it('are given back on stop, without using their last attempt', async () => {
       const held = holding();
       const { pitstop, tester } = await afterCrash(3, held.handle, { drainTime: '1m' });
       await pitstop.start();
@@ -82,7 +82,7 @@ for (const backend of [...backends, old]) {
 
     if (backend === old) return;
 
-    it('hold up no other message of their own topic', async () => {
+    it('delay no other message of their own topic', async () => {
       const { pitstop, tester } = await afterCrash(5, holding().handle);
       await pitstop.start();
       await tester.advance('1s', HELD);

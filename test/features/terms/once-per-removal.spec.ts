@@ -14,7 +14,7 @@ for (const backend of backends) {
 
   backend.describe(`the period of oncePer, on ${backend.name}`, () => {
     it.each([{}, { key: 'k' }, { priority: 'low' }])(
-      'outlasts removeMany, and then leaves nothing: %j',
+      'outlasts removeMany, and leaves no record when it ends: %j',
       async (more) => {
         const { store, pitstop, pass, storage, isKept } = await start();
         await store(['a'], { ...ONCE, ...more, in: '1h' });
@@ -30,7 +30,7 @@ for (const backend of backends) {
       },
     );
 
-    it('outlasts keepDead, and then leaves nothing', async () => {
+    it('outlasts keepDead, and leaves no record when it ends', async () => {
       const die = () => Promise.reject(new UnrecoverableError('no'));
       const { store, pitstop, pass, storage, isKept } = await start(die, { keepDead: '1h' });
       await store(['a'], ONCE);

@@ -10,7 +10,7 @@ for (const backend of backends) {
       bootFleet(backend, () => [handler('default', handle, options)]);
 
     it.each([{}, { priority: 'high' }, { key: 'k' }, { expiresAfter: '1 day' }])(
-      'holds it alone, through a replace and runNow, as neither overdue nor dead: %j',
+      'stops only that message, survives a replace and runNow, and counts as neither overdue nor dead: %j',
       async (more) => {
         const { store, pitstop, pass, storage } = await start();
         await store([{ id: 'a', ...more }, 'b'], { in: '1m' });
@@ -40,7 +40,7 @@ for (const backend of backends) {
       },
     );
 
-    it('makes nothing early: neither a message nor its retry', async () => {
+    it('and resuming it makes neither the message nor its retry run early', async () => {
       const { store, pitstop, pass } = await start(() => Promise.reject(new Error('no')));
       await store(['a'], { in: '1h', retry: { delays: ['1h'] } });
       for (const hours of [1, 2]) {
@@ -50,27 +50,24 @@ for (const backend of backends) {
       }
     });
 
-    it.each([{}, { key: 'k' }])(
-      'lets a run finish, and holds what follows it: %j',
-      async (more) => {
-        const { handle, end, started, context } = gates();
-        const { store, pitstop, pass } = await start(handle);
-        await store(['a'], more);
-        await pass();
-        for (const call of ['pause', 'resume', 'pause']) await pitstop[call](A);
-        expect([context('a').signal.aborted, (await pitstop.get('a')).state]).toEqual([
-          false,
-          'running',
-        ]);
-        end('a', new Error('no'));
-        expect(await pass('1h')).toMatchObject([{ outcome: 'nacked' }]);
-        await pitstop.resume(A);
-        await pass();
-        expect([started.length, context('a').attempt]).toEqual([2, 2]);
-      },
-    );
+    it.each([{}, { key: 'k' }])('lets a run finish, and stops its retry: %j', async (more) => {
+      const { handle, end, started, context } = gates();
+      const { store, pitstop, pass } = await start(handle);
+      await store(['a'], more);
+      await pass();
+      for (const call of ['pause', 'resume', 'pause']) await pitstop[call](A);
+      expect([context('a').signal.aborted, (await pitstop.get('a')).state]).toEqual([
+        false,
+        'running',
+      ]);
+      end('a', new Error('no'));
+      expect(await pass('1h')).toMatchObject([{ outcome: 'nacked' }]);
+      await pitstop.resume(A);
+      await pass();
+      expect([started.length, context('a').attempt]).toEqual([2, 2]);
+    });
 
-    it('loses no resume that comes while a claim is putting it off', async () => {
+    it('does not lose a resume that comes while a claim is putting the message off', async () => {
       const { handle, end, started } = gates();
       const { store, pitstop, pass, storage } = await start(handle);
       await store(['a']);
@@ -88,7 +85,7 @@ for (const backend of backends) {
       expect(started).toHaveLength(2);
     });
 
-    it('holds the messages of its key behind it', async () => {
+    it('blocks the later messages of its key', async () => {
       const { store, pitstop, pass } = await start();
       await store(['a', 'b'], { key: 'k', in: '1m' });
       await pitstop.pause(A);
@@ -102,7 +99,7 @@ for (const backend of backends) {
       ['all', [60, 120, 180, 240]],
       ['skip', [240]],
     ])(
-      'leaves a schedule to follow %s on resume, through the same store and an edit',
+      'survives a repeated store and an edit of a schedule, which follows missed: %s on resume',
       async (missed, minutes) => {
         const { store, pitstop, pass } = await start();
         await store(['a'], { every: '1h', missed });
@@ -115,7 +112,7 @@ for (const backend of backends) {
       },
     );
 
-    it('holds a declared schedule through boots and edits, in the released format', async () => {
+    it('keeps a declared schedule paused through boots and edits, in the format of 0.1.0', async () => {
       const { pitstop, pass, join, storage } = await start(() => {}, { every: '1h' });
       await pitstop.pause(DECLARED);
       for (const timing of [{ every: '1h' }, { cron: '0 0 L-1 * *' }, { cron: '0 * * * *' }]) {

@@ -26,7 +26,7 @@ for (const backend of backends) {
   const start = (handle: any = () => {}, options = {}, fleet = {}) =>
     bootFleet(backend, () => [handler('default', handle, options)], fleet);
 
-  backend.describe(`a rule, on ${backend.name}`, () => {
+  backend.describe(`an rrule, on ${backend.name}`, () => {
     it('is delivered, limited, previewed and edited as any schedule is', async () => {
       const { pitstop, pass } = await start();
       const options = { id: 'a', rrule: 'FREQ=DAILY;BYHOUR=9,18', start: at(0), limit: 3 };
@@ -45,7 +45,7 @@ for (const backend of backends) {
   });
 
   backend.describe(`jitter, on ${backend.name}`, () => {
-    it('puts each occurrence off by the same amount, which is no lateness and is not skipped', async () => {
+    it('puts each occurrence off by the same amount, which counts neither as lateness nor as a missed occurrence', async () => {
       const { pitstop, pass, events } = await start();
       const started = all(events, 'started');
       await pitstop.store(
@@ -60,7 +60,7 @@ for (const backend of backends) {
       expect(started.map(({ lateness }) => lateness)).toEqual([0, 0, 0]);
     });
 
-    it('leaves the occurrence that it is putting off to an edit', async () => {
+    it('does not make an edit of the schedule lose the occurrence that it is delaying', async () => {
       const { store, pass } = await start();
       const options = { every: '1h', jitter: '10m', missed: 'skip' };
       await store(['abc'], options);
@@ -69,7 +69,7 @@ for (const backend of backends) {
       expect(offsets(await pass('5m'))).toEqual([HOUR + 437_036]);
     });
 
-    it('holds for what is rescheduled or replaces a run, and not for runNow', async () => {
+    it('applies after reschedule and after a replace of a running message, but not to runNow', async () => {
       const { handle, end, started } = gates();
       const { store, pitstop, pass } = await start(handle);
       await store(['abc'], { in: '1h', jitter: '10m' });
@@ -87,7 +87,7 @@ for (const backend of backends) {
   });
 
   backend.describe(`a window, on ${backend.name}`, () => {
-    it('makes a message wait for its opening, where it is not overdue and costs no claim', async () => {
+    it('makes a message wait until it opens, and the message is not overdue and costs no claim meanwhile', async () => {
       const { store, pitstop, pass, storage } = await start();
       await store(['night', { id: 'day', in: '9h' }, { id: 'evening', in: '19h' }], DAYTIME);
       await pass(1);
@@ -109,7 +109,7 @@ for (const backend of backends) {
       expect(offsets(await pass('4 days'))).toEqual([FRIDAY, 9 * HOUR, MONDAY]);
     });
 
-    it('holds after an outage that ends at night, and spends no attempt', async () => {
+    it('still applies after an outage that ends at night, and the wait uses no attempt', async () => {
       const { store, pitstop, pass, tester } = await start();
       await store(['a'], DAYTIME);
       tester.skip('22h');
@@ -121,7 +121,7 @@ for (const backend of backends) {
     it.each([
       ['retry', fail],
       ['snooze', () => Promise.reject(new SnoozeError('10s'))],
-    ])('holds for a %s', async (_, first) => {
+    ])('applies to a %s', async (_, first) => {
       const ends = [first];
       const { store, pass } = await start(() => ends.pop()?.());
       await store(['a'], { ...DAYTIME, in: 19 * HOUR - 1 });
@@ -135,7 +135,7 @@ for (const backend of backends) {
       expect(offsets(await pass('9h'))).toEqual([0, FRIDAY]);
     });
 
-    it('holds its key while it waits, until it is removed', async () => {
+    it('makes a waiting message block its key, until that message is removed', async () => {
       const { store, pitstop, pass } = await start();
       await store([{ id: 'a', ...DAYTIME }, 'b'], { key: 'k' });
       expect(await pass('1h')).toEqual([]);
@@ -145,7 +145,7 @@ for (const backend of backends) {
   });
 
   backend.describe(`expiresAfter, on ${backend.name}`, () => {
-    it("drops what is stale with no call, by the message's own setting or its topic's", async () => {
+    it("drops stale messages without calling the handler, by the message's own setting or its topic's", async () => {
       const calls = [];
       const { store, pitstop, pass, tester } = await start((_, { id }) => calls.push(id), {
         expiresAfter: '1h',
@@ -192,7 +192,7 @@ for (const backend of backends) {
     it.each([
       ['once', ['expired 1', 'acked 3', 'acked 4']],
       ['all', ['expired 1', 'expired 2', 'acked 3', 'acked 4']],
-    ])('drops only the stale occurrences of a schedule that misses %s', async (missed, wanted) => {
+    ])('drops only the stale occurrences of a schedule with missed: %s', async (missed, wanted) => {
       const { store, pass, tester } = await start();
       await store(['a'], { every: '1h', missed, limit: 2, expiresAfter: '10m' });
       tester.skip('185m');
@@ -240,7 +240,7 @@ for (const backend of backends) {
       ['waits for a retry', new Error('no')],
       ['is snoozed', new SnoozeError('1h')],
       ['is dead', new UnrecoverableError('no')],
-    ])('counts from its own store in place of one that %s', async (_, error) => {
+    ])('counts from the new store if that replaces a message that %s', async (_, error) => {
       const { handle, end } = gates();
       const { store, pass } = await start(handle);
       const again = () => store(['a'], { in: '2m', maxWait: '3m' });
@@ -256,7 +256,7 @@ for (const backend of backends) {
     const ONCE = { oncePer: '1 day' };
 
     it.each([{}, { key: 'k' }, { priority: 'low' }])(
-      'ignores later stores until it runs out, and then leaves nothing: %j',
+      'ignores later stores until its period ends, and then leaves no record: %j',
       async (more) => {
         const { store, pitstop, pass, storage } = await start();
         const again = async (n) =>
@@ -275,7 +275,7 @@ for (const backend of backends) {
       },
     );
 
-    it('runs out though nothing has deleted its mark, and is ended by remove', async () => {
+    it('ends on time even if nothing has deleted its mark, and is ended by remove', async () => {
       const { store, pitstop, pass, tester } = await start();
       const again = async () => (await store(['a'], ONCE))[0].kept;
       await again();
@@ -289,7 +289,7 @@ for (const backend of backends) {
       expect(await again()).toBe(false);
     });
 
-    it('lets other stores of the id through, and outlasts them', async () => {
+    it('allows stores of the same id without oncePer, and still applies after them', async () => {
       const { store, pass } = await bootFleet(backend, () => [handler('*', () => {})]);
       for (const options of [
         ONCE,
@@ -303,7 +303,7 @@ for (const backend of backends) {
       }
     });
 
-    it('holds for a message that is dead or has expired', async () => {
+    it('still applies after its message has died or expired', async () => {
       const { store, pass } = await start(() => Promise.reject(new UnrecoverableError('no')));
       const both = () => store(['dead', { id: 'stale', at: at(-HOUR), expiresAfter: '1m' }], ONCE);
       await both();

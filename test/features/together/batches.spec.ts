@@ -13,7 +13,7 @@ for (const backend of backends) {
     }
 
     it.each([{}, { key: 'k' }])(
-      'read each message a few times as they fill, with %j',
+      'read each message only a few times as they fill, with %j',
       async (own) => {
         const size = 80;
         const { store, tester, storage, batches } = await start({ size, wait: '1h' });
@@ -23,25 +23,28 @@ for (const backend of backends) {
           await tester.advance(10);
         }
         expect(batches).toEqual([times(size, (n) => `m${n}`)]);
-        // Reading all that wait for each new message would take 3,200.
+        // Reading all the waiting messages again for each new one would read about 3,200 records.
         expect(reads.flatMap(({ result }) => result).length).toBeLessThan(12 * size);
       },
     );
 
-    it.each([{}, { key: 'k' }])('show their wait, which runNow ends, with %j', async (own) => {
-      const { store, pass, pitstop, batches, join } = await start({ size: 5, wait: '1m' });
-      await store(['a', 'b'], own);
-      await pass('5s');
-      const { pitstop: withNoHandler } = await join([]);
-      for (const service of [pitstop, withNoHandler]) {
-        expect((await service.get('a')).blockedBy).toEqual({ reason: 'batch' });
-      }
-      expect(await pitstop.runNow('a')).toBe(true);
-      await pass();
-      expect(batches).toEqual([['a', 'b']]);
-    });
+    it.each([{}, { key: 'k' }])(
+      'show their wait in blockedBy, a wait that runNow ends, with %j',
+      async (own) => {
+        const { store, pass, pitstop, batches, join } = await start({ size: 5, wait: '1m' });
+        await store(['a', 'b'], own);
+        await pass('5s');
+        const { pitstop: withNoHandler } = await join([]);
+        for (const service of [pitstop, withNoHandler]) {
+          expect((await service.get('a')).blockedBy).toEqual({ reason: 'batch' });
+        }
+        expect(await pitstop.runNow('a')).toBe(true);
+        await pass();
+        expect(batches).toEqual([['a', 'b']]);
+      },
+    );
 
-    it('take the high messages first, and leave the lowest to wait', async () => {
+    it('are filled with the messages of high priority first, and leave a low one to wait', async () => {
       const options = { autoStart: false };
       const { store, pass, pitstop, batches, tester } = await start(
         { size: 3, wait: '1m' },
@@ -55,7 +58,7 @@ for (const backend of backends) {
       expect(batches).toEqual([['high', 'low1', 'low2']]);
     });
 
-    it('let the batch of a key pass one that is still filling, in a single slot', async () => {
+    it('let the batch of a key overtake one that is still filling, in a single slot', async () => {
       const { store, pass, batches } = await start({ size: 2, wait: '1h', concurrency: 1 });
       await store(['plain']);
       await pass('1s');

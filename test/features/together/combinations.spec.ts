@@ -1,4 +1,4 @@
-// The table of combinations in docs/time.md: each pair, and seeded stories of many at once.
+// The table of combinations in docs/time.md: each pair, and seeded scenarios with many at once.
 import fc from 'fast-check';
 import { SnoozeError } from '../../../src/index.js';
 import { all, batchHandler, closeApps, handler, HOUR, MINUTE, T0 } from '../../support/app.js';
@@ -37,7 +37,7 @@ function start(backend, handle, { limits = false, batch = false, ...fleet }) {
   return bootFleet(backend, () => [provider], fleet);
 }
 
-it.each(PAIRS)('%s goes with %s, unless it is ruled out', async (...pair) => {
+it.each(PAIRS)('%s can be combined with %s, unless the table rules it out', async (...pair) => {
   const attempts = [];
   const handle = ({ attempt }) => {
     if (attempts.push(attempt) === 1) throw new Error('no');

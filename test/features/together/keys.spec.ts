@@ -24,7 +24,7 @@ for (const backend of backends) {
     });
 
     it('go before the plain messages that fell due after theirs', async () => {
-      // What is claimed ahead for a quick handler may go first, so this handler is a slow one.
+      // Messages that are claimed ahead for a quick handler may run first, so this one is slow.
       const work = () => new Promise((resolve) => runtime.clock.after(200, () => resolve(null)));
       const options = { autoStart: false, concurrency: 2 };
       const { store, tester, pitstop, runtime } = await start(work, {}, options);
@@ -36,7 +36,7 @@ for (const backend of backends) {
       expect(order.slice(0, 14).filter((id) => id.startsWith('keyed'))).toEqual(ids(5, 'keyed'));
     });
 
-    it('keep their order when a killed batch has a message on its last attempt', async () => {
+    it('keep their order when a batch whose process crashed has a message on its last attempt', async () => {
       const hang = () => new Promise(() => {});
       const app = await bootFleet(backend, () => [batchHandler('default', hang, { size: 3 })], {
         options: { retry: { attempts: 5, delay: '10s', maxDelay: '10s' } },
@@ -56,7 +56,7 @@ for (const backend of backends) {
       expect(calls).toEqual(['a', 'a', 'b', 'c']);
     });
 
-    it('run the rest of a killed batch beside the part that has started, if they may overlap', async () => {
+    it('run the rest of a crashed batch beside the part that has restarted, if perKey.concurrency allows', async () => {
       const options = { size: 3, perKey: { concurrency: 2 } };
       const calls = [];
       const hang = (items) => {
@@ -115,7 +115,7 @@ for (const backend of backends) {
       expect(idsOf([...(await pass('20s')), ...(await pass('1s'))])).toEqual(['b']);
     });
 
-    it("keep a dead message that holds them under ifDead: 'hold', whatever keepDead says", async () => {
+    it("keep a dead message that blocks them under ifDead: 'hold', whatever keepDead says", async () => {
       const options = { perKey: { ifDead: 'hold' }, keepDead: '1h' };
       const { store, pass, pitstop } = await start(die, options);
       await store([{ id: 'a', ...K }, { id: 'b', ...K }, 'plain']);
@@ -123,7 +123,7 @@ for (const backend of backends) {
       expect(idsOf((await pitstop.list()).items).sort()).toEqual(['a', 'b']);
     });
 
-    it('let a debounce run after its cap and one line, however long the line stays', async () => {
+    it('let a debounced message keep its place once it reaches maxWait, even if the line never empties', async () => {
       const calls = gates();
       const { store, pass } = await start(calls.handle);
       await store(ids(12), K);

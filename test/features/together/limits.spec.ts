@@ -8,7 +8,7 @@ const HOURLY = { perTopic: { rate: { max: 10, per: '1h' } } };
 
 for (const backend of backends) {
   backend.describe(`limits, on ${backend.name}`, () => {
-    it('lose a small share of a rate in a crash, and never pass it', async () => {
+    it('lose a small share of a rate in a crash, and never exceed it', async () => {
       const app = await bootFleet(backend, () => [handler('default', gates().handle, HOURLY)]);
       await app.store(['first']);
       await app.pass();
@@ -21,7 +21,7 @@ for (const backend of backends) {
       expect(acked.length).toBeLessThanOrEqual(9);
     });
 
-    it('hold up no other topic while their ledger is slow', async () => {
+    it('delay no other topic while their ledger is slow', async () => {
       const providers = () => [handler('limited', () => {}, HOURLY), handler('other', () => {})];
       const { store, storage, events, pass } = await bootFleet(backend, providers);
       const ledger = delayAnswer(storage, 'swap', (id) => id === 'pitstop:limit:limited');

@@ -1,4 +1,4 @@
-// Seeded stories, told both to Pitstop on a fake clock and to a plain reference.
+// Seeded scenarios, each run both by Pitstop on a fake clock and by a simple reference model.
 import fc from 'fast-check';
 import { SnoozeError } from '../../../src/index.js';
 import { batchHandler, closeApps, handler, offsets, T0 } from '../../support/app.js';
@@ -85,7 +85,7 @@ for (const backend of backends) {
       });
     });
 
-    it('priorities sort what is due', () =>
+    it('priorities decide the order of the due messages', () =>
       check(listOf({ rank: small(2), ahead: small(5) }), async (entries) => {
         const options = { autoStart: false, concurrency: 1 };
         const { store, tester, pitstop } = await bootFleet(
@@ -129,7 +129,7 @@ for (const backend of backends) {
         });
       }));
 
-    it('batches fill, or wait, for each key and for none', () =>
+    it('batches start when they are full or their wait is over, with a key and without', () =>
       check(
         fc.tuple(listOf({ ahead: small(12), key: small(2) }), small(3), small(4)),
         async ([entries, less, wait]) => {

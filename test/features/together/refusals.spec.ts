@@ -91,7 +91,7 @@ it("the module's topics set limits and batches, as text too", async () => {
   expect(sizes).toEqual([2]);
 });
 
-describe('a backend of the released version', () => {
+describe('a backend of 0.1.0', () => {
   const start = (module = {}) => bootFake({ storage: new released.MemoryStorage(), ...module });
 
   it.each([
@@ -103,7 +103,7 @@ describe('a backend of the released version', () => {
     );
   });
 
-  it("refuses a message's own terms at the call, and keeps a topic's", async () => {
+  it("refuses a message's own terms at the call, but applies those of a topic", async () => {
     const { pitstop, tester } = await start({
       providers: [handler('default', none, { expiresAfter: '1m' })],
     });
@@ -123,7 +123,7 @@ describe('a backend of the released version', () => {
     expect(await tester.advance(0)).toMatchObject([{ outcome: 'expired' }]);
   });
 
-  it('refuses a key or a priority at the call, and removes nothing for one', async () => {
+  it('refuses a store with a key or a priority, and a removeMany by key, which deletes nothing', async () => {
     const { pitstop } = await start();
     await pitstop.store({ id: 'a' }, {});
     await expect(pitstop.store({}, { key: 'k' })).rejects.toThrow(

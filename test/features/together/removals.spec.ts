@@ -1,4 +1,4 @@
-// What follows from a removal: for keys, for children and for handlers that are running.
+// The effects of a removal on keys, on children and on handlers that are running.
 import { UnrecoverableError } from '../../../src/index.js';
 import { handler, holding, outcomes } from '../../support/app.js';
 import { backends } from '../../support/backends.js';
@@ -32,7 +32,7 @@ for (const backend of backends) {
       expect(idsOf(await pass())).toEqual(['b']);
     });
 
-    it('take the descendants of a parent that an ended schedule replaces', async () => {
+    it('delete the descendants of a parent that an ended schedule replaces', async () => {
       const { store, stored } = await family(2);
       await store(['parent'], { topic: 'flow', ...ENDED });
       expect(await stored()).toEqual([]);
@@ -45,7 +45,7 @@ for (const backend of backends) {
       expect(await store(['a'], { oncePer: '1 day' })).toMatchObject([{ kept: true }]);
     });
 
-    it('keep every descendant from running when they were cut short by a crash', async () => {
+    it('keep every descendant from running even if a crash interrupts them after the parent is deleted', async () => {
       const { storage, pass, stored } = await family(3);
       await storage.remove(['parent']);
       expect((await pass('7h')).filter(({ topic }) => topic === 'leaf')).toEqual([]);
@@ -56,7 +56,7 @@ for (const backend of backends) {
       const { pitstop, store, storage, stored } = await family(1);
       await store(['other'], { in: '1h' });
       const ofChildren = delayAnswer(storage, 'removeMany');
-      // These two share a batch.
+      // These two removes are sent in one batch of writes.
       const removing = pitstop.remove('parent');
       expect(await pitstop.remove('other')).toBe(true);
       await ofChildren.applied;

@@ -1,4 +1,4 @@
-// What takes a real clock, a transaction or a second client.
+// Tests of features that need a real clock, a transaction or a second client.
 import { all, batchHandler, each, handler, holding, next, times } from '../../support/app.js';
 import { describeReplicated } from '../../support/mongo.js';
 import { describeOn } from '../../support/servers.js';
@@ -23,7 +23,7 @@ for (const [name, start] of Object.entries<any>(HOMES)) {
       expect(order).toEqual(times(300, (n) => n));
     });
 
-    it("a store that resolved goes before the next, whatever the hosts' clocks say", async () => {
+    it("a message whose store has resolved runs before the next of its key, whatever the hosts' clocks say", async () => {
       const { pitstop, another, runtime, events } = await start({
         providers: [handler('default', () => {})],
         options: { autoStart: false },
@@ -37,7 +37,7 @@ for (const [name, start] of Object.entries<any>(HOMES)) {
       expect(acked.map(({ id }) => Number(id))).toEqual(times(20, (n) => 20 - n));
     });
 
-    it('a store in a session joins when it commits, and overtakes nothing that has started', async () => {
+    it('a message that is stored in a session joins its line at the commit, and overtakes nothing that has started', async () => {
       const held = holding();
       const retry = { delay: '1h', maxDelay: '1h' };
       const { pitstop, transaction, events } = await start({
@@ -57,7 +57,7 @@ for (const [name, start] of Object.entries<any>(HOMES)) {
       call.finish();
     });
 
-    it('a message that a transaction has locked holds up only its own key', async () => {
+    it('a message that a transaction has locked blocks only its own key', async () => {
       const { pitstop, transaction, events } = await start({
         providers: [handler('default', () => {})],
         options: { autoStart: false },
@@ -76,7 +76,7 @@ for (const [name, start] of Object.entries<any>(HOMES)) {
       expect(acked.map(({ id }) => id)).toEqual(['other', 'a', 'b']);
     });
 
-    it('oncePer and maxWait hold when 50 callers of four apps race, while it is delivered', async () => {
+    it('oncePer and maxWait are kept when 50 callers in four apps race while the message is delivered', async () => {
       const providers = [handler('default', () => {})];
       const app = await start({ providers });
       const apps = [app, ...(await Promise.all(times(3, () => app.another({ providers }))))];
@@ -94,7 +94,7 @@ for (const [name, start] of Object.entries<any>(HOMES)) {
       expect(later.map((result) => result.dueAt)).toEqual(times(50, () => dueAt));
     });
 
-    it('oncePer and maxWait commit and roll back with a session, and a mark with a transactional ack', async () => {
+    it('oncePer and maxWait commit and roll back with a session, and a mark commits with a transactional ack', async () => {
       const handle = (_, { id, session }) => app.count(id, session);
       const app = await start({ providers: [handler('default', handle, { transactional: true })] });
       const { pitstop, transaction } = app;
@@ -123,7 +123,7 @@ for (const [name, start] of Object.entries<any>(HOMES)) {
       expect([await once(), await app.counted()]).toEqual([true, ['once']]);
     });
 
-    it('a transactional batch commits with its acks, and a keyed one rolls back whole', async () => {
+    it('a transactional batch commits with its acks, and a keyed one rolls back as a whole', async () => {
       const handle = async (items) => {
         for (const { context, nack } of items) {
           if (context.id.endsWith('2') && context.attempt === 1) nack(new Error('no'));

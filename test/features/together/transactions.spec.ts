@@ -7,7 +7,10 @@ import { delayAnswer, recordCalls, stepsHandler } from '../support.js';
 
 for (const [name, start] of Object.entries<any>(HOMES)) {
   (name === 'mongo' ? describeReplicated : describeOn(name))(`on ${name}`, () => {
-    /** Starts an app whose parent has one transactional child. `heard` has what the parent was told. */
+    /**
+     * Starts an app whose parent has one transactional child. `heard` collects the results that the
+     * parent gets from `children`.
+     */
     async function family({
       entry = {},
       childOptions = {},
@@ -40,7 +43,7 @@ for (const [name, start] of Object.entries<any>(HOMES)) {
       ['has a key', { entry: { key: 'k' } }],
       ['uses up its rate', { childOptions: { perTopic: { rate: { max: 1, per: '1h' } } } }],
       ['pauses its topic', { onChild: ({ pitstop }) => pitstop.pause('child') }],
-    ])('a parent hears of a transactional child that %s', async (_, how) => {
+    ])('a parent gets the result of a transactional child that %s', async (_, how) => {
       const { run, heard, counted, pitstop } = await family(how);
       await run();
       await pitstop.stop();
@@ -103,7 +106,8 @@ for (const [name, start] of Object.entries<any>(HOMES)) {
           await Promise.all([next(events, 'acked'), pitstop.start()]);
         });
         expect(batches[0]).not.toContain('m12');
-        // MongoDB finds a lock by a short wait, which a slow write of another message can outlast too.
+        // On MongoDB a lock is detected by a short timeout, which a slow write of another message
+        // can exceed too. So the size is exact only on PostgreSQL.
         if (name === 'postgres') expect(batches[0]).toHaveLength(size);
         expect(claims.length).toBeLessThan(10);
       },
