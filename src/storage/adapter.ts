@@ -16,8 +16,9 @@ export type PutAnswer =
   | { action: 'newerFormat'; format: number };
 
 /**
- * The result of an amendment. A `conflict` was certainly not written. An `unknown` one may have
- * been written and then overwritten. Both give the record as it was read afterwards.
+ * The result of an amendment. With `conflict`, it was certainly not written. With `unknown`, it may
+ * have been written and then overwritten. In both cases `stored` is the record as it was read
+ * afterwards.
  */
 export type AmendAnswer =
   { status: 'applied' } | { status: 'conflict' | 'unknown'; stored: MessageRecord | null };
@@ -54,7 +55,9 @@ export class StorageAdapter {
     return this.backend.transactions;
   }
 
-  /** Throws unless the backend has `Extension`. `feature` begins the sentence of the error. */
+  /**
+   * Throws unless the backend has `Extension`. `feature` is the subject of the error's sentence.
+   */
   requireExtension(feature: string): void {
     if (!this.supports.extension) extensionOf(this.backend, feature);
   }
@@ -87,15 +90,19 @@ export class StorageAdapter {
     const answers: AmendAnswer[] = amendments.map(() => APPLIED);
     const doubtful = [...amendments.entries()].filter(([index]) => !applied[index]);
     const reread = async ([index, amendment]: [number, Amendment]) => {
-      answers[index] = judge(amendment, await this.get(amendment.id, deadline, session));
+      answers[index] = toAmendAnswer(amendment, await this.get(amendment.id, deadline, session));
     };
-    // A session takes one request at a time.
-    if (session) for (const entry of doubtful) await reread(entry);
-    else await mapInParallel(doubtful, reread);
+    // A session allows only one request at a time.
+    if (session) {
+      for (const entry of doubtful) await reread(entry);
+    } else {
+      await mapInParallel(doubtful, reread);
+    }
     return answers;
   }
 
-  // The other steps answer plainly already. Their rules are in `PitstopStorage` and `Extension`.
+  // The results of the other methods are unambiguous, so these only forward the call.
+  // `PitstopStorage` and `Extension` document them.
 
   readonly open: Contract['open'] = (...args) => this.backend.open(...args);
   readonly close: Contract['close'] = () => this.backend.close();
@@ -136,12 +143,19 @@ export function toPutAnswer(result: PutResult): PutAnswer {
   return { action: 'newerFormat', format };
 }
 
-/** Works out what became of an amendment for which the backend gave `false`. */
-function judge({ version, seen, set }: Amendment, stored: MessageRecord | null): AmendAnswer {
+/**
+ * Works out from the stored record whether an amendment was written, after the backend returned
+ * `false` for it.
+ */
+function toAmendAnswer(
+  { version, seen, set }: Amendment,
+  stored: MessageRecord | null,
+): AmendAnswer {
   if (stored?.version !== version || !set.summary) return { status: 'unknown', stored };
   const revision = stored.summary?.revision;
   if (revision === set.summary.revision) return APPLIED;
-  // Revisions never repeat, so a record that still has the one that was seen was not written.
+  // Revisions never repeat. So if the record still has the revision of `seen`, the amendment was
+  // not written.
   const isUntouched = seen !== undefined && revision === seen?.revision;
   return { status: isUntouched ? 'conflict' : 'unknown', stored };
 }

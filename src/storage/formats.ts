@@ -1,33 +1,46 @@
 import { isDeclared } from '../core/message/declared-id.js';
 import { countsFromMonthEnd } from '../core/schedule/cron-matcher.js';
-import type { MessageRecord } from './record.js';
+import type { MessageRecord, Priority } from './record.js';
 import type { Filter } from './storage.js';
 
+export { PRIORITIES, type Priority } from './record.js';
+
 /**
- * A record's `format` comes first in every index, so each is a range that is read or passed over as
- * a whole. The first release knows only `plain`, and leaves the others alone. There is no 2, which
- * its conformance suite stores as a format that nobody knows.
+ * The kinds of record. `format` comes first in every index, so each format is a range that a query
+ * reads or skips as a whole. 0.1.0 knows only `plain`, and leaves the others alone. There is no
+ * format 2, because the conformance suite of 0.1.0 uses that number for an unknown format.
  */
 export const Format = {
+  /** A message that needs no `Extension`. */
   plain: 1,
-  /** As `plain`, for a message that the first release would mishandle. */
+  /** A message that is claimed like a `plain` one, but that 0.1.0 would mishandle. */
   extended: 3,
+  /** A message with the priority `'high'`. */
   high: 4,
+  /** A message with the priority `'low'`. */
   low: 5,
-  /** A message with a key, of which no process has taken note. */
+  /** An arrival: a message with a key, whose turn may not know of it yet. */
   arrived: 6,
-  /** A message with a key, which waits for that key's turn. */
+  /**
+   * A message with a key that waits for that key's turn. Claims ignore it, and `take` leases it.
+   */
   lined: 7,
-  /** Not a message: whoever holds its lease may run the messages of one key. */
+  /** An internal record. The process that holds its lease may run the messages of one key. */
   turn: 8,
-  /** Not a message: a small value that processes share. */
+  /** An internal record: a small value that processes share, and write with `swap`. */
   cell: 9,
-  /** Not a message: what is left of one with `oncePer`, under its id, until that runs out. */
+  /**
+   * An internal record that stays under the id of a message with `oncePer` until its period ends.
+   */
   mark: 10,
-  /** Not a message: a process that delivers, as it last told of itself. It is written as a `cell` is. */
+  /**
+   * An internal record in which a process that delivers messages describes itself. It is written
+   * with `swap`, as a `cell` is.
+   */
   worker: 11,
 } as const;
 
+/** The only format that a backend without `Extension` knows. */
 export const FORMAT = Format.plain;
 export const EXTENDED_FORMAT = Format.extended;
 
@@ -35,19 +48,18 @@ type Formats = readonly number[];
 
 const { plain, extended, high, low, arrived, lined, turn, cell, mark } = Format;
 
+/** All the formats that this release knows. */
 export const FORMATS: Formats = Object.values(Format);
-/** What queries and bulk operations see. */
+/** The formats of messages. Queries and bulk operations see only these. */
 export const MESSAGE_FORMATS: Formats = [plain, extended, high, low, arrived, lined];
+/** The formats of messages with a key. */
 export const KEYED_FORMATS: Formats = [arrived, lined];
-/** What `nextDue` and wake-ups see. */
+/** The formats that `nextDue` looks at, and whose writes cause wake-ups. */
 export const DUE_FORMATS: Formats = [plain, extended, high, low, arrived, turn, mark];
-/** What a claim tells of, and does not lease. */
+/** The formats that a claim reports to `Claim.met`, and does not lease. */
 export const MET_FORMATS: Formats = [arrived, cell];
 
-export const PRIORITIES = ['high', 'normal', 'low'] as const;
-export type Priority = (typeof PRIORITIES)[number];
-
-/** What a claim leases, in this order. */
+/** Returns the formats that a claim leases, by priority: `high` first, and `low` last. */
 export function claimedFormats(claim: { turnEnd?: number }): Record<Priority, Formats> {
   const normal = claim.turnEnd === undefined ? [plain, extended] : [plain, extended, turn, mark];
   return { high: [high], normal, low: [low] };
@@ -80,26 +92,34 @@ export function isMark({ format }: HasFormat): boolean {
 }
 
 export function priorityOf(format: number): Priority {
-  return format === high ? 'high' : format === low ? 'low' : 'normal';
+  if (format === high) return 'high';
+  return format === low ? 'low' : 'normal';
 }
 
-/** The formats of the messages that a filter can match. */
+/** Returns the formats of the messages that a filter can match. */
 export function formatsOf({ key, priority }: { key?: string; priority?: Priority }): Formats {
   const formats = key === undefined ? MESSAGE_FORMATS : KEYED_FORMATS;
   return priority ? formats.filter((format) => priorityOf(format) === priority) : formats;
 }
 
-/** Whether a filter's records are found by an index that holds all formats together. */
+/**
+ * Returns whether the records of a filter are found through an index that covers all formats
+ * together, and not through one range for each format.
+ */
 export function spansFormats({ key, ids, recurring, only }: Filter): boolean {
   return key !== undefined || ids !== undefined || recurring === true || only === 'retrying';
 }
 
-/** The format that `record` needs as it now is. A key or a priority decides it alone. */
+/**
+ * Returns the format that `record` needs for its present fields. This only chooses between `plain`
+ * and `extended`: a key or a priority decides the format by itself.
+ */
 export function formatFor(record: MessageRecord): number {
   const { format, schedule, retry, terms, summary } = record;
   if (format !== plain && format !== extended) return format;
-  const isNewer =
+  const usesNewerOption =
     schedule?.rrule ?? retry?.delays ?? (schedule?.cron && countsFromMonthEnd(schedule.cron));
-  // The first release must boot on a declared schedule, and so is left to ignore its terms.
-  return isNewer || summary || (terms && !isDeclared(record)) ? extended : plain;
+  // 0.1.0 must still boot when it finds a declared schedule. So terms alone do not make such a
+  // schedule `extended`, and 0.1.0 ignores them.
+  return usesNewerOption || summary || (terms && !isDeclared(record)) ? extended : plain;
 }

@@ -3,60 +3,81 @@ import type { Payload } from '../core/message/bson.js';
 
 export const HISTORY_OUTCOMES = ['acked', 'nacked', 'snoozed', 'dead', 'expired'] as const;
 export type HistoryOutcome = (typeof HISTORY_OUTCOMES)[number];
+/** The highest `rank` that a history row can have. */
 export const MAX_RANK = 6;
 
 /**
- * Rows about attempts, in a collection of their own. Until `open` has made that, reads find nothing.
- * Places are compared byte by byte.
+ * Stores one row for each attempt, in a table or collection of its own. Until `open` has created
+ * that, reads must find nothing and must not fail. Compare each `place` byte by byte.
  */
 export interface HistoryStorage {
-  /** Creates what is missing. Safe when several processes do it at once. */
+  /**
+   * Creates the table and its indexes if they are missing. It must be safe for several processes to
+   * call this at the same time.
+   */
   open(deadline?: Deadline): Promise<void>;
-  /** Inserts each row whose `place` is not taken. In a `session`, none is. */
+  /**
+   * Inserts the rows, and skips any whose `place` is already stored. With a `session`, the caller
+   * guarantees that none is.
+   */
   add(rows: readonly HistoryRow[], session?: unknown, deadline?: Deadline): Promise<void>;
-  /** From the highest `place` down. */
+  /** Returns up to `query.limit` matching rows, in descending order of `place`: newest first. */
   find(query: HistoryQuery, deadline?: Deadline): Promise<HistoryRow[]>;
-  /** By outcome. It may leave out one that has no row. */
+  /** Counts the rows of the span by outcome. An outcome that has no row may be left out. */
   count(span: HistorySpan, deadline?: Deadline): Promise<Partial<Record<HistoryOutcome, number>>>;
-  /** Up to `limit` of the rows of this `rank` or a higher one, in any order. */
+  /**
+   * Returns the timings of up to `limit` rows of the span whose rank is `rank` or higher, in any
+   * order.
+   */
   sample(span: HistorySpan, rank: number, limit: number, deadline?: Deadline): Promise<Timing[]>;
-  /** Those that have a row. Its cost must not grow with the number of rows. */
+  /** Returns the topics that have a row. Its cost must not grow with the number of rows. */
   topics(deadline?: Deadline): Promise<string[]>;
-  /** Deletes the first `limit` rows of the span. Gives how many it found. */
+  /** Deletes the oldest `limit` rows of the span. Returns how many rows it found to delete. */
   prune(span: HistorySpan, limit: number, deadline?: Deadline): Promise<number>;
 }
 
+/** The history of one attempt. `id`, `topic` and `key` are those of its message. */
 export interface HistoryRow extends Timing {
-  /** Unique, and in order of time. */
+  /** The primary key: unique text that sorts in order of time. */
   place: string;
   id: string;
   topic: string;
   key: string | null;
   outcome: HistoryOutcome;
-  /** From 0 to `MAX_RANK`, and drawn by lot. Each has about a quarter of the rows of the one before. */
+  /**
+   * A random number from 0 to `MAX_RANK`, by which `sample` picks rows. Each rank has about a
+   * quarter as many rows as the rank below it.
+   */
   rank: number;
-  /** All that no query looks at. `null` only when what is stored cannot be read. */
+  /**
+   * The remaining fields, which no query filters by. It is `null` only if the stored value cannot
+   * be decoded.
+   */
   details: Payload | null;
 }
 
-/** In milliseconds. Each is `null` where it does not apply. */
+/**
+ * How late an attempt started and how long it ran, in milliseconds. Each is `null` if it does not
+ * apply.
+ */
 export interface Timing {
   lateness: number | null;
   duration: number | null;
 }
 
+/** Selects the rows that match all the fields that are given. */
 export interface HistoryQuery {
   id?: string;
   idPrefix?: string;
   topic?: string;
   key?: string;
   outcome?: HistoryOutcome;
-  /** Only rows with a lower `place`. */
+  /** Matches only rows whose `place` is lower than this. */
   before?: string;
   limit: number;
 }
 
-/** One topic's rows from one place up to below another. */
+/** The rows of one topic with `from <= place < before`. */
 export interface HistorySpan {
   topic: string;
   from: string;
@@ -64,16 +85,21 @@ export interface HistorySpan {
 }
 
 /**
- * No index has the rows of a prefix in order of time. So a backend first looks through this many of
- * the newest rows, which is enough for a common prefix, and only then sorts all those of the prefix.
+ * No index sorts the rows of an `idPrefix` by time. So `find` first searches this many of the
+ * newest rows, which is enough for a common prefix. Only if that finds too few does it sort all the
+ * rows of the prefix.
  */
 export const RECENT_ROWS = 3_000;
 
+/** Returns the ranks from `rank` up to `MAX_RANK`. */
 export function ranksFrom(rank: number): number[] {
   return Array.from({ length: MAX_RANK - rank + 1 }, (_, index) => rank + index);
 }
 
-/** The acks are what is left, as only the other outcomes have an index. */
+/**
+ * Returns the counts of all outcomes. Only outcomes other than `acked` are indexed, so the acks are
+ * counted by subtracting the `others` from the `total`.
+ */
 export function withAcks(total: number, others: { outcome: HistoryOutcome; count: number }[]) {
   const acked = others.reduce((left, { count }) => left - count, total);
   const counts = others.map(({ outcome, count }) => [outcome, count] as const);

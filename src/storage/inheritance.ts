@@ -1,24 +1,31 @@
-// What a store takes over from the record that it replaces: a pause, a mark, and where `maxWait` counts from.
+// A stored message inherits three things from the record that it replaces: a pause, the period of
+// `oncePer`, and the time from which `maxWait` counts.
 import { isDeclared } from '../core/message/declared-id.js';
 import { isTime } from '../core/schedule/schedule.js';
 import { firstVisibleAt, PAUSED_UNTIL } from '../core/terms/start.js';
 import { termsOf, withoutBlanks } from '../core/terms/terms.js';
 import { Format, formatFor } from './formats.js';
-import { type MessageRecord, stateOf } from './record.js';
-import type { Existing } from './rules.js';
+import { stateOf, type Existing, type MessageRecord } from './record.js';
 import type { Beginning } from './storage.js';
 
-/** Whether a store of `asked` is to be ignored. */
-export function isMarked(asked: MessageRecord, existing: Existing, now: number): boolean {
+/**
+ * Returns whether `asked` must be ignored, because it has `oncePer` and the period of the stored
+ * record has not ended.
+ */
+export function isWithinOncePer(asked: MessageRecord, existing: Existing, now: number): boolean {
   return asked.terms?.markedUntil !== undefined && (termsOf(existing).markedUntil ?? 0) > now;
 }
 
+/** Compares `jitter` and `expiresAfter`, the only terms that a caller can give a schedule. */
 export function hasSameTerms({ terms }: MessageRecord, existing: Existing): boolean {
   const { jitter, expiresAfter } = termsOf(existing);
   return terms?.jitter === jitter && terms?.expiresAfter === expiresAfter;
 }
 
-/** How `asked` begins in place of `existing`, or of none. `begins` is that, but for its terms. */
+/**
+ * Returns how the requested record `asked` begins when it replaces `existing`, if there is one.
+ * `begins` is how it would begin if neither had terms.
+ */
 export function beginningWithTerms(
   asked: MessageRecord,
   begins: Beginning,
@@ -30,8 +37,9 @@ export function beginningWithTerms(
   const terms = { ...asked.terms };
   let { dueAt } = begins;
   if (terms.maxWait !== undefined) {
-    if (existing && isUnstarted(existing, now))
+    if (existing && isUnstarted(existing, now)) {
       terms.since = Math.min(old.since ?? Infinity, terms.since!);
+    }
     dueAt = Math.min(dueAt, terms.since! + terms.maxWait);
     const storedAt = asked.terms!.since!;
     if (dueAt < storedAt) terms.storedAt = storedAt;
@@ -43,8 +51,8 @@ export function beginningWithTerms(
     terms.paused = { ...old.paused, visibleAt: 0 };
     if (!isDeclared(asked)) visibleAt = PAUSED_UNTIL;
   }
-  const own = { ...begins, dueAt, visibleAt, terms: withoutBlanks(terms) };
-  return { ...own, format: formatFor({ ...asked, ...own }) };
+  const beginning = { ...begins, dueAt, visibleAt, terms: withoutBlanks(terms) };
+  return { ...beginning, format: formatFor({ ...asked, ...beginning }) };
 }
 
 function isUnstarted(existing: Existing, now: number): boolean {

@@ -1,5 +1,6 @@
-// All that a backend needs of Pitstop. The package's entry exports each of these names, and the
-// memory backend imports from here alone, so a copy of its folder works outside the package.
+// Everything that a backend needs from Pitstop. The package's entry point exports each of these
+// names. The memory backend imports only from here, so a copy of its folder works outside the
+// package.
 
 // The contract.
 export type {
@@ -46,7 +47,7 @@ export type {
 } from './history.js';
 export type { Deadline } from '../core/deadline.js';
 
-// What a record holds.
+// Records and their fields.
 export {
   Standing,
   type MessageRecord,
@@ -61,7 +62,7 @@ export type { Terms } from '../core/terms/terms.js';
 export { NEVER, type MissedPolicy, type Schedule, type Span } from '../core/schedule/schedule.js';
 export { decodePayload, encodePayload, type Payload } from '../core/message/bson.js';
 
-// The formats, and which of them each step sees.
+// The formats, and which of them each method sees.
 export {
   claimedFormats,
   DUE_FORMATS,

@@ -4,11 +4,11 @@ import { ownRecord } from './own-record.js';
 import type { MessageRecord } from './record.js';
 
 /**
- * The mark that `removeMany` leaves in place of a message whose `oncePer` has not run out. Gives
- * nothing for any other message, which is deleted.
+ * Returns the mark that `removeMany` stores instead of a message whose `oncePer` period has not
+ * ended. Returns `undefined` for any other message, which is simply deleted.
  *
- * The mark has a new version, so that a write which was planned for the message cannot make it a
- * message again. Of the terms it keeps only the period, so it has no ties and is not paused.
+ * The mark has a new version, so that a write that was planned for the message cannot turn the mark
+ * back into a message. Its terms keep only the period, so it has no ties and is not paused.
  */
 export function markLeftBy(
   message: Pick<MessageRecord, 'id' | 'topic' | 'dueAt' | 'terms'>,
@@ -23,7 +23,7 @@ export function markLeftBy(
     format: Format.mark,
     topic,
     payload: {},
-    // A mark with a damaged time would be set aside as dead, where nothing lists or deletes it.
+    // A mark with a damaged `dueAt` would be made dead, and nothing lists or deletes a dead mark.
     dueAt: isTime(dueAt) ? dueAt : now,
     visibleAt: markedUntil,
   });

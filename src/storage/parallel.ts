@@ -1,8 +1,11 @@
-// A server gives each request one core, so heavy work goes faster as several.
+/** A database server runs each request on one core, so heavy work is faster as several requests. */
+const CONCURRENCY = 4;
 
-const AT_ONCE = 4;
-
-/** Waits for all that has begun even after a failure, so that nothing is written once it rejects. */
+/**
+ * Maps the items with up to `CONCURRENCY` calls of `convert` at a time, and returns the results in
+ * order. After a failure it starts no more calls. It waits for the running ones before it throws
+ * the first error, so that nothing is written after it has rejected.
+ */
 export async function mapInParallel<T, R>(
   items: readonly T[],
   convert: (item: T) => Promise<R>,
@@ -15,7 +18,7 @@ export async function mapInParallel<T, R>(
       if (errors.length === 0) results[index] = await convert(item);
     }
   };
-  const workers = Array.from({ length: Math.min(AT_ONCE, items.length) }, work);
+  const workers = Array.from({ length: Math.min(CONCURRENCY, items.length) }, work);
   await Promise.all(workers.map((worker) => worker.catch((error) => errors.push(error))));
   if (errors.length > 0) throw errors[0];
   return results;

@@ -5,63 +5,119 @@ import { NEVER, type Schedule } from '../core/schedule/schedule.js';
 import type { Parent, Terms } from '../core/terms/terms.js';
 import type { Entry, Summary } from './journal.js';
 
-/** Where a message with a key stands in its line, which is in this order. */
+/**
+ * The values of a record's `standing`. A line is sorted by this number first, and then by `place`.
+ */
 export const Standing = {
-  /** It has been leased as the first of its line, or has been held up. Nothing overtakes it. */
+  /**
+   * The message was leased as the first of its line, or was leased behind another and then was
+   * retried, snoozed or died. No `waiting` message overtakes it.
+   */
   started: 0,
+  /** The message waits in the order of its `place`. */
   waiting: 1,
-  /** It holds nothing, and is not in the line until it is due again. */
+  /** The message is out of the line until it is due again, and does not block its key. */
   aside: 2,
 } as const;
 
 export type MessageState = 'scheduled' | 'running' | 'dead';
 
-/** The part of a record that deliveries move. Times are whole epoch milliseconds. */
+export const PRIORITIES = ['high', 'normal', 'low'] as const;
+export type Priority = (typeof PRIORITIES)[number];
+
+/** Identifies one version of one record. */
+export interface RecordVersion {
+  id: string;
+  version: string;
+}
+
+/** The fields of a record that a delivery changes. Times are whole epoch milliseconds. */
 export interface Progress {
   /** The planned time. Retries do not change it. */
   dueAt: number;
-  /** When it can next be claimed: its due time, its retry time, its lease's end, or `NEVER`. */
+  /**
+   * The time from which a claim may lease the record. It is the due time, the time of a retry, the
+   * end of a lease, or `NEVER` for a dead message.
+   */
   visibleAt: number;
-  /** Claims of this occurrence so far. */
+  /** How many times this message, or this occurrence of a schedule, has been claimed. */
   attempts: number;
-  /** Occurrences left of a schedule with a limit, this one included. */
+  /**
+   * How many occurrences a schedule with a `limit` has left, including this one. Otherwise `null`.
+   */
   remaining: number | null;
-  /** When an occurrence that comes again was first tried. It stands for all missed until then. */
+  /**
+   * The time of the first attempt, on an occurrence or a message with terms that is to be delivered
+   * again. An occurrence also stands in for all those that were missed until that time.
+   */
   firstTriedAt: number | null;
+  /** The latest error, which for a dead message is the cause of its death. */
   lastError: Failure | null;
 }
 
-/** A message as storage holds it. `schedule`, `retry` and `lastError` are plain JSON. */
+/**
+ * One stored document or row: a message, or an internal record. A backend must return every field
+ * exactly as it was put. `schedule`, `retry` and `lastError` are plain JSON.
+ */
 export interface MessageRecord extends Progress {
+  /** The primary key. It is unique across all topics. */
   id: string;
+  /** The kind of the record: a value of `Format`, unless a newer release stored it. */
   format: number;
   topic: string;
-  /** `null` only when what is stored cannot be read. */
+  /** The content of the message. It is `null` only if the stored payload cannot be decoded. */
   payload: Payload | null;
-  /** Unique to the store that made this version of the message. */
+  /** Text that is unique to the call that stored this version of the record. */
   version: string;
+  /** The rule by which the message recurs, or `null` for a one-off. */
   schedule: Schedule | null;
+  /** The retry options that were stored with this message, if any. */
   retry: Partial<RetryPolicy> | null;
-  /** On a dead occurrence: the id of its schedule. */
+  /** On a dead occurrence, the id of its schedule. Otherwise `null`. */
   scheduleId: string | null;
-  /** The W3C `traceparent` of the store. */
+  /** The W3C `traceparent` of the call that stored the message. */
   trace: string | null;
-  /** The latest claim's token and the end of its lease, until it is settled. */
+  /**
+   * The token of the latest claim. It stays after the lease has run out, until a settlement or
+   * another write clears it.
+   */
   token: string | null;
+  /** The time at which that claim's lease ends. It is set and cleared together with `token`. */
   leaseEnd: number | null;
-  /** Only a record of `KEYED_FORMATS` has these three. Places are compared byte by byte. */
+  /**
+   * The key of the message. Only a record of the `KEYED_FORMATS` has `key`, `place` and `standing`.
+   */
   key?: string;
+  /** The text by which the message is sorted in its line. Compare it byte by byte. */
   place?: string;
+  /** A value of `Standing`, which sorts a line before `place` does. */
   standing?: number;
-  /** Only with `Extension`. On a `plain` record they hold no more than a declared schedule's pause. */
+  /**
+   * The options that decide when the message may start, as plain JSON. Only a backend with
+   * `Extension` stores them. A `plain` record has terms only if it is a declared schedule, and then
+   * they hold no more than its pause.
+   */
   terms?: Terms;
-  /** Only `amend` writes these three. A replace drops them, and so does a settlement that leaves a mark. */
+  /**
+   * The entries of a message with steps, in order. Only `amend` writes `journal`, `summary` and
+   * `report`. A replace drops all three, and so does a settlement that leaves a mark.
+   */
   journal?: Entry[];
   summary?: Summary;
-  /** What its handler last gave to `progress`, as `{ value }`. */
+  /** The value that the handler last passed to `progress()`, as `{ value }`. */
   report?: Payload;
 }
 
+/** The fields of the already stored record that `planPut` needs. */
+export type Existing = Pick<
+  MessageRecord,
+  'format' | 'topic' | 'schedule' | 'dueAt' | 'visibleAt' | 'leaseEnd' | 'attempts'
+> &
+  Partial<
+    Pick<MessageRecord, 'version' | 'firstTriedAt' | 'key' | 'standing' | 'terms' | 'summary'>
+  >;
+
+/** Returns the state of a record at `now`. Once its lease has run out, it is `scheduled` again. */
 export function stateOf(
   record: Pick<MessageRecord, 'visibleAt' | 'leaseEnd'>,
   now: number,
@@ -70,12 +126,15 @@ export function stateOf(
   return record.leaseEnd !== null && record.leaseEnd > now ? 'running' : 'scheduled';
 }
 
-/** The `lastError` message of a record that is set aside. */
+/** Returns the `lastError` message for a record that is made dead because it is damaged. */
 export function unreadable(damage: string): string {
   return `The stored record cannot be read: ${damage}`;
 }
 
-/** The key that a record may be holding for its line. */
+/**
+ * Returns the record's key if the record may be blocking the rest of its line, because it has
+ * started or has terms, such as a pause.
+ */
 export function keyBlockedBy({
   key,
   standing,
@@ -84,21 +143,28 @@ export function keyBlockedBy({
   return standing === Standing.started || terms ? key : undefined;
 }
 
-/** What others must be told when a record is deleted or replaced. */
+/**
+ * The links of a deleted or replaced record to its key, its parent and its children. Pitstop needs
+ * them to free the key and to tell those messages.
+ */
 export interface Ties {
   topic: string;
-  /** The key that it may have been holding. */
+  /** The key that the record may have been blocking. */
   key?: string;
+  /** The record's parent, if it was a child. */
   parent?: Parent;
-  /** Its version, if it has stored children. */
+  /** The record's version, if it had stored children. Its children refer to it by that version. */
   childrenOf?: string;
-  /** Whether it is a child whose transaction had committed. */
+  /** Whether the record was a child whose transaction had already committed. */
   hasEnded?: boolean;
-  /** The id of the record, if `tiesOf` was given it. It is not enumerable, so ties compare as released. */
+  /**
+   * The record's id, if `tiesOf` was given one. It is not enumerable, so that ties stay deeply
+   * equal to those of 0.2.0, which have no id.
+   */
   readonly id?: string;
 }
 
-/** Gives nothing for a record with none, as most are. */
+/** Returns the ties of a record, or `undefined` if it has none, as is true of most records. */
 export function tiesOf(
   record: Pick<MessageRecord, 'topic' | 'key' | 'standing' | 'terms' | 'summary'> & {
     id?: string;
@@ -106,7 +172,8 @@ export function tiesOf(
   },
 ): Ties | undefined {
   const { topic, version, terms, summary } = record;
-  const [key, parent] = [keyBlockedBy(record), terms?.parent];
+  const key = keyBlockedBy(record);
+  const parent = terms?.parent;
   if (key === undefined && !parent && !summary?.hasChildren) return undefined;
   const ties = {
     topic,

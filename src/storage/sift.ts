@@ -1,21 +1,26 @@
 import { inChunks, mapInParallel } from './parallel.js';
 
-/** More parts than two, as each part that holds a locked record costs a wait. */
+/**
+ * How many parts a batch is split into. Halving would take more rounds, and in each round a part
+ * that contains a locked record has to wait for the lock.
+ */
 const PARTS = 8;
-/** So few are quicker written one by one than in two more rounds. */
-const FEW = 24;
+/** Up to this many records are quicker to write one by one than in two more rounds. */
+const MAX_ONE_BY_ONE = 24;
 
 /**
- * Writes a batch that failed as a whole, in ever smaller parts, until each record at fault is
- * alone. `write` gives the fault that stopped a part, if any, and throws if it is no record's own.
- * Gives the faults by record.
+ * Writes a batch that failed as a whole in ever smaller parts, until each record that causes a
+ * failure is alone. `write` returns the fault that stopped a part, or `undefined` if the part was
+ * written. It throws if no single record can be the cause. Returns the fault of each record that
+ * could not be written.
  */
 export async function sift<T, Fault>(
   items: readonly T[],
   write: (part: T[]) => Promise<Fault | undefined>,
 ): Promise<Map<T, Fault>> {
   const faults = new Map<T, Fault>();
-  for (let parts = split(items); parts.length > 0;) {
+  let parts = split(items);
+  while (parts.length > 0) {
     const smaller = await mapInParallel(parts, async (part) => {
       const fault = await write(part);
       if (fault === undefined) return [];
@@ -29,5 +34,5 @@ export async function sift<T, Fault>(
 }
 
 function split<T>(items: readonly T[]): T[][] {
-  return inChunks(items, items.length <= FEW ? 1 : Math.ceil(items.length / PARTS));
+  return inChunks(items, items.length <= MAX_ONE_BY_ONE ? 1 : Math.ceil(items.length / PARTS));
 }

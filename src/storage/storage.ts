@@ -2,33 +2,59 @@ import type { Deadline } from '../core/deadline.js';
 import type { Schedule } from '../core/schedule/schedule.js';
 import type { Terms } from '../core/terms/terms.js';
 import type { Extension, Freed } from './extension.js';
-import type { Priority } from './formats.js';
 import type { HistoryStorage } from './history.js';
-import type { MessageRecord, MessageState, Progress, Ties } from './record.js';
+import type {
+  MessageRecord,
+  MessageState,
+  Priority,
+  Progress,
+  RecordVersion,
+  Ties,
+} from './record.js';
+
+export type { RecordVersion };
 
 /**
- * What a backend implements. Each step is atomic for each record, though not for its whole batch,
- * and durable once it resolves. Times come as arguments: a backend reads its clock only in `now`.
+ * The contract that a backend implements. `storageConformance` in `nestjs-pitstop/testing` tests a
+ * backend against it. These rules apply to every method:
  *
- * A step's last argument is its `Deadline`, which a backend may ignore. Pitstop stops waiting when
- * it has passed, but only the backend can stop the server and free the connection. There is none
- * in a `session`. `open`, `revive` and `removeMany` are waited for as long as they take.
- *
- * Only `put`, `get` and `remove` see a record whose `format` is not `FORMAT`, but see `Extension`.
- * `storageConformance` in `nestjs-pitstop/testing` checks all of this.
+ * - A write must be atomic for each record, though not for its whole batch. It must be durable by
+ *   the time the method resolves.
+ * - Times are epoch milliseconds, and are passed as arguments. A backend reads its own clock only
+ *   in the method `now`.
+ * - A `session` is an open transaction of the database, in which the method must do its work.
+ * - A `deadline` says how long the request may take, and a backend may ignore it. Pitstop stops
+ *   waiting when the deadline has passed, but only the backend can cancel the work on the server
+ *   and free the connection. A request in a `session` has no deadline. Pitstop waits for `open`,
+ *   `revive` and `removeMany` for as long as they take.
+ * - Only `put`, `get` and `remove` see a record whose `format` the backend does not know. Every
+ *   other method must act as if that record were not there. A backend knows only `FORMAT`, unless
+ *   it implements `Extension`.
  */
 export interface PitstopStorage extends Partial<Extension> {
-  /** Connects, and creates what is missing. Safe when several processes do it at once. */
+  /**
+   * Connects, and creates any table, collection or index that is missing. It must be safe for
+   * several processes to call this at the same time.
+   */
   open(deadline?: Deadline): Promise<void>;
-  /** Closes what `open` made, and nothing that was borrowed. Safe twice, or with no `open`. */
+  /**
+   * Closes the connections that `open` made, but not one that was borrowed from the app. It must be
+   * safe to call this twice, or without `open`.
+   */
   close(): Promise<void>;
-  /** The database's clock, in epoch milliseconds. */
+  /** Returns the time on the database's clock, in whole epoch milliseconds. */
   now(deadline?: Deadline): Promise<number>;
 
   /**
-   * Does for each record what `planPut` says, if its `terms` and `summary` are still as that was
-   * shown them. No id comes twice. Results are in order. No record with a `key`
-   * can be seen before an earlier one of the batch with that key.
+   * Stores a batch of records, and returns one result for each, in the order of `puts`. No id
+   * occurs twice in a batch.
+   *
+   * For each put, read the record that is stored under its id, call `planPut`, do what the plan
+   * says, and return the plan as the result. Write only if the stored record still has the `terms`
+   * and the `summary` that `planPut` saw. Otherwise read it and plan again.
+   *
+   * A record with a `key` must not become readable before an earlier record of the batch that has
+   * the same key.
    */
   put(
     puts: readonly Put[],
@@ -36,7 +62,10 @@ export interface PitstopStorage extends Partial<Extension> {
     session?: unknown,
     deadline?: Deadline,
   ): Promise<PutResult[]>;
-  /** Deletes, whatever the state. Gives, in order, whether each existed. */
+  /**
+   * Deletes the records with these ids, in whatever state they are, and calls `freed` with the ties
+   * of each. Returns, in the order of `ids`, whether each record existed.
+   */
   remove(
     ids: readonly string[],
     session?: unknown,
@@ -44,110 +73,173 @@ export interface PitstopStorage extends Partial<Extension> {
     freed?: Freed,
   ): Promise<boolean[]>;
   /**
-   * Leases records with `visibleAt <= now`, earliest first, none of a paused topic: sets `token`,
-   * sets `leaseEnd` and `visibleAt` to the lease's end, and adds one to `attempts`. Gives them as
-   * they then are, each topic's in the order taken. It may take fewer than it could, to stay out
-   * of the way of another process, and should stop at about 16 MiB of payloads. With `Extension`,
-   * it takes a topic's `claimedFormats` one priority after another, and nothing `low` of a topic
-   * where it has met an arrival.
+   * Leases the due records (`visibleAt <= now`) of each topic in `claim.quotas`, earliest first,
+   * and none of a paused topic. To lease a record, set its `token`, set its `leaseEnd` and
+   * `visibleAt` to the end of the lease, and add one to its `attempts`.
+   *
+   * Returns the records as they are after that write, with those of each topic in the order in
+   * which they were chosen. A claim may lease fewer records than it could, to avoid contending with
+   * another process. It should stop at about 16 MiB of payloads (see `withinBytes`).
+   *
+   * With `Extension`, lease the `claimedFormats` of a topic one priority after another. Lease
+   * nothing of priority `low` in a topic for which this claim has reported an arrival to
+   * `claim.met` (see `prioritiesAfter`).
    */
   claim(claim: Claim, deadline?: Deadline): Promise<MessageRecord[]>;
-  /** Whether `claim` keeps to `Claim.except`. */
+  /** Set this to `true` if `claim` skips the records of `Claim.except`. */
   readonly claimsExcept?: boolean;
   /**
-   * Where the token matches: sets `leaseEnd`, and raises `visibleAt` to it. Neither moves back.
-   * Gives, in order, whether it matched.
+   * Extends leases. On each record that still has the lease's token, whatever its version, raises
+   * both `leaseEnd` and `visibleAt` to the given `leaseEnd`. Neither field may move back. Returns,
+   * in the order of `leases`, whether each token matched.
    */
   renew(leases: readonly Lease[], leaseEnd: number, deadline?: Deadline): Promise<boolean[]>;
-  /** Gives, in order, whether each token still matches. Writes nothing. */
+  /**
+   * Returns, in the order of `leases`, whether each record still has the lease's token, whatever
+   * its version. Writes nothing.
+   */
   held(leases: readonly Lease[], deadline?: Deadline): Promise<boolean[]>;
   /**
-   * Ends leases. Where token and version match, it applies the settlement. Where only the token
-   * does, the message was replaced while it ran: `visibleAt` goes to `dueAt`, and no more. Either
-   * way `token` and `leaseEnd` are cleared. Gives, in order, whether the token matched; if a
-   * backend cannot tell who deleted a record of a batch, `true`. Safe to repeat after an error.
+   * Ends leases, and stores the outcomes of their deliveries. For each settlement:
+   *
+   * - If both the token and the version match, apply the settlement, and clear `token` and
+   *   `leaseEnd`.
+   * - If only the token matches, the message was replaced while it ran. Set `visibleAt` to the
+   *   stored `dueAt`, clear `token` and `leaseEnd`, and change nothing else.
+   * - If the token does not match, write nothing.
+   *
+   * Returns, in the order of `settlements`, whether each token matched. If a record that was to be
+   * deleted is gone, and the backend cannot tell who deleted it, the result is `true`. It must be
+   * safe to repeat the call after an error.
    */
   settle(settlements: readonly Settlement[], deadline?: Deadline): Promise<boolean[]>;
   /**
-   * The earliest `visibleAt` of each of these topics, or of all. Leaves out a topic that is paused
-   * or has only dead messages. Its cost must not grow with the number of messages.
+   * Returns the earliest `visibleAt` of each of these topics, or of every topic if `topics` is not
+   * given. Leaves out a topic that is paused, is empty or has only dead messages. With `Extension`,
+   * it looks at the `DUE_FORMATS`. Its cost must not grow with the number of messages.
    */
   nextDue(topics?: readonly string[], deadline?: Deadline): Promise<Map<string, number>>;
   /**
-   * Reports, for any process's writes, that something may have become claimable: a put, a
-   * settlement that keeps the record, `move`, `revive`, a resume. Sends an empty wake-up once it is
-   * listening. Resolves when `signal` aborts, or at once if this server cannot push. Rejects when
-   * the connection breaks, or has not answered for `timeout` milliseconds, and is then called again.
+   * Calls `wake` whenever a write by any process may have made a record claimable: a `put`, a
+   * settlement that does not delete its record, a `move`, a `revive`, or the resume of a topic.
+   * Also calls `wake({})` as soon as it is listening.
+   *
+   * Resolves when `signal` aborts, or at once if this server cannot push notifications. Rejects
+   * when the connection breaks, or has not answered for `timeout` milliseconds. Pitstop then calls
+   * it again.
    */
   watch?(wake: (wakeUp: WakeUp) => void, signal: AbortSignal, timeout?: number): Promise<void>;
   /**
-   * Makes again what `open` made, if it has gone. Gives whether the store has been lost or swapped
-   * since the last call, and so may lack the schedules that were declared.
+   * Creates again anything that `open` created and that has since been dropped. Returns `true` if
+   * the store has been lost or exchanged for another since the last call, and so may lack the
+   * declared schedules.
    */
   repair?(deadline?: Deadline): Promise<boolean>;
-  /** The session of the transaction that the caller is inside, for a call that names none. */
+  /**
+   * Returns the session of the transaction that the calling code runs in, if there is one. Pitstop
+   * uses it for a call that passes no `session`.
+   */
   currentSession?(): object | undefined;
-  /** Only on a backend that can commit a handler's writes together with its ack. */
+  /** Present only on a backend that can commit a handler's writes together with its ack. */
   transactions?: Transactions;
-  /** Only on a backend that can keep history. */
+  /** Present only on a backend that can keep history. */
   readonly history?: HistoryStorage;
 
-  /** Only a backend with `Extension` is given a `session`. */
+  /**
+   * Returns the record with this id, or `null` if there is none. Pitstop passes a `session` only to
+   * a backend with `Extension`.
+   */
   get(id: string, deadline?: Deadline, session?: unknown): Promise<MessageRecord | null>;
-  /** In order of topic, `visibleAt` and id; with an `idPrefix`, of id alone. */
+  /**
+   * Returns up to `query.limit` messages that match the query, sorted by topic, `visibleAt` and id.
+   * With an `idPrefix`, they are sorted by id alone.
+   */
   list(query: ListQuery, now: number, deadline?: Deadline): Promise<MessageRecord[]>;
-  /** One entry for each topic that has a record or is paused, in any order. */
+  /** Returns the counts of each topic that has a message or is paused, in any order. */
   count(now: number, deadline?: Deadline): Promise<TopicCount[]>;
-  /** How many records that are not running have their `visibleAt` in each step from `from` on. */
+  /**
+   * Counts the messages that are not running, by the interval in which their `visibleAt` lies.
+   * Returns one count for each of the `query.steps` intervals, earliest first.
+   */
   histogram(query: HistogramQuery, now: number, deadline?: Deadline): Promise<number[]>;
   /**
-   * Sets the progress and clears any lease, if `version`, `token`, `visibleAt` and `summary` are
-   * still those of `seen`. Gives whether they were.
+   * Writes `progress` to a record and clears any lease, but only if its `version`, `token`,
+   * `visibleAt` and `summary` are still those of `seen`, the record as Pitstop read it. Returns
+   * whether they were.
    */
   move(seen: MessageRecord, progress: MovedProgress, deadline?: Deadline): Promise<boolean>;
-  /** Makes the matching dead records visible at `now`, with no attempts. Gives their number. */
+  /**
+   * Sets `visibleAt` to `now` and `attempts` to 0 on the dead messages that match `filter`. Returns
+   * their number.
+   */
   revive(filter: Omit<Filter, 'state'>, now: number, deadline?: Deadline): Promise<number>;
-  /** Deletes the matching records, and gives their number. But see `keepsMarks`. */
+  /**
+   * Deletes the messages that match `filter`, calls `freed` with the ties of each, and returns
+   * their number. See `keepsMarks` for messages with `oncePer`.
+   */
   removeMany(filter: Filter, now: number, deadline?: Deadline, freed?: Freed): Promise<number>;
   /**
-   * Whether `removeMany` keeps the period of `oncePer`. If so, it replaces each matching record for
-   * which `markLeftBy` gives a mark with that mark, in one atomic write, in place of deleting it.
-   * The record counts as removed, and `freed` is told its ties. The mark may have any version that
-   * was never used, and may be visible at `now`. It needs `Extension`.
+   * Set this to `true` if `removeMany` preserves the period of `oncePer`. This needs `Extension`.
+   *
+   * `removeMany` must then call `markLeftBy` for each matching record. If that returns a mark, it
+   * replaces the record with the mark in one atomic write, instead of deleting it. The record still
+   * counts as removed, and `freed` is still called with its ties. The mark may have any version
+   * that was never used before, and its `visibleAt` may be `now`.
    */
   readonly keepsMarks?: boolean;
+  /**
+   * Pauses or resumes a topic for all processes. The pause must be stored even if the topic has no
+   * record, and must outlast the removal of its records.
+   */
   setPaused(topic: string, paused: boolean, deadline?: Deadline): Promise<void>;
 }
 
+/** A request to store one record. */
 export interface Put {
-  /** Has a payload, and no lease. */
+  /** The record to store. It has a payload, and no lease. */
   record: MessageRecord;
+  /** The caller's choice if the id is already stored. `planPut` applies it. */
   ifExists: 'replace' | 'keep';
-  /** The id was generated for this put, so there is no need to look for it. */
+  /** Whether the id was generated for this put, so that there is no need to look it up. */
   fresh: boolean;
-  /** With `'keep'`, for `planPut` alone: it keeps a dead or running message too. */
+  /** With `ifExists: 'keep'`, keeps even a dead or running message. Only `planPut` reads this. */
   onlyNew?: boolean;
-  /** An earlier try may have been applied, so it may find its own version. Never with `fresh`. */
+  /**
+   * Whether this put is a retry of one that may have been applied, so that the stored record may
+   * already have this version. It is never set together with `fresh`.
+   */
   repeated?: boolean;
-  /** On a schedule, for `planPut` alone. A write must rest on the `dueAt` that it was shown too. */
+  /**
+   * The schedule as the caller requested it, if the record is a schedule. Only `planPut` reads its
+   * fields. If it is set, write only if the stored record also still has the `dueAt` that `planPut`
+   * saw.
+   */
   edit?: Edit;
   /**
-   * For `planPut` alone: the record as it was before it took anything over from the one that it
-   * replaces. A write must then rest on the `attempts` that it was shown too, and insert nothing.
+   * The record as the caller requested it, before it inherited anything from the record that it
+   * replaces. Only `planPut` reads its fields. If it is set, write only if the stored record also
+   * still has the `attempts` that `planPut` saw. Do not turn the replace into an insert if that
+   * record has been deleted meanwhile.
    */
   asked?: MessageRecord;
 }
 
-/** A schedule as it was asked for. Where it begins depends on the one that it replaces. */
+/**
+ * A schedule as the caller requested it. Its first occurrence depends on the stored schedule that
+ * it replaces.
+ */
 export interface Edit {
   schedule: Schedule;
-  /** Its first occurrence, if it replaces none. */
+  /** The first occurrence if no schedule is replaced, or `null` if there would be none. */
   dueAt: number | null;
-  /** The time of the call. */
+  /** The time of the call that requested the schedule. */
   at: number;
 }
 
-/** How a record begins. With no `dueAt` it is a schedule with no occurrence left. */
+/**
+ * The fields with which a record must start, because of the record that it replaces. A `dueAt` of
+ * `null` means a schedule that has no occurrence left.
+ */
 export interface Beginning
   extends
     Pick<Progress, 'firstTriedAt'>,
@@ -156,155 +248,222 @@ export interface Beginning
   dueAt: number | null;
 }
 
-/** A record with a key may also be given another place in its line. */
+/**
+ * The fields that `move` writes. It writes `format`, `place` and `standing` only if they are given.
+ * They can give a message with a key another position in its line.
+ */
 export interface MovedProgress
   extends Progress, Partial<Pick<MessageRecord, 'format' | 'place' | 'standing'>> {
-  /** Written too, if it is given. Where that is ignored, a moved occurrence may come twice. */
+  /**
+   * The new schedule, if it changes. On a backend that ignores this, a moved occurrence may be
+   * delivered twice.
+   */
   schedule?: Schedule;
-  /** Written too, if they are given. `null` takes them away. */
+  /** The new terms, if they change. `null` removes the stored terms. */
   terms?: Terms | null;
 }
 
-/** What was done, or the error of a write that the database refused while it took the others. */
+/**
+ * The plan that a put carried out, or `fail` with the error if the database refused this record
+ * while it accepted the others of the batch.
+ */
 export type PutResult = PutPlan | { action: 'fail'; error: unknown };
 
+/**
+ * The write that `planPut` has chosen for one put. `dueAt` is the planned time that the stored
+ * record has afterwards.
+ */
 export type PutPlan =
-  /** Write the record. */
+  /** Insert the record. */
   | { action: 'insert'; dueAt: number }
   /**
-   * Write it, but keep `token` and `leaseEnd`, and set `visibleAt` no earlier than `leaseEnd`. The
-   * record that it replaces may have had `ties`.
+   * Overwrite the stored record, but keep its `token` and `leaseEnd`, and set `visibleAt` no
+   * earlier than that `leaseEnd`. `ties` are those of the overwritten record, if it had any.
    */
   | { action: 'replace'; dueAt: number; ties?: Ties }
-  /** Write only `payload` and `retry`. */
+  /** Write only `payload` and `retry`. The stored record keeps its version. */
   | { action: 'refresh'; dueAt: number }
   /** Write nothing. */
   | { action: 'keep'; dueAt: number }
   /**
-   * Write nothing: the id is stored under this other topic, or in a newer format. Or the record
-   * must begin elsewhere, and Pitstop will put it again as `instead` says.
+   * Write nothing. With `instead`, the record must start with other values, and Pitstop will put it
+   * again with those. Without it, the id is already stored under another `topic`, or in a `format`
+   * that this release does not know.
    */
   | { action: 'refuse'; topic: string; format: number; instead?: Beginning };
 
+/** A request to lease the due records of several topics. */
 export interface Claim {
-  /** No topic comes twice. */
+  /** How many records to lease of each topic. No topic occurs twice. */
   quotas: readonly Quota[];
+  /** The token to set on each leased record. It is unique to this claim. */
   token: string;
+  /** A record is due if its `visibleAt` is at or before this time. */
   now: number;
+  /** The time at which the leases end. Turns use `turnEnd` instead (see `leaseEndOf`). */
   leaseEnd: number;
-  /** Records to leave as they are, and to look past, for as long as they have these versions. */
+  /**
+   * Records that the claim must skip, for as long as they have these versions. They use none of a
+   * quota. See `claimsExcept`.
+   */
   except?: readonly RecordVersion[];
   /**
-   * To call for a due record that could not be leased, in place of failing the claim: with the
-   * database's error if it refused the write, or with none if the record is locked.
+   * Call this for a due record that could not be leased, instead of failing the whole claim. Pass
+   * the database's error as `refusal` if it refused the write, and none if the record is locked.
    */
   passOver?: (record: RecordVersion & { topic: string }, refusal?: unknown) => void;
-  /** The end of the leases of turns. Without it, no turn or mark is taken. */
+  /** The time at which the leases of turns end. If it is not given, lease no turn and no mark. */
   turnEnd?: number;
   /**
-   * To call with a topic's earliest visible record of each of `MET_FORMATS`, unless it is paused. A
-   * cell can hold its topic back, so it is met even while it is locked. A locked arrival need not be.
+   * Call this with the earliest due record of each of the `MET_FORMATS`, for each topic that is not
+   * paused. A cell can stop its whole topic, so it must be reported even while it is locked. A
+   * locked arrival may be left out.
    */
   met?(record: Met): void;
 }
 
+/**
+ * A due record that a claim reports but does not lease: an arrival, or the cell of a topic hold.
+ */
 export type Met = Pick<MessageRecord, 'format' | 'topic' | 'dueAt' | 'visibleAt'>;
 
-export interface RecordVersion {
-  id: string;
-  version: string;
-}
-
+/** How many records a claim may lease of one topic. `withinQuota` applies it. */
 export interface Quota {
   topic: string;
-  /** Take up to this many. */
+  /** Lease up to this many records. */
   slots: number;
-  /** Then up to this many more, stopping at the first that has `attempts` above 0. */
+  /** Then lease up to this many more, but stop before the first whose `attempts` is above 0. */
   ahead: number;
 }
 
+/** Identifies a lease by the id, version and token that the record had when it was leased. */
 export interface Lease extends RecordVersion {
   token: string;
 }
 
+/** The write that stores the outcome of a delivery and ends its lease. */
 export interface Settlement extends Lease {
-  /** `null` deletes the record. */
+  /** The fields to write to the record, or `null` to delete the record. */
   progress: Progress | null;
-  /** Inserted, unless its id exists, if the settlement applies, and never after it. */
+  /**
+   * The dead message that a failed occurrence of a schedule leaves behind. Insert it only if the
+   * settlement applies and its id is not yet stored. Insert it before the settlement or atomically
+   * with it, and never afterwards.
+   */
   deadOccurrence?: MessageRecord;
   /**
-   * If only the token matches, write nothing and give `false`: Pitstop then settles it anew. Where
-   * this is ignored, an occurrence comes again if another process edits its schedule while it runs.
+   * If this is set and only the token matches, write nothing and return `false`. Pitstop then sends
+   * a new settlement. On a backend that ignores this, an occurrence is delivered again if another
+   * process edits its schedule while it runs.
    */
   sameVersion?: boolean;
-  /** A hint: of `progress`, only `attempts` is new, and `visibleAt`, which is the record's `dueAt`. */
+  /**
+   * A hint that `progress` differs from the stored record only in `attempts`, and in `visibleAt`,
+   * which equals the record's `dueAt`. A backend may ignore it.
+   */
   givesBack?: boolean;
-  /** Only with `Extension`. With its `progress` it becomes a `mark`: its payload is `{}`, and it has no key. */
+  /**
+   * If this is set, write `progress` and also turn the record into a mark: its format becomes
+   * `Format.mark` and its payload `{}`, and it loses `key`, `place`, `standing`, `journal`,
+   * `summary` and `report`. It is set only for a backend with `Extension`.
+   */
   leavesMark?: boolean;
 }
 
-/** Only a hint. Without `topic` it may be any topic; without `visibleAt`, now. */
+/**
+ * A notification that `topic` may have a record that is due at `visibleAt`. It is only a hint, and
+ * may be wrong. No `topic` means any topic, and no `visibleAt` means now.
+ */
 export interface WakeUp {
   topic?: string;
   visibleAt?: number;
 }
 
+/** Runs a transactional handler, whose writes commit together with its settlement. */
 export interface Transactions {
-  /** Why this server cannot run them, if it cannot. Read after `open`. */
+  /**
+   * The reason why this server cannot run transactions, or `undefined` if it can. Pitstop reads it
+   * after `open`, and quotes it in an error.
+   */
   readonly obstacle: string | undefined;
-  /** The longest that one may last, in milliseconds. */
+  /** The longest that a transaction may last, in milliseconds. */
   readonly timeLimit: number;
-  /** Whether a lease can be renewed from outside while its transaction is open. */
+  /**
+   * Whether another connection can renew a lease while the transaction of its handler is open. If
+   * not, Pitstop extends the lease before the transaction begins.
+   */
   readonly renewable?: boolean;
   /**
-   * Commits what `work` writes in the session together with the settlement that it returns. Gives
-   * `false`, with nothing written, if the lease or the version was lost to a write from outside
-   * the session. May call `work` again after a rollback.
+   * Starts a transaction, calls `work` with its session, and commits the writes of `work` together
+   * with the settlement that it returns. Returns `true` once that has committed.
+   *
+   * Returns `false`, and commits nothing, if a write from outside the session has deleted the
+   * record or changed its token or version. Rolls back and rejects if `work` throws. May call
+   * `work` again after a rollback.
    */
   run(lease: Lease, work: (session: unknown) => Promise<Settlement>): Promise<boolean>;
-  /** The same for a batch, which is lost if any of its leases is. `work` may settle only some. */
+  /**
+   * Like `run`, for a batch of messages. Returns `false` if any one of the leases is lost. `work`
+   * may return settlements for only some of the leases.
+   */
   runAll?(
     leases: readonly Lease[],
     work: (session: unknown) => Promise<Settlement[]>,
   ): Promise<boolean>;
 }
 
+/** Selects the messages that match all the fields that are given. */
 export interface Filter {
   topic?: string;
-  /** As `stateOf` gives it. */
+  /** The state that `stateOf` returns for the message at `now`. */
   state?: MessageState;
-  /** Plain text, not a pattern. */
+  /** The start of the id. It is plain text, not a pattern. */
   idPrefix?: string;
-  // The rest are given only to a backend with `Extension`, which finds each by an index.
-  /** `formatsOf` says what these two match. */
+
+  // Pitstop passes the remaining fields only to a backend with `Extension`, which must use an index
+  // for each of them.
+
+  /** `formatsOf` returns the formats that `key` and `priority` can match. */
   key?: string;
   priority?: Priority;
   ids?: readonly string[];
-  /** Whether it has a schedule. */
+  /** `true` matches the messages that have a `schedule`, and `false` those that have none. */
   recurring?: boolean;
-  /** With the state `'scheduled'`: those that are visible, or those with attempts and a `lastError`. */
+  /**
+   * Narrows the state `'scheduled'`. `'overdue'` matches the messages with `visibleAt <= now`, and
+   * `'retrying'` those with `attempts` above 0 and a `lastError`.
+   */
   only?: 'overdue' | 'retrying';
 }
 
 export interface ListQuery extends Filter {
   limit: number;
-  /** The last record of the page before. */
+  /**
+   * The last record of the previous page. Return only records that sort after it, even if it has
+   * been deleted since.
+   */
   after?: Position;
 }
 
+/** The fields by which `list` sorts. */
 export type Position = Pick<MessageRecord, 'topic' | 'visibleAt' | 'id'>;
 
 export interface HistogramQuery {
   topic?: string;
+  /** The start of the first interval. An interval includes its start, but not its end. */
   from: number;
+  /** The length of each interval, in milliseconds. */
   step: number;
+  /** The number of intervals. */
   steps: number;
 }
 
+/** The number of a topic's messages in each state, as `stateOf` defines the states. */
 export interface TopicCount extends Record<MessageState, number> {
   topic: string;
-  /** The part of `scheduled` with `visibleAt <= now`, and the earliest such `visibleAt`. */
+  /** How many of the `scheduled` messages have `visibleAt <= now`. */
   overdue: number;
+  /** The earliest `visibleAt` of the overdue messages, or `null` if there are none. */
   oldestOverdueAt: number | null;
   paused: boolean;
 }

@@ -13,6 +13,7 @@ import { SortedGroups } from './sorted-groups.js';
 
 type Row = Omit<HistoryRow, 'details'> & { details: Uint8Array };
 
+/** The history of the memory backend. It keeps the rows of each topic sorted by `place`. */
 export class MemoryHistory implements HistoryStorage {
   private readonly places = new Set<string>();
   private readonly byTopic = new SortedGroups<Row>((a, b) => compareText(a.place, b.place));
@@ -69,7 +70,7 @@ export class MemoryHistory implements HistoryStorage {
 
   private within({ topic, from, before }: HistorySpan): Row[] {
     const rows = this.byTopic.of(topic);
-    // Pruning asks often, and mostly finds nothing.
+    // `prune` is called often and usually finds nothing, so avoid the scan in that case.
     if (!rows[0] || rows[0].place >= before) return [];
     return rows.filter(({ place }) => place >= from && place < before);
   }

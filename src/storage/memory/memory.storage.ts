@@ -57,7 +57,10 @@ import {
 
 const NO_LEASE = { token: null, leaseEnd: null };
 
-/** Holds messages for the life of this object. Several apps in one process can share it. */
+/**
+ * A backend that keeps its records in memory, for the life of this object. Several apps in one
+ * process can share it.
+ */
 export class MemoryStorage implements PitstopStorage {
   readonly claimsExcept: boolean = true;
   readonly keepsMarks: boolean = true;
@@ -97,7 +100,7 @@ export class MemoryStorage implements PitstopStorage {
   async remove(
     ids: readonly string[],
     session?: unknown,
-    _?: unknown,
+    _deadline?: unknown,
     freed?: Freed,
   ): Promise<boolean[]> {
     refuseSession(session);
@@ -106,7 +109,7 @@ export class MemoryStorage implements PitstopStorage {
 
   async claim(claim: Claim): Promise<MessageRecord[]> {
     const { quotas, now, except = [] } = claim;
-    const left = new Map(except.map(({ id, version }) => [id, version]));
+    const skipped = new Map(except.map(({ id, version }) => [id, version]));
     return quotas
       .filter(({ topic }) => !this.paused.has(topic))
       .flatMap((quota) => {
@@ -115,8 +118,8 @@ export class MemoryStorage implements PitstopStorage {
         const met = claim.met ? MET_FORMATS.flatMap((format) => visible([format], 1)) : [];
         for (const row of met) claim.met!(row);
         const due = prioritiesAfter(met, claim)
-          .flatMap((formats) => visible(formats, quota.slots + quota.ahead + left.size))
-          .filter((row) => !(left.has(row.id) && left.get(row.id) === row.version));
+          .flatMap((formats) => visible(formats, quota.slots + quota.ahead + skipped.size))
+          .filter((row) => !(skipped.has(row.id) && skipped.get(row.id) === row.version));
         return withinBytes(withinQuota(due, quota), claim, (row) => row.payload.length);
       })
       .map((row) => this.lease(row, claim));
@@ -159,8 +162,8 @@ export class MemoryStorage implements PitstopStorage {
   }
 
   async deaths({ topic, below, limit }: DeathQuery): Promise<Death[]> {
-    type Place = Pick<Death, 'at' | 'id'>;
-    const compare = (a: Place, b: Place) => b.at - a.at || compareText(b.id, a.id);
+    type SortKey = Pick<Death, 'at' | 'id'>;
+    const compare = (a: SortKey, b: SortKey) => b.at - a.at || compareText(b.id, a.id);
     return this.matching({ topic, state: 'dead' }, 0)
       .flatMap((row) => (row.lastError ? toDeath(row) : []))
       .filter((death) => !below || compare(death, below) > 0)
@@ -265,7 +268,8 @@ export class MemoryStorage implements PitstopStorage {
     if (!isKnown(row) || row.version !== seen.version) return false;
     if (row.token !== seen.token || row.visibleAt !== seen.visibleAt) return false;
     if (row.summary?.revision !== seen.summary?.revision) return false;
-    const [schedule, terms] = [progress.schedule ?? row.schedule, termsAfter(row, progress)];
+    const schedule = progress.schedule ?? row.schedule;
+    const terms = termsAfter(row, progress);
     this.write({ ...row, ...progress, schedule, terms, ...NO_LEASE });
     return true;
   }
@@ -276,7 +280,12 @@ export class MemoryStorage implements PitstopStorage {
     return dead.length;
   }
 
-  async removeMany(filter: Filter, now: number, _?: unknown, freed?: Freed): Promise<number> {
+  async removeMany(
+    filter: Filter,
+    now: number,
+    _deadline?: unknown,
+    freed?: Freed,
+  ): Promise<number> {
     const rows = this.matching(filter, now);
     for (const row of rows) {
       this.delete(row.id, freed);
@@ -291,11 +300,13 @@ export class MemoryStorage implements PitstopStorage {
     else if (this.paused.delete(topic)) this.wake({ topic });
   }
 
+  /** Returns the row if it still has the lease's token. */
   private leased({ id, token }: Lease): Row | undefined {
     const row = this.rows.get(id);
     return isKnown(row) && row.token === token ? row : undefined;
   }
 
+  /** Returns the rows that still have these versions. */
   private unchanged(records: readonly RecordVersion[]): Row[] {
     return records.flatMap(({ id, version }) => {
       const row = this.rows.get(id);
@@ -340,10 +351,14 @@ export class MemoryStorage implements PitstopStorage {
   }
 }
 
+/**
+ * Returns a row's terms after an update, in which `undefined` keeps them and `null` removes them.
+ */
 function termsAfter(row: Row, { terms }: Pick<MovedProgress, 'terms'>): Row['terms'] {
   return terms === undefined ? row.terms : (terms ?? undefined);
 }
 
+/** Returns whether the row exists and has a format that this release knows. */
 function isKnown(row: Row | undefined): row is Row {
   return row !== undefined && FORMATS.includes(row.format);
 }

@@ -14,14 +14,17 @@ import {
 } from '../kit.js';
 import { SortedGroups } from './sorted-groups.js';
 
-/** What users gave is kept as bytes, so that it is read back as from a database: as a copy. */
-export type Row = Omit<MessageRecord, InBytes> & {
+/**
+ * A stored record. Values from the app are kept as BSON bytes, so that each read returns a copy, as
+ * a database would.
+ */
+export type Row = Omit<MessageRecord, EncodedField> & {
   payload: Uint8Array;
   journal?: Uint8Array[];
   report?: Uint8Array;
 };
 
-type InBytes = 'payload' | 'journal' | 'report';
+type EncodedField = 'payload' | 'journal' | 'report';
 
 /** The table of the memory backend, with its indexes. */
 export class Rows {
@@ -43,7 +46,7 @@ export class Rows {
     return [...new Set(names)].sort(compareText);
   }
 
-  /** In order of `visibleAt` and id. */
+  /** Returns the first `limit` rows of a topic in these formats, sorted by `visibleAt` and id. */
   earliest(topic: string, formats = MESSAGE_FORMATS, limit = Infinity): Row[] {
     return formats
       .flatMap((format) => this.byFormat.get(format)!.of(topic).slice(0, limit))
@@ -51,6 +54,7 @@ export class Rows {
       .slice(0, limit);
   }
 
+  /** Returns the last `limit` rows with `visibleAt <= downFrom`, in descending order. */
   private latest(
     topic: string,
     formats: readonly number[],
@@ -77,7 +81,7 @@ export class Rows {
   }
 
   private inLine(line: Line, limit: number): Row[] {
-    const first = this.lines.of(nameOf(line)).slice(0, limit);
+    const first = this.lines.of(lineName(line)).slice(0, limit);
     return first.filter(({ standing }) => standing !== Standing.aside);
   }
 
@@ -86,7 +90,7 @@ export class Rows {
     this.delete(id);
     this.byId.set(id, row);
     this.byFormat.get(format)?.add(topic, row);
-    if (key !== undefined) this.lines.add(nameOf({ topic, key }), row);
+    if (key !== undefined) this.lines.add(lineName({ topic, key }), row);
   }
 
   delete(id: string): boolean {
@@ -94,17 +98,18 @@ export class Rows {
     if (!row) return false;
     const { format, topic, key } = row;
     this.byFormat.get(format)?.delete(topic, row);
-    if (key !== undefined) this.lines.delete(nameOf({ topic, key }), row);
+    if (key !== undefined) this.lines.delete(lineName({ topic, key }), row);
     return this.byId.delete(id);
   }
 }
 
-function nameOf({ topic, key }: Line): string {
+function lineName({ topic, key }: Line): string {
   return `${topic}\0${key}`;
 }
 
 export function compareText(a: string, b: string): number {
-  return a < b ? -1 : a > b ? 1 : 0;
+  if (a < b) return -1;
+  return a > b ? 1 : 0;
 }
 
 export function comparePositions(a: Position, b: Position): number {
@@ -129,14 +134,17 @@ export function toRecord({ payload, journal, report, ...rest }: Row): MessageRec
   };
 }
 
+/** Converts a message to the mark that `Settlement.leavesMark` describes. */
 export function toMark(row: Row): Row {
   const mark = { ...row, format: Format.mark, payload: encodePayload({}) };
-  for (const name of ['key', 'place', 'standing', 'journal', 'summary', 'report'] as const)
+  for (const name of ['key', 'place', 'standing', 'journal', 'summary', 'report'] as const) {
     delete mark[name];
+  }
   return mark;
 }
 
-function copy({ terms, summary, ...rest }: Omit<MessageRecord, InBytes>) {
+/** Copies the fields that are not encoded, so that a row shares no object with its caller. */
+function copy({ terms, summary, ...rest }: Omit<MessageRecord, EncodedField>) {
   const json = <T>(value: T) => (value === null ? value : (JSON.parse(JSON.stringify(value)) as T));
   return {
     ...rest,
@@ -148,7 +156,7 @@ function copy({ terms, summary, ...rest }: Omit<MessageRecord, InBytes>) {
   };
 }
 
-/** Gives nothing if the row does not match. */
+/** Returns the row with the amendment applied, or `undefined` if its conditions do not match. */
 export function amended(
   row: Row,
   { version, token, seen, entries, set }: Amendment,

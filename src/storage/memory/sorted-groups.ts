@@ -1,4 +1,4 @@
-/** Entries in groups, each kept in order, as a database's index would keep them. */
+/** Named groups of entries, each kept sorted, as an index of a database would keep them. */
 export class SortedGroups<T> {
   private readonly groups = new Map<string, T[]>();
 
@@ -19,12 +19,14 @@ export class SortedGroups<T> {
     this.groups.set(name, entries);
   }
 
+  /** The entry must be in the group. Otherwise this deletes its neighbour. */
   delete(name: string, entry: T): void {
     const entries = this.groups.get(name) ?? [];
     entries.splice(this.indexFor(entries, entry), 1);
     if (entries.length === 0) this.groups.delete(name);
   }
 
+  /** Returns the index at which the entry is, or would be inserted, by binary search. */
   private indexFor(entries: readonly T[], entry: T): number {
     let low = 0;
     let high = entries.length;
