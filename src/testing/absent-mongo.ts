@@ -6,39 +6,44 @@ const WARNING =
   "needs none under the tester. If the app's own models are used, start a server or override them.";
 
 const { prototype } = mongoose.Connection;
+/** How many calls of `compile` are running. Mongoose stays patched until the last has ended. */
 let compiling = 0;
-let asPromise: Connection['asPromise'];
+let originalAsPromise: Connection['asPromise'];
 
 /**
- * `MongooseModule` would try for minutes to reach a server that is not there. While `compile` runs,
- * a connection that its servers refuse is given up instead. One that they accept is untouched.
+ * Calls `compile` without letting it wait for an absent MongoDB, which `MongooseModule` would try
+ * to reach for minutes. While `compile` runs, a Mongoose connection is closed as soon as all its
+ * servers have refused it. A connection that a server accepts is not affected.
  */
 export async function withoutWaitingForMongo<T>(compile: () => Promise<T>): Promise<T> {
-  if (compiling++ === 0) {
-    asPromise = Reflect.get(prototype, 'asPromise');
+  compiling++;
+  if (compiling === 1) {
+    originalAsPromise = Reflect.get(prototype, 'asPromise');
     prototype.asPromise = openOrGiveUp;
   }
   try {
     return await compile();
   } finally {
-    if (--compiling === 0) prototype.asPromise = asPromise;
+    compiling--;
+    if (compiling === 0) prototype.asPromise = originalAsPromise;
   }
 }
 
 async function openOrGiveUp<C extends Connection>(this: C): Promise<C> {
-  const opening = asPromise.call(this);
+  const opening = originalAsPromise.call(this);
   const client = this.getClient() as mongoose.mongo.MongoClient | undefined;
   const refused = new Promise<'refused'>((resolve) => {
     const failed = new Set<string>();
     client?.on('serverHeartbeatFailed', ({ connectionId }) => {
-      if (failed.add(connectionId).size >= client.options.hosts.length) resolve('refused');
+      failed.add(connectionId);
+      if (failed.size >= client.options.hosts.length) resolve('refused');
     });
   });
   if ((await Promise.race([opening, refused])) !== 'refused') return this;
 
   await client!.close();
   await opening.catch(() => undefined);
-  // So that a query fails at once, and a model waits for no index.
+  // With these settings a query fails at once, and a model does not wait for its indexes.
   Object.assign(this.config as object, {
     bufferCommands: false,
     autoIndex: false,

@@ -1,13 +1,13 @@
 import type { Clock, Stamp, Timer } from '../core/clock.js';
 
-interface Pending {
+interface PendingTimer {
   at: number;
   callback: () => void;
 }
 
 /** A clock that moves only when it is told to. */
 export class FakeClock implements Clock {
-  private readonly timers = new Set<Pending>();
+  private readonly timers = new Set<PendingTimer>();
 
   constructor(private time: number) {}
 
@@ -34,18 +34,25 @@ export class FakeClock implements Clock {
   after(ms: number, callback: () => void): Timer {
     const timer = { at: this.time + Math.max(0, Math.ceil(ms)), callback };
     this.timers.add(timer);
-    return { cancel: () => void this.timers.delete(timer) };
+    const cancel = () => {
+      this.timers.delete(timer);
+    };
+    return { cancel };
   }
 
   sync(): undefined {
     return undefined;
   }
 
-  /** Moves to the earliest timer and fires it; or, if there is none by `limit`, to there. */
+  /**
+   * Moves the clock to the earliest timer, fires it and returns `true`. If no timer is due by
+   * `limit`, moves the clock to `limit` and returns `false`.
+   */
   step(limit: number): boolean {
-    let next: Pending | undefined;
-    for (const timer of this.timers)
+    let next: PendingTimer | undefined;
+    for (const timer of this.timers) {
       if (timer.at <= limit && (!next || timer.at < next.at)) next = timer;
+    }
     this.jumpTo(next?.at ?? limit);
     if (!next) return false;
     this.timers.delete(next);
@@ -53,7 +60,7 @@ export class FakeClock implements Clock {
     return true;
   }
 
-  /** Fires nothing, as if the process had slept. */
+  /** Moves the clock forward without firing any timer, as if the process had been suspended. */
   jumpTo(time: number): void {
     this.time = Math.max(this.time, time);
   }

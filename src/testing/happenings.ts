@@ -6,26 +6,27 @@ import type { Runtime } from '../module/runtime.js';
 
 /** One delivery that has ended. */
 export interface Happening extends DeliveryEvent {
-  /** When it started, by the fake clock. */
+  /** The time at which the delivery started, by the fake clock. */
   at: Date;
-  /** Empty if it died without reaching a handler. */
+  /** The payload. It is empty if the message died without reaching a handler. */
   message: Record<string, unknown>;
   outcome: 'acked' | 'nacked' | 'snoozed' | 'dead' | 'expired' | 'leaseLost';
-  /** What was thrown. */
+  /** The error that was thrown, if any. */
   error?: unknown;
 }
 
-type Entry = Omit<Happening, 'outcome'> & Partial<Happening>;
+type PendingHappening = Omit<Happening, 'outcome'> & Partial<Happening>;
 
 /**
- * Writes down deliveries, in the order in which they start. An outcome's event waits for the answer
- * to its write, and the message may come again before that, so events cannot give the order.
+ * Records deliveries in the order in which they start. The events for outcomes cannot give that
+ * order: each is emitted only once its write is confirmed, and the message may be delivered again
+ * before that.
  */
 export class Happenings {
-  private readonly entries = new Set<Entry>();
+  private readonly entries = new Set<PendingHappening>();
 
   follow({ clock, engine, events }: Runtime): void {
-    const open = new Map<Delivery, Entry>();
+    const open = new Map<Delivery, PendingHappening>();
     const begin = (delivery: Delivery, isReadable: boolean) => {
       const message = fromPayload((isReadable && delivery.record.payload) || {});
       const entry = delivery.event({ at: new Date(clock.now()), message });
@@ -48,20 +49,20 @@ export class Happenings {
       const entry = open.get(delivery);
       if (!entry) return;
       open.delete(delivery);
-      if (written) Object.assign(entry, endOf(written));
+      if (written) Object.assign(entry, outcomeFields(written));
       if (!entry.outcome) this.entries.delete(entry);
     });
   }
 
-  /** Those that have ended since the last call. */
-  take(): Happening[] {
+  /** Returns the deliveries that have ended since the last call, and forgets them. */
+  dequeueEnded(): Happening[] {
     const ended = [...this.entries].filter((entry): entry is Happening => !!entry.outcome);
     for (const entry of ended) this.entries.delete(entry);
     return ended;
   }
 }
 
-function endOf(outcome: Outcome): Partial<Happening> {
+function outcomeFields(outcome: Outcome): Partial<Happening> {
   const failure = failureOf(outcome);
   return { outcome: OUTCOME_NAMES[outcome.kind], ...(failure && { error: failure.error }) };
 }

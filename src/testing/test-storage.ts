@@ -2,7 +2,10 @@ import type { Amendment, Freed } from '../storage/extension.js';
 import { MemoryStorage } from '../storage/memory/memory.storage.js';
 import type { Put, PutResult, Transactions } from '../storage/storage.js';
 
-/** Memory that lets an app written for transactions boot and run. It rolls nothing back. */
+/**
+ * The tester's default backend. It is `MemoryStorage`, but ignores a `session` instead of refusing
+ * it, so that an app that uses transactions can boot and run. It rolls nothing back.
+ */
 export class TestStorage extends MemoryStorage {
   readonly transactions: Transactions = {
     obstacle: undefined,

@@ -12,7 +12,7 @@ import { withoutWaitingForMongo } from './absent-mongo.js';
 import { FakeClock } from './fake-clock.js';
 import { Happenings, type Happening } from './happenings.js';
 import { TestStorage } from './test-storage.js';
-import { Unhandled } from './unhandled.js';
+import { UnhandledTopics } from './unhandled.js';
 
 export interface PitstopTesterOptions {
   /** Where the fake clock starts. Default: the real time. */
@@ -26,7 +26,7 @@ export interface AdvanceOptions {
   waitForHandlers?: boolean;
 }
 
-/** What is used of the builder that `Test.createTestingModule` gives. */
+/** The part of the builder from `Test.createTestingModule` that the tester uses. */
 export interface ModuleBuilder {
   compile?(...args: never[]): Promise<unknown>;
   overrideProvider(token: unknown): {
@@ -38,8 +38,11 @@ export interface ModuleBuilder {
   };
 }
 
-/** After this many turns of the event loop, what is awaited is real input or output. */
-const QUICK_TURNS = 50;
+/**
+ * Work that is unfinished after this many ticks of the event loop must be waiting for real I/O, so
+ * the tester then polls with a timer.
+ */
+const QUICK_TICKS = 50;
 
 /** Runs an app's real Pitstop on a fake clock, with no database. */
 export class PitstopTester {
@@ -47,7 +50,7 @@ export class PitstopTester {
   private readonly storage: PitstopStorage;
   private readonly runtimes: Runtime[] = [];
   private readonly happenings = new Happenings();
-  private readonly unhandled = new Unhandled();
+  private readonly unhandled = new UnhandledTopics();
 
   constructor(options: PitstopTesterOptions = {}) {
     checkKeys(options, ['now', 'storage'], 'PitstopTester option');
@@ -61,7 +64,10 @@ export class PitstopTester {
     return new Date(this.clock.now());
   }
 
-  /** Swaps Pitstop's storage and clock. Apps that share a tester are replicas of each other. */
+  /**
+   * Replaces Pitstop's storage and clock in a testing module, and returns the builder. Apps that
+   * share a tester act as replicas of each other.
+   */
   install<B extends ModuleBuilder>(builder: B): B {
     builder.overrideProvider(PITSTOP_STORAGE).useValue(this.storage);
     builder.overrideProvider(PITSTOP_CLOCK).useValue(this.clock);
@@ -80,11 +86,15 @@ export class PitstopTester {
     return builder;
   }
 
-  /** Runs all that falls due in this time, in order. Gives what has ended since the last call. */
+  /**
+   * Moves the clock forward by `duration`, and runs everything that falls due, in order. Returns
+   * the deliveries that have ended since the last call.
+   */
   async advance(duration: Duration, options?: AdvanceOptions): Promise<Happening[]> {
     return this.runUntil(addDuration(this.clock.now(), duration, 'duration'), options);
   }
 
+  /** Like `advance`, but moves the clock to `time`, which must not be in its past. */
   async advanceTo(time: Instant, options?: AdvanceOptions): Promise<Happening[]> {
     const until = parseInstant(time, 'time');
     if (until >= this.clock.now()) return this.runUntil(until, options);
@@ -106,25 +116,25 @@ export class PitstopTester {
           'PitstopModule, compile it, and await its init().',
       );
     }
-    const keepers = this.runtimes.map(({ maintenance }) => maintenance);
-    // Their own timer is a real one.
-    const tell = () => Promise.all(keepers.map(({ heartbeat }) => heartbeat.run()));
+    const maintenances = this.runtimes.map(({ maintenance }) => maintenance);
+    // Heartbeats run on a real timer, which the fake clock does not fire, so they are sent here.
+    const sendHeartbeats = () => Promise.all(maintenances.map(({ heartbeat }) => heartbeat.run()));
     do {
-      await tell();
-      await settle(this.runtimes, waitForHandlers);
+      await sendHeartbeats();
+      await waitUntilIdle(this.runtimes, waitForHandlers);
     } while (this.clock.step(until));
-    await tell();
-    for (const { scheduler } of keepers) await scheduler.run(true);
-    await settle(this.runtimes, waitForHandlers);
-    return this.happenings.take();
+    await sendHeartbeats();
+    for (const { scheduler } of maintenances) await scheduler.run(true);
+    await waitUntilIdle(this.runtimes, waitForHandlers);
+    return this.happenings.dequeueEnded();
   }
 }
 
-async function settle(runtimes: Runtime[], waitForHandlers: boolean): Promise<void> {
+async function waitUntilIdle(runtimes: Runtime[], waitForHandlers: boolean): Promise<void> {
   const busy = (runtime: Runtime) =>
     runtime.busy || (waitForHandlers && runtime.engine.running > 0);
   await setImmediate();
-  for (let turn = 0; runtimes.some(busy); turn++) {
-    await (turn < QUICK_TURNS ? setImmediate() : setTimeout(1));
+  for (let tick = 0; runtimes.some(busy); tick++) {
+    await (tick < QUICK_TICKS ? setImmediate() : setTimeout(1));
   }
 }

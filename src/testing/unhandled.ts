@@ -4,11 +4,14 @@ import { closest } from 'fastest-levenshtein';
 import { show } from '../core/message/show.js';
 import type { Runtime } from '../module/runtime.js';
 
-/** A test may end with its database away. */
-const COUNT_WAIT = 1_000;
+/** How long to wait for the counts, in milliseconds. The database may be down when a test ends. */
+const STATS_TIMEOUT = 1_000;
 
-/** When a tester's last app closes, tells of messages on topics that none of its apps handled. */
-export class Unhandled {
+/**
+ * When the last app of a tester closes, logs an error for each topic that still has messages and
+ * that none of its apps handled. The usual cause is a misspelt topic or a missing provider.
+ */
+export class UnhandledTopics {
   private readonly open = new Set<Runtime>();
   private readonly stored = new Set<string>();
   private readonly handled = new Set<string>();
@@ -21,16 +24,17 @@ export class Unhandled {
     runtime.drain = async () => {
       for (const topic of runtime.handlerRegistry.topics() ?? this.stored) this.handled.add(topic);
       await drain();
-      if (this.open.delete(runtime) && this.open.size === 0) await this.report(runtime);
+      const wasOpen = this.open.delete(runtime);
+      if (wasOpen && this.open.size === 0) await this.logUnhandled(runtime);
     };
   }
 
-  private async report({ queries }: Runtime): Promise<void> {
+  private async logUnhandled({ queries }: Runtime): Promise<void> {
     const isUnhandled = (topic: string) => this.stored.has(topic) && !this.handled.has(topic);
     if (![...this.stored].some(isUnhandled)) return;
     const stats = await Promise.race([
       queries.stats().catch(() => undefined),
-      setTimeout(COUNT_WAIT, undefined, { ref: false }),
+      setTimeout(STATS_TIMEOUT, undefined, { ref: false }),
     ]);
     for (const { topic, scheduled } of stats?.topics ?? []) {
       if (scheduled === 0 || !isUnhandled(topic)) continue;

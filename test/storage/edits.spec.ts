@@ -1,4 +1,4 @@
-// Every field of a stored message is given every sort of value, behind Pitstop's back.
+// These tests write every sort of value to every field of a stored message, bypassing Pitstop.
 import Sqlite from 'better-sqlite3';
 import mongoose from 'mongoose';
 import { toMessage } from '../../src/admin/api/views.js';
@@ -17,7 +17,7 @@ const COLUMNS = `visible_at due_at attempts version payload schedule retry remai
   last_error schedule_id trace token lease_end`.split(/\s+/);
 const SQL_VALUES = [null, '2027-01-01 10:00', '{"message":"x"}', '[]', 5, -1, 1.5, 2 ** 31 - 1];
 
-const PLACES = {
+const DATABASES = {
   async mongo() {
     const uri = await mongoStore();
     const client = await new mongoose.mongo.MongoClient(uri).connect();
@@ -64,8 +64,8 @@ const PLACES = {
 };
 
 /** Every message fails once, so that what was edited is written back as well as read. */
-async function start(place, timing) {
-  const { storage, fields, values, edit } = await place();
+async function start(connect, timing) {
+  const { storage, fields, values, edit } = await connect();
   const failOnce = (_, { attempt }) => attempt === 1 && Promise.reject('once');
   const app = await bootFake({
     storage,
@@ -81,7 +81,7 @@ async function start(place, timing) {
   await app.pitstop.storeMany(edits.map(([id]) => ({ message: { id }, ...timing })));
   const ids = [];
   for (const [id, field, value] of edits) {
-    // A value that the column refuses leaves a sound message among the others.
+    // If the column refuses the value, this message stays valid among the damaged ones.
     await edit(id, field, value).catch(() => undefined);
     ids.push(id);
   }
@@ -104,28 +104,31 @@ const EXPLAINED = {
   lastError: { message: expect.stringMatching(/cannot be read|No attempt is left/) },
 };
 
-for (const [name, place] of Object.entries(PLACES)) {
+for (const [name, connect] of Object.entries(DATABASES)) {
   describeOn(name)(`a message edited by hand, on ${name}`, () => {
     it.each([
       ['one-off', { in: '1h' }],
       ['schedule', { every: '1h', end: T0 + 2 * HOUR }],
-    ])('is delivered, or dead with the reason, and stops nothing (%s)', async (_, timing) => {
-      const { pitstop, tester, ids, errors } = await start(place, timing);
-      await pitstop.start();
-      const happened = await tester.advance('1 day');
-      expect(errors).toEqual([]);
+    ])(
+      'is delivered, or dead with the reason, and blocks no other message (%s)',
+      async (_, timing) => {
+        const { pitstop, tester, ids, errors } = await start(connect, timing);
+        await pitstop.start();
+        const happened = await tester.advance('1 day');
+        expect(errors).toEqual([]);
 
-      const acked = happened.filter(({ outcome }) => outcome === 'acked').map(({ id }) => id);
-      const left = await listAll(pitstop);
-      expect(left).toMatchObject(left.map(({ id }) => ({ id, ...EXPLAINED })));
-      const seen = new Set([...acked, ...left.flatMap(({ id, scheduleId }) => [id, scheduleId])]);
-      expect(ids.filter((id) => !seen.has(id))).toEqual([]);
-      expect(Math.min(acked.length, left.length)).toBeGreaterThan(15);
-      expect(await pitstop.removeMany({ state: 'dead' })).toBe(left.length);
-    });
+        const acked = happened.filter(({ outcome }) => outcome === 'acked').map(({ id }) => id);
+        const left = await listAll(pitstop);
+        expect(left).toMatchObject(left.map(({ id }) => ({ id, ...EXPLAINED })));
+        const seen = new Set([...acked, ...left.flatMap(({ id, scheduleId }) => [id, scheduleId])]);
+        expect(ids.filter((id) => !seen.has(id))).toEqual([]);
+        expect(Math.min(acked.length, left.length)).toBeGreaterThan(15);
+        expect(await pitstop.removeMany({ state: 'dead' })).toBe(left.length);
+      },
+    );
 
     it('can be shown, counted and run now', async () => {
-      const { pitstop, ids } = await start(place, { every: '1h', limit: 2 });
+      const { pitstop, ids } = await start(connect, { every: '1h', limit: 2 });
       expect((await pitstop.stats()).topics).not.toHaveLength(0);
       for (const id of ids) {
         const stored = await pitstop.get(id);
@@ -139,9 +142,10 @@ for (const [name, place] of Object.entries(PLACES)) {
       }
     });
 
-    it('is mended by storing it again', async () => {
-      const { pitstop, tester, ids, errors } = await start(place, { in: '1h' });
-      // Under another topic, its id is refused, and a lease that never ends is waited for.
+    it('is repaired by storing it again', async () => {
+      const { pitstop, tester, ids, errors } = await start(connect, { in: '1h' });
+      // Two edits cannot be repaired: a store is refused if its id is under another topic, and it
+      // waits for a lease that never ends.
       const mendable = ids.filter((id) => !/^(topic|lease_end 8)/.test(id));
       await pitstop.storeMany(mendable.map((id) => ({ message: { id }, in: '1h' })));
       await pitstop.start();

@@ -4,13 +4,13 @@ import pg from 'pg';
 import type { PitstopStorage, WakeUp } from '../../src/storage/storage.js';
 import { LEASE_END, NOW, TOPIC } from '../../src/testing/conformance/records.js';
 
-/** Undoes what a test set up, last first. */
+/** Returns helpers that register clean-ups, which run after each test in reverse order. */
 export function closeAfterEach() {
-  const steps: (() => unknown)[] = [];
+  const cleanUps: (() => unknown)[] = [];
   afterEach(async () => {
-    for (const step of steps.splice(0).reverse()) await step();
+    for (const cleanUp of cleanUps.splice(0).reverse()) await cleanUp();
   });
-  const later = (step: () => unknown) => void steps.push(step);
+  const later = (cleanUp: () => unknown) => void cleanUps.push(cleanUp);
   const opened = async <T extends PitstopStorage>(storage: T) => {
     later(() => storage.close());
     await storage.open();

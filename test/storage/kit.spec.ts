@@ -46,6 +46,6 @@ describe('a copy of the memory backend', () => {
       const storage = new CopiedStorage();
       return () => storage;
     },
-    { describe, it },
+    { describe, it, unsupported: ['transactions'] },
   );
 });

@@ -1,4 +1,5 @@
-// What a claim must see, though a lock, a refused row or the size of an answer is in its way.
+// A claim must report cells and arrivals to `met`, and keep the order of priorities, even when a
+// record is locked, a row is refused or the response is too large.
 import { randomUUID } from 'node:crypto';
 import { Format } from '../../src/storage/formats.js';
 import { MongoStorage } from '../../src/storage/mongo/mongo.storage.js';
@@ -60,7 +61,7 @@ const ARRIVAL = `${TOPIC} ${Format.arrived}`;
 
 for (const backend of backends) {
   backend.describe(`a claim, on ${backend.name}`, () => {
-    it('meets the cell of a topic that three other processes claim too', async () => {
+    it('reports the cell of a topic that three other processes claim too', async () => {
       const newClient = await backend.create();
       const clients = [];
       for (let n = 0; n < 4; n++) clients.push(await opened(newClient()));
@@ -72,7 +73,7 @@ for (const backend of backends) {
       }
     });
 
-    it('meets a cell behind many messages with a priority', async () => {
+    it('reports a cell behind many messages with a priority', async () => {
       const storage = await opened((await backend.create())());
       await put(
         storage,
@@ -96,7 +97,7 @@ describeOn('postgres')('a claim, on PostgreSQL', () => {
   it.each([
     ['another claim', 'SELECT FROM $table WHERE format = 9 FOR UPDATE'],
     ['a swap', "UPDATE $table SET version = 'next' WHERE format = 9"],
-  ])('meets a cell that is locked as by %s', async (_, statement) => {
+  ])('reports a cell that is locked by %s', async (_, statement) => {
     const { storage, session, table } = await start();
     await put(storage, record('a'));
     await hold(storage);
@@ -105,7 +106,7 @@ describeOn('postgres')('a claim, on PostgreSQL', () => {
   });
 
   it.each(['keep', 'replace'] as const)(
-    "takes what is low while an app's transaction has an arrival locked by a %s",
+    "leases a low message while an app's transaction has an arrival locked by a %s",
     async (ifExists) => {
       const { storage, session } = await start();
       await put(storage, arrival('a'), record('low', { format: Format.low }));
@@ -115,7 +116,7 @@ describeOn('postgres')('a claim, on PostgreSQL', () => {
     },
   );
 
-  it('meets a cell and an arrival, and takes nothing low, around a row that is refused', async () => {
+  it('reports a cell and an arrival, and leases no low message, when a row is refused', async () => {
     const { storage, session, table } = await start();
     await put(storage, record('bad'), record('good'), arrival('a'));
     await put(storage, record('low', { format: Format.low }));
@@ -125,13 +126,13 @@ describeOn('postgres')('a claim, on PostgreSQL', () => {
   });
 });
 
-describeMongo('a claim whose answer MongoDB cuts short', () => {
+describeMongo('a claim whose response MongoDB truncates', () => {
   const text = 'x'.repeat(3 * 2 ** 20);
   const payload = { text };
   const journal = [{ kind: 'step' as const, name: 'large', at: NOW, value: text }];
   const start = async () => opened(new MongoStorage({ uri: await mongoStore() }));
 
-  it('meets a cell behind arrivals with large journals', async () => {
+  it('reports a cell behind arrivals with large journals', async () => {
     const storage = await start();
     const topics = times(6, (n) => `t${n}`);
     await put(storage, ...topics.map((topic) => arrival(topic, { topic, journal })));
@@ -142,7 +143,7 @@ describeMongo('a claim whose answer MongoDB cuts short', () => {
     ]);
   });
 
-  it('takes and meets nothing of a paused topic', async () => {
+  it('leases and reports nothing of a paused topic', async () => {
     const storage = await start();
     await put(storage, ...times(6, (n) => record(`a${n}`, { topic: 'a', payload })));
     await put(storage, record('high', { format: Format.high }), arrival('arrival'));
@@ -150,7 +151,7 @@ describeMongo('a claim whose answer MongoDB cuts short', () => {
     expect(await claim(storage, ['a', TOPIC])).toEqual({ ids: times(5, (n) => `a${n}`), met: [] });
   });
 
-  it('takes nothing low ahead of messages with large journals', async () => {
+  it('leases no low message ahead of messages with large journals', async () => {
     const storage = await start();
     await put(storage, ...times(6, (n) => record(`m${n}`, { format: Format.extended, journal })));
     await put(storage, record('low', { format: Format.low }));
@@ -158,7 +159,7 @@ describeMongo('a claim whose answer MongoDB cuts short', () => {
     expect((await claim(storage)).ids).toEqual(['m5', 'low']);
   });
 
-  it('takes nothing normal ahead of large messages that are high', async () => {
+  it('leases no normal message ahead of large messages of high priority', async () => {
     const storage = await start();
     await put(storage, ...times(6, (n) => record(`h${n}`, { format: Format.high, payload })));
     await put(storage, record('normal'));

@@ -7,7 +7,7 @@ const SEED = Number(process.env.SEED ?? 1);
 
 for (const backend of backends) {
   backend.describe(backend.name, () => {
-    it('agrees with the model after each of any series of steps', async () => {
+    it('agrees with the model after every call of a random series of calls', async () => {
       const storage = (await backend.create())();
       await storage.open();
 

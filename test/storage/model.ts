@@ -33,7 +33,10 @@ export class Model {
     return { action: 'replace', dueAt: record.dueAt };
   }
 
-  /** The records that a claim could take, in order. Which of equal times goes first is open. */
+  /**
+   * Returns the records that a claim could lease, in order. The contract does not say which of two
+   * records with the same time comes first.
+   */
   claimable(topic: string, now: number) {
     if (this.paused.has(topic)) return [];
     return this.list({ topic }, now).filter(({ visibleAt }) => visibleAt <= now);

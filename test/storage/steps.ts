@@ -13,7 +13,7 @@ import {
 import { same } from '../../src/testing/conformance/same.js';
 import { Model } from './model.js';
 
-// Few ids and close times, so that steps often meet on one record and on a boundary.
+// There are few ids and the times are close, so that calls often hit the same record or a boundary.
 const IDS = ['a1', 'a2', 'a3', 'b1', 'b2'];
 const TOPICS = ['x', 'y'];
 
@@ -22,7 +22,7 @@ const topic = fc.constantFrom(...TOPICS);
 const offset = fc.integer({ min: -4, max: 3 });
 const span = fc.integer({ min: 1, max: 5 });
 const rarely = fc.nat(9).map((n) => n === 5);
-/** Picks among what was seen so far, counting back from the latest. */
+/** Picks one of the records that were claimed so far, counting back from the latest. */
 const pick = fc.nat(4);
 const state = fc.constantFrom('scheduled', 'running', 'dead');
 const idPrefix = fc.constantFrom('a', 'b1', 'dead');
@@ -40,7 +40,7 @@ const put = fc.record({
 const quota = fc.record({ topic, slots: fc.nat(2), ahead: fc.nat(2) });
 const settlement = fc.record({ pick, progress: fc.option(progress, { freq: 2 }), buries: rarely });
 
-/** A storage and the model, taken through the same steps. */
+/** A storage and the model, which both get the same series of calls. */
 export class Run {
   readonly model = new Model();
   readonly claimed: MessageRecord[] = [];

@@ -13,7 +13,10 @@ import { claimAll, closeAfterEach } from './helpers.js';
 const { opened } = closeAfterEach();
 afterEach(() => jest.restoreAllMocks());
 
-/** The method through which each backend reads. The memory backend does each step at once. */
+/**
+ * The method through which each backend reads. The memory backend has no gap between a read and its
+ * write.
+ */
 const READS: Record<string, [any, string]> = {
   sqlite: [SqliteStorage.prototype, 'read'],
   postgres: [Database.prototype, 'query'],
@@ -56,7 +59,10 @@ for (const backend of backends.filter(({ name }) => name in READS)) {
     return clients;
   }
 
-  /** Runs `work` once the real server has answered so many requests, and before the step goes on. */
+  /**
+   * Runs `work` after the real server has answered `count` requests, and before the backend
+   * continues.
+   */
   function afterRequests(count, work) {
     const [prototype, method] = READS[backend.name];
     const original = prototype[method];
@@ -74,7 +80,7 @@ for (const backend of backends.filter(({ name }) => name in READS)) {
   const afterTheRead = (work) => afterRequests(1, work);
 
   backend.describe(`removeMany, on ${backend.name}`, () => {
-    it('does not tell of a child that is claimed before the delete', async () => {
+    it('does not report a child that is claimed before the delete', async () => {
       const [storage, other] = await twoClients();
       await put(storage, child('due', 0), child('later', 1, { dueAt: LATER }));
       afterTheRead(() => claimAll(other));
@@ -85,7 +91,7 @@ for (const backend of backends.filter(({ name }) => name in READS)) {
       expect(await storage.get('due')).toMatchObject({ attempts: 1 });
     });
 
-    it('does not tell of a child that another process deletes first', async () => {
+    it('does not report a child that another process deletes first', async () => {
       const [storage, other] = await twoClients();
       await put(storage, child('a', 0), child('b', 1));
       afterTheRead(() => other.remove(['a']));
@@ -95,7 +101,7 @@ for (const backend of backends.filter(({ name }) => name in READS)) {
       });
     });
 
-    it('tells of children that are stored before the delete', async () => {
+    it('reports children that are stored before the delete', async () => {
       const [storage, other] = await twoClients();
       const parent = record('parent');
       await put(storage, parent, record('plain'));
@@ -106,7 +112,7 @@ for (const backend of backends.filter(({ name }) => name in READS)) {
       });
     });
 
-    it('tells of a key that comes to be held before the delete', async () => {
+    it('reports a key that the record starts to block before the delete', async () => {
       const [storage, other] = await twoClients();
       const first = keyed('a');
       await put(storage, first, keyed('b'));
@@ -114,7 +120,7 @@ for (const backend of backends.filter(({ name }) => name in READS)) {
       expect(await removeMany(storage)).toEqual({ count: 2, freed: [{ topic: TOPIC, key: 'k' }] });
     });
 
-    it('tells the ties of the version that it deletes', async () => {
+    it('reports the ties of the version that it deletes', async () => {
       const [storage, other] = await twoClients();
       await put(storage, child('a', 0), child('b', 1));
       afterTheRead(() => put(other, child('a', 2), record('b')));
@@ -133,7 +139,7 @@ for (const backend of backends.filter(({ name }) => name in READS)) {
       expect(await storage.get('a')).toMatchObject({ format: Format.mark, terms });
     });
 
-    it('has told of all that it deleted when a later chunk fails', async () => {
+    it('has reported every deleted child when a later chunk fails', async () => {
       const [storage] = await twoClients();
       const ids = times(2_100, (n) => `m${String(n).padStart(4, '0')}`);
       const isChild = (n) => n % 100 === 0;
@@ -158,7 +164,7 @@ for (const backend of backends.filter(({ name }) => name in READS)) {
   if (backend.name === 'sqlite') continue;
 
   backend.describe(`a replace, on ${backend.name}`, () => {
-    it('tells of a key that comes to be held before the write', async () => {
+    it('reports a key that the record starts to block before the write', async () => {
       const [storage, other] = await twoClients();
       const first = keyed('a');
       await put(storage, first);
@@ -166,14 +172,14 @@ for (const backend of backends.filter(({ name }) => name in READS)) {
       expect(await put(storage, record('a'))).toMatchObject([{ ties: { key: 'k' } }]);
     });
 
-    it('tells the key of the version that it replaces', async () => {
+    it('reports the key of the version that it replaces', async () => {
       const [storage, other] = await twoClients();
       await put(storage, keyed('a', { standing: Standing.started }));
       afterTheRead(() => put(other, keyed('a', { standing: Standing.started, key: 'other' })));
       expect(await put(storage, record('a'))).toMatchObject([{ ties: { key: 'other' } }]);
     });
 
-    it('tells of children that are stored under the same revision before the write', async () => {
+    it('reports children that are stored under the same revision before the write', async () => {
       const [storage, other] = await twoClients();
       const parent = record('a', { format: Format.extended, summary: { revision: 'r' } });
       await put(storage, parent);
@@ -183,7 +189,7 @@ for (const backend of backends.filter(({ name }) => name in READS)) {
       ]);
     });
 
-    it('tells of the children of the version that it replaces', async () => {
+    it('reports the children of the version that it replaces', async () => {
       const [storage, other] = await twoClients();
       const fields = { format: Format.extended, summary: { revision: 'r', hasChildren: true } };
       const second = record('a', fields);
@@ -194,7 +200,7 @@ for (const backend of backends.filter(({ name }) => name in READS)) {
       ]);
     });
 
-    it('tells no ties of a record that another process deletes first', async () => {
+    it('reports no ties of a record that another process deletes first', async () => {
       const [storage, other] = await twoClients();
       await put(storage, child('a', 0), child('b', 1));
       afterTheRead(() => other.remove(['b']));
@@ -206,7 +212,7 @@ for (const backend of backends.filter(({ name }) => name in READS)) {
 
   if (backend.name === 'mongo') {
     backend.describe('a remove of several ids, on mongo', () => {
-      it('does not delete, untold, what is stored under an id that it has removed', async () => {
+      it('does not silently delete a record that is stored again under a removed id', async () => {
         const [storage, other] = await twoClients();
         await put(storage, record('a'), record('b'));
         const again = child('a', 0);
@@ -225,7 +231,7 @@ for (const backend of backends.filter(({ name }) => name in READS)) {
           'removeMany',
           (storage, freed) => storage.removeMany({ ids: ['a'] }, NOW, undefined, freed),
         ],
-      ])('tells the ties of what %s deletes', async (_, remove) => {
+      ])('reports the ties of a record that %s deletes', async (_, remove) => {
         const [storage, other] = await twoClients();
         await put(other, child('a', 0));
         storage.tables.extended = false;

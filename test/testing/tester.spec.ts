@@ -67,7 +67,7 @@ it('runs a year of a daily schedule', async () => {
   await expect(tester.advanceTo('2027-06-01T00:00Z')).rejects.toThrow(/cannot go back/);
 });
 
-describe('a message that comes again before the write of its outcome is answered', () => {
+describe('a message that is delivered again before the write of its outcome is confirmed', () => {
   async function start(handle) {
     const storage = new MemoryStorage();
     const booted = await bootFake({ storage, providers: [handler('default', handle)] });
@@ -82,7 +82,7 @@ describe('a message that comes again before the write of its outcome is answered
     return booted;
   }
 
-  it('is given after its occurrence that expired', async () => {
+  it('is listed after its earlier occurrence, which expired', async () => {
     const { pitstop, tester } = await start(() => {});
     await pitstop.store({ n: 1 }, { every: '1h', expiresAfter: '10m' });
     tester.skip('125m');
@@ -92,7 +92,7 @@ describe('a message that comes again before the write of its outcome is answered
     ]);
   });
 
-  it('is given after its snooze, which was the same attempt', async () => {
+  it('is listed after its snooze, which had the same attempt number', async () => {
     const snoozes = [new SnoozeError(0)];
     const { pitstop, tester } = await start(() => snoozes.length && Promise.reject(snoozes.pop()));
     await pitstop.store({}, {});
@@ -100,7 +100,7 @@ describe('a message that comes again before the write of its outcome is answered
   });
 });
 
-it('says so when the app has not booted', async () => {
+it('throws when the app has not booted', async () => {
   await expect(tester.advance('1h')).rejects.toThrow(/init\(\)/);
 });
 
@@ -125,7 +125,7 @@ describeMongo('an app that imports MongooseModule', () => {
   });
 });
 
-it('tells of messages that are left on a topic with no handler, and names the nearest', async () => {
+it('logs messages that are left on a topic with no handler, and suggests the nearest topic', async () => {
   const providers = ['trial', 'invoice'].map((topic) => handler(topic, () => {}));
   const { pitstop, close, logs } = await bootFake({ providers });
   for (const topic of ['trails', 'trial', 'removed'])

@@ -3,12 +3,14 @@ import { ack, backlog, DEAD, idsOf, LATER, LEASE_END, NOW, record, TOPIC } from 
 import { same } from './same.js';
 import type { Rules } from './trial.js';
 
-/** Due in this order, with these attempts behind them. Their ids are `'0'`, `'1'` and so on. */
+/**
+ * Builds records with these `attempts`, due in this order. Their ids are `'0'`, `'1'` and so on.
+ */
 const tried = (...attempts: number[]) =>
   attempts.map((count, n) => record(String(n), { dueAt: NOW - 100 + n, attempts: count }));
 
 export const claimRules: Rules = {
-  async 'a claim sets the lease, counts an attempt, and gives the record as it then is'(t) {
+  async 'a claim sets the lease, counts an attempt, and returns the updated record'(t) {
     const stored = record('a', { attempts: 2, dueAt: NOW - 5 });
     await t.put(stored);
     const leased = {
@@ -36,7 +38,9 @@ export const claimRules: Rules = {
     ]);
   },
 
-  async 'the earliest visible go first, whatever their ids, due times or order of storing'(t) {
+  async 'records are claimed in order of visibleAt, whatever their ids, due times or order of storing'(
+    t,
+  ) {
     const visibleAt = { a: NOW - 1, b: NOW - 4, c: NOW - 2, d: NOW - 5, e: NOW - 3 };
     const entries = Object.entries(visibleAt);
     await t.put(...entries.map(([id, at], n) => record(id, { dueAt: n, visibleAt: at })));
@@ -55,13 +59,13 @@ export const claimRules: Rules = {
     await t.has(...unasked);
   },
 
-  async 'ahead takes up to that many more'(t) {
+  async 'a quota with ahead leases up to that many more records'(t) {
     await t.put(...tried(0, 0, 0, 0, 0, 0));
     same(idsOf(await t.claim({ slots: 1, ahead: 2 })), ['0', '1', '2']);
     same(idsOf(await t.claim({ slots: 0, ahead: 2 })), ['3', '4']);
   },
 
-  async 'slots take retries, but ahead stops at the first'(t) {
+  async 'slots may lease retries, but ahead stops at the first retry'(t) {
     const records = tried(1, 2, 0, 1, 0);
     await t.put(...records);
     same(idsOf(await t.claim({ slots: 2, ahead: 9 })), ['0', '1', '2']);
@@ -75,7 +79,7 @@ export const claimRules: Rules = {
     same(idsOf(await t.claim({ quotas })), ['sms-0', 'sms-1']);
   },
 
-  async 'one claim takes a thousand records of sixteen topics, and one settle ends them'(t) {
+  async 'one claim leases a thousand records of sixteen topics, and one settle ends them'(t) {
     const topics = Array.from({ length: 16 }, (_, n) => `t${n}`);
     await t.put(...topics.flatMap((topic) => backlog(64, topic)));
     const claimed = await t.claim({
@@ -93,7 +97,7 @@ export const claimRules: Rules = {
     same(await t.claim({ now: NEVER - 2, leaseEnd: NEVER - 1 }), []);
   },
 
-  async 'a paused topic gives nothing to any client, until it is resumed'(t) {
+  async 'no client can claim from a paused topic until it is resumed'(t) {
     const other = await t.connect();
     await t.put(record('a'), record('b', { topic: 'sms' }));
     const quotas = [TOPIC, 'sms'].map((topic) => ({ topic, slots: 5, ahead: 5 }));
@@ -107,7 +111,7 @@ export const claimRules: Rules = {
     same(idsOf(await t.claim({ quotas })), ['a']);
   },
 
-  async 'nextDue gives the earliest visibleAt of the topics asked for, or of all'(t) {
+  async 'nextDue returns the earliest visibleAt of the topics asked for, or of all'(t) {
     same(await t.storage.nextDue(), new Map());
     await t.running('a');
     await t.put(

@@ -9,7 +9,7 @@ import { whereExtensible, type Extended, type Trial } from './trial.js';
 
 const TAKING = { token: 'taken', now: NOW, leaseEnd: LEASE_END };
 
-/** Its place is its id, unless `fields` say otherwise. */
+/** Builds an arrival whose `place` is its id, unless `fields` say otherwise. */
 function keyed(id: string, fields: Partial<MessageRecord> = {}): MessageRecord {
   return record(id, {
     format: Format.arrived,
@@ -33,7 +33,7 @@ async function claimAll(storage: Extended, slots = 100) {
 }
 
 const rules: Record<string, (t: Trial, storage: Extended) => Promise<void>> = {
-  async 'a claim takes high, then normal and turns, then low, each earliest first'(t, storage) {
+  async 'a claim leases high, then normal and turns, then low, each earliest first'(t, storage) {
     const formats = [
       Format.low,
       Format.plain,
@@ -59,7 +59,7 @@ const rules: Record<string, (t: Trial, storage: Extended) => Promise<void>> = {
     await t.lacks('m3');
   },
 
-  async 'a claim tells of an arrival and a cell, leases neither, and then takes nothing low'(
+  async 'a claim reports an arrival and a cell, and leases neither them nor a low message'(
     t,
     storage,
   ) {
@@ -81,7 +81,7 @@ const rules: Record<string, (t: Trial, storage: Extended) => Promise<void>> = {
     same(await claimAll(storage), { claimed: [], met: [] });
   },
 
-  async 'with no turnEnd, a claim takes no turn'(t) {
+  async 'with no turnEnd, a claim leases no turn'(t) {
     await t.put(record('turn', { format: Format.turn }));
     same(await t.claim(), []);
   },
@@ -116,7 +116,7 @@ const rules: Record<string, (t: Trial, storage: Extended) => Promise<void>> = {
     same(idsOf(await storage.peek({ ids: ['turn', 'cell', 'low'] })).sort(), ['cell', 'turn']);
   },
 
-  async 'peek gives the first of each line by standing and place, and none that is aside'(
+  async 'peek returns the head of each line by standing and place, and none that is aside'(
     t,
     storage,
   ) {
@@ -146,7 +146,10 @@ const rules: Record<string, (t: Trial, storage: Extended) => Promise<void>> = {
     );
   },
 
-  async 'peek gives the earliest of some formats, or the latest up to a time'(t, storage) {
+  async 'peek returns the earliest records of some formats, or the latest up to a time'(
+    t,
+    storage,
+  ) {
     const formats = [Format.plain, Format.high, Format.low, Format.high, Format.plain];
     await t.put(...formats.map((format, n) => record(`m${n}`, { format, dueAt: NOW + n })));
     await storage.setPaused(TOPIC, true);
@@ -155,8 +158,10 @@ const rules: Record<string, (t: Trial, storage: Extended) => Promise<void>> = {
     same(idsOf(await storage.peek({ ...range, limit: 2, downFrom: NOW + 3 })), ['m3', 'm1']);
   },
 
-  async 'mark changes only what has its version and is in its range'(t, storage) {
-    const [a, late, old] = [keyed('a'), keyed('late', { dueAt: NOW + 1 }), keyed('replaced')];
+  async 'mark updates only records with the given version and a visibleAt in range'(t, storage) {
+    const a = keyed('a');
+    const late = keyed('late', { dueAt: NOW + 1 });
+    const old = keyed('replaced');
     const replaced = keyed('replaced');
     await t.put(a, late, replaced);
     const set = { format: Format.lined, standing: Standing.aside };
@@ -164,8 +169,10 @@ const rules: Record<string, (t: Trial, storage: Extended) => Promise<void>> = {
     await t.has({ ...a, ...set }, late, replaced);
   },
 
-  async 'take leases what has its version and is visible, for one taker only'(t, storage) {
-    const [a, late, old] = [keyed('a'), keyed('late', { dueAt: NOW + 1 }), keyed('replaced')];
+  async 'take leases a due record with the given version, to only one of two callers'(t, storage) {
+    const a = keyed('a');
+    const late = keyed('late', { dueAt: NOW + 1 });
+    const old = keyed('replaced');
     await t.put(a, late, keyed('replaced'));
     const other = (await t.connect()) as Extended;
     const taken = await Promise.all([
@@ -189,7 +196,7 @@ const rules: Record<string, (t: Trial, storage: Extended) => Promise<void>> = {
     same(await t.listIds({ state: 'running' }), ['a']);
   },
 
-  async 'take leaves the standing of a record that is behind another'(t, storage) {
+  async 'take does not change the standing of a record that is behind another'(t, storage) {
     const a = keyed('a');
     await t.put(a);
     const lease = { token: 'taken', leaseEnd: LEASE_END, visibleAt: LEASE_END };
@@ -198,7 +205,7 @@ const rules: Record<string, (t: Trial, storage: Extended) => Promise<void>> = {
     await t.has(leased);
   },
 
-  async 'a replace, a remove and removeMany tell of a key that was held'(t, storage) {
+  async 'a replace, a remove and removeMany report a key that the record blocked'(t, storage) {
     const started = { standing: Standing.started };
     await t.put(keyed('a', started), keyed('b', { ...started, key: 'b' }), keyed('c'));
     await t.put(keyed('d', { ...started, ...DEAD, key: 'd' }), keyed('e', DEAD));
@@ -212,8 +219,9 @@ const rules: Record<string, (t: Trial, storage: Extended) => Promise<void>> = {
     same(freed, [`${TOPIC} b`, `${TOPIC} d`]);
   },
 
-  async 'move can give another place, and revive takes a key'(t, storage) {
-    const [a, dead] = [keyed('a', { format: Format.lined }), keyed('b', DEAD)];
+  async 'move can change the place of a message, and revive can filter by key'(t, storage) {
+    const a = keyed('a', { format: Format.lined });
+    const dead = keyed('b', DEAD);
     await t.put(a, dead, keyed('c', { ...DEAD, key: 'other' }));
     const moved = { ...PROGRESS, format: Format.arrived, place: 'z', standing: Standing.started };
     same(await storage.move(a, moved), true);
@@ -221,7 +229,7 @@ const rules: Record<string, (t: Trial, storage: Extended) => Promise<void>> = {
     await t.has({ ...a, ...moved }, { ...dead, visibleAt: NOW, attempts: 0 });
   },
 
-  async 'terms are kept, written by move and mark, and shown to planPut'(t, storage) {
+  async 'terms are stored, written by move and mark, and passed to planPut'(t, storage) {
     const window = { from: 0, to: 1, days: [0, 6], timeZone: 'UTC' };
     const a = record('a', { format: Format.extended, terms: { window, markedUntil: LATER } });
     await t.put(a);
@@ -235,7 +243,8 @@ const rules: Record<string, (t: Trial, storage: Extended) => Promise<void>> = {
   },
 
   async 'a settlement can leave a mark, which only a claim and its id find'(t, storage) {
-    const [a, terms] = [keyed('a'), { markedUntil: LATER }];
+    const a = keyed('a');
+    const terms = { markedUntil: LATER };
     await t.put({ ...a, terms });
     const [taken] = await storage.take([a], TAKING);
     const progress = { ...PROGRESS, visibleAt: NOW };
@@ -248,9 +257,10 @@ const rules: Record<string, (t: Trial, storage: Extended) => Promise<void>> = {
     same(idsOf((await claimAll(storage)).claimed), ['a']);
   },
 
-  async 'of swaps that have seen the same, one is written'(t, storage) {
+  async 'of concurrent swaps that expect the same version, only one is written'(t, storage) {
     const clients = [storage, (await t.connect()) as Extended];
-    for (let [seen, round]: [string | null, number] = [null, 0]; round < 3; round++) {
+    let seen: string | null = null;
+    for (let round = 0; round < 3; round++) {
       const cells = Array.from({ length: 6 }, (_, n) =>
         cell('c', { n, list: [{ at: NEVER }] }, LATER),
       );
@@ -267,5 +277,4 @@ const rules: Record<string, (t: Trial, storage: Extended) => Promise<void>> = {
   },
 };
 
-/** They pass unchecked on a backend that lacks the extension. */
 export const extensionRules = whereExtensible(rules);

@@ -16,7 +16,7 @@ import {
 import { same } from './same.js';
 import type { Rules, Trial } from './trial.js';
 
-/** Text that a query language, a pattern or an array literal could take for its own. */
+/** Text that a query language, a pattern or an array literal could mistake for its own syntax. */
 const AWKWARD = [
   '$id',
   'a.b',
@@ -86,7 +86,7 @@ export const fidelityRules: Rules = {
     same(idsOf(await t.claim({ now: NEVER - 2, leaseEnd: NEVER - 1 })), idsOf(records));
   },
 
-  async 'ids and topics are plain text in every step'(t) {
+  async 'ids and topics are plain text in every method'(t) {
     for (const text of [...AWKWARD, '語'.repeat(128)]) {
       const id = text.repeat(text.length > 100 ? 4 : 1);
       await t.put(record(id, { topic: text }));
@@ -108,13 +108,13 @@ export const fidelityRules: Rules = {
     await t.has(...records);
   },
 
-  async 'what is stored shares nothing with what was put or read'(t) {
+  async 'what is stored shares no object with what was put or read'(t) {
     const fields = () => ({ payload: { n: 1 }, retry: { delay: 1 }, version: 'v' });
     const given = record('a', fields());
     await t.put(given);
-    for (const held of [given, await t.storage.get('a')]) {
-      Object.assign(held?.payload ?? {}, { n: 2 });
-      Object.assign(held?.retry ?? {}, { delay: 2 });
+    for (const copy of [given, await t.storage.get('a')]) {
+      Object.assign(copy?.payload ?? {}, { n: 2 });
+      Object.assign(copy?.retry ?? {}, { delay: 2 });
     }
     await t.has(record('a', fields()));
   },

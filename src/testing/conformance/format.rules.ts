@@ -12,13 +12,14 @@ import {
   TOPIC,
 } from './records.js';
 import { same } from './same.js';
-import type { Rules } from './trial.js';
+import { MissingCapability, needing, type Rules } from './trial.js';
 
+/** A format that no release knows. It stands for a record that a newer release has stored. */
 const format = FORMAT + 1;
 
 export const formatRules: Rules = {
-  async 'with extend, records of the extended format are taken as all others are'(t) {
-    if (!t.storage.extend) return;
+  'with extend, extended records are treated like plain ones': needing('extension', async (t) => {
+    if (!t.storage.extend) throw new MissingCapability('extension');
     await t.storage.extend();
     const extended = { format: EXTENDED_FORMAT };
     await t.put(
@@ -44,7 +45,7 @@ export const formatRules: Rules = {
     same(await t.claim(), []);
     same(await t.storage.revive({}, NOW), 1);
     same(await t.storage.removeMany({ state: 'scheduled' }, NOW), 2);
-  },
+  }),
 
   async 'get and remove see a newer record, and put refuses its id'(t) {
     const newer = record('a', { format });
@@ -59,7 +60,7 @@ export const formatRules: Rules = {
     await t.lacks('a');
   },
 
-  async 'a newer record is not claimed, and does not stand in the way'(t) {
+  async 'a newer record is not claimed, and does not block other records'(t) {
     const newer = record('a', { format, dueAt: NOW - 1, attempts: 1 });
     await t.put(newer, record('b'), record('c', { format, topic: 'sms' }));
     same(await t.storage.nextDue(), new Map([[TOPIC, NOW]]));
@@ -70,7 +71,8 @@ export const formatRules: Rules = {
   },
 
   async 'no query or operation sees a newer record'(t) {
-    const [waiting, dead] = [record('a', { format }), record('b', { format, ...DEAD })];
+    const waiting = record('a', { format });
+    const dead = record('b', { format, ...DEAD });
     await t.put(waiting, dead);
     for (const filter of [{}, { topic: TOPIC }, { idPrefix: 'a' }, { state: 'dead' } as const]) {
       same(await t.listIds(filter), []);

@@ -6,7 +6,7 @@ import {
 } from '../../storage/history.js';
 import { NOW, TOPIC } from './records.js';
 import { same } from './same.js';
-import type { Rules, Trial } from './trial.js';
+import { MissingCapability, needing, type Rule, type Rules, type Trial } from './trial.js';
 
 const SPAN = { topic: TOPIC, from: 'p1', before: 'p4' };
 
@@ -26,14 +26,17 @@ function row(place: string, fields: Partial<HistoryRow> = {}): HistoryRow {
   };
 }
 
-/** A backend with no `history` has nothing to show. */
-function whereOffered(check: (history: HistoryStorage, t: Trial) => Promise<void>): Rules[string] {
-  return async (t) => t.storage.history && check(t.storage.history, t);
+/** Makes a rule that needs `history`. */
+function withHistory(check: (history: HistoryStorage, t: Trial) => Promise<void>): Rule {
+  return needing('history', async (t) => {
+    if (!t.storage.history) throw new MissingCapability('history');
+    return check(t.storage.history, t);
+  });
 }
 
 export const historyRules: Rules = {
   'reads find nothing before it is opened, and a row that is added twice is there once':
-    whereOffered(async (history, t) => {
+    withHistory(async (history, t) => {
       same(
         [await history.find({ limit: 1 }), await history.topics(), await history.prune(SPAN, 1)],
         [[], [], 0],
@@ -44,7 +47,7 @@ export const historyRules: Rules = {
       same(await history.find({ limit: 9 }), [row('p2', { key: 'k', duration: 5 }), row('p1')]);
     }),
 
-  'find gives the newest first, by each filter and in pages': whereOffered(async (history) => {
+  'find returns the newest first, by each filter and in pages': withHistory(async (history) => {
     await history.open();
     const fillers = Array.from({ length: RECENT_ROWS }, (_, n) =>
       row(`q${n + 10_000}`, { id: 'filler', topic: 'full' }),
@@ -77,7 +80,7 @@ export const historyRules: Rules = {
     same(await places({ outcome: 'acked', topic: TOPIC }), ['p3', 'p1']);
   }),
 
-  'count, sample and prune keep to their span': whereOffered(async (history) => {
+  'count, sample and prune see only the rows of their span': withHistory(async (history) => {
     await history.open();
     await history.add([
       ...[

@@ -51,12 +51,10 @@ export const journalRules = whereExtensible({
   },
 
   async 'amend writes only where the version, the token and the summary match'(t, storage) {
-    const [a, b, c, d] = [
-      await t.running('a'),
-      await t.running('b'),
-      await t.running('c'),
-      await t.running('d'),
-    ];
+    const a = await t.running('a');
+    const b = await t.running('b');
+    const c = await t.running('c');
+    const d = await t.running('d');
     const set = { format, summary: { revision: 'r' } };
     const wrong = [
       amendment(a, { version: 'other' }),
@@ -77,7 +75,7 @@ export const journalRules = whereExtensible({
     await t.has(a, b, c, { ...d, ...set, journal: [step('one')] });
   },
 
-  async 'of amendments that have seen the same, one is written'(t, storage) {
+  async 'of concurrent amendments that expect the same summary, only one is written'(t, storage) {
     const a = record('a');
     await t.put(a);
     const clients = [storage, (await t.connect()) as typeof storage];
@@ -90,11 +88,16 @@ export const journalRules = whereExtensible({
     same((await storage.get('a'))?.journal?.length, 1);
   },
 
-  async 'a replace and a mark drop the journal, and what is gone tells its ties'(t, storage) {
+  async 'a replace and a mark drop the journal, and a replace or a removal reports ties'(
+    t,
+    storage,
+  ) {
     const set = { format, summary: { revision: 'r', hasChildren: true }, report: { value: 1 } };
     const marked = await t.running('marked');
     const parent = { id: 'p', version: 'v', name: 'n', index: 0 };
-    const [a, b, c] = [record('a'), record('b'), record('c', { format, terms: { parent } })];
+    const a = record('a');
+    const b = record('b');
+    const c = record('c', { format, terms: { parent } });
     await t.put(a, b, c);
     await storage.amend([a, b, marked].map((each) => amendment(each, { set })));
     const plain = record('a');
@@ -112,7 +115,7 @@ export const journalRules = whereExtensible({
     ]);
   },
 
-  async 'list finds schedules, the overdue, the retrying and given ids, in pages'(t) {
+  async 'list finds schedules, overdue and retrying messages, and given ids, in pages'(t) {
     const failed = { attempts: 1, lastError: DEAD.lastError, visibleAt: LATER };
     await t.running('running', { lastError: DEAD.lastError });
     await t.put(

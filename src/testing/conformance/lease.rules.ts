@@ -12,7 +12,7 @@ import {
   record,
 } from './records.js';
 import { same } from './same.js';
-import type { Rules, Trial } from './trial.js';
+import type { Rule, Rules, Trial } from './trial.js';
 
 /** Each way in which the holder of a running record loses its lease. */
 const LOSSES: Record<string, (t: Trial, running: MessageRecord) => Promise<unknown>> = {
@@ -38,7 +38,7 @@ const LOSSES: Record<string, (t: Trial, running: MessageRecord) => Promise<unkno
   'its own settle': (t, running) => t.storage.settle([nack(running, { ...PROGRESS, attempts: 1 })]),
 };
 
-const fencingRules = Object.entries(LOSSES).map(([loss, lose]): [string, Rules[string]] => [
+const fencingRules = Object.entries(LOSSES).map(([loss, lose]): [string, Rule] => [
   `after ${loss}, the old token changes nothing`,
   async (t) => {
     const running = await t.running('a');
@@ -58,7 +58,7 @@ const fencingRules = Object.entries(LOSSES).map(([loss, lose]): [string, Rules[s
 ]);
 
 export const leaseRules: Rules = {
-  async 'renew moves the lease and visibleAt on, and never back'(t) {
+  async 'renew moves the lease and visibleAt forward, and never back'(t) {
     const running = await t.running('a');
     for (const leaseEnd of [LATER, LATER, LEASE_END]) {
       same(await t.storage.renew([leaseOf(running)], leaseEnd), [true]);
@@ -76,7 +76,7 @@ export const leaseRules: Rules = {
     await t.has({ ...next, token: running.token, leaseEnd: LATER, visibleAt: LATER });
   },
 
-  async 'renew does not bring a later new version forward'(t) {
+  async 'renew does not lower the visibleAt of a new version that is due later'(t) {
     const running = await t.running('a');
     const next = record('a', { dueAt: LATER });
     await t.put(next);
@@ -86,7 +86,8 @@ export const leaseRules: Rules = {
 
   async 'renew and held answer for each lease in order, and held writes nothing'(t) {
     await t.put(...backlog(3));
-    const [first, second] = [await t.claimOne(), await t.claimOne()];
+    const first = await t.claimOne();
+    const second = await t.claimOne();
     const third = await t.claimOne();
     const leases = [
       leaseOf(third),

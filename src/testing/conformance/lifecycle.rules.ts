@@ -6,7 +6,7 @@ import type { Rules } from './trial.js';
 
 export const lifecycleRules: Rules = {
   async 'several clients can open a new store at once'(t) {
-    const clients = await t.elsewhere(6);
+    const clients = await t.clientsOfNewStore(6);
     await Promise.all(clients.map((client) => client.open()));
     await Promise.all(clients.map((client, n) => client.put([putOf(record(`m${n}`))], NOW)));
     for (const client of clients) same((await client.list({ limit: 10 }, NOW)).length, 6);
@@ -36,7 +36,7 @@ export const lifecycleRules: Rules = {
     assert.ok(now > NOW && now < NEVER, `now() gave ${now}, which is not in milliseconds.`);
   },
 
-  async 'an empty batch gives an empty result'(t) {
+  async 'an empty batch returns an empty result'(t) {
     await t.put(record('a'));
     same(await t.storage.put([], NOW), []);
     same(await t.storage.remove([]), []);

@@ -3,7 +3,14 @@ import { Format } from '../../storage/formats.js';
 import { Standing, type MessageRecord, type Ties } from '../../storage/record.js';
 import { ack, DEAD, idsOf, LATER, LEASE_END, NOW, record, TOPIC } from './records.js';
 import { same } from './same.js';
-import { whereExtensible, type Extended, type Rules, type Trial } from './trial.js';
+import {
+  mapRules,
+  MissingCapability,
+  needing,
+  whereExtensible,
+  type Extended,
+  type Trial,
+} from './trial.js';
 
 const PERIOD = { markedUntil: LATER };
 const ONCE = { format: Format.extended, terms: PERIOD };
@@ -36,7 +43,10 @@ const rules: Record<string, (t: Trial, storage: Extended) => Promise<void>> = {
     await t.has(elsewhere);
   },
 
-  async 'removeMany tells the ties of a message that it marks, and the mark has none'(t, storage) {
+  async 'removeMany reports the ties of a message, and the mark that it leaves has none'(
+    t,
+    storage,
+  ) {
     const parent = { id: 'p', version: 'v', name: 'n', index: 0 };
     const message = record('a', {
       format: Format.lined,
@@ -60,7 +70,10 @@ const rules: Record<string, (t: Trial, storage: Extended) => Promise<void>> = {
     same(freed, [{ topic: TOPIC, key: 'k', parent, childrenOf: message.version }]);
   },
 
-  async 'the mark that removeMany leaves is no message, and is claimed at its end'(t, storage) {
+  async 'the mark that removeMany leaves is hidden from queries, and is claimed when its period ends'(
+    t,
+    storage,
+  ) {
     await t.put(record('a', ONCE));
     await storage.removeMany({}, NOW);
     same(await t.listIds(), []);
@@ -75,12 +88,10 @@ const rules: Record<string, (t: Trial, storage: Extended) => Promise<void>> = {
   },
 };
 
-/** A backend that does not declare `keepsMarks` has nothing to show. */
-export const markRules: Rules = Object.fromEntries(
-  Object.entries(whereExtensible(rules)).map(([name, rule]) => [
-    name,
-    async (t: Trial) => {
-      if (t.storage.keepsMarks) await rule(t);
-    },
-  ]),
-);
+export const markRules = mapRules(whereExtensible(rules), (rule) => {
+  const check = async (t: Trial) => {
+    if (!t.storage.keepsMarks) throw new MissingCapability('keepsMarks');
+    await rule(t);
+  };
+  return needing('keepsMarks', needing('extension', check));
+});

@@ -6,7 +6,8 @@ import type { Rules } from './trial.js';
 export const operationRules: Rules = {
   async 'move sets the progress of a waiting, dead or leased record, and clears the lease'(t) {
     const leased = await t.running('a');
-    const [waiting, dead] = [record('b'), record('c', DEAD)];
+    const waiting = record('b');
+    const dead = record('c', DEAD);
     await t.put(waiting, dead);
     for (const seen of [leased, waiting, dead]) {
       same(await t.storage.move(seen, PROGRESS), true);
@@ -41,14 +42,14 @@ export const operationRules: Rules = {
     same(idsOf(await t.claim()), ['a']);
   },
 
-  async 'revive keeps to its filter'(t) {
+  async 'revive changes only the records that match its filter'(t) {
     await putSample(t);
     same(await t.storage.revive({ topic: 'sms', idPrefix: 'm:' }, NOW), 0);
     same(await t.storage.revive({ topic: 'sms' }, NOW), 1);
     same(await t.listIds({ state: 'dead' }), ['m:dead']);
   },
 
-  async 'removeMany deletes what list would give, and gives their number'(t) {
+  async 'removeMany deletes the records that list would return, and returns their number'(t) {
     for (const [filter, ids] of MATCHES) {
       await putSample(t);
       same([filter, await t.storage.removeMany(filter, NOW)], [filter, ids.length]);
@@ -60,7 +61,7 @@ export const operationRules: Rules = {
     }
   },
 
-  async 'a pause is no record: it is not listed, and outlasts the removal of all'(t) {
+  async 'the pause of a topic is not listed, and outlasts the removal of all records'(t) {
     await t.storage.setPaused('sms', true);
     same(await t.listIds(), []);
     same(await t.storage.removeMany({}, NOW), 0);

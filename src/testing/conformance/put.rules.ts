@@ -5,7 +5,9 @@ import type { Rules } from './trial.js';
 
 export const putRules: Rules = {
   async 'a new id is inserted, fresh or not'(t) {
-    const [a, b, c] = [record('a'), record('b', { dueAt: LATER }), record('c')];
+    const a = record('a');
+    const b = record('b', { dueAt: LATER });
+    const c = record('c');
     same(await t.storage.put([{ ...putOf(a), fresh: true }], NOW), [
       { action: 'insert', dueAt: NOW },
     ]);
@@ -89,7 +91,8 @@ export const putRules: Rules = {
 
   async 'a dead record is replaced, even by keep or by its own schedule'(t) {
     await t.put(record('a', DEAD), record('b', { ...DEAD, schedule: HOURLY }));
-    const [a, b] = [record('a'), record('b', { schedule: HOURLY })];
+    const a = record('a');
+    const b = record('b', { schedule: HOURLY });
     same(await t.storage.put([putOf(a, 'keep'), putOf(b)], NOW), [
       { action: 'replace', dueAt: NOW },
       { action: 'replace', dueAt: NOW },
@@ -109,9 +112,10 @@ export const putRules: Rules = {
     await t.has(...stored);
   },
 
-  async 'a mixed batch gives its results in order, and a refusal stops nothing'(t) {
+  async 'a mixed batch returns its results in order, and a refusal stops nothing'(t) {
     await t.put(record('a'), record('b', { schedule: HOURLY }), record('c'), record('e'));
-    const [d, c] = [record('d'), record('c', { dueAt: LATER })];
+    const d = record('d');
+    const c = record('c', { dueAt: LATER });
     const puts = [
       putOf(record('e', { topic: 'sms' })),
       putOf(d),
@@ -126,7 +130,7 @@ export const putRules: Rules = {
     await t.has(d, c);
   },
 
-  async 'remove deletes in any state, and tells in order what existed'(t) {
+  async 'remove deletes in any state, and returns in order whether each record existed'(t) {
     await t.running('running');
     await t.put(record('waiting'), record('dead', DEAD), record('spared'));
     const ids = ['waiting', 'unknown', 'running', 'dead'];

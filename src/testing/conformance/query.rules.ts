@@ -4,7 +4,7 @@ import { DEAD, idsOf, LATER, LEASE_END, NOW, record, TOPIC } from './records.js'
 import { same } from './same.js';
 import type { Rules, Trial } from './trial.js';
 
-/** Records in each state on two topics. `list` gives them as `IN_ORDER`. */
+/** Stores records in each state on two topics. `list` returns their ids as in `IN_ORDER`. */
 export async function putSample(t: Trial): Promise<void> {
   await t.running('m:running');
   await t.running('s:running', { topic: 'sms' });
@@ -23,7 +23,7 @@ const MAIL = ['m:overdue', 'm:Due', 'm:due', 'm:running', 'm:later', 'm:dead'];
 const SMS = ['s:soon', 's:running', 's:dead'];
 export const IN_ORDER = [...MAIL, ...SMS];
 
-/** What each filter matches in the sample at `NOW`, in order. */
+/** Filters, each with the ids that it matches in the sample at `NOW`, in the order of `list`. */
 export const MATCHES: [Filter, string[]][] = [
   [{}, IN_ORDER],
   [{ topic: 'sms' }, SMS],
@@ -57,14 +57,14 @@ export const queryRules: Rules = {
     }
   },
 
-  async 'a page follows on from a record that has since gone'(t) {
+  async 'a page follows on from a record that has since been deleted'(t) {
     await putSample(t);
     const after = (await t.storage.list({ limit: 2 }, NOW)).at(-1);
     await t.storage.remove(['m:Due']);
     same(await t.listIds({ after }), IN_ORDER.slice(2));
   },
 
-  async 'ASCII ids and topics are in order of their codes'(t) {
+  async 'ASCII ids and topics are in order of their character codes'(t) {
     const names = ['x-1', 'x10', 'x9', 'xB', 'x_', 'xa', 'xa b', 'xab'];
     await t.put(...names.toReversed().map((name) => record(name, { topic: name })));
     same(await t.listIds(), names);
@@ -84,7 +84,7 @@ export const queryRules: Rules = {
     same(await t.listIds(), ['ab', 'b%']);
   },
 
-  async 'a record is running until its lease ends, though it was replaced for later'(t) {
+  async 'a record is running until its lease ends, even if a replace made it due later'(t) {
     await t.running('a');
     await t.running('b');
     await t.put(record('b', { dueAt: LATER }));
@@ -122,7 +122,7 @@ export const queryRules: Rules = {
     );
   },
 
-  async 'count takes a lease that has run out for overdue'(t) {
+  async 'count treats a record whose lease has run out as overdue'(t) {
     await t.running('a');
     const overdue = { scheduled: 1, overdue: 1, oldestOverdueAt: LEASE_END };
     same(await t.storage.count(LEASE_END), [
@@ -130,13 +130,13 @@ export const queryRules: Rules = {
     ]);
   },
 
-  async 'histogram counts each step from its start up to, but not with, its end'(t) {
+  async 'each interval of a histogram includes its start and excludes its end'(t) {
     const offsets = [-1, 0, 9, 10, 39, 40];
     await t.put(...offsets.map((ms) => record(`m${ms}`, { dueAt: 0, visibleAt: NOW + ms })));
     same(await t.storage.histogram({ from: NOW, step: 10, steps: 4 }, NOW), [2, 1, 0, 1]);
   },
 
-  async 'histogram leaves out the running, and other topics if given one'(t) {
+  async 'histogram leaves out running records, and other topics if given one'(t) {
     await putSample(t);
     const query = { from: NOW, step: 3_600_000, steps: 2 };
     same(await t.storage.histogram(query, NOW), [3, 1]);

@@ -28,7 +28,10 @@ async function race<T>(
   return Promise.all(Array.from({ length: count }, (_, n) => call(clients[n % 4]!, n)));
 }
 
-/** Races twenty puts of one id, of which one must insert it, and the rest do as `others` says. */
+/**
+ * Races twenty puts of one id. Asserts that one inserts, and that the rest have the action
+ * `others`.
+ */
 async function raceToPut(t: Trial, put: (n: number) => Put, others: string) {
   const outcomes = await race(t, 20, async (client, n) => {
     const sent = put(n);
@@ -42,7 +45,7 @@ async function raceToPut(t: Trial, put: (n: number) => Put, others: string) {
 }
 
 export const raceRules: Rules = {
-  async 'of twenty puts of one id, one inserts, and one of the rest is left whole'(t) {
+  async 'of twenty puts of one id, one inserts, and one of the others ends up stored whole'(t) {
     const put = (n: number) => putOf(record('a', { dueAt: NOW + n }));
     const { inserted, records } = await raceToPut(t, put, 'replace');
     const stored = await t.storage.get('a');
@@ -68,7 +71,7 @@ export const raceRules: Rules = {
     same({ ...(await t.storage.get('a')), payload: null }, { ...inserted, payload: null });
   },
 
-  async 'competing claims never share a record, and between them take all'(t) {
+  async 'competing claims never share a record, and together lease them all'(t) {
     const records = backlog(300);
     await t.put(...records);
     const drain = async (client: PitstopStorage) => {
@@ -80,7 +83,8 @@ export const raceRules: Rules = {
       }
       return taken;
     };
-    // Under competition a claim may come back empty too soon, so one client finishes alone.
+    // Under contention a claim may return nothing though records are due, so one client finishes
+    // alone.
     const taken = [...(await race(t, 8, drain)).flat(), ...(await drain(t.storage))];
     same(idsOf(taken).sort(), idsOf(records).sort());
     same(await t.storage.held(taken.map(leaseOf)), new Array(300).fill(true));
@@ -121,14 +125,14 @@ export const raceRules: Rules = {
     same(idsOf(taken).sort(), old.flatMap(({ id }, n) => (renewed[n] ? [] : [id])).sort());
   },
 
-  async 'of racing moves from one sighting, one succeeds'(t) {
+  async 'of racing moves that are based on the same read, one succeeds'(t) {
     const seen = record('a');
     await t.put(seen);
     const moved = await race(t, 8, (client) => client.move(seen, PROGRESS));
     same(moved.filter(Boolean).length, 1);
   },
 
-  async 'batches that cross in opposite orders all finish'(t) {
+  async 'batches that write the same records in opposite orders do not deadlock'(t) {
     await t.put(...backlog(100));
     const running = await t.claim();
     await race<unknown>(t, 12, (client, n) => {

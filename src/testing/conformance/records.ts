@@ -4,7 +4,7 @@ import { FORMAT } from '../../storage/formats.js';
 import { type MessageRecord, type Progress } from '../../storage/record.js';
 import type { Lease, Put, Settlement } from '../../storage/storage.js';
 
-/** Years from any real clock, so that a backend that reads its own is found out. */
+/** This is years from any real time, so that a backend that reads its own clock fails the rules. */
 export const NOW = Date.UTC(2001, 0, 1);
 export const LEASE_END = NOW + 60_000;
 export const LATER = NOW + 3_600_000;
@@ -24,7 +24,7 @@ export const HOURLY: Schedule = {
   missed: 'once',
 };
 
-/** Differs from a new record's in every field. */
+/** A `Progress` that differs from that of a new record in every field. */
 export const PROGRESS: Progress = {
   dueAt: LATER,
   visibleAt: LATER + 5,
@@ -34,7 +34,7 @@ export const PROGRESS: Progress = {
   lastError: { message: 'Failed', stack: 'Error: Failed\n    at send', at: NOW + 1 },
 };
 
-/** A new version of a one-off, due at `NOW` unless `fields` say otherwise. */
+/** Builds a one-off message with a new version, due at `NOW` unless `fields` say otherwise. */
 export function record(id: string, fields: Partial<MessageRecord> = {}): MessageRecord {
   const version = randomUUID();
   return {
@@ -58,7 +58,7 @@ export function record(id: string, fields: Partial<MessageRecord> = {}): Message
   };
 }
 
-/** Records due one after another, the last of them just before `NOW`. */
+/** Builds records that are due one after another, the last of them just before `NOW`. */
 export function backlog(count: number, topic = TOPIC): MessageRecord[] {
   return Array.from({ length: count }, (_, n) =>
     record(`${topic}-${n}`, { topic, dueAt: NOW - count + n }),

@@ -1,7 +1,10 @@
 import assert from 'node:assert/strict';
 import { types } from 'node:util';
 
-/** Deep equality of values and types. Not of prototypes: under Jest each realm has its own. */
+/**
+ * Asserts deep equality of values and types. It ignores prototypes, because under Jest the test's
+ * realm and Node's own have different ones.
+ */
 export function same(actual: unknown, expected: unknown): void {
   assert.deepEqual(comparable(actual), comparable(expected));
 }

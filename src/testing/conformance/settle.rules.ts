@@ -19,7 +19,8 @@ const occurrence = (id = 'occurrence') => record(id, { ...DEAD, scheduleId: 'a' 
 
 export const settleRules: Rules = {
   async 'sameVersion is ignored, or leaves a replaced record under its lease'(t) {
-    const [kept, replaced] = [await t.running('a'), await t.running('b')];
+    const kept = await t.running('a');
+    const replaced = await t.running('b');
     const next = record('b');
     await t.put(next);
     const before = await t.storage.get('b');
@@ -48,7 +49,7 @@ export const settleRules: Rules = {
     await t.has({ ...running, ...progress, ...NO_LEASE });
   },
 
-  async 'a refresh is no new version: the settlement applies, and the new payload stays'(t) {
+  async 'a refresh keeps the version: the settlement applies, and the new payload stays'(t) {
     const running = await t.running('a', { schedule: HOURLY });
     const again = record('a', { schedule: HOURLY });
     await t.put(again);
@@ -79,9 +80,11 @@ export const settleRules: Rules = {
     same(idsOf(await t.claim()), ['a']);
   },
 
-  async 'a mixed batch gives its results in order'(t) {
-    const [acked, nacked] = [await t.running('d'), await t.running('c')];
-    const [replaced, lost] = [await t.running('b'), await t.running('a')];
+  async 'a mixed batch returns its results in order'(t) {
+    const acked = await t.running('d');
+    const nacked = await t.running('c');
+    const replaced = await t.running('b');
+    const lost = await t.running('a');
     const next = record('b');
     await t.put(next);
     const settlements = [ack(acked), ack({ ...lost, token: 'old' }), ack(replaced), nack(nacked)];
@@ -90,14 +93,14 @@ export const settleRules: Rules = {
     await t.lacks('d');
   },
 
-  async 'of two leases on one id in a batch, only the live one counts'(t) {
+  async 'of two leases on one id in a batch, only the current one is settled'(t) {
     const old = await t.running('a');
     const live = await t.claimOne({ now: LEASE_END });
     same(await t.storage.settle([ack(old), nack(live)]), [false, true]);
     await t.has({ ...live, ...PROGRESS, ...NO_LEASE });
   },
 
-  async 'a late ack deletes nothing, though another ack of its batch has the live token'(t) {
+  async 'a late ack deletes nothing, though another ack of its batch has the current token'(t) {
     const old = await t.running('a');
     await t.put(record('b'));
     const claimed = await t.claim({ now: LEASE_END });
@@ -118,8 +121,10 @@ export const settleRules: Rules = {
   },
 
   async 'a dead occurrence is inserted, whether its schedule goes on or ends'(t) {
-    const [goesOn, ends] = [await t.running('a'), await t.running('b')];
-    const [first, second] = [occurrence('first'), occurrence('second')];
+    const goesOn = await t.running('a');
+    const ends = await t.running('b');
+    const first = occurrence('first');
+    const second = occurrence('second');
     const settlements = [
       { ...nack(goesOn), deadOccurrence: first },
       { ...ack(ends), deadOccurrence: second },

@@ -13,25 +13,28 @@ import {
   record,
 } from './records.js';
 import { same } from './same.js';
-import type { Rules, Trial } from './trial.js';
+import { MissingCapability, needing, type Rule, type Rules, type Trial } from './trial.js';
 
 type Check = (t: Trial, running: MessageRecord, transactions: Transactions) => Promise<void>;
 
-/** A backend with no `transactions`, or with an obstacle to them, has nothing to show. */
-function whereOffered(check: Check): Rules[string] {
-  return async (t) => {
+/** Makes a rule that needs `transactions` with no `obstacle`. `check` gets a running record. */
+function withTransactions(check: Check): Rule {
+  return needing('transactions', async (t) => {
     const { transactions } = t.storage;
-    if (!transactions || transactions.obstacle !== undefined) return;
+    if (!transactions || transactions.obstacle !== undefined) {
+      throw new MissingCapability('transactions');
+    }
     await check(t, await t.running('a'), transactions);
-  };
+  });
 }
 
-/** A put stands in for the handler's own writes: it is the one that every backend can make. */
+/** A put stands in for the handler's own writes, because every backend can make one. */
 const writeEffect = (t: Trial, session: unknown) =>
   t.storage.put([putOf(record('effect', { topic: 'effects' }))], NOW, session);
 
-function lostTo(write: (t: Trial) => Promise<unknown>): Rules[string] {
-  return whereOffered(async (t, running, transactions) => {
+/** Makes a rule that nothing commits once `write` has changed the record outside the session. */
+function lostTo(write: (t: Trial) => Promise<unknown>): Rule {
+  return withTransactions(async (t, running, transactions) => {
     await write(t);
     const before = await t.storage.get('a');
     const committed = await transactions.run(leaseOf(running), async (session) => {
@@ -45,19 +48,21 @@ function lostTo(write: (t: Trial) => Promise<unknown>): Rules[string] {
 }
 
 export const transactionRules: Rules = {
-  'the work commits together with its settlement': whereOffered(async (t, running, offered) => {
-    const committed = await offered.run(leaseOf(running), async (session) => {
-      await writeEffect(t, session);
-      await t.lacks('effect');
-      return nack(running);
-    });
-    same(committed, true);
-    same(await t.listIds(), ['effect', 'a']);
-    await t.has({ ...running, ...PROGRESS, ...NO_LEASE });
-  }),
+  'the work commits together with its settlement': withTransactions(
+    async (t, running, transactions) => {
+      const committed = await transactions.run(leaseOf(running), async (session) => {
+        await writeEffect(t, session);
+        await t.lacks('effect');
+        return nack(running);
+      });
+      same(committed, true);
+      same(await t.listIds(), ['effect', 'a']);
+      await t.has({ ...running, ...PROGRESS, ...NO_LEASE });
+    },
+  ),
 
-  'work that throws leaves nothing': whereOffered(async (t, running, offered) => {
-    const run = offered.run(leaseOf(running), async (session) => {
+  'work that throws leaves nothing': withTransactions(async (t, running, transactions) => {
+    const run = transactions.run(leaseOf(running), async (session) => {
       await writeEffect(t, session);
       throw new Error('The handler failed.');
     });
@@ -66,15 +71,17 @@ export const transactionRules: Rules = {
     await t.lacks('effect');
   }),
 
-  'a replace from inside the session commits': whereOffered(async (t, running, offered) => {
-    const next = record('a');
-    const committed = await offered.run(leaseOf(running), async (session) => {
-      await t.storage.put([putOf(next)], NOW, session);
-      return ack(running);
-    });
-    same(committed, true);
-    await t.has(next);
-  }),
+  'a replace from inside the session commits': withTransactions(
+    async (t, running, transactions) => {
+      const next = record('a');
+      const committed = await transactions.run(leaseOf(running), async (session) => {
+        await t.storage.put([putOf(next)], NOW, session);
+        return ack(running);
+      });
+      same(committed, true);
+      await t.has(next);
+    },
+  ),
 
   'after a takeover nothing commits': lostTo((t) => t.claimOne({ now: LEASE_END })),
   'after a remove from outside nothing commits': lostTo((t) => t.storage.remove(['a'])),

@@ -6,13 +6,42 @@ import type { Claim, ListQuery, PitstopStorage, PutResult, Quota } from '../../s
 import { idsOf, LEASE_END, NOW, putOf, record, TOPIC } from './records.js';
 import { same } from './same.js';
 
-/** Makes an empty store. Each call of its result gives one more unopened client of that store. */
+/**
+ * Creates an empty store. Each call of the function that it returns must return one more unopened
+ * client of that store.
+ */
 export type StorageFactory = () => Promise<() => PitstopStorage> | (() => PitstopStorage);
 
-/** Checks, each under the name of the rule that it checks. */
-export type Rules = Record<string, (trial: Trial) => Promise<void>>;
+/** An optional part of the contract that has rules of its own. */
+export type Capability =
+  'extension' | 'keepsMarks' | 'claimsExcept' | 'history' | 'watch' | 'transactions';
 
-/** One case's store, with the steps that most cases take. */
+/** Checks one rule of the contract, and rejects if the backend breaks it. */
+export interface Rule {
+  (trial: Trial): Promise<void>;
+  /** The capabilities without which the rule does not apply. */
+  needs?: readonly Capability[];
+}
+
+/** Rules by their names, which become the names of tests. */
+export type Rules = Record<string, Rule>;
+
+/** A rule throws this when it finds that the backend lacks a capability that it `needs`. */
+export class MissingCapability extends Error {
+  override readonly name = 'MissingCapability';
+
+  constructor(readonly capability: Capability) {
+    super(
+      `The backend does not support '${capability}', so this rule cannot be checked. ` +
+        "If that is intended, add it to the runner's `unsupported`.",
+    );
+  }
+}
+
+/**
+ * One run of one rule. It has an empty store of its own, closes the clients that it created, and
+ * offers shortcuts for the calls that most rules make.
+ */
 export class Trial {
   private readonly clients = new Set<PitstopStorage>();
   private first?: PitstopStorage;
@@ -22,7 +51,7 @@ export class Trial {
     private readonly newClient: () => PitstopStorage,
   ) {}
 
-  static async run(create: StorageFactory, rule: Rules[string]): Promise<void> {
+  static async run(create: StorageFactory, rule: Rule): Promise<void> {
     const trial = new Trial(create, await create());
     try {
       await trial.storage.open();
@@ -34,7 +63,8 @@ export class Trial {
 
   /** The first client, which is open. */
   get storage(): PitstopStorage {
-    return (this.first ??= this.unopened());
+    this.first ??= this.unopened();
+    return this.first;
   }
 
   unopened(newClient = this.newClient): PitstopStorage {
@@ -43,15 +73,15 @@ export class Trial {
     return client;
   }
 
-  /** Another open client, as a second process would have. */
+  /** Returns another open client of the same store, as a second process would have. */
   async connect(): Promise<PitstopStorage> {
     const client = this.unopened();
     await client.open();
     return client;
   }
 
-  /** Clients of another store, which nobody has opened yet. */
-  async elsewhere(count: number): Promise<PitstopStorage[]> {
+  /** Returns clients of a second, new store, which nobody has opened yet. */
+  async clientsOfNewStore(count: number): Promise<PitstopStorage[]> {
     const newClient = await this.create();
     return Array.from({ length: count }, () => this.unopened(newClient));
   }
@@ -69,7 +99,7 @@ export class Trial {
     return client.claim({ quotas, token, now, leaseEnd, except: options.except });
   }
 
-  /** Claims the earliest record, which must be there. */
+  /** Claims the earliest due record, and asserts that there was one. */
   async claimOne(options: Partial<Quota & Claim> = {}): Promise<MessageRecord> {
     const [claimed] = await this.claim({ ...options, slots: 1 });
     assert.ok(claimed, 'A record was due and had no lease, but the claim took none.');
@@ -86,11 +116,12 @@ export class Trial {
     return idsOf(await this.storage.list({ limit: 1000, ...query }, now));
   }
 
-  /** Asserts that each record is stored exactly so. */
+  /** Asserts that each record is stored with exactly these fields. */
   async has(...records: MessageRecord[]): Promise<void> {
     for (const expected of records) same(await this.storage.get(expected.id), expected);
   }
 
+  /** Asserts that no record is stored under this id. */
   async lacks(id: string): Promise<void> {
     same(await this.storage.get(id), null);
   }
@@ -98,17 +129,26 @@ export class Trial {
 
 export type Extended = PitstopStorage & Extension;
 
-/** A backend with no `Extension` has nothing to show. */
+/** Returns a copy of `rule` that also needs `capability`. */
+export function needing(capability: Capability, rule: Rule): Rule {
+  const needs = [capability, ...(rule.needs ?? [])];
+  return Object.assign((t: Trial) => rule(t), { needs });
+}
+
+/** Returns the rules under the same names, each converted by `convert`. */
+export function mapRules<T>(rules: Record<string, T>, convert: (rule: T) => Rule): Rules {
+  return Object.fromEntries(Object.entries(rules).map(([name, rule]) => [name, convert(rule)]));
+}
+
+/** Makes rules that need `Extension`. Each gets the first client, once `extend` has resolved. */
 export function whereExtensible(
   rules: Record<string, (t: Trial, storage: Extended) => Promise<void>>,
 ): Rules {
-  const entries = Object.entries(rules).map(([name, rule]): [string, Rules[string]] => [
-    name,
-    async (t) => {
-      if (!isExtensible(t.storage)) return;
+  return mapRules(rules, (rule) =>
+    needing('extension', async (t) => {
+      if (!isExtensible(t.storage)) throw new MissingCapability('extension');
       await t.storage.extend();
       await rule(t, t.storage);
-    },
-  ]);
-  return Object.fromEntries(entries);
+    }),
+  );
 }
