@@ -7,16 +7,23 @@ import type { Ties } from '../storage/record.js';
 import { planPut } from '../storage/rules.js';
 import type { Write } from './store-request.js';
 
-/** `ended`: the schedule had nothing left, so no message is stored under its id now. */
+/**
+ * The result of one write. `ended` means that the schedule had no occurrence left, so no message is
+ * stored under its id any more.
+ */
 export type WriteResult = PutAnswer | { action: 'ended'; ties?: Ties };
 
-/** Gives the ties of the record that a write has replaced or removed. */
+/** Returns the ties of the record that a write has replaced or removed, if it had any. */
 export function tiesFreedBy(result: WriteResult): Ties[] {
   const isFreeing = result.action === 'replace' || result.action === 'ended';
   return isFreeing && result.ties ? [result.ties] : [];
 }
 
-/** Stores a schedule with no occurrence to come. It removes what it replaces, unless that is owed one. */
+/**
+ * Carries out the store of a schedule that has no occurrence left. Nothing is inserted, and the
+ * record that the schedule would replace is removed. If that record still has an occurrence to
+ * deliver, or `planPut` keeps it or refuses the write, that answer is returned instead.
+ */
 export async function endSchedule(
   storage: StorageAdapter,
   write: Write,
@@ -26,22 +33,27 @@ export async function endSchedule(
   const { id } = write.record;
   const existing = (await storage.get(id, deadline)) ?? undefined;
   const plan = toPutAnswer(planPut(write, existing, now));
-  // The same schedule is no edit, and ends by itself when it has delivered what it owes.
-  const replaces =
+  // If the same schedule is stored already, this store is not an edit and removes nothing. The
+  // stored schedule ends by itself once it has delivered its remaining occurrences.
+  const shouldRemove =
     plan.action === 'insert' || (plan.action === 'beginElsewhere' && plan.instead.dueAt === null);
-  if (!replaces) return plan;
+  if (!shouldRemove) return plan;
 
   const ended: WriteResult = { action: 'ended' };
+  // There is nothing to remove, and a message that is stored from now on is the later of the two.
+  // The read above cannot see what a session has stored, so a session always removes.
+  if (!existing && !session) return ended;
   const freed: Freed = (ties) => {
     ended.ties = ties;
   };
-  // `remove` would end a period of `oncePer`, whereas `removeMany` leaves its mark.
+  // `remove` would end a running `oncePer` period early, whereas `removeMany` leaves a mark.
   const hasPeriod = existing !== undefined && (termsOf(existing).markedUntil ?? 0) > now;
   try {
     if (hasPeriod && !session) await storage.removeMany({ ids: [id] }, now, deadline, freed);
     else await storage.remove([id], session, deadline, freed);
   } catch (error) {
-    // The results in the error are a remove's, which the lane must not take for this store's.
+    // Drop the error's partial results. They belong to the remove, and the lane would mistake them
+    // for the result of this store.
     throw isUnfinished(error) ? new UnfinishedBatch(error.hindrance, [], error.cause) : error;
   }
   return ended;

@@ -6,32 +6,38 @@ import { show } from '../core/message/show.js';
  * A race between processes ends long before this many tries. The bound is for a record that never
  * matches what is read of it, such as one that was edited by hand.
  */
-const MAX_TRIES = 1_000;
+const MAX_TRIES = 200;
 /** Most conflicts are over at once, so the first tries follow each other with no pause. */
 const TRIES_WITHOUT_PAUSE = 5;
-/** Each pause is random, up to this many milliseconds, so that two rivals stop colliding. */
-const MAX_PAUSE = 8;
+/**
+ * The longest pause, in milliseconds. Pauses double up to it, so that a locked record causes few
+ * requests. Each is random, so that two rivals stop colliding.
+ */
+const MAX_PAUSE = 50;
 
 /** An attempt returns this when a record changed between its read and its write. */
 export const CONFLICT: unique symbol = Symbol('conflict');
 
 /**
- * Calls `attempt` until it returns something other than `CONFLICT`, and gives that. Each attempt
- * must read its records again. If the conflicts never end, this gives what `giveUp` returns.
+ * Calls `attempt` until it returns something other than `CONFLICT`, and returns that. Each attempt
+ * must read its records again. After `MAX_TRIES` conflicts, it returns the result of `giveUp`.
  */
 export async function retryOnConflict<T>(
   attempt: (isFirstTry: boolean) => Promise<T | typeof CONFLICT>,
   giveUp: () => T,
 ): Promise<T> {
   for (let tries = 0; tries < MAX_TRIES; tries++) {
-    if (tries >= TRIES_WITHOUT_PAUSE) await sleep(Math.random() * MAX_PAUSE);
+    if (tries >= TRIES_WITHOUT_PAUSE) {
+      const longest = Math.min(MAX_PAUSE, 2 ** (tries - TRIES_WITHOUT_PAUSE));
+      await sleep(Math.random() * longest);
+    }
     const result = await attempt(tries === 0);
     if (result !== CONFLICT) return result;
   }
   return giveUp();
 }
 
-/** Gives the error for a record whose conflicts never ended. */
+/** Returns the error for a record whose conflicts never ended. */
 export function keptChanging(id: string): PitstopError {
   return new PitstopError(
     'PITSTOP_STORAGE',

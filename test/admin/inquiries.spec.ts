@@ -3,7 +3,7 @@ import { Reflector } from '@nestjs/core';
 import { fold } from '../../src/admin/api/dead.js';
 import { PitstopAdminModule } from '../../src/admin/index.js';
 import { next } from '../support/app.js';
-import { released } from '../support/released.js';
+import { itWithReleases, released } from '../support/released.js';
 import { CHANGES, expectStatus, READS, serve } from './app.js';
 import { badNight, MARKUP } from './night.js';
 
@@ -130,7 +130,7 @@ it('serves a public page without guards, but still guards the data', async () =>
   await expectStatus(call, [...READS.slice(4), ...CHANGES], 403);
 });
 
-it('shows what it can of a backend that was written against 0.1.0', async () => {
+itWithReleases('shows what it can of a backend that was written against 0.1.0', async () => {
   const { call, pitstop } = await serve({ storage: new released.MemoryStorage() });
   await pitstop.store({ id: 'a' }, { at: '2020-01-01T00:00Z' });
   await expectStatus(call, ['GET api/stats', 'GET api/messages/a'], 200);

@@ -17,7 +17,7 @@ import {
   T0,
   times,
 } from '../support/app.js';
-import { released } from '../support/released.js';
+import { itWithReleases, released } from '../support/released.js';
 
 const report = (options = {}, handle = () => undefined) => [handler('report', handle, options)];
 const scheduleOf = async ({ pitstop }) => (await pitstop.get('pitstop:schedule:report'))?.schedule;
@@ -118,7 +118,7 @@ describe('`topics`', () => {
     await expect(bootFake({ providers: report(), options: { topics } })).rejects.toThrow(cause);
   });
 
-  it('names what a backend lacks for cron: false', async () => {
+  itWithReleases('names what a backend lacks for cron: false', async () => {
     const options = { storage: new released.MemoryStorage(), topics: { report: { cron: false } } };
     await expect(boot({ options })).rejects.toThrow('needs a backend with `claimsExcept`');
   });

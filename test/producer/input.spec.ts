@@ -9,7 +9,7 @@ import {
 import { defineTopic, MemoryStorage } from '../../src/index.js';
 import { at, boot, bootFake, deferred, handler, HOUR, MINUTE, offsets } from '../support/app.js';
 import { backends } from '../support/backends.js';
-import { released } from '../support/released.js';
+import { itWithReleases, released } from '../support/released.js';
 
 class Part {
   @IsString() name!: string;
@@ -88,7 +88,7 @@ describe.each([
 ])('the schedule %j, which only an earlier release accepts', (options, first, cause) => {
   const warning = expect.stringMatching(new RegExp(`^warn: .*${cause}`));
 
-  it('keeps running, with a warning, if it is stored already', async () => {
+  itWithReleases('keeps running, with a warning, if it is stored already', async () => {
     const storage = new MemoryStorage();
     const tester = new released.PitstopTester({ now: at(0), storage });
     const before = await boot({ library: released, tester });
@@ -116,7 +116,7 @@ it('warns once if a UTC offset with no time zone changes the day of the month', 
   expect(logs).toEqual([expect.stringMatching(/^warn: .*counted in UTC/)]);
 });
 
-it('a backend with no `extend` refuses a cron pattern that needs it, and names the method', async () => {
+itWithReleases('a backend with no `extend` refuses a cron pattern that needs it, and names the method', async () => {
   const { pitstop } = await bootFake({ storage: new released.MemoryStorage() });
   await expect(pitstop.store({}, { cron: '0 0 L-1 * *' })).rejects.toThrow('has no `extend`');
 });

@@ -13,7 +13,7 @@ import {
   next,
   times,
 } from '../support/app.js';
-import { released } from '../support/released.js';
+import { describeWithReleases, itWithReleases, released } from '../support/released.js';
 import { entries } from './places.js';
 
 const ids = times(300, (n) => `m${n}`);
@@ -32,7 +32,7 @@ function hanging(step, hangs) {
   return { storage, sizes };
 }
 
-it.each(['put', 'claim', 'settle'])(
+itWithReleases.each(['put', 'claim', 'settle'])(
   'a %s that times out is retried with a smaller batch',
   async (step) => {
     const { storage, sizes } = hanging(step, (size) => size > 100 && sizes.length < 200);
@@ -45,7 +45,7 @@ it.each(['put', 'claim', 'settle'])(
   },
 );
 
-describe('a request that is answered after its deadline', () => {
+describeWithReleases('a request that is answered after its deadline', () => {
   /** Delays the first call of the method `step` until the test lets it through. */
   async function late(step) {
     const storage = new released.MemoryStorage();
@@ -75,7 +75,7 @@ describe('a request that is answered after its deadline', () => {
   });
 });
 
-it('one ack that hangs is parked, with health up, and the others are written', async () => {
+itWithReleases('one ack that hangs is parked, with health up, and the others are written', async () => {
   const { storage } = hanging('settle', (_, batch) => batch.some(({ id }) => id === 'm1'));
   const app = await boot({ options: { storage, requestTimeout: 300 }, providers });
   const others = ['m0', 'm2', 'm3'];
@@ -85,7 +85,7 @@ it('one ack that hangs is parked, with health up, and the others are written', a
   expect(await health(app)).toMatchObject({ status: 'up' });
 });
 
-it.each(['claim', 'settle', 'nextDue'])(
+itWithReleases.each(['claim', 'settle', 'nextDue'])(
   'a %s that has failed for a minute takes health down with the cause, until it works',
   async (step) => {
     const storage = new released.MemoryStorage();
@@ -111,7 +111,7 @@ it.each(['claim', 'settle', 'nextDue'])(
   },
 );
 
-it('a failed claim that is no longer needed does not take health down later', async () => {
+itWithReleases('a failed claim that is no longer needed does not take health down later', async () => {
   const storage = new released.MemoryStorage();
   const app = await bootFake({ storage, providers });
   jest.spyOn(storage, 'claim').mockRejectedValue(new Error('No.'));
@@ -122,7 +122,7 @@ it('a failed claim that is no longer needed does not take health down later', as
   expect(await health(app)).toEqual({ status: 'up', loop: 'running' });
 });
 
-it('a bulk operation may take longer than requestTimeout, and a read may not', async () => {
+itWithReleases('a bulk operation may take longer than requestTimeout, and a read may not', async () => {
   const storage = new released.MemoryStorage();
   const { pitstop } = await boot({ options: { storage, requestTimeout: 100 } });
   const removed = deferred();
@@ -136,7 +136,7 @@ it('a bulk operation may take longer than requestTimeout, and a read may not', a
   expect(await removing).toBe(7);
 });
 
-it('a store that is rejected while it is queued is never written', async () => {
+itWithReleases('a store that is rejected while it is queued is never written', async () => {
   let hangs = true;
   const { storage } = hanging('put', () => hangs);
   const { pitstop } = await boot({ options: { storage, requestTimeout: 200 } });

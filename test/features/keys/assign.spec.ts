@@ -56,6 +56,12 @@ describe('assignToTurns, for a handler of single messages', () => {
       nextReady: 'c',
     },
     {
+      name: 'a turn is not deleted while another message is leased, as its process may have crashed',
+      head: { ready: [A], running: 1, until: NOW + 5_000 },
+      concurrency: 3,
+      expected: [{ messages: ['a'], next: NOW }],
+    },
+    {
       name: 'a turn is due again at once if the line may have unread messages',
       head: { ready: [A], mayHaveMore: true },
       expected: [{ messages: ['a'], next: NOW }],

@@ -9,11 +9,11 @@ import {
   times,
 } from '../../support/app.js';
 import { backends } from '../../support/backends.js';
-import { released } from '../../support/released.js';
+import { describeWithReleases, released } from '../../support/released.js';
 
 const old = {
   name: 'a backend of 0.1.0',
-  describe,
+  describe: describeWithReleases,
   create: async () => () => new released.MemoryStorage(),
 };
 

@@ -1,6 +1,6 @@
 import { SnoozeError } from '../../../src/index.js';
 import { batchHandler, bootFake, handler } from '../../support/app.js';
-import { released } from '../../support/released.js';
+import { describeWithReleases, released } from '../../support/released.js';
 
 const none = () => {};
 
@@ -91,7 +91,7 @@ it("the module's topics set limits and batches, as text too", async () => {
   expect(sizes).toEqual([2]);
 });
 
-describe('a backend of 0.1.0', () => {
+describeWithReleases('a backend of 0.1.0', () => {
   const start = (module = {}) => bootFake({ storage: new released.MemoryStorage(), ...module });
 
   it.each([

@@ -5,7 +5,7 @@ import { MongoStorage } from '../../../src/index.js';
 import { closeAfterEach } from '../helpers.js';
 import { boot, closeApps, each, expectDelivery, handler, next } from '../../support/app.js';
 import { describeMongo, mongoUri } from '../../support/mongo.js';
-import { released } from '../../support/released.js';
+import { itWithReleases, released } from '../../support/released.js';
 import { ADDED_INDEXES, bootOnMongo } from './support.js';
 
 const { later } = closeAfterEach();
@@ -91,13 +91,13 @@ describeMongo('under the strict Stable API', () => {
     });
   }
 
-  it('running messages are listed by index, and 0.1.0 boots on the same collection', async () => {
+  itWithReleases('running messages are listed by index, and 0.1.0 boots on the same collection', async () => {
     const app = await bootOnMongo({ mongoose: STRICT });
     await expectDelivery(await bootOnMongo({ uri: app.uri, library: released, providers }));
     await expectIndexed(app);
   });
 
-  it('a collection of 0.1.0 gets the partial index, which other clients do not build', async () => {
+  itWithReleases('a collection of 0.1.0 gets the partial index, which other clients do not build', async () => {
     const { uri, messages } = await bootOnMongo({ library: released });
     await (await bootOnMongo({ uri })).pitstop.list({ key: 'waits for its index' });
     expect(await namesOn(messages)).toEqual([
@@ -170,7 +170,7 @@ describeMongo('a collection that already exists', () => {
     expect(app.logs).toEqual([]);
   });
 
-  it.each([
+  itWithReleases.each([
     ['view', made({ viewOn: 'other', pipeline: [] })],
     ['time series', made({ timeseries: { timeField: 'dueAt' } })],
   ])('is refused if it is a %s, on which 0.1.0 fails too', async (kind, prepare) => {

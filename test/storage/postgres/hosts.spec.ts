@@ -1,6 +1,6 @@
 import { boot, closeApps, each, handler, next } from '../../support/app.js';
 import { postgresTable } from '../../support/backends.js';
-import { released } from '../../support/released.js';
+import { describeWithReleases, itWithReleases, released } from '../../support/released.js';
 import { closeAfterEach } from '../helpers.js';
 
 const { poolOf, later } = closeAfterEach();
@@ -37,7 +37,7 @@ describe('the schema', () => {
     expect(await where()).toEqual(['Odd "one"', 'live', 'staging']);
   });
 
-  it('named in the URI does not move the tables of 0.1.0, and a warning says how to move them', async () => {
+  itWithReleases('named in the URI does not move the tables of 0.1.0, and a warning says how to move them', async () => {
     const { start, where, rows } = await schemas();
     await rows('CREATE SCHEMA moved');
     const old = await start('?schema=moved', {}, released);
@@ -66,7 +66,7 @@ describe('the schema', () => {
   });
 });
 
-describe('a table that 0.1.0 created', () => {
+describeWithReleases('a table that 0.1.0 created', () => {
   const LAST_BUT_ONE = { cron: '0 0 L-1 * *' };
   async function releasedStore() {
     const made = await place();

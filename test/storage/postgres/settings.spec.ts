@@ -2,7 +2,7 @@
 import pg from 'pg';
 import { boot, closeApps, expectDelivery, handler } from '../../support/app.js';
 import { postgresTable } from '../../support/backends.js';
-import { released } from '../../support/released.js';
+import { itWithReleases, released } from '../../support/released.js';
 import { closeAfterEach } from '../helpers.js';
 
 const { later, poolOf } = closeAfterEach();
@@ -57,7 +57,7 @@ describe('where default privileges grant new tables to the roles of HTTP visitor
     },
   );
 
-  it('existing tables keep their grants, and a warning says how to revoke them', async () => {
+  itWithReleases('existing tables keep their grants, and a warning says how to revoke them', async () => {
     const { start, readers, name, admin } = await likeSupabase('anon, authenticated');
     await start({ library: released });
     const { logs } = await start();
@@ -111,7 +111,7 @@ describe('a setting that cannot be overridden', () => {
     expect(app.logs).toEqual([expect.stringContaining('`server_encoding`')]);
   });
 
-  it.each([
+  itWithReleases.each([
     ['`default_transaction_read_only`', { options: '-c default_transaction_read_only=on' }],
     ['`binary`', { binary: true }],
   ])(
