@@ -11,7 +11,7 @@ import {
 } from './admin.options.js';
 import { AttentionService } from './api/attention.js';
 import { DeadMessages } from './api/dead.js';
-import { StatsCache } from './api/figures.js';
+import { StatsCache } from './api/stats-cache.js';
 import { Responder } from './responder.js';
 import { Routes } from './routes.js';
 

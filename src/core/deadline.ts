@@ -37,7 +37,7 @@ export class RequestTimeout extends Error {
   override readonly name = 'RequestTimeout';
 }
 
-export interface Limits {
+export interface CountdownOptions {
   /** The time that the request may take, in milliseconds. */
   length: number;
   lockWait?: number;
@@ -64,7 +64,7 @@ export class Countdown implements Deadline {
   private endsAt = Infinity;
   private timer?: NodeJS.Timeout;
 
-  constructor(private readonly limits: Limits) {
+  constructor(private readonly limits: CountdownOptions) {
     this.lockWait = limits.lockWait;
     this.responseTime = Math.min(RESPONSE_TIME.max, limits.length * RESPONSE_TIME.share);
   }

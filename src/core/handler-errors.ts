@@ -38,7 +38,7 @@ export class SnoozeError extends PitstopError {
  * Pitstop's own code around a handler throws this when the app has not handled the message. The
  * message is then given back, and uses no attempt.
  */
-export const NOT_TAKEN = Symbol('not taken');
+export const NOT_HANDLED = Symbol('not taken');
 
 // These checks use `code` and not `instanceof`, because a process that both imports and requires
 // the package has two copies of each class.

@@ -138,7 +138,7 @@ export class Engine {
    * Resolves when the claim that is in flight, if there is one, has been answered, and the sources
    * have finished the requests that they have under way at that point.
    */
-  async claimed(signal?: AbortSignal): Promise<void> {
+  async waitForClaim(signal?: AbortSignal): Promise<void> {
     const { waker } = this;
     const { requestsEnded } = waker;
     await this.until(
@@ -157,7 +157,7 @@ export class Engine {
   /**
    * Resolves when no delivery that `matches` is waiting for a slot, running or in a transaction.
    */
-  ended(matches: (delivery: Delivery) => boolean, signal?: AbortSignal): Promise<void> {
+  waitForDeliveries(matches: (delivery: Delivery) => boolean, signal?: AbortSignal): Promise<void> {
     const isOpen = (delivery: Delivery) =>
       (!delivery.hasEnded || delivery.session) && matches(delivery);
     // The delivery that was claimed last is likely to end last. While it is open, there is no need
@@ -184,7 +184,9 @@ export class Engine {
    * is therefore asked which of the leases are really gone.
    */
   removed(ids: readonly string[]): Promise<void> | undefined {
-    const open = ids.flatMap((id) => this.held(id) ?? []).filter(({ hasEnded }) => !hasEnded);
+    const open = ids
+      .flatMap((id) => this.findDelivery(id) ?? [])
+      .filter(({ hasEnded }) => !hasEnded);
     return open.length > 0 ? this.runner.leases.verify(open, 'removed') : undefined;
   }
 
@@ -194,7 +196,7 @@ export class Engine {
    * because it then commits together with the ack.
    */
   replaced(record: MessageRecord, session?: object): void {
-    const delivery = this.held(record.id);
+    const delivery = this.findDelivery(record.id);
     if (!delivery || delivery.version === record.version) return;
     if (!session || session === delivery.session) delivery.replacedBy(record);
   }
@@ -219,7 +221,7 @@ export class Engine {
   }
 
   /** Returns the latest delivery of this id whose lease this process holds. */
-  held(id: string): Delivery | undefined {
+  findDelivery(id: string): Delivery | undefined {
     return this.runner.leases.find(id);
   }
 
@@ -227,7 +229,7 @@ export class Engine {
    * Resolves when all outcomes so far are written, parked or given up, and the background work has
    * ended. It waits at most `FLUSH_TIME` for the background work.
    */
-  async written(): Promise<void> {
+  async waitForWrites(): Promise<void> {
     await this.settler.written();
     await this.until(() => !this.shared.background.busy, FLUSH_TIME);
   }

@@ -1,4 +1,4 @@
-import { isSnooze, isUnrecoverable, NOT_TAKEN } from '../core/handler-errors.js';
+import { isSnooze, isUnrecoverable, NOT_HANDLED } from '../core/handler-errors.js';
 import { backoff, narrowRetry, type RetryPolicy } from '../core/retry.js';
 import { addDuration } from '../core/schedule/duration.js';
 import { NEVER } from '../core/schedule/schedule.js';
@@ -46,7 +46,7 @@ export function outcomeOfThrow(
   routeRetry: RetryPolicy,
   now: number,
 ): Outcome {
-  if (error === NOT_TAKEN) return GIVE_BACK;
+  if (error === NOT_HANDLED) return GIVE_BACK;
   if (isSnooze(error)) {
     try {
       return {

@@ -14,7 +14,7 @@ import {
   type DeclaredSchedule,
   type Subscription,
 } from './subscription.js';
-import { inTopics, withSubject, type Topics } from './topic-options.js';
+import { subjectOfTopic, withSubject, type Topics } from './topic-options.js';
 
 /** The subscriptions and the schedules that the decorators and the module's `topics` declare. */
 export interface Declared {
@@ -70,7 +70,7 @@ export function readDeclarations(
       subscriptions.push(subscription);
       if (!isBatch && (overrides?.batch.size ?? overrides?.batch.wait) !== undefined) {
         throw new PitstopValidationError(
-          `${inTopics(subscription.topic)}: \`size\` and \`wait\` are for @OnDeferredBatch, which ${handler.name} lacks.`,
+          `${subjectOfTopic(subscription.topic)}: \`size\` and \`wait\` are for @OnDeferredBatch, which ${handler.name} lacks.`,
         );
       }
 
@@ -78,7 +78,7 @@ export function readDeclarations(
       if (keys.length === 0) continue;
       const decorated = Object.fromEntries(keys.map((key) => [key, options[key]]));
       const scheduleSubject = overrides
-        ? `${subject}, with ${inTopics(subscription.topic)}`
+        ? `${subject}, with ${subjectOfTopic(subscription.topic)}`
         : subject;
       withSubject(scheduleSubject, () =>
         addSchedule(scheduleSubject, subscription.topic, decorated),
@@ -88,7 +88,7 @@ export function readDeclarations(
 
   const handled = subscriptions.map(({ topic }) => topic);
   for (const [topic, { schedule }] of topics) {
-    const subject = inTopics(topic);
+    const subject = subjectOfTopic(topic);
     if (!handled.includes(topic)) warnOfTypo(topic, handled, warn);
     // An entry with neither `cron` nor `every` declares no schedule. Its other timing options may
     // be meant for a decorator in another process.
@@ -140,5 +140,5 @@ function overrideSchedule(
 function warnOfTypo(topic: string, handled: string[], warn: Warn): void {
   const nearest = handled.length > 0 ? closest(topic, handled) : '';
   if (distance(topic.toLowerCase(), nearest.toLowerCase()) > Math.min(2, topic.length / 3)) return;
-  warn(`${inTopics(topic)}: no handler takes this topic. Did you mean ${show(nearest)}?`);
+  warn(`${subjectOfTopic(topic)}: no handler takes this topic. Did you mean ${show(nearest)}?`);
 }

@@ -11,7 +11,7 @@ import {
   instantiateEnhancers,
   type Module,
   moduleRefOf,
-} from './unscanned.js';
+} from './unscanned-enhancers.js';
 
 type Wrapper = NonNullable<ReturnType<Module['providers']['get']>>;
 

@@ -1,7 +1,7 @@
 import {
   isSnooze,
   isUnrecoverable,
-  NOT_TAKEN,
+  NOT_HANDLED,
   UnrecoverableError,
 } from '../core/handler-errors.js';
 import type { Topic } from '../core/message/topic.js';
@@ -63,7 +63,7 @@ function call(target: Subscription, message: object, context: DeliveryContext, t
 
 /** Ranks the errors of a message's handlers. The highest decides the message's outcome. */
 function severityOf(thrown: unknown): number {
-  if (thrown === NOT_TAKEN) return 0;
+  if (thrown === NOT_HANDLED) return 0;
   if (isSnooze(thrown)) return 1;
   return isUnrecoverable(thrown) ? 3 : 2;
 }

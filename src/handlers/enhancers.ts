@@ -7,7 +7,7 @@ import {
 } from '@nestjs/core';
 import { isObservable, lastValueFrom } from 'rxjs';
 import type { Subscription } from './subscription.js';
-import { enhancersOf, type EnhancerInstances } from './unscanned.js';
+import { enhancersOf, type EnhancerInstances } from './unscanned-enhancers.js';
 
 /**
  * The value of `ExecutionContext.getType()` in the guards, interceptors and filters of a handler.

@@ -1,5 +1,5 @@
 import type { Clock } from '../core/clock.js';
-import { NOT_TAKEN } from '../core/handler-errors.js';
+import { NOT_HANDLED } from '../core/handler-errors.js';
 import type { Topic } from '../core/message/topic.js';
 import type { DeliveryContext, Timeout } from '../engine/route.js';
 import type { DeliveryOptions } from './subscription.js';
@@ -75,7 +75,7 @@ export class Listener implements PitstopListener<object> {
     const forget = () => this.unanswered.delete(delivery);
     this.unanswered.set(delivery, answer.promise.then(forget, forget));
 
-    if (this.ended) answer.reject(NOT_TAKEN);
+    if (this.ended) answer.reject(NOT_HANDLED);
     else if (this.pulling.length > 0) this.pulling.shift()!(delivery);
     else {
       timeout?.pause();
@@ -88,7 +88,7 @@ export class Listener implements PitstopListener<object> {
     try {
       while (!this.ended) {
         const delivery = this.dequeue() ?? (await this.pull());
-        if (delivery?.context.signal.aborted) await delivery.nack(NOT_TAKEN);
+        if (delivery?.context.signal.aborted) await delivery.nack(NOT_HANDLED);
         else if (delivery) yield delivery;
       }
     } finally {
@@ -118,7 +118,7 @@ export class Listener implements PitstopListener<object> {
   giveBackBuffered(): void {
     while (this.buffered.length > 0) {
       const delivery = this.dequeue()!;
-      void delivery.nack(NOT_TAKEN);
+      void delivery.nack(NOT_HANDLED);
     }
   }
 
@@ -136,7 +136,7 @@ export class Listener implements PitstopListener<object> {
   }
 
   private giveBackAll(): void {
-    for (const delivery of this.unanswered.keys()) void delivery.nack(NOT_TAKEN);
+    for (const delivery of this.unanswered.keys()) void delivery.nack(NOT_HANDLED);
   }
 }
 

@@ -38,7 +38,7 @@ export class Listeners {
         this.engine.routesChanged();
       },
       // An ack or a nack needs a few microtasks to become an outcome, so wait one tick first.
-      written: () => setImmediate().then(() => this.engine.written()),
+      written: () => setImmediate().then(() => this.engine.waitForWrites()),
     });
     const source = { name: 'a listener', call: listener.call, ready: listener.ready };
     const unsubscribe = this.handlerRegistry.subscribe(
@@ -50,7 +50,7 @@ export class Listeners {
     return listener;
   }
 
-  giveBackOffered(): void {
+  giveBackBuffered(): void {
     for (const listener of this.open) listener.giveBackBuffered();
   }
 

@@ -1,7 +1,7 @@
 import { PitstopValidationError } from '../core/errors.js';
 import { isFlag } from '../core/input/check.js';
 import { checkKeys } from '../core/input/known-keys.js';
-import { optional, parseCount, parseKeeping, parseLength } from '../core/input/values.js';
+import { optional, parseCount, parseRetention, parseLength } from '../core/input/values.js';
 import {
   parseKeyLimits,
   parseTopicLimits,
@@ -178,8 +178,8 @@ export function parseDelivery(options: DeliveryOptions): DeliverySettings {
     expiresAfter: optional(options.expiresAfter, parseExpiry),
     perTopic: optional(options.perTopic, parseTopicLimits),
     perKey: optional(options.perKey, parseKeyLimits),
-    keepHistory: optional(options.keepHistory, (value) => parseKeeping(value, 'keepHistory')),
-    keepDead: optional(options.keepDead, (value) => parseKeeping(value, 'keepDead')),
+    keepHistory: optional(options.keepHistory, (value) => parseRetention(value, 'keepHistory')),
+    keepDead: optional(options.keepDead, (value) => parseRetention(value, 'keepDead')),
   };
 }
 

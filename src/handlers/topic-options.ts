@@ -80,7 +80,7 @@ export function parseTopics(given: unknown): Topics {
   const entries = Object.entries(given).filter(([, options]) => options !== undefined);
   return new Map(
     entries.map(([name, options]) =>
-      withSubject(inTopics(name), () => [parseTopic(name), toSettings(options)]),
+      withSubject(subjectOfTopic(name), () => [parseTopic(name), toSettings(options)]),
     ),
   );
 }
@@ -107,7 +107,7 @@ function toSettings(given: unknown): TopicSettings {
 }
 
 /** Names a topic's entry in the module's `topics`, as the subject of an error message. */
-export function inTopics(name: string): string {
+export function subjectOfTopic(name: string): string {
   return `\`topics\` for ${show(name)}`;
 }
 

@@ -63,7 +63,7 @@ export async function transfer(
       "An import takes the PitstopService, and then a collection such as db.collection('agendaJobs').",
     );
   }
-  await runtime.callLimiter.enter();
+  await runtime.callLimiter.ensureOpen();
   const report: ImportReport = { imported: 0, kept: 0, finished: 0, skipped: [] };
   const addToReport = (id: string, verdict: Verdict | 'finished') => {
     if (typeof verdict === 'string') report[verdict]++;

@@ -1,9 +1,9 @@
 // Collects from the features why a due message has not started, and which worker runs a message.
 import type { Deadline } from '../core/deadline.js';
 import type { Routes } from '../engine/route.js';
-import { blockOfBatch } from '../features/batches/blocked-by.js';
+import { findBatchBlock } from '../features/batches/blocked-by.js';
 import { gatheringIdOf } from '../features/batches/readiness.js';
-import { blockOfKey } from '../features/keys/blocked-by.js';
+import { findKeyBlock } from '../features/keys/blocked-by.js';
 import { ledgerIdOf } from '../features/limits/ledger.js';
 import { holdIdOf } from '../features/limits/topic-holds.js';
 import { isFull, readUsage } from '../features/limits/usage.js';
@@ -25,12 +25,12 @@ export function createInspector(routes: Routes): MessageInspector {
         return isStillThere ? { reason: 'pause' } : null;
       }
       if (!storage.supports.extension) return null;
-      const byKey = await blockOfKey(storage, record, now, deadline);
+      const byKey = await findKeyBlock(storage, record, now, deadline);
       if (byKey) return byKey;
       const usage = (await readUsage(storage, [topic], now, deadline)).get(topic);
       if (usage?.heldUntil) return { reason: 'hold' };
       if (usage && isFull(usage)) return { reason: 'limit' };
-      return blockOfBatch(storage, record, routes.get(topic), now, deadline);
+      return findBatchBlock(storage, record, routes.get(topic), now, deadline);
     },
 
     async usageOf(storage, topics, now, deadline) {

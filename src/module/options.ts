@@ -1,5 +1,5 @@
 import { isFlag, must, Parses } from '../core/input/check.js';
-import { parseChoice, parseCount, parseKeeping, parseLength } from '../core/input/values.js';
+import { parseChoice, parseCount, parseRetention, parseLength } from '../core/input/values.js';
 import { parseRetry, type RetryOptions } from '../core/retry.js';
 import type { Duration } from '../core/schedule/duration.js';
 import { parseWorker, type WorkerOptions } from '../features/workers/identity.js';
@@ -162,14 +162,14 @@ export class PitstopOptions {
    * How long the record of each attempt is kept for `history()`. Default: `false`, which records no
    * history.
    */
-  @Parses(parseKeeping)
+  @Parses(parseRetention)
   keepHistory?: Duration | false;
 
   /**
    * How long a dead message is kept before it is deleted. Default: `false`, which keeps it for
    * ever.
    */
-  @Parses(parseKeeping)
+  @Parses(parseRetention)
   keepDead?: Duration | false;
 
   /**

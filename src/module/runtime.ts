@@ -7,9 +7,9 @@ import type { PitstopEvents } from '../core/events.js';
 import { ALL_TOPICS } from '../core/message/topic.js';
 import { warnOnce } from '../core/warnings.js';
 import { Engine } from '../engine/engine.js';
-import { requireSkippingSchedules } from '../features/skipped-schedules/skipped-schedule-source.js';
+import { assertCanSkipSchedules } from '../features/skipped-schedules/skipped-schedule-source.js';
 import { KeyLines } from '../features/keys/lines.js';
-import { keepStanding } from '../features/keys/standing.js';
+import { createStandingHook } from '../features/keys/standing.js';
 import { TopicHolds } from '../features/limits/topic-holds.js';
 import { buildPipeline, type Features } from '../features/pipeline.js';
 import { RunDue } from '../features/run-due/run-due.js';
@@ -30,7 +30,7 @@ import type { DiscoveredHandler } from '../handlers/discovery.js';
 import { HandlerRegistry } from '../handlers/handler-registry.js';
 import { Listeners } from '../handlers/listeners.js';
 import type { Subscription } from '../handlers/subscription.js';
-import { inTopics } from '../handlers/topic-options.js';
+import { subjectOfTopic } from '../handlers/topic-options.js';
 import { bootLine } from '../observability/boot-line.js';
 import { warnOfPatterns } from '../observability/doubtful-patterns.js';
 import { logEvents } from '../observability/logging.js';
@@ -177,10 +177,10 @@ export class Runtime {
       this.handlerRegistry.subscribe(subscriptions);
       this.maintenance.setUpRetention(this.settings, 'the module');
       for (const [name, { delivery }] of topics) {
-        this.maintenance.setUpRetention(delivery, inTopics(name));
+        this.maintenance.setUpRetention(delivery, subjectOfTopic(name));
       }
       if (this.settings.options.telemetry) await this.addTelemetry();
-      await this.callLimiter.enter();
+      await this.callLimiter.ensureOpen();
       await this.maintenance.open();
       const transactionalHandlers = subscriptions.filter(({ transactional }) => transactional);
       if (transactionalHandlers.length > 0) {
@@ -214,7 +214,7 @@ export class Runtime {
   }
 
   async runDue(timeout: number | undefined): Promise<void> {
-    const horizon = await this.callLimiter.enter();
+    const horizon = await this.callLimiter.ensureOpen();
     if (this.phase === 'booting') {
       throw new PitstopError(
         'PITSTOP_SETUP',
@@ -238,7 +238,7 @@ export class Runtime {
   stop(): Promise<void> {
     this.shouldDeliver = false;
     const stopping = this.engine.stop();
-    this.listeners.giveBackOffered();
+    this.listeners.giveBackBuffered();
     return stopping.then(() => this.stopMaintenanceIfStopped());
   }
 
@@ -330,7 +330,7 @@ export class Runtime {
     const { storage } = requests;
     const withoutCron = [...settings.topics].filter(([, { schedule }]) => !schedule);
     const skipsScheduleOf = new Set(withoutCron.map(([topic]) => topic));
-    requireSkippingSchedules(storage, skipsScheduleOf);
+    assertCanSkipSchedules(storage, skipsScheduleOf);
     const suspectQueue = new SuspectQueue(this.clock, storage.supports.claimsExcept);
     this.engine.on('halted', () => suspectQueue.stop());
     return {
@@ -338,7 +338,7 @@ export class Runtime {
       skipsScheduleOf,
       suspectQueue,
       holds: this.holds,
-      keyStanding: keepStanding(storage),
+      keyStanding: createStandingHook(storage),
       orphans: new OrphanGuard(requests),
       patternWarnings: warnOfPatterns(warn),
       childEndings: new ChildEndings(requests, reporter, removals, settings.maxMessageSize, warn),

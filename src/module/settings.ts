@@ -1,7 +1,7 @@
 import { PitstopValidationError } from '../core/errors.js';
 import { problemsOf } from '../core/input/check.js';
 import { checkKeys } from '../core/input/known-keys.js';
-import { optional, parseKeeping } from '../core/input/values.js';
+import { optional, parseRetention } from '../core/input/values.js';
 import { DEFAULT_RETRY, narrowRetry, parseRetry } from '../core/retry.js';
 import { toMillis } from '../core/schedule/duration.js';
 import { parseWorker } from '../features/workers/identity.js';
@@ -42,8 +42,8 @@ export function toSettings(given: unknown) {
     concurrency: options.concurrency ?? 20,
     retry: narrowRetry(DEFAULT_RETRY, optional(options.retry, parseRetry)),
     topics: parseTopics(options.topics ?? {}),
-    keepHistory: optional(options.keepHistory, (value) => parseKeeping(value, 'keepHistory')),
-    keepDead: optional(options.keepDead, (value) => parseKeeping(value, 'keepDead')),
+    keepHistory: optional(options.keepHistory, (value) => parseRetention(value, 'keepHistory')),
+    keepDead: optional(options.keepDead, (value) => parseRetention(value, 'keepDead')),
     worker: parseWorker(options.worker),
     autoStart: options.autoStart ?? true,
     maxMessageSize: options.maxMessageSize ?? 1024 * 1024,

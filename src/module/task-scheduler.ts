@@ -59,7 +59,7 @@ export class TaskScheduler {
       state.running = task
         .run(signal)
         .catch((error) => {
-          if (task.action && !signal.aborted) storageHealth.report(task.action, error);
+          if (task.action && !signal.aborted) storageHealth.emitError(task.action, error);
         })
         .finally(() => {
           state.running = undefined;

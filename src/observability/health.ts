@@ -44,7 +44,7 @@ export class PitstopHealthIndicator {
 
   private async examine(timeout: number): Promise<PitstopHealth> {
     const loop = this.engine.state;
-    const stall = this.storageHealth.stall();
+    const stall = this.storageHealth.findStall();
     if (stall) return { status: 'down', loop, message: stall.message };
     let timer: NodeJS.Timeout | undefined;
     const timedOut = new Promise<never>((_, reject) => {

@@ -25,7 +25,7 @@ export async function declare(
   topic: string,
   timing: TimingOptions,
 ): Promise<void> {
-  const now = await callLimiter.enter();
+  const now = await callLimiter.ensureOpen();
   const request = { generated: false, size: 0, options: { ...timing, topic }, trace: null };
   const writeWithId = (id: string) => toWrite({ ...request, id, payload: { id } }, now);
   const [plainId, extendedId] = declaredIds(topic);

@@ -38,7 +38,7 @@ export function currentWaitOf(record: MessageRecord, now: number): WaitEntry | u
 
 export function toSteps(record: MessageRecord, now: number): StepsOfMessage {
   const wait = currentWaitOf(record, now);
-  const steps = once(entriesOf(record, 'step')).map((step) => ({
+  const steps = distinctByName(entriesOf(record, 'step')).map((step) => ({
     name: step.name,
     result: fromValue(step),
     at: new Date(step.at),
@@ -47,10 +47,12 @@ export function toSteps(record: MessageRecord, now: number): StepsOfMessage {
     entriesOf(record, 'wake').map(({ notice, name }) => [notice, name]),
   );
   const entries = new Map<Entry, TimelineEntry>([
-    ...once(entriesOf(record, 'step')).map(
+    ...distinctByName(entriesOf(record, 'step')).map(
       (step, index) => [step, { kind: 'step', ...steps[index]! }] as const,
     ),
-    ...once(entriesOf(record, 'wait')).map((each) => [each, toWait(record, each)] as const),
+    ...distinctByName(entriesOf(record, 'wait')).map(
+      (each) => [each, toWait(record, each)] as const,
+    ),
     ...entriesOf(record, 'notice').map((notice) => {
       const { kind, name, id, at } = notice;
       const takenBy = waitNameByNotice.get(id) ?? null;
@@ -69,7 +71,7 @@ export function toSteps(record: MessageRecord, now: number): StepsOfMessage {
  * Keeps only the first entry of each name. A write whose response was lost is retried, so the
  * journal can contain the same entry twice.
  */
-export function once<T extends Entry>(entries: readonly T[]): T[] {
+export function distinctByName<T extends Entry>(entries: readonly T[]): T[] {
   const names = new Set<string>();
   return entries.filter(({ name }) => {
     if (names.has(name)) return false;

@@ -2,10 +2,10 @@
 import { passes } from '../core/input/values.js';
 import { isDeclared } from '../core/message/declared-id.js';
 import { checkSchedule } from '../core/schedule/check.js';
-import { withAddition, withMove, type Place } from '../core/schedule/edit.js';
+import { withAddition, withMove, type SchedulePosition } from '../core/schedule/edit.js';
 import { isTime, NEVER } from '../core/schedule/schedule.js';
 import { firstVisibleAt, PAUSED_UNTIL, startFrom } from '../core/terms/start.js';
-import { areSound, withoutBlanks, type Terms } from '../core/terms/terms.js';
+import { areValidTerms, withoutUndefined, type Terms } from '../core/terms/terms.js';
 import { progressOf } from '../engine/settle/settlement.js';
 import { formatFor } from '../storage/formats.js';
 import { endOf, entriesOf, hasAdvanced, openWaitOf } from '../storage/journal.js';
@@ -88,7 +88,7 @@ function moveWithTerms(
   start: 'forced' | 'kept',
   move: (record: MessageRecord) => MovedProgress,
 ): MovedProgress {
-  if (!record.terms || !areSound(record.terms)) return move(record);
+  if (!record.terms || !areValidTerms(record.terms)) return move(record);
   const progress = move({ ...record, visibleAt: unpausedTimeOf(record) });
   const { dueAt, attempts } = progress;
   const terms: Terms = { ...record.terms, forced: undefined };
@@ -114,7 +114,7 @@ function unpausedTimeOf(record: MessageRecord): number {
   const { dueAt, visibleAt, terms, attempts } = record;
   const isPutOff = terms?.paused && isDeclared(record) && attempts === 0 && visibleAt < NEVER;
   if (visibleAt !== PAUSED_UNTIL && !isPutOff) return visibleAt;
-  const isDelayed = areSound(terms) && terms?.forced?.dueAt !== dueAt;
+  const isDelayed = areValidTerms(terms) && terms?.forced?.dueAt !== dueAt;
   // The notice or the children that the message waits for may have arrived during the pause.
   const wait = attempts === 0 ? openWaitOf(record) : undefined;
   const remembered = Math.min(
@@ -125,7 +125,7 @@ function unpausedTimeOf(record: MessageRecord): number {
 }
 
 function withTerms(record: MessageRecord, given: Terms): Pick<MovedProgress, 'format' | 'terms'> {
-  const terms = withoutBlanks(given);
+  const terms = withoutUndefined(given);
   return { terms: terms ?? null, format: formatFor({ ...record, terms }) };
 }
 
@@ -151,7 +151,7 @@ function moveTo(record: MessageRecord, time: number, now: number): MovedProgress
  * Returns the schedule and the time of its next occurrence, if the record is a valid schedule that
  * is not dead and that occurrence has not been tried.
  */
-function untriedOccurrenceOf(record: MessageRecord, now: number): Place | undefined {
+function untriedOccurrenceOf(record: MessageRecord, now: number): SchedulePosition | undefined {
   const { schedule, dueAt, attempts } = record;
   const isUntried = attempts === 0 && stateOf(record, now) !== 'dead';
   return isUntried && schedule && isTime(dueAt) && passes(checkSchedule, schedule)

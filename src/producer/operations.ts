@@ -173,7 +173,7 @@ export class Operations {
                   deadline,
                 );
           if (!written) return CONFLICT;
-          if (paused && this.engine.held(id)) this.engine.withdraw(topic);
+          if (paused && this.engine.findDelivery(id)) this.engine.withdraw(topic);
           if (!paused) this.engine.wake({ topic });
           return true;
         };

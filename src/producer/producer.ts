@@ -62,7 +62,10 @@ export class Producer {
   async store(message: unknown, options: StoreOptions): Promise<StoreResult> {
     checkKeys(options, STORE_KEYS, 'store option');
     const request = toRequest(message, { ...options }, this.maxMessageSize, this.trace());
-    return this.write(this.plan(request, await this.callLimiter.enter()), this.sessionOf(options));
+    return this.write(
+      this.plan(request, await this.callLimiter.ensureOpen()),
+      this.sessionOf(options),
+    );
   }
 
   /** Turns a request into a write. Throws if an option is invalid or a `StoreCheck` fails. */
@@ -93,7 +96,7 @@ export class Producer {
       checkKeys(entry, ENTRY_KEYS, 'storeMany field');
       return toRequest(entry.message, { ...entry }, this.maxMessageSize, trace);
     });
-    const now = await this.callLimiter.enter();
+    const now = await this.callLimiter.ensureOpen();
     const writes = mapEntries(requests, (request) => this.plan(request, now));
 
     return this.writeMany(writes, this.sessionOf(options));
@@ -138,7 +141,7 @@ export class Producer {
           'deletes such a record when it no longer has any effect.',
       );
     }
-    await this.callLimiter.enter();
+    await this.callLimiter.ensureOpen();
     const session = this.sessionOf(options);
     return this.asyncValidation.after([id], undefined, () => this.removeOne(id, session));
   }
@@ -166,7 +169,7 @@ export class Producer {
   private writeInSession(writes: Write[], session: object): Promise<WriteResult[]> {
     return queueInSession(session, async () => {
       const written = await writeInSession(this.requests, this.lines, writes, session);
-      await this.removals.follow(written.flatMap(tiesFreedBy), { session });
+      await this.removals.runEffects(written.flatMap(tiesFreedBy), { session });
       return written;
     });
   }
@@ -179,7 +182,7 @@ export class Producer {
     const gone = written.flatMap(tiesFreedBy);
     const ended = writes.filter((_, index) => written[index]!.action === 'ended');
     if (gone.length + ended.length === 0) return undefined;
-    return this.removals.follow(gone, { ids: ended.map(({ record }) => record.id) });
+    return this.removals.runEffects(gone, { ids: ended.map(({ record }) => record.id) });
   }
 
   private async writeOne(write: Write, session: object | undefined): Promise<StoreResult> {

@@ -52,7 +52,7 @@ export class Removals {
     try {
       await this.writer.remove(id, () => undefined);
     } catch (error) {
-      this.requests.storageHealth.report('delete a message that has ended', error);
+      this.requests.storageHealth.emitError('delete a message that has ended', error);
     }
   }
 
@@ -69,7 +69,7 @@ export class Removals {
     const freed: Freed = (ties) => {
       // A request that has timed out may still delete records after this call has thrown. Their
       // effects then run in the background.
-      if (hasFailed) this.engine.track(this.follow([ties]));
+      if (hasFailed) this.engine.track(this.runEffects([ties]));
       else gone.push(ties);
     };
     let result: T;
@@ -79,15 +79,15 @@ export class Removals {
       hasFailed = true;
       // A write may fail after it has deleted some records, whose effects must still run. In a
       // session they must not, as the transaction will roll those deletions back.
-      if (!session) await this.follow(gone);
+      if (!session) await this.runEffects(gone);
       throw error;
     }
-    await this.follow(gone, { session, ids });
+    await this.runEffects(gone, { session, ids });
     return result;
   }
 
   /** Runs the effects of deletions that have been written. Outside a session it never rejects. */
-  async follow(
+  async runEffects(
     given: readonly Ties[],
     { session, ids = [] }: { session?: object; ids?: readonly string[] } = {},
   ): Promise<void> {

@@ -1,5 +1,5 @@
 import type { Clock } from '../core/clock.js';
-import { takeBatch } from '../requests/batch-size.js';
+import { dequeueBatch } from '../requests/batch-size.js';
 import type { StorageAdapter } from '../storage/adapter.js';
 import { CONFLICT, retryOnConflict, throwKeptChanging } from '../storage/retry-on-conflict.js';
 import { endSchedule, type WriteResult } from './end-schedule.js';
@@ -63,7 +63,7 @@ async function writeAll(
   const results: WriteResult[] = [];
   for (const group of splitIntoGroups(writes)) {
     while (group.length > 0) {
-      const batch = takeBatch(group);
+      const batch = dequeueBatch(group);
       for (const [index, result] of (await send(batch)).entries()) {
         results.push(await resendIfAsked(batch[index]!, result));
       }

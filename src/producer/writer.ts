@@ -188,8 +188,8 @@ export class Writer {
         }
       },
       probe: (storage, deadline) => storage.remove([NO_LEASE.id], undefined, deadline),
-      keeps,
-      troubled: (error) => {
+      isWanted: keeps,
+      onBatchError: (error) => {
         callers.cause = error;
       },
       done: (item, result) => {

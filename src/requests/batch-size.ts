@@ -14,7 +14,10 @@ export function weightOf(bytes: number): number {
  * Removes and returns the items at the front of `queue` whose weights add up to at most
  * `maxWeight`. It always includes the first item, however heavy that is.
  */
-export function takeBatch<T extends { weight: number }>(queue: T[], maxWeight = MAX_WEIGHT): T[] {
+export function dequeueBatch<T extends { weight: number }>(
+  queue: T[],
+  maxWeight = MAX_WEIGHT,
+): T[] {
   let count = 0;
   for (let weight = 0; count < queue.length; count++) {
     weight += queue[count]!.weight;

@@ -34,7 +34,7 @@ export class CallLimiter {
    * Opens the storage if necessary, and then returns the database's time. Concurrent callers resume
    * in the order in which they called.
    */
-  async enter(): Promise<number> {
+  async ensureOpen(): Promise<number> {
     const { clock } = this.requests;
     try {
       this.refuseIfClosed();
@@ -52,7 +52,7 @@ export class CallLimiter {
    * makes progress.
    */
   async use<T>(kind: Kind, action: string, use: Use<T>): Promise<T> {
-    await this.enter();
+    await this.ensureOpen();
     const { requests } = this;
     const { semaphore, callers } = this.queueOf(kind);
     const onProgress = kind === 'bulk' ? () => callers.progressed() : undefined;

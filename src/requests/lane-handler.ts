@@ -51,12 +51,12 @@ export interface LaneHandler<T extends LaneItem, R> {
   /** Called when an item has failed alone or in an outage. Returns whether to try it again. */
   failed(item: T, failure: WriteFailure): boolean;
   /** Called before each try. Return `false` to drop the item from the lane. */
-  keeps(item: T): boolean;
+  isWanted(item: T): boolean;
   /**
    * Called with the error of each failed batch, even if its items are tried again. It is not called
    * for a lock, or for the retry of a parked item.
    */
-  troubled?(error: unknown): void;
+  onBatchError?(error: unknown): void;
   /**
    * Whether each batch must wait for the previous one to end. Items are then written in order,
    * except those that are parked.

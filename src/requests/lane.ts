@@ -2,7 +2,7 @@ import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
 import { RequestTimeout } from '../core/deadline.js';
 import { backoff, STORAGE_RETRY } from '../core/retry.js';
 import { isUnfinished } from '../core/unfinished-batch.js';
-import { BatchSize, takeBatch } from './batch-size.js';
+import { BatchSize, dequeueBatch } from './batch-size.js';
 import {
   toWriteFailure,
   type LaneHandler,
@@ -108,8 +108,8 @@ export class Lane<T extends LaneItem, R> {
   private flush(): void {
     this.stopLingering();
     this.isFlushScheduled = false;
-    const keeps = (item: T) => this.laneHandler.keeps(item);
-    const batch = takeBatch(this.queue, this.size.current).filter(keeps);
+    const keeps = (item: T) => this.laneHandler.isWanted(item);
+    const batch = dequeueBatch(this.queue, this.size.current).filter(keeps);
     // If the whole batch was dropped, filter the rest of the queue in one pass. After an outage,
     // most of a long queue may belong to callers that have timed out.
     if (batch.length === 0) this.requeue(this.queue.splice(0).filter(keeps));
@@ -120,7 +120,7 @@ export class Lane<T extends LaneItem, R> {
   private sendNext(): void {
     if (this.requests.closed) return;
     while (this.canSend('halves') && this.halves.length > 0) {
-      const half = this.halves.pop()!.filter((item) => this.laneHandler.keeps(item));
+      const half = this.halves.pop()!.filter((item) => this.laneHandler.isWanted(item));
       if (half.length > 0) void this.runBatch('halves', half, LOCK_WAIT.brief);
     }
     this.scheduleFlush();
@@ -180,7 +180,7 @@ export class Lane<T extends LaneItem, R> {
   private async recover(unwritten: T[], failure: WriteFailure): Promise<void> {
     const { laneHandler } = this;
     const { kind, error } = failure;
-    if (kind !== 'locked') laneHandler.troubled?.(error);
+    if (kind !== 'locked') laneHandler.onBatchError?.(error);
     if (kind === 'timeout') {
       this.requests.storageHealth.failed(laneHandler.action, error);
       this.failing = true;
@@ -203,7 +203,7 @@ export class Lane<T extends LaneItem, R> {
   }
 
   private async retryParked(item: T, retries: number): Promise<void> {
-    if (!this.laneHandler.keeps(item)) return;
+    if (!this.laneHandler.isWanted(item)) return;
     const lockWait = Math.min(LOCK_WAIT.longest, LOCK_WAIT.brief * 2 ** (retries - 1));
     const unfinished = await this.send([item], lockWait);
     if (!unfinished) this.noteDatabaseWorks();
@@ -256,7 +256,7 @@ export class Lane<T extends LaneItem, R> {
     this.failing = false;
     this.backoffs = 0;
     this.size.succeeded();
-    this.requests.storageHealth.settled(this.laneHandler.action);
+    this.requests.storageHealth.clear(this.laneHandler.action);
   }
 
   private requeue(items: T[]): void {

@@ -1,5 +1,5 @@
 import type { Clock } from '../core/clock.js';
-import { Countdown, type Deadline, type Limits } from '../core/deadline.js';
+import { Countdown, type Deadline, type CountdownOptions } from '../core/deadline.js';
 import { PitstopError } from '../core/errors.js';
 import type { PitstopEvents } from '../core/events.js';
 import type { StorageAdapter } from '../storage/adapter.js';
@@ -27,7 +27,7 @@ export class Requests {
     this.storageHealth = new StorageHealth(clock, events);
   }
 
-  async send<T>(request: Request<T>, limits?: Partial<Limits>): Promise<T> {
+  async send<T>(request: Request<T>, limits?: Partial<CountdownOptions>): Promise<T> {
     if (this.closed) throw closedError();
     const countdown = new Countdown({ length: this.timeout, ...limits });
     this.inFlight.add(countdown);

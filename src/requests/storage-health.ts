@@ -12,7 +12,7 @@ interface PendingAction {
   /** When the first request since the action's last success began, by `Clock.elapsed`. */
   since: number;
   error?: PitstopError;
-  /** When the failure stops counting, by `Clock.elapsed`. Only `faltered` sets it. */
+  /** When the failure stops counting, by `Clock.elapsed`. Only `failedTemporarily` sets it. */
   forgetAt?: number;
 }
 
@@ -34,7 +34,7 @@ export class StorageHealth {
     private readonly events: PitstopEvents,
   ) {
     // A request that hangs never calls `failed`, so only a timer can detect it.
-    this.interval = setInterval(() => this.stall(), CHECK_EVERY).unref();
+    this.interval = setInterval(() => this.findStall(), CHECK_EVERY).unref();
   }
 
   /** Records that a request for the action has begun. */
@@ -44,7 +44,7 @@ export class StorageHealth {
   }
 
   /** Records that the action has succeeded, or is no longer needed. */
-  settled(action: string): void {
+  clear(action: string): void {
     this.pendingActions.delete(action);
     const since = this.outageSince;
     if (since === undefined) return;
@@ -55,23 +55,23 @@ export class StorageHealth {
     this.events.emit('storageRecovered', () => ({ outage: this.clock.elapsed() - since }));
   }
 
-  /** Records that the action has failed. It stays failed until `settled` is called for it. */
+  /** Records that the action has failed. It stays failed until `clear` is called for it. */
   failed(action: string, thrown: unknown): void {
     this.requested(action);
     const pending = this.pendingActions.get(action)!;
-    pending.error = this.report(action, thrown);
+    pending.error = this.emitError(action, thrown);
     this.outageSince ??= pending.since;
-    this.stall();
+    this.findStall();
   }
 
   /**
    * Like `failed`, for an action that this process may never retry, because another process can
    * make it unnecessary. The failure is forgotten unless it recurs, so one alone causes no stall.
    */
-  faltered(action: string, thrown: unknown): void {
+  failedTemporarily(action: string, thrown: unknown): void {
     // First forget an earlier failure whose `forgetAt` has passed, so that it does not add to this
     // one.
-    this.stall();
+    this.findStall();
     this.requested(action);
     this.pendingActions.get(action)!.forgetAt = this.clock.elapsed() + STALLED_AFTER * 0.75;
     this.failed(action, thrown);
@@ -81,7 +81,7 @@ export class StorageHealth {
    * Emits `storageError`, and returns the wrapped error. By itself it does not affect health, so it
    * suits an error that does not stop the process's work as a whole.
    */
-  report(action: string, thrown: unknown): PitstopError {
+  emitError(action: string, thrown: unknown): PitstopError {
     const error = storageError(thrown, action);
     // A request that was aborted because Pitstop is closing is not a storage error.
     if (!this.closed) this.events.emit('storageError', () => ({ error }));
@@ -91,7 +91,7 @@ export class StorageHealth {
   /**
    * Emits `parked` for a record that the storage will not write, and that is retried separately.
    */
-  parked(action: string, { id, topic }: { id: string; topic: string }, thrown: unknown): void {
+  emitParked(action: string, { id, topic }: { id: string; topic: string }, thrown: unknown): void {
     const error = storageError(thrown, action);
     this.events.emit('parked', () => ({ id, topic, error }));
   }
@@ -100,10 +100,10 @@ export class StorageHealth {
    * Returns the error of an action that has failed or hung for a minute, if there is one. The first
    * call that finds a stall also emits `stalled`.
    */
-  stall(): PitstopError | undefined {
+  findStall(): PitstopError | undefined {
     const now = this.clock.elapsed();
     for (const [action, pending] of this.pendingActions) {
-      if (now >= (pending.forgetAt ?? Infinity)) this.settled(action);
+      if (now >= (pending.forgetAt ?? Infinity)) this.clear(action);
       if (!this.pendingActions.has(action) || now - pending.since < STALLED_AFTER) continue;
       pending.error ??= storageError('the storage has not answered.', action);
       const { error } = pending;

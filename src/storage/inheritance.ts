@@ -3,7 +3,7 @@
 import { isDeclared } from '../core/message/declared-id.js';
 import { isTime } from '../core/schedule/schedule.js';
 import { firstVisibleAt, PAUSED_UNTIL } from '../core/terms/start.js';
-import { termsOf, withoutBlanks } from '../core/terms/terms.js';
+import { termsOf, withoutUndefined } from '../core/terms/terms.js';
 import { Format, formatFor } from './formats.js';
 import { stateOf, type Existing, type MessageRecord } from './record.js';
 import type { Beginning } from './storage.js';
@@ -51,7 +51,7 @@ export function beginningWithTerms(
     terms.paused = { ...old.paused, visibleAt: 0 };
     if (!isDeclared(asked)) visibleAt = PAUSED_UNTIL;
   }
-  const beginning = { ...begins, dueAt, visibleAt, terms: withoutBlanks(terms) };
+  const beginning = { ...begins, dueAt, visibleAt, terms: withoutUndefined(terms) };
   return { ...beginning, format: formatFor({ ...asked, ...beginning }) };
 }
 

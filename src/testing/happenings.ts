@@ -34,7 +34,7 @@ export class Happenings {
       this.entries.add(entry);
     };
 
-    events.on('started', ({ id }) => begin(engine.held(id)!, true));
+    events.on('started', ({ id }) => begin(engine.findDelivery(id)!, true));
     events.on('leaseLost', ({ deliveryKey, attempt }) => {
       const lost = [...open.values()].find(
         (entry) => !entry.outcome && entry.deliveryKey === deliveryKey && entry.attempt === attempt,

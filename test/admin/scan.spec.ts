@@ -1,4 +1,4 @@
-import { StatsCache } from '../../src/admin/api/figures.js';
+import { StatsCache } from '../../src/admin/api/stats-cache.js';
 import { CachedScan } from '../../src/admin/api/scan.js';
 
 /** A scan that returns its own number, and ends when the test says so. */

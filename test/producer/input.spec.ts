@@ -116,10 +116,13 @@ it('warns once if a UTC offset with no time zone changes the day of the month', 
   expect(logs).toEqual([expect.stringMatching(/^warn: .*counted in UTC/)]);
 });
 
-itWithReleases('a backend with no `extend` refuses a cron pattern that needs it, and names the method', async () => {
-  const { pitstop } = await bootFake({ storage: new released.MemoryStorage() });
-  await expect(pitstop.store({}, { cron: '0 0 L-1 * *' })).rejects.toThrow('has no `extend`');
-});
+itWithReleases(
+  'a backend with no `extend` refuses a cron pattern that needs it, and names the method',
+  async () => {
+    const { pitstop } = await bootFake({ storage: new released.MemoryStorage() });
+    await expect(pitstop.store({}, { cron: '0 0 L-1 * *' })).rejects.toThrow('has no `extend`');
+  },
+);
 
 describe.each(['marked', 'unmarked'])('an asynchronous constraint that is %s', (kind) => {
   async function start(check) {

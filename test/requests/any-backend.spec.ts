@@ -75,15 +75,18 @@ describeWithReleases('a request that is answered after its deadline', () => {
   });
 });
 
-itWithReleases('one ack that hangs is parked, with health up, and the others are written', async () => {
-  const { storage } = hanging('settle', (_, batch) => batch.some(({ id }) => id === 'm1'));
-  const app = await boot({ options: { storage, requestTimeout: 300 }, providers });
-  const others = ['m0', 'm2', 'm3'];
-  const done = [each(app.events, 'acked', others), next(app.events, 'parked')];
-  await Promise.all([...done, app.pitstop.storeMany(entries(ids.slice(0, 4)))]);
-  age(app, 2 * MINUTE);
-  expect(await health(app)).toMatchObject({ status: 'up' });
-});
+itWithReleases(
+  'one ack that hangs is parked, with health up, and the others are written',
+  async () => {
+    const { storage } = hanging('settle', (_, batch) => batch.some(({ id }) => id === 'm1'));
+    const app = await boot({ options: { storage, requestTimeout: 300 }, providers });
+    const others = ['m0', 'm2', 'm3'];
+    const done = [each(app.events, 'acked', others), next(app.events, 'parked')];
+    await Promise.all([...done, app.pitstop.storeMany(entries(ids.slice(0, 4)))]);
+    age(app, 2 * MINUTE);
+    expect(await health(app)).toMatchObject({ status: 'up' });
+  },
+);
 
 itWithReleases.each(['claim', 'settle', 'nextDue'])(
   'a %s that has failed for a minute takes health down with the cause, until it works',
@@ -111,30 +114,36 @@ itWithReleases.each(['claim', 'settle', 'nextDue'])(
   },
 );
 
-itWithReleases('a failed claim that is no longer needed does not take health down later', async () => {
-  const storage = new released.MemoryStorage();
-  const app = await bootFake({ storage, providers });
-  jest.spyOn(storage, 'claim').mockRejectedValue(new Error('No.'));
-  await app.pitstop.store({ id: 'a' }, {});
-  await app.tester.advance('10s');
-  await app.pitstop.remove('a');
-  await app.tester.advance('10m');
-  expect(await health(app)).toEqual({ status: 'up', loop: 'running' });
-});
+itWithReleases(
+  'a failed claim that is no longer needed does not take health down later',
+  async () => {
+    const storage = new released.MemoryStorage();
+    const app = await bootFake({ storage, providers });
+    jest.spyOn(storage, 'claim').mockRejectedValue(new Error('No.'));
+    await app.pitstop.store({ id: 'a' }, {});
+    await app.tester.advance('10s');
+    await app.pitstop.remove('a');
+    await app.tester.advance('10m');
+    expect(await health(app)).toEqual({ status: 'up', loop: 'running' });
+  },
+);
 
-itWithReleases('a bulk operation may take longer than requestTimeout, and a read may not', async () => {
-  const storage = new released.MemoryStorage();
-  const { pitstop } = await boot({ options: { storage, requestTimeout: 100 } });
-  const removed = deferred();
-  storage.removeMany = () => removed.promise;
-  storage.get = () => deferred().promise;
-  const removing = pitstop.removeMany({ topic: 'a' });
-  for (let round = 0; round < 2; round++) {
-    await expect(pitstop.get('a')).rejects.toMatchObject({ code: 'PITSTOP_STORAGE' });
-  }
-  removed.resolve(7);
-  expect(await removing).toBe(7);
-});
+itWithReleases(
+  'a bulk operation may take longer than requestTimeout, and a read may not',
+  async () => {
+    const storage = new released.MemoryStorage();
+    const { pitstop } = await boot({ options: { storage, requestTimeout: 100 } });
+    const removed = deferred();
+    storage.removeMany = () => removed.promise;
+    storage.get = () => deferred().promise;
+    const removing = pitstop.removeMany({ topic: 'a' });
+    for (let round = 0; round < 2; round++) {
+      await expect(pitstop.get('a')).rejects.toMatchObject({ code: 'PITSTOP_STORAGE' });
+    }
+    removed.resolve(7);
+    expect(await removing).toBe(7);
+  },
+);
 
 itWithReleases('a store that is rejected while it is queued is never written', async () => {
   let hangs = true;

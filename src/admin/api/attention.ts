@@ -8,7 +8,7 @@ import { PitstopService } from '../../pitstop.service.js';
 import type { PitstopStats, StoredMessage } from '../../producer/types.js';
 import type { Death } from '../../storage/extension.js';
 import type { ApiConcern, ApiSchedulePage, ApiScheduleRow } from './api.types.js';
-import { StatsCache } from './figures.js';
+import { StatsCache } from './stats-cache.js';
 import type { PageInput } from './input.js';
 import { clip } from './payload.js';
 import { iso, hasWorker, toRow } from './views.js';

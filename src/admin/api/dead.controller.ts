@@ -4,7 +4,7 @@ import type { AdminRequest } from '../request.js';
 import { Responder } from '../responder.js';
 import type { ApiDeadGroups } from './api.types.js';
 import { DeadMessages } from './dead.js';
-import { StatsCache } from './figures.js';
+import { StatsCache } from './stats-cache.js';
 import { DeadChangeInput, DeadInput, readInput, TopicInput } from './input.js';
 
 /** The routes that list, group, retry and delete dead messages. */

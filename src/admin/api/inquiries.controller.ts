@@ -5,7 +5,7 @@ import type { AdminRequest } from '../request.js';
 import { Responder } from '../responder.js';
 import type { ApiAttention, ApiHistoryPage, ApiTrend, ApiWorkers } from './api.types.js';
 import { AttentionService } from './attention.js';
-import { StatsCache, RANGES } from './figures.js';
+import { StatsCache, RANGES } from './stats-cache.js';
 import { HistoryInput, NoInput, PageInput, readInput, StatsInput, TrendInput } from './input.js';
 import { iso, toAttempt } from './views.js';
 

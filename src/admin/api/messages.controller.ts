@@ -9,7 +9,7 @@ import type { AdminRequest } from '../request.js';
 import { Responder } from '../responder.js';
 import type { ApiMessagePage } from './api.types.js';
 import { AttentionService } from './attention.js';
-import { StatsCache } from './figures.js';
+import { StatsCache } from './stats-cache.js';
 import { ListInput, MessageInput, NoticeInput, readInput, RescheduleInput } from './input.js';
 import { toMessage, toRow } from './views.js';
 

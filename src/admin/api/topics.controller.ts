@@ -5,7 +5,7 @@ import { RefusalFilter } from '../refusal.filter.js';
 import type { AdminRequest } from '../request.js';
 import { Responder } from '../responder.js';
 import type { ApiForecast, ApiStats } from './api.types.js';
-import { StatsCache, RANGES } from './figures.js';
+import { StatsCache, RANGES } from './stats-cache.js';
 import { ForecastInput, PauseInput, readInput, RetryDeadInput, StatsInput } from './input.js';
 import { iso, toTopic } from './views.js';
 

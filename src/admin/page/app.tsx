@@ -2,7 +2,7 @@ import { useEffect, useState } from 'preact/hooks';
 import type { ApiStats } from '../api/api.types.js';
 import { DashboardContext, type Dashboard } from './lib/dashboard.js';
 import { LOCAL_ZONE } from './lib/format.js';
-import { usePageState } from './lib/place.js';
+import { usePageState } from './lib/page-state.js';
 import { usePoll, type PollSettings } from './lib/poll.js';
 import { Access } from './parts/access.js';
 import { useChanges } from './parts/changes.js';

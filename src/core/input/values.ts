@@ -31,7 +31,7 @@ export function parseLength(value: unknown, name: string, min: number): number {
 /**
  * Parses a retention period to milliseconds. For `false` it returns 0, which disables the option.
  */
-export function parseKeeping(value: unknown, name: string): number {
+export function parseRetention(value: unknown, name: string): number {
   return value === false ? 0 : parseLength(value, name, 1_000);
 }
 

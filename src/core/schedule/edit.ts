@@ -12,13 +12,13 @@ import { firstOccurrence } from './timing.js';
 const MAX_SEARCH_STEPS = 1_000;
 
 /** A schedule, with the due time of its next occurrence. */
-export interface Place {
+export interface SchedulePosition {
   schedule: Schedule;
   dueAt: number;
 }
 
 /** Returns the schedule with its next occurrence moved to the time `to`. */
-export function withMove({ schedule, dueAt }: Place, to: number): Schedule {
+export function withMove({ schedule, dueAt }: SchedulePosition, to: number): Schedule {
   const next = nextRegular({ schedule, dueAt });
   const isAdded = dueAt < next.to;
   return { ...schedule, moved: isAdded && to < next.to ? next : { from: next.from, to } };
@@ -28,7 +28,7 @@ export function withMove({ schedule, dueAt }: Place, to: number): Schedule {
  * Returns the schedule with its next regular occurrence recorded in `moved`, so that it still
  * follows after an added occurrence.
  */
-export function withAddition(position: Place): Schedule {
+export function withAddition(position: SchedulePosition): Schedule {
   return { ...position.schedule, moved: nextRegular(position) };
 }
 
@@ -37,7 +37,12 @@ export function withAddition(position: Place): Schedule {
  * `old`, or `null` if no occurrence is left. `tried` says whether the current occurrence of `old`
  * has reached a handler.
  */
-export function afterEdit(old: Place, tried: boolean, wanted: Schedule, now: number): Place | null {
+export function afterEdit(
+  old: SchedulePosition,
+  tried: boolean,
+  wanted: Schedule,
+  now: number,
+): SchedulePosition | null {
   const next = nextRegular(old);
   const anchor = anchorAfterEdit(old.schedule, wanted);
   const schedule: Schedule = { ...wanted, anchor, editedAt: now };
@@ -71,7 +76,7 @@ export function afterEdit(old: Place, tried: boolean, wanted: Schedule, now: num
  * Returns the next regular occurrence: `from` is its time by the rule, and `to` is when it is due.
  * An added occurrence may come before it.
  */
-function nextRegular({ schedule: { moved }, dueAt }: Place): Move {
+function nextRegular({ schedule: { moved }, dueAt }: SchedulePosition): Move {
   return moved && dueAt <= moved.to ? moved : { from: dueAt, to: dueAt };
 }
 
@@ -121,7 +126,7 @@ function firstSharedOverdue(
  * but only if that occurrence is later than the previous edit, and the old schedule has had none
  * since.
  */
-function firstNew(old: Place, wanted: Schedule, now: number): number | null {
+function firstNew(old: SchedulePosition, wanted: Schedule, now: number): number | null {
   const first = wanted.start === null ? null : firstOccurrence(wanted, now);
   const isNew =
     first !== null &&

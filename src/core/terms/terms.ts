@@ -98,7 +98,7 @@ export function parseTerms(
       '`oncePer` counts the stores of one id, and this message has none. Give it an `id`.',
     );
   }
-  return withoutBlanks({
+  return withoutUndefined({
     jitter: optional(jitter, (value) => parseLength(value, 'jitter', 0)) || undefined,
     window: optional(window, (value) => parseWindow(value, timeZone)),
     expiresAfter: optional(expiresAfter, parseExpiry),
@@ -124,13 +124,13 @@ function endOfPeriod(now: number, period: unknown, timeZone?: string | null): nu
  * Removes the keys whose value is `undefined`, and returns `undefined` if no key is left. Terms are
  * always compared and stored in this form.
  */
-export function withoutBlanks(terms: Terms): Terms | undefined {
+export function withoutUndefined(terms: Terms): Terms | undefined {
   const given = Object.entries(terms).filter(([, value]) => value !== undefined);
   return given.length > 0 ? Object.fromEntries(given) : undefined;
 }
 
 /** Returns whether terms that were read from storage are well-formed. Absent terms are. */
-export function areSound(terms: Terms | undefined): boolean {
+export function areValidTerms(terms: Terms | undefined): boolean {
   if (terms === undefined) return true;
   if (typeof terms !== 'object' || terms === null) return false;
   const {
@@ -157,5 +157,5 @@ export function areSound(terms: Terms | undefined): boolean {
 
 /** Returns the terms of a stored record, or `{}` if they are absent or damaged. */
 export function termsOf({ terms }: { terms?: Terms }): Terms {
-  return terms && areSound(terms) ? terms : {};
+  return terms && areValidTerms(terms) ? terms : {};
 }

@@ -163,11 +163,11 @@ export class Claimer {
     const action = `prepare a claim of topic ${show(topic)}`;
     try {
       const postponement = await pending;
-      requests.storageHealth.settled(action);
+      requests.storageHealth.clear(action);
       if (!postponement) this.planner.moveToFront(topic);
       eventBus.emit('postponed', topic, postponement ? postponement.retryAt : 0);
     } catch (error) {
-      requests.storageHealth.faltered(action, error);
+      requests.storageHealth.failedTemporarily(action, error);
       eventBus.emit('postponed', topic, clock.now() + RETRY_AFTER_ERROR);
     }
   }

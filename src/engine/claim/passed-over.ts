@@ -53,8 +53,8 @@ export class PassedOver {
     const until = now + skipFor + DELAY_PER_RECORD * this.entries.size;
     this.entries.set(id, { id, version, times, until });
     if (refusal !== undefined && times === 1) {
-      this.storageHealth.report('claim a message', refusal);
-      this.storageHealth.parked('claim it', record, refusal);
+      this.storageHealth.emitError('claim a message', refusal);
+      this.storageHealth.emitParked('claim it', record, refusal);
     }
     return true;
   }
@@ -67,7 +67,7 @@ export class PassedOver {
     for (const [id, { until }] of this.entries) {
       if (now - until > REMEMBER_FOR) {
         this.entries.delete(id);
-        this.storageHealth.settled(OVERFLOW_ACTION);
+        this.storageHealth.clear(OVERFLOW_ACTION);
       }
     }
   }

@@ -124,7 +124,7 @@ export class Leases {
         if (!held[index]) this.lose(delivery, reason);
       });
     } catch (error) {
-      requests.storageHealth.report('check a lease', error);
+      requests.storageHealth.emitError('check a lease', error);
     }
   }
 
@@ -186,7 +186,7 @@ export class Leases {
     return {
       action: RENEW,
       probe: (storage, deadline) => storage.renew([NO_LEASE], clock.now(), deadline),
-      keeps: ({ delivery }) => {
+      isWanted: ({ delivery }) => {
         if (this.held.has(delivery) && delivery.canRenew) return true;
         renewLater(delivery);
         return false;
@@ -206,7 +206,7 @@ export class Leases {
         this.renewing.delete(delivery);
       },
       failed: ({ delivery, tries }, { kind, error }) => {
-        if (kind === 'refused' && tries === 1) requests.storageHealth.report(RENEW, error);
+        if (kind === 'refused' && tries === 1) requests.storageHealth.emitError(RENEW, error);
         if (kind !== 'outage') return true;
         renewLater(delivery);
         return false;

@@ -2,7 +2,7 @@ import { checkRetry, narrowRetry, type RetryPolicy } from '../../core/retry.js';
 import { checkSchedule } from '../../core/schedule/check.js';
 import { occurrenceAfter } from '../../core/schedule/occurrences.js';
 import { GRACE, isTime } from '../../core/schedule/schedule.js';
-import { areSound } from '../../core/terms/terms.js';
+import { areValidTerms } from '../../core/terms/terms.js';
 import { type MessageRecord, unreadable } from '../../storage/record.js';
 import type { Delivery } from '../delivery.js';
 import type { Outcome } from '../outcome.js';
@@ -68,7 +68,7 @@ function damageOf(record: MessageRecord) {
   if (firstTriedAt !== null && !isTime(firstTriedAt)) return '`firstTriedAt` is not a date.';
   if (!isCount(attempts)) return '`attempts` is not a count.';
   if (remaining !== null && !isCount(remaining)) return '`remaining` is not a count.';
-  if (!areSound(record.terms)) return '`terms` are not as Pitstop writes them.';
+  if (!areValidTerms(record.terms)) return '`terms` are not as Pitstop writes them.';
   try {
     if (schedule !== null) checkSchedule(schedule);
     if (retry !== null) checkRetry(retry);

@@ -4,7 +4,7 @@ import { RESERVED_PREFIX } from '../../core/message/id.js';
 import { checkSchedule } from '../../core/schedule/check.js';
 import { lastOccurrence, occurrenceAfter } from '../../core/schedule/occurrences.js';
 import { GRACE, isTime, NEVER, type Schedule } from '../../core/schedule/schedule.js';
-import { withoutBlanks } from '../../core/terms/terms.js';
+import { withoutUndefined } from '../../core/terms/terms.js';
 import type { MessageRecord, Progress } from '../../storage/record.js';
 import type { Settlement } from '../../storage/storage.js';
 import type { Delivery } from '../delivery.js';
@@ -191,7 +191,7 @@ function deadOccurrence({ record, deliveryKey }: Delivery, progress: Progress): 
     id: `${RESERVED_PREFIX}dead:${deliveryKey}`,
     scheduleId: record.id,
     schedule: null,
-    ...(record.terms && { terms: withoutBlanks({ expiresAfter: record.terms.expiresAfter }) }),
+    ...(record.terms && { terms: withoutUndefined({ expiresAfter: record.terms.expiresAfter }) }),
     remaining: null,
     firstTriedAt: null,
     token: null,

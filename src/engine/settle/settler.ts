@@ -163,7 +163,7 @@ export class Settler {
       action: WRITE,
       probe: (storage, deadline) => storage.settle([{ ...NO_LEASE, progress: null }], deadline),
       linger: () => this.linger,
-      keeps: (ending) => this.unwritten.has(ending) || this.parked.has(ending),
+      isWanted: (ending) => this.unwritten.has(ending) || this.parked.has(ending),
       send: async (storage, batch, deadline) => {
         for (const ending of batch) if (ending.stale) await this.reread(storage, ending, deadline);
         await runHooksBefore(batch, { deadline });
@@ -220,14 +220,14 @@ export class Settler {
       ending.parkedAt = clock.elapsed();
       this.parked.add(ending);
       this.updateParkedWeight(ending, 1, error);
-      if (kind === 'refused') requests.storageHealth.report(WRITE, error);
+      if (kind === 'refused') requests.storageHealth.emitError(WRITE, error);
       eventBus.emit('workEnded');
     }
     ending.failuresAlone++;
     // Emit `parked` only on the second failure, as a single one may be chance. A lock is not
     // reported, because the app's own transaction causes it.
     if (ending.failuresAlone === 2 && kind !== 'locked') {
-      requests.storageHealth.parked('write its outcome', record, error);
+      requests.storageHealth.emitParked('write its outcome', record, error);
     }
 
     // If the message is to be delivered again anyway, little is lost by giving up the write and
@@ -257,7 +257,7 @@ export class Settler {
     if (wasAdmitted === this.admits(topic)) return;
     const action = `write the outcomes of topic ${show(topic)}`;
     if (wasAdmitted) storageHealth.failed(action, error);
-    else storageHealth.settled(action);
+    else storageHealth.clear(action);
   }
 
   private removeFromUnwritten(ending: Unwritten): boolean {

@@ -56,7 +56,7 @@ export class WakeUps {
       if (clock.elapsed() - openedAt > REOPEN.maxDelay) this.failures = 0;
       this.failures++;
       this.timer = clock.after(backoff(REOPEN, this.failures), () => this.open());
-      requests.storageHealth.report('listen for wake-ups', error);
+      requests.storageHealth.emitError('listen for wake-ups', error);
       this.onBreak();
     });
   }

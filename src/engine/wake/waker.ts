@@ -74,7 +74,9 @@ export class Waker {
 
   get state(): 'running' | 'stopped' | 'stalled' {
     if (!this.started || this.horizon < Infinity) return 'stopped';
-    return this.shared.requests.storageHealth.stall() || !this.loop.running ? 'stalled' : 'running';
+    return this.shared.requests.storageHealth.findStall() || !this.loop.running
+      ? 'stalled'
+      : 'running';
   }
 
   get busy(): boolean {
@@ -193,14 +195,14 @@ export class Waker {
     requests.storageHealth.requested(action);
     try {
       await request();
-      requests.storageHealth.settled(action);
+      requests.storageHealth.clear(action);
       if (this.outage?.action === action) this.outage = undefined;
     } catch (error) {
       const failures = (this.outage?.failures ?? 0) + 1;
       this.outage = { action, failures, retryAt: clock.now() + backoff(STORAGE_RETRY, failures) };
       this.dueTimes.refreshAllBy(0);
       if (this.started) requests.storageHealth.failed(action, error);
-      else requests.storageHealth.report(action, error);
+      else requests.storageHealth.emitError(action, error);
     }
     this.isRequesting = false;
     this.requestsEnded++;
@@ -251,7 +253,7 @@ export class Waker {
    */
   private clearFailures(): void {
     this.outage = undefined;
-    for (const action of [LOOK_UP, CLAIM]) this.shared.requests.storageHealth.settled(action);
+    for (const action of [LOOK_UP, CLAIM]) this.shared.requests.storageHealth.clear(action);
   }
 
   private sleepUntil(at: number): void {

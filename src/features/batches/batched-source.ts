@@ -206,7 +206,7 @@ export class BatchedSource extends SourceWrapper {
       await storage.swap(id, seen?.version ?? null, cell(id, {}, until), deadline);
     });
     this.topic.track(
-      writing.catch((error) => requests.storageHealth.report('note that a batch waits', error)),
+      writing.catch((error) => requests.storageHealth.emitError('note that a batch waits', error)),
     );
   }
 }

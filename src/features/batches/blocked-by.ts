@@ -7,7 +7,7 @@ import type { MessageRecord } from '../../storage/record.js';
 import { gatheringIdOf, readyAt } from './readiness.js';
 
 /** Returns the reason `batch` if a due message without a key waits for its batch to fill. */
-export async function blockOfBatch(
+export async function findBatchBlock(
   storage: StorageAdapter,
   { id, topic, key }: MessageRecord,
   route: Route | undefined,

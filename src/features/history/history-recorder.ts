@@ -5,7 +5,7 @@ import { toValue } from '../../core/message/payload.js';
 import type { Delivery } from '../../engine/delivery.js';
 import { failureOf, OUTCOME_NAMES } from '../../engine/outcome.js';
 import type { CommitHook, Ending, Middleware, Scope } from '../../engine/pipeline.js';
-import { takeBatch, weightOf } from '../../requests/batch-size.js';
+import { dequeueBatch, weightOf } from '../../requests/batch-size.js';
 import type { Requests } from '../../requests/requests.js';
 import { MAX_RANK, type HistoryRow, type HistoryStorage } from '../../storage/history.js';
 import { rowPlaceAt, type Details } from './rows.js';
@@ -78,7 +78,7 @@ export class HistoryRecorder implements CommitHook {
     if (!this.isOpen) await this.open(deadline);
     const queue = endings.map((ending) => ({ ending, weight: weightOf(ending.delivery.size) }));
     while (queue.length > 0) {
-      const part = takeBatch(queue).map(({ ending }) => ending);
+      const part = dequeueBatch(queue).map(({ ending }) => ending);
       await this.history.add(
         part.map((ending) => this.toRow(ending)),
         session,

@@ -8,7 +8,7 @@ import { pauseIdOf, turnIdOf } from './records.js';
  * Returns the reason why a due message waits for its key: the key is paused, another message is
  * first in the line, or the key's batch is filling. Returns `null` if none of these applies.
  */
-export async function blockOfKey(
+export async function findKeyBlock(
   storage: StorageAdapter,
   { id, topic, key }: MessageRecord,
   now: number,

@@ -145,9 +145,9 @@ export class KeyedSource extends SourceWrapper {
         const hasAdvanced = await this.arrivals.lineUp(claimed.dueBy);
         if (hasAdvanced) claimed.foundMore();
       }
-      storageHealth.settled(action);
+      storageHealth.clear(action);
     } catch (error) {
-      storageHealth.faltered(action, error);
+      storageHealth.failedTemporarily(action, error);
       const now = clock.now();
       for (const turn of unhandled) this.settleTurn(turn, { at: now + RETRY_AFTER_ERROR }, now);
     }
@@ -183,7 +183,7 @@ export class KeyedSource extends SourceWrapper {
     const leasedById = await leaseInOrder(
       claimed,
       plans.flatMap(({ messages }) => messages),
-      (error) => this.requests.storageHealth.report('lease the messages of a key', error),
+      (error) => this.requests.storageHealth.emitError('lease the messages of a key', error),
     );
 
     const jobs: Job[] = [];
@@ -274,7 +274,7 @@ export class KeyedSource extends SourceWrapper {
     this.topic.track(
       storeTurns(this.send, name, wanted, now).then(
         () => this.topic.wake(),
-        (error) => this.requests.storageHealth.report('free a key', error),
+        (error) => this.requests.storageHealth.emitError('free a key', error),
       ),
     );
   }

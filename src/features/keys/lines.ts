@@ -126,7 +126,7 @@ export class KeyLines implements Lines, RemovalListener {
       for (const keys of inChunks([...new Set(ofTopic.map(({ key }) => key))], KEYS_AT_ONCE)) {
         // A failure only delays the keys, because a sleeping turn also wakes by itself (`RECHECK`).
         await this.wake(topic, keys).catch((error) =>
-          this.requests.storageHealth.report('free a key', error),
+          this.requests.storageHealth.emitError('free a key', error),
         );
       }
     }

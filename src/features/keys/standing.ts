@@ -56,7 +56,7 @@ export async function leaseInOrder(
  * Returns the commit hook that makes a message `started` before its retry, snooze or death is
  * written, if it was leased behind another.
  */
-export function keepStanding(storage: StorageAdapter): CommitHook {
+export function createStandingHook(storage: StorageAdapter): CommitHook {
   return {
     before(endings, { deadline }) {
       const staying = waitingThatStay(endings);

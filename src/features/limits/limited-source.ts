@@ -164,8 +164,8 @@ export class LimitedSource extends SourceWrapper {
     this.updating = this.permits
       .update(wanted)
       .then(
-        () => storageHealth.settled(action),
-        (error) => storageHealth.faltered(action, error),
+        () => storageHealth.clear(action),
+        (error) => storageHealth.failedTemporarily(action, error),
       )
       .then(() => {
         this.updating = undefined;

@@ -89,7 +89,7 @@ export class TopicHolds implements CommitHook {
         await storage.swap(id, stored.version, null, deadline);
       });
     } catch (error) {
-      this.requests.storageHealth.report('end a hold', error);
+      this.requests.storageHealth.emitError('end a hold', error);
     }
   }
 

@@ -75,7 +75,7 @@ export class StoreRepair {
         this.engine.wake({});
         new Logger('Pitstop').warn(REPAIRED);
       }
-      requests.storageHealth.settled(REPAIR);
+      requests.storageHealth.clear(REPAIR);
     } catch (error) {
       // Only a setup error is reported here. The requests that store and deliver report an outage.
       const isRefused = error instanceof PitstopError && error.code === 'PITSTOP_SETUP';

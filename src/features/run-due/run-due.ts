@@ -42,7 +42,7 @@ export class RunDue {
     // Abort if the storage stalls, or an unreachable database would keep the run waiting for ever.
     const stalled = new AbortController();
     const stallCheck = setInterval(() => {
-      const stall = requests.storageHealth.stall();
+      const stall = requests.storageHealth.findStall();
       if (!stall) return;
       stalled.abort(stall);
       run.controller.abort(stall);
@@ -78,11 +78,11 @@ export class RunDue {
     const { signal } = run.controller;
     const aborted = once(signal, 'abort');
     while (!signal.aborted) {
-      await engine.ended(({ record }) => record.dueAt <= run.horizon, signal);
+      await engine.waitForDeliveries(({ record }) => record.dueAt <= run.horizon, signal);
       const { claims } = run;
-      await Promise.race([engine.written(), aborted]);
+      await Promise.race([engine.waitForWrites(), aborted]);
       const isDue = signal.aborted || (await Promise.race([engine.isDueBy(run.horizon), aborted]));
-      await engine.claimed(signal);
+      await engine.waitForClaim(signal);
       if (run.claims > claims || signal.aborted) continue;
       if (!isDue) return;
 
@@ -98,8 +98,8 @@ export class RunDue {
   private async halt(stalled: AbortSignal): Promise<void> {
     const { engine } = this;
     engine.halt();
-    await engine.claimed(stalled);
-    await engine.ended(() => !this.isStartedByApp(), stalled);
-    if (!stalled.aborted) await Promise.race([engine.written(), once(stalled, 'abort')]);
+    await engine.waitForClaim(stalled);
+    await engine.waitForDeliveries(() => !this.isStartedByApp(), stalled);
+    if (!stalled.aborted) await Promise.race([engine.waitForWrites(), once(stalled, 'abort')]);
   }
 }

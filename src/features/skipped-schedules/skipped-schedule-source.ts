@@ -25,10 +25,7 @@ import { SourceWrapper } from '../source-wrapper.js';
 const FIRST_RECORDS = 3;
 
 /** Throws if any topic has `cron: false`, and the backend's claims cannot skip single records. */
-export function requireSkippingSchedules(
-  storage: StorageAdapter,
-  topics: ReadonlySet<string>,
-): void {
+export function assertCanSkipSchedules(storage: StorageAdapter, topics: ReadonlySet<string>): void {
   const [first] = topics;
   if (first === undefined || storage.supports.claimsExcept) return;
   throw new PitstopError(

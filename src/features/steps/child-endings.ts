@@ -4,7 +4,7 @@ import { sizeOf } from '../../core/message/bson.js';
 import { toValue } from '../../core/message/payload.js';
 import { show } from '../../core/message/show.js';
 import { NEVER } from '../../core/schedule/schedule.js';
-import { withoutBlanks } from '../../core/terms/terms.js';
+import { withoutUndefined } from '../../core/terms/terms.js';
 import type { Warn } from '../../core/warnings.js';
 import { failureOf, isWritten } from '../../engine/outcome.js';
 import type { CommitHook, Ending, OutcomeRule, Scope } from '../../engine/pipeline.js';
@@ -64,7 +64,7 @@ export class ChildEndings implements OutcomeRule, CommitHook {
     if (isCommittedChild(ending)) return this.reportCommitted(ending);
     if (!leavesChildren(ending)) return undefined;
     const { record } = ending.delivery;
-    return this.removals.follow([{ topic: record.topic, childrenOf: record.version }]);
+    return this.removals.runEffects([{ topic: record.topic, childrenOf: record.version }]);
   }
 
   private async writeEndsToOwnJournals(endings: Ending[], session: unknown): Promise<void> {
@@ -109,7 +109,7 @@ export class ChildEndings implements OutcomeRule, CommitHook {
     // Delete a dead child's link to its parent. Otherwise a later retry would drop it as an orphan.
     const dead = stillLeased.filter(({ settlement }) => settlement.progress);
     await mapInParallel(dead, ({ delivery: { record } }) => {
-      const terms = withoutBlanks({ ...record.terms, parent: undefined }) ?? null;
+      const terms = withoutUndefined({ ...record.terms, parent: undefined }) ?? null;
       return storage.mark([record], { from: 0, to: NEVER, set: { terms } }, deadline);
     });
   }

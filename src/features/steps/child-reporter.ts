@@ -67,11 +67,11 @@ export class ChildReporter {
         return reports.map(() => true);
       },
       probe: (storage, deadline) => storage.remove([NO_LEASE.id], undefined, deadline),
-      keeps: () => true,
+      isWanted: () => true,
       done: (report) => report.finish(true),
       failed(report, { kind, error }) {
         if (kind === 'locked' && performance.now() - report.since < MAX_LOCK_WAIT) return true;
-        requests.storageHealth.report(REPORT, error);
+        requests.storageHealth.emitError(REPORT, error);
         report.finish(false);
         return false;
       },

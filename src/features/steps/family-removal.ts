@@ -51,7 +51,7 @@ export class FamilyRemoval implements RemovalListener {
         lockWait: LOCK_WAIT.longest,
       });
     } catch (error) {
-      requests.storageHealth.report("remove a removed message's children", error);
+      requests.storageHealth.emitError("remove a removed message's children", error);
     }
   }
 

@@ -52,7 +52,7 @@ export class JournalWriter {
         });
       },
       probe: (storage, deadline) => storage.amend([probe], undefined, deadline),
-      keeps(write) {
+      isWanted(write) {
         if (!write.isWanted()) write.reject(LEASE_LOST);
         return write.isWanted();
       },

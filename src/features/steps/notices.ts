@@ -70,8 +70,8 @@ export class Notices {
       inOrder: true,
       send: (_, batch, deadline) => this.send(batch, { deadline }),
       probe: (storage, deadline) => storage.remove([NO_LEASE.id], undefined, deadline),
-      keeps: ({ caller }) => caller.waits,
-      troubled(error) {
+      isWanted: ({ caller }) => caller.waits,
+      onBatchError(error) {
         callers.cause = error;
       },
       done({ caller }, answer) {
@@ -110,7 +110,7 @@ export class Notices {
       ...toValue(value, this.maxSize, 'value'),
     };
     const outgoing = { to: parseId(to), entry };
-    entry.at = await this.callLimiter.enter();
+    entry.at = await this.callLimiter.ensureOpen();
     await this.callLimiter.extend('`notify`');
     const session = this.producer.sessionOf(options);
     const answer = session

@@ -48,7 +48,7 @@ export class OrphanGuard implements StartGuard {
         if (hasEnded || !isAwaited(child.record)) this.outcomes.set(child, DROP);
       }
     } catch (error) {
-      storageHealth.report("read a child's parent", error);
+      storageHealth.emitError("read a child's parent", error);
       const at = clock.now() + RETRY_AFTER;
       for (const child of children) this.outcomes.set(child, { kind: 'putOff', at });
     }

@@ -17,7 +17,7 @@ import type {
   StepDetails,
   WaitOptions,
 } from '../../handlers/step-context.js';
-import { once } from '../../producer/journal.js';
+import { distinctByName } from '../../producer/journal.js';
 import {
   endOf,
   entriesOf,
@@ -48,7 +48,9 @@ export class StepApi {
     private readonly childWriter: ChildWriter,
     private readonly maxSize: number,
   ) {
-    this.finished = new Map(once(entriesOf(record, 'step')).map((step) => [step.name, step]));
+    this.finished = new Map(
+      distinctByName(entriesOf(record, 'step')).map((step) => [step.name, step]),
+    );
     this.stepCount = this.finished.size;
   }
 

@@ -2,7 +2,7 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import { setImmediate } from 'node:timers/promises';
 import type { Clock } from '../../core/clock.js';
 import { PitstopError } from '../../core/errors.js';
-import { NOT_TAKEN, UnrecoverableError } from '../../core/handler-errors.js';
+import { NOT_HANDLED, UnrecoverableError } from '../../core/handler-errors.js';
 import { parseId } from '../../core/message/id.js';
 import { show } from '../../core/message/show.js';
 import type { Warn } from '../../core/warnings.js';
@@ -220,7 +220,7 @@ export class StepExecution {
       this.warn(text);
       throw new PitstopError('PITSTOP_INVALID', text);
     }
-    if (delivery.aborted) this.setFatal(NOT_TAKEN);
+    if (delivery.aborted) this.setFatal(NOT_HANDLED);
     if (this.isOver || this.fatal) return never();
     const name = this.validate(`A ${kind}`, () => parseId(given, 'a name'));
     if (this.usedNames.has(name)) {

@@ -95,7 +95,7 @@ export class Steps {
         delivery.aborted &&
         (await this.isRemovedOrReplaced(record))
       ) {
-        await removals.follow([{ topic: record.topic, childrenOf: record.version }]);
+        await removals.runEffects([{ topic: record.topic, childrenOf: record.version }]);
       }
       throw error;
     }

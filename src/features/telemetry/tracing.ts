@@ -1,7 +1,7 @@
 import { types } from 'node:util';
 import type * as Api from '@opentelemetry/api';
 import { toFailure } from '../../core/failure.js';
-import { isSnooze, NOT_TAKEN } from '../../core/handler-errors.js';
+import { isSnooze, NOT_HANDLED } from '../../core/handler-errors.js';
 import type { Delivery } from '../../engine/delivery.js';
 import { failureOf } from '../../engine/outcome.js';
 import type { Middleware } from '../../engine/pipeline.js';
@@ -36,7 +36,7 @@ export function traceDeliveries(api: typeof Api): Middleware {
       },
     });
   const noteError = (span: Api.Span, error: unknown) => {
-    if (isSnooze(error) || error === NOT_TAKEN) return;
+    if (isSnooze(error) || error === NOT_HANDLED) return;
     const { message, stack } = toFailure(error, 0);
     const name = errorTypeOf(error);
     span.setAttribute('error.type', name);

@@ -1,6 +1,6 @@
 import type { ClientSession } from 'mongoose';
 import { PitstopError } from '../../core/errors.js';
-import { NOT_TAKEN } from '../../core/handler-errors.js';
+import { NOT_HANDLED } from '../../core/handler-errors.js';
 import type { Job } from '../../engine/delivery.js';
 import type { Outcome } from '../../engine/outcome.js';
 import type { Middleware, Run } from '../../engine/pipeline.js';
@@ -64,7 +64,7 @@ export class Transactional {
       for (const delivery of job) delivery.endTransaction();
     }
     // eslint-disable-next-line @typescript-eslint/only-throw-error
-    if (!outcomes) throw NOT_TAKEN;
+    if (!outcomes) throw NOT_HANDLED;
     return outcomes.map((outcome) =>
       outcome.kind === 'ack' ? { ...outcome, isWritten: true } : outcome,
     );
@@ -87,7 +87,7 @@ export class Transactional {
       for (const delivery of job) delivery.enterSession(session);
       outcomes = await Promise.race([next({ session: session as ClientSession }), cutShort]);
       // eslint-disable-next-line @typescript-eslint/only-throw-error
-      if (job.some(({ isLost }) => isLost)) throw NOT_TAKEN;
+      if (job.some(({ isLost }) => isLost)) throw NOT_HANDLED;
       return run.prepareCommit(outcomes, session);
     };
     const hasCommitted = run.route.batch

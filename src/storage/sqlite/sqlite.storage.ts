@@ -42,7 +42,7 @@ import type {
   RecordVersion,
   Settlement,
 } from '../storage.js';
-import { selectTexts, findDue, leaseRows, type RowWithRowid } from './claiming.js';
+import { selectTexts, findDue, leaseRows, type RowWithRowid } from './claim.js';
 import { Database, DIALECT, retryWhileBusy } from './database.js';
 import { SqliteHistory } from './history.js';
 

@@ -91,26 +91,32 @@ describeMongo('under the strict Stable API', () => {
     });
   }
 
-  itWithReleases('running messages are listed by index, and 0.1.0 boots on the same collection', async () => {
-    const app = await bootOnMongo({ mongoose: STRICT });
-    await expectDelivery(await bootOnMongo({ uri: app.uri, library: released, providers }));
-    await expectIndexed(app);
-  });
+  itWithReleases(
+    'running messages are listed by index, and 0.1.0 boots on the same collection',
+    async () => {
+      const app = await bootOnMongo({ mongoose: STRICT });
+      await expectDelivery(await bootOnMongo({ uri: app.uri, library: released, providers }));
+      await expectIndexed(app);
+    },
+  );
 
-  itWithReleases('a collection of 0.1.0 gets the partial index, which other clients do not build', async () => {
-    const { uri, messages } = await bootOnMongo({ library: released });
-    await (await bootOnMongo({ uri })).pitstop.list({ key: 'waits for its index' });
-    expect(await namesOn(messages)).toEqual([
-      '_id_',
-      'pitstop_visible',
-      'pitstop_leased',
-      ...ADDED_INDEXES,
-    ]);
+  itWithReleases(
+    'a collection of 0.1.0 gets the partial index, which other clients do not build',
+    async () => {
+      const { uri, messages } = await bootOnMongo({ library: released });
+      await (await bootOnMongo({ uri })).pitstop.list({ key: 'waits for its index' });
+      expect(await namesOn(messages)).toEqual([
+        '_id_',
+        'pitstop_visible',
+        'pitstop_leased',
+        ...ADDED_INDEXES,
+      ]);
 
-    const app = await bootOnMongo({ uri, mongoose: STRICT });
-    while (!(await namesOn(messages)).includes('pitstop_running')) await app.pitstop.stats();
-    await expectIndexed(app);
-  });
+      const app = await bootOnMongo({ uri, mongoose: STRICT });
+      while (!(await namesOn(messages)).includes('pitstop_running')) await app.pitstop.stats();
+      await expectIndexed(app);
+    },
+  );
 });
 
 describeMongo("a plugin's unique index", () => {

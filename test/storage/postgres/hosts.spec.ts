@@ -37,22 +37,25 @@ describe('the schema', () => {
     expect(await where()).toEqual(['Odd "one"', 'live', 'staging']);
   });
 
-  itWithReleases('named in the URI does not move the tables of 0.1.0, and a warning says how to move them', async () => {
-    const { start, where, rows } = await schemas();
-    await rows('CREATE SCHEMA moved');
-    const old = await start('?schema=moved', {}, released);
-    await old.pitstop.store({ id: 'a' }, { in: '1h' });
-    await old.close();
+  itWithReleases(
+    'named in the URI does not move the tables of 0.1.0, and a warning says how to move them',
+    async () => {
+      const { start, where, rows } = await schemas();
+      await rows('CREATE SCHEMA moved');
+      const old = await start('?schema=moved', {}, released);
+      await old.pitstop.store({ id: 'a' }, { in: '1h' });
+      await old.close();
 
-    const first = await start('?schema=moved');
-    expect(await first.pitstop.get('a')).not.toBeNull();
-    await first.close();
-    await rows(/run: (.*;)/.exec(first.logs[0])[1]);
+      const first = await start('?schema=moved');
+      expect(await first.pitstop.get('a')).not.toBeNull();
+      await first.close();
+      await rows(/run: (.*;)/.exec(first.logs[0])[1]);
 
-    const second = await start('?schema=moved');
-    expect(await second.pitstop.get('a')).not.toBeNull();
-    expect([await where(), second.logs]).toEqual([['moved'], []]);
-  });
+      const second = await start('?schema=moved');
+      expect(await second.pitstop.get('a')).not.toBeNull();
+      expect([await where(), second.logs]).toEqual([['moved'], []]);
+    },
+  );
 
   it('is created again if it is dropped while the app runs', async () => {
     const { options, rows } = await place();

@@ -57,16 +57,19 @@ describe('where default privileges grant new tables to the roles of HTTP visitor
     },
   );
 
-  itWithReleases('existing tables keep their grants, and a warning says how to revoke them', async () => {
-    const { start, readers, name, admin } = await likeSupabase('anon, authenticated');
-    await start({ library: released });
-    const { logs } = await start();
-    expect(logs).toEqual([expect.stringContaining('is open to "anon" and "authenticated"')]);
-    expect(await readers()).toHaveLength(3);
+  itWithReleases(
+    'existing tables keep their grants, and a warning says how to revoke them',
+    async () => {
+      const { start, readers, name, admin } = await likeSupabase('anon, authenticated');
+      await start({ library: released });
+      const { logs } = await start();
+      expect(logs).toEqual([expect.stringContaining('is open to "anon" and "authenticated"')]);
+      expect(await readers()).toHaveLength(3);
 
-    await admin.query(advised(logs[0]));
-    expect([(await start()).logs, await readers()]).toEqual([[], [name]]);
-  });
+      await admin.query(advised(logs[0]));
+      expect([(await start()).logs, await readers()]).toEqual([[], [name]]);
+    },
+  );
 });
 
 describe('a role that lacks the privilege', () => {

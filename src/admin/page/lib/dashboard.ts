@@ -1,7 +1,7 @@
 import { createContext } from 'preact';
 import { useContext } from 'preact/hooks';
 import type { Fields } from './api.js';
-import type { Navigate, PageState } from './place.js';
+import type { Navigate, PageState } from './page-state.js';
 import type { PollSettings } from './poll.js';
 
 /** A request that changes something on the server, with the texts that the user sees for it. */

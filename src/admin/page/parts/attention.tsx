@@ -2,7 +2,7 @@ import { useState } from 'preact/hooks';
 import type { ApiAttention, ApiConcern } from '../../api/api.types.js';
 import { useDashboard } from '../lib/dashboard.js';
 import { counted, formatRelative, formatSpan } from '../lib/format.js';
-import type { PageState } from '../lib/place.js';
+import type { PageState } from '../lib/page-state.js';
 import { usePoll } from '../lib/poll.js';
 import { Link, Problem } from './common.js';
 

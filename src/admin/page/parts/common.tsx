@@ -3,7 +3,7 @@ import { useLayoutEffect, useRef } from 'preact/hooks';
 import type { ApiMessage, ApiRow } from '../../api/api.types.js';
 import { useDashboard } from '../lib/dashboard.js';
 import { formatRelative, formatTime } from '../lib/format.js';
-import { hrefOf, type PageState } from '../lib/place.js';
+import { hrefOf, type PageState } from '../lib/page-state.js';
 
 interface Parent {
   children: ComponentChildren;

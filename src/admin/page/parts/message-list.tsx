@@ -1,7 +1,7 @@
 import type { ApiRow, ApiTopic } from '../../api/api.types.js';
 import { toQuery } from '../lib/api.js';
 import { useDashboard } from '../lib/dashboard.js';
-import type { PageState } from '../lib/place.js';
+import type { PageState } from '../lib/page-state.js';
 import { Empty, IdCell, Link, Status, Time } from './common.js';
 import { Filters } from './filters.js';
 import { Paged } from './paged.js';
