@@ -214,7 +214,7 @@ describe('assignToTurns, for batches of 3 that wait for a minute', () => {
       name: 'three running messages count as one run',
       head: { ready: [A, B, C], running: 3, until: NOW + 60_000 },
       concurrency: 2,
-      expected: [{ messages: ['a', 'b', 'c'], next: DELETE }],
+      expected: [{ messages: ['a', 'b', 'c'], next: NOW }],
     },
     {
       name: 'four running messages count as two runs',

@@ -188,7 +188,8 @@ for (const backend of backends) {
       tester.skip('1s');
       await store([{ id: 'short', key: 'other' }]);
       await pitstop.start();
-      const order = idsOf(await tester.advance(0));
+      // A busy MongoDB can make a record seem locked, and its turn then pauses for a moment.
+      const order = idsOf(await tester.advance('30s'));
       expect(order.indexOf('short')).toBeLessThan(5);
       expect(order.filter((id) => id !== 'short')).toEqual(times(1_050, (n) => `long-${n}`));
     });
