@@ -97,7 +97,7 @@ export class PitstopOptions {
   @Parses(isText)
   connectionName?: string;
 
-  /** SQLite: the path of the database file. It is required with `type: 'sqlite'`. */
+  /** SQLite: the path of the database file. It has no default. */
   @Parses(isText)
   path?: string;
 

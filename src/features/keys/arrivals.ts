@@ -18,7 +18,10 @@ const STUCK_WAIT = 4_000;
 
 /** Lines up the due arrivals of one topic, and backs off from those that cannot be written. */
 export class Arrivals {
-  /** The versions of the arrivals whose latest try failed, each with the time of its next try. */
+  /**
+   * The versions of the arrivals from a try that lined up nothing, each with the time of its next
+   * try. While other arrivals make progress, a locked one is simply tried along with them.
+   */
   private stuck = new Map<string, number>();
 
   constructor(

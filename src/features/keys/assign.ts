@@ -52,8 +52,8 @@ export function assignToTurns(head: LineHead, turnCount: number, allowance: Allo
   const hasNothingElse = ready.length === 0 && !head.mayHaveMore;
   const assignments = messagesByTurn.map((messages, index): Assignment => {
     if (messages.length > 0) {
-      // A message that seems to be running may belong to a process that has crashed, and this may be
-      // the key's only turn. So the turn must stay until no message of the line is leased.
+      // A message that seems to be running may belong to a process that has crashed, and this may
+      // be the key's only turn. So the turn must stay until no message of the line is leased.
       const isLastRun = hasNothingElse && !head.blocker && head.running === 0;
       return { messages, next: isLastRun ? undefined : now };
     }

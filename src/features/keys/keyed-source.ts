@@ -1,9 +1,9 @@
 // How the messages of one key run in order, across processes and without a transaction.
 //
 // A claim never leases a message that has a key. It leases the key's turn, an internal record that
-// exists while the key has due messages, and only the holder of a turn leases messages of that key.
-// So a key costs a claim one record however many messages it has, and a long line delays no other
-// key. A key has up to `perKey.concurrency` turns, one for each run that may be under way.
+// exists while the key has due or blocked work. Only the holder of a turn leases the key's
+// messages. So a key costs a claim one record however many messages it has, and a long line delays
+// no other key. A key has up to `perKey.concurrency` turns, one for each run that may be under way.
 //
 // 1. A store is a single write. It stores the message as an arrival, with the `place` that sorts it
 //    within its line (lines.ts).
@@ -21,9 +21,14 @@
 // A message can arrive after the holder has read the line, and before it deletes the turn. Step 2
 // then gives the turn a new version, so the delete fails its version check and the turn survives.
 //
+// Turns and keyless messages share the claims of a topic, earliest first. `quota` and `requeueAt`
+// keep a key with an old backlog ahead of the keyless messages that fell due later.
+//
 // A sleeping turn is woken early when a message of its key arrives, when the message that blocks it
 // is removed or moved (lines.ts), or when a deploy changes the options (wake-outdated-turns.ts).
-// records.ts builds the turns and their ids, and blocked-by.ts tells `get` why a message waits.
+// If it waits for a large batch, an arrival only lowers its count of missing messages
+// (`countDown`). records.ts builds the turns and their ids, and blocked-by.ts tells `get` why a
+// message waits.
 import { show } from '../../core/message/show.js';
 import type { Delivery, Job } from '../../engine/delivery.js';
 import type { Outcome } from '../../engine/outcome.js';
@@ -66,8 +71,8 @@ export class KeyedSource extends SourceWrapper {
   /** Whether most records of the latest claim were turns. */
   private isMostlyTurns = false;
   /**
-   * How many turns were last seen to have more messages that fell due before the earliest waiting
-   * plain message, and until when `quota` uses that count.
+   * `count` is the number of keys that, at the last claim, had a backlog older than every due
+   * message with no key. `quota` ignores the count after `until`.
    */
   private earlierTurns = { count: 0, until: 0 };
 
@@ -85,8 +90,8 @@ export class KeyedSource extends SourceWrapper {
   override quota(offer: Offer) {
     let { ahead } = offer;
     if (this.isMostlyTurns) ahead = Math.min(ahead, MOST_TURNS_AHEAD);
-    // Plain messages that are claimed ahead would start before the earlier messages of those keys,
-    // so claim only a few ahead.
+    // While some keys have an older backlog, keyless messages that are claimed ahead would overtake
+    // it. Twice the number of those keys leaves room for each of their turns and one other message.
     const { count, until } = this.earlierTurns;
     if (until > offer.dueBy) ahead = Math.min(ahead, 2 * count);
     return super.quota({ ...offer, ahead });
@@ -191,9 +196,10 @@ export class KeyedSource extends SourceWrapper {
     let earlierTurns = 0;
     for (const { turn, messages, next } of plans) {
       unhandled.delete(turn);
-      // A turn that has more to run is queued again at `now`, behind the other keys. If plain
-      // messages are due, that could also put it behind some that fell due after its next message.
-      // It is then queued just before that message or the earliest plain one, whichever is later.
+      // A turn that has more to run normally gets the `visibleAt` of `now`, which puts it behind
+      // the other keys. If keyless messages are due, the turn is backdated, so that those that fell
+      // due after the key's next message do not overtake it. The turn then gets the planned time of
+      // the key's next message or of the earliest keyless message, whichever is later, less 1 ms.
       const requeueAt = Math.min(now, Math.max(plainDueAt, next.messageDueAt ?? 0) - 1);
       const at = next.at === now ? requeueAt : next.at;
       const isEarlier = plainDueAt < Infinity && (next.messageDueAt ?? now) <= plainDueAt;
@@ -262,8 +268,8 @@ export class KeyedSource extends SourceWrapper {
 
   /**
    * Stores all the turns of a key, so that one of them can run the part of a batch that was given
-   * back. The other turns may have been deleted, because they found every message of the key
-   * leased.
+   * back, as happens when a batch is cut before a suspect or an expired message. The other turns
+   * may have been deleted, because this turn had taken all the messages of the key.
    */
   private restoreTurns(key: string): void {
     const { name, route } = this.topic;

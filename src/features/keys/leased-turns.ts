@@ -11,7 +11,7 @@ import type { Turn } from './turn.js';
  * ms. One turn leases at most `most` messages, and all turns of the topic together about `inAll`.
  */
 const AHEAD = { horizon: 500, maxWait: 1_000, most: 100, inAll: 2_000 };
-/** After these outcomes a message is gone from its line. */
+/** After these outcomes a message is deleted. `set` is that of an orphan, which is dropped. */
 const LEAVES_LINE = new Set<Outcome['kind'] | undefined>(['ack', 'expired', 'set']);
 
 /**

@@ -6,8 +6,9 @@ import { hasStarted } from './standing.js';
 /** How soon to read the line again if its blocker is skipped by claims, or is running. */
 const SHORT_WAIT = 1_000;
 /**
- * If a message falls due within this time, an error of the clocks could make a message behind it
- * due already, so the turn waits for it. No clock is expected to be wrong by more than this.
+ * Each storing process sorts messages by its own estimate of the database's clock. So a message
+ * that falls due within this time may have a due one behind it, and the turn must wait for it. No
+ * process's estimate is expected to be wrong by more than this.
  */
 const FAR_AHEAD = 10_000;
 
@@ -42,8 +43,8 @@ interface ReadDetails {
 }
 
 /**
- * Decides which of the first `messages` of a line may start at `now`. All the rules for when one
- * message of a key blocks another are in this function.
+ * Decides which of the first `messages` of a line may start at `now`. The caller may still find
+ * that one of them cannot be leased, which then blocks those behind it.
  */
 export function readLineHead(
   messages: readonly Outline[],

@@ -37,7 +37,10 @@ export class KeyLines implements Lines, RemovalListener {
   private queuedWake?: { lines: Line[]; woken: Promise<void> };
   /** The end of the chain of `wakeAll` calls, which run one at a time. */
   private latestWake: Promise<void> = Promise.resolve();
-  /** The highest time that a store has used. Answers can come out of order, but places must not. */
+  /**
+   * The highest time that a store has used. `clock.stamp()` may ask the database, whose answers can
+   * arrive out of order, and a later store must never get an earlier place.
+   */
   private latestStamp = 0;
 
   constructor(

@@ -97,7 +97,7 @@ export async function planTurns(
 }
 
 /**
- * Turns the messages that no turn will wait for back into arrivals: those that are set aside, and
+ * Makes arrivals again of the messages that no turn will wait for: those that are set aside, and
  * dead ones that block their key. A claim then reports each when it is due again, whatever has made
  * it due. Returns whether all of them were written.
  */

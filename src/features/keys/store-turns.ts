@@ -18,7 +18,7 @@ export interface WantedTurn {
 }
 
 /**
- * Stores turns. An existing turn that is leased or asleep is replaced, unless `onlyNew` is set.
+ * Stores turns. An existing turn is replaced, unless `onlyNew` is set.
  * That wakes it, and gives it a new version, so that a holder that has not seen the new message
  * cannot delete it. Returns the keys that already had a turn, and the error of each key that
  * failed.

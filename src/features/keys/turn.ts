@@ -3,8 +3,8 @@ import type { Outcome } from '../../engine/outcome.js';
 import { fingerprintOf } from './records.js';
 
 /**
- * The bounds on the longest sleep of a turn, which is as long as its key has been blocked so far. A
- * blocked turn wakes by itself in case the process that freed its key failed to wake it.
+ * A blocked turn wakes by itself, in case the process that freed its key failed to wake it. It
+ * sleeps for as long as its key has been blocked so far, but within these bounds.
  */
 export const RECHECK = { least: 60_000, most: 3_600_000 };
 
@@ -24,11 +24,12 @@ export function afterLock({ record }: Delivery, now: number): number {
 export interface NextRead {
   /** `undefined` means that the line need not be read again, and deletes the turn. */
   at: number | undefined;
-  /** When the next message of the line fell due, if one is ready. */
+  /** The `dueAt` of the first ready message that no turn got, or else of the last one assigned. */
   messageDueAt?: number;
   /**
-   * Whether the turn waits for the retry of a message. It is then stored with one attempt, so that
-   * it is not claimed ahead, just as a retry never is.
+   * Whether the turn waits for the retry of a message. It is then stored with `attempts: 1`, since
+   * backends claim no such record ahead. The retry thus starts only when a slot is free, as a retry
+   * with no key does.
    */
   isForRetry?: boolean;
   /** If the turn waits for a batch to fill, how many messages the batch still lacks. */

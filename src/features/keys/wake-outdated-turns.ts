@@ -75,7 +75,8 @@ export class WakeOutdatedTurns implements PeriodicTask {
       if (outdated.length > 0) this.engine.wake({ topic });
       const lastVisibleAt = page.at(-1)?.visibleAt ?? 0;
       // More turns with the same `visibleAt` may follow, so the next page starts at that time. If
-      // this page neither woke a turn nor got below `downFrom`, that would read it again forever.
+      // this page neither woke a turn nor got below `downFrom`, the next page would be the same
+      // one, so it starts 1 ms lower.
       const hasAdvanced = outdated.length > 0 || lastVisibleAt < downFrom;
       downFrom = hasAdvanced ? lastVisibleAt : lastVisibleAt - 1;
       return page.length === PAGE && lastVisibleAt > soon;

@@ -12,7 +12,7 @@ import { Setup } from './setup.js';
 import { WriteLatency } from './write-latency.js';
 
 export interface MongoStorageOptions {
-  /** Returns the Mongoose connection to borrow. Without it, Pitstop connects to `uri` itself. */
+  /** Returns the Mongoose connection to borrow. By default, Pitstop connects to `uri` itself. */
   borrow?: () => Connection;
   /** Required, unless a connection is borrowed. There is no default. */
   uri?: string;
