@@ -12,9 +12,10 @@ import { beginAt, toWrite } from './store-request.js';
 /**
  * Stores the declared schedule of a topic, under a reserved id that `store` would refuse.
  *
- * A topic has two such ids, and the format of the schedule decides which is used (see
- * `declaredIds`). If an edit has changed the format, the schedule continues from the record under
- * the other id and inherits its pause. That record is then removed.
+ * A topic has two such ids (see `declaredIds`), because 0.1.0 fails to boot if it finds a newer
+ * format under the id that it declares. A `plain` schedule uses that id, and an `extended` one,
+ * such as an `rrule`, uses the second. If an edit has changed the format, the schedule continues
+ * from the record under the other id and inherits its pause. That record is then removed.
  */
 export async function declare(
   {
@@ -25,6 +26,7 @@ export async function declare(
   topic: string,
   timing: TimingOptions,
 ): Promise<void> {
+  // `ensureOpen` opens the storage if necessary, and returns the database's current time.
   const now = await callLimiter.ensureOpen();
   const request = { generated: false, size: 0, options: { ...timing, topic }, trace: null };
   const writeWithId = (id: string) => toWrite({ ...request, id, payload: { id } }, now);

@@ -33,20 +33,25 @@ export async function endSchedule(
   const { id } = write.record;
   const existing = (await storage.get(id, deadline)) ?? undefined;
   const plan = toPutAnswer(planPut(write, existing, now));
-  // If the same schedule is stored already, this store is not an edit and removes nothing. The
-  // stored schedule ends by itself once it has delivered its remaining occurrences.
+  // Two plans lead to a removal. `'insert'` means that the read found no record, but a session may
+  // have stored one that the read cannot see. `'beginElsewhere'` with a `dueAt` of `null` means
+  // that no occurrence is left, even when the stored record is taken into account. If the same
+  // schedule is stored already, the plan is neither, and nothing is removed: that schedule ends by
+  // itself once it has delivered its remaining occurrences.
   const shouldRemove =
     plan.action === 'insert' || (plan.action === 'beginElsewhere' && plan.instead.dueAt === null);
   if (!shouldRemove) return plan;
 
   const ended: WriteResult = { action: 'ended' };
-  // There is nothing to remove, and a message that is stored from now on is the later of the two.
-  // The read above cannot see what a session has stored, so a session always removes.
+  // Without a session, no record means nothing to remove. A message that is stored under this id
+  // after the read counts as stored after this call, and must stay. With a session the remove is
+  // always sent, because the read ran outside the transaction and missed what that has stored.
   if (!existing && !session) return ended;
   const freed: Freed = (ties) => {
     ended.ties = ties;
   };
-  // `remove` would end a running `oncePer` period early, whereas `removeMany` leaves a mark.
+  // `remove` ends a running `oncePer` period early, whereas `removeMany` leaves a mark. But
+  // `removeMany` takes no session, so in a session `remove` is used and the period does end.
   const hasPeriod = existing !== undefined && (termsOf(existing).markedUntil ?? 0) > now;
   try {
     if (hasPeriod && !session) await storage.removeMany({ ids: [id] }, now, deadline, freed);

@@ -29,8 +29,9 @@ export function progressToRunNow(stored: MessageRecord, now: number): MovedProgr
 }
 
 /**
- * Ends the `wait` of a batch that is not full, by setting `visibleAt` before `dueAt`.
- * `isForcedByRunNow` in the batches feature recognises that.
+ * Implements `runNow` for a message whose batch is still filling. It sets `visibleAt` before
+ * `dueAt` purely as a signal. `isForcedByRunNow` in the batches feature reads that signal, and the
+ * batch then starts without sitting out its `wait`.
  */
 export function progressToEndBatchWait(record: MessageRecord, now: number): MovedProgress {
   const progress = progressToRunNow(record, now);
@@ -79,9 +80,9 @@ export function isBeingPaused(record: MessageRecord, now: number): boolean {
 }
 
 /**
- * Applies `move`, and then the record's terms. With `'kept'`, `jitter` and `window` apply to the
- * new time. With `'forced'`, the next attempt is exempt from them. A paused message is moved like
- * any other, and stays paused.
+ * Applies `move`, and then the record's terms. `start` says what becomes of `jitter` and `window`:
+ * with `'kept'` they stay in force and may delay the new time, and with `'forced'` the next attempt
+ * is exempt from them. A paused message is moved like any other, and stays paused.
  */
 function moveWithTerms(
   record: MessageRecord,
@@ -106,12 +107,16 @@ function moveWithTerms(
 }
 
 /**
- * Returns the `visibleAt` that the record would have without its pause. If a run has ended since
- * the pause, the time saved in `terms.paused` is 0 or belongs to an earlier occurrence. The
- * record's own planned start therefore serves as a lower bound.
+ * Returns the `visibleAt` that the record would have without its pause. That is normally the time
+ * saved in `terms.paused`. But the saved time is 0 if the message was running or dead when it was
+ * paused, or has been replaced since, and a schedule may have moved on to a later occurrence. So
+ * the result is never before the record's planned start.
  */
 function unpausedTimeOf(record: MessageRecord): number {
   const { dueAt, visibleAt, terms, attempts } = record;
+  // A paused declared schedule never gets `PAUSED_UNTIL`, so that 0.1.0 can still claim it. Each
+  // claim puts it off by a minute instead. Its `visibleAt` may therefore come from the pause too,
+  // and must be computed again, unless it is dead or has been tried.
   const isPutOff = terms?.paused && isDeclared(record) && attempts === 0 && visibleAt < NEVER;
   if (visibleAt !== PAUSED_UNTIL && !isPutOff) return visibleAt;
   const isDelayed = areValidTerms(terms) && terms?.forced?.dueAt !== dueAt;
@@ -130,9 +135,9 @@ function withTerms(record: MessageRecord, given: Terms): Pick<MovedProgress, 'fo
 }
 
 /**
- * Makes the record visible at `time`. A message that has been tried keeps its `dueAt`, and so its
- * `deliveryKey`, unless it is dead and is moved into the future. A message that has advanced
- * through its steps always keeps them.
+ * Makes the record visible at `time`. `dueAt`, and with it the `deliveryKey`, changes to `time` in
+ * only two cases: the message is live and untried, or it is dead and is moved into the future. Even
+ * then both stay as they are if the message has finished a step or begun a wait.
  */
 function moveTo(record: MessageRecord, time: number, now: number): MovedProgress {
   const dead = stateOf(record, now) === 'dead';

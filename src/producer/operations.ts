@@ -72,6 +72,7 @@ export class Operations {
     optional(given.state, (state) => parseChoice(state, 'state', ['dead']));
     const { topic, idPrefix, key, priority } = parseFilter(given);
     const filter = { topic, idPrefix, key, priority };
+    // `extend` adds the extension to the store if the filter uses a feature that needs it.
     await this.callLimiter.extend(featureOfFilter(filter));
     if (given.id !== undefined) {
       const moved = await this.move(parseId(given.id), (record, now) => {
@@ -119,6 +120,8 @@ export class Operations {
         'remove messages',
         (storage, now, deadline) => storage.removeMany(filter, now, deadline, freed),
       );
+      // `withdraw` gives back the messages that this process has claimed but not started, so that
+      // it does not go on to run one that was just removed or paused.
       if (filter.state !== 'dead') this.engine.withdraw();
       return count;
     });
@@ -193,7 +196,9 @@ export class Operations {
   /**
    * Adds the fields that a move must also write if the message has a key. The message becomes an
    * arrival again, so that its key's turn learns of the change. It gets a new `place` for its new
-   * time, unless it can keep the old one, as a started message does while it awaits a retry.
+   * time, and the standing `waiting`, except in these cases:
+   * - It is moved to now or earlier, and is `started` or `aside`, or its old `dueAt` has passed.
+   * - It is moved into the future, and is `started` and has used an attempt, so it awaits a retry.
    */
   private async withLineFields(
     record: MessageRecord,
@@ -216,7 +221,8 @@ export class Operations {
    * Reads a message and writes the progress that `decide` returns for it. It starts over if a
    * delivery or a store has changed the record in between. If `amendFirst` returns an amendment,
    * that is written before the move. Returns `false` if the message is missing or running, or if
-   * `decide` returns `undefined`.
+   * `decide` returns `undefined`. Once the amendment has applied, it returns `true` in those cases
+   * too, because the call has had its effect.
    */
   private move(
     id: string,
@@ -229,8 +235,8 @@ export class Operations {
         const record = await readRecord(storage, id, deadline);
         const progress = record && stateOf(record, now) !== 'running' && decide(record, now);
         const amendment = progress && amendFirst?.(record, now);
-        // The message has woken since our amendment. It may be in its next wait already, which this
-        // call must not end too.
+        // If our amendment has applied, and the message is now running, gone or in another wait,
+        // then it has woken since and needs no move. This call must not end that next wait too.
         if (isAmended && (!progress || amendment)) return true;
         if (!progress) return false;
         if (amendment) {

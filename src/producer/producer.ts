@@ -62,6 +62,7 @@ export class Producer {
   async store(message: unknown, options: StoreOptions): Promise<StoreResult> {
     checkKeys(options, STORE_KEYS, 'store option');
     const request = toRequest(message, { ...options }, this.maxMessageSize, this.trace());
+    // `ensureOpen` opens the storage if necessary, and returns the database's current time.
     return this.write(
       this.plan(request, await this.callLimiter.ensureOpen()),
       this.sessionOf(options),
@@ -102,10 +103,15 @@ export class Producer {
     return this.writeMany(writes, this.sessionOf(options));
   }
 
-  /** Like `write`, for several writes. An error names the index of the entry that caused it. */
+  /**
+   * Like `write`, for several writes. A validation error names the index of its entry, and any
+   * other error of a check is rethrown unchanged. Writes that fail in the storage are listed by
+   * index in a `StoreManyError`, but a driver's error in a session is rethrown unchanged too.
+   */
   async writeMany(writes: Write[], session?: object): Promise<StoreResult[]> {
-    // Entries that wait for the same thing, such as the extension, get the same promise from
-    // `check`. Its failure is reported once, for the first of those entries.
+    // Entries can get the same promise from `check`, as when several need the extension and so
+    // await the one request that adds its columns and indexes to the store. A failure of that
+    // promise is reported once, for the first of those entries.
     const checks = new Map<Promise<void>, Promise<void>>();
     writes.forEach((write, index) => {
       const check = this.asyncValidation.check(write);
@@ -213,6 +219,8 @@ export class Producer {
         return topicConflict(id, written.topic, topic);
       case 'newerFormat':
         return newerFormat(id, written.format);
+      // The storage wants the record to begin at another time. The writers resend such a write
+      // themselves, so this answer is not expected here.
       case 'beginElsewhere':
         return keptChanging(id);
       case 'ended':
@@ -221,6 +229,8 @@ export class Producer {
 
     const { action, dueAt } = written;
     if (action === 'replace') this.engine.replaced(record, session);
+    // `'refresh'` means that the same schedule was stored already, or that an earlier try of this
+    // write had applied. The stored times then stand, so use the storage's `dueAt`.
     const visibleAt = action === 'refresh' ? dueAt : record.visibleAt;
     if (!session && action !== 'keep') this.engine.wake({ topic, visibleAt });
     const kept = action === 'keep';

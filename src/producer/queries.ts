@@ -76,6 +76,8 @@ export class Queries {
         ...toSteps(record, now),
         parentId: termsOf(record).parent?.id ?? null,
       };
+      // A pause moves `visibleAt`, so a paused message counts as blocked once its planned time
+      // (`dueAt`) has passed.
       if (stored.paused && stored.state === 'scheduled' && record.dueAt <= now) {
         return { ...stored, blockedBy: { reason: 'pause' } };
       }

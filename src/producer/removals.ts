@@ -24,9 +24,10 @@ export interface RemovalScope {
 }
 
 /**
- * Runs the effects of every removal and every replace: it aborts the handlers of deleted messages,
- * and calls each `RemovalListener`. Each call runs only its own effects, so no caller waits for
- * those of another.
+ * Runs the effects of removals and replaces: it aborts the handlers of deleted messages, and calls
+ * each `RemovalListener`. There are two exceptions: `discard` runs no effects, and a removal in a
+ * session calls the listeners but aborts no handler. Each call runs only its own effects, so no
+ * caller waits for those of another.
  */
 export class Removals {
   constructor(

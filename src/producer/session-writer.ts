@@ -48,7 +48,9 @@ async function writeAll(
     batch[0]!.ended
       ? [await endSchedule(storage, batch[0]!, clock.now(), { session })]
       : storage.put(batch, clock.now(), session);
-  // Sends a write again, with the `Beginning` that the storage asks for, until it is accepted.
+  // `'beginElsewhere'` means that the record must start with other times, because of the record
+  // that it replaces. This sends the write again with that `Beginning` until it is accepted, and
+  // gives up with a `PITSTOP_STORAGE` error when `retryOnConflict` runs out of tries.
   const resendIfAsked = (write: Write, firstResult: WriteResult) => {
     let result = firstResult;
     const attempt = async () => {

@@ -124,6 +124,8 @@ export function toWrite(
   }
   record.format = formatFor(record);
   const ifExists = parseChoice(options.ifExists ?? 'replace', 'ifExists', IF_EXISTS);
+  // `edit` is the schedule as requested. With a caller's id it may replace a stored schedule, and
+  // `planPut` then uses `edit` to work out which occurrence comes next.
   const edit = schedule && !generated ? { schedule, dueAt, at: now } : undefined;
   const weight = weightOf(size);
   const ended = dueAt === null;
@@ -168,6 +170,8 @@ export function featureOf({
 export function beginAt(write: Write, begins: Beginning): Write {
   const { record } = write;
   const dueAt = begins.dueAt ?? record.dueAt;
+  // `asked` keeps the record as the caller requested it, before it inherits terms from the record
+  // that it replaces. Each later try works out the inheritance from that original.
   if ('terms' in begins) write.asked ??= record;
   write.record = { ...record, visibleAt: dueAt, ...begins, dueAt };
   // The `place` in a line depends on the due time, so a new due time needs a new place.
@@ -181,9 +185,13 @@ export function beginAt(write: Write, begins: Beginning): Write {
 }
 
 /**
- * Returns the time at which `maxWait` ran out, if the record has inherited a cap that had already
- * passed when it was stored. Such a message is placed in its line by that time. If each replace
- * sent it to the back of a long line, it would never run.
+ * Returns the time at which `maxWait` ran out (the cap), if that was no later than this `store`
+ * call and the record inherited its start from the message that it replaces. `terms.since` is the
+ * time from which `maxWait` counts: in `asked` it is the time of this call, and in the record it is
+ * that of the first store in the series of replaces.
+ *
+ * Such a message is placed in its line by the cap. If each replace sent it to the back of a long
+ * line, it would never run.
  */
 function capReachedAt({ terms }: MessageRecord, asked: MessageRecord | undefined) {
   const storedAt = asked?.terms?.since;

@@ -58,7 +58,8 @@ export interface StoreEntry<T extends object = object> extends MessageOptions<T>
 export interface StoreResult {
   id: string;
   /**
-   * When the message is due. `null` means a schedule with no occurrence left, which is not stored.
+   * The planned time of the message. `null` means a schedule with no occurrence left, which is not
+   * stored.
    */
   dueAt: Date | null;
   /** `true` if this call stored nothing, because of `ifExists: 'keep'` or `oncePer`. */

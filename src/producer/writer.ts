@@ -11,7 +11,10 @@ import { IdOrder } from './id-order.js';
 import type { Lines } from './lines.js';
 import { beginAt, type Write } from './store-request.js';
 
-/** Limits a batch to 100 removes, because MongoDB deletes the records of a batch one by one. */
+/**
+ * A batch of writes may weigh 1,000 (`MAX_WEIGHT`), so this weight limits it to 100 removes. It is
+ * kept that small because MongoDB deletes the records of a batch one by one.
+ */
 const REMOVE_WEIGHT = 10;
 /** Ending a schedule needs a read and then a remove, so each gets a batch of its own. */
 const END_SCHEDULE_WEIGHT = Infinity;
@@ -138,6 +141,8 @@ export class Writer {
         (write.ended ? this.ends : lane).add(item);
       };
       const resendIfAsked = (result: WriteResult) => {
+        // `'beginElsewhere'` is about time: nothing was written, because the record must start with
+        // the times in `instead`, which follow from the record that it replaces.
         if (result.action !== 'beginElsewhere') return false;
         beginAt(write, result.instead);
         add();
@@ -187,6 +192,7 @@ export class Writer {
           }
         }
       },
+      // No record has the id `NO_LEASE.id`, so this tests the database and deletes nothing.
       probe: (storage, deadline) => storage.remove([NO_LEASE.id], undefined, deadline),
       isWanted: keeps,
       onBatchError: (error) => {

@@ -62,6 +62,8 @@ export async function appendAndWake(
 /** Returns an amendment that appends `entries`, and makes the record due if they end its wait. */
 function toWakingAmendment(record: MessageRecord, entries: Entry[], now: number): Amendment {
   const amendment = toAmendment(record, entries);
+  // Unlike `openWaitOf`, `currentWaitOf` returns no wait for a running, retrying or dead message,
+  // none of which may be made due here.
   const wait = record.token === null && record.visibleAt > now && currentWaitOf(record, now);
   const end = wait && endOf({ journal: [...record.journal!, ...entries] }, wait);
   // The wait is over if its notice, or its last child's end, is in the journal. Comparing `end.at`

@@ -31,8 +31,8 @@ const REPORT_TIME = 1_000;
  *
  * A transactional child cannot report in its transaction, because the transactions of siblings
  * would conflict on their parent. It commits its end to its own journal instead, and stays stored.
- * This process then reports that end and deletes the child. That needs no claim, so no key, limit
- * or pause delays it.
+ * Straight after the commit, this process reports that end and deletes the child. If the process
+ * dies first, a later claim of the child makes the report (see `OrphanGuard`).
  */
 export class ChildEndings implements OutcomeRule, CommitHook {
   constructor(
@@ -76,8 +76,9 @@ export class ChildEndings implements OutcomeRule, CommitHook {
       const { set, ...amendment } = toAmendment(record, [
         { kind: 'child', name, index, at: clock.now(), ...end },
       ]);
-      // The turn of the child's key may be deleted after this ack. As an arrival, the child gets a
-      // new turn, and so can still be claimed.
+      // If this process dies before it reports, the child must be claimed again. A `lined` message
+      // is leased only through its key's turn, which may be deleted after this ack. So a child with
+      // a key becomes an arrival, for which a claim stores a new turn.
       const format = isKeyed(record) ? Format.arrived : set.format;
       const summary = { ...set.summary!, hasEnded: true };
       return { ...amendment, seen: undefined, set: { format, summary } };

@@ -4,6 +4,8 @@ import { checkKeys } from '../../core/input/known-keys.js';
 import { fromValue } from '../../core/message/payload.js';
 import { show } from '../../core/message/show.js';
 import { digestOf } from '../../core/unique.js';
+// This `ChildEntry` is a child to create: one `{ topic, message }` of the list given to `children`.
+// The type of the same name in `storage/journal.ts` is the journal entry for a child's end.
 import type { ChildEntry, ChildOutcome } from '../../handlers/step-context.js';
 import { childPrefixOf } from '../../producer/journal.js';
 import { ENTRY_KEYS, mapEntries, type Producer } from '../../producer/producer.js';
@@ -24,8 +26,9 @@ export class ChildWriter {
   ) {}
 
   /**
-   * Validates the entries and returns a write for each. A child's id and version are derived from
-   * the parent's version, so storing it again after a retry creates no duplicate.
+   * Validates `entries`, the list of children that the handler wants created, and returns a write
+   * for each. A child's id and version are derived from the parent's version, so storing it again
+   * after a retry creates no duplicate.
    */
   plan({ id, version }: MessageRecord, name: string, entries: unknown): Write[] {
     if (!Array.isArray(entries) || entries.length > MAX_CHILDREN) {
@@ -70,14 +73,17 @@ export class ChildWriter {
   }
 }
 
-/** Returns the journal entries of the ended children of the wait `name`, by child index. */
+/**
+ * Returns the entries of the parent's journal that record the ends of the children of the wait
+ * `name`. Each is keyed by the child's index in the list given to `children`.
+ */
 export function endedChildrenOf(parent: MessageRecord, name: string) {
   return new Map(entriesOf(parent, 'child', name).map((child) => [child.index, child]));
 }
 
 /**
- * Returns the children's outcomes in the order of their entries, or `undefined` if a result did not
- * fit in the parent.
+ * Returns the children's outcomes in the order of the list given to `children`, or `undefined` if a
+ * result did not fit in the parent.
  */
 export function outcomesOf(parent: MessageRecord, name: string): ChildOutcome[] | undefined {
   const ended = [...endedChildrenOf(parent, name).values()].sort((a, b) => a.index - b.index);

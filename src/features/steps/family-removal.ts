@@ -29,8 +29,9 @@ export class FamilyRemoval implements RemovalListener {
 
   async removed(gone: readonly Ties[], scope: RemovalScope): Promise<void> {
     const { session } = scope;
-    // A child whose transaction has committed counts as acked, although its result was deleted with
-    // it.
+    // `hasEnded` marks a transactional child that committed, but may not have reported yet. Its
+    // work is done, so it is reported as acked and not as removed. The report has no result,
+    // because that was in the child's own journal, which the removal has deleted.
     const ends = gone.flatMap(({ parent, hasEnded }): ChildEnd[] =>
       parent ? [{ parent, outcome: hasEnded ? 'acked' : 'removed' }] : [],
     );

@@ -34,12 +34,15 @@ export class JournalWriter {
   private readonly lane: Lane<QueuedWrite, AmendAnswer>;
 
   constructor(requests: Requests) {
+    // `NO_LEASE` matches no record, so this amendment tests the database and changes nothing.
     const probe = { ...NO_LEASE, entries: [], set: { format: Format.extended } };
     this.lane = new Lane<QueuedWrite, AmendAnswer>(requests, {
       action: WRITE,
       async send(storage, writes, deadline) {
         // If this process lost a lease and claimed the message again, two calls may write to one
-        // journal. Only the later call's token can match, so only its write is sent.
+        // journal, but `amend` accepts each id only once. So only the last write in the batch is
+        // sent for each id. Any other is answered as a conflict, with the stored record, from whose
+        // token its `LeasedJournal` learns whether to try again or that its lease is lost.
         const latest = new Map(writes.map(({ amendment }) => [amendment.id, amendment]));
         const sent = [...latest.values()];
         const answers = await storage.amend(sent, undefined, deadline);

@@ -33,7 +33,11 @@ interface QueuedAppend {
  * message is replaced.
  */
 export class LeasedJournal {
-  /** The bytes of the payload and the journal, including entries that are not yet written. */
+  /**
+   * The bytes of the payload and the journal. `add` counts an entry at once, before it is written.
+   * When `write` reloads the record, this is reset to the stored size, and the entries that were
+   * still queued then are left out of it.
+   */
   size: number;
   private lastWrite: Promise<unknown> = Promise.resolve();
   /** Collects entries and progress until it is sent, so that they share one write. */
@@ -101,6 +105,8 @@ export class LeasedJournal {
   }
 
   private get isInLease(): boolean {
+    // `latest()` is the latest that the database's time may be, given the error of our clock. So
+    // `true` means that the lease has certainly not expired.
     return this.clock.latest() < this.delivery.leaseEnd;
   }
 
@@ -153,9 +159,10 @@ export class LeasedJournal {
   }
 
   /**
-   * Whether a write that begins a wait has applied, although the backend could not tell because a
-   * notice may have followed it at once. Only the holder can end a lease before `leaseEnd`, so a
-   * lease that has ended early proves that the write applied.
+   * Whether a write that suspends the message has applied, although its status is `unknown`. Such a
+   * write is recognised by reading its `revision` back. But `notify` needs no lease, and may have
+   * appended a notice with a new `revision` before that read. Only the holder can end a lease
+   * before `leaseEnd`, so a lease that has ended early proves that the write applied.
    */
   private hasBegunWait(answer: AmendAnswer, { version, token, set }: Amendment): boolean {
     if (answer.status !== 'unknown' || set.visibleAt === undefined) return false;

@@ -22,7 +22,10 @@ import { storageError } from '../../storage/storage-error.js';
 import { bytesBesidePayload, MAX_NOTICES, tooLargeMessage } from './size-limits.js';
 import { appendAndWake, type EntriesToAdd, type AppendScope } from './append-and-wake.js';
 
-/** Each message is read before it is written, so this weight limits a batch to 100 notices. */
+/**
+ * A batch of writes may weigh 1,000 (`MAX_WEIGHT`), so this weight keeps it below 100 notices. It
+ * is kept that small because each notice's message is read before it is written.
+ */
 const NOTICE_WEIGHT = 10;
 
 export interface NotifyOptions extends SessionOptions {
@@ -69,6 +72,7 @@ export class Notices {
       action: 'send a notice',
       inOrder: true,
       send: (_, batch, deadline) => this.send(batch, { deadline }),
+      // No record has the id `NO_LEASE.id`, so this tests the database and deletes nothing.
       probe: (storage, deadline) => storage.remove([NO_LEASE.id], undefined, deadline),
       isWanted: ({ caller }) => caller.waits,
       onBatchError(error) {
@@ -110,6 +114,7 @@ export class Notices {
       ...toValue(value, this.maxSize, 'value'),
     };
     const outgoing = { to: parseId(to), entry };
+    // `ensureOpen` opens the storage if necessary, and returns the database's current time.
     entry.at = await this.callLimiter.ensureOpen();
     await this.callLimiter.extend('`notify`');
     const session = this.producer.sessionOf(options);
@@ -147,8 +152,9 @@ export class Notices {
         let size = record ? sizeOf(record.payload) + bytesBesidePayload(record) : 0;
         return forMessage.flatMap((outgoing) => {
           const { entry, sentToVersion } = outgoing;
-          // The earlier try may have applied, and that version may have received the notice and
-          // ended. A new message with the same id must not get the notice too.
+          // An earlier try sent this notice to a version that is no longer stored. That write may
+          // have applied, and the message may then have received the notice and ended. So answer
+          // `true` and write nothing: a new message with the same id must not get the notice too.
           if (sentToVersion !== undefined && sentToVersion !== record?.version) {
             answers.set(outgoing, true);
             return [];

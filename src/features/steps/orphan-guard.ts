@@ -7,7 +7,7 @@ import { mapInParallel } from '../../storage/parallel.js';
 import type { MessageRecord } from '../../storage/record.js';
 import { endedChildrenOf } from './child-writer.js';
 
-/** The outcome of a child that is deleted without a run. */
+/** The outcome of a child that is deleted without a run. `progress: null` deletes a record. */
 export const DROP: Outcome = { kind: 'set', progress: null };
 /** How long a child is put off when its parent could not be read. */
 const RETRY_AFTER = 1_000;
@@ -20,7 +20,8 @@ export function parentOf(record: Pick<MessageRecord, 'terms'>): Parent | undefin
 
 /**
  * Lets a child run only while its parent waits for it, and the same is true of each ancestor. The
- * removal of a parent deletes its descendants, but a crash or a race can leave some behind.
+ * removal of a parent deletes its descendants, except the dead ones, which it keeps on purpose. A
+ * crash or a race can leave live ones behind too, and this guard drops those.
  */
 export class OrphanGuard implements StartGuard {
   private readonly outcomes = new WeakMap<Delivery, Outcome>();
@@ -84,7 +85,8 @@ function awaitedBy(ancestors: Map<string, MessageRecord | null>) {
       if (!endsByWait.has(wait)) endsByWait.set(wait, endedChildrenOf(parent, link.name));
       const end = endsByWait.get(wait)!.get(link.index);
       // A child that reported its death, but crashed before it was marked dead, is not an orphan.
-      // It must be kept, so that it can still be marked dead.
+      // Dropping it would lose a dead message. It is treated like any message after a crash: its
+      // handler runs again if it has an attempt left, and otherwise it is marked dead.
       if (end && end.outcome !== 'dead') return false;
       link = parentOf(parent);
     }

@@ -145,8 +145,9 @@ export class StepApi {
     const { execution, record, childWriter } = this;
     const subject = `The children ${show(name)}`;
     const known = await this.findWait(name);
-    // Every child is stored before the wait begins. So if the wait has begun or ended, none is left
-    // to store.
+    // The order is: write the wait entry, store the children, and suspend the message, which sets
+    // `summary.waiting`. A crash can follow the first write, so `known` alone proves nothing. All
+    // children were stored if the message has suspended at this wait, or if all have ended.
     const areStored =
       known && (record.summary!.waiting === name || endOf(record, known).at < Infinity);
     const writes = areStored
@@ -226,8 +227,9 @@ export class StepApi {
         : undefined;
     };
     if (!storedWake() && !wakeIfOver()) {
-      // The message is suspended only when its steps have finished. Write the wait now, so that it
-      // counts from this call even if one of those steps fails or the process dies.
+      // The write that suspends the message normally adds the wait entry, but it comes only after
+      // the steps in flight have finished. So write the entry first. If one of those steps fails or
+      // the process dies, the retry then keeps this `until`, and does not start the time again.
       if (execution.hasStepsInFlight) {
         for (const entry of this.unlessWritten(wait)) {
           await execution.awaitWrite(journal.add(entry));
@@ -235,6 +237,8 @@ export class StepApi {
       }
       const plan = () => {
         if (wakeIfOver()) return undefined;
+        // A `visibleAt` of `PAUSED_UNTIL` means paused, and a later one means dead, so even the
+        // longest wait must end before that.
         const visibleAt = Math.min(
           PAUSED_UNTIL - 1,
           wait.until ?? nextChildCheckAt(wait, clock.now()),

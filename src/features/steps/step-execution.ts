@@ -50,7 +50,10 @@ export class StepExecution {
   private isOver = false;
   /** Set while a wait is being written. A step that is called meanwhile waits for it. */
   private suspending?: Promise<unknown>;
-  /** Wakes `waitForEnd`. It must be called after each change that can make the call idle. */
+  /**
+   * Resolves the promise that `waitForEnd` is awaiting, so that it checks `isIdle` again. It must
+   * be called after each change that can make the call idle.
+   */
   private onChange = () => {};
 
   constructor(
@@ -75,12 +78,16 @@ export class StepExecution {
    */
   async run(call: () => Promise<unknown>): Promise<number | undefined> {
     try {
-      // A message's first call stores a summary, which gives it the `extended` format.
+      // If the message has no summary yet, write one. The empty plan `{}` is enough, because
+      // `compareAndWrite` always adds a summary with a new `revision`. That turns a `plain` message
+      // into an `extended` one, which 0.1.0, knowing nothing of steps, leaves alone.
       await this.awaitWrite(
         this.journal.compareAndWrite(() => (this.delivery.record.summary ? undefined : {})),
         true,
       );
-      // A step of another message may have woken this one, and its async context must not leak in.
+      // This call can inherit the async context of another message's step, if that step stored or
+      // notified this message. `exit` drops that step's `currentStep` value, which would otherwise
+      // keep the other execution and its record in memory while this handler runs.
       void currentStep.exit(call).then(
         () => {
           this.handlerEnd = { threw: false };
@@ -132,6 +139,7 @@ export class StepExecution {
           `The ${kind} ${show(name)} is inside the step ${show(step.name)}. Move it out: a step must run to its end.`,
         );
       }
+      // The handler has called this wait before its previous one returned, as in a `Promise.all`.
       if (this.wait) {
         this.refuse(
           `The ${kind} ${show(name)} began during the wait ${show(this.wait.name)}, but there is one wait at a ` +
@@ -220,6 +228,8 @@ export class StepExecution {
       this.warn(text);
       throw new PitstopError('PITSTOP_INVALID', text);
     }
+    // Start nothing more once the delivery is aborted. Failing the call with `NOT_HANDLED` gives
+    // the message back without using an attempt.
     if (delivery.aborted) this.setFatal(NOT_HANDLED);
     if (this.isOver || this.fatal) return never();
     const name = this.validate(`A ${kind}`, () => parseId(given, 'a name'));
@@ -274,7 +284,10 @@ export class StepExecution {
     return undefined;
   }
 
-  /** Whether the handler has nothing more to do in this call. */
+  /**
+   * Whether the handler has nothing more to do in this call. Pitstop may still have to write the
+   * journal or suspend the message.
+   */
   get isIdle(): boolean {
     if (this.isOver) return true;
     if (this.stepsInFlight > 0) return false;

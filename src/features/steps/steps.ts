@@ -54,7 +54,11 @@ export class Steps {
     this.waitingParents = new WaitingParents(dependencies.requests, dependencies.reporter);
   }
 
-  /** Whether some call is waiting for Pitstop to write or to end it, and not for the app's code. */
+  /**
+   * Whether some call is waiting for Pitstop to write or to end it, and not for the app's code. An
+   * execution that `isIdle` counts: it is the handler that is idle, while Pitstop has yet to finish
+   * the call.
+   */
   get isWriting(): boolean {
     return this.journalWriter.busy || [...this.executions].some(({ isIdle }) => isIdle);
   }
@@ -64,7 +68,11 @@ export class Steps {
     const delivery = run.job[0]!;
     const { record } = delivery;
     refuseUnsupported(record);
+    // Steps need the extension. `extend` adds its columns and indexes to the store on first use,
+    // and throws an error that names the feature if the backend has no extension.
     await callLimiter.extend('`steps`');
+    // `run.over` resolves when the engine stops waiting for the handler: it has ended, has timed
+    // out or was abandoned at shutdown.
     const execution = new StepExecution(
       delivery,
       run.over,

@@ -31,6 +31,9 @@ export class WaitingParents implements StartGuard {
   ) {}
 
   load(claimed: readonly Delivery[]): Promise<void> | undefined {
+    // Suspending sets `attempts` to 0 and a claim adds 1, so 1 means the first claim since the
+    // parent was suspended. A higher count is a retry after a failure or a crash, which is left to
+    // the handler.
     const parents = claimed.filter(
       ({ record }) => record.attempts === 1 && pendingChildrenWaitOf(record),
     );
@@ -42,6 +45,8 @@ export class WaitingParents implements StartGuard {
 
   /** Returns how long after `dueAt` the wait ended, so that waiting does not count as lateness. */
   delayOf({ record, claimedAt }: Delivery): number {
+    // `openWaitOf` returns the wait at which the last call stopped, whatever the message's state.
+    // `currentWaitOf` would return nothing here, because a claimed message counts as running.
     const wait = record.summary && openWaitOf(record);
     return wait ? Math.min(endOf(record, wait).at, claimedAt) - record.dueAt || 0 : 0;
   }
@@ -110,6 +115,8 @@ export class WaitingParents implements StartGuard {
   ): Promise<ChildEnd | undefined> {
     // A child reports before it is deleted, so one that is gone without a report was removed.
     if (!child) return { parent, outcome: 'removed' };
+    // A child that Pitstop makes dead reports first. So this one was made dead by the backend, as
+    // happens to a damaged record. That is what "set aside" means here, not `Standing.aside`.
     if (child.visibleAt >= NEVER) {
       return { parent, outcome: 'dead', error: 'The child was set aside.' };
     }
