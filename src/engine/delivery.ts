@@ -141,8 +141,9 @@ export class Delivery implements Lease {
     return !this.#transaction?.blocksRenewal;
   }
 
-  // The state transitions. Each leaves the state unchanged if it is not valid from the present
-  // state, because a timeout or a lost lease may have come first.
+  // The state transitions. None throws, because a timeout or a lost lease may have come first.
+  // `settle` and `release` apply from every state but `lost`. Each of the others leaves the state
+  // unchanged unless it is the one that its condition expects.
 
   passedGuards(): void {
     if (this.#state === 'claimed') this.#state = 'ready';

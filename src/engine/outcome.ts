@@ -11,7 +11,8 @@ export type Outcome =
   | { kind: 'retry'; error: unknown; at: number }
   | { kind: 'snooze'; at: number; holds?: 'topic'; isWritten?: boolean }
   | { kind: 'dead'; error: unknown }
-  // The remaining kinds use no attempt: the handler was never called, or was told to stop.
+  // The remaining kinds use no attempt: the handler was never called, or was told to stop. The
+  // exception is `expired` with `failed`, whose handler did run and fail.
   | { kind: 'giveBack' }
   | { kind: 'skip' }
   | { kind: 'putOff'; at: number; isWritten?: boolean }
@@ -64,8 +65,8 @@ export function outcomeOfThrow(
 }
 
 /**
- * The name under which history and the tester show each kind of outcome, which is the name of the
- * last event that it emits. The kinds that are missing here are not shown.
+ * The name under which history and `PitstopTester` show each kind of outcome, which is the name of
+ * the last event that it emits. The kinds that are missing here are not shown.
  */
 export const OUTCOME_NAMES: Partial<Record<Outcome['kind'], HistoryOutcome>> = {
   ack: 'acked',

@@ -15,7 +15,7 @@ export interface Pipeline {
   readonly topic: string;
   readonly route: Route;
   readonly source: Source;
-  /** The guards are checked in order, and the first that returns an outcome decides. */
+  /** The start guards. They are checked in order, and the first that returns an outcome decides. */
   readonly guards: readonly StartGuard[];
   /** The first middleware is the outermost. */
   readonly middleware: readonly Middleware[];

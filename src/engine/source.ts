@@ -118,6 +118,10 @@ export interface Claimed {
   /**
    * Leases more messages of the topic by id, with the storage's `take`. The start guards have not
    * checked the deliveries that it returns.
+   *
+   * Set `behind` for messages that have earlier messages ahead of them in their key's line. They
+   * then keep their `standing`. Without it, each becomes `started`, and sorts before all `waiting`
+   * messages of its line.
    */
   lease(records: readonly Outline[], options: Pick<Taking, 'behind'>): Promise<Delivery[]>;
   /** Tells the engine that the source has made more records claimable, so that it claims again. */
@@ -140,6 +144,9 @@ export interface TopicControls {
   settle(delivery: Delivery, outcome: Outcome): void;
   /** Tells the engine that the topic may have something to claim. */
   wake(): void;
-  /** Makes a shutdown and the tester wait for `work`, which must not reject. */
+  /**
+   * Makes a shutdown and the tester wait for `work`, which must not reject. The tester is
+   * `PitstopTester`, with which an app's tests deliver messages and wait for the engine to be idle.
+   */
   track(work: Promise<unknown>): void;
 }

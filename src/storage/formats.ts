@@ -6,8 +6,9 @@ import type { Filter } from './storage.js';
 export { PRIORITIES, type Priority } from './record.js';
 
 /**
- * The kinds of record. `format` comes first in every index, so each format is a range that a query
- * reads or skips as a whole. 0.1.0 knows only `plain`, and leaves the others alone. There is no
+ * The kinds of record. `format` comes first in the indexes that claims and most queries use, so
+ * each format is a range that a query reads or skips as a whole. (`spansFormats` names the filters
+ * that use other indexes.) 0.1.0 knows only `plain`, and leaves the others alone. There is no
  * format 2, because the conformance suite of 0.1.0 uses that number for an unknown format.
  */
 export const Format = {
@@ -30,7 +31,9 @@ export const Format = {
   /** An internal record: a small value that processes share, and write with `swap`. */
   cell: 9,
   /**
-   * An internal record that stays under the id of a message with `oncePer` until its period ends.
+   * An internal record that stays under the id of a message with `oncePer` until its period ends. A
+   * claim leases a due mark like a message, but no handler runs. Pitstop settles it: it deletes the
+   * mark if the period has ended, and otherwise puts it off until then.
    */
   mark: 10,
   /**
@@ -119,7 +122,8 @@ export function formatFor(record: MessageRecord): number {
   if (format !== plain && format !== extended) return format;
   const usesNewerOption =
     schedule?.rrule ?? retry?.delays ?? (schedule?.cron && countsFromMonthEnd(schedule.cron));
-  // 0.1.0 must still boot when it finds a declared schedule. So terms alone do not make such a
-  // schedule `extended`, and 0.1.0 ignores them.
+  // 0.1.0 may share the store, and it fails to boot if the id of a schedule that it declares has
+  // any format but `plain`. So a declared schedule that only has terms, such as a pause, stays
+  // `plain`, and 0.1.0 ignores those terms. One that needs `extended` is stored under another id.
   return usesNewerOption || summary || (terms && !isDeclared(record)) ? extended : plain;
 }

@@ -1,5 +1,15 @@
 // A stored message inherits three things from the record that it replaces: a pause, the period of
-// `oncePer`, and the time from which `maxWait` counts.
+// `oncePer`, and the time from which `maxWait` counts. All three are in its `terms`:
+//
+// - `maxWait`: storing an id again and again can postpone its message, but to no later than
+//   `since + maxWait`.
+// - `since`: the time of the first of those stores. In the requested record, it is the time of the
+//   present store. It is inherited only from a message that has not started.
+// - `storedAt`: the time of the present store, set only if the message is due before that, as
+//   `maxWait` can make it. `expiresAfter` then counts from it, so the message does not expire at
+//   once.
+// - `markedUntil`: the end of the `oncePer` period.
+// - `paused`: set while the message is paused. Its `visibleAt` is the time to restore on a resume.
 import { isDeclared } from '../core/message/declared-id.js';
 import { isTime } from '../core/schedule/schedule.js';
 import { firstVisibleAt, PAUSED_UNTIL } from '../core/terms/start.js';
@@ -48,7 +58,10 @@ export function beginningWithTerms(
 
   let visibleAt = firstVisibleAt({ ...asked, dueAt, terms });
   if (old.paused && existing!.format !== Format.mark) {
+    // The saved time belonged to the replaced version. A resume uses the later of the saved time
+    // and the record's own planned start, so 0 makes it use the planned start.
     terms.paused = { ...old.paused, visibleAt: 0 };
+    // A paused declared schedule keeps its `visibleAt`, and is put off when it is claimed.
     if (!isDeclared(asked)) visibleAt = PAUSED_UNTIL;
   }
   const beginning = { ...begins, dueAt, visibleAt, terms: withoutUndefined(terms) };

@@ -1,6 +1,7 @@
-// Everything that a backend needs from Pitstop. The package's entry point exports each of these
-// names. The memory backend imports only from here, so a copy of its folder works outside the
-// package.
+// The names that a backend outside this package can import: the package's entry point exports each
+// of them. The memory backend imports only from here, so a copy of its folder works outside the
+// package. The other names in this folder, such as `KEYED_FORMATS` and `exceptionsOf`, are helpers
+// for Pitstop and its built-in backends, and a backend can be written without them.
 
 // The contract.
 export type {

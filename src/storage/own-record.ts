@@ -7,7 +7,19 @@ import type { MessageRecord } from './record.js';
 type OwnFields = Pick<MessageRecord, 'id' | 'format' | 'topic' | 'payload' | 'dueAt' | 'visibleAt'>;
 
 /**
- * The kinds of internal record. The id of such a record is `RESERVED_PREFIX`, its kind and a name.
+ * The id prefixes of internal records, which are not the same as their formats. Such an id is
+ * `RESERVED_PREFIX`, one of these words, a colon and a name.
+ *
+ * - `limit`: the cell that is a topic's ledger.
+ * - `hold`: the cell of a topic hold.
+ * - `wake`: a mark that has already ended. It is stored when a topic hold is ended early, only to
+ *   cause a wake-up, because deleting the hold's cell causes none.
+ * - `gathering`: the cell that tells other processes until when a topic's batch is filling.
+ * - `turn`: a turn of a key.
+ * - `key-pause`: the cell that exists while a key is paused.
+ * - `worker`: the record in which a process describes itself.
+ *
+ * The mark of a message with `oncePer` has no prefix here, because it keeps the message's id.
  */
 const OWN_KINDS = ['limit', 'hold', 'wake', 'gathering', 'turn', 'key-pause', 'worker'] as const;
 

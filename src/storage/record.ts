@@ -10,8 +10,10 @@ import type { Entry, Summary } from './journal.js';
  */
 export const Standing = {
   /**
-   * The message was leased as the first of its line, or was leased behind another and then was
-   * retried, snoozed or died. No `waiting` message overtakes it.
+   * No `waiting` message overtakes this one. `take` sets this standing when it leases the first
+   * message of a line. A message that was leased behind another stays `waiting`. If that one is
+   * then retried, snoozed or dies, Pitstop sets this standing with the method `mark`, before it
+   * writes the settlement. A backend's `settle` never sets it.
    */
   started: 0,
   /** The message waits in the order of its `place`. */
@@ -40,15 +42,26 @@ export interface Progress {
    * end of a lease, or `NEVER` for a dead message.
    */
   visibleAt: number;
-  /** How many times this message, or this occurrence of a schedule, has been claimed. */
+  /**
+   * How many attempts this message, or this occurrence of a schedule, has used. Each lease adds
+   * one. A give-back, a put-off or a snooze takes that one off again, a finished step lowers the
+   * count, and `revive` resets it to 0.
+   */
   attempts: number;
   /**
    * How many occurrences a schedule with a `limit` has left, including this one. Otherwise `null`.
    */
   remaining: number | null;
   /**
-   * The time of the first attempt, on an occurrence or a message with terms that is to be delivered
-   * again. An occurrence also stands in for all those that were missed until that time.
+   * When the first attempt was claimed. A retry or a snooze stores it, but only in these two cases:
+   *
+   * - On an occurrence. With `missed: 'once'`, its run also covers the occurrences that were missed
+   *   until that time. With `missed: 'skip'`, an occurrence that has this field is not skipped, and
+   *   Pitstop may set it just for that.
+   * - On a message with terms. `maxWait` counts from an earlier store only if the message has not
+   *   started, and after a snooze, which restores `attempts`, only this field shows that it has.
+   *
+   * A turn uses it for the time since which it has slept. A backend only has to store it.
    */
   firstTriedAt: number | null;
   /** The latest error, which for a dead message is the cause of its death. */
@@ -85,7 +98,8 @@ export interface MessageRecord extends Progress {
   /** The time at which that claim's lease ends. It is set and cleared together with `token`. */
   leaseEnd: number | null;
   /**
-   * The key of the message. Only a record of the `KEYED_FORMATS` has `key`, `place` and `standing`.
+   * The key of the message. Only a record of `Format.arrived` or `Format.lined` has `key`, `place`
+   * and `standing`.
    */
   key?: string;
   /** The text by which the message is sorted in its line. Compare it byte by byte. */

@@ -43,8 +43,10 @@ export function planPut(put: Put, existing: Existing | undefined, now: number): 
     return withTies(existing, planWrite('replace', put, now, existing));
   }
 
-  // `'keep'` does not keep a one-off without steps that is already running. If `attempts` is 0, the
-  // lease belongs to an older version, and the stored version has not started yet.
+  // `'keep'` does not keep a one-off without steps that is already running. Its handler may have
+  // read its data before this store, and its ack deletes the record, so the new request would be
+  // lost. If `attempts` is 0, the lease belongs to an older version, and the stored version has not
+  // started yet.
   const isRunningOneOff =
     state === 'running' && existing.attempts > 0 && !existing.schedule && !existing.summary;
   if (put.ifExists === 'keep' && !isRunningOneOff) return { action: 'keep', dueAt: existing.dueAt };
@@ -97,7 +99,9 @@ export function beginningOf(edit: Edit, live: Existing | undefined): Beginning {
     return { schedule: edit.schedule, dueAt: edit.dueAt, firstTriedAt: null };
   }
   const { schedule, dueAt, attempts, firstTriedAt } = live;
-  // An occurrence that is still waiting out its `jitter` is not stale, so it counts as tried.
+  // `afterEdit` needs to know whether the stored occurrence is under way (`tried`), or is overdue
+  // and was never started. `jitter` delays a start on purpose, so an occurrence that is past its
+  // `dueAt` by no more than its jitter counts as under way. Without jitter, -1 makes this false.
   const isWithinJitter = dueAt <= edit.at && edit.at <= dueAt + (live.terms?.jitter ?? -1);
   const tried = attempts > 0 || typeof firstTriedAt === 'number' || isWithinJitter;
   const next = afterEdit({ schedule, dueAt }, tried, edit.schedule, edit.at);
@@ -138,9 +142,12 @@ export function withinBytes<T>(due: Iterable<T>, claim: Claim, sizeOf: (record: 
 }
 
 /**
- * Returns `Claim.except` as two lists, or `undefined` if it is empty. A claim skips a record that
- * is in both lists. They need not be compared as pairs, because a version is unique to one call of
- * `store`.
+ * Returns `Claim.except` as two lists, or `undefined` if it is empty. A claim skips a record whose
+ * id is in `ids` and whose version is in `versions`.
+ *
+ * The query need not match them as pairs. Each stored message gets a version of its own, so a
+ * listed record that was stored again cannot have the version of another listed record. (Only a
+ * dead occurrence shares a version, with its schedule, which at worst is skipped for a while.)
  */
 export function exceptionsOf({ except }: Claim): { ids: string[]; versions: string[] } | undefined {
   if (!except?.length) return undefined;

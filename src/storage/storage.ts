@@ -21,15 +21,33 @@ export type { RecordVersion };
  * - A write must be atomic for each record, though not for its whole batch. It must be durable by
  *   the time the method resolves.
  * - Times are epoch milliseconds, and are passed as arguments. A backend reads its own clock only
- *   in the method `now`.
+ *   in the method `now`. `NEVER`, the `visibleAt` of a dead message, is an ordinary number: the
+ *   start of 9999-12-31 in UTC.
  * - A `session` is an open transaction of the database, in which the method must do its work.
  * - A `deadline` says how long the request may take, and a backend may ignore it. Pitstop stops
  *   waiting when the deadline has passed, but only the backend can cancel the work on the server
  *   and free the connection. A request in a `session` has no deadline. Pitstop waits for `open`,
  *   `revive` and `removeMany` for as long as they take.
+ * - A `Deadline` offers `serverTime()`, the timeout to set on the server; `signal`, which aborts
+ *   when the time is up; `within(work)`, which rejects at that moment; and `lockWait`, how long to
+ *   wait for a locked record. `progressed()` restarts the countdown after each part of a long
+ *   operation, and `explain(cause)` adds a likely cause to the error of a timeout.
  * - Only `put`, `get` and `remove` see a record whose `format` the backend does not know. Every
  *   other method must act as if that record were not there. A backend knows only `FORMAT`, unless
- *   it implements `Extension`.
+ *   it implements `Extension`. Either way, `put` needs no check of the stored format: it follows
+ *   `planPut`, which refuses a format outside `FORMATS`, the list of all that this release knows,
+ *   whatever the backend itself knows.
+ *
+ * A method may reject with the database's own error. Two other errors tell Pitstop more:
+ *
+ * - Throw `new UnfinishedBatch(hindrance, results, cause)` if a batch of writes stops part-way, or
+ *   has waited `deadline.lockWait` for a lock. `hindrance` is `'locked'`, `'refused'` (the database
+ *   rejected some record) or `'outage'` (the response was lost). `results` is the array that the
+ *   method would return, with `undefined` for each write that is not known to be done. `cause` is
+ *   the database's error. This is optional: any other error counts as a refusal of the whole batch,
+ *   or as an outage if a probe fails too.
+ * - Throw `new PitstopValidationError(message)`, before writing anything, for a mistake of the app:
+ *   invalid options of the backend, or a `session` that the backend cannot use.
  */
 export interface PitstopStorage extends Partial<Extension> {
   /**
@@ -121,8 +139,8 @@ export interface PitstopStorage extends Partial<Extension> {
   nextDue(topics?: readonly string[], deadline?: Deadline): Promise<Map<string, number>>;
   /**
    * Calls `wake` whenever a write by any process may have made a record claimable: a `put`, a
-   * settlement that does not delete its record, a `move`, a `revive`, or the resume of a topic.
-   * Also calls `wake({})` as soon as it is listening.
+   * settlement that does not delete its record, a `move`, a `revive`, an `amend` that sets
+   * `visibleAt`, or the resume of a topic. Also calls `wake({})` as soon as it is listening.
    *
    * Resolves when `signal` aborts, or at once if this server cannot push notifications. Rejects
    * when the connection breaks, or has not answered for `timeout` milliseconds. Pitstop then calls
@@ -183,8 +201,11 @@ export interface PitstopStorage extends Partial<Extension> {
    *
    * `removeMany` must then call `markLeftBy` for each matching record. If that returns a mark, it
    * replaces the record with the mark in one atomic write, instead of deleting it. The record still
-   * counts as removed, and `freed` is still called with its ties. The mark may have any version
-   * that was never used before, and its `visibleAt` may be `now`.
+   * counts as removed, and `freed` is still called with its ties.
+   *
+   * A backend that builds the marks in a query may differ from `markLeftBy` in two fields.
+   * `version` may be any text that was never used before. `visibleAt` may be `now` instead of the
+   * end of the period, because Pitstop puts off a mark that is claimed early (see `Format.mark`).
    */
   readonly keepsMarks?: boolean;
   /**
@@ -202,7 +223,11 @@ export interface Put {
   ifExists: 'replace' | 'keep';
   /** Whether the id was generated for this put, so that there is no need to look it up. */
   fresh: boolean;
-  /** With `ifExists: 'keep'`, keeps even a dead or running message. Only `planPut` reads this. */
+  /**
+   * `ifExists: 'keep'` alone still replaces a dead message, or a running one-off without steps.
+   * With `onlyNew`, these are kept too, so the record is written only if its id is free or has only
+   * a mark. Children, imports and some turns are stored so. Only `planPut` reads this.
+   */
   onlyNew?: boolean;
   /**
    * Whether this put is a retry of one that may have been applied, so that the stored record may
@@ -216,10 +241,13 @@ export interface Put {
    */
   edit?: Edit;
   /**
-   * The record as the caller requested it, before it inherited anything from the record that it
-   * replaces. Only `planPut` reads its fields. If it is set, write only if the stored record also
-   * still has the `attempts` that `planPut` saw. Do not turn the replace into an insert if that
-   * record has been deleted meanwhile.
+   * The record as the caller requested it. `record` may differ from it by what it has inherited
+   * from the record that it replaces, such as a pause (see `inheritance.ts`). Only `planPut` reads
+   * its fields.
+   *
+   * If it is set, write only if the stored record also still has the `attempts` that `planPut` saw.
+   * If that record has been deleted meanwhile, do not upsert, as the inherited values may be wrong.
+   * Call `planPut` again with no existing record, and follow the new plan.
    */
   asked?: MessageRecord;
 }
@@ -315,9 +343,13 @@ export interface Claim {
   /** The time at which the leases of turns end. If it is not given, lease no turn and no mark. */
   turnEnd?: number;
   /**
-   * Call this with the earliest due record of each of the `MET_FORMATS`, for each topic that is not
-   * paused. A cell can stop its whole topic, so it must be reported even while it is locked. A
-   * locked arrival may be left out.
+   * Call this with the earliest due record of each of the `MET_FORMATS` (an arrival and a cell),
+   * for each topic of `quotas` that is not paused. Do not lease these records.
+   *
+   * Such a cell is a topic hold. The backend does not enforce it, and leases the topic's due
+   * records as usual. Pitstop then gives them back, and stops claiming the topic until the hold
+   * ends. It learns of other processes' holds from this call, so a cell must be reported even while
+   * it is locked. A locked arrival may be left out.
    */
   met?(record: Met): void;
 }

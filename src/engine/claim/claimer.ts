@@ -102,7 +102,9 @@ export class Claimer {
     if ('retryAt' in answer) {
       this.shared.eventBus.emit('postponed', topic, answer.retryAt);
     } else {
-      // One reserved slot is enough for the topic to get a new offer when its request has ended.
+      // The source must make a request before it can answer, and the topic is busy until that ends.
+      // Reserve one slot meanwhile (`() => 1`). Otherwise other topics could fill every slot, and
+      // there would be none to offer to this topic afterwards.
       this.busy.add(topic, this.prepare(topic, answer), () => 1);
     }
     return undefined;
@@ -178,6 +180,8 @@ export class Claimer {
     const now = clock.now();
     const routes = asks.map(({ pipeline }) => pipeline.route);
     const shortLockTime = Math.min(...routes.map((route) => route.shortLockTime));
+    // "Own records" are Pitstop's internal records, here turns and marks. Only a backend with
+    // `Extension` has them, and a claim leases them only if it has a `turnEnd`.
     const leasesOwnRecords = requests.storage.supports.extension;
     return {
       quotas: asks.map(({ pipeline: { topic }, ask: { slots, ahead } }) => ({
@@ -187,7 +191,10 @@ export class Claimer {
       })),
       token: tokens.next(),
       now: dueBy,
+      // The planner puts only topics with the same `lockTime` in one claim.
       leaseEnd: leases.leaseEnd(now, routes[0]!.lockTime),
+      // When the leases of turns end. They use `shortLockTime`, because the turn of a crashed
+      // process blocks its whole key until then.
       turnEnd: leasesOwnRecords ? leases.leaseEnd(now, shortLockTime) : undefined,
       except: [
         ...this.passedOver.toSkip(now),

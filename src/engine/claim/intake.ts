@@ -51,12 +51,17 @@ export class Intake {
   run(claim: Claim, lockWait: number): Promise<void> | undefined {
     const { runner, pipeline, shared } = this;
     const now = shared.clock.now();
+    // The last argument becomes `blocksOthers`. So in this method, `blocksOthers` means that the
+    // source owns the record, as the source for keys owns a turn.
     const deliveries = this.records.map((record) =>
       this.toDelivery(record, now, pipeline.source.owns(record)),
     );
     shared.eventBus.emit('claimed', deliveries);
     const isWanted = runner.accepting && shared.pipelines.isCurrent(pipeline);
     const own: Delivery[] = [];
+    // Give everything back if the engine is stopping or the pipeline has been replaced. Otherwise
+    // messages go to `leased`, for the start guards. Records that the source owns skip the start
+    // guards and go to `own`, unless too little of their lease is left to renew it.
     for (const delivery of deliveries) {
       if (!isWanted) runner.end(delivery, GIVE_BACK);
       else if (!delivery.blocksOthers) this.leased.push(delivery);

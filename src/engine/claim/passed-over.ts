@@ -8,8 +8,9 @@ const BACKOFF = {
   refused: { delay: 1_000, maxDelay: 60_000 },
 };
 /**
- * Each known record adds this many milliseconds to the time for which the next is skipped, because
- * a claim loses time on every locked record that it tries again.
+ * A record is skipped for its `BACKOFF`, plus this many milliseconds for each record that is
+ * already remembered. A claim loses time on every locked record that it tries again, so the more
+ * there are, the less often each is tried.
  */
 const DELAY_PER_RECORD = 50;
 const REMEMBER_FOR = 60_000;
@@ -52,6 +53,9 @@ export class PassedOver {
     const skipFor = backoff(refusal === undefined ? BACKOFF.locked : BACKOFF.refused, times);
     const until = now + skipFor + DELAY_PER_RECORD * this.entries.size;
     this.entries.set(id, { id, version, times, until });
+    // Report a refusal only the first time that this version is passed over, and never report a
+    // lock. The `parked` event tells the app which message cannot be written and will be tried
+    // again later. It is the same event as for a parked outcome, but `Settler` is not involved.
     if (refusal !== undefined && times === 1) {
       this.storageHealth.emitError('claim a message', refusal);
       this.storageHealth.emitParked('claim it', record, refusal);

@@ -100,8 +100,9 @@ export class Call implements Run, Timeout {
       delivery.ranUntil(clock.elapsed());
       delivery.beginCommit();
       const settlement = toSettlement(delivery, { ...outcome, isWritten: true }, clock.now());
-      // `sameVersion` is not needed here. The transaction fails if another process replaces the
-      // record, so any new version was stored by the handler itself, and is already known.
+      // `sameVersion` makes a settlement miss if the schedule was edited unnoticed, which cannot
+      // happen here. An edit from outside the transaction makes the whole commit fail. An edit by
+      // the handler inside it is known as `delivery.successor`, which `toSettlement` has used.
       endings.push({ delivery, outcome, settlement: { ...settlement, sameVersion: false } });
     }
     await runHooksBefore(endings, { session });

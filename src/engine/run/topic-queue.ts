@@ -24,7 +24,9 @@ export class TopicQueue {
   averageSize = 0;
   /**
    * Set when a claim that only asked ahead has leased nothing. The next due message is then
-   * probably a retry, which is never claimed ahead, so the topic must wait for a free slot.
+   * probably a retry, so the topic must wait for a free slot. A retry is never claimed ahead: each
+   * claim uses an attempt, so crashes could otherwise use up all the attempts of a message that was
+   * only waiting for a slot.
    */
   needsSlot = false;
   /** The number of the latest claim that included this topic, for serving topics round-robin. */
@@ -33,10 +35,13 @@ export class TopicQueue {
   constructor(readonly topic: string) {}
 
   /**
-   * How many jobs of the topic can run at once. A listener's route gets no new job until its loop
-   * asks for one. It may then double the number that it is working on. So a loop that finishes each
-   * message before it pulls the next gets one at a time, and a loop that does not wait soon gets
-   * more.
+   * How many jobs of the topic can run at once. For a handler, that is the route's `concurrency`.
+   *
+   * Only a listener's route has `ready`. A listener is a loop in the app that pulls messages, and
+   * `ready()` says whether it is waiting for one. While it is not, the capacity is the number of
+   * running jobs, so no new job starts. While it is, the capacity is twice that number, at least 1
+   * and at most `concurrency`. So a loop that finishes each message before it pulls the next gets
+   * one at a time, and a loop that pulls without finishing soon gets many.
    */
   get capacity(): number {
     const { route, running } = this;

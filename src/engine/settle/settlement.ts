@@ -1,3 +1,20 @@
+// Turns an outcome into a settlement. A schedule is one record, whose `dueAt` is its present
+// occurrence, so finishing an occurrence moves that record on to the next. These fields matter
+// here:
+//
+// - `remaining`: how many occurrences a schedule with a `limit` has left, including the present
+//   one. It is `null` if there is no limit.
+// - `firstTriedAt`: when the occurrence was first claimed, stored at a retry or a snooze. While it
+//   is set, `missed: 'skip'` does not skip the occurrence. A one-off with terms stores it too, so
+//   that `maxWait` can tell that the message has started.
+// - `sameVersion`: tells the backend to write nothing, and so keep the lease, if the record has
+//   been replaced. `Settler` then reads the new version and computes the settlement again.
+// - `givesBack`: a hint that the settlement only undoes the claim, which lets a backend use a
+//   cheaper write.
+//
+// A schedule's `missed` option says which overdue occurrences run: `'all'` of them, one for all
+// (`'once'`), or none (`'skip'`). `GRACE` is the minute by which an occurrence may be late before
+// it counts as missed.
 import { type Failure, toFailure } from '../../core/failure.js';
 import { passes } from '../../core/input/values.js';
 import { RESERVED_PREFIX } from '../../core/message/id.js';
@@ -36,10 +53,13 @@ function baseSettlement(delivery: Delivery, outcome: Outcome, now: number): Sett
 }
 
 /**
- * Returns the settlement for the ack of an occurrence. If the schedule is edited while an
- * occurrence runs, the edit cannot know how that run will end, so the new version keeps the
- * occurrence's `dueAt`. The ack must then advance the new version to its next occurrence, and not
- * only end the lease.
+ * Returns the settlement for the ack of an occurrence, which moves the schedule to its next one.
+ *
+ * If the schedule is stored again (edited) during the run, the new version, `successor`, may keep
+ * the running occurrence's `dueAt`, because the edit cannot know whether that run will succeed.
+ * Only ending the lease would then deliver the same occurrence again. So in that case (`inherits`)
+ * the settlement names the successor's version, and takes the next time from the successor's
+ * schedule. `sameVersion` detects an edit that this process does not know of yet.
  */
 function occurrenceAck(delivery: Delivery): Settlement {
   const { id, token, record, successor } = delivery;
@@ -118,8 +138,9 @@ function nextOccurrence(delivery: Delivery): Progress | null {
  */
 function afterExpiry(delivery: Delivery, staleUpTo: number): Progress | null {
   const { record, delay, startedAt } = delivery;
-  // The only trace of a snooze is `firstTriedAt`. With `missed: 'skip'` that proves nothing,
-  // because `afterSkip` can also set it on an occurrence that has never run.
+  // A snooze restores `attempts` and stores no error, so only `firstTriedAt` shows that a handler
+  // has had this occurrence. With `missed: 'skip'`, `afterSkip` also sets that field on occurrences
+  // that have never run, so there it is not taken as a sign of a snooze.
   const wasSnoozed = record.firstTriedAt !== null && record.schedule!.missed !== 'skip';
   if (startedAt !== undefined || record.lastError || wasSnoozed) return nextOccurrence(delivery);
   const from = record.schedule!.missed === 'all' ? record.dueAt : Math.max(record.dueAt, staleUpTo);
@@ -148,8 +169,10 @@ function afterSkip({ record, delay }: Delivery, time: number): Progress | null {
   const latest = lastOccurrence(schedule!, Math.max(dueAt, now - GRACE - 1), now);
   const coming = occurrenceAfter(schedule!, now);
   const progress = progressAt(latest ?? coming, remaining, delay);
-  // Set `firstTriedAt`, so that this occurrence cannot be skipped too. Otherwise, in a frequent
-  // schedule, each occurrence would be overtaken by the next before it was claimed.
+  // The start checks also skip an occurrence as soon as the one after it is due. If occurrences are
+  // at most `GRACE` apart, that could happen to `latest` before it is claimed, and again to each
+  // later one, so that none would run. Those checks never skip an occurrence with `firstTriedAt`,
+  // so set it here, although `latest` has not been tried.
   if (latest !== null && coming !== null && coming - latest <= GRACE) progress!.firstTriedAt = time;
   return progress;
 }

@@ -55,8 +55,9 @@ interface Unwritten extends Ending, LaneItem {
  */
 export class Settler {
   /**
-   * The outcomes to write, oldest first. One whose write fails by itself moves to `parked`, where
-   * it delays neither claims nor a shutdown.
+   * The outcomes to write, oldest first. One whose write fails by itself moves to `parked`. A
+   * shutdown does not wait for parked outcomes, and they do not count in `isBehind`. They stop the
+   * claims of their own topic only, and only while they weigh more than `MAX_PARKED`.
    */
   private readonly unwritten = new Set<Unwritten>();
   private readonly parked = new Set<Unwritten>();
@@ -186,9 +187,11 @@ export class Settler {
 
   private onResult(ending: Unwritten, held: boolean): void {
     if (held || !ending.settlement.sameVersion) {
-      // An earlier try may have been applied although it failed, so finding no lease on a retry
-      // does not prove that the lease was lost. It does count as lost if the write kept failing by
-      // itself.
+      // If a retry finds no lease, either an earlier try ended it and only the response was lost,
+      // or the lease was lost. The storage cannot tell which, so this is a guess. After an outage
+      // or one failure alone, which may be chance, assume that the write was applied. A write that
+      // has failed alone twice, while the database was working, was probably locked out or refused
+      // each time. Then it was never applied, and the lease counts as lost.
       const mayHaveBeenApplied = ending.tries > 1 && ending.failuresAlone < 2;
       return this.finish(ending, held || mayHaveBeenApplied);
     }
@@ -230,9 +233,11 @@ export class Settler {
       requests.storageHealth.emitParked('write its outcome', record, error);
     }
 
-    // If the message is to be delivered again anyway, little is lost by giving up the write and
-    // letting the lease expire. A finished message would then run twice, so its lease is renewed
-    // and its write is retried for as long as it takes.
+    // After the outcomes listed here, the message is delivered again anyway. So their write may be
+    // given up, and the lease left to expire, once it has failed for the request timeout (unless a
+    // lock is the cause) or parked outcomes have stopped the topic. Any other outcome, such as an
+    // ack, finishes the message, and giving it up could run the message twice. Its write is
+    // therefore retried, and its lease renewed, until it succeeds or Pitstop closes.
     const isDeliveredAgain = ['retry', 'snooze', 'giveBack', 'putOff', 'set'].includes(
       ending.outcome.kind,
     );

@@ -80,8 +80,10 @@ export class DueTimes {
     this.stale.clear();
     this.staleSince = Infinity;
     for (const topic of topics ?? this.times.keys()) {
-      // An out-of-reach topic that is due here has had a wake-up since its last claim. Keep its
-      // time, or `endRefresh` would delay it with a backoff in spite of that wake-up.
+      // Delete the time, so that `endRefresh` can replace it. The exception is a topic whose claims
+      // keep coming back empty (`isOutOfReach`), to which `endRefresh` gives a new backoff. If such
+      // a topic is due here, a wake-up has come or its backoff has ended since its last claim. Keep
+      // that time, so that the topic is claimed now and not after another backoff.
       if (!this.isOutOfReach(topic) || this.times.get(topic)! > now) this.times.delete(topic);
     }
     if (!topics) this.refreshAllAt = Infinity;

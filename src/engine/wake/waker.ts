@@ -41,7 +41,10 @@ export class Waker {
   private readonly loop: LeasingLoop;
 
   private started = false;
-  /** Records that fall due after this time are not claimed. */
+  /**
+   * Records that fall due after this time are not claimed. It is finite only for
+   * `PitstopService.runDue`, which delivers the messages that are due at its call and then returns.
+   */
   private horizon = Infinity;
   private isIterationScheduled = false;
   private justRefreshed = false;
@@ -131,7 +134,7 @@ export class Waker {
     this.scheduleIteration();
   }
 
-  /** Schedules one call of `iterate` for the next tick, however often it is called until then. */
+  /** Schedules `iterate` with `setImmediate`. All calls until then share that one iteration. */
   private scheduleIteration(): void {
     if (this.isIterationScheduled || !this.started) return;
     this.isIterationScheduled = true;
