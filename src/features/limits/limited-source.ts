@@ -21,7 +21,8 @@
 // process that waits for them polls the ledger.
 //
 // The folder also has topic holds, which need no ledger: topic-holds.ts stores them, and
-// topic-hold-source.ts enforces them. usage.ts reads ledgers and holds for `stats()` and `get`.
+// topic-hold-source.ts enforces them. usage.ts reads ledgers and holds for the service's `stats()`
+// and `get()`.
 import type { Timer } from '../../core/clock.js';
 import type { Limits } from '../../core/limits.js';
 import { show } from '../../core/message/show.js';
@@ -67,7 +68,8 @@ export class LimitedSource extends SourceWrapper {
   private claimExpectedUntil = 0;
   /**
    * Whether `refill` has just run, so that the next claim uses the permits that it got, even if
-   * they are fewer than were wanted.
+   * they are fewer than were wanted. Otherwise a process could keep asking for more, and never
+   * claim.
    */
   private isRefilled = false;
   /** The update of the ledger that is under way. Only one may run at a time. */
@@ -157,7 +159,7 @@ export class LimitedSource extends SourceWrapper {
     this.isRefilled = true;
   }
 
-  /** Takes or returns permits, so that `wanted` are spare if the limits allow. It never rejects. */
+  /** Calls `Permits.update`, and reports a failure. It never rejects. */
   private update(wanted: number): Promise<void> {
     const { storageHealth } = this.requests;
     const action = `keep the limits of topic ${show(this.topic.name)}`;
@@ -176,7 +178,10 @@ export class LimitedSource extends SourceWrapper {
     return this.updating;
   }
 
-  /** Renews the permits that are in use or wanted, and returns the others. It takes no more. */
+  /**
+   * Renews the permits that are in use or wanted, and returns the others. It asks for no more
+   * slots, though a renewal may add starts for later claims.
+   */
   private renewOrReturn(): void {
     const { permits } = this;
     if (this.updating) return;

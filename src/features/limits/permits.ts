@@ -15,7 +15,8 @@ import {
 
 /**
  * A process that waits for the permits of others reads the ledger again after one to two times
- * `poll` ms. A wait for the rate lasts at least `least` ms, so that one write takes several starts.
+ * `poll` ms. A wait for the rate lasts at least `least` ms, so that several starts have become free
+ * by the next write.
  */
 const WAIT = { poll: 500, least: 100 };
 /** After losing the compare-and-set this many times in a row, a process backs off briefly. */
@@ -46,7 +47,7 @@ export class Permits {
   private slots = 0;
   /** The granted starts that have not been spent. */
   private starts = 0;
-  /** When the grant expires, or 0 if there is none. The fault harness reads this field. */
+  /** When the grant expires, or 0 if there is none. Tests in test/faults read this field. */
   private until = 0;
   /** The starts that have been made, but not yet written to the ledger. */
   private readonly unreportedStarts: Starts[] = [];
@@ -108,8 +109,9 @@ export class Permits {
   }
 
   /**
-   * Returns whether the grant must be written again, because a third of its time has passed or
-   * because it is larger than `wanted` spare permits require.
+   * Returns whether the grant must be written again, because a third of its time has passed, it
+   * has more spare slots than `wanted`, or nothing is wanted and there are starts to return or
+   * report.
    */
   needsUpdate(wanted: number): boolean {
     const { limits, lockTime } = this.options;
@@ -124,8 +126,9 @@ export class Permits {
   }
 
   /**
-   * Takes or returns permits, so that `wanted` are spare if the limits allow. The same write renews
-   * the grant and reports the starts that were made. Calls must not overlap.
+   * Takes or returns permits, so that `wanted` are spare, as far as the limits and `mostStarts`
+   * allow. The same write renews the grant and reports the starts that were made. Calls must not
+   * overlap.
    */
   async update(wanted: number): Promise<void> {
     try {

@@ -13,8 +13,9 @@ import { SourceWrapper } from '../source-wrapper.js';
 import type { TopicHolds } from './topic-holds.js';
 
 /**
- * A hold that ends within this time blocks its topic, so the engine and `runDue` simply wait for
- * its end. A longer hold is handled in `quota`, so that a wake-up can still end it early.
+ * A hold that ends within this time is reported by `blockedUntil`. The engine then ignores wake-ups
+ * for the topic, and `runDue` waits for the end. For a longer hold, `quota` postpones the topic
+ * instead. A wake-up cuts a postponement short, so `resume` can end such a hold early.
  */
 const SHORT_HOLD = 2_000;
 /** However many wake-ups come, the cell of a hold is read no more often than this. */
@@ -40,8 +41,9 @@ export class TopicHoldSource extends SourceWrapper {
   }
 
   /**
-   * During a hold, the topic is offered slots only after a wake-up. That may have come from a
-   * `resume` in another process, so this reads the cell again to see whether the hold still exists.
+   * During a hold, this postpones the topic until the hold's end. An offer before then means that a
+   * wake-up has come, perhaps from a `resume` in another process. So this reads the hold's cell
+   * again, at once or after `CONFIRM_EVERY`, to see whether the hold still exists.
    */
   override quota(offer: Offer) {
     const hold = this.holds.activeFor(this.topic.name);

@@ -19,8 +19,9 @@ export interface Hold {
 
 /**
  * The topic holds that this process knows of. As a commit hook, it also stores the hold that a
- * snooze with `holds: 'topic'` begins. A hold is stored as a cell that every claim of its topic
- * reports, so other processes learn of it without an extra request.
+ * snooze with `holds: 'topic'` begins. A hold is stored as a cell under its topic. The storage
+ * contract has each claim return that cell in `met`, without leasing it, so other processes learn
+ * of the hold without an extra request.
  */
 export class TopicHolds implements CommitHook {
   private readonly holds = new Map<string, Hold>();
@@ -67,7 +68,10 @@ export class TopicHolds implements CommitHook {
     if (stored) this.add(topic, { until: stored.dueAt, confirmedAt: this.now });
   }
 
-  /** Writes the cell of each hold before the snooze that began it. */
+  /**
+   * Writes the cell of each new hold before the snooze's own outcome is written. A crash between
+   * the two writes then repeats the message, and does not lose the hold.
+   */
   before(endings: readonly Ending[], { deadline }: Scope): Promise<void> | undefined {
     const ends = new Map<string, number>();
     for (const { delivery, outcome } of endings) {
@@ -109,7 +113,8 @@ export class TopicHolds implements CommitHook {
     if (!wasStored) return;
 
     // The other processes must be woken to notice this, but deleting a cell sends no wake-up.
-    // Storing a mark that has already ended does send one, and the next claim deletes that mark.
+    // Storing a due record does, so this stores a dummy. It has the format of a `oncePer` mark with
+    // no period left, because `MARK_GUARD` deletes such a record as soon as it is claimed.
     await callLimiter.extend('`resume` of a hold');
     await callLimiter.use('change', action, (storage, now, deadline) => {
       const times = { dueAt: now, visibleAt: now };
@@ -130,7 +135,8 @@ export class TopicHolds implements CommitHook {
         "`holds: 'topic'` holds back only this process, as this backend lacks the extended format.",
       );
     }
-    // On PostgreSQL, a claim reports no cell until the table has its extension.
+    // On PostgreSQL, a claim reports no cell until the table has the optional columns and indexes
+    // of the contract's `Extension`. `extend` waits until they have been added.
     await this.callLimiter.extend("`holds: 'topic'`");
     for (const [topic, until] of ends) {
       await this.write(topic, until, deadline);

@@ -1,5 +1,6 @@
 // Makes the events of a scenario happen.
 import { checkCall } from '../checks/calls.mjs';
+import { ENDED_SCHEDULE } from '../scenario/messages.mjs';
 
 /** Starts an event. It does not wait for the answer to a call, so calls overlap as they do in an app. */
 export async function perform(simulation, event) {
@@ -8,6 +9,7 @@ export async function perform(simulation, event) {
   if (event.kind === 'slowTopic') return faults.slowDown(event.topic, event.lasts);
 
   const process = fleet.pick(event.process);
+  if (event.kind === 'storeAgain') return process && storeAgain(simulation, process, event);
   const canTake = ({ topic }) => event.kind !== 'notify' || fleet.topics[topic].steps;
   const stored = (await database.messages()).filter(canTake);
   const record = stored[event.pick % stored.length];
@@ -16,6 +18,33 @@ export async function perform(simulation, event) {
   if (event.kind === 'fault') return faults.plan(process, event);
   if (event.kind === 'lock') return faults.lock(record, event.lasts);
   return makeCall(simulation, process, { ...event, id: event.id ?? record?.id });
+}
+
+const CANDIDATES = {
+  any: () => true,
+  running: ({ runs }) => runs.some(({ endedAt }) => endedAt === Infinity),
+  oncePer: ({ options }) => options.oncePer !== undefined,
+};
+
+/** Stores the id of an earlier message again, since random ids seldom meet at the telling moment. */
+function storeAgain(simulation, process, event) {
+  const { model, fleet, faults, scheduler } = simulation;
+  const candidates = [...model.messages.values()].filter(
+    (message) => message.call && CANDIDATES[event.among](message),
+  );
+  if (candidates.length === 0) return;
+  const { options: earlier } = candidates[event.pick % candidates.length];
+  const { id, topic } = earlier;
+  const payload = { ...event.payload, ...(fleet.topics[topic].steps && { plan: [] }) };
+  const options = event.way === 'endedSchedule' ? { id, topic, ...ENDED_SCHEDULE } : earlier;
+  const store = { kind: 'store', process: event.process + 1, messages: [{ payload, options }] };
+  if (event.way !== 'removeFirst') return makeCall(simulation, process, store);
+
+  if (event.isRemoveSlow) {
+    faults.plan(process, { fault: 'slowAnswer', method: 'remove', skip: 0, count: 1 });
+  }
+  makeCall(simulation, process, { kind: 'remove', id });
+  scheduler.outside(50, () => perform(simulation, store));
 }
 
 function makeCall(simulation, process, event) {

@@ -120,10 +120,12 @@ export class ProgressCheck {
           (other.standing > 0 && other.attempts === 0),
       )
       .sort((a, b) => (a.standing % ASIDE) - (b.standing % ASIDE) || (a.place < b.place ? -1 : 1));
-    if (line[0] !== record || (concurrency > 1 && line.some(isDead))) return true;
+    if (concurrency > 1 && line.some(isDead)) return true;
 
     const end = line.findIndex(({ visibleAt }) => visibleAt > now);
     const ready = end < 0 ? line : line.slice(0, end);
+    const mayStart = fleet.topics[record.topic].size ? 1 : concurrency;
+    if (!ready.slice(0, mayStart).includes(record)) return true;
     // A batch that has failed waits until all its messages are due again.
     const isBatchRetry = fleet.topics[record.topic].size && end > 0 && line[end].standing === 0;
     return Boolean(isBatchRetry) || this.#waitsForBatch(ready);

@@ -2,6 +2,8 @@ import { KEYS } from './world.mjs';
 
 export const DAY = 86_400_000;
 
+export const ENDED_SCHEDULE = { every: '1h', start: '2026-01-01T00:00Z', end: '2026-01-02T00:00Z' };
+
 /** The first is closed until 00:01, and the second from 00:01 to 00:02. */
 const WINDOWS = [
   { from: '00:01', to: '23:00' },
@@ -43,10 +45,29 @@ export function drawFlood(random, world, name) {
   const hasKey = world.uses.keys && !topic.options.steps && random.chance(0.5);
   const options = { topic: topic.name, ...(hasKey && { key: random.oneOf(...KEYS) }) };
   const takes = random.oneOf(0, 300, 2_500);
-  return random.list(random.oneOf(6, 15, 45), (index) => ({
-    payload: { name: `${name}-${index}`, takes, script: [] },
-    options: { ...options, id: `${name}-${index}` },
-  }));
+  const count = random.oneOf(6, 6, 15, 45);
+  // The messages of a small flood share batches and keys, so their mishaps affect each other.
+  const hasMishaps = count === 6 && random.chance(0.6);
+  return random.list(count, (index) => {
+    const script = hasMishaps ? drawScript(random, world.uses) : [];
+    const retry = hasMishaps && random.chance(0.3) ? { retry: { attempts: 2 } } : {};
+    return {
+      payload: { name: `${name}-${index}`, takes, script },
+      options: { ...options, ...retry, id: `${name}-${index}` },
+    };
+  });
+}
+
+/** Draws how the id of an earlier message is stored again. `pick` chooses that message. */
+export function drawRepeat(random, { uses }, name) {
+  const ways = ['replace', 'replace', 'removeFirst'];
+  if (uses.schedules) ways.push('endedSchedule');
+  return {
+    payload: { name, takes: drawDuration(random), script: [] },
+    among: random.oneOf('running', 'running', 'any', uses.times ? 'oncePer' : 'any'),
+    way: random.oneOf(...ways),
+    isRemoveSlow: uses.faults && random.chance(0.5),
+  };
 }
 
 function drawDuration(random) {
@@ -80,7 +101,7 @@ function drawPlan(random, world, name, depth) {
 
 function drawSchedule(random) {
   const hasEnded = random.chance(0.4);
-  if (hasEnded) return { every: '1h', start: '2026-01-01T00:00Z', end: '2026-01-02T00:00Z' };
+  if (hasEnded) return ENDED_SCHEDULE;
   // An occurrence that expires does not count towards `limit`, so only `end` is sure to end it.
   return {
     every: random.oneOf(4_000, 9_000),

@@ -1,6 +1,6 @@
 import { CALL_FAULTS } from '../machine/faults.mjs';
 import { seeded } from '../random.mjs';
-import { drawFlood, drawMessage } from './messages.mjs';
+import { drawFlood, drawMessage, drawRepeat } from './messages.mjs';
 import { drawChange, drawWorld, KEYS } from './world.mjs';
 
 const FAULTY_METHODS = [
@@ -36,6 +36,7 @@ export function drawScenario(seed) {
 /** A kind that is listed more often is drawn more often. */
 function kindsOfEvents(uses) {
   const kinds = [...Array(8).fill('store'), 'storeMany', 'storeMany', 'remove', 'removeStored'];
+  kinds.push('storeAgain', 'storeAgain');
   if (uses.floods) kinds.push('flood', 'flood');
   if (uses.steps) kinds.push('notify');
   if (uses.holds) kinds.push('resume');
@@ -65,6 +66,10 @@ const DETAILS = {
     messages: random.list(random.between(2, 5), (n) => drawMessage(random, world, `${name}-${n}`)),
   }),
   flood: (random, world, name) => ({ messages: drawFlood(random, world, name) }),
+  storeAgain: (random, world, name) => ({
+    ...drawPick(random),
+    ...drawRepeat(random, world, name),
+  }),
   remove: (random, world) => ({ id: `${drawTopicName(random, world)}:${random.between(0, 2)}` }),
   removeStored: drawPick,
   removeMany(random, world) {
