@@ -64,8 +64,10 @@ export function progressToResume(record: MessageRecord, now: number): MovedProgr
     ...withTerms(record, { ...record.terms, paused: undefined }),
   };
   if (!isBeingPaused(record, now)) return { ...progress, visibleAt: unpausedTimeOf(record) };
+  // A record with no attempt has replaced the claimed one, and has a planned start of its own.
+  if (record.attempts === 0) return { ...progress, visibleAt: firstVisibleAt(record) };
   // The claim counted an attempt but runs no handler, so that attempt is not used up.
-  return { ...progress, visibleAt: now, attempts: Math.max(0, record.attempts - 1) };
+  return { ...progress, visibleAt: now, attempts: record.attempts - 1 };
 }
 
 /**

@@ -61,8 +61,9 @@ export function beginningWithTerms(
     // The saved time belonged to the replaced version. A resume uses the later of the saved time
     // and the record's own planned start, so 0 makes it use the planned start.
     terms.paused = { ...old.paused, visibleAt: 0 };
-    // A paused declared schedule keeps its `visibleAt`, and is put off when it is claimed.
-    if (!isDeclared(asked)) visibleAt = PAUSED_UNTIL;
+    // A paused declared schedule keeps its `visibleAt`, and is put off when it is claimed. So does
+    // the successor of a running message, because a resume cannot move a record that is leased.
+    if (!isDeclared(asked) && stateOf(existing!, now) !== 'running') visibleAt = PAUSED_UNTIL;
   }
   const beginning = { ...begins, dueAt, visibleAt, terms: withoutUndefined(terms) };
   return { ...beginning, format: formatFor({ ...asked, ...beginning }) };

@@ -1,6 +1,6 @@
-import { at, handler, HOUR, MINUTE, offsets } from '../../support/app.js';
+import { at, handler, HELD, HOUR, MINUTE, offsets } from '../../support/app.js';
 import { backends } from '../../support/backends.js';
-import { bootFleet, gates, idsOf } from '../support.js';
+import { bootFleet, crash, gates, idsOf } from '../support.js';
 
 const [A, DECLARED] = [{ id: 'a' }, { id: 'pitstop:schedule:default' }];
 
@@ -65,6 +65,21 @@ for (const backend of backends) {
       await pitstop.resume(A);
       await pass();
       expect([started.length, context('a').attempt]).toEqual([2, 2]);
+    });
+
+    it('is resumed if it was replaced as it ran, though its process then crashes', async () => {
+      const app = await start(gates().handle, { lockTime: '1m' });
+      await app.store(['a']);
+      await app.pass();
+      await app.pitstop.pause(A);
+      await app.store(['a']);
+      await app.pitstop.resume(A);
+      crash(app);
+
+      const calls = gates();
+      await app.join([handler('default', calls.handle)]);
+      await app.tester.advance('2m', HELD);
+      expect(calls.started).toEqual(['a']);
     });
 
     it('does not lose a resume that comes while a claim is putting the message off', async () => {

@@ -3,6 +3,8 @@ import { ANY_TROUBLE } from '../model.mjs';
 const WRITES = ['put', 'remove', 'mark', 'swap', 'amend', 'settle', 'move', 'removeMany', 'revive'];
 /** A system counts as idle when nothing has happened for this long. */
 const SETTLES_IN = 4_000;
+/** Soon after a deploy, each process wakes the keys that went to sleep under other options. */
+const APPLIES_OPTIONS_IN = 20_000;
 /** A blocked key is checked once a minute at most, which takes a claim and a settlement. */
 const KEY_CHECK = { every: 60_000, writes: 3 };
 /** The requests that a process may make for each piece of work, and for each second. */
@@ -77,6 +79,7 @@ export class CostCheck {
     return (
       this.#state !== before ||
       !fleet.isSteady ||
+      now - this.simulation.deployedAt < APPLIES_OPTIONS_IN ||
       fleet.processes.some(({ upSince }) => upSince >= since) ||
       model.calls.some(({ answeredAt }) => answeredAt >= since) ||
       model.runs.some(({ endedAt }) => endedAt >= since) ||

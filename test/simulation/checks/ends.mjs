@@ -1,6 +1,6 @@
 // What must hold once every message has had the time to end.
 import { ANY_TROUBLE } from '../model.mjs';
-import { earliestDueOf, isConfirmed, lifeOf, mayBeRemoved, wasMoved } from './rules.mjs';
+import { earliestDueOf, isConfirmed, lifeOf, mayBeRemoved, rivalsOf, wasMoved } from './rules.mjs';
 
 /** `stillStored` are the records that are due only in a day or more. */
 export function checkEnds(simulation, stillStored) {
@@ -27,6 +27,9 @@ function mayHaveExpired(simulation, message) {
 function checkNotLost(simulation, message) {
   if (hasSucceeded(simulation, message) || message.hasDied) return;
   if (mayHaveExpired(simulation, message) || mayBeRemoved(simulation.model, message)) return;
+  // An edit of a schedule inherits the count of occurrences, which may have reached the limit.
+  const isSchedule = ({ options }) => options.every !== undefined;
+  if (isSchedule(message) && rivalsOf(simulation.model, message).some(isSchedule)) return;
   simulation.fail('nothing is lost', `${message.name} never ended.`);
 }
 
