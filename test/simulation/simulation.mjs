@@ -124,7 +124,11 @@ export class Simulation {
   // What the options of a topic have been in any deploy.
 
   hasAllowedOverlap(topic) {
-    return this.#perKeyOptionsOf(topic).some(({ concurrency }) => concurrency > 1);
+    return this.highestKeyConcurrencyOf(topic) > 1;
+  }
+
+  highestKeyConcurrencyOf(topic) {
+    return Math.max(...this.#perKeyOptionsOf(topic).map(({ concurrency }) => concurrency));
   }
 
   alwaysHoldsDead(topic) {

@@ -3,8 +3,6 @@ import { ANY_TROUBLE } from '../model.mjs';
 const WRITES = ['put', 'remove', 'mark', 'swap', 'amend', 'settle', 'move', 'removeMany', 'revive'];
 /** A system counts as idle when nothing has happened for this long. */
 const SETTLES_IN = 4_000;
-/** Soon after a deploy, each process wakes the keys that went to sleep under other options. */
-const APPLIES_OPTIONS_IN = 20_000;
 /** A blocked key is checked once a minute at most, which takes a claim and a settlement. */
 const KEY_CHECK = { every: 60_000, writes: 3 };
 /** The requests that a process may make for each piece of work, and for each second. */
@@ -79,7 +77,6 @@ export class CostCheck {
     return (
       this.#state !== before ||
       !fleet.isSteady ||
-      now - this.simulation.deployedAt < APPLIES_OPTIONS_IN ||
       fleet.processes.some(({ upSince }) => upSince >= since) ||
       model.calls.some(({ answeredAt }) => answeredAt >= since) ||
       model.runs.some(({ endedAt }) => endedAt >= since) ||
@@ -88,11 +85,13 @@ export class CostCheck {
   }
 
   #allowedIdleWrites() {
-    const { model, fleet, world, now } = this.simulation;
+    const { model, world, now } = this.simulation;
     const keys = new Map();
     for (const { options } of model.messages.values()) {
       if (options.key === undefined) continue;
-      keys.set(`${options.topic} ${options.key}`, fleet.topics[options.topic].perKey.concurrency);
+      // The turns of an earlier deploy stay until their next check.
+      const turns = this.simulation.highestKeyConcurrencyOf(options.topic);
+      keys.set(`${options.topic} ${options.key}`, turns);
     }
     const checks = 1 + (now - this.#idleSince) / KEY_CHECK.every;
     const keyWrites = [...keys.values()].reduce((sum, runs) => sum + runs * KEY_CHECK.writes, 0);
