@@ -58,6 +58,10 @@ export interface Terms {
   forced?: { dueAt: number; attempt: number; waits?: number };
   /** The link from a child to its parent. A dead child no longer has it. */
   parent?: Parent;
+  /**
+   * The error of a child whose death is being reported to its parent, until it is written as dead.
+   */
+  death?: string;
 }
 
 /**

@@ -15,6 +15,7 @@ import type { Requests } from '../../requests/requests.js';
 import { Format, isKeyed } from '../../storage/formats.js';
 import { endOf, entriesOf } from '../../storage/journal.js';
 import { mapInParallel } from '../../storage/parallel.js';
+import type { MessageRecord } from '../../storage/record.js';
 import type { Settlement } from '../../storage/storage.js';
 import { committedEndOf, type ChildReporter, type ChildEnd } from './child-reporter.js';
 import { DROP, parentOf } from './orphan-guard.js';
@@ -62,8 +63,9 @@ export class ChildEndings implements OutcomeRule, CommitHook {
 
   after(ending: Ending): Promise<void> | undefined {
     if (isCommittedChild(ending)) return this.reportCommitted(ending);
-    if (!leavesChildren(ending)) return undefined;
     const { record } = ending.delivery;
+    if (parentOf(record) && isDeath(ending)) return this.unlink(record);
+    if (!leavesChildren(ending)) return undefined;
     return this.removals.runEffects([{ topic: record.topic, childrenOf: record.version }]);
   }
 
@@ -103,16 +105,33 @@ export class ChildEndings implements OutcomeRule, CommitHook {
     const toReport = stillLeased.filter(
       ({ delivery, outcome }) => outcome !== DROP || delivery.record.summary?.hasEnded,
     );
+    // A death is noted on the child before the parent hears of it. If this process then crashes,
+    // `OrphanGuard` makes the child dead, where it would otherwise run again and might succeed.
+    await mapInParallel(stillLeased.filter(isDeath), (ending) => {
+      const { record } = ending.delivery;
+      const terms = { ...record.terms, death: this.toChildEnd(ending).error ?? '' };
+      return storage.mark([record], { from: 0, to: NEVER, set: { terms } }, deadline);
+    });
     await this.reporter.report(
       toReport.map((ending) => this.toChildEnd(ending)),
       { deadline },
     );
-    // Delete a dead child's link to its parent. Otherwise a later retry would drop it as an orphan.
-    const dead = stillLeased.filter(({ settlement }) => settlement.progress);
-    await mapInParallel(dead, ({ delivery: { record } }) => {
-      const terms = withoutUndefined({ ...record.terms, parent: undefined }) ?? null;
-      return storage.mark([record], { from: 0, to: NEVER, set: { terms } }, deadline);
-    });
+  }
+
+  /**
+   * Makes an ordinary message of a dead child, so that it can be retried when its parent is gone.
+   */
+  private async unlink(record: MessageRecord): Promise<void> {
+    const { requests } = this;
+    const terms =
+      withoutUndefined({ ...record.terms, parent: undefined, death: undefined }) ?? null;
+    try {
+      await requests.send((storage, deadline) =>
+        storage.mark([record], { from: 0, to: NEVER, set: { terms } }, deadline),
+      );
+    } catch (error) {
+      requests.storageHealth.emitError('unlink a dead child from its parent', error);
+    }
   }
 
   private toChildEnd({ delivery: { record }, outcome }: Ending): ChildEnd {
@@ -136,6 +155,10 @@ export class ChildEndings implements OutcomeRule, CommitHook {
       return {};
     }
   }
+}
+
+function isDeath({ settlement: { progress } }: Ending): boolean {
+  return progress !== null && progress.visibleAt >= NEVER;
 }
 
 function isCommittedChild({ delivery, outcome }: Ending): boolean {

@@ -43,10 +43,18 @@ export class OrphanGuard implements StartGuard {
       const ancestors = await this.readAncestors(children.map(({ record }) => record));
       const isAwaited = awaitedBy(ancestors);
       for (const child of children) {
-        // A child whose transaction has committed must not run again. `ChildEndings` reports its
-        // end when it is dropped.
-        const hasEnded = child.record.summary?.hasEnded;
-        if (hasEnded || !isAwaited(child.record)) this.outcomes.set(child, DROP);
+        const { record } = child;
+        const { death } = termsOf(record);
+        if (death === undefined) {
+          // A child whose transaction has committed must not run again. `ChildEndings` reports its
+          // end when it is dropped.
+          if (record.summary?.hasEnded || !isAwaited(record)) this.outcomes.set(child, DROP);
+        } else if (record.attempts > 1) {
+          // The process crashed before it wrote the child as dead. The parent may have acted on
+          // that death, so the child must not run again. On a first attempt, `retryDead` has
+          // revived it.
+          this.outcomes.set(child, { kind: 'dead', error: new Error(death) });
+        }
       }
     } catch (error) {
       storageHealth.emitError("read a child's parent", error);
@@ -84,9 +92,8 @@ function awaitedBy(ancestors: Map<string, MessageRecord | null>) {
       const wait = `${link.version}:${link.name}`;
       if (!endsByWait.has(wait)) endsByWait.set(wait, endedChildrenOf(parent, link.name));
       const end = endsByWait.get(wait)!.get(link.index);
-      // A child that reported its death, but crashed before it was marked dead, is not an orphan.
-      // Dropping it would lose a dead message. It is treated like any message after a crash: its
-      // handler runs again if it has an attempt left, and otherwise it is marked dead.
+      // A child of 0.2.0 that reported its death, but crashed before it was written as dead, has no
+      // `terms.death`. It is not an orphan, as dropping it would lose a dead message.
       if (end && end.outcome !== 'dead') return false;
       link = parentOf(parent);
     }

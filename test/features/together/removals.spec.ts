@@ -1,8 +1,8 @@
 // The effects of a removal on keys, on children and on handlers that are running.
 import { UnrecoverableError } from '../../../src/index.js';
-import { handler, holding, outcomes } from '../../support/app.js';
+import { handler, HELD, holding, outcomes } from '../../support/app.js';
 import { backends } from '../../support/backends.js';
-import { bootFleet, delayAnswer, idsOf, stepsHandler } from '../support.js';
+import { bootFleet, crash, delayAnswer, idsOf, stepsHandler } from '../support.js';
 
 const ENDED = { every: '1h', start: '2026-01-01T00:00Z', end: '2026-01-02T00:00Z' };
 const LATER = { topic: 'leaf', message: {}, in: '1h' };
@@ -30,6 +30,37 @@ for (const backend of backends) {
       expect(outcomes(await pass())).toEqual(['dead']);
       await store(['a'], ENDED);
       expect(idsOf(await pass())).toEqual(['b']);
+    });
+
+    it('leave a child dead, and do not run it again, if its process crashes after it reports its death', async () => {
+      const heard = [];
+      const flow = async ({ children }) => {
+        heard.push(...(await children('all', [{ topic: 'leaf', message: {} }])));
+      };
+      let calls = 0;
+      const dieOnce = () => {
+        calls++;
+        if (calls === 1) throw new UnrecoverableError('It gave up.');
+      };
+      const providers = () => [stepsHandler(flow), handler('leaf', dieOnce)];
+      const app = await bootFleet(backend, providers);
+      const isReport = ([{ entries }]) => entries[0]?.kind === 'child';
+      const report = delayAnswer(app.storage, 'amend', isReport);
+      await app.pitstop.store({}, { topic: 'flow' });
+      await report.applied;
+      app.storage.settle = () => Promise.reject(new Error('The process is gone.'));
+      crash(app);
+      report.release();
+      await app.close();
+      delete app.storage.settle;
+
+      const { pitstop } = await app.join(providers());
+      await app.tester.advance('20m', HELD);
+      expect([calls, heard]).toMatchObject([1, [{ outcome: 'dead' }]]);
+      expect((await pitstop.list()).items).toMatchObject([{ topic: 'leaf', state: 'dead' }]);
+      await pitstop.retryDead({ topic: 'leaf' });
+      await app.tester.advance(0, HELD);
+      expect([calls, (await pitstop.list()).items]).toEqual([2, []]);
     });
 
     it('delete the descendants of a parent that an ended schedule replaces', async () => {

@@ -1,5 +1,5 @@
 // What must hold once every message has had the time to end.
-import { ANY_TROUBLE } from '../model.mjs';
+import { STORAGE_TROUBLE } from '../model.mjs';
 import { earliestDueOf, isConfirmed, lifeOf, mayBeRemoved, rivalsOf, wasMoved } from './rules.mjs';
 
 /** `stillStored` are the records that are due only in a day or more. */
@@ -37,7 +37,8 @@ function checkWhatParentHeard(simulation, child) {
   const { model, fleet } = simulation;
   const { outcome, result } = child.heard;
   const isBatch = Boolean(fleet.topics[child.options.topic].size);
-  const mayBeCutShort = mayBeRemoved(model, child) || model.wasTroubled(ANY_TROUBLE, child.addedAt);
+  const mayBeCutShort =
+    mayBeRemoved(model, child) || model.wasTroubled(STORAGE_TROUBLE, child.addedAt);
   const hasRightResult = result === (isBatch ? undefined : child.name);
   const isTrue = {
     // A child that is removed between its commit and its report takes its result with it.
