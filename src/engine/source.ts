@@ -10,7 +10,8 @@ import type { Route } from './route.js';
  * feature adds behaviour by wrapping the topic's source in a source of its own.
  *
  * For each claim, the engine calls `blockedUntil`, `quota` and `accept`. For each job that the
- * source emits, it calls `tryStart` and `ended`. For each delivery, it finally calls `released`.
+ * source emits, it calls `tryStart` unless the job is given back first, and `ended` if the job
+ * started. For each delivery, it finally calls `released`.
  *
  * The claim loop never waits for a source. While a source has a request under way, claims leave out
  * its topic and go on with the others.

@@ -204,7 +204,8 @@ export class Producer {
 
   /**
    * Turns the storage's answer into the caller's result, or into an error, which is returned and
-   * not thrown. On success it also notifies the engine and emits the `stored` event.
+   * not thrown. Unless the schedule has ended, a success emits `stored`, and wakes the engine if a
+   * record was written.
    */
   private finishStore(
     { record }: Write,

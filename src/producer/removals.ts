@@ -24,10 +24,10 @@ export interface RemovalScope {
 }
 
 /**
- * Runs the effects of removals and replaces: it aborts the handlers of deleted messages, and calls
- * each `RemovalListener`. There are two exceptions: `discard` runs no effects, and a removal in a
- * session calls the listeners but aborts no handler. Each call runs only its own effects, so no
- * caller waits for those of another.
+ * Runs the effects of removals and replaces: it calls each `RemovalListener`, and aborts the
+ * handlers of the ids that it is given. After a removal by filter, in a session or with an error,
+ * it has no ids, and the next check of the leases aborts those handlers. `discard` runs no effects.
+ * Each call runs only its own effects, so no caller waits for those of another.
  */
 export class Removals {
   constructor(

@@ -76,8 +76,8 @@ export interface StoredMessage<T = Record<string, unknown>> {
   /** The planned time. Retries do not change it. */
   dueAt: Date;
   /**
-   * When the message is next tried: at `dueAt`, or later because of a retry, `jitter` or `window`.
-   * It is `null` while the message is running, dead or itself paused.
+   * When the message is next tried: usually at `dueAt`, or later because of a retry, `jitter` or
+   * `window`. It is `null` while the message is running, dead or itself paused.
    */
   nextAttemptAt: Date | null;
   attempts: number;
@@ -155,7 +155,8 @@ export interface StoredSchedule {
   missed: MissedPolicy;
   /**
    * The latest move by `reschedule` or `runNow`. One run at `to` replaces the occurrences up to and
-   * including `from`.
+   * including `from`. A run that `runNow` adds has a `from` before the planned occurrence, and so
+   * replaces none.
    */
   moved?: { from: Date; to: Date };
   /** Occurrences that were delivered ahead of their time, before the schedule was edited. */

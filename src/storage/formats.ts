@@ -124,6 +124,7 @@ export function formatFor(record: MessageRecord): number {
     schedule?.rrule ?? retry?.delays ?? (schedule?.cron && countsFromMonthEnd(schedule.cron));
   // 0.1.0 may share the store, and it fails to boot if the id of a schedule that it declares has
   // any format but `plain`. So a declared schedule that only has terms, such as a pause, stays
-  // `plain`, and 0.1.0 ignores those terms. One that needs `extended` is stored under another id.
+  // `plain`, and 0.1.0 ignores those terms. One that needs `extended` is stored under the id
+  // `pitstop:extended-schedule:<topic>`, to which producer/declare.ts moves it.
   return usesNewerOption || summary || (terms && !isDeclared(record)) ? extended : plain;
 }

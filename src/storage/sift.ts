@@ -11,8 +11,8 @@ const MAX_ONE_BY_ONE = 24;
 /**
  * Writes a batch that failed as a whole in ever smaller parts, until each record that causes a
  * failure is alone. `write` returns the fault that stopped a part, or `undefined` if the part was
- * written. It throws if no single record can be the cause. Returns the fault of each record that
- * could not be written.
+ * written. `write` throws if no single record can be the cause. Returns the fault of each record
+ * that could not be written.
  */
 export async function sift<T, Fault>(
   items: readonly T[],

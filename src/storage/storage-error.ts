@@ -3,8 +3,8 @@ import { PitstopError } from '../core/errors.js';
 import { toFailure } from '../core/failure.js';
 
 /**
- * Converts anything that a backend threw to a `PitstopError` that contains no password. `action`
- * completes the sentence "Could not ...".
+ * Converts anything that a backend threw to a `PitstopError` that contains no password. An error
+ * that is one already passes unchanged. `action` completes the sentence "Could not ...".
  */
 export function storageError(thrown: unknown, action: string): PitstopError {
   if (thrown instanceof PitstopError) return thrown;

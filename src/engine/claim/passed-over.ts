@@ -15,8 +15,8 @@ const BACKOFF = {
 const DELAY_PER_RECORD = 50;
 const REMEMBER_FOR = 60_000;
 /**
- * The most records to remember, since each claim lists them all. With more than this, the problem
- * is not one of single records, and it counts against the process's health.
+ * The most records to remember, since each claim lists all those that are being skipped. With more
+ * than this, the problem is not one of single records, and it counts against the process's health.
  */
 const MAX_RECORDS = 5_000;
 const OVERFLOW_ACTION = `lease ${MAX_RECORDS} due messages`;

@@ -237,7 +237,8 @@ export class Settler {
     // given up, and the lease left to expire, once it has failed for the request timeout (unless a
     // lock is the cause) or parked outcomes have stopped the topic. Any other outcome, such as an
     // ack, finishes the message, and giving it up could run the message twice. Its write is
-    // therefore retried, and its lease renewed, until it succeeds or Pitstop closes.
+    // therefore retried until it succeeds or Pitstop closes. Its lease is renewed meanwhile, unless
+    // an outage lets that run out.
     const isDeliveredAgain = ['retry', 'snooze', 'giveBack', 'putOff', 'set'].includes(
       ending.outcome.kind,
     );

@@ -32,7 +32,7 @@ const CLAIM = 'claim due messages';
  * round of the leasing loop.
  */
 export class Waker {
-  /** Whether a request is in flight. The waker makes only one at a time. */
+  /** Whether a claim or a refresh is in flight. There is only one at a time. */
   isRequesting = false;
   /** How many of the waker's requests have ended, whether they succeeded or failed. */
   requestsEnded = 0;

@@ -71,8 +71,8 @@ export class KeyedSource extends SourceWrapper {
   /** Whether most records of the latest claim were turns. */
   private isMostlyTurns = false;
   /**
-   * `count` is the number of keys that, at the last claim, had a backlog older than every due
-   * message with no key. `quota` ignores the count after `until`.
+   * `count` is the number of turns that, in the last claim that had any such, had a backlog older
+   * than every due message with no key. `quota` ignores the count after `until`.
    */
   private earlierTurns = { count: 0, until: 0 };
 
@@ -91,7 +91,8 @@ export class KeyedSource extends SourceWrapper {
     let { ahead } = offer;
     if (this.isMostlyTurns) ahead = Math.min(ahead, MOST_TURNS_AHEAD);
     // While some keys have an older backlog, keyless messages that are claimed ahead would overtake
-    // it. Twice the number of those keys leaves room for each of their turns and one other message.
+    // it. The turns themselves must still be claimed ahead, or they would wait for a free slot. So
+    // the limit is twice their number: one record for each turn, and as many again.
     const { count, until } = this.earlierTurns;
     if (until > offer.dueBy) ahead = Math.min(ahead, 2 * count);
     return super.quota({ ...offer, ahead });
@@ -301,7 +302,7 @@ export class KeyedSource extends SourceWrapper {
   }
 }
 
-/** Returns whether more messages of the key are ready than the first job of this turn runs. */
+/** Returns whether the turn may have more to run after its first job, with no sleep in between. */
 function hasMoreToRun({ turn, messages, next }: TurnPlan, now: number): boolean {
   return next.at === now || (messages.length > 1 && !turn.pipeline.route.batch);
 }

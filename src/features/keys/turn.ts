@@ -13,7 +13,8 @@ const LOCKED_WAIT = { least: 250, most: 2_000 };
 
 /**
  * Returns when a turn tries again after one of its messages could not be written, probably because
- * a transaction has locked it. The wait is as long as the turn has been blocked so far.
+ * a transaction has locked it. The wait is as long as the turn has been blocked so far, within
+ * `LOCKED_WAIT`.
  */
 export function afterLock({ record }: Delivery, now: number): number {
   const blockedFor = now - (record.firstTriedAt ?? now);

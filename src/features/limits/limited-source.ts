@@ -60,8 +60,8 @@ export class LimitedSource extends SourceWrapper {
   /** The first delivery of each job that has been emitted, but not yet started or given back. */
   private readonly waiting = new Set<Delivery>();
   /**
-   * The most permits that an offer has needed since the last tick, including those of the running
-   * and waiting jobs.
+   * The most permits that an offer has needed since the last tick at which no claim was expected,
+   * including those of the running and waiting jobs.
    */
   private demand = 0;
   /** A claim is expected or under way until this time, so `demand` must not be reset before it. */

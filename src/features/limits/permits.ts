@@ -110,8 +110,8 @@ export class Permits {
 
   /**
    * Returns whether the grant must be written again, because a third of its time has passed, it
-   * has more spare slots than `wanted`, or nothing is wanted and there are starts to return or
-   * report.
+   * has more spare slots than `wanted`, or nothing is wanted and either no job is running or there
+   * are starts to return or report.
    */
   needsUpdate(wanted: number): boolean {
     const { limits, lockTime } = this.options;

@@ -43,7 +43,8 @@ export class TopicHoldSource extends SourceWrapper {
   /**
    * During a hold, this postpones the topic until the hold's end. An offer before then means that a
    * wake-up has come, perhaps from a `resume` in another process. So this reads the hold's cell
-   * again, at once or after `CONFIRM_EVERY`, to see whether the hold still exists.
+   * again, to see whether the hold still exists. If the cell was read within `CONFIRM_EVERY`, or is
+   * not written yet, it first asks for a later offer.
    */
   override quota(offer: Offer) {
     const hold = this.holds.activeFor(this.topic.name);

@@ -19,9 +19,10 @@ export function parentOf(record: Pick<MessageRecord, 'terms'>): Parent | undefin
 }
 
 /**
- * Lets a child run only while its parent waits for it, and the same is true of each ancestor. The
- * removal of a parent deletes its descendants, except the dead ones, which it keeps on purpose. A
- * crash or a race can leave live ones behind too, and this guard drops those.
+ * Lets a child run only if the version of its parent that stored it still exists, alive or dead,
+ * and has no end recorded for it. The same must be true of each ancestor. The removal of a parent
+ * deletes its descendants, except the dead ones, which it keeps on purpose. A crash or a race can
+ * leave live ones behind too, and this guard drops those.
  */
 export class OrphanGuard implements StartGuard {
   private readonly outcomes = new WeakMap<Delivery, Outcome>();

@@ -31,8 +31,9 @@ export type RequestSuspend = (pending: PendingWait) => Promise<void>;
 
 /**
  * Tracks one call of a handler with steps, and decides when it is over: when no step is in flight,
- * and the handler has returned, thrown or reached a wait. Any step or wait that the handler is then
- * awaiting never settles, so no more of its code runs, not even a `catch` or a `finally`.
+ * and the handler has returned, thrown, reached a wait or made a mistake that no retry can fix. Any
+ * step or wait that the handler is then awaiting never settles, so the code after it does not run,
+ * not even a `catch` or a `finally`.
  */
 export class StepExecution {
   readonly journal: LeasedJournal;
@@ -74,7 +75,8 @@ export class StepExecution {
 
   /**
    * Calls the handler, and rejects if the call fails. Resolves to the time at which the message
-   * wakes if it was suspended, and to `undefined` if the handler finished.
+   * wakes if it was suspended, and to `undefined` if the handler finished, or if the engine has
+   * stopped waiting for it.
    */
   async run(call: () => Promise<unknown>): Promise<number | undefined> {
     try {

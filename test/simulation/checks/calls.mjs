@@ -26,8 +26,11 @@ function checkPromptness(simulation, call) {
   if (call.kind !== 'remove' && !call.messages) return;
   const ids = call.messages?.map(({ options }) => options.id) ?? [call.id];
   const locked = model.troublesIn(['lock'], call.calledAt).map(({ id }) => id);
-  const isRelated = (id) =>
-    locked.includes(id) || simulation.fleet.topics[id.split(':')[0]]?.steps === true;
+  const topicOf = (id) =>
+    call.messages?.find(({ options }) => options.id === id).options.topic ??
+    [...model.messages.values()].find((message) => message.id === id)?.options.topic ??
+    id.split(':')[0];
+  const isRelated = (id) => locked.includes(id) || simulation.fleet.topics[topicOf(id)]?.steps;
   if (ids.some(isRelated)) return;
   simulation.fail('prompt calls', `${call.kind} of ${ids} waited for something unrelated.`);
 }
