@@ -155,8 +155,7 @@ export interface StoredSchedule {
   missed: MissedPolicy;
   /**
    * The latest move by `reschedule` or `runNow`. One run at `to` replaces the occurrences up to and
-   * including `from`. A run that `runNow` adds has a `from` before the planned occurrence, and so
-   * replaces none.
+   * including `from`. After `runNow`, `to` is the planned occurrence that follows the added run.
    */
   moved?: { from: Date; to: Date };
   /** Occurrences that were delivered ahead of their time, before the schedule was edited. */
