@@ -25,6 +25,7 @@ let stored = 0;
 let calls = 0;
 let stopping = false;
 let behind = false;
+let isLimitedBehind = false;
 process.on('message', () => (stopping = true));
 process.send({ type: 'ready' });
 
@@ -51,7 +52,7 @@ async function produce() {
     for (let count = 0; count < perTick && !behind; count++) {
       begin(`${name}:${drawn++}`, drawStory(random));
     }
-    const limited = tick % TICKS_PER_LIMITED === 0 && !behind;
+    const limited = tick % TICKS_PER_LIMITED === 0 && !behind && !isLimitedBehind;
     for (const story of limited ? limitedStories(random) : []) begin(`${name}:${drawn++}`, story);
     if (tick % TICKS_PER_FLOW === 0 && !behind) {
       track(tellFlow(pitstop, `${name}:flow-${tick}`, random, unsure));
@@ -64,10 +65,18 @@ async function produce() {
 /** Stores are cheaper than deliveries, and would leave a small machine no time for those. */
 async function watchLateness() {
   while (!stopping || stored < share) {
-    const page = await pitstop.list({ topic: 'quick', limit: 1 }).catch(unsure);
-    if (page) behind = Date.now() - (page.items[0]?.nextAttemptAt ?? Infinity) > MAX_LATENESS;
+    behind = (await isLate('quick')) ?? behind;
+    // Each start under a limit takes several requests, so on a slow database that topic falls
+    // behind by itself.
+    isLimitedBehind = (await isLate('limited')) ?? isLimitedBehind;
     await sleep(500);
   }
+}
+
+/** Gives nothing if the database did not answer. */
+async function isLate(topic) {
+  const page = await pitstop.list({ topic, limit: 1 }).catch(unsure);
+  return page && Date.now() - (page.items[0]?.nextAttemptAt ?? Infinity) > MAX_LATENESS;
 }
 
 function begin(id, story) {
