@@ -30,10 +30,11 @@ for (const backend of backends) {
       const { store, tester, pitstop, runtime } = await start(work, {}, options);
       await store(ids(5, 'keyed'), K);
       tester.skip('1s');
-      await store(ids(100, 'plain'));
+      await store(ids(200, 'plain'));
       await pitstop.start();
-      const order = idsOf(await tester.advance('2s', HELD));
-      expect(order.slice(0, 14).filter((id) => id.startsWith('keyed'))).toEqual(ids(5, 'keyed'));
+      // A few plain messages start whenever the key's turn is being written.
+      const order = idsOf(await tester.advance('6s', HELD));
+      expect(order.filter((id) => id.startsWith('keyed'))).toEqual(ids(5, 'keyed'));
     });
 
     it('keep their order when a batch whose process crashed has a message on its last attempt', async () => {
