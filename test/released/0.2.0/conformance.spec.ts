@@ -3,9 +3,9 @@ import { backends } from '../../support/backends.js';
 import { old } from './versions.js';
 
 /** Each case has a store of its own and mostly waits for its server, so several can run at once. */
-const CASES_AT_ONCE = 6;
+const CASES_AT_ONCE = 4;
 
-async function failuresOf(cases) {
+async function failuresOf(cases, atOnce) {
   const waiting = [...cases];
   const failures = [];
   async function runWaitingCases() {
@@ -14,7 +14,7 @@ async function failuresOf(cases) {
       await run().catch((error) => failures.push(`${name}: ${error}`));
     }
   }
-  await Promise.all(Array.from({ length: CASES_AT_ONCE }, runWaitingCases));
+  await Promise.all(Array.from({ length: atOnce }, runWaitingCases));
   return failures;
 }
 
@@ -25,7 +25,11 @@ for (const backend of backends) {
       async () => {
         const cases = old.storageConformance(backend.create);
         expect(cases.length).toBeGreaterThan(100);
-        expect(await failuresOf(cases)).toEqual([]);
+        // A case of races opens many connections, so several at once would pass the server's limit.
+        const races = cases.filter(({ name }) => name.startsWith('races'));
+        const others = cases.filter((each) => !races.includes(each));
+        expect(await failuresOf(others, CASES_AT_ONCE)).toEqual([]);
+        expect(await failuresOf(races, 1)).toEqual([]);
       },
       180_000,
     );

@@ -2,7 +2,6 @@
 // and that statement.
 import { jest } from '@jest/globals';
 import { Messages } from '../../../src/storage/mongo/messages.js';
-import { times } from '../../support/app.js';
 import { describeIf, servers } from '../../support/servers.js';
 import { bootOnMongo } from './support.js';
 
@@ -50,7 +49,9 @@ describeIf(servers.mongod && servers.shape !== 'sharded')('stores of existing id
   it('get a statement each if they are due soon, as one may be delivered before it is read again', async () => {
     const { store, statements } = await start();
     await store(1, '5s');
-    expect(statements().map(({ upsert }) => upsert)).toEqual(times(3, () => true));
+    // On a busy server, Pitstop may also send a write that only waits for a majority.
+    const upserted = statements().flatMap(({ upsert, q }) => (upsert ? q._id : []));
+    expect(new Set(upserted)).toEqual(new Set(ids));
   });
 
   it('are all written if one is removed, and another replaced, after they were read', async () => {
