@@ -11,7 +11,7 @@ import type { Beginning, Claim, Edit, Put, PutPlan, Quota } from './storage.js';
 export type { Existing };
 
 /** The bytes of payloads that one claim may lease: as much as MongoDB puts in one response. */
-const CLAIM_BYTES = 16 * 2 ** 20;
+export const CLAIM_BYTES = 16 * 2 ** 20;
 
 /**
  * Decides what a put must write. `existing` is the record that is stored under its id, if any.

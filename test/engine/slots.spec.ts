@@ -106,6 +106,27 @@ describe('claiming', () => {
     expect(seen[0]).toBeLessThan(5);
   });
 
+  it('claims no more ahead than a slow database can lease in an eighth of a lease', async () => {
+    const storage = new MemoryStorage();
+    const { pitstop, tester } = await bootFake({
+      storage,
+      options: { concurrency: 4, lockTime: '8s' },
+      providers: [handler('default', () => null)],
+    });
+    const sizes = [];
+    const claim = storage.claim.bind(storage);
+    storage.claim = async (request) => {
+      const records = await claim(request);
+      sizes.push(records.length);
+      tester.skip(10 * records.length);
+      return records;
+    };
+    await backlog(pitstop, 2000);
+    expect(await tester.advance('1m')).toHaveLength(2000);
+    // The database leases 100 records in a second, and the four slots come on top of those.
+    expect(Math.max(...sizes)).toBe(104);
+  });
+
   it('never claims a retry ahead', async () => {
     const storage = new MemoryStorage();
     const claim = jest.spyOn(storage, 'claim');

@@ -21,6 +21,14 @@ const MAX_BYTES = 16 * 2 ** 20;
  * grow only as fast as handlers prove to be quick.
  */
 const CREDIT_PER_RUN = 4;
+/**
+ * The share of a lease that its claim may be expected to take. The writes that end the lease take
+ * about as long as the claim, and all of them must fit in it. This limit matters only if `lockTime`
+ * is a few seconds and the database is overloaded.
+ */
+const CLAIM_SHARE_OF_LEASE = 1 / 8;
+/** The share of the estimated pace of claims that is kept after a slower claim. */
+const PACE_DECAY = 0.7;
 
 /**
  * Decides how many messages to claim beyond the free slots, for handlers that finish faster than
@@ -29,6 +37,8 @@ const CREDIT_PER_RUN = 4;
 export class ClaimAhead {
   private credit = 0;
   private claimTime = 0;
+  /** How many records a millisecond the recent claims have leased. */
+  private pace = 0;
 
   constructor(private readonly runner: Runner) {}
 
@@ -50,8 +60,10 @@ export class ClaimAhead {
     this.credit = Math.max(0, this.credit - count);
   }
 
-  noteClaimTime(took: number): void {
+  noteClaim(count: number, took: number): void {
     this.claimTime = smooth(this.claimTime, took);
+    // A small claim is slow for its size, so one such claim lowers the estimate only a little.
+    if (count > 0) this.pace = Math.max(count / Math.max(1, took), this.pace * PACE_DECAY);
   }
 
   /** Drops the credit when a backlog ends, because the handlers of the next one may be slower. */
@@ -72,9 +84,10 @@ export class ClaimAhead {
       const fitsQueue = ownTime / queue.averageDuration - queue.waiting.length;
       const fitsSlots = time / quick.length / queue.averageDuration;
       const fitsHeap = MAX_BYTES / quick.length / queue.averageSize - queue.waiting.length;
+      const fitsLease = (this.pace * queue.route!.lockTime * CLAIM_SHARE_OF_LEASE) / quick.length;
       quota.ahead = Math.max(
         0,
-        Math.floor(Math.min(creditPerQueue, fitsQueue, fitsSlots, fitsHeap)),
+        Math.floor(Math.min(creditPerQueue, fitsQueue, fitsSlots, fitsHeap, fitsLease)),
       );
       total += quota.ahead;
     }

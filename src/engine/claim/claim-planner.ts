@@ -119,7 +119,7 @@ export class ClaimPlanner {
 
   /** Records that a claim of these quotas has leased `count` records in `took` milliseconds. */
   claimed(quotas: readonly Quota[], count: number, took: number): void {
-    this.ahead.noteClaimTime(took);
+    this.ahead.noteClaim(count, took);
     // A slower claim means a busier database, so it is worth waiting longer to save a request.
     this.coalesceTime = suggestsMore(count, quotas) ? Math.min(MAX_COALESCE_TIME, 2 * took) : 0;
     this.coalesceUntil = undefined;

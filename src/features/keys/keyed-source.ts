@@ -32,6 +32,7 @@
 import { show } from '../../core/message/show.js';
 import type { Delivery, Job } from '../../engine/delivery.js';
 import type { Outcome } from '../../engine/outcome.js';
+import { CLAIM_BYTES } from '../../storage/rules.js';
 import type { Claimed, Emit, Offer, Source, TopicControls } from '../../engine/source.js';
 import type { Requests } from '../../requests/requests.js';
 import { Format, isArrival, isTurn, priorityOf } from '../../storage/formats.js';
@@ -47,8 +48,6 @@ import { leaseInOrder } from './standing.js';
 import { afterLock, type NextRead, outcomeOfTurn, Turn } from './turn.js';
 import { LeasedTurns } from './leased-turns.js';
 
-/** How many bytes of payloads may be leased under all the turns of one claim together. */
-const CLAIM_BYTES = 16 * 2 ** 20;
 /**
  * The limit on claiming ahead while claims lease mostly turns. Each turn costs two writes, its
  * claim and its settlement, so it is cheaper to claim fewer turns and lease several messages under
@@ -260,11 +259,7 @@ export class KeyedSource extends SourceWrapper {
    * only an arrival would store them, and none may come.
    */
   private async addMissingTurns(keys: string[], now: number): Promise<void> {
-    const { name, route } = this.topic;
-    const wanted = keys.flatMap((key) =>
-      Array.from({ length: route.perKey.concurrency }, (_, index) => ({ key, index, at: now })),
-    );
-    await storeTurns(this.send, name, wanted, now, { onlyNew: true });
+    await this.storeAllTurns(keys, now, { onlyNew: true });
   }
 
   /**
@@ -273,17 +268,25 @@ export class KeyedSource extends SourceWrapper {
    * may have been deleted, because this turn had taken all the messages of the key.
    */
   private restoreTurns(key: string): void {
-    const { name, route } = this.topic;
-    const { concurrency } = route.perKey;
-    if (concurrency === 1) return;
-    const now = this.requests.clock.now();
-    const wanted = Array.from({ length: concurrency }, (_, index) => ({ key, index, at: now }));
+    if (this.topic.route.perKey.concurrency === 1) return;
     this.topic.track(
-      storeTurns(this.send, name, wanted, now).then(
+      this.storeAllTurns([key], this.requests.clock.now(), { onlyNew: false }).then(
         () => this.topic.wake(),
         (error) => this.requests.storageHealth.emitError('free a key', error),
       ),
     );
+  }
+
+  /** Stores every turn of each key as due now. A turn that the database refuses is reported. */
+  private async storeAllTurns(keys: string[], now: number, options: { onlyNew: boolean }) {
+    const { name, route } = this.topic;
+    const wanted = keys.flatMap((key) =>
+      Array.from({ length: route.perKey.concurrency }, (_, index) => ({ key, index, at: now })),
+    );
+    const { failures } = await storeTurns(this.send, name, wanted, now, options);
+    for (const error of failures.values()) {
+      this.requests.storageHealth.emitError("store a key's turn", error);
+    }
   }
 
   /**
