@@ -94,6 +94,7 @@ export {
 export type {
   Amendment,
   Beginning,
+  BriefRecord,
   Claim,
   Deadline,
   Death,

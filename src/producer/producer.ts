@@ -14,7 +14,7 @@ import { tiesFreedBy, type WriteResult } from './end-schedule.js';
 import type { Lines } from './lines.js';
 import type { Removals } from './removals.js';
 import { queueInSession, writeInSession } from './session-writer.js';
-import { newerFormat, StoreManyError, topicConflict } from './store-errors.js';
+import { newerFormat, StoreManyError, topicConflict, undosPending } from './store-errors.js';
 import {
   MESSAGE_KEYS,
   toRequest,
@@ -218,6 +218,8 @@ export class Producer {
         return storageError(written.error, 'store the message');
       case 'topicConflict':
         return topicConflict(id, written.topic, topic);
+      case 'undoing':
+        return undosPending(id);
       case 'newerFormat':
         return newerFormat(id, written.format);
       // The storage wants the record to begin at another time. The writers resend such a write

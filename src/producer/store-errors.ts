@@ -41,6 +41,14 @@ export function newerFormat(id: string, format: number): PitstopError {
   );
 }
 
+export function undosPending(id: string): PitstopError {
+  return new PitstopError(
+    'PITSTOP_UNDOING',
+    `Message ${show(id)} is undoing its steps, and a replace would leave that half done. Store ` +
+      'it again when it has ended, or call `remove` first to give up the undos.',
+  );
+}
+
 export function topicConflict(id: string, stored: string, given: string): PitstopError {
   return new PitstopValidationError(
     `The id ${show(id)} is stored under topic ${show(stored)}, so it cannot be stored under ` +

@@ -1,17 +1,18 @@
 import type { Deadline } from '../core/deadline.js';
 import { isUnfinished, UnfinishedBatch } from '../core/unfinished-batch.js';
 import { extensionOf, isExtensible, type Amendment, type Extension } from './extension.js';
-import { FORMATS } from './formats.js';
+import { FORMATS, withoutExtendedJournal } from './formats.js';
 import type { HistoryStorage } from './history.js';
 import { mapInParallel } from './parallel.js';
-import type { MessageRecord } from './record.js';
+import type { BriefRecord, MessageRecord } from './record.js';
 import type { Beginning, PitstopStorage, Put, PutResult, Transactions } from './storage.js';
 
-/** The result of a put, with the three meanings of the contract's `refuse` told apart. */
+/** The result of a put, with the four meanings of the contract's `refuse` told apart. */
 export type PutAnswer =
   | Exclude<PutResult, { action: 'refuse' }>
   /** The record must be put again, changed so that it begins as `instead` says. */
   | { action: 'beginElsewhere'; instead: Beginning }
+  | { action: 'undoing' }
   | { action: 'topicConflict'; topic: string }
   | { action: 'newerFormat'; format: number };
 
@@ -20,12 +21,12 @@ export type PutAnswer =
  * have been written and then overwritten. In both cases `stored` is the record as it was read
  * afterwards.
  */
-export type AmendAnswer =
-  { status: 'applied' } | { status: 'conflict' | 'unknown'; stored: MessageRecord | null };
+export type AmendAnswer<Stored = MessageRecord> =
+  { status: 'applied' } | { status: 'conflict' | 'unknown'; stored: Stored | null };
 
 type Contract = Required<PitstopStorage>;
 
-const APPLIED: AmendAnswer = { status: 'applied' };
+const APPLIED: AmendAnswer<never> = { status: 'applied' };
 
 /**
  * The only way from Pitstop's own code to a backend. The public contract is frozen, because users
@@ -34,7 +35,10 @@ const APPLIED: AmendAnswer = { status: 'applied' };
  */
 export class StorageAdapter {
   readonly supports: Readonly<
-    Record<'extension' | 'claimsExcept' | 'keepsMarks' | 'watch' | 'repair', boolean>
+    Record<
+      'extension' | 'claimsExcept' | 'keepsMarks' | 'extendedJournals' | 'watch' | 'repair',
+      boolean
+    >
   >;
 
   constructor(readonly backend: PitstopStorage) {
@@ -42,6 +46,7 @@ export class StorageAdapter {
       extension: isExtensible(backend),
       claimsExcept: backend.claimsExcept === true,
       keepsMarks: backend.keepsMarks === true,
+      extendedJournals: backend.knowsExtendedJournals === true,
       watch: backend.watch !== undefined,
       repair: backend.repair !== undefined,
     };
@@ -81,25 +86,25 @@ export class StorageAdapter {
     }
   }
 
-  async amend(
+  amend(
     amendments: readonly Amendment[],
     session?: unknown,
     deadline?: Deadline,
   ): Promise<AmendAnswer[]> {
-    const applied = await this.extension.amend(amendments, session, deadline);
-    const answers: AmendAnswer[] = amendments.map(() => APPLIED);
-    const doubtful = [...amendments.entries()].filter(([index]) => !applied[index]);
-    const reread = async ([index, amendment]: [number, Amendment]) => {
-      answers[index] = toAmendAnswer(amendment, await this.get(amendment.id, deadline, session));
-    };
-    // A session allows only one request at a time.
-    if (session) {
-      for (const entry of doubtful) await reread(entry);
-    } else {
-      await mapInParallel(doubtful, reread);
-    }
-    return answers;
+    return this.amendAndRead(amendments, session, deadline, this.get);
   }
+
+  /** Like `amend`, for a caller that needs neither the payload nor the journal after a conflict. */
+  amendBriefly(
+    amendments: readonly Amendment[],
+    session?: unknown,
+    deadline?: Deadline,
+  ): Promise<AmendAnswer<BriefRecord>[]> {
+    return this.amendAndRead(amendments, session, deadline, this.getBrief);
+  }
+
+  readonly getBrief: Contract['getBrief'] = (...args) =>
+    this.backend.getBrief ? this.backend.getBrief(...args) : this.backend.get(...args);
 
   // The results of the other methods are unambiguous, so these only forward the call.
   // `PitstopStorage` and `Extension` document them.
@@ -129,6 +134,28 @@ export class StorageAdapter {
   readonly swap: Contract['swap'] = (...args) => this.extension.swap(...args);
   readonly deaths: Contract['deaths'] = (...args) => this.extension.deaths(...args);
 
+  private async amendAndRead<Stored extends BriefRecord>(
+    amendments: readonly Amendment[],
+    session: unknown,
+    deadline: Deadline | undefined,
+    read: (id: string, deadline?: Deadline, session?: unknown) => Promise<Stored | null>,
+  ): Promise<AmendAnswer<Stored>[]> {
+    const sent = this.supports.extendedJournals ? amendments : amendments.map(inOlderFormat);
+    const applied = await this.extension.amend(sent, session, deadline);
+    const answers: AmendAnswer<Stored>[] = amendments.map(() => APPLIED);
+    const doubtful = [...amendments.entries()].filter(([index]) => !applied[index]);
+    const reread = async ([index, amendment]: [number, Amendment]) => {
+      answers[index] = toAmendAnswer(amendment, await read(amendment.id, deadline, session));
+    };
+    // A session allows only one request at a time.
+    if (session) {
+      for (const entry of doubtful) await reread(entry);
+    } else {
+      await mapInParallel(doubtful, reread);
+    }
+    return answers;
+  }
+
   private get extension(): Extension {
     this.requireExtension('A stored record');
     return this.backend as Extension;
@@ -139,18 +166,25 @@ export function toPutAnswer(result: PutResult): PutAnswer {
   if (result.action !== 'refuse') return result;
   const { instead, topic, format } = result;
   if (instead) return { action: 'beginElsewhere', instead };
+  if (result.isUndoing) return { action: 'undoing' };
   if (FORMATS.includes(format)) return { action: 'topicConflict', topic };
   return { action: 'newerFormat', format };
+}
+
+/** A backend that does not know the formats of extended journals would never claim them. */
+function inOlderFormat(amendment: Amendment): Amendment {
+  const { set } = amendment;
+  return { ...amendment, set: { ...set, format: withoutExtendedJournal(set.format) } };
 }
 
 /**
  * Works out from the stored record whether an amendment was written, after the backend returned
  * `false` for it.
  */
-function toAmendAnswer(
+function toAmendAnswer<Stored extends BriefRecord>(
   { version, seen, set }: Amendment,
-  stored: MessageRecord | null,
-): AmendAnswer {
+  stored: Stored | null,
+): AmendAnswer<Stored> {
   if (stored?.version !== version || !set.summary) return { status: 'unknown', stored };
   const revision = stored.summary?.revision;
   if (revision === set.summary.revision) return APPLIED;

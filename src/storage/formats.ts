@@ -41,6 +41,16 @@ export const Format = {
    * with `swap`, as a `cell` is.
    */
   worker: 11,
+  /**
+   * A message whose journal 0.2.0 would misread, and so repeat or continue its steps. It has a
+   * recorded failure, a pending try, a cancel or a begun undo, or a part of its journal is stored
+   * outside the record. It is claimed like an `extended` message.
+   */
+  extendedJournal: 12,
+  /** Like `extendedJournal`, with the priority `'high'`. */
+  extendedJournalHigh: 13,
+  /** Like `extendedJournal`, with the priority `'low'`. */
+  extendedJournalLow: 14,
 } as const;
 
 /** The only format that a backend without `Extension` knows. */
@@ -50,22 +60,54 @@ export const EXTENDED_FORMAT = Format.extended;
 type Formats = readonly number[];
 
 const { plain, extended, high, low, arrived, lined, turn, cell, mark } = Format;
+const { extendedJournal, extendedJournalHigh, extendedJournalLow } = Format;
+
+/** Each format of a message with steps, and the format that it takes with an extended journal. */
+export const WITH_EXTENDED_JOURNAL: ReadonlyMap<number, number> = new Map([
+  [extended, extendedJournal],
+  [high, extendedJournalHigh],
+  [low, extendedJournalLow],
+]);
+/** The formats of messages with an extended journal. */
+export const EXTENDED_JOURNAL_FORMATS: Formats = [...WITH_EXTENDED_JOURNAL.values()];
+/** The formats of messages with the priority `'high'`. */
+export const HIGH_FORMATS: Formats = [high, extendedJournalHigh];
+/** The formats of messages with the priority `'low'`. */
+export const LOW_FORMATS: Formats = [low, extendedJournalLow];
+const NORMAL_FORMATS: Formats = [plain, extended, extendedJournal];
 
 /** All the formats that this release knows. */
 export const FORMATS: Formats = Object.values(Format);
 /** The formats of messages. Queries and bulk operations see only these. */
-export const MESSAGE_FORMATS: Formats = [plain, extended, high, low, arrived, lined];
+export const MESSAGE_FORMATS: Formats = [
+  plain,
+  extended,
+  high,
+  low,
+  arrived,
+  lined,
+  ...EXTENDED_JOURNAL_FORMATS,
+];
 /** The formats of messages with a key. */
 export const KEYED_FORMATS: Formats = [arrived, lined];
 /** The formats that `nextDue` looks at, and whose writes cause wake-ups. */
-export const DUE_FORMATS: Formats = [plain, extended, high, low, arrived, turn, mark];
+export const DUE_FORMATS: Formats = [
+  plain,
+  extended,
+  high,
+  low,
+  arrived,
+  turn,
+  mark,
+  ...EXTENDED_JOURNAL_FORMATS,
+];
 /** The formats that a claim reports to `Claim.met`, and does not lease. */
 export const MET_FORMATS: Formats = [arrived, cell];
 
 /** Returns the formats that a claim leases, by priority: `high` first, and `low` last. */
 export function claimedFormats(claim: { turnEnd?: number }): Record<Priority, Formats> {
-  const normal = claim.turnEnd === undefined ? [plain, extended] : [plain, extended, turn, mark];
-  return { high: [high], normal, low: [low] };
+  const normal = claim.turnEnd === undefined ? NORMAL_FORMATS : [...NORMAL_FORMATS, turn, mark];
+  return { high: HIGH_FORMATS, normal, low: LOW_FORMATS };
 }
 
 type HasFormat = { format: number };
@@ -95,8 +137,19 @@ export function isMark({ format }: HasFormat): boolean {
 }
 
 export function priorityOf(format: number): Priority {
-  if (format === high) return 'high';
-  return format === low ? 'low' : 'normal';
+  if (HIGH_FORMATS.includes(format)) return 'high';
+  return LOW_FORMATS.includes(format) ? 'low' : 'normal';
+}
+
+/** Returns the format that a message with steps takes if its journal is extended. */
+export function withExtendedJournal(format: number): number {
+  return WITH_EXTENDED_JOURNAL.get(format) ?? format;
+}
+
+/** The reverse of `withExtendedJournal`. It returns any other format unchanged. */
+export function withoutExtendedJournal(format: number): number {
+  const pair = [...WITH_EXTENDED_JOURNAL].find(([, newer]) => newer === format);
+  return pair ? pair[0] : format;
 }
 
 /** Returns the formats of the messages that a filter can match. */
@@ -115,7 +168,7 @@ export function spansFormats({ key, ids, recurring, only }: Filter): boolean {
 
 /**
  * Returns the format that `record` needs for its present fields. This only chooses between `plain`
- * and `extended`: a key or a priority decides the format by itself.
+ * and `extended`: a key, a priority or an extended journal decides the format by itself.
  */
 export function formatFor(record: MessageRecord): number {
   const { format, schedule, retry, terms, summary } = record;

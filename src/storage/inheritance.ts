@@ -15,6 +15,7 @@ import { isTime } from '../core/schedule/schedule.js';
 import { firstVisibleAt, PAUSED_UNTIL } from '../core/terms/start.js';
 import { termsOf, withoutUndefined } from '../core/terms/terms.js';
 import { Format, formatFor } from './formats.js';
+import { hasBeenSuspended } from './journal.js';
 import { stateOf, type Existing, type MessageRecord } from './record.js';
 import type { Beginning } from './storage.js';
 
@@ -76,7 +77,7 @@ function isUnstarted(existing: Existing, now: number): boolean {
     attempts === 0 &&
     !isTime(firstTriedAt) &&
     // A message with steps has no attempts while it waits, though it has started.
-    summary?.waiting === undefined &&
+    !hasBeenSuspended(summary) &&
     stateOf(existing, now) !== 'dead'
   );
 }

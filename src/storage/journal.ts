@@ -6,7 +6,21 @@
  * in which the fields of a payload are stored, so a backend must keep its types as it does for a
  * payload.
  */
-export type Entry = StepEntry | WaitEntry | WakeEntry | NoticeEntry | ChildEntry | CutEntry;
+export type Entry =
+  | StepEntry
+  | WaitEntry
+  | WakeEntry
+  | NoticeEntry
+  | ChildEntry
+  | CutEntry
+  | BeginEntry
+  | TryEntry
+  | FailureEntry
+  | ForgetEntry
+  | DeathEntry
+  | CancelEntry
+  | UndoingEntry
+  | UndoEntry;
 
 /** The step with this name has finished, and returned `value`. */
 export type StepEntry = { kind: 'step'; name: string; at: number; value?: unknown };
@@ -43,8 +57,71 @@ export type ChildEntry = {
   overflowed?: boolean;
 };
 
-/** `runNow` has ended the wait with this name early. */
+/** `runNow` has ended the wait with this name early, or the retry delay of the step of this name. */
 export type CutEntry = { kind: 'cut'; name: string; at: number };
+
+/**
+ * A try of the step with this name, which has an `undo`, is about to run. If no later entry says
+ * how that try ended, its process crashed, and its effect is unknown.
+ */
+export type BeginEntry = { kind: 'begin'; name: string; at: number };
+
+// After an `undoing` entry, the next four kinds are about the undo of the step that they name.
+
+/** A try of the step with this name has failed or snoozed, and the next is due at `retryAt`. */
+export type TryEntry = {
+  kind: 'try';
+  name: string;
+  at: number;
+  attempt: number;
+  retryAt: number;
+  /** The start of the error's message. It is left out if the previous try had the same. */
+  error?: string;
+  /** Whether the step threw a `SnoozeError`, so that the next try has the same `attempt`. */
+  isSnooze?: boolean;
+  timedOut?: boolean;
+};
+
+/** The step with this name has failed. `value` is its error, as a `RecordedError`. */
+export type FailureEntry = {
+  kind: 'failure';
+  name: string;
+  at: number;
+  attempt: number;
+  value?: unknown;
+  /** Whether only `retryDead` can make Pitstop forget this failure. */
+  isFinal?: boolean;
+  timedOut?: boolean;
+  /**
+   * A failure is recorded only when the handler goes on, so results that came after it may stand
+   * before it in the journal. This is the name of the first of those steps or waits.
+   */
+  before?: string;
+};
+
+/** The failure and the tries of the step with this name no longer count, so it runs again. */
+export type ForgetEntry = { kind: 'forget'; name: string; at: number };
+
+/** The message is about to die of the final failure of the step with this name. */
+export type DeathEntry = { kind: 'death'; name: string; at: number };
+
+/** `cancel` was called. Its `name` is empty, but 0.2.0 requires one of every entry. */
+export type CancelEntry = { kind: 'cancel'; name: ''; at: number };
+
+/**
+ * The undos have begun, and no step runs from here on. If the message was about to die, `value` is
+ * the cause as a `RecordedError`, and `stack` is its stack.
+ */
+export type UndoingEntry = {
+  kind: 'undoing';
+  name: '';
+  at: number;
+  value?: unknown;
+  stack?: string;
+};
+
+/** The undo of the step with this name has finished. */
+export type UndoEntry = { kind: 'undo'; name: string; at: number };
 
 /**
  * The few facts about a journal that a writer needs, so that it need not read the journal. It is
@@ -53,7 +130,7 @@ export type CutEntry = { kind: 'cut'; name: string; at: number };
 export interface Summary {
   /**
    * Unique text that changes with each write that other writers must not miss: a notice, the end of
-   * a child, or the start of a wait.
+   * a child, the start of a wait, or a cancel.
    */
   revision: string;
   /** The name of the wait at which the latest call of the handler stopped. */
@@ -65,6 +142,33 @@ export interface Summary {
    * it must still report to its parent.
    */
   hasEnded?: boolean;
+  /** When the next try of a step or an undo is due, if the latest call stopped to wait for that. */
+  retryAt?: number;
+  /** Whether the journal has a `begin` entry, so that some step has an `undo`. */
+  hasUndos?: boolean;
+  /** Whether the journal has a `cancel` entry. */
+  isCancelled?: boolean;
+  /** Whether the journal has an `undoing` entry. */
+  isUndoing?: boolean;
+  /** Set when a handler with undos has returned. The ack follows, so `cancel` is too late. */
+  hasReturned?: boolean;
+  tally?: ChildTally;
+}
+
+/** Which children of a wait have ended, so that each can report without reading the journal. */
+export interface ChildTally {
+  /**
+   * The `revision` of the summary with which this was written. 0.2.0 appends entries without
+   * updating the tally, so a tally with any other revision is out of date.
+   */
+  revision: string;
+  /** The name of the wait, and the number of its children. */
+  name: string;
+  count: number;
+  /** A hexadecimal number that has one bit set for the index of each child that has ended. */
+  ended: string;
+  /** The bytes of the message that count towards `maxMessageSize`. */
+  size: number;
 }
 
 /** The fields of a `MessageRecord` that this file reads. */
@@ -117,6 +221,21 @@ function indexOf(journal: readonly Entry[]): Index['entries'] {
 /** Returns whether a step has finished or a wait has begun. */
 export function hasAdvanced(record: Pick<Journaled, 'journal'>): boolean {
   return entriesOf(record, 'step').length + entriesOf(record, 'wait').length > 0;
+}
+
+/** Returns whether the message has ever ended a call to wait, and so has no first start ahead. */
+export function hasBeenSuspended(summary: Summary | undefined): boolean {
+  return summary?.waiting !== undefined || summary?.retryAt !== undefined || isEnding(summary);
+}
+
+/** Returns whether the message is cancelled or its undos have begun. No step of it may start. */
+export function isEnding(summary: Summary | undefined): boolean {
+  return Boolean(summary?.isCancelled ?? summary?.isUndoing);
+}
+
+/** Returns whether the message is ending, and it or its children may have steps to undo. */
+export function hasPendingUndos(summary: Summary | undefined): boolean {
+  return isEnding(summary) && Boolean(summary?.hasUndos ?? summary?.hasChildren);
 }
 
 /**

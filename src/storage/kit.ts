@@ -51,6 +51,7 @@ export type { Deadline } from '../core/deadline.js';
 // Records and their fields.
 export {
   Standing,
+  type BriefRecord,
   type MessageRecord,
   type MessageState,
   type Progress,

@@ -122,6 +122,9 @@ export interface MessageRecord extends Progress {
   report?: Payload;
 }
 
+/** A record without the fields that can be large, as `getBrief` returns it. */
+export type BriefRecord = Omit<MessageRecord, 'payload' | 'journal' | 'report'>;
+
 /** The fields of the already stored record that `planPut` needs. */
 export type Existing = Pick<
   MessageRecord,

@@ -5,6 +5,7 @@ import { afterEdit } from '../core/schedule/edit.js';
 import { isTime, sameSchedule } from '../core/schedule/schedule.js';
 import { claimedFormats, Format, formatFor, FORMATS } from './formats.js';
 import { beginningWithTerms, hasSameTerms, isWithinOncePer } from './inheritance.js';
+import { hasPendingUndos } from './journal.js';
 import { stateOf, tiesOf, type Existing } from './record.js';
 import type { Beginning, Claim, Edit, Put, PutPlan, Quota } from './storage.js';
 
@@ -43,13 +44,19 @@ export function planPut(put: Put, existing: Existing | undefined, now: number): 
     return withTies(existing, planWrite('replace', put, now, existing));
   }
 
+  if (hasPendingUndos(existing.summary)) {
+    return { action: 'refuse', topic, format: existing.format, isUndoing: true };
+  }
+
   // `'keep'` does not keep a one-off without steps that is already running. Its handler may have
   // read its data before this store, and its ack deletes the record, so the new request would be
   // lost. If `attempts` is 0, the lease belongs to an older version, and the stored version has not
   // started yet.
   const isRunningOneOff =
     state === 'running' && existing.attempts > 0 && !existing.schedule && !existing.summary;
-  if (put.ifExists === 'keep' && !isRunningOneOff) return { action: 'keep', dueAt: existing.dueAt };
+  // Nor does it keep a cancelled message, which a worker is about to delete.
+  const canKeep = !isRunningOneOff && !existing.summary?.isCancelled;
+  if (put.ifExists === 'keep' && canKeep) return { action: 'keep', dueAt: existing.dueAt };
   const hasSameSchedule =
     schedule && existing.schedule && sameSchedule(schedule, existing.schedule);
   if (hasSameSchedule && hasSameTerms(put.record, existing)) {

@@ -4,6 +4,7 @@ import type { Terms } from '../core/terms/terms.js';
 import type { Extension, Freed } from './extension.js';
 import type { HistoryStorage } from './history.js';
 import type {
+  BriefRecord,
   MessageRecord,
   MessageState,
   Priority,
@@ -169,6 +170,18 @@ export interface PitstopStorage extends Partial<Extension> {
    */
   get(id: string, deadline?: Deadline, session?: unknown): Promise<MessageRecord | null>;
   /**
+   * Like `get`, but reads neither the payload, nor `journal`, nor `report`. Pitstop uses it where
+   * many children each need a few facts about a large parent. Without it, Pitstop calls `get`.
+   */
+  getBrief?(id: string, deadline?: Deadline, session?: unknown): Promise<BriefRecord | null>;
+  /**
+   * Set this to `true` if every method treats `Format.extendedJournal`, `extendedJournalHigh` and
+   * `extendedJournalLow` as it treats `Format.extended`, `high` and `low`. This needs `Extension`.
+   * Without it, Pitstop never writes those formats. Every feature of steps still works, but nothing
+   * then stops a process of 0.2.0 from claiming a message whose journal it would misread.
+   */
+  readonly knowsExtendedJournals?: boolean;
+  /**
    * Returns up to `query.limit` messages that match the query, sorted by topic, `visibleAt` and id.
    * With an `idPrefix`, they are sorted by id alone.
    */
@@ -315,10 +328,10 @@ export type PutPlan =
   | { action: 'keep'; dueAt: number }
   /**
    * Write nothing. With `instead`, the record must start with other values, and Pitstop will put it
-   * again with those. Without it, the id is already stored under another `topic`, or in a `format`
-   * that this release does not know.
+   * again with those. With `isUndoing`, the stored message has undos pending. With neither, the id
+   * is already stored under another `topic`, or in a `format` that this release does not know.
    */
-  | { action: 'refuse'; topic: string; format: number; instead?: Beginning };
+  | { action: 'refuse'; topic: string; format: number; instead?: Beginning; isUndoing?: boolean };
 
 /** A request to lease the due records of several topics. */
 export interface Claim {

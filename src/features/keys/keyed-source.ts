@@ -32,11 +32,11 @@
 import { show } from '../../core/message/show.js';
 import type { Delivery, Job } from '../../engine/delivery.js';
 import type { Outcome } from '../../engine/outcome.js';
-import { CLAIM_BYTES } from '../../storage/rules.js';
 import type { Claimed, Emit, Offer, Source, TopicControls } from '../../engine/source.js';
 import type { Requests } from '../../requests/requests.js';
-import { Format, isArrival, isTurn, priorityOf } from '../../storage/formats.js';
+import { claimedFormats, isArrival, isTurn, priorityOf } from '../../storage/formats.js';
 import type { MessageRecord } from '../../storage/record.js';
+import { CLAIM_BYTES } from '../../storage/rules.js';
 import type { Met } from '../../storage/storage.js';
 import { SourceWrapper } from '../source-wrapper.js';
 import { Arrivals } from './arrivals.js';
@@ -295,7 +295,7 @@ export class KeyedSource extends SourceWrapper {
    */
   private async readPlainDueAt(plans: TurnPlan[], now: number): Promise<number> {
     if (!plans.some((plan) => hasMoreToRun(plan, now))) return Infinity;
-    const range = { topic: this.topic.name, formats: [Format.plain, Format.extended], limit: 1 };
+    const range = { topic: this.topic.name, formats: claimedFormats({}).normal, limit: 1 };
     const [earliest] = await this.send((storage, deadline) => storage.peek(range, deadline));
     return earliest && earliest.visibleAt <= now ? earliest.visibleAt : Infinity;
   }

@@ -19,6 +19,7 @@ import {
   withinBytes,
   withinQuota,
   type Amendment,
+  type BriefRecord,
   type Claim,
   type Death,
   type DeathQuery,
@@ -63,6 +64,7 @@ const NO_LEASE = { token: null, leaseEnd: null };
  */
 export class MemoryStorage implements PitstopStorage {
   readonly claimsExcept: boolean = true;
+  readonly knowsExtendedJournals: boolean = true;
   readonly keepsMarks: boolean = true;
   readonly history: HistoryStorage = new MemoryHistory();
   private readonly rows = new Rows();
@@ -224,6 +226,12 @@ export class MemoryStorage implements PitstopStorage {
   async get(id: string): Promise<MessageRecord | null> {
     const row = this.rows.get(id);
     return row ? toRecord(row) : null;
+  }
+
+  async getBrief(id: string): Promise<BriefRecord | null> {
+    const row = this.rows.get(id);
+    if (!row) return null;
+    return toRecord({ ...row, payload: new Uint8Array(), journal: undefined, report: undefined });
   }
 
   async list({ after, limit, ...filter }: ListQuery, now: number): Promise<MessageRecord[]> {

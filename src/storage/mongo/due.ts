@@ -1,6 +1,6 @@
 import type { mongo } from 'mongoose';
 import { sizeOf } from '../../core/message/bson.js';
-import { claimedFormats, Format, FORMAT, MET_FORMATS } from '../formats.js';
+import { claimedFormats, FORMAT, HIGH_FORMATS, LOW_FORMATS, MET_FORMATS } from '../formats.js';
 import { inChunks, mapInParallel } from '../parallel.js';
 import { exceptionsOf, prioritiesAfter, withinQuota } from '../rules.js';
 import type { Claim, Quota } from '../storage.js';
@@ -14,7 +14,7 @@ import { MAX_PIPELINES, type Messages } from './messages.js';
  */
 const ENOUGH_BYTES = 8 * 2 ** 20;
 /** The formats that most topics do not have, which are read only if a `Sample` shows a need. */
-const UNCOMMON_FORMATS = [Format.high, Format.low, ...MET_FORMATS];
+const UNCOMMON_FORMATS = [...HIGH_FORMATS, ...LOW_FORMATS, ...MET_FORMATS];
 /**
  * The most samples that a claim reads. If it gets fewer, they cover every due record in an uncommon
  * format, and so show exactly which index ranges are worth a scan.
@@ -98,8 +98,8 @@ export async function readDue(
     for (const record of met) claim.met?.(record);
 
     // If a response had no room for all records of high priority, no others may overtake them.
-    const leasesOnlyHigh = lacksSomeHigh && mayHave(samples, Format.high, quota);
-    const priorities = leasesOnlyHigh ? [[Format.high]] : prioritiesAfter(met, claim);
+    const leasesOnlyHigh = lacksSomeHigh && mayHave(samples, HIGH_FORMATS, quota);
+    const priorities = leasesOnlyHigh ? [HIGH_FORMATS] : prioritiesAfter(met, claim);
     const due = priorities.flatMap((formats) => inFormats(found, formats));
     return withinQuota(due, quota);
   });
@@ -116,11 +116,15 @@ async function readUncommon(
   samples: Sample[],
   roomForLow: (quota: Quota) => number,
 ): Promise<ReadResult[]> {
-  const scansOf = (format: number, limit: (quota: Quota) => number, ...more: Pipeline) =>
+  const scansOf = (
+    formats: readonly number[],
+    limit: (quota: Quota) => number,
+    ...more: Pipeline
+  ) =>
     quotas
-      .filter((quota) => limit(quota) > 0 && mayHave(samples, format, quota))
+      .filter((quota) => limit(quota) > 0 && mayHave(samples, formats, quota))
       .map((quota) => [
-        ...dueInOrder(claim, quota.topic, [format]),
+        ...dueInOrder(claim, quota.topic, formats),
         { $limit: limit(quota) },
         ...more,
       ]);
@@ -129,9 +133,9 @@ async function readUncommon(
   const pauses = [{ $match: { format: FORMAT, topic, visibleAt: PAUSE_MARKER.visibleAt } }];
   // These responses may be truncated too, so the small records that must not be missed come first.
   const pipelines = [
-    ...MET_FORMATS.flatMap((format) => scansOf(format, () => 1, { $project: MET_FIELDS })),
-    ...scansOf(Format.high, sizeOfQuota),
-    ...scansOf(Format.low, roomForLow),
+    ...MET_FORMATS.flatMap((format) => scansOf([format], () => 1, { $project: MET_FIELDS })),
+    ...scansOf(HIGH_FORMATS, sizeOfQuota),
+    ...scansOf(LOW_FORMATS, roomForLow),
   ];
   if (pipelines.length === 0) return [];
   const chunks = inChunks([pauses, ...pipelines], MAX_PIPELINES);
@@ -139,18 +143,18 @@ async function readUncommon(
 }
 
 /**
- * Whether a topic may have a due record of this format. If the samples reached their limit they are
+ * Whether a topic may have a due record of these formats. If the samples reached their limit they are
  * incomplete, and any topic may.
  */
-function mayHave(samples: Sample[], format: number, { topic }: Quota): boolean {
+function mayHave(samples: Sample[], formats: readonly number[], { topic }: Quota): boolean {
   if (samples.length >= MAX_SAMPLES) return true;
   return samples.some(
-    (sample) => toNumber(sample.format) === format && sample.sampledTopic === topic,
+    (sample) => formats.includes(toNumber(sample.format)) && sample.sampledTopic === topic,
   );
 }
 
 function isTruncatedAmongHigh({ documents, isTruncated }: ReadResult): boolean {
-  return isTruncated && toNumber(documents.at(-1)?.format) === Format.high;
+  return isTruncated && HIGH_FORMATS.includes(toNumber(documents.at(-1)?.format));
 }
 
 function dueInOrder(claim: Claim, topic: string, formats: readonly number[]): Pipeline {

@@ -113,7 +113,9 @@ export async function amend(
     const document = stored.get(id);
     if (document?.version !== version) return false;
     if (set.summary) return document.summary?.revision === set.summary.revision;
-    // If the record still has the token, it also had it during the write, so the write matched.
-    return seen === undefined && token !== null && document.token === token;
+    // Neither a token nor a revision is used twice. If the record still has those that the write
+    // required, it also had them during the write, so the write matched.
+    const hasSummary = seen === undefined || document.summary?.revision === seen?.revision;
+    return hasSummary && token !== null && document.token === token;
   });
 }

@@ -12,7 +12,7 @@ import type {
 } from '../extension.js';
 import { FORMAT, FORMATS } from '../formats.js';
 import type { HistoryStorage } from '../history.js';
-import type { MessageRecord } from '../record.js';
+import type { BriefRecord, MessageRecord } from '../record.js';
 import type {
   Claim,
   Filter,
@@ -53,6 +53,7 @@ import { watchChanges } from './watch.js';
 export class MongoStorage implements PitstopStorage {
   readonly transactions: Transactions = new MongoTransactions(() => this.opened.connection);
   readonly claimsExcept: boolean = true;
+  readonly knowsExtendedJournals: boolean = true;
   readonly keepsMarks: boolean = true;
   readonly history: HistoryStorage = new MongoHistory((deadline, session) =>
     this.messages(deadline, session),
@@ -182,6 +183,13 @@ export class MongoStorage implements PitstopStorage {
 
   async get(id: string, deadline?: Deadline, session?: unknown): Promise<MessageRecord | null> {
     const [document] = await (await this.messages(deadline, session)).find({ _id: id }, {});
+    return document && !isPauseMarker(document) ? toRecord(document) : null;
+  }
+
+  async getBrief(id: string, deadline?: Deadline, session?: unknown): Promise<BriefRecord | null> {
+    const messages = await this.messages(deadline, session);
+    const projection = { message: 0, journal: 0, report: 0 };
+    const [document] = await messages.find({ _id: id }, { projection });
     return document && !isPauseMarker(document) ? toRecord(document) : null;
   }
 

@@ -1,5 +1,13 @@
 import type { Taking } from '../extension.js';
-import { claimedFormats, Format, FORMAT, FORMATS, MET_FORMATS } from '../formats.js';
+import {
+  claimedFormats,
+  Format,
+  FORMAT,
+  FORMATS,
+  HIGH_FORMATS,
+  LOW_FORMATS,
+  MET_FORMATS,
+} from '../formats.js';
 import { Standing } from '../record.js';
 import { bytesPerTopic } from '../rules.js';
 import { claimable, inFormat, formatsTable, KNOWN_FORMAT, unchanged } from '../sql/conditions.js';
@@ -41,8 +49,8 @@ export function rowSize({ extended }: Tables): Sql {
  * of the quota.
  */
 const RANK = raw(`CASE
-  WHEN format = ${Format.high} THEN 0
-  WHEN format = ${Format.low} THEN 2
+  WHEN format IN (${HIGH_FORMATS.join(', ')}) THEN 0
+  WHEN format IN (${LOW_FORMATS.join(', ')}) THEN 2
   WHEN format IN (${MET_FORMATS.join(', ')}) THEN 3
   ELSE 1 END`);
 
@@ -76,7 +84,7 @@ export function claimStatement(tables: Tables, claim: Claim, onlyIds?: string[])
   const byRank = sql`PARTITION BY topic ORDER BY rank, visible_at, id`;
   // This is `prioritiesAfter`, in SQL.
   const waitsForArrival = raw(
-    `format = ${Format.low} AND bool_or(format = ${Format.arrived}) OVER whole_topic`,
+    `format IN (${LOW_FORMATS.join(', ')}) AND bool_or(format = ${Format.arrived}) OVER whole_topic`,
   );
   // All the other formats share one lateral subquery. Each subquery that is written out takes as
   // long to plan as a small claim takes to run.

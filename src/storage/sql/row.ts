@@ -110,6 +110,8 @@ export interface Columns {
   stored: Sql;
   /** The columns of a `Row`: the stored ones and the lease. */
   all: Sql;
+  /** `all`, without the payload and the other columns that can be large. */
+  brief: Sql;
   /** The columns of an `ExistingRow`. */
   existing: Sql;
 }
@@ -120,11 +122,13 @@ const EXISTING =
 function columnsWith(added: object, large?: object): Columns {
   const types = { ...STORED_TYPES, ...added, ...large };
   const names = Object.keys(types) as (keyof StoredRow)[];
+  const small = names.filter((name) => name !== 'payload' && !(name in JOURNAL_TYPES));
   return {
     types,
     names,
     stored: raw(names.join(', ')),
     all: raw([...names, 'token', 'lease_end'].join(', ')),
+    brief: raw([...small, 'token', 'lease_end'].join(', ')),
     existing: raw([EXISTING, ...Object.keys(added)].join(', ')),
   };
 }

@@ -12,7 +12,7 @@ import {
   type Range,
 } from '../extension.js';
 import { Format, formatsOf, spansFormats } from '../formats.js';
-import { unreadable, type MessageRecord } from '../record.js';
+import { unreadable, type BriefRecord, type MessageRecord } from '../record.js';
 import type {
   Filter,
   HistogramQuery,
@@ -65,6 +65,7 @@ type CountRow = Omit<TopicCount, 'paused'> & { paused: number };
  */
 export abstract class SqlStorage {
   readonly claimsExcept: boolean = true;
+  readonly knowsExtendedJournals: boolean = true;
   readonly keepsMarks: boolean = true;
   abstract now(deadline?: Deadline): Promise<number>;
   protected abstract readonly tables: Tables;
@@ -186,6 +187,15 @@ export abstract class SqlStorage {
       session,
     );
     return row ? toRecord(row) : null;
+  }
+
+  async getBrief(id: string, deadline?: Deadline, session?: unknown): Promise<BriefRecord | null> {
+    const [row] = await this.read<Omit<Row, 'payload'>>(
+      sql`SELECT ${this.tables.columns.brief} FROM ${this.tables.messages} WHERE id = ${id}`,
+      deadline,
+      session,
+    );
+    return row ? toRecord({ ...row, payload: null }) : null;
   }
 
   async list(query: ListQuery, now: number, deadline?: Deadline): Promise<MessageRecord[]> {
