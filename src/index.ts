@@ -27,7 +27,12 @@ export type {
   TopicStats,
 } from './producer/types.js';
 
-export type { FinishedStep, TimelineEntry, WaitDetails } from './producer/journal.types.js';
+export type {
+  FailedStep,
+  FinishedStep,
+  TimelineEntry,
+  WaitDetails,
+} from './producer/journal.types.js';
 export type { HistoryOptions, HistoryPage } from './features/history/read-history.js';
 export type { HistoryItem } from './features/history/rows.js';
 export type { WorkerOptions } from './features/workers/identity.js';
@@ -39,8 +44,10 @@ export type {
   Notice,
   StepContext,
   StepDetails,
+  StepOptions,
   WaitOptions,
 } from './handlers/step-context.js';
+export type { ErrorClass } from './core/error-classes.js';
 export type { MessageId } from './core/message/id.js';
 export { defineTopic, type Topic } from './core/message/topic.js';
 export type { Duration } from './core/schedule/duration.js';

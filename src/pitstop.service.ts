@@ -96,6 +96,15 @@ export class PitstopService {
     return this.runtime.producer.remove(id, options);
   }
 
+  /**
+   * Asks a worker to end a message with steps: to abort its running steps, cancel its children, run
+   * its undos and delete it. Resolves when that request is durable. Returns `false` if no message
+   * has this id, or if its handler has just finished. For any other message, this is `remove`.
+   */
+  cancel(id: MessageId, options: SessionOptions = {}): Promise<boolean> {
+    return this.runtime.cancellation.cancel(id, options);
+  }
+
   /** Returns the stored message with this id, or `null` if there is none. */
   get<T = Record<string, unknown>>(id: MessageId): Promise<MessageDetails<T> | null> {
     return this.runtime.queries.get(id) as Promise<MessageDetails<T> | null>;
@@ -147,8 +156,8 @@ export class PitstopService {
 
   /**
    * Makes a scheduled or dead message due now. A schedule gets one extra occurrence, and keeps its
-   * other times. For a message with steps, it ends the current `sleep` or `waitFor`. Returns
-   * `false` if no message has this id, or if the message is running.
+   * other times. For a message with steps, it ends the current `sleep` or `waitFor`, and the
+   * retry delays of its steps. Returns `false` if no message has this id, or if it is running.
    */
   runNow(id: MessageId): Promise<boolean> {
     return this.runtime.operations.runNow(id);

@@ -24,11 +24,24 @@ export interface PitstopEventMap {
   acked: DeliveryEvent & { duration: number };
   /** `retryAt` is `null` when `dead` or `expired` follows. */
   nacked: DeliveryEvent & { duration: number; error: unknown; retryAt: Date | null };
-  /** Also emitted when a handler with steps begins to wait. */
+  /** Also emitted when a handler with steps begins to wait, or to wait for the retry of a step. */
   snoozed: DeliveryEvent & { duration: number; until: Date };
   dead: DeliveryEvent & { error: unknown };
   /** The message was dropped, because it could not start within its `expiresAfter`. */
   expired: DeliveryEvent;
+  /** A message with steps was deleted after `cancel`, and its undos have run. */
+  cancelled: DeliveryEvent;
+  /**
+   * A try of a step with `retry`, or of an undo, has failed. `stepAttempt` is the number of that
+   * try, and `retryAt` is `null` if it was the last. It is emitted before the failure is written.
+   */
+  stepFailed: DeliveryEvent & {
+    step: string;
+    isUndo: boolean;
+    stepAttempt: number;
+    error: unknown;
+    retryAt: Date | null;
+  };
   /**
    * The `reason` is `removed` if this process removed the message. It is `lost` if another process
    * removed it, or if the lease expired.
@@ -72,6 +85,8 @@ export class PitstopEvents {
     snoozed: [],
     dead: [],
     expired: [],
+    cancelled: [],
+    stepFailed: [],
     leaseLost: [],
     storageError: [],
     parked: [],

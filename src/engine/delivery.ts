@@ -236,6 +236,11 @@ export class Delivery implements Lease {
     return this.controller.signal;
   }
 
+  /** Whether any code has read `signal`, and so may be listening to it. */
+  get hasSignal(): boolean {
+    return this.controller !== undefined;
+  }
+
   get aborted(): boolean {
     return this.controller?.signal.aborted ?? false;
   }

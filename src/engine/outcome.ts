@@ -11,6 +11,8 @@ export type Outcome =
   | { kind: 'retry'; error: unknown; at: number }
   | { kind: 'snooze'; at: number; holds?: 'topic'; isWritten?: boolean }
   | { kind: 'dead'; error: unknown }
+  // The message is deleted because it was cancelled, and has nothing left to undo.
+  | { kind: 'cancelled' }
   // The remaining kinds use no attempt: the handler was never called, or was told to stop. The
   // exception is `expired` with `failed`, whose handler did run and fail.
   | { kind: 'giveBack' }
@@ -76,4 +78,5 @@ export const OUTCOME_NAMES: Partial<Record<Outcome['kind'], HistoryOutcome>> = {
   exhausted: 'dead',
   unreadable: 'dead',
   expired: 'expired',
+  cancelled: 'cancelled',
 };

@@ -1,4 +1,5 @@
 import type { ClientSession } from 'mongoose';
+import type { ErrorClass } from '../core/error-classes.js';
 import type { KeyLimits, Limits } from '../core/limits.js';
 import type { RetryPolicy } from '../core/retry.js';
 
@@ -58,6 +59,7 @@ export interface Route {
   keepHistory?: number;
   keepDead?: number;
   steps: boolean;
+  errors?: readonly ErrorClass[];
   expiresAfter?: number;
   transactional: boolean;
   perKey: Required<KeyLimits>;

@@ -1,4 +1,10 @@
-import type { CommitHook, StartGuard, Middleware, Pipeline } from '../engine/pipeline.js';
+import type {
+  CommitHook,
+  StartGuard,
+  Middleware,
+  OutcomeRule,
+  Pipeline,
+} from '../engine/pipeline.js';
 import type { Source, TopicControls } from '../engine/source.js';
 import type { Requests } from '../requests/requests.js';
 import { SkippedScheduleSource } from './skipped-schedules/skipped-schedule-source.js';
@@ -11,8 +17,9 @@ import { LimitedSource } from './limits/limited-source.js';
 import type { TopicHolds } from './limits/topic-holds.js';
 import { handleMessage } from './plain/message-handler.js';
 import { PlainSource } from './plain/plain-source.js';
-import type { ChildEndings } from './steps/child-endings.js';
+import type { ChildEndings } from './steps/children/child-endings.js';
 import type { Steps } from './steps/steps.js';
+import { ENDING_GUARD } from './steps/undo/ending-guard.js';
 import { SuspectSource } from './suspects/suspect-source.js';
 import type { SuspectQueue } from './suspects/suspect-queue.js';
 import { LEAVE_MARK, MARK_GUARD } from './terms/marks.js';
@@ -58,6 +65,7 @@ export function buildPipeline(topic: TopicControls, features: Features): Pipelin
       // This guard may already have ended the lease, so it comes before the guards below, which
       // must not settle the message then.
       steps?.waitingParents,
+      steps ? undefined : ENDING_GUARD,
       REPLACED_GUARD,
       TERMS_GUARD,
       features.patternWarnings,
@@ -73,9 +81,17 @@ export function buildPipeline(topic: TopicControls, features: Features): Pipelin
       steps?.middleware,
     ),
     handler: route.batch ? handleBatch : handleMessage,
-    outcomeRules: frozenList(RETRY_WITHIN_TERMS, LEAVE_MARK, features.childEndings),
+    outcomeRules: frozenList<OutcomeRule>(
+      RETRY_WITHIN_TERMS,
+      // This rule comes after the one above, which must not move the start of the undos.
+      steps?.undoTrigger,
+      LEAVE_MARK,
+      features.childEndings,
+    ),
     commitHooks: frozenList<CommitHook>(
       recorder,
+      steps?.undoTrigger,
+      steps?.cancellation,
       features.childEndings,
       features.keyStanding,
       features.holds,

@@ -67,6 +67,12 @@ export function readDeclarations(
       const overrides = topics.get(subscription.topic);
       subscription.transactional = overrides?.transactional ?? subscription.transactional;
       subscription.steps = overrides?.steps ?? subscription.steps;
+      subscription.errors = overrides?.errors ?? subscription.errors;
+      if (subscription.errors && !subscription.steps) {
+        throw new PitstopValidationError(
+          `${subject}: \`errors\` is only for a handler with steps. Add { steps: true }, or leave it out.`,
+        );
+      }
       subscriptions.push(subscription);
       if (!isBatch && (overrides?.batch.size ?? overrides?.batch.wait) !== undefined) {
         throw new PitstopValidationError(

@@ -6,6 +6,7 @@ import {
   type ModulesContainer,
 } from '@nestjs/core';
 import { isObservable, lastValueFrom } from 'rxjs';
+import { callWrapperOf } from './call-wrapper.js';
 import type { Subscription } from './subscription.js';
 import { enhancersOf, type EnhancerInstances } from './unscanned-enhancers.js';
 
@@ -93,7 +94,11 @@ export class Enhancers {
   ): Subscription['call'] {
     const instance = target as Instance;
     // The method is looked up on each call, so that a spy that a test installs later is called.
-    const plain: Method = (message, context) => awaitResult(instance[key]!(message, context));
+    const bare: Method = (message, context) => awaitResult(instance[key]!(message, context));
+    const plain: Method = (message, context) => {
+      const wrapper = callWrapperOf(context);
+      return wrapper ? wrapper.call(() => bare(message, context)) : bare(message, context);
+    };
     const method = instance[key]!;
     if (!this.globals && enhancersOf(instance, key).length === 0) return plain;
 
@@ -116,6 +121,7 @@ export class Enhancers {
     const run = create(plain, false);
     return (message, context) =>
       run(message, context).catch(async (error: unknown) => {
+        if (callWrapperOf(context)?.isCutShort) return;
         // The filters run in a separate call, and the error is rethrown after it. Nest treats an
         // error as handled once a filter returns, which would ack the message.
         const rethrow = () => {

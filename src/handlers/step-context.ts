@@ -1,3 +1,4 @@
+import type { RetryOptions } from '../core/retry.js';
 import type { Duration } from '../core/schedule/duration.js';
 import type { Instant } from '../core/schedule/instant.js';
 import type { DeliveryContext } from '../engine/route.js';
@@ -11,9 +12,14 @@ import type { StoreEntry } from '../producer/types.js';
 export interface StepContext extends DeliveryContext {
   /**
    * Runs `work`, and stores and returns its result. When the handler is called again, `step`
-   * returns the stored result without running `work`.
+   * returns the stored result without running `work`. If the step failed and the handler went on,
+   * it throws the stored error.
    */
-  readonly step: <T>(name: string, work: (step: StepDetails) => T) => Promise<Awaited<T>>;
+  readonly step: <T>(
+    name: string,
+    work: (step: StepDetails) => T,
+    options?: StepOptions<NoInfer<Awaited<T>>>,
+  ) => Promise<Awaited<T>>;
   /**
    * Waits for a duration or until a time. The current call of the handler ends here, and a later
    * call continues past this point. The duration counts from the first call that reached it.
@@ -36,10 +42,37 @@ export interface StepContext extends DeliveryContext {
   readonly progress: (value: unknown) => Promise<void>;
 }
 
-/** The argument that `step` passes to its `work` function. */
+/** The argument that Pitstop passes to a step's function, and to its `undo`. */
 export interface StepDetails {
-  /** An idempotency key for this step of this message. It is the same on every attempt. */
+  /**
+   * An idempotency key for this step of this message. It is the same on every try. The step's
+   * `undo` has another.
+   */
   readonly deliveryKey: string;
+  /** Aborts at the step's `timeout`, on `cancel`, and whenever the handler's own `signal` does. */
+  readonly signal: AbortSignal;
+  /** The number of this try, starting at 1. Without `retry`, it is the message's attempt. */
+  readonly attempt: number;
+}
+
+/** The options of `step`. `T` is the step's result. */
+export interface StepOptions<T = unknown> {
+  /**
+   * Has Pitstop try the step again by itself. The handler sees only the last failure, and that one
+   * is final. Missing fields come from the handler's `retry`. Default: a failure reaches the
+   * handler at once.
+   */
+  retry?: RetryOptions;
+  /**
+   * How long one try of the step or of its `undo` may run. Its `signal` then aborts, and the try
+   * fails. Default: only the handler's `timeout` applies.
+   */
+  timeout?: Duration;
+  /**
+   * Reverses the step if it has finished, and the message is cancelled or is about to die. Default:
+   * the step is not reversed.
+   */
+  undo?: (result: T, details: StepDetails) => unknown;
 }
 
 /** The options of `waitFor`. */

@@ -1,3 +1,4 @@
+import { parseErrorClasses, type ErrorClass } from '../core/error-classes.js';
 import { PitstopValidationError } from '../core/errors.js';
 import { isFlag } from '../core/input/check.js';
 import { checkKeys } from '../core/input/known-keys.js';
@@ -73,6 +74,12 @@ export interface HandlerOptions extends DeliveryOptions, DeclaredSchedule {
    * store child messages. Default: `false`.
    */
   steps?: boolean;
+  /**
+   * With `steps`, the app's own error classes that a step may throw and the handler may catch. A
+   * recorded failure keeps such a class, so that `instanceof` matches it in a later call. Default:
+   * only the classes of JavaScript, Nest and Pitstop are kept.
+   */
+  errors?: readonly ErrorClass[];
 }
 
 /**
@@ -102,7 +109,7 @@ export const DELIVERY_KEYS = [
 ] as const;
 export const SCHEDULE_KEYS = ['every', 'cron', 'start', 'end', 'timeZone', 'missed'] as const;
 
-const HANDLER_KEYS = [...DELIVERY_KEYS, 'transactional', 'steps', ...SCHEDULE_KEYS];
+const HANDLER_KEYS = [...DELIVERY_KEYS, 'transactional', 'steps', 'errors', ...SCHEDULE_KEYS];
 const BATCH_KEYS = ['size', 'wait'];
 const MAX_BATCH = 10_000;
 
@@ -134,6 +141,7 @@ export interface Subscription extends DeliverySettings {
   type?: Topic;
   transactional: boolean;
   steps: boolean;
+  errors?: readonly ErrorClass[];
   /** Present only for an `@OnDeferredBatch` handler. */
   batch?: BatchSettings;
   /**
@@ -160,6 +168,7 @@ export function toSubscription(
     ...parseDelivery(options),
     transactional: options.transactional ?? false,
     steps: options.steps ?? false,
+    errors: optional(options.errors, parseErrorClasses),
   };
 }
 

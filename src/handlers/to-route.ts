@@ -78,6 +78,7 @@ export function toRoute(
     keepHistory: retention('keepHistory'),
     keepDead: retention('keepDead'),
     steps: matching.some(({ steps }) => steps),
+    errors: matching[0]!.errors,
     transactional,
     perKey: {
       concurrency: mostSpecific((each) => each.perKey?.concurrency) ?? 1,

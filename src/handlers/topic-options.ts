@@ -1,4 +1,6 @@
+import { parseErrorClasses, type ErrorClass } from '../core/error-classes.js';
 import { PitstopError, PitstopValidationError } from '../core/errors.js';
+import { optional } from '../core/input/values.js';
 import type { KeyLimits } from '../core/limits.js';
 import { show } from '../core/message/show.js';
 import { parseTopic } from '../core/message/topic.js';
@@ -65,6 +67,7 @@ export interface TopicSettings {
   batch: BatchSettings;
   transactional: boolean | undefined;
   steps: boolean | undefined;
+  errors: readonly ErrorClass[] | undefined;
   /** The timing options that were given, or `false` if the schedule is switched off. */
   schedule: DeclaredSchedule | false;
 }
@@ -102,6 +105,7 @@ function toSettings(given: unknown): TopicSettings {
     batch: parseBatch(options),
     transactional: options.transactional,
     steps: options.steps,
+    errors: optional(options.errors, parseErrorClasses),
     schedule: !isOff && Object.fromEntries(timing),
   };
 }

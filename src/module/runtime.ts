@@ -13,14 +13,15 @@ import { createStandingHook } from '../features/keys/standing.js';
 import { TopicHolds } from '../features/limits/topic-holds.js';
 import { buildPipeline, type Features } from '../features/pipeline.js';
 import { RunDue } from '../features/run-due/run-due.js';
-import { ChildWriter } from '../features/steps/child-writer.js';
-import { ChildEndings } from '../features/steps/child-endings.js';
-import { ChildReporter } from '../features/steps/child-reporter.js';
-import { FamilyRemoval } from '../features/steps/family-removal.js';
+import { ChildWriter } from '../features/steps/children/child-writer.js';
+import { ChildEndings } from '../features/steps/children/child-endings.js';
+import { ChildReporter } from '../features/steps/children/child-reporter.js';
+import { FamilyRemoval } from '../features/steps/children/family-removal.js';
 import { refuseUnsupportedStores } from '../features/steps/unsupported-messages.js';
 import { Notices } from '../features/steps/notices.js';
-import { OrphanGuard } from '../features/steps/orphan-guard.js';
+import { OrphanGuard } from '../features/steps/children/orphan-guard.js';
 import { Steps } from '../features/steps/steps.js';
+import { Cancellation } from '../features/steps/undo/cancellation.js';
 import { SuspectQueue } from '../features/suspects/suspect-queue.js';
 import { startTelemetry, type Telemetry } from '../features/telemetry/telemetry.js';
 import { longestTimeout, Transactional } from '../features/transactions/transactional.js';
@@ -70,6 +71,7 @@ export class Runtime {
 
   readonly maintenance: Maintenance;
   readonly notices: Notices;
+  readonly cancellation: Cancellation;
   readonly holds: TopicHolds;
   private readonly features: Features;
   private readonly reporter: ChildReporter;
@@ -138,6 +140,13 @@ export class Runtime {
     const endHold = (topic: string) => this.holds.end(topic);
     this.operations = new Operations(callLimiter, engine, lines, this.removals, inspector, endHold);
     this.notices = new Notices(callLimiter, requests, this.producer, engine, maxMessageSize);
+    this.cancellation = new Cancellation(
+      callLimiter,
+      requests,
+      this.producer,
+      engine,
+      handlerRegistry,
+    );
     this.maintenance = new Maintenance(this, settings, () => [...this.declared.schedules.keys()]);
     this.listeners = new Listeners(this.handlerRegistry, engine, clock, settings.drainTime);
     this.unattended = new UnattendedTopics(
@@ -160,7 +169,7 @@ export class Runtime {
       this.engine.busy ||
       this.writer.busy ||
       this.notices.busy ||
-      Boolean(this.features.steps?.isWriting)
+      Boolean(this.features.steps?.isBusy)
     );
   }
 
@@ -346,9 +355,11 @@ export class Runtime {
   }
 
   private createSteps(): Steps {
-    const { requests, callLimiter, removals, reporter, warn, maxMessageSize: maxSize } = this;
+    const { requests, callLimiter, events, removals, reporter, cancellation, warn } = this;
+    const maxSize = this.maxMessageSize;
     const childWriter = new ChildWriter(this.producer, this.clock, maxSize);
-    return new Steps({ requests, callLimiter, removals, reporter, childWriter, maxSize, warn });
+    const parts = { removals, reporter, childWriter, cancellation };
+    return new Steps({ requests, callLimiter, events, maxSize, warn, ...parts });
   }
 
   private async addTelemetry(): Promise<void> {

@@ -27,6 +27,15 @@ export function logEvents(events: PitstopEvents, clock: Clock): void {
       `${subject(event)} failed on attempt ${event.attempt}: ${quote(event.error)}. ${again}`,
     );
   });
+  events.on('stepFailed', (event) => {
+    // The last failure reaches the handler, or the error of the dead message.
+    if (!event.retryAt) return;
+    const what = `${event.isUndo ? 'the undo of its step' : 'its step'} ${show(event.step)}`;
+    logger.warn(
+      `${subject(event)} failed on try ${event.stepAttempt} of ${what}: ${quote(event.error)}. ` +
+        `The next try is at ${event.retryAt.toISOString()}.`,
+    );
+  });
   events.on('dead', (event) => {
     const text = `${subject(event)} is dead: ${quote(event.error)}`;
     const frames = framesOf(toFailure(event.error, 0).stack ?? '');

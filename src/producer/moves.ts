@@ -121,6 +121,9 @@ function unpausedTimeOf(record: MessageRecord): number {
   // and must be computed again, unless it is dead or has been tried.
   const isPutOff = terms?.paused && isDeclared(record) && attempts === 0 && visibleAt < NEVER;
   if (visibleAt !== PAUSED_UNTIL && !isPutOff) return visibleAt;
+  // A message that was cancelled during the pause no longer waits for anything.
+  const [cancel] = entriesOf(record, 'cancel');
+  if (cancel) return cancel.at;
   const isDelayed = areValidTerms(terms) && terms?.forced?.dueAt !== dueAt;
   // The notice or the children that the message waits for may have arrived during the pause.
   const wait = attempts === 0 ? openWaitOf(record) : undefined;

@@ -161,7 +161,9 @@ export class Operations {
           const isAlreadyDone = paused ? isPaused : !isPaused && visibleAt !== PAUSED_UNTIL;
           if (isAlreadyDone) return true;
           const progress = (paused ? progressToPause : progressToResume)(record, now);
-          const { format, terms } = progress;
+          const { terms } = progress;
+          // A running handler's steps may change the format, so it is written only if it must be.
+          const format = progress.format === record.format ? undefined : progress.format;
           // A running handler must keep its lease, so only the format and the terms are updated.
           const written =
             stateOf(record, now) === 'running' && !isBeingPaused(record, now)

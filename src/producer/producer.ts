@@ -141,12 +141,7 @@ export class Producer {
   async remove(given: unknown, options: SessionOptions): Promise<boolean> {
     const id = parseId(given);
     checkKeys(options, ['session'], 'remove option');
-    if (isOwnId(id)) {
-      throw new PitstopValidationError(
-        `${show(id)} is the id of one of Pitstop's own records, and not of a message. Pitstop ` +
-          'deletes such a record when it no longer has any effect.',
-      );
-    }
+    refuseOwnId(id);
     await this.callLimiter.ensureOpen();
     const session = this.sessionOf(options);
     return this.asyncValidation.after([id], undefined, () => this.removeOne(id, session));
@@ -246,6 +241,15 @@ export class Producer {
     }));
     return { id, dueAt: new Date(dueAt), kept };
   }
+}
+
+/** Throws for the id of an internal record, which no public call may delete. */
+export function refuseOwnId(id: string): void {
+  if (!isOwnId(id)) return;
+  throw new PitstopValidationError(
+    `${show(id)} is the id of one of Pitstop's own records, and not of a message. Pitstop ` +
+      'deletes such a record when it no longer has any effect.',
+  );
 }
 
 function isResult(result: StoreResult | PitstopError): result is StoreResult {

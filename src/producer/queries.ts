@@ -8,10 +8,10 @@ import type { CallLimiter } from '../requests/call-limiter.js';
 import type { StorageAdapter } from '../storage/adapter.js';
 import type { Death, DeathQuery } from '../storage/extension.js';
 import { FORMATS, isMessage } from '../storage/formats.js';
-import type { MessageRecord } from '../storage/record.js';
+import type { BriefRecord, MessageRecord } from '../storage/record.js';
 import type { ListQuery } from '../storage/storage.js';
 import { FILTER_KEYS, featureOfFilter, parseCursor, parseListFilter, toCursor } from './filter.js';
-import { toSteps } from './journal.js';
+import { toSteps } from './timeline.js';
 import { newerFormat } from './store-errors.js';
 import type {
   BlockedBy,
@@ -158,7 +158,11 @@ export async function readRecord(
   deadline: Deadline | undefined,
   session?: unknown,
 ): Promise<MessageRecord | null> {
-  const record = await storage.get(id, deadline, session);
-  if (record && !FORMATS.includes(record.format)) throw newerFormat(id, record.format);
+  return toMessage(await storage.get(id, deadline, session));
+}
+
+/** Makes the checks of `readRecord` on a record that has been read. */
+export function toMessage<R extends BriefRecord>(record: R | null): R | null {
+  if (record && !FORMATS.includes(record.format)) throw newerFormat(record.id, record.format);
   return record && isMessage(record) ? record : null;
 }

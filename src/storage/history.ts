@@ -1,7 +1,14 @@
 import type { Deadline } from '../core/deadline.js';
 import type { Payload } from '../core/message/bson.js';
 
-export const HISTORY_OUTCOMES = ['acked', 'nacked', 'snoozed', 'dead', 'expired'] as const;
+export const HISTORY_OUTCOMES = [
+  'acked',
+  'nacked',
+  'snoozed',
+  'dead',
+  'expired',
+  'cancelled',
+] as const;
 export type HistoryOutcome = (typeof HISTORY_OUTCOMES)[number];
 /** The highest `rank` that a history row can have. */
 export const MAX_RANK = 6;

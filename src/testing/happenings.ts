@@ -10,7 +10,7 @@ export interface Happening extends DeliveryEvent {
   at: Date;
   /** The payload. It is empty if the message died without reaching a handler. */
   message: Record<string, unknown>;
-  outcome: 'acked' | 'nacked' | 'snoozed' | 'dead' | 'expired' | 'leaseLost';
+  outcome: 'acked' | 'nacked' | 'snoozed' | 'dead' | 'expired' | 'cancelled' | 'leaseLost';
   /** The error that was thrown, if any. */
   error?: unknown;
 }
@@ -43,7 +43,7 @@ export class Happenings {
     });
     engine.on('ended', (delivery, outcome) => {
       if (!OUTCOME_NAMES[outcome.kind] || open.has(delivery)) return;
-      begin(delivery, outcome.kind === 'expired');
+      begin(delivery, outcome.kind === 'expired' || outcome.kind === 'cancelled');
     });
     engine.on('released', (delivery, written) => {
       const entry = open.get(delivery);

@@ -161,7 +161,7 @@ export type ApiTimelineEntry = { name: string; at: string } & (
     ))
 );
 
-export type Outcome = 'acked' | 'nacked' | 'snoozed' | 'dead' | 'expired';
+export type Outcome = 'acked' | 'nacked' | 'snoozed' | 'dead' | 'expired' | 'cancelled';
 
 /** One row of history. */
 export interface ApiAttempt {

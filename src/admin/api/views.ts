@@ -40,7 +40,7 @@ export function toMessage(
     waitsFor: stored.state === 'scheduled' ? reasonsOf(stored, workers, now) : [],
     release: workers?.find(({ name }) => name === stored.worker)?.release ?? null,
     parentId: stored.parentId,
-    timeline: stored.timeline.map((entry) => toTimelineEntry(entry, stored.waitingFor?.name)),
+    timeline: stored.timeline.flatMap((entry) => toTimelineEntry(entry, stored.waitingFor?.name)),
     progress: toApiValue(stored.progress ?? undefined),
   };
 }
@@ -65,10 +65,11 @@ function reasonsOf(stored: MessageDetails, workers: Worker[] | undefined, now: D
   return [...reasons];
 }
 
-function toTimelineEntry(entry: TimelineEntry, open: string | undefined): ApiTimelineEntry {
+function toTimelineEntry(entry: TimelineEntry, open: string | undefined): ApiTimelineEntry | [] {
   const at = iso(entry.at);
   if (entry.kind === 'step') return { ...entry, at, result: toApiValue(entry.result) };
   if (entry.kind === 'notice') return { ...entry, at, value: toApiValue(entry.value) };
+  if (!('endedAt' in entry)) return [];
   const wait = { at, endedAt: iso(entry.endedAt), isOpen: entry.name === open };
   return entry.kind === 'children'
     ? { ...entry, ...wait }

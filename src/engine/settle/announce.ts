@@ -14,6 +14,7 @@ export function announce(
   }
 
   if (outcome.kind === 'ack') return events.emit('acked', () => delivery.event({ duration }));
+  if (outcome.kind === 'cancelled') return events.emit('cancelled', () => delivery.event({}));
   if (outcome.kind === 'snooze') {
     const until = new Date(outcome.at);
     return events.emit('snoozed', () => delivery.event({ duration, until }));

@@ -79,7 +79,7 @@ function occurrenceAck(delivery: Delivery): Settlement {
 /** Returns the record's `Progress` after this outcome, or `null` if the record is to be deleted. */
 function progressAfter(delivery: Delivery, outcome: Outcome, now: number): Progress | null {
   const { record, claimedAt } = delivery;
-  if (outcome.kind === 'ack') return null;
+  if (outcome.kind === 'ack' || outcome.kind === 'cancelled') return null;
   if (outcome.kind === 'set') return outcome.progress;
 
   const current = progressOf(record);

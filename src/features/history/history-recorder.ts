@@ -1,13 +1,15 @@
 import type { Deadline } from '../../core/deadline.js';
 import { toFailure } from '../../core/failure.js';
-import { decodePayload, encodePayload, type Payload } from '../../core/message/bson.js';
+import { decodePayload, encodePayload, sizeOf, type Payload } from '../../core/message/bson.js';
 import { toValue } from '../../core/message/payload.js';
+import { termsOf } from '../../core/terms/terms.js';
 import type { Delivery } from '../../engine/delivery.js';
 import { failureOf, OUTCOME_NAMES } from '../../engine/outcome.js';
 import type { CommitHook, Ending, Middleware, Scope } from '../../engine/pipeline.js';
 import { dequeueBatch, weightOf } from '../../requests/batch-size.js';
 import type { Requests } from '../../requests/requests.js';
 import { MAX_RANK, type HistoryRow, type HistoryStorage } from '../../storage/history.js';
+import { hasBeenSuspended, type ChildEntry, type Entry } from '../../storage/journal.js';
 import { rowPlaceAt, type Details } from './rows.js';
 
 const MAX_RESULT_BYTES = 16 * 1024;
@@ -62,7 +64,8 @@ export class HistoryRecorder implements CommitHook {
     startCount++;
     const place = rowPlaceAt(startedAt) + sequence + this.worker.origin.slice(0, 8);
     const { payload, attempts, lastError, firstTriedAt, summary } = delivery.record;
-    const isFirst = attempts === 1 && !lastError && firstTriedAt === null && !summary?.waiting;
+    const isFirst =
+      attempts === 1 && !lastError && firstTriedAt === null && !hasBeenSuspended(summary);
     const attempt = { place, startedAt, isFirst, message: copyOf(payload) };
     this.attempts.set(delivery, attempt);
     return attempt;
@@ -76,7 +79,7 @@ export class HistoryRecorder implements CommitHook {
 
   private async write(endings: Ending[], session: unknown, deadline?: Deadline): Promise<void> {
     if (!this.isOpen) await this.open(deadline);
-    const queue = endings.map((ending) => ({ ending, weight: weightOf(ending.delivery.size) }));
+    const queue = endings.map((ending) => ({ ending, weight: weightOf(sizeOfRow(ending)) }));
     while (queue.length > 0) {
       const part = dequeueBatch(queue).map(({ ending }) => ending);
       await this.history.add(
@@ -92,7 +95,8 @@ export class HistoryRecorder implements CommitHook {
     }
   }
 
-  private toRow({ delivery, outcome }: Ending): HistoryRow {
+  private toRow(ending: Ending): HistoryRow {
+    const { delivery, outcome } = ending;
     const { record, attempt, deliveryKey } = delivery;
     const { place, startedAt, message, isFirst } = this.attempts.get(delivery)!;
     const { name: worker, release } = this.worker;
@@ -109,6 +113,11 @@ export class HistoryRecorder implements CommitHook {
     if (release !== null) details.release = release;
     if (failed) details.error = errorOf(failed.error);
     if (outcome.kind === 'ack') Object.assign(details, resultOf(outcome.result));
+    const parentId = termsOf(record).parent?.id;
+    if (parentId !== undefined) details.parentId = parentId;
+    if (keepsTimeline(ending)) {
+      details.steps = { version: record.version, journal: record.journal!.map(withoutChildResult) };
+    }
     const ran = delivery.startedAt !== undefined;
     return {
       place,
@@ -124,6 +133,25 @@ export class HistoryRecorder implements CommitHook {
       details,
     };
   }
+}
+
+/** Whether this is the last row of a message with steps. */
+function keepsTimeline({ delivery: { record, pipeline }, outcome }: Ending): boolean {
+  const isLast = outcome.kind !== 'retry' && outcome.kind !== 'snooze';
+  return isLast && pipeline.route.steps && Array.isArray(record.journal);
+}
+
+function sizeOfRow(ending: Ending): number {
+  const { size, record } = ending.delivery;
+  return size + (keepsTimeline(ending) ? sizeOf({ journal: record.journal }) : 0);
+}
+
+/** A timeline only counts the children, and each of them has its result in a row of its own. */
+function withoutChildResult(entry: Entry): Entry {
+  // An entry of a damaged journal may be anything.
+  if ((entry as Entry | null)?.kind !== 'child') return entry;
+  const { kind, name, at, index, outcome } = entry as ChildEntry;
+  return { kind, name, at, index, outcome };
 }
 
 /**

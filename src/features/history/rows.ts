@@ -2,8 +2,11 @@
 import { PitstopError } from '../../core/errors.js';
 import type { Payload } from '../../core/message/bson.js';
 import { fromPayload, fromValue } from '../../core/message/payload.js';
+import type { TimelineEntry } from '../../producer/journal.types.js';
+import { toTimeline } from '../../producer/timeline.js';
 import type { StorageAdapter } from '../../storage/adapter.js';
 import type { HistoryOutcome, HistoryRow, HistoryStorage } from '../../storage/history.js';
+import type { Entry } from '../../storage/journal.js';
 
 /** One attempt to deliver a message, as `history()` returns it. */
 export interface HistoryItem<T = Record<string, unknown>> {
@@ -27,18 +30,27 @@ export interface HistoryItem<T = Record<string, unknown>> {
   error: { message: string; stack?: string } | null;
   /** The handler's return value, if it is valid in a payload and no larger than 16 KiB. */
   result: unknown;
+  /**
+   * All that was recorded of a message with steps, as `get` shows it. It is present only on the row
+   * with which the message was acked, died, expired or was cancelled.
+   */
+  timeline?: TimelineEntry[];
+  /** Present on the rows of a child: the id of the parent that stored it. */
+  parentId?: string;
 }
 
 /** The content of `HistoryRow.details`. */
 export type Details = Pick<
   HistoryItem,
-  'dueAt' | 'startedAt' | 'attempt' | 'deliveryKey' | 'worker'
+  'dueAt' | 'startedAt' | 'attempt' | 'deliveryKey' | 'worker' | 'parentId'
 > & {
   message: Payload;
   release?: string;
   error?: { message: string; stack?: string };
   /** The handler's return value, in its stored form. */
   value?: unknown;
+  /** The journal from which `timeline` is made, and the version of its message. */
+  steps?: { version: string; journal: Entry[] };
   /** The topic's `keepHistory` when the row was written, in milliseconds. */
   keptFor: number;
 };
@@ -69,6 +81,8 @@ export function toItem({ id, topic, key, outcome, duration, details }: HistoryRo
     outcome,
     error: stored.error ?? null,
     result: fromValue(stored),
+    ...(stored.steps && { timeline: toTimeline(stored.steps) }),
+    ...(stored.parentId !== undefined && { parentId: stored.parentId }),
   };
 }
 

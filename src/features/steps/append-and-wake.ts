@@ -7,12 +7,16 @@ import { endOf, type Entry } from '../../storage/journal.js';
 import { mapInParallel } from '../../storage/parallel.js';
 import type { MessageRecord } from '../../storage/record.js';
 import { CONFLICT, retryOnConflict, throwKeptChanging } from '../../storage/retry-on-conflict.js';
+import { withTally } from './children/child-tally.js';
 
 /**
  * Returns the entries to append to a record that has just been read. It is called again after a
  * conflict, so it must leave out the entries that the journal already has.
  */
 export type EntriesToAdd = (record: MessageRecord | null) => Entry[];
+
+/** An amendment, with the topic to wake if it makes its message due. */
+export type PlannedAppend = Amendment & { topic: string };
 
 export interface AppendScope {
   storage: StorageAdapter;
@@ -29,23 +33,30 @@ export interface AppendScope {
  *
  * This write and the write that begins a wait both compare and set the record's `summary`. If they
  * race, one of them fails, reads the record again and sees the other, so no wake is lost.
+ *
+ * `planBriefly` may plan the write for a message without reading its journal. If it returns
+ * `undefined`, the whole record is read.
  */
 export async function appendAndWake(
   additions: ReadonlyMap<string, EntriesToAdd>,
   scope: AppendScope,
+  planBriefly?: (id: string) => Promise<PlannedAppend[] | undefined>,
 ): Promise<void> {
   const { storage, now, deadline, session } = scope;
+  const plan = async (id: string): Promise<PlannedAppend[]> => {
+    const record = await readRecord(storage, id, deadline, session);
+    const entries = additions.get(id)!(record);
+    return record && entries.length > 0 ? [toWakingAmendment(record, entries, now)] : [];
+  };
   let pendingIds = [...additions.keys()];
   const attempt = async () => {
-    const planned = await mapInParallel(pendingIds, async (id) => {
-      const record = await readRecord(storage, id, deadline, session);
-      const entries = additions.get(id)!(record);
-      return record && entries.length > 0
-        ? [{ topic: record.topic, ...toWakingAmendment(record, entries, now) }]
-        : [];
-    });
+    const planned = await mapInParallel(
+      pendingIds,
+      async (id) => (await planBriefly?.(id)) ?? plan(id),
+    );
     const amendments = planned.flat();
-    const answers = amendments.length > 0 ? await storage.amend(amendments, session, deadline) : [];
+    if (amendments.length === 0) return undefined;
+    const answers = await storage.amendBriefly(amendments, session, deadline);
     // Wake the topic even for an amendment that seems to have failed, because a backend may be
     // unable to tell whether it applied.
     for (const { topic, set } of amendments) {
@@ -60,8 +71,9 @@ export async function appendAndWake(
 }
 
 /** Returns an amendment that appends `entries`, and makes the record due if they end its wait. */
-function toWakingAmendment(record: MessageRecord, entries: Entry[], now: number): Amendment {
-  const amendment = toAmendment(record, entries);
+function toWakingAmendment(record: MessageRecord, entries: Entry[], now: number): PlannedAppend {
+  const amendment = { topic: record.topic, ...toAmendment(record, entries) };
+  amendment.set.summary = withTally(amendment.set.summary!, record, entries);
   // Unlike `openWaitOf`, `currentWaitOf` returns no wait for a running, retrying or dead message,
   // none of which may be made due here.
   const wait = record.token === null && record.visibleAt > now && currentWaitOf(record, now);

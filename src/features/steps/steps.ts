@@ -1,119 +1,168 @@
 // How the classes of this folder work together.
 //
 // A handler with `steps: true` is called again from its first line after each wait, retry or crash.
-// The message's journal lets such a call skip the steps and waits that have already finished.
+// The message's journal lets such a call take the same path as the earlier ones. For each delivery,
+// the middleware in `Steps` creates a `LeasedJournal`, which writes entries in order under the
+// lease. The shared `JournalWriter` batches the writes of all deliveries.
 //
-// For each call, the middleware in `Steps` creates:
-// - a `StepApi`, which implements `step`, `sleep`, `waitFor`, `children` and `progress`;
-// - a `StepExecution`, which tracks those calls and decides when the handler's call is over. If the
-//   handler is waiting, one write ends the lease and sets the time at which the message wakes;
-// - a `LeasedJournal` (through the execution), which writes entries in order under the lease. The
-//   shared `JournalWriter` batches the writes of all calls.
+// `call/` has an ordinary call of the handler. `StepRunner` and `Waits` implement the methods of
+// its context, `StepFailures` decides which failures are recorded, and `StepExecution` decides when
+// the call is over. If the message must wait, `Suspender` ends its lease with one write.
 //
-// Two classes write to a journal without its lease, both through `appendAndWake`: `Notices` adds
-// the notices of `notify`, and `ChildReporter` adds the end of a child to its parent's journal.
+// `undo/` has the end of a message that is cancelled (`Cancellation`) or is about to die
+// (`UndoTrigger`). Its deliveries from then on are each an `UndoRun`.
 //
-// `ChildWriter` stores the children of a parent. `ChildEndings` has a child's end reported when it
-// is settled, and `FamilyRemoval` handles the removal of a child or a parent. Two start guards
-// repair what a crash leaves behind: `OrphanGuard` drops a child for which no parent waits, and
-// `WaitingParents` finds children that ended without a report.
+// `children/` stores the children of a parent (`ChildWriter`), and reports each child's end
+// (`ChildEndings`) or removal (`FamilyRemoval`). Two start guards repair what a crash leaves
+// behind: `OrphanGuard` drops a child for which no parent waits, and `WaitingParents` finds
+// children that ended without a report.
+//
+// `Notices`, `ChildReporter` and `Cancellation` write to a journal without its lease.
+import { setImmediate } from 'node:timers/promises';
+import type { PitstopEvents } from '../../core/events.js';
 import { UnrecoverableError } from '../../core/handler-errors.js';
 import type { Warn } from '../../core/warnings.js';
 import type { Outcome } from '../../engine/outcome.js';
-import type { Middleware } from '../../engine/pipeline.js';
+import type { Middleware, Run } from '../../engine/pipeline.js';
 import type { Removals } from '../../producer/removals.js';
 import type { CallLimiter } from '../../requests/call-limiter.js';
 import type { Requests } from '../../requests/requests.js';
+import { isEnding } from '../../storage/journal.js';
 import { unreadable, type MessageRecord } from '../../storage/record.js';
-import type { ChildWriter } from './child-writer.js';
-import type { ChildReporter } from './child-reporter.js';
-import { StepExecution } from './step-execution.js';
+import { StepExecution } from './call/step-execution.js';
+import { stepMethodsOf, type StepMethods } from './call/step-methods.js';
+import { ChildCanceller } from './children/child-canceller.js';
+import type { ChildReporter } from './children/child-reporter.js';
+import type { ChildWriter } from './children/child-writer.js';
+import { WaitingParents } from './children/waiting-parents.js';
+import { JournalWriter, LEASE_LOST } from './journal-writer.js';
+import { LeasedJournal } from './leased-journal.js';
+import { forgetIfRevived } from './revival.js';
+import type { StepServices } from './step-services.js';
+import { CancelWatcher } from './undo/cancel-watcher.js';
+import type { Cancellation } from './undo/cancellation.js';
+import { UndoRun } from './undo/undo-run.js';
+import { UndoTrigger } from './undo/undo-trigger.js';
 import { whyStepsCannotRun } from './unsupported-messages.js';
-import { JournalWriter } from './journal-writer.js';
-import { StepApi } from './step-api.js';
-import { WaitingParents } from './waiting-parents.js';
 
 export interface StepsDependencies {
   requests: Requests;
   callLimiter: CallLimiter;
+  events: PitstopEvents;
   removals: Removals;
   reporter: ChildReporter;
   childWriter: ChildWriter;
+  cancellation: Cancellation;
   maxSize: number;
   warn: Warn;
 }
 
-/** Provides the middleware and the start guard for the handlers that have `steps: true`. */
+type CallHandler = (methods: StepMethods) => Promise<Outcome[]>;
+
+/** Provides the parts of the pipeline for the handlers that have `steps: true`. */
 export class Steps {
   readonly waitingParents: WaitingParents;
-  private readonly journalWriter: JournalWriter;
-  private readonly executions = new Set<StepExecution>();
+  readonly undoTrigger: UndoTrigger;
+  readonly cancellation: Cancellation;
+  private readonly childCanceller: ChildCanceller;
+  private readonly watcher: CancelWatcher;
+  private readonly services: StepServices;
+  /** The deliveries that are under way. Each counts as busy until its call has begun. */
+  private readonly active = new Map<Run, { readonly isBusy: boolean }>();
 
   constructor(private readonly dependencies: StepsDependencies) {
-    this.journalWriter = new JournalWriter(dependencies.requests);
-    this.waitingParents = new WaitingParents(dependencies.requests, dependencies.reporter);
+    const { requests, events, reporter, cancellation, maxSize, warn } = dependencies;
+    this.waitingParents = new WaitingParents(requests, reporter);
+    this.undoTrigger = new UndoTrigger(requests);
+    this.cancellation = cancellation;
+    this.childCanceller = new ChildCanceller(requests, cancellation, this.waitingParents);
+    this.watcher = new CancelWatcher(requests);
+    cancellation.onCancel = (id) => this.watcher.changed(id);
+    this.services = {
+      clock: requests.clock,
+      events,
+      journalWriter: new JournalWriter(requests),
+      maxSize,
+      warn,
+      isInTransaction: () => requests.storage.currentSession() !== undefined,
+    };
   }
 
-  /**
-   * Whether some call is waiting for Pitstop to write or to end it, and not for the app's code. An
-   * execution that `isIdle` counts: it is the handler that is idle, while Pitstop has yet to finish
-   * the call.
-   */
-  get isWriting(): boolean {
-    return this.journalWriter.busy || [...this.executions].some(({ isIdle }) => isIdle);
+  /** Whether some delivery is waiting for Pitstop, and not for the app's code. */
+  get isBusy(): boolean {
+    const hasRequests = this.services.journalWriter.busy || this.watcher.isChecking;
+    return hasRequests || [...this.active.values()].some(({ isBusy }) => isBusy);
   }
 
   readonly middleware: Middleware = async (run, next) => {
-    const { requests, callLimiter, removals, childWriter, maxSize, warn } = this.dependencies;
     const delivery = run.job[0]!;
     const { record } = delivery;
     refuseUnsupported(record);
     // Steps need the extension. `extend` adds its columns and indexes to the store on first use,
     // and throws an error that names the feature if the backend has no extension.
-    await callLimiter.extend('`steps`');
+    await this.dependencies.callLimiter.extend('`steps`');
     // `run.over` resolves when the engine stops waiting for the handler: it has ended, has timed
     // out or was abandoned at shutdown.
-    const execution = new StepExecution(
-      delivery,
-      run.over,
-      this.journalWriter,
-      requests.clock,
-      warn,
-    );
-    this.executions.add(execution);
-    void run.over.then(() => this.executions.delete(execution));
+    this.active.set(run, { isBusy: true });
+    void run.over.then(() => this.active.delete(run));
+    const { journalWriter, clock } = this.services;
+    const isWanted = () => this.active.has(run) && !delivery.isLost;
+    const journal = new LeasedJournal(delivery, journalWriter, clock, isWanted);
     try {
-      let outcomes: Outcome[] = [];
-      const wakesAt = await execution.run(async () => {
-        const api: object = new StepApi(
-          execution,
-          record,
-          requests.clock,
-          childWriter,
-          maxSize,
-        ).context();
-        outcomes = await next(api);
-      });
-      return wakesAt === undefined ? outcomes : [{ kind: 'snooze', at: wakesAt, isWritten: true }];
+      await this.prepareJournal(journal, record);
+      const callHandler: CallHandler = (methods) => next(methods as object);
+      if (!this.active.has(run)) return [];
+      if (!isEnding(record.summary)) return await this.callSteps(run, journal, callHandler);
+      const undoRun = new UndoRun(run, journal, this.services, this.childCanceller);
+      this.active.set(run, undoRun);
+      return [await undoRun.run(callHandler)];
     } catch (error) {
-      // A `remove` or a replace of this message may have looked for its children before this call
-      // had stored them, so remove them here too.
-      if (
-        record.summary?.hasChildren &&
-        delivery.aborted &&
-        (await this.isRemovedOrReplaced(record))
-      ) {
-        await removals.runEffects([{ topic: record.topic, childrenOf: record.version }]);
-      }
+      if (error === LEASE_LOST) delivery.abort(LEASE_LOST);
+      if (delivery.aborted) await this.removeChildrenIfGone(record);
       throw error;
     }
   };
 
-  /** Returns `false` if the record cannot be read. */
-  private isRemovedOrReplaced({ id, version }: MessageRecord): Promise<boolean> {
-    return this.dependencies.requests
-      .send(async (storage, deadline) => (await storage.get(id, deadline))?.version !== version)
+  private async prepareJournal(journal: LeasedJournal, record: MessageRecord): Promise<void> {
+    // A message that has no summary gets one. That turns a `plain` message into an `extended` one,
+    // which 0.1.0, knowing nothing of steps, leaves alone. A message whose handler has returned is
+    // here because its ack was lost, and it may be cancelled again until this call has returned.
+    await journal.compareAndWrite(() =>
+      !record.summary || record.summary.hasReturned
+        ? { summary: { hasReturned: undefined } }
+        : undefined,
+    );
+    await forgetIfRevived(journal, record, this.services.clock.now());
+  }
+
+  private async callSteps(run: Run, journal: LeasedJournal, callHandler: CallHandler) {
+    const execution = new StepExecution(run.job[0]!, journal, this.services);
+    this.active.set(run, execution);
+    this.watcher.add(execution);
+    void run.over.then(() => {
+      execution.close();
+      this.watcher.delete(execution);
+    });
+    const methods = stepMethodsOf(execution, this.dependencies.childWriter);
+    const outcomes = await execution.run(() => callHandler(methods));
+    // Let the interceptors return what they have borrowed before the slot goes to another message.
+    if (execution.method.isCutShort) await setImmediate();
+    return outcomes;
+  }
+
+  /**
+   * A `remove` or a replace of a message may have looked for its children before its running call
+   * had stored them, so that call removes them too.
+   */
+  private async removeChildrenIfGone({ id, topic, version, summary }: MessageRecord) {
+    if (!summary?.hasChildren) return;
+    const { requests, removals } = this.dependencies;
+    const isGone = await requests
+      .send(
+        async (storage, deadline) => (await storage.getBrief(id, deadline))?.version !== version,
+      )
       .catch(() => false);
+    if (isGone) await removals.runEffects([{ topic, childrenOf: version }]);
   }
 }
 

@@ -33,7 +33,15 @@ export function recordMetrics(
   events.on('started', ({ topic, attempt, lateness: ms }) => {
     if (attempt === 1) lateness.record(ms / 1000, { topic });
   });
-  for (const outcome of ['acked', 'nacked', 'snoozed', 'dead', 'expired', 'leaseLost'] as const) {
+  for (const outcome of [
+    'acked',
+    'nacked',
+    'snoozed',
+    'dead',
+    'expired',
+    'cancelled',
+    'leaseLost',
+  ] as const) {
     events.on(outcome, (event) => {
       const attributes = { topic: event.topic, outcome };
       outcomes.add(1, attributes);

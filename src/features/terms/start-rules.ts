@@ -3,8 +3,9 @@ import { expiryOf, firstStartOf, PAUSED_UNTIL, startFrom } from '../../core/term
 import type { Delivery } from '../../engine/delivery.js';
 import { GIVE_BACK } from '../../engine/outcome.js';
 import type { StartGuard, OutcomeRule } from '../../engine/pipeline.js';
-import { entriesOf, hasAdvanced } from '../../storage/journal.js';
+import { entriesOf, hasAdvanced, isEnding } from '../../storage/journal.js';
 import type { MessageRecord } from '../../storage/record.js';
+import { stepStatesOf } from '../../storage/step-states.js';
 
 /**
  * A paused declared schedule is put off for only this long at a time, and not to `PAUSED_UNTIL`. A
@@ -29,7 +30,7 @@ export const TERMS_GUARD: StartGuard = {
 
     const expiry = lastStartOf(delivery);
     if (now > expiry) return { kind: 'expired', staleUpTo: now - (expiry - record.dueAt) - 1 };
-    if (isForced(record)) return undefined;
+    if (isForced(record) || record.summary?.isCancelled) return undefined;
     // Only an untried message waits for the time of its first start. One that has been tried may
     // have been moved to before its due time on purpose.
     const waitsForFirstStart = isUntried(record) && delivery.delay > 0;
@@ -64,11 +65,16 @@ export const RETRY_WITHIN_TERMS: OutcomeRule = {
 
 /**
  * Returns the latest time at which a message may start. A message whose steps have begun never
- * expires, because its work is half done.
+ * expires, because its work is half done, or may be.
  */
 function lastStartOf({ record, pipeline }: Delivery): number {
-  if (record.journal && hasAdvanced(record)) return Infinity;
+  if (record.journal && isHalfDone(record)) return Infinity;
   return expiryOf(record, pipeline.route.expiresAfter);
+}
+
+function isHalfDone(record: MessageRecord): boolean {
+  if (hasAdvanced(record) || isEnding(record.summary)) return true;
+  return [...stepStatesOf(record).values()].some(({ isEffectUnknown }) => isEffectUnknown);
 }
 
 /** Returns whether `runNow` has exempted this very attempt from `jitter` and `window`. */

@@ -124,7 +124,7 @@ export abstract class SqlHistory implements HistoryStorage {
   }
 
   async count(span: HistorySpan, deadline?: Deadline) {
-    const others = raw("('nacked', 'snoozed', 'dead', 'expired')");
+    const others = raw("('nacked', 'snoozed', 'dead', 'expired', 'cancelled')");
     const rows = await this.read<{ outcome: HistoryOutcome; count: number }>(
       sql`SELECT 'acked' AS outcome, count(*) AS count
           FROM ${this.tableFor('_history_topic')} WHERE ${spanCondition(span)}

@@ -1,11 +1,17 @@
-import { termsOf, type Parent } from '../../core/terms/terms.js';
-import type { Delivery } from '../../engine/delivery.js';
-import type { Outcome } from '../../engine/outcome.js';
-import type { StartGuard } from '../../engine/pipeline.js';
-import type { Requests } from '../../requests/requests.js';
-import { mapInParallel } from '../../storage/parallel.js';
-import type { MessageRecord } from '../../storage/record.js';
+import type { Deadline } from '../../../core/deadline.js';
+import { groupBy } from '../../../core/group.js';
+import { termsOf, type Parent } from '../../../core/terms/terms.js';
+import type { Delivery } from '../../../engine/delivery.js';
+import type { Outcome } from '../../../engine/outcome.js';
+import type { StartGuard } from '../../../engine/pipeline.js';
+import type { Requests } from '../../../requests/requests.js';
+import { mapInParallel } from '../../../storage/parallel.js';
+import type { BriefRecord, MessageRecord } from '../../../storage/record.js';
+import { hasEnded, tallyOf } from './child-tally.js';
 import { endedChildrenOf } from './child-writer.js';
+
+/** A parent of some claimed child. It has its `journal` only if that had to be read. */
+type Ancestor = BriefRecord & Pick<MessageRecord, 'journal'>;
 
 /** The outcome of a child that is deleted without a run. `progress: null` deletes a record. */
 export const DROP: Outcome = { kind: 'set', progress: null };
@@ -65,23 +71,39 @@ export class OrphanGuard implements StartGuard {
   }
 
   /** Reads the parents of these records, their parents and so on, and returns them by id. */
-  private async readAncestors(children: MessageRecord[]) {
-    const ancestors = new Map<string, MessageRecord | null>();
+  private async readAncestors(children: BriefRecord[]) {
+    const ancestors = new Map<string, Ancestor | null>();
     for (let level = children; ;) {
-      const parentIds = new Set(level.flatMap((record) => parentOf(record)?.id ?? []));
-      const ids = [...parentIds].filter((id) => !ancestors.has(id));
-      if (ids.length === 0) return ancestors;
-      const found = await this.requests.send((storage, deadline) =>
-        mapInParallel(ids, (id) => storage.get(id, deadline)),
+      const links = level.flatMap((record) => parentOf(record) ?? []);
+      const unread = [...groupBy(links, ({ id }) => id)].filter(([id]) => !ancestors.has(id));
+      if (unread.length === 0) return ancestors;
+      const found = await this.requests.send((_, deadline) =>
+        mapInParallel(unread, ([id, linksToIt]) => this.readParent(id, linksToIt, deadline)),
       );
-      ids.forEach((id, index) => ancestors.set(id, found[index]!));
+      unread.forEach(([id], index) => ancestors.set(id, found[index]!));
       level = found.filter((record) => record !== null);
     }
+  }
+
+  /** Reads the parent's journal only if its tally does not show that these children are awaited. */
+  private async readParent(
+    id: string,
+    links: Parent[],
+    deadline: Deadline,
+  ): Promise<Ancestor | null> {
+    const { storage } = this.requests;
+    const brief = await storage.getBrief(id, deadline);
+    const isClear = ({ version, name, index }: Parent) => {
+      if (brief?.version !== version) return true;
+      const tally = tallyOf(brief, name);
+      return tally !== undefined && !hasEnded(tally, index);
+    };
+    return links.every(isClear) ? brief : storage.get(id, deadline);
   }
 }
 
 /** Returns a function that tests whether each ancestor of a record still waits for its child. */
-function awaitedBy(ancestors: Map<string, MessageRecord | null>) {
+function awaitedBy(ancestors: Map<string, Ancestor | null>) {
   const endsByWait = new Map<string, ReturnType<typeof endedChildrenOf>>();
   return (child: MessageRecord): boolean => {
     let link = parentOf(child);

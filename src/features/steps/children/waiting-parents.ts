@@ -1,16 +1,24 @@
-import type { Deadline } from '../../core/deadline.js';
-import { NEVER } from '../../core/schedule/schedule.js';
-import type { Parent } from '../../core/terms/terms.js';
-import type { Delivery } from '../../engine/delivery.js';
-import type { Outcome } from '../../engine/outcome.js';
-import type { StartGuard } from '../../engine/pipeline.js';
-import { toAmendment, childPrefixOf } from '../../producer/journal.js';
-import { LOCK_WAIT } from '../../requests/lane.js';
-import type { Requests } from '../../requests/requests.js';
-import type { Outline } from '../../storage/extension.js';
-import { endOf, openWaitOf, type WaitEntry } from '../../storage/journal.js';
-import { mapInParallel } from '../../storage/parallel.js';
-import { Standing, type MessageRecord } from '../../storage/record.js';
+import type { Deadline } from '../../../core/deadline.js';
+import { NEVER } from '../../../core/schedule/schedule.js';
+import type { Parent } from '../../../core/terms/terms.js';
+import type { Delivery } from '../../../engine/delivery.js';
+import type { Outcome } from '../../../engine/outcome.js';
+import type { StartGuard } from '../../../engine/pipeline.js';
+import { toAmendment, childPrefixOf } from '../../../producer/journal.js';
+import { LOCK_WAIT } from '../../../requests/lane.js';
+import type { Requests } from '../../../requests/requests.js';
+import type { Outline } from '../../../storage/extension.js';
+import {
+  endOf,
+  hasBeenSuspended,
+  isEnding,
+  openWaitOf,
+  type WaitEntry,
+} from '../../../storage/journal.js';
+import { mapInParallel } from '../../../storage/parallel.js';
+import { Standing, type MessageRecord } from '../../../storage/record.js';
+import { delayedStepsOf } from '../../../storage/step-states.js';
+import { withTally } from './child-tally.js';
 import { endedChildrenOf, nextChildCheckAt } from './child-writer.js';
 import { committedEndOf, type ChildReporter, type ChildEnd } from './child-reporter.js';
 
@@ -34,8 +42,10 @@ export class WaitingParents implements StartGuard {
     // Suspending sets `attempts` to 0 and a claim adds 1, so 1 means the first claim since the
     // parent was suspended. A higher count is a retry after a failure or a crash, which is left to
     // the handler.
+    // A parent that is ending must run, to cancel its children. `ChildCanceller` checks them then.
     const parents = claimed.filter(
-      ({ record }) => record.attempts === 1 && pendingChildrenWaitOf(record),
+      ({ record }) =>
+        record.attempts === 1 && !isEnding(record.summary) && pendingChildrenWaitOf(record),
     );
     if (parents.length === 0) return undefined;
     return mapInParallel(parents, (parent) => this.tryToCheckChildren(parent)).then(
@@ -45,14 +55,44 @@ export class WaitingParents implements StartGuard {
 
   /** Returns how long after `dueAt` the wait ended, so that waiting does not count as lateness. */
   delayOf({ record, claimedAt }: Delivery): number {
+    const { summary, dueAt } = record;
+    if (!hasBeenSuspended(summary)) return 0;
     // `openWaitOf` returns the wait at which the last call stopped, whatever the message's state.
     // `currentWaitOf` would return nothing here, because a claimed message counts as running.
-    const wait = record.summary && openWaitOf(record);
-    return wait ? Math.min(endOf(record, wait).at, claimedAt) - record.dueAt || 0 : 0;
+    const wait = openWaitOf(record);
+    const end = Math.min(wait ? endOf(record, wait).at : Infinity, summary!.retryAt ?? Infinity);
+    if (end === Infinity && !wait && !isEnding(summary)) return 0;
+    return Math.min(end, claimedAt) - dueAt || 0;
   }
 
   check(delivery: Delivery): Outcome | undefined {
     return delivery.record.summary && this.outcomes.get(delivery);
+  }
+
+  /**
+   * Reports for the children of `wait` that have ended without a report. Returns the indexes of
+   * those that have not ended.
+   */
+  async reportMissingEnds(
+    record: MessageRecord,
+    { name, children }: WaitEntry,
+    deadline: Deadline,
+  ): Promise<number[]> {
+    const { id, version } = record;
+    const ended = endedChildrenOf(record, name);
+    const prefix = childPrefixOf(version, name);
+    const unreported = [...Array(children).keys()].filter((index) => !ended.has(index));
+    const ids = unreported.map((index) => prefix + index);
+    const found = await this.requests.storage.peek({ ids }, deadline);
+    const byId = new Map(found.map((child) => [child.id, child]));
+    const ends = await mapInParallel(unreported, (index) =>
+      this.endOfChild(byId.get(prefix + index), { id, version, name, index }, deadline),
+    );
+    await this.reporter.report(
+      ends.filter((end) => end !== undefined),
+      { deadline },
+    );
+    return unreported.filter((_, position) => ends[position] === undefined);
   }
 
   private async tryToCheckChildren(parent: Delivery): Promise<void> {
@@ -78,33 +118,25 @@ export class WaitingParents implements StartGuard {
   ): Promise<Outcome | undefined> {
     const { storage, clock } = this.requests;
     const { id, version, token, record } = delivery;
-    await this.reporter.report(await this.findUnreported(record, deadline), { deadline });
+    await this.reportMissingEnds(record, pendingChildrenWaitOf(record)!, deadline);
 
     const stored = await storage.get(id, deadline);
     if (stored?.version !== version || stored.token !== token) return undefined;
-    delivery.amended({ journal: stored.journal, summary: stored.summary });
+    const { journal, summary, format } = stored;
+    delivery.amended({ journal, summary, format });
     const wait = pendingChildrenWaitOf(record);
-    if (!wait) return undefined;
-    const at = nextChildCheckAt(wait, clock.now());
-    const amendment = toAmendment(stored, []);
-    const waiting = { ...amendment, set: { ...amendment.set, visibleAt: at, attempts: 0 } };
-    const [answer] = await storage.amend([waiting], undefined, deadline);
+    const now = clock.now();
+    // A step that is being retried beside the wait needs a call of the handler at its time.
+    const retryAt = summary?.retryAt ?? Infinity;
+    const isRetryDue =
+      retryAt < Infinity && (retryAt <= now || delayedStepsOf(record, now).length === 0);
+    if (!wait || isRetryDue || isEnding(summary)) return undefined;
+    const at = Math.min(retryAt, nextChildCheckAt(wait, now));
+    const { set, ...amendment } = toAmendment(stored, []);
+    const tallied = withTally(set.summary!, stored, []);
+    const waiting = { ...amendment, set: { ...set, summary: tallied, visibleAt: at, attempts: 0 } };
+    const [answer] = await storage.amendBriefly([waiting], undefined, deadline);
     return answer!.status === 'applied' ? { kind: 'putOff', at, isWritten: true } : undefined;
-  }
-
-  private async findUnreported(record: MessageRecord, deadline: Deadline): Promise<ChildEnd[]> {
-    const { id, version } = record;
-    const { name, children } = pendingChildrenWaitOf(record)!;
-    const ended = endedChildrenOf(record, name);
-    const prefix = childPrefixOf(version, name);
-    const unreported = [...Array(children).keys()].filter((index) => !ended.has(index));
-    const ids = unreported.map((index) => prefix + index);
-    const found = await this.requests.storage.peek({ ids }, deadline);
-    const byId = new Map(found.map((child) => [child.id, child]));
-    const ends = await mapInParallel(unreported, (index) =>
-      this.endOfChild(byId.get(prefix + index), { id, version, name, index }, deadline),
-    );
-    return ends.filter((end) => end !== undefined);
   }
 
   /** Returns how a child with no report has ended, or `undefined` if it has not ended. */

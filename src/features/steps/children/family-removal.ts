@@ -1,11 +1,11 @@
-import type { Deadline } from '../../core/deadline.js';
-import { Semaphore } from '../../core/semaphore.js';
-import { childPrefixOf } from '../../producer/journal.js';
-import type { RemovalListener, RemovalScope } from '../../producer/removals.js';
-import { LOCK_WAIT } from '../../requests/lane.js';
-import type { Requests } from '../../requests/requests.js';
-import { stateOf, type Ties } from '../../storage/record.js';
-import type { Position } from '../../storage/storage.js';
+import type { Deadline } from '../../../core/deadline.js';
+import { Semaphore } from '../../../core/semaphore.js';
+import { childPrefixOf } from '../../../producer/journal.js';
+import type { RemovalListener, RemovalScope } from '../../../producer/removals.js';
+import { LOCK_WAIT } from '../../../requests/lane.js';
+import type { Requests } from '../../../requests/requests.js';
+import { stateOf, type Ties } from '../../../storage/record.js';
+import type { Position } from '../../../storage/storage.js';
 import type { ChildReporter, ChildEnd } from './child-reporter.js';
 
 const PAGE_SIZE = 200;

@@ -1,22 +1,23 @@
-import type { Deadline } from '../../core/deadline.js';
-import { toFailure } from '../../core/failure.js';
-import { sizeOf } from '../../core/message/bson.js';
-import { toValue } from '../../core/message/payload.js';
-import { show } from '../../core/message/show.js';
-import { NEVER } from '../../core/schedule/schedule.js';
-import { withoutUndefined } from '../../core/terms/terms.js';
-import type { Warn } from '../../core/warnings.js';
-import { failureOf, isWritten } from '../../engine/outcome.js';
-import type { CommitHook, Ending, OutcomeRule, Scope } from '../../engine/pipeline.js';
-import { progressOf } from '../../engine/settle/settlement.js';
-import { toAmendment } from '../../producer/journal.js';
-import type { Removals } from '../../producer/removals.js';
-import type { Requests } from '../../requests/requests.js';
-import { Format, isKeyed } from '../../storage/formats.js';
-import { endOf, entriesOf } from '../../storage/journal.js';
-import { mapInParallel } from '../../storage/parallel.js';
-import type { MessageRecord } from '../../storage/record.js';
-import type { Settlement } from '../../storage/storage.js';
+import type { Deadline } from '../../../core/deadline.js';
+import { toFailure } from '../../../core/failure.js';
+import { sizeOf } from '../../../core/message/bson.js';
+import { toValue } from '../../../core/message/payload.js';
+import { show } from '../../../core/message/show.js';
+import { NEVER } from '../../../core/schedule/schedule.js';
+import { withoutUndefined } from '../../../core/terms/terms.js';
+import { UnfinishedBatch } from '../../../core/unfinished-batch.js';
+import type { Warn } from '../../../core/warnings.js';
+import { failureOf, isWritten } from '../../../engine/outcome.js';
+import type { CommitHook, Ending, OutcomeRule, Scope } from '../../../engine/pipeline.js';
+import { progressOf } from '../../../engine/settle/settlement.js';
+import { toAmendment } from '../../../producer/journal.js';
+import type { Removals } from '../../../producer/removals.js';
+import type { Requests } from '../../../requests/requests.js';
+import { Format, isKeyed } from '../../../storage/formats.js';
+import { endOf, entriesOf } from '../../../storage/journal.js';
+import { mapInParallel } from '../../../storage/parallel.js';
+import type { MessageRecord } from '../../../storage/record.js';
+import type { Settlement } from '../../../storage/storage.js';
 import { committedEndOf, type ChildReporter, type ChildEnd } from './child-reporter.js';
 import { DROP, parentOf } from './orphan-guard.js';
 
@@ -107,11 +108,13 @@ export class ChildEndings implements OutcomeRule, CommitHook {
     );
     // A death is noted on the child before the parent hears of it. If this process then crashes,
     // `OrphanGuard` makes the child dead, where it would otherwise run again and might succeed.
-    await mapInParallel(stillLeased.filter(isDeath), (ending) => {
+    const marked = await mapInParallel(stillLeased.filter(isDeath), (ending) => {
       const { record } = ending.delivery;
       const terms = { ...record.terms, death: this.toChildEnd(ending).error ?? '' };
       return storage.mark([record], { from: 0, to: NEVER, set: { terms } }, deadline);
     });
+    // `mark` skips a locked record. The settler then tries this hook again.
+    if (marked.includes(0)) throw new UnfinishedBatch('locked');
     await this.reporter.report(
       toReport.map((ending) => this.toChildEnd(ending)),
       { deadline },
@@ -119,7 +122,7 @@ export class ChildEndings implements OutcomeRule, CommitHook {
   }
 
   /**
-   * Makes an ordinary message of a dead child, so that it can be retried when its parent is gone.
+   * Removes a dead child's link to its parent, so that it can be retried when the parent is gone.
    */
   private async unlink(record: MessageRecord): Promise<void> {
     const { requests } = this;
@@ -140,6 +143,7 @@ export class ChildEndings implements OutcomeRule, CommitHook {
     if (outcome.kind === 'ack') {
       return { parent, outcome: 'acked', ...this.resultOf(outcome.result, record.topic) };
     }
+    if (outcome.kind === 'cancelled') return { parent, outcome: 'removed' };
     const failure = failureOf(outcome);
     const error = failure && { error: toFailure(failure.error, 0).message };
     return { parent, outcome: outcome.kind === 'expired' ? 'expired' : 'dead', ...error };
@@ -166,8 +170,8 @@ function isCommittedChild({ delivery, outcome }: Ending): boolean {
 }
 
 /** Whether the settlement deletes the message, or makes it dead. */
-function isFinal({ settlement: { progress } }: Ending): boolean {
-  return !progress || progress.visibleAt >= NEVER;
+function isFinal(ending: Ending): boolean {
+  return !ending.settlement.progress || isDeath(ending);
 }
 
 /**

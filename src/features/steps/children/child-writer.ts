@@ -1,19 +1,19 @@
-import type { Clock } from '../../core/clock.js';
-import { PitstopValidationError } from '../../core/errors.js';
-import { checkKeys } from '../../core/input/known-keys.js';
-import { fromValue } from '../../core/message/payload.js';
-import { show } from '../../core/message/show.js';
-import { digestOf } from '../../core/unique.js';
+import type { Clock } from '../../../core/clock.js';
+import { PitstopValidationError } from '../../../core/errors.js';
+import { checkKeys } from '../../../core/input/known-keys.js';
+import { fromValue } from '../../../core/message/payload.js';
+import { show } from '../../../core/message/show.js';
+import { digestOf } from '../../../core/unique.js';
 // This `ChildEntry` is a child to create: one `{ topic, message }` of the list given to `children`.
 // The type of the same name in `storage/journal.ts` is the journal entry for a child's end.
-import type { ChildEntry, ChildOutcome } from '../../handlers/step-context.js';
-import { childPrefixOf } from '../../producer/journal.js';
-import { ENTRY_KEYS, mapEntries, type Producer } from '../../producer/producer.js';
-import { toRequest, type Write } from '../../producer/store-request.js';
-import { formatFor } from '../../storage/formats.js';
-import { entriesOf, type WaitEntry } from '../../storage/journal.js';
-import type { MessageRecord } from '../../storage/record.js';
-import { MAX_CHILDREN } from './size-limits.js';
+import type { ChildEntry, ChildOutcome } from '../../../handlers/step-context.js';
+import { childPrefixOf } from '../../../producer/journal.js';
+import { ENTRY_KEYS, mapEntries, type Producer } from '../../../producer/producer.js';
+import { toRequest, type Write } from '../../../producer/store-request.js';
+import { formatFor } from '../../../storage/formats.js';
+import { entriesOf, type WaitEntry } from '../../../storage/journal.js';
+import type { MessageRecord } from '../../../storage/record.js';
+import { MAX_CHILDREN } from '../size-limits.js';
 
 const CHECK_INTERVAL = { least: 60_000, most: 6 * 3_600_000 };
 
@@ -77,7 +77,7 @@ export class ChildWriter {
  * Returns the entries of the parent's journal that record the ends of the children of the wait
  * `name`. Each is keyed by the child's index in the list given to `children`.
  */
-export function endedChildrenOf(parent: MessageRecord, name: string) {
+export function endedChildrenOf(parent: Pick<MessageRecord, 'journal'>, name: string) {
   return new Map(entriesOf(parent, 'child', name).map((child) => [child.index, child]));
 }
 
