@@ -103,6 +103,8 @@ describe('the rules of a capability that the backend lacks', () => {
     extension: { extend: undefined },
     keepsMarks: { keepsMarks: false },
     claimsExcept: { claimsExcept: false },
+    getBrief: { getBrief: undefined },
+    knowsExtendedJournals: { knowsExtendedJournals: false },
     history: { history: undefined },
     watch: { watch: undefined },
     transactions: {},

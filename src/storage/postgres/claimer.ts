@@ -8,6 +8,7 @@ import { claimable, unchanged } from '../sql/conditions.js';
 import { toClaimed, toRecord, type Row } from '../sql/row.js';
 import { sql } from '../sql/sql.js';
 import type { Claim, RecordVersion } from '../storage.js';
+import { addClaimedParts } from './claimed-parts.js';
 import type { Database } from './database.js';
 import { selectTexts } from './fragments.js';
 import {
@@ -40,7 +41,9 @@ export class Claimer {
         });
       const isMet = ({ format }: Row) => MET_FORMATS.includes(format);
       for (const row of rows.filter(isMet)) claim.met?.(toRecord(row));
-      return rows.filter((row) => !isMet(row)).map((row) => toClaimed(row, claim));
+      const leased = rows.filter((row) => !isMet(row));
+      const whole = await addClaimedParts(database, leased, claim.token, deadline);
+      return whole.map((row) => toClaimed(row, claim));
     });
   }
 
@@ -58,7 +61,7 @@ export class Claimer {
           take,
         );
       });
-      return rows.map(toRecord);
+      return (await addClaimedParts(database, rows, claim.token, deadline)).map(toRecord);
     });
   }
 

@@ -6,6 +6,7 @@ import { sql, type Sql } from '../sql/sql.js';
 import { digest, type Tables } from '../sql/tables.js';
 import type { DatabaseAccess, Scope } from './database-access.js';
 import { ExtensionBuilder } from './extension.js';
+import { JournalTable } from './journal-table.js';
 import type { TableLocation } from './table-location.js';
 import {
   borrowPool,
@@ -36,6 +37,7 @@ export class Database implements DatabaseAccess {
   /** The `NOTIFY` channel that carries the wake-ups for these tables. */
   readonly channel: string;
   readonly extension = new ExtensionBuilder(this);
+  readonly journal = new JournalTable(this);
   private readonly pool: Pool;
   private readonly requestLimit: Semaphore;
   private readonly handlerLimit: Semaphore;
@@ -77,6 +79,7 @@ export class Database implements DatabaseAccess {
 
   close(): Promise<void> {
     this.extension.close();
+    this.journal.close();
     return this.handle.close();
   }
 
@@ -88,6 +91,7 @@ export class Database implements DatabaseAccess {
     if ((await this.readOid(deadline)) === this.oid) return false;
     await setUp(this.pool, { table, schema }, deadline);
     this.tables.extended = false;
+    this.journal.forget();
     await this.extension.check(deadline, 0);
     this.oid = await this.readOid(deadline);
     return true;

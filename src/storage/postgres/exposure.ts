@@ -9,6 +9,13 @@ import { query } from './query.js';
 
 /** The roles that such services assign to visitors: any HTTP caller, signed in or not. */
 const VISITOR_ROLES = ['anon', 'anonymous', 'web_anon', 'authenticated'];
+const IS_VISITOR = sql`
+  rolname = ANY(${VISITOR_ROLES}::text[]) AND rolname NOT IN (current_user, session_user)`;
+
+/** Builds a subquery for the visitor roles that exist, as a JSON array, or null if none does. */
+export function visitorRoles(): Sql {
+  return sql`(SELECT json_agg(rolname) FROM pg_roles WHERE ${IS_VISITOR})`;
+}
 
 /**
  * Builds a subquery for the visitor roles that have a privilege on any of these tables, as a JSON
@@ -18,8 +25,7 @@ export function exposedTo(ownTables: readonly Sql[]): Sql {
   const tables = ownTables.map((table) => table.render(String).text);
   return sql`(
     SELECT json_agg(DISTINCT rolname) FROM pg_roles AS visitor, pg_class AS own
-    WHERE rolname = ANY(${VISITOR_ROLES}::text[]) AND rolname NOT IN (current_user, session_user)
-      AND own.oid = ANY(${tables}::regclass[]) AND NOT relrowsecurity
+    WHERE ${IS_VISITOR} AND own.oid = ANY(${tables}::regclass[]) AND NOT relrowsecurity
       AND has_table_privilege(visitor.oid, own.oid, 'SELECT, INSERT, UPDATE, DELETE, TRUNCATE')
   )`;
 }
@@ -46,6 +52,6 @@ export function exposureWarning(tables: Tables, roles: string[]): string {
   );
 }
 
-function revokeStatement(tables: readonly Sql[], roles: string[]): Sql {
+export function revokeStatement(tables: readonly Sql[], roles: string[]): Sql {
   return sql`REVOKE ALL ON ${join(tables)} FROM PUBLIC, ${raw(roles.map(quote).join(', '))}`;
 }

@@ -10,6 +10,7 @@ export const DIALECT: Dialect = {
   // A cast to JSON would fail on damaged text, so `at` is matched as text. It is always the last
   // field of `last_error`.
   diedAt: sql`substring(right(last_error, 32) from '"at":([0-9]{1,18})[}]$')::bigint`,
+  joinedParts: sql`string_agg(entries, ''::bytea ORDER BY position)`,
 };
 
 /** Builds the statement that adds the extension's columns. It does not rewrite any row. */

@@ -11,6 +11,7 @@ import {
 import { Standing } from '../record.js';
 import { bytesPerTopic } from '../rules.js';
 import { claimable, inFormat, formatsTable, KNOWN_FORMAT, unchanged } from '../sql/conditions.js';
+import { mayHaveParts } from '../sql/long-journal.js';
 import {
   markChanges,
   MAX_ATTEMPTS,
@@ -38,9 +39,18 @@ const SET_PROGRESS = join(
   }),
 );
 
+/**
+ * The bytes that a claim assumes for a journal that may have parts, as it does not read them. This
+ * is the default of `maxMessageSize`, which bounds a journal.
+ */
+const ASSUMED_JOURNAL_BYTES = 2 ** 20;
+
+const JOURNAL_SIZE = sql`greatest(octet_length(journal),
+  CASE WHEN ${mayHaveParts(sql`format`, sql`journal`)} THEN ${raw(ASSUMED_JOURNAL_BYTES)} ELSE 0 END)`;
+
 /** Builds an expression for the bytes of a row's payload and journal. */
 export function rowSize({ extended }: Tables): Sql {
-  const journal = extended ? sql`+ coalesce(octet_length(journal), 0)` : NOTHING;
+  const journal = extended ? sql`+ ${JOURNAL_SIZE}` : NOTHING;
   return sql`(coalesce(octet_length(payload), 0) ${journal})`;
 }
 

@@ -24,7 +24,7 @@ import type {
   Transactions,
   WakeUp,
 } from '../storage.js';
-import { amendStatement } from './amend.js';
+import { Amender } from './amender.js';
 import { Claimer } from './claimer.js';
 import { Database } from './database.js';
 import { selectTexts, arrayOf, DURABLY, withLockTimeout } from './fragments.js';
@@ -74,6 +74,7 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
   protected readonly dialect = DIALECT;
   private readonly opener: Opener<Database>;
   private readonly claimer = new Claimer();
+  private readonly amender = new Amender();
 
   constructor(options: PostgresStorageOptions) {
     super();
@@ -93,7 +94,9 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
   }
 
   async repair(deadline?: Deadline): Promise<boolean> {
-    return this.database.repair(deadline);
+    const wasReplaced = await this.database.repair(deadline);
+    if (wasReplaced) this.amender.forget();
+    return wasReplaced;
   }
 
   async now(deadline?: Deadline): Promise<number> {
@@ -120,9 +123,9 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     freed?: Freed,
   ): Promise<boolean[]> {
     const condition = this.writeCondition(sql`id = ANY(${arrayOf(ids, 'text')})`, deadline);
-    const rows = await this.queryWithLockTimeout<ExistingRow & { id: string }>(
-      removeStatement(this.tables, condition),
-      session,
+    const statement = removeStatement(this.tables, condition);
+    const rows = await reportingLockTimeout(
+      this.read<ExistingRow & { id: string }>(statement, deadline, session),
       deadline,
     );
     for (const row of rows) reportTies(row, freed);
@@ -147,14 +150,8 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     session?: unknown,
     deadline?: Deadline,
   ): Promise<boolean[]> {
-    const statement = amendStatement(this.database, amendments, deadline);
-    const [outcome] = await this.queryWithLockTimeout<{ ids: string[] | null }>(
-      statement,
-      session,
-      deadline,
-    );
-    const changed = new Set(outcome?.ids);
-    return amendments.map(({ id }) => changed.has(id));
+    const scope = { session: asClient(session), deadline };
+    return reportingLockTimeout(this.amender.amend(this.database, amendments, scope), deadline);
   }
 
   override async nextDue(
@@ -241,6 +238,10 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     return this.read(removeStatement(tables, plainRows), deadline);
   }
 
+  protected hasJournalTable(deadline?: Deadline, session?: unknown): Promise<boolean> {
+    return this.database.journal.exists({ session: asClient(session), deadline });
+  }
+
   protected tableFor(): Sql {
     return this.tables.messages;
   }
@@ -289,21 +290,6 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
 
   private get database(): Database {
     return this.opener.current;
-  }
-
-  /**
-   * Runs a statement that was built with `withLockTimeout`, and turns its lock timeout into an
-   * `UnfinishedBatch`.
-   */
-  private queryWithLockTimeout<T>(
-    statement: Sql,
-    session: unknown,
-    deadline?: Deadline,
-  ): Promise<T[]> {
-    return this.read<T>(statement, deadline, session).catch((error) => {
-      const exceededLockWait = deadline?.lockWait !== undefined && isLockTimeout(error);
-      throw exceededLockWait ? new UnfinishedBatch('locked') : error;
-    });
   }
 
   /**
@@ -376,6 +362,17 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     const places = new Set(outcome?.places);
     return leases.map((_, index) => places.has(index + 1));
   }
+}
+
+/**
+ * Awaits a write whose statements were built with `withLockTimeout`, and turns its lock timeout
+ * into an `UnfinishedBatch`.
+ */
+function reportingLockTimeout<T>(write: Promise<T>, deadline?: Deadline): Promise<T> {
+  return write.catch((error) => {
+    const exceededLockWait = deadline?.lockWait !== undefined && isLockTimeout(error);
+    throw exceededLockWait ? new UnfinishedBatch('locked') : error;
+  });
 }
 
 function isAck({ progress, deadOccurrence }: Settlement): boolean {

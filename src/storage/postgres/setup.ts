@@ -1,8 +1,9 @@
 import type { ClientBase, Pool } from 'pg';
 import { within, type Deadline } from '../../core/deadline.js';
-import { quote, sql } from '../sql/sql.js';
+import { join, quote, sql } from '../sql/sql.js';
 import { Tables } from '../sql/tables.js';
 import { revokeFromVisitors } from './exposure.js';
+import { journalTableExists } from './journal-layout.js';
 import { addColumnsStatement, DIALECT } from './layout.js';
 import { findTables, type TableLocation } from './table-location.js';
 import { connect, ignore } from './pool.js';
@@ -55,18 +56,19 @@ async function setUpInTransaction(
 async function createMissing(client: ClientBase, tables: Tables, role: string): Promise<void> {
   const messages = tables.nameOf('');
   const meta = tables.nameOf('_meta');
-  const existing = await query<{ name: string }>(
+  const existing = await query<{ name: string; has_journal: boolean }>(
     client,
-    sql`SELECT tablename AS name FROM pg_tables
+    sql`SELECT tablename AS name, ${journalTableExists(tables)} AS has_journal FROM pg_tables
         WHERE schemaname = ${tables.schema} AND tablename IN (${messages}, ${meta})`,
   );
 
   const schema = quote(tables.schema ?? 'public');
   if (existing.some(({ name }) => name === meta)) {
-    const both = sql`${tables.messages}, ${tables.meta}`.render(String).text;
+    const journal = existing[0]!.has_journal ? [tables.journal] : [];
+    const all = join([tables.messages, tables.meta, ...journal]).render(String).text;
     const grant =
       `GRANT USAGE ON SCHEMA ${schema} TO ${role}; ` +
-      `GRANT SELECT, INSERT, UPDATE, DELETE ON ${both} TO ${role}`;
+      `GRANT SELECT, INSERT, UPDATE, DELETE ON ${all} TO ${role}`;
     tables.throwIfNewer(await withGrantAdvice(grant, () => query(client, tables.selectVersions())));
   }
   // If both tables exist, no DDL is run: it would wait for every open transaction, and it needs

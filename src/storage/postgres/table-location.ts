@@ -68,8 +68,8 @@ function schemaInUri({ options }: Pool): string | undefined {
   return new URLSearchParams(parameters).get('schema') || undefined;
 }
 
-function moveWarning({ name, schema, messages, meta }: Tables, named: string): string {
-  const moves = [messages, meta].map(
+function moveWarning({ name, schema, messages, meta, journal }: Tables, named: string): string {
+  const moves = [messages, meta, sql`IF EXISTS ${journal}`].map(
     (table) => `ALTER TABLE ${table.render(String).text} SET SCHEMA ${quote(named)};`,
   );
   return (

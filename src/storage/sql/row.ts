@@ -81,6 +81,8 @@ export interface StoredRow extends ProgressRow, AddedRow {
 export interface Row extends StoredRow {
   token: string | null;
   lease_end: number | null;
+  /** The bytes that follow `journal`, if it is long. They are read from the journal table. */
+  parts?: Uint8Array | null;
 }
 
 /** The columns that `planPut` and `tiesOf` need. They include no payload and no journal. */
@@ -253,7 +255,10 @@ export function toRecord(row: Row): MessageRecord {
     lastError: fromJson(row.last_error) as MessageRecord['lastError'],
     token: row.token,
   });
-  if (row.journal) record.journal = decodeAll(row.journal) as Entry[];
+  if (row.journal) {
+    const bytes = row.parts ? Buffer.concat([row.journal, row.parts]) : row.journal;
+    record.journal = decodeAll(bytes) as Entry[];
+  }
   if (row.report) record.report = decodePayload(row.report) ?? {};
   return record;
 }

@@ -33,6 +33,7 @@ import {
   STRAY,
   unchanged,
 } from './conditions.js';
+import { formatAfterWrite, hasLongJournal, withParts } from './long-journal.js';
 import {
   distinctTopicsStatement,
   nextDueStatement,
@@ -84,6 +85,8 @@ export abstract class SqlStorage {
     now: number,
     deadline?: Deadline,
   ): Promise<ExistingRow[]>;
+  /** Returns whether the table for the parts of long journals exists. */
+  protected abstract hasJournalTable(deadline?: Deadline, session?: unknown): Promise<boolean>;
   /** Returns the table for a `FROM`, with any index hint that the planner needs for `filter`. */
   protected abstract tableFor(filter: Filter, format?: number): Sql;
 
@@ -143,7 +146,7 @@ export abstract class SqlStorage {
     const condition = sql`${unchanged(records, (texts) => this.selectTexts(texts))}
       AND (visible_at BETWEEN ${from} AND ${to}) IS TRUE`;
     return this.write(
-      sql`UPDATE ${this.tables.messages} SET ${join(optionalAssignments(set))} WHERE ${this.writeConditionSkippingLocked(condition)}`,
+      sql`UPDATE ${this.tables.messages} SET ${join(optionalAssignments(this.tables, set))} WHERE ${this.writeConditionSkippingLocked(condition)}`,
       deadline,
       set.format === Format.arrived ? {} : undefined,
     );
@@ -181,12 +184,10 @@ export abstract class SqlStorage {
   }
 
   async get(id: string, deadline?: Deadline, session?: unknown): Promise<MessageRecord | null> {
-    const [row] = await this.read<Row>(
-      sql`SELECT ${this.tables.columns.all} FROM ${this.tables.messages} WHERE id = ${id}`,
-      deadline,
-      session,
-    );
-    return row ? toRecord(row) : null;
+    const { columns, messages } = this.tables;
+    const select = sql`SELECT ${columns.all} FROM ${messages} WHERE id = ${id}`;
+    const [record] = await this.readRecords(select, sql`id`, deadline, session);
+    return record ?? null;
   }
 
   async getBrief(id: string, deadline?: Deadline, session?: unknown): Promise<BriefRecord | null> {
@@ -200,7 +201,7 @@ export abstract class SqlStorage {
 
   async list(query: ListQuery, now: number, deadline?: Deadline): Promise<MessageRecord[]> {
     const statement = this.pageStatement(this.tables.columns.all, query, now);
-    return (await this.read<Row>(statement, deadline)).map(toRecord);
+    return this.readRecords(statement, orderOf(query), deadline);
   }
 
   async count(now: number, deadline?: Deadline): Promise<TopicCount[]> {
@@ -240,7 +241,7 @@ export abstract class SqlStorage {
     const row = toProgressRow(progress);
     const changes = PROGRESS_NAMES.map((name) => sql`${raw(name)} = ${row[name]}`);
     if (progress.schedule) changes.push(sql`schedule = ${JSON.stringify(progress.schedule)}`);
-    changes.push(...optionalAssignments(progress));
+    changes.push(...optionalAssignments(this.tables, progress));
     const sameTime = seen.visibleAt >= NEVER ? DEAD : sql`visible_at = ${seen.visibleAt}`;
     const summary = seen.summary ? JSON.stringify(seen.summary) : null;
     const sameSummary = this.tables.extended
@@ -286,6 +287,24 @@ export abstract class SqlStorage {
   }
 
   /**
+   * Reads the records of a select, which is sorted by `order`, with their whole journals. If any
+   * may have parts, it repeats the select together with the parts. Reading only the parts would not
+   * do, because their message may have been amended or deleted since the first read.
+   */
+  private async readRecords(
+    select: Sql,
+    order: Sql,
+    deadline?: Deadline,
+    session?: unknown,
+  ): Promise<MessageRecord[]> {
+    const rows = await this.read<Row>(select, deadline, session);
+    const needsParts = rows.some(hasLongJournal) && (await this.hasJournalTable(deadline, session));
+    if (!needsParts) return rows.map(toRecord);
+    const whole = sql`${withParts(this.tables, this.dialect, select)} ORDER BY ${order}`;
+    return (await this.read<Row>(whole, deadline, session)).map(toRecord);
+  }
+
+  /**
    * Builds the statement that counts one slice. Running messages are counted separately and
    * subtracted, so that the long scan reads only an index.
    */
@@ -311,8 +330,7 @@ export abstract class SqlStorage {
   }
 
   private pageStatement(columns: Sql, query: ListQuery, now: number): Sql {
-    const order = query.idPrefix === undefined ? sql`topic, visible_at, id` : sql`id`;
-    const first = sql`ORDER BY ${order} LIMIT ${query.limit}`;
+    const first = sql`ORDER BY ${orderOf(query)} LIMIT ${query.limit}`;
     const select = (format?: number) => sql`
       SELECT ${columns} FROM ${this.tableFor(query, format)}
       WHERE ${pastCursor(query)} AND ${this.narrowingCondition(query, format)}
@@ -402,10 +420,20 @@ export abstract class SqlStorage {
   }
 }
 
+function orderOf({ idPrefix }: ListQuery): Sql {
+  return idPrefix === undefined ? sql`topic, visible_at, id` : sql`id`;
+}
+
 /** Builds the assignments for whichever of these fields are given. */
-function optionalAssignments({ format, place, standing, terms }: Partial<MovedProgress>): Sql[] {
+function optionalAssignments(
+  { extended }: Tables,
+  { format, place, standing, terms }: Partial<MovedProgress>,
+): Sql[] {
   const json = terms && JSON.stringify(terms);
-  return Object.entries({ format, key_place: place, key_standing: standing, terms: json })
+  const mayKeepFormat = extended && format !== undefined;
+  const nextFormat = mayKeepFormat ? formatAfterWrite(sql`${format}`) : format;
+  const values = { format: nextFormat, key_place: place, key_standing: standing, terms: json };
+  return Object.entries(values)
     .filter(([, value]) => value !== undefined)
     .map(([name, value]) => sql`${raw(name)} = ${value}`);
 }

@@ -20,17 +20,21 @@ export interface Dialect {
   tableOptions: Sql;
   /** An expression for the `at` of `last_error`, or null. It must not fail on damaged text. */
   diedAt: Sql;
+  /** An aggregate that joins the `entries` of the journal table's rows, in order of `position`. */
+  joinedParts: Sql;
 }
 
 /**
- * The names and definitions of one store's tables: the messages, the history, and a small `meta`
- * table for the layout's version and the paused topics.
+ * The names and definitions of one store's tables: the messages, the history, the parts of long
+ * journals, and a small `meta` table for the layout's version and the paused topics.
  */
 export class Tables {
   readonly messages: Sql;
   readonly meta: Sql;
   /** The history table is created only when history is first kept. */
   readonly history: Sql;
+  /** The journal table is created only when a journal first becomes long. */
+  readonly journal: Sql;
   /** Selects the paused topics. */
   readonly paused: Sql;
   /**
@@ -43,10 +47,10 @@ export class Tables {
     readonly name = 'pitstop',
     readonly schema?: string,
   ) {
-    const prefix = schema === undefined ? '' : `${quote(schema)}.`;
-    this.messages = raw(prefix + quote(this.nameOf('')));
-    this.meta = raw(prefix + quote(this.nameOf('_meta')));
-    this.history = raw(prefix + quote(this.nameOf('_history')));
+    this.messages = this.qualified('');
+    this.meta = this.qualified('_meta');
+    this.history = this.qualified('_history');
+    this.journal = this.qualified('_journal');
     this.paused = sql`SELECT value FROM ${this.meta} WHERE name = 'paused'`;
   }
 
@@ -84,6 +88,12 @@ export class Tables {
 
   quoted(suffix: string): Sql {
     return raw(quote(this.nameOf(suffix)));
+  }
+
+  /** Like `quoted`, with the schema if there is one. */
+  qualified(suffix: string): Sql {
+    const prefix = this.schema === undefined ? '' : `${quote(this.schema)}.`;
+    return raw(prefix + quote(this.nameOf(suffix)));
   }
 
   /** Builds the statements that create any missing tables and indexes, without the extension. */

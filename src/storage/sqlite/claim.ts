@@ -5,8 +5,10 @@ import { leaseEndOf, prioritiesAfter, withinBytes, withinQuota } from '../rules.
 import { claimable } from '../sql/conditions.js';
 import { COLUMNS, toClaimed, toExisting, type ExistingRow, type Row } from '../sql/row.js';
 import { join, sql, type Sql } from '../sql/sql.js';
+import type { Tables } from '../sql/tables.js';
 import type { Claim, Quota } from '../storage.js';
 import { isRefusal, type Database } from './database.js';
+import { loadParts } from './journal-table.js';
 
 export type RowWithRowid = Row & { rowid: number };
 
@@ -18,14 +20,14 @@ export function selectTexts(texts: readonly string[]): Sql {
 /** Returns the rows of one topic that a claim should lease, and calls `claim.met` for met rows. */
 export function findDue(
   database: Database,
-  messages: Sql,
+  tables: Tables,
   claim: Claim,
   quota: Quota,
 ): RowWithRowid[] {
   // SQLite merges the formats' index ranges as it reads them, so this `ORDER BY` needs no sort.
   const earliest = <T>(columns: Sql, formats: readonly number[], limit: number) => {
     const select = (format: number) => sql`
-      SELECT rowid, ${columns} FROM ${messages}
+      SELECT rowid, ${columns} FROM ${tables.messages}
       WHERE ${claimable(claim, sql`${quota.topic}`, format, selectTexts)}`;
     return database.iterate<T>(
       sql`${join(formats.map(select), ' UNION ALL ')} ORDER BY visible_at, id LIMIT ${limit}`,
@@ -41,14 +43,16 @@ export function findDue(
     for (const formats of prioritiesAfter(met, claim)) {
       for (const row of earliest<RowWithRowid>(COLUMNS.extended.all, formats, left)) {
         left--;
+        loadParts(database, tables, row);
         yield row;
       }
     }
   }
-  return withinQuota(
-    withinBytes(due(), claim, (row) => (row.payload?.length ?? 0) + (row.journal?.length ?? 0)),
-    quota,
-  );
+  return withinQuota(withinBytes(due(), claim, bytesOf), quota);
+}
+
+function bytesOf({ payload, journal, parts }: Row): number {
+  return (payload?.length ?? 0) + (journal?.length ?? 0) + (parts?.length ?? 0);
 }
 
 /**

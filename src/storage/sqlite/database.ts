@@ -18,6 +18,8 @@ export const DIALECT: Dialect = {
   bytes: sql`blob`,
   tableOptions: NOTHING,
   diedAt: sql`CASE WHEN json_valid(last_error) THEN json_extract(last_error, '$.at') END`,
+  // SQLite can join only text, so the bytes pass through hexadecimal.
+  joinedParts: sql`unhex(group_concat(hex(entries), '' ORDER BY position))`,
 };
 
 /** An open SQLite file whose tables have been set up. It prepares each statement only once. */

@@ -21,7 +21,6 @@ import {
   markChanges,
   PROGRESS_NAMES,
   reportTies,
-  toAmendmentRow,
   toExisting,
   toProgressRow,
   toStoredRow,
@@ -42,9 +41,11 @@ import type {
   RecordVersion,
   Settlement,
 } from '../storage.js';
+import { amendAll } from './amend.js';
 import { selectTexts, findDue, leaseRows, type RowWithRowid } from './claim.js';
 import { Database, DIALECT, retryWhileBusy } from './database.js';
 import { SqliteHistory } from './history.js';
+import { hasJournalTable, loadParts } from './journal-table.js';
 
 export interface SqliteStorageOptions {
   /** The database file. It is created if it is missing, and so is its folder. */
@@ -156,7 +157,7 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
       );
       const rows = claim.quotas
         .filter(({ topic }) => !paused.has(topic))
-        .flatMap((quota) => findDue(database, messages, claim, quota));
+        .flatMap((quota) => findDue(database, this.tables, claim, quota));
       return leaseRows(database, messages, rows, claim);
     });
   }
@@ -171,6 +172,7 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
         SELECT rowid, ${COLUMN_LISTS.all} FROM ${messages}
         WHERE ${unchanged(records, selectTexts)} AND visible_at <= ${claim.now}`);
       for (const row of rows) {
+        loadParts(database, this.tables, row);
         row.format = Format.lined;
         if (!claim.behind) row.key_standing = Standing.started;
       }
@@ -184,18 +186,7 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
     deadline?: Deadline,
   ): Promise<boolean[]> {
     refuseSession(session);
-    return this.transaction(deadline, (database, messages) => {
-      const amend = database.prepare(sql`
-        UPDATE ${messages}
-        SET format = :format, summary = coalesce(:summary, summary), report = coalesce(:report, report),
-          journal = coalesce(unhex(hex(journal) || nullif(hex(:journal), '')), journal),
-          attempts = coalesce(:attempts, attempts), last_error = iif(:attempts IS NULL, last_error, NULL),
-          visible_at = coalesce(:visible_at, visible_at), token = iif(:visible_at IS NULL, token, NULL),
-          lease_end = iif(:visible_at IS NULL, lease_end, NULL)
-        WHERE id = :id AND version = :version AND token IS :token AND ${KNOWN_FORMAT}
-          AND (:seen IS NULL OR :seen = coalesce(summary, 'null'))`);
-      return amendments.map((amendment) => amend.run(toAmendmentRow(amendment)).changes > 0);
-    });
+    return this.transaction(deadline, (database) => amendAll(database, this.tables, amendments));
   }
 
   async renew(leases: readonly Lease[], leaseEnd: number, deadline?: Deadline): Promise<boolean[]> {
@@ -275,6 +266,10 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
       }
       return rows;
     });
+  }
+
+  protected hasJournalTable(deadline?: Deadline): Promise<boolean> {
+    return this.withDatabase(deadline, (database) => hasJournalTable(database, this.tables));
   }
 
   /**

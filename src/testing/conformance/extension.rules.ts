@@ -1,5 +1,5 @@
 import { NEVER } from '../../core/schedule/schedule.js';
-import { Format } from '../../storage/formats.js';
+import { EXTENDED_JOURNAL_FORMATS, Format } from '../../storage/formats.js';
 import { cell } from '../../storage/own-record.js';
 import { Standing, type MessageRecord, type Ties } from '../../storage/record.js';
 import type { Met } from '../../storage/storage.js';
@@ -87,7 +87,10 @@ const rules: Record<string, (t: Trial, storage: Extended) => Promise<void>> = {
   },
 
   async 'nextDue sees arrivals, turns and marks, and queries see only messages'(t, storage) {
-    const formats = Object.entries(Format).filter(([name]) => name !== 'cell');
+    // A backend need not know the formats of extended journals, which have rules of their own.
+    const formats = Object.entries(Format).filter(
+      ([name, format]) => name !== 'cell' && !EXTENDED_JOURNAL_FORMATS.includes(format),
+    );
     await t.put(
       ...formats.map(([topic, format]) =>
         (['arrived', 'lined'].includes(topic) ? keyed : record)(topic, { topic, format }),

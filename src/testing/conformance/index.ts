@@ -1,4 +1,6 @@
+import { briefRules } from './brief.rules.js';
 import { claimRules } from './claim.rules.js';
+import { extendedJournalRules } from './extended-journal.rules.js';
 import { extensionRules } from './extension.rules.js';
 import { fidelityRules } from './fidelity.rules.js';
 import { formatRules } from './format.rules.js';
@@ -64,6 +66,8 @@ const GROUPS: Record<string, Rules> = {
   'newer formats': formatRules,
   'the extension': extensionRules,
   'journals and finer queries': journalRules,
+  'formats of extended journals': extendedJournalRules,
+  'brief records': briefRules,
   'marks that outlast removeMany': markRules,
   history: historyRules,
   queries: queryRules,

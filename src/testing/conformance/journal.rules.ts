@@ -1,3 +1,4 @@
+import assert from 'node:assert/strict';
 import type { Amendment } from '../../storage/extension.js';
 import { Format } from '../../storage/formats.js';
 import type { Entry } from '../../storage/journal.js';
@@ -48,6 +49,31 @@ export const journalRules = whereExtensible({
     ]);
     await t.has({ ...amended, ...NO_LEASE, visibleAt: LATER });
     same((await t.claimOne({ now: LATER })).journal, amended.journal);
+  },
+
+  async 'a long journal comes back whole and in order, in a format that may have been raised'(
+    t,
+    storage,
+  ) {
+    const a = await t.running('a');
+    const clients = [storage, (await t.connect()) as typeof storage];
+    const journal = Array.from({ length: 50 }, (_, n) => step(`${n} `.padEnd(6_000, '.')));
+    for (const [n, entry] of journal.entries()) {
+      same(await clients[n % 2]!.amend([amendment(a, { entries: [entry] })]), [true]);
+    }
+    const found = [
+      await storage.get('a'),
+      ...(await storage.list({ limit: 9 }, NOW)),
+      await t.claimOne({ now: LATER }),
+    ];
+    same(found.length, 3);
+    const allowed: number[] = storage.knowsExtendedJournals
+      ? [format, Format.extendedJournal]
+      : [format];
+    for (const each of found) {
+      same(each?.journal, journal);
+      assert.ok(each && allowed.includes(each.format), `The format has become ${each?.format}.`);
+    }
   },
 
   async 'amend writes only where the version, the token and the summary match'(t, storage) {

@@ -14,7 +14,14 @@ export type StorageFactory = () => Promise<() => PitstopStorage> | (() => Pitsto
 
 /** An optional part of the contract that has rules of its own. */
 export type Capability =
-  'extension' | 'keepsMarks' | 'claimsExcept' | 'history' | 'watch' | 'transactions';
+  | 'extension'
+  | 'keepsMarks'
+  | 'claimsExcept'
+  | 'getBrief'
+  | 'knowsExtendedJournals'
+  | 'history'
+  | 'watch'
+  | 'transactions';
 
 /** Checks one rule of the contract, and rejects if the backend breaks it. */
 export interface Rule {
@@ -133,6 +140,15 @@ export type Extended = PitstopStorage & Extension;
 export function needing(capability: Capability, rule: Rule): Rule {
   const needs = [capability, ...(rule.needs ?? [])];
   return Object.assign((t: Trial) => rule(t), { needs });
+}
+
+/** Returns a copy of `rule` that also needs a member of the backend, and checks that it has it. */
+export function needingMember(member: 'getBrief' | 'knowsExtendedJournals', rule: Rule): Rule {
+  const checked = async (t: Trial) => {
+    if (!t.storage[member]) throw new MissingCapability(member);
+    await rule(t);
+  };
+  return needing(member, Object.assign(checked, { needs: rule.needs }));
 }
 
 /** Returns the rules under the same names, each converted by `convert`. */
