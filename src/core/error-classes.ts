@@ -6,7 +6,8 @@ export type ErrorClass = abstract new (...args: never[]) => object;
 
 /** Validates the handler option `errors`. A recorded error names its class, so names must differ. */
 export function parseErrorClasses(given: unknown): readonly ErrorClass[] {
-  const isClass = (each: unknown) => typeof each === 'function' && each.prototype && each.name;
+  const isClass = (each: unknown) =>
+    typeof each === 'function' && 'prototype' in each && each.name !== '';
   if (!Array.isArray(given) || !Array.from(given).every(isClass)) {
     throw new PitstopValidationError(
       `\`errors\` must be a list of named classes, such as [CardDeclined]; got ${show(given)}.`,

@@ -1,7 +1,7 @@
 import type { Deadline } from '../core/deadline.js';
 import { isUnfinished, UnfinishedBatch } from '../core/unfinished-batch.js';
 import { extensionOf, isExtensible, type Amendment, type Extension } from './extension.js';
-import { FORMATS, withoutExtendedJournal } from './formats.js';
+import { EXTENDED_JOURNAL_FORMATS, FORMATS, withoutExtendedJournal } from './formats.js';
 import type { HistoryStorage } from './history.js';
 import { mapInParallel } from './parallel.js';
 import type { BriefRecord, MessageRecord } from './record.js';
@@ -106,6 +106,15 @@ export class StorageAdapter {
   readonly getBrief: Contract['getBrief'] = (...args) =>
     this.backend.getBrief ? this.backend.getBrief(...args) : this.backend.get(...args);
 
+  /** A backend may throw for a format that it does not know, so it is asked for no such format. */
+  readonly peek: Contract['peek'] = (range, deadline) => {
+    if (!('formats' in range) || this.supports.extendedJournals) {
+      return this.extension.peek(range, deadline);
+    }
+    const formats = range.formats.filter((format) => !EXTENDED_JOURNAL_FORMATS.includes(format));
+    return this.extension.peek({ ...range, formats }, deadline);
+  };
+
   // The results of the other methods are unambiguous, so these only forward the call.
   // `PitstopStorage` and `Extension` document them.
 
@@ -128,7 +137,6 @@ export class StorageAdapter {
   readonly removeMany: Contract['removeMany'] = (...args) => this.backend.removeMany(...args);
   readonly setPaused: Contract['setPaused'] = (...args) => this.backend.setPaused(...args);
   readonly extend: Contract['extend'] = (...args) => this.extension.extend(...args);
-  readonly peek: Contract['peek'] = (...args) => this.extension.peek(...args);
   readonly mark: Contract['mark'] = (...args) => this.extension.mark(...args);
   readonly take: Contract['take'] = (...args) => this.extension.take(...args);
   readonly swap: Contract['swap'] = (...args) => this.extension.swap(...args);

@@ -105,12 +105,13 @@ export class ErrorRecorder {
     for (const [key, value] of Object.entries(fields)) define(key, value);
     if (response !== undefined) define('response', JSON.parse(response));
     if (cause) define('cause', this.rebuild(cause), false);
-    if (errors)
+    if (errors) {
       define(
         'errors',
         errors.map((each) => this.rebuild(each)),
         false,
       );
+    }
     return error;
   }
 

@@ -36,8 +36,9 @@ export class StepRunner {
     const { execution } = this;
     const subject = `The step ${show(name)}`;
     const settings = execution.validate(subject, () => parseStepOptions(options));
-    if (settings.retry ?? settings.undo)
+    if (settings.retry ?? settings.undo) {
       execution.refuseIf(execution.rules.checkReachable(subject));
+    }
     const state = execution.states.get(name);
     const step = { name, subject, work, settings, state, seenBefore: execution.failures.seenCount };
     if (state?.result) return this.returnRecorded(step, state.result);
