@@ -1,6 +1,9 @@
 import { jest } from '@jest/globals';
 import { UnrecoverableError } from '../../src/index.js';
+import { each } from '../support/app.js';
 import { CHANGES, expectStatus, platforms, serve } from './app.js';
+import { MARKUP } from './night.js';
+import { serveSagas } from './sagas.js';
 
 const LATER = '2100-01-01T00:00:00.000Z';
 
@@ -131,7 +134,7 @@ describe.each(platforms)('the API on %s', (platform) => {
     await server.take('default');
 
     const moves = CHANGES.filter(
-      (line) => line.startsWith('POST api/message') && !line.includes('notify'),
+      (line) => line.startsWith('POST api/message') && !/notify|cancel/.test(line),
     );
     await expectStatus(call, moves, 409);
     await expectStatus(call, ['DELETE api/messages/a'], 204);
@@ -238,6 +241,98 @@ describe.each(platforms)('the API on %s', (platform) => {
     clock.mockReturnValue(1500);
     expect(await read('maxAge=500')).toMatchObject({ scans: [3, 3], age: 500 });
     expect(await read('maxAge=499')).toMatchObject({ scans: [4, 4], age: 0 });
+  });
+});
+
+describe('the API for messages with steps', () => {
+  const read = async ({ call }, id) => (await call(`GET api/messages/${id}`)).body;
+  const TIME = expect.stringMatching(/^\d{4}-.*Z$/);
+
+  it('sends the first and the latest failures of a step, and says that its retry is awaited', async () => {
+    const server = await serveSagas('retrying');
+
+    const body = await read(server, 'retrying');
+
+    expect(body).toMatchObject({ attempts: 0, waitsFor: ['stepRetry'], hasSteps: true });
+    const failures = body.timeline.filter(({ kind }) => kind === 'failure');
+    expect(
+      failures.map(({ attempt, omitted, isPending }) => [attempt, omitted, isPending]),
+    ).toEqual([
+      [1, 0, false],
+      [9, 7, false],
+      [10, 0, false],
+      [11, 0, false],
+      [12, 0, true],
+    ]);
+    expect(failures.at(-1)).toMatchObject({
+      name: 'ship',
+      error: { message: `No carrier ${MARKUP}` },
+      retryAt: body.nextAttemptAt,
+    });
+  });
+
+  it('shows the cause of the undos, the retry of one, and its failure until that is forgotten', async () => {
+    const server = await serveSagas('undoing', 'stuck');
+    const { call, events, refunds } = server;
+
+    expect(await read(server, 'undoing')).toMatchObject({
+      waitsFor: ['undoRetry'],
+      undoing: true,
+      cancelled: false,
+    });
+    const failure = { kind: 'failure', name: 'charge', isUndo: true, retryAt: null };
+    expect((await read(server, 'stuck')).timeline.slice(-2)).toMatchObject([
+      { kind: 'undoing', at: TIME, error: { message: `Lost ${MARKUP}` } },
+      { ...failure, isForgotten: false, isPending: false },
+    ]);
+
+    refunds.areWorking = true;
+    await Promise.all([each(events, 'dead', ['stuck']), call('POST api/messages/stuck/retry')]);
+    expect((await read(server, 'stuck')).timeline.slice(-2)).toMatchObject([
+      { ...failure, isForgotten: true },
+      { kind: 'undo', name: 'charge', at: TIME },
+    ]);
+  });
+
+  it('cancels a message, and then has its timeline in history, but not in a list', async () => {
+    const server = await serveSagas('retrying');
+    const { call, events, pitstop, refunds } = server;
+    refunds.areWorking = true;
+    await pitstop.pause('flow');
+
+    await expectStatus(call, ['POST api/messages/retrying/cancel'], 204);
+    const body = await read(server, 'retrying');
+    expect(body).toMatchObject({ cancelled: true, undoing: false, waitsFor: ['pause'] });
+    expect(body.timeline.filter(({ isPending }) => isPending)).toEqual([]);
+    await Promise.all([each(events, 'cancelled', ['retrying']), pitstop.resume('flow')]);
+
+    const rows = async (query) => (await call(`GET api/history?${query}`)).body.items;
+    const [{ timeline }] = await rows('id=retrying');
+    expect([...timeline.slice(0, 2), ...timeline.slice(-2)]).toMatchObject([
+      { kind: 'step', result: { value: { cents: '1200' }, types: { cents: 'bigint' } } },
+      { kind: 'children', endedBy: 'children', endedAt: TIME, isOpen: false },
+      { kind: 'cancel', at: TIME },
+      { kind: 'undo', name: 'charge' },
+    ]);
+    const listed = await rows('outcome=cancelled');
+    expect(listed.map((row) => [row.id, 'timeline' in row])).toEqual([['retrying', false]]);
+    expect(await rows('topic=label')).toMatchObject([{ parentId: 'retrying' }]);
+    const { steps } = (await call('GET api/trend?topic=flow')).body;
+    expect(steps.reduce((sum, { cancelled }) => sum + cancelled, 0)).toBe(1);
+  });
+
+  it('knows of steps before the first has run, deletes any other message on a cancel, and refuses a late one', async () => {
+    const server = await serveSagas();
+    const { call, pitstop } = server;
+    await pitstop.store({}, { id: 'new', topic: 'flow', at: LATER });
+    await pitstop.store({}, { id: 'plain', topic: 'label', at: LATER });
+
+    expect(await read(server, 'new')).toMatchObject({ hasSteps: true, timeline: [] });
+    expect(await read(server, 'plain')).toMatchObject({ hasSteps: false });
+    await expectStatus(call, ['POST api/messages/plain/cancel'], 204);
+    expect(await pitstop.get('plain')).toBeNull();
+    jest.spyOn(pitstop, 'cancel').mockResolvedValue(false);
+    await expectStatus(call, ['POST api/messages/new/cancel'], 409);
   });
 });
 

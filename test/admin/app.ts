@@ -138,10 +138,12 @@ export const CHANGES = [
   'POST api/messages/a/run',
   'POST api/messages/a/retry',
   'POST api/messages/a/reschedule?at=2100-01-01T00:00:00Z',
+  'POST api/messages/a/cancel',
   'DELETE api/messages/a',
   'POST api/message/run?id=a',
   'POST api/message/retry?id=a',
   'POST api/message/reschedule?id=a&at=2100-01-01T00:00:00Z',
+  'POST api/message/cancel?id=a',
   'DELETE api/message?id=a',
 ];
 

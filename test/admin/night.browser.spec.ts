@@ -5,6 +5,7 @@ import { next } from '../support/app.js';
 import { describeBrowser } from './chromium.js';
 import { badNight, MARKUP } from './night.js';
 import { keys, page, press, region, role, see, withPage } from './page.js';
+import { serveSagas } from './sagas.js';
 
 /** By keyboard: a link or a button that cannot take the focus fails here. */
 async function enter(kind, name, within = page) {
@@ -96,6 +97,41 @@ describeBrowser('the page during an incident', () => {
     await enter('button', 'Retry selected');
     await Promise.all([next(events, 'dead'), enter('button', 'Retry 1')]);
     expect((await pitstop.history({ id: 'charge:0' })).items).toHaveLength(2);
+  });
+
+  it('shows tries and undos, says what each action does to the undos, and cancels a message', async () => {
+    const { url, events, refunds } = await serveSagas('retrying', 'undoing', 'stuck');
+    const seeAll = async (within, ...texts) => {
+      for (const text of texts) await see(text, within);
+      expect(await page.locator('img[src=x]').count()).toBe(0);
+    };
+    await page.goto(`${url}#id=undoing`);
+    await seeAll(dialog(), 'the next try of the undo of charge', `Lost ${MARKUP}`, 'Undos began');
+
+    await page.goto(`${url}#id=stuck`);
+    await seeAll(region('Steps'), 'Try 1 failed to undo charge', 'This was its last try.');
+    refunds.areWorking = true;
+    await press('Retry');
+    await see('Only the undos that failed will run');
+    await Promise.all([next(events, 'dead'), press('Retry undos')]);
+    await seeAll(region('Steps'), 'Forgotten, so that the undo can run again.', 'Undone charge');
+
+    await page.goto(`${url}#id=retrying`);
+    await seeAll(dialog(), 'the next try of the step ship', `No carrier ${MARKUP}`, 'Not shown: 7');
+    await press('Delete');
+    await see('Deleting runs no undo');
+    await press('Keep it');
+    await press('Cancel');
+    await Promise.all([next(events, 'cancelled'), press('Cancel message')]);
+
+    await page.goto(`${url}#view=history&outcome=cancelled&id=retrying`);
+    const run = role('group', 'Steps of this run');
+    await seeAll(run, 'Ended with its last child', 'Cancel requested', 'Undone charge');
+    await enter('link', 'Show them', run);
+    await enter('link', /^pitstop:child:/, region('History'));
+    await role('link', 'retrying', region('Attempts')).waitFor();
+    await page.goto(`${url}#topic=flow`);
+    await see('1 cancelled', region('Trend'));
   });
 
   it('asks for a token, shows the steps of a message on a phone, and sends it a notice', async () => {

@@ -119,6 +119,12 @@ export interface ApiMessage extends MessageFacts {
   /** The release that its `worker` runs. */
   release: string | null;
   parentId: string | null;
+  /** Whether it has used steps, or this process has a handler with steps for its topic. */
+  hasSteps: boolean;
+  /** Whether `cancel` has been called for it. */
+  cancelled: boolean;
+  /** Whether its undos have begun. No step of it runs after that. */
+  undoing: boolean;
   /** Empty unless the message has steps. */
   timeline: ApiTimelineEntry[];
   progress: ApiValue | null;
@@ -138,6 +144,10 @@ export type WaitReason =
   | 'delay'
   /** A `sleep`, a `waitFor` or `children`. */
   | 'steps'
+  /** The next try of a step. The failure with `isPending` in the timeline says which. */
+  | 'stepRetry'
+  /** The next try of an undo. */
+  | 'undoRetry'
   /** No live worker handles its topic. */
   | 'worker';
 
@@ -150,11 +160,38 @@ export interface ApiValue {
   types?: PayloadTypes[string];
 }
 
+type WaitEnd = 'time' | 'notice' | 'timeout' | 'children' | 'runNow';
+
+/** A failed try of a step or, with `isUndo`, of its undo. */
+interface ApiFailedTry {
+  attempt: number;
+  error: { message: string };
+  /** When the next try was due, or `null` if this was the last. */
+  retryAt: string | null;
+  /** Whether that next try is still to come, or is running. */
+  isPending: boolean;
+  isUndo: boolean;
+  /** Whether a throw of the handler or a retry of the dead message has let it run again. */
+  isForgotten: boolean;
+  /**
+   * How many failures of the same step or undo are left out before this one. A timeline has only
+   * the first and the latest four of each.
+   */
+  omitted: number;
+}
+
 /** `isOpen` is true for the wait that the message is currently in. */
 export type ApiTimelineEntry = { name: string; at: string } & (
   | { kind: 'step'; result: ApiValue | null }
   | { kind: 'notice'; value: ApiValue | null; takenBy: string | null }
-  | ({ endedAt: string | null; isOpen: boolean } & (
+  | ({ kind: 'failure' } & ApiFailedTry)
+  /** `cancel` was called. `name` is empty. */
+  | { kind: 'cancel' }
+  /** The message was about to die of `error`, so its undos began. `name` is empty. */
+  | { kind: 'undoing'; error: { message: string } }
+  /** The undo of the step with this name has finished. */
+  | { kind: 'undo' }
+  | ({ endedAt: string | null; endedBy: WaitEnd | null; isOpen: boolean } & (
       | { kind: 'sleep'; until: string }
       | { kind: 'waitFor'; until: string; notices: string[] }
       | { kind: 'children'; count: number; acked: number; failed: number; idPrefix: string }
@@ -183,6 +220,10 @@ export interface ApiAttempt {
   preview: string;
   /** The payload, and the error's `stack`, come only when one `id` is asked for. */
   message?: ApiValue;
+  /** Only on the last row of a message with steps, and only when one `id` is asked for. */
+  timeline?: ApiTimelineEntry[];
+  /** Only on the rows of a child. */
+  parentId?: string;
 }
 
 export interface ApiHistoryPage {
@@ -206,6 +247,7 @@ export interface ApiTrend {
     acked: number;
     /** Nacked, dead or expired. */
     failed: number;
+    cancelled: number;
     /** Measured on first attempts only. */
     lateness: ApiPercentiles | null;
     duration: ApiPercentiles | null;

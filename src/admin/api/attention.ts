@@ -11,7 +11,8 @@ import type { ApiConcern, ApiSchedulePage, ApiScheduleRow } from './api.types.js
 import { StatsCache } from './stats-cache.js';
 import type { PageInput } from './input.js';
 import { clip } from './payload.js';
-import { iso, hasWorker, toRow } from './views.js';
+import { iso } from './iso.js';
+import { hasWorker, toRow } from './views.js';
 
 /** A topic with a worker is often behind briefly, so it is reported only after this many ms. */
 const OVERDUE_FOR = 30_000;

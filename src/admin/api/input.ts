@@ -75,7 +75,7 @@ export class HistoryInput extends SearchInput {
   @IfGiven() @IsString(TEXT) id?: string;
 
   @IfGiven()
-  @IsIn(HISTORY_OUTCOMES, { message: 'must be acked, nacked, snoozed, dead or expired' })
+  @IsIn(HISTORY_OUTCOMES, { message: 'must be acked, nacked, snoozed, dead, expired or cancelled' })
   outcome?: HistoryOutcome;
 }
 

@@ -7,7 +7,8 @@ import type { ApiAttention, ApiHistoryPage, ApiTrend, ApiWorkers } from './api.t
 import { AttentionService } from './attention.js';
 import { StatsCache, RANGES } from './stats-cache.js';
 import { HistoryInput, NoInput, PageInput, readInput, StatsInput, TrendInput } from './input.js';
-import { iso, toAttempt } from './views.js';
+import { iso } from './iso.js';
+import { toAttempt } from './views.js';
 
 /** The read-only routes for concerns, history, trends, workers and schedules. */
 @UseFilters(RefusalFilter)

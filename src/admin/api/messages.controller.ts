@@ -1,6 +1,8 @@
 import { Delete, Get, HttpStatus, Inject, Post, Req, Res, UseFilters } from '@nestjs/common';
 import { show } from '../../core/message/show.js';
 import { parseInstant } from '../../core/schedule/instant.js';
+import type { Runtime } from '../../module/runtime.js';
+import { PITSTOP_RUNTIME } from '../../module/tokens.js';
 import { PitstopService } from '../../pitstop.service.js';
 import type { MessageDetails } from '../../producer/types.js';
 import { RefusalFilter } from '../refusal.filter.js';
@@ -26,6 +28,7 @@ const oneMessage = (action = '') => [`api/messages/:id${action}`, `api/message${
 export class MessagesController {
   constructor(
     @Inject(PitstopService) private readonly pitstop: PitstopService,
+    @Inject(PITSTOP_RUNTIME) private readonly runtime: Runtime,
     @Inject(StatsCache) private readonly statsCache: StatsCache,
     @Inject(AttentionService) private readonly attention: AttentionService,
     @Inject(Responder) private readonly responder: Responder,
@@ -43,13 +46,27 @@ export class MessagesController {
     const recurs = stored.schedule && stored.state !== 'dead';
     const upcoming = recurs ? this.pitstop.upcoming(stored, UPCOMING) : [];
     const workers = await this.attention.workers();
-    this.responder.json(response, toMessage(stored, upcoming, workers, this.pitstop.now()));
+    const handlerHasSteps = this.runtime.handlerRegistry.get(stored.topic)?.steps === true;
+    const now = this.pitstop.now();
+    this.responder.json(response, toMessage(stored, { upcoming, workers, handlerHasSteps, now }));
   }
 
   @Delete(oneMessage())
   async remove(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
     const { id } = readInput(MessageInput, request);
     if (!(await this.statsCache.after(this.pitstop.remove(id)))) throw notFound(id);
+    this.responder.done(response);
+  }
+
+  @Post(oneMessage('/cancel'))
+  async cancel(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
+    const { id } = readInput(MessageInput, request);
+    // The service returns `false` both for an unknown id and for a message that is being acked.
+    if (!(await this.statsCache.after(this.pitstop.cancel(id)))) {
+      await this.find(id);
+      const problem = `Message ${show(id)} has finished, so it cannot be cancelled.`;
+      throw new Refusal(HttpStatus.CONFLICT, problem);
+    }
     this.responder.done(response);
   }
 

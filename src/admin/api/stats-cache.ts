@@ -1,11 +1,12 @@
 import { Inject, Injectable } from '@nestjs/common';
 import { parseTopic } from '../../core/message/topic.js';
-import { readTrend, type TrendStep } from '../../features/history/trend.js';
+import { readTrend } from '../../features/history/trend.js';
 import type { Runtime } from '../../module/runtime.js';
 import { PITSTOP_RUNTIME } from '../../module/tokens.js';
 import { PitstopService } from '../../pitstop.service.js';
 import type { ForecastStep, PitstopStats } from '../../producer/types.js';
 import type { ForecastRange } from './api.types.js';
+import { withCancelCounts, type TrendStepWithCancels } from './cancel-counts.js';
 import { DeadMessages, type DeadSummary } from './dead.js';
 import type { ForecastInput, TopicInput, TrendInput } from './input.js';
 import { CachedScan, type Aged } from './scan.js';
@@ -52,10 +53,11 @@ export class StatsCache {
     );
   }
 
-  trend({ range, topic, maxAge }: TrendInput): Promise<Aged<TrendStep[]>> {
+  trend({ range, topic, maxAge }: TrendInput): Promise<Aged<TrendStepWithCancels[]>> {
     const options = { ...RANGES[range], topic: parseTopic(topic) };
-    return this.read(`trend:${range}:${topic}`, maxAge, () =>
-      readTrend(this.runtime.callLimiter, options),
+    const { callLimiter } = this.runtime;
+    return this.read(`trend:${range}:${topic}`, maxAge, async () =>
+      withCancelCounts(callLimiter, options, await readTrend(callLimiter, options)),
     );
   }
 

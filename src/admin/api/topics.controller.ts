@@ -7,7 +7,8 @@ import { Responder } from '../responder.js';
 import type { ApiForecast, ApiStats } from './api.types.js';
 import { StatsCache, RANGES } from './stats-cache.js';
 import { ForecastInput, PauseInput, readInput, RetryDeadInput, StatsInput } from './input.js';
-import { iso, toTopic } from './views.js';
+import { iso } from './iso.js';
+import { toTopic } from './views.js';
 
 /** The routes for counts and forecasts, and for pausing, resuming or retrying a topic or a key. */
 @UseFilters(RefusalFilter)

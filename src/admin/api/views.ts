@@ -1,16 +1,10 @@
 import type { HistoryItem } from '../../features/history/rows.js';
 import type { Worker } from '../../features/workers/worker-records.js';
-import type { TimelineEntry } from '../../producer/journal.types.js';
 import type { MessageDetails, StoredMessage, TopicStats } from '../../producer/types.js';
-import type {
-  ApiAttempt,
-  ApiMessage,
-  ApiRow,
-  ApiTimelineEntry,
-  ApiTopic,
-  WaitReason,
-} from './api.types.js';
+import type { ApiAttempt, ApiMessage, ApiRow, ApiTopic, WaitReason } from './api.types.js';
+import { iso } from './iso.js';
 import { clip, previewOf, previewOfValue, toApiValue, toJson } from './payload.js';
+import { pendingTriesOf, toApiTimeline } from './timeline.js';
 
 export function toRow(stored: StoredMessage): ApiRow {
   const { lastError } = stored;
@@ -21,12 +15,19 @@ export function toRow(stored: StoredMessage): ApiRow {
   };
 }
 
-/** `workers` is `undefined` if the backend cannot list them. */
+/** What a message's own record does not say about it. */
+interface Surroundings {
+  upcoming: Date[];
+  /** It is `undefined` if the backend cannot list them. */
+  workers: Worker[] | undefined;
+  /** Whether this process has a handler with steps for the message's topic. */
+  handlerHasSteps: boolean;
+  now: Date;
+}
+
 export function toMessage(
   stored: MessageDetails,
-  upcoming: Date[],
-  workers: Worker[] | undefined,
-  now: Date,
+  { upcoming, workers, handlerHasSteps, now }: Surroundings,
 ): ApiMessage {
   const { lastError, jitter, window, expiresAfter, maxWait, markedUntil } = stored;
   return {
@@ -40,7 +41,10 @@ export function toMessage(
     waitsFor: stored.state === 'scheduled' ? reasonsOf(stored, workers, now) : [],
     release: workers?.find(({ name }) => name === stored.worker)?.release ?? null,
     parentId: stored.parentId,
-    timeline: stored.timeline.flatMap((entry) => toTimelineEntry(entry, stored.waitingFor?.name)),
+    hasSteps: handlerHasSteps || hasUsedSteps(stored),
+    cancelled: stored.cancelled === true,
+    undoing: stored.undoing === true,
+    timeline: toApiTimeline(stored.timeline, stored),
     progress: toApiValue(stored.progress ?? undefined),
   };
 }
@@ -49,13 +53,19 @@ export function hasWorker(topic: string, workers: Worker[]): boolean {
   return workers.some(({ topics }) => topics.includes(topic) || topics.includes('*'));
 }
 
+/** A notice proves nothing, because it may be sent before any handler has seen the message. */
+function hasUsedSteps({ timeline, progress }: MessageDetails): boolean {
+  return progress !== null || timeline.some(({ kind }) => kind !== 'notice');
+}
+
 function reasonsOf(stored: MessageDetails, workers: Worker[] | undefined, now: Date): WaitReason[] {
-  const { topic, dueAt, nextAttemptAt, attempts, window, waitingFor, paused, blockedBy } = stored;
+  const { topic, dueAt, nextAttemptAt, attempts, window, paused, blockedBy } = stored;
   const reasons = new Set<WaitReason>();
   if (paused) reasons.add('pause');
   if (blockedBy) reasons.add(blockedBy.reason);
   if (nextAttemptAt && nextAttemptAt > now) {
-    if (waitingFor) reasons.add('steps');
+    const ofSteps = stepReasonsOf(stored, now);
+    if (ofSteps.length > 0) ofSteps.forEach((reason) => reasons.add(reason));
     else if (attempts > 0) reasons.add('retry');
     else if (dueAt > now) reasons.add('time');
     else reasons.add(window ? 'window' : 'delay');
@@ -65,19 +75,19 @@ function reasonsOf(stored: MessageDetails, workers: Worker[] | undefined, now: D
   return [...reasons];
 }
 
-function toTimelineEntry(entry: TimelineEntry, open: string | undefined): ApiTimelineEntry | [] {
-  const at = iso(entry.at);
-  if (entry.kind === 'step') return { ...entry, at, result: toApiValue(entry.result) };
-  if (entry.kind === 'notice') return { ...entry, at, value: toApiValue(entry.value) };
-  if (!('endedAt' in entry)) return [];
-  const wait = { at, endedAt: iso(entry.endedAt), isOpen: entry.name === open };
-  return entry.kind === 'children'
-    ? { ...entry, ...wait }
-    : { ...entry, ...wait, until: iso(entry.until) };
+function stepReasonsOf(stored: MessageDetails, now: Date): WaitReason[] {
+  const { attempts, nextAttemptAt, timeline, waitingFor } = stored;
+  // A message that has used attempts may be in a retry delay of its own. Only the time tells.
+  const isAwaited = (retryAt: Date) =>
+    attempts === 0 ? retryAt > now : retryAt.getTime() === nextAttemptAt?.getTime();
+  const retries = pendingTriesOf(timeline)
+    .filter(({ retryAt }) => retryAt && isAwaited(retryAt))
+    .map(({ isUndo }): WaitReason => (isUndo ? 'undoRetry' : 'stepRetry'));
+  return waitingFor ? ['steps', ...retries] : retries;
 }
 
 export function toAttempt(
-  { message, result, error, ...item }: HistoryItem,
+  { message, result, error, timeline, ...item }: HistoryItem,
   withDetails: boolean,
 ): ApiAttempt {
   return {
@@ -88,6 +98,7 @@ export function toAttempt(
     result: toApiValue(result),
     preview: result === undefined ? previewOf(message) : `→ ${previewOfValue(result)}`,
     ...(withDetails && { message: toApiValue(message)! }),
+    ...(withDetails && timeline && { timeline: toApiTimeline(timeline) }),
   };
 }
 
@@ -115,10 +126,4 @@ function factsOf(stored: StoredMessage) {
     worker: stored.worker,
     paused: stored.paused,
   };
-}
-
-export function iso(date: Date): string;
-export function iso(date: Date | null): string | null;
-export function iso(date: Date | null): string | null {
-  return date && date.toISOString();
 }

@@ -1,6 +1,11 @@
-import type { ApiDeadGroups, ApiTopic } from '../../api/api.types.js';
+import type { ApiDeadGroups, ApiMessage, ApiTopic } from '../../api/api.types.js';
 import type { Change } from './dashboard.js';
 import { counted, formatCount } from './format.js';
+
+/** A list does not say which of its messages have undos, so a question about many always warns. */
+const RETRY_OF_MANY =
+  'Each is due at once, with its attempts reset. One whose undos have begun runs only its failed undos.';
+const DELETE_OF_MANY = 'This is permanent, and runs no undo of any step.';
 
 export const setPaused = (topic: string, paused: boolean): Change => ({
   route: paused ? 'pause' : 'resume',
@@ -20,15 +25,22 @@ export const retryDead = ({ topic, dead }: ApiTopic): Change => ({
   done: (answer) => `Retrying ${counted(answer?.count ?? 0, 'message')}.`,
   question: {
     title: `Retry every dead message of ${topic}?`,
-    detail: `${counted(dead, 'message')} at the last count. Each is due at once, with its attempts reset.`,
+    detail: `${counted(dead, 'message')} at the last count. ${RETRY_OF_MANY}`,
     confirm: 'Retry all',
   },
 });
 
-export const retry = (id: string): Change => ({
+export const retry = ({ id, undoing }: ApiMessage): Change => ({
   route: 'message/retry',
   fields: { id },
   done: () => `Retrying ${id}.`,
+  ...(undoing && {
+    question: {
+      title: 'Retry the failed undos?',
+      detail: `The undos of ${id} have begun, so none of its steps runs again. Only the undos that failed will run, if there are any.`,
+      confirm: 'Retry undos',
+    },
+  }),
 });
 
 export const runNow = (id: string, recurs: boolean): Change => ({
@@ -48,15 +60,35 @@ export const reschedule = (id: string, at: Date): Change => ({
   done: () => `Rescheduled ${id}.`,
 });
 
-export const remove = (id: string, recurs: boolean): Change => ({
+export const cancel = ({ id, undoing }: ApiMessage): Change => ({
+  route: 'message/cancel',
+  fields: { id },
+  done: () => `Cancelling ${id}.`,
+  question: {
+    title: 'Cancel this message?',
+    detail:
+      (undoing
+        ? `The undos of ${id} that have not finished will run. `
+        : `The running steps of ${id} are aborted, its children are cancelled, and the undos of its finished steps run. `) +
+      'It is then deleted. It stays dead if an undo fails, or if the effect of a step is unknown.',
+    confirm: 'Cancel message',
+    decline: 'Keep it',
+    danger: true,
+  },
+});
+
+export const remove = ({ id, schedule, hasSteps }: ApiMessage): Change => ({
   method: 'DELETE',
   route: 'message',
   fields: { id },
   done: () => `Deleted ${id}.`,
   question: {
-    title: recurs ? 'Delete this schedule?' : 'Delete this message?',
-    detail: `${id} will ${recurs ? 'never run again' : 'not be delivered'}. This cannot be undone.`,
+    title: schedule ? 'Delete this schedule?' : 'Delete this message?',
+    detail: hasSteps
+      ? `${id} will be deleted for good. Deleting runs no undo, so what its steps did stays. To run the undos, cancel the message instead.`
+      : `${id} will ${schedule ? 'never run again' : 'not be delivered'}. This cannot be undone.`,
     confirm: 'Delete',
+    ...(hasSteps && { decline: 'Keep it' }),
     danger: true,
   },
 });
@@ -76,8 +108,7 @@ export function changeDead(
 ): Change {
   const total = 'ids' in of ? of.ids.length : of.group.count;
   const [verb, past] = action === 'retry' ? ['Retry', 'Retrying'] : ['Delete', 'Deleted'];
-  const effect =
-    action === 'retry' ? 'Each is due at once, with its attempts reset.' : 'This cannot be undone.';
+  const effect = action === 'retry' ? RETRY_OF_MANY : DELETE_OF_MANY;
   return {
     route: `dead/${action}`,
     // `until` excludes the messages that have died since the user saw the count.

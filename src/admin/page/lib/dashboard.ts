@@ -17,7 +17,14 @@ export interface Change {
   /** Returns the text to show when the change has succeeded. */
   done: (answer: { count: number } | undefined) => string;
   /** A confirmation that the user must accept before the request is sent. */
-  question?: { title: string; detail: string; confirm: string; danger?: boolean };
+  question?: {
+    title: string;
+    detail: string;
+    confirm: string;
+    /** The text of the button that declines, where "Cancel" would be ambiguous. */
+    decline?: string;
+    danger?: boolean;
+  };
 }
 
 /** The context that all components of the page share. */

@@ -1,6 +1,6 @@
 import { useState } from 'preact/hooks';
 import type { ApiMessage } from '../../api/api.types.js';
-import { remove, reschedule, retry, runNow, setMessagePaused } from '../lib/changes.js';
+import { cancel, remove, reschedule, retry, runNow, setMessagePaused } from '../lib/changes.js';
 import { useDashboard } from '../lib/dashboard.js';
 import { formatRelative } from '../lib/format.js';
 
@@ -20,7 +20,7 @@ export function Actions({ of, onDeleted }: { of: ApiMessage; onDeleted: () => vo
           class="primary"
           disabled={running || !!of.paused}
           onClick={() => {
-            void applyChange(dead ? retry(of.id) : runNow(of.id, !!of.schedule));
+            void applyChange(dead ? retry(of) : runNow(of.id, !!of.schedule));
           }}
         >
           {dead ? 'Retry' : 'Run now'}
@@ -37,10 +37,21 @@ export function Actions({ of, onDeleted }: { of: ApiMessage; onDeleted: () => vo
             {of.paused ? 'Resume' : 'Pause'}
           </button>
         )}
+        {of.hasSteps && (
+          <button
+            class="danger"
+            disabled={of.cancelled && !dead}
+            onClick={() => {
+              void applyChange(cancel(of));
+            }}
+          >
+            Cancel
+          </button>
+        )}
         <button
           class="danger"
           onClick={() => {
-            void applyChange(remove(of.id, !!of.schedule)).then((applied) => {
+            void applyChange(remove(of)).then((applied) => {
               if (applied) onDeleted();
             });
           }}

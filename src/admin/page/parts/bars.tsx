@@ -9,12 +9,15 @@ const DAY = 86_400_000;
 const TICKS = 6;
 const MOVES: Record<string, number> = { ArrowLeft: -1, ArrowRight: 1 };
 
-/** A chart with one bar for each step. A bar's `part` is drawn over it, in another colour. */
+/**
+ * A chart with one bar for each step. A bar's `part` is drawn over its lower end and its `top` over
+ * its upper end, each in another colour.
+ */
 export function Bars(props: {
   name: string;
   class?: string;
   step: number;
-  steps: { from: string; whole: number; part?: number }[];
+  steps: { from: string; whole: number; part?: number; top?: number }[];
   summary: ComponentChildren;
   describe: (index: number) => ComponentChildren;
 }) {
@@ -50,9 +53,15 @@ export function Bars(props: {
         onBlur={() => setPicked(undefined)}
         onMouseLeave={() => setPicked(undefined)}
       >
-        {steps.map(({ whole, part = 0 }, at) => (
+        {steps.map(({ whole, part = 0, top = 0 }, at) => (
           <div class={at === index ? 'picked' : undefined} onMouseEnter={() => setPicked(at)}>
             {whole > 0 && <div style={height(whole)} />}
+            {top > 0 && (
+              <div
+                class="part upper"
+                style={{ ...height(top), bottom: height(whole - top).height }}
+              />
+            )}
             {part > 0 && <div class="part" style={height(part)} />}
           </div>
         ))}

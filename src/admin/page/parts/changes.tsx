@@ -94,13 +94,13 @@ export function useChanges(onChanged: () => void) {
   };
 }
 
-function Confirm({ title, detail, confirm, danger, answer }: Question) {
+function Confirm({ title, detail, confirm, decline = 'Cancel', danger, answer }: Question) {
   return (
     <Dialog class="question" label={title} onClose={() => answer(false)}>
       <h2>{title}</h2>
       <p>{detail}</p>
       <div class="buttons">
-        <button onClick={() => answer(false)}>Cancel</button>
+        <button onClick={() => answer(false)}>{decline}</button>
         <button class={danger ? 'primary danger' : 'primary'} onClick={() => answer(true)}>
           {confirm}
         </button>

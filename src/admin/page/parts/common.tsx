@@ -1,9 +1,11 @@
 import type { ComponentChildren } from 'preact';
 import { useLayoutEffect, useRef } from 'preact/hooks';
-import type { ApiMessage, ApiRow } from '../../api/api.types.js';
+import type { ApiMessage, ApiRow, WaitReason } from '../../api/api.types.js';
 import { useDashboard } from '../lib/dashboard.js';
 import { formatRelative, formatTime } from '../lib/format.js';
 import { hrefOf, type PageState } from '../lib/page-state.js';
+
+const OF_STEPS: WaitReason[] = ['steps', 'stepRetry', 'undoRetry'];
 
 interface Parent {
   children: ComponentChildren;
@@ -27,7 +29,7 @@ export function Status({ of, receivedAt }: { of: ApiRow | ApiMessage; receivedAt
   let status: string = of.state;
   if (of.state === 'scheduled' && of.attempts > 0) status = 'retrying';
   if (of.nextAttemptAt && readAt - Date.parse(of.nextAttemptAt) > 1000) status = 'overdue';
-  if ('waitsFor' in of && of.waitsFor.includes('steps')) status = 'waiting';
+  if ('waitsFor' in of && OF_STEPS.some((each) => of.waitsFor.includes(each))) status = 'waiting';
   if (of.state === 'scheduled' && of.paused) status = 'paused';
   return <span class={`status ${status}`}>{status}</span>;
 }

@@ -8,6 +8,7 @@ import { Failure } from './failure.js';
 import { Search, TopicChoice } from './filters.js';
 import { Paged } from './paged.js';
 import { Value } from './payload.js';
+import { TimelineEntries } from './timeline-entries.js';
 
 const IN_DIALOG = 10;
 
@@ -26,6 +27,7 @@ export function HistoryList({ topics }: { topics?: { topic: string }[] }) {
           ['snoozed', 'Snoozed'],
           ['dead', 'Dead'],
           ['expired', 'Expired'],
+          ['cancelled', 'Cancelled'],
         ]}
         value={outcome ?? ''}
         onChange={(outcome) => navigate({ ...pageState, outcome })}
@@ -118,6 +120,7 @@ export function Attempts({ id, opensFirst }: { id: string; opensFirst: boolean }
 }
 
 function Attempt({ of, opens }: { of: ApiAttempt; opens: boolean }) {
+  const { pageState } = useDashboard();
   const [toggled, setToggled] = useState<boolean>();
   const open = toggled ?? opens;
   return (
@@ -134,8 +137,17 @@ function Attempt({ of, opens }: { of: ApiAttempt; opens: boolean }) {
             <Time at={of.dueAt} />
           </Fact>
           <Fact name="Worker">{workerOf(of)}</Fact>
+          <Fact name="Child of">
+            {of.parentId && <Link to={{ ...pageState, id: of.parentId }}>{of.parentId}</Link>}
+          </Fact>
           <Fact name="Message">{of.message && <Value {...of.message} />}</Fact>
         </dl>
+      )}
+      {open && !!of.timeline?.length && (
+        <div class="run" role="group" aria-label="Steps of this run">
+          <h4>Steps</h4>
+          <TimelineEntries of={of.timeline} isOver />
+        </div>
       )}
     </details>
   );

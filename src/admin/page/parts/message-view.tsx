@@ -1,7 +1,7 @@
 import type { ComponentChildren } from 'preact';
 import type { ApiMessage, WaitReason } from '../../api/api.types.js';
 import { useDashboard } from '../lib/dashboard.js';
-import { formatLength } from '../lib/format.js';
+import { counted, formatLength } from '../lib/format.js';
 import { usePoll } from '../lib/poll.js';
 import { Actions } from './actions.js';
 import { Dialog, Empty, Fact, Link, Problem, Status, Time } from './common.js';
@@ -25,7 +25,9 @@ export function MessageView({ id, toast }: { id: string; toast: ComponentChildre
       </header>
       {gone && (
         <Empty title={data ? 'This message is no longer stored' : 'This message is not stored'}>
-          {data ? 'It was delivered or deleted.' : 'It may have been delivered or deleted.'}
+          {data
+            ? 'It was delivered, cancelled or deleted.'
+            : 'It may have been delivered, cancelled or deleted.'}
         </Empty>
       )}
       {error && !gone && <Problem what="the message" error={error} stale={!!data} />}
@@ -53,6 +55,8 @@ function Facts({ of, receivedAt }: { of: ApiMessage; receivedAt: number }) {
     <dl>
       <Fact name="State">
         <Status of={of} receivedAt={receivedAt} />
+        {of.cancelled && <span class="tag">cancelled</span>}
+        {of.undoing && <span class="tag">{of.state === 'dead' ? 'undos begun' : 'undoing'}</span>}
       </Fact>
       <Fact name="Waits for">
         {of.waitsFor.length > 0 &&
@@ -112,6 +116,8 @@ function Reason({ of, reason }: { of: ApiMessage; reason: WaitReason }) {
     const paused = of.paused ? 'it' : group;
     return <>a resume, as {paused} is paused</>;
   }
+  if (reason === 'stepRetry') return <>the next try of the step {namePendingTries(of)}</>;
+  if (reason === 'undoRetry') return <>the next try of the undo of {namePendingTries(of)}</>;
   if (reason !== 'key') return <>{REASONS[reason]}</>;
   const id = of.blockedBy?.reason === 'key' ? of.blockedBy.id : '';
   return (
@@ -119,6 +125,13 @@ function Reason({ of, reason }: { of: ApiMessage; reason: WaitReason }) {
       <Link to={{ ...pageState, id }}>{id}</Link>, which is first of its key
     </>
   );
+}
+
+/** Hundreds of steps may wait at once, so only the first is named. */
+function namePendingTries({ timeline }: ApiMessage): string {
+  const [first, ...others] = timeline.filter((entry) => 'isPending' in entry && entry.isPending);
+  const name = first?.name ?? '';
+  return others.length > 0 ? `${name}, and of ${counted(others.length, 'other')}` : name;
 }
 
 function describeRetry({

@@ -6,6 +6,8 @@ import { usePoll } from '../lib/poll.js';
 import { Bars, RangeChoice } from './bars.js';
 import { Empty, Problem } from './common.js';
 
+type Counts = Pick<ApiTrend['steps'][number], 'acked' | 'failed' | 'cancelled'>;
+
 /** Charts the outcomes, lateness and duration of one topic's attempts, from its history. */
 export function Trend({ topic }: { topic: string }) {
   const [range, setRange] = useState<ForecastRange>('hour');
@@ -15,10 +17,9 @@ export function Trend({ topic }: { topic: string }) {
     error,
     loading,
   } = usePoll<ApiTrend>('trend', { range, topic }, useDashboard().pollSettings);
-  const sum = (name: 'acked' | 'failed') =>
-    data?.steps.reduce((all, step) => all + step[name], 0) ?? 0;
+  const sum = (name: keyof Counts) => data?.steps.reduce((all, step) => all + step[name], 0) ?? 0;
   const isEmpty = !data?.steps.some(
-    ({ acked, failed, duration }) => acked + failed > 0 || duration,
+    ({ acked, failed, cancelled, duration }) => acked + failed + cancelled > 0 || duration,
   );
 
   return (
@@ -43,12 +44,19 @@ export function Trend({ topic }: { topic: string }) {
               name="Acks and failures"
               class="outcomes"
               step={data.step}
-              steps={data.steps.map(({ from, acked, failed }) => ({
+              steps={data.steps.map(({ from, acked, failed, cancelled }) => ({
                 from,
-                whole: acked + failed,
+                whole: acked + failed + cancelled,
                 part: failed,
+                top: cancelled,
               }))}
-              summary={<Outcomes acked={sum('acked')} failed={sum('failed')} />}
+              summary={
+                <Outcomes
+                  acked={sum('acked')}
+                  failed={sum('failed')}
+                  cancelled={sum('cancelled')}
+                />
+              }
               describe={(index) => <Outcomes {...data.steps[index]!} />}
             />
             <Timing name="Lateness" of="lateness" trend={data} />
@@ -67,11 +75,12 @@ export function Trend({ topic }: { topic: string }) {
   );
 }
 
-function Outcomes({ acked, failed }: { acked: number; failed: number }) {
+function Outcomes({ acked, failed, cancelled }: Counts) {
   return (
     <>
       <strong>{formatCount(acked)}</strong> acked,{' '}
       <span class={failed > 0 ? 'dead' : ''}>{formatCount(failed)} failed</span>
+      {cancelled > 0 && `, ${formatCount(cancelled)} cancelled`}
     </>
   );
 }
