@@ -6,6 +6,8 @@ import { OnboardingHandler } from './onboarding.handler.js';
 import { RemindersController } from './reminders.controller.js';
 import { RemindersHandler } from './reminders.handler.js';
 import { Traffic } from './traffic.js';
+import { TripsController } from './trips.controller.js';
+import { TripsHandler } from './trips.handler.js';
 
 const { MONGODB_URI, SQLITE_PATH = 'reminders.sqlite' } = process.env;
 
@@ -19,7 +21,7 @@ const { MONGODB_URI, SQLITE_PATH = 'reminders.sqlite' } = process.env;
     // Open to all only because this app listens on loopback only. Anywhere else, give it a guard.
     PitstopAdminModule.forRoot({ path: 'pitstop', allowAnonymous: true }),
   ],
-  controllers: [HomeController, RemindersController],
-  providers: [RemindersHandler, OnboardingHandler, Traffic],
+  controllers: [HomeController, RemindersController, TripsController],
+  providers: [RemindersHandler, OnboardingHandler, TripsHandler, Traffic],
 })
 export class AppModule {}

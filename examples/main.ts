@@ -38,4 +38,7 @@ Try it, and restart the app before the reminder is due:
 
 An onboarding waits for a notice, which you can send from here:
   ${url}/pitstop#id=onboarding:demo
+
+Book a trip that has no hotel, and see its flight undone:
+  curl ${url}/trips -H 'content-type: application/json' -d '{"city":"Atlantis"}'
 `);

@@ -6,6 +6,7 @@ import { onMongo, onPostgres, onSqlite } from './databases.js';
 import { guides } from './guides.js';
 import { examples, load } from './pages.js';
 import { references } from './references.js';
+import { steps } from './steps.js';
 import type { Runs } from './support.js';
 
 afterEach(() => jest.restoreAllMocks());
@@ -22,7 +23,7 @@ function runAll(runs: Runs) {
   }
 }
 
-describe('on a fake clock', () => runAll({ ...guides, ...references }));
+describe('on a fake clock', () => runAll({ ...guides, ...steps, ...references }));
 describeReplicated('on MongoDB', () => runAll(onMongo));
 describeOn('postgres')('on PostgreSQL', () => runAll(onPostgres));
 describeOn('sqlite')('on SQLite', () => runAll(onSqlite));

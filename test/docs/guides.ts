@@ -70,7 +70,7 @@ export const guides: Runs = {
     expect((await pitstop.list()).items).toEqual([]);
   },
 
-  async 'steps 2'(load) {
+  async 'steps 3'(load) {
     const { pitstop, advance } = await provide(load, (_, url) =>
       url.endsWith('gone') ? 404 : 200,
     );

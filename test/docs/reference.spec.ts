@@ -69,6 +69,8 @@ it.each([
   ['PitstopService', 'reference'],
   ['MessageDetails', 'reference'],
   ['HistoryItem', 'reference'],
+  ['TimelineEntry', 'reference'],
+  ['StepDetails', 'steps'],
   ['Worker', 'reference'],
   ['DeliveryContext', 'handlers'],
   ['PitstopEventMap', 'monitoring'],

@@ -87,6 +87,51 @@ describe('the example', () => {
   });
 });
 
+describe("the example's saga", () => {
+  const linesOf = (app: ExampleApp) => app.output.match(/(?<=^Trip: ).*/gm);
+
+  it('issues the tickets of a trip that is confirmed', async () => {
+    const app = await start(sqlite());
+    const { body } = await app.request('POST', '/trips', { city: 'Oslo' });
+
+    expect((await app.request('POST', `/trips/${body.id}/confirm`)).status).toBe(202);
+    await app.printed(/issued the tickets/);
+    expect(linesOf(app)).toEqual([
+      'booked a flight to Oslo',
+      'booked a hotel in Oslo',
+      'issued the tickets for Oslo',
+    ]);
+    expect((await app.request('POST', '/trips/unknown/confirm')).status).toBe(404);
+    expect((await app.request('DELETE', '/trips/unknown')).status).toBe(404);
+    await app.kill('SIGTERM');
+  });
+
+  it('gives the flight back in the request that it suggests, which finds no hotel', async () => {
+    const app = await start(sqlite());
+    const [, json] = await app.printed(/curl \S+\/trips .* -d '(.*)'/);
+    await app.request('POST', '/trips', JSON.parse(json));
+
+    await app.printed(/ERROR.*Atlantis has no hotel/);
+    await app.printed(/gave back/);
+    expect(linesOf(app)).toEqual(['booked a flight to Atlantis', 'gave back a flight to Atlantis']);
+    await app.kill('SIGTERM');
+  });
+
+  it('undoes a cancelled trip after a restart, the latest booking first', async () => {
+    const settings = sqlite();
+    const first = await start(settings);
+    const { body } = await first.request('POST', '/trips', { city: 'Rome' });
+    await first.printed(/booked a hotel/);
+    await first.kill('SIGTERM');
+
+    const second = await start(settings);
+    expect((await second.request('DELETE', `/trips/${body.id}`)).status).toBe(202);
+    await second.printed(/gave back a flight/);
+    expect(linesOf(second)).toEqual(['gave back a hotel in Rome', 'gave back a flight to Rome']);
+    await second.kill('SIGTERM');
+  });
+});
+
 for (const [name, describeOn, settingsFor] of [
   ['SQLite', describe, sqlite],
   ['MongoDB', describeMongo, mongo],
