@@ -52,6 +52,35 @@ describe('the checker', () => {
       'an ack with no row',
       [store(5), acked('a', 20).filter(({ type }) => type !== 'row')],
     ],
+    ['brokenSagas', 'a saga that never ended', [{ type: 'saga', id, at: 1 }]],
+    [
+      'brokenSagas',
+      'a saga that took both branches',
+      ['ship', 'voucher'].map((name) => ({ type: 'effect', id, name, at: 1 })),
+    ],
+    [
+      'brokenSagas',
+      'a cancelled saga with a step that is not undone',
+      [
+        { type: 'effect', id, name: 'charge', at: 1 },
+        { type: 'saga', id, isCancelled: true, at: 2 },
+      ],
+    ],
+    [
+      'brokenSagas',
+      'undos in the order of their steps',
+      ['effect', 'undone'].flatMap((type) =>
+        ['charge', 'close'].map((name) => ({ type, id, name, at: 1 })),
+      ),
+    ],
+    [
+      'brokenSagas',
+      'a step after an undo',
+      [
+        { type: 'undone', id, name: 'charge', at: 1 },
+        { type: 'effect', id, name: 'charge', calledAt: 2, at: 2 },
+      ],
+    ],
     ['brokenFlows', 'a flow that never ended', [{ type: 'flow', id, at: 1 }]],
     [
       'brokenFlows',

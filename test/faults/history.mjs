@@ -14,6 +14,11 @@
 //   step      id, name, calledAt                a step's function ran, in a call that began then
 //   recorded  id, name                          that step resolved
 //   flowed    id, result                        the handler got to its end
+//   saga      id, triedCancel, isCancelled      a saga has been stored, and perhaps cancelled
+//   effect    id, name, calledAt                a step of it took effect, in a call that began then
+//   undone    id, name, calledAt                that step's undo did
+//   sagaReturned  id                            its handler got to its end
+//   sagaDied  id, error                         it was dead when the run ended
 //   fault     kind, victim?, began, tally?      logged when it is over; no victim: the database
 //   counter   id, count                         what transactional handlers committed
 //   left      id, state                         still stored when the run ended

@@ -4,16 +4,11 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { trueNow } from '../history.mjs';
 import { log } from './member.mjs';
 
-export const isFlow = (id) => id.includes(':flow-');
+export const isFlow = (id) => /:(flow|saga)-/.test(id);
 
-/** Each call that rejects is made again, and so is safe to repeat. */
-export async function tellFlow(pitstop, id, { between, chance }, unsure) {
+/** `surely` repeats a call that rejects, so each call here must be safe to repeat. */
+export async function tellFlow(pitstop, id, { between, chance }, surely) {
   const [noticeAfter, removeAfter] = [between(0, 400), chance(0.2) && between(0, 1_000)];
-  const surely = async (call) => {
-    let result;
-    while ((result = await call().catch(unsure)) === undefined) await sleep(500);
-    return result;
-  };
   await surely(() => pitstop.store({ id }, { topic: 'flow', ifExists: 'keep' }));
   await sleep(noticeAfter);
   await surely(() => pitstop.notify(id, 'go', id, { id: 'only' }));

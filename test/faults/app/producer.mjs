@@ -4,12 +4,14 @@ import { connectionWith, log, settings } from './member.mjs';
 import { createApp, library } from './nest.mjs';
 import { drawStory, limitedStories, longStory, PLAIN_STORY } from './stories.mjs';
 import { tellFlow } from './flows.mjs';
+import { clearDeadSagas, HAS_SAGAS, tellSaga } from './sagas.mjs';
 
 const TICK = 100;
 const TICKS_PER_LONG_STORY = 8;
 const TICKS_PER_BURST = 10;
 const TICKS_PER_LIMITED = 40;
 const TICKS_PER_FLOW = 5;
+const TICKS_PER_SAGA = 20;
 /** Bounds the backlog that an outage or a slow machine builds up. */
 const MAX_OPEN_STORIES = 1_000;
 const MAX_LATENESS = 2_000;
@@ -55,7 +57,10 @@ async function produce() {
     const limited = tick % TICKS_PER_LIMITED === 0 && !behind && !isLimitedBehind;
     for (const story of limited ? limitedStories(random) : []) begin(`${name}:${drawn++}`, story);
     if (tick % TICKS_PER_FLOW === 0 && !behind) {
-      track(tellFlow(pitstop, `${name}:flow-${tick}`, random, unsure));
+      track(tellFlow(pitstop, `${name}:flow-${tick}`, random, surely));
+    }
+    if (tick % TICKS_PER_SAGA === 0 && !behind && HAS_SAGAS) {
+      track(tellSaga(pitstop, `${name}:saga-${tick}`, random, surely));
     }
     const burst = tick % TICKS_PER_BURST === 0 && !behind ? plan.burst : 0;
     for (let count = 0; count < burst; count++) begin(`${name}:${drawn++}`, PLAIN_STORY);
@@ -142,12 +147,20 @@ function unsure(error) {
   if (error.code !== 'PITSTOP_STORAGE') throw error;
 }
 
+/** Repeats a call until the database answers it. */
+async function surely(call) {
+  let result;
+  while ((result = await call().catch(unsure)) === undefined) await sleep(500);
+  return result;
+}
+
 /** Waits for its messages to be gone, for as long as the first of them keep changing. */
 async function reportLeftovers(idPrefix, isOwn) {
   const patience = 30_000;
   let left = [];
   let [seen, changedAt] = ['', Date.now()];
   while (Date.now() - changedAt < patience) {
+    await clearDeadSagas(pitstop, `${name}:saga-`, surely);
     const page = await pitstop.list({ idPrefix, limit: 200 }).catch(unsure);
     left = page?.items.filter(({ message }) => isOwn(message)) ?? left;
     if (page && left.length === 0) return;

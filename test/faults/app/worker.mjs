@@ -8,6 +8,7 @@ import { createApp, importBuilt, library } from './nest.mjs';
 import { observe, observePermits } from './observe.mjs';
 import { unfence } from './unfence.mjs';
 import { FLOW_HANDLERS } from './flows.mjs';
+import { SAGA_HANDLERS } from './sagas.mjs';
 
 const { name, plan } = settings;
 const onPostgres = plan.backend === 'postgres';
@@ -57,6 +58,7 @@ const handlers = [
   { topic: 'limited', options: { perTopic: LIMITS }, handle },
   { topic: 'batched', options: { size: 10, wait: 300 }, handle: handleAll, on: 'OnDeferredBatch' },
   ...FLOW_HANDLERS,
+  ...SAGA_HANDLERS,
 ];
 
 const options = {

@@ -17,6 +17,7 @@ import { idleMigrations } from './migrations.mjs';
 import { toModel } from './model.mjs';
 import { stalled } from './stalls.mjs';
 import { brokenFlows } from './flows.mjs';
+import { brokenSagas } from './sagas.mjs';
 
 const MESSAGE_CHECKS = {
   lost,
@@ -30,7 +31,15 @@ const MESSAGE_CHECKS = {
   unrecorded,
 };
 
-const RUN_CHECKS = { stalled, overlaps, swaps, overLimit, brokenFlows, idleMigrations };
+const RUN_CHECKS = {
+  stalled,
+  overlaps,
+  swaps,
+  overLimit,
+  brokenFlows,
+  brokenSagas,
+  idleMigrations,
+};
 
 /**
  * Reads a history, as `history.mjs` describes it. Gives the `violations` of each kind as sentences,
@@ -74,7 +83,7 @@ export function check(history) {
   return { violations, faults, figures: figuresOf(model, runs, duplicates) };
 }
 
-function figuresOf({ messages, counters, flows }, runs, duplicates) {
+function figuresOf({ messages, counters, flows, sagas }, runs, duplicates) {
   const writes = messages.flatMap((message) => message.writes);
   const confirmed = writes.filter((write) => write.confirmed);
   const count = (items, matches) => items.filter(matches).length;
@@ -87,6 +96,11 @@ function figuresOf({ messages, counters, flows }, runs, duplicates) {
       (message) => wasStored(message) && message.writes[0]?.topic === 'limited',
     ),
     flows: flows.size,
+    sagas: sagas.size,
+    undoneSagas: count([...sagas.values()], (events) =>
+      events.some(({ type }) => type === 'undone'),
+    ),
+    unknownEffects: count([...sagas.values()].flat(), ({ error }) => error?.includes('is unknown')),
     replaces: count(confirmed, ({ revision }) => revision > 0),
     removes: count(confirmed, ({ type }) => type === 'remove'),
     rejected: writes.length - confirmed.length,

@@ -4,7 +4,16 @@
  */
 export function toModel(history) {
   const messages = new Map();
-  const model = { faults: [], counters: new Map(), left: [], crashes: [], flows: new Map() };
+  const model = {
+    faults: [],
+    counters: new Map(),
+    left: [],
+    crashes: [],
+    flows: new Map(),
+    sagas: new Map(),
+  };
+  const ofSaga = (event) =>
+    model.sagas.set(event.id, [...(model.sagas.get(event.id) ?? []), event]);
   const ofFlow = (event) =>
     model.flows.set(event.id, [...(model.flows.get(event.id) ?? []), event]);
   const messageOf = ({ id }) => {
@@ -28,6 +37,7 @@ export function toModel(history) {
     finish: (event) => (leaseOf(event).runs.at(-1).finish = event),
     row: (event) => messageOf(event).rows.push(event),
     ...{ flow: ofFlow, step: ofFlow, recorded: ofFlow, flowed: ofFlow },
+    ...{ saga: ofSaga, effect: ofSaga, undone: ofSaga, sagaDied: ofSaga, sagaReturned: ofSaga },
     fault: (event) => model.faults.push(event),
     counter: ({ id, count }) => model.counters.set(id, count),
     left: (event) => model.left.push(event),
