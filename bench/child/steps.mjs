@@ -1,4 +1,6 @@
 // The measurements of steps. Each boots an app of its own.
+import { randomBytes } from 'node:crypto';
+import { setTimeout as delay } from 'node:timers/promises';
 import { NestFactory } from '@nestjs/core';
 import { appModule, NEST_OPTIONS, pitstopModule } from '../contenders/pitstop.mjs';
 import { built } from '../harness/build.mjs';
@@ -50,11 +52,18 @@ async function boot({ uri, server, concurrency }, flow, plain = () => {}) {
 const entries = (count, options) =>
   Array.from({ length: count }, (_, n) => ({ message: messageOf(n), ...options }));
 
-/** Gives the milliseconds that all took, and when each step ran. */
-export async function runs({ count, steps, ...place }) {
+/**
+ * Gives the milliseconds that all took, and when each step ran. With `bytes`, each step returns so
+ * many random bytes, which the database cannot compress.
+ */
+export async function runs({ count, steps, bytes, ...place }) {
   const ranAt = [];
+  const work = () => {
+    ranAt.push(now());
+    return bytes && randomBytes(bytes);
+  };
   const { app, pitstop, storeMany, time } = await boot(place, async (_, { step }) => {
-    for (let n = 0; n < steps; n++) await step(`step-${n}`, () => void ranAt.push(now()));
+    for (let n = 0; n < steps; n++) await step(`step-${n}`, work);
   });
   await storeMany(count, { topic: 'flow' });
   const took = await time('acked', count, () => pitstop.start());
@@ -76,6 +85,23 @@ export async function fanOut({ count, ...place }) {
   await app.close();
   if (calls > 2) throw new Error(`The parent was woken ${calls - 1} times`);
   return { plain, children };
+}
+
+/**
+ * Runs one parent whose children each return `bytes` bytes. They take different times, as real
+ * children do, so that few of them share a claim or a report.
+ */
+export async function family({ count, bytes, ...place }) {
+  const { app, pitstop, storeMany, time } = await boot(
+    { ...place, concurrency: 10 },
+    async (_, { children }) => {
+      await children('all', entries(count));
+    },
+    () => delay(150 + Math.random() * 100).then(() => randomBytes(bytes)),
+  );
+  await storeMany(1, { topic: 'flow' });
+  await time('acked', count + 1, () => pitstop.start());
+  await app.close();
 }
 
 /** Stores messages that wait for a day: asleep in their handlers, or plain. */

@@ -24,6 +24,7 @@ import storeMany from './store-many.mjs';
 import store from './store.mjs';
 import history from './history.mjs';
 import { asleep, steps } from './steps.mjs';
+import { childReads, stepLog } from './step-costs.mjs';
 import latenessOwn from './lateness-own.mjs';
 import shardedCost from './sharded-cost.mjs';
 import tenMillion from './ten-million.mjs';
@@ -66,6 +67,8 @@ export const scenarios = [
   expiry,
   history,
   steps,
+  stepLog,
+  childReads,
   asleep,
   importing,
   tenMillion,

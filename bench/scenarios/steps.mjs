@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { drain } from '../harness/drain.mjs';
 import { HOMES, onBoth } from '../harness/features.mjs';
+import { againstReleased } from '../harness/released.mjs';
 import { median } from '../harness/statistics.mjs';
 
 const TABLE = 'History and steps';
@@ -14,7 +15,7 @@ const caller = (trial, child) => async (task, work) =>
 export const steps = {
   name: 'steps',
   table: TABLE,
-  contenders: [...HOMES, 'dbos'],
+  contenders: [...HOMES, 'released', 'released-postgres', 'dbos'],
   last: true,
   figures: {
     rate: 'runs of ten empty steps (steps/s)',
@@ -38,7 +39,7 @@ export const steps = {
     };
     await timeRuns(Math.ceil(size / 10));
     const rate = (size * STEPS * 1_000) / (await timeRuns(size));
-    if (trial.contender === 'dbos') return { size, rate };
+    if (!HOMES.includes(trial.contender)) return { size, rate };
 
     const { ranAt } = await call('runs', { count: 1, steps: 1_000 });
     const growth = (ranAt[999] - ranAt[899]) / (ranAt[100] - ranAt[0]);
@@ -67,6 +68,11 @@ export const steps = {
   },
 
   targets: (figure) => [
+    { ...againstReleased(figure, 'steps a second on MongoDB', 'rate'), atLeast: 0.9 },
+    {
+      ...againstReleased(figure, 'steps a second on PostgreSQL', 'rate', '-postgres'),
+      atLeast: 0.9,
+    },
     ...onBoth(
       figure,
       'steps a second ÷ the less of 3,000 and a third of the drain',

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { MongoClient } from 'mongodb';
+import { BSON, MongoClient } from 'mongodb';
 import { launch } from '../../test/servers/launch.mjs';
 import { temporaryFolder } from '../../test/servers/owned.mjs';
 import { HOST, reservePort } from '../../test/servers/port.mjs';
@@ -25,6 +25,15 @@ export async function startMongo() {
   while (!(await admin({ hello: 1 })).isWritablePrimary) await sleep(50);
 
   let [databases, ownRequests] = [0, 0];
+  let ownBytes = 0;
+  /** The bytes that the server has sent to its clients, without its answers to this function. */
+  async function bytesRead() {
+    const status = await admin({ serverStatus: 1 });
+    ownRequests++;
+    const sent = status.network.bytesOut - ownBytes;
+    ownBytes += BSON.calculateObjectSize(status);
+    return sent;
+  }
   return {
     version: `MongoDB ${(await admin({ buildInfo: 1 })).version}`,
     createDatabase() {
@@ -35,6 +44,7 @@ export async function startMongo() {
         cpu: () => cpuOf('mongod'),
         requests: async () =>
           (await admin({ serverStatus: 1 })).network.numRequests - ++ownRequests,
+        bytesRead,
         write: () => db.collection('bare').insertOne({}, { writeConcern: { w: 'majority' } }),
         checkpoint: () => admin({ fsync: 1 }),
         profile: (work) => profile(db, work),

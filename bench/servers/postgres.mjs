@@ -31,12 +31,14 @@ export async function startPostgres() {
         // Otherwise the plans depend on whether autovacuum came by in time.
         loaded: () => query(uriOf(name), 'vacuum analyze'),
         requests: async () => (await admin(STATEMENTS, [name])).calls,
+        bytesLogged: async () => Number((await admin(WAL_POSITION)).bytes),
         drop: () => admin(`drop database ${name} with (force)`),
       };
     },
   };
 }
 
+const WAL_POSITION = `select pg_current_wal_insert_lsn() - '0/0' as bytes`;
 const STATEMENTS = `select sum(calls)::int as calls
   from pg_stat_statements join pg_database on oid = dbid where datname = $1`;
 
