@@ -10,7 +10,7 @@ export class TripsHandler {
     await step('flight', () => book(`a flight to ${city}`), { undo: (flight) => giveBack(flight) });
     await step('hotel', ({ attempt }) => bookHotel(city, attempt), {
       retry: { attempts: 3, delay: '1s' },
-      undo: (hotel) => giveBack(hotel),
+      undo: giveBack,
     });
     const notice = await waitFor('confirmed', { timeout: '10m' });
     if (!notice) throw new UnrecoverableError('The trip was not confirmed in time');

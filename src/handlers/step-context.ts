@@ -72,7 +72,7 @@ export interface StepOptions<T = unknown> {
    * Reverses the step if it has finished, and the message is cancelled or is about to die. Default:
    * the step is not reversed.
    */
-  undo?: (result: T, details: StepDetails) => unknown;
+  undo?(this: void, result: T, details: StepDetails): unknown;
 }
 
 /** The options of `waitFor`. */

@@ -51,7 +51,7 @@ export interface FailedStep {
   /** When the next try was due, or `null` if this was the last. */
   retryAt: Date | null;
   isUndo: boolean;
-  /** Whether a throw of the handler or `retryDead` has since let the step run again. */
+  /** Whether a throw of the handler, `retryDead` or `cancel` has since let it run again. */
   isForgotten: boolean;
 }
 

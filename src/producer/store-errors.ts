@@ -44,7 +44,7 @@ export function newerFormat(id: string, format: number): PitstopError {
 export function undosPending(id: string): PitstopError {
   return new PitstopError(
     'PITSTOP_UNDOING',
-    `Message ${show(id)} is undoing its steps, and a replace would leave that half done. Store ` +
+    `Message ${show(id)} is being cancelled or undone, and a replace would leave that half done. Store ` +
       'it again when it has ended, or call `remove` first to give up the undos.',
   );
 }

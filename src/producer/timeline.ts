@@ -65,6 +65,7 @@ class TimelineBuilder {
   /** Identifies the entries so far. A write whose response was lost may have added one twice. */
   private readonly added = new Set<string>();
   private readonly lastFailures = new Map<string, Failure>();
+  private readonly failedUndos: (Failure | undefined)[] = [];
   private isUndoing = false;
 
   constructor(private readonly record: Journaled) {
@@ -75,6 +76,12 @@ class TimelineBuilder {
   add(entry: Entry): void {
     const forgotten = entry.kind === 'forget' && this.lastFailures.get(entry.name);
     if (forgotten) forgotten.isForgotten = true;
+    // Cancelling a dead message runs its failed undos again.
+    if (entry.kind === 'death' && this.isUndoing)
+      this.failedUndos.push(this.lastFailures.get(entry.name));
+    if (entry.kind === 'cancel') {
+      for (const failure of this.failedUndos.splice(0)) if (failure) failure.isForgotten = true;
+    }
     const key = keyOf(entry);
     if (this.added.has(key)) return;
     this.added.add(key);

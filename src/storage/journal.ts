@@ -148,6 +148,8 @@ export interface Summary {
   hasUndos?: boolean;
   /** Whether the journal has a `cancel` entry. */
   isCancelled?: boolean;
+  /** Whether the message was running when it was cancelled. */
+  wasInterrupted?: boolean;
   /** Whether the journal has an `undoing` entry. */
   isUndoing?: boolean;
   /** Set when a handler with undos has returned. The ack follows, so `cancel` is too late. */

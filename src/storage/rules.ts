@@ -44,7 +44,9 @@ export function planPut(put: Put, existing: Existing | undefined, now: number): 
     return withTies(existing, planWrite('replace', put, now, existing));
   }
 
-  if (hasPendingUndos(existing.summary)) {
+  // A call that has not learnt of its cancel may store its own id again to go on with a loop, which
+  // would erase the cancel.
+  if (hasPendingUndos(existing.summary) || existing.summary?.wasInterrupted) {
     return { action: 'refuse', topic, format: existing.format, isUndoing: true };
   }
 

@@ -1,12 +1,11 @@
 import { Inject, Injectable } from '@nestjs/common';
 import { parseTopic } from '../../core/message/topic.js';
-import { readTrend } from '../../features/history/trend.js';
+import { readTrend, type TrendStep } from '../../features/history/trend.js';
 import type { Runtime } from '../../module/runtime.js';
 import { PITSTOP_RUNTIME } from '../../module/tokens.js';
 import { PitstopService } from '../../pitstop.service.js';
 import type { ForecastStep, PitstopStats } from '../../producer/types.js';
 import type { ForecastRange } from './api.types.js';
-import { withCancelCounts, type TrendStepWithCancels } from './cancel-counts.js';
 import { DeadMessages, type DeadSummary } from './dead.js';
 import type { ForecastInput, TopicInput, TrendInput } from './input.js';
 import { CachedScan, type Aged } from './scan.js';
@@ -53,12 +52,10 @@ export class StatsCache {
     );
   }
 
-  trend({ range, topic, maxAge }: TrendInput): Promise<Aged<TrendStepWithCancels[]>> {
+  trend({ range, topic, maxAge }: TrendInput): Promise<Aged<TrendStep[]>> {
     const options = { ...RANGES[range], topic: parseTopic(topic) };
     const { callLimiter } = this.runtime;
-    return this.read(`trend:${range}:${topic}`, maxAge, async () =>
-      withCancelCounts(callLimiter, options, await readTrend(callLimiter, options)),
-    );
+    return this.read(`trend:${range}:${topic}`, maxAge, () => readTrend(callLimiter, options));
   }
 
   deaths({ topic, maxAge }: TopicInput): Promise<Aged<DeadSummary>> {

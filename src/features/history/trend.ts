@@ -21,6 +21,7 @@ export interface TrendStep {
   acked: number;
   /** The number of attempts that were nacked, dead or expired. */
   failed: number;
+  cancelled: number;
   lateness: Percentiles | null;
   duration: Percentiles | null;
 }
@@ -50,15 +51,17 @@ async function readStep(history: HistoryStorage, span: HistorySpan, deadline: De
     snoozed = 0,
     dead = 0,
     expired = 0,
+    cancelled = 0,
   } = await history.count(span, deadline);
   const failed = nacked + dead + expired;
-  const total = acked + failed + snoozed;
+  const total = acked + failed + snoozed + cancelled;
   // Each higher rank selects a quarter of the rows. Choose the lowest that fits `MAX_SAMPLE`.
   const rank = Math.min(MAX_RANK, Math.max(0, Math.ceil(Math.log2(total / MAX_SAMPLE) / 2)));
   const sample = total > 0 ? await history.sample(span, rank, 2 * MAX_SAMPLE, deadline) : [];
   return {
     acked,
     failed,
+    cancelled,
     lateness: percentilesOf(sample.flatMap(({ lateness }) => lateness ?? [])),
     duration: percentilesOf(sample.flatMap(({ duration }) => duration ?? [])),
   };

@@ -159,6 +159,8 @@ describe('an undo', () => {
       );
       await (call === 'cancel' ? pitstop.cancel('a') : pitstop.retryDead());
       expect(outcomes(await tester.advance('1h'))).toEqual(['cancelled']);
+      const { timeline } = (await pitstop.history()).items[0];
+      expect(timeline.findLast(({ kind }) => kind === 'failure').isForgotten).toBe(true);
       expect(log.slice(5)).toEqual(['-reserve']);
     },
   );
@@ -329,6 +331,15 @@ describe('cancel', () => {
     await pitstop.store({}, { ...FLOW, ifExists: 'keep' });
     await pitstop.start();
     expect(outcomes(await tester.advance(0))).toEqual(['acked']);
+  });
+
+  it('is not erased by a loop that stores its own id before it learns of the cancel', async () => {
+    const gate = deferred();
+    const fleet = await start(() => gate.promise.then(() => fleet.pitstop.store({}, FLOW)));
+    await fleet.tester.advance(0, HELD);
+    await (await fleet.join([])).pitstop.cancel('a');
+    gate.resolve();
+    expect(outcomes(await fleet.tester.advance(0))).toEqual(['nacked', 'cancelled']);
   });
 
   it('waits for the resume of a paused message', async () => {

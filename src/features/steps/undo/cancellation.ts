@@ -135,7 +135,12 @@ function toCancel(record: BriefRecord, now: number): Amendment {
     entries: [{ kind: 'cancel', name: '', at: now }],
     set: {
       format: withExtendedJournal(format === Format.plain ? Format.extended : format),
-      summary: { ...summary, revision: unique(), isCancelled: true },
+      summary: {
+        ...summary,
+        revision: unique(),
+        isCancelled: true,
+        ...(isRunning && { wasInterrupted: true }),
+      },
       ...(!isRunning && { visibleAt: now, attempts: 0 }),
     },
   };
