@@ -161,17 +161,13 @@ export class Operations {
           const isAlreadyDone = paused ? isPaused : !isPaused && visibleAt !== PAUSED_UNTIL;
           if (isAlreadyDone) return true;
           const progress = (paused ? progressToPause : progressToResume)(record, now);
-          const { terms } = progress;
+          const { format, terms } = progress;
           // A running handler's steps may change the format, so it is written only if it must be.
-          const format = progress.format === record.format ? undefined : progress.format;
+          const set = format === record.format ? { terms } : { format, terms };
           // A running handler must keep its lease, so only the format and the terms are updated.
           const written =
             stateOf(record, now) === 'running' && !isBeingPaused(record, now)
-              ? await storage.mark(
-                  [record],
-                  { from: visibleAt, to: visibleAt, set: { format, terms } },
-                  deadline,
-                )
+              ? await storage.mark([record], { from: visibleAt, to: visibleAt, set }, deadline)
               : await storage.move(
                   record,
                   key === undefined ? progress : { ...progress, format: Format.arrived },

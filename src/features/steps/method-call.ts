@@ -8,6 +8,7 @@ export type CallEnd = { threw: false } | { threw: true; error: unknown };
 export class MethodCall implements CallWrapper {
   /** How the method's latest run has ended. An interceptor may run it more than once. */
   end?: CallEnd;
+  runCount = 0;
   isCutShort = false;
   private readonly open = new Set<(value: unknown) => void>();
 
@@ -19,6 +20,7 @@ export class MethodCall implements CallWrapper {
 
   call(method: () => unknown): Promise<unknown> {
     if (this.isCutShort) return Promise.resolve(EMPTY);
+    this.runCount++;
     this.end = undefined;
     return new Promise((resolve) => {
       this.open.add(resolve);

@@ -4,7 +4,7 @@ import { Format } from '../../../src/storage/formats.js';
 import { MemoryStorage } from '../../../src/storage/memory/memory.storage.js';
 import { aborted, all, bootFake, deferred, handler, HELD, outcomes } from '../../support/app.js';
 import { backends } from '../../support/backends.js';
-import { crash, stepsHandler } from '../support.js';
+import { crash, delayAnswer, stepsHandler } from '../support.js';
 import { effects, fail, FLOW, resultOf, start } from './support.js';
 
 const never = () => new Promise(() => {});
@@ -245,7 +245,42 @@ describe('an undo', () => {
     await pitstop.cancel('a');
     await tester.advance('1h');
     expect(log).toEqual(['added', 'dropped', '-added']);
-    expect(await lastErrorOf(pitstop)).toMatch(/"dropped" is not undone.*did not reach/);
+    expect(await lastErrorOf(pitstop)).toMatch(
+      /"dropped" is not undone.*did not reach.*stopped at the step "new"/,
+    );
+  });
+
+  it('is not run because the loser of a race fails after the handler has returned', async () => {
+    const gate = deferred();
+    const { log, flow } = saga(({ step }) =>
+      Promise.any([
+        step('mail', () => 1),
+        step('sms', () => gate.promise.then(fail), { retry: { attempts: 1 } }),
+        step('push', () => gate.promise.then(fail)),
+      ]),
+    );
+    const { tester } = await start(flow);
+    await tester.advance(0, HELD);
+    gate.resolve();
+    expect([outcomes(await tester.advance('1h')), log]).toEqual([['acked'], ['charge', 'reserve']]);
+  });
+
+  it('runs although the call that collects it fails once', async () => {
+    const { log, flow } = saga(giveUp);
+    let calls = 0;
+    const { tester } = await start((context) => (++calls === 2 ? fail() : flow(context)));
+    expect([outcomes(await tester.advance('1h')), log]).toEqual([
+      ['nacked', 'nacked', 'dead'],
+      UNDONE,
+    ]);
+  });
+
+  it('is not run for a timeout that the handler has caught, but a warning names the step', async () => {
+    const { tester, logs } = await start(({ step }) =>
+      step('visa', never, { timeout: '1s', undo: fail }).catch(() => step('other', () => 1)),
+    );
+    expect(outcomes(await tester.advance('1m', HELD))).toEqual(['acked']);
+    expect(logs).toEqual([expect.stringMatching(/"a" .* its step "visa" is unknown/)]);
   });
 
   it('is not run by a remove or a replace, or after an ack', async () => {
@@ -340,6 +375,20 @@ describe('cancel', () => {
     await (await fleet.join([])).pitstop.cancel('a');
     gate.resolve();
     expect(outcomes(await fleet.tester.advance(0))).toEqual(['nacked', 'cancelled']);
+  });
+
+  it('gives false if the message is acked between its read and its write', async () => {
+    const gate = deferred();
+    const { log, flow } = saga(() => gate.promise);
+    const { pitstop, tester, storage } = await start(flow);
+    await tester.advance(0, HELD);
+    const read = delayAnswer(storage, 'getBrief');
+    const cancelling = pitstop.cancel('a');
+    await read.applied;
+    gate.resolve();
+    expect(outcomes(await tester.advance(0))).toEqual(['acked']);
+    read.release();
+    expect([await cancelling, log]).toEqual([false, ['charge', 'reserve']]);
   });
 
   it('waits for the resume of a paused message', async () => {

@@ -26,10 +26,14 @@ export class CallRules {
     return currentStep.run({ rules: this, name }, work);
   }
 
-  checkName(name: string): string | undefined {
+  /** `methodRuns` is how often the handler's method has been run in this call. */
+  checkName(name: string, methodRuns: number): string | undefined {
     const isNew = !this.usedNames.has(name);
     this.usedNames.add(name);
     if (isNew) return undefined;
+    if (methodRuns > 1) {
+      return `The name ${show(name)} is used twice in one call, as an interceptor has run the handler again. Use the option \`retry\` instead.`;
+    }
     return `The name ${show(name)} is used twice in one call. Give each step and wait its own: in a loop, add the index.`;
   }
 

@@ -14,6 +14,7 @@ import { ErrorRecorder } from '../recorded-error.js';
 import { ResultQueue } from '../result-queue.js';
 import { tooLargeMessage } from '../size-limits.js';
 import type { StepServices } from '../step-services.js';
+import { warnOfUnknownEffects } from '../undo/undo-problems.js';
 import { CallRules } from './call-rules.js';
 import { StepFailures } from './step-failures.js';
 import { Suspender, type PendingWait } from './suspender.js';
@@ -50,7 +51,7 @@ export class StepExecution {
   private outcomes: Outcome[] = [];
   /** The first error that fails the call even if the handler catches it. */
   private fatal?: { error: unknown };
-  /** The steps that threw. `isLate` means that the step failed after the handler had ended. */
+  /** The steps that threw. `isLate` is set if the failure counts even though it was awaited. */
   private readonly rejections: {
     step: TrackedPromise<unknown>;
     error: unknown;
@@ -107,15 +108,14 @@ export class StepExecution {
   }
 
   /** Validates the step's name, calls `perform` with it, and tracks the step until it ends. */
-  runStep<T>(given: unknown, perform: (name: string) => Promise<T>): Promise<T> {
+  runStep<T>(given: unknown, hasRetry: boolean, perform: (name: string) => Promise<T>): Promise<T> {
     const step: TrackedPromise<T> = TrackedPromise.of(
       this.enter('step', given, async (name) => {
         this.openSteps++;
         try {
           return await perform(name);
         } catch (error) {
-          const isLate = this.handlerEnd !== undefined && !this.results.isRecorded(name);
-          this.rejections.push({ step, error, isLate });
+          this.rejections.push({ step, error, isLate: this.isLateFailure(name, hasRetry) });
           throw error;
         } finally {
           this.openSteps--;
@@ -266,7 +266,7 @@ export class StepExecution {
     }
     if (!this.mayGoOn()) return this.block();
     const name = this.validate(`A ${kind}`, () => parseId(given, 'a name'));
-    this.refuseIf(this.rules.checkName(name));
+    this.refuseIf(this.rules.checkName(name, this.method.runCount));
     return begin(name).then(
       (result) => (this.isOver ? this.block() : result),
       (error: unknown) => {
@@ -276,11 +276,22 @@ export class StepExecution {
     );
   }
 
+  /**
+   * A step that fails after the handler has returned fails the call, so that it runs again. But
+   * such a step has usually just lost a race, which must not kill the message or undo its work. So
+   * this does not apply to a step that has had its own tries, nor to a message with undos.
+   */
+  private isLateFailure(name: string, hasRetry: boolean): boolean {
+    if (!this.handlerEnd || this.results.isRecorded(name)) return false;
+    return !hasRetry && !this.delivery.record.summary?.hasUndos;
+  }
+
   private rejectLateCall(kind: string, name: unknown): never {
     const text =
       `The ${kind} ${show(name)} of topic ${show(this.delivery.record.topic)} was called after its handler ` +
       'had ended, so it does not run. Await every step and wait before the handler returns.';
-    this.services.warn(text);
+    // If the handler has thrown, as in a `Promise.all`, its other branches are not at fault.
+    if (!this.handlerEnd?.threw) this.services.warn(text);
     throw new PitstopError('PITSTOP_INVALID', text);
   }
 
@@ -324,7 +335,10 @@ export class StepExecution {
     await this.journal.flushed();
     if (!failure) await this.closeToCancels();
     if (this.fatal) throw this.fatal.error;
-    if (!failure) return this.outcomes;
+    if (!failure) {
+      warnOfUnknownEffects(this.delivery.record, this.services.warn);
+      return this.outcomes;
+    }
 
     // An interceptor may have replaced the method's error, or failed the call by itself. Only what
     // the handler's own code has thrown decides which failures are forgotten.

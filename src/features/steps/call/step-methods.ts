@@ -23,7 +23,9 @@ export function stepMethodsOf(execution: StepExecution, childWriter: ChildWriter
   return {
     [CALL_WRAPPER]: execution.method,
     step: (given, work, options) =>
-      execution.runStep(given, (name) => steps.run(name, work, options)) as Promise<never>,
+      execution.runStep(given, options?.retry !== undefined, (name) =>
+        steps.run(name, work, options),
+      ) as Promise<never>,
     sleep: (given, length) =>
       execution.runWait('sleep', given, (name) => waits.sleep(name, length)),
     waitFor: <T>(given: string, options: WaitOptions) =>

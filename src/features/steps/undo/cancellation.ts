@@ -84,17 +84,15 @@ export class Cancellation implements CommitHook {
   /** With `onlyVersion`, a message that has been stored again under this id is left alone. */
   private request(id: string, { deadline, session }: Scope, onlyVersion?: string): Promise<Answer> {
     const { storage, clock } = this.requests;
-    let version = onlyVersion;
     const attempt = async () => {
       const record = toMessage(await storage.getBrief(id, deadline, session));
-      // An earlier try may have applied, and a worker may have finished the cancel since.
-      if (version !== undefined && record?.version !== version) return true;
+      // A message that is gone after a conflict was most likely acked, so that is no cancel either.
       if (!record || record.summary?.hasReturned) return false;
+      if (onlyVersion !== undefined && record.version !== onlyVersion) return false;
       if (this.hasNoSteps(record)) return 'remove';
       const now = clock.now();
       if (isBeingCancelled(record, now)) return true;
 
-      version = record.version;
       const [answer] = await storage.amendBriefly([toCancel(record, now)], session, deadline);
       if (answer!.status !== 'applied') return CONFLICT;
       // The first call of a handler with steps writes a summary, so this message has run no step,

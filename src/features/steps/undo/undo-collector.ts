@@ -37,7 +37,8 @@ export class UndoCollector {
   private readonly states: ReadonlyMap<string, StepState>;
   private readonly results: ResultQueue;
   private readonly method = new MethodCall(() => this.onChange(), true);
-  private isBlocked = false;
+  /** The first step or wait at which the call has stopped, because it never ended. */
+  private blockedAt?: string;
   private callEnd?: { error?: unknown };
   private isCollecting = true;
   private onChange = () => {};
@@ -59,6 +60,12 @@ export class UndoCollector {
   /** Whether it is Pitstop's turn to act in this call, and not that of the app's code. */
   get isBusy(): boolean {
     return this.isCollecting && (!this.results.isEmpty || this.isDone);
+  }
+
+  /** The error that the call has thrown before it reached all the wanted steps, if any. */
+  get failure(): { error: unknown } | undefined {
+    const end = this.method.end ?? this.callEnd;
+    return !this.hasAll && end && 'error' in end ? { error: end.error } : undefined;
   }
 
   /** Calls the handler through `call`, and resolves when it can reach no further wanted step. */
@@ -86,10 +93,10 @@ export class UndoCollector {
   /** Returns why the call has supplied no undo for this step. */
   whyMissing(name: string): string {
     if (this.reached.has(name)) return 'The step has no `undo` any more.';
-    const end = this.method.end ?? this.callEnd;
-    const threw = end && 'error' in end;
-    const cause = threw ? ` It threw: ${toFailure(end.error, 0).message}` : '';
-    return `The handler did not reach the step when it was called to collect the undos.${cause}`;
+    const problem = 'The handler did not reach the step when it was called to collect the undos.';
+    if (this.failure) return `${problem} It threw: ${toFailure(this.failure.error, 0).message}`;
+    if (this.blockedAt === undefined) return problem;
+    return `${problem} It stopped at ${this.blockedAt}, which never ended and may be new in the code.`;
   }
 
   end(): void {
@@ -106,7 +113,8 @@ export class UndoCollector {
   }
 
   private get isDone(): boolean {
-    const hasStopped = this.isBlocked || (this.method.end ?? this.callEnd) !== undefined;
+    const hasStopped =
+      this.blockedAt !== undefined || (this.method.end ?? this.callEnd) !== undefined;
     return this.hasAll || (hasStopped && this.results.isEmpty);
   }
 
@@ -165,7 +173,7 @@ export class UndoCollector {
       if (repeat && !this.hasAll) await this.results.recorded(name);
       this.onChange();
       if (repeat && !this.hasAll) return repeat();
-      this.isBlocked = true;
+      this.blockedAt ??= `the ${kind} ${show(name)}`;
       // A transaction around the handler would stay open for ever if this never settled.
       if (this.services.isInTransaction()) throw new UnrecoverableError(insideTransaction(subject));
       return never();

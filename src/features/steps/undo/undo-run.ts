@@ -1,6 +1,7 @@
-import { isSnooze, NOT_HANDLED } from '../../../core/handler-errors.js';
+import { isSnooze, isUnrecoverable, NOT_HANDLED } from '../../../core/handler-errors.js';
 import { sizeOf } from '../../../core/message/bson.js';
 import { fromValue } from '../../../core/message/payload.js';
+import { narrowRetry } from '../../../core/retry.js';
 import type { Delivery } from '../../../engine/delivery.js';
 import type { Outcome } from '../../../engine/outcome.js';
 import type { Run } from '../../../engine/pipeline.js';
@@ -19,6 +20,9 @@ import type { StepServices } from '../step-services.js';
 import { TryRunner, type FailedTry } from '../try-runner.js';
 import { UndoCollector } from './undo-collector.js';
 import { problemsOf } from './undo-problems.js';
+
+/** The undos that the handler does supply wait for these attempts, so there are only a few. */
+const COLLECT_ATTEMPTS = 3;
 
 /** The changes to the summary that go with an `undoing` entry. */
 export const UNDOING = {
@@ -82,6 +86,7 @@ export class UndoRun {
     this.collector = collector;
     try {
       await this.inApp(() => collector.collect(callHandler));
+      this.retryIfCallFailed(collector, steps);
       for (const step of steps) {
         const settings = collector.reached.get(step.name);
         if (settings?.undo) {
@@ -99,6 +104,15 @@ export class UndoRun {
     } finally {
       collector.end();
     }
+  }
+
+  /** Fails the delivery if the handler has thrown, perhaps by chance, before it gave every undo. */
+  private retryIfCallFailed({ failure, reached }: UndoCollector, steps: StepState[]): void {
+    if (!failure || isUnrecoverable(failure.error) || isSnooze(failure.error)) return;
+    const { attempts } = narrowRetry(this.engineRun.route.retry, this.record.retry);
+    const hasAttempts = this.record.attempts < Math.min(attempts, COLLECT_ATTEMPTS);
+    const lacksUndo = steps.some(({ name, hasUndo }) => hasUndo && !reached.has(name));
+    if (hasAttempts && lacksUndo) throw failure.error;
   }
 
   /** Tries an undo until it finishes or fails for good, or returns the delay before its next try. */

@@ -63,10 +63,10 @@ export class UndoTrigger implements OutcomeRule, CommitHook {
     return this.retryWith(note, outcome.error);
   }
 
-  /** Gives the undos all the attempts of the message. */
+  /** Gives the undos all the attempts of the message. The journal has the error by now. */
   settlement({ outcome, settlement }: Ending): Settlement {
     if (!this.notes.has(outcome)) return settlement;
-    return { ...settlement, progress: { ...settlement.progress!, attempts: 0 } };
+    return { ...settlement, progress: { ...settlement.progress!, attempts: 0, lastError: null } };
   }
 
   before(endings: readonly Ending[], { deadline }: Scope): Promise<void> | undefined {
