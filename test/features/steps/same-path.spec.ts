@@ -10,6 +10,23 @@ import { backends } from '../../support/backends.js';
 import { crash, stepsHandler } from '../support.js';
 import { effects, fail, FLOW, resultOf, start } from './support.js';
 
+describe('a step that fails while the handler waits for something else', () => {
+  it.each<[string, (context, work) => Promise<unknown>]>([
+    ['a sleep', ({ sleep }) => sleep('night', '8h')],
+    ['a retry delay', ({ step }, work) => step('other', work('other', 1), { retry: {} })],
+  ])('does not run again after %s', async (_, other) => {
+    const { log, work } = effects();
+    const { pitstop, tester } = await start(async (context) => {
+      const ship = context.step('ship', () => setImmediate().then(work('ship', 1)));
+      const [{ status }] = await Promise.allSettled([ship, other(context, work)]);
+      return status;
+    });
+    await tester.advance('1 day');
+    expect(log.filter((name) => name === 'ship')).toEqual(['ship']);
+    expect(await resultOf(pitstop)).toBe('rejected');
+  });
+});
+
 for (const backend of backends) {
   backend.describe(`a caught failure on ${backend.name}`, () => {
     it.each(['normal', 'high', 'low'])(

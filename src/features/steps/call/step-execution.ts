@@ -322,6 +322,8 @@ export class StepExecution {
       const unhandled = this.rejections.find(({ step, isLate }) => isLate || !step.isAwaited);
       const failure = this.handlerEnd?.threw ? this.handlerEnd : unhandled;
       if (this.fatal || failure || !this.suspender.isNeeded) return this.finish(failure);
+      // A step that has failed beside the wait or the retry delay must not run in the next call.
+      void this.failures.beforeGoingOn();
       const outcome = await this.suspender.suspend();
       if (outcome) return [outcome];
     }
