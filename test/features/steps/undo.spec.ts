@@ -335,6 +335,27 @@ describe('cancel', () => {
     expect(log).toEqual(UNDONE);
   });
 
+  it.each(['timed out', 'crashed'])(
+    'leaves the message dead if it aborts the try after one that %s',
+    async (how) => {
+      const ship = ({ signal }) => aborted(signal).then(fail);
+      const { log, flow } = saga(({ step }, work) =>
+        step('ship', ship, { retry: { attempts: 3 }, timeout: '1m', undo: work('-ship') }),
+      );
+      const fleet = await start(flow, { own: { timeout: '1h' }, options: { lockTime: '30s' } });
+      await fleet.tester.advance(0, HELD);
+      const { pitstop } = await fleet.join([stepsHandler(flow, { timeout: '1h' })]);
+      if (how === 'crashed') crash(fleet);
+      await fleet.tester.advance('80s', HELD);
+      await pitstop.cancel('a');
+      await fleet.tester.advance('10s', HELD);
+      expect([log, await lastErrorOf(pitstop)]).toEqual([
+        UNDONE,
+        expect.stringMatching(/"ship" is unknown/),
+      ]);
+    },
+  );
+
   it('leaves the message dead if a crash has cut a step with an undo off', async () => {
     const { log, flow } = saga(({ step }, work) => step('ship', never, { undo: work('-ship') }));
     const fleet = await start(flow);

@@ -82,6 +82,7 @@ export class StepRunner {
     const work = (details: StepDetails) => rules.runInsideStep(name, () => step.work(details));
     let tries = step.state?.tries ?? NO_TRIES;
     let holds: RetryDelay['holds'];
+    let isEffectUnknown = step.state?.isEffectUnknown === true;
     for (;;) {
       if (tries.retryAt !== undefined) await this.delay(step, { until: tries.retryAt, holds });
       const preparing = this.prepareTry(step);
@@ -91,7 +92,9 @@ export class StepRunner {
       if ('result' in tried) return this.recordResult(step, tried.result);
 
       // A step that a shutdown or a lost lease has aborted has not failed. It runs again later.
-      const isInterrupted = delivery.aborted && !delivery.record.summary?.isCancelled;
+      // Nor does a try that a cancel has aborted show what became of one that crashed or timed out.
+      const isInterrupted =
+        delivery.aborted && (isEffectUnknown || !delivery.record.summary?.isCancelled);
       if (isInterrupted && !execution.mayGoOn()) throw tried.error;
       const retry = settings.retry && runner.planRetry(tried, tries);
       if (settings.retry) runner.announce(tried, retry);
@@ -99,6 +102,7 @@ export class StepRunner {
       execution.requireRoom(`A try of the step ${show(name)}`, retry);
       await execution.awaitWrite(journal.add(retry));
       tries = afterTry(tries, retry);
+      isEffectUnknown = retry.timedOut === true;
       holds = isSnooze(tried.error) ? tried.error.holds : undefined;
     }
   }
