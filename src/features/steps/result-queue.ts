@@ -88,6 +88,18 @@ function rankByName(journal: readonly Entry[], failures: readonly FailureEntry[]
     // The fraction keeps the failures that go ahead of the same result in their own order.
     const fraction = (index + 1) / (journal.length + 1);
     ranks.set(failure.name, later === undefined || later > index ? index : later - 1 + fraction);
+    if (isOvertaken(journal, index)) ranks.set(failure.name, journal.length - 1 + fraction);
   }
   return ranks;
+}
+
+/**
+ * Whether the failure at `index` was forgotten, and a step has finished since. The call that ran
+ * that step did not see the failure, so it must win no race in the call that collects the undos.
+ */
+function isOvertaken(journal: readonly Entry[], index: number): boolean {
+  const forgottenAt = journal.findIndex(
+    ({ kind, name }, at) => at > index && kind === 'forget' && name === journal[index]!.name,
+  );
+  return forgottenAt >= 0 && journal.findLastIndex(({ kind }) => kind === 'step') > forgottenAt;
 }

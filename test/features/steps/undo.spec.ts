@@ -218,6 +218,19 @@ describe('an undo', () => {
     expect([log, await lastErrorOf(pitstop)]).toEqual([['voucher', '-voucher'], 'No luck']);
   });
 
+  it('is found behind a race that a forgotten failure had won in an earlier call', async () => {
+    const { log, work } = effects();
+    const { pitstop, tester } = await start(async ({ step, sleep }) => {
+      const quote = () => (log.length === 0 ? work('quote', 1)() : never());
+      await Promise.race([step('quote', quote, { undo: work('-quote') }), sleep('patience', '1s')]);
+      await step('charge', work('charge'), { undo: work('-charge') });
+    });
+    await tester.advance('15s', HELD);
+    await pitstop.cancel('a');
+    await tester.advance('1 day', HELD);
+    expect(log).toEqual(['quote', 'charge', '-charge']);
+  });
+
   it('that a deploy has added runs, and one that it has dropped is named', async () => {
     const { log, work } = effects();
     const flow = (names) => async (context) => {
