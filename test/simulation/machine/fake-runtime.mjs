@@ -62,7 +62,7 @@ const asyncHooks = {
     runInAsyncScope = (run) => run();
   },
   AsyncLocalStorage: class {
-    run = (_store, run) => run();
+    run = (_store, run, ...args) => run(...args);
     exit = (run) => run();
     getStore = () => undefined;
   },

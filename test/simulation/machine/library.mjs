@@ -9,6 +9,7 @@ const require = createRequire(import.meta.url);
 const ENTRY = `
   export * from './index.js';
   export { Uniques } from './core/unique.js';
+  export { SqliteStorage } from './storage/sqlite/sqlite.storage.js';
   export { PostgresStorage } from './storage/postgres/postgres.storage.js';`;
 
 const REAL_GLOBALS = { fakeNow: Date.now, fakeRandom: Math.random };
