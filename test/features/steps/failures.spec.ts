@@ -20,6 +20,7 @@ const FLOW = { topic: 'flow', id: 'a' };
 const CALLS = [
   'put',
   'get',
+  'getBrief',
   'claim',
   'peek',
   'amend',
