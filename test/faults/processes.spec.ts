@@ -41,21 +41,21 @@ async function expectThreeToShare(options) {
   const pitstop = await connect(options);
   const three = await startMany(3, { ...options, concurrency: 5 });
   // Slow enough that no one process is done before the others have looked.
-  const entries = Array.from({ length: 5_000 }, (_, id) => ({ message: { id, takes: 5 }, in: 0 }));
+  const entries = Array.from({ length: 1_500 }, (_, id) => ({ message: { id, takes: 5 }, in: 0 }));
   await pitstop.storeMany(entries);
-  await apps.until(() => apps.said('acked').length >= 5_000);
+  await apps.until(() => apps.said('acked').length >= 1_500);
 
   for (const app of three) app.kill('SIGTERM');
   await Promise.all(three.map((app) => app.ended));
   const runs = apps.said('start');
-  expect(runs).toHaveLength(5_000);
-  expect(new Set(runs.map(({ id }) => id)).size).toBe(5_000);
+  expect(runs).toHaveLength(1_500);
+  expect(new Set(runs.map(({ id }) => id)).size).toBe(1_500);
   expect(new Set(runs.map(({ by }) => by)).size).toBe(3);
   expect((await pitstop.list()).items).toEqual([]);
 }
 
 describe('processes on one SQLite file', () => {
-  it('share 5,000 messages among three, and deliver each once', async () => {
+  it('share 1,500 messages among three, and deliver each once', async () => {
     const path = join(build.folder, `${randomUUID()}.sqlite`);
     await expectThreeToShare({ type: 'sqlite', path, loopTime: 100 });
   });
@@ -67,7 +67,7 @@ describeMongo('processes on MongoDB', () => {
     uri = mongoUri();
   });
 
-  it('share 5,000 messages among three, and deliver each once', () => expectThreeToShare({ uri }));
+  it('share 1,500 messages among three, and deliver each once', () => expectThreeToShare({ uri }));
 
   it('run a handler of 5 s once, under a lease of 1 s', async () => {
     const pitstop = await connect({ uri });

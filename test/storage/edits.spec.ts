@@ -132,7 +132,8 @@ for (const [name, connect] of Object.entries(DATABASES)) {
       expect((await pitstop.stats()).topics).not.toHaveLength(0);
       for (const id of ids) {
         const stored = await pitstop.get(id);
-        const shown = JSON.parse(JSON.stringify(toMessage(stored, pitstop.upcoming(stored, 2))));
+        const around = { upcoming: pitstop.upcoming(stored, 2), now: pitstop.now() } as any;
+        const shown = JSON.parse(JSON.stringify(toMessage(stored, around)));
         expect(shown).toMatchObject({
           id,
           topic: expect.any(String),

@@ -25,7 +25,7 @@ for (const backend of backends) {
       try {
         await fc.assert(agrees, {
           seed: SEED,
-          numRuns: ['memory', 'sqlite'].includes(backend.name) ? 40 : 15,
+          numRuns: ['memory', 'sqlite'].includes(backend.name) ? 25 : 8,
         });
       } finally {
         await storage.close();

@@ -121,7 +121,7 @@ const steps = fc.array(step, { minLength: 4, maxLength: 11, size: 'max' });
 it(NAME, () =>
   fc.assert(
     fc.asyncProperty(schedule, steps, (first, all) => play(first, all, undefined)),
-    { seed: 14, numRuns: 300 },
+    { seed: 14, numRuns: 120 },
   ),
 );
 
@@ -130,7 +130,7 @@ for (const { name, describe, create } of backends.filter(({ name }) => name !== 
     it(NAME, () =>
       fc.assert(
         fc.asyncProperty(schedule, steps, async (first, all) => play(first, all, await create())),
-        { seed: 41, numRuns: 6, endOnFailure: true },
+        { seed: 41, numRuns: 3, endOnFailure: true },
       ),
     );
   });

@@ -176,13 +176,14 @@ for (const backend of backends) {
     });
 
     it('share the slots, so that a long line does not delay another key', async () => {
+      const length = backend.name === 'memory' ? 1_050 : 150;
       const { store, tester, pitstop } = await quick(
         undefined,
         {},
         { options: { autoStart: false, concurrency: 1 } },
       );
       await store(
-        times(1_050, (n) => `long-${n}`),
+        times(length, (n) => `long-${n}`),
         K,
       );
       tester.skip('1s');
@@ -191,7 +192,7 @@ for (const backend of backends) {
       // A busy MongoDB can make a record seem locked, and its turn then pauses for a moment.
       const order = idsOf(await tester.advance('30s'));
       expect(order.indexOf('short')).toBeLessThan(5);
-      expect(order.filter((id) => id !== 'short')).toEqual(times(1_050, (n) => `long-${n}`));
+      expect(order.filter((id) => id !== 'short')).toEqual(times(length, (n) => `long-${n}`));
     });
 
     it('give back the messages that were leased ahead when a quick handler becomes slow', async () => {

@@ -20,7 +20,8 @@ for (const backend of backends) {
       const calls = gates();
       const { store, pass, pitstop } = await fleet(calls.handle, { perTopic: { concurrency: 4 } });
       await store(ids(10));
-      await pass('2m');
+      // In memory this outlasts a grant, which must be renewed. On a server each second is slow.
+      await pass(backend.name === 'memory' ? '2m' : '10s');
       expect(calls.running()).toHaveLength(4);
       const [waiting] = (await pitstop.list({ state: 'scheduled' })).items;
       expect(await pitstop.get(waiting.id)).toMatchObject({

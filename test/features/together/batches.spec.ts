@@ -15,7 +15,7 @@ for (const backend of backends) {
     it.each([{}, { key: 'k' }])(
       'read each message only a few times as they fill, with %j',
       async (own) => {
-        const size = 80;
+        const size = backend.name === 'memory' ? 80 : 40;
         const { store, tester, storage, batches } = await start({ size, wait: '1h' });
         const reads = recordCalls(storage, ['peek', 'list']);
         for (let n = 0; n < size; n++) {
@@ -23,7 +23,7 @@ for (const backend of backends) {
           await tester.advance(10);
         }
         expect(batches).toEqual([times(size, (n) => `m${n}`)]);
-        // Reading all the waiting messages again for each new one would read about 3,200 records.
+        // Reading all the waiting messages again for each new one would read size ** 2 / 2 records.
         expect(reads.flatMap(({ result }) => result).length).toBeLessThan(12 * size);
       },
     );

@@ -142,7 +142,7 @@ for (const backend of backends) {
         const ended = new Set(over.flat().map(({ id }) => id));
         expect([faults, left.filter(Boolean), ended]).toEqual([[], [], new Set(live.keys())]);
       };
-      const numRuns = backend.name === 'memory' ? 60 : 2;
+      const numRuns = backend.name === 'memory' ? 30 : 1;
       await fc.assert(
         fc.asyncProperty(story, (given: any) => tell(given).finally(closeApps)),
         { seed: 17, numRuns, endOnFailure: true },

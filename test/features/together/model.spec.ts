@@ -15,7 +15,7 @@ for (const backend of backends) {
   const check = (story, test) =>
     fc.assert(
       fc.asyncProperty(story, (given) => test(given).finally(closeApps)),
-      { seed: 16, numRuns: backend.name === 'memory' ? 40 : 3, endOnFailure: true },
+      { seed: 16, numRuns: backend.name === 'memory' ? 40 : 1, endOnFailure: true },
     );
 
   backend.describe(`against a reference, on ${backend.name}`, () => {

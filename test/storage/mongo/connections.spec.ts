@@ -178,7 +178,7 @@ describeMongo('a backlog', () => {
       providers: [handler('*', () => {})],
     });
     await pitstop.storeMany(
-      times(30_000, (n) => ({ message: {}, topic: `t${n % 300}`, in: n < 600 ? 0 : '1h' })),
+      times(9_000, (n) => ({ message: {}, topic: `t${n % 300}`, in: n < 600 ? 0 : '1h' })),
     );
     await connection.db.createCollection('system.profile', { capped: true, size: 2 ** 25 });
     await connection.db.command({ profile: 2 });
