@@ -120,6 +120,11 @@ export class Model {
     this.holds.push({ topic, from: this.now, until: this.now + duration });
   }
 
+  /** The snooze of a step holds its topic only if the call then ends for that retry delay. */
+  addPossibleHold(topic, duration) {
+    this.holds.push({ topic, from: this.now, until: this.now + duration, isUnsure: true });
+  }
+
   // Steps and children.
 
   stepStarted(name, deliveryKey) {
@@ -218,6 +223,7 @@ export class Model {
       ...origin,
       addedAt: this.now,
       runs: [],
+      sagas: [],
       successes: new Map(),
       commits: new Map(),
     });

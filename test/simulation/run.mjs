@@ -42,6 +42,8 @@ if (!Object.hasOwn(BACKENDS, options.backend)) {
 const { fake, real } = await loadLibrary(resolve(options.source));
 const backend = await BACKENDS[options.backend](real);
 
+const hasSagas = 'cancel' in fake.PitstopService.prototype;
+
 let running;
 process.on('unhandledRejection', (error) => running.fail('no unhandled error', error?.stack));
 
@@ -72,7 +74,7 @@ let passed = 0;
 let failed = 0;
 try {
   for (let seed = first; seed < first + count; seed++) {
-    const scenario = drawScenario(seed);
+    const scenario = drawScenario(seed, { hasSagas });
     const { failure, digest } = await simulate(scenario);
     if (options.digests) console.log(`Seed ${seed}: ${digest}`);
     if (!failure) {

@@ -1,17 +1,21 @@
 import { perform } from './app/events.mjs';
 import { Fleet } from './app/fleet.mjs';
 import { checkAbort } from './checks/calls.mjs';
+import { EndingCheck } from './checks/cancels.mjs';
 import { CostCheck } from './checks/cost.mjs';
 import { checkEnds, checkNothingIsLeft } from './checks/ends.mjs';
 import { ProgressCheck } from './checks/progress.mjs';
 import { mayBePaused, showTime } from './checks/rules.mjs';
+import { checkFormat, checkWrite } from './checks/saga-writes.mjs';
 import { checkStart } from './checks/starts.mjs';
+import { checkNotReplaced, noteUndoing } from './checks/stores.mjs';
 import { Database } from './machine/database.mjs';
 import { useSimulation } from './machine/fake-runtime.mjs';
 import { Faults } from './machine/faults.mjs';
 import { Scheduler, T0 } from './machine/scheduler.mjs';
 import { Model } from './model.mjs';
 import { seeded } from './random.mjs';
+import { SagaLog } from './saga-log.mjs';
 import { DAY } from './scenario/messages.mjs';
 import { KEYS } from './scenario/world.mjs';
 
@@ -41,10 +45,12 @@ export class Simulation {
     this.print = print;
     this.random = seeded(scenario.seed + 1);
     this.model = new Model(this);
+    this.sagas = new SagaLog(this);
     this.faults = new Faults(this);
     this.database = new Database(this, createStore(this.world));
     this.fleet = new Fleet(this);
     this.progress = new ProgressCheck(this);
+    this.endings = new EndingCheck(this);
     this.cost = new CostCheck(this);
   }
 
@@ -99,6 +105,11 @@ export class Simulation {
     this.scheduler.outside(0, () => checkAbort(this, event));
   }
 
+  /** Called just before a storage call is applied. */
+  prepare(call) {
+    return noteUndoing(this, call);
+  }
+
   async observe(call, result) {
     const { process, method, args } = call;
     this.#digest =
@@ -119,6 +130,8 @@ export class Simulation {
     ) {
       this.model.observe(await this.database.messages());
     }
+    await checkWrite(this, call, result);
+    await checkNotReplaced(this, call);
   }
 
   // What the options of a topic have been in any deploy.
@@ -225,6 +238,8 @@ export class Simulation {
       const records = await this.database.messages();
       this.model.observe(records);
       this.progress.check(records);
+      this.endings.check(records);
+      for (const record of records) checkFormat(this, record);
       this.cost.check(records);
     }
     if (this.#failure) throw new Failure();

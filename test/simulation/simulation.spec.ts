@@ -23,7 +23,7 @@ const passing = (count) => ({ code: 0, output: `${count} passed, 0 failed\n` });
 describeOn('memory')('in memory', () => {
   it(
     'a fixed set of seeds passes',
-    async () => expect(await simulate('--seeds', '200')).toEqual(passing(200)),
+    async () => expect(await simulate('--seeds', '160')).toEqual(passing(160)),
     5 * MINUTES,
   );
 

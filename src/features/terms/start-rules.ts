@@ -52,12 +52,13 @@ export const REPLACED_GUARD: StartGuard = {
 
 /**
  * Moves a retry into the message's window, or expires the message if that retry would be too late.
+ * A cancelled message has no window.
  */
 export const RETRY_WITHIN_TERMS: OutcomeRule = {
   outcome(delivery, outcome) {
     if (outcome.kind !== 'retry') return outcome;
     const { record } = delivery;
-    const at = startFrom(record, outcome.at);
+    const at = record.summary?.isCancelled ? outcome.at : startFrom(record, outcome.at);
     if (at <= lastStartOf(delivery)) return { ...outcome, at };
     return { kind: 'expired', staleUpTo: record.dueAt, failed: { error: outcome.error } };
   },

@@ -10,7 +10,7 @@ export async function perform(simulation, event) {
 
   const process = fleet.pick(event.process);
   if (event.kind === 'storeAgain') return process && storeAgain(simulation, process, event);
-  const canTake = ({ topic }) => event.kind !== 'notify' || fleet.topics[topic].steps;
+  const canTake = ({ topic }) => !event.hasSteps || fleet.topics[topic].steps;
   const stored = (await database.messages()).filter(canTake);
   const record = stored[event.pick % stored.length];
   if (!process || (event.pick !== undefined && !record)) return undefined;
@@ -23,6 +23,7 @@ export async function perform(simulation, event) {
 const CANDIDATES = {
   any: () => true,
   running: ({ runs }) => runs.some(({ endedAt }) => endedAt === Infinity),
+  ending: ({ sagas }) => sagas.some(({ isEnding }) => isEnding),
   oncePer: ({ options }) => options.oncePer !== undefined,
 };
 
@@ -38,6 +39,10 @@ function storeAgain(simulation, process, event) {
   const payload = { ...event.payload, ...(fleet.topics[topic].steps && { plan: [] }) };
   const options = event.way === 'endedSchedule' ? { id, topic, ...ENDED_SCHEDULE } : earlier;
   const store = { kind: 'store', process: event.process + 1, messages: [{ payload, options }] };
+  if (event.way === 'cancelFirst') {
+    makeCall(simulation, process, { kind: 'cancel', id });
+    return void scheduler.outside(6, () => perform(simulation, store));
+  }
   if (event.way !== 'removeFirst') return makeCall(simulation, process, store);
 
   if (event.isRemoveSlow) {
@@ -79,6 +84,7 @@ const CALLS = {
   flood: storeMany,
   remove: (pitstop, { id }) => pitstop.remove(id),
   removeStored: (pitstop, { id }) => pitstop.remove(id),
+  cancel: (pitstop, { id }) => pitstop.cancel(id),
   removeMany: (pitstop, { filter }) => pitstop.removeMany(filter),
   retryDead: (pitstop, { filter }) => pitstop.retryDead(filter),
   runNow: (pitstop, { id }) => pitstop.runNow(id),

@@ -1,4 +1,5 @@
 // The handlers of the simulated app. Each does what its payload says, and tells the model.
+import { PlanCall } from './plans.mjs';
 import { HANDLER_TIMEOUT } from './process.mjs';
 
 const SNOOZE = 2_000;
@@ -40,15 +41,14 @@ export function handlerFor(simulation, process, topic) {
 
   async function tracked(items, handle) {
     const run = simulation.startRun(process, topic, items);
-    // A handler with steps is never resumed once its lease is lost, so its run ends with the abort.
-    if (options.steps) items[0].context.signal.addEventListener('abort', () => model.endRun(run));
     try {
       return await handle(run);
     } catch (error) {
       noteHold(error, items[0].context);
       throw error;
     } finally {
-      model.endRun(run);
+      // A step may outlast its handler, so `PlanCall` ends the runs that have steps.
+      if (!options.steps) model.endRun(run);
     }
   }
 
@@ -71,43 +71,17 @@ export function handlerFor(simulation, process, topic) {
     model.succeeded(run, succeeded);
   }
 
-  async function followPlan({ name, plan = [] }, context, run) {
-    for (const [index, part] of plan.entries()) {
-      const partName = `${name}#${index}`;
-      if (part.kind === 'step') {
-        await context.step(partName, async ({ deliveryKey }) => {
-          model.stepStarted(partName, context.deliveryKey);
-          await work(part.takes, context.signal);
-          if (part.fails && model.countCall(deliveryKey) === 0) throw new Error('It failed.');
-        });
-        model.stepRecorded(partName, context.deliveryKey);
-        continue;
-      }
-      // A wait that is not over never settles, and so would leave the run open.
-      model.endRun(run);
-      if (part.kind === 'sleep') await context.sleep(partName, part.lasts);
-      if (part.kind === 'waitFor') {
-        await context.waitFor(partName, { notices: ['notice'], timeout: part.lasts });
-      }
-      if (part.kind === 'children') {
-        model.addChildren(name, part.children);
-        const entries = part.children.map((child) => ({
-          message: child.payload,
-          ...child.options,
-        }));
-        model.heardOf(part.children, await context.children(partName, entries));
-      }
-      model.resumeRun(run);
-    }
+  async function handleOne(message, context, run) {
+    await work(message.takes, context.signal);
+    await act(message, context);
+    model.succeeded(run, [{ message, context }]);
+    return message.name;
   }
 
   if (options.size) return (items) => tracked(items, (run) => handleBatch(items, run));
   return (message, context) =>
-    tracked([{ message, context }], async (run) => {
-      await followPlan(message, context, run);
-      await work(message.takes, context.signal);
-      await act(message, context);
-      model.succeeded(run, [{ message, context }]);
-      return message.name;
+    tracked([{ message, context }], (run) => {
+      const finish = () => handleOne(message, context, run);
+      return options.steps ? new PlanCall(simulation, run, { work, act }).follow(finish) : finish();
     });
 }

@@ -1,18 +1,22 @@
 // What must hold when a call of the service has been answered.
 import { ANY_TROUBLE } from '../model.mjs';
+import { checkCancelled } from './cancels.mjs';
 import { isConfirmed, rivalsOf } from './rules.mjs';
+import { checkRefusals } from './stores.mjs';
 
 const PROMPTLY = 2_500;
 
 export async function checkCall(simulation, call) {
   const { model } = simulation;
   const isTroubled = model.wasTroubled(ANY_TROUBLE, call.calledAt);
-  if (call.error && !isTroubled && call.process.isUp) {
+  const isRefused = call.error && checkRefusals(simulation, call);
+  if (call.error && !isRefused && !isTroubled && call.process.isUp) {
     simulation.fail('calls succeed', `${call.kind} threw: ${call.error.stack}`);
   }
   checkPromptness(simulation, call);
   if (!call.isConfirmed) return;
   if (call.kind === 'remove' || call.kind === 'removeStored') await checkRemoved(simulation, call);
+  if (call.kind === 'cancel') await checkCancelled(simulation, call);
   for (const { payload } of call.messages ?? []) {
     checkOncePer(simulation, model.messages.get(payload.name));
   }
@@ -53,7 +57,7 @@ function checkOncePer(simulation, message) {
       earlier.call.answeredAt < message.call.calledAt &&
       message.call.answeredAt < earlier.call.calledAt + earlier.options.oncePer;
     const mayBeEnded = model
-      .callsOn(message, 'remove', 'removeStored')
+      .callsOn(message, 'remove', 'removeStored', 'cancel')
       .some(({ answeredAt }) => answeredAt >= earlier.call.calledAt);
     if (isWithinPeriod && !mayBeEnded) {
       simulation.fail('oncePer', `${message.name} was accepted in the period of ${earlier.name}.`);

@@ -1,5 +1,5 @@
 import { ANY_TROUBLE } from '../model.mjs';
-import { mayBePaused, mayBeRemoved, REMOVALS, resumesOf } from './rules.mjs';
+import { mayBePaused, mayBeRemoved, MOVES, REMOVALS, resumesOf } from './rules.mjs';
 
 /** A due message that nothing holds back must start within this time. */
 const PATIENCE = 6_000;
@@ -80,6 +80,7 @@ export class ProgressCheck {
   #mayBeHeld(topic) {
     const { model, now } = this.simulation;
     const isEnded = (hold) =>
+      !hold.isUnsure &&
       resumesOf(model, topic).some((call) => call.isConfirmed && call.calledAt > hold.from + 200) &&
       !model.wasTroubled(ANY_TROUBLE, hold.from, hold.from + 200);
     return model.holds.some((hold) => hold.topic === topic && hold.until > now && !isEnded(hold));
@@ -87,7 +88,8 @@ export class ProgressCheck {
 
   #waitsAsLow({ topic, format }, records) {
     const { library, now } = this.simulation;
-    const isLow = (other) => other === library.Format.low;
+    const isLow = (other) =>
+      [library.Format.low, library.Format.extendedJournalLow].includes(other);
     const goesFirst = (other) => other.topic === topic && !isLow(other.format);
     return isLow(format) && records.some((other) => goesFirst(other) && other.visibleAt <= now);
   }
@@ -139,7 +141,8 @@ export class ProgressCheck {
     const checkedBy = (time) => time + Math.max(AFTER_DEPLOY, this.simulation.ageAt(time));
     return model.calls.some(
       (call) =>
-        (call.messages || [...REMOVALS, 'reschedule', 'runNow', 'resume'].includes(call.kind)) &&
+        (call.messages ||
+          [...REMOVALS, 'cancel', 'reschedule', 'runNow', 'resume'].includes(call.kind)) &&
         now < checkedBy(call.answeredAt) &&
         model.wasTroubled(ANY_TROUBLE, call.calledAt, call.answeredAt),
     );
@@ -178,7 +181,11 @@ export class ProgressCheck {
     const { model, fleet } = this.simulation;
     if (!fleet.topics[topic].steps && !fleet.topics[topic].transactional) return 0;
     const messages = [...model.messages.values()].filter(({ options }) => options.topic === topic);
-    return messages.filter((message) => mayBeRemoved(model, message)).length;
+    // A message whose undos have all ended starts with no call of its handler if it is revived.
+    const revivals = messages
+      .filter(({ sagas }) => sagas.some(({ isEnding }) => isEnding))
+      .flatMap((message) => model.callsOn(message, ...MOVES));
+    return messages.filter((message) => mayBeRemoved(model, message)).length + revivals.length;
   }
 
   /** Whether the first message of a key has been passed by many more plain ones than can run at once. */

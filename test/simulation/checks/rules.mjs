@@ -18,14 +18,33 @@ export function isConfirmed({ call, index }) {
   );
 }
 
-/** Whether a call may have removed or replaced a message, or a parent above it. */
-export function mayBeRemoved(model, message) {
+/** Whether a call may have removed or replaced a message, or a parent above it, with no undo. */
+export function mayBeDiscarded(model, message) {
   const calls = [
     ...model.callsOn(message, ...REMOVALS),
     ...rivalsOf(model, message).map(({ call }) => call),
   ];
   const isLater = (call) => !call.isConfirmed || call.answeredAt >= message.addedAt;
-  return calls.some(isLater) || (Boolean(message.parent) && mayBeRemoved(model, message.parent));
+  return calls.some(isLater) || (Boolean(message.parent) && mayBeDiscarded(model, message.parent));
+}
+
+/** Whether a message may have been cancelled, by a call or by the end of its parent. */
+export function mayBeCancelled(model, message) {
+  const isLater = ({ answeredAt }) => answeredAt >= message.addedAt;
+  return (
+    model.callsOn(message, 'cancel').some(isLater) ||
+    Boolean(message.parent?.sagas.some(({ isEnding }) => isEnding))
+  );
+}
+
+export function mayBeRemoved(model, message) {
+  return mayBeDiscarded(model, message) || mayBeCancelled(model, message);
+}
+
+/** A store whose answer is lost is sent again, and may find that its message has ended. */
+export function mayBeStoredTwice(model, message) {
+  const { call } = model.rootOf(message);
+  return model.wasTroubled(['storage'], call.calledAt, call.answeredAt);
 }
 
 export function wasMoved(model, message) {

@@ -37,7 +37,8 @@ function checkTime(simulation, message, context) {
   }
   const { window } = message.options;
   const isOutside = window && !isInWindow(window, now) && !isInWindow(window, now - CALL_DELAY);
-  if (isOutside && !model.hasTrouble(STORAGE_TROUBLE)) {
+  const isCancelled = message.sagas.at(-1)?.cancelledAt < Infinity;
+  if (isOutside && !isCancelled && !model.hasTrouble(STORAGE_TROUBLE)) {
     simulation.fail('window', `${message.name} started outside its window.`);
   }
 }
@@ -49,6 +50,10 @@ function checkRepeat(simulation, message, context, run) {
   if (!earlier || run.options.transactional || model.wasTroubled(ANY_TROUBLE, earlier.startedAt)) {
     return;
   }
+  // The handler is called again to collect the undos, or for a step that it has left running.
+  const leavesStep = ({ leavesLoser, racers }) =>
+    leavesLoser && racers.some(({ script }) => script);
+  if (message.sagas.at(-1)?.isEnding || run.items[0].message.plan?.some(leavesStep)) return;
   const wasAborted = earlier.items.some((item) => item.context.signal.aborted);
   if (!wasAborted) simulation.fail('no duplicate', `${message.name} ran again, with no fault.`);
 }
@@ -78,7 +83,7 @@ function checkPauses(simulation, { topic, key }) {
     simulation.fail('pause', `A message of ${topic} started while it was paused.`);
   }
   for (const hold of model.holds) {
-    if (hold.topic !== topic || hold.from > since || hold.until <= now) continue;
+    if (hold.isUnsure || hold.topic !== topic || hold.from > since || hold.until <= now) continue;
     const mayBeEnded = resumesOf(model, topic).some(({ answeredAt }) => answeredAt >= hold.from);
     if (!mayBeEnded && !model.wasTroubled(ANY_TROUBLE, hold.from, hold.from + 100)) {
       simulation.fail('hold', `A message of ${topic} started while the topic was held.`);

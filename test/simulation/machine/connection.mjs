@@ -1,13 +1,16 @@
 import { runTransaction } from './transaction.mjs';
 
-const READS = ['get', 'list', 'peek', 'held', 'nextDue', 'count', 'histogram', 'deaths'];
+const READS = [
+  ...['get', 'getBrief', 'list', 'peek', 'held'],
+  ...['nextDue', 'count', 'histogram', 'deaths'],
+];
 const WRITES = [
   ...['put', 'remove', 'claim', 'take', 'mark', 'swap', 'amend', 'renew', 'settle'],
   ...['move', 'revive', 'removeMany', 'setPaused'],
 ];
 const HISTORY_STEPS = ['open', 'add', 'find', 'count', 'sample', 'topics', 'prune'];
 /** The index of the `session` among the arguments of each step that takes one. */
-const SESSION_AT = { put: 2, remove: 1, amend: 1, get: 2, add: 1 };
+const SESSION_AT = { put: 2, remove: 1, amend: 1, get: 2, getBrief: 2, add: 1 };
 
 const isDeadline = (argument) => typeof argument?.within === 'function';
 
@@ -43,6 +46,7 @@ export function connect(simulation, process, storage) {
         if (lock?.error) return scheduler.outside(lock.wait, () => answer(reject, lock.error));
         if (lock) return scheduler.outside(lock.wait, arrive);
         try {
+          await simulation.prepare(call);
           const result = await apply(...call.args);
           if (WRITES.includes(method)) database.changed();
           await simulation.observe(call, result);
@@ -67,10 +71,15 @@ export function connect(simulation, process, storage) {
   const runAll = (leases, work) => runTransaction(simulation, process, storage, leases, work);
 
   return {
-    ...stepsOf(storage, [...READS, ...WRITES]),
+    // The backends of an older release lack some methods.
+    ...stepsOf(
+      storage,
+      [...READS, ...WRITES].filter((method) => storage[method]),
+    ),
     history: stepsOf(storage.history, HISTORY_STEPS),
     claimsExcept: true,
     keepsMarks: storage.keepsMarks,
+    knowsExtendedJournals: storage.knowsExtendedJournals,
     transactions: {
       obstacle: undefined,
       timeLimit: storage.transactions.timeLimit,

@@ -1,3 +1,4 @@
+import { drawCatch, drawRace, drawStep } from './sagas.mjs';
 import { KEYS } from './world.mjs';
 
 export const DAY = 86_400_000;
@@ -22,6 +23,7 @@ export function drawMessage(random, world, name, depth = 0) {
   const options = { topic: topic.name };
   const payload = { name, takes: drawDuration(random), script: drawScript(random, uses) };
   if (steps) payload.plan = drawPlan(random, world, name, depth);
+  if (steps && uses.sagas) endSaga(random, payload);
 
   // A few ids are used again and again, so that stores replace each other.
   if (!isChild) options.id = random.chance(0.5) ? `${topic.name}:${random.between(0, 2)}` : name;
@@ -61,10 +63,13 @@ export function drawFlood(random, world, name) {
 /** Draws how the id of an earlier message is stored again. `pick` chooses that message. */
 export function drawRepeat(random, { uses }, name) {
   const ways = ['replace', 'replace', 'removeFirst'];
+  const candidates = ['running', 'running', 'any', uses.times ? 'oncePer' : 'any'];
+  if (uses.sagas) candidates.push('ending', 'ending', 'ending');
+  if (uses.sagas) ways.push('cancelFirst', 'cancelFirst');
   if (uses.schedules) ways.push('endedSchedule');
   return {
     payload: { name, takes: drawDuration(random), script: [] },
-    among: random.oneOf('running', 'running', 'any', uses.times ? 'oncePer' : 'any'),
+    among: random.oneOf(...candidates),
     way: random.oneOf(...ways),
     isRemoveSlow: uses.faults && random.chance(0.5),
   };
@@ -82,6 +87,16 @@ function drawScript(random, uses) {
   return random.list(random.oneOf(0, 0, 0, 1, 1, 2), () => random.oneOf(...mishaps));
 }
 
+function endSaga(random, payload) {
+  // Most undos would never run if messages died as seldom as those of other topics.
+  if (random.chance(0.25)) payload.script = random.oneOf(['die'], ['fail', 'fail', 'fail']);
+  else if (random.chance(0.15)) payload.script = ['hang'];
+  // A message is suspended at an open wait or a retry delay if its handler awaits other work.
+  if (!payload.plan.at(-1)?.leavesLoser) return;
+  payload.takes = 0;
+  payload.script = payload.script.filter((action) => action !== 'hang' && action !== 'hold');
+}
+
 function drawPlan(random, world, name, depth) {
   const parts = [
     'step',
@@ -90,9 +105,17 @@ function drawPlan(random, world, name, depth) {
     'waitFor',
     ...(depth < 2 ? ['children', 'children'] : []),
   ];
-  return random.list(random.between(0, 3 - depth), (index) => {
+  const { uses } = world;
+  if (uses.sagas) parts.push('step', 'step', 'catch', 'catch', 'race', 'race');
+  const length = uses.sagas ? random.between(1, 3 - depth) : random.between(0, 3 - depth);
+  return random.list(length, (index) => {
     const kind = random.oneOf(...parts);
-    if (kind === 'step') return { kind, takes: drawDuration(random), fails: random.chance(0.2) };
+    if (kind === 'catch') return drawCatch(random, uses);
+    if (kind === 'race') return drawRace(random, uses, index === length - 1);
+    if (kind === 'step' && uses.sagas) return drawStep(random, uses);
+    if (kind === 'step') {
+      return { kind, takes: drawDuration(random), script: random.chance(0.2) ? ['fail'] : [] };
+    }
     if (kind !== 'children') return { kind, lasts: random.oneOf(1_000, 20_000) };
     const drawChild = (place) => drawMessage(random, world, `${name}.${index}.${place}`, depth + 1);
     return { kind, children: random.list(random.between(1, 3), drawChild) };

@@ -14,11 +14,19 @@ const FAULTY_METHODS = [
   'mark',
   'commit',
 ];
+const FAULTY_SAGA_METHODS = ['amend', 'amend', 'amend', 'settle', 'get', 'getBrief', 'getBrief'];
 
-/** Draws a world and the events that happen in it. The result is plain JSON. */
-export function drawScenario(seed) {
+/** The share of the seeds that draw sagas. */
+const SAGA_SHARE = 0.4;
+
+/**
+ * Draws a world and the events that happen in it. The result is plain JSON. `hasSagas` is false for
+ * a release that has no undos and no `cancel`.
+ */
+export function drawScenario(seed, { hasSagas }) {
   const random = seeded(seed);
-  const world = drawWorld(random);
+  // This draw has its own numbers, so a seed without sagas is the same for every release.
+  const world = drawWorld(random, hasSagas && seeded(-seed).chance(SAGA_SHARE));
   const kinds = kindsOfEvents(world.uses);
   const events = random.list(random.between(6, 24), (index) => {
     const kind = random.oneOf(...kinds);
@@ -39,10 +47,13 @@ function kindsOfEvents(uses) {
   kinds.push('storeAgain', 'storeAgain');
   if (uses.floods) kinds.push('flood', 'flood');
   if (uses.steps) kinds.push('notify');
+  if (uses.sagas) kinds.push('cancel', 'cancel', 'cancel', 'cancel', 'retryDead', 'storeAgain');
   if (uses.holds) kinds.push('resume');
   if (uses.operations) kinds.push('removeMany', 'retryDead', 'runNow', 'reschedule');
   if (uses.operations) kinds.push('pause', 'pause', 'resume', 'resume');
   if (uses.deploys) kinds.push('deploy');
+  if (uses.sagas && uses.deploys) kinds.push('deploy');
+  if (uses.sagas && uses.operations) kinds.push('runNow', 'pause', 'resume');
   if (uses.crashes) kinds.push('crash');
   if (uses.faults) kinds.push('fault', 'fault', 'fault', 'slowTopic');
   if (uses.locks) kinds.push('lock');
@@ -57,7 +68,13 @@ const drawPick = (random) => ({ pick: random.between(0, 59) });
 function drawPauseTarget(random, world) {
   const topic = drawTopicName(random, world);
   const key = world.uses.keys ? random.oneOf(...KEYS) : undefined;
-  return random.oneOf({ topic }, { topic, key }, drawPick(random));
+  const targets = [{ topic }, { topic, key }, drawPick(random)];
+  if (world.uses.sagas) targets.push({ ...drawPick(random), hasSteps: true });
+  return random.oneOf(...targets);
+}
+
+function drawFaultyMethod(random, { uses }) {
+  return random.oneOf(...FAULTY_METHODS, ...(uses.sagas ? FAULTY_SAGA_METHODS : []));
 }
 
 const DETAILS = {
@@ -80,7 +97,8 @@ const DETAILS = {
   retryDead: (random, world) => ({ filter: { topic: drawTopicName(random, world) } }),
   runNow: drawPick,
   reschedule: (random) => ({ ...drawPick(random), by: random.oneOf(0, 5_000, 20_000) }),
-  notify: drawPick,
+  notify: (random) => ({ ...drawPick(random), hasSteps: true }),
+  cancel: (random) => ({ ...drawPick(random), hasSteps: random.chance(0.6) }),
   pause: drawPauseTarget,
   resume: drawPauseTarget,
   deploy: (random, world) => ({
@@ -90,7 +108,7 @@ const DETAILS = {
   crash: () => ({}),
   fault: (random, world) => ({
     fault: random.oneOf(...CALL_FAULTS, ...(world.uses.crashes ? ['crash', 'crash'] : [])),
-    method: random.chance(0.6) ? random.oneOf(...FAULTY_METHODS) : undefined,
+    method: random.chance(0.6) ? drawFaultyMethod(random, world) : undefined,
     skip: random.oneOf(0, 0, 1, random.between(2, 12)),
     count: random.oneOf(1, 1, 3),
   }),

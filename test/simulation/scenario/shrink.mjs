@@ -45,10 +45,23 @@ function simplificationsOf(scenario) {
       if (payload.takes > 0) add(own, (copy) => Object.assign(copy.payload, { takes: 0 }));
       dropEach([...own, 'payload', 'script'], payload.script);
       dropEach([...own, 'payload', 'plan'], payload.plan ?? []);
-      payload.plan?.forEach(({ children = [] }, part) =>
-        simplifyMessages([...own, 'payload', 'plan', part, 'children'], children),
+      payload.plan?.forEach((part, place) =>
+        simplifyPart([...own, 'payload', 'plan', place], part),
       );
     });
+  }
+
+  function simplifyPart(path, part) {
+    simplifyMessages([...path, 'children'], part.children ?? []);
+    for (const name of ['retry', 'timeout', 'ignoresSignal', 'undo']) {
+      if (part[name]) add(path, (copy) => delete copy[name]);
+    }
+    if (part.takes > 0) add(path, (copy) => Object.assign(copy, { takes: 0 }));
+    dropEach([...path, 'script'], part.script ?? []);
+    for (const name of ['step', 'undo']) if (part[name]) simplifyPart([...path, name], part[name]);
+    for (const name of ['racers', 'branches']) {
+      part[name]?.forEach((inner, index) => simplifyPart([...path, name, index], inner));
+    }
   }
 
   const { world, events } = scenario;

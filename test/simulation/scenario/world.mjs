@@ -6,8 +6,9 @@ const FEATURES = [
 export const KEYS = ['k0', 'k1'];
 
 /** Draws the processes of a fleet and the options of their handlers. */
-export function drawWorld(random) {
+export function drawWorld(random, sagas) {
   const uses = Object.fromEntries(FEATURES.map((name) => [name, random.chance(0.5)]));
+  if (sagas) Object.assign(uses, { sagas, steps: true });
   return {
     uses,
     replicas: random.oneOf(1, 1, 2, 2, 3, 4),

@@ -345,7 +345,9 @@ export class StepExecution {
     // An interceptor may have replaced the method's error, or failed the call by itself. Only what
     // the handler's own code has thrown decides which failures are forgotten.
     const thrown = failure === this.handlerEnd ? this.method.end : { threw: true, ...failure };
-    const isFinal = thrown?.threw === true && (await this.failures.afterThrow(thrown.error));
+    const isFinal =
+      thrown?.threw === true &&
+      (await this.failures.afterThrow(thrown.error, this.delivery.aborted));
     if (isFinal && !this.delivery.aborted) return [{ kind: 'dead', error: failure.error }];
     throw failure.error;
   }

@@ -82,8 +82,9 @@ export class StepFailures {
   /**
    * Called when the handler has thrown `error`. It forgets the failures whose steps the retry must
    * run again. Returns whether the message must die, because `error` is a final failure.
+   * `isAborted` means that a shutdown has caused the throw, which forgets as little as a snooze.
    */
-  async afterThrow(error: unknown): Promise<boolean> {
+  async afterThrow(error: unknown, isAborted: boolean): Promise<boolean> {
     const { journal, record, seen } = this;
     const thrown = thrownAmong(seen, error);
     for (const failure of this.unrecorded) {
@@ -91,7 +92,8 @@ export class StepFailures {
     }
     this.unrecorded = [];
     await journal.flushed();
-    if (entriesOf(record, 'failure').length > 0) await this.forget(thrown, isSnooze(error));
+    const isSnoozing = isAborted || isSnooze(error);
+    if (entriesOf(record, 'failure').length > 0) await this.forget(thrown, isSnoozing);
     return thrown.some(({ entry }) => entry.isFinal);
   }
 

@@ -99,6 +99,9 @@ export class Cancellation implements CommitHook {
       // and the entry now keeps it from running one. Without its handler, this process cannot tell
       // whether it has steps at all, or any worker.
       if (!record.summary && !this.routes.get(record.topic)) return 'remove';
+      // With no attempt, the lease is that of a version that this one has replaced. So this one has
+      // not been called either, and the end of that lease would put it off until its due time.
+      if (stateOf(record, now) === 'running' && record.attempts === 0) return 'remove';
       if (!session) {
         this.engine.wake({ topic: record.topic });
         this.onCancel(id);
