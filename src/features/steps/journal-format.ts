@@ -1,7 +1,7 @@
 import { formatFor, withExtendedJournal, withoutExtendedJournal } from '../../storage/formats.js';
 import { isEnding, type Entry, type Summary } from '../../storage/journal.js';
 import type { MessageRecord } from '../../storage/record.js';
-import { stepStatesOf } from '../../storage/step-states.js';
+import { NO_TRIES, stepStatesOf } from '../../storage/step-states.js';
 
 /**
  * Returns the format that a message needs once it has these entries and this summary. 0.2.0 would
@@ -19,6 +19,6 @@ export function formatAfter(
 
   // Once every failure is forgotten, 0.2.0 would do the same as this release, so it may again.
   const states = stepStatesOf({ journal: [...(record.journal ?? []), ...entries] });
-  const hasFailures = [...states.values()].some(({ tries }) => tries.failure ?? tries.retryAt);
+  const hasFailures = [...states.values()].some(({ tries }) => tries !== NO_TRIES);
   return hasFailures ? withExtendedJournal(format) : withoutExtendedJournal(format);
 }

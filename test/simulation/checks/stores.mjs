@@ -1,4 +1,5 @@
-// A store of an id is refused while its message has undos pending, and only then.
+// A store of an id is refused while its message has undos pending, or was cancelled as it ran and
+// has not ended. It is refused at no other time.
 
 /** Notes which of the messages that a storage call is about to meet have undos pending. */
 export async function noteUndoing(simulation, call) {
@@ -12,7 +13,8 @@ export async function noteUndoing(simulation, call) {
     const stored = saga && (await database.storage.get(id));
     if (!stored || stored.version !== saga.record.version) continue;
     if (stored.visibleAt >= library.NEVER || stored.format === library.Format.mark) continue;
-    if (!saga.journal.some(({ kind, children }) => kind === 'begin' || children)) continue;
+    const mayHaveUndos = saga.journal.some(({ kind, children }) => kind === 'begin' || children);
+    if (!mayHaveUndos && !stored.summary?.wasInterrupted) continue;
     saga.metUndoingAt = now;
     if (method === 'put') call.undoing.push(saga);
   }
