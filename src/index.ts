@@ -24,6 +24,7 @@ export type {
   StoreEntry,
   StoreOptions,
   StoreResult,
+  WithStoredSchedule,
   TopicStats,
 } from './producer/types.js';
 
@@ -63,7 +64,12 @@ export type { KeyLimits, TopicLimits } from './core/limits.js';
 export type { BatchItem, DeliveryContext } from './engine/route.js';
 
 export { PitstopError, PitstopValidationError, type PitstopErrorCode } from './core/errors.js';
-export { SnoozeError, type SnoozeOptions, UnrecoverableError } from './core/handler-errors.js';
+export {
+  SnoozeError,
+  type SnoozeOptions,
+  type SnoozeUntil,
+  UnrecoverableError,
+} from './core/handler-errors.js';
 export { StoreManyError, type StoreFailure } from './producer/store-errors.js';
 
 export { PitstopEvents, type DeliveryEvent, type PitstopEventMap } from './core/events.js';

@@ -4,7 +4,7 @@ import {
   type DynamicModule,
   Module,
 } from '@nestjs/common';
-import { DeliveryHooksModule } from './module/hooks.js';
+import { ClosingHooksModule, DeliveryHooksModule } from './module/hooks.js';
 import type { PitstopConfig } from './module/options.js';
 import { exported, providers } from './module/providers.js';
 import { PITSTOP_OPTIONS } from './module/tokens.js';
@@ -48,7 +48,7 @@ function complete(definition: DynamicModule): DynamicModule {
   return {
     module: definition.module,
     global: true,
-    imports: [...(definition.imports ?? []), DeliveryHooksModule],
+    imports: [...(definition.imports ?? []), DeliveryHooksModule, ClosingHooksModule],
     providers: [...(definition.providers ?? []), ...providers],
     exports: exported,
   };

@@ -34,6 +34,7 @@ import type {
   StoreEntry,
   StoreOptions,
   StoreResult,
+  WithStoredSchedule,
 } from './producer/types.js';
 
 export interface RunDueOptions {
@@ -71,7 +72,7 @@ export class PitstopService {
    */
   store<T extends object = object>(
     message: Message<NoInfer<T>>,
-    options: StoreOptions<T>,
+    options: WithStoredSchedule<StoreOptions<T>>,
   ): Promise<StoreResult>;
   async store(message: object, ...args: unknown[]): Promise<StoreResult> {
     return this.runtime.producer.store(message, toStoreOptions(args));
@@ -82,10 +83,10 @@ export class PitstopService {
    * writes any. If some writes fail, it throws a `StoreManyError`.
    */
   storeMany<T extends object = object>(
-    entries: readonly StoreEntry<T>[],
+    entries: readonly WithStoredSchedule<StoreEntry<T>>[],
     options: SessionOptions = {},
   ): Promise<StoreResult[]> {
-    return this.runtime.producer.storeMany(entries, options);
+    return this.runtime.producer.storeMany(entries as readonly StoreEntry[], options);
   }
 
   /**
@@ -213,8 +214,8 @@ export class PitstopService {
    * Returns the first `count` times at which a message with these options would be due. It stores
    * nothing.
    */
-  preview(options: MessageOptions, count: number): Date[] {
-    return preview(options, count, this.runtime.clock.now());
+  preview(options: WithStoredSchedule<MessageOptions>, count: number): Date[] {
+    return preview(options as MessageOptions, count, this.runtime.clock.now());
   }
 
   /** Returns the next `count` occurrences of a stored message, starting with its `dueAt`. */

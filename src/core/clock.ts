@@ -15,6 +15,8 @@ export interface Stamp {
 
 /** The only source of time for all code that decides when a message is delivered. */
 export interface Clock {
+  /** Whether time moves only when a test moves it, so that waiting for real time is pointless. */
+  readonly isFake?: boolean;
   /** The database's time, in whole epoch milliseconds. */
   now(): number;
   /** Returns the latest that the database's time may be. `now()` may be slightly behind it. */

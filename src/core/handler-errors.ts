@@ -1,7 +1,11 @@
+import { DateTime } from 'luxon';
 import { PitstopError } from './errors.js';
 import { checkKeys } from './input/known-keys.js';
 import { optional, parseChoice } from './input/values.js';
-import { describeSpan, parseDuration, type Duration } from './schedule/duration.js';
+import { isPlainObject } from './message/values.js';
+import { addDuration, describeSpan, parseDuration, type Duration } from './schedule/duration.js';
+import { refusal } from './schedule/input.js';
+import { parseInstant, type Instant } from './schedule/instant.js';
 
 /** Throw it from a handler when trying again cannot help: the message is dead at once. */
 export class UnrecoverableError extends PitstopError {
@@ -18,20 +22,64 @@ export interface SnoozeOptions {
   holds?: 'topic';
 }
 
-/** Throw it from a handler to get the message again after `duration`, with no attempt used. */
+/** The end of a snooze, as an instant in place of a duration. */
+export interface SnoozeUntil extends SnoozeOptions {
+  /** An instant, or the text of an HTTP date, as in a `Retry-After` header. The past means now. */
+  until: Instant;
+}
+
+/**
+ * Throw it from a handler to get the message again after a duration, or at an instant, with no
+ * attempt used.
+ */
 export class SnoozeError extends PitstopError {
+  /** The duration that was given, or else the milliseconds from the host's time to `until`. */
+  readonly duration: Duration;
+  /** The instant that was given, if any. */
+  readonly until?: Date;
   readonly holds: SnoozeOptions['holds'];
 
-  constructor(
-    readonly duration: Duration,
-    options: SnoozeOptions = {},
-  ) {
-    super('PITSTOP_SNOOZE', `Snoozed for ${describeSpan(parseDuration(duration, 'duration'))}.`);
+  constructor(length: Duration | SnoozeUntil, options: SnoozeOptions = {}) {
+    const { duration, until, holds, text } = readSnooze(length);
+    super('PITSTOP_SNOOZE', text);
     checkKeys(options, ['holds'], 'SnoozeError option');
-    this.holds = optional(options.holds, (value) =>
+    this.duration = duration;
+    this.until = until;
+    this.holds = optional(options.holds === undefined ? holds : options.holds, (value) =>
       parseChoice(value, 'holds', ['topic'] as const),
     );
   }
+}
+
+/** Returns the time at which a snooze ends. Throws if that is too far in the future. */
+export function endOfSnooze({ until, duration }: SnoozeError, now: number): number {
+  return until ? Math.max(now, until.getTime()) : addDuration(now, duration, 'duration');
+}
+
+function readSnooze(length: Duration | SnoozeUntil) {
+  if (!hasUntil(length)) {
+    const text = `Snoozed for ${describeSpan(parseDuration(length, 'duration'))}.`;
+    return { duration: length, text };
+  }
+  checkKeys(length, ['until', 'holds'], 'SnoozeError option');
+  const until = new Date(parseUntil(length.until));
+  const duration = Math.max(0, until.getTime() - Date.now());
+  return { duration, until, holds: length.holds, text: `Snoozed until ${until.toISOString()}.` };
+}
+
+function hasUntil(length: unknown): length is SnoozeUntil {
+  return isPlainObject(length) && 'until' in length;
+}
+
+function parseUntil(until: unknown): number {
+  if (typeof until !== 'string') return parseInstant(until, 'until');
+  // `Retry-After` has either a date or a number of seconds.
+  if (/^\s*\d{1,9}\s*$/.test(until)) {
+    const fix = `For a number of seconds, give { seconds: ${Number(until)} } in place of { until }`;
+    throw refusal('until', until, 'is a number and not a date', fix);
+  }
+  const httpDate = DateTime.fromHTTP(until.trim());
+  return parseInstant(httpDate.isValid ? httpDate.toJSDate() : until, 'until');
 }
 
 /**

@@ -1,6 +1,5 @@
-import { isSnooze, isUnrecoverable, NOT_HANDLED } from '../core/handler-errors.js';
+import { endOfSnooze, isSnooze, isUnrecoverable, NOT_HANDLED } from '../core/handler-errors.js';
 import { backoff, narrowRetry, type RetryPolicy } from '../core/retry.js';
-import { addDuration } from '../core/schedule/duration.js';
 import { NEVER } from '../core/schedule/schedule.js';
 import type { HistoryOutcome } from '../storage/history.js';
 import type { MessageRecord, Progress } from '../storage/record.js';
@@ -52,11 +51,7 @@ export function outcomeOfThrow(
   if (error === NOT_HANDLED) return GIVE_BACK;
   if (isSnooze(error)) {
     try {
-      return {
-        kind: 'snooze',
-        at: addDuration(now, error.duration, 'duration'),
-        holds: error.holds,
-      };
+      return { kind: 'snooze', at: endOfSnooze(error, now), holds: error.holds };
     } catch (tooFar) {
       return outcomeOfThrow(tooFar, record, routeRetry, now);
     }

@@ -62,9 +62,10 @@ export interface Run {
   readonly timeout: Timeout;
   /**
    * Resolves when the engine stops waiting for the handler, because the handler has ended, has
-   * timed out or was abandoned at shutdown.
+   * timed out or was abandoned at shutdown. It gives the outcomes of the job, of which an
+   * abandoned call has none.
    */
-  readonly over: Promise<void>;
+  readonly over: Promise<readonly Outcome[]>;
   /**
    * Fails the deliveries in `errors`, each with its own error. They keep those errors even if the
    * handler later throws a different one. Returns the outcomes of the whole job, in which all other

@@ -1,4 +1,3 @@
-import type { ExceptionFilter } from '@nestjs/common';
 import {
   ApplicationConfig,
   type ContextId,
@@ -7,6 +6,7 @@ import {
 } from '@nestjs/core';
 import { isObservable, lastValueFrom } from 'rxjs';
 import { callWrapperOf } from './call-wrapper.js';
+import { takeOverFilters, type FiltersCreator } from './filters.js';
 import type { Subscription } from './subscription.js';
 import { enhancersOf, type EnhancerInstances } from './unscanned-enhancers.js';
 
@@ -44,12 +44,6 @@ const PARAMS_FACTORY = {
     args[data === UNPIPED ? 1 : 0],
 };
 
-/**
- * Catches any error that no other filter does. Without it Nest would log the error, which Pitstop
- * already logs itself.
- */
-const LAST_FILTER: ExceptionFilter = { catch: () => null };
-
 /** Wraps a handler in the guards, interceptors, pipes and filters that apply to it. */
 export class Enhancers {
   /** Creates the function that runs the guards, the interceptors, the pipes and the handler. */
@@ -69,9 +63,7 @@ export class Enhancers {
   ) {
     // Build separate creators, because the app's own always adds the global enhancers, most of
     // which expect an HTTP request.
-    const base = globals ?? new ApplicationConfig();
-    const applicationConfig = Object.create(base) as ApplicationConfig;
-    applicationConfig.getGlobalFilters = () => [LAST_FILTER, ...base.getGlobalFilters()];
+    const applicationConfig = globals ?? new ApplicationConfig();
     const container = { getModules: () => modules, applicationConfig };
     this.callCreator = ExternalContextCreator.fromContainer(container as never);
     this.filterCreator = ExternalContextCreator.fromContainer(container as never);
@@ -81,6 +73,7 @@ export class Enhancers {
         this.supplyInstances(Reflect.get(creator, name) as KindCreator);
       }
     }
+    takeOverFilters(Reflect.get(this.filterCreator, 'filtersContextCreator') as FiltersCreator);
     const pipe = this.callCreator.getParamValue.bind(this.callCreator);
     this.callCreator.getParamValue = (value, metadata, pipes) =>
       pipe(value, metadata, metadata.data === UNPIPED ? [] : pipes);

@@ -205,6 +205,11 @@ export function checkHandlerKeys(options: unknown, isBatch: boolean): void {
       'A declared schedule takes no `limit`, as each boot would start it anew. Use `end`, or store it yourself.',
     );
   }
+  if ('backfill' in Object(options)) {
+    throw new PitstopValidationError(
+      'A declared schedule takes no `backfill`, as a boot on a new database would replay its whole past. Store it yourself, under an id.',
+    );
+  }
   const stored = ['rrule', 'jitter'].find((key) => key in Object(options));
   if (stored) {
     throw new PitstopValidationError(

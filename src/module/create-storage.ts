@@ -31,6 +31,12 @@ export function createStorage(options: PitstopOptions, borrow: () => Connection)
   }
 }
 
+/** Whether the options leave Pitstop to use a connection of the app's `MongooseModule`. */
+export function borrowsConnection(options: PitstopOptions): boolean {
+  const isMongo = !options.storage && (options.type ?? 'mongo') === 'mongo';
+  return isMongo && mongoUri(options) === undefined;
+}
+
 /** Describes the backend for the log. It leaves out the server's address, which may be secret. */
 export function describeStorage(options: PitstopOptions, storage: PitstopStorage): string {
   const name = show(options.collection ?? 'pitstop');

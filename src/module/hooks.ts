@@ -8,15 +8,17 @@ import {
   type OnModuleInit,
 } from '@nestjs/common';
 import { ApplicationConfig, ModulesContainer } from '@nestjs/core';
+import { getConnectionToken } from '@nestjs/mongoose';
 import { discoverHandlers } from '../handlers/discovery.js';
 import { Enhancers } from '../handlers/enhancers.js';
+import { borrowsConnection } from './create-storage.js';
 import type { Runtime } from './runtime.js';
 import type { Settings } from './settings.js';
 import { PITSTOP_RUNTIME, PITSTOP_SETTINGS } from './tokens.js';
 
 /**
- * Opens and closes the storage. It is a provider of the global module, which Nest initialises first
- * and shuts down last, so the app can store in its own lifecycle hooks.
+ * Opens the storage. It is a provider of the global module, which Nest initialises before the app's
+ * ordinary modules, and shuts down after them.
  */
 @Injectable()
 export class StorageHooks implements OnModuleInit, OnApplicationShutdown {
@@ -32,6 +34,33 @@ export class StorageHooks implements OnModuleInit, OnApplicationShutdown {
     return this.runtime.init(() =>
       discoverHandlers(this.modules, new Enhancers(this.modules, globals)),
     );
+  }
+
+  /** A global module that shuts down after this one may end the pool that Pitstop has borrowed. */
+  onApplicationShutdown(): Promise<void> {
+    return this.runtime.finishWrites();
+  }
+}
+
+/**
+ * Closes the storage. This module shuts down after the app's global modules too, so that every
+ * module can store in its own shutdown hooks.
+ */
+@Module({})
+export class ClosingHooksModule implements OnApplicationShutdown {
+  constructor(
+    @Inject(PITSTOP_RUNTIME) private readonly runtime: Runtime,
+    @Inject(PITSTOP_SETTINGS) { options }: Settings,
+    @Inject(ModulesContainer) modules: ModulesContainer,
+  ) {
+    // Nest shuts modules down in the order of their distance from the root, which is
+    // `Number.MAX_VALUE` for every global module. `MongooseModule` is one of those, and closes its
+    // connection, so it is put last too if Pitstop borrows that connection.
+    const borrowed = borrowsConnection(options) && getConnectionToken(options.connectionName);
+    for (const module of modules.values()) {
+      const ownsBorrowed = borrowed && module.isGlobal && module.hasProvider(borrowed);
+      if (module.metatype === ClosingHooksModule || ownsBorrowed) module.distance = Infinity;
+    }
   }
 
   onApplicationShutdown(): Promise<void> {

@@ -94,7 +94,13 @@ export const providers: Provider[] = [
   StorageHooks,
 ];
 
-export const exported = [PitstopService, PitstopEvents, PitstopHealthIndicator, PITSTOP_RUNTIME];
+export const exported = [
+  PitstopService,
+  PitstopEvents,
+  PitstopHealthIndicator,
+  PITSTOP_RUNTIME,
+  PITSTOP_SETTINGS,
+];
 
 function findConnection(moduleRef: ModuleRef, name: string | undefined): Connection {
   try {

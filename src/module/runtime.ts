@@ -51,7 +51,7 @@ import { Maintenance } from './maintenance.js';
 import { createInspector, waitsUntil } from './inspector.js';
 import type { Settings } from './settings.js';
 
-/** How long `close` waits for stores, removes and notices that are still being written. */
+/** How long a shutdown waits for stores, removes and notices that are still being written. */
 const LAST_WRITES_TIME = 5_000;
 /** How long `runDue` waits for the periodic tasks before it returns. */
 const SWEEP_TIME = 1_000;
@@ -89,6 +89,7 @@ export class Runtime {
   /** Whether the app wants delivery: `autoStart` at first, then set by `start` and `stop`. */
   private shouldDeliver: boolean;
   private telemetry?: Telemetry;
+  private lastWritesTime = LAST_WRITES_TIME;
 
   constructor(
     private readonly settings: Settings,
@@ -269,9 +270,18 @@ export class Runtime {
     // `drain` has already run, unless the boot failed.
     await (this.phase === 'closing' ? this.engine.stop() : this.drain());
     this.telemetry?.close();
-    await this.callLimiter.close(
-      atMost(LAST_WRITES_TIME, Promise.all([this.writer.idle(), this.notices.idle()])),
-    );
+    await this.callLimiter.close(this.finishWrites());
+  }
+
+  /**
+   * Waits for the stores, removes and notices that are being written. All its calls share one limit
+   * on their time, so that a database that does not answer delays a shutdown only once.
+   */
+  async finishWrites(): Promise<void> {
+    const startedAt = performance.now();
+    const written = Promise.all([this.writer.idle(), this.notices.idle()]);
+    await atMost(Math.max(0, this.lastWritesTime), written);
+    this.lastWritesTime -= performance.now() - startedAt;
   }
 
   /** Checks the engine's state first, because a `start` may have cancelled the stop. */

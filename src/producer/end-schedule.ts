@@ -9,9 +9,9 @@ import type { Write } from './store-request.js';
 
 /**
  * The result of one write. `ended` means that the schedule had no occurrence left, so no message is
- * stored under its id any more.
+ * stored under its id any more. `hadSchedule` says whether a schedule was stored there before.
  */
-export type WriteResult = PutAnswer | { action: 'ended'; ties?: Ties };
+export type WriteResult = PutAnswer | { action: 'ended'; hadSchedule: boolean; ties?: Ties };
 
 /** Returns the ties of the record that a write has replaced or removed, if it had any. */
 export function tiesFreedBy(result: WriteResult): Ties[] {
@@ -42,7 +42,7 @@ export async function endSchedule(
     plan.action === 'insert' || (plan.action === 'beginElsewhere' && plan.instead.dueAt === null);
   if (!shouldRemove) return plan;
 
-  const ended: WriteResult = { action: 'ended' };
+  const ended: WriteResult = { action: 'ended', hadSchedule: Boolean(existing?.schedule) };
   // Without a session, no record means nothing to remove. A message that is stored under this id
   // after the read counts as stored after this call, and must stay. With a session the remove is
   // always sent, because the read ran outside the transaction and missed what that has stored.

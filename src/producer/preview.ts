@@ -1,10 +1,9 @@
-import { checkKeys } from '../core/input/known-keys.js';
 import { parseCount } from '../core/input/values.js';
-import { occurrences } from '../core/schedule/occurrences.js';
+import { occurrenceAfter, occurrences } from '../core/schedule/occurrences.js';
 import type { Schedule } from '../core/schedule/schedule.js';
 import { resolveTiming } from '../core/schedule/timing.js';
 import { parseTerms } from '../core/terms/terms.js';
-import { MESSAGE_KEYS } from './store-request.js';
+import { checkMessageKeys, MESSAGE_KEYS } from './store-request.js';
 import type { MessageOptions, StoredMessage } from './types.js';
 import { fromStoredSchedule } from './views.js';
 
@@ -14,11 +13,16 @@ const MAX_COUNT = 10_000;
 
 /** Returns the first `count` due times that a store with these options would have. */
 export function preview(options: MessageOptions, count: number, now: number): Date[] {
-  checkKeys(options, MESSAGE_KEYS, 'preview option');
-  const { schedule, dueAt } = resolveTiming(options, now);
+  checkMessageKeys(options, MESSAGE_KEYS, 'preview option');
+  const { schedule, dueAt, backfillFrom } = resolveTiming(options, now);
   const { maxWait = Infinity } =
     parseTerms(options, { now, recurs: !!schedule, hasId: true }) ?? {};
-  return listDueTimes(schedule, dueAt && Math.min(dueAt, now + maxWait), count, schedule?.limit);
+  const first = backfillFrom ?? (dueAt && Math.min(dueAt, now + maxWait));
+  const times = listDueTimes(schedule, first, count, schedule?.limit);
+  if (backfillFrom === undefined || schedule?.missed !== 'once') return times;
+  // With `missed: 'once'`, the first run covers every occurrence up to now.
+  const coming = listDueTimes(schedule, occurrenceAfter(schedule, now), count);
+  return [times[0]!, ...coming].slice(0, times.length);
 }
 
 /** Returns the next `count` due times of a stored message. A dead message has none. */

@@ -10,12 +10,14 @@ import type { Requests } from '../requests/requests.js';
 import { isOwnId } from '../storage/own-record.js';
 import { keptChanging } from '../storage/retry-on-conflict.js';
 import { storageError } from '../storage/storage-error.js';
+import { beganSchedule, leftOutWarning } from './backfill-warning.js';
 import { tiesFreedBy, type WriteResult } from './end-schedule.js';
 import type { Lines } from './lines.js';
 import type { Removals } from './removals.js';
 import { queueInSession, writeInSession } from './session-writer.js';
 import { newerFormat, StoreManyError, topicConflict, undosPending } from './store-errors.js';
 import {
+  checkMessageKeys,
   MESSAGE_KEYS,
   toRequest,
   toWrite,
@@ -53,19 +55,20 @@ export class Producer {
     private readonly engine: Engine,
     private readonly events: PitstopEvents,
     private readonly maxMessageSize: number,
-    warn: Warn,
+    private readonly warn: Warn,
     private readonly checks: readonly StoreCheck[],
   ) {
     this.asyncValidation = new AsyncValidation(callLimiter, warn);
   }
 
   async store(message: unknown, options: StoreOptions): Promise<StoreResult> {
-    checkKeys(options, STORE_KEYS, 'store option');
-    const request = toRequest(message, { ...options }, this.maxMessageSize, this.trace());
+    checkMessageKeys(options, STORE_KEYS, 'store option');
+    const { session } = options;
+    const request = toRequest(message, options, this.maxMessageSize, this.trace());
     // `ensureOpen` opens the storage if necessary, and returns the database's current time.
     return this.write(
       this.plan(request, await this.callLimiter.ensureOpen()),
-      this.sessionOf(options),
+      this.sessionOf({ session }),
     );
   }
 
@@ -86,6 +89,7 @@ export class Producer {
 
   async storeMany(entries: readonly StoreEntry[], options: SessionOptions): Promise<StoreResult[]> {
     checkKeys(options, ['session'], 'storeMany option');
+    const { session } = options;
     const given: unknown = entries;
     if (!Array.isArray(given)) {
       throw new PitstopValidationError(
@@ -94,13 +98,13 @@ export class Producer {
     }
     const trace = this.trace();
     const requests = mapEntries(entries, (entry) => {
-      checkKeys(entry, ENTRY_KEYS, 'storeMany field');
-      return toRequest(entry.message, { ...entry }, this.maxMessageSize, trace);
+      checkMessageKeys(entry, ENTRY_KEYS, 'storeMany field');
+      return toRequest(entry.message, entry, this.maxMessageSize, trace);
     });
     const now = await this.callLimiter.ensureOpen();
     const writes = mapEntries(requests, (request) => this.plan(request, now));
 
-    return this.writeMany(writes, this.sessionOf(options));
+    return this.writeMany(writes, this.sessionOf({ session }));
   }
 
   /**
@@ -203,10 +207,11 @@ export class Producer {
    * record was written.
    */
   private finishStore(
-    { record }: Write,
+    { record, leavesOut }: Write,
     written: WriteResult,
     session: object | undefined,
   ): StoreResult | PitstopError {
+    if (leavesOut && beganSchedule(record, written)) this.warn(leftOutWarning(record));
     const { id, topic, key } = record;
     switch (written.action) {
       case 'fail':

@@ -1,4 +1,5 @@
 import { PitstopValidationError } from '../core/errors.js';
+import { checkKeys } from '../core/input/known-keys.js';
 import { optional, parseChoice } from '../core/input/values.js';
 import { parseKey } from '../core/message/id.js';
 import { fromPayload, toPayload, type PreparedPayload } from '../core/message/payload.js';
@@ -17,6 +18,7 @@ import { Format, formatFor, PRIORITIES } from '../storage/formats.js';
 import { beginningWithTerms } from '../storage/inheritance.js';
 import { Standing, type MessageRecord } from '../storage/record.js';
 import type { Beginning, Put } from '../storage/storage.js';
+import { copyOptions } from './copy-options.js';
 import { placeAt } from './lines.js';
 import type { MessageOptions, StoreOptions } from './types.js';
 
@@ -31,9 +33,19 @@ export const MESSAGE_KEYS = [
   'priority',
 ];
 
+/** The fields of a schedule from `get` that are not options. They say how far it has come. */
+const STORED_SCHEDULE_KEYS = ['anchor', 'remaining', 'moved', 'served'];
+
+/** Throws for an unknown option. The fields of a whole schedule from `get` are known too. */
+export function checkMessageKeys(options: unknown, known: string[], kind: string): void {
+  const given = Object(options) as object;
+  const hasStoredSchedule = 'anchor' in given && 'remaining' in given;
+  checkKeys(options, hasStoredSchedule ? [...known, ...STORED_SCHEDULE_KEYS] : known, kind);
+}
+
 const IF_EXISTS = ['replace', 'keep'] as const;
 
-/** One message to store. Its payload is a copy that was made at the moment of the call. */
+/** One message to store. Its payload and options are copies, made at the moment of the call. */
 export interface StoreRequest extends PreparedPayload {
   options: MessageOptions;
   trace: string | null;
@@ -54,6 +66,8 @@ export interface Write extends Put {
   scheduleError?: Error;
   /** A warning about the timing options, which is logged and does not stop the store. */
   warning?: string;
+  /** Whether past occurrences are left out if this schedule is new, although it asks for all. */
+  leavesOut?: boolean;
 }
 
 /** Converts the arguments that follow the message, in any of `store`'s three forms, to options. */
@@ -70,10 +84,11 @@ export function toStoreOptions(args: unknown[]): StoreOptions {
 
 export function toRequest(
   message: unknown,
-  options: MessageOptions,
+  given: MessageOptions,
   maxSize: number,
   trace: string | null,
 ): StoreRequest {
+  const options = copyOptions(given);
   const { id, generated, payload, size } = toPayload(message, maxSize, options.id);
   return { id, generated, payload, size, options, trace };
 }
@@ -89,9 +104,11 @@ export function toWrite(
     ? checkForStore(options.topic, fromPayload(payload))
     : undefined;
   let scheduleError: Error | undefined;
-  const { dueAt, schedule, warning } = resolveTiming(options, now, (error) => {
+  const timing = resolveTiming(options, now, (error) => {
     scheduleError ??= error;
   });
+  const { schedule, backfillFrom, warning, leavesOut } = timing;
+  const dueAt = backfillFrom ?? timing.dueAt;
   const record: MessageRecord = {
     id,
     format: formatOf(options, schedule),
@@ -126,10 +143,12 @@ export function toWrite(
   const ifExists = parseChoice(options.ifExists ?? 'replace', 'ifExists', IF_EXISTS);
   // `edit` is the schedule as requested. With a caller's id it may replace a stored schedule, and
   // `planPut` then uses `edit` to work out which occurrence comes next.
-  const edit = schedule && !generated ? { schedule, dueAt, at: now } : undefined;
+  const edit =
+    schedule && !generated ? { schedule, dueAt: timing.dueAt, backfillFrom, at: now } : undefined;
   const weight = weightOf(size);
   const ended = dueAt === null;
-  return { record, ifExists, fresh: generated, edit, weight, ended, check, scheduleError, warning };
+  const fresh = generated;
+  return { record, ifExists, fresh, edit, weight, ended, check, scheduleError, warning, leavesOut };
 }
 
 function formatOf({ key, priority }: MessageOptions, schedule: Schedule | null): number {

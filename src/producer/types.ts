@@ -44,6 +44,16 @@ export interface MessageOptions<T extends object = object> extends TimingOptions
 export interface StoreOptions<T extends object = object>
   extends MessageOptions<T>, SessionOptions {}
 
+/**
+ * The options `O`, into which the `schedule` of a stored message may have been spread, as in
+ * `{ id, topic, ...stored.schedule }`.
+ */
+export type WithStoredSchedule<O> = Omit<O, 'every' | 'cron' | 'limit'> & {
+  every?: TimingOptions['every'] | null;
+  cron?: string | null;
+  limit?: number | null;
+};
+
 /** The payload of a message: any object, or on a typed topic an object of the topic's type. */
 export type Message<T extends object = object> = [keyof T] extends [never]
   ? object

@@ -88,6 +88,9 @@ function planWrite(
 ): PutPlan {
   const { topic, format, dueAt } = record;
   let instead = edit && beginningOf(edit, live);
+  if (instead && edit?.backfillFrom !== undefined && !existing?.schedule) {
+    instead.dueAt = edit.backfillFrom;
+  }
   if (existing?.terms || asked || (edit && record.terms)) {
     const requested = asked ?? record;
     instead ??= { schedule: requested.schedule, dueAt: requested.dueAt, firstTriedAt: null };

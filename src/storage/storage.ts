@@ -273,6 +273,8 @@ export interface Edit {
   schedule: Schedule;
   /** The first occurrence if no schedule is replaced, or `null` if there would be none. */
   dueAt: number | null;
+  /** An earlier first occurrence. It applies only if the id has no schedule, alive or dead. */
+  backfillFrom?: number;
   /** The time of the call that requested the schedule. */
   at: number;
 }

@@ -7,6 +7,7 @@ interface PendingTimer {
 
 /** A clock that moves only when it is told to. */
 export class FakeClock implements Clock {
+  readonly isFake = true;
   private readonly timers = new Set<PendingTimer>();
 
   constructor(private time: number) {}

@@ -43,6 +43,11 @@ export interface ModuleBuilder {
  * the tester then polls with a timer.
  */
 const QUICK_TICKS = 50;
+/**
+ * After this many ticks, which take a few seconds, the polling no longer keeps the process alive.
+ * A test may have timed out while it waited for a handler that never ends.
+ */
+const PATIENT_TICKS = 5_000;
 
 /** Runs an app's real Pitstop on a fake clock, with no database. */
 export class PitstopTester {
@@ -135,6 +140,7 @@ async function waitUntilIdle(runtimes: Runtime[], waitForHandlers: boolean): Pro
     runtime.busy || (waitForHandlers && runtime.engine.running > 0);
   await setImmediate();
   for (let tick = 0; runtimes.some(busy); tick++) {
-    await (tick < QUICK_TICKS ? setImmediate() : setTimeout(1));
+    if (tick < QUICK_TICKS) await setImmediate();
+    else await setTimeout(1, undefined, { ref: tick < PATIENT_TICKS });
   }
 }

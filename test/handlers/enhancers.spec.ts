@@ -13,7 +13,12 @@ import {
 import { APP_FILTER, APP_GUARD, APP_INTERCEPTOR, APP_PIPE, Reflector, REQUEST } from '@nestjs/core';
 import { IsEmail } from 'class-validator';
 import { catchError, EMPTY, of, tap } from 'rxjs';
-import { OnDeferredMessage, UnrecoverableError } from '../../src/index.js';
+import {
+  OnDeferredMessage,
+  PitstopError,
+  SnoozeError,
+  UnrecoverableError,
+} from '../../src/index.js';
 import { bootFake, handler } from '../support/app.js';
 
 let calls;
@@ -148,4 +153,45 @@ it.each([
     providers: [...providers, ...globals],
   });
   expect([outcome, calls]).toEqual(['nacked', expected]);
+});
+
+describe('a snooze', () => {
+  const snooze = () => Promise.reject(new SnoozeError('1h'));
+  const passOn = { intercept: (_, next) => next.handle() };
+  const filterOf = (name, ...types) => {
+    @Catch(...types)
+    class Filter {
+      catch() {
+        calls.push(name);
+      }
+    }
+    return new Filter();
+  };
+
+  it('is not logged, and no filter for all errors sees it', async () => {
+    const filters = [filterOf('all'), filterOf('errors', Error), filterOf('own', PitstopError)];
+    const module = decorated([UseInterceptors(passOn), UseFilters(...filters)], snooze);
+    expect(await deliver(module)).toMatchObject({ outcome: 'snoozed', logs: [] });
+    expect(calls).toEqual([]);
+  });
+
+  it('reaches a filter that names it, even behind one for all errors', async () => {
+    const filters = UseFilters(filterOf('named', TypeError, SnoozeError), filterOf('all'));
+    const happened = await deliver(decorated([filters], snooze));
+    expect(happened).toMatchObject({ outcome: 'snoozed', logs: [] });
+    expect(calls).toEqual(['named']);
+  });
+
+  it('can be thrown by a filter for all errors', async () => {
+    const happened = await deliver(decorated([UseFilters({ catch: snooze })], boom));
+    expect(happened).toMatchObject({ outcome: 'snoozed', logs: [] });
+  });
+
+  it('differs from a failure, which is logged once whatever sees it', async () => {
+    for (const enhancer of [UseInterceptors(passOn), UseFilters(filterOf('all'))]) {
+      const { logs } = await deliver(decorated([enhancer], boom));
+      expect(logs).toEqual([expect.stringMatching(/^warn: .*boom/)]);
+    }
+    expect(calls).toEqual(['all']);
+  });
 });

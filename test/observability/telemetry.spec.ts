@@ -6,7 +6,7 @@ import {
   InMemorySpanExporter,
   SimpleSpanProcessor,
 } from '@opentelemetry/sdk-trace-base';
-import { at, bootFake, handler, HOUR } from '../support/app.js';
+import { at, bootFake, handler, HELD, holding, HOUR } from '../support/app.js';
 
 class Reader extends MetricReader {
   async onShutdown() {}
@@ -102,4 +102,23 @@ it('records no telemetry unless it is enabled', async () => {
   await tester.advance('1m');
   expect(spans.getFinishedSpans().map(({ name }) => name)).toEqual(['smtp', 'smtp']);
   expect((await reader.collect()).resourceMetrics.scopeMetrics).toEqual([]);
+});
+
+it('ends the span of a handler at its timeout, with an error, and only once', async () => {
+  const held = holding();
+  const providers = [handler('default', held.handle, { timeout: '5s', retry: { attempts: 1 } })];
+  const { pitstop, tester } = await bootFake({ options: { telemetry: true }, providers });
+  await pitstop.store({}, {});
+  await tester.advance('4s', HELD);
+  expect(spans.getFinishedSpans()).toEqual([]);
+
+  await tester.advance('1s', HELD);
+  const timedOut = {
+    status: { code: SpanStatusCode.ERROR },
+    attributes: { 'error.type': 'PITSTOP_TIMEOUT' },
+  };
+  expect(spans.getFinishedSpans()).toMatchObject([timedOut]);
+  held.calls[0].finish();
+  await tester.advance(0);
+  expect(spans.getFinishedSpans()).toMatchObject([timedOut]);
 });

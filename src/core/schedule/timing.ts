@@ -45,18 +45,27 @@ export interface TimingOptions {
   timeZone?: string;
   /** After downtime or a long run: deliver one (default), deliver all, or skip the late ones. */
   missed?: MissedPolicy;
+  /**
+   * Whether a new schedule also owes the occurrences between a past `start` and now, under its
+   * `missed` policy. It has no effect if a schedule is stored under the id. Default: `false`.
+   */
+  backfill?: boolean;
 }
 
 export interface Timing {
   /** `null` for a schedule with no occurrence left. */
   dueAt: number | null;
   schedule: Schedule | null;
+  /** The first occurrence since `start`, if that is earlier than `dueAt` and `backfill` owes it. */
+  backfillFrom?: number;
+  /** Whether `missed: 'all'` is given with no `backfill`, and occurrences come before `dueAt`. */
+  leavesOut?: boolean;
   /** A warning about input that is valid, but unlikely to do what the caller meant. */
   warning?: string;
 }
 
 const TIME_KEYS = ['at', 'in', 'every', 'cron', 'rrule'] as const;
-const RECURRENCE_KEYS = ['start', 'end', 'limit', 'missed'] as const;
+const RECURRENCE_KEYS = ['start', 'end', 'limit', 'missed', 'backfill'] as const;
 
 const BARE_OFFSET_WARNING =
   "A schedule's `start` has an offset and no zone, so its months are counted in UTC, where it is on " +
@@ -129,8 +138,7 @@ function resolveSchedule(
   const parsedStart = isGiven(options.start)
     ? readInstant(options.start, 'start', given, onAmbiguous)
     : null;
-  const rule =
-    span || cron ? undefined : parseRrule(options.rrule, parsedStart ?? undefined, given);
+  const rule = span || cron ? undefined : resolveRule(options.rrule, parsedStart, given);
   const hasCalendarUnits = span !== null && span.months + span.days > 0;
   const zone = rule?.timeZone ?? given ?? (hasCalendarUnits ? parsedStart?.zone : undefined);
   const timeZone = zone ?? 'UTC';
@@ -146,12 +154,51 @@ function resolveSchedule(
     throw refusal('missed', missed, 'is not a policy', "Give 'once', 'all' or 'skip'");
   }
   const limit = parseLimit(options.limit);
-  const anchor = start ?? now;
+  const storedAnchor = start === null ? anchorOfStored(options) : undefined;
+  const anchor = start ?? storedAnchor ?? now;
   const schedule: Schedule = { every, cron, timeZone, start, anchor, end, limit, missed };
   if (rule) schedule.rrule = rule.rrule;
   const drifts = !zone && every && parsedStart && driftsFromDayOfMonth(every, parsedStart);
   const warning = drifts ? BARE_OFFSET_WARNING : undefined;
-  return { dueAt: firstOccurrence(schedule, now), schedule, warning };
+  const dueAt =
+    storedAnchor === undefined ? firstOccurrence(schedule, now) : occurrenceAfter(schedule, now);
+  return { dueAt, schedule, warning, ...resolveBackfill(options.backfill, schedule, dueAt) };
+}
+
+/** A `start` may repeat the rule's own DTSTART, as it does in a schedule that `get` has given. */
+function resolveRule(text: unknown, start: ParsedInstant | null, zone: string | undefined) {
+  if (start && typeof text === 'string' && /^DTSTART/m.test(text)) {
+    const rule = parseRrule(text, undefined, zone);
+    if (rule.start === start.time) return rule;
+  }
+  return parseRrule(text, start ?? undefined, zone);
+}
+
+/** Returns the `anchor` of a schedule that `get` has given, so that it keeps its times. */
+function anchorOfStored(options: TimingOptions): number | undefined {
+  return 'anchor' in options ? parseInstant(options.anchor, 'anchor') : undefined;
+}
+
+/** Decides what becomes of the occurrences between a past `start` and `dueAt`. */
+function resolveBackfill(
+  backfill: unknown,
+  schedule: Schedule,
+  dueAt: number | null,
+): Pick<Timing, 'backfillFrom' | 'leavesOut'> {
+  const { start, missed } = schedule;
+  if (isGiven(backfill) && typeof backfill !== 'boolean') {
+    throw refusal('backfill', backfill, 'is not a boolean', 'Give true or false');
+  }
+  if (backfill && start === null) {
+    throw refusal('backfill', backfill, 'has no `start` to go back to', 'Add one, or leave it out');
+  }
+  // With `missed: 'skip'` only an occurrence of the last minute is owed, and `dueAt` has that.
+  const isOwed = backfill === true && missed !== 'skip';
+  const mayWarn = !isGiven(backfill) && missed === 'all';
+  if (start === null || !(isOwed || mayWarn)) return {};
+  const first = occurrenceAfter(schedule, Math.max(0, start) - 1);
+  if (first === null || first === dueAt) return {};
+  return isOwed ? { backfillFrom: first } : { leavesOut: true };
 }
 
 function parseInterval(input: unknown): Span {

@@ -17,8 +17,9 @@ export class Call implements Run, Timeout {
   /** When the call began, by `Clock.elapsed`. */
   readonly startedAt: number;
   private timer?: Timer;
-  private ended = false;
-  private onEnd?: { promise: Promise<void>; resolve: () => void };
+  /** Set once the call has ended. */
+  private outcomes?: readonly Outcome[];
+  private onEnd?: { promise: Run['over']; resolve: (outcomes: readonly Outcome[]) => void };
   private ownErrors?: ReadonlyMap<Delivery, unknown>;
 
   /**
@@ -42,11 +43,11 @@ export class Call implements Run, Timeout {
     return this;
   }
 
-  get over(): Promise<void> {
-    if (this.ended) return Promise.resolve();
+  get over(): Run['over'] {
+    if (this.outcomes) return Promise.resolve(this.outcomes);
     if (!this.onEnd) {
-      let resolve!: () => void;
-      const promise = new Promise<void>((given) => {
+      let resolve!: (outcomes: readonly Outcome[]) => void;
+      const promise = new Promise<readonly Outcome[]>((given) => {
         resolve = given;
       });
       this.onEnd = { promise, resolve };
@@ -79,7 +80,7 @@ export class Call implements Run, Timeout {
   }
 
   restart(): void {
-    if (this.ended) return;
+    if (this.outcomes) return;
     this.timer?.cancel();
     this.timer = this.shared.clock.after(this.route.timeout, () => this.timeOut());
   }
@@ -139,11 +140,11 @@ export class Call implements Run, Timeout {
   }
 
   private end(outcomes: readonly Outcome[]): void {
-    if (this.ended) return;
-    this.ended = true;
+    if (this.outcomes) return;
+    this.outcomes = outcomes;
     this.timer?.cancel();
     this.timer = undefined;
-    this.onEnd?.resolve();
+    this.onEnd?.resolve(outcomes);
     const elapsed = this.shared.clock.elapsed();
     for (const delivery of this.job) delivery.ranUntil(elapsed);
     this.done(outcomes);

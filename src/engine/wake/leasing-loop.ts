@@ -16,6 +16,11 @@ export class LeasingLoop {
     private readonly registry: SchedulerRegistry,
     private readonly period: () => number,
     private readonly onRound: () => void,
+    /**
+     * A worker with no server of its own lives on this timer. But a test that fails before it
+     * closes its app must not keep its process from exiting.
+     */
+    private readonly keepsProcessAlive: boolean,
   ) {}
 
   /** Whether the loop is running. It is also false if the app has deleted it from the registry. */
@@ -34,6 +39,7 @@ export class LeasingLoop {
       this.onRound();
     };
     this.interval = setInterval(round, Math.min(MAX_TIMER, this.period() * (0.5 + Math.random())));
+    if (!this.keepsProcessAlive) this.interval.unref();
     this.registry.addInterval(LEASING_LOOP, this.interval);
   }
 

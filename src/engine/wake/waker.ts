@@ -60,7 +60,7 @@ export class Waker {
     const { eventBus, clock, settings } = shared;
     const period = () =>
       settings.loopTime ?? (this.wakeUps.working ? LOOP_WITH_WAKE_UPS : LOOP_WITHOUT_WAKE_UPS);
-    this.loop = new LeasingLoop(registry, period, () => this.wake({}));
+    this.loop = new LeasingLoop(registry, period, () => this.wake({}), !clock.isFake);
     // When wake-ups fail, restart the loop so that it does not wait out the long period that relied
     // on them.
     this.wakeUps = new WakeUps(shared, () => this.loop.start());

@@ -2,10 +2,9 @@ import type { Clock, Timer } from '../../core/clock.js';
 import { PitstopError } from '../../core/errors.js';
 import type { PitstopEvents } from '../../core/events.js';
 import { toFailure } from '../../core/failure.js';
-import { isSnooze, isUnrecoverable } from '../../core/handler-errors.js';
+import { endOfSnooze, isSnooze, isUnrecoverable } from '../../core/handler-errors.js';
 import { show } from '../../core/message/show.js';
 import { backoff, narrowRetry } from '../../core/retry.js';
-import { addDuration } from '../../core/schedule/duration.js';
 import { digestOf } from '../../core/unique.js';
 import type { Delivery } from '../../engine/delivery.js';
 import type { StepDetails } from '../../handlers/step-context.js';
@@ -57,7 +56,7 @@ export class TryRunner {
     const { record, pipeline } = this.delivery;
     const at = this.services.clock.now();
     const common = { kind: 'try', name: this.target.name, at, attempt } as const;
-    const snoozedUntil = endOfSnooze(error, at);
+    const snoozedUntil = snoozedUntilOf(error, at);
     if (snoozedUntil !== undefined) return { ...common, retryAt: snoozedUntil, isSnooze: true };
 
     const policy = narrowRetry(
@@ -114,9 +113,9 @@ export class TryRunner {
 }
 
 /** A snooze that would end too far in the future counts as an ordinary failure. */
-function endOfSnooze(error: unknown, now: number): number | undefined {
+function snoozedUntilOf(error: unknown, now: number): number | undefined {
   try {
-    return isSnooze(error) ? addDuration(now, error.duration, 'duration') : undefined;
+    return isSnooze(error) ? endOfSnooze(error, now) : undefined;
   } catch {
     return undefined;
   }

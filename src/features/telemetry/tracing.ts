@@ -1,7 +1,6 @@
 import { types } from 'node:util';
 import type * as Api from '@opentelemetry/api';
 import { toFailure } from '../../core/failure.js';
-import { isSnooze, NOT_HANDLED } from '../../core/handler-errors.js';
 import type { Delivery } from '../../engine/delivery.js';
 import { failureOf } from '../../engine/outcome.js';
 import type { Middleware } from '../../engine/pipeline.js';
@@ -36,7 +35,6 @@ export function traceDeliveries(api: typeof Api): Middleware {
       },
     });
   const noteError = (span: Api.Span, error: unknown) => {
-    if (isSnooze(error) || error === NOT_HANDLED) return;
     const { message, stack } = toFailure(error, 0);
     const name = errorTypeOf(error);
     span.setAttribute('error.type', name);
@@ -44,23 +42,20 @@ export function traceDeliveries(api: typeof Api): Middleware {
     span.setStatus({ code: api.SpanStatusCode.ERROR, message });
   };
 
-  return async ({ job }, next) => {
+  return ({ job, over }, next) => {
     const spans = job.map(startSpan);
-    // A batch has one call of its handler, in which the span of its first message is active.
-    const context = api.trace.setSpan(api.context.active(), spans[0]!);
-    try {
-      const outcomes = await api.context.with(context, next);
-      outcomes.forEach((outcome, index) => {
-        const failure = failureOf(outcome);
-        if (failure) noteError(spans[index]!, failure.error);
+    // The spans end when the engine stops waiting, because a handler that has timed out may return
+    // much later, or never.
+    void over.then((outcomes) => {
+      spans.forEach((span, index) => {
+        const outcome = outcomes[index];
+        const failure = outcome && failureOf(outcome);
+        if (failure) noteError(span, failure.error);
+        span.end();
       });
-      return outcomes;
-    } catch (error) {
-      for (const span of spans) noteError(span, error);
-      throw error;
-    } finally {
-      for (const span of spans) span.end();
-    }
+    });
+    // A batch has one call of its handler, in which the span of its first message is active.
+    return api.context.with(api.trace.setSpan(api.context.active(), spans[0]!), next);
   };
 }
 
@@ -71,6 +66,7 @@ export function traceDeliveries(api: typeof Api): Middleware {
 function errorTypeOf(error: unknown): string {
   try {
     if (!types.isNativeError(error)) return '_OTHER';
+    if (Reflect.get(error, 'code') === 'PITSTOP_TIMEOUT') return 'PITSTOP_TIMEOUT';
     // A subclass that sets no `name` inherits 'Error', so use the name of its class.
     return String(error.name === 'Error' ? error.constructor.name || error.name : error.name);
   } catch {
