@@ -46,6 +46,7 @@ export class JournalWriter {
         const latest = new Map(writes.map(({ amendment }) => [amendment.id, amendment]));
         const sent = [...latest.values()];
         const answers = await storage.amend(sent, undefined, deadline);
+        if (sent.length === writes.length) return answers;
         const answerTo = new Map(sent.map((amendment, index) => [amendment, answers[index]!]));
         return mapInParallel(writes, async ({ amendment }): Promise<AmendAnswer> => {
           const answer = answerTo.get(amendment);

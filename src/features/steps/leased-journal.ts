@@ -23,6 +23,8 @@ export interface ConditionalWrite {
 
 interface QueuedAppend {
   entries: Entry[];
+  /** The bytes of `entries`. */
+  size: number;
   /** The latest value that the handler passed to `progress`. */
   report?: Payload;
   written: Promise<void>;
@@ -80,7 +82,9 @@ export class LeasedJournal {
 
   add(entry: Entry): Promise<void> {
     const next = this.openWrite();
-    this.queuedSize += sizeOf(entry);
+    const size = sizeOf(entry);
+    this.queuedSize += size;
+    next.size += size;
     next.entries.push(entry);
     return next.written;
   }
@@ -139,6 +143,7 @@ export class LeasedJournal {
     if (this.nextWrite) return this.nextWrite;
     const next: QueuedAppend = {
       entries: [],
+      size: 0,
       written: this.enqueue(() => {
         if (this.nextWrite === next) this.nextWrite = undefined;
         return this.append(next);
@@ -152,12 +157,12 @@ export class LeasedJournal {
    * An append keeps the summary's `revision` where it can. Otherwise a handler with quick steps
    * would make `notify` and `cancel` lose their compare-and-set again and again.
    */
-  private async append({ entries, report }: QueuedAppend): Promise<void> {
+  private async append({ entries, size, report }: QueuedAppend): Promise<void> {
     const { record } = this.delivery;
     const mayWrite = ({ kind }: Entry) => kind !== 'begin' || !record.summary?.isCancelled;
     let isApplied = false;
     while (!isApplied) isApplied = await this.write(entries.filter(mayWrite), { report });
-    for (const entry of entries) this.queuedSize -= sizeOf(entry);
+    this.queuedSize -= size;
   }
 
   private enqueue<T>(write: () => Promise<T>): Promise<T> {

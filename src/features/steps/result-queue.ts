@@ -6,6 +6,7 @@ interface Item {
   /** The write that must finish before the handler may see this result. */
   written?: Promise<unknown>;
   release(): void;
+  fail(error: unknown): void;
 }
 
 /**
@@ -45,19 +46,15 @@ export class ResultQueue {
    * Resolves when the handler may see something that has just happened, and rejects if `written`
    * does. Call it at the moment when the write is queued, so that both have the same order.
    */
-  async next(written?: Promise<unknown>): Promise<void> {
+  next(written?: Promise<unknown>): Promise<void> {
     this.nextRank++;
-    await this.add(
-      this.nextRank,
-      written?.catch(() => undefined),
-    );
-    if (written) await written;
+    return this.add(this.nextRank, written);
   }
 
   private add(rank: number, written?: Promise<unknown>): Promise<void> {
-    return new Promise((release) => {
+    return new Promise((release, fail) => {
       const index = this.items.findLastIndex((item) => item.rank > rank) + 1;
-      this.items.splice(index, 0, { rank, written, release });
+      this.items.splice(index, 0, { rank, written, release, fail });
       if (!this.isReleasing) void this.releaseAll();
     });
   }
@@ -68,8 +65,16 @@ export class ResultQueue {
       // Let the handler act on the previous result first. It may ask for one of a lower rank.
       await setImmediate();
       const item = this.items.at(-1)!;
-      await item.written;
-      if (item === this.items.at(-1)) this.items.pop()!.release();
+      let failure: { error: unknown } | undefined;
+      try {
+        await item.written;
+      } catch (error) {
+        failure = { error };
+      }
+      if (item !== this.items.at(-1)) continue;
+      this.items.pop();
+      if (failure) item.fail(failure.error);
+      else item.release();
     }
     this.isReleasing = false;
   }

@@ -5,12 +5,12 @@ import { toFailure } from '../../core/failure.js';
 import { endOfSnooze, isSnooze, isUnrecoverable } from '../../core/handler-errors.js';
 import { show } from '../../core/message/show.js';
 import { backoff, narrowRetry } from '../../core/retry.js';
-import { digestOf } from '../../core/unique.js';
 import type { Delivery } from '../../engine/delivery.js';
 import type { StepDetails } from '../../handlers/step-context.js';
 import type { TryEntry } from '../../storage/journal.js';
 import type { Tries } from '../../storage/step-states.js';
 import type { StepSettings } from './step-options.js';
+import { TryDetails, type TryTarget } from './try-details.js';
 
 /** A step may have thousands of tries, so each keeps only this many characters of its error. */
 const ERROR_LENGTH = 200;
@@ -26,7 +26,7 @@ export class TryRunner {
   constructor(
     private readonly delivery: Delivery,
     private readonly services: { clock: Clock; events: PitstopEvents },
-    private readonly target: { name: string; isUndo: boolean },
+    private readonly target: TryTarget,
     private readonly settings: StepSettings,
   ) {}
 
@@ -37,11 +37,13 @@ export class TryRunner {
   ): Promise<{ result: unknown } | FailedTry> {
     const { timeout } = this.settings;
     const controller = timeout === undefined ? undefined : new AbortController();
+    const details = new TryDetails(this.delivery, this.target, attempt, controller);
     let timer: Timer | undefined;
     try {
+      if (!controller) return { result: await work(details) };
       const result = await new Promise((resolve, reject) => {
-        if (controller) timer = this.startTimeout(timeout!, controller, reject);
-        Promise.resolve(work(this.detailsOf(attempt, controller))).then(resolve, reject);
+        timer = this.startTimeout(timeout!, controller, reject);
+        Promise.resolve(work(details)).then(resolve, reject);
       });
       return { result };
     } catch (error) {
@@ -94,21 +96,6 @@ export class TryRunner {
       fail(error);
       controller.abort(error);
     });
-  }
-
-  private detailsOf(attempt: number, controller: AbortController | undefined): StepDetails {
-    const { delivery } = this;
-    const { name, isUndo } = this.target;
-    let signal: AbortSignal | undefined;
-    return {
-      deliveryKey: `${delivery.version}:${digestOf(name)}${isUndo ? ':undo' : ''}`,
-      attempt,
-      // The signal is created only if it is read, because `CancelWatcher` then makes requests.
-      get signal() {
-        signal ??= AbortSignal.any([delivery.signal, ...(controller ? [controller.signal] : [])]);
-        return signal;
-      },
-    };
   }
 }
 
