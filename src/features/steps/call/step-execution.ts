@@ -267,13 +267,13 @@ export class StepExecution {
     if (!this.mayGoOn()) return this.block();
     const name = this.validate(`A ${kind}`, () => parseId(given, 'a name'));
     this.refuseIf(this.rules.checkName(name, this.method.runCount));
-    return begin(name).then(
-      (result) => (this.isOver ? this.block() : result),
-      (error: unknown) => {
-        if (this.isOver || error instanceof CallEnding) return this.block();
-        throw error;
-      },
-    );
+    try {
+      const result = await begin(name);
+      if (!this.isOver) return result;
+    } catch (error) {
+      if (!this.isOver && !(error instanceof CallEnding)) throw error;
+    }
+    return this.block();
   }
 
   /**

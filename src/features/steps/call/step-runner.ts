@@ -53,7 +53,7 @@ export class StepRunner {
         `${subject} is past the 1,000 steps that one message may have. Give the rest to \`children\`.`,
       );
     }
-    return this.runTries(step);
+    return await this.runTries(step);
   }
 
   private async returnRecorded({ name, settings, state }: Step, result: StepEntry) {
@@ -89,7 +89,7 @@ export class StepRunner {
       if (preparing) await preparing;
       const attempt = settings.retry ? tries.used + 1 : delivery.record.attempts;
       const tried = await runner.tryOnce(work, attempt);
-      if ('result' in tried) return this.recordResult(step, tried.result);
+      if ('result' in tried) return await this.recordResult(step, tried.result);
 
       // A step that a shutdown or a lost lease has aborted has not failed. It runs again later.
       // Nor does a try that a cancel has aborted show what became of one that crashed or timed out.
