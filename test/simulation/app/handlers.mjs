@@ -26,6 +26,9 @@ export function handlerFor(simulation, process, topic) {
     if (action === 'fail') throw new Error('It failed.');
     if (action === 'die') throw new UnrecoverableError('It gave up.');
     if (action === 'snooze') throw new SnoozeError(SNOOZE);
+    if (action === 'snoozeUntil') {
+      throw new SnoozeError({ until: new Date(simulation.now + SNOOZE) });
+    }
     if (action === 'hang') await work(2 * HANDLER_TIMEOUT, signal);
     if (action === 'hold') throw new SnoozeError(HOLD, { holds: 'topic' });
     if (action === 'kill') {
@@ -45,6 +48,8 @@ export function handlerFor(simulation, process, topic) {
       return await handle(run);
     } catch (error) {
       noteHold(error, items[0].context);
+      if (error instanceof SnoozeError && !options.steps)
+        run.snoozedUntil = simulation.now + SNOOZE;
       throw error;
     } finally {
       // A step may outlast its handler, so `PlanCall` ends the runs that have steps.

@@ -5,7 +5,9 @@ import {
   isConfirmed,
   isInWindow,
   isSurelyPaused,
+  lifeOf,
   resumesOf,
+  rivalsOf,
   showTime,
   wasMoved,
 } from './rules.mjs';
@@ -19,6 +21,8 @@ export function checkStart(simulation, run) {
   for (const { message, context } of run.items) {
     const modelled = simulation.model.messages.get(message.name);
     checkTime(simulation, modelled, context);
+    checkSnooze(simulation, modelled, context);
+    checkBackfill(simulation, modelled, context);
     checkRepeat(simulation, modelled, context, run);
     checkStillWanted(simulation, modelled);
   }
@@ -41,6 +45,30 @@ function checkTime(simulation, message, context) {
   if (isOutside && !isCancelled && !model.hasTrouble(STORAGE_TROUBLE)) {
     simulation.fail('window', `${message.name} started outside its window.`);
   }
+}
+
+function checkSnooze(simulation, message, context) {
+  const { model, now } = simulation;
+  const previous = message.runs.at(-2);
+  if (!previous?.snoozedUntil || now >= previous.snoozedUntil) return;
+  const before = previous.items.find((item) => item.message.name === message.name).context;
+  if (before.deliveryKey !== context.deliveryKey || before.signal.aborted) return;
+  if (wasMoved(model, message) || model.wasTroubled(ANY_TROUBLE, previous.startedAt)) return;
+  const until = showTime(previous.snoozedUntil);
+  simulation.fail('never early', `${message.name} was snoozed until ${until}.`);
+}
+
+/** A new schedule with `backfill` begins with the occurrence at its `start`. */
+function checkBackfill(simulation, message, context) {
+  const { model } = simulation;
+  const { backfill, start, window } = message.options;
+  if (!backfill || window || message.runs.length > 1) return;
+  const mayHaveExpired = lifeOf(simulation, message) < Infinity;
+  const mayBeAnEdit = rivalsOf(model, message).length > 0;
+  if (mayHaveExpired || mayBeAnEdit || wasMoved(model, message)) return;
+  if (model.wasTroubled(ANY_TROUBLE, message.addedAt) || +context.dueAt === Date.parse(start))
+    return;
+  simulation.fail('backfill', `${message.name} began at ${showTime(+context.dueAt)}.`);
 }
 
 function checkRepeat(simulation, message, context, run) {

@@ -5,6 +5,9 @@ export const DAY = 86_400_000;
 
 export const ENDED_SCHEDULE = { every: '1h', start: '2026-01-01T00:00Z', end: '2026-01-02T00:00Z' };
 
+/** A schedule with no `backfill` would leave out the occurrence at this time. */
+const BACKFILL_START = '2026-12-31T23:58:00Z';
+
 /** The first is closed until 00:01, and the second from 00:01 to 00:02. */
 const WINDOWS = [
   { from: '00:01', to: '23:00' },
@@ -81,7 +84,7 @@ function drawDuration(random) {
 
 /** Draws what the first calls do. Every later call succeeds. */
 function drawScript(random, uses) {
-  const mishaps = ['fail', 'fail', 'snooze', 'die', 'hang'];
+  const mishaps = ['fail', 'fail', 'fail', 'snooze', 'snoozeUntil', 'die', 'hang'];
   if (uses.holds) mishaps.push('hold');
   if (uses.crashes) mishaps.push('kill');
   return random.list(random.oneOf(0, 0, 0, 1, 1, 2), () => random.oneOf(...mishaps));
@@ -131,6 +134,7 @@ function drawSchedule(random) {
     limit: 3,
     end: '2027-01-01T00:02Z',
     missed: random.oneOf('once', 'all'),
+    ...(random.chance(0.3) && { start: BACKFILL_START, backfill: true }),
   };
 }
 
