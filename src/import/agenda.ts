@@ -1,11 +1,14 @@
 // Imports the jobs of Agenda 5 and 6, and of Pulse, which is a fork of Agenda 5.
 import { optional } from '../core/input/values.js';
-import { show } from '../core/message/show.js';
 import { isGiven, isPlainObject } from '../core/message/values.js';
+import { occurrenceAfter } from '../core/schedule/occurrences.js';
+import { resolveTiming } from '../core/schedule/timing.js';
 import { parseZone } from '../core/schedule/zone.js';
 import type { PitstopService } from '../pitstop.service.js';
 import type { MessageOptions } from '../producer/types.js';
+import { type AgendaJob, isFromAgenda5OrPulse, librariesOf } from './agenda-job.js';
 import { readRepeat } from './agenda-repeat.js';
+import { hasEndAsFailure, nextRunOf, skipIfLastRunWentWrong } from './agenda-state.js';
 import { dateIn, type Entry, idOf, skip } from './entry.js';
 import {
   checkOptions,
@@ -15,14 +18,6 @@ import {
   isFunction,
   transfer,
 } from './transfer.js';
-
-/** A job's document, as Agenda stores it. */
-export interface AgendaJob {
-  _id: unknown;
-  name: string;
-  data?: unknown;
-  [field: string]: unknown;
-}
 
 export interface AgendaImportOptions extends ImportOptions {
   /**
@@ -54,8 +49,8 @@ async function toEntry(
   { timeZone, message }: AgendaImportOptions,
   now: number,
 ): Promise<Entry | 'finished'> {
-  const dueAt = dateIn(job, 'nextRunAt');
-  if (!dueAt) return classifyWithoutNextRun(job, now);
+  const dueAt = nextRunOf(job);
+  if (!dueAt) return finishedOrSkip(job, timeZone, now);
   const options: MessageOptions = {
     id: `agenda:${idOf(job)}`,
     topic: job.name,
@@ -78,8 +73,9 @@ function dataOf({ data }: AgendaJob): object {
 }
 
 function timingOf(job: AgendaJob, dueAt: Date, workerZone: string | undefined): MessageOptions {
-  if (!isGiven(job.repeatInterval)) {
-    return isGiven(job.repeatAt)
+  // The libraries take an empty `repeatInterval` or `repeatAt` for none.
+  if (!job.repeatInterval) {
+    return job.repeatAt
       ? skip('It repeats by `repeatAt`, which is English in the zone of a worker.')
       : {};
   }
@@ -88,13 +84,18 @@ function timingOf(job: AgendaJob, dueAt: Date, workerZone: string | undefined): 
     skip('It repeats with `skipDays`, which Pitstop lacks.');
   }
   const endDate = dateIn(job, 'endDate');
-  // Only Agenda 5 and Pulse write `shouldSaveResult`, so it identifies their jobs.
-  if (endDate && isGiven(job.shouldSaveResult)) {
+  if (endDate && isFromAgenda5OrPulse(job)) {
     skip('It repeats with an `endDate`, which Agenda 5 and Pulse ignore or shift.');
   }
 
-  const repeat = readRepeat(job.repeatInterval);
+  const libraries = librariesOf(job);
+  const repeat = readRepeat(job.repeatInterval, libraries);
   if (endDate && endDate < dueAt) return {};
+  // Agenda 5 and Pulse ignore a `startDate` on an interval, and store it as the app gave it.
+  const obeysStartDate = typeof repeat === 'string' || libraries.includes('Agenda 6');
+  if (obeysStartDate && job.startDate && new Date(job.startDate as Date | number) > dueAt) {
+    skip('Its next run is before its `startDate`, and the run after that would wait for the date.');
+  }
   // Agenda's `endDate` is inclusive, whereas Pitstop's `end` is exclusive.
   const end = endDate ? new Date(endDate.getTime() + 1) : null;
   if (typeof repeat === 'number') return { every: repeat, start: dueAt, end };
@@ -106,22 +107,31 @@ function timingOf(job: AgendaJob, dueAt: Date, workerZone: string | undefined): 
 }
 
 /**
- * Returns `'finished'` for a job with no `nextRunAt`, or throws the reason to skip it. Agenda
- * clears that field when a one-off job starts, and when it finds no further run for a repeating
- * job.
+ * Returns `'finished'` for a job with no next run, if its document proves that it has done all that
+ * it was given to do. Otherwise it throws the reason to skip the job.
  */
-function classifyWithoutNextRun(job: AgendaJob, now: number): 'finished' {
-  const [ranAt, finishedAt, failedAt] = ['lastRunAt', 'lastFinishedAt', 'failedAt'].map((field) =>
-    dateIn(job, field)?.getTime(),
-  );
-  if (ranAt !== undefined && !(finishedAt! >= ranAt)) skip('It is running, or was interrupted.');
-  if (isGiven(job.repeatInterval)) {
-    if ((dateIn(job, 'endDate')?.getTime() ?? Infinity) <= now) return 'finished';
-    // This throws if the interval is the reason why the job has no next run.
-    readRepeat(job.repeatInterval);
+function finishedOrSkip(job: AgendaJob, workerZone: string | undefined, now: number): 'finished' {
+  const repeats = Boolean(job.repeatInterval) || Boolean(job.repeatAt);
+  const endDate = repeats ? dateIn(job, 'endDate') : undefined;
+  // This throws if the interval is the reason why the job has no next run. Agenda 5 and Pulse
+  // record the same failure for an unreadable interval as for an end.
+  if (job.repeatInterval && (!endDate || hasEndAsFailure(job))) {
+    readRepeat(job.repeatInterval, librariesOf(job));
   }
-  if (failedAt !== undefined && failedAt === finishedAt) {
-    skip(`It has failed: ${show(job.failReason)}.`);
+  skipIfLastRunWentWrong(job);
+  // Agenda 5 and Pulse can ignore an `endDate`, so it proves an end only if they recorded one.
+  const obeyedEnd = !isFromAgenda5OrPulse(job) || hasEndAsFailure(job);
+  if (obeyedEnd && endDate && endDate.getTime() <= now) return 'finished';
+
+  const ranAt = dateIn(job, 'lastRunAt');
+  if (!ranAt) skip('It has never run, as far as its document shows, and has no time to.');
+  if (repeats && hasRunAfter(ranAt, timingOf(job, ranAt, workerZone))) {
+    skip('It repeats and has not reached an end, but it has no next run.');
   }
-  return ranAt === undefined ? skip('It has never run, and has no time to.') : 'finished';
+  return 'finished';
+}
+
+function hasRunAfter(ranAt: Date, timing: MessageOptions): boolean {
+  const { schedule } = resolveTiming(timing, ranAt.getTime());
+  return schedule !== null && occurrenceAfter(schedule, ranAt.getTime()) !== null;
 }

@@ -1,3 +1,4 @@
-export { importAgenda, type AgendaImportOptions, type AgendaJob } from './agenda.js';
+export type { AgendaJob } from './agenda-job.js';
+export { importAgenda, type AgendaImportOptions } from './agenda.js';
 export { importOriginal, type OriginalImportOptions } from './original.js';
 export type { ImportOptions, ImportReport, ImportSource } from './transfer.js';

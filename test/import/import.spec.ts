@@ -16,17 +16,10 @@ import {
 import { backends } from '../support/backends.js';
 import { load } from '../docs/pages.js';
 import { describeMongo, startMongo } from '../support/mongo.js';
-import { fixtureOf, sourceOf } from './support.js';
+import { fixtureOf, job, mentioning, reasonsOf, sourceOf } from './support.js';
 
 const { Long } = mongoose.mongo;
 const ZONE = { timeZone: 'America/New_York' };
-const job = (_id, more = {}) => ({ _id, name: 'default', nextRunAt: at(0), ...more });
-const reasonsOf = ({ skipped }) =>
-  Object.fromEntries(skipped.map(({ id, reason }) => [id, reason]));
-const mentioning = (causes) =>
-  Object.fromEntries(
-    Object.entries<string>(causes).map(([id, cause]) => [id, expect.stringContaining(cause)]),
-  );
 
 const SKIPPED = {
   'text as data': 'Give the `message` option',
@@ -39,8 +32,21 @@ const SKIPPED = {
   'every 0 9 */1 * 1': 'lists every day',
   'every 0 9 1 * 0-7': 'lists every day',
   'every 0 9 * * 1/2': 'a step from one weekday',
-  failed: 'It has failed: "Card declined"',
-  interrupted: 'running, or was interrupted',
+  'every 0 9 15 * 1#1': 'both a day and a weekday with #',
+};
+const SKIPPED_BEFORE_AGENDA_6 = {
+  'with an end': '`endDate`',
+  'every 5000': 'invalid repeat interval',
+};
+const SKIPPED_BY_SOURCE = {
+  'agenda-5': {
+    ...SKIPPED_BEFORE_AGENDA_6,
+    'every 0 9 * * 5-7': 'leaves out Sunday',
+    'every 0 9 * * friL': 'unreadable to Agenda 5',
+    'every 0 9-9 * * *': 'unreadable to Agenda 5',
+  },
+  'agenda-6': { 'every 0 9,9 * * *': 'unreadable to Agenda 6' },
+  pulse: SKIPPED_BEFORE_AGENDA_6,
 };
 
 describeMongo('importing', () => {
@@ -56,16 +62,10 @@ describeMongo('importing', () => {
       const nameOf = (id) => jobs.find(({ _id }) => String(_id) === id).name;
       const skipped = report.skipped.map(({ id, reason }) => ({ id: nameOf(id), reason }));
 
-      const own =
-        source === 'agenda-6'
-          ? {}
-          : { 'with an end': '`endDate`', 'every 5000': 'invalid repeat interval' };
-      expect(reasonsOf({ skipped })).toEqual(mentioning({ ...SKIPPED, ...own }));
-      expect([dry, report.finished, report.imported]).toEqual([
-        report,
-        1,
-        jobs.length - skipped.length - 1,
-      ]);
+      expect(reasonsOf({ skipped })).toEqual(
+        mentioning({ ...SKIPPED, ...SKIPPED_BY_SOURCE[source] }),
+      );
+      expect([dry, report.imported]).toEqual([report, jobs.length - skipped.length]);
       const stored = Object.fromEntries(
         (await pitstop.list()).items.map((item) => [item.topic, item]),
       );

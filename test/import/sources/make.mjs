@@ -1,14 +1,8 @@
 // Has the real Agenda 5, Agenda 6 and Pulse write the fixtures, and say when each job runs next.
-//   npm install --no-package-lock --prefix test/import/sources
 //   TZ=America/New_York node test/import/sources/make.mjs && npx prettier --write test/import
-import { MongoBackend } from '@agendajs/mongo-backend';
-import pulse from '@pulsecron/pulse';
-import { Agenda } from 'agenda';
-import agenda5 from 'agenda-5';
-import { mongo } from 'mongoose';
-import { writeFileSync } from 'node:fs';
 import { startMongoServer } from '../../servers/mongo.mjs';
 import { findProgram } from '../../servers/programs.mjs';
+import { LIBRARIES, open, readJobs, writeFixture } from './libraries.mjs';
 
 const LATER = new Date('2040-03-09T12:00:00Z');
 const END = new Date('2040-03-11T13:00:00Z');
@@ -23,19 +17,12 @@ const REPEATS = [
     '0 9 1-31 * *',
   ],
   ...['5m', 'every 2 hours', '@weekly', '9 * * *', '0 9 */1 * 1', '0 9 1 * 0-7', '0 9 * * 1/2'],
+  ...['0 9 15 * 1#1', '0 9 * * 5-7', '0 9 * * friL', '0 9-9 * * *', '0 9,9 * * *', '0 9 1-30 * *'],
 ];
-const SOURCES = {
-  'agenda-5': (address) => new agenda5.Agenda({ db: { address, collection: 'jobs' } }),
-  'agenda-6': (address) =>
-    new Agenda({ backend: new MongoBackend({ address, collection: 'jobs' }) }),
-  pulse: (address) =>
-    new pulse.Pulse({ db: { address, collection: 'jobs' }, resumeOnRestart: false }),
-};
 
 const server = await startMongoServer((await findProgram('mongod')).path, {});
-for (const [name, open] of Object.entries(SOURCES)) {
-  const source = open(server.uri + name);
-  await (source.ready instanceof Promise ? source.ready : source._ready);
+for (const name of LIBRARIES) {
+  const source = await open(name, server.uri + name, { resumeOnRestart: false });
   const runs = {};
   const save = async (label, data, prepare) => {
     const job = source.create(label, data);
@@ -67,26 +54,7 @@ for (const [name, open] of Object.entries(SOURCES)) {
   await save('at a time of day', {}, (job) => job.repeatAt('3:30pm'));
   for (const repeat of REPEATS) await save(`every ${repeat}`, {}, (job) => job.repeatEvery(repeat));
 
-  const ended = ['succeeded', 'failed', 'interrupted'].map(async (label) => {
-    const started = new Promise((resolve) =>
-      source.define(label, async () => {
-        resolve();
-        if (label === 'failed') throw new Error('Card declined');
-        if (label === 'interrupted') await new Promise(() => {});
-      }),
-    );
-    const complete = new Promise((resolve) => source.on(`complete:${label}`, resolve));
-    await source.now(label, {});
-    return label === 'interrupted' ? started : complete;
-  });
-  await source.start();
-  await Promise.all(ended);
-
-  const client = new mongo.MongoClient(server.uri + name, { promoteValues: false });
-  const jobs = await client.db().collection('jobs').find().toArray();
-  const fixture = mongo.BSON.EJSON.serialize({ jobs, runs }, { relaxed: true });
-  writeFileSync(new URL(`../fixtures/${name}.json`, import.meta.url), JSON.stringify(fixture));
-  await client.close();
+  writeFixture(name, { jobs: await readJobs(server.uri + name), runs });
 }
 await server.dispose();
 process.exit();
