@@ -124,7 +124,8 @@ export function toFilter(filter: Filter, now: number): MessageFilter {
   const running = { $gt: new Date(now) };
   const never = new Date(NEVER);
   const unindexed = { $expr: withoutIndex(formats), ...common, key };
-  const base = spansFormats(filter) ? unindexed : { format: { $in: [...formats] }, ...common };
+  const hasBetterIndex = spansFormats(filter) || isPrefixAlone(filter);
+  const base = hasBetterIndex ? unindexed : { format: { $in: [...formats] }, ...common };
   switch (state) {
     case 'running':
       return { ...unindexed, leaseEnd: running };
@@ -142,6 +143,15 @@ export function toFilter(filter: Filter, now: number): MessageFilter {
     case undefined:
       return { ...base, visibleAt: { $gt: PAUSE_MARKER.visibleAt } };
   }
+}
+
+/**
+ * Whether `filter` must be served by the index of `_id`. If the server sorted the entries of
+ * `pitstop_visible` by id instead, it would leave out a record whose `visibleAt` changes before the
+ * record is fetched. A running child could then survive the removal of its parent.
+ */
+function isPrefixAlone({ idPrefix, topic, state, priority }: Filter): boolean {
+  return Boolean(idPrefix) && topic === undefined && state === undefined && priority === undefined;
 }
 
 export function escapePattern(text: string): string {

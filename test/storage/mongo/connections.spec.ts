@@ -172,6 +172,21 @@ describeMongo('a backlog', () => {
     expect(Math.max(...reads.map(({ keysExamined }) => keysExamined))).toBeLessThan(100);
   });
 
+  it('is listed by an id prefix from the index of ids, which a renewal does not change', async () => {
+    const { pitstop, connection } = await bootOnMongo();
+    await pitstop.storeMany(times(20, (n) => ({ message: { id: `order:${n}` }, in: '1h' })));
+    await connection.db.command({ profile: 2 });
+    expect((await pitstop.list({ idPrefix: 'order:' })).items).toHaveLength(20);
+    await connection.db.command({ profile: 0 });
+
+    const read = await connection.db
+      .collection('system.profile')
+      .findOne({ 'command.find': 'pitstop', nreturned: 20 });
+    expect(read.planSummary).toBe('IXSCAN { _id: 1 }');
+    // With several plans to choose from, the server may choose another one for other data.
+    expect(read.fromMultiPlanner).toBeUndefined();
+  });
+
   it('in 300 topics is claimed by index, and each request examines few records', async () => {
     const { pitstop, events, connection } = await bootOnMongo({
       options: { autoStart: false },
