@@ -4,8 +4,15 @@ import { assemble, createMongod, createMongos } from './mongo-process.mjs';
 
 const MOST_REFUSALS = 200;
 const SHARDS = ['left', 'right'];
-/** So that a chunk can move back at once, even if a client was killed with a cursor open on it. */
-const SHARD_PARAMETERS = ['orphanCleanupDelaySecs=0', 'cursorTimeoutMillis=15000'];
+/**
+ * A chunk cannot move back to a shard until that shard has deleted its old copy, and an open cursor
+ * delays the deletion. By default, the cursor of a killed client or router stays for half an hour.
+ */
+const SHARD_PARAMETERS = [
+  'orphanCleanupDelaySecs=0',
+  'cursorTimeoutMillis=15000',
+  'enableTimeoutOfInactiveSessionCursors=true',
+];
 
 /** Two shards and a config server, each a replica set of one, and routers. The balancer is off. */
 export function startCluster(mongod, { routers: count = 1, parameters = [] } = {}) {

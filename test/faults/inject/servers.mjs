@@ -3,7 +3,7 @@ import { eventually } from '../../servers/wait.mjs';
 
 const MIGRATING = 5_000;
 /** A cluster that refuses every move gets this much longer, and then the checker fails the run. */
-const PATIENCE = 15_000;
+const PATIENCE = 30_000;
 
 const restartOne =
   (kind) =>
