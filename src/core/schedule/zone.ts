@@ -7,6 +7,7 @@ import { memoize } from './memoize.js';
 // repeated hour depends on the host's current time.
 
 export const DAY = 86_400_000;
+const QUARTER_HOUR = 900_000;
 
 const FIX = "Give an IANA name, such as 'Europe/Paris' or 'UTC'";
 
@@ -40,22 +41,56 @@ const parseZoneText = memoize(1000, (input, name: string) => {
 /** How far the zone's clocks are ahead of UTC at `time`, in milliseconds. */
 export function offsetAt(time: number, zone: string): number {
   if (zone === 'UTC') return 0;
-  const midnight = Math.floor(time / DAY) * DAY;
-  const { before, change, after } = offsetsOn(`${zone} ${midnight}`, midnight, zone);
+  const { before, change, after } = offsetsOn(Math.floor(time / DAY), zone);
   return time < change ? before : after;
 }
 
-/** Caches a zone's offsets for a whole UTC day, because looking up an offset is slow. */
-const offsetsOn = memoize(10_000, (_key, midnight: number, zone: string) => {
-  const lookUp = (time: number) => lookUpOffset(time, zone);
-  const before = lookUp(midnight);
-  const after = lookUp(midnight + DAY);
-  const change = before === after ? Infinity : findOffsetChange(lookUp, midnight, midnight + DAY)!;
-  return { before, change, after };
-});
+/** A zone's offsets on one UTC day, and the time of the change between them, or `Infinity`. */
+interface DayOffsets {
+  before: number;
+  change: number;
+  after: number;
+}
 
+/** Caches the offsets by zone and day, because looking one up is slow. It is emptied when full. */
+const cache = new Map<string, Map<number, DayOffsets>>();
+const MAX_CACHED_DAYS = 30_000;
+let cachedDays = 0;
+
+function offsetsOn(day: number, zone: string): DayOffsets {
+  const cached = cache.get(zone)?.get(day);
+  if (cached) return cached;
+  if (cachedDays >= MAX_CACHED_DAYS) {
+    cache.clear();
+    cachedDays = 0;
+  }
+  const days = cache.get(zone) ?? new Map<number, DayOffsets>();
+  const lookUp = (time: number) => lookUpOffset(time, zone);
+  const midnight = day * DAY;
+  const before = days.get(day - 1)?.after ?? lookUp(midnight);
+  const after = days.get(day + 1)?.before ?? lookUp(midnight + DAY);
+  const change = before === after ? Infinity : findOffsetChange(lookUp, midnight, midnight + DAY)!;
+  const offsets = { before, change, after };
+  cache.set(zone, days.set(day, offsets));
+  cachedDays++;
+  return offsets;
+}
+
+const offsetFormatOf = memoize(
+  1000,
+  // With no other field, Intl would also write the whole date, which takes longer.
+  (timeZone) =>
+    new Intl.DateTimeFormat('en-US', { timeZone, timeZoneName: 'longOffset', second: 'numeric' }),
+);
+
+/** Asks Intl for the offset itself, which is several times quicker than Luxon's way. */
 function lookUpOffset(time: number, zone: string): number {
-  return Math.round(IANAZone.create(zone).offset(time) * 60_000);
+  if (Number.isNaN(new Date(time).getTime())) return NaN;
+  // The text ends in an offset such as `GMT-05:00` or `GMT+00:09:21`, or in `GMT` alone.
+  const [, sign, hours = 0, minutes = 0, seconds = 0] =
+    /([+\u2212-])(\d\d):(\d\d)(?::(\d\d))?/.exec(offsetFormatOf(zone).format(time)) ?? [];
+  const size = (3600 * Number(hours) + 60 * Number(minutes) + Number(seconds)) * 1000;
+  return sign === '+' || size === 0 ? size : -size;
 }
 
 export function toWall(time: number, zone: string): number {
@@ -89,9 +124,20 @@ function findOffsetChange(
   const offset = offsetOf(from);
   if (offsetOf(to) === offset) return null;
   while (to - from > 1) {
-    const middle = Math.floor((from + to) / 2);
+    const middle = nextGuess(from, to);
     if (offsetOf(middle) === offset) from = middle;
     else to = middle;
   }
   return to;
+}
+
+/**
+ * Returns a time between two others for a binary search. Nearly every clock change is on a quarter
+ * of an hour, so the search tries those first, and then the millisecond before the one it found.
+ */
+function nextGuess(from: number, to: number): number {
+  const middle = Math.floor((from + to) / 2);
+  const rounded = Math.round(middle / QUARTER_HOUR) * QUARTER_HOUR;
+  if (rounded > from && rounded < to) return rounded;
+  return to % QUARTER_HOUR === 0 ? to - 1 : middle;
 }
