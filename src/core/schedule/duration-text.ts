@@ -18,8 +18,11 @@ export const UNITS = {
 export type Unit = keyof typeof UNITS;
 export type Amounts = [unit: Unit, amount: number][];
 
+/** The units, from the longest to the shortest. */
+const BY_LENGTH = Object.keys(UNITS) as Unit[];
+
 const NAMES = new Map(
-  (Object.keys(UNITS) as Unit[]).flatMap((unit) =>
+  BY_LENGTH.flatMap((unit) =>
     [unit, `${unit}s`, ...UNITS[unit].short].map((word) => [word, unit] as const),
   ),
 );
@@ -35,6 +38,9 @@ const ISO = new RegExp(`^P(?!$)${isoTerms('YMWD')}(?:T(?!$)${isoTerms('HMS')})?$
 /** Matches an amount, its unit and the separator before the next amount, as in `1 hour, and `. */
 const TERM = /(\d+(?:\.\d+)?|\.\d+) ?([a-z]+)(?:\.(?!\d))? ?(?:, ?)?(?:and )?/giy;
 
+/** Captures the words on either side of `a`, as in `2 hours a day`. */
+const WORD_A_WORD = /(?<![a-z])([a-z]+)\.? (?=an? ([a-z]+))/gi;
+
 const CLOCK = /^(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)$/;
 
 /** By option name, the words that are ignored around its duration, as in `in: '1h from now'`. */
@@ -45,8 +51,17 @@ const FILLER = new Map([
 
 const FIX = "Write amounts with units, such as '90s', '1h30m', '15 minutes' or 'PT15M'";
 
-/** Parses a duration that is written with units, as `h:mm:ss`, or in ISO 8601. */
-export function readAmounts(input: string, name: string): Amounts {
+export type Problem = [cause: string, fix: string];
+
+/**
+ * Parses a duration that is written with units, as `h:mm:ss`, or in ISO 8601. Text that 0.2.0 read
+ * as a sum, but that may mean something else, is still read so, and reported to `onDoubt`.
+ */
+export function readAmounts(
+  input: string,
+  name: string,
+  onDoubt: (doubt: Problem) => void,
+): Amounts {
   const typed = tidy(input, name).replace(FILLER.get(name) ?? '', '');
   const text = withDigits(typed.replace(/^\+ ?/, ''));
   const clock = CLOCK.exec(text);
@@ -54,6 +69,8 @@ export function readAmounts(input: string, name: string): Amounts {
   const iso = ISO.exec(text.replace(/ ?([a-z]) ?/gi, '$1'));
   if (iso) return ISO_UNITS.map((unit, i) => [unit, Number(iso[i + 1]?.replace(',', '.') ?? 0)]);
 
+  const problem = whyNoLength(typed);
+  if (problem) throw refusal(name, input, ...problem);
   const terms = [...text.matchAll(TERM)];
   const rest = text.slice(terms.reduce((length, term) => length + term[0].length, 0));
   if (rest || !text) throw refusal(name, input, ...whyUnparsed(rest, terms.length > 0));
@@ -65,11 +82,20 @@ export function readAmounts(input: string, name: string): Amounts {
   });
   const units = amounts.map(([unit]) => unit);
   terms.forEach(([, amount, word], i) => {
-    if (mayMeanMonths(word!, units[i - 1], units[i + 1])) {
-      const fix = `Write '${amount} minutes' or '${amount} months'`;
-      throw refusal(name, input, 'could mean minutes or months', fix);
-    }
+    const before = units[i - 1];
+    const after = units[i + 1];
+    const fix = `Write '${amount} minutes' or '${amount} months'`;
+    const doubt: Problem = ['could mean minutes or months', fix];
+    if (mayMeanMonths(word!, before, after)) throw refusal(name, input, ...doubt);
+    if (/^m$/i.test(word!) && (before === 'quarter' || after === 'year')) onDoubt(doubt);
   });
+  if (units.some((unit, i) => unit === 'quarter' && i > 0 && units[i - 1] !== 'year')) {
+    const cause = 'has a quarter that could be a fraction or three months';
+    onDoubt([cause, "Write '1 hour 15 minutes' or '3 months 1 hour'"]);
+  }
+  if (mayBeRate(typed)) {
+    onDoubt(['could be a rate or a sum', "For a sum, put the longer unit first: '1 day 2 hours'"]);
+  }
   if (new Set(units).size < units.length) throw refusal(name, input, 'repeats a unit', FIX);
   return amounts;
 }
@@ -83,7 +109,7 @@ function mayMeanMonths(word: string, before?: Unit, after?: Unit): boolean {
   return word === 'M' || before === 'year' || after === 'week' || after === 'day';
 }
 
-function whyUnparsed(rest: string, afterTerms: boolean): [cause: string, fix: string] {
+function whyUnparsed(rest: string, afterTerms: boolean): Problem {
   if (/^\d+(\.\d+)?$/.test(rest)) {
     return afterTerms
       ? ['has no unit on its last amount', FIX]
@@ -100,4 +126,24 @@ function whyUnparsed(rest: string, afterTerms: boolean): [cause: string, fix: st
     return ['has a comma that could mark decimals or thousands', "Write '1.5 hours' or '1500ms'"];
   }
   return ['is not a duration', FIX];
+}
+
+/** Explains words that name no one length, if the text has any. */
+function whyNoLength(text: string): Problem | undefined {
+  if (/\b(?:few|couple|several|some)\b/i.test(text)) return ['has no exact amount', FIX];
+  if (/\bbi-?(?:weekly|monthly|annual|yearly)/i.test(text)) {
+    return ['could mean twice in that time, or once in twice that time', FIX];
+  }
+  if (/\d ?\/ ?\d/.test(text)) {
+    return ['is not a duration', "Write a fraction as in '1.5 hours' or 'an hour and a half'"];
+  }
+  return undefined;
+}
+
+/** Whether `a` stands between a unit and a longer one, as in `2 hours a day`. */
+function mayBeRate(text: string): boolean {
+  return [...text.matchAll(WORD_A_WORD)].some(([, first, second]) => {
+    const [part, whole] = [first!, second!].map(unitNamed);
+    return part && whole && BY_LENGTH.indexOf(whole) < BY_LENGTH.indexOf(part);
+  });
 }

@@ -1,7 +1,7 @@
 import { types } from 'node:util';
 import { addSpan, averageLength } from './calendar.js';
-import { type Amounts, readAmounts, unitNamed, UNITS } from './duration-text.js';
-import { refusal, temporalKind } from './input.js';
+import { type Amounts, type Problem, readAmounts, unitNamed, UNITS } from './duration-text.js';
+import { type OnAmbiguous, refusal, refuseAmbiguous, temporalKind } from './input.js';
 import { memoize } from './memoize.js';
 import { NEVER, type Span } from './schedule.js';
 import { DAY, parseZone } from './zone.js';
@@ -26,8 +26,16 @@ export type Duration = number | string | DurationParts;
 const FIX = "Give milliseconds, text such as '15 minutes', or parts such as { minutes: 15 }";
 
 /** Parses a `Duration`. `name` is the option that `input` was given for, which errors mention. */
-export function parseDuration(input: unknown, name: string): Span {
-  if (typeof input === 'string') return parseText(`${name}:${input}`, input, name);
+export function parseDuration(
+  input: unknown,
+  name: string,
+  onAmbiguous: OnAmbiguous = refuseAmbiguous,
+): Span {
+  if (typeof input === 'string') {
+    const { span, doubt } = parseText(`${name}:${input}`, input, name);
+    if (doubt) onAmbiguous(refusal(name, input, ...doubt));
+    return span;
+  }
   if (typeof input === 'number') return toSpan([['millisecond', input]], input, name);
   if (typeof input !== 'object' || input === null || Array.isArray(input)) {
     throw refusal(name, input, 'is not a duration', FIX);
@@ -85,9 +93,11 @@ interface LuxonDuration {
 /**
  * The cache key includes the option's name, because some options allow words that others do not.
  */
-const parseText = memoize(1000, (_key, text: string, name: string) =>
-  Object.freeze(toSpan(readAmounts(text, name), text, name)),
-);
+const parseText = memoize(1000, (_key, text: string, name: string) => {
+  const doubts: Problem[] = [];
+  const amounts = readAmounts(text, name, (doubt) => doubts.push(doubt));
+  return { span: Object.freeze(toSpan(amounts, text, name)), doubt: doubts.at(0) };
+});
 
 function readParts(parts: object, name: string): Amounts {
   const amounts: Amounts = [];
@@ -113,10 +123,12 @@ function toSpan(amounts: Amounts, input: unknown, name: string): Span {
     span[UNITS[unit].field] += amount * UNITS[unit].size;
   }
   if (averageLength(span) >= NEVER) throw tooLong(name, input);
-  if (!Number.isInteger(span.months)) {
+  // A third of a year is not exact as a floating-point number.
+  if (Math.abs(span.months - Math.round(span.months)) > 1e-9) {
     const fix = "Give whole months and days, such as '1 month 15 days'";
     throw refusal(name, input, 'has a fraction of a month, and months vary', fix);
   }
+  span.months = Math.round(span.months);
   span.ms = Math.round(span.ms + (span.days % 1) * DAY);
   span.days = Math.floor(span.days);
   return span;

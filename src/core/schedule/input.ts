@@ -9,8 +9,8 @@ export function refusal(name: string, value: unknown, cause: string, fix: string
 }
 
 /**
- * Receives the error for ambiguous input that 0.1.0 accepted. If the callback does not throw, the
- * input is read as 0.1.0 read it, so that a schedule that already runs with it continues.
+ * Receives the error for ambiguous input that an earlier release accepted. If the callback does not
+ * throw, the input is read as it was then, so that a schedule that already runs with it continues.
  */
 export type OnAmbiguous = (refusal: Error) => void;
 

@@ -133,12 +133,13 @@ function resolveSchedule(
   now: number,
   onAmbiguous: OnAmbiguous,
 ): Timing {
-  const span = isGiven(options.every) ? parseInterval(options.every) : null;
+  const span = isGiven(options.every) ? parseInterval(options.every, onAmbiguous) : null;
   const cron = isGiven(options.cron) ? parseCron(options.cron, 'cron', onAmbiguous) : null;
   const parsedStart = isGiven(options.start)
     ? readInstant(options.start, 'start', given, onAmbiguous)
     : null;
-  const rule = span || cron ? undefined : resolveRule(options.rrule, parsedStart, given);
+  const beside = { start: parsedStart ?? undefined, timeZone: given };
+  const rule = span || cron ? undefined : parseRrule(options.rrule, beside, now, onAmbiguous);
   const hasCalendarUnits = span !== null && span.months + span.days > 0;
   const zone = rule?.timeZone ?? given ?? (hasCalendarUnits ? parsedStart?.zone : undefined);
   const timeZone = zone ?? 'UTC';
@@ -159,19 +160,10 @@ function resolveSchedule(
   const schedule: Schedule = { every, cron, timeZone, start, anchor, end, limit, missed };
   if (rule) schedule.rrule = rule.rrule;
   const drifts = !zone && every && parsedStart && driftsFromDayOfMonth(every, parsedStart);
-  const warning = drifts ? BARE_OFFSET_WARNING : undefined;
+  const warning = drifts ? BARE_OFFSET_WARNING : rule?.warning;
   const dueAt =
     storedAnchor === undefined ? firstOccurrence(schedule, now) : occurrenceAfter(schedule, now);
   return { dueAt, schedule, warning, ...resolveBackfill(options.backfill, schedule, dueAt) };
-}
-
-/** A `start` may repeat the rule's own DTSTART, as it does in a schedule that `get` has given. */
-function resolveRule(text: unknown, start: ParsedInstant | null, zone: string | undefined) {
-  if (start && typeof text === 'string' && /^DTSTART/m.test(text)) {
-    const rule = parseRrule(text, undefined, zone);
-    if (rule.start === start.time) return rule;
-  }
-  return parseRrule(text, start ?? undefined, zone);
 }
 
 /** Returns the `anchor` of a schedule that `get` has given, so that it keeps its times. */
@@ -201,8 +193,8 @@ function resolveBackfill(
   return isOwed ? { backfillFrom: first } : { leavesOut: true };
 }
 
-function parseInterval(input: unknown): Span {
-  const { months, days, ms } = parseDuration(input, 'every');
+function parseInterval(input: unknown, onAmbiguous: OnAmbiguous): Span {
+  const { months, days, ms } = parseDuration(input, 'every', onAmbiguous);
   if (averageLength({ months, days, ms }) > 0) return { months, days, ms };
   throw refusal('every', input, 'is zero', "Give 1 millisecond or more, such as '5 minutes'");
 }

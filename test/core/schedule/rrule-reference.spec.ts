@@ -15,7 +15,7 @@ const withPython = python ? describe : describe.skip;
 function ours({ rule, start, zone }, upTo) {
   const times = [];
   try {
-    const { rrule } = parseRrule(`DTSTART;TZID=${zone}:${start}\nRRULE:${rule}`);
+    const { rrule } = parseRrule(`DTSTART;TZID=${zone}:${start}\nRRULE:${rule}`, {}, 0);
     for (let time = -1e12; (time = rruleAfter(rrule, time)) <= upTo;) times.push(time);
   } catch (error) {
     if (!error.message.includes('never occurs')) throw error;
@@ -129,6 +129,15 @@ function caseOf(FREQ, count, years) {
     .map(([own, [zone, day], hours, seconds]) => {
       let wall = Date.parse(day) - (hours * 3600 - seconds) * 1000;
       if (/\d/.test(own.BYDAY)) own.BYWEEKNO = '';
+      if (own.BYWEEKNO) {
+        // dateutil takes a week with no days to mean all of them, and counts the days around New
+        // Year in their calendar year. The tests of the parts of a rule have those cases.
+        if (!own.BYMONTHDAY && !own.BYYEARDAY) own.BYDAY ||= 'WE';
+        if (own.INTERVAL || own.BYSETPOS)
+          own.BYWEEKNO = own.BYWEEKNO.replace(/(?<![\d-])1\b|-1\b|-51/g, '2');
+      }
+      // A yearly rule with only days of the month is refused as ambiguous.
+      if (FREQ === 'YEARLY' && own.BYMONTHDAY && !own.BYDAY) own.BYMONTH ||= '1,2,7,12';
       // In the first week, dateutil counts positions from the start. The standard uses the whole
       // week.
       const weekStart = WEEKDAYS.indexOf(own.WKST || 'MO');

@@ -104,16 +104,12 @@ describe('a rule', () => {
   });
 
   it.each<[string, any, object?]>([
-    [
-      '"W. Europe Standard Time", which is not a known time zone',
-      `DTSTART;TZID=W. Europe Standard Time:20270112T090000\n${RULE}`,
-    ],
-    ['"RDATE", which is not supported', `${START}\n${RULE}\nRDATE:20270113T080000Z`],
-    ['"RECURRENCE-ID", which is not', EXPORTED.replace('ORGANIZER', 'RECURRENCE-ID')],
+    ['"Paris", which is not a known time zone', `DTSTART;TZID=Paris:20270112T090000\n${RULE}`],
+    ['"EXRULE", which is not supported', `${START}\n${RULE}\nEXRULE:FREQ=YEARLY`],
     ['"EXDAT", which is not supported', `${START}\n${RULE}\nEXDAT:20270113T080000Z`],
     ['"RSCALE", which is not supported', `${START}\n${RULE};RSCALE=HEBREW`],
     ['several events', EXPORTED + EXPORTED],
-    ['more than one RRULE', `${START}\n${RULE}\n${RULE}`],
+    ['more than one RRULE', `${START}\n${RULE}\nRRULE:FREQ=YEARLY`],
     ['has no RRULE', START],
     ['has no RRULE', ''],
     ['has no DTSTART', RULE],

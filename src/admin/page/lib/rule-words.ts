@@ -56,7 +56,12 @@ export function ruleInWords(text: string): string {
     each(name, String, (words) => `at ${name.slice(2).toLowerCase()} ${words}`),
   );
   const hasTimes = !['second', 'minute', 'hour'].includes(unit) && times.length <= 6;
-  const exceptions = text.match(/^EXDATE/gm)?.length;
+  const withExceptions = exceptionsInWords(text);
+  // An event with no rule of its own is stored with this one.
+  if (/^RRULE:FREQ=DAILY;COUNT=1$/m.test(text)) {
+    const once = `Once, on ${start.toISOString().slice(0, 10)} at ${hour}:${minute}`;
+    return [once, withExceptions].filter(Boolean).join(', ');
+  }
   return [
     interval === 1 ? `Every ${unit}` : `Every ${interval} ${unit}s`,
     ...(days.length > 0 ? days : [ofStart[unit]]),
@@ -74,10 +79,20 @@ export function ruleInWords(text: string): string {
       (until) => until.replace(/(....)(..)(..).*/, '$1-$2-$3'),
       (words) => `until ${words}`,
     ),
-    exceptions && `with ${exceptions} left out`,
+    withExceptions,
   ]
     .filter(Boolean)
     .join(', ');
+}
+
+/** A line of RDATE or EXDATE may have one value or many. */
+function exceptionsInWords(text: string): string {
+  const counts = Object.entries({ RDATE: 'added', EXDATE: 'left out' }).flatMap(([name, words]) => {
+    const lines = text.split('\n').filter((line) => line.startsWith(name));
+    const count = lines.flatMap((line) => line.split(',')).length;
+    return count > 0 ? [`${count} ${words}`] : [];
+  });
+  return counts.length > 0 ? `with ${counts.join(' and ')}` : '';
 }
 
 function weekday(item: string): string {

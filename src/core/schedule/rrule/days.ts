@@ -2,13 +2,16 @@
 import { DAY } from '../zone.js';
 import type { Rule } from './rule.js';
 
+export type DayRange = [first: number, after: number];
+
 /** Monday is 0. */
 export function weekdayOf(day: number): number {
   return modulo(day + 3, 7);
 }
 
 export function modulo(value: number, by: number): number {
-  return ((value % by) + by) % by;
+  // `%` is slow for numbers beyond 32 bits, such as times.
+  return value - Math.floor(value / by) * by;
 }
 
 export function firstDayOf(year: number, month = 0): number {
@@ -16,7 +19,17 @@ export function firstDayOf(year: number, month = 0): number {
   return new Date(0).setUTCFullYear(year, month, 1) / DAY;
 }
 
-/** If the rule names no days, returns a copy that recurs on the weekday or date of `start`. */
+/** Week 1 is the first week with four days in the year, so it always contains 4 January. */
+export function firstWeekOf(year: number, weekStart: number): number {
+  const fourth = firstDayOf(year) + 3;
+  return fourth - modulo(weekdayOf(fourth) - weekStart, 7);
+}
+
+/**
+ * If the rule names no days, returns a copy that recurs on the weekday or date of `start`.
+ * `BYWEEKNO` alone names every day of its weeks here, because 0.2.0 stored it with that meaning. A
+ * new rule gets its weekday before it is stored.
+ */
 export function withDaysOf(rule: Rule, start: number): Rule {
   if (rule.BYWEEKNO ?? rule.BYYEARDAY ?? rule.BYMONTHDAY ?? rule.BYDAY) return rule;
   const date = new Date(start * DAY);
@@ -33,82 +46,49 @@ export function withDaysOf(rule: Rule, start: number): Rule {
   }
 }
 
-export interface Day {
-  day: number;
-  /** The number of months since January of the year 0. */
-  month: number;
-}
+/**
+ * Lists the days that pass a rule's `BY...` filters. `range` is the `year` as `yearsOf` counts it,
+ * so it may reach a few days into the calendar years on either side.
+ */
+export function allowedDays(rule: Rule, year: number, range: DayRange): number[] {
+  const { FREQ, BYMONTH, BYDAY } = rule;
+  const [monthDays, yearDays, weeks] = [rule.BYMONTHDAY, rule.BYYEARDAY, rule.BYWEEKNO].map(
+    (positions) => positions && new Set(positions),
+  );
+  const nthByWeekday = Array.from({ length: 7 }, () => new Set<number>());
+  for (const { weekday, nth } of BYDAY ?? []) nthByWeekday[weekday]!.add(nth);
 
-/** Lists the days that pass a rule's `BY...` filters. It ignores the rule's interval. */
-export class AllowedDays {
-  /**
-   * Caches the days by kind of year. Two years have the same days if they begin on the same
-   * weekday, and agree on which of the previous, current and next year is a leap year.
-   */
-  private readonly byKind = new Map<number, Day[]>();
-
-  constructor(private readonly rule: Rule) {}
-
-  *between(from: number, to: number): Generator<Day> {
-    for (let year = new Date(from * DAY).getUTCFullYear(); firstDayOf(year) <= to; year++) {
-      const first = firstDayOf(year);
-      const kind = weekdayOf(first) + 7 * [year - 1, year, year + 1].findIndex(isLeap);
-      let days = this.byKind.get(kind);
-      if (!days) {
-        days = this.inYear(year);
-        this.byKind.set(kind, days);
-      }
-      for (const { day, month } of days) {
-        if (first + day >= from) yield { day: first + day, month: 12 * year + month };
-      }
+  const days: number[] = [];
+  for (let month = -1; month <= 12; month++) {
+    if (BYMONTH && !BYMONTH.includes(modulo(month, 12) + 1)) continue;
+    const ownYear = year + Math.floor(month / 12);
+    const wholeYear: DayRange = [firstDayOf(ownYear), firstDayOf(ownYear + 1)];
+    const wholeMonth: DayRange = [firstDayOf(year, month), firstDayOf(year, month + 1)];
+    const counted = FREQ === 'MONTHLY' || BYMONTH ? wholeMonth : wholeYear;
+    const after = Math.min(wholeMonth[1], range[1]);
+    for (let day = Math.max(wholeMonth[0], range[0]); day < after; day++) {
+      const nths = nthByWeekday[weekdayOf(day)]!;
+      const passes =
+        isAmong(monthDays, day, wholeMonth) &&
+        isAmong(yearDays, day, wholeYear) &&
+        isAmong(weeks, day, range, 7) &&
+        (!BYDAY || nths.has(0) || isAmong(nths, day, counted, 7));
+      if (passes) days.push(day);
     }
   }
-
-  /**
-   * Returns the allowed days of a year, with `day` and `month` counted from the start of that year.
-   */
-  private inYear(year: number): Day[] {
-    const { FREQ, BYMONTH, BYMONTHDAY, BYYEARDAY, BYWEEKNO, BYDAY, WKST } = this.rule;
-    const wholeYear: DayRange = [firstDayOf(year), firstDayOf(year + 1)];
-    const weekYears = [-1, 0, 1, 2].map((step) => firstWeekOf(year + step, WKST));
-    const days: Day[] = [];
-    for (let month = 0; month < 12; month++) {
-      if (BYMONTH && !BYMONTH.includes(month + 1)) continue;
-      const wholeMonth: DayRange = [firstDayOf(year, month), firstDayOf(year, month + 1)];
-      const counted = FREQ === 'MONTHLY' || BYMONTH ? wholeMonth : wholeYear;
-      for (let day = wholeMonth[0]; day < wholeMonth[1]; day++) {
-        const isDay = ({ weekday, nth }: { weekday: number; nth: number }) =>
-          weekday === weekdayOf(day) && (nth === 0 || isAmong([nth], day, counted, 7));
-        const next = weekYears.findIndex((first) => first > day);
-        const passes =
-          isAmong(BYMONTHDAY, day, wholeMonth) &&
-          isAmong(BYYEARDAY, day, wholeYear) &&
-          isAmong(BYWEEKNO, day, [weekYears[next - 1]!, weekYears[next]!], 7) &&
-          (BYDAY?.some(isDay) ?? true);
-        if (passes) days.push({ day: day - wholeYear[0], month });
-      }
-    }
-    return days;
-  }
+  return days;
 }
-
-function isLeap(year: number): boolean {
-  return year % 4 === 0 && (year % 100 !== 0 || year % 400 === 0);
-}
-
-type DayRange = [first: number, after: number];
 
 /** Whether `day` is at one of these positions, in steps of `size` days from either end. */
-function isAmong(positions: number[] | undefined, day: number, [first, after]: DayRange, size = 1) {
+export function isAmong(
+  positions: Set<number> | undefined,
+  day: number,
+  range: DayRange,
+  size = 1,
+) {
   return (
     !positions ||
-    positions.includes(Math.floor((day - first) / size) + 1) ||
-    positions.includes(-Math.ceil((after - day) / size))
+    positions.has(Math.floor((day - range[0]) / size) + 1) ||
+    positions.has(-Math.ceil((range[1] - day) / size))
   );
-}
-
-/** Week 1 is the first week with four days in the year, so it always contains 4 January. */
-function firstWeekOf(year: number, weekStart: number): number {
-  const fourth = firstDayOf(year) + 3;
-  return fourth - modulo(weekdayOf(fourth) - weekStart, 7);
 }

@@ -1,15 +1,18 @@
 import { DAY } from '../zone.js';
-import { type Day, AllowedDays, firstDayOf, modulo, withDaysOf } from './days.js';
+import { Candidates, type DayTimes, indexesAt } from './candidates.js';
+import { type DayRange, isAmong, modulo, withDaysOf } from './days.js';
+import { CALENDAR_YEARS, type Periods, periodsOf } from './periods.js';
 import type { Rule } from './rule.js';
+import { indexFrom } from './sorted.js';
 
 /**
  * 400 years, in days. The calendar then repeats, so a rule with no occurrence in that time is
  * treated as ended.
  */
-const LOOK_AHEAD = 146_097;
+export const LOOK_AHEAD = 146_097;
 /**
- * A rule is also treated as ended if its `INTERVAL` or `BYSETPOS` skips this many allowed days in a
- * row, which is at least 54 years.
+ * A rule is also treated as ended if its `INTERVAL` skips this many allowed days in a row, which is
+ * at least 54 years.
  */
 const MAX_SKIPPED_DAYS = 20_000;
 const SECONDS_IN: Partial<Record<Rule['FREQ'], number>> = {
@@ -17,175 +20,203 @@ const SECONDS_IN: Partial<Record<Rule['FREQ'], number>> = {
   MINUTELY: 60,
   SECONDLY: 1,
 };
-/** With a longer `INTERVAL` than this, a day has so few periods that they need no cache. */
-const MAX_CACHED_PHASES = 10_000;
-
-/** A day, and the seconds of it that are occurrences, in order. */
-type Occurrences = [day: number, seconds: number[]];
 
 /**
  * Computes a rule's occurrences in wall time. A "period" is one unit of the rule's `FREQ`.
  *
  * Libraries iterate from the rule's start, and never return for a rule with no occurrence. This
- * class jumps to the period of the requested time, and then advances a day at a time.
+ * class jumps to the requested time. From there it jumps in turn to the next day that the `BY...`
+ * parts allow and to the next that `INTERVAL` selects, until both agree.
  */
 export class Expansion {
-  private readonly rule: Rule;
-  private readonly days: AllowedDays;
+  private readonly candidates: Candidates;
+  private readonly periods: Periods;
   /** The length of a period in seconds, capped at one day. */
   private readonly unit: number;
+  /** The number of the period from which `INTERVAL` counts. */
+  private readonly origin: number;
   /** The occurrences within one `unit`, as seconds from its start. */
   private readonly offsets: number[];
+  /** The `BY...` parts that limit the periods of a day, each with the seconds in its unit. */
+  private readonly limits: { size: number; allowed: Set<number> }[] = [];
   private readonly byPhase = new Map<number, number[]>();
-  private readonly byCount = new Map<number, number[]>();
-  /** The wall time of the last occurrence that `COUNT` allows. */
-  private readonly last: number;
-  private skippedDays = 0;
+  /** The wall time of the last occurrence that `COUNT` allows, once that has been needed. */
+  private last?: number;
 
   constructor(
-    rule: Rule,
+    private readonly rule: Rule,
     private readonly start: number,
   ) {
-    this.rule = withDaysOf(rule, Math.floor(start / DAY));
-    this.days = new AllowedDays(this.rule);
+    const startDay = Math.floor(start / DAY);
     this.unit = SECONDS_IN[rule.FREQ] ?? 86_400;
-    const second = modulo(start, DAY) / 1000;
-    const part = (given: number[] | undefined, size: number) =>
-      size < this.unit ? (given ?? [Math.floor(second / size) % 60]).map((n) => n * size) : [0];
-    const offsets = part(rule.BYHOUR, 3600)
-      .flatMap((hour) => part(rule.BYMINUTE, 60).map((minute) => hour + minute))
-      .flatMap((minute) => part(rule.BYSECOND, 1).map((own) => minute + own));
-    const isPickedHere = rule.BYSETPOS && this.unit < 86_400;
-    this.offsets = isPickedHere ? this.picked(offsets.length).map((n) => offsets[n]!) : offsets;
-    this.last = rule.COUNT ? this.nth(rule.COUNT) : Infinity;
+    this.periods = periodsOf(rule);
+    this.origin = this.isWithinDay ? Math.floor(start / 1000 / this.unit) : this.periodOfStart();
+
+    let offsets = [0];
+    for (const [given, size] of [
+      [rule.BYHOUR, 3600],
+      [rule.BYMINUTE, 60],
+      [rule.BYSECOND, 1],
+    ] as const) {
+      if (size < this.unit) {
+        const values = given ?? [Math.floor(modulo(start, DAY) / 1000 / size) % 60];
+        offsets = sums(offsets, values, size);
+      } else if (given) {
+        this.limits.push({ size, allowed: new Set(given) });
+      }
+    }
+    // `BYSETPOS` selects within a period, so only a period of a day or more involves the days.
+    const ownPositions = this.isWithinDay ? rule.BYSETPOS : undefined;
+    this.offsets = ownPositions
+      ? indexesAt(ownPositions, offsets.length).map((index) => offsets[index]!)
+      : offsets;
+    const positions = this.isWithinDay ? undefined : rule.BYSETPOS;
+    this.candidates = new Candidates(withDaysOf(rule, startDay), this.offsets, positions);
   }
 
   /** Returns the first occurrence after `wall`, or `Infinity`. */
   after(wall: number): number {
-    if (wall >= this.last) return Infinity;
-    for (const [day, seconds] of this.from(Math.max(wall + 1, this.start))) {
-      return day * DAY + seconds[0]! * 1000;
-    }
-    return Infinity;
+    if (wall >= this.lastUpTo(wall)) return Infinity;
+    const next = this.firstFrom(Math.max(wall + 1, this.start));
+    return next < Infinity && next <= this.lastUpTo(next) ? next : Infinity;
   }
 
+  /** Returns the occurrences from `from` to `to`, which must be wall times of one day. */
+  between(from: number, to: number): number[] {
+    const midnight = from - modulo(from, DAY);
+    const seconds = this.allSecondsOn(midnight / DAY);
+    const indexOf = (wall: number) => indexFrom(seconds, (wall - midnight) / 1000);
+    return seconds
+      .slice(indexOf(Math.max(from, this.start)), indexOf(Math.min(to, this.lastUpTo(to)) + 1))
+      .map((second) => midnight + second * 1000);
+  }
+
+  /** Returns the first occurrence from a wall time on, ignoring `COUNT`. */
+  private firstFrom(from: number): number {
+    const day = Math.floor(from / DAY);
+    const today = this.allSecondsOn(day);
+    const second = today[indexFrom(today, (from - day * DAY) / 1000)];
+    if (second !== undefined) return day * DAY + second * 1000;
+    const next = this.firstDay(day + 1, day + LOOK_AHEAD);
+    return next ? next.day * DAY + next.seconds[0]! * 1000 : Infinity;
+  }
+
+  /** Returns the times of a day as seconds since midnight, ignoring the start and `COUNT`. */
+  private allSecondsOn(day: number): number[] {
+    return this.firstDay(day, day)?.seconds ?? [];
+  }
+
+  private get isWithinDay(): boolean {
+    return this.unit < 86_400;
+  }
+
+  /**
+   * Around New Year, a day's week may belong to the other year. That year counts only if the rule
+   * names the week, as a start on 1 January with `BYWEEKNO=20` means the year that has just begun.
+   */
+  private periodOfStart(): number {
+    const { periods, rule } = this;
+    const day = Math.floor(this.start / DAY);
+    const period = periods.of(day);
+    if (!rule.BYWEEKNO) return period;
+    const weeks: DayRange = [periods.firstDay(period), periods.firstDay(period + 1)];
+    return isAmong(new Set(rule.BYWEEKNO), day, weeks, 7) ? period : CALENDAR_YEARS.of(day);
+  }
+
+  /**
+   * Returns the wall time of the last occurrence that `COUNT` allows. Counting is slow, so it
+   * returns `Infinity` while the rule cannot have reached its `COUNT` by the day of `wall`.
+   */
+  private lastUpTo(wall: number): number {
+    const { COUNT = Infinity, INTERVAL, BYSETPOS } = this.rule;
+    const periodsPerDay = Math.ceil(86_400 / this.unit / INTERVAL);
+    const mostPerDay = periodsPerDay * Math.min(this.offsets.length, BYSETPOS?.length ?? Infinity);
+    const days = Math.floor(wall / DAY) - Math.floor(this.start / DAY) + 1;
+    if (days * mostPerDay < COUNT) return Infinity;
+    if (this.last === undefined) {
+      this.last = this.nth(COUNT);
+      // Counting may have cached every phase, and few of them are needed again.
+      this.byPhase.clear();
+    }
+    return this.last;
+  }
+
+  /** Returns the wall time of an occurrence by its number, or `Infinity` if it is too far away. */
   private nth(count: number): number {
-    for (const [day, seconds] of this.from(this.start, Infinity)) {
-      if (count <= seconds.length) return day * DAY + seconds[count - 1]! * 1000;
-      count -= seconds.length;
+    const first = Math.floor(this.start / DAY);
+    const last = first + LOOK_AHEAD;
+    // The times of the first day that come before the start do not count.
+    let left = count + indexFrom(this.allSecondsOn(first), modulo(this.start, DAY) / 1000);
+    for (let next = this.firstDay(first, last); next; next = this.firstDay(next.day + 1, last)) {
+      if (left <= next.seconds.length) return next.day * DAY + next.seconds[left - 1]! * 1000;
+      left -= next.seconds.length;
     }
     return Infinity;
   }
 
-  /**
-   * Yields the occurrences from `wall` on, by day. For the day of `wall`, it yields at most `most`.
-   */
-  private *from(wall: number, most = 1): Generator<Occurrences> {
-    this.skippedDays = 0;
-    const first = Math.floor(wall / DAY);
-    const second = modulo(wall, DAY) / 1000;
-    for (const [day, all] of this.unit < 86_400 ? this.withinDays(first) : this.byPeriods(first)) {
-      this.skippedDays = 0;
-      const index = day === first ? indexFrom(all, second) : 0;
-      if (day < first || index === all.length) continue;
-      yield [day, day === first ? all.slice(index, index + most) : all];
+  /** Returns the first day from `from` to `to` that has an occurrence. */
+  private firstDay(from: number, to: number): DayTimes | undefined {
+    for (let skipped = 0; skipped <= MAX_SKIPPED_DAYS; skipped++) {
+      const candidate = this.candidates.first(from, to);
+      if (!candidate) return undefined;
+      const { day } = candidate;
+      from = this.selectedDayFrom(day);
+      if (from !== day) continue;
+      if (!this.isWithinDay) return candidate;
+      const seconds = this.secondsInPhase(this.phaseOf(day));
+      if (seconds.length > 0) return { day, seconds };
+      from++;
     }
-  }
-
-  /** Yields the occurrences of a rule whose period is a day or longer. */
-  private *byPeriods(first: number): Generator<Occurrences> {
-    const { offsets, rule } = this;
-    const origin = this.periodOf(dayAt(Math.floor(this.start / DAY)));
-    // `BYSETPOS` counts from the beginning of the period, which may be up to a year earlier.
-    const from = rule.BYSETPOS ? firstDayOf(new Date(first * DAY).getUTCFullYear()) - 6 : first;
-    let period = NaN;
-    let days: number[] = [];
-    for (const each of this.days.between(from, first + LOOK_AHEAD)) {
-      if (this.skippedDays > MAX_SKIPPED_DAYS) return;
-      this.skippedDays++;
-      if (this.periodOf(each) !== period) {
-        if (days.length > 0) yield* this.pick(days);
-        period = this.periodOf(each);
-        days = [];
-      }
-      if ((period - origin) % rule.INTERVAL !== 0) continue;
-      if (rule.BYSETPOS) days.push(each.day);
-      else yield [each.day, offsets];
-    }
-  }
-
-  private periodOf({ day, month }: Day): number {
-    const { FREQ, WKST } = this.rule;
-    if (FREQ === 'YEARLY') return Math.floor(month / 12);
-    if (FREQ === 'WEEKLY') return Math.floor((day + 3 - WKST) / 7);
-    return FREQ === 'MONTHLY' ? month : day;
-  }
-
-  private pick(days: number[]): Occurrences[] {
-    const { offsets } = this;
-    return this.picked(days.length * offsets.length).map((n) => [
-      days[Math.floor(n / offsets.length)]!,
-      [offsets[n % offsets.length]!],
-    ]);
-  }
-
-  /** Returns the sorted indexes that `BYSETPOS` selects from `count` candidates. */
-  private picked(count: number): number[] {
-    let indexes = this.byCount.get(count);
-    if (!indexes) {
-      const all = this.rule.BYSETPOS!.map((position) =>
-        position > 0 ? position - 1 : count + position,
-      );
-      indexes = [...new Set(all)].filter((n) => n >= 0 && n < count).sort((a, b) => a - b);
-      this.byCount.set(count, indexes);
-    }
-    return indexes;
+    return undefined;
   }
 
   /**
-   * Yields the occurrences of a rule whose period is shorter than a day. A day's times depend only
-   * on its phase, which is the index of its first period that `INTERVAL` selects.
+   * Returns the first day from `day` on with a period that `INTERVAL` selects. That is `NaN` if it
+   * lies beyond the range of a `Date`, which ends a search too.
    */
-  private *withinDays(first: number): Generator<Occurrences> {
+  private selectedDayFrom(day: number): number {
     const { INTERVAL } = this.rule;
-    const origin = Math.floor(this.start / 1000 / this.unit);
-    for (const { day } of this.days.between(first, first + LOOK_AHEAD)) {
-      if (this.skippedDays > MAX_SKIPPED_DAYS) return;
-      this.skippedDays++;
-      const phase = modulo(origin - day * (86_400 / this.unit), INTERVAL);
-      const seconds = this.byPhase.get(phase) ?? this.secondsFrom(phase);
-      if (INTERVAL <= MAX_CACHED_PHASES) this.byPhase.set(phase, seconds);
-      if (seconds.length > 0) yield [day, seconds];
-    }
+    if (INTERVAL === 1) return day;
+    if (this.isWithinDay) return day + Math.floor((this.phaseOf(day) * this.unit) / 86_400);
+    const period = this.periods.of(day);
+    const ahead = modulo(this.origin - period, INTERVAL);
+    return ahead === 0 ? day : this.periods.firstDay(period + ahead);
   }
 
-  private secondsFrom(phase: number): number[] {
+  /**
+   * If periods are shorter than a day, a day's times depend only on its phase. That is the number
+   * of periods from its midnight to the first that `INTERVAL` selects.
+   */
+  private phaseOf(day: number): number {
+    return modulo(this.origin - day * (86_400 / this.unit), this.rule.INTERVAL);
+  }
+
+  private secondsInPhase(phase: number): number[] {
+    const cached = this.byPhase.get(phase);
+    if (cached) return cached;
     const { rule, unit, offsets } = this;
     const seconds: number[] = [];
     for (let at = phase * unit; at < 86_400; at += rule.INTERVAL * unit) {
-      const allows = (given: number[] | undefined, size: number) =>
-        size < unit || !given || given.includes(Math.floor(at / size) % 60);
-      if (allows(rule.BYHOUR, 3600) && allows(rule.BYMINUTE, 60) && allows(rule.BYSECOND, 1)) {
-        for (const offset of offsets) seconds.push(at + offset);
-      }
+      if (this.allows(at)) for (const offset of offsets) seconds.push(at + offset);
     }
+    this.byPhase.set(phase, seconds);
     return seconds;
   }
-}
 
-function dayAt(day: number): Day {
-  const date = new Date(day * DAY);
-  return { day, month: 12 * date.getUTCFullYear() + date.getUTCMonth() };
-}
-
-/** Returns the index of the first number that is at least `least`, by binary search. */
-function indexFrom(sorted: number[], least: number): number {
-  let low = 0;
-  let high = sorted.length;
-  while (low < high) {
-    const middle = (low + high) >>> 1;
-    if (sorted[middle]! < least) low = middle + 1;
-    else high = middle;
+  /** Whether the period that begins at this second of a day passes the `limits`. */
+  private allows(second: number): boolean {
+    for (const { size, allowed } of this.limits) {
+      if (!allowed.has(Math.floor(second / size) % 60)) return false;
+    }
+    return true;
   }
-  return low;
+}
+
+/** Returns each of `offsets` plus each of `values` times `size`, in order. */
+function sums(offsets: number[], values: number[], size: number): number[] {
+  const result: number[] = [];
+  for (const offset of offsets) {
+    for (const value of values) result.push(offset + value * size);
+  }
+  return result;
 }

@@ -1,58 +1,77 @@
-import { refusal } from '../input.js';
-import type { ParsedInstant } from '../instant-text.js';
+import { type OnAmbiguous, refusal, refuseAmbiguous } from '../input.js';
 import { memoize } from '../memoize.js';
-import { NEVER } from '../schedule.js';
-import { fromWall, toWall } from '../zone.js';
+import { isTime, NEVER } from '../schedule.js';
+import { toWall } from '../zone.js';
+import { valueOf } from './components.js';
+import { readExceptions } from './exceptions.js';
 import { invalid } from './invalid.js';
-import { type ContentLine, readLines } from './lines.js';
-import {
-  readCalendarTime,
-  Recurrence,
-  type CalendarTime,
-  formatCalendarTime,
-} from './recurrence.js';
+import { ruleTextOf } from './rule-text.js';
+import { readRule } from './rule.js';
+import { readSeries } from './series.js';
+import { type Reading, readStart, type RuleOptions, type Start } from './start.js';
+import { readStoredText, writeStoredText } from './stored-text.js';
+import { warningAbout } from './warnings.js';
+import { offsetsDefinedBy } from './zone-definition.js';
+import { zoneResolver } from './zones.js';
 
 export interface CalendarRule {
-  /** The normalized text, which always has a DTSTART with a TZID. */
+  /** The normalized text, which always has an RRULE, and a DTSTART with a TZID. */
   rrule: string;
   timeZone: string;
+  /** The time of DTSTART, or of an added or moved occurrence that comes before it. */
   start: number;
+  /** A warning about text that is valid, but that a calendar may show at other times. */
+  warning?: string;
 }
 
 /**
- * Validates and normalizes the `rrule` option. The options `start` and `timeZone` supply what the
- * text leaves out.
+ * Validates and normalizes the `rrule` option. `now` is the time from which a zone that the text
+ * defines is compared with the known zones.
  */
-export function parseRrule(input: unknown, start?: ParsedInstant, timeZone?: string): CalendarRule {
+export function parseRrule(
+  input: unknown,
+  options: RuleOptions,
+  now: number,
+  onAmbiguous: OnAmbiguous = refuseAmbiguous,
+): CalendarRule {
   if (typeof input !== 'string') {
-    throw refusal(
-      'rrule',
-      input,
-      'is not text',
-      "Give RFC 5545 text, such as 'FREQ=WEEKLY;BYDAY=MO'",
-    );
+    const fix = "Give RFC 5545 text, such as 'FREQ=WEEKLY;BYDAY=MO'";
+    throw refusal('rrule', input, 'is not text', fix);
   }
-  const { rule, dtstart, exceptions } = partsOf(input);
-  if (dtstart && start) throw invalid('has a DTSTART, and `start` is given too', 'Keep one');
-  if (!dtstart && !start) throw invalid('has no DTSTART', 'Add one, or give `start` beside it');
-
-  // A time in UTC names an instant, and leaves open in which zone it recurs.
-  const named = dtstart?.zone === 'UTC' ? undefined : dtstart?.zone;
-  if (named && timeZone && named !== timeZone) {
-    throw invalid(`is in ${named}, and \`timeZone\` is ${timeZone}`, 'Keep one');
+  const series = readSeries(input, onAmbiguous);
+  if (!['DTSTART', 'RRULE', 'RDATE'].some((name) => valueOf(series.event, name))) {
+    throw invalid('has no RRULE');
   }
-  const zone = named ?? timeZone ?? start?.zone ?? 'UTC';
-  const instant = start ? Math.floor(start.time / 1000) * 1000 : undefined;
-  const time = instant ?? fromWall(dtstart!.wall, dtstart!.zone ?? zone);
-  const wall = start || dtstart!.zone === 'UTC' ? toWall(time, zone) : dtstart!.wall;
+  const resolveZone = zoneResolver(series, now, options.timeZone);
+  const definedOffsets = offsetsDefinedBy(series.definitions);
+  const reading = { ...options, series, now, resolveZone, definedOffsets, onAmbiguous };
+  const dtstart = readStart(reading);
+  const ruleText = ruleTextOf(dtstart, reading);
+  const rule = readRule(ruleText);
+  const exceptions = readExceptions(rule, dtstart, reading);
+  const start = startOf(Math.min(dtstart.time, ...exceptions.added), dtstart, reading);
+  if (!isTime(start)) throw invalid('starts outside the years 1 to 9999', 'Check its DTSTART');
 
-  const rrule = [
-    `DTSTART;TZID=${zone}:${formatCalendarTime(wall)}`,
-    `RRULE:${rule}`,
-    ...[...new Set(exceptions.map((exception) => writeException(exception, zone)))].sort(),
-  ].join('\n');
-  if (rruleAfter(rrule, time - 1) < NEVER) return { rrule, timeZone: zone, start: time };
-  throw invalid('never occurs', 'Check its days and months, its UNTIL and its EXDATE');
+  const rrule = writeStoredText(ruleText, dtstart, exceptions);
+  if (rruleAfter(rrule, start - 1) >= NEVER) {
+    throw invalid('never occurs', 'Check its days and months, its UNTIL and its EXDATE');
+  }
+  const warning = warningAbout(rule, dtstart, exceptions, reading);
+  return { rrule, timeZone: dtstart.zone, start, warning };
+}
+
+/**
+ * Returns the schedule's `start`. The option may repeat the `earliest` time of the text, as it does
+ * in a schedule that was read back.
+ */
+function startOf(earliest: number, dtstart: Start, { start, series }: Reading): number {
+  if (!start) return earliest;
+  const given = Math.floor(start.time / 1000) * 1000;
+  // Wall times are compared, because stored text cannot name the second pass of a repeated hour.
+  if (toWall(given, dtstart.zone) === toWall(earliest, dtstart.zone)) return given;
+  throw valueOf(series.event, 'DTSTART')
+    ? invalid('has a DTSTART, and `start` is given too', 'Keep one')
+    : invalid('has an RDATE before `start`', 'Take it out, or give an earlier `start`');
 }
 
 /** Returns the first occurrence after `time`, or `NEVER`. `rrule` must come from `parseRrule`. */
@@ -73,38 +92,4 @@ export function checkRrule(rrule: unknown): void {
   compile(rrule);
 }
 
-const compile = memoize(200, (rrule) => {
-  const { rule, dtstart, exceptions } = partsOf(rrule);
-  if (!dtstart?.zone) throw invalid('has no DTSTART with a TZID');
-  return {
-    recurrence: new Recurrence(rule, dtstart.wall, dtstart.zone, exceptions),
-    time: 0,
-    next: 0,
-  };
-});
-
-function partsOf(text: string) {
-  const lines = readLines(text);
-  const only = (name: string): ContentLine | undefined => {
-    const [line, other] = lines.filter((each) => each.name === name);
-    if (other) throw invalid(`has more than one ${name}`, 'Store a schedule for each');
-    return line;
-  };
-  const rule = only('RRULE');
-  const start = only('DTSTART');
-  if (!rule) throw invalid('has no RRULE');
-  const exceptions = lines
-    .filter(({ name }) => name === 'EXDATE')
-    .flatMap((line) => line.value.split(',').map((value) => readCalendarTime({ ...line, value })));
-  return {
-    rule: rule.value.replace(/;+$/, ''),
-    dtstart: start && readCalendarTime(start),
-    exceptions,
-  };
-}
-
-function writeException({ wall, zone, isDate }: CalendarTime, ruleZone: string): string {
-  return isDate
-    ? `EXDATE;VALUE=DATE:${formatCalendarTime(wall).slice(0, 8)}`
-    : `EXDATE:${formatCalendarTime(fromWall(wall, zone ?? ruleZone))}Z`;
-}
+const compile = memoize(200, (rrule) => ({ recurrence: readStoredText(rrule), time: 0, next: 0 }));

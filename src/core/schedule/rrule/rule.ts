@@ -11,7 +11,7 @@ const FREQUENCIES = [
   'MONTHLY',
   'YEARLY',
 ] as const;
-const WEEKDAYS = ['MO', 'TU', 'WE', 'TH', 'FR', 'SA', 'SU'];
+export const WEEKDAYS = ['MO', 'TU', 'WE', 'TH', 'FR', 'SA', 'SU'];
 /**
  * The allowed range of each part. A part that allows negative numbers counts those from the end,
  * and does not allow 0.
