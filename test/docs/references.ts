@@ -117,6 +117,13 @@ export const references: Runs = {
   },
 
   async 'scheduling 2'(load) {
+    const { startBilling } = await load();
+    const { pitstop, tester } = await bootFake({ providers: [handler('default', () => {})] });
+    await startBilling(pitstop, '7', new Date(+pitstop.now() - HOUR));
+    expect(offsets(await tester.advance('40 days'), 'dueAt')).toEqual([-HOUR, 31 * DAY - HOUR]);
+  },
+
+  async 'scheduling 3'(load) {
     const { advance } = await provide(load);
     expect(offsets(await advance('2 days'))).toEqual([8 * HOUR, 32 * HOUR]);
   },
