@@ -82,7 +82,8 @@ export class Model {
   }
 
   resumeRun(run) {
-    run.endedAt = Infinity;
+    // Promises that have already settled still call their callbacks after a simulated crash.
+    if (!run.process.hasExited) run.endedAt = Infinity;
   }
 
   succeeded(run, items) {
