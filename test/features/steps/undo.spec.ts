@@ -435,6 +435,23 @@ describe('cancel', () => {
     expect(outcomes(await tester.advance(0))).toEqual(['cancelled']);
   });
 
+  it('uses no attempt and skips no undo while the children cannot be cancelled', async () => {
+    const { log, flow } = saga(({ children }) => children('c', [{ message: {}, in: '1 year' }]));
+    const own = { retry: { attempts: 1 } };
+    const { pitstop, tester, events, storage } = await start(flow, { own });
+    const errors = all(events, 'storageError');
+    await tester.advance(0);
+    storage.peek = (query) =>
+      'ids' in query ? fail() : MemoryStorage.prototype.peek.call(storage, query);
+    await pitstop.cancel('a');
+    expect(new Set(outcomes(await tester.advance('10s')))).toEqual(new Set(['snoozed']));
+    expect(errors[0].error.message).toContain('No luck');
+
+    delete storage.peek;
+    expect(outcomes(await tester.advance('10s')).at(-1)).toBe('cancelled');
+    expect([log, (await pitstop.list()).items]).toEqual([UNDONE, []]);
+  });
+
   it("of a child shows as 'removed' to its parent, after the child's undos", async () => {
     const { log, flow } = saga(waiting, { charge: 1 });
     const { pitstop, tester } = await start(

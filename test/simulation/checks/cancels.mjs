@@ -56,7 +56,7 @@ export class EndingCheck {
     if (hasRaced && model.wasTroubled(ANY_TROUBLE, settledAt, settledAt + 100)) return true;
     // If the report of a removed child is lost, its parent goes on at its next periodic check.
     const endingAt = Math.min(saga.cancelledAt, saga.undoingAt);
-    const awaitsChildren = saga.children.has(record.summary.waiting) && saga.undoingAt < Infinity;
+    const awaitsChildren = saga.children.has(record.summary?.waiting) && saga.undoingAt < Infinity;
     if (awaitsChildren && model.wasTroubled(ANY_TROUBLE, endingAt)) return true;
     const isCancelled = saga.cancelledAt < Infinity;
     if (visibleAt >= library.NEVER) return !isCancelled || lastError.message.includes('step "');

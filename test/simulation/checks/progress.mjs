@@ -189,14 +189,17 @@ export class ProgressCheck {
   }
 
   /** Whether the first message of a key has been passed by many more plain ones than can run at once. */
-  #wasOvertaken({ topic, key, visibleAt, payload }, since) {
+  #wasOvertaken({ id, topic, key, visibleAt, payload }, since) {
     const { model, fleet, world } = this.simulation;
     if (key === undefined) return false;
     const runs = model.runs.filter((run) => run.topic === topic && run.endedAt >= since);
     if (runs.some((run) => run.key === key)) return false;
     const { addedAt } = model.messages.get(payload.name);
+    // The turn of a key is put off for as long as its first message is locked.
+    const locks = model.troublesIn(['lock'], addedAt).filter((lock) => lock.id === id);
+    const readyAt = Math.max(visibleAt, addedAt, ...locks.map(({ until }) => until));
     const isLater = ({ message, context }) =>
-      +context.dueAt > Math.max(visibleAt, addedAt) + 100 &&
+      +context.dueAt > readyAt + 100 &&
       model.messages.get(message.name).options.priority !== 'high';
     const later = runs.filter(
       (run) => run.startedAt > since && run.key === undefined && run.items.every(isLater),

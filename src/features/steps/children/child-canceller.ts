@@ -9,6 +9,9 @@ import type { Cancellation } from '../undo/cancellation.js';
 import { nextChildCheckAt } from './child-writer.js';
 import type { WaitingParents } from './waiting-parents.js';
 
+/** The milliseconds after which children that could not be cancelled are tried again. */
+const RETRY_DELAY = 2_000;
+
 /** Cancels the children of a message whose undos have begun, and has it wait for their ends. */
 export class ChildCanceller {
   constructor(
@@ -24,7 +27,15 @@ export class ChildCanceller {
   async cancelAndWait(record: MessageRecord, journal: LeasedJournal): Promise<Outcome | undefined> {
     const waits = pendingWaitsOf(record);
     if (waits.length === 0) return undefined;
-    for (const wait of waits) await this.cancelChildren(record, wait);
+    try {
+      for (const wait of waits) await this.cancelChildren(record, wait);
+    } catch (thrown) {
+      // A failure of the database must use no attempt. After the last one, Pitstop would give up
+      // on an undo that it has never tried.
+      const { code } = this.requests.storageHealth.emitError('cancel the children', thrown);
+      if (code !== 'PITSTOP_STORAGE' && code !== 'PITSTOP_CLOSED') throw thrown;
+      return { kind: 'snooze', at: this.requests.clock.now() + RETRY_DELAY };
+    }
 
     // The children that were removed have reported by now, which makes the first try of this write
     // fail and the record be read again.
