@@ -4,7 +4,6 @@ import { checkKeys } from './input/known-keys.js';
 import { optional, parseChoice } from './input/values.js';
 import { isPlainObject } from './message/values.js';
 import { addDuration, describeSpan, parseDuration, type Duration } from './schedule/duration.js';
-import { refusal } from './schedule/input.js';
 import { parseInstant, type Instant } from './schedule/instant.js';
 
 /** Throw it from a handler when trying again cannot help: the message is dead at once. */
@@ -24,7 +23,10 @@ export interface SnoozeOptions {
 
 /** The end of a snooze, as an instant in place of a duration. */
 export interface SnoozeUntil extends SnoozeOptions {
-  /** An instant, or the text of an HTTP date, as in a `Retry-After` header. The past means now. */
+  /**
+   * An instant, or the text of a `Retry-After` header, which is an HTTP date or a number of seconds.
+   * An instant in the past means in one second.
+   */
   until: Instant;
 }
 
@@ -51,20 +53,38 @@ export class SnoozeError extends PitstopError {
   }
 }
 
+/**
+ * The milliseconds of a snooze whose `until` is past. Another server's clock may be behind ours, and
+ * with no delay the handler would call that server hundreds of times a second.
+ */
+const SNOOZE_OF_PAST = 1_000;
+
 /** Returns the time at which a snooze ends. Throws if that is too far in the future. */
 export function endOfSnooze({ until, duration }: SnoozeError, now: number): number {
-  return until ? Math.max(now, until.getTime()) : addDuration(now, duration, 'duration');
+  if (!until) return addDuration(now, duration, 'duration');
+  return until.getTime() > now ? until.getTime() : now + SNOOZE_OF_PAST;
 }
 
-function readSnooze(length: Duration | SnoozeUntil) {
+interface Snooze extends SnoozeOptions {
+  duration: Duration;
+  until?: Date;
+  text: string;
+}
+
+function readSnooze(length: Duration | SnoozeUntil): Snooze {
   if (!hasUntil(length)) {
     const text = `Snoozed for ${describeSpan(parseDuration(length, 'duration'))}.`;
     return { duration: length, text };
   }
   checkKeys(length, ['until', 'holds'], 'SnoozeError option');
-  const until = new Date(parseUntil(length.until));
+  const { until: given, holds } = length;
+  // Text with more digits is probably a date or a Unix time, and `parseInstant` refuses it.
+  if (typeof given === 'string' && /^\s*\d{1,7}\s*$/.test(given)) {
+    return { ...readSnooze(Math.max(SNOOZE_OF_PAST, Number(given) * 1_000)), holds };
+  }
+  const until = new Date(parseUntil(given));
   const duration = Math.max(0, until.getTime() - Date.now());
-  return { duration, until, holds: length.holds, text: `Snoozed until ${until.toISOString()}.` };
+  return { duration, until, holds, text: `Snoozed until ${until.toISOString()}.` };
 }
 
 function hasUntil(length: unknown): length is SnoozeUntil {
@@ -73,11 +93,6 @@ function hasUntil(length: unknown): length is SnoozeUntil {
 
 function parseUntil(until: unknown): number {
   if (typeof until !== 'string') return parseInstant(until, 'until');
-  // `Retry-After` has either a date or a number of seconds.
-  if (/^\s*\d{1,9}\s*$/.test(until)) {
-    const fix = `For a number of seconds, give { seconds: ${Number(until)} } in place of { until }`;
-    throw refusal('until', until, 'is a number and not a date', fix);
-  }
   const httpDate = DateTime.fromHTTP(until.trim());
   return parseInstant(httpDate.isValid ? httpDate.toJSDate() : until, 'until');
 }

@@ -124,6 +124,24 @@ export const references: Runs = {
   },
 
   async 'scheduling 3'(load) {
+    const { changePayload } = await load();
+    const { pitstop, tester } = await bootFake({ providers: [handler('default', () => {})] });
+    const plain = { cron: '0 9 * * *', timeZone: 'Europe/Paris', limit: 3 };
+    const terms = { expiresAfter: '1h', jitter: '1m' };
+    await pitstop.store({}, { id: 'a', ...plain });
+    await pitstop.store(
+      {},
+      { id: 'b', ...plain, ...terms, priority: 'high', retry: { delays: [9] } },
+    );
+    await tester.advance('2 days');
+    for (const id of ['a', 'b']) {
+      const before = await pitstop.get(id);
+      await changePayload(pitstop, id, { n: 2 });
+      expect(await pitstop.get(id)).toEqual({ ...before, message: { n: 2 } });
+    }
+  },
+
+  async 'scheduling 4'(load) {
     const { advance } = await provide(load);
     expect(offsets(await advance('2 days'))).toEqual([8 * HOUR, 32 * HOUR]);
   },

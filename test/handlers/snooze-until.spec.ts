@@ -19,6 +19,7 @@ it.each([
   'Fri, 01 Jan 2027 02:00:00 GMT',
   'Friday, 01-Jan-27 02:00:00 GMT',
   'Fri Jan  1 02:00:00 2027',
+  '7200',
 ])('snoozes until %s, by the clock of the database', async (until) => {
   const providers = [handler('default', snoozingOnce({ until }))];
   const { pitstop, tester } = await bootFake({ providers });
@@ -29,11 +30,11 @@ it.each([
   expect(happened[1].attempt).toBe(1);
 });
 
-it('takes an instant in the past for now', async () => {
-  const providers = [handler('default', snoozingOnce({ until: at(-HOUR) }))];
+it.each([at(-HOUR), at(0), '0'])('waits a second for %s, which is not ahead', async (until) => {
+  const providers = [handler('default', snoozingOnce({ until }))];
   const { pitstop, tester } = await bootFake({ providers });
   await pitstop.store({}, {});
-  expect(outcomes(await tester.advance(0))).toEqual(['snoozed', 'acked']);
+  expect(offsets(await tester.advance('1m'))).toEqual([0, 1_000]);
 });
 
 it.each([[[{ until: at(HOUR) }, { holds: 'topic' }]], [[{ until: at(HOUR), holds: 'topic' }]]])(
@@ -56,7 +57,7 @@ it('postpones the next try of a step', async () => {
 });
 
 it.each([
-  [{ until: '120' }, 'give { seconds: 120 }'],
+  [{ until: '1800000000' }, '`until`'],
   [{ until: undefined }, '`until` is undefined'],
   [{ until: 'soon' }, 'not an ISO 8601 date'],
   [{ until: at(0), minutes: 5 }, 'Unknown SnoozeError option'],

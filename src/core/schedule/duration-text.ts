@@ -63,7 +63,9 @@ export function readAmounts(
   onDoubt: (doubt: Problem) => void,
 ): Amounts {
   const typed = tidy(input, name).replace(FILLER.get(name) ?? '', '');
-  const text = withDigits(typed.replace(/^\+ ?/, ''));
+  // A unit by itself stands for one of it in `every: 'every day'`.
+  const isOneUnit = name === 'every' && Object.hasOwn(UNITS, typed.toLowerCase());
+  const text = isOneUnit ? `1 ${typed}` : withDigits(typed.replace(/^\+ ?/, ''));
   const clock = CLOCK.exec(text);
   if (clock) return ISO_UNITS.slice(-3).map((unit, i) => [unit, Number(clock[i + 1])]);
   const iso = ISO.exec(text.replace(/ ?([a-z]) ?/gi, '$1'));

@@ -72,6 +72,9 @@ describe('the lines of a rule', () => {
     ['CALSCALE "Hebrew"', calendar('CALSCALE:Hebrew', event(lines))],
     ['an empty RRULE', `${START}\nRRULE:`],
     ['no RRULE and no RDATE', event(START)],
+    ['the address of a calendar', 'webcal://example.com/team.ics'],
+    ['lost its line breaks', calendar(event(START, RULE)).replace(/\r?\n/g, '\\n')],
+    ['lost its line breaks', calendar(event(START, RULE)).replace(/\r?\n/g, ' ')],
     ['starts outside the years', 'DTSTART:00000101T000000Z\nRRULE:FREQ=DAILY'],
   ])('are refused: %s', (cause, rrule) => {
     expect(refusal(rrule)).toContain(cause);

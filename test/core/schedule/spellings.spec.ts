@@ -156,6 +156,7 @@ describe('durations as people type them', () => {
 
   it('allows filler words only for the option that they belong to', () => {
     expect(toMillis('every 2 hours', 'every')).toBe(2 * HOUR);
+    expect(toMillis('Every Hour', 'every')).toBe(HOUR);
     expect(refusalOf(() => toMillis('every 2 hours', 'in'))).toContain('`in`');
     expect(refusalOf(() => toMillis('in 5 hours', 'every'))).toContain('`every`');
   });
