@@ -97,7 +97,8 @@ export class Tables {
   }
 
   /** Builds the statements that create any missing tables and indexes, without the extension. */
-  create({ key, bytes, tableOptions }: Dialect): Sql[] {
+  create(dialect: Dialect): Sql[] {
+    const { key, bytes, tableOptions } = dialect;
     const inOrder = sql`ON ${this.messages} (topic, visible_at, id) WHERE ${inFormat(FORMAT)}`;
     return [
       sql`CREATE TABLE IF NOT EXISTS ${this.messages} (
@@ -124,6 +125,13 @@ export class Tables {
       // no entry in them, so they add no cost to storing one.
       sql`CREATE INDEX IF NOT EXISTS ${this.quoted('_leased')} ${inOrder} AND lease_end IS NOT NULL`,
       sql`CREATE INDEX IF NOT EXISTS ${this.quoted('_dead')} ${inOrder} AND ${DEAD}`,
+      ...this.createMeta(dialect),
+    ];
+  }
+
+  /** Builds the part of `create` that does not touch the messages table. */
+  createMeta({ key }: Dialect): Sql[] {
+    return [
       sql`CREATE TABLE IF NOT EXISTS ${this.meta} (
         name text NOT NULL,
         value ${key} NOT NULL,

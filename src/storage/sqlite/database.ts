@@ -1,13 +1,9 @@
-import { mkdir } from 'node:fs/promises';
-import { dirname } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import type BetterSqlite3 from 'better-sqlite3';
 import { within, type Deadline } from '../../core/deadline.js';
-import { PitstopError } from '../../core/errors.js';
-import { loadPeer } from '../../core/load-peer.js';
-import { show } from '../../core/message/show.js';
-import { NOTHING, raw, sql, type Sql } from '../sql/sql.js';
-import type { Dialect, Tables } from '../sql/tables.js';
+import { NOTHING, sql, type Sql } from '../sql/sql.js';
+import type { Dialect } from '../sql/tables.js';
+import { Connection } from './connection.js';
 
 /** How many milliseconds a call with no deadline waits for another connection's write. */
 const BUSY_TIMEOUT = 10_000;
@@ -22,38 +18,31 @@ export const DIALECT: Dialect = {
   joinedParts: sql`unhex(group_concat(hex(entries), '' ORDER BY position))`,
 };
 
-/** An open SQLite file whose tables have been set up. It prepares each statement only once. */
+/** A SQLite file. Each request begins with `checked`, which opens the file if necessary. */
 export class Database {
-  private readonly statements = new Map<string, BetterSqlite3.Statement>();
+  private connection?: Connection;
 
-  private constructor(private readonly driver: BetterSqlite3.Database) {}
-
-  static async open(path: string, tables: Tables, deadline?: Deadline): Promise<Database> {
-    const { default: Driver } = await loadPeer<{ default: typeof BetterSqlite3 }>(
-      'better-sqlite3',
-      'The SQLite backend',
-      'better-sqlite3@12',
-    );
-    let database: Database | undefined;
-    try {
-      await mkdir(dirname(path), { recursive: true });
-      // Restart the deadline, so that the time spent loading the driver does not count.
-      deadline?.progressed();
-      // The driver's own wait for a lock would block the event loop, so it is turned off.
-      const opened = new Database(new Driver(path, { timeout: 0 }));
-      database = opened;
-      await retryWhileBusy(() => opened.setUp(tables), deadline);
-      return database;
-    } catch (cause) {
-      database?.close();
-      if (cause instanceof PitstopError) throw cause;
-      const message = `Pitstop cannot open the SQLite file ${show(path)}: ${(cause as Error).message}`;
-      throw new PitstopError('PITSTOP_SETUP', message, { cause });
-    }
-  }
+  constructor(
+    private readonly Driver: typeof BetterSqlite3,
+    private readonly path: string,
+  ) {}
 
   close(): void {
-    this.driver.close();
+    this.connection?.close();
+  }
+
+  /** Returns this database with a connection that is safe to use, or throws. */
+  checked(): this {
+    this.connection?.refuseIfUnsafe();
+    if (this.connection?.hasLostLock) {
+      this.connection.closeWithoutCheckpoint();
+      this.connection = undefined;
+    }
+    if (!this.connection) {
+      this.connection = new Connection(this.Driver, this.path);
+      this.connection.refuseIfUnsafe();
+    }
+    return this;
   }
 
   all<T>(statement: Sql): T[] {
@@ -90,42 +79,16 @@ export class Database {
     try {
       const result = work();
       this.cached('COMMIT').run();
+      // Another thread or process may have deleted the log since `checked`.
+      this.connection!.refuseIfUnsafe();
       return result;
     } finally {
-      if (this.driver.inTransaction) this.cached('ROLLBACK').run();
+      if (this.connection!.inTransaction) this.cached('ROLLBACK').run();
     }
   }
 
   private cached(text: string): BetterSqlite3.Statement {
-    const statement = this.statements.get(text) ?? this.driver.prepare(text);
-    this.statements.set(text, statement);
-    return statement;
-  }
-
-  private extend(tables: Tables): void {
-    const columns = sql`SELECT name FROM pragma_table_info(${tables.nameOf('')})`;
-    const present = this.all<{ name: string }>(columns).map(({ name }) => name);
-    for (const [name, type] of Object.entries(tables.addedColumns(DIALECT))) {
-      if (present.includes(name)) continue;
-      this.run(sql`ALTER TABLE ${tables.messages} ADD COLUMN ${raw(name)} ${type}`);
-    }
-    for (const statement of tables.addedIndexes(DIALECT).values()) this.run(statement);
-  }
-
-  private setUp(tables: Tables): void {
-    this.driver.pragma('journal_mode = WAL');
-    this.driver.pragma('synchronous = FULL');
-    try {
-      this.transaction(() => {
-        const meta = this.all(sql`SELECT 1 FROM pragma_table_info(${tables.nameOf('_meta')})`);
-        if (meta.length > 0) tables.throwIfNewer(this.all(tables.selectVersions()));
-        for (const statement of tables.create(DIALECT)) this.run(statement);
-        this.extend(tables);
-      });
-      tables.extended = true;
-    } catch (error) {
-      throw codeOf(error) === 'SQLITE_ERROR' ? tables.unusableError(error as Error) : error;
-    }
+    return this.connection!.prepare(text);
   }
 }
 
@@ -154,6 +117,6 @@ export function isRefusal(error: unknown): boolean {
   return codeOf(error).startsWith('SQLITE_CONSTRAINT');
 }
 
-function codeOf(error: unknown): string {
+export function codeOf(error: unknown): string {
   return String((error as { code?: unknown }).code);
 }

@@ -43,9 +43,10 @@ import type {
 } from '../storage.js';
 import { amendAll } from './amend.js';
 import { selectTexts, findDue, leaseRows, type RowWithRowid } from './claim.js';
-import { Database, DIALECT, retryWhileBusy } from './database.js';
+import { DIALECT, retryWhileBusy, type Database } from './database.js';
 import { SqliteHistory } from './history.js';
 import { hasJournalTable, loadParts } from './journal-table.js';
+import { openDatabase } from './setup.js';
 
 export interface SqliteStorageOptions {
   /** The database file. It is created if it is missing, and so is its folder. */
@@ -72,7 +73,7 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
   protected readonly dialect = DIALECT;
   protected readonly tables: Tables;
   private readonly opener = new Opener((deadline) =>
-    Database.open(this.options.path, this.tables, deadline),
+    openDatabase(this.options.path, this.tables, deadline),
   );
 
   constructor(private readonly options: SqliteStorageOptions) {
@@ -358,7 +359,7 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
     work: (database: Database) => T,
   ): Promise<T> {
     await setImmediate();
-    return retryWhileBusy(() => work(this.opener.current), deadline);
+    return retryWhileBusy(() => work(this.opener.current.checked()), deadline);
   }
 }
 
