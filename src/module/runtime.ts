@@ -49,6 +49,7 @@ import type { PitstopStorage } from '../storage/storage.js';
 import { describeStorage } from './create-storage.js';
 import { Maintenance } from './maintenance.js';
 import { createInspector, waitsUntil } from './inspector.js';
+import { RightsCheck } from './rights-check.js';
 import type { Settings } from './settings.js';
 
 /** How long a shutdown waits for stores, removes and notices that are still being written. */
@@ -77,6 +78,7 @@ export class Runtime {
   private readonly reporter: ChildReporter;
   private readonly removals: Removals;
   private readonly storeRepair: StoreRepair;
+  private readonly rightsCheck: RightsCheck;
   private readonly warn = warnOnce();
   private declared: Declared = { subscriptions: [], schedules: new Map() };
   /**
@@ -157,6 +159,10 @@ export class Runtime {
       waitsUntil,
     );
     this.storeRepair = new StoreRepair(requests, engine, () => this.declareAll());
+    this.rightsCheck = new RightsCheck(requests, () => ({
+      hasHandlers: this.handlerRegistry.topics()?.length !== 0,
+      keepsHistory: this.maintenance.recorder !== undefined,
+    }));
     logEvents(events, clock);
   }
 
@@ -191,6 +197,7 @@ export class Runtime {
       }
       if (this.settings.options.telemetry) await this.addTelemetry();
       await this.callLimiter.ensureOpen();
+      if (this.shouldDeliver && this.rightsCheck.isNeeded) await this.rightsCheck.run();
       await this.maintenance.open();
       const transactionalHandlers = subscriptions.filter(({ transactional }) => transactional);
       if (transactionalHandlers.length > 0) {
@@ -216,7 +223,16 @@ export class Runtime {
   async start(): Promise<void> {
     this.callLimiter.refuseIfClosed();
     this.shouldDeliver = true;
-    if (this.phase !== 'booted') return;
+    if (this.phase === 'booted' && this.rightsCheck.isNeeded) {
+      try {
+        await this.rightsCheck.run();
+      } catch (error) {
+        this.shouldDeliver = false;
+        throw error;
+      }
+    }
+    // The app may have called `stop` during that check.
+    if (this.phase !== 'booted' || !this.shouldDeliver) return;
     // Start the heartbeat first, so that the worker's name is stored for its first message.
     const joining = this.maintenance.start();
     this.engine.start();
@@ -231,6 +247,7 @@ export class Runtime {
         'runDue needs an app that has booted: await its init() first.',
       );
     }
+    if (this.rightsCheck.isNeeded) await this.rightsCheck.run();
     if (this.phase === 'closing' || timeout === 0) return;
     this.dueRuns ??= new RunDue(this.engine, this.requests, () => this.shouldDeliver);
     if (this.shouldDeliver) return this.dueRuns.run(horizon, timeout);

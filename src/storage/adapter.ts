@@ -36,7 +36,13 @@ const APPLIED: AmendAnswer<never> = { status: 'applied' };
 export class StorageAdapter {
   readonly supports: Readonly<
     Record<
-      'extension' | 'claimsExcept' | 'keepsMarks' | 'extendedJournals' | 'watch' | 'repair',
+      | 'extension'
+      | 'claimsExcept'
+      | 'keepsMarks'
+      | 'extendedJournals'
+      | 'watch'
+      | 'repair'
+      | 'checkRights',
       boolean
     >
   >;
@@ -49,6 +55,7 @@ export class StorageAdapter {
       extendedJournals: backend.knowsExtendedJournals === true,
       watch: backend.watch !== undefined,
       repair: backend.repair !== undefined,
+      checkRights: backend.checkRights !== undefined,
     };
   }
 
@@ -128,6 +135,7 @@ export class StorageAdapter {
   readonly nextDue: Contract['nextDue'] = (...args) => this.backend.nextDue(...args);
   readonly watch: Contract['watch'] = (...args) => this.backend.watch!(...args);
   readonly repair: Contract['repair'] = (...args) => this.backend.repair!(...args);
+  readonly checkRights: Contract['checkRights'] = (...args) => this.backend.checkRights!(...args);
   readonly get: Contract['get'] = (...args) => this.backend.get(...args);
   readonly list: Contract['list'] = (...args) => this.backend.list(...args);
   readonly count: Contract['count'] = (...args) => this.backend.count(...args);

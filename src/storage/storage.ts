@@ -155,6 +155,12 @@ export interface PitstopStorage extends Partial<Extension> {
    */
   repair?(deadline?: Deadline): Promise<boolean>;
   /**
+   * Rejects with a `PitstopError` of the code `PITSTOP_SETUP`, which says what to grant, if the
+   * database would refuse this client a request that delivery needs. It changes no record. Pitstop
+   * calls it before a process first delivers, and never in a process that only stores or reads.
+   */
+  checkRights?(keepsHistory: boolean, deadline?: Deadline): Promise<void>;
+  /**
    * Returns the session of the transaction that the calling code runs in, if there is one. Pitstop
    * uses it for a call that passes no `session`.
    */

@@ -10,7 +10,9 @@ const BACKENDS = {
     versions: ['6.0', '7.0', '8.0', '8.3'],
     shapes: ['standalone', 'replica-set', 'sharded'],
     suites: (shape) => [
-      ...['transactions', 'wake-ups'].map((name) => `test/storage/mongo/${name}.spec.ts`),
+      ...['transactions', 'wake-ups', 'index-builds'].map(
+        (name) => `test/storage/mongo/${name}.spec.ts`,
+      ),
       ...(shape === 'sharded' ? ['test/storage/mongo/cluster.spec.ts'] : []),
       ...(shape === 'replica-set' ? ['test/storage/mongo/settings.spec.ts'] : []),
     ],

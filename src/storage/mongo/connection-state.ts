@@ -1,7 +1,9 @@
 import type { mongo } from 'mongoose';
 import type { Deadline } from '../../core/deadline.js';
 import type { Semaphore } from '../../core/semaphore.js';
+import type { Warn } from '../../core/warnings.js';
 import type { Collection } from './message.schema.js';
+import type { TransactionGate } from './transaction-gate.js';
 import type { WriteLatency } from './write-latency.js';
 
 /**
@@ -23,6 +25,9 @@ export interface ConnectionState {
   readonly semaphore: Semaphore;
   readonly writeLatency: WriteLatency;
   readonly setup: CollectionSetup;
+  readonly transactionGate: TransactionGate;
+  /** Aborts when Pitstop closes the storage. */
+  readonly closed: AbortSignal;
   /** Whether the server has change streams, and the pool can spare a connection for one. */
   readonly canWatch: boolean;
   /** Whether the server is standalone, and so has neither change streams nor transactions. */
@@ -39,6 +44,8 @@ export interface ConnectionState {
 
 /** The methods of `Setup` that are called once the connection is open. */
 export interface CollectionSetup {
+  /** Logs each warning once. */
+  readonly warn: Warn;
   /**
    * Creates the collection and its indexes again if they are gone. Returns whether it had to create
    * an index, or the collection is another one than at the last check.
@@ -47,8 +54,9 @@ export interface CollectionSetup {
   /** Resolves once the `EXTENSION_INDEXES` exist, and builds them if they do not. */
   extend(deadline?: Deadline): Promise<void>;
   /**
-   * Builds the `ON_DEMAND_INDEXES` if they are missing. If the user may not create indexes, it only
-   * warns, because the queries that use them are slow but still correct without them.
+   * Builds the `ON_DEMAND_INDEXES` if they are missing. The queries that use them are slow but
+   * still correct without them, so it waits only briefly for the build, and only warns if the user
+   * may not create indexes.
    */
-  ensureOnDemandIndexes(deadline?: Deadline): Promise<void>;
+  ensureOnDemandIndexes(): Promise<void>;
 }

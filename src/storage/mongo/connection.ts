@@ -9,6 +9,7 @@ import { Messages } from './messages.js';
 import { handlesOn, type Handles } from './model.js';
 import { warnOfShardKey } from './settings.js';
 import { Setup } from './setup.js';
+import { TransactionGate } from './transaction-gate.js';
 import { WriteLatency } from './write-latency.js';
 
 export interface MongoStorageOptions {
@@ -48,11 +49,13 @@ const REOPEN_WAIT = 10_000;
 export class MongoConnection implements ConnectionState {
   readonly writeLatency = new WriteLatency();
   readonly setup: Setup = new Setup(this);
+  readonly transactionGate = new TransactionGate();
   readonly semaphore: Semaphore;
   standalone = true;
   sharded?: boolean;
   lacksMajority = false;
   storedFormats: number[] = [];
+  private readonly closing = new AbortController();
   private readonly poolSize: number;
   /**
    * The handles, and the `db` for which they were made. The app may close its connection and open
@@ -107,6 +110,10 @@ export class MongoConnection implements ConnectionState {
 
   get client(): mongo.MongoClient {
     return this.connection.getClient();
+  }
+
+  get closed(): AbortSignal {
+    return this.closing.signal;
   }
 
   get canWatch(): boolean {
@@ -184,6 +191,7 @@ export class MongoConnection implements ConnectionState {
   }
 
   async close(): Promise<void> {
+    this.closing.abort();
     if (this.borrowed) this.connection.off('close', this.onClose);
     else await this.connection.destroy();
   }

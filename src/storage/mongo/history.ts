@@ -13,7 +13,7 @@ import {
   type Timing,
 } from '../history.js';
 import { isDuplicateId, hasOnlyWriteErrors } from './errors.js';
-import { createIndexes, surveyIndexes, type Index } from './indexes.js';
+import { createIndexes, postponedWarning, surveyIndexes, type Index } from './indexes.js';
 import type { Collection, MessageDocument } from './message.schema.js';
 import { Messages } from './messages.js';
 import { escapePattern } from './queries.js';
@@ -52,8 +52,10 @@ export class MongoHistory implements HistoryStorage {
 
   async open(deadline?: Deadline): Promise<void> {
     const rows = await this.rows(deadline);
-    const { missing } = await surveyIndexes(rows, INDEXES);
-    if (missing.length > 0) await createIndexes(rows, missing);
+    const survey = await surveyIndexes(rows, INDEXES);
+    if (survey.missing.length === 0) return;
+    const hasCreated = await createIndexes(rows, survey.missing, survey);
+    if (!hasCreated) rows.connection.setup.warn(postponedWarning(rows));
   }
 
   async add(rows: readonly HistoryRow[], session?: unknown, deadline?: Deadline): Promise<void> {

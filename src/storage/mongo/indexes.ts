@@ -7,12 +7,15 @@ import { codeOf, UNAUTHORIZED } from './errors.js';
 import { waitForMajority } from './locks.js';
 import { MessageSchema } from './message.schema.js';
 import type { Messages } from './messages.js';
+import { runBetweenTransactions } from './open-transactions.js';
 
 const NO_COLLECTION = 26;
 const BAD_HINT = 2;
 
 /** How often Pitstop checks that a majority is still reachable while an index is built. */
 const CHECK_MAJORITY_EVERY = 1_000;
+/** How many milliseconds a boot or a periodic check waits for transactions before a build. */
+const PATIENCE = 10_000;
 
 export interface Index {
   key: Record<string, 1>;
@@ -26,6 +29,8 @@ const INDEXES = MessageSchema.indexes().map(
 );
 
 interface Survey {
+  /** Whether the collection is known not to exist. */
+  isNew?: boolean;
   existing: mongo.IndexDescriptionInfo[];
   missing: Index[];
   /**
@@ -54,7 +59,9 @@ export async function surveyIndexes(messages: Messages, indexes = INDEXES): Prom
     );
     return { existing, missing, onlySparse };
   } catch (error) {
-    if (codeOf(error) === NO_COLLECTION) return { existing: [], missing: indexes, onlySparse: [] };
+    if (codeOf(error) === NO_COLLECTION) {
+      return { isNew: true, existing: [], missing: indexes, onlySparse: [] };
+    }
     if (codeOf(error) !== UNAUTHORIZED) throw error;
   }
 
@@ -97,7 +104,33 @@ async function existsByHint(messages: Messages, { key, name }: Index): Promise<b
   return false;
 }
 
-export async function createIndexes(messages: Messages, indexes: Index[]): Promise<void> {
+/**
+ * Builds the indexes as soon as no long transaction is using the collection. Returns `false` if it
+ * has given up waiting for that, which only a call with a deadline does.
+ */
+export async function createIndexes(
+  messages: Messages,
+  indexes: Index[],
+  { isNew }: Pick<Survey, 'isNew'> = {},
+): Promise<boolean> {
+  if (isNew || messages.connection.standalone) {
+    await build(messages, indexes);
+    return true;
+  }
+  const patience = messages.deadline ? PATIENCE : Infinity;
+  return runBetweenTransactions(messages, patience, () => build(messages, indexes));
+}
+
+/** Returns the warning for a collection whose indexes `createIndexes` has given up on. */
+export function postponedWarning({ collection }: Messages): string {
+  return (
+    `The collection ${show(collection.collectionName)} lacks indexes, which makes it slow. A long ` +
+    'transaction is using it, and a build would hold up every write until that ends, so Pitstop ' +
+    'tries again each minute.'
+  );
+}
+
+async function build(messages: Messages, indexes: Index[]): Promise<void> {
   const { collection } = messages;
   const { standalone } = messages.connection;
   const built = new AbortController();

@@ -16,6 +16,10 @@ export class LateIndexes {
     private readonly names: readonly string[],
   ) {}
 
+  get isComplete(): boolean {
+    return this.missing.length === 0;
+  }
+
   has({ name }: Index): boolean {
     return this.names.includes(name);
   }
@@ -27,11 +31,11 @@ export class LateIndexes {
 
   /** Waits until the group's indexes exist. A build goes on even if `deadline` passes. */
   async ensure(deadline?: Deadline): Promise<void> {
-    if (this.missing.length === 0) return;
+    if (this.isComplete) return;
     this.building ??= this.build().finally(() => {
       this.building = undefined;
     });
-    deadline?.explain('its indexes are still being built.');
+    deadline?.explain('its indexes are still being built, which waits for long transactions.');
     await within(deadline, () => this.building!);
   }
 

@@ -100,9 +100,20 @@ export class Messages {
     }
   }
 
+  /** Sends a command that the driver has no method for, or whose options it would change. */
+  command(body: mongo.Document): Promise<mongo.Document> {
+    return this.send((_, { signal, maxTimeMS }) => {
+      // The server takes the first field as the name of the command.
+      const limited = maxTimeMS === undefined || body.maxTimeMS ? body : { ...body, maxTimeMS };
+      return this.connection.db.command(limited, { signal, readPreference: 'primary' });
+    });
+  }
+
   /** Sends a command as soon as Pitstop's share of the pool has a free connection. */
   async send<T>(command: (collection: Collection, options: CommandOptions) => Promise<T>) {
     const { connection, deadline, session } = this;
+    const delay = session && connection.transactionGate.pass(session);
+    if (delay) await delay;
     // The app's transaction may have locks, so its commands skip the semaphore. Otherwise they
     // could queue behind writes that are waiting for those very locks.
     if (session && !deadline) return command(this.collection, { session });

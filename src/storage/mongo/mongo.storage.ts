@@ -46,6 +46,7 @@ import { putRecords } from './put.js';
 import { listDeaths, listRecords, toFilter, writeInChunks } from './queries.js';
 import { removeMatching } from './remove-many.js';
 import { removeRecords } from './remove.js';
+import { checkRights } from './rights.js';
 import { MongoTransactions } from './transactions.js';
 import { watchChanges } from './watch.js';
 
@@ -80,6 +81,10 @@ export class MongoStorage implements PitstopStorage {
 
   async repair(deadline?: Deadline): Promise<boolean> {
     return (await this.messages(deadline)).connection.setup.repair(deadline);
+  }
+
+  async checkRights(keepsHistory: boolean, deadline?: Deadline): Promise<void> {
+    await checkRights(await this.messages(deadline), keepsHistory);
   }
 
   async now(deadline?: Deadline): Promise<number> {

@@ -19,7 +19,7 @@ export const CHUNK = 2_000;
 
 export async function listRecords(messages: Messages, query: ListQuery, now: number) {
   if (query.recurring || query.only === 'retrying') {
-    await messages.connection.setup.ensureOnDemandIndexes(messages.deadline);
+    await messages.connection.setup.ensureOnDemandIndexes();
   }
   const filter = toFilter(query, now);
   const records: MessageRecord[] = [];
@@ -33,7 +33,7 @@ export async function listRecords(messages: Messages, query: ListQuery, now: num
 }
 
 export async function listDeaths(messages: Messages, { topic, below, limit }: DeathQuery) {
-  await messages.connection.setup.ensureOnDemandIndexes(messages.deadline);
+  await messages.connection.setup.ensureOnDemandIndexes();
   const at = new Date(below?.at ?? NEVER);
   const filter = {
     visibleAt: { $gte: new Date(NEVER) },

@@ -1,10 +1,11 @@
 import type { mongo } from 'mongoose';
-import type { Deadline } from '../../core/deadline.js';
+import { atMost, type Deadline } from '../../core/deadline.js';
 import { PitstopError } from '../../core/errors.js';
 import { warnOnce } from '../../core/warnings.js';
+import { storageError } from '../storage-error.js';
 import type { CollectionSetup, ConnectionState } from './connection-state.js';
 import { codeOf, UNAUTHORIZED } from './errors.js';
-import { createIndexes, surveyIndexes } from './indexes.js';
+import { createIndexes, postponedWarning, surveyIndexes } from './indexes.js';
 import { LateIndexes } from './late-indexes.js';
 import { EXTENSION_INDEXES, ON_DEMAND_INDEXES } from './message.schema.js';
 import { Messages } from './messages.js';
@@ -12,6 +13,11 @@ import { refuseUnusable, warnOfCollection, warnOfIndexes } from './settings.js';
 
 /** How often `repair` checks the indexes of a collection that has not been replaced. */
 const CHECK_INDEXES_EVERY = 60_000;
+/**
+ * How many milliseconds a query waits for the on-demand indexes. Only a few reads may be in flight
+ * at once, so queries that waited for a whole build would keep the others waiting too.
+ */
+const ON_DEMAND_WAIT = 500;
 
 /** Creates the collection and its indexes at boot, and again if they are dropped later. */
 export class Setup implements CollectionSetup {
@@ -21,6 +27,8 @@ export class Setup implements CollectionSetup {
   private startedPartialIndexBuild = false;
   private readonly extension: LateIndexes;
   private readonly onDemand: LateIndexes;
+  /** Set during a build of the on-demand indexes. It resolves when queries stop waiting for it. */
+  private onDemandWait?: Promise<void>;
 
   constructor(private readonly connection: ConnectionState) {
     this.extension = new LateIndexes(connection, EXTENSION_INDEXES);
@@ -63,13 +71,16 @@ export class Setup implements CollectionSetup {
     const needed = missing.filter((index) => !onDemand.has(index));
     const hasCoreIndexes = needed.every((index) => extension.has(index));
     const toCreateNow = hasCoreIndexes ? [] : needed;
+    let hasCreated = false;
     if (toCreateNow.length > 0) {
-      await createIndexes(new Messages(connection, deadline), toCreateNow);
+      const messages = new Messages(connection, deadline);
+      hasCreated = await createIndexes(messages, toCreateNow, survey);
+      if (!hasCreated) warn(postponedWarning(messages));
       deadline?.progressed();
       info = await this.readCollectionInfo(deadline);
     }
     onDemand.setMissing(missing);
-    extension.setMissing(hasCoreIndexes ? missing : []);
+    extension.setMissing(hasCreated ? [] : missing);
     this.extend().catch(() => undefined);
     if (onlySparse.length > 0 && !this.startedPartialIndexBuild) {
       this.startedPartialIndexBuild = true;
@@ -79,19 +90,31 @@ export class Setup implements CollectionSetup {
       });
     }
     this.prepared = { uuid: uuidOf(info), at: performance.now() };
-    return toCreateNow.length > 0;
+    return hasCreated;
   }
 
   extend(deadline?: Deadline): Promise<void> {
     return this.extension.ensure(deadline);
   }
 
-  async ensureOnDemandIndexes(deadline?: Deadline): Promise<void> {
-    await this.onDemand.ensure(deadline).catch((error) => {
-      if (!(error instanceof PitstopError) || error.code !== 'PITSTOP_SETUP') throw error;
-      this.warn(error.message);
-      this.onDemand.setMissing([]);
-    });
+  async ensureOnDemandIndexes(): Promise<void> {
+    if (this.onDemand.isComplete) return;
+    this.onDemandWait ??= atMost(ON_DEMAND_WAIT, this.buildOnDemandIndexes());
+    await this.onDemandWait;
+  }
+
+  /** Never rejects. After an error other than a missing privilege, the next query tries again. */
+  private async buildOnDemandIndexes(): Promise<void> {
+    try {
+      await this.onDemand.ensure();
+    } catch (error) {
+      if (this.connection.closed.aborted) return;
+      const isRefused = error instanceof PitstopError && error.code === 'PITSTOP_SETUP';
+      if (isRefused) this.onDemand.setMissing([]);
+      this.warn(storageError(error, "build the indexes for operators' queries").message);
+    } finally {
+      this.onDemandWait = undefined;
+    }
   }
 
   /** Returns `undefined` if the collection does not exist, or the user may not list it. */

@@ -17,6 +17,8 @@ export interface DatabaseAccess {
   readonly tables: Tables;
   /** Runs one statement, and returns its rows. */
   query<T>(statement: Sql, scope?: Scope): Promise<T[]>;
-  /** Creates a client outside the pool. The caller connects it and ends it. */
+  /** Creates a client outside the pool. The caller passes it to `connectClient`, and ends it. */
   createClient(): Client;
+  /** Connects a client from `createClient`, and gives it the set-up of the pool's connections. */
+  connectClient(client: Client): Promise<void>;
 }

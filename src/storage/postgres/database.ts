@@ -1,5 +1,5 @@
 import type { Client, ClientBase, Pool } from 'pg';
-import { Countdown, type Deadline, within } from '../../core/deadline.js';
+import { type Deadline, within } from '../../core/deadline.js';
 import { PitstopValidationError } from '../../core/errors.js';
 import { Semaphore } from '../../core/semaphore.js';
 import { sql, type Sql } from '../sql/sql.js';
@@ -8,15 +8,15 @@ import type { DatabaseAccess, Scope } from './database-access.js';
 import { ExtensionBuilder } from './extension.js';
 import { JournalTable } from './journal-table.js';
 import type { TableLocation } from './table-location.js';
-import {
-  borrowPool,
-  createSeparateClient,
-  createPool,
-  destroyConnection,
-  ignore,
-  type PoolHandle,
-} from './pool.js';
+import { borrowPool, createPool, ignore, type PoolHandle } from './pool.js';
+import { refuseUnrepeatableSetup } from './pool-setup.js';
 import { query, sqlStateOf } from './query.js';
+import { refuseUselessRole } from './rights.js';
+import {
+  connectLikePool,
+  createSeparateClient,
+  withSeparateClient,
+} from './separate-connection.js';
 import { warnAboutSettings } from './settings.js';
 import { setUp } from './setup.js';
 import { queryWithDeadline } from './watchdog.js';
@@ -27,7 +27,6 @@ import { queryWithDeadline } from './watchdog.js';
  */
 const RETRYABLE_STATES = new Set<string | undefined>(['40001', '40P01']);
 const MAX_TRIES = 100;
-const CONNECT_TIMEOUT = 30_000;
 
 /**
  * An open PostgreSQL database: a connection pool, Pitstop's own or the app's, whose tables have
@@ -68,6 +67,8 @@ export class Database implements DatabaseAccess {
     try {
       const database = new Database(handle, await setUp(handle.pool, options, deadline));
       database.oid = await database.readOid(deadline);
+      if (options.pool) await refuseUnrepeatableSetup(handle, deadline);
+      await refuseUselessRole(database, deadline);
       await warnAboutSettings(database, deadline);
       await database.extension.check(deadline);
       return database;
@@ -135,21 +136,16 @@ export class Database implements DatabaseAccess {
   }
 
   /** Runs `work` on a new connection outside the pool, and closes that connection afterwards. */
-  async withSeparateClient<T>(work: (client: ClientBase) => Promise<T>): Promise<T> {
-    const client = this.createClient().on('error', ignore);
-    try {
-      await new Countdown({ length: CONNECT_TIMEOUT }).run(() => client.connect());
-      const result = await work(client);
-      void client.end().catch(ignore);
-      return result;
-    } catch (error) {
-      destroyConnection(client);
-      throw error;
-    }
+  withSeparateClient<T>(work: (client: ClientBase) => Promise<T>): Promise<T> {
+    return withSeparateClient(this.pool, work);
   }
 
   createClient(): Client {
     return createSeparateClient(this.pool);
+  }
+
+  connectClient(client: Client): Promise<void> {
+    return connectLikePool(this.pool, client);
   }
 
   private async readOid(deadline?: Deadline): Promise<string | null> {

@@ -8,6 +8,7 @@ import { addColumnsStatement, DIALECT } from './layout.js';
 import { destroyConnection, ignore } from './pool.js';
 import { prepareDedicatedConnection } from './pooler.js';
 import { INSUFFICIENT_PRIVILEGE, query, sqlStateOf } from './query.js';
+import { isBeingIndexed, lockOutVacuum, WAIT_BRIEFLY } from './schema-lock.js';
 
 const CONCURRENTLY = sql`CONCURRENTLY`;
 const PREPARE_TIMEOUT = 30_000;
@@ -16,12 +17,7 @@ const PREPARE_TIMEOUT = 30_000;
  * `idle` otherwise.
  */
 const CHECK_INTERVAL = { idle: 10_000, waiting: 250 };
-
-/**
- * `ALTER TABLE` waits for every open transaction that has used the table, and all other statements
- * on the table queue behind it. So it gives up quickly, and is tried again later.
- */
-const ALTER_LOCK_TIMEOUT = '100ms';
+const IS_OWNER = sql`pg_has_role(relowner, 'USAGE')`;
 
 interface ExtensionState {
   /** Whether each existing index is valid, by the name of the index. */
@@ -71,7 +67,10 @@ export class ExtensionBuilder {
     const { tables } = this.database;
     // The privilege may have been granted since the last build failed, so allow another build.
     if (!this.buildClient) this.privilegeError = undefined;
-    deadline?.explain('the table is still being extended, which waits for open transactions.');
+    deadline?.explain(
+      'the table is still being extended, which waits for open transactions, and for a vacuum ' +
+        'that is manual or prevents wraparound.',
+    );
     await this.check(deadline, 0);
     while (!tables.extended) {
       if (this.privilegeError) throw this.privilegeError;
@@ -93,9 +92,7 @@ export class ExtensionBuilder {
         FROM pg_index JOIN pg_class ON oid = indexrelid WHERE indrelid = ${table}
       ) AS valid,
       EXISTS (SELECT FROM pg_attribute WHERE attrelid = ${table} AND attname = 'journal') AS altered,
-      EXISTS (
-        SELECT FROM pg_locks JOIN pg_stat_progress_create_index USING (pid) WHERE relation = ${table}
-      ) AS building`;
+      ${isBeingIndexed(table)} AS building`;
   }
 
   private async build(): Promise<void> {
@@ -104,19 +101,19 @@ export class ExtensionBuilder {
     const client = this.database.createClient().on('error', ignore);
     this.buildClient = client;
     try {
-      await client.connect();
+      await this.database.connectClient(client);
       await prepareDedicatedConnection(this.database, client, PREPARE_TIMEOUT);
       const [{ valid, altered, building }] = (await query<ExtensionState>(
         client,
         this.stateStatement(),
       )) as [ExtensionState];
       if (building) return;
-      if (!altered) {
-        const alter = addColumnsStatement(tables).render(String).text;
-        await client.query(
-          `BEGIN; SET LOCAL lock_timeout = '${ALTER_LOCK_TIMEOUT}'; ${alter}; COMMIT`,
-        );
-      }
+      await client.query('BEGIN ISOLATION LEVEL READ COMMITTED');
+      // The indexes need this too, because behind a pooler the role's timeouts apply to them.
+      await lockOutVacuum(client, tables, IS_OWNER);
+      const alter = `${WAIT_BRIEFLY}; ${addColumnsStatement(tables).render(String).text}`;
+      // One round trip alters and commits, so a busy process cannot prolong the table's lock.
+      await client.query(altered ? 'COMMIT' : `${alter}; COMMIT`);
       for (const [name, create] of indexes) {
         // An interrupted concurrent build leaves an invalid index. The planner never uses it, and
         // `IF NOT EXISTS` would keep it, so it is dropped first.

@@ -83,7 +83,12 @@ export class PostgresHistory extends SqlHistory {
   }
 
   private existsStatement(): Sql {
-    return sql`SELECT to_regclass(${this.tables.history.render(String).text}) IS NOT NULL AS exists`;
+    const { tables } = this;
+    // `to_regclass` could answer from a cache that is as old as the transaction.
+    return sql`SELECT EXISTS (
+      SELECT FROM pg_class JOIN pg_namespace ON pg_namespace.oid = relnamespace
+      WHERE nspname = ${tables.schema} AND relname = ${tables.nameOf('_history')}
+    )`;
   }
 
   private async create(client: ClientBase): Promise<void> {
@@ -91,10 +96,15 @@ export class PostgresHistory extends SqlHistory {
     await client.query('BEGIN ISOLATION LEVEL READ COMMITTED');
     // Without this lock, `IF NOT EXISTS` can still fail when two replicas boot at once.
     await query(client, sql`SELECT pg_advisory_xact_lock(hashtext(${`pitstop:${tables.name}`}))`);
-    for (const statement of createHistoryStatements(tables, DIALECT)) {
-      await query(client, statement);
+    // Another process may have created the table meanwhile. `CREATE INDEX IF NOT EXISTS` would then
+    // wait for the transactions that have written to it, and every other write would queue behind.
+    const [found] = await query<{ exists: boolean }>(client, this.existsStatement());
+    if (!found!.exists) {
+      for (const statement of createHistoryStatements(tables, DIALECT)) {
+        await query(client, statement);
+      }
+      await revokeFromVisitors(client, [tables.history]);
     }
-    await revokeFromVisitors(client, [tables.history]);
     await client.query('COMMIT');
   }
 }

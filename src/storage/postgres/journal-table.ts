@@ -7,17 +7,14 @@ import type { DatabaseAccess, Scope } from './database-access.js';
 import { journalTableExists, missingJournalStatements } from './journal-layout.js';
 import { destroyConnection, ignore } from './pool.js';
 import { INSUFFICIENT_PRIVILEGE, query, sqlStateOf } from './query.js';
+import { lockOutVacuum, WAIT_BRIEFLY } from './schema-lock.js';
 
 const DUPLICATE_TABLE = '42P07';
-const BUILD_TIMEOUT = 30_000;
+const BUILD_TIMEOUT = 120_000;
 /** The milliseconds before a failed build may be tried again. The pause doubles each time. */
 const RETRY_PAUSE = { first: 1_000, max: 60_000 };
-
-/**
- * `CREATE TRIGGER` waits for every open transaction that has written to the messages table, and all
- * other writes queue behind it. So it gives up quickly, and is tried again later.
- */
-const LOCK_TIMEOUT = '100ms';
+const MAY_BUILD = sql`
+  has_table_privilege(pg_class.oid, 'TRIGGER') AND has_schema_privilege(relnamespace, 'CREATE')`;
 
 /**
  * Knows whether the table for the parts of long journals exists, and creates it in the background.
@@ -83,10 +80,11 @@ export class JournalTable {
 
   private async createMissing(client: Client): Promise<void> {
     const { tables } = this.database;
-    await client.connect();
-    await client.query(
-      `BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = '${LOCK_TIMEOUT}'`,
-    );
+    await this.database.connectClient(client);
+    if ((await missingJournalStatements(client, tables)).length === 0) return;
+    await client.query('BEGIN ISOLATION LEVEL READ COMMITTED');
+    await lockOutVacuum(client, tables, MAY_BUILD);
+    await client.query(WAIT_BRIEFLY);
     // Without this lock, two processes could both find that the table is missing.
     await query(client, sql`SELECT pg_advisory_xact_lock(hashtext(${`pitstop:${tables.name}`}))`);
     const statements = await missingJournalStatements(client, tables);

@@ -114,14 +114,6 @@ export async function connect(pool: Pool, deadline: Deadline | undefined): Promi
   }
 }
 
-/**
- * Creates a client with the pool's settings but outside the pool, because the pool may have only
- * one connection.
- */
-export function createSeparateClient(pool: Pool): Client {
-  return new (pool as Pool & { Client: new (config: ClientConfig) => Client }).Client(pool.options);
-}
-
 /** Closes a connection without waiting for the server. Its pending queries reject. */
 export function destroyConnection(client: Client): void {
   client.connection.stream.destroy();

@@ -40,6 +40,7 @@ import {
 import { putAll } from './put.js';
 import { asClient, isLockTimeout } from './query.js';
 import { removeStatement, removeOrMarkStatement } from './remove.js';
+import { checkRights } from './rights.js';
 import { PostgresTransactions } from './transactions.js';
 import { watch } from './watch.js';
 
@@ -97,6 +98,10 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     const wasReplaced = await this.database.repair(deadline);
     if (wasReplaced) this.amender.forget();
     return wasReplaced;
+  }
+
+  async checkRights(keepsHistory: boolean, deadline?: Deadline): Promise<void> {
+    await checkRights(this.database, keepsHistory, deadline);
   }
 
   async now(deadline?: Deadline): Promise<number> {

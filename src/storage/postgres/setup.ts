@@ -1,6 +1,6 @@
 import type { ClientBase, Pool } from 'pg';
 import { within, type Deadline } from '../../core/deadline.js';
-import { join, quote, sql } from '../sql/sql.js';
+import { join, quote, sql, type Sql } from '../sql/sql.js';
 import { Tables } from '../sql/tables.js';
 import { revokeFromVisitors } from './exposure.js';
 import { journalTableExists } from './journal-layout.js';
@@ -74,10 +74,30 @@ async function createMissing(client: ClientBase, tables: Tables, role: string): 
   // If both tables exist, no DDL is run: it would wait for every open transaction, and it needs
   // more privileges.
   if (existing.length === 2) return;
+  const hasMessages = existing.some(({ name }) => name === messages);
   await withGrantAdvice(`GRANT USAGE, CREATE ON SCHEMA ${schema} TO ${role}`, async () => {
-    for (const statement of tables.create(DIALECT)) await query(client, statement);
-    await query(client, addColumnsStatement(tables));
-    for (const statement of tables.addedIndexes(DIALECT).values()) await query(client, statement);
+    const needsOnlyMeta = hasMessages && (await isSetUp(client, tables));
+    const statements = needsOnlyMeta ? tables.createMeta(DIALECT) : allStatements(tables);
+    for (const statement of statements) await query(client, statement);
   });
   await revokeFromVisitors(client, [tables.messages, tables.meta]);
+}
+
+/**
+ * Returns whether an existing messages table has been set up, and throws if it is a table of the
+ * app. Either kind may be in use, so it must not be locked for DDL that changes nothing or fails.
+ */
+async function isSetUp(client: ClientBase, tables: Tables): Promise<boolean> {
+  const index = tables.qualified('_next').render(String).text;
+  const [found] = await query<{ is_indexed: boolean }>(
+    client,
+    sql`SELECT to_regclass(${index}) IS NOT NULL AS is_indexed,
+          EXISTS (SELECT format, topic, visible_at, id FROM ${tables.messages} LIMIT 0)`,
+  );
+  return found!.is_indexed;
+}
+
+function allStatements(tables: Tables): Sql[] {
+  const addedIndexes = tables.addedIndexes(DIALECT).values();
+  return [...tables.create(DIALECT), addColumnsStatement(tables), ...addedIndexes];
 }

@@ -39,7 +39,7 @@ export async function watch(
   });
 
   const listen = async () => {
-    await new Countdown({ length: timeout }).run(() => client.connect());
+    await new Countdown({ length: timeout }).run(() => database.connectClient(client));
     if (!(await receivesPing(database, client, ended.signal, timeout)) || ended.signal.aborted) {
       return;
     }

@@ -2,8 +2,9 @@ import type { Pool, PoolClient } from 'pg';
 import { within, type Deadline } from '../../core/deadline.js';
 import { unique } from '../../core/unique.js';
 import { raw, sql, type Sql } from '../sql/sql.js';
-import { createSeparateClient, connect, destroyConnection, ignore } from './pool.js';
+import { connect, destroyConnection, ignore } from './pool.js';
 import { isLockTimeout, isRefusal, query } from './query.js';
+import { connectLikePool, createSeparateClient } from './separate-connection.js';
 
 /** The milliseconds allowed for connecting again and terminating an overdue statement. */
 const TERMINATE_TIMEOUT = 10_000;
@@ -56,12 +57,16 @@ async function terminate(pool: Pool, label: string, hadEnoughTime: boolean): Pro
   const client = createSeparateClient(pool).on('error', ignore);
   const timer = setTimeout(() => destroyConnection(client), TERMINATE_TIMEOUT).unref();
   try {
-    await client.connect();
+    await connectLikePool(pool, client);
+    // A statement belongs to the role that logged in. A role that the pool has set in its place may
+    // neither see that statement nor end it.
+    await client.query('BEGIN; SET LOCAL SESSION AUTHORIZATION DEFAULT; SET LOCAL ROLE NONE');
     const [found] = await query<{ waits: string | null }>(
       client,
       sql`SELECT wait_event_type || ': ' || wait_event AS waits, pg_terminate_backend(pid)
           FROM pg_stat_activity WHERE starts_with(query, ${label}) AND state = 'active'`,
     );
+    await client.query('COMMIT');
     if (found) {
       return `PostgreSQL was still ${found.waits ? `waiting (${found.waits})` : 'running the statement'}.`;
     }

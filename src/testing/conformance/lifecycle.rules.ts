@@ -30,6 +30,13 @@ export const lifecycleRules: Rules = {
     await t.has(await t.running('a'));
   },
 
+  async 'checkRights, if present, accepts a client with every right and changes nothing'(t) {
+    const stored = record('a');
+    await t.put(stored);
+    await t.storage.checkRights?.(t.storage.history !== undefined);
+    same(await t.storage.list({ limit: 2 }, NOW), [stored]);
+  },
+
   async 'now is whole epoch milliseconds'({ storage }) {
     const now = await storage.now();
     assert.ok(Number.isInteger(now), `now() gave ${now}, which is not a whole number.`);

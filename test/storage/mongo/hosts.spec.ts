@@ -1,6 +1,7 @@
 import mongoose from 'mongoose';
 import { MongoStorage } from '../../../src/index.js';
-import { boot, closeApps, each, handler } from '../../support/app.js';
+import { eventually } from '../../servers/wait.mjs';
+import { boot, closeApps, each, expectDelivery, handler } from '../../support/app.js';
 import { describeMongo, mongoUri, startMongo } from '../../support/mongo.js';
 import { ADDED_INDEXES, bootOnMongo, INQUIRY_INDEXES } from './support.js';
 
@@ -71,11 +72,12 @@ describeMongo("the on-demand indexes for an operator's queries", () => {
     await Promise.all([app.pitstop.stats(), app.pitstop.list({ state: 'dead' })]);
     expect(await namesOn(app)).toEqual(INDEXES);
     await inquire(app);
+    await eventually('the indexes', async () => (await namesOn(app)).length > INDEXES.length);
     expect(await namesOn(app)).toEqual([...INDEXES, ...INQUIRY_INDEXES]);
   });
 });
 
-describeMongo('a user who may not create indexes', () => {
+describeMongo('a user with few privileges', () => {
   let server, admin;
   beforeAll(async () => {
     server = await startMongo({ auth: { user: 'root', pass: 'root' } });
@@ -126,7 +128,39 @@ describeMongo('a user who may not create indexes', () => {
     await pitstop.store({ id: 'once' }, { in: '1 day' });
     expect((await pitstop.list({ recurring: true })).items).toMatchObject([{ id: 'daily' }]);
     expect((await pitstop.list({ state: 'retrying' })).items).toEqual([]);
+    await eventually('the warning', async () => logs.length > 0);
     expect(JSON.stringify(logs).match(/pitstop_recurring/g)).toHaveLength(1);
+  });
+
+  it('is told what to grant if it cannot deliver, and can still boot only to store', async () => {
+    const db = admin.db('partly');
+    const options = { host: server.host, port: server.port, dbName: 'partly', keepHistory: '1h' };
+    await (
+      await boot({ options: { ...options, user: 'root', pass: 'root', authSource: 'admin' } })
+    ).close();
+    const on = (collection, actions) => ({ resource: { db: 'partly', collection }, actions });
+    const privileges = [
+      on('pitstop', ['find', 'insert', 'update']),
+      on('pitstop_history', ['find']),
+    ];
+    await db.command({ createRole: 'app', roles: [], privileges });
+    await db.command({ createUser: 'app', pwd: 'app', roles: ['app'] });
+    const start = (providers) =>
+      boot({ options: { ...options, user: 'app', pass: 'app', authSource: 'partly' }, providers });
+
+    const storer = await start([]);
+    await storer.pitstop.store({ id: 'a' }, { in: '1h' });
+    const error = await start([quiet('default')]).catch((thrown) => thrown);
+    const advised = JSON.parse(/grantPrivilegesToRole\(ROLE, (.*)\)$/.exec(error.message)[1]);
+    expect([error.code, advised]).toEqual([
+      'PITSTOP_SETUP',
+      [on('pitstop', ['remove']), on('pitstop_history', ['insert', 'remove'])],
+    ]);
+
+    await db.command({ grantPrivilegesToRole: 'app', privileges: advised });
+    await expectDelivery(await start([quiet('default')]));
+    expect(await db.collection('pitstop_history').countDocuments()).toBe(1);
+    expect(await db.collection('pitstop').distinct('_id', { format: 1 })).toEqual(['a']);
   });
 
   it('is told which commands to run if the indexes are missing', async () => {

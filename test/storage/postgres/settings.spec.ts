@@ -1,31 +1,9 @@
 // Tests of settings that the owner of a server, a role, a pool or a table may have chosen.
 import pg from 'pg';
-import { boot, closeApps, expectDelivery, handler } from '../../support/app.js';
-import { postgresTable } from '../../support/backends.js';
+import { expectDelivery, handler } from '../../support/app.js';
 import { itWithReleases, released } from '../../support/released.js';
-import { closeAfterEach } from '../helpers.js';
-
-const { later, poolOf } = closeAfterEach();
-const providers = [handler('default', () => {})];
-
-/** Creates a database, and a role with the same name that has no privilege in it yet. */
-async function database(options = '') {
-  const { uri: server, table: name } = await postgresTable();
-  const postgres = poolOf({ connectionString: server });
-  await postgres.query(`CREATE DATABASE ${name} ${options}`);
-  await postgres.query(`CREATE ROLE ${name}`);
-  const uri = new URL(name, server).href;
-  const admin = poolOf({ connectionString: uri });
-  await admin.query('REVOKE ALL ON SCHEMA public FROM PUBLIC');
-  const start = ({ pool: config = {}, options = {}, ...module }: any = {}) => {
-    const pool = poolOf({ connectionString: uri, ...config });
-    later(closeApps);
-    return boot({ providers, ...module, options: { type: 'postgres', pool, ...options } });
-  };
-  return { name, admin, start, asRole: { options: `-c role=${name}` } };
-}
-
-const advised = (text) => /run: (.*)/i.exec(text)[1];
+import { storeWithPart } from '../sql/long-journals.js';
+import { advised, database } from './support.js';
 
 describe('where default privileges grant new tables to the roles of HTTP visitors', () => {
   async function likeSupabase(grantee) {
@@ -87,6 +65,85 @@ describe('a role that lacks the privilege', () => {
 
     await admin.query(advised(error.message));
     await expectDelivery(await start({ pool: asRole, options }));
+  });
+});
+
+describe("a role with only some privileges on another role's tables", () => {
+  const keepHistory = '1 day';
+
+  /** Creates all four tables, and gives the role every privilege but those that are revoked. */
+  async function lacking(revoked) {
+    const { start, admin, name, asRole } = await database();
+    const owner = await start({ options: { keepHistory, autoStart: false } });
+    await storeWithPart(owner.runtime.requests.storage.backend, 'long', { topic: 'other' });
+    await owner.close();
+    await admin.query(`
+      GRANT USAGE ON SCHEMA public TO ${name}; GRANT ALL ON ALL TABLES IN SCHEMA public TO ${name};
+      ${revoked.map((each) => `REVOKE ${each} FROM ${name}`).join(';')}`);
+    return { admin, name, start: (given = {}) => start({ pool: asRole, ...given }) };
+  }
+
+  it.each([
+    [['ALL ON pitstop_history'], ['SELECT, INSERT, UPDATE, DELETE ON "public"."pitstop_history"']],
+    [['UPDATE ON pitstop_history'], ['UPDATE ON "public"."pitstop_history"']],
+    [
+      ['DELETE ON pitstop', 'ALL ON pitstop_journal'],
+      ['DELETE ON "public"."pitstop"', 'SELECT, INSERT, DELETE ON "public"."pitstop_journal"'],
+    ],
+  ])('cannot boot to deliver without %s, and is told the grant', async (revoked, grants) => {
+    const { start, admin, name } = await lacking(revoked);
+    const error = await start({ options: { keepHistory } }).catch((thrown) => thrown);
+    expect(error.code).toBe('PITSTOP_SETUP');
+    expect(advised(error.message)).toBe(grants.map((on) => `GRANT ${on} TO ${name}`).join('; '));
+
+    await admin.query(advised(error.message));
+    const app = await start({ options: { keepHistory } });
+    await expectDelivery(app);
+    await app.runtime.maintenance.scheduler.run(true);
+    expect([(await app.pitstop.history()).items.length, app.logs]).toEqual([1, []]);
+  });
+
+  it('cannot boot at all with no privilege on the messages', async () => {
+    const { start } = await lacking(['ALL ON pitstop']);
+    await expect(start({ providers: [] })).rejects.toThrow(
+      'GRANT SELECT, INSERT, UPDATE, DELETE ON "public"."pitstop" TO',
+    );
+  });
+
+  it('delivers with no privilege on a history that it does not keep, and with none to pause', async () => {
+    const { start } = await lacking(['ALL ON pitstop_history', 'INSERT, DELETE ON pitstop_meta']);
+    await expectDelivery(await start());
+  });
+
+  it('can boot only to store, and is refused when it starts to deliver', async () => {
+    const { start, admin } = await lacking([
+      'DELETE ON pitstop',
+      'ALL ON pitstop_history, pitstop_journal',
+    ]);
+    const storer = await start({ providers: [], options: { keepHistory } });
+    await storer.pitstop.store({}, { in: '1h' });
+    const providers = [handler('default', () => {})];
+    const app = await start({ providers, options: { keepHistory, autoStart: false } });
+    await app.pitstop.store({}, { in: '1h' });
+    await expect(app.pitstop.runDue()).rejects.toThrow('GRANT DELETE');
+    const error = await app.pitstop.start().catch((thrown) => thrown);
+
+    await admin.query(advised(error.message));
+    await app.pitstop.start();
+    await expectDelivery(app);
+  });
+
+  it('is refused when it starts to deliver to a listener', async () => {
+    const { start } = await lacking(['ALL ON pitstop_history']);
+    const { pitstop } = await start({ providers: [], options: { keepHistory, autoStart: false } });
+    pitstop.listen({});
+    await expect(pitstop.start()).rejects.toThrow('ON "public"."pitstop_history"');
+  });
+
+  it('can boot only to read', async () => {
+    const { start } = await lacking(['INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA public']);
+    const { pitstop } = await start({ providers: [] });
+    expect((await pitstop.stats()).topics).toMatchObject([{ topic: 'other' }]);
   });
 });
 
