@@ -8,6 +8,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { after, before, describe, it } from 'node:test';
 import { startMongoServer } from '../servers/mongo.mjs';
+import { startPostgresServer } from '../servers/postgres.mjs';
 import { findProgram } from '../servers/programs.mjs';
 import { describeStockApp } from './stock-app.mjs';
 import {
@@ -15,6 +16,7 @@ import {
   lendModules,
   npmInstall,
   pack,
+  packagesFor,
   readme,
   run,
   serve,
@@ -42,25 +44,27 @@ describe('the package', { concurrency: 2 }, () => {
     rmSync(work, { recursive: true, force: true });
   });
 
-  /** Compiles the app, runs it, and gives its report. */
+  /** Runs the compiled app, and gives its report. */
   async function runApp(app) {
-    await tsc(app);
     const args = ['dist/main.js', mongo.uri + randomUUID()];
     const printed = await run(app, process.execPath, args, { timeout: 90_000 });
     assert.match(printed, /^\{.*\}\n$/, `The app logged an error:\n${printed}`);
     return JSON.parse(printed);
   }
 
-  function describeApp(title, name, runner, module, sources) {
+  /** `install` installs the package in the app, and compiles the app. */
+  function describeApp(title, name, runner, module, install, describeMore) {
     describe(title, { concurrency: 1 }, () => {
       const app = join(work, name);
       let report;
 
       before(async () => {
         await createApp(name, app);
-        await npmInstall(app, ...(await sources()));
+        await install(app);
         report = await runApp(app);
       });
+
+      describeMore?.();
 
       it('brings only its build, and no optional peer', () => {
         const files = readdirSync(join(app, 'node_modules/nestjs-pitstop')).sort();
@@ -77,6 +81,14 @@ describe('the package', { concurrency: 2 }, () => {
 
       it("runs a handler's guard and interceptor", () => {
         assert.deepEqual(report.steps, ['guard', 'before', 'Note enhanced, attempt 1', 'after']);
+      });
+
+      it('hides a snooze from a catch-all filter, and logs a failure once', async () => {
+        const printed = await run(app, process.execPath, ['dist/filters.js'], { timeout: 90_000 });
+        const { filtered, logged } = JSON.parse(printed);
+        assert.deepEqual(filtered, ['The printer is on fire']);
+        assert.equal(logged.length, 1, logged.join('\n'));
+        assert.match(logged[0], /The printer is on fire/);
       });
 
       it("serves the dashboard's page and its assets", () => assertDashboard(report));
@@ -110,12 +122,56 @@ describe('the package', { concurrency: 2 }, () => {
     });
   }
 
-  describeApp('in a Nest 11, Mongoose 8, CommonJS app', 'nest11', 'Jest', 'commonjs', () => [
-    tarball,
-  ]);
+  // One install serves both PostgreSQL and MongoDB: the app begins with the line for PostgreSQL,
+  // and is then left with the README's.
+  let printedOnPostgres;
+  async function installForPostgres(app) {
+    const starting = findProgram('postgres').then((found) => startPostgresServer(found));
+    try {
+      await Promise.all([starting, npmInstall(app, ...(await packagesFor('PostgreSQL')), tarball)]);
+      await tsc(app);
+      printedOnPostgres = await runOnSql(app, { type: 'postgres', uri: (await starting).uri });
+    } finally {
+      await (await starting).dispose();
+    }
+    await run(app, 'npm', ['uninstall', '--prefer-offline', '--no-audit', 'pg']);
+  }
+  describeApp(
+    'in a Nest 11, Mongoose 8, CommonJS app',
+    'nest11',
+    'Jest',
+    'commonjs',
+    installForPostgres,
+    () => {
+      it('delivers on PostgreSQL with the packages that the docs name', () => {
+        assert.equal(printedOnPostgres, 'delivered\n');
+      });
+
+      it("needs only a driver beside the README's packages on a SQL backend", async () => {
+        const { packages } = await readme(11);
+        assert.deepEqual(await packagesFor('PostgreSQL'), [...packages, 'pg']);
+        assert.deepEqual(await packagesFor('SQLite'), [...packages, 'better-sqlite3@12']);
+      });
+    },
+  );
   if (QUICK) return;
 
-  const fromGit = async () => [...(await readme(12)).packages, gitUrl];
+  it('delivers on SQLite in a Nest 11 app, with the packages that the docs name', async () => {
+    const app = join(work, 'sqlite');
+    await createApp('nest11', app);
+    // Where no binary can be fetched, SQLite compiles in half the time without the optimiser.
+    const env = { CFLAGS: '-O0', CXXFLAGS: '-O0' };
+    const sources = [...(await packagesFor('SQLite')), tarball];
+    await run(app, 'npm', ['install', '--prefer-offline', '--no-audit', ...sources], { env });
+    await tsc(app);
+    assert.equal(await runOnSql(app, { type: 'sqlite', path: 'pitstop.db' }), 'delivered\n');
+    await run(app, 'npm', ['test']);
+  });
+
+  async function fromGit(app) {
+    await npmInstall(app, ...(await readme(12)).packages, gitUrl);
+    await tsc(app);
+  }
   describeApp(
     'from a git URL, in a Nest 12, Mongoose 9, ESM app',
     'nest12',
@@ -142,6 +198,11 @@ describe('the package', { concurrency: 2 }, () => {
 
 function tsc(app, ...args) {
   return run(app, process.execPath, ['node_modules/typescript/bin/tsc', ...args]);
+}
+
+function runOnSql(app, options) {
+  const args = ['dist/on-sql.js', JSON.stringify(options)];
+  return run(app, process.execPath, args, { timeout: 90_000 });
 }
 
 /** Checks declaration files too, but leaves out the errors of other packages. */

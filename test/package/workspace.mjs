@@ -65,6 +65,14 @@ export async function readme(nest) {
   };
 }
 
+/** What the page of the backends says to install for a database on Nest 11. */
+export async function packagesFor(database) {
+  const text = await readFile(join(ROOT, 'docs/backends.md'), 'utf8');
+  return new RegExp(`For ${database} on Nest 11:\\s+\`\`\`sh\\s+npm install (.*)`)
+    .exec(text)[1]
+    .split(' ');
+}
+
 /** Starts a server. `printed` resolves with the first match of a pattern in its output. */
 export function serve(cwd, script, env) {
   const child = spawn(process.execPath, [script], {
