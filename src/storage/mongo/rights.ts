@@ -36,8 +36,11 @@ export async function checkRights(messages: Messages, keepsHistory: boolean): Pr
   if (!client.options.credentials) return;
   const needs = [findLacking(messages, collection, ['find', 'insert', 'update', 'remove'])];
   if (keepsHistory) needs.push(findLacking(messages, history, ['find', 'insert', 'remove']));
-  const privileges = (await Promise.all(needs)).filter(({ actions }) => actions.length > 0);
-  if (privileges.length === 0) return;
+  const lacks = await Promise.all(needs);
+  const [ofMessages, ofHistory] = lacks;
+  // An ack only inserts into the history, so a user that may not read or sweep it can deliver.
+  if (ofMessages!.actions.length === 0 && !ofHistory?.actions.includes('insert')) return;
+  const privileges = lacks.filter(({ actions }) => actions.length > 0);
   throw new PitstopError(
     'PITSTOP_SETUP',
     'Pitstop cannot deliver messages, because its MongoDB user lacks privileges. Have an ' +

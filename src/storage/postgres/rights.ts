@@ -29,7 +29,11 @@ export async function checkRights(
   deadline?: Deadline,
 ): Promise<void> {
   const lacks = await findLacks(database, needsOfDelivery(database.tables, keepsHistory), deadline);
-  if (lacks.length > 0) throw grantError('deliver messages', lacks);
+  // An ack only inserts into the history, so a role that may not read or sweep it can deliver.
+  const history = nameOf(database.tables.history);
+  const stopsDelivery = ({ name, privileges }: Lack) =>
+    name !== history || privileges.includes('INSERT');
+  if (lacks.some(stopsDelivery)) throw grantError('deliver messages', lacks);
 }
 
 /**
@@ -63,7 +67,7 @@ function needsOfDelivery(tables: Tables, keepsHistory: boolean): Need[] {
 function findLacks(database: DatabaseAccess, needs: Need[], deadline?: Deadline): Promise<Lack[]> {
   // A grant of single columns may be enough, so it counts. DELETE cannot be granted in that way.
   const selects = needs.map(({ table, privileges, exists = sql`TRUE` }) => {
-    const name = table.render(String).text;
+    const name = nameOf(table);
     return sql`
       SELECT ${name}::text AS name, json_agg(privilege) AS privileges,
         quote_ident(current_user) AS role
@@ -74,6 +78,10 @@ function findLacks(database: DatabaseAccess, needs: Need[], deadline?: Deadline)
       HAVING count(*) > 0`;
   });
   return database.query<Lack>(join(selects, ' UNION ALL '), { deadline });
+}
+
+function nameOf(table: Sql): string {
+  return table.render(String).text;
 }
 
 function grantError(action: string, lacks: Lack[]): PitstopError {

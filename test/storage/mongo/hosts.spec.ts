@@ -161,6 +161,10 @@ describeMongo('a user with few privileges', () => {
     await expectDelivery(await start([quiet('default')]));
     expect(await db.collection('pitstop_history').countDocuments()).toBe(1);
     expect(await db.collection('pitstop').distinct('_id', { format: 1 })).toEqual(['a']);
+
+    const toSweep = [on('pitstop_history', ['remove'])];
+    await db.command({ revokePrivilegesFromRole: 'app', privileges: toSweep });
+    await expect(start([quiet('default')])).resolves.toHaveProperty('pitstop');
   });
 
   it('is told which commands to run if the indexes are missing', async () => {

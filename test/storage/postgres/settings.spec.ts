@@ -85,7 +85,7 @@ describe("a role with only some privileges on another role's tables", () => {
 
   it.each([
     [['ALL ON pitstop_history'], ['SELECT, INSERT, UPDATE, DELETE ON "public"."pitstop_history"']],
-    [['UPDATE ON pitstop_history'], ['UPDATE ON "public"."pitstop_history"']],
+    [['INSERT ON pitstop_history'], ['INSERT ON "public"."pitstop_history"']],
     [
       ['DELETE ON pitstop', 'ALL ON pitstop_journal'],
       ['DELETE ON "public"."pitstop"', 'SELECT, INSERT, DELETE ON "public"."pitstop_journal"'],
@@ -113,6 +113,12 @@ describe("a role with only some privileges on another role's tables", () => {
   it('delivers with no privilege on a history that it does not keep, and with none to pause', async () => {
     const { start } = await lacking(['ALL ON pitstop_history', 'INSERT, DELETE ON pitstop_meta']);
     await expectDelivery(await start());
+  });
+
+  it('delivers if it may only add to the history', async () => {
+    const { start, admin } = await lacking(['SELECT, UPDATE, DELETE ON pitstop_history']);
+    await expectDelivery(await start({ options: { keepHistory } }));
+    expect((await admin.query('SELECT FROM pitstop_history')).rowCount).toBe(1);
   });
 
   it('can boot only to store, and is refused when it starts to deliver', async () => {
