@@ -63,6 +63,8 @@ function readSnooze(length: Duration | SnoozeUntil) {
   }
   checkKeys(length, ['until', 'holds'], 'SnoozeError option');
   const until = new Date(parseUntil(length.until));
+  // The app builds this error with no clock at hand. The due time comes from `until` alone.
+  // eslint-disable-next-line no-restricted-properties
   const duration = Math.max(0, until.getTime() - Date.now());
   return { duration, until, holds: length.holds, text: `Snoozed until ${until.toISOString()}.` };
 }

@@ -77,8 +77,9 @@ class TimelineBuilder {
     const forgotten = entry.kind === 'forget' && this.lastFailures.get(entry.name);
     if (forgotten) forgotten.isForgotten = true;
     // Cancelling a dead message runs its failed undos again.
-    if (entry.kind === 'death' && this.isUndoing)
+    if (entry.kind === 'death' && this.isUndoing) {
       this.failedUndos.push(this.lastFailures.get(entry.name));
+    }
     if (entry.kind === 'cancel') {
       for (const failure of this.failedUndos.splice(0)) if (failure) failure.isForgotten = true;
     }
