@@ -20,6 +20,7 @@ export type {
   PitstopStats,
   SessionOptions,
   StoredMessage,
+  StoredPayload,
   StoredSchedule,
   StoreEntry,
   StoreOptions,
@@ -49,8 +50,11 @@ export type {
   WaitOptions,
 } from './handlers/step-context.js';
 export type { ErrorClass } from './core/error-classes.js';
+export type { ContextOptions } from './features/context/context-options.js';
+export type { HeadersInput, MessageHeaders } from './core/message/headers.js';
 export type { MessageId } from './core/message/id.js';
-export { defineTopic, type Topic } from './core/message/topic.js';
+export { defineTopic, type SchemaTopic, type Topic } from './core/message/topic.js';
+export type { StandardSchema } from './core/message/standard-schema.js';
 export type { Duration } from './core/schedule/duration.js';
 export type { Instant } from './core/schedule/instant.js';
 export type { WindowOptions } from './core/terms/window-text.js';
@@ -62,6 +66,9 @@ export type { BatchOptions, HandlerOptions } from './handlers/subscription.js';
 export type { RetryOptions } from './core/retry.js';
 export type { KeyLimits, TopicLimits } from './core/limits.js';
 export type { BatchItem, DeliveryContext } from './engine/route.js';
+
+export type { TransactionOptions } from './features/transactions/transaction-options.js';
+export { sqlSession, type RunSql } from './storage/postgres/orm/sql-session.js';
 
 export { PitstopError, PitstopValidationError, type PitstopErrorCode } from './core/errors.js';
 export {
@@ -100,6 +107,7 @@ export {
   tiesOf,
   toDeath,
   toOutline,
+  traceAfterRefresh,
   UnfinishedBatch,
   withinBytes,
   withinQuota,

@@ -12,7 +12,7 @@ import {
 } from './features/history/read-history.js';
 import type { NotifyOptions } from './features/steps/notices.js';
 import type { Worker } from './features/workers/worker-records.js';
-import type { ListenOptions, PitstopListener } from './handlers/listener.js';
+import type { ListenOptions, PitstopListener, SchemaListenOptions } from './handlers/listener.js';
 import type { Runtime } from './module/runtime.js';
 import { PITSTOP_RUNTIME } from './module/tokens.js';
 import { preview, upcoming, type Upcoming } from './producer/preview.js';
@@ -29,8 +29,10 @@ import type {
   MessageFilter,
   MessageOptions,
   MessagePage,
+  PayloadList,
   PitstopStats,
   SessionOptions,
+  StoredPayload,
   StoreEntry,
   StoreOptions,
   StoreResult,
@@ -82,8 +84,10 @@ export class PitstopService {
    * Stores several messages, and returns their results in order. It validates all entries before it
    * writes any. If some writes fail, it throws a `StoreManyError`.
    */
-  storeMany<T extends object = object>(
-    entries: readonly WithStoredSchedule<StoreEntry<T>>[],
+  storeMany<T extends object = object, Payloads extends PayloadList = T[]>(
+    entries: {
+      readonly [Index in keyof Payloads]: WithStoredSchedule<StoreEntry<Payloads[Index] & object>>;
+    },
     options: SessionOptions = {},
   ): Promise<StoreResult[]> {
     return this.runtime.producer.storeMany(entries as readonly StoreEntry[], options);
@@ -115,13 +119,24 @@ export class PitstopService {
    * Returns a page of stored messages. They are sorted by topic and then soonest first, with dead
    * messages last. With an `idPrefix`, they are sorted by id.
    */
-  list(options: ListOptions = {}): Promise<MessagePage> {
+  list<T extends object>(
+    options: ListOptions & { topic: Topic<T> },
+  ): Promise<MessagePage<StoredPayload<T>>>;
+  // The overloads of each method have the same type parameters. Otherwise the compiler could not
+  // infer the parameters of a function that stands in for that method in a test.
+  // eslint-disable-next-line @typescript-eslint/no-unused-vars
+  list<T extends object>(options?: ListOptions): Promise<MessagePage>;
+  list(options: ListOptions = {}): Promise<MessagePage<object>> {
     return this.runtime.queries.list(options);
   }
 
   /** Returns a page of the attempts that `keepHistory` has recorded, newest first. */
-  history<T = Record<string, unknown>>(options: HistoryOptions = {}): Promise<HistoryPage<T>> {
-    return readHistory(this.runtime.callLimiter, options) as Promise<HistoryPage<T>>;
+  history<T>(
+    options: HistoryOptions & { topic: Topic<T & object> },
+  ): Promise<HistoryPage<StoredPayload<T>>>;
+  history<T = Record<string, unknown>>(options?: HistoryOptions): Promise<HistoryPage<T>>;
+  history(options: HistoryOptions = {}): Promise<HistoryPage<unknown>> {
+    return readHistory(this.runtime.callLimiter, options);
   }
 
   /** Returns the live processes that deliver messages, sorted by name. */
@@ -227,11 +242,15 @@ export class PitstopService {
    * Returns a listener from which you pull deliveries with `for await`, as an alternative to a
    * decorated handler.
    */
+  listen<Output extends object = Record<string, unknown>>(
+    options: SchemaListenOptions<Output>,
+  ): PitstopListener<Output>;
   listen<T extends object = Record<string, unknown>>(
-    options: ListenOptions<T> = {},
-  ): PitstopListener<T> {
+    options?: ListenOptions<T> | SchemaListenOptions<T>,
+  ): PitstopListener<T>;
+  listen(options: ListenOptions = {}): PitstopListener<object> {
     this.runtime.callLimiter.refuseIfClosed();
-    return this.runtime.listeners.listen(options) as PitstopListener<T>;
+    return this.runtime.listeners.listen(options);
   }
 
   /** Returns the current time by Pitstop's clock, which follows the database, or the tester. */

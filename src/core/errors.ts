@@ -31,7 +31,8 @@ export class PitstopValidationError extends PitstopError {
   constructor(
     message: string,
     code: 'PITSTOP_INVALID' | 'PITSTOP_TOPIC_CONFLICT' = 'PITSTOP_INVALID',
+    options?: ErrorOptions,
   ) {
-    super(code, message);
+    super(code, message, options);
   }
 }

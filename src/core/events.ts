@@ -2,6 +2,7 @@ import { Injectable, Logger } from '@nestjs/common';
 import type { PitstopError } from './errors.js';
 import { toFailure } from './failure.js';
 import { parseChoice } from './input/values.js';
+import type { MessageHeaders } from './message/headers.js';
 
 export interface DeliveryEvent {
   id: string;
@@ -11,6 +12,8 @@ export interface DeliveryEvent {
   dueAt: Date;
   attempt: number;
   deliveryKey: string;
+  /** Present only if the message has headers. */
+  headers?: MessageHeaders;
 }
 
 /**

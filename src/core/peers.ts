@@ -1,5 +1,10 @@
 export type Peer =
-  'pg' | 'better-sqlite3' | '@opentelemetry/api' | `class-transformer${'' | '/cjs' | '/esm5'}`;
+  | 'pg'
+  | 'better-sqlite3'
+  | '@opentelemetry/api'
+  | 'drizzle-orm'
+  | 'kysely'
+  | `class-transformer${'' | '/cjs' | '/esm5'}`;
 
 /**
  * Imports an optional peer dependency. Each `import()` is directly inside a `try`, because a
@@ -15,6 +20,10 @@ export async function importPeer(name: Peer): Promise<unknown> {
         return await import('better-sqlite3');
       case '@opentelemetry/api':
         return await import('@opentelemetry/api');
+      case 'drizzle-orm':
+        return await import('drizzle-orm');
+      case 'kysely':
+        return await import('kysely');
       case 'class-transformer':
         return await import('class-transformer');
       case 'class-transformer/cjs':

@@ -1,10 +1,13 @@
+import { AsyncResource } from 'node:async_hooks';
 import type { PitstopError } from '../core/errors.js';
 import type { DeliveryEvent } from '../core/events.js';
 import { UnrecoverableError } from '../core/handler-errors.js';
 import { sizeOf } from '../core/message/bson.js';
+import type { MessageHeaders } from '../core/message/headers.js';
 import type { Entry } from '../storage/journal.js';
 import type { MessageRecord } from '../storage/record.js';
 import type { Lease } from '../storage/storage.js';
+import { headersOf } from '../storage/trace.js';
 import type { Pipeline } from './pipeline.js';
 import type { DeliveryContext } from './route.js';
 
@@ -56,6 +59,7 @@ export class Delivery implements Lease {
   #duration = 0;
   #successor: MessageRecord | undefined;
   #transaction: { blocksRenewal: boolean; session?: unknown } | undefined;
+  #asyncContext: AsyncResource | undefined;
   private controller?: AbortController;
 
   constructor(
@@ -192,7 +196,7 @@ export class Delivery implements Lease {
     this.#leaseEnd = Math.max(this.#leaseEnd, leaseEnd);
   }
 
-  replacedBy(successor: MessageRecord): void {
+  replacedBy(successor: MessageRecord | undefined): void {
     this.#successor = successor;
   }
 
@@ -224,6 +228,20 @@ export class Delivery implements Lease {
 
   endTransaction(): void {
     this.#transaction = undefined;
+  }
+
+  /** Remembers the current async context, for `inAsyncContext`. */
+  keepAsyncContext(): void {
+    this.#asyncContext ??= new AsyncResource('PitstopDelivery');
+  }
+
+  /**
+   * Runs `work` in the async context that was kept, if any. The events of an outcome are emitted in
+   * this way, so that their listeners and log lines see the context that the handler saw.
+   */
+  inAsyncContext(work: () => void): void {
+    if (this.#asyncContext) this.#asyncContext.runInAsyncScope(work);
+    else work();
   }
 
   get deliveryKey(): string {
@@ -264,7 +282,13 @@ export class Delivery implements Lease {
       attempt: this.attempt,
       deliveryKey: this.deliveryKey,
     };
-    return Object.assign(event, key === undefined ? undefined : { key }, details);
+    const headers = headersOf(this.record);
+    return Object.assign(
+      event,
+      key === undefined ? undefined : { key },
+      headers && { headers },
+      details,
+    );
   }
 }
 
@@ -290,6 +314,7 @@ class Context implements DeliveryContext {
   readonly dueAt: Date;
   readonly attempt: number;
   readonly deliveryKey: string;
+  readonly headers: MessageHeaders;
   readonly #delivery: Delivery;
 
   constructor(delivery: Delivery) {
@@ -300,6 +325,7 @@ class Context implements DeliveryContext {
     this.dueAt = new Date(record.dueAt);
     this.attempt = record.attempts;
     this.deliveryKey = delivery.deliveryKey;
+    this.headers = headersOf(record) ?? {};
     if (record.key !== undefined) this.key = record.key;
     Object.defineProperty(this, 'signal', Context.#signal);
   }

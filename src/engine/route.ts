@@ -1,9 +1,13 @@
 import type { ClientSession } from 'mongoose';
 import type { ErrorClass } from '../core/error-classes.js';
 import type { KeyLimits, Limits } from '../core/limits.js';
+import type { MessageHeaders } from '../core/message/headers.js';
 import type { RetryPolicy } from '../core/retry.js';
 
-/** On PostgreSQL, a transactional handler takes a `DeliveryContext<PoolClient>`. */
+/**
+ * On PostgreSQL, a transactional handler takes a `DeliveryContext<PoolClient>`. With
+ * `transactions.run`, `Session` is the type of the ORM's transaction.
+ */
 export interface DeliveryContext<Session = ClientSession> {
   /** The message's id. For a dead occurrence that is retried, it is the id of the schedule. */
   readonly id: string;
@@ -18,6 +22,11 @@ export interface DeliveryContext<Session = ClientSession> {
   readonly signal: AbortSignal;
   /** An idempotency key: the same on each retry, new for each occurrence and each version. */
   readonly deliveryKey: string;
+  /**
+   * The headers that were stored with the message, or `{}`. Pitstop always sets them: they are
+   * optional only so that a test can build a context without them.
+   */
+  readonly headers?: MessageHeaders;
   /** The session of a transactional handler. Pass it to each write. Other handlers have none. */
   readonly session?: Session;
 }
@@ -37,8 +46,8 @@ export interface BatchItem<T = Record<string, unknown>, Session = ClientSession>
 export interface BatchRoute {
   size: number;
   wait: number;
-  /** Converts a payload to the type that the handler declares, and throws if it is not valid. */
-  read(message: object): object;
+  /** On a typed topic, converts a payload to that type, and rejects if it is not valid. */
+  read?: (message: object) => Promise<object>;
   deliver(items: BatchItem<object>[]): unknown;
 }
 

@@ -42,6 +42,7 @@ export interface Features {
   patternWarnings: StartGuard;
   childEndings: ChildEndings;
   recorder?: HistoryRecorder;
+  restoreContext?: Middleware;
   transactional?: Transactional;
   tracing?: Middleware;
   steps?: Steps;
@@ -73,6 +74,9 @@ export function buildPipeline(topic: TopicControls, features: Features): Pipelin
     middleware: frozenList(
       // History is outermost, so that it copies the payload before a handler can change it.
       recorder?.middleware,
+      // The context is restored before the transaction opens, which may depend on the tenant. The
+      // messages of a batch may have different headers, so no one context fits a batch.
+      route.batch ? undefined : features.restoreContext,
       transactional?.middleware,
       // Tracing is inside the transaction, so that a span covers one call of the handler, and not
       // all the tries of the transaction.

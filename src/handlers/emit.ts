@@ -4,7 +4,8 @@ import {
   NOT_HANDLED,
   UnrecoverableError,
 } from '../core/handler-errors.js';
-import type { Topic } from '../core/message/topic.js';
+import { toSchemaOutput } from '../core/message/schema-validation.js';
+import { hasClass, hasSchema, type Topic } from '../core/message/topic.js';
 import { toValidInstance } from '../core/message/typed.js';
 import type { DeliveryContext, Timeout } from '../engine/route.js';
 import type { Subscription } from './subscription.js';
@@ -20,7 +21,9 @@ export async function emit(
   timeout: Timeout,
 ): Promise<unknown> {
   // Validate for every target before any is called, so that an invalid message reaches none.
-  const messages = targets.map(({ type }) => (type ? validated(type, message) : message));
+  const messages = targets.some(({ type }) => type)
+    ? await Promise.all(targets.map(({ type }) => validated(type, message)))
+    : targets.map(() => message);
   if (targets.length === 1) return call(targets[0]!, messages[0]!, context, timeout);
 
   // The targets share one timeout. It is paused while the only unfinished targets are listeners
@@ -69,12 +72,15 @@ function severityOf(thrown: unknown): number {
 }
 
 /**
- * Returns the message as an instance of the topic's class. A retry cannot make an invalid message
- * valid, so a failure is thrown as an `UnrecoverableError`.
+ * Returns the message as an instance of the topic's class, or as the output of its schema. A retry
+ * cannot make an invalid message valid, so a failure is an `UnrecoverableError`.
  */
-export function validated(topic: Topic, message: object): object {
+export async function validated(topic: Topic | undefined, message: object): Promise<object> {
+  const fields = message as Record<string, unknown>;
+  if (topic && hasSchema(topic)) return (await toSchemaOutput(topic, fields)) as object;
+  if (!topic || !hasClass(topic)) return message;
   try {
-    return toValidInstance(topic, message as Record<string, unknown>);
+    return toValidInstance(topic, fields);
   } catch (error) {
     throw new UnrecoverableError((error as Error).message);
   }

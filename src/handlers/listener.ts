@@ -1,6 +1,6 @@
 import type { Clock } from '../core/clock.js';
 import { NOT_HANDLED } from '../core/handler-errors.js';
-import type { Topic } from '../core/message/topic.js';
+import type { SchemaTopic, Topic } from '../core/message/topic.js';
 import type { DeliveryContext, Timeout } from '../engine/route.js';
 import type { DeliveryOptions } from './subscription.js';
 
@@ -8,6 +8,11 @@ import type { DeliveryOptions } from './subscription.js';
 export interface ListenOptions<T extends object = object> extends DeliveryOptions {
   /** The topics to receive. `'*'` means every topic. Default: `['default']`. */
   topics?: readonly (string | Topic<T>)[];
+}
+
+/** `ListenOptions` for topics with a schema, whose messages arrive as the schema's `Output`. */
+export interface SchemaListenOptions<Output> extends DeliveryOptions {
+  topics: readonly (string | SchemaTopic<object, Output>)[];
 }
 
 /** One message that a listener's loop receives. Answer it with `ack` or `nack`. */

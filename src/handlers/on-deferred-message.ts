@@ -1,4 +1,4 @@
-import { DEFAULT_TOPIC, type Topic } from '../core/message/topic.js';
+import { DEFAULT_TOPIC, type SchemaTopic, type Topic } from '../core/message/topic.js';
 import type { BatchItem, DeliveryContext } from '../engine/route.js';
 import type { StepContext } from './step-context.js';
 import type { BatchOptions, HandlerOptions } from './subscription.js';
@@ -29,6 +29,14 @@ export type HandlerDecorator<T, Context = DeliveryContext<never>> = <
  *
  * @param topic The topic to handle, or `'*'` for every topic. Default: `'default'`.
  */
+export function OnDeferredMessage<Output>(
+  topic: SchemaTopic<object, Output>,
+  options: HandlerOptions & { steps: true },
+): HandlerDecorator<Output, StepContext>;
+export function OnDeferredMessage<Output>(
+  topic: SchemaTopic<object, Output>,
+  options?: HandlerOptions,
+): HandlerDecorator<Output>;
 export function OnDeferredMessage<T extends object>(
   topic: Topic<T>,
   options: HandlerOptions & { steps: true },
@@ -53,6 +61,10 @@ export type BatchDecorator<T> = <M extends (items: BatchItem<T, never>[]) => unk
  * key, in order, or only messages with no key. If the method returns, each item that it has not
  * nacked is acked. If it throws, all items are nacked.
  */
+export function OnDeferredBatch<Output>(
+  topic: SchemaTopic<object, Output>,
+  options?: BatchOptions,
+): BatchDecorator<Output>;
 export function OnDeferredBatch<T extends object>(
   topic: Topic<T>,
   options?: BatchOptions,

@@ -2,7 +2,7 @@ import type { RetryOptions } from '../core/retry.js';
 import type { Duration } from '../core/schedule/duration.js';
 import type { Instant } from '../core/schedule/instant.js';
 import type { DeliveryContext } from '../engine/route.js';
-import type { StoreEntry } from '../producer/types.js';
+import type { PayloadList, StoreEntry } from '../producer/types.js';
 
 /**
  * The context of a handler with `steps: true`. Such a handler is called again from its first line
@@ -29,17 +29,32 @@ export interface StepContext extends DeliveryContext {
    * Waits, in the same way as `sleep`, for a notice that `notify` sends to this message. Returns
    * the notice, or `null` if the timeout passes first.
    */
-  readonly waitFor: <T = unknown>(name: string, options: WaitOptions) => Promise<Notice<T> | null>;
+  readonly waitFor: WaitFor;
   /**
    * Stores up to 1,000 child messages, and waits until all of them have ended. Returns the outcome
    * of each, in the order of `entries`.
    */
-  readonly children: <T = unknown>(
+  readonly children: <T = unknown, Payloads extends PayloadList = object[]>(
     name: string,
-    entries: readonly ChildEntry[],
+    entries: { readonly [Index in keyof Payloads]: ChildEntry<Payloads[Index] & object> },
   ) => Promise<ChildOutcome<T>[]>;
   /** Stores a progress value, which `get` and the dashboard show. You need not await it. */
   readonly progress: (value: unknown) => Promise<void>;
+}
+
+/**
+ * With one signature, a test's fake of `waitFor` would have to return a `Name`. With two that have
+ * the same type parameters, a fake that returns any text still compiles.
+ */
+export interface WaitFor {
+  <T = unknown, Name extends string = string>(
+    name: string,
+    options: Required<WaitOptions<Name>>,
+  ): Promise<Notice<T, NoInfer<Name>> | null>;
+  <T = unknown, Name extends string = string>(
+    name: string,
+    options: WaitOptions<Name>,
+  ): Promise<Notice<T> | null>;
 }
 
 /** The argument that Pitstop passes to a step's function, and to its `undo`. */
@@ -76,21 +91,21 @@ export interface StepOptions<T = unknown> {
 }
 
 /** The options of `waitFor`. */
-export interface WaitOptions {
+export interface WaitOptions<Name extends string = string> {
   /** How long to wait for a notice. After this time, `waitFor` returns `null`. */
   timeout: Duration;
   /** The names of the notices that end the wait. Default: the name of the `waitFor` itself. */
-  notices?: readonly string[];
+  notices?: readonly Name[];
 }
 
 /** The name and the value that `notify` has sent to a message. */
-export interface Notice<T = unknown> {
-  name: string;
+export interface Notice<T = unknown, Name extends string = string> {
+  name: Name;
   value: T;
 }
 
 /** One message for `children`. It is like an entry of `storeMany`, but Pitstop sets its id. */
-export type ChildEntry = Omit<StoreEntry, 'id'>;
+export type ChildEntry<T extends object = object> = Omit<StoreEntry<T>, 'id'>;
 
 /** How a child ended. `result` is the value that its handler returned. */
 export type ChildOutcome<T = unknown> =

@@ -107,7 +107,7 @@ function toBatch({ batch, type, call }: Subscription, overrides: BatchSettings):
   return {
     size: overrides.size ?? batch!.size ?? BATCH_SIZE,
     wait: overrides.wait ?? batch!.wait ?? 0,
-    read: (message) => (type ? validated(type, message) : message),
+    read: type && ((message) => validated(type, message)),
     // Guards and interceptors expect a context, as with any handler, so pass the first item's.
     deliver: (items) => call(items, items[0]!.context),
   };

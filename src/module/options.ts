@@ -1,7 +1,16 @@
-import { isFlag, must, Parses } from '../core/input/check.js';
-import { parseChoice, parseCount, parseRetention, parseLength } from '../core/input/values.js';
+import { isFlag, isFunction, must, Parses } from '../core/input/check.js';
+import { checkKeys } from '../core/input/known-keys.js';
+import {
+  optional,
+  parseChoice,
+  parseCount,
+  parseRetention,
+  parseLength,
+} from '../core/input/values.js';
 import { parseRetry, type RetryOptions } from '../core/retry.js';
 import type { Duration } from '../core/schedule/duration.js';
+import type { ContextOptions } from '../features/context/context-options.js';
+import type { TransactionOptions } from '../features/transactions/transaction-options.js';
 import { parseWorker, type WorkerOptions } from '../features/workers/identity.js';
 import { parseTopics, type TopicOptions } from '../handlers/topic-options.js';
 import type { PitstopStorage } from '../storage/storage.js';
@@ -28,6 +37,14 @@ const isSchemaName = (value: unknown) =>
   matches(/^[^\0]+$/)(value) && Buffer.byteLength(value as string) <= 63;
 const isDurationOfAtLeast = (min: number) => (value: unknown, name: string) =>
   parseLength(value, name, min);
+const hasOnlyFunctions =
+  (...keys: string[]) =>
+  (value: unknown, name: string) => {
+    checkKeys(value, keys, `\`${name}\` option`);
+    for (const key of keys) {
+      optional(Reflect.get(value as object, key), (given) => isFunction(given, `${name}.${key}`));
+    }
+  };
 
 /** The options of `PitstopModule.forRoot` and `forRootAsync`. */
 export class PitstopOptions {
@@ -208,6 +225,17 @@ export class PitstopOptions {
   /** Whether to record traces and metrics through `@opentelemetry/api`. Default: `false`. */
   @Parses(isFlag)
   telemetry?: boolean;
+
+  /**
+   * Carries values of the request, such as its tenant, from each `store` to the message's handler.
+   * Default: none.
+   */
+  @Parses(hasOnlyFunctions('capture', 'restore'))
+  context?: ContextOptions;
+
+  /** Connects Pitstop to the transactions of the app's ORM. Default: none. */
+  @Parses(hasOnlyFunctions('current', 'run'))
+  transactions?: TransactionOptions;
 }
 
 type Textual =

@@ -8,6 +8,8 @@ import { ALL_TOPICS } from '../core/message/topic.js';
 import { warnOnce } from '../core/warnings.js';
 import { Engine } from '../engine/engine.js';
 import { assertCanSkipSchedules } from '../features/skipped-schedules/skipped-schedule-source.js';
+import { captureHeaders } from '../features/context/capture.js';
+import { restoreContext } from '../features/context/restore.js';
 import { KeyLines } from '../features/keys/lines.js';
 import { createStandingHook } from '../features/keys/standing.js';
 import { TopicHolds } from '../features/limits/topic-holds.js';
@@ -100,8 +102,9 @@ export class Runtime {
   ) {
     this.shouldDeliver = settings.autoStart;
     const { maxMessageSize } = settings;
+    const { transactions } = settings.options;
     const { warn } = this;
-    const storage = new StorageAdapter(backend);
+    const storage = new StorageAdapter(backend, transactions?.current?.bind(transactions));
     const requests = new Requests(storage, clock, events, settings.requestTimeout);
     const callLimiter = new CallLimiter(requests);
     const handlerRegistry = new HandlerRegistry(
@@ -137,6 +140,7 @@ export class Runtime {
       warn,
       [refuseUnsupportedStores(handlerRegistry)],
     );
+    this.addContext();
     this.queries = new Queries(callLimiter, inspector);
     const endHold = (topic: string) => this.holds.end(topic);
     this.operations = new Operations(callLimiter, engine, lines, this.removals, inspector, endHold);
@@ -194,7 +198,9 @@ export class Runtime {
       await this.maintenance.open();
       const transactionalHandlers = subscriptions.filter(({ transactional }) => transactional);
       if (transactionalHandlers.length > 0) {
-        this.features.transactional = new Transactional(this.requests, transactionalHandlers);
+        const { transactions } = this.settings.options;
+        const open = transactions?.run?.bind(transactions);
+        this.features.transactional = new Transactional(this.requests, transactionalHandlers, open);
       }
       if (subscriptions.some(({ steps }) => steps)) this.features.steps = this.createSteps();
     });
@@ -262,7 +268,7 @@ export class Runtime {
     this.storeRepair.stop();
     const stopping = this.stop();
     this.listeners.endAll();
-    return stopping;
+    return stopping.then(() => this.features.transactional?.lateHandlers.giveUpSoon());
   }
 
   /** Closes the storage, after every other module has shut down. */
@@ -370,6 +376,14 @@ export class Runtime {
     const childWriter = new ChildWriter(this.producer, this.clock, maxSize);
     const parts = { removals, reporter, childWriter, cancellation };
     return new Steps({ requests, callLimiter, events, maxSize, warn, ...parts });
+  }
+
+  private addContext(): void {
+    const { context } = this.settings.options;
+    const capture = context?.capture?.bind(context);
+    if (capture) this.producer.capture = () => captureHeaders(capture);
+    const restore = context?.restore?.bind(context);
+    if (restore) this.features.restoreContext = restoreContext(restore);
   }
 
   private async addTelemetry(): Promise<void> {

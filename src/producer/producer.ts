@@ -1,6 +1,7 @@
 import { PitstopError, PitstopValidationError } from '../core/errors.js';
 import type { PitstopEvents } from '../core/events.js';
 import { checkKeys } from '../core/input/known-keys.js';
+import type { MessageHeaders } from '../core/message/headers.js';
 import { parseId } from '../core/message/id.js';
 import { show } from '../core/message/show.js';
 import type { Warn } from '../core/warnings.js';
@@ -21,6 +22,7 @@ import {
   MESSAGE_KEYS,
   toRequest,
   toWrite,
+  type CallerContext,
   type StoreRequest,
   type Write,
 } from './store-request.js';
@@ -44,6 +46,8 @@ export type StoreCheck = (write: Write) => void;
 export class Producer {
   /** Returns the W3C `traceparent` to store with a message. The runtime sets it for telemetry. */
   trace: () => string | null = () => null;
+  /** Returns the headers to store with a message. The runtime sets it for `context.capture`. */
+  capture: () => MessageHeaders | undefined = () => undefined;
   private readonly asyncValidation: AsyncValidation;
 
   constructor(
@@ -64,7 +68,7 @@ export class Producer {
   async store(message: unknown, options: StoreOptions): Promise<StoreResult> {
     checkMessageKeys(options, STORE_KEYS, 'store option');
     const { session } = options;
-    const request = toRequest(message, options, this.maxMessageSize, this.trace());
+    const request = toRequest(message, options, this.maxMessageSize, this.callerContext());
     // `ensureOpen` opens the storage if necessary, and returns the database's current time.
     return this.write(
       this.plan(request, await this.callLimiter.ensureOpen()),
@@ -96,10 +100,10 @@ export class Producer {
         `storeMany takes a list of { message, ...options }; got ${show(entries)}.`,
       );
     }
-    const trace = this.trace();
+    const caller = this.callerContext();
     const requests = mapEntries(entries, (entry) => {
       checkMessageKeys(entry, ENTRY_KEYS, 'storeMany field');
-      return toRequest(entry.message, entry, this.maxMessageSize, trace);
+      return toRequest(entry.message, entry, this.maxMessageSize, caller);
     });
     const now = await this.callLimiter.ensureOpen();
     const writes = mapEntries(requests, (request) => this.plan(request, now));
@@ -152,15 +156,21 @@ export class Producer {
   }
 
   /**
-   * Returns the session that a call joins: the one given, or else the backend's current one.
+   * Returns the session that a call joins: the one given, or else the ambient one.
    * `null`, which Mongoose's `$session()` returns outside a session, joins no transaction.
    */
   sessionOf({ session }: SessionOptions): object | undefined {
-    if (session === undefined) return this.requests.storage.currentSession();
-    if (typeof session === 'object') return session ?? undefined;
+    const found = session === undefined ? this.requests.storage.currentSession() : session;
+    if (found === undefined || typeof found === 'object') return found ?? undefined;
+    const source = session === undefined ? 'The result of `transactions.current`' : '`session`';
     throw new PitstopValidationError(
-      `\`session\` must be a MongoDB session or a pg client; got ${show(session)}.`,
+      `${source} must be a MongoDB session or a pg client, the transaction of an ORM, or a ` +
+        `sqlSession(); got ${typeof found === 'function' ? 'a function' : show(found)}.`,
     );
+  }
+
+  private callerContext(): CallerContext {
+    return { traceparent: this.trace(), headers: this.capture() };
   }
 
   private async removeOne(id: string, session: object | undefined): Promise<boolean> {

@@ -1,10 +1,20 @@
 import { PitstopValidationError } from '../core/errors.js';
 import { checkKeys } from '../core/input/known-keys.js';
 import { optional, parseChoice } from '../core/input/values.js';
+import type { Payload } from '../core/message/bson.js';
+import { parseHeaders, type MessageHeaders } from '../core/message/headers.js';
 import { parseKey } from '../core/message/id.js';
 import { fromPayload, toPayload, type PreparedPayload } from '../core/message/payload.js';
+import { checkSchemaForStore } from '../core/message/schema-validation.js';
 import { show } from '../core/message/show.js';
-import { DEFAULT_TOPIC, isTopic, parseTopic } from '../core/message/topic.js';
+import {
+  DEFAULT_TOPIC,
+  hasClass,
+  hasSchema,
+  isTopic,
+  parseTopic,
+  type Topic,
+} from '../core/message/topic.js';
 import { checkForStore } from '../core/message/typed.js';
 import { parseRetry } from '../core/retry.js';
 import { looksLikeInstant } from '../core/schedule/instant.js';
@@ -18,6 +28,7 @@ import { Format, formatFor, PRIORITIES } from '../storage/formats.js';
 import { beginningWithTerms } from '../storage/inheritance.js';
 import { Standing, type MessageRecord } from '../storage/record.js';
 import type { Beginning, Put } from '../storage/storage.js';
+import { toTrace } from '../storage/trace.js';
 import { copyOptions } from './copy-options.js';
 import { placeAt } from './lines.js';
 import type { MessageOptions, StoreOptions } from './types.js';
@@ -31,6 +42,7 @@ export const MESSAGE_KEYS = [
   'retry',
   'key',
   'priority',
+  'headers',
 ];
 
 /** The fields of a schedule from `get` that are not options. They say how far it has come. */
@@ -44,6 +56,13 @@ export function checkMessageKeys(options: unknown, known: string[], kind: string
 }
 
 const IF_EXISTS = ['replace', 'keep'] as const;
+
+/** What a message takes from the code that stores it, beside the arguments of the call. */
+export interface CallerContext {
+  traceparent: string | null;
+  /** The captured or inherited headers. The option `headers` adds to them. */
+  headers: MessageHeaders | undefined;
+}
 
 /** One message to store. Its payload and options are copies, made at the moment of the call. */
 export interface StoreRequest extends PreparedPayload {
@@ -86,11 +105,22 @@ export function toRequest(
   message: unknown,
   given: MessageOptions,
   maxSize: number,
-  trace: string | null,
+  caller: CallerContext | null,
 ): StoreRequest {
   const options = copyOptions(given);
   const { id, generated, payload, size } = toPayload(message, maxSize, options.id);
-  return { id, generated, payload, size, options, trace };
+  const headers =
+    options.headers === undefined
+      ? caller?.headers
+      : { ...caller?.headers, ...parseHeaders(options.headers, '`headers`') };
+  return {
+    id,
+    generated,
+    payload,
+    size,
+    options,
+    trace: toTrace(caller?.traceparent ?? null, headers),
+  };
 }
 
 export function toWrite(
@@ -100,9 +130,7 @@ export function toWrite(
   // `topic: undefined` is refused, and does not mean the default. It is usually a mistake, and
   // would send the message to a topic that has no handler.
   const topic = 'topic' in options ? parseTopic(options.topic) : DEFAULT_TOPIC;
-  const check = isTopic(options.topic)
-    ? checkForStore(options.topic, fromPayload(payload))
-    : undefined;
+  const check = isTopic(options.topic) ? checkType(options.topic, payload, generated) : undefined;
   let scheduleError: Error | undefined;
   const timing = resolveTiming(options, now, (error) => {
     scheduleError ??= error;
@@ -145,10 +173,16 @@ export function toWrite(
   // `planPut` then uses `edit` to work out which occurrence comes next.
   const edit =
     schedule && !generated ? { schedule, dueAt: timing.dueAt, backfillFrom, at: now } : undefined;
-  const weight = weightOf(size);
+  const weight = weightOf(size + (trace?.length ?? 0));
   const ended = dueAt === null;
   const fresh = generated;
   return { record, ifExists, fresh, edit, weight, ended, check, scheduleError, warning, leavesOut };
+}
+
+/** Throws if the payload is not of its topic's type, and returns any asynchronous check. */
+function checkType(topic: Topic, payload: Payload, hasGeneratedId: boolean): Write['check'] {
+  if (hasSchema(topic)) return checkSchemaForStore(topic, fromPayload(payload), hasGeneratedId);
+  return hasClass(topic) ? checkForStore(topic, fromPayload(payload)) : undefined;
 }
 
 function formatOf({ key, priority }: MessageOptions, schedule: Schedule | null): number {

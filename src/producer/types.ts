@@ -1,3 +1,4 @@
+import type { HeadersInput, MessageHeaders } from '../core/message/headers.js';
 import type { MessageId } from '../core/message/id.js';
 import type { Topic } from '../core/message/topic.js';
 import type { RetryOptions, RetryPolicy } from '../core/retry.js';
@@ -11,9 +12,10 @@ import type { StepsOfMessage } from './journal.types.js';
 /** The option that makes a call part of your own transaction. */
 export interface SessionOptions {
   /**
-   * A MongoDB session or a `pg` client. The write then commits or rolls back with its transaction.
-   * Default: the session of Mongoose's `transactionAsyncLocalStorage`, if there is one. Pass `null`
-   * to write outside that transaction.
+   * A MongoDB session, a `pg` client, a transaction of TypeORM, Prisma, Drizzle or Kysely, or a
+   * `sqlSession`. The write then commits or rolls back with that transaction. Default: that of
+   * `transactions.current` or of Mongoose's `transactionAsyncLocalStorage`, if there is one. Pass
+   * `null` to write outside it.
    */
   session?: object | null;
 }
@@ -38,6 +40,11 @@ export interface MessageOptions<T extends object = object> extends TimingOptions
   key?: MessageId;
   /** Of a topic's due messages, those with a higher priority run first. Default: `'normal'`. */
   priority?: Priority;
+  /**
+   * Values to store beside the payload. They add to those of `context.capture`, and win over them.
+   * Default: none.
+   */
+  headers?: HeadersInput;
 }
 
 /** The options of `store`. */
@@ -63,6 +70,23 @@ export type Message<T extends object = object> = [keyof T] extends [never]
 export interface StoreEntry<T extends object = object> extends MessageOptions<T> {
   message: Message<NoInfer<T>>;
 }
+
+/**
+ * The payload types of a list of entries, which the compiler infers from each entry's topic. The `[]`
+ * makes it infer a tuple, with a type for each entry.
+ */
+export type PayloadList = readonly unknown[] | [];
+
+/**
+ * A payload of a typed topic as it is read back: plain data with an `id`, and not an instance of the
+ * topic's class.
+ */
+export type StoredPayload<T> = [keyof T] extends [never]
+  ? UntypedPayload<T>
+  : { [Field in keyof T]: T[Field] } & { id?: MessageId };
+
+/** A union whose members have no field in common has no keys either, but is not untyped. */
+type UntypedPayload<T> = object extends T ? Record<string, unknown> : { [F in keyof T]: T[F] };
 
 /** The result of storing one message. */
 export interface StoreResult {
@@ -101,6 +125,8 @@ export interface StoredMessage<T = Record<string, unknown>> {
   priority: Priority;
   /** The name of the worker that is running the message, or `null`. */
   worker: string | null;
+  /** Present only if the message has headers. */
+  headers?: MessageHeaders;
   /** Present only while this message itself is paused, by `pause({ id })`. */
   paused?: boolean;
   // The fields below are present only if the message was stored with that option. Durations are in
@@ -204,8 +230,8 @@ export interface ListOptions extends Omit<MessageFilter, 'state'> {
 }
 
 /** One page of the results of `list`. */
-export interface MessagePage {
-  items: StoredMessage[];
+export interface MessagePage<T = Record<string, unknown>> {
+  items: StoredMessage<T>[];
   /** Pass this to `list` to get the next page. It is `null` on the last page. */
   cursor: string | null;
 }

@@ -8,6 +8,7 @@ import { termsOf, type Terms } from '../core/terms/terms.js';
 import { describeWindow } from '../core/terms/window-text.js';
 import { priorityOf } from '../storage/formats.js';
 import { stateOf, type MessageRecord } from '../storage/record.js';
+import { headersOf } from '../storage/trace.js';
 import type { StoredMessage, StoredSchedule } from './types.js';
 
 /**
@@ -22,6 +23,7 @@ export function toStoredMessage(
   const { id, topic, payload, attempts, lastError, scheduleId, retry } = record;
   const state = stateOf(record, now);
   const terms = termsOf(record);
+  const headers = headersOf(record);
   return {
     id,
     topic,
@@ -40,6 +42,7 @@ export function toStoredMessage(
     key: record.key ?? null,
     priority: priorityOf(record.format),
     worker: workers.get(id) ?? null,
+    ...(headers && { headers }),
     ...toStoredTerms(terms),
   };
 }

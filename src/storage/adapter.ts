@@ -41,7 +41,11 @@ export class StorageAdapter {
     >
   >;
 
-  constructor(readonly backend: PitstopStorage) {
+  /** `currentInApp` is the option `transactions.current`. */
+  constructor(
+    readonly backend: PitstopStorage,
+    private readonly currentInApp?: () => object | null | undefined,
+  ) {
     this.supports = {
       extension: isExtensible(backend),
       claimsExcept: backend.claimsExcept === true,
@@ -68,7 +72,7 @@ export class StorageAdapter {
   }
 
   currentSession(): object | undefined {
-    return this.backend.currentSession?.();
+    return this.currentInApp?.() ?? this.backend.currentSession?.();
   }
 
   async put(

@@ -88,6 +88,7 @@ export {
   type Existing,
 } from './rules.js';
 export { markLeftBy } from './marks.js';
+export { traceAfterRefresh } from './trace.js';
 export { stateOf, tiesOf } from './record.js';
 export { toDeath, toOutline } from './extension.js';
 

@@ -88,7 +88,10 @@ export interface MessageRecord extends Progress {
   retry: Partial<RetryPolicy> | null;
   /** On a dead occurrence, the id of its schedule. Otherwise `null`. */
   scheduleId: string | null;
-  /** The W3C `traceparent` of the call that stored the message. */
+  /**
+   * The W3C `traceparent` of the call that stored the message, and the message's headers. To a
+   * backend it is opaque text of a little over 4 KiB at most, with no NUL.
+   */
   trace: string | null;
   /**
    * The token of the latest claim. It stays after the lease has run out, until a settlement or

@@ -2,6 +2,7 @@ import type { Deadline } from '../core/deadline.js';
 import type { Schedule } from '../core/schedule/schedule.js';
 import type { Terms } from '../core/terms/terms.js';
 import type { Extension, Freed } from './extension.js';
+import type { HandlerTransaction, OpenInApp } from './handler-transaction.js';
 import type { HistoryStorage } from './history.js';
 import type {
   BriefRecord,
@@ -324,7 +325,10 @@ export type PutPlan =
    * earlier than that `leaseEnd`. `ties` are those of the overwritten record, if it had any.
    */
   | { action: 'replace'; dueAt: number; ties?: Ties }
-  /** Write only `payload` and `retry`. The stored record keeps its version. */
+  /**
+   * Write only `payload`, `retry` and the `trace` that `traceAfterRefresh` returns. The stored
+   * record keeps its version. On a backend that leaves `trace` alone, it keeps its headers too.
+   */
   | { action: 'refresh'; dueAt: number }
   /** Write nothing. */
   | { action: 'keep'; dueAt: number }
@@ -426,6 +430,12 @@ export interface WakeUp {
   visibleAt?: number;
 }
 
+/**
+ * Calls a transactional handler in `session`, and returns what is to be written with its writes. A
+ * backend need not pass `transaction`.
+ */
+export type Work<Result> = (session: unknown, transaction?: HandlerTransaction) => Promise<Result>;
+
 /** Runs a transactional handler, whose writes commit together with its settlement. */
 export interface Transactions {
   /**
@@ -448,15 +458,17 @@ export interface Transactions {
    * record or changed its token or version. Rolls back and rejects if `work` throws. May call
    * `work` again after a rollback.
    */
-  run(lease: Lease, work: (session: unknown) => Promise<Settlement>): Promise<boolean>;
+  run(lease: Lease, work: Work<Settlement>): Promise<boolean>;
   /**
    * Like `run`, for a batch of messages. Returns `false` if any one of the leases is lost. `work`
    * may return settlements for only some of the leases.
    */
-  runAll?(
-    leases: readonly Lease[],
-    work: (session: unknown) => Promise<Settlement[]>,
-  ): Promise<boolean>;
+  runAll?(leases: readonly Lease[], work: Work<Settlement[]>): Promise<boolean>;
+  /**
+   * Returns the same, for transactions that the app opens. Only the built-in backends have it.
+   * @internal
+   */
+  openedBy?(open: OpenInApp): Transactions;
 }
 
 /** Selects the messages that match all the fields that are given. */

@@ -100,6 +100,8 @@ export interface ApiMessage extends MessageFacts {
   /** The payload. A value that JSON lacks is text here, and `types` says what it is. */
   message: Record<string, unknown>;
   types: PayloadTypes;
+  /** Only if the message has any. */
+  headers?: Record<string, string | number | boolean>;
   lastError: { message: string; stack?: string; at: string } | null;
   /** The retry settings of the message itself. An `attempts` of `null` means no limit. */
   retry: { attempts?: number | null; delay?: number; maxDelay?: number; delays?: number[] } | null;
@@ -220,6 +222,8 @@ export interface ApiAttempt {
   preview: string;
   /** The payload, and the error's `stack`, come only when one `id` is asked for. */
   message?: ApiValue;
+  /** Only if the message had any, and only when one `id` is asked for. */
+  headers?: ApiMessage['headers'];
   /** Only on the last row of a message with steps, and only when one `id` is asked for. */
   timeline?: ApiTimelineEntry[];
   /** Only on the rows of a child. */

@@ -34,6 +34,7 @@ export function toMessage(
     ...factsOf(stored),
     ...{ jitter, window, expiresAfter, maxWait, markedUntil: markedUntil && iso(markedUntil) },
     ...toJson(stored.message),
+    headers: stored.headers,
     lastError: lastError && { ...lastError, at: iso(lastError.at) },
     retry: stored.retry,
     upcoming: upcoming.map((date) => iso(date)),
@@ -87,7 +88,7 @@ function stepReasonsOf(stored: MessageDetails, now: Date): WaitReason[] {
 }
 
 export function toAttempt(
-  { message, result, error, timeline, ...item }: HistoryItem,
+  { message, result, error, timeline, headers, ...item }: HistoryItem,
   withDetails: boolean,
 ): ApiAttempt {
   return {
@@ -97,7 +98,7 @@ export function toAttempt(
     error: error && (withDetails ? error : { message: clip(error.message) }),
     result: toApiValue(result),
     preview: result === undefined ? previewOf(message) : `→ ${previewOfValue(result)}`,
-    ...(withDetails && { message: toApiValue(message)! }),
+    ...(withDetails && { message: toApiValue(message)!, headers }),
     ...(withDetails && timeline && { timeline: toApiTimeline(timeline) }),
   };
 }

@@ -36,6 +36,7 @@ export function must(be: string, test: (value: unknown) => boolean): Rule {
 }
 
 export const isFlag = must('true or false', (value) => typeof value === 'boolean');
+export const isFunction = must('a function', (value) => typeof value === 'function');
 
 /**
  * Validates the instance with class-validator, and returns the message of each failed constraint.

@@ -25,3 +25,8 @@ export function generateId(): string {
   counter++;
   return prefix + randomUUID().slice(8);
 }
+
+/** Whether an id has the form that `generateId` gives. An id of the app may have it too. */
+export function mayBeGenerated(id: unknown): boolean {
+  return typeof id === 'string' && /^[\da-f]{8}-[\da-f]{4}-4[\da-f]{3}-[\da-f-]{17}$/.test(id);
+}

@@ -1,5 +1,6 @@
 import { PitstopValidationError } from '../errors.js';
 import { show } from './show.js';
+import { isStandardSchema, type StandardSchema } from './standard-schema.js';
 import { flawInKey } from './values.js';
 
 export const DEFAULT_TOPIC = 'default';
@@ -11,20 +12,54 @@ export const ALL_TOPICS = '*';
 
 const MAX_LENGTH = 128;
 
-/** A topic whose messages are checked against a class, and delivered as instances of it. */
+/** A topic whose messages have the type `T`. */
 export interface Topic<T extends object = object> {
   readonly name: string;
+  /** The class of its messages. It is `Object` for a topic that was defined without a class. */
   readonly type: new () => T;
 }
 
-/** Ties a topic's name to the class of its messages, for `store` and for handlers alike. */
-export function defineTopic<T extends object>(name: string, type: new () => T): Topic<T> {
-  const topic = { name: parseTopic(name), type };
-  if (typeof type === 'function' && type.prototype) return Object.freeze(topic);
+/** A topic whose messages are stored as a schema's `Input`, and delivered as its `Output`. */
+export interface SchemaTopic<Input extends object = object, Output = unknown> extends Topic<Input> {
+  readonly schema: StandardSchema<unknown, Output>;
+}
+
+/** Gives a topic's messages a type, for the compiler only. Nothing is validated. */
+export function defineTopic<T extends object>(name: string): Topic<T>;
+/**
+ * Ties a topic's name to a Standard Schema, such as one of zod or valibot. A message is validated
+ * at `store` and stored as it was given, and a handler gets the schema's output.
+ */
+export function defineTopic<Input, Output extends object>(
+  name: string,
+  schema: StandardSchema<Input, Output>,
+): SchemaTopic<Input extends object ? Input : object, Output>;
+/**
+ * Ties a topic's name to a class. A message is checked against its class-validator constraints, and
+ * a handler gets an instance of it.
+ */
+export function defineTopic<T extends object>(name: string, type: new () => T): Topic<T>;
+export function defineTopic(given: string, ...rest: unknown[]): Topic {
+  const name = parseTopic(given);
+  // Only an omitted argument means no validation. An `undefined` one is a mistake.
+  if (rest.length === 0) return Object.freeze({ name, type: Object });
+  const [type] = rest;
+  if (isStandardSchema(type)) return Object.freeze({ name, type: Object, schema: type });
+  if (typeof type === 'function' && type.prototype) {
+    return Object.freeze({ name, type: type as new () => object });
+  }
   throw new PitstopValidationError(
-    `The type of topic ${show(name)} is ${show(type)}, which is not a class. Write ` +
-      "defineTopic('email', EmailDto); a circular import can leave a class undefined.",
+    `The type of topic ${show(name)} is ${show(type)}, which is not a class or a Standard Schema. ` +
+      "Write defineTopic('email', EmailDto); a circular import can leave a class undefined.",
   );
+}
+
+export function hasSchema(topic: Topic): topic is SchemaTopic {
+  return 'schema' in topic;
+}
+
+export function hasClass({ type }: Topic): boolean {
+  return type !== Object;
 }
 
 export function isTopic(value: unknown): value is Topic {

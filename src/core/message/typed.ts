@@ -1,12 +1,14 @@
 import type { ValidationError } from 'class-validator';
-import { PitstopError, PitstopValidationError } from '../errors.js';
+import { PitstopError } from '../errors.js';
 import { toFailure } from '../failure.js';
 import { loadPeer } from '../load-peer.js';
 import type { Warn } from '../warnings.js';
 import { checkAsync, checkSync } from './constraints.js';
+import { copyMessage } from './copy.js';
+import { describeFailure, invalidMessage } from './invalid-message.js';
 import { show } from './show.js';
 import type { Topic } from './topic.js';
-import { bsonTypeOf, isPlainObject, showPath } from './values.js';
+import { bsonTypeOf, isPlainObject } from './values.js';
 
 type Instantiate = (type: new () => object, message: Record<string, unknown>) => object;
 
@@ -69,13 +71,7 @@ function withExecutor(Base: Executor): Instantiate {
   }
   const executor = new BsonPreservingExecutor(PLAIN_TO_CLASS, { exposeUnsetFields: true });
   // Pass a copy, because a discriminator or a `@Transform` may mutate its input.
-  return (type, message) => executor.transform(undefined, copy(message), type) as object;
-}
-
-function copy(value: unknown): unknown {
-  if (Array.isArray(value)) return value.map(copy);
-  if (!isPlainObject(value)) return value;
-  return Object.fromEntries(Object.entries(value).map(([key, field]) => [key, copy(field)]));
+  return (type, message) => executor.transform(undefined, copyMessage(message), type) as object;
 }
 
 /**
@@ -148,30 +144,16 @@ function check(topic: Topic, message: Record<string, unknown>) {
   throw invalid(topic, failures);
 }
 
-function invalid(topic: Topic, failures: string[]): Error {
-  const more = failures.length - MAX_FAILURES;
-  return new PitstopValidationError(
-    `The message is not a valid ${topic.type.name} for topic ${show(topic.name)}: ` +
-      `${failures.slice(0, MAX_FAILURES).join('; ')}${more > 0 ? `; and ${more} more` : ''}.`,
-  );
+function invalid({ name, type }: Topic, failures: string[]): Error {
+  return invalidMessage(name, `a valid ${type.name}`, failures);
 }
-
-const MAX_FAILURES = 20;
 
 function listFailures(errors: ValidationError[], parent: (string | number)[]): string[] {
   return errors.flatMap(({ property, constraints = {}, children = [], target }) => {
     const path = [...parent, Array.isArray(target) ? Number(property) : property];
     return [
-      ...Object.values(constraints).map((text) => `\`${showPath(path)}\`: ${oneLine(text)}`),
+      ...Object.values(constraints).map((text) => describeFailure(path, text)),
       ...listFailures(children, path),
     ];
   });
-}
-
-/** Shortens a constraint's message and removes control characters, as it may quote the value. */
-function oneLine(text: string): string {
-  return text
-    .slice(0, 300)
-    .toWellFormed()
-    .replace(/\p{Cc}+/gu, ' ');
 }

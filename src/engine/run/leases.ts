@@ -110,7 +110,9 @@ export class Leases {
         ? 'The message was removed.'
         : 'The message was removed, or its lease ran out.';
     delivery.abort(new PitstopError('PITSTOP_LEASE_LOST', message));
-    this.shared.events.emit('leaseLost', () => delivery.event({ reason }));
+    delivery.inAsyncContext(() =>
+      this.shared.events.emit('leaseLost', () => delivery.event({ reason })),
+    );
   }
 
   /**

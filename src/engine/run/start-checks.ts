@@ -4,6 +4,7 @@ import { occurrenceAfter } from '../../core/schedule/occurrences.js';
 import { GRACE, isTime } from '../../core/schedule/schedule.js';
 import { areValidTerms } from '../../core/terms/terms.js';
 import { type MessageRecord, unreadable } from '../../storage/record.js';
+import { headersJsonOf, headersOf } from '../../storage/trace.js';
 import type { Delivery } from '../delivery.js';
 import type { Outcome } from '../outcome.js';
 
@@ -69,6 +70,10 @@ function damageOf(record: MessageRecord) {
   if (!isCount(attempts)) return '`attempts` is not a count.';
   if (remaining !== null && !isCount(remaining)) return '`remaining` is not a count.';
   if (!areValidTerms(record.terms)) return '`terms` are not as Pitstop writes them.';
+  // A handler must not run without the tenant that its message was stored for.
+  if (headersJsonOf(record) && !headersOf(record)) {
+    return 'its headers are not as Pitstop writes them.';
+  }
   try {
     if (schedule !== null) checkSchedule(schedule);
     if (retry !== null) checkRetry(retry);

@@ -280,7 +280,8 @@ export class Settler {
   }
 
   private announce(ending: Ending, held: boolean): void {
-    this.inCleanContext(() => announce(this.shared.events, ending, held));
+    const emit = () => announce(this.shared.events, ending, held);
+    this.inCleanContext(() => ending.delivery.inAsyncContext(emit));
   }
 
   /**

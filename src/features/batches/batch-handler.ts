@@ -14,7 +14,8 @@ export const handleBatch: JobHandler = async (run, added) => {
       if (!nacked.has(delivery)) nacked.set(delivery, error);
     };
     try {
-      const message = batch.read(fromPayload(delivery.record.payload!));
+      const stored = fromPayload(delivery.record.payload!);
+      const message = batch.read ? await batch.read(stored) : stored;
       items.push({ message, context: Object.assign(delivery.context(), added), nack });
     } catch (error) {
       // A message that is not of the topic's type fails alone, and the batch goes on without it.

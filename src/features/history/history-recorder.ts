@@ -10,6 +10,7 @@ import { dequeueBatch, weightOf } from '../../requests/batch-size.js';
 import type { Requests } from '../../requests/requests.js';
 import { MAX_RANK, type HistoryRow, type HistoryStorage } from '../../storage/history.js';
 import { hasBeenSuspended, type ChildEntry, type Entry } from '../../storage/journal.js';
+import { headersJsonOf } from '../../storage/trace.js';
 import { rowPlaceAt, type Details } from './rows.js';
 
 const MAX_RESULT_BYTES = 16 * 1024;
@@ -115,6 +116,8 @@ export class HistoryRecorder implements CommitHook {
     if (outcome.kind === 'ack') Object.assign(details, resultOf(outcome.result));
     const parentId = termsOf(record).parent?.id;
     if (parentId !== undefined) details.parentId = parentId;
+    const headers = headersJsonOf(record);
+    if (headers !== undefined) details.headers = headers;
     if (keepsTimeline(ending)) {
       details.steps = { version: record.version, journal: record.journal!.map(withoutChildResult) };
     }

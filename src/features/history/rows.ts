@@ -1,6 +1,7 @@
 // The two forms of a history row: as it is stored, and as `history()` returns it.
 import { PitstopError } from '../../core/errors.js';
 import type { Payload } from '../../core/message/bson.js';
+import { decodeHeaders, type MessageHeaders } from '../../core/message/headers.js';
 import { fromPayload, fromValue } from '../../core/message/payload.js';
 import type { TimelineEntry } from '../../producer/journal.types.js';
 import { toTimeline } from '../../producer/timeline.js';
@@ -37,6 +38,8 @@ export interface HistoryItem<T = Record<string, unknown>> {
   timeline?: TimelineEntry[];
   /** Present on the rows of a child: the id of the parent that stored it. */
   parentId?: string;
+  /** Present only if the message had headers. */
+  headers?: MessageHeaders;
 }
 
 /** The content of `HistoryRow.details`. */
@@ -45,6 +48,8 @@ export type Details = Pick<
   'dueAt' | 'startedAt' | 'attempt' | 'deliveryKey' | 'worker' | 'parentId'
 > & {
   message: Payload;
+  /** The message's headers as JSON, since their names and text may be any that BSON refuses. */
+  headers?: string;
   release?: string;
   error?: { message: string; stack?: string };
   /** The handler's return value, in its stored form. */
@@ -66,6 +71,7 @@ export function rowPlaceAt(time: number): string {
 export function toItem({ id, topic, key, outcome, duration, details }: HistoryRow): HistoryItem {
   // Every field has a default, so that one damaged row does not fail the whole page.
   const stored = (details ?? {}) as Partial<Details>;
+  const headers = stored.headers === undefined ? undefined : decodeHeaders(stored.headers);
   return {
     id,
     topic,
@@ -83,6 +89,7 @@ export function toItem({ id, topic, key, outcome, duration, details }: HistoryRo
     result: fromValue(stored),
     ...(stored.steps && { timeline: toTimeline(stored.steps) }),
     ...(stored.parentId !== undefined && { parentId: stored.parentId }),
+    ...(headers && { headers }),
   };
 }
 

@@ -4,6 +4,7 @@ import { toFailure } from '../../core/failure.js';
 import type { Delivery } from '../../engine/delivery.js';
 import { failureOf } from '../../engine/outcome.js';
 import type { Middleware } from '../../engine/pipeline.js';
+import { traceparentOf } from '../../storage/trace.js';
 
 const TRACEPARENT = /^00-([\da-f]{32})-([\da-f]{16})-([\da-f]{2})$/;
 
@@ -24,7 +25,7 @@ export function traceDeliveries(api: typeof Api): Middleware {
     tracer.startSpan(`process ${record.topic}`, {
       kind: api.SpanKind.CONSUMER,
       root: true,
-      links: linksTo(record.trace),
+      links: linksTo(traceparentOf(record)),
       attributes: {
         'messaging.system': 'pitstop',
         'messaging.operation.name': 'process',
@@ -74,8 +75,8 @@ function errorTypeOf(error: unknown): string {
   }
 }
 
-function linksTo(trace: string | null): Api.Link[] {
-  const [, traceId, spanId, flags] = TRACEPARENT.exec(String(trace)) ?? [];
+function linksTo(traceparent: string): Api.Link[] {
+  const [, traceId, spanId, flags] = TRACEPARENT.exec(traceparent) ?? [];
   if (!traceId || !spanId || !flags) return [];
   return [{ context: { traceId, spanId, traceFlags: parseInt(flags, 16), isRemote: true } }];
 }

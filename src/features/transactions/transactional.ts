@@ -6,7 +6,13 @@ import type { Outcome } from '../../engine/outcome.js';
 import type { Middleware, Run } from '../../engine/pipeline.js';
 import type { Requests } from '../../requests/requests.js';
 import type { StorageAdapter } from '../../storage/adapter.js';
+import {
+  EndedByHandler,
+  type HandlerTransaction,
+  type OpenInApp,
+} from '../../storage/handler-transaction.js';
 import type { Transactions } from '../../storage/storage.js';
+import { LateHandlers } from './late-handlers.js';
 
 /** The time left for the commit between a transactional handler's timeout and its lease's end. */
 const COMMIT_TIME = 2_000;
@@ -22,15 +28,17 @@ export function longestTimeout({ transactions }: StorageAdapter): number {
 
 /** Runs a transactional handler in a session, whose writes commit together with the ack. */
 export class Transactional {
+  readonly lateHandlers = new LateHandlers();
   private readonly transactions: Transactions;
 
   /**
    * Throws if the backend cannot run `handlers`, the app's transactional handlers. The storage must
-   * be open.
+   * be open. `openInApp` is the option `transactions.run`.
    */
   constructor(
     private readonly requests: Requests,
     handlers: { name: string; batch?: object }[],
+    openInApp?: OpenInApp,
   ) {
     const { transactions } = requests.storage;
     const refusal = (name: string, obstacle: string) =>
@@ -48,7 +56,10 @@ export class Transactional {
         "this backend's transactions have no `runAll`, which a batch needs",
       );
     }
-    this.transactions = transactions;
+    if (openInApp && !transactions.openedBy) {
+      throw refusal(handlers[0]!.name, 'this backend cannot use `transactions.run`. Leave it out');
+    }
+    this.transactions = openInApp ? transactions.openedBy!(openInApp) : transactions;
   }
 
   readonly middleware: Middleware = async (run, next) => {
@@ -60,6 +71,10 @@ export class Transactional {
       const isLeaseLongEnough =
         !blocksRenewal || (await this.extendLeases(job, route.timeout + COMMIT_TIME));
       if (isLeaseLongEnough) outcomes = await this.transact(run, next);
+    } catch (error) {
+      // This is not rethrown, because the throw of an aborted handler gives its message back.
+      if (error instanceof EndedByHandler) return job.map(() => ({ kind: 'dead', error }));
+      throw error;
     } finally {
       for (const delivery of job) delivery.endTransaction();
     }
@@ -82,18 +97,44 @@ export class Transactional {
     cutShort.catch(() => undefined);
 
     let outcomes: Outcome[] = [];
-    const work = async (session: unknown) => {
+    const work = async (session: unknown, transaction?: HandlerTransaction) => {
       if (isOver) await cutShort;
       for (const delivery of job) delivery.enterSession(session);
-      outcomes = await Promise.race([next({ session: session as ClientSession }), cutShort]);
+      const handling = next({ session: session as ClientSession });
+      try {
+        outcomes = await Promise.race([handling, cutShort]);
+      } catch (error) {
+        if (!isOver) {
+          await transaction?.afterThrow();
+        } else if (transaction?.disable) {
+          void transaction.disable();
+          await this.lateHandlers.waitFor(handling);
+        }
+        throw error;
+      }
+      await transaction?.afterReturn();
+      if (transaction?.sawChange) await this.findSuccessors(job, session, transaction.sawChange());
       // eslint-disable-next-line @typescript-eslint/only-throw-error
       if (job.some(({ isLost }) => isLost)) throw NOT_HANDLED;
       return run.prepareCommit(outcomes, session);
     };
     const hasCommitted = run.route.batch
       ? await this.transactions.runAll!(job, work)
-      : await this.transactions.run(job[0]!, async (session) => (await work(session))[0]!);
+      : await this.transactions.run(job[0]!, async (...args) => (await work(...args))[0]!);
     return hasCommitted ? outcomes : undefined;
+  }
+
+  /**
+   * Asks the transaction what has become of each schedule of the job. The handler may have edited
+   * one through another object of the same transaction, or in a savepoint that it rolled back. An
+   * ack that named the wrong version would leave the occurrence due, and it would run again.
+   */
+  private async findSuccessors(job: Job, session: unknown, sawChange: boolean): Promise<void> {
+    for (const delivery of job.filter(({ record }) => record.schedule)) {
+      const { id, version } = delivery;
+      const stored = sawChange ? await this.requests.storage.get(id, undefined, session) : null;
+      delivery.replacedBy(stored && stored.version !== version ? stored : undefined);
+    }
   }
 
   /**

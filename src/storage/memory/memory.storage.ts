@@ -16,6 +16,7 @@ import {
   tiesOf,
   toDeath,
   toOutline,
+  traceAfterRefresh,
   withinBytes,
   withinQuota,
   type Amendment,
@@ -89,7 +90,8 @@ export class MemoryStorage implements PitstopStorage {
       const plan = planPut(put, old, now);
       if (plan.action === 'insert') this.write(row);
       if (plan.action === 'refresh' && old) {
-        this.write({ ...old, payload: row.payload, retry: row.retry });
+        const trace = traceAfterRefresh(old, row);
+        this.write({ ...old, payload: row.payload, retry: row.retry, trace });
       }
       if (plan.action === 'replace' && old) {
         const visibleAt = Math.max(row.visibleAt, old.leaseEnd ?? 0);

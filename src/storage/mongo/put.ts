@@ -4,6 +4,7 @@ import { FORMAT } from '../formats.js';
 import { CONFLICT, keptChanging, retryOnConflict } from '../retry-on-conflict.js';
 import { planPut, sharesKey } from '../rules.js';
 import type { Put, PutPlan, PutResult } from '../storage.js';
+import { traceAfterRefresh } from '../trace.js';
 import { setOrUnset, toDocument, toNumber, toRecord } from './document.js';
 import { isDuplicateId, isOutOfTime, hasOnlyWriteErrors } from './errors.js';
 import { waitForMajority, hasLockTimeout, writeWithLockTimeout } from './locks.js';
@@ -259,7 +260,9 @@ function writeFor({ put, plan, existing }: PlannedPut): MessageWrite {
     // A `keep` changes nothing. It is still sent as a write, so that it waits until a majority has
     // the record that it saw, which then cannot be rolled back.
     const { message, retry } = document;
-    const update = plan.action === 'keep' ? { $set: { topic } } : setOrUnset({ message, retry });
+    const trace = traceAfterRefresh(existing, document) ?? undefined;
+    const update =
+      plan.action === 'keep' ? { $set: { topic } } : setOrUnset({ message, retry, trace });
     return { updateOne: { filter: { _id, version }, update } };
   }
 

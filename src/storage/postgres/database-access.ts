@@ -1,11 +1,12 @@
-import type { Client, ClientBase } from 'pg';
+import type { Client } from 'pg';
 import type { Deadline } from '../../core/deadline.js';
 import type { Sql } from '../sql/sql.js';
 import type { Tables } from '../sql/tables.js';
+import type { Session } from './query.js';
 
 /** How a statement runs: in a caller's session, or else on the pool and under a deadline. */
 export interface Scope {
-  session?: ClientBase;
+  session?: Session;
   deadline?: Deadline;
 }
 

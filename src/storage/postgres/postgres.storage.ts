@@ -1,5 +1,5 @@
 import { setTimeout } from 'node:timers/promises';
-import type { Deadline } from '../../core/deadline.js';
+import { Countdown, type Deadline } from '../../core/deadline.js';
 import { UnfinishedBatch } from '../../core/unfinished-batch.js';
 import type { Amendment, Freed, Range, Taking } from '../extension.js';
 import { FORMAT } from '../formats.js';
@@ -37,8 +37,9 @@ import {
   renewStatement,
   settleStatement,
 } from './leases.js';
+import { DatabaseIdentity } from './orm/database-identity.js';
 import { putAll } from './put.js';
-import { asClient, isLockTimeout } from './query.js';
+import { asClient, isLockTimeout, query } from './query.js';
 import { removeStatement, removeOrMarkStatement } from './remove.js';
 import { PostgresTransactions } from './transactions.js';
 import { watch } from './watch.js';
@@ -50,6 +51,7 @@ const MAX_LOCK_PAUSE = 100;
  * and not to a single statement.
  */
 const BRIEF_LOCK = 30;
+const IDENTITY_TIMEOUT = 30_000;
 
 type StatementBuilder<T> = (batch: readonly T[]) => Sql;
 
@@ -69,7 +71,16 @@ export interface PostgresStorageOptions {
  * one round trip.
  */
 export class PostgresStorage extends SqlStorage implements PitstopStorage {
-  readonly transactions: Transactions = new PostgresTransactions(() => this.database);
+  // This does not use the pool, whose connections may all be in transactions that wait for it.
+  private readonly identity = new DatabaseIdentity((statement) =>
+    this.database.withSeparateClient((client) =>
+      new Countdown({ length: IDENTITY_TIMEOUT }).run(() => query(client, statement)),
+    ),
+  );
+  readonly transactions: Transactions = new PostgresTransactions(
+    () => this.database,
+    this.identity,
+  );
   readonly history: HistoryStorage = new PostgresHistory(() => this.database);
   protected readonly dialect = DIALECT;
   private readonly opener: Opener<Database>;
@@ -113,7 +124,10 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     session?: unknown,
     deadline?: Deadline,
   ): Promise<PutResult[]> {
-    return putAll(this.database, puts, now, { session: asClient(session), deadline });
+    return putAll(this.database, puts, now, {
+      session: asClient(session, this.identity),
+      deadline,
+    });
   }
 
   async remove(
@@ -150,7 +164,7 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     session?: unknown,
     deadline?: Deadline,
   ): Promise<boolean[]> {
-    const scope = { session: asClient(session), deadline };
+    const scope = { session: asClient(session, this.identity), deadline };
     return reportingLockTimeout(this.amender.amend(this.database, amendments, scope), deadline);
   }
 
@@ -212,7 +226,7 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
   }
 
   protected read<T>(statement: Sql, deadline?: Deadline, session?: unknown): Promise<T[]> {
-    return this.database.query(statement, { session: asClient(session), deadline });
+    return this.database.query(statement, { session: asClient(session, this.identity), deadline });
   }
 
   protected async write(statement: Sql, deadline?: Deadline, wakeUp?: WakeUp): Promise<number> {
@@ -239,7 +253,7 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
   }
 
   protected hasJournalTable(deadline?: Deadline, session?: unknown): Promise<boolean> {
-    return this.database.journal.exists({ session: asClient(session), deadline });
+    return this.database.journal.exists({ session: asClient(session, this.identity), deadline });
   }
 
   protected tableFor(): Sql {

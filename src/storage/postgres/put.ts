@@ -4,6 +4,7 @@ import { CONFLICT, retryOnConflict, throwKeptChanging } from '../retry-on-confli
 import { planPut, sharesKey } from '../rules.js';
 import { DEAD } from '../sql/conditions.js';
 import {
+  refreshedTrace,
   toExisting,
   toStoredRow,
   type Columns,
@@ -48,7 +49,8 @@ const replaceAssignments = ({ names }: Columns) =>
       .concat('visible_at = greatest(planned.visible_at, stored.lease_end)')
       .join(', '),
   );
-const REFRESH_ASSIGNMENTS = sql`payload = planned.payload, retry = planned.retry`;
+const REFRESH_ASSIGNMENTS = sql`payload = planned.payload, retry = planned.retry,
+  trace = ${refreshedTrace(sql`stored.trace`, sql`planned.trace`)}`;
 
 /** One put of a batch. It has no `result` while it still has to be written. */
 interface PutItem {

@@ -2,6 +2,13 @@ import type { ClientBase } from 'pg';
 import { PitstopValidationError } from '../../core/errors.js';
 import type { Hindrance } from '../../core/unfinished-batch.js';
 import type { Sql } from '../sql/sql.js';
+import { parseBytes } from './bytes.js';
+import type { DatabaseIdentity } from './orm/database-identity.js';
+import { OrmSession } from './orm/orm-session.js';
+import { toOrmTransaction } from './orm/orms.js';
+
+/** What a statement can run on: a connection of `pg`, or the transaction of an ORM. */
+export type Session = ClientBase | OrmSession;
 
 export const INSUFFICIENT_PRIVILEGE = '42501';
 
@@ -24,7 +31,8 @@ const TYPES = { getTypeParser: (oid: number) => PARSERS[oid] ?? String };
  * Runs a statement on `client`. It is not a named prepared statement, so it also works through a
  * pooler that assigns a different server connection to each transaction.
  */
-export async function query<T>(client: ClientBase, statement: Sql): Promise<T[]> {
+export async function query<T>(client: Session, statement: Sql): Promise<T[]> {
+  if (client instanceof OrmSession) return client.run(statement);
   const result = await client.query({ ...statement.render((n) => `$${n}`), types: TYPES });
   return result.rows as T[];
 }
@@ -56,27 +64,23 @@ export function hindranceOf(error: unknown): Hindrance {
 }
 
 /**
- * Checks that a session is a `pg` client. It looks at the object's properties and not at its class,
- * because the app may use another copy of `pg`.
+ * Checks that a session is a `pg` client, or the transaction of an ORM. It looks at the object's
+ * properties and not at its class, because the app may use another copy of `pg`. With
+ * `ownDatabase`, the transaction of an ORM is refused if it is on another database.
  */
-export function asClient(session: unknown): ClientBase | undefined {
+export function asClient(session: unknown, ownDatabase?: DatabaseIdentity): Session | undefined {
   if (session === undefined) return undefined;
-  const isObject = typeof session === 'object' && session !== null;
-  if (isObject && 'query' in session && 'connectionParameters' in session) {
-    return session as unknown as ClientBase;
+  if (typeof session === 'object' && session !== null) {
+    if ('query' in session && 'connectionParameters' in session) {
+      return session as unknown as ClientBase;
+    }
+    const orm = toOrmTransaction(session);
+    if (orm) return new OrmSession(orm, ownDatabase);
   }
   // The error does not show the value, because a pool or a connection may contain a password.
   throw new PitstopValidationError(
     'On PostgreSQL, "session" must be a pg client: the one from pool.connect() that runs your ' +
-      'transaction, and not the pool itself.',
+      'transaction, and not the pool itself. It may also be a transaction of TypeORM, Prisma, ' +
+      'Drizzle or Kysely, or any other that is wrapped in sqlSession().',
   );
-}
-
-/** Parses a `bytea` in either format that `bytea_output` allows: hex or escape. */
-function parseBytes(text: string): Buffer {
-  if (text.startsWith('\\x')) return Buffer.from(text.slice(2), 'hex');
-  const unescaped = text.replace(/\\(\\|[0-7]{3})/g, (_, code: string) =>
-    code === '\\' ? code : String.fromCharCode(parseInt(code, 8)),
-  );
-  return Buffer.from(unescaped, 'latin1');
 }

@@ -1,15 +1,35 @@
-import type { ClientBase } from 'pg';
 import { Countdown } from '../../core/deadline.js';
+import {
+  EndedByHandler,
+  inTransactionOf,
+  type HandlerTransaction,
+  type OpenInApp,
+} from '../handler-transaction.js';
 import { unchanged } from '../sql/conditions.js';
 import { NOTHING, sql, type Sql } from '../sql/sql.js';
-import type { Lease, Settlement, Transactions } from '../storage.js';
+import type { Lease, Settlement, Transactions, Work } from '../storage.js';
 import type { Database } from './database.js';
 import { selectTexts } from './fragments.js';
 import { settleStatement } from './leases.js';
-import { query } from './query.js';
+import type { DatabaseIdentity } from './orm/database-identity.js';
+import { NoOpenTransaction } from './orm/orm-session.js';
+import { asClient, query, type Session } from './query.js';
 
 /** The milliseconds allowed for each statement that Pitstop runs before and after the handler. */
 const STATEMENT_TIMEOUT = 30_000;
+/** A handler that has thrown may have left a slow query running, which must not delay its nack. */
+const AFTER_THROW_TIMEOUT = 5_000;
+
+/** This tells one transaction of a connection from the next, and unlike an id it costs nothing. */
+const BEGAN_AT = sql`(extract(epoch FROM transaction_timestamp()) * 1000000)::bigint AS began_at`;
+/** This statement fails, which releases the transaction's locks and refuses all later statements. */
+const ABORT = sql`SELECT 'Pitstop ends the transaction of a handler that has run too long'::integer`;
+
+interface Check {
+  began_at: number;
+  /** How many of the leases are still held. */
+  held?: number;
+}
 
 /** Runs a transactional handler, and commits its writes together with its settlements. */
 export class PostgresTransactions implements Transactions {
@@ -17,46 +37,105 @@ export class PostgresTransactions implements Transactions {
   readonly timeLimit = Infinity;
   readonly renewable = true;
 
-  constructor(private readonly database: () => Database) {}
+  constructor(
+    private readonly database: () => Database,
+    private readonly identity: DatabaseIdentity,
+    private readonly openInApp?: OpenInApp,
+  ) {}
 
-  run(lease: Lease, work: (session: unknown) => Promise<Settlement>): Promise<boolean> {
-    return this.runAll([lease], async (session) => [await work(session)]);
+  openedBy(open: OpenInApp): Transactions {
+    return new PostgresTransactions(this.database, this.identity, open);
   }
 
-  /**
-   * Locks the records only after `work` has finished, so that a remove or a replace never waits for
-   * a handler.
-   */
-  runAll(
-    leases: readonly Lease[],
-    work: (session: unknown) => Promise<Settlement[]>,
-  ): Promise<boolean> {
-    const database = this.database();
-    const tokens = leases.map(({ token }) => token);
-    const selectUnchanged = sql`
-      SELECT FROM ${database.tables.messages}
-      WHERE ${unchanged(leases, selectTexts)} AND token IN (${selectTexts(tokens)}) ORDER BY id`;
-    const holdsAllLeases = async (client: ClientBase, lock = NOTHING) =>
-      (await queryWithTimeout(client, sql`${selectUnchanged} ${lock}`)).length === leases.length;
+  run(lease: Lease, work: Work<Settlement>): Promise<boolean> {
+    return this.runAll([lease], async (...args) => [await work(...args)]);
+  }
 
-    return database.withHandlerClient(async (client) => {
+  runAll(leases: readonly Lease[], work: Work<Settlement[]>): Promise<boolean> {
+    if (this.openInApp) {
+      return inTransactionOf(this.openInApp, async (given) => {
+        const session = asClient(given, this.identity)!;
+        const disable = async () => {
+          await query(session, ABORT).catch(() => undefined);
+        };
+        return this.transact(session, leases, (checks) => work(given, { ...checks, disable }));
+      });
+    }
+    return this.database().withHandlerClient(async (client) => {
       await queryWithTimeout(client, sql`BEGIN ISOLATION LEVEL READ COMMITTED`);
-      const settlements = (await holdsAllLeases(client)) ? await work(client) : undefined;
-      // If a record has changed as this transaction sees it, but not as a separate connection sees
-      // it, then the handler itself made the change, and the transaction may still commit.
-      const commits =
-        settlements !== undefined &&
-        ((await holdsAllLeases(client, sql`FOR UPDATE`)) ||
-          (await database.withSeparateClient(holdsAllLeases)));
-      if (commits && settlements.length > 0) {
-        await queryWithTimeout(client, settleStatement(database, settlements));
-      }
+      const commits = await this.transact(client, leases, (checks) => work(client, checks));
       await queryWithTimeout(client, commits ? sql`COMMIT` : sql`ROLLBACK`);
       return commits;
     });
   }
+
+  /**
+   * Calls `work` in an open transaction, writes its settlements, and returns whether the
+   * transaction may commit. It locks the records only after the handler has returned, so that a
+   * remove or a replace never waits for a handler.
+   */
+  private async transact(
+    session: Session,
+    leases: readonly Lease[],
+    work: (checks: HandlerTransaction) => Promise<Settlement[]>,
+  ): Promise<boolean> {
+    const database = this.database();
+    const tokens = leases.map(({ token }) => token);
+    const countHeld = (lock = NOTHING) => sql`
+      SELECT ${BEGAN_AT}, count(*) AS held FROM (
+        SELECT FROM ${database.tables.messages}
+        WHERE ${unchanged(leases, selectTexts)} AND token IN (${selectTexts(tokens)})
+        ORDER BY id ${lock}
+      ) AS unchanged`;
+    const holdsAll = ({ held }: Check) => held === leases.length;
+
+    const [atStart] = await queryWithTimeout<Check>(session, countHeld());
+    if (!holdsAll(atStart!)) return false;
+
+    let atEnd: Check | undefined;
+    const afterReturn = async () => {
+      atEnd ??= await checkSameTransaction(session, countHeld(sql`FOR UPDATE`), atStart!);
+    };
+    const afterThrow = async () => {
+      const statement = sql`SELECT ${BEGAN_AT}`;
+      await checkSameTransaction(session, statement, atStart!, AFTER_THROW_TIMEOUT).catch(
+        (error) => {
+          if (error instanceof EndedByHandler) throw error;
+        },
+      );
+    };
+    const settlements = await work({ afterReturn, afterThrow, sawChange: () => !holdsAll(atEnd!) });
+    await afterReturn();
+
+    // If a record has changed as this transaction sees it, but not as a separate connection sees
+    // it, then the handler itself made the change, and the transaction may still commit.
+    if (!holdsAll(atEnd!)) {
+      const [outside] = await database.withSeparateClient((client) =>
+        queryWithTimeout<Check>(client, countHeld()),
+      );
+      if (!holdsAll(outside!)) return false;
+    }
+    if (settlements.length > 0) {
+      await queryWithTimeout(session, settleStatement(database, settlements));
+    }
+    return true;
+  }
 }
 
-function queryWithTimeout(client: ClientBase, statement: Sql): Promise<unknown[]> {
-  return new Countdown({ length: STATEMENT_TIMEOUT }).run(() => query(client, statement));
+/** Runs a statement that selects a `Check`, and throws unless it ran in the same transaction. */
+async function checkSameTransaction(
+  session: Session,
+  statement: Sql,
+  atStart: Check,
+  timeout?: number,
+): Promise<Check> {
+  const [check] = await queryWithTimeout<Check>(session, statement, timeout).catch((error) => {
+    throw error instanceof NoOpenTransaction ? new EndedByHandler() : error;
+  });
+  if (check!.began_at !== atStart.began_at) throw new EndedByHandler();
+  return check!;
+}
+
+function queryWithTimeout<T>(session: Session, statement: Sql, length = STATEMENT_TIMEOUT) {
+  return new Countdown({ length }).run(() => query<T>(session, statement));
 }

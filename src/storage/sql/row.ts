@@ -6,7 +6,7 @@ import { Format, FORMAT, KEYED_FORMATS } from '../formats.js';
 import type { Entry, Summary } from '../journal.js';
 import { tiesOf, type MessageRecord, type Progress } from '../record.js';
 import { leaseEndOf, type Existing } from '../rules.js';
-import { raw, type Sql } from './sql.js';
+import { raw, sql, type Sql } from './sql.js';
 
 /** The largest value of PostgreSQL's `integer`. Counting past it would fail the whole claim. */
 export const MAX_ATTEMPTS = 2 ** 31 - 1;
@@ -291,6 +291,11 @@ export function fromJson(text: string | null): unknown {
   } catch {
     return text;
   }
+}
+
+/** `traceAfterRefresh`, in SQL. */
+export function refreshedTrace(stored: Sql, given: Sql): Sql {
+  return sql`CASE WHEN ${stored} LIKE '%{%' OR ${given} LIKE '%{%' THEN ${given} ELSE ${stored} END`;
 }
 
 /** Returns the column values that turn a row into a mark, for a statement's `SET`. */

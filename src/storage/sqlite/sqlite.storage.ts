@@ -20,6 +20,7 @@ import {
   COLUMNS,
   markChanges,
   PROGRESS_NAMES,
+  refreshedTrace,
   reportTies,
   toExisting,
   toProgressRow,
@@ -115,7 +116,8 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
         sql`${insertInto(messages)} ON CONFLICT (id) DO UPDATE SET ${SET_STORED}`,
       );
       const refresh = database.prepare(
-        sql`UPDATE ${messages} SET payload = ?, retry = ? WHERE id = ?`,
+        sql`UPDATE ${messages} SET payload = ?, retry = ?,
+          trace = ${refreshedTrace(sql`trace`, sql`?`)} WHERE id = ?`,
       );
 
       return puts.map((put) => {
@@ -123,7 +125,9 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
         const found = put.fresh ? undefined : find.get(row.id);
         const existing = found && toExisting(found);
         const result = planPut(put, existing, now);
-        if (result.action === 'refresh') refresh.run(row.payload, row.retry, row.id);
+        if (result.action === 'refresh') {
+          refresh.run(row.payload, row.retry, row.trace, row.trace, row.id);
+        }
         if (result.action === 'insert' || result.action === 'replace') {
           row.visible_at = Math.max(row.visible_at, existing?.leaseEnd ?? -Infinity);
           write.run(STORED_NAMES.map((name) => row[name]));

@@ -141,6 +141,7 @@ function Attempt({ of, opens }: { of: ApiAttempt; opens: boolean }) {
             {of.parentId && <Link to={{ ...pageState, id: of.parentId }}>{of.parentId}</Link>}
           </Fact>
           <Fact name="Message">{of.message && <Value {...of.message} />}</Fact>
+          <Fact name="Headers">{of.headers && <Value value={of.headers} />}</Fact>
         </dl>
       )}
       {open && !!of.timeline?.length && (

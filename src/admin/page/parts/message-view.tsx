@@ -7,7 +7,7 @@ import { Actions } from './actions.js';
 import { Dialog, Empty, Fact, Link, Problem, Status, Time } from './common.js';
 import { Failure } from './failure.js';
 import { Attempts, workerOf } from './history.js';
-import { Payload } from './payload.js';
+import { Headers, Payload } from './payload.js';
 import { Schedule } from './schedule.js';
 import { Timeline } from './timeline.js';
 
@@ -40,6 +40,7 @@ export function MessageView({ id, toast }: { id: string; toast: ComponentChildre
           {(data.timeline.length > 0 || data.progress) && <Timeline of={data} />}
           {data.schedule && <Schedule {...data.schedule} upcoming={data.upcoming} />}
           <Payload message={data.message} types={data.types} />
+          {data.headers && <Headers headers={data.headers} />}
         </>
       )}
       {(data || gone) && <Attempts id={data?.scheduleId ?? id} opensFirst={gone} />}

@@ -22,6 +22,15 @@ export function Payload({ message, types }: Pick<ApiMessage, 'message' | 'types'
   );
 }
 
+export function Headers({ headers }: Required<Pick<ApiMessage, 'headers'>>) {
+  return (
+    <section aria-label="Headers">
+      <h3>Headers</h3>
+      <Value value={headers} />
+    </section>
+  );
+}
+
 export function Value({ value, types }: ApiValue) {
   const [limit, setLimit] = useState(LINES_AT_ONCE);
   const lines = useMemo(() => [...linesOf(value, types, '', '')], [value, types]);

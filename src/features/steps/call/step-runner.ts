@@ -53,7 +53,17 @@ export class StepRunner {
         `${subject} is past the 1,000 steps that one message may have. Give the rest to \`children\`.`,
       );
     }
+    if (execution.services.isInTransaction()) this.warnOfTransaction();
     return await this.runTries(step);
+  }
+
+  private warnOfTransaction(): void {
+    const { services, delivery } = this.execution;
+    services.warn(
+      `A step of topic ${show(delivery.record.topic)} began inside a transaction. If that rolls ` +
+        "back, the step's writes are lost, but the step stays recorded and does not run again. " +
+        'Take the transaction off the handler, and open one inside each step that needs it.',
+    );
   }
 
   private async returnRecorded({ name, settings, state }: Step, result: StepEntry) {

@@ -13,6 +13,7 @@ import { toRequest, type Write } from '../../../producer/store-request.js';
 import { formatFor } from '../../../storage/formats.js';
 import { entriesOf, type WaitEntry } from '../../../storage/journal.js';
 import type { MessageRecord } from '../../../storage/record.js';
+import { headersOf } from '../../../storage/trace.js';
 import { MAX_CHILDREN } from '../size-limits.js';
 
 const CHECK_INTERVAL = { least: 60_000, most: 6 * 3_600_000 };
@@ -30,16 +31,17 @@ export class ChildWriter {
    * for each. A child's id and version are derived from the parent's version, so storing it again
    * after a retry creates no duplicate.
    */
-  plan({ id, version }: MessageRecord, name: string, entries: unknown): Write[] {
+  plan(parent: MessageRecord, name: string, entries: unknown): Write[] {
     if (!Array.isArray(entries) || entries.length > MAX_CHILDREN) {
       const given = Array.isArray(entries) ? `${entries.length} of them` : show(entries);
       throw new PitstopValidationError(
         `Give a list of up to 1,000 { topic, message }; got ${given}. A child may have children of its own.`,
       );
     }
+    const { id, version } = parent;
     const prefix = childPrefixOf(version, name);
     const now = this.clock.now();
-    const trace = this.producer.trace();
+    const caller = { traceparent: this.producer.trace(), headers: headersOf(parent) };
     let index = 0;
     return mapEntries(entries as ChildEntry[], (entry) => {
       checkKeys(entry, ENTRY_KEYS, 'field');
@@ -50,7 +52,7 @@ export class ChildWriter {
         );
       }
       // The placeholder id stops `toRequest` from using the payload's own `id` as the message's id.
-      const request = toRequest(entry.message, { ...entry, id: 'child' }, this.maxSize, trace);
+      const request = toRequest(entry.message, { ...entry, id: 'child' }, this.maxSize, caller);
       const write = this.producer.plan({ ...request, id: prefix + index }, now);
       const { record } = write;
       if (record.schedule) {
