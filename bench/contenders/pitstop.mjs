@@ -1,4 +1,5 @@
 import 'reflect-metadata';
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { Module } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { built } from '../harness/build.mjs';
@@ -28,6 +29,13 @@ export function appModule(metadata) {
   return AppModule;
 }
 
+const request = new AsyncLocalStorage();
+const HEADERS = { tenant: 'tenant-1234', requestId: '0af76519-16cd-43dd-8448-eb211c80319c' };
+const CONTEXT = {
+  capture: () => request.getStore(),
+  restore: (headers, next) => request.run(headers, next),
+};
+
 export async function open({
   uri,
   server,
@@ -36,12 +44,14 @@ export async function open({
   batchSize,
   stale,
   keepHistory,
+  context,
   blockFrom = Infinity,
   handle,
   acked,
 }) {
   class Handler {
     handle(message) {
+      if (context && request.getStore()?.tenant !== HEADERS.tenant) throw new Error('No tenant');
       if (batchSize) return message.forEach((item) => handle(item.message));
       if (message.n >= blockFrom) throw new SnoozeError('1h');
       return handle(message);
@@ -56,7 +66,14 @@ export async function open({
   );
 
   const root = appModule({
-    imports: [pitstopModule({ server, uri, ...(keepHistory && { keepHistory }) })],
+    imports: [
+      pitstopModule({
+        server,
+        uri,
+        ...(keepHistory && { keepHistory }),
+        ...(context && { context: CONTEXT }),
+      }),
+    ],
     providers: [Handler],
   });
   const app = await NestFactory.createApplicationContext(root, NEST_OPTIONS);
@@ -64,12 +81,15 @@ export async function open({
   app.get(PitstopEvents).on('acked', () => acked(1));
   if (stale) app.get(PitstopEvents).on('expired', () => acked(1));
 
+  const inRequest = (call) => (context ? (given) => request.run(HEADERS, call, given) : call);
+
   return {
-    store: (entry) => pitstop.store(messageOf(entry), optionsOf(entry)),
-    storeMany: (entries) =>
+    store: inRequest((entry) => pitstop.store(messageOf(entry), optionsOf(entry))),
+    storeMany: inRequest((entries) =>
       pitstop.storeMany(
         entries.map((entry) => ({ message: messageOf(entry), ...optionsOf(entry) })),
       ),
+    ),
     remove: (id) => pitstop.remove(id),
     listen: (topics) => pitstop.listen({ topics }),
     start: () => pitstop.start(),

@@ -8,7 +8,8 @@ const MOST_TO_WARM_UP = 20_000;
  * Stores a backlog from one process, and times fresh workers over it. They first warm up on a
  * tenth as many each, in another database.
  *
- * `work`: `count`, and optionally `processes`, `handlerTime`, `uneven`, `recurring`, `topics`, `anyTopic`.
+ * `work`: `count`, and optionally `processes`, `handlerTime`, `uneven`, `recurring`, `topics`, `anyTopic`,
+ * `context`.
  * `stored`: a database to use, with the `count` of messages in it that are to stay.
  */
 export async function drain(trial, work, stored) {
@@ -33,7 +34,7 @@ export async function drain(trial, work, stored) {
 }
 
 export async function load(loader, database, work) {
-  await loader.call('open', { uri: database.uri, producer: true });
+  await loader.call('open', { uri: database.uri, producer: true, context: work.context });
   await loader.call('load', work);
   await loader.call('close');
   await database.loaded?.();

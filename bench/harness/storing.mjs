@@ -11,7 +11,8 @@ export async function timeStores(trial, child, task, work, passes = 1) {
   const measure = async (count) => {
     const results = [];
     const database = await trial.database();
-    await child.call('open', { uri: database.uri, producer: true, knownIds: work.knownIds });
+    const { knownIds, context } = work;
+    await child.call('open', { uri: database.uri, producer: true, knownIds, context });
     while (results.length < passes) {
       const costOf = await meter([child], database);
       const value = await child.call(task, { ...work, count, at: Date.now() + DAY });

@@ -1,4 +1,5 @@
 import blockedKey from './blocked-key.mjs';
+import context from './context.mjs';
 import dashboard from './dashboard.mjs';
 import drain10ms from './drain-10ms.mjs';
 import drain from './drain.mjs';
@@ -66,6 +67,7 @@ export const scenarios = [
   priority,
   expiry,
   history,
+  context,
   steps,
   stepLog,
   childReads,

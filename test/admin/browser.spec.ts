@@ -13,7 +13,9 @@ describeBrowser('the page', () => {
   it.each(platforms)('retries a dead message and sees it delivered, on %s', async (platform) => {
     const configure = (app) => app.setGlobalPrefix('v1');
     const server = await serve({ platform, configure, path: '/v1/pitstop' });
-    await server.storeDead({ id: 'order/7', total: 12n }, 'billing');
+    await server.storeDead({ id: 'order/7', total: 12n }, 'billing', undefined, {
+      headers: { tenant: 'acme' },
+    });
     const hosts = new Set();
     page.on('request', (request) => hosts.add(new URL(request.url()).origin));
 
@@ -23,6 +25,7 @@ describeBrowser('the page', () => {
     await see('Card declined', region('Last error'));
     await see(/at .*app\.ts/, region('Last error'));
     await see('"total": "12"', region('Payload'));
+    await see('"tenant": "acme"', region('Headers'));
     await press('Retry');
     await see('Retrying order/7.');
 

@@ -54,6 +54,14 @@ it('serves the data that an operator needs during an incident', async () => {
   }
 });
 
+it("gives a message's headers with it, and with its history", async () => {
+  const { call, storeDead } = await serve({ options: { keepHistory: '1 day' } });
+  const headers = { tenant: MARKUP, user: 7 };
+  await storeDead({ id: 'a' }, 'billing', undefined, { headers });
+  expect((await call('GET api/messages/a')).body.headers).toEqual(headers);
+  expect((await call('GET api/history?id=a')).body.items[0].headers).toEqual(headers);
+});
+
 it('retries a group of dead messages in parts, each once, even if they die again', async () => {
   const { call, events, pitstop } = await badNight({ timeouts: 5 });
   const { items } = (await call('GET api/dead-groups')).body;

@@ -1,6 +1,8 @@
 // Runs each example as it stands in the docs.
 import { jest } from '@jest/globals';
+import { ormGuides } from '../orms/guides.js';
 import { describeReplicated } from '../support/mongo.js';
+import '../support/nest-for-require.js';
 import { describeOn } from '../support/servers.js';
 import { onMongo, onPostgres, onSqlite } from './databases.js';
 import { guides } from './guides.js';
@@ -14,7 +16,7 @@ afterEach(() => jest.restoreAllMocks());
 /** These declare tests of their own. */
 const suites = ['testing 1', 'backends 4'];
 for (const name of suites) await load(name);
-const run = new Set(suites);
+const run = new Set([...suites, ...Object.keys(ormGuides)]);
 
 function runAll(runs: Runs) {
   for (const [name, check] of Object.entries(runs)) {

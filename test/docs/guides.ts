@@ -1,8 +1,10 @@
+import { jest } from '@jest/globals';
 import {
   at,
   bootFake,
   DAY,
   deferred,
+  handler,
   HELD,
   HOUR,
   MINUTE,
@@ -11,6 +13,10 @@ import {
   times,
 } from '../support/app.js';
 import { printed, provide, type Runs } from './support.js';
+
+const failing = handler('mail', () => Promise.reject(new Error('No luck')), {
+  retry: { attempts: 2 },
+});
 
 export const guides: Runs = {
   async 'getting-started 1'(load) {
@@ -52,6 +58,56 @@ export const guides: Runs = {
     const { example, advance } = await provide(load);
     await example.subscribe(7, 'Europe/Paris');
     expect(offsets(await advance('4 days'))).toEqual([8 * HOUR, 3 * DAY + 8 * HOUR]);
+  },
+
+  async 'recipes 3'(load) {
+    const [{ ErrorReports, ErrorTracker }, lines] = [await load(), printed('error')];
+    const providers = [ErrorReports, ErrorTracker, failing];
+    const { pitstop, tester } = await bootFake({ providers });
+    await pitstop.store({ id: 'a' }, { topic: 'mail', headers: { tenant: 7 } });
+    await tester.advance('1h');
+    expect(lines).toEqual(['Error: No luck {"tenant":7,"id":"a","topic":"mail"}']);
+  },
+
+  async 'recipes 4'(load) {
+    const { MetricsController } = await load();
+    const { app, pitstop, tester } = await bootFake({
+      controllers: [MetricsController],
+      providers: [failing],
+    });
+    await pitstop.store({}, { topic: 'mail' });
+    await tester.advance('1h');
+    expect((await app.get(MetricsController).read()).split('\n')).toEqual(
+      expect.arrayContaining([
+        'pitstop_outcomes_total{topic="mail",outcome="nacked"} 2',
+        'pitstop_messages{topic="mail",state="dead"} 1',
+      ]),
+    );
+  },
+
+  async 'context 1'(load) {
+    const { AppModule, Invoices } = await load();
+    const { CLS_ID, ClsService } = await import('nestjs-cls');
+    const { app, tester } = await bootFake({ imports: [AppModule], options: null });
+    const request = { tenant: 'acme', [CLS_ID]: 'request-1' };
+    await app.get(ClsService).runWith(request, () => app.get(Invoices).plan(1));
+    await app.get(Invoices).plan(2);
+    const write = jest.spyOn(process.stdout, 'write').mockReturnValue(true);
+    await tester.advance('1 day');
+    const lines = write.mock.calls.map(([line]) => JSON.parse(line as string));
+    expect(
+      lines.map(({ invoice, tenant, requestId }) => [invoice, tenant, requestId]).sort(),
+    ).toEqual([
+      [1, 'acme', 'request-1'],
+      [2, undefined, undefined],
+    ]);
+  },
+
+  async 'messages 2'(load) {
+    const { example, lines, advance } = await provide(load);
+    await example.request('250');
+    await advance(0);
+    expect(lines).toEqual(['Refunding 2.5']);
   },
 
   async 'steps 1'(load) {

@@ -69,6 +69,11 @@ describe('the docs', () => {
     expect(relativeLinksIn(page).filter((link) => !leadsSomewhere(page, link))).toEqual([]);
   });
 
+  it('show the configuration with which the package tests bundle an app', () => {
+    const [[, , , shown]] = read('docs/bundling.md').matchAll(FENCE);
+    expect(read('test/package/stock/webpack.config.js')).toContain(shown);
+  });
+
   it('have no paragraph in a table', () => {
     const rows = pages.flatMap((page) => read(page).match(/^\|.*/gm) ?? []);
     const cells = rows.flatMap((row) => row.replace(/\]\(.*?\)/g, '').split(/ *\| */));

@@ -40,7 +40,7 @@ async function points(name) {
 it('links the span of each delivery to the request that stored the message', async () => {
   const { pitstop, tester } = await bootFake({ options: { telemetry: true }, providers: [flaky] });
   const request = await trace.getTracer('app').startActiveSpan('POST /signup', async (span) => {
-    await pitstop.store({ id: 'a' }, { topic: 'email', in: '1h' });
+    await pitstop.store({ id: 'a' }, { topic: 'email', in: '1h', headers: { tenant: 'a' } });
     return span.spanContext();
   });
   await tester.advance('2h');

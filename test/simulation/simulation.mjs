@@ -4,6 +4,7 @@ import { checkAbort } from './checks/calls.mjs';
 import { EndingCheck } from './checks/cancels.mjs';
 import { CostCheck } from './checks/cost.mjs';
 import { checkEnds, checkNothingIsLeft } from './checks/ends.mjs';
+import { checkDeliveredHeaders, checkStoredHeaders } from './checks/headers.mjs';
 import { ProgressCheck } from './checks/progress.mjs';
 import { mayBePaused, showTime } from './checks/rules.mjs';
 import { checkFormat, checkWrite } from './checks/saga-writes.mjs';
@@ -98,6 +99,7 @@ export class Simulation {
     this.log(process.name, 'runs', items.map(({ message }) => message.name).join());
     const run = this.model.startRun(process, topic, items);
     checkStart(this, run);
+    checkDeliveredHeaders(this, items);
     return run;
   }
 
@@ -240,6 +242,7 @@ export class Simulation {
       this.progress.check(records);
       this.endings.check(records);
       for (const record of records) checkFormat(this, record);
+      checkStoredHeaders(this, records);
       this.cost.check(records);
     }
     if (this.#failure) throw new Failure();

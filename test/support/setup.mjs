@@ -1,6 +1,7 @@
 // Jest's global setup. It finds the servers' programs, and starts the MongoDB that suites share.
 // PITSTOP_TEST_ON names one home for the storage tests, as in "mongo 7.0 sharded". With
 // "memory", no server is started.
+import { generatePrismaClient } from '../../scripts/prisma.mjs';
 import { findMissingReleases } from '../../scripts/released.mjs';
 import { startCluster } from '../servers/cluster.mjs';
 import { mongosBeside } from '../servers/mongo-process.mjs';
@@ -16,6 +17,7 @@ const MONGO_SHAPES = {
 
 export default async function setup() {
   preferMemory();
+  await generatePrismaClient();
   const [backend, version, shape] = process.env.PITSTOP_TEST_ON?.split(' ') ?? [];
   const missing = [];
   const unlessMissing = async (find) => {

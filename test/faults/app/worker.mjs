@@ -12,8 +12,11 @@ import { SAGA_HANDLERS } from './sagas.mjs';
 
 const { name, plan } = settings;
 const onPostgres = plan.backend === 'postgres';
+// Every other worker opens its handlers' transactions with an ORM, unless its release is too old.
+const usesOrm = onPostgres && 'sqlSession' in library && Number(name.at(-1)) % 2 === 1;
 process.on('message', ({ skew }) => setSkew(skew));
 
+const orm = usesOrm ? await import('./orm.mjs') : undefined;
 const Storage = onPostgres
   ? (await importBuilt('storage/postgres/postgres.storage.js')).PostgresStorage
   : library.MongoStorage;
@@ -39,6 +42,10 @@ async function handle({ id, revision, takes, failsOnce }, { topic, dueAt, attemp
 function count(id, session) {
   if (onPostgres) {
     const conflict = 'ON CONFLICT (id) DO UPDATE SET count = counters.count + 1';
+    if (orm) {
+      const { sql } = orm;
+      return session.execute(sql`INSERT INTO counters VALUES (${id}, 1) ${sql.raw(conflict)}`);
+    }
     return session.query(`INSERT INTO counters VALUES ($1, 1) ${conflict}`, [id]);
   }
   const counters = app.get(getConnectionToken()).db.collection('counters');
@@ -67,7 +74,9 @@ const options = {
   retry: { attempts: Infinity, delay: 100, maxDelay: 1_000 },
   keepHistory: '1 day',
 };
-const app = await createApp(connectionWith(options), handlers);
+const connection = connectionWith(options);
+if (orm) connection.options.transactions = orm.drizzleTransactions(connection.options.uri);
+const app = await createApp(connection, handlers);
 await app.enableShutdownHooks().init();
 process.send({ type: 'ready' });
 await watchForStalls({ log, lockTime: plan.lockTime, victim: name });

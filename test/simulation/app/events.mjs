@@ -1,6 +1,7 @@
 // Makes the events of a scenario happen.
 import { checkCall } from '../checks/calls.mjs';
 import { ENDED_SCHEDULE } from '../scenario/messages.mjs';
+import { capturedOf, withHeaders } from './headers.mjs';
 
 /** Starts an event. It does not wait for the answer to a call, so calls overlap as they do in an app. */
 export async function perform(simulation, event) {
@@ -57,7 +58,10 @@ function makeCall(simulation, process, event) {
   scheduler.after(0, process, async () => {
     const call = model.startCall(process, event);
     try {
-      model.endCall(call, { result: await CALLS[event.kind](process.pitstop, event) });
+      const messages = event.messages?.map((message) => withHeaders(simulation.world, message));
+      const send = () => CALLS[event.kind](process.pitstop, { ...event, messages });
+      const headers = messages && capturedOf(messages[0].payload.name);
+      model.endCall(call, { result: await process.inRequest(headers, send) });
     } catch (error) {
       model.endCall(call, { error });
     }

@@ -1,5 +1,6 @@
 // Follows the plan in the payload of a message with steps, and tells the model what happens.
 import { checkBranch, checkStepEnd, checkStepStart, checkUndoStart } from '../checks/sagas.mjs';
+import { withHeaders } from './headers.mjs';
 
 /** One call of a handler with steps. */
 export class PlanCall {
@@ -46,7 +47,9 @@ export class PlanCall {
   async #children({ children }, name) {
     this.model.addChildren(this.message.name, children);
     this.saga.children.set(name, children);
-    const entries = children.map(({ payload, options }) => ({ message: payload, ...options }));
+    const entries = children
+      .map((child) => withHeaders(this.simulation.world, child))
+      .map(({ payload, options }) => ({ message: payload, ...options }));
     this.model.heardOf(children, await this.context.children(name, entries));
   }
 

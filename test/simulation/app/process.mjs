@@ -15,6 +15,9 @@ export class Process {
   /** The functions that roll back its open transactions. */
   openTransactions = new Set();
 
+  /** The headers of the call that is being made. */
+  #currentHeaders;
+
   /** `topics` has the options of its handlers by topic. It is empty for a process that only stores. */
   constructor(simulation, name, topics) {
     this.simulation = simulation;
@@ -36,6 +39,19 @@ export class Process {
       await this.app.close();
       this.#exit();
     });
+  }
+
+  /**
+   * Runs the synchronous part of `work` with these headers. The simulation has no async contexts,
+   * so a field stands in for the app's `AsyncLocalStorage`.
+   */
+  inRequest(headers, work) {
+    this.#currentHeaders = headers;
+    try {
+      return work();
+    } finally {
+      this.#currentHeaders = undefined;
+    }
   }
 
   crash() {
@@ -65,6 +81,7 @@ export class Process {
   async #boot(storage) {
     const { simulation } = this;
     const { library, world } = simulation;
+    const context = { capture: () => this.#currentHeaders, restore: (_, next) => next() };
     const root = library.PitstopModule.forRoot({
       storage,
       concurrency: world.concurrency,
@@ -75,6 +92,7 @@ export class Process {
       retry: { attempts: 3, delay: 1_000, maxDelay: 2_000 },
       keepHistory: world.keepHistory ? '1h' : undefined,
       keepDead: world.keepDead,
+      ...(world.uses.headers && { context }),
     });
     const providers = Object.entries(this.topics).map(([topic, options]) =>
       this.#providerOf(topic, options),

@@ -18,15 +18,17 @@ const FAULTY_SAGA_METHODS = ['amend', 'amend', 'amend', 'settle', 'get', 'getBri
 
 /** The share of the seeds that draw sagas. */
 const SAGA_SHARE = 0.4;
+const HEADERS_SHARE = 0.5;
 
 /**
  * Draws a world and the events that happen in it. The result is plain JSON. `hasSagas` is false for
- * a release that has no undos and no `cancel`.
+ * a release that has no undos, no `cancel` and no headers.
  */
 export function drawScenario(seed, { hasSagas }) {
   const random = seeded(seed);
   // This draw has its own numbers, so a seed without sagas is the same for every release.
   const world = drawWorld(random, hasSagas && seeded(-seed).chance(SAGA_SHARE));
+  world.uses.headers = hasSagas && seeded(seed + 2 ** 30).chance(HEADERS_SHARE);
   const kinds = kindsOfEvents(world.uses);
   const events = random.list(random.between(6, 24), (index) => {
     const kind = random.oneOf(...kinds);
