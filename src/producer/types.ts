@@ -72,14 +72,14 @@ export interface StoreEntry<T extends object = object> extends MessageOptions<T>
 }
 
 /**
- * The payload types of a list of entries, which the compiler infers from each entry's topic. The `[]`
- * makes it infer a tuple, with a type for each entry.
+ * The payload types of a list of entries, which the compiler infers from each entry's topic. The
+ * `[]` makes it infer a tuple, with a type for each entry.
  */
 export type PayloadList = readonly unknown[] | [];
 
 /**
- * A payload of a typed topic as it is read back: plain data with an `id`, and not an instance of the
- * topic's class.
+ * A payload of a typed topic as it is read back: plain data with an `id`, and not an instance of
+ * the topic's class.
  */
 export type StoredPayload<T> = [keyof T] extends [never]
   ? UntypedPayload<T>

@@ -35,8 +35,8 @@ export class EndedByHandler extends UnrecoverableError {
 }
 
 /**
- * Runs `transact` in the transaction that `open` begins, through an ORM or a driver. That commits if
- * `transact` returns `true`, and is otherwise rolled back. Returns whether it has committed.
+ * Runs `transact` in the transaction that `open` begins, through an ORM or a driver. That commits
+ * if `transact` returns `true`, and is otherwise rolled back. Returns whether it has committed.
  */
 export async function inTransactionOf(
   open: OpenInApp,

@@ -1,5 +1,5 @@
-// A record's `trace` says which call stored it. It is that call's W3C `traceparent`, followed by the
-// message's headers as JSON. Either part may be absent, and the headers begin at the first `{`.
+// A record's `trace` says which call stored it. It is that call's W3C `traceparent`, followed by
+// the message's headers as JSON. Either part may be absent, and the headers begin at the first `{`.
 //
 // The headers share this field because every release and every backend stores it as opaque text,
 // overwrites it on a replace, and copies it to a dead occurrence. So headers need no newer format
@@ -24,7 +24,7 @@ export function headersJsonOf({ trace }: Traced): string | undefined {
   return start < 0 ? undefined : trace.slice(start);
 }
 
-/** Returns a new copy of the record's headers, or `undefined` if it has none or they are damaged. */
+/** Returns a copy of the record's headers, or `undefined` if it has none or they are damaged. */
 export function headersOf(record: Traced): MessageHeaders | undefined {
   const json = headersJsonOf(record);
   return json === undefined ? undefined : decodeHeaders(json);

@@ -70,7 +70,7 @@ export const ORMS = {
       transaction: (work) => root.$transaction(work, { maxWait: 60_000, timeout: 60_000 }),
       savepoint: rawSavepoint(execute),
       execute,
-      // Prisma never releases a connection that was lost in a transaction, so `end` may not resolve.
+      // Prisma never releases a connection that was lost in a transaction, so `end` may hang.
       close: () => root.$disconnect().then(() => void pool.end()),
     };
   },

@@ -1,5 +1,5 @@
-// Validates the messages of a topic that has a Standard Schema. A generated id is in the payload, but
-// the app did not put it there, so a schema that allows no other fields must not refuse it.
+// Validates the messages of a topic that has a Standard Schema. A generated id is in the payload,
+// but the app did not put it there, so a schema that allows no other fields must not refuse it.
 import { UnrecoverableError } from '../handler-errors.js';
 import { copyMessage } from './copy.js';
 import { mayBeGenerated } from './generated-id.js';
@@ -46,7 +46,7 @@ export async function toSchemaOutput(topic: SchemaTopic, message: Fields): Promi
   throw new UnrecoverableError(invalid(topic, result.issues).message);
 }
 
-/** The schema gets a copy, because a transform may change its input, and that must not be stored. */
+/** The schema gets a copy, because a transform may change its input before it is stored. */
 function validate({ schema }: SchemaTopic, message: Fields) {
   return schema['~standard'].validate(copyMessage(message));
 }

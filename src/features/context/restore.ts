@@ -54,7 +54,7 @@ function isFinal(outcome: Outcome): boolean {
   return isWritten(outcome) || outcome.kind === 'dead';
 }
 
-/** A snooze and a give-back are no failures, so a `restore` that reports errors must not see them. */
+/** A snooze and a give-back are no failures, so a `restore` must not see them as errors. */
 function rethrowFailure(error: unknown): void {
   if (error !== NOT_HANDLED && !isSnooze(error)) throw error;
 }

@@ -85,7 +85,7 @@ export class MongoTransactions implements Transactions {
   }
 }
 
-/** Returns a function that tells whether the session is still in the transaction that it is in now. */
+/** Returns a function that tells whether the session is still in its present transaction. */
 function watchTransaction(session: mongo.ClientSession): () => boolean {
   // The number of a new transaction shows only after its first request. The driver's object for it
   // is new at once, but is not public, so a later driver may leave only the number to go by.

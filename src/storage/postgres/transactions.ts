@@ -22,7 +22,7 @@ const AFTER_THROW_TIMEOUT = 5_000;
 
 /** This tells one transaction of a connection from the next, and unlike an id it costs nothing. */
 const BEGAN_AT = sql`(extract(epoch FROM transaction_timestamp()) * 1000000)::bigint AS began_at`;
-/** This statement fails, which releases the transaction's locks and refuses all later statements. */
+/** This statement fails, which frees the transaction's locks and fails all later statements. */
 const ABORT = sql`SELECT 'Pitstop ends the transaction of a handler that has run too long'::integer`;
 
 interface Check {

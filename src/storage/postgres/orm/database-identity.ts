@@ -4,7 +4,7 @@ import { sql, type Sql } from '../../sql/sql.js';
 
 export interface Identity {
   database: string;
-  /** When the server started, in microseconds. Every role may read it, and no two servers share it. */
+  /** When the server started, in microseconds. Any role may read it, and it tells servers apart. */
   server: number;
 }
 
@@ -13,8 +13,8 @@ export const IDENTITY = sql`current_database()::text AS database,
   (extract(epoch FROM pg_postmaster_start_time()) * 1000000)::bigint AS server`;
 
 /**
- * Tells whether a transaction is on Pitstop's own database. Another database may have a table of the
- * same name, where a write would succeed and never be delivered.
+ * Tells whether a transaction is on Pitstop's own database. Another database may have a table of
+ * the same name, where a write would succeed and never be delivered.
  */
 export class DatabaseIdentity {
   private known?: Identity;
