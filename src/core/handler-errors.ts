@@ -83,6 +83,8 @@ function readSnooze(length: Duration | SnoozeUntil): Snooze {
     return { ...readSnooze(Math.max(SNOOZE_OF_PAST, Number(given) * 1_000)), holds };
   }
   const until = new Date(parseUntil(given));
+  // The app builds this error with no clock at hand. The due time comes from `until` alone.
+  // eslint-disable-next-line no-restricted-properties
   const duration = Math.max(0, until.getTime() - Date.now());
   return { duration, until, holds, text: `Snoozed until ${until.toISOString()}.` };
 }
