@@ -44,6 +44,15 @@ describe.each(ORM_NAMES)('a handler in a transaction of %s', (name) => {
     return { ...place, ...(await place.boot(providers, { transactions, keepHistory: '1h' })) };
   }
 
+  it('is told to use a savepoint if it catches the error of a query', async () => {
+    const { pitstop, events, effects } = await start(
+      (_, { session }) => orm.execute(session, 'SELECT 1 / 0').catch(() => undefined),
+      { retry: { attempts: 1 } },
+    );
+    const [[{ error }]] = await Promise.all([next(events, 'dead'), pitstop.store({}, {})]);
+    expect([error.message, await effects()]).toEqual([expect.stringMatching('in a savepoint'), []]);
+  });
+
   it('commits its writes and its stores once, with its ack, its history and its report', async () => {
     let ends;
     const parent = stepsHandler(async ({ children }) => {

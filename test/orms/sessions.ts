@@ -1,4 +1,5 @@
 // A call's `session` is the transaction of an ORM.
+import { setImmediate } from 'node:timers/promises';
 import postgres from 'postgres';
 import { PitstopValidationError, sqlSession } from '../../src/index.js';
 import { stepsHandler } from '../features/support.js';
@@ -29,6 +30,7 @@ async function withSqlSession(uri) {
     root: wrap(sql),
     transaction: (work) => sql.begin((tx) => work(wrap(tx))),
     savepoint: ({ tx }, work) => tx.savepoint((inner) => work(wrap(inner))),
+    execute: async ({ tx }, text) => await tx.unsafe(text),
     close: () => sql.end(),
   };
 }
@@ -54,28 +56,28 @@ async function start() {
 
   const message = PAYLOAD;
   const past = { every: '1h', start: '2020-01-01T00:00Z', end: '2020-01-02T00:00Z' };
-  const callAll = (session) =>
-    Promise.all([
-      pitstop.store(message, { id: 'plain', session }),
-      pitstop.store(message, { id: 'replaced', headers: { tenant: 'a' }, session }),
-      pitstop.store(message, { id: 'kept', ifExists: 'keep', session }),
-      pitstop.store(message, { id: 'refreshed', cron: '0 0 1 1 *', session }),
-      pitstop.store(message, { id: 'ended', ...past, session }),
-      pitstop.storeMany(
-        [
-          ...ODD_IDS.map((id) => ({ message, id, key: id })),
-          { message, id: 'scheduled', every: '1h', start: pitstop.now(), limit: 1 },
-          { message, id: 'once', oncePer: '1h' },
-          { message: {}, id: 'once', oncePer: '1h' },
-        ],
-        { session },
-      ),
-      pitstop.remove('removed', { session }),
-      pitstop.notify('notified', 'go', message, { session }),
-      pitstop.cancel('cancelled', { session }),
-    ]);
+  const callsIn = (session) => [
+    pitstop.store(message, { id: 'plain', session }),
+    pitstop.store(message, { id: 'replaced', headers: { tenant: 'a' }, session }),
+    pitstop.store(message, { id: 'kept', ifExists: 'keep', session }),
+    pitstop.store(message, { id: 'refreshed', cron: '0 0 1 1 *', session }),
+    pitstop.store(message, { id: 'ended', ...past, session }),
+    pitstop.storeMany(
+      [
+        ...ODD_IDS.map((id) => ({ message, id, key: id })),
+        { message, id: 'scheduled', every: '1h', start: pitstop.now(), limit: 1 },
+        { message, id: 'once', oncePer: '1h' },
+        { message: {}, id: 'once', oncePer: '1h' },
+      ],
+      { session },
+    ),
+    pitstop.remove('removed', { session }),
+    pitstop.notify('notified', 'go', message, { session }),
+    pitstop.cancel('cancelled', { session }),
+  ];
+  const callAll = (session) => Promise.all(callsIn(session));
   const snapshot = async () => Promise.all((await storedIds(pitstop)).map((id) => pitstop.get(id)));
-  return { ...app, place, delivered, callAll, snapshot };
+  return { ...app, place, delivered, callsIn, callAll, snapshot };
 }
 
 describe.each(Object.entries({ ...ORMS, sqlSession: withSqlSession }))('%s', (name, open) => {
@@ -109,6 +111,39 @@ describe.each(Object.entries({ ...ORMS, sqlSession: withSqlSession }))('%s', (na
       ['refreshed', PAYLOAD],
     ]);
     expect(await pitstop.store({}, { id: 'once', oncePer: '1h' })).toMatchObject({ kept: true });
+  });
+
+  it('leaves nothing of the calls that are under way when other work causes a rollback', async () => {
+    const { pitstop, callsIn, snapshot } = await start();
+    await orm.transaction((session) => pitstop.remove('none', { session }));
+    const before = await snapshot();
+    let calls;
+    const failBeside = (makeCalls, queries) => async (tx) => {
+      calls = Promise.allSettled(makeCalls(tx));
+      await setImmediate();
+      for (let count = 0; count < queries; count++) await orm.execute(tx, 'SELECT 1');
+      throw ROLL_BACK;
+    };
+    const onlyCalls = [
+      (session) => [pitstop.store({}, { session })],
+      (session) => [pitstop.store(PAYLOAD, { id: 'replaced', session })],
+      (session) => [pitstop.remove('removed', { session })],
+    ];
+    // Each number of queries lets the rollback fall between two other statements of the calls.
+    for (const queries of [0, 1, 2]) {
+      for (const makeCalls of [callsIn, ...onlyCalls]) {
+        await expect(orm.transaction(failBeside(makeCalls, queries))).rejects.toBe(ROLL_BACK);
+        await calls;
+      }
+      for (const makeCalls of onlyCalls) {
+        await orm.transaction(async (tx) => {
+          await expect(orm.savepoint(tx, failBeside(makeCalls, queries))).rejects.toBe(ROLL_BACK);
+          await calls;
+          await orm.execute(tx, 'SELECT 1');
+        });
+      }
+      expect(await snapshot()).toEqual(before);
+    }
   });
 
   it('passes on a single id and key as the text that they are', async () => {
@@ -272,6 +307,7 @@ describe('Drizzle, which hides the end of a transaction', () => {
     });
     ended.resolve();
     await expect(storing).rejects.toThrow('ended during this call');
+    expect(await storedIds(pitstop)).toEqual([]);
   });
 });
 

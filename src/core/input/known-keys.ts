@@ -16,6 +16,7 @@ const SYNONYMS = new Map(
     topic: ['name', 'queue'],
     retry: ['attempts', 'retries', 'backoff'],
     attempts: ['maxAttempts', 'retries', 'limit'],
+    session: ['tx', 'trx', 'transaction', 'manager', 'client'],
     pass: ['password'],
     user: ['username'],
     uri: ['url', 'connectionString'],

@@ -8,6 +8,7 @@ import { AMENDMENT_TYPES, toAmendmentRow } from '../sql/row.js';
 import { join, NOTHING, raw, sql, type Sql } from '../sql/sql.js';
 import type { Database } from './database.js';
 import { batchOf, DURABLY, withLockTimeout, wakeUpFor } from './fragments.js';
+import { MAY_WRITE } from './orm/text-statement.js';
 
 export interface AmendOutcome {
   /** The ids of the changed rows. */
@@ -60,7 +61,7 @@ export function amendStatement(
         is_long AND batch.journal IS NOT NULL AND next_format ${FOR_PARTS} AS needs_part
       FROM (
         SELECT * FROM ${batchOf(amendments.map(toAmendmentRow), AMENDMENT_TYPES)}
-        WHERE ${withLockTimeout(deadline)} ORDER BY id COLLATE "C"
+        WHERE ${withLockTimeout(deadline)} AND ${MAY_WRITE} ORDER BY id COLLATE "C"
       ) AS batch, LATERAL (
         SELECT ${nextFormat} AS next_format, ${isLong(sql`stored.journal`)} AS is_long
         FROM ${messages} AS stored

@@ -17,6 +17,7 @@ import type { Put, PutResult } from '../storage.js';
 import type { Scope } from './database-access.js';
 import type { Database } from './database.js';
 import { arrayOf, batchOf, DURABLY, withLockTimeout, wakeUpFor } from './fragments.js';
+import { MAY_WRITE } from './orm/text-statement.js';
 import { hindranceOf, sqlStateOf } from './query.js';
 
 /**
@@ -185,7 +186,7 @@ async function insertOrRead(database: Database, items: PutItem[], now: number, s
   const fresh = items.every(({ put }) => put.fresh);
   // The rows are inserted in order of id, so that two batches cannot deadlock.
   const unlessStored = sql`
-    WHERE ${withLockTimeout(scope.deadline)} ORDER BY id COLLATE "C" ON CONFLICT DO NOTHING`;
+    AND ${withLockTimeout(scope.deadline)} ORDER BY id COLLATE "C" ON CONFLICT DO NOTHING`;
   const selectInsertedAndSeen = sql`,
     (SELECT json_agg(id) FROM changed) AS inserted,
     (SELECT json_agg(seen) FROM (
@@ -196,7 +197,7 @@ async function insertOrRead(database: Database, items: PutItem[], now: number, s
   const [outcome] = await database.query<{ inserted?: string[] | null; seen?: SeenRow[] | null }>(
     sql`WITH changed AS (
           INSERT INTO ${messages} (${columns.stored})
-          SELECT ${columns.stored} FROM ${batchOf(rows, columns.types)}
+          SELECT ${columns.stored} FROM ${batchOf(rows, columns.types)} WHERE ${MAY_WRITE}
           ${fresh ? NOTHING : unlessStored}
           RETURNING id, topic, visible_at
         )
@@ -228,7 +229,7 @@ async function updateRows(
           ) AS locked
         ), changed AS (
           UPDATE ${messages} AS stored SET ${action === 'replace' ? replaceAssignments(columns) : REFRESH_ASSIGNMENTS}
-          FROM planned WHERE stored.id = planned.id
+          FROM planned WHERE stored.id = planned.id AND ${MAY_WRITE}
           RETURNING stored.id, stored.topic, stored.visible_at
         )
         SELECT ${DURABLY}, ${wakeUpFor(database.channel)}, json_agg(id) AS ids FROM changed`,

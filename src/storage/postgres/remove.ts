@@ -8,6 +8,7 @@ import { raw, sql, type Sql } from '../sql/sql.js';
 import type { Tables } from '../sql/tables.js';
 import type { Database } from './database.js';
 import { DURABLY, wakeUpFor } from './fragments.js';
+import { MAY_WRITE } from './orm/text-statement.js';
 
 /**
  * The `markedUntil` of a row's terms, or null. It is matched as text, because a cast to JSON would
@@ -19,7 +20,7 @@ const MARKED_UNTIL = sql`CASE WHEN format <> ${raw(FORMAT)}
 
 /** Builds the delete of the rows that meet `condition`, which must lock them in order of id. */
 export function removeStatement({ messages, columns, extended }: Tables, condition: Sql): Sql {
-  const deletion = sql`DELETE FROM ${messages} WHERE ${condition} AND ${DURABLY}`;
+  const deletion = sql`DELETE FROM ${messages} WHERE ${condition} AND ${DURABLY} AND ${MAY_WRITE}`;
   if (extended) return sql`${deletion} RETURNING id, ${columns.existing}`;
 
   // Another process may have added the extension's columns, and stored ties in them. The inner
@@ -49,7 +50,7 @@ export function removeOrMarkStatement(
   return sql`
     WITH locked AS (
       SELECT id, ${columns.existing}, ${MARKED_UNTIL} AS marked_until FROM ${messages}
-      WHERE ${DURABLY} AND ${condition} ORDER BY id FOR UPDATE
+      WHERE ${DURABLY} AND ${MAY_WRITE} AND ${condition} ORDER BY id FOR UPDATE
     ), deleted AS (
       DELETE FROM ${messages} WHERE id = ANY(ARRAY(SELECT id FROM locked WHERE NOT ${leavesMark}))
       RETURNING id

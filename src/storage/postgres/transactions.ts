@@ -25,6 +25,11 @@ const BEGAN_AT = sql`(extract(epoch FROM transaction_timestamp()) * 1000000)::bi
 /** This statement fails, which frees the transaction's locks and fails all later statements. */
 const ABORT = sql`SELECT 'Pitstop ends the transaction of a handler that has run too long'::integer`;
 
+const IN_FAILED_TRANSACTION = '25P02';
+const CAUGHT_FAILURE =
+  'A query of the handler has failed, and the handler has caught that error, but the current ' +
+  'transaction is aborted by it. To go on after such an error, run the query in a savepoint.';
+
 interface Check {
   began_at: number;
   /** How many of the leases are still held. */
@@ -130,10 +135,21 @@ async function checkSameTransaction(
   timeout?: number,
 ): Promise<Check> {
   const [check] = await queryWithTimeout<Check>(session, statement, timeout).catch((error) => {
-    throw error instanceof NoOpenTransaction ? new EndedByHandler() : error;
+    if (error instanceof NoOpenTransaction) throw new EndedByHandler();
+    throw isAborted(error) ? new Error(CAUGHT_FAILURE) : error;
   });
   if (check!.began_at !== atStart.began_at) throw new EndedByHandler();
   return check!;
+}
+
+/** Drizzle has the server's error as its `cause`, and Prisma has that error's code in its text. */
+function isAborted(error: unknown): boolean {
+  return [error, (Object(error) as Error).cause].some((each) => {
+    const { code, message } = Object(each) as { code?: unknown; message?: unknown };
+    return (
+      code === IN_FAILED_TRANSACTION || String(message).includes(`\`${IN_FAILED_TRANSACTION}\``)
+    );
+  });
 }
 
 function queryWithTimeout<T>(session: Session, statement: Sql, length = STATEMENT_TIMEOUT) {

@@ -127,7 +127,7 @@ function fromKysely(trx: Kysely): OrmTransaction {
 
 function rootRefusal(orm: string, example: string): PitstopValidationError {
   return new PitstopValidationError(
-    `\`session\` is the root object of ${orm} and not a transaction, so the write would commit by ` +
-      `itself. Pass the argument of ${example}, or leave \`session\` out.`,
+    `Pitstop was given the root object of ${orm} and not a transaction, so its write would commit ` +
+      `by itself. In \`session\` and in the option \`transactions\`, give the argument of ${example}.`,
   );
 }

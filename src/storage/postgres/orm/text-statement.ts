@@ -3,7 +3,7 @@
 // the server casts, and to give one value of text, which has its rows as JSON.
 import { types } from 'node:util';
 import { PitstopValidationError } from '../../../core/errors.js';
-import type { Sql } from '../../sql/sql.js';
+import { raw, type Sql } from '../../sql/sql.js';
 import { parseBytes } from '../bytes.js';
 
 /** A statement whose parameters go between its fragments, as in a tagged template. */
@@ -13,7 +13,7 @@ export interface TextStatement {
 }
 
 export interface Answer<Row> {
-  /** The id of the transaction in which the statement ran. */
+  /** The id of the transaction in which the statement ran, or `'0'` if it was kept from writing. */
   transaction: string;
   rows: Row[];
 }
@@ -24,9 +24,21 @@ const PARAMETER = '\0';
 const BYTE_COLUMNS = ['payload', 'journal', 'report', 'parts', 'details'];
 const TOKENS = /"[^"]*"|'[^']*'|[()]|\b(?:SELECT|INSERT|UPDATE|DELETE|RETURNING)\b/g;
 
-export function toTextStatement(statement: Sql): TextStatement {
+const MAY_WRITE_TEXT = 'TRUE /* may write */';
+/**
+ * Every write that a call makes in the app's transaction must depend on this condition. It is true,
+ * except in the transaction of an ORM, where `toTextStatement` puts a real check in its place.
+ */
+export const MAY_WRITE = raw(MAY_WRITE_TEXT);
+
+/** `mayWrite` is the SQL that stands in for `MAY_WRITE`. */
+export function toTextStatement(statement: Sql, mayWrite = 'TRUE'): TextStatement {
   const { text, values: given } = statement.render(() => PARAMETER);
-  const [first = '', ...rest] = selectingOneText(text).split(PARAMETER);
+  const id = text.includes(MAY_WRITE_TEXT)
+    ? `CASE WHEN ${mayWrite} THEN txid_current() ELSE 0 END`
+    : 'txid_current()';
+  const rewritten = selectingOneText(text, id).replaceAll(MAY_WRITE_TEXT, `(${mayWrite})`);
+  const [first = '', ...rest] = rewritten.split(PARAMETER);
   const fragments = [first];
   const values: string[] = [];
   given.forEach((value, index) => {
@@ -70,7 +82,7 @@ export function readAnswer<Row>(result: unknown): Answer<Row> {
  * statement cannot become a subquery, because a `WITH` that writes must be at the top level. The
  * value begins with the transaction's id, so no plugin of an ORM takes it for JSON and parses it.
  */
-function selectingOneText(text: string): string {
+function selectingOneText(text: string, id: string): string {
   const keywords = outerKeywordsOf(text);
   const main = keywords[0]!;
   const earlier = text.slice(0, main.index).trim();
@@ -79,7 +91,7 @@ function selectingOneText(text: string): string {
     ? "coalesce(json_agg(result)::text, '[]') AS answer FROM result"
     : "'[]' AS answer";
   const queries = `${earlier ? `${earlier},` : 'WITH'} result AS (${text.slice(main.index)})`;
-  return `${queries} SELECT txid_current()::text || ' ' || ${rows}`;
+  return `${queries} SELECT ${id}::text || ' ' || ${rows}`;
 }
 
 /** Finds the keywords that are outside all parentheses and quotes. */
