@@ -178,7 +178,7 @@ export class Operations {
           if (!paused) this.engine.wake({ topic });
           return true;
         };
-        return retryOnConflict<boolean>(attempt, () => throwKeptChanging(id));
+        return retryOnConflict<boolean>(attempt, () => throwKeptChanging(id), deadline);
       },
     );
   }
@@ -252,7 +252,7 @@ export class Operations {
         if (key !== undefined && placed.place) await this.lines.free([{ topic, key }]);
         return true;
       };
-      return retryOnConflict<boolean>(attempt, () => throwKeptChanging(id));
+      return retryOnConflict<boolean>(attempt, () => throwKeptChanging(id), deadline);
     });
   }
 }

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { Deadline } from '../core/deadline.js';
 import { PitstopError } from '../core/errors.js';
 import { show } from '../core/message/show.js';
 
@@ -21,16 +22,21 @@ export const CONFLICT: unique symbol = Symbol('conflict');
 /**
  * Calls `attempt` until it returns something other than `CONFLICT`, and returns that. Each attempt
  * must read its records again. After `MAX_TRIES` conflicts, it returns the result of `giveUp`.
+ *
+ * It makes no further attempt once `deadline` has passed. A backend may ignore deadlines, and a call
+ * that has already rejected must not go on to change a message that was stored after it.
  */
 export async function retryOnConflict<T>(
   attempt: (isFirstTry: boolean) => Promise<T | typeof CONFLICT>,
   giveUp: () => T,
+  deadline?: Deadline,
 ): Promise<T> {
   for (let tries = 0; tries < MAX_TRIES; tries++) {
     if (tries >= TRIES_WITHOUT_PAUSE) {
       const longest = Math.min(MAX_PAUSE, 2 ** (tries - TRIES_WITHOUT_PAUSE));
       await sleep(Math.random() * longest);
     }
+    if (tries > 0) deadline?.signal.throwIfAborted();
     const result = await attempt(tries === 0);
     if (result !== CONFLICT) return result;
   }

@@ -67,7 +67,7 @@ export async function appendAndWake(
       .map(({ id }) => id);
     return pendingIds.length > 0 ? CONFLICT : undefined;
   };
-  await retryOnConflict(attempt, () => throwKeptChanging(pendingIds[0]!));
+  await retryOnConflict(attempt, () => throwKeptChanging(pendingIds[0]!), deadline);
 }
 
 /** Returns an amendment that appends `entries`, and makes the record due if they end its wait. */

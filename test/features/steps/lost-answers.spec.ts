@@ -1,9 +1,10 @@
 // In these tests a write applies, and the message changes again before the writer gets the
 // response.
+import { setImmediate } from 'node:timers/promises';
 import { UnfinishedBatch } from '../../../src/core/unfinished-batch.js';
 import { MemoryStorage } from '../../../src/storage/memory/memory.storage.js';
 import { all, boot, deferred, next } from '../../support/app.js';
-import { stepsHandler } from '../support.js';
+import { delayAnswer, stepsHandler } from '../support.js';
 
 const FLOW = { topic: 'flow', id: 'a' };
 const LOCKED = new UnfinishedBatch('locked');
@@ -106,4 +107,22 @@ describe('runNow, where the message wakes in the middle of it', () => {
     const { waitingFor, nextAttemptAt } = await other.get('a');
     expect([waitingFor.name, nextAttemptAt]).toEqual(['two', waitingFor.until]);
   });
+});
+
+it('a cancel that has timed out leaves alone a message that is stored after it', async () => {
+  const storage = new MemoryStorage();
+  const options = { storage, requestTimeout: 100, autoStart: false };
+  const { pitstop } = await boot({ options, providers: [stepsHandler(() => {})] });
+  await pitstop.store({ n: 1 }, FLOW);
+  const read = delayAnswer(storage, 'getBrief');
+  await expect(pitstop.cancel('a')).rejects.toMatchObject({ code: 'PITSTOP_STORAGE' });
+  await pitstop.store({ n: 2 }, FLOW);
+
+  const write = delayAnswer(storage, 'amend');
+  read.release();
+  await write.applied;
+  write.release();
+  // The memory backend answers without I/O, so a second try would have been made by now.
+  await setImmediate();
+  expect(await pitstop.get('a')).toMatchObject({ message: { n: 2 }, timeline: [] });
 });

@@ -54,6 +54,10 @@ export class EndingCheck {
     const { settledAt } = saga;
     const hasRaced = settledAt >= saga.cancelledAt && saga.undoingAt === Infinity;
     if (hasRaced && model.wasTroubled(ANY_TROUBLE, settledAt, settledAt + 100)) return true;
+    // A cancel of a message that was never called takes two writes, and may fail between them.
+    const hasFailed = ({ isConfirmed }) => !isConfirmed;
+    const isUncalled = saga.message.runs.length === 0 && record.summary?.wasInterrupted;
+    if (isUncalled && model.callsOn(saga.message, 'cancel').some(hasFailed)) return true;
     // If the report of a removed child is lost, its parent goes on at its next periodic check.
     const endingAt = Math.min(saga.cancelledAt, saga.undoingAt);
     const awaitsChildren = saga.children.has(record.summary?.waiting) && saga.undoingAt < Infinity;

@@ -91,7 +91,10 @@ export class Cancellation implements CommitHook {
       if (onlyVersion !== undefined && record.version !== onlyVersion) return false;
       if (this.hasNoSteps(record)) return 'remove';
       const now = clock.now();
-      if (isBeingCancelled(record, now)) return true;
+      // With no attempt, the lease is that of a version that this one has replaced. So this one has
+      // not been called, and the end of that lease would put it off until its due time.
+      const followsOlderRun = stateOf(record, now) === 'running' && record.attempts === 0;
+      if (isBeingCancelled(record, now)) return followsOlderRun ? 'remove' : true;
 
       const [answer] = await storage.amendBriefly([toCancel(record, now)], session, deadline);
       if (answer!.status !== 'applied') return CONFLICT;
@@ -99,16 +102,14 @@ export class Cancellation implements CommitHook {
       // and the entry now keeps it from running one. Without its handler, this process cannot tell
       // whether it has steps at all, or any worker.
       if (!record.summary && !this.routes.get(record.topic)) return 'remove';
-      // With no attempt, the lease is that of a version that this one has replaced. So this one has
-      // not been called either, and the end of that lease would put it off until its due time.
-      if (stateOf(record, now) === 'running' && record.attempts === 0) return 'remove';
+      if (followsOlderRun) return 'remove';
       if (!session) {
         this.engine.wake({ topic: record.topic });
         this.onCancel(id);
       }
       return true;
     };
-    return retryOnConflict<Answer>(attempt, () => throwKeptChanging(id));
+    return retryOnConflict<Answer>(attempt, () => throwKeptChanging(id), deadline);
   }
 
   private hasNoSteps({ topic, schedule, key, summary }: BriefRecord): boolean {
