@@ -37,10 +37,11 @@ for (const backend of backends) {
         await pass(100);
         expect(calls.running()).toHaveLength(Math.min(4, 10 - ended));
       }
+      // The ledger of a topic with no messages would be deleted.
+      await store([{ id: 'later', in: '1h' }]);
       // Each process that was waiting asks again, and then gives its permits back. They may do so
       // one after another, a second apart.
       await pass('6s');
-      await store([{ id: 'later', in: '1h' }]);
       expect((await pitstop.stats()).topics[0].limits.concurrency).toEqual({ max: 4, used: 0 });
     });
 

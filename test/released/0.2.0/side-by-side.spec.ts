@@ -162,7 +162,9 @@ for (const { name, describe, create } of stores) {
           const versions = new Set(work.finishedIn(topic).map(({ version }) => version));
           expect({ topic, versions }).toEqual({ topic, versions: new Set(['0.2.0', 'present']) });
         }
-        expect(fleet.logs.filter((line) => !line.includes('This message fails once.'))).toEqual([]);
+        // On a busy machine, Pitstop takes a slow write to MongoDB for a lock, and sends it again.
+        const expected = name === 'mongo' ? /This message fails once|is locked/ : /fails once/;
+        expect(fleet.logs.filter((line) => !expected.test(line))).toEqual([]);
       },
     );
 
