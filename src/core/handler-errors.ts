@@ -57,12 +57,12 @@ export class SnoozeError extends PitstopError {
  * The milliseconds of a snooze whose `until` is past. Another server's clock may be behind ours, and
  * with no delay the handler would call that server hundreds of times a second.
  */
-const SNOOZE_OF_PAST = 1_000;
+const DELAY_IF_PAST = 1_000;
 
 /** Returns the time at which a snooze ends. Throws if that is too far in the future. */
 export function endOfSnooze({ until, duration }: SnoozeError, now: number): number {
   if (!until) return addDuration(now, duration, 'duration');
-  return until.getTime() > now ? until.getTime() : now + SNOOZE_OF_PAST;
+  return until.getTime() > now ? until.getTime() : now + DELAY_IF_PAST;
 }
 
 interface Snooze extends SnoozeOptions {
@@ -80,7 +80,7 @@ function readSnooze(length: Duration | SnoozeUntil): Snooze {
   const { until: given, holds } = length;
   // Text with more digits is probably a date or a Unix time, and `parseInstant` refuses it.
   if (typeof given === 'string' && /^\s*\d{1,7}\s*$/.test(given)) {
-    return { ...readSnooze(Math.max(SNOOZE_OF_PAST, Number(given) * 1_000)), holds };
+    return { ...readSnooze(Math.max(DELAY_IF_PAST, Number(given) * 1_000)), holds };
   }
   const until = new Date(parseUntil(given));
   // The app builds this error with no clock at hand. The due time comes from `until` alone.

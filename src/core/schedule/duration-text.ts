@@ -39,7 +39,7 @@ const ISO = new RegExp(`^P(?!$)${isoTerms('YMWD')}(?:T(?!$)${isoTerms('HMS')})?$
 const TERM = /(\d+(?:\.\d+)?|\.\d+) ?([a-z]+)(?:\.(?!\d))? ?(?:, ?)?(?:and )?/giy;
 
 /** Captures the words on either side of `a`, as in `2 hours a day`. */
-const WORD_A_WORD = /(?<![a-z])([a-z]+)\.? (?=an? ([a-z]+))/gi;
+const WORDS_AROUND_ARTICLE = /(?<![a-z])([a-z]+)\.? (?=an? ([a-z]+))/gi;
 
 const CLOCK = /^(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)$/;
 
@@ -144,7 +144,7 @@ function whyNoLength(text: string): Problem | undefined {
 
 /** Whether `a` stands between a unit and a longer one, as in `2 hours a day`. */
 function mayBeRate(text: string): boolean {
-  return [...text.matchAll(WORD_A_WORD)].some(([, first, second]) => {
+  return [...text.matchAll(WORDS_AROUND_ARTICLE)].some(([, first, second]) => {
     const [part, whole] = [first!, second!].map(unitNamed);
     return part && whole && BY_LENGTH.indexOf(whole) < BY_LENGTH.indexOf(part);
   });

@@ -17,8 +17,8 @@ export class LeasingLoop {
     private readonly period: () => number,
     private readonly onRound: () => void,
     /**
-     * A worker with no server of its own lives on this timer. But a test that fails before it
-     * closes its app must not keep its process from exiting.
+     * In a worker with no server of its own, only this timer keeps the process from exiting. But a
+     * test that fails before it closes its app must be able to exit.
      */
     private readonly keepsProcessAlive: boolean,
   ) {}

@@ -20,7 +20,7 @@ const REFUSED_INDEXES = [
   { key: { pitstopTrialB: 1 }, name: 'pitstop_trial' },
 ];
 
-type Outcome = 'locked' | 'free' | 'built';
+type TrialResult = 'locked' | 'free' | 'built';
 
 /**
  * Runs `build` as soon as no long transaction is using the collection. Returns `false`, and has not
@@ -33,7 +33,7 @@ export async function runBetweenTransactions(
 ): Promise<boolean> {
   const { connection, deadline } = messages;
   const began = performance.now();
-  let last: Outcome | undefined;
+  let last: TrialResult | undefined;
   for (;;) {
     // One success after a wait may be only the gap between two long transactions.
     const trying = tryOnce(messages, last === 'locked' ? undefined : build);
@@ -48,7 +48,7 @@ export async function runBetweenTransactions(
   }
 }
 
-async function tryOnce(messages: Messages, build?: () => Promise<void>): Promise<Outcome> {
+async function tryOnce(messages: Messages, build?: () => Promise<void>): Promise<TrialResult> {
   if (await isLockedByTransaction(messages)) return 'locked';
   if (!build) return 'free';
   await build();

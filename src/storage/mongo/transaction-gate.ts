@@ -43,6 +43,6 @@ export class TransactionGate {
  * Returns the object that the driver creates for each transaction. The transaction's number would
  * not do, because the driver advances it only as it sends the first command.
  */
-function transactionOf(session: mongo.ClientSession): object {
+export function transactionOf(session: mongo.ClientSession): object {
   return (Reflect.get(session, 'transaction') as object | undefined) ?? session;
 }

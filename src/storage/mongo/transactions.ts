@@ -6,6 +6,7 @@ import type { ConnectionState } from './connection-state.js';
 import { areCurrent, settleLeases } from './leases.js';
 import { Messages } from './messages.js';
 import { DURABLE } from './model.js';
+import { transactionOf } from './transaction-gate.js';
 
 type Connection = ConnectionState & {
   checkSession(session: unknown): mongo.ClientSession | undefined;
@@ -89,11 +90,10 @@ export class MongoTransactions implements Transactions {
 function watchTransaction(session: mongo.ClientSession): () => boolean {
   // The number of a new transaction shows only after its first request. The driver's object for it
   // is new at once, but is not public, so a later driver may leave only the number to go by.
-  const driverState = (): unknown => Reflect.get(session, 'transaction');
-  const state = driverState();
+  const transaction = transactionOf(session);
   const { txnNumber } = session.serverSession;
   return () =>
     session.inTransaction() &&
-    driverState() === state &&
+    transactionOf(session) === transaction &&
     session.serverSession.txnNumber === txnNumber;
 }

@@ -7,14 +7,14 @@ import { query } from './query.js';
 import { withSeparateClient } from './separate-connection.js';
 import { queryWithDeadline } from './watchdog.js';
 
-interface Session {
+interface ConnectionSettings {
   role: string;
   search_path: string;
   /** Whether the role is another than the one that logged in, or a `SET` gave the `search_path`. */
   is_changed: boolean;
 }
 
-const READ_SESSION = sql`
+const READ_SETTINGS = sql`
   SELECT current_user AS role, setting AS search_path,
     source = 'session' OR current_user <> (
       SELECT usename FROM pg_stat_activity WHERE pid = pg_backend_pid()
@@ -29,11 +29,13 @@ export async function refuseUnrepeatableSetup(
   { pool, handlerConnections }: PoolHandle,
   deadline?: Deadline,
 ): Promise<void> {
-  const [pooled] = (await queryWithDeadline<Session>(pool, READ_SESSION, deadline)) as [Session];
+  const [pooled] = (await queryWithDeadline<ConnectionSettings>(pool, READ_SETTINGS, deadline)) as [
+    ConnectionSettings,
+  ];
   if (!pooled.is_changed) return;
   const [separate] = (await within(deadline, () =>
-    withSeparateClient(pool, (client) => query<Session>(client, READ_SESSION)),
-  )) as [Session];
+    withSeparateClient(pool, (client) => query<ConnectionSettings>(client, READ_SETTINGS)),
+  )) as [ConnectionSettings];
 
   // Pitstop's own statements name their schema, so `search_path` matters only to handlers.
   const runsHandlersSeparately = handlerConnections === 0;

@@ -38,7 +38,7 @@ export function parseRrule(
     const fix = "Give RFC 5545 text, such as 'FREQ=WEEKLY;BYDAY=MO'";
     throw refusal('rrule', input, 'is not text', fix);
   }
-  refuseOtherText(input.trim());
+  refuseAddressOrJoinedLines(input.trim());
   const series = readSeries(input, onAmbiguous);
   if (!['DTSTART', 'RRULE', 'RDATE'].some((name) => valueOf(series.event, name))) {
     throw invalid('has no RRULE');
@@ -96,7 +96,7 @@ export function checkRrule(rrule: unknown): void {
 const compile = memoize(200, (rrule) => ({ recurrence: readStoredText(rrule), time: 0, next: 0 }));
 
 /** Gives the true cause for two things that people paste in place of a calendar's lines. */
-function refuseOtherText(text: string): void {
+function refuseAddressOrJoinedLines(text: string): void {
   if (/^(?:webcal|https?):\/\//i.test(text)) {
     throw invalid('is the address of a calendar', 'Download it, and give the text of one event');
   }

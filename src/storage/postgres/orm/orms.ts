@@ -26,7 +26,6 @@ interface Prisma {
 interface QueryRunner {
   query(text: string, values: string[]): Promise<unknown>;
   isTransactionActive: boolean;
-  isReleased: boolean;
 }
 
 interface Drizzle {
