@@ -38,6 +38,8 @@ export type {
 export type { HistoryOptions, HistoryPage } from './features/history/read-history.js';
 export type { HistoryItem } from './features/history/rows.js';
 export type { WorkerOptions } from './features/workers/identity.js';
+export type { ReclaimOptions } from './features/reclaim/reclaim.js';
+export type { WaitReason } from './producer/wait-reason.js';
 export type { Worker } from './features/workers/worker-records.js';
 export type { NotifyOptions } from './features/steps/notices.js';
 export type {

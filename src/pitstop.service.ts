@@ -10,6 +10,7 @@ import {
   type HistoryOptions,
   type HistoryPage,
 } from './features/history/read-history.js';
+import type { ReclaimOptions } from './features/reclaim/reclaim.js';
 import type { NotifyOptions } from './features/steps/notices.js';
 import type { Worker } from './features/workers/worker-records.js';
 import type { ListenOptions, PitstopListener, SchemaListenOptions } from './handlers/listener.js';
@@ -142,6 +143,14 @@ export class PitstopService {
   /** Returns the live processes that deliver messages, sorted by name. */
   workers(): Promise<Worker[]> {
     return this.runtime.maintenance.heartbeat.list();
+  }
+
+  /**
+   * Ends the leases of a worker that is no longer live, so that its messages are due at once.
+   * Returns how many messages it held. It refuses a live worker.
+   */
+  reclaim(options: ReclaimOptions): Promise<number> {
+    return this.runtime.reclaimer.reclaim(options);
   }
 
   /**

@@ -14,6 +14,7 @@ import { KeyLines } from '../features/keys/lines.js';
 import { createStandingHook } from '../features/keys/standing.js';
 import { TopicHolds } from '../features/limits/topic-holds.js';
 import { buildPipeline, type Features } from '../features/pipeline.js';
+import { Reclaimer } from '../features/reclaim/reclaim.js';
 import { RunDue } from '../features/run-due/run-due.js';
 import { ChildWriter } from '../features/steps/children/child-writer.js';
 import { ChildEndings } from '../features/steps/children/child-endings.js';
@@ -41,7 +42,7 @@ import { UnattendedTopics } from '../observability/unattended.js';
 import { declare } from '../producer/declare.js';
 import { Operations } from '../producer/operations.js';
 import { Producer } from '../producer/producer.js';
-import { Queries } from '../producer/queries.js';
+import { Queries, type MessageInspector } from '../producer/queries.js';
 import { Removals } from '../producer/removals.js';
 import { Writer } from '../producer/writer.js';
 import { CallLimiter } from '../requests/call-limiter.js';
@@ -76,6 +77,8 @@ export class Runtime {
   readonly notices: Notices;
   readonly cancellation: Cancellation;
   readonly holds: TopicHolds;
+  readonly inspector: MessageInspector;
+  readonly reclaimer: Reclaimer;
   private readonly features: Features;
   private readonly reporter: ChildReporter;
   private readonly removals: Removals;
@@ -129,7 +132,8 @@ export class Runtime {
     this.removals = new Removals(requests, engine, this.writer, listeners);
     this.features = this.createFeatures();
 
-    const inspector = createInspector(handlerRegistry);
+    const inspector = createInspector(handlerRegistry, () => engine.state !== 'stopped');
+    this.inspector = inspector;
     this.producer = new Producer(
       callLimiter,
       requests,
@@ -155,6 +159,7 @@ export class Runtime {
       handlerRegistry,
     );
     this.maintenance = new Maintenance(this, settings, () => [...this.declared.schedules.keys()]);
+    this.reclaimer = new Reclaimer(callLimiter, engine, this.maintenance.heartbeat);
     this.listeners = new Listeners(this.handlerRegistry, engine, clock, settings.drainTime);
     this.unattended = new UnattendedTopics(
       this.callLimiter,

@@ -24,7 +24,7 @@ export function progressToRunNow(stored: MessageRecord, now: number): MovedProgr
     // This occurrence is past its `dueAt` but was put off, as by a snooze. Only make it visible: it
     // remains the same occurrence, so no other is skipped.
     if (record.dueAt <= now) return { ...progressOf(record), visibleAt: now };
-    return { ...moveTo(record, now, now), schedule: withAddition(occurrence) };
+    return { ...moveTo(record, now, now), schedule: { ...withAddition(occurrence), addedAt: now } };
   });
 }
 

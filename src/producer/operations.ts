@@ -51,7 +51,8 @@ export class Operations {
       async (storage, now, deadline) => {
         const record = await readRecord(storage, id, deadline);
         if (!record || record.visibleAt > now) return false;
-        return (await this.inspector.blockOf(storage, record, now, deadline))?.reason === 'batch';
+        const [wait] = await this.inspector.waitsOf(storage, [record], now, deadline);
+        return wait!.waitsFor.includes('batch');
       },
     );
     return this.move(

@@ -14,7 +14,6 @@ import { FILTER_KEYS, featureOfFilter, parseCursor, parseListFilter, toCursor } 
 import { toSteps } from './timeline.js';
 import { newerFormat } from './store-errors.js';
 import type {
-  BlockedBy,
   ForecastOptions,
   ForecastStep,
   LimitUsage,
@@ -23,29 +22,31 @@ import type {
   MessagePage,
   PitstopStats,
 } from './types.js';
-import { toDate, toStoredMessage } from './views.js';
+import { toDate, toStoredMessage, type Holder } from './views.js';
 
 export const MAX_PAGE = 1_000;
+
+export type Wait = Required<Pick<MessageDetails, 'blockedBy' | 'waitsFor'>>;
 
 /**
  * Answers the questions about messages that only the features can answer. It is an interface
  * because the producer may not import them.
  */
 export interface MessageInspector {
-  /** Returns, by message id, the name of the worker that holds each running record. */
+  /** Returns, by message id, the worker that holds each running record. */
   holdersOf(
     storage: StorageAdapter,
     records: MessageRecord[],
     now: number,
     deadline: Deadline,
-  ): Promise<Map<string, string>>;
-  /** Returns the reason why a due message has not started, or `null` if nothing blocks it. */
-  blockOf(
+  ): Promise<Map<string, Holder>>;
+  /** Returns why each of these scheduled messages has not started. */
+  waitsOf(
     storage: StorageAdapter,
-    record: MessageRecord,
+    records: readonly MessageRecord[],
     now: number,
     deadline: Deadline,
-  ): Promise<BlockedBy | null>;
+  ): Promise<Wait[]>;
   /** Returns the limits and their usage for each of these topics that has a ledger or a hold. */
   usageOf(
     storage: StorageAdapter,
@@ -76,14 +77,9 @@ export class Queries {
         ...toSteps(record, now),
         parentId: termsOf(record).parent?.id ?? null,
       };
-      // A pause moves `visibleAt`, so a paused message counts as blocked once its planned time
-      // (`dueAt`) has passed.
-      if (stored.paused && stored.state === 'scheduled' && record.dueAt <= now) {
-        return { ...stored, blockedBy: { reason: 'pause' } };
-      }
-      const isDue = record.visibleAt <= now;
-      const blockedBy = isDue ? await this.inspector.blockOf(storage, record, now, deadline) : null;
-      return { ...stored, blockedBy };
+      if (stored.state !== 'scheduled') return { ...stored, blockedBy: null };
+      const [wait] = await this.inspector.waitsOf(storage, [record], now, deadline);
+      return { ...stored, ...wait! };
     });
   }
 

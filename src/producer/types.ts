@@ -8,6 +8,7 @@ import type { TermOptions } from '../core/terms/terms.js';
 import type { Priority } from '../storage/formats.js';
 import type { MessageState } from '../storage/record.js';
 import type { StepsOfMessage } from './journal.types.js';
+import type { WaitReason } from './wait-reason.js';
 
 /** The option that makes a call part of your own transaction. */
 export interface SessionOptions {
@@ -125,6 +126,10 @@ export interface StoredMessage<T = Record<string, unknown>> {
   priority: Priority;
   /** The name of the worker that is running the message, or `null`. */
   worker: string | null;
+  /** The release of that worker. Present only if it has one. */
+  release?: string;
+  /** Present only if that worker is gone: when its lease ends, unless `reclaim` ends it first. */
+  strandedUntil?: Date;
   /** Present only if the message has headers. */
   headers?: MessageHeaders;
   /** Present only while this message itself is paused, by `pause({ id })`. */
@@ -158,6 +163,8 @@ export interface MessageDetails<T = Record<string, unknown>>
   extends StoredMessage<T>, StepsOfMessage {
   /** Why the message has not started although it is due, or `null`. */
   blockedBy: BlockedBy | null;
+  /** All that the message waits for, due or not. Present, and never empty, while it is scheduled. */
+  waitsFor?: WaitReason[];
   /** If this message was stored by `children`, the id of the parent that waits for it. */
   parentId: string | null;
 }

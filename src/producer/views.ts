@@ -11,6 +11,13 @@ import { stateOf, type MessageRecord } from '../storage/record.js';
 import { headersOf } from '../storage/trace.js';
 import type { StoredMessage, StoredSchedule } from './types.js';
 
+/** The worker that holds the lease of a running message. */
+export interface Holder {
+  name: string;
+  release: string | null;
+  isGone: boolean;
+}
+
 /**
  * Converts a record to the form that users see. It tolerates damaged fields, because nobody could
  * repair or remove a record that cannot be listed.
@@ -18,12 +25,13 @@ import type { StoredMessage, StoredSchedule } from './types.js';
 export function toStoredMessage(
   record: MessageRecord,
   now: number,
-  workers: ReadonlyMap<string, string>,
+  workers: ReadonlyMap<string, Holder>,
 ): StoredMessage {
   const { id, topic, payload, attempts, lastError, scheduleId, retry } = record;
   const state = stateOf(record, now);
   const terms = termsOf(record);
   const headers = headersOf(record);
+  const holder = workers.get(id);
   return {
     id,
     topic,
@@ -41,7 +49,9 @@ export function toStoredMessage(
     retry: retry !== null && passes(checkRetry, retry) ? toStoredRetry(retry) : null,
     key: record.key ?? null,
     priority: priorityOf(record.format),
-    worker: workers.get(id) ?? null,
+    worker: holder?.name ?? null,
+    ...(holder?.release && { release: holder.release }),
+    ...(holder?.isGone && { strandedUntil: toValidDate(record.leaseEnd!) }),
     ...(headers && { headers }),
     ...toStoredTerms(terms),
   };

@@ -37,6 +37,8 @@ export interface Schedule {
   /** Occurrences that were delivered ahead of their time, before an edit. */
   served?: number[];
   editedAt?: number;
+  /** When `runNow` last added an occurrence. It shows that a run has followed a dead one. */
+  addedAt?: number;
 }
 
 export interface Move {

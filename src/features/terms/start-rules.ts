@@ -1,8 +1,8 @@
 import { isDeclared } from '../../core/message/declared-id.js';
 import { expiryOf, firstStartOf, PAUSED_UNTIL, startFrom } from '../../core/terms/start.js';
-import type { Delivery } from '../../engine/delivery.js';
 import { GIVE_BACK } from '../../engine/outcome.js';
 import type { StartGuard, OutcomeRule } from '../../engine/pipeline.js';
+import type { Route } from '../../engine/route.js';
 import { entriesOf, hasAdvanced, isEnding } from '../../storage/journal.js';
 import type { MessageRecord } from '../../storage/record.js';
 import { stepStatesOf } from '../../storage/step-states.js';
@@ -28,7 +28,7 @@ export const TERMS_GUARD: StartGuard = {
       return { kind: 'putOff', at: isDeclared(record) ? now + DECLARED_WAIT : PAUSED_UNTIL };
     }
 
-    const expiry = lastStartOf(delivery);
+    const expiry = lastStartOf(record, pipeline.route);
     if (now > expiry) return { kind: 'expired', staleUpTo: now - (expiry - record.dueAt) - 1 };
     if (isForced(record) || record.summary?.isCancelled) return undefined;
     // Only an untried message waits for the time of its first start. One that has been tried may
@@ -59,7 +59,7 @@ export const RETRY_WITHIN_TERMS: OutcomeRule = {
     if (outcome.kind !== 'retry') return outcome;
     const { record } = delivery;
     const at = record.summary?.isCancelled ? outcome.at : startFrom(record, outcome.at);
-    if (at <= lastStartOf(delivery)) return { ...outcome, at };
+    if (at <= lastStartOf(record, delivery.pipeline.route)) return { ...outcome, at };
     return { kind: 'expired', staleUpTo: record.dueAt, failed: { error: outcome.error } };
   },
 };
@@ -68,9 +68,9 @@ export const RETRY_WITHIN_TERMS: OutcomeRule = {
  * Returns the latest time at which a message may start. A message whose steps have begun never
  * expires, because its work is half done, or may be.
  */
-function lastStartOf({ record, pipeline }: Delivery): number {
+export function lastStartOf(record: MessageRecord, route?: Route): number {
   if (record.journal && isHalfDone(record)) return Infinity;
-  return expiryOf(record, pipeline.route.expiresAfter);
+  return expiryOf(record, route?.expiresAfter);
 }
 
 function isHalfDone(record: MessageRecord): boolean {
@@ -79,7 +79,7 @@ function isHalfDone(record: MessageRecord): boolean {
 }
 
 /** Returns whether `runNow` has exempted this very attempt from `jitter` and `window`. */
-function isForced(record: MessageRecord): boolean {
+export function isForced(record: MessageRecord): boolean {
   const { dueAt, attempt, waits = 0 } = record.terms?.forced ?? {};
   return (
     dueAt === record.dueAt &&

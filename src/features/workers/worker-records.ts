@@ -3,6 +3,7 @@ import { types } from 'node:util';
 import type { Deadline } from '../../core/deadline.js';
 import { groupBy } from '../../core/group.js';
 import { originOf } from '../../core/unique.js';
+import type { Holder } from '../../producer/views.js';
 import type { StorageAdapter } from '../../storage/adapter.js';
 import { type Outline } from '../../storage/extension.js';
 import { Format } from '../../storage/formats.js';
@@ -62,7 +63,7 @@ export async function readWorkers(
 }
 
 /**
- * Returns the name of the worker that runs each running record, by record id. A lease's token
+ * Returns the worker that runs each running record, by record id. A lease's token
  * begins with the origin of the process that made it, which identifies that worker's record.
  */
 export async function holdersOf(
@@ -70,20 +71,22 @@ export async function holdersOf(
   records: MessageRecord[],
   now: number,
   deadline: Deadline,
-): Promise<Map<string, string>> {
+): Promise<Map<string, Holder>> {
   const running = records.filter((record) => stateOf(record, now) === 'running');
   const byOrigin = storage.supports.extension
     ? groupBy(running, ({ token }) => originOf(String(token)))
     : [];
-  const holders = new Map<string, string>();
+  const holders = new Map<string, Holder>();
   await mapInParallel([...byOrigin], async ([origin, leased]) => {
-    const worker = (await storage.get(workerIdOf(origin), deadline))?.payload;
-    if (isWorker(worker)) for (const { id } of leased) holders.set(id, worker.name);
+    const record = await storage.get(workerIdOf(origin), deadline);
+    if (!isWorker(record?.payload)) return;
+    const { name, release } = record.payload;
+    for (const { id } of leased) holders.set(id, { name, release, isGone: record.dueAt <= now });
   });
   return holders;
 }
 
-function isWorker(payload: unknown): payload is Worker {
+export function isWorker(payload: unknown): payload is Worker {
   const { name, startedAt, seenAt, topics, schedules } = Object(payload) as Partial<Worker>;
   return (
     typeof name === 'string' &&

@@ -67,7 +67,11 @@ function rangesAfter({ after, idPrefix, topic }: ListQuery): [MessageFilter, mon
   const byId = { _id: 1 } as const;
   const byTime = { visibleAt: 1, ...byId } as const;
   const byAll = topic === undefined ? ({ topic: 1, ...byTime } as const) : byTime;
-  if (idPrefix !== undefined) return [[after ? { _id: { $gt: after.id } } : {}, byId]];
+  // With an empty prefix the index of `_id` spans the whole collection. A condition on `topic` lets
+  // the planner choose a partial index that begins with that field instead.
+  const inAnyTopic = idPrefix === '' && { topic: { $gte: '' } };
+  const later = after && { _id: { $gt: after.id } };
+  if (idPrefix !== undefined) return [[{ ...inAnyTopic, ...later }, byId]];
   if (!after) return [[{}, byAll]];
   const visibleAt = new Date(after.visibleAt);
   return [
