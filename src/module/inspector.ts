@@ -1,42 +1,129 @@
-// Collects from the features why a due message has not started, and which worker runs a message.
+// Collects from the features why a message has not started, and which worker runs a message. `get`
+// and the dashboard both take their reasons from here.
 import type { Deadline } from '../core/deadline.js';
-import type { Routes } from '../engine/route.js';
+import { termsOf } from '../core/terms/terms.js';
+import type { Route, Routes } from '../engine/route.js';
 import { findBatchBlock } from '../features/batches/blocked-by.js';
 import { gatheringIdOf } from '../features/batches/readiness.js';
 import { findKeyBlock } from '../features/keys/blocked-by.js';
+import { pauseIdOf } from '../features/keys/records.js';
 import { ledgerIdOf } from '../features/limits/ledger.js';
 import { holdIdOf } from '../features/limits/topic-holds.js';
 import { isFull, readUsage } from '../features/limits/usage.js';
+import { findUnattended } from '../features/waits/attended-topics.js';
+import { delaysOf } from '../features/waits/delays.js';
 import { holdersOf } from '../features/workers/worker-records.js';
-import type { MessageInspector } from '../producer/queries.js';
+import type { MessageInspector, Wait } from '../producer/queries.js';
+import type { BlockedBy } from '../producer/types.js';
 import type { StorageAdapter } from '../storage/adapter.js';
+import { isMessage } from '../storage/formats.js';
+import { mapInParallel } from '../storage/parallel.js';
+import { stateOf, type MessageRecord } from '../storage/record.js';
 
-export function createInspector(routes: Routes): MessageInspector {
+/** `isDelivering` says whether this process is a worker at present. */
+export function createInspector(routes: Routes, isDelivering: () => boolean): MessageInspector {
   return {
     holdersOf,
 
-    async blockOf(storage, record, now, deadline) {
-      const { id, topic, visibleAt } = record;
-      // This message is due, so `nextDue` omits its topic only if the topic is paused, or if the
-      // message has changed since it was read.
-      const isPaused = !(await storage.nextDue([topic], deadline)).has(topic);
-      if (isPaused) {
-        const isStillThere = (await storage.get(id, deadline))?.visibleAt === visibleAt;
-        return isStillThere ? { reason: 'pause' } : null;
-      }
-      if (!storage.supports.extension) return null;
-      const byKey = await findKeyBlock(storage, record, now, deadline);
-      if (byKey) return byKey;
-      const usage = (await readUsage(storage, [topic], now, deadline)).get(topic);
-      if (usage?.heldUntil) return { reason: 'hold' };
-      if (usage && isFull(usage)) return { reason: 'limit' };
-      return findBatchBlock(storage, record, routes.get(topic), now, deadline);
+    async waitsOf(storage, records, now, deadline) {
+      const topics = [...new Set(records.map(({ topic }) => topic))];
+      const elsewhere = topics.filter((topic) => !(isDelivering() && routes.get(topic)));
+      const { extension } = storage.supports;
+      const [stopsOf, unattended] = await Promise.all([
+        readStops(storage, records, now, deadline),
+        findUnattended(storage, extension ? elsewhere : [], now, deadline),
+      ]);
+      return mapInParallel(records, async (record): Promise<Wait> => {
+        const route = routes.get(record.topic);
+        const isDue = record.visibleAt <= now;
+        const blocks = await stopsOf(record);
+        if (isDue && extension) {
+          blocks.push(...(await findQueues(storage, record, route, now, deadline)));
+        }
+        blocks.sort((a, b) => PRECEDENCE.indexOf(a.reason) - PRECEDENCE.indexOf(b.reason));
+
+        const waitsFor: Wait['waitsFor'] = [
+          ...new Set(blocks.map(({ reason }) => reason)),
+          ...delaysOf(record, now, route?.retry),
+        ];
+        if (unattended.has(record.topic)) waitsFor.push('worker');
+        // A pause moves `visibleAt`, so a paused message counts as blocked once its planned time
+        // (`dueAt`) has passed.
+        const isBlocked = termsOf(record).paused ? record.dueAt <= now : isDue;
+        return {
+          blockedBy: isBlocked ? (blocks[0] ?? null) : null,
+          waitsFor: waitsFor.length > 0 ? waitsFor : ['slot'],
+        };
+      });
     },
 
     async usageOf(storage, topics, now, deadline) {
       return storage.supports.extension ? readUsage(storage, topics, now, deadline) : new Map();
     },
   };
+}
+
+/** `blockedBy` names one reason: the first of these that applies. */
+const PRECEDENCE: BlockedBy['reason'][] = ['pause', 'key', 'hold', 'limit', 'batch'];
+
+/**
+ * Reads the pauses and the holds that concern these records, which apply whether or not a message
+ * is due. Returns a function that gives those of one record.
+ */
+async function readStops(
+  storage: StorageAdapter,
+  records: readonly MessageRecord[],
+  now: number,
+  deadline: Deadline,
+): Promise<(record: MessageRecord) => Promise<BlockedBy[]>> {
+  const topics = [...new Set(records.map(({ topic }) => topic))];
+  const ids = [
+    ...topics.map(holdIdOf),
+    ...records.flatMap(({ topic, key }) => (key === undefined ? [] : pauseIdOf({ topic, key }))),
+  ];
+  const [nextDue, cells] = await Promise.all([
+    storage.nextDue(topics, deadline),
+    storage.supports.extension ? storage.peek({ ids }, deadline) : [],
+  ]);
+  const cellEnds = new Map(cells.map(({ id, dueAt }) => [id, dueAt]));
+
+  // `nextDue` omits the topic of a message only if the topic is paused, or the message is dead or
+  // gone by now.
+  const isTopicPaused = async ({ id, topic }: MessageRecord) => {
+    if (nextDue.has(topic)) return false;
+    const stored = await storage.getBrief(id, deadline);
+    return stored !== null && isMessage(stored) && stateOf(stored, now) !== 'dead';
+  };
+
+  return async (record) => {
+    const { topic, key, visibleAt } = record;
+    const isPaused =
+      termsOf(record).paused !== undefined ||
+      (key !== undefined && cellEnds.has(pauseIdOf({ topic, key }))) ||
+      (await isTopicPaused(record));
+    const stops: BlockedBy[] = isPaused ? [{ reason: 'pause' }] : [];
+    const heldUntil = cellEnds.get(holdIdOf(topic)) ?? 0;
+    if (heldUntil > now && heldUntil >= visibleAt) stops.push({ reason: 'hold' });
+    return stops;
+  };
+}
+
+/** Returns what a due message waits for because of other messages: its key, a limit or a batch. */
+async function findQueues(
+  storage: StorageAdapter,
+  record: MessageRecord,
+  route: Route | undefined,
+  now: number,
+  deadline: Deadline,
+): Promise<BlockedBy[]> {
+  const [byKey, usages, byBatch] = await Promise.all([
+    findKeyBlock(storage, record, route, now, deadline),
+    readUsage(storage, [record.topic], now, deadline),
+    findBatchBlock(storage, record, route, now, deadline),
+  ]);
+  const usage = usages.get(record.topic);
+  const byLimit: BlockedBy | null = usage && isFull(usage) ? { reason: 'limit' } : null;
+  return [byKey, byLimit, byBatch].filter((block) => block !== null);
 }
 
 /**

@@ -1,28 +1,54 @@
 import type { Deadline } from '../../core/deadline.js';
+import { NEVER } from '../../core/schedule/schedule.js';
+import type { Route } from '../../engine/route.js';
 import type { BlockedBy } from '../../producer/types.js';
 import type { StorageAdapter } from '../../storage/adapter.js';
-import type { MessageRecord } from '../../storage/record.js';
-import { pauseIdOf, turnIdOf } from './records.js';
+import type { Outline } from '../../storage/extension.js';
+import { stateOf, type MessageRecord } from '../../storage/record.js';
+import { turnIdOf } from './records.js';
+import { hasStarted } from './standing.js';
+
+/** How much of a line is read. A message that is further back is taken to wait for the first. */
+const READ_LIMIT = 200;
 
 /**
- * Returns the reason why a due message waits for its key: the key is paused, another message is
- * first in the line, or the key's batch is filling. Returns `null` if none of these applies.
+ * Returns the reason why a due message waits for its key: other messages are ahead of it, or the
+ * key's batch is filling. Returns `null` if neither applies. Without the topic's `route`, it
+ * assumes the default `perKey.concurrency`, and that a dead message in the line holds the key.
  */
 export async function findKeyBlock(
   storage: StorageAdapter,
   { id, topic, key }: MessageRecord,
+  route: Route | undefined,
   now: number,
   deadline: Deadline,
 ): Promise<BlockedBy | null> {
   if (key === undefined) return null;
-  const [[pause], [first], turn] = await Promise.all([
-    storage.peek({ ids: [pauseIdOf({ topic, key })] }, deadline),
-    storage.peek({ topic, keys: [key], limit: 1 }, deadline),
+  const [line, turn] = await Promise.all([
+    storage.peek({ topic, keys: [key], limit: READ_LIMIT }, deadline),
     storage.get(turnIdOf({ topic, key }, 0), deadline),
   ]);
-  if (pause) return { reason: 'pause' };
-  if (first && first.id !== id) return { reason: 'key', id: first.id };
+  const position = line.findIndex((each) => each.id === id);
+  const ahead = (position < 0 ? line : line.slice(0, position)).filter((other) =>
+    goesFirst(other, route, now),
+  );
+
   // A turn that sleeps until its batch is full keeps the number of missing messages in `remaining`.
-  const waitsForBatch = turn?.remaining && turn.token === null && turn.visibleAt > now;
-  return waitsForBatch ? { reason: 'batch' } : null;
+  const isFilling = turn?.remaining && turn.token === null && turn.visibleAt > now;
+  const notDue = ahead.filter(({ visibleAt }) => visibleAt > now);
+  if (isFilling && notDue.length === 0) return { reason: 'batch' };
+
+  const { concurrency = 1 } = route?.perKey ?? {};
+  const stopsLine = notDue.some((other) => concurrency === 1 || stateOf(other, now) !== 'running');
+  const startsAtOnce = concurrency * (route?.batch?.size ?? 1);
+  const isBehind = stopsLine || ahead.length >= Math.min(startsAtOnce, READ_LIMIT);
+  return isBehind ? { reason: 'key', id: ahead[0]!.id } : null;
+}
+
+/** Whether a message that is earlier in the line must start, or end, before those behind it. */
+function goesFirst(other: Outline, route: Route | undefined, now: number): boolean {
+  if (other.visibleAt >= NEVER) return route?.perKey.ifDead !== 'continue';
+  if (!hasStarted(other)) return other.dueAt <= now;
+  const awaitsRetry = other.visibleAt > now && stateOf(other, now) === 'scheduled';
+  return !awaitsRetry || (route?.perKey.concurrency ?? 1) === 1;
 }
