@@ -10,13 +10,30 @@ import {
   type Settings,
 } from './admin.options.js';
 import { AttentionService } from './api/attention.js';
+import { DeadRetries } from './api/dead-retries.js';
 import { DeadMessages } from './api/dead.js';
+import { Lists } from './api/lists.js';
+import { Outlooks } from './api/outlooks.js';
+import { Redactor } from './api/redactor.js';
+import { Schedules } from './api/schedules.js';
 import { StatsCache } from './api/stats-cache.js';
 import { Responder } from './responder.js';
 import { Routes } from './routes.js';
 
 /** The operator's dashboard and its JSON API. It needs `PitstopModule` in the same app. */
-@Module({ providers: [AttentionService, DeadMessages, StatsCache, Responder] })
+@Module({
+  providers: [
+    AttentionService,
+    DeadMessages,
+    DeadRetries,
+    Lists,
+    Outlooks,
+    Redactor,
+    Responder,
+    Schedules,
+    StatsCache,
+  ],
+})
 export class PitstopAdminModule implements NestModule {
   static forRoot(options: PitstopAdminOptions): DynamicModule {
     const { imports, ...rest } = { ...options };

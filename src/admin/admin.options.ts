@@ -1,5 +1,5 @@
 import type { CanActivate, FactoryProvider, ModuleMetadata, Type } from '@nestjs/common';
-import { IsArray, IsBoolean, Matches } from 'class-validator';
+import { IsArray, IsBoolean, Matches, ValidateBy } from 'class-validator';
 import { PitstopError } from '../core/errors.js';
 import { show } from '../core/message/show.js';
 import { IfGiven, problemsOf } from './problems.js';
@@ -7,6 +7,12 @@ import { IfGiven, problemsOf } from './problems.js';
 export const ADMIN_SETTINGS = 'pitstop:admin-settings';
 
 export type AdminGuard = Type<CanActivate> | CanActivate;
+
+/** The kinds of value that `redact` is applied to. */
+export type RedactedKind = 'payload' | 'result' | 'stepResult' | 'notice' | 'progress' | 'headers';
+
+/** Returns what the dashboard may show of a value. */
+export type Redact = (value: unknown, about: { topic: string; kind: RedactedKind }) => unknown;
 
 /** The settings that a `useFactory` may return. */
 export interface PitstopAdminSettings {
@@ -18,6 +24,11 @@ export interface PitstopAdminSettings {
   allowAnonymous?: boolean;
   /** Refuse every change. Default: `false`. */
   readOnly?: boolean;
+  /**
+   * Returns what may be shown of a payload, a result, a step's result, a notice, a progress value
+   * or a set of headers. If it throws, the value is hidden. Default: every value is shown.
+   */
+  redact?: Redact;
 }
 
 export interface PitstopAdminOptions extends Omit<PitstopAdminSettings, 'guards'> {
@@ -43,7 +54,8 @@ export interface PitstopAdminAsyncOptions extends PitstopAdminOptions {
   useFactory: (...injected: never[]) => PitstopAdminSettings | Promise<PitstopAdminSettings>;
 }
 
-export type Settings = Required<Omit<PitstopAdminSettings, 'allowAnonymous'>>;
+export type Settings = Required<Omit<PitstopAdminSettings, 'allowAnonymous' | 'redact'>> &
+  Pick<PitstopAdminSettings, 'redact'>;
 
 /** The class-validator constraints on the settings. */
 class SettingsRules {
@@ -65,6 +77,13 @@ class SettingsRules {
   @IfGiven()
   @IsBoolean({ message: 'must be true or false' })
   readOnly: unknown;
+
+  @IfGiven()
+  @ValidateBy(
+    { name: 'isFunction', validator: { validate: (value) => typeof value === 'function' } },
+    { message: 'must be a function' },
+  )
+  redact: unknown;
 }
 
 /** Validates the module's options, apart from those that only Nest reads, such as `imports`. */
@@ -114,6 +133,7 @@ export function resolveSettings(
   return {
     path: (fromFactory.path ?? options.path ?? 'pitstop').replace(/^\/|\/$/g, ''),
     readOnly: fromFactory.readOnly ?? options.readOnly ?? false,
+    redact: fromFactory.redact ?? options.redact,
     guards,
   };
 }

@@ -4,8 +4,11 @@ export type {
   PitstopAdminAsyncOptions,
   PitstopAdminOptions,
   PitstopAdminSettings,
+  Redact,
+  RedactedKind,
 } from './admin.options.js';
 export type {
+  ApiAccess,
   ApiAttempt,
   ApiAttention,
   ApiConcern,
@@ -13,9 +16,11 @@ export type {
   ApiDeadGroups,
   ApiError,
   ApiForecast,
+  ApiGoneWorker,
   ApiHistoryPage,
   ApiMessage,
   ApiMessagePage,
+  ApiOutlook,
   ApiRow,
   ApiSchedule,
   ApiSchedulePage,

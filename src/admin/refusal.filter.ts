@@ -8,6 +8,7 @@ import {
 } from '@nestjs/common';
 import { PitstopError, PitstopValidationError } from '../core/errors.js';
 import { show } from '../core/message/show.js';
+import { LiveWorkerError } from '../features/reclaim/reclaim.js';
 import type { ApiError } from './api/api.types.js';
 import { Refusal } from './refusal.js';
 import { Responder } from './responder.js';
@@ -31,6 +32,7 @@ export class RefusalFilter implements ExceptionFilter {
 
 function statusOf(error: Refusal | PitstopError): number {
   if (error instanceof Refusal) return error.getStatus();
+  if (error instanceof LiveWorkerError) return HttpStatus.CONFLICT;
   if (error instanceof PitstopValidationError) return HttpStatus.BAD_REQUEST;
   if (error.code === 'PITSTOP_NEWER_FORMAT') return HttpStatus.CONFLICT;
   return error.code === 'PITSTOP_STORAGE' || error.code === 'PITSTOP_CLOSED'

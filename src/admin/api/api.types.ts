@@ -1,12 +1,22 @@
 // The responses of the JSON API. The page is compiled against this file too, so it imports nothing.
 // Times are ISO 8601 text in UTC.
 
+export interface ApiAccess {
+  readOnly: boolean;
+}
+
 export interface ApiTopic {
   topic: string;
   /** The messages that are waiting, including the overdue ones. */
   scheduled: number;
   overdue: number;
+  /** The overdue messages that wait only for a free slot. */
+  ready?: number;
+  /** The scheduled messages whose latest attempt has failed. */
+  retrying?: number;
   running: number;
+  /** How many of the running messages are held by workers that are gone. Only if there are any. */
+  stranded?: number;
   dead: number;
   oldestOverdueAt: string | null;
   paused: boolean;
@@ -67,6 +77,8 @@ interface MessageFacts {
   priority: 'high' | 'normal' | 'low';
   /** The name of the worker that holds it, while it is running. */
   worker: string | null;
+  /** Only if that worker is gone: when its lease ends, and the message is due again. */
+  strandedUntil?: string;
   /** Only while this one message is paused. */
   paused?: boolean;
 }
@@ -97,7 +109,10 @@ export interface PayloadTypes {
 }
 
 export interface ApiMessage extends MessageFacts {
-  /** The payload. A value that JSON lacks is text here, and `types` says what it is. */
+  /**
+   * The payload, or whatever `redact` gives for it. A value that JSON lacks is text here, and
+   * `types` says what it is.
+   */
   message: Record<string, unknown>;
   types: PayloadTypes;
   /** Only if the message has any. */
@@ -142,7 +157,7 @@ export type WaitReason =
   | 'retry'
   /** Its due time is still to come. */
   | 'time'
-  /** It is delayed by `jitter` or a snooze. */
+  /** It is delayed by `jitter` or a snooze, or was moved after it had been tried. */
   | 'delay'
   /** A `sleep`, a `waitFor` or `children`. */
   | 'steps'
@@ -151,7 +166,17 @@ export type WaitReason =
   /** The next try of an undo. */
   | 'undoRetry'
   /** No live worker handles its topic. */
-  | 'worker';
+  | 'worker'
+  /** It is due, and waits for nothing but a free slot in a worker. */
+  | 'slot';
+
+/** What would follow from a run, a retry or a reschedule of a message. */
+export interface ApiOutlook extends Pick<ApiMessage, 'blockedBy' | 'waitsFor'> {
+  /** Whether it would be dropped unrun, because of `expiresAfter`. The change is then refused. */
+  expires: boolean;
+  /** The wait that the message is in. If the change `ends` a `waitFor`, that wait times out. */
+  openWait: { kind: 'sleep' | 'waitFor' | 'children'; name: string; ends: boolean } | null;
+}
 
 /**
  * Any value that a payload can contain. `types` is as for a payload, or is the name of a type if
@@ -233,6 +258,8 @@ export interface ApiAttempt {
 export interface ApiHistoryPage {
   items: ApiAttempt[];
   cursor: string | null;
+  /** Only with `search`: whether it was taken as a whole id, and not as the start of one. */
+  isExact?: boolean;
 }
 
 /** In milliseconds. */
@@ -268,12 +295,24 @@ export interface ApiWorkers {
     schedules: string[];
     running: number;
   }[];
+  gone: ApiGoneWorker[];
+}
+
+/** A worker that is no longer live, and the running messages that are still leased to it. */
+export interface ApiGoneWorker {
+  worker: string;
+  seenAt: string;
+  topics: string[];
+  count: number;
+  /** When the last of those leases ends, unless they are reclaimed. */
+  until: string;
 }
 
 export interface ApiScheduleRow extends ApiRow {
   /** The latest outcome. Without history, it is known only if it was a failure. */
   last: { outcome: Outcome; at: string; error: string | null } | null;
   undeclared: boolean;
+  waitsFor: WaitReason[];
 }
 
 export interface ApiSchedulePage {
@@ -285,12 +324,27 @@ export interface ApiSchedulePage {
 export type ApiConcern = { topic: string } & (
   | { kind: 'failing'; id: string; error: string; at: string }
   | { kind: 'undeclared'; id: string }
-  | { kind: 'overdue' | 'unattended'; count: number; since: string; paused: boolean }
-  /** `count` messages died in the last 24 hours. `error` and `at` are from the latest of them. */
-  | { kind: 'dead'; count: number; error: string; at: string }
+  /** `waitsFor` is that of the oldest of the `count` messages. */
+  | {
+      kind: 'overdue' | 'unattended';
+      count: number;
+      since: string;
+      paused: boolean;
+      waitsFor: WaitReason[];
+    }
+  /** `topic` is the first of the worker's `topics`. */
+  | ({ kind: 'gone' } & ApiGoneWorker)
+  /** `error` is that of the message that is tried next. */
+  | { kind: 'retrying'; count: number; error: string }
+  /**
+   * `count` messages died in the last 24 hours, or more if it is `partial`. `error` and `at` are
+   * from the latest of them.
+   */
+  | { kind: 'dead'; count: number; error: string; at: string; partial?: boolean }
 );
 
 export interface ApiAttention {
+  /** The worst comes first. */
   items: ApiConcern[];
 }
 
@@ -301,20 +355,24 @@ export interface ApiDeadGroups {
    * Whether the result is incomplete. At most 20,000 messages are read, and 200 groups returned.
    */
   partial: boolean;
-  /** The group with the newest message comes first. */
+  /** The largest group comes first. */
   items: {
     /** The id of the group, for use in other requests. */
     group: string;
-    /** The error, with `#` for each id and number. */
+    /** The error, with `#` for each id, number and name. */
     error: string;
     count: number;
     topics: string[];
+    /** When the first and the last of the counted messages died. */
+    oldestAt: string;
     newestAt: string;
   }[];
 }
 
 export interface ApiDeadChange {
   count: number;
+  /** How many messages a retry has left dead, because they have expired. Only if there are any. */
+  expired?: number;
   /** Set if the change stopped at its `limit`. Send it with the next request to continue. */
   cursor: string | null;
 }

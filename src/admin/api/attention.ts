@@ -1,22 +1,40 @@
 import { Inject, Injectable } from '@nestjs/common';
-import { PitstopError } from '../../core/errors.js';
-import { isDeclared } from '../../core/message/declared-id.js';
+import { ALL_TOPICS } from '../../core/message/topic.js';
+import type { Stranded } from '../../features/reclaim/reclaim.js';
 import type { Worker } from '../../features/workers/worker-records.js';
 import type { Runtime } from '../../module/runtime.js';
 import { PITSTOP_RUNTIME } from '../../module/tokens.js';
 import { PitstopService } from '../../pitstop.service.js';
-import type { PitstopStats, StoredMessage } from '../../producer/types.js';
-import type { Death } from '../../storage/extension.js';
-import type { ApiConcern, ApiSchedulePage, ApiScheduleRow } from './api.types.js';
-import { StatsCache } from './stats-cache.js';
-import type { PageInput } from './input.js';
-import { clip } from './payload.js';
+import type { TopicStats } from '../../producer/types.js';
+import { mapInParallel } from '../../storage/parallel.js';
+import type { ApiConcern } from './api.types.js';
+import { RECENT_FOR, type DeadSummary } from './dead.js';
+import { ifSupported } from './if-supported.js';
 import { iso } from './iso.js';
-import { hasWorker, toRow } from './views.js';
+import { clip } from './payload.js';
+import { Schedules } from './schedules.js';
+import { StatsCache } from './stats-cache.js';
+import { strandedIn, toGoneWorker } from './views.js';
 
 /** A topic with a worker is often behind briefly, so it is reported only after this many ms. */
 const OVERDUE_FOR = 30_000;
-const MAX_FAILING = 20;
+/** How many of a topic's dead messages are read, if the scan of the newest has not reached them. */
+const DEAD_SAMPLE = 100;
+
+/**
+ * How much one message counts in the order of the concerns. What will not mend by itself counts
+ * most, and what an operator has paused counts least.
+ */
+const WEIGHTS = { gone: 10, dead: 10, failing: 10, unattended: 3, retrying: 2, overdue: 1 };
+const PAUSED_WEIGHT = 0.01;
+
+/** What is known of the whole store while one topic is examined. */
+interface Situation {
+  countedAt: Date;
+  /** It is `undefined` if the backend cannot list them. */
+  workers: Worker[] | undefined;
+  stranded: Stranded[];
+}
 
 /**
  * Finds the problems that need an operator, from the stats, workers, schedules and dead messages.
@@ -27,134 +45,109 @@ export class AttentionService {
     @Inject(PitstopService) private readonly pitstop: PitstopService,
     @Inject(PITSTOP_RUNTIME) private readonly runtime: Runtime,
     @Inject(StatsCache) private readonly statsCache: StatsCache,
+    @Inject(Schedules) private readonly schedules: Schedules,
   ) {}
 
-  /** Returns the live workers, or `undefined` if the backend cannot list them. */
-  workers(): Promise<Worker[] | undefined> {
-    return ifSupported(this.pitstop.workers());
-  }
-
+  /** Returns the concerns, the worst first. */
   async concerns(maxAge?: number): Promise<ApiConcern[]> {
-    const [stats, workers, undeclared = [], dead] = await Promise.all([
+    const [{ value: stats }, workers, stranded, undeclared = [], dead] = await Promise.all([
       this.statsCache.stats(maxAge),
-      this.workers(),
+      ifSupported(this.pitstop.workers()),
+      this.statsCache.stranded(maxAge),
       ifSupported(this.runtime.maintenance.undeclared.find()),
       ifSupported(this.statsCache.deaths({ maxAge })),
     ]);
-    const recent = [...(dead?.value.recent ?? [])].map(([topic, { count, newest }]): ApiConcern => {
-      return {
-        kind: 'dead',
-        topic,
-        count,
-        error: clip(newest.message),
-        at: iso(new Date(newest.at)),
-      };
-    });
-    return [
-      ...(dead ? await this.failing(dead.value.occurrences) : []),
-      ...undeclared.map((each): ApiConcern => ({ kind: 'undeclared', ...each })),
-      ...overdueConcerns(stats.value, workers),
-      ...recent,
-    ];
-  }
-
-  async schedules(input: PageInput): Promise<ApiSchedulePage> {
-    const [{ items, cursor }, dead] = await Promise.all([
-      this.pitstop.list({ ...input, recurring: true }),
-      this.statsCache.deaths({}),
+    const situation = { countedAt: stats.at, workers, stranded };
+    const failing = dead ? await this.schedules.failing(dead.value.occurrences) : [];
+    const ofTopics = await mapInParallel(stats.topics, async (counts) => [
+      await this.lateness(counts, situation),
+      await this.retries(counts, failing),
+      dead && (await this.newDead(counts, dead.value)),
     ]);
-    const undeclared = items.some(isDeclared)
-      ? await this.runtime.maintenance.undeclared.find()
-      : [];
-    const rows = items.map(async (stored) => ({
-      ...toRow(stored),
-      last: await this.lastOutcomeOf(stored, dead.value.occurrences.get(stored.id)),
-      undeclared: undeclared.some(({ id }) => id === stored.id),
-    }));
-    return { items: await Promise.all(rows), cursor };
-  }
-
-  /**
-   * Returns a concern for each schedule that waits for a retry, or whose latest occurrence is dead.
-   */
-  private async failing(occurrences: Map<string, Death>): Promise<ApiConcern[]> {
-    const [retrying, withDeadOccurrence] = await Promise.all([
-      this.pitstop.list({ recurring: true, state: 'retrying', limit: MAX_FAILING }),
-      this.runtime.queries.page({
-        ids: [...occurrences.keys()].slice(0, MAX_FAILING),
-        limit: MAX_FAILING,
+    const concerns: ApiConcern[] = [
+      ...stranded.map(toGoneWorker).map((gone) => {
+        return { kind: 'gone' as const, topic: gone.topics[0]!, ...gone };
       }),
-    ]);
-    const candidates = new Map(
-      [...retrying.items, ...withDeadOccurrence.items].map((each) => [each.id, each]),
-    );
-    const concerns = [...candidates.values()].map(async (stored): Promise<ApiConcern[]> => {
-      const { id, topic } = stored;
-      const last = await this.lastOutcomeOf(stored, occurrences.get(id));
-      return last?.error == null
-        ? []
-        : [{ kind: 'failing', id, topic, error: last.error, at: last.at }];
-    });
-    return (await Promise.all(concerns)).flat();
+      ...failing,
+      ...ofTopics.flat().filter((concern) => concern !== undefined),
+      ...undeclared.map((each) => ({ kind: 'undeclared' as const, ...each })),
+    ];
+    return concerns.sort((a, b) => severityOf(b) - severityOf(a));
   }
 
-  private async lastOutcomeOf(
-    stored: StoredMessage,
-    death: Death | undefined,
-  ): Promise<ApiScheduleRow['last']> {
-    const { id, lastError, state } = stored;
-    if (lastError) {
-      return {
-        outcome: state === 'dead' ? 'dead' : 'nacked',
-        at: iso(lastError.at),
-        error: clip(lastError.message),
-      };
-    }
-    if (death && stored.schedule) {
-      // The death is the latest outcome only until the schedule has moved past the next occurrence.
-      const [, next] = this.pitstop.upcoming({ ...stored, dueAt: new Date(death.at) }, 2);
-      const isLatest = !next || next >= stored.dueAt;
-      if (isLatest) {
-        return { outcome: 'dead', at: iso(new Date(death.at)), error: clip(death.message) };
-      }
-    }
-    const [row] = (await ifSupported(this.pitstop.history({ id, limit: 1 })))?.items ?? [];
-    return row
-      ? {
-          outcome: row.outcome,
-          at: iso(row.startedAt),
-          error: row.error && clip(row.error.message),
-        }
-      : null;
-  }
-}
-
-function overdueConcerns(
-  { at, topics }: PitstopStats,
-  workers: Worker[] | undefined,
-): ApiConcern[] {
-  return topics.flatMap(({ topic, overdue: count, oldestOverdueAt, running, paused }) => {
-    if (!oldestOverdueAt) return [];
+  private async lateness(
+    counts: TopicStats,
+    { countedAt, workers, stranded }: Situation,
+  ): Promise<ApiConcern | undefined> {
+    const { topic, overdue: count, oldestOverdueAt, running, paused } = counts;
+    if (!oldestOverdueAt) return undefined;
     // A process of 0.1.0 is not listed among the workers, but its running messages reveal it.
-    const isUnattended = workers && !hasWorker(topic, workers) && running === 0 && !paused;
-    if (!isUnattended && +at - +oldestOverdueAt < OVERDUE_FOR) return [];
+    const isIdle = running <= strandedIn(topic, stranded);
+    const isUnattended = workers && !hasWorker(topic, workers) && isIdle && !paused;
+    const late = { topic, count, since: iso(oldestOverdueAt), paused };
+    if (isUnattended) return { kind: 'unattended', ...late, waitsFor: ['worker'] };
+    if (+countedAt - +oldestOverdueAt < OVERDUE_FOR) return undefined;
+
+    const oldest = await this.statsCache.alongside(counts, 'oldest', async () => {
+      const [first] = (await this.pitstop.list({ topic, state: 'scheduled', limit: 1 })).items;
+      return first && (await this.pitstop.get(first.id))?.waitsFor;
+    });
+    // If the oldest message is inside the `wait` of its batch, so are all the later ones.
+    if (oldest?.length === 1 && oldest[0] === 'batch') return undefined;
+    return { kind: 'overdue', ...late, waitsFor: oldest ?? [] };
+  }
+
+  private async retries(
+    counts: TopicStats,
+    failing: ApiConcern[],
+  ): Promise<ApiConcern | undefined> {
+    const { topic, retrying: count = 0 } = counts;
+    if (count === 0) return undefined;
+    const example = await this.statsCache.alongside(counts, 'retrying', async () => {
+      const page = await ifSupported(this.pitstop.list({ topic, state: 'retrying', limit: 1 }));
+      const [first] = page?.items ?? [];
+      return first && { id: first.id, error: clip(first.lastError?.message ?? '') };
+    });
+    // A schedule that is the only one to retry already has a concern of its own.
+    const isShown = failing.some((each) => 'id' in each && each.id === example?.id);
+    if (count === 1 && isShown) return undefined;
+    return { kind: 'retrying', topic, count, error: example?.error ?? '' };
+  }
+
+  private async newDead(counts: TopicStats, dead: DeadSummary): Promise<ApiConcern | undefined> {
+    const { topic } = counts;
+    const { count, newest } = dead.recent.get(topic) ?? (await this.olderDead(counts, dead)) ?? {};
+    if (!count || !newest) return undefined;
     return {
-      kind: isUnattended ? 'unattended' : 'overdue',
+      kind: 'dead',
       topic,
       count,
-      since: iso(oldestOverdueAt),
-      paused,
+      error: clip(newest.message),
+      at: iso(new Date(newest.at)),
+      ...(dead.hasMoreRecent && count < counts.dead && { partial: true }),
     };
-  });
+  }
+
+  /** Keeps a flood of deaths in one topic from hiding the earlier ones of another. */
+  private async olderDead(counts: TopicStats, { hasMoreRecent }: DeadSummary) {
+    if (!hasMoreRecent || counts.dead === 0) return undefined;
+    return this.statsCache.alongside(counts, 'dead', async () => {
+      const query = { topic: counts.topic, state: 'dead', limit: DEAD_SAMPLE } as const;
+      const since = +this.pitstop.now() - RECENT_FOR;
+      const errors = (await this.pitstop.list(query)).items
+        .flatMap(({ lastError }) => (lastError && +lastError.at > since ? lastError : []))
+        .sort((a, b) => +b.at - +a.at);
+      return { count: errors.length, newest: errors[0] };
+    });
+  }
 }
 
-/**
- * Resolves to `undefined` if the backend lacks the extension or history that `read` needs, so that
- * the rest of the response can still be sent.
- */
-function ifSupported<T>(read: Promise<T>): Promise<T | undefined> {
-  return read.catch((error) => {
-    if (error instanceof PitstopError && error.code === 'PITSTOP_SETUP') return undefined;
-    throw error;
-  });
+function hasWorker(topic: string, workers: Worker[]): boolean {
+  return workers.some(({ topics }) => topics.includes(topic) || topics.includes(ALL_TOPICS));
+}
+
+function severityOf(concern: ApiConcern): number {
+  if (concern.kind === 'undeclared') return 0;
+  const weight = 'paused' in concern && concern.paused ? PAUSED_WEIGHT : WEIGHTS[concern.kind];
+  return weight * ('count' in concern ? concern.count : 1);
 }

@@ -6,6 +6,7 @@ import {
   IsIn,
   IsInt,
   IsString,
+  Length,
   Matches,
   Max,
   Min,
@@ -25,6 +26,8 @@ const LIMIT = { message: 'must be a whole number from 1 to 1000' };
 const PREFIX = { message: 'must be the start of an id: text of up to 512 characters, with no NUL' };
 const RANGE = { message: 'must be hour, day or month' };
 const IDS = { message: 'must be a list of 1 to 1000 ids, in a JSON body' };
+const SEARCH = { message: 'must be text of 1 to 500 characters' };
+const GROUP = { message: 'must come from dead-groups' };
 const AGE = { message: 'must be a whole number of milliseconds' };
 
 /** The numeric fields, which arrive as text in a query string. */
@@ -37,8 +40,12 @@ export class StatsInput {
 
 export class NoInput {}
 
-export class TopicInput extends StatsInput {
+class TopicInput extends StatsInput {
   @IfGiven() @IsString(TEXT) topic?: string;
+}
+
+export class DeadGroupsInput extends TopicInput {
+  @IfGiven() @Length(1, 500, SEARCH) search?: string;
 }
 
 export class ForecastInput extends TopicInput {
@@ -69,10 +76,12 @@ export class ListInput extends SearchInput {
   state?: ListOptions['state'];
 
   @IfGiven() @IsIn(PRIORITIES, { message: 'must be high, normal or low' }) priority?: Priority;
+  @IfGiven() @IsIn(['time', 'id'], { message: 'must be time or id' }) order?: 'time' | 'id';
 }
 
 export class HistoryInput extends SearchInput {
   @IfGiven() @IsString(TEXT) id?: string;
+  @IfGiven() @Matches(/^[^\0]{0,512}$/, PREFIX) search?: string;
 
   @IfGiven()
   @IsIn(HISTORY_OUTCOMES, { message: 'must be acked, nacked, snoozed, dead, expired or cancelled' })
@@ -80,7 +89,8 @@ export class HistoryInput extends SearchInput {
 }
 
 export class DeadInput extends PageInput {
-  @IfGiven() @Matches(/^[\w-]{22}$/, { message: 'must come from dead-groups' }) group?: string;
+  @IfGiven() @Matches(/^[\w-]{22}(\.\d{1,3}\.\d{1,3})?$/, GROUP) group?: string;
+  @IfGiven() @Length(1, 500, SEARCH) search?: string;
 }
 
 export class DeadChangeInput extends DeadInput {
@@ -90,11 +100,16 @@ export class DeadChangeInput extends DeadInput {
   @ArrayMaxSize(1000, IDS)
   @IsString({ ...IDS, each: true })
   ids?: string[];
+  @IfGiven() @IsString(TEXT) since?: string;
   @IfGiven() @IsString(TEXT) until?: string;
 }
 
 export class MessageInput {
   @IsString(REQUIRED) id!: string;
+}
+
+export class OutlookInput extends MessageInput {
+  @IfGiven() @IsString(TEXT) at?: string;
 }
 
 export class RescheduleInput extends MessageInput {
@@ -104,6 +119,12 @@ export class RescheduleInput extends MessageInput {
 export class NoticeInput extends MessageInput {
   @IsString(REQUIRED) name!: string;
   value?: unknown;
+  @IfGiven() @IsString(TEXT) json?: string;
+  @IfGiven() @IsString(TEXT) noticeId?: string;
+}
+
+export class ReclaimInput {
+  @IsString(REQUIRED) worker!: string;
 }
 
 export class PauseInput {
@@ -113,6 +134,8 @@ export class PauseInput {
 
 export class RetryDeadInput extends PauseInput {
   @IfGiven() @Matches(/^[^\0]{0,512}$/, PREFIX) idPrefix?: string;
+  @IfGiven() @IsString(TEXT) cursor?: string;
+  @IfGiven() @IsInt(LIMIT) @Min(1, LIMIT) @Max(1000, LIMIT) limit?: number;
 }
 
 /**
@@ -121,7 +144,8 @@ export class RetryDeadInput extends PauseInput {
  */
 export function readInput<T extends object>(Input: new () => T, request: AdminRequest): T {
   const body = request.body ?? {};
-  if (typeof body !== 'object' || Array.isArray(body)) refuse('The body must be a JSON object.');
+  if (typeof body !== 'object' || Array.isArray(body))
+    refuseInput('The body must be a JSON object.');
 
   const given = [...splitUrl(request).query];
   // Only `id` is read, because any other path parameter belongs to the app's global prefix.
@@ -131,17 +155,17 @@ export function readInput<T extends object>(Input: new () => T, request: AdminRe
     // Only a read ignores an empty field. In a change, a filter that is empty by mistake must not
     // match everything.
     if (value === '' && isRead(request)) continue;
-    if (fields.has(name)) refuse(`${show(name)} is given twice.`);
+    if (fields.has(name)) refuseInput(`${show(name)} is given twice.`);
     const isNumber = NUMBERS.includes(name) && typeof value === 'string' && /^\d+$/.test(value);
     fields.set(name, isNumber ? Number(value) : value);
   }
 
   const input = new Input();
   const problems = problemsOf(input, Object.fromEntries(fields));
-  if (problems.length > 0) refuse(problems.join(' '));
+  if (problems.length > 0) refuseInput(problems.join(' '));
   return input;
 }
 
-function refuse(problem: string): never {
+export function refuseInput(problem: string): never {
   throw new Refusal(HttpStatus.BAD_REQUEST, problem);
 }

@@ -1,4 +1,6 @@
 import { Delete, Get, HttpStatus, Inject, Post, Req, Res, UseFilters } from '@nestjs/common';
+import { optional } from '../../core/input/values.js';
+import { parseId } from '../../core/message/id.js';
 import { show } from '../../core/message/show.js';
 import { parseInstant } from '../../core/schedule/instant.js';
 import type { Runtime } from '../../module/runtime.js';
@@ -9,10 +11,20 @@ import { RefusalFilter } from '../refusal.filter.js';
 import { Refusal } from '../refusal.js';
 import type { AdminRequest } from '../request.js';
 import { Responder } from '../responder.js';
-import type { ApiMessagePage } from './api.types.js';
-import { AttentionService } from './attention.js';
+import type { ApiMessagePage, ApiOutlook } from './api.types.js';
+import { valueOfNotice } from './exact-json.js';
 import { StatsCache } from './stats-cache.js';
-import { ListInput, MessageInput, NoticeInput, readInput, RescheduleInput } from './input.js';
+import {
+  ListInput,
+  MessageInput,
+  NoticeInput,
+  OutlookInput,
+  readInput,
+  RescheduleInput,
+} from './input.js';
+import { Lists } from './lists.js';
+import { Outlooks } from './outlooks.js';
+import { Redactor } from './redactor.js';
 import { toMessage, toRow } from './views.js';
 
 const UPCOMING = 5;
@@ -30,14 +42,17 @@ export class MessagesController {
     @Inject(PitstopService) private readonly pitstop: PitstopService,
     @Inject(PITSTOP_RUNTIME) private readonly runtime: Runtime,
     @Inject(StatsCache) private readonly statsCache: StatsCache,
-    @Inject(AttentionService) private readonly attention: AttentionService,
+    @Inject(Lists) private readonly lists: Lists,
+    @Inject(Outlooks) private readonly outlooks: Outlooks,
+    @Inject(Redactor) private readonly redactor: Redactor,
     @Inject(Responder) private readonly responder: Responder,
   ) {}
 
   @Get('api/messages')
   async list(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
-    const { items, cursor } = await this.pitstop.list(readInput(ListInput, request));
-    this.responder.json(response, { items: items.map(toRow), cursor } satisfies ApiMessagePage);
+    const { items, cursor } = await this.lists.messages(readInput(ListInput, request));
+    const rows = items.map((item) => toRow(item, this.redactor));
+    this.responder.json(response, { items: rows, cursor } satisfies ApiMessagePage);
   }
 
   @Get(oneMessage())
@@ -45,10 +60,16 @@ export class MessagesController {
     const stored = await this.find(readInput(MessageInput, request).id);
     const recurs = stored.schedule && stored.state !== 'dead';
     const upcoming = recurs ? this.pitstop.upcoming(stored, UPCOMING) : [];
-    const workers = await this.attention.workers();
     const handlerHasSteps = this.runtime.handlerRegistry.get(stored.topic)?.steps === true;
-    const now = this.pitstop.now();
-    this.responder.json(response, toMessage(stored, { upcoming, workers, handlerHasSteps, now }));
+    this.responder.json(response, toMessage(stored, { upcoming, handlerHasSteps }, this.redactor));
+  }
+
+  @Get(oneMessage('/outlook'))
+  async outlook(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
+    const { id, at } = readInput(OutlookInput, request);
+    const time = optional(at, (value) => parseInstant(value, 'at'));
+    const outlook = await this.outlookOf(id, time);
+    this.responder.json(response, await this.withPauseOfDead(id, outlook));
   }
 
   @Delete(oneMessage())
@@ -73,7 +94,7 @@ export class MessagesController {
   @Post(oneMessage('/run'))
   async run(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
     const { id } = readInput(MessageInput, request);
-    await this.move(id, this.pitstop.runNow(id));
+    await this.move(id);
     this.responder.done(response);
   }
 
@@ -83,14 +104,14 @@ export class MessagesController {
     if (state !== 'dead') {
       throw new Refusal(HttpStatus.CONFLICT, `Message ${show(id)} is ${state}, not dead.`);
     }
-    await this.move(id, this.pitstop.runNow(id));
+    await this.move(id);
     this.responder.done(response);
   }
 
   @Post(oneMessage('/reschedule'))
   async reschedule(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
     const { id, at } = readInput(RescheduleInput, request);
-    await this.move(id, this.pitstop.reschedule(id, new Date(parseInstant(at, 'at'))));
+    await this.move(id, parseInstant(at, 'at'));
     this.responder.done(response);
   }
 
@@ -110,8 +131,11 @@ export class MessagesController {
 
   @Post(oneMessage('/notify'))
   async notify(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
-    const { id, name, value } = readInput(NoticeInput, request);
-    if (!(await this.statsCache.after(this.pitstop.notify(id, name, value)))) throw notFound(id);
+    const input = readInput(NoticeInput, request);
+    const { id, name, noticeId } = input;
+    const options = noticeId === undefined ? {} : { id: noticeId };
+    const sent = this.pitstop.notify(id, name, valueOfNotice(input), options);
+    if (!(await this.statsCache.after(sent))) throw notFound(id);
     this.responder.done(response);
   }
 
@@ -121,9 +145,36 @@ export class MessagesController {
     return stored;
   }
 
-  /** The service returns `false` both for an unknown id and for a running message. */
-  private async move(id: string, moved: Promise<boolean>): Promise<void> {
-    if (await this.statsCache.after(moved)) return;
+  /** Moves a message to `at`, or else runs it now. */
+  private async move(id: string, at?: number): Promise<void> {
+    if ((await this.outlookOf(id, at)).expires) {
+      throw new Refusal(
+        HttpStatus.CONFLICT,
+        `Message ${show(id)} would be past its expiresAfter, and be dropped unrun, so it is left ` +
+          'as it is.',
+      );
+    }
+    const moved =
+      at === undefined ? this.pitstop.runNow(id) : this.pitstop.reschedule(id, new Date(at));
+    if (!(await this.statsCache.after(moved))) await this.refuseMove(id);
+  }
+
+  private async outlookOf(id: string, at?: number): Promise<ApiOutlook> {
+    return (await this.outlooks.of(parseId(id), at)) ?? this.refuseMove(id);
+  }
+
+  /** Only the counts can tell whether a topic is paused when all its messages are dead. */
+  private async withPauseOfDead(id: string, outlook: ApiOutlook): Promise<ApiOutlook> {
+    const { state, topic } = await this.find(id);
+    if (state !== 'dead' || outlook.waitsFor.includes('pause')) return outlook;
+    const { topics } = (await this.statsCache.stats()).value;
+    if (!topics.some((each) => each.topic === topic && each.paused)) return outlook;
+    const others = outlook.waitsFor.filter((reason) => reason !== 'slot');
+    return { ...outlook, waitsFor: ['pause', ...others] };
+  }
+
+  /** A message cannot move if it is not stored, or if it is running. */
+  private async refuseMove(id: string): Promise<never> {
     await this.find(id);
     throw new Refusal(HttpStatus.CONFLICT, `Message ${show(id)} is running, so it cannot move.`);
   }

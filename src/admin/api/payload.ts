@@ -1,6 +1,6 @@
 import { types as is } from 'node:util';
 import type { Payload } from '../../core/message/bson.js';
-import { bsonTypeOf } from '../../core/message/values.js';
+import { bsonTypeOf, isPlainObject } from '../../core/message/values.js';
 import type { ApiValue, PayloadTypes } from './api.types.js';
 
 const MAX_LENGTH = 200;
@@ -8,7 +8,7 @@ const MAX_LENGTH = 200;
 type TypeName = Extract<PayloadTypes[string], string>;
 
 /** Converts a payload to JSON values. `types` names the types that the conversion loses. */
-export function toJson(payload: Payload): { message: Payload; types: PayloadTypes } {
+export function toJson(payload: unknown): { message: Payload; types: PayloadTypes } {
   const [message, types = {}] = convert(payload);
   return { message: message as Payload, types: types as PayloadTypes };
 }
@@ -45,8 +45,9 @@ function asText(value: unknown): [text: string, type: TypeName] | undefined {
 }
 
 /** Returns the start of a payload on one line. It omits the id, which a row shows anyway. */
-export function previewOf(payload: Payload): string {
-  return startOf(fields(payload, 'id'));
+export function previewOf(payload: unknown): string {
+  // `redact` may have returned any value in place of the payload.
+  return isPlainObject(payload) ? startOf(fields(payload, 'id')) : previewOfValue(payload);
 }
 
 export function previewOfValue(value: unknown): string {

@@ -1,7 +1,12 @@
 const MIN_TTL = 5_000;
-const MAX_TTL = 300_000;
-/** A result is cached for this many times its scan's duration, so scanning takes 2% of the time. */
+const MAX_TTL = 30_000;
+/** A result is cached for this many times a scan's duration, so scanning takes 2% of the time. */
 const TTL_PER_DURATION = 50;
+/**
+ * The duration that counts is the shortest of this many scans. A scan that met a stall says nothing
+ * about the cost of the next, and fresh figures matter most just after one.
+ */
+const SCANS_COMPARED = 3;
 
 export interface Aged<T> {
   value: T;
@@ -17,6 +22,7 @@ export class CachedScan<T> {
   private started = 0;
   /** The results of the scans up to this number are invalid. */
   private outdated = 0;
+  private durations = new Array<number>(SCANS_COMPARED).fill(0);
 
   constructor(
     private readonly scan: () => Promise<T>,
@@ -53,7 +59,9 @@ export class CachedScan<T> {
     const startedAt = this.now();
     const value = await this.scan();
     const endedAt = this.now();
-    const ttl = Math.min(MAX_TTL, Math.max(MIN_TTL, (endedAt - startedAt) * TTL_PER_DURATION));
+    this.durations = [...this.durations.slice(1), endedAt - startedAt];
+    const cost = Math.min(...this.durations);
+    const ttl = Math.min(MAX_TTL, Math.max(MIN_TTL, cost * TTL_PER_DURATION));
     this.last = { value, number, startedAt, expiresAt: endedAt + ttl };
   }
 }

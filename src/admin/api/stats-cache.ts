@@ -1,13 +1,15 @@
 import { Inject, Injectable } from '@nestjs/common';
 import { parseTopic } from '../../core/message/topic.js';
 import { readTrend, type TrendStep } from '../../features/history/trend.js';
+import type { Stranded } from '../../features/reclaim/reclaim.js';
 import type { Runtime } from '../../module/runtime.js';
 import { PITSTOP_RUNTIME } from '../../module/tokens.js';
 import { PitstopService } from '../../pitstop.service.js';
-import type { ForecastStep, PitstopStats } from '../../producer/types.js';
+import type { ForecastStep, PitstopStats, TopicStats } from '../../producer/types.js';
 import type { ForecastRange } from './api.types.js';
 import { DeadMessages, type DeadSummary } from './dead.js';
-import type { ForecastInput, TopicInput, TrendInput } from './input.js';
+import { ifSupported } from './if-supported.js';
+import type { DeadGroupsInput, ForecastInput, TrendInput } from './input.js';
 import { CachedScan, type Aged } from './scan.js';
 
 const MINUTE = 60_000;
@@ -25,6 +27,7 @@ const MAX_SCANS = 100;
 @Injectable()
 export class StatsCache {
   private readonly scans = new Map<string, CachedScan<unknown>>();
+  private readonly explanations = new WeakMap<TopicStats, Map<string, unknown>>();
 
   constructor(
     @Inject(PitstopService) private readonly pitstop: PitstopService,
@@ -58,8 +61,23 @@ export class StatsCache {
     return this.read(`trend:${range}:${topic}`, maxAge, () => readTrend(callLimiter, options));
   }
 
-  deaths({ topic, maxAge }: TopicInput): Promise<Aged<DeadSummary>> {
-    return this.read(`deaths:${topic ?? ''}`, maxAge, () => this.dead.summarise(topic));
+  deaths({ topic, search, maxAge }: DeadGroupsInput): Promise<Aged<DeadSummary>> {
+    const key = `deaths:${JSON.stringify([topic, search])}`;
+    return this.read(key, maxAge, () => this.dead.summarise({ topic, search }));
+  }
+
+  /** Returns the messages that gone workers hold, or none if the backend cannot list workers. */
+  async stranded(maxAge?: number): Promise<Stranded[]> {
+    const find = () => ifSupported(this.runtime.reclaimer.findStranded());
+    return (await this.read('stranded', maxAge, find)).value ?? [];
+  }
+
+  /** Caches a read that explains a topic's counts, for as long as those counts are cached. */
+  async alongside<T>(counts: TopicStats, name: string, read: () => Promise<T>): Promise<T> {
+    const reads = this.explanations.get(counts) ?? new Map<string, unknown>();
+    this.explanations.set(counts, reads);
+    if (!reads.has(name)) reads.set(name, await read());
+    return reads.get(name) as T;
   }
 
   /**

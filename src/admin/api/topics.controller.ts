@@ -4,13 +4,13 @@ import { ADMIN_SETTINGS, type Settings } from '../admin.options.js';
 import { RefusalFilter } from '../refusal.filter.js';
 import type { AdminRequest } from '../request.js';
 import { Responder } from '../responder.js';
-import type { ApiForecast, ApiStats } from './api.types.js';
+import type { ApiAccess, ApiForecast, ApiStats } from './api.types.js';
 import { StatsCache, RANGES } from './stats-cache.js';
-import { ForecastInput, PauseInput, readInput, RetryDeadInput, StatsInput } from './input.js';
+import { ForecastInput, NoInput, PauseInput, readInput, StatsInput } from './input.js';
 import { iso } from './iso.js';
 import { toTopic } from './views.js';
 
-/** The routes for counts and forecasts, and for pausing, resuming or retrying a topic or a key. */
+/** The routes for counts and forecasts, and for pausing or resuming a topic or a key. */
 @UseFilters(RefusalFilter)
 export class TopicsController {
   constructor(
@@ -20,14 +20,25 @@ export class TopicsController {
     @Inject(Responder) private readonly responder: Responder,
   ) {}
 
+  /** It reads no storage, so the page knows what to offer even during an outage. */
+  @Get('api/access')
+  access(@Req() request: AdminRequest, @Res() response: unknown): void {
+    readInput(NoInput, request);
+    this.responder.json(response, { readOnly: this.settings.readOnly } satisfies ApiAccess);
+  }
+
   @Get('api/stats')
   async stats(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
-    const { value, age } = await this.statsCache.stats(readInput(StatsInput, request).maxAge);
+    const { maxAge } = readInput(StatsInput, request);
+    const [{ value, age }, stranded] = await Promise.all([
+      this.statsCache.stats(maxAge),
+      this.statsCache.stranded(maxAge),
+    ]);
     this.responder.json(response, {
       at: iso(value.at),
       age,
       readOnly: this.settings.readOnly,
-      topics: value.topics.map(toTopic),
+      topics: value.topics.map((counts) => toTopic(counts, stranded)),
       pastTopics: value.pastTopics,
     } satisfies ApiStats);
   }
@@ -53,18 +64,6 @@ export class TopicsController {
   async resume(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
     await this.statsCache.after(this.pitstop.resume(targetOf(readInput(PauseInput, request))));
     this.responder.done(response);
-  }
-
-  @Post('api/retry-dead')
-  async retryDead(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
-    const { topic, idPrefix, key } = readInput(RetryDeadInput, request);
-    const filter = {
-      topic,
-      ...(idPrefix !== undefined && { idPrefix }),
-      ...(key !== undefined && { key }),
-    };
-    const count = await this.statsCache.after(this.pitstop.retryDead(filter));
-    this.responder.json(response, { count });
   }
 }
 

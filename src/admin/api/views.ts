@@ -1,16 +1,17 @@
 import type { HistoryItem } from '../../features/history/rows.js';
-import type { Worker } from '../../features/workers/worker-records.js';
+import type { Stranded } from '../../features/reclaim/reclaim.js';
 import type { MessageDetails, StoredMessage, TopicStats } from '../../producer/types.js';
-import type { ApiAttempt, ApiMessage, ApiRow, ApiTopic, WaitReason } from './api.types.js';
+import type { ApiAttempt, ApiGoneWorker, ApiMessage, ApiRow, ApiTopic } from './api.types.js';
 import { iso } from './iso.js';
 import { clip, previewOf, previewOfValue, toApiValue, toJson } from './payload.js';
-import { pendingTriesOf, toApiTimeline } from './timeline.js';
+import type { Redactor } from './redactor.js';
+import { toApiTimeline } from './timeline.js';
 
-export function toRow(stored: StoredMessage): ApiRow {
-  const { lastError } = stored;
+export function toRow(stored: StoredMessage, redactor: Redactor): ApiRow {
+  const { topic, message, lastError } = stored;
   return {
     ...factsOf(stored),
-    preview: previewOf(stored.message),
+    preview: previewOf(redactor.shown(message, topic, 'payload')),
     lastError: lastError && { message: clip(lastError.message), at: iso(lastError.at) },
   };
 }
@@ -18,40 +19,41 @@ export function toRow(stored: StoredMessage): ApiRow {
 /** What a message's own record does not say about it. */
 interface Surroundings {
   upcoming: Date[];
-  /** It is `undefined` if the backend cannot list them. */
-  workers: Worker[] | undefined;
   /** Whether this process has a handler with steps for the message's topic. */
   handlerHasSteps: boolean;
-  now: Date;
 }
 
 export function toMessage(
   stored: MessageDetails,
-  { upcoming, workers, handlerHasSteps, now }: Surroundings,
+  { upcoming, handlerHasSteps }: Surroundings,
+  redactor: Redactor,
 ): ApiMessage {
-  const { lastError, jitter, window, expiresAfter, maxWait, markedUntil } = stored;
+  const { topic, lastError, jitter, window, expiresAfter, maxWait, markedUntil } = stored;
   return {
     ...factsOf(stored),
     ...{ jitter, window, expiresAfter, maxWait, markedUntil: markedUntil && iso(markedUntil) },
-    ...toJson(stored.message),
-    headers: stored.headers,
+    ...toJson(redactor.shown(stored.message, topic, 'payload')),
+    headers: headersOf(stored, redactor),
     lastError: lastError && { ...lastError, at: iso(lastError.at) },
     retry: stored.retry,
     upcoming: upcoming.map((date) => iso(date)),
     blockedBy: stored.blockedBy,
-    waitsFor: stored.state === 'scheduled' ? reasonsOf(stored, workers, now) : [],
-    release: workers?.find(({ name }) => name === stored.worker)?.release ?? null,
+    waitsFor: stored.waitsFor ?? [],
+    release: stored.release ?? null,
     parentId: stored.parentId,
     hasSteps: handlerHasSteps || hasUsedSteps(stored),
     cancelled: stored.cancelled === true,
     undoing: stored.undoing === true,
-    timeline: toApiTimeline(stored.timeline, stored),
-    progress: toApiValue(stored.progress ?? undefined),
+    timeline: toApiTimeline(stored, redactor, stored),
+    progress: toApiValue(redactor.shown(stored.progress ?? undefined, topic, 'progress')),
   };
 }
 
-export function hasWorker(topic: string, workers: Worker[]): boolean {
-  return workers.some(({ topics }) => topics.includes(topic) || topics.includes('*'));
+function headersOf(
+  { topic, headers }: Pick<StoredMessage, 'topic' | 'headers'>,
+  redactor: Redactor,
+): ApiMessage['headers'] {
+  return toApiValue(redactor.shown(headers, topic, 'headers'))?.value as ApiMessage['headers'];
 }
 
 /** A notice proves nothing, because it may be sent before any handler has seen the message. */
@@ -59,55 +61,47 @@ function hasUsedSteps({ timeline, progress }: MessageDetails): boolean {
   return progress !== null || timeline.some(({ kind }) => kind !== 'notice');
 }
 
-function reasonsOf(stored: MessageDetails, workers: Worker[] | undefined, now: Date): WaitReason[] {
-  const { topic, dueAt, nextAttemptAt, attempts, window, paused, blockedBy } = stored;
-  const reasons = new Set<WaitReason>();
-  if (paused) reasons.add('pause');
-  if (blockedBy) reasons.add(blockedBy.reason);
-  if (nextAttemptAt && nextAttemptAt > now) {
-    const ofSteps = stepReasonsOf(stored, now);
-    if (ofSteps.length > 0) ofSteps.forEach((reason) => reasons.add(reason));
-    else if (attempts > 0) reasons.add('retry');
-    else if (dueAt > now) reasons.add('time');
-    else reasons.add(window ? 'window' : 'delay');
-    if (window && reasons.has('time') && nextAttemptAt > dueAt) reasons.add('window');
-  }
-  if (workers && !hasWorker(topic, workers)) reasons.add('worker');
-  return [...reasons];
-}
-
-function stepReasonsOf(stored: MessageDetails, now: Date): WaitReason[] {
-  const { attempts, nextAttemptAt, timeline, waitingFor } = stored;
-  // A message that has used attempts may be in a retry delay of its own. Only the time tells.
-  const isAwaited = (retryAt: Date) =>
-    attempts === 0 ? retryAt > now : retryAt.getTime() === nextAttemptAt?.getTime();
-  const retries = pendingTriesOf(timeline)
-    .filter(({ retryAt }) => retryAt && isAwaited(retryAt))
-    .map(({ isUndo }): WaitReason => (isUndo ? 'undoRetry' : 'stepRetry'));
-  return waitingFor ? ['steps', ...retries] : retries;
-}
-
-export function toAttempt(
-  { message, result, error, timeline, headers, ...item }: HistoryItem,
-  withDetails: boolean,
-): ApiAttempt {
+/** It names each field, so that a new field of `HistoryItem` cannot go out unredacted. */
+export function toAttempt(item: HistoryItem, withDetails: boolean, redactor: Redactor): ApiAttempt {
+  const { id, topic, key, duration, attempt, deliveryKey, worker, release, outcome } = item;
+  const { error, timeline, parentId } = item;
+  const message = redactor.shown(item.message, topic, 'payload');
+  const result = redactor.shown(item.result, topic, 'result');
   return {
-    ...item,
+    ...{ id, topic, key, duration, attempt, deliveryKey, worker, release, outcome, parentId },
     dueAt: iso(item.dueAt),
     startedAt: iso(item.startedAt),
     error: error && (withDetails ? error : { message: clip(error.message) }),
     result: toApiValue(result),
     preview: result === undefined ? previewOf(message) : `→ ${previewOfValue(result)}`,
-    ...(withDetails && { message: toApiValue(message)!, headers }),
-    ...(withDetails && timeline && { timeline: toApiTimeline(timeline) }),
+    ...(withDetails && { message: toApiValue(message)!, headers: headersOf(item, redactor) }),
+    ...(withDetails && timeline && { timeline: toApiTimeline({ topic, timeline }, redactor) }),
   };
 }
 
-export function toTopic({ oldestOverdueAt, limits, ...counts }: TopicStats): ApiTopic {
+export function toTopic(stats: TopicStats, gone: Stranded[]): ApiTopic {
+  const { oldestOverdueAt, limits, ...counts } = stats;
+  const stranded = strandedIn(stats.topic, gone);
   return {
     ...counts,
+    ...(stranded > 0 && { stranded: Math.min(stranded, stats.running) }),
     oldestOverdueAt: iso(oldestOverdueAt),
     limits: limits && { ...limits, heldUntil: iso(limits.heldUntil) },
+  };
+}
+
+/** Returns how many of a topic's running messages are held by workers that are gone. */
+export function strandedIn(topic: string, gone: Stranded[]): number {
+  return gone.reduce((sum, { byTopic }) => sum + (byTopic.get(topic) ?? 0), 0);
+}
+
+export function toGoneWorker({ worker, seenAt, byTopic, until }: Stranded): ApiGoneWorker {
+  return {
+    worker,
+    seenAt: iso(seenAt),
+    topics: [...byTopic.keys()].sort(),
+    count: [...byTopic.values()].reduce((sum, count) => sum + count, 0),
+    until: iso(until),
   };
 }
 
@@ -125,6 +119,7 @@ function factsOf(stored: StoredMessage) {
     key,
     priority,
     worker: stored.worker,
+    strandedUntil: stored.strandedUntil && iso(stored.strandedUntil),
     paused: stored.paused,
   };
 }

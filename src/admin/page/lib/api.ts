@@ -18,6 +18,16 @@ export class RequestError extends Error {
   }
 }
 
+let refusalListener: ((error: RequestError) => void) | undefined;
+
+/** Calls `listener` whenever the guards refuse a read. Returns a function that ends this. */
+export function onRefusal(listener: (error: RequestError) => void): () => void {
+  refusalListener = listener;
+  return () => {
+    if (refusalListener === listener) refusalListener = undefined;
+  };
+}
+
 export function toQuery(fields: Fields): string {
   const given = Object.entries(fields).filter((field): field is [string, string] => !!field[1]);
   return new URLSearchParams(given).toString();
@@ -29,10 +39,11 @@ export async function request<T>(
   fields: Fields,
   json?: object,
 ): Promise<T> {
+  const sent = credentials();
   const response = await fetch(`${location.origin}${ROOT}api/${route}?${toQuery(fields)}`, {
     method,
     headers: {
-      ...credentials(),
+      ...sent,
       Accept: 'application/json',
       ...(json && { 'Content-Type': 'application/json' }),
     },
@@ -47,13 +58,27 @@ export async function request<T>(
 
   const body: unknown = await response.json().catch(() => undefined);
   if (response.ok && body) return body as T;
-  throw new RequestError(response.status, explain(response, body));
+  // A 403 for a change may only mean that the user or the dashboard may not make it.
+  const isRefusal =
+    response.status === 401 ||
+    response.type === 'opaqueredirect' ||
+    (response.status === 403 && method === 'GET');
+  const text = isRefusal ? explainRefusal(sent) : explain(response, body);
+  const error = new RequestError(response.status, text);
+  if (isRefusal && sent === credentials()) refusalListener?.(error);
+  throw error;
 }
 
-function explain({ status, type }: Response, body: unknown): string {
-  if (status === 401 || type === 'opaqueredirect') {
-    return 'You are signed out. Reload the page to sign in, or give a token under Access.';
+function explainRefusal(sent: Record<string, string>): string {
+  const names = Object.keys(sent);
+  if (names.length === 0) {
+    return 'You are not signed in. Give a token under Access, or reload the page to sign in.';
   }
+  const what = names.join() === 'Authorization' ? 'The token is' : 'The token or a header is';
+  return `${what} wrong or has expired: the server has refused it.`;
+}
+
+function explain({ status }: Response, body: unknown): string {
   const message = (body as { message?: unknown } | null | undefined)?.message;
   return typeof message === 'string' ? message : `The server answered with status ${status}.`;
 }

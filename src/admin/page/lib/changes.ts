@@ -1,16 +1,26 @@
-import type { ApiDeadGroups, ApiMessage, ApiTopic } from '../../api/api.types.js';
+import type { ApiDeadGroups, ApiGoneWorker, ApiMessage, ApiTopic } from '../../api/api.types.js';
+import type { Fields } from './api.js';
 import type { Change } from './dashboard.js';
 import { counted, formatCount } from './format.js';
 
 /** A list does not say which of its messages have undos, so a question about many always warns. */
 const RETRY_OF_MANY =
-  'Each is due at once, with its attempts reset. One whose undos have begun runs only its failed undos.';
+  'Each is due at once, with its attempts reset, and still obeys any pause, key or limit. One that has expired stays dead. One whose undos have begun runs only its failed undos.';
 const DELETE_OF_MANY = 'This is permanent, and runs no undo of any step.';
 
-export const setPaused = (topic: string, paused: boolean): Change => ({
+export const setPaused = ({ topic, limits }: ApiTopic, paused: boolean): Change => ({
   route: paused ? 'pause' : 'resume',
   fields: { topic },
   done: () => `${paused ? 'Paused' : 'Resumed'} ${topic}.`,
+  ...(!paused &&
+    limits?.heldUntil && {
+      question: {
+        title: `End the hold of ${topic}?`,
+        detail:
+          'A handler has snoozed the whole topic, as it may when a service asks it to back off. This ends that hold, and any pause of the topic. The message that snoozed keeps its own time.',
+        confirm: 'End the hold',
+      },
+    }),
 });
 
 export const setMessagePaused = (id: string, paused: boolean): Change => ({
@@ -19,45 +29,32 @@ export const setMessagePaused = (id: string, paused: boolean): Change => ({
   done: () => `${paused ? 'Paused' : 'Resumed'} ${id}.`,
 });
 
-export const retryDead = ({ topic, dead }: ApiTopic): Change => ({
+export const retryDead = ({ topic, dead, paused }: ApiTopic): Change => ({
   route: 'retry-dead',
   fields: { topic },
-  done: (answer) => `Retrying ${counted(answer?.count ?? 0, 'message')}.`,
+  total: dead,
+  done: retried,
   question: {
-    title: `Retry every dead message of ${topic}?`,
-    detail: `${counted(dead, 'message')} at the last count. ${RETRY_OF_MANY}`,
+    title: `Retry ${counted(dead, 'dead message')} of ${topic}?`,
+    detail: `${RETRY_OF_MANY}${paused ? ' The topic is paused, so none starts until it is resumed.' : ''}`,
     confirm: 'Retry all',
   },
 });
 
-export const retry = ({ id, undoing }: ApiMessage): Change => ({
-  route: 'message/retry',
-  fields: { id },
-  done: () => `Retrying ${id}.`,
-  ...(undoing && {
-    question: {
-      title: 'Retry the failed undos?',
-      detail: `The undos of ${id} have begun, so none of its steps runs again. Only the undos that failed will run, if there are any.`,
-      confirm: 'Retry undos',
-    },
-  }),
-});
+function retried({ count, expired }: { count: number; expired: number }): string {
+  const left = ` Left dead: ${counted(expired, 'message')} that would have expired unrun.`;
+  return `Retrying ${counted(count, 'message')}.${expired > 0 ? left : ''}`;
+}
 
-export const runNow = (id: string, recurs: boolean): Change => ({
-  route: 'message/run',
-  fields: { id },
-  done: () => `${id} is due now.`,
+export const reclaim = ({ worker, count }: ApiGoneWorker): Change => ({
+  route: 'reclaim',
+  fields: { worker },
+  done: (answer) => `Gave back ${counted(answer.count, 'message')}.`,
   question: {
-    title: 'Run this message now?',
-    detail: `${id} will be delivered as soon as a handler is free${recurs ? ', and its schedule keeps its times' : ''}.`,
-    confirm: 'Run now',
+    title: `Give back ${counted(count, 'message')}?`,
+    detail: `The messages that ${worker} was running become due at once, for any live worker. Its attempt still counts, and its work may be done twice. If it is only cut off from the database, it may still be running them.`,
+    confirm: 'Give them back',
   },
-});
-
-export const reschedule = (id: string, at: Date): Change => ({
-  route: 'message/reschedule',
-  fields: { id, at: at.toISOString() },
-  done: () => `Rescheduled ${id}.`,
 });
 
 export const cancel = ({ id, undoing }: ApiMessage): Change => ({
@@ -93,37 +90,36 @@ export const remove = ({ id, schedule, hasSteps }: ApiMessage): Change => ({
   },
 });
 
-export const notify = (id: string, name: string, value: unknown): Change => ({
+/** The value goes as text, since `JSON.parse` would round a large integer. */
+export const notify = (id: string, name: string, json: string | undefined): Change => ({
   route: 'message/notify',
   fields: { id, name },
-  body: { value },
+  body: { json },
   done: () => `Sent the notice ${name}.`,
 });
 
-const MESSAGES_PER_REQUEST = '500';
-
 export function changeDead(
   action: 'retry' | 'remove',
-  of: { ids: string[] } | { group: ApiDeadGroups['items'][number]; topic?: string },
+  of: { ids: string[] } | { group: ApiDeadGroups['items'][number]; filter: Fields },
 ): Change {
   const total = 'ids' in of ? of.ids.length : of.group.count;
-  const [verb, past] = action === 'retry' ? ['Retry', 'Retrying'] : ['Delete', 'Deleted'];
+  const verb = action === 'retry' ? 'Retry' : 'Delete';
   const effect = action === 'retry' ? RETRY_OF_MANY : DELETE_OF_MANY;
   return {
     route: `dead/${action}`,
-    // `until` excludes the messages that have died since the user saw the count.
+    // `since` and `until` keep the change to the messages that were counted.
     ...('ids' in of
       ? { fields: {}, body: of }
       : {
           fields: {
+            ...of.filter,
             group: of.group.group,
-            topic: of.topic,
+            since: of.group.oldestAt,
             until: of.group.newestAt,
-            limit: MESSAGES_PER_REQUEST,
           },
           total,
         }),
-    done: (answer) => `${past} ${counted(answer?.count ?? 0, 'message')}.`,
+    done: action === 'retry' ? retried : ({ count }) => `Deleted ${counted(count, 'message')}.`,
     question: {
       title: `${verb} ${counted(total, 'dead message')}?`,
       detail: 'ids' in of ? effect : `They failed with “${of.group.error}”. ${effect}`,

@@ -11,11 +11,12 @@ export interface Change {
   fields: Fields;
   body?: object;
   /**
-   * The approximate number of messages, for a change that takes several requests with a `cursor`.
+   * The number of messages that the user has agreed to change. They are changed in several
+   * requests with a `cursor`, and never more than this many.
    */
   total?: number;
   /** Returns the text to show when the change has succeeded. */
-  done: (answer: { count: number } | undefined) => string;
+  done: (answer: { count: number; expired: number }) => string;
   /** A confirmation that the user must accept before the request is sent. */
   question?: {
     title: string;
@@ -39,8 +40,11 @@ export interface Dashboard {
   pollSettings: PollSettings;
   pageState: PageState;
   navigate: Navigate;
-  /** Confirms and sends a change. Resolves to whether it succeeded. */
-  applyChange: (change: Change) => Promise<boolean>;
+  /**
+   * Confirms and sends a change, or shows the error of a promise for one. Resolves to whether it
+   * succeeded.
+   */
+  applyChange: (change: Change | Promise<Change>) => Promise<boolean>;
 }
 
 export const DashboardContext = createContext(undefined as unknown as Dashboard);

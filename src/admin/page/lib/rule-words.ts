@@ -76,13 +76,25 @@ export function ruleInWords(text: string): string {
     each('COUNT', String, (words) => (words === '1' ? 'once' : `${words} times`)),
     each(
       'UNTIL',
-      (until) => until.replace(/(....)(..)(..).*/, '$1-$2-$3'),
+      (until) => untilInWords(until, /^DTSTART;TZID=(.*):/m.exec(text)![1]!),
       (words) => `until ${words}`,
     ),
     withExceptions,
   ]
     .filter(Boolean)
     .join(', ');
+}
+
+/** An UNTIL in UTC is given in the rule's own zone, where it may fall on another day. */
+function untilInWords(until: string, timeZone: string): string {
+  const date = until.replace(/(....)(..)(..).*/, '$1-$2-$3');
+  if (!until.includes('T')) return date;
+  const time = until.replace(/.*T(..)(..)(..).*/, '$1:$2:$3');
+  // Swedish dates are in the order of ISO 8601.
+  const wall = until.endsWith('Z')
+    ? new Date(`${date}T${time}Z`).toLocaleString('sv-SE', { timeZone })
+    : `${date} ${time}`;
+  return wall.replace(/ (..:..):..$/, ' at $1');
 }
 
 /** A line of RDATE or EXDATE may have one value or many. */

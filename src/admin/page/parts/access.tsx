@@ -3,13 +3,19 @@ import { credentials, parseCredentials, setCredentials } from '../lib/credential
 import { Dialog } from './common.js';
 
 /** A dialog that asks for the bearer token, or other headers, to send with each request. */
-export function Access({ onClose, onChange }: { onClose: () => void; onChange: () => void }) {
-  const [problem, setProblem] = useState<string>();
+export function Access(props: {
+  /** The error with which the guards have refused what is sent now. */
+  refusal: Error | undefined;
+  onClose: () => void;
+  onChange: () => void;
+}) {
+  const { refusal, onClose, onChange } = props;
+  const [mistake, setMistake] = useState<string>();
   const names = Object.keys(credentials());
+  const problem = mistake ?? (names.length > 0 ? refusal?.message : undefined);
   const use = (headers: Record<string, string>) => {
     setCredentials(headers);
     onChange();
-    onClose();
   };
   const submit = (event: SubmitEvent) => {
     event.preventDefault();
@@ -17,12 +23,15 @@ export function Access({ onClose, onChange }: { onClose: () => void; onChange: (
     try {
       use(parseCredentials(form.get('token') as string, form.get('headers') as string));
     } catch (error) {
-      setProblem((error as Error).message);
+      setMistake((error as Error).message);
     }
   };
   return (
     <Dialog class="question" label="Access" onClose={onClose}>
       <h2>Access</h2>
+      {refusal && names.length === 0 && (
+        <p>The server has refused this page. Give a token, or reload the page to sign in.</p>
+      )}
       <p>
         These go with each request, and are kept until this tab is closed.
         {names.length > 0 && ` It now sends ${names.join(', ')}.`}

@@ -1,8 +1,9 @@
 import { useState } from 'preact/hooks';
 import type { ApiMessage } from '../../api/api.types.js';
-import { cancel, remove, reschedule, retry, runNow, setMessagePaused } from '../lib/changes.js';
+import { cancel, remove, setMessagePaused } from '../lib/changes.js';
 import { useDashboard } from '../lib/dashboard.js';
 import { formatRelative } from '../lib/format.js';
+import { reschedule, retry, runNow } from '../lib/moves.js';
 
 const MINUTE = 60_000;
 const PRESETS = { 'In 15m': 15 * MINUTE, 'In 1h': 60 * MINUTE, 'In 1d': 24 * 60 * MINUTE };
@@ -20,7 +21,7 @@ export function Actions({ of, onDeleted }: { of: ApiMessage; onDeleted: () => vo
           class="primary"
           disabled={running || !!of.paused}
           onClick={() => {
-            void applyChange(dead ? retry(of) : runNow(of.id, !!of.schedule));
+            void applyChange(dead ? retry(of) : runNow(of));
           }}
         >
           {dead ? 'Retry' : 'Run now'}
@@ -60,7 +61,11 @@ export function Actions({ of, onDeleted }: { of: ApiMessage; onDeleted: () => vo
         </button>
       </div>
       {running && (
-        <p class="muted">It cannot be moved while it runs. Deleting it aborts the run.</p>
+        <p class="muted">
+          {of.strandedUntil
+            ? 'It cannot be moved until it is given back, which the Workers view offers.'
+            : 'It cannot be moved while it runs. Deleting it aborts the run.'}
+        </p>
       )}
       {moving && !running && <Reschedule key={zone} of={of} onDone={() => setMoving(false)} />}
     </div>
@@ -77,7 +82,7 @@ function Reschedule({ of, onDone }: { of: ApiMessage; onDone: () => void }) {
   const submit = (event: Event) => {
     event.preventDefault();
     if (!valid) return;
-    void applyChange(reschedule(of.id, at)).then((applied) => {
+    void applyChange(reschedule(of, at, now)).then((applied) => {
       if (applied) onDone();
     });
   };

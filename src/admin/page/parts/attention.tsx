@@ -4,11 +4,15 @@ import { useDashboard } from '../lib/dashboard.js';
 import { counted, formatRelative, formatSpan } from '../lib/format.js';
 import type { PageState } from '../lib/page-state.js';
 import { usePoll } from '../lib/poll.js';
+import { inWords } from '../lib/reasons.js';
 import { Link, Problem } from './common.js';
+import { describeGone, GiveBack } from './workers.js';
 
 const SHOWN = 6;
 const KINDS = {
+  gone: 'Worker gone',
   failing: 'Failing',
+  retrying: 'Retrying',
   undeclared: 'Undeclared',
   overdue: 'Overdue',
   unattended: 'Unattended',
@@ -21,12 +25,13 @@ export function Attention() {
   const { data, error } = usePoll<ApiAttention>('attention', {}, pollSettings);
   const [showsAll, setShowsAll] = useState(false);
   const items = data?.items ?? [];
-  const emptyTitle = data ? 'Nothing needs attention' : 'Looking for trouble…';
-  const title = items.length > 0 ? 'Needs attention' : emptyTitle;
+  let title = data ? 'Nothing needs attention' : 'Looking for trouble…';
+  if (items.length > 0) title = 'Needs attention';
+  else if (error) title = 'Cannot tell what needs attention';
   return (
     <section class="panel attention" aria-label="Attention">
       <header>
-        <h2 class={items.length > 0 ? '' : 'muted'}>{title}</h2>
+        <h2 class={items.length > 0 || error ? '' : 'muted'}>{title}</h2>
         {items.length > SHOWN && (
           <button aria-expanded={showsAll} onClick={() => setShowsAll(!showsAll)}>
             {showsAll ? 'Show fewer' : `Show all ${items.length}`}
@@ -38,11 +43,12 @@ export function Attention() {
         {items.slice(0, showsAll ? undefined : SHOWN).map((concern) => {
           const { to, text, detail } = describe(concern, now);
           return (
-            <li key={`${concern.kind} ${'id' in concern ? concern.id : concern.topic}`}>
+            <li key={`${concern.kind} ${subjectOf(concern)}`}>
               <Link to={to}>
                 <span class={`status ${concern.kind}`}>{KINDS[concern.kind]}</span>{' '}
                 <span>{text}</span> <code>{detail}</code>
               </Link>
+              {concern.kind === 'gone' && <GiveBack of={concern} />}
             </li>
           );
         })}
@@ -51,16 +57,29 @@ export function Attention() {
   );
 }
 
+function subjectOf(concern: ApiConcern): string {
+  if ('worker' in concern) return concern.worker;
+  return 'id' in concern ? concern.id : concern.topic;
+}
+
 function describe(
   concern: ApiConcern,
   now: number,
 ): { to: PageState; text: string; detail?: string } {
   const { topic } = concern;
   switch (concern.kind) {
+    case 'gone':
+      return { to: { view: 'workers' }, text: describeGone(concern, now) };
     case 'failing':
       return {
         to: { id: concern.id },
         text: `The schedule ${concern.id} failed ${formatRelative(concern.at, now)}.`,
+        detail: concern.error,
+      };
+    case 'retrying':
+      return {
+        to: { topic, state: 'retrying' },
+        text: `${counted(concern.count, 'message')} of ${topic} failed, and will be tried again.`,
         detail: concern.error,
       };
     case 'undeclared':
@@ -68,7 +87,7 @@ function describe(
     case 'dead':
       return {
         to: { view: 'dead', topic },
-        text: `${counted(concern.count, 'message')} of ${topic} died in the last day.`,
+        text: `${concern.partial ? 'At least ' : ''}${counted(concern.count, 'message')} of ${topic} died in the last day.`,
         detail: concern.error,
       };
     default: {
@@ -76,6 +95,8 @@ function describe(
       let why = '';
       if (concern.kind === 'unattended') why = ' No live worker takes it.';
       else if (concern.paused) why = ' It is paused.';
+      else if (concern.waitsFor.length > 0)
+        why = ` The oldest waits for ${inWords(concern.waitsFor)}.`;
       return { to: { topic, state: 'overdue' }, text: late + why };
     }
   }

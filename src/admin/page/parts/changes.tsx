@@ -1,12 +1,19 @@
 import { useEffect, useRef, useState } from 'preact/hooks';
+import type { ApiDeadChange } from '../../api/api.types.js';
 import { request, toQuery } from '../lib/api.js';
 import type { Change } from '../lib/dashboard.js';
 import { formatCount } from '../lib/format.js';
 import { Dialog } from './common.js';
 
 const TOAST_TIME = 5_000;
+const MESSAGES_PER_REQUEST = 500;
 
-type ChangeResponse = { count?: number; cursor?: string | null };
+interface Toast {
+  text: string;
+  failed?: boolean;
+  progress?: { value: number; max: number };
+}
+
 type Question = NonNullable<Change['question']> & { answer: (yes: boolean) => void };
 
 /**
@@ -15,11 +22,7 @@ type Question = NonNullable<Change['question']> & { answer: (yes: boolean) => vo
  */
 export function useChanges(onChanged: () => void) {
   const [question, setQuestion] = useState<Question>();
-  const [toast, setToast] = useState<{
-    text: string;
-    failed?: boolean;
-    progress?: { value: number; max: number };
-  }>();
+  const [toast, setToast] = useState<Toast>();
   const underWay = useRef(new Set<string>()).current;
 
   // A failure stays until it is dismissed.
@@ -29,15 +32,15 @@ export function useChanges(onChanged: () => void) {
     return () => clearTimeout(timer);
   }, [toast]);
 
-  async function applyChange({
-    method = 'POST',
-    route,
-    fields,
-    body,
-    total,
-    done,
-    question,
-  }: Change) {
+  async function applyChange(given: Change | Promise<Change>) {
+    let change: Change;
+    try {
+      change = await given;
+    } catch (error) {
+      setToast({ text: (error as Error).message, failed: true });
+      return false;
+    }
+    const { route, fields, question } = change;
     if (question) {
       const yes = await new Promise<boolean>((answer) => setQuestion({ ...question, answer }));
       setQuestion(undefined);
@@ -48,33 +51,11 @@ export function useChanges(onChanged: () => void) {
     const key = `${route}?${toQuery(fields)}`;
     if (underWay.has(key)) return false;
     underWay.add(key);
-    let count = 0;
-    try {
-      for (let cursor: string | undefined; ;) {
-        if (total) {
-          const progress = { value: count, max: Math.max(count, total) };
-          setToast({ text: `${formatCount(count)} of ${formatCount(progress.max)}`, progress });
-        }
-        const answer = await request<ChangeResponse | undefined>(
-          method,
-          route,
-          { ...fields, cursor },
-          body,
-        );
-        count += answer?.count ?? 0;
-        cursor = answer?.cursor ?? undefined;
-        if (!cursor) break;
-      }
-      setToast({ text: done({ count }) });
-      return true;
-    } catch (error) {
-      const before = count > 0 ? `It stopped after ${formatCount(count)}. ` : '';
-      setToast({ text: before + (error as Error).message, failed: true });
-      return false;
-    } finally {
-      underWay.delete(key);
-      onChanged();
-    }
+    const result = await send(change, setToast);
+    setToast(result);
+    underWay.delete(key);
+    onChanged();
+    return !result.failed;
   }
 
   return {
@@ -83,7 +64,7 @@ export function useChanges(onChanged: () => void) {
     toast: (
       <div role="status">
         {toast && (
-          <p class={toast.failed ? 'notice failed' : 'notice'}>
+          <p class={toast.failed ? 'toast failed' : 'toast'}>
             {toast.progress && <progress aria-label="Progress" {...toast.progress} />}
             <span>{toast.text}</span>
             <button onClick={() => setToast(undefined)}>Dismiss</button>
@@ -92,6 +73,33 @@ export function useChanges(onChanged: () => void) {
       </div>
     ),
   };
+}
+
+/** Sends a change, in parts if it has a `total`, and returns the toast that says how it ended. */
+async function send(change: Change, onProgress: (toast: Toast) => void): Promise<Toast> {
+  const { method = 'POST', route, fields, body, total } = change;
+  const sum = { count: 0, expired: 0 };
+  let cursor: string | undefined;
+  let left = total ?? 1;
+  try {
+    do {
+      const limit = Math.min(left, MESSAGES_PER_REQUEST);
+      if (total) {
+        const progress = { value: total - left, max: total };
+        onProgress({ text: `${formatCount(total - left)} of ${formatCount(total)}`, progress });
+      }
+      const part = total ? { ...fields, cursor, limit: String(limit) } : fields;
+      const answer = await request<Partial<ApiDeadChange> | undefined>(method, route, part, body);
+      sum.count += answer?.count ?? 0;
+      sum.expired += answer?.expired ?? 0;
+      cursor = answer?.cursor ?? undefined;
+      left -= limit;
+    } while (cursor && left > 0);
+    return { text: change.done(sum) };
+  } catch (error) {
+    const before = sum.count > 0 ? `It stopped after ${formatCount(sum.count)}. ` : '';
+    return { text: before + (error as Error).message, failed: true };
+  }
 }
 
 function Confirm({ title, detail, confirm, decline = 'Cancel', danger, answer }: Question) {

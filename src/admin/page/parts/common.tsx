@@ -3,9 +3,13 @@ import { useLayoutEffect, useRef } from 'preact/hooks';
 import type { ApiMessage, ApiRow, WaitReason } from '../../api/api.types.js';
 import { useDashboard } from '../lib/dashboard.js';
 import { formatRelative, formatTime } from '../lib/format.js';
-import { hrefOf, type PageState } from '../lib/page-state.js';
+import { arriveAt, hrefOf, type PageState } from '../lib/page-state.js';
+import { reveal } from '../lib/reveal.js';
 
-const OF_STEPS: WaitReason[] = ['steps', 'stepRetry', 'undoRetry'];
+/** A message that waits for one of these is where it should be, and is not late. */
+const AS_PLANNED: WaitReason[] = ['steps', 'stepRetry', 'undoRetry', 'batch'];
+/** Of a very long id, only this many characters at each end are shown. */
+const ID_END = 40;
 
 interface Parent {
   children: ComponentChildren;
@@ -29,26 +33,26 @@ export function Status({ of, receivedAt }: { of: ApiRow | ApiMessage; receivedAt
   let status: string = of.state;
   if (of.state === 'scheduled' && of.attempts > 0) status = 'retrying';
   if (of.nextAttemptAt && readAt - Date.parse(of.nextAttemptAt) > 1000) status = 'overdue';
-  if ('waitsFor' in of && OF_STEPS.some((each) => of.waitsFor.includes(each))) status = 'waiting';
+  if ('waitsFor' in of && AS_PLANNED.some((each) => of.waitsFor.includes(each))) status = 'waiting';
   if (of.state === 'scheduled' && of.paused) status = 'paused';
+  if (of.strandedUntil) return <span class="status gone">worker gone</span>;
   return <span class={`status ${status}`}>{status}</span>;
 }
 
 export function Link(
   props: Parent & { to: PageState; class?: string; label?: string; current?: boolean },
 ) {
-  const { navigate } = useDashboard();
+  const { pageState, navigate } = useDashboard();
+  const to = arriveAt(props.to, pageState);
   const follow = (event: MouseEvent) => {
     if (event.ctrlKey || event.metaKey || event.shiftKey) return;
     event.preventDefault();
-    navigate(props.to);
-    // On a small screen, the list that this has just filtered is out of sight.
-    const list = props.to.state && !props.to.id && document.querySelector('.messages');
-    if (list && list.getBoundingClientRect().top > innerHeight * 0.75) list.scrollIntoView();
+    navigate(to);
+    if (!to.id) reveal(to);
   };
   return (
     <a
-      href={hrefOf(props.to)}
+      href={hrefOf(to)}
       class={props.class}
       aria-label={props.label}
       aria-current={props.current ? 'page' : undefined}
@@ -59,18 +63,30 @@ export function Link(
   );
 }
 
+/** A link that opens a message, and leaves the view behind it as it is. */
+export function MessageLink({ id, attempt }: { id: string; attempt?: string }) {
+  const { pageState } = useDashboard();
+  const isLong = id.length > 2 * ID_END;
+  return (
+    <Link to={{ ...pageState, id, attempt }} label={isLong ? id : undefined}>
+      {isLong ? `${id.slice(0, ID_END)}…${id.slice(-ID_END)}` : id}
+    </Link>
+  );
+}
+
 /** The cell that names a row's message, and opens it. */
 export function IdCell({
   id,
+  attempt,
   of,
   children,
-}: Partial<Parent> & { id: string; of?: { key: string | null } }) {
+}: Partial<Parent> & { id: string; attempt?: string; of?: { key: string | null } }) {
   const { pageState } = useDashboard();
   const key = of?.key ?? null;
   return (
     <th scope="row" class="id" title={id}>
       {children}
-      <Link to={{ ...pageState, id }}>{id}</Link>
+      <MessageLink id={id} attempt={attempt} />
       {key !== null && (
         <Link class="tag" to={{ ...pageState, key }} label={`Key ${key}`}>
           {key}

@@ -5,23 +5,26 @@ import { useDashboard } from '../lib/dashboard.js';
 import { formatCount, formatRelative } from '../lib/format.js';
 import { usePoll } from '../lib/poll.js';
 import { Empty, IdCell, Link, Problem, Time } from './common.js';
-import { TopicChoice } from './filters.js';
+import { SearchField, TopicChoice } from './filters.js';
 import { Paged } from './paged.js';
 
 export function DeadGroups({ topics }: { topics: ApiTopic[] }) {
   const { pageState, pollSettings, now, readOnly, applyChange } = useDashboard();
-  const { topic } = pageState;
-  const { data, error, loading } = usePoll<ApiDeadGroups>('dead-groups', { topic }, pollSettings);
+  const filter = { topic: pageState.topic, search: pageState.search };
+  const { data, error, loading } = usePoll<ApiDeadGroups>('dead-groups', filter, pollSettings);
   return (
     <section class="panel groups" aria-label="By error" aria-busy={loading}>
       <header>
         <h2>By error</h2>
         <div class="filters">
           <TopicChoice topics={topics} />
+          <SearchField name="search" label="Error contains" isMain />
         </div>
       </header>
       {error && <Problem what="the groups" error={error} stale={!!data} />}
-      {data?.items.length === 0 && <Empty title="Nothing is dead" />}
+      {data?.items.length === 0 && (
+        <Empty title={filter.search ? 'No error contains this' : 'Nothing is dead'} />
+      )}
       <ul>
         {data?.items.map((group) => (
           <li key={group.group} class={group.group === pageState.group ? 'chosen' : undefined}>
@@ -42,7 +45,7 @@ export function DeadGroups({ topics }: { topics: ApiTopic[] }) {
                 <button
                   aria-label={`Retry ${group.error}`}
                   onClick={() => {
-                    void applyChange(changeDead('retry', { group, topic }));
+                    void applyChange(changeDead('retry', { group, filter }));
                   }}
                 >
                   Retry
@@ -51,7 +54,7 @@ export function DeadGroups({ topics }: { topics: ApiTopic[] }) {
                   class="danger"
                   aria-label={`Delete ${group.error}`}
                   onClick={() => {
-                    void applyChange(changeDead('remove', { group, topic }));
+                    void applyChange(changeDead('remove', { group, filter }));
                   }}
                 >
                   Delete
@@ -63,8 +66,8 @@ export function DeadGroups({ topics }: { topics: ApiTopic[] }) {
       </ul>
       {data?.partial && (
         <footer>
-          Only the newest are counted here. Retrying or deleting a group takes its older messages
-          too.
+          Only the newest 20,000 dead messages and their 200 largest groups are counted here. A
+          retry or a delete takes only what is counted.
         </footer>
       )}
     </section>
@@ -73,7 +76,7 @@ export function DeadGroups({ topics }: { topics: ApiTopic[] }) {
 
 export function DeadList() {
   const { pageState, readOnly, applyChange } = useDashboard();
-  const { topic, group } = pageState;
+  const { topic, group, search } = pageState;
   const [chosen, setChosen] = useState<string[]>([]);
   const choose = (ids: string[], on: boolean) =>
     setChosen([...chosen.filter((id) => !ids.includes(id)), ...(on ? ids : [])]);
@@ -101,7 +104,10 @@ export function DeadList() {
       </button>
     </div>
   );
-  const table = (rows: ApiRow[]) => (
+  // A tick must not stay on a row that has left the page, where it would be acted on unseen.
+  const keepTicksOf = (rows: ApiRow[]) =>
+    setChosen((ids) => ids.filter((id) => rows.some((row) => row.id === id)));
+  const table = ({ items: rows }: { items: ApiRow[] }) => (
     <table>
       <thead>
         <tr>
@@ -138,7 +144,9 @@ export function DeadList() {
       title="Newest first"
       what="dead messages"
       route="dead"
-      filter={{ topic, group }}
+      field="deadPage"
+      filter={{ topic, group, search }}
+      onRows={keepTicksOf}
       controls={controls}
       empty={<Empty title="None" />}
       table={table}

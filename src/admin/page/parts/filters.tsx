@@ -31,6 +31,16 @@ export function Filters({ topics }: { topics: ApiTopic[] }) {
         <option value="normal">Normal</option>
         <option value="low">Low</option>
       </select>
+      <select
+        aria-label="Order"
+        class="short"
+        value={pageState.order ?? ''}
+        onChange={(event) => navigate({ ...pageState, order: event.currentTarget.value })}
+      >
+        <option value="">Usual order</option>
+        <option value="time">By time</option>
+        <option value="id">By id</option>
+      </select>
       <Search />
     </div>
   );
@@ -60,47 +70,51 @@ export function TopicChoice({ topics }: { topics: { topic: string }[] }) {
   );
 }
 
-/** The search fields for a key and for the prefix of an id. */
+/** The search fields for a key and for an id. */
 export function Search() {
-  const { pageState, navigate } = useDashboard();
-  const search = useRef<HTMLInputElement>(null);
-  useEffect(() => {
-    const focusSearch = (event: KeyboardEvent) => {
-      if (event.key !== '/' || (event.target as Element).matches('input, textarea')) return;
-      event.preventDefault();
-      search.current?.focus();
-    };
-    addEventListener('keydown', focusSearch);
-    return () => removeEventListener('keydown', focusSearch);
-  }, []);
-
   return (
     <>
-      <input
-        type="search"
-        class="key"
-        aria-label="Key"
-        placeholder="Key"
-        autocapitalize="off"
-        spellcheck={false}
-        value={pageState.key ?? ''}
-        onInput={(event) =>
-          navigate({ ...pageState, key: event.currentTarget.value }, { replace: true })
-        }
-      />
-      <input
-        ref={search}
-        type="search"
-        aria-label="Id begins with"
-        aria-keyshortcuts="/"
-        placeholder="Id begins with…"
-        autocapitalize="off"
-        spellcheck={false}
-        value={pageState.idPrefix ?? ''}
-        onInput={(event) =>
-          navigate({ ...pageState, idPrefix: event.currentTarget.value }, { replace: true })
-        }
-      />
+      <SearchField name="key" label="Key" class="short" />
+      <SearchField name="idPrefix" label="Id begins with" isMain />
     </>
+  );
+}
+
+/** A text field that is bound to the address. The key `/` goes to the view's main one. */
+export function SearchField(props: {
+  name: 'key' | 'idPrefix' | 'tag' | 'search';
+  label: string;
+  class?: string;
+  isMain?: boolean;
+}) {
+  const { name, label, isMain } = props;
+  const { pageState, navigate } = useDashboard();
+  const input = useRef<HTMLInputElement>(null);
+  useEffect(() => {
+    if (!isMain) return;
+    const focus = (event: KeyboardEvent) => {
+      if (event.key !== '/' || (event.target as Element).matches('input, textarea')) return;
+      event.preventDefault();
+      input.current?.focus();
+    };
+    addEventListener('keydown', focus);
+    return () => removeEventListener('keydown', focus);
+  }, []);
+
+  const search = (text: string) =>
+    navigate({ ...pageState, match: undefined, group: undefined, [name]: text }, { replace: true });
+  return (
+    <input
+      ref={input}
+      type="search"
+      class={props.class}
+      aria-label={label}
+      aria-keyshortcuts={isMain ? '/' : undefined}
+      placeholder={isMain ? `${label}…` : label}
+      autocapitalize="off"
+      spellcheck={false}
+      value={pageState[name] ?? ''}
+      onInput={(event) => search(event.currentTarget.value)}
+    />
   );
 }

@@ -7,12 +7,13 @@ import { Tabs } from './views.js';
 export function Header(props: {
   countedAt: string | undefined;
   failing: boolean;
+  isReadOnly: boolean;
   onLive: (live: boolean) => void;
   onRefresh: () => void;
   onZone: (zone: string) => void;
   onAccess: () => void;
 }) {
-  const { now, zone, readOnly, pollSettings } = useDashboard();
+  const { now, zone, pollSettings } = useDashboard();
   const zones = [...new Set([LOCAL_ZONE, 'UTC'])];
   return (
     <header class="top">
@@ -23,7 +24,7 @@ export function Header(props: {
         </Link>
       </h1>
       <Tabs />
-      {readOnly && <span class="tag">Read-only</span>}
+      {props.isReadOnly && <span class="tag">Read-only</span>}
       <span class={props.failing ? 'age late' : 'age'} title={props.countedAt}>
         {props.countedAt && `Counted ${formatSpan(now - Date.parse(props.countedAt))} ago`}
       </span>

@@ -1,6 +1,7 @@
 import type { ApiRow, ApiTopic } from '../../api/api.types.js';
 import { toQuery } from '../lib/api.js';
 import { useDashboard } from '../lib/dashboard.js';
+import { formatRelative } from '../lib/format.js';
 import type { PageState } from '../lib/page-state.js';
 import { Empty, IdCell, Link, Status, Time } from './common.js';
 import { Filters } from './filters.js';
@@ -17,7 +18,7 @@ export function MessageList({
   only?: PageState;
 }) {
   const { pageState } = useDashboard();
-  const { topic, state, idPrefix, key, priority } = only ?? pageState;
+  const { topic, state, idPrefix, key, priority, order } = only ?? pageState;
   const filter = { topic, state, idPrefix, key, priority };
   return (
     <Paged<ApiRow>
@@ -25,10 +26,11 @@ export function MessageList({
       what="messages"
       class="messages"
       route="messages"
-      filter={filter}
+      field="messagesPage"
+      filter={{ ...filter, order }}
       controls={topics && <Filters topics={topics} />}
       empty={topics ? <NoMessages filtered={!!toQuery(filter)} /> : <Empty title="None" />}
-      table={(rows, receivedAt) => <Table rows={rows} receivedAt={receivedAt} />}
+      table={({ items }, receivedAt) => <Table rows={items} receivedAt={receivedAt} />}
     />
   );
 }
@@ -45,7 +47,7 @@ function NoMessages({ filtered }: { filtered: boolean }) {
 }
 
 function Table({ rows, receivedAt }: { rows: ApiRow[]; receivedAt: number }) {
-  const { pageState } = useDashboard();
+  const { pageState, now } = useDashboard();
   return (
     <table>
       <thead>
@@ -74,9 +76,10 @@ function Table({ rows, receivedAt }: { rows: ApiRow[]; receivedAt: number }) {
               {row.nextAttemptAt ? (
                 <Time at={row.nextAttemptAt} />
               ) : (
-                <span class={row.worker ? '' : 'zero'} title={row.worker ?? ''}>
-                  {row.worker ?? '–'}
-                </span>
+                <span class={row.worker ? 'name' : 'zero'}>{row.worker ?? '–'}</span>
+              )}
+              {row.strandedUntil && (
+                <p class="muted">comes again {formatRelative(row.strandedUntil, now)}</p>
               )}
             </td>
             <td class={row.attempts ? 'attempts number' : 'attempts number zero'}>

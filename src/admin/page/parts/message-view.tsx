@@ -3,11 +3,13 @@ import type { ApiMessage, WaitReason } from '../../api/api.types.js';
 import { useDashboard } from '../lib/dashboard.js';
 import { counted, formatLength } from '../lib/format.js';
 import { usePoll } from '../lib/poll.js';
+import { REASONS } from '../lib/reasons.js';
 import { Actions } from './actions.js';
-import { Dialog, Empty, Fact, Link, Problem, Status, Time } from './common.js';
+import { Attempts, workerOf } from './attempts.js';
+import { Dialog, Empty, Fact, Link, MessageLink, Problem, Status, Time } from './common.js';
+import { Ended } from './ended.js';
 import { Failure } from './failure.js';
-import { Attempts, workerOf } from './history.js';
-import { Headers, Payload } from './payload.js';
+import { Section } from './payload.js';
 import { Schedule } from './schedule.js';
 import { Timeline } from './timeline.js';
 
@@ -15,7 +17,7 @@ export function MessageView({ id, toast }: { id: string; toast: ComponentChildre
   const { pageState, navigate, pollSettings, readOnly } = useDashboard();
   const { data, receivedAt = 0, error } = usePoll<ApiMessage>('message', { id }, pollSettings);
   const gone = error?.status === 404;
-  const close = () => navigate({ ...pageState, id: undefined });
+  const close = () => navigate({ ...pageState, id: undefined, attempt: undefined });
 
   return (
     <Dialog class="message" label={`Message ${id}`} onClose={close}>
@@ -23,13 +25,7 @@ export function MessageView({ id, toast }: { id: string; toast: ComponentChildre
         <h2>{id}</h2>
         <button onClick={close}>Close</button>
       </header>
-      {gone && (
-        <Empty title={data ? 'This message is no longer stored' : 'This message is not stored'}>
-          {data
-            ? 'It was delivered, cancelled or deleted.'
-            : 'It may have been delivered, cancelled or deleted.'}
-        </Empty>
-      )}
+      {gone && <Ended id={id} wasSeen={!!data} />}
       {error && !gone && <Problem what="the message" error={error} stale={!!data} />}
       {!data && !error && <Empty title="Loading…" />}
       {data && !gone && (
@@ -37,20 +33,22 @@ export function MessageView({ id, toast }: { id: string; toast: ComponentChildre
           {!readOnly && <Actions of={data} onDeleted={close} />}
           <Facts of={data} receivedAt={receivedAt} />
           {data.lastError && <LastError {...data.lastError} />}
-          {(data.timeline.length > 0 || data.progress) && <Timeline of={data} />}
+          {data.progress && <Section name="Progress" {...data.progress} />}
+          {data.timeline.length > 0 && <Timeline of={data} />}
           {data.schedule && <Schedule {...data.schedule} upcoming={data.upcoming} />}
-          <Payload message={data.message} types={data.types} />
-          {data.headers && <Headers headers={data.headers} />}
+          <Section name="Payload" value={data.message} types={data.types} />
+          {data.headers && <Section name="Headers" value={data.headers} />}
         </>
       )}
-      {(data || gone) && <Attempts id={data?.scheduleId ?? id} opensFirst={gone} />}
+      {(data || gone) && (
+        <Attempts key={pageState.attempt} id={data?.scheduleId ?? id} opensNewest={gone} />
+      )}
       {toast}
     </Dialog>
   );
 }
 
 function Facts({ of, receivedAt }: { of: ApiMessage; receivedAt: number }) {
-  const { pageState } = useDashboard();
   const { window, jitter, expiresAfter, maxWait, markedUntil } = of;
   return (
     <dl>
@@ -68,7 +66,10 @@ function Facts({ of, receivedAt }: { of: ApiMessage; receivedAt: number }) {
           ))}
       </Fact>
       <Fact name="Worker">{workerOf(of)}</Fact>
-      <Fact name="Topic">{of.topic}</Fact>
+      <Fact name="Comes again">{of.strandedUntil && <Time at={of.strandedUntil} />}</Fact>
+      <Fact name="Topic">
+        <Link to={{ topic: of.topic }}>{of.topic}</Link>
+      </Fact>
       <Fact name="Key">
         {of.key !== null && <Link to={{ topic: of.topic, key: of.key }}>{of.key}</Link>}
       </Fact>
@@ -88,30 +89,13 @@ function Facts({ of, receivedAt }: { of: ApiMessage; receivedAt: number }) {
       <Fact name="Only once until">{markedUntil && <Time at={markedUntil} />}</Fact>
       <Fact name="Attempts">{String(of.attempts)}</Fact>
       <Fact name="Retry policy">{of.retry && describeRetry(of.retry)}</Fact>
-      <Fact name="Child of">
-        {of.parentId && <Link to={{ ...pageState, id: of.parentId }}>{of.parentId}</Link>}
-      </Fact>
-      <Fact name="From schedule">
-        {of.scheduleId && <Link to={{ ...pageState, id: of.scheduleId }}>{of.scheduleId}</Link>}
-      </Fact>
+      <Fact name="Child of">{of.parentId && <MessageLink id={of.parentId} />}</Fact>
+      <Fact name="From schedule">{of.scheduleId && <MessageLink id={of.scheduleId} />}</Fact>
     </dl>
   );
 }
 
-const REASONS = {
-  limit: 'a limit of its topic',
-  window: 'its window to open',
-  retry: 'the delay before its next attempt',
-  hold: 'the end of a snooze that holds its topic, or a resume of the topic',
-  batch: 'its batch to fill, or the wait of that batch to end',
-  time: 'its due time',
-  delay: 'its jitter, or the end of a snooze',
-  steps: 'the end of the last wait under Steps',
-  worker: 'a worker: no live one takes its topic',
-};
-
 function Reason({ of, reason }: { of: ApiMessage; reason: WaitReason }) {
-  const { pageState } = useDashboard();
   if (reason === 'pause') {
     const group = of.key === null ? 'its topic' : 'its topic or its key';
     const paused = of.paused ? 'it' : group;
@@ -119,11 +103,10 @@ function Reason({ of, reason }: { of: ApiMessage; reason: WaitReason }) {
   }
   if (reason === 'stepRetry') return <>the next try of the step {namePendingTries(of)}</>;
   if (reason === 'undoRetry') return <>the next try of the undo of {namePendingTries(of)}</>;
-  if (reason !== 'key') return <>{REASONS[reason]}</>;
-  const id = of.blockedBy?.reason === 'key' ? of.blockedBy.id : '';
+  if (reason !== 'key' || of.blockedBy?.reason !== 'key') return <>{REASONS[reason]}</>;
   return (
     <>
-      <Link to={{ ...pageState, id }}>{id}</Link>, which is first of its key
+      <MessageLink id={of.blockedBy.id} />, which is first of its key
     </>
   );
 }

@@ -1,5 +1,5 @@
 import { useMemo, useState } from 'preact/hooks';
-import type { ApiMessage, ApiValue, PayloadTypes } from '../../api/api.types.js';
+import type { ApiValue, PayloadTypes } from '../../api/api.types.js';
 import { counted } from '../lib/format.js';
 
 /** A payload can have a hundred thousand lines, which would stall the page. */
@@ -13,20 +13,12 @@ interface Line {
   type?: string;
 }
 
-export function Payload({ message, types }: Pick<ApiMessage, 'message' | 'types'>) {
+/** Shows a value under a heading, such as the payload or the headers of a message. */
+export function Section({ name, ...value }: ApiValue & { name: string }) {
   return (
-    <section aria-label="Payload">
-      <h3>Payload</h3>
-      <Value value={message} types={types} />
-    </section>
-  );
-}
-
-export function Headers({ headers }: Required<Pick<ApiMessage, 'headers'>>) {
-  return (
-    <section aria-label="Headers">
-      <h3>Headers</h3>
-      <Value value={headers} />
+    <section aria-label={name}>
+      <h3>{name}</h3>
+      <Value {...value} />
     </section>
   );
 }

@@ -1,5 +1,5 @@
-import cronstrue from 'cronstrue';
 import type { ApiSchedule } from '../../api/api.types.js';
+import { cronInWords } from '../lib/cron-words.js';
 import { ruleInWords } from '../lib/rule-words.js';
 import { Fact, Time } from './common.js';
 
@@ -42,11 +42,5 @@ export function Schedule(schedule: ApiSchedule & { upcoming: string[] }) {
 
 export function inWords({ every, cron, rrule }: ApiSchedule): string {
   if (rrule) return ruleInWords(rrule);
-  if (every) return `Every ${every.replace(/^1 (?=\w+$)/, '')}`;
-  try {
-    return cronstrue.toString(cron ?? '', { use24HourTimeFormat: true });
-  } catch {
-    // The scheduler knows a few forms that cronstrue does not.
-    return 'By a cron pattern';
-  }
+  return every ? `Every ${every.replace(/^1 (?=\w+$)/, '')}` : cronInWords(cron ?? '');
 }

@@ -1,6 +1,7 @@
 import type { ApiScheduleRow, ApiTopic } from '../../api/api.types.js';
 import { useDashboard } from '../lib/dashboard.js';
 import { formatRelative } from '../lib/format.js';
+import { OBSTACLES } from '../lib/reasons.js';
 import { Empty, IdCell, Time } from './common.js';
 import { TopicChoice } from './filters.js';
 import { Paged } from './paged.js';
@@ -14,6 +15,7 @@ export function Schedules({ topics }: { topics: ApiTopic[] }) {
       what="schedules"
       class="schedules"
       route="schedules"
+      field="schedulesPage"
       filter={{ topic }}
       controls={
         <div class="filters">
@@ -21,7 +23,7 @@ export function Schedules({ topics }: { topics: ApiTopic[] }) {
         </div>
       }
       empty={<Empty title="No schedules are stored" />}
-      table={(rows) => (
+      table={({ items: rows }) => (
         <table>
           <thead>
             <tr>
@@ -46,7 +48,8 @@ export function Schedules({ topics }: { topics: ApiTopic[] }) {
 function Row({ of }: { of: ApiScheduleRow }) {
   const { now } = useDashboard();
   const { schedule, last } = of;
-  const state = of.paused ? 'paused' : of.state;
+  const obstacles = of.waitsFor.flatMap((reason) => OBSTACLES[reason] ?? []);
+  if (of.strandedUntil) obstacles.push('worker gone');
   return (
     <tr>
       <IdCell id={of.id} />
@@ -63,7 +66,16 @@ function Row({ of }: { of: ApiScheduleRow }) {
           </>
         )}
       </td>
-      <td class="when">{of.nextAttemptAt ? <Time at={of.nextAttemptAt} /> : state}</td>
+      <td class="when">
+        {obstacles.length > 0 && <p class="status late">{obstacles.join(', ')}</p>}
+        {of.nextAttemptAt && (
+          <span class={obstacles.length > 0 ? 'muted' : undefined}>
+            {obstacles.length > 0 && 'due '}
+            <Time at={of.nextAttemptAt} />
+          </span>
+        )}
+        {!of.nextAttemptAt && obstacles.length === 0 && of.state}
+      </td>
       <td class="last" title={last?.error ?? undefined}>
         {last ? (
           <>

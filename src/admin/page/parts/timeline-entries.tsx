@@ -55,7 +55,6 @@ function labelOf(entry: ApiTimelineEntry): string {
   return `Try ${formatCount(entry.attempt)} failed ${entry.isUndo ? 'to undo' : 'in'}`;
 }
 
-/** The names differ from the kinds, because `notice` and `failure` already have other styles. */
 function classOf(entry: ApiTimelineEntry): string | undefined {
   if (entry.kind === 'step' || entry.kind === 'undo') return 'done';
   if (entry.kind === 'undoing') return 'failed';
@@ -124,7 +123,7 @@ function WaitDetails({ of, isOver }: { of: Wait; isOver: boolean }) {
         <p>
           <progress aria-label="Children that have ended" value={count} max={of.count} />{' '}
           {`${formatCount(of.acked)} of ${counted(of.count, 'message')} acked, ${formatCount(of.failed)} failed. `}
-          <Link class="more" to={{ idPrefix: of.idPrefix }}>
+          <Link class="more" to={{ view: isOver ? 'history' : '', idPrefix: of.idPrefix }}>
             Show them
           </Link>
         </p>

@@ -2,10 +2,9 @@ import { useState } from 'preact/hooks';
 import type { ApiMessage } from '../../api/api.types.js';
 import { notify } from '../lib/changes.js';
 import { useDashboard } from '../lib/dashboard.js';
-import { Value } from './payload.js';
 import { TimelineEntries } from './timeline-entries.js';
 
-/** Shows the timeline and the progress of a stored message with steps, and sends it notices. */
+/** Shows the timeline of a stored message with steps, and sends it notices. */
 export function Timeline({ of }: { of: ApiMessage }) {
   const { readOnly } = useDashboard();
   const isEnding = of.cancelled || of.undoing;
@@ -15,15 +14,18 @@ export function Timeline({ of }: { of: ApiMessage }) {
     <section aria-label="Steps">
       <h3>Steps</h3>
       <TimelineEntries of={of.timeline} isOver={isEnding} />
-      {of.progress && (
-        <div role="group" aria-label="Progress">
-          <h4>Progress</h4>
-          <Value {...of.progress} />
-        </div>
-      )}
       {!readOnly && !isEnding && <NoticeForm key={names.join()} id={of.id} names={names} />}
     </section>
   );
+}
+
+function isJson(text: string): boolean {
+  try {
+    JSON.parse(text);
+    return true;
+  } catch {
+    return false;
+  }
 }
 
 function NoticeForm({ id, names }: { id: string; names: string[] }) {
@@ -33,13 +35,16 @@ function NoticeForm({ id, names }: { id: string; names: string[] }) {
   const [problem, setProblem] = useState(false);
   const submit = (event: Event) => {
     event.preventDefault();
-    try {
-      const value: unknown = text.trim() ? JSON.parse(text) : undefined;
-      setProblem(false);
-      void applyChange(notify(id, name, value));
-    } catch {
-      setProblem(true);
-    }
+    const json = text.trim() || undefined;
+    const isValid = json === undefined || isJson(json);
+    setProblem(!isValid);
+    if (!isValid) return;
+    // The form is emptied, so that a second press of Enter has nothing to send.
+    void applyChange(notify(id, name, json)).then((applied) => {
+      if (!applied) return;
+      setName('');
+      setText('');
+    });
   };
   return (
     <form class="buttons notify" onSubmit={submit}>

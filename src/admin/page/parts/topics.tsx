@@ -21,9 +21,11 @@ export function Topics({ stats, failed }: { stats: ApiStats | undefined; failed:
             <thead>
               <tr>
                 <th>Topic</th>
-                {['Scheduled', 'Overdue', 'Late by', 'Running', 'Dead', 'Paused'].map((name) => (
-                  <th class="number">{name}</th>
-                ))}
+                {['Scheduled', 'Overdue', 'Late by', 'Retrying', 'Running', 'Dead', 'Paused'].map(
+                  (name) => (
+                    <th class="number">{name}</th>
+                  ),
+                )}
               </tr>
             </thead>
             <tbody>
@@ -42,18 +44,20 @@ function Row({ counts, lateness }: { counts: ApiTopic; lateness: number }) {
   const { pageState, readOnly, applyChange } = useDashboard();
   const { topic, paused } = counts;
 
-  const count = (name: 'scheduled' | 'overdue' | 'running' | 'dead') =>
-    counts[name] === 0 ? (
-      <span class="zero">0</span>
-    ) : (
+  const count = (name: 'scheduled' | 'overdue' | 'retrying' | 'running' | 'dead') => {
+    const isStranded = name === 'running' && counts.stranded;
+    const text = formatCount(counts[name] ?? 0);
+    if (!counts[name]) return <span class="zero">0</span>;
+    return (
       <Link
-        class={name}
+        class={isStranded ? 'gone' : name}
         to={{ topic, state: name }}
-        label={`${formatCount(counts[name])} ${name} in ${topic}`}
+        label={`${text} ${name} in ${topic}${isStranded ? `, ${isStranded} on a worker that is gone` : ''}`}
       >
-        {formatCount(counts[name])}
+        {text}
       </Link>
     );
+  };
 
   return (
     <tr class={pageState.topic === topic ? 'chosen' : undefined}>
@@ -74,6 +78,9 @@ function Row({ counts, lateness }: { counts: ApiTopic; lateness: number }) {
           <span class="zero">–</span>
         )}
       </td>
+      <td class="number" data-label="Retrying">
+        {count('retrying')}
+      </td>
       <td class="number" data-label="Running">
         {count('running')}
       </td>
@@ -92,15 +99,18 @@ function Row({ counts, lateness }: { counts: ApiTopic; lateness: number }) {
         {count('dead')}
       </td>
       <td class="number pause" data-label="Paused">
-        <button
-          role="switch"
-          aria-checked={paused}
-          aria-label={`Pause ${topic}`}
-          disabled={readOnly}
-          onClick={() => {
-            void applyChange(setPaused(topic, !paused));
-          }}
-        />
+        {readOnly ? (
+          <span class={paused ? 'late' : 'zero'}>{paused ? 'yes' : 'no'}</span>
+        ) : (
+          <button
+            role="switch"
+            aria-checked={paused}
+            aria-label={`Pause ${topic}`}
+            onClick={() => {
+              void applyChange(setPaused(counts, !paused));
+            }}
+          />
+        )}
       </td>
     </tr>
   );

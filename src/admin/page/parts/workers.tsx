@@ -1,8 +1,29 @@
-import type { ApiWorkers } from '../../api/api.types.js';
+import type { ApiGoneWorker, ApiWorkers } from '../../api/api.types.js';
+import { reclaim } from '../lib/changes.js';
 import { useDashboard } from '../lib/dashboard.js';
-import { formatCount, formatRelative } from '../lib/format.js';
+import { counted, formatCount, formatRelative } from '../lib/format.js';
 import { usePoll } from '../lib/poll.js';
 import { Empty, Problem } from './common.js';
+
+export function describeGone({ worker, seenAt, count, topics, until }: ApiGoneWorker, now: number) {
+  const held = `${counted(count, 'running message')} of ${topics.join(', ')}`;
+  return `The worker ${worker} is gone, last seen ${formatRelative(seenAt, now)}. It held ${held}, which will come again ${formatRelative(until, now)}.`;
+}
+
+export function GiveBack({ of }: { of: ApiGoneWorker }) {
+  const { readOnly, applyChange } = useDashboard();
+  if (readOnly) return null;
+  return (
+    <button
+      aria-label={`Give back now what ${of.worker} held`}
+      onClick={() => {
+        void applyChange(reclaim(of));
+      }}
+    >
+      Give back now
+    </button>
+  );
+}
 
 export function Workers() {
   const { pollSettings, now } = useDashboard();
@@ -13,6 +34,12 @@ export function Workers() {
         <h2>Workers</h2>
       </header>
       {error && <Problem what="the workers" error={error} stale={!!data} />}
+      {data?.gone.map((gone) => (
+        <p key={gone.worker} class="problem with-button">
+          <span>{describeGone(gone, now)}</span>
+          <GiveBack of={gone} />
+        </p>
+      ))}
       {data?.items.length === 0 && (
         <Empty title="No live worker">No process is delivering messages.</Empty>
       )}
@@ -21,7 +48,7 @@ export function Workers() {
           <thead>
             <tr>
               {['Name', 'Release', 'Started', 'Seen', 'Running', 'Topics'].map((name) => (
-                <th class={name === 'Topics' ? 'rule' : ''}>{name}</th>
+                <th class={{ Name: 'id', Topics: 'rule' }[name]}>{name}</th>
               ))}
             </tr>
           </thead>
@@ -31,7 +58,7 @@ export function Workers() {
                 <th scope="row" class="id" title={worker.name}>
                   {worker.name}
                 </th>
-                <td data-label="Release" title={worker.release ?? ''}>
+                <td data-label="Release" class="name">
                   {worker.release ?? <span class="zero">–</span>}
                 </td>
                 <td data-label="Started" title={worker.startedAt}>

@@ -1,0 +1,63 @@
+import { Inject, Injectable } from '@nestjs/common';
+import { optional } from '../../core/input/values.js';
+import type { Runtime } from '../../module/runtime.js';
+import { PITSTOP_RUNTIME } from '../../module/tokens.js';
+import { parseCursor, parseFilter, refuseBlanks, toCursor } from '../../producer/filter.js';
+import type { ListQuery } from '../../storage/storage.js';
+import type { ApiDeadChange } from './api.types.js';
+import type { RetryDeadInput } from './input.js';
+import { Outlooks } from './outlooks.js';
+
+/** The messages are read with their payloads, so a read is kept small. */
+const READ_AT_ONCE = 250;
+
+/**
+ * Retries dead messages, except those that have expired. A worker would drop such a message unrun,
+ * so it is left dead, and counted apart.
+ */
+@Injectable()
+export class DeadRetries {
+  constructor(
+    @Inject(PITSTOP_RUNTIME) private readonly runtime: Runtime,
+    @Inject(Outlooks) private readonly outlooks: Outlooks,
+  ) {}
+
+  async ofTopic({ limit, cursor, ...given }: RetryDeadInput): Promise<Partial<ApiDeadChange>> {
+    const named = Object.entries(given).filter(([, value]) => value !== undefined);
+    const filter = Object.fromEntries(named);
+    refuseBlanks(filter);
+    const { operations, requests } = this.runtime;
+    // A backend without the extension cannot retry a selection.
+    if (!requests.storage.supports.extension) return { count: await operations.retryDead(filter) };
+    const after = optional(cursor, parseCursor);
+    const { cursor: next, ...done } = await this.retry({ ...parseFilter(filter), after }, limit);
+    return limit === undefined ? done : { ...done, cursor: next };
+  }
+
+  /** Goes through the matching dead messages in the order of a list, up to `limit` of them. */
+  async retry(query: Omit<ListQuery, 'limit'>, limit = Infinity): Promise<ApiDeadChange> {
+    const { callLimiter, operations, clock } = this.runtime;
+    await callLimiter.extend('A selection of dead messages');
+    let { after } = query;
+    let count = 0;
+    let expired = 0;
+    let hasMore = true;
+    for (let left = limit; hasMore && left > 0; left -= READ_AT_ONCE) {
+      const page = { ...query, state: 'dead', after, limit: Math.min(left, READ_AT_ONCE) } as const;
+      const records = await callLimiter.use(
+        'read',
+        'list dead messages',
+        (storage, now, deadline) => storage.list(page, now, deadline),
+      );
+      const now = clock.now();
+      const ids = records
+        .filter((record) => !this.outlooks.expires({ ...record, visibleAt: now, attempts: 0 }, now))
+        .map(({ id }) => id);
+      if (ids.length > 0) count += await operations.revive({ ids });
+      expired += records.length - ids.length;
+      after = records.at(-1);
+      hasMore = records.length === page.limit;
+    }
+    return { count, ...(expired > 0 && { expired }), cursor: hasMore ? toCursor(after!) : null };
+  }
+}
