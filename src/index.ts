@@ -126,6 +126,7 @@ export type {
   Extension,
   Failure,
   Filter,
+  FinerCounts,
   Freed,
   Hindrance,
   HistogramQuery,

@@ -117,6 +117,9 @@ export class StorageAdapter {
   readonly getBrief: Contract['getBrief'] = (...args) =>
     this.backend.getBrief ? this.backend.getBrief(...args) : this.backend.get(...args);
 
+  readonly countFiner: Contract['countFiner'] = async (...args) =>
+    (await this.backend.countFiner?.(...args)) ?? { due: [] };
+
   /** A backend may throw for a format that it does not know, so it is asked for no such format. */
   readonly peek: Contract['peek'] = (range, deadline) => {
     if (!('formats' in range) || this.supports.extendedJournals) {

@@ -38,6 +38,7 @@ export type {
   Range,
   Taking,
 } from './extension.js';
+export type { FinerCounts } from './finer-counts.js';
 export type {
   HistoryOutcome,
   HistoryQuery,

@@ -2,6 +2,7 @@ import type { Deadline } from '../core/deadline.js';
 import type { Schedule } from '../core/schedule/schedule.js';
 import type { Terms } from '../core/terms/terms.js';
 import type { Extension, Freed } from './extension.js';
+import type { FinerCounts } from './finer-counts.js';
 import type { HandlerTransaction, OpenInApp } from './handler-transaction.js';
 import type { HistoryStorage } from './history.js';
 import type {
@@ -195,6 +196,11 @@ export interface PitstopStorage extends Partial<Extension> {
   list(query: ListQuery, now: number, deadline?: Deadline): Promise<MessageRecord[]>;
   /** Returns the counts of each topic that has a message or is paused, in any order. */
   count(now: number, deadline?: Deadline): Promise<TopicCount[]>;
+  /**
+   * Returns the counts from which `stats()` derives `ready` and `retrying`. This needs `Extension`.
+   * Without it, `ready` includes the messages that wait for their key, and there is no `retrying`.
+   */
+  countFiner?(now: number, deadline?: Deadline): Promise<FinerCounts>;
   /**
    * Counts the messages that are not running, by the interval in which their `visibleAt` lies.
    * Returns one count for each of the `query.steps` intervals, earliest first.

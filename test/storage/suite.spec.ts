@@ -104,6 +104,7 @@ describe('the rules of a capability that the backend lacks', () => {
     keepsMarks: { keepsMarks: false },
     claimsExcept: { claimsExcept: false },
     getBrief: { getBrief: undefined },
+    countFiner: { countFiner: undefined },
     knowsExtendedJournals: { knowsExtendedJournals: false },
     history: { history: undefined },
     watch: { watch: undefined },

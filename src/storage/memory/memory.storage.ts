@@ -25,6 +25,7 @@ import {
   type Death,
   type DeathQuery,
   type Filter,
+  type FinerCounts,
   type Freed,
   type HistogramQuery,
   type HistoryStorage,
@@ -262,6 +263,22 @@ export class MemoryStorage implements PitstopStorage {
         paused: this.paused.has(topic),
       };
     });
+  }
+
+  async countFiner(now: number): Promise<FinerCounts> {
+    const topics = this.rows.topics();
+    const due = topics.flatMap((topic) =>
+      [Format.arrived, Format.lined, Format.turn].map((format) => {
+        const rows = this.rows.earliest(topic, [format]);
+        return { topic, format, count: rows.filter((row) => row.visibleAt <= now).length };
+      }),
+    );
+    const retrying = topics.map((topic) => {
+      const rows = this.matching({ topic, state: 'scheduled', only: 'retrying' }, now);
+      return { topic, count: rows.length };
+    });
+    const isAny = ({ count }: { count: number }) => count > 0;
+    return { due: due.filter(isAny), retrying: retrying.filter(isAny) };
   }
 
   async histogram({ topic, from, step, steps }: HistogramQuery, now: number): Promise<number[]> {

@@ -59,4 +59,6 @@ export interface CollectionSetup {
    * may not create indexes.
    */
   ensureOnDemandIndexes(): Promise<void>;
+  /** Whether the indexes of `ensureOnDemandIndexes` are known to exist. */
+  readonly hasOnDemandIndexes: boolean;
 }

@@ -1,5 +1,6 @@
 import type { mongo } from 'mongoose';
 import { NEVER } from '../../core/schedule/schedule.js';
+import { FINER_FORMATS, type FinerCounts } from '../finer-counts.js';
 import { MESSAGE_FORMATS } from '../formats.js';
 import { inChunks, mapInParallel } from '../parallel.js';
 import type { HistogramQuery, TopicCount } from '../storage.js';
@@ -7,6 +8,7 @@ import { toNumber } from './document.js';
 import { LIST_FORMATS, isValid, readEarliest } from './earliest.js';
 import { ANY_MESSAGE, PAUSE_MARKER, withoutIndex, type MessageFilter } from './message.schema.js';
 import { MAX_PIPELINES, type Messages } from './messages.js';
+import { toFilter } from './queries.js';
 
 /** Counts are spread over this many concurrent requests or more, to use several server cores. */
 const MIN_REQUESTS = 4;
@@ -61,6 +63,28 @@ export async function countByTopic(messages: Messages, now: number): Promise<Top
       paused: paused.has(topic),
     };
   });
+}
+
+/**
+ * Counts the retrying messages only if their index exists. Building it here would slow the acks of
+ * every app that calls `stats()`.
+ */
+export async function countFiner(messages: Messages, now: number): Promise<FinerCounts> {
+  const isDue = { format: { $in: [...FINER_FORMATS] }, visibleAt: { $lte: new Date(now) } };
+  const failed = toFilter({ state: 'scheduled', only: 'retrying' }, now);
+  const [due, retrying] = await Promise.all([
+    countGroups<{ topic: string; format: unknown }>(messages, isDue, {
+      topic: '$topic',
+      format: '$format',
+    }),
+    messages.connection.setup.hasOnDemandIndexes
+      ? countGroups<string>(messages, failed, '$topic')
+      : undefined,
+  ]);
+  return {
+    due: [...due].map(([{ topic, format }, count]) => ({ topic, format: toNumber(format), count })),
+    ...(retrying && { retrying: [...retrying].map(([topic, count]) => ({ topic, count })) }),
+  };
 }
 
 async function countTopics(

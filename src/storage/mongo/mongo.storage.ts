@@ -10,6 +10,7 @@ import type {
   Range,
   Taking,
 } from '../extension.js';
+import type { FinerCounts } from '../finer-counts.js';
 import { FORMAT, FORMATS } from '../formats.js';
 import type { HistoryStorage } from '../history.js';
 import type { BriefRecord, MessageRecord } from '../record.js';
@@ -32,7 +33,7 @@ import type {
 import { amend, mark, swap } from './extension-writes.js';
 import { Claimer } from './claimer.js';
 import { MongoConnection, type MongoStorageOptions } from './connection.js';
-import { countByTopic, histogram } from './counts.js';
+import { countByTopic, countFiner, histogram } from './counts.js';
 import { makeLeadingDamagedDead } from './damage.js';
 import { progressUpdate, sameSummary, toRecord } from './document.js';
 import { MongoHistory } from './history.js';
@@ -204,6 +205,10 @@ export class MongoStorage implements PitstopStorage {
 
   async count(now: number, deadline?: Deadline): Promise<TopicCount[]> {
     return countByTopic(await this.messages(deadline), now);
+  }
+
+  async countFiner(now: number, deadline?: Deadline): Promise<FinerCounts> {
+    return countFiner(await this.messages(deadline), now);
   }
 
   async histogram(query: HistogramQuery, now: number, deadline?: Deadline): Promise<number[]> {

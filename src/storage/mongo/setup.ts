@@ -29,6 +29,7 @@ export class Setup implements CollectionSetup {
   private readonly onDemand: LateIndexes;
   /** Set during a build of the on-demand indexes. It resolves when queries stop waiting for it. */
   private onDemandWait?: Promise<void>;
+  private wasOnDemandRefused = false;
 
   constructor(private readonly connection: ConnectionState) {
     this.extension = new LateIndexes(connection, EXTENSION_INDEXES);
@@ -80,6 +81,7 @@ export class Setup implements CollectionSetup {
       info = await this.readCollectionInfo(deadline);
     }
     onDemand.setMissing(missing);
+    this.wasOnDemandRefused = false;
     extension.setMissing(hasCreated ? [] : missing);
     this.extend().catch(() => undefined);
     if (onlySparse.length > 0 && !this.startedPartialIndexBuild) {
@@ -97,6 +99,10 @@ export class Setup implements CollectionSetup {
     return this.extension.ensure(deadline);
   }
 
+  get hasOnDemandIndexes(): boolean {
+    return this.onDemand.isComplete && !this.wasOnDemandRefused;
+  }
+
   async ensureOnDemandIndexes(): Promise<void> {
     if (this.onDemand.isComplete) return;
     this.onDemandWait ??= atMost(ON_DEMAND_WAIT, this.buildOnDemandIndexes());
@@ -110,6 +116,7 @@ export class Setup implements CollectionSetup {
     } catch (error) {
       if (this.connection.closed.aborted) return;
       const isRefused = error instanceof PitstopError && error.code === 'PITSTOP_SETUP';
+      this.wasOnDemandRefused = isRefused;
       if (isRefused) this.onDemand.setMissing([]);
       this.warn(storageError(error, "build the indexes for operators' queries").message);
     } finally {

@@ -11,6 +11,7 @@ import {
   type Outline,
   type Range,
 } from '../extension.js';
+import { FINER_FORMATS, type FinerCounts } from '../finer-counts.js';
 import { Format, formatsOf, spansFormats } from '../formats.js';
 import { unreadable, type BriefRecord, type MessageRecord } from '../record.js';
 import type {
@@ -212,6 +213,24 @@ export abstract class SqlStorage {
       }
     }
     return [...counts.values()];
+  }
+
+  async countFiner(now: number, deadline?: Deadline): Promise<FinerCounts> {
+    if (!this.tables.extended) return { due: [] };
+    const failed = { state: 'scheduled', only: 'retrying' } as const;
+    const dueIn = (format: number) => sql`
+      SELECT topic, ${raw(format)} AS format, count(*) AS count FROM ${this.tableFor({}, format)}
+      WHERE ${inFormat(format)} AND visible_at <= ${now} GROUP BY topic`;
+    const rows = await this.read<{ topic: string; format: number | null; count: number }>(
+      sql`${this.tables.inEachFormat(dueIn, FINER_FORMATS)} UNION ALL
+        SELECT topic, NULL, count(*) FROM ${this.tableFor(failed)}
+        WHERE ${filterCondition(failed, now)} GROUP BY topic`,
+      deadline,
+    );
+    return {
+      due: rows.flatMap(({ topic, format, count }) => (format ? { topic, format, count } : [])),
+      retrying: rows.flatMap(({ topic, format, count }) => (format ? [] : { topic, count })),
+    };
   }
 
   async histogram(query: HistogramQuery, now: number, deadline?: Deadline): Promise<number[]> {

@@ -3,6 +3,7 @@ import { claimRules } from './claim.rules.js';
 import { extendedJournalRules } from './extended-journal.rules.js';
 import { extensionRules } from './extension.rules.js';
 import { fidelityRules } from './fidelity.rules.js';
+import { finerCountRules } from './finer-count.rules.js';
 import { formatRules } from './format.rules.js';
 import { historyRules } from './history.rules.js';
 import { journalRules } from './journal.rules.js';
@@ -71,6 +72,7 @@ const GROUPS: Record<string, Rules> = {
   'marks that outlast removeMany': markRules,
   history: historyRules,
   queries: queryRules,
+  'finer counts': finerCountRules,
   operations: operationRules,
   'deadlines and exceptions': limitRules,
   races: raceRules,

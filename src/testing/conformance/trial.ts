@@ -18,6 +18,7 @@ export type Capability =
   | 'keepsMarks'
   | 'claimsExcept'
   | 'getBrief'
+  | 'countFiner'
   | 'knowsExtendedJournals'
   | 'history'
   | 'watch'
@@ -143,7 +144,10 @@ export function needing(capability: Capability, rule: Rule): Rule {
 }
 
 /** Returns a copy of `rule` that also needs a member of the backend, and checks that it has it. */
-export function needingMember(member: 'getBrief' | 'knowsExtendedJournals', rule: Rule): Rule {
+export function needingMember(
+  member: 'getBrief' | 'countFiner' | 'knowsExtendedJournals',
+  rule: Rule,
+): Rule {
   const checked = async (t: Trial) => {
     if (!t.storage[member]) throw new MissingCapability(member);
     await rule(t);

@@ -1,0 +1,18 @@
+import { Format } from './formats.js';
+
+/** The formats whose due records `countFiner` counts: the messages with a key, and the turns. */
+export const FINER_FORMATS: readonly number[] = [Format.arrived, Format.lined, Format.turn];
+
+/** The result of `countFiner`. A count of zero is left out, and the order does not matter. */
+export interface FinerCounts {
+  /**
+   * How many records of each topic and format have `visibleAt <= now`, for the formats `arrived`,
+   * `lined` and `turn`. A topic that has no message may be left out.
+   */
+  due: { topic: string; format: number; count: number }[];
+  /**
+   * How many messages of each topic match `{ state: 'scheduled', only: 'retrying' }`. Leave the
+   * field out if no index can tell.
+   */
+  retrying?: { topic: string; count: number }[];
+}
