@@ -7,6 +7,7 @@ import { findKeyBlock } from '../features/keys/blocked-by.js';
 import { ledgerIdOf } from '../features/limits/ledger.js';
 import { holdIdOf } from '../features/limits/topic-holds.js';
 import { isFull, readUsage } from '../features/limits/usage.js';
+import { countReady } from '../features/workers/ready.js';
 import { holdersOf } from '../features/workers/worker-records.js';
 import type { MessageInspector } from '../producer/queries.js';
 import type { StorageAdapter } from '../storage/adapter.js';
@@ -14,6 +15,7 @@ import type { StorageAdapter } from '../storage/adapter.js';
 export function createInspector(routes: Routes): MessageInspector {
   return {
     holdersOf,
+    readyOf: (storage, topics, now, deadline) => countReady(storage, routes, topics, now, deadline),
 
     async blockOf(storage, record, now, deadline) {
       const { id, topic, visibleAt } = record;

@@ -1,4 +1,5 @@
 import type { Deadline } from '../core/deadline.js';
+import { groupBy } from '../core/group.js';
 import { checkKeys } from '../core/input/known-keys.js';
 import { optional, parseCount, parseLength } from '../core/input/values.js';
 import { parseId } from '../core/message/id.js';
@@ -9,7 +10,7 @@ import type { StorageAdapter } from '../storage/adapter.js';
 import type { Death, DeathQuery } from '../storage/extension.js';
 import { FORMATS, isMessage } from '../storage/formats.js';
 import type { BriefRecord, MessageRecord } from '../storage/record.js';
-import type { ListQuery } from '../storage/storage.js';
+import type { ListQuery, TopicCount } from '../storage/storage.js';
 import { FILTER_KEYS, featureOfFilter, parseCursor, parseListFilter, toCursor } from './filter.js';
 import { toSteps } from './timeline.js';
 import { newerFormat } from './store-errors.js';
@@ -26,6 +27,13 @@ import type {
 import { toDate, toStoredMessage } from './views.js';
 
 export const MAX_PAGE = 1_000;
+
+/** What `stats` has learned of one topic, from which its ready messages are counted. */
+export interface TopicFacts extends TopicCount {
+  limits: LimitUsage | undefined;
+  /** How many records of each of the `FINER_FORMATS` are due. */
+  dueByFormat: ReadonlyMap<number, number>;
+}
 
 /**
  * Answers the questions about messages that only the features can answer. It is an interface
@@ -53,6 +61,13 @@ export interface MessageInspector {
     now: number,
     deadline: Deadline,
   ): Promise<Map<string, LimitUsage>>;
+  /** Returns, by topic, how many overdue messages would start now if a slot were free. */
+  readyOf(
+    storage: StorageAdapter,
+    topics: readonly TopicFacts[],
+    now: number,
+    deadline: Deadline,
+  ): Promise<Map<string, number>>;
 }
 
 /** Implements the calls that only read, such as `get`, `list`, `stats` and `forecast`. */
@@ -118,16 +133,29 @@ export class Queries {
 
   stats(): Promise<PitstopStats> {
     return this.callLimiter.use('count', 'count messages', async (storage, now, deadline) => {
-      const counts = await storage.count(now, deadline);
+      const [counts, finer] = await Promise.all([
+        storage.count(now, deadline),
+        storage.countFiner(now, deadline),
+      ]);
       const usage = await this.inspector.usageOf(
         storage,
         counts.map(({ topic }) => topic),
         now,
         deadline,
       );
+      const due = groupBy(finer.due, ({ topic }) => topic);
+      const facts = counts.map((count) => ({
+        ...count,
+        limits: usage.get(count.topic),
+        dueByFormat: new Map(due.get(count.topic)?.map((each) => [each.format, each.count])),
+      }));
+      const ready = await this.inspector.readyOf(storage, facts, now, deadline);
+      const retrying = new Map(finer.retrying?.map(({ topic, count }) => [topic, count]));
       const topics = counts
         .map((count) => ({
           ...count,
+          ready: ready.get(count.topic) ?? 0,
+          ...(finer.retrying && { retrying: retrying.get(count.topic) ?? 0 }),
           oldestOverdueAt: toDate(count.oldestOverdueAt),
           ...(usage.has(count.topic) && { limits: usage.get(count.topic) }),
         }))

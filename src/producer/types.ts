@@ -242,6 +242,16 @@ export interface TopicStats {
   /** The messages that are waiting to run, including the overdue ones. */
   scheduled: number;
   overdue: number;
+  /**
+   * An estimate of the overdue messages that would start now if a slot were free. Those behind a
+   * pause, a hold, a key, a limit or a filling batch are not ready. Scale workers by this number.
+   */
+  ready: number;
+  /**
+   * The scheduled messages that have failed before. It is absent while the database has no index
+   * of them, which MongoDB builds at the first use of the dashboard.
+   */
+  retrying?: number;
   running: number;
   dead: number;
   oldestOverdueAt: Date | null;

@@ -26,8 +26,16 @@ describe.each(platforms)('the API on %s', (platform) => {
 
     const { body } = await call('GET api/stats');
 
-    const none = { scheduled: 0, overdue: 0, running: 0, dead: 0, oldestOverdueAt: null };
-    const late = { scheduled: 2, overdue: 1, oldestOverdueAt: dueAt.toISOString() };
+    const none = {
+      scheduled: 0,
+      overdue: 0,
+      ready: 0,
+      retrying: 0,
+      running: 0,
+      dead: 0,
+      oldestOverdueAt: null,
+    };
+    const late = { scheduled: 2, overdue: 1, ready: 1, oldestOverdueAt: dueAt.toISOString() };
     expect(body).toEqual({
       at: expect.stringMatching(/Z$/),
       age: expect.any(Number),

@@ -91,7 +91,11 @@ it('measures lateness, duration, outcomes and the backlog', async () => {
     'email,acked': 1,
     'email,nacked': 1,
   });
-  expect(await points('pitstop.backlog')).toMatchObject({ 'email,scheduled': 1, 'email,dead': 0 });
+  expect(await points('pitstop.backlog')).toMatchObject({
+    'email,scheduled': 1,
+    'email,ready': 0,
+    'email,dead': 0,
+  });
   await tester.advance('2h');
   expect(await points('pitstop.backlog')).toMatchObject({ 'email,scheduled': 0 });
 });

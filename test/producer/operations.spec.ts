@@ -52,15 +52,23 @@ for (const backend of backends) {
       const none = {
         scheduled: 0,
         overdue: 0,
+        ready: 0,
         running: 0,
         dead: 0,
         oldestOverdueAt: null,
         paused: false,
       };
-      expect((await pitstop.stats()).topics).toEqual([
+      expect((await pitstop.stats()).topics).toMatchObject([
         { ...none, topic: 'default', scheduled: 5 },
         { ...none, topic: 'dying', dead: 1 },
-        { ...none, topic: 'nobody', scheduled: 1, overdue: 1, oldestOverdueAt: at(-MINUTE) },
+        {
+          ...none,
+          topic: 'nobody',
+          scheduled: 1,
+          overdue: 1,
+          ready: 1,
+          oldestOverdueAt: at(-MINUTE),
+        },
         { ...none, topic: 'slow', running: 1 },
       ]);
       expect(await pitstop.forecast({ step: '30m', steps: 2 })).toEqual([

@@ -55,7 +55,7 @@ export async function observe(library, storage) {
     expect([key ?? null, priority ?? 'normal', worker ?? null]).toEqual([null, 'normal', null]);
     return others;
   });
-  const { topics } = await pitstop.stats();
+  const topics = (await pitstop.stats()).topics.map(({ ready, retrying, ...older }) => older);
   await pitstop.start();
   const delivered = await tester.advance('4h');
   await pitstop.retryDead();

@@ -62,7 +62,7 @@ export function recordMetrics(
     for (const topic of topics.keys()) seen.add(topic);
     // A topic with no messages left must report zero, or the gauge would keep its last count.
     for (const topic of seen) {
-      for (const state of ['scheduled', 'overdue', 'running', 'dead'] as const) {
+      for (const state of ['scheduled', 'overdue', 'ready', 'running', 'dead'] as const) {
         result.observe(topics.get(topic)?.[state] ?? 0, { topic, state });
       }
     }

@@ -151,6 +151,8 @@ export async function readStore({ pitstop }) {
     messages.push({ ...listed, blockedBy, parentId, steps, waitingFor, progress, timeline });
   }
   const stats = await pitstop.stats();
+  // 0.2.0 has neither of these counts.
+  stats.topics = stats.topics.map(({ ready, retrying, ...older }) => older);
   const history = (await pitstop.history({ limit: 1_000 })).items;
   return JSON.parse(EJSON.stringify({ messages, stats, history }));
 }
