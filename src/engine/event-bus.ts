@@ -10,6 +10,8 @@ export interface ClaimResult {
   found: number;
   /** Whether more records are likely to be due. */
   more: boolean;
+  /** When the topic is next due, if the claim has shown that. */
+  nextDueAt?: number;
 }
 
 /** The events of the engine that code outside it may listen to. */

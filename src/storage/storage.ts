@@ -383,6 +383,12 @@ export interface Claim {
    * it is locked. A locked arrival may be left out.
    */
   met?(record: Met): void;
+  /**
+   * A backend may call this for a topic in which the claim has left no record of the `DUE_FORMATS`
+   * due, with the earliest `visibleAt` of those that it has not leased, or `NEVER` if there are
+   * none. Pitstop then needs no `nextDue` after the claim.
+   */
+  exhausted?(topic: string, nextDueAt: number): void;
 }
 
 /**
