@@ -17,6 +17,8 @@ import { PassedOver } from './passed-over.js';
 
 /** How long claims leave a topic out after its source's `Preparation` has failed. */
 const RETRY_AFTER_ERROR = 1_000;
+/** After a claim of this many records, the next is unlikely to exhaust its topics. */
+const LARGE_CLAIM = 10;
 
 /** The `Ask` with which the source of one topic has answered an offer of `offeredSlots` slots. */
 export interface TopicAsk {
@@ -32,6 +34,7 @@ export class Claimer {
   private readonly busy: BusyTopics;
   private readonly size: BatchSize;
   private lockWait = LOCK_WAIT.usual;
+  private wasLarge = false;
 
   constructor(
     private readonly shared: Shared,
@@ -46,6 +49,15 @@ export class Claimer {
 
   get hasBusyTopics(): boolean {
     return !this.busy.isEmpty;
+  }
+
+  /** The share of the slots that is in use: of the process, or of a topic if that is higher. */
+  get slotShare(): number {
+    let share = this.runner.running / this.runner.concurrency;
+    for (const { running, route } of this.runner.active) {
+      if (route) share = Math.max(share, running.size / route.concurrency);
+    }
+    return share;
   }
 
   /** Resolves when the requests that the sources have under way at this moment have ended. */
@@ -208,26 +220,34 @@ export class Claimer {
         if (isNewlySkipped && intake) intake.passedOver++;
       },
       met: (record) => intakes.get(record.topic)?.met.push(record),
+      exhausted: this.wasLarge
+        ? undefined
+        : (topic, nextDueAt) => {
+            const intake = intakes.get(topic);
+            if (intake) intake.nextDueAt = nextDueAt;
+          },
     };
   }
 
   private noteAnswer(claim: Claim, records: MessageRecord[], took: number): void {
     if (records.length > 0) this.runner.leases.noteLatency(took);
     this.busy.claimTime = took;
+    this.wasLarge = records.length >= LARGE_CLAIM;
     this.planner.claimed(claim.quotas, records.length, took);
   }
 
   /** Passes the claimed records of one topic on. The topic is busy for as long as that takes. */
   private runIntake({ pipeline, ask, offeredSlots }: TopicAsk, intake: Intake, claim: Claim): void {
     const { topic } = pipeline;
-    const emitResult = () => {
+    const emitResult = (nextDueAt?: number) => {
       this.planner.leased({ topic, ...ask }, intake.leased);
-      this.shared.eventBus.emit('found', { topic, found: intake.found, more: intake.hasMore });
+      const { found, hasMore: more } = intake;
+      this.shared.eventBus.emit('found', { topic, found, more, nextDueAt });
     };
     const working = intake.run(claim, this.lockWait);
-    if (!working) return emitResult();
-    this.busy.add(topic, working.then(emitResult), () =>
-      Math.min(offeredSlots, intake.expectedJobs),
-    );
+    if (!working) return emitResult(intake.nextDueAt);
+    // The source's own requests may change what is due, so the claim's `nextDueAt` is not used.
+    const done = working.then(() => emitResult());
+    this.busy.add(topic, done, () => Math.min(offeredSlots, intake.expectedJobs));
   }
 }

@@ -21,6 +21,8 @@ export class Intake {
   readonly leased: Delivery[] = [];
   /** How many due records the claim has passed over, which later claims will skip. */
   passedOver = 0;
+  /** What the backend has reported to `Claim.exhausted`. */
+  nextDueAt?: number;
   private emitted = 0;
   private sourceFoundMore = false;
 

@@ -132,4 +132,10 @@ export class DueTimes {
     if (more) this.note(topic, now);
     else this.invalidate(topic, now);
   }
+
+  /** Called instead of `endClaim` when the claim has left nothing due before `nextDueAt`. */
+  endExhaustiveClaim(topic: string, nextDueAt: number): void {
+    this.emptyClaims.delete(topic);
+    this.note(topic, nextDueAt);
+  }
 }

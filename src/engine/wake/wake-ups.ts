@@ -22,6 +22,7 @@ export class WakeUps {
   private timer?: Timer;
   private failures = 0;
   private claimedSinceIdle = 0;
+  private isPaused = false;
 
   constructor(
     private readonly shared: Shared,
@@ -29,7 +30,7 @@ export class WakeUps {
   ) {}
 
   get isSuspended(): boolean {
-    return this.working && !this.controller;
+    return this.working && !this.controller && !this.isPaused;
   }
 
   open(): void {
@@ -67,10 +68,23 @@ export class WakeUps {
     this.controller = undefined;
     this.claimedSinceIdle = 0;
     this.since = Infinity;
+    this.isPaused = false;
+  }
+
+  /**
+   * Ends the subscription until `open`, while another process listens. That is no break for
+   * `since`, because this process listens again if the store is dropped.
+   */
+  pause(): void {
+    const { since } = this;
+    this.close();
+    this.since = since;
+    this.isPaused = true;
   }
 
   /** Counts the records that a claim has found, and suspends wake-ups if they make a backlog. */
   claimed(count: number): void {
+    if (this.isPaused) return;
     this.claimedSinceIdle += count;
     if (!this.working || (this.claimedSinceIdle < BACKLOG && !this.isSuspended)) return;
     this.close();

@@ -11,6 +11,7 @@ import type { Claimer, TopicAsk } from '../claim/claimer.js';
 import type { Shared } from '../shared.js';
 import { DueTimes } from './due-times.js';
 import { LeasingLoop } from './leasing-loop.js';
+import { Standby } from './standby.js';
 import { WakeUps } from './wake-ups.js';
 
 const LOOP_WITH_WAKE_UPS = 60_000;
@@ -29,7 +30,8 @@ const CLAIM = 'claim due messages';
 
 /**
  * Decides when to claim: on a wake-up, at a known due time, when a slot comes free, and on each
- * round of the leasing loop.
+ * round of the leasing loop. While the process stands by, it claims only what the process itself
+ * has made due, and what the listener has left waiting.
  */
 export class Waker {
   /** Whether a claim or a refresh is in flight. There is only one at a time. */
@@ -39,6 +41,7 @@ export class Waker {
   private readonly dueTimes = new DueTimes();
   private readonly wakeUps: WakeUps;
   private readonly loop: LeasingLoop;
+  private readonly standby: Standby;
 
   private started = false;
   /**
@@ -64,6 +67,7 @@ export class Waker {
     // When wake-ups fail, restart the loop so that it does not wait out the long period that relied
     // on them.
     this.wakeUps = new WakeUps(shared, () => this.loop.start());
+    this.standby = new Standby(shared, () => this.onRoleChange());
 
     eventBus.on('due', (wakeUp) => this.wake(wakeUp));
     eventBus.on('workEnded', () => this.scheduleIteration());
@@ -72,7 +76,11 @@ export class Waker {
       this.scheduleIteration();
     });
     eventBus.on('found', (result) => this.onClaimResult(result));
-    eventBus.on('postponed', (topic, retryAt) => this.dueTimes.defer(topic, retryAt, clock.now()));
+    eventBus.on('postponed', (topic, retryAt) => {
+      this.dueTimes.defer(topic, retryAt, clock.now());
+      // Every listening process reads a batch that is filling, which is as wasteful as a lost race.
+      if (retryAt > clock.now()) this.standby.tried(topic, false);
+    });
   }
 
   get state(): 'running' | 'stopped' | 'stalled' {
@@ -120,6 +128,7 @@ export class Waker {
   stop(): void {
     this.started = false;
     this.loop.stop();
+    this.standby.stop();
     this.wakeUps.close();
     this.sleepUntil(Infinity);
     this.clearFailures();
@@ -131,6 +140,17 @@ export class Waker {
     else if (this.shared.routes.get(topic)) this.dueTimes.note(topic, visibleAt);
     else return;
     this.dueTimes.clearDeferral(topic);
+    this.scheduleIteration();
+  }
+
+  private onRoleChange(): void {
+    if (!this.started) return;
+    if (this.standby.isOn) {
+      this.wakeUps.pause();
+    } else {
+      this.wakeUps.open();
+      this.dueTimes.refreshAllBy(0);
+    }
     this.scheduleIteration();
   }
 
@@ -150,15 +170,20 @@ export class Waker {
 
   /** Makes the one request that is most useful now, or sleeps until there is one. */
   private iterate(): void {
-    const { dueTimes, claimer } = this;
+    const { dueTimes, claimer, standby } = this;
     const { clock, routes } = this.shared;
     const now = clock.now();
+    if (this.horizon === Infinity) standby.update(claimer.slotShare, this.wakeUps.since < Infinity);
     if (this.outage && now < this.outage.retryAt) return this.sleepUntil(this.outage.retryAt);
     if (claimer.mustWait(now)) return;
 
     const syncing = clock.sync();
     if (syncing) {
       void this.runRequest(LOOK_UP, () => syncing);
+      return;
+    }
+    if (now >= standby.lookAt) {
+      void this.runRequest(LOOK_UP, () => this.lookForLeftMessages(now));
       return;
     }
     // Never refresh twice in a row here, or a stream of wake-ups would keep any claim from being
@@ -189,7 +214,7 @@ export class Waker {
     this.clearFailures();
     const isIdle = due.length === 0 && !claimer.hasBusyTopics;
     if (isIdle && this.horizon === Infinity) this.wakeUps.onIdle();
-    this.sleepUntil(Math.min(dueTimes.next(now), now + replanIn));
+    this.sleepUntil(Math.min(dueTimes.next(now), now + replanIn, standby.lookAt));
   }
 
   private async runRequest(action: string, request: () => Promise<void>): Promise<void> {
@@ -221,11 +246,23 @@ export class Waker {
     this.justRefreshed = true;
     const staleTopics = this.dueTimes.beginRefresh(now);
     const found = await this.lookUp(staleTopics ?? routes.topics());
-    for (const [topic, visibleAt] of found) if (visibleAt > this.horizon) found.delete(topic);
     const end = clock.now();
+    for (const [topic, visibleAt] of found) if (!this.waitsFor(visibleAt, end)) found.delete(topic);
     this.dueTimes.endRefresh(staleTopics, found, end);
     const { timesItsCost, min, max } = BACKLOG_REFRESH;
     if (!staleTopics) this.refreshEvery = Math.max(min, Math.min(max, (end - now) * timesItsCost));
+  }
+
+  /** Whether this process is to wake at a due time that it has read from the storage. */
+  private waitsFor(visibleAt: number, now: number): boolean {
+    return visibleAt < NEVER && visibleAt <= (this.standby.isOn ? now : this.horizon);
+  }
+
+  private async lookForLeftMessages(now: number): Promise<void> {
+    const found = await this.lookUp(this.shared.routes.topics());
+    for (const [topic, visibleAt] of this.standby.looked(found, now)) {
+      this.wake({ topic, visibleAt });
+    }
   }
 
   private async lookUp(topics: readonly string[] | undefined): Promise<Map<string, number>> {
@@ -240,11 +277,13 @@ export class Waker {
     return this.claimer.claim(asks, dueBy);
   }
 
-  private onClaimResult({ topic, found, more }: ClaimResult): void {
+  private onClaimResult({ topic, found, more, nextDueAt }: ClaimResult): void {
     const { dueTimes, wakeUps } = this;
     const { clock, routes } = this.shared;
     const now = clock.now();
-    dueTimes.endClaim(topic, found, more, now);
+    if (nextDueAt === undefined) dueTimes.endClaim(topic, found, more, now);
+    else dueTimes.endExhaustiveClaim(topic, this.waitsFor(nextDueAt, now) ? nextDueAt : Infinity);
+    this.standby.tried(topic, found > 0);
     if (this.started && this.horizon === Infinity) wakeUps.claimed(found);
     const hasOthers = routes.topics()?.length !== 1;
     if (wakeUps.isSuspended && hasOthers) dueTimes.refreshAllBy(now + this.refreshEvery);

@@ -9,7 +9,7 @@ import type { Claim, RecordVersion } from '../storage.js';
 import { Contention } from './contention.js';
 import { damageOf, makeDead } from './damage.js';
 import { toNumber, toRecord, sameVersions } from './document.js';
-import { readDue } from './due.js';
+import { readDue, type DueDocuments } from './due.js';
 import { isInterruptedByMigration, isOutOfTime, isRefusal, writeConcernErrorOf } from './errors.js';
 import { releaseUpdate, writeFenced } from './leases.js';
 import { waitForMajority, writeWithLockTimeout } from './locks.js';
@@ -36,8 +36,17 @@ export class Claimer {
   /** The claims that threw, and that the server may have applied nevertheless. */
   private readonly unconfirmed = new Set<{ ids: string[]; token: string; leaseEnd: number }>();
 
-  claim(messages: Messages, claim: Claim): Promise<MessageRecord[]> {
-    return this.findAndLease(messages, claim, () => this.findDue(messages, claim));
+  async claim(messages: Messages, claim: Claim): Promise<MessageRecord[]> {
+    let due: DueDocuments = { documents: [] };
+    const leased = await this.findAndLease(messages, claim, async () => {
+      due = await this.findDue(messages, claim);
+      return due.documents;
+    });
+    // A record that was read but not leased may still be due, or be under another process's lease.
+    if (leased.length === due.documents.length) {
+      for (const [topic, at] of due.nextDueAt ?? []) claim.exhausted?.(topic, at);
+    }
+    return leased;
   }
 
   take(messages: Messages, records: readonly RecordVersion[], claim: Taking) {
@@ -91,10 +100,10 @@ export class Claimer {
     }
   }
 
-  private async findDue(messages: Messages, claim: Claim): Promise<MessageDocument[]> {
+  private async findDue(messages: Messages, claim: Claim): Promise<DueDocuments> {
     const skipFor = this.contention.pickSkip();
     const due = await readDue(messages, claim, skipFor);
-    if (due.length > 0) return due;
+    if (due.documents.length > 0) return due;
     const skippedNothing = claim.quotas.every(({ slots, ahead }) => !skipFor(slots + ahead));
     if (skippedNothing) return due;
     // The read may have skipped all the due records, so read again from the earliest.

@@ -1,10 +1,18 @@
 import type { mongo } from 'mongoose';
 import { sizeOf } from '../../core/message/bson.js';
-import { claimedFormats, FORMAT, HIGH_FORMATS, LOW_FORMATS, MET_FORMATS } from '../formats.js';
+import { NEVER } from '../../core/schedule/schedule.js';
+import {
+  claimedFormats,
+  DUE_FORMATS,
+  FORMAT,
+  HIGH_FORMATS,
+  LOW_FORMATS,
+  MET_FORMATS,
+} from '../formats.js';
 import { inChunks, mapInParallel } from '../parallel.js';
 import { exceptionsOf, prioritiesAfter, withinQuota } from '../rules.js';
 import type { Claim, Quota } from '../storage.js';
-import { toNumber, toRecord } from './document.js';
+import { toNumber, toRecord, toTime } from './document.js';
 import { isPauseMarker, type MessageDocument, PAUSE_MARKER } from './message.schema.js';
 import { MAX_PIPELINES, type Messages } from './messages.js';
 
@@ -30,6 +38,15 @@ type Pipeline = mongo.Document[];
  */
 type Sample = MessageDocument & { sampledTopic: string };
 
+/** The `visibleAt` of the first record of a topic that is not due yet. */
+type Upcoming = MessageDocument & { upcomingTopic: string };
+
+export interface DueDocuments {
+  documents: MessageDocument[];
+  /** For each topic that has no due record besides `documents`, when it is next due. */
+  nextDueAt?: Map<string, number>;
+}
+
 interface ReadResult {
   documents: MessageDocument[];
   /** Whether the server had more results than fit in one response. */
@@ -48,14 +65,19 @@ export async function readDue(
   messages: Messages,
   claim: Claim,
   skipFor: (size: number) => number,
-): Promise<MessageDocument[]> {
+): Promise<DueDocuments> {
   const quotas = claim.quotas.filter((quota) => sizeOfQuota(quota) > 0);
-  if (quotas.length === 0) return [];
+  if (quotas.length === 0) return { documents: [] };
+  // Only a scan that leaves out no record can show that a topic has nothing else due.
+  const seesAll = claim.turnEnd !== undefined && !claim.except?.length;
+  const readsUpcoming = (quota: Quota) =>
+    claim.exhausted !== undefined && seesAll && skipFor(sizeOfQuota(quota)) === 0;
   const pipelines = quotas.flatMap((quota): Pipeline[] => {
     const size = sizeOfQuota(quota);
     const scan = dueInOrder(claim, quota.topic, claimedFormats(claim).normal);
     const skip = skipFor(size);
-    if (skip === 0) return [[...scan, { $limit: size }]];
+    const upcoming = readsUpcoming(quota) ? [firstUpcoming(claim, quota.topic)] : [];
+    if (skip === 0) return [[...scan, { $limit: size }], ...upcoming];
     // The skip would jump over the topic's pause marker, so that is read separately.
     const marker = [...scan, { $limit: 1 }, { $match: { visibleAt: PAUSE_MARKER.visibleAt } }];
     return [marker, [...scan, { $skip: skip }, { $limit: size }]];
@@ -78,7 +100,19 @@ export async function readDue(
   const unpaused = quotas.filter(({ topic }) => !ofTopic(normal, topic).some(isPauseMarker));
   const samples = normal.filter((each): each is Sample => 'sampledTopic' in each);
   if (samples.length === 0) {
-    return unpaused.flatMap((quota) => withinQuota(ofTopic(normal, quota.topic), quota));
+    const nextDueAt = new Map<string, number>();
+    const documents = unpaused.flatMap((quota) => {
+      const found = ofTopic(normal, quota.topic);
+      const chosen = withinQuota(found, quota);
+      const isAll = chosen.length === found.length && found.length < sizeOfQuota(quota);
+      if (isAll && readsUpcoming(quota) && !first.isTruncated) {
+        const next = (normal as Upcoming[]).find((each) => each.upcomingTopic === quota.topic);
+        const at = next ? toTime(next.visibleAt) : NEVER;
+        if (!Number.isNaN(at)) nextDueAt.set(quota.topic, at);
+      }
+      return chosen;
+    });
+    return { documents, nextDueAt };
   }
 
   const bytes = normal.reduce((sum, { message }) => sum + sizeOf(message), 0);
@@ -91,7 +125,7 @@ export async function readDue(
   const uncommon = results.flatMap(({ documents }) => documents);
   const lacksSomeHigh = results.some(isTruncatedAmongHigh);
 
-  return unpaused.flatMap((quota) => {
+  const documents = unpaused.flatMap((quota) => {
     const found = [...ofTopic(normal, quota.topic), ...ofTopic(uncommon, quota.topic)];
     if (found.some(isPauseMarker)) return [];
     const met = claim.met ? inFormats(found, MET_FORMATS).map(toRecord) : [];
@@ -103,6 +137,16 @@ export async function readDue(
     const due = priorities.flatMap((formats) => inFormats(found, formats));
     return withinQuota(due, quota);
   });
+  return { documents };
+}
+
+function firstUpcoming(claim: Claim, topic: string): Pipeline {
+  return [
+    { $match: { format: { $in: DUE_FORMATS }, topic, visibleAt: { $gt: new Date(claim.now) } } },
+    { $sort: { visibleAt: 1 } },
+    { $limit: 1 },
+    { $project: { _id: 0, visibleAt: 1, upcomingTopic: '$topic' } },
+  ];
 }
 
 /**

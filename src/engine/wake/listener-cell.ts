@@ -1,0 +1,74 @@
+import { digestOf } from '../../core/unique.js';
+import type { Requests } from '../../requests/requests.js';
+import { Format } from '../../storage/formats.js';
+import { cell, ownId } from '../../storage/own-record.js';
+
+/** A cell counts for this many milliseconds after it was written. */
+export const TERM = 25_000;
+
+/** The contents of a cell whose term has not ended. */
+export interface Appointment {
+  /** The origin of the process that listens, or `null` if that process has resigned. */
+  listener: string | null;
+  writtenAt: number;
+}
+
+/**
+ * The cell that names the listener among the processes that handle one set of topics. Processes
+ * with other topics have a cell of their own, so a listener can always run what it listens for.
+ */
+export class ListenerCell {
+  /** What the cell said when this process last read or wrote it. */
+  appointment?: Appointment;
+  private id?: string;
+  private version: string | null = null;
+
+  /** `topics` is `undefined` for the processes that handle every topic. */
+  constructor(
+    private readonly requests: Requests,
+    readonly topics: readonly string[] | undefined,
+  ) {}
+
+  async read(): Promise<void> {
+    const stored = await this.requests.send((storage, deadline) =>
+      storage.get(this.getId(), deadline),
+    );
+    this.version = stored?.version ?? null;
+    const listener = stored?.payload?.listener;
+    this.appointment =
+      stored && stored.dueAt > this.requests.clock.now()
+        ? {
+            listener: typeof listener === 'string' ? listener : null,
+            writtenAt: stored.dueAt - TERM,
+          }
+        : undefined;
+  }
+
+  /** Names a listener, unless the cell has changed since it was read. Returns whether it did. */
+  async write(listener: string | null): Promise<boolean> {
+    const writtenAt = this.requests.clock.now();
+    const next = cell(this.getId(), { listener }, writtenAt + TERM);
+    const isWritten = await this.requests.send((storage, deadline) =>
+      storage.swap(next.id, this.version, next, deadline),
+    );
+    if (!isWritten) {
+      await this.read();
+      return false;
+    }
+    this.version = next.version;
+    this.appointment = { listener, writtenAt };
+    return true;
+  }
+
+  /** Returns whether the store has a record of any worker besides this process's own. */
+  async hasOtherWorkers(): Promise<boolean> {
+    const range = { topic: '', formats: [Format.worker], limit: 2 };
+    const workers = await this.requests.send((storage, deadline) => storage.peek(range, deadline));
+    return workers.length > 1;
+  }
+
+  private getId(): string {
+    this.id ??= ownId('listener', digestOf(JSON.stringify(this.topics?.toSorted() ?? null)));
+    return this.id;
+  }
+}

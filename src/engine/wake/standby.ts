@@ -1,0 +1,214 @@
+// How the cost of a message stays the same however many processes could run it.
+//
+// Every process begins by listening for wake-ups, so all of them race for each message. That is
+// cheapest while messages are rare. When they come often:
+//
+// 1. A process that has lost a race reads the cell of its topics (listener-cell.ts). If the cell
+//    names nobody, the process writes its own name there, and is the listener.
+// 2. The others stand by. They get no wake-ups and wait for no due time. They only look, a little
+//    more than once a second, for a message that the listener has left waiting.
+// 3. A process that claims such a message listens again, and names itself in the cell. That covers
+//    a listener that is killed, frozen or full, and it brings every process into a burst.
+// 4. A process that uses half of its slots keeps listening, but resigns as the listener. The first
+//    process that reads the cell then joins it, before any message has to wait for a slot.
+// 5. The listener renews the cell only while messages keep coming. When its term ends, every
+//    process listens again, so an idle fleet neither polls nor writes.
+//
+// The cell is only a hint. No claim depends on it, and a process that cannot read it listens.
+import { atMost } from '../../core/deadline.js';
+import type { Shared } from '../shared.js';
+import { ListenerCell, TERM } from './listener-cell.js';
+import { SlotUse } from './slot-use.js';
+
+/** The milliseconds between two looks. With the claim that follows, that is less than a second. */
+const LOOK_EVERY = { min: 750, max: 900 };
+/** A message that has been due for this many milliseconds has been left waiting. */
+const LEFT_WAITING = 200;
+/**
+ * Messages come often if this process has tried for `tries` of them within `within` milliseconds.
+ * Below that rate, racing for each costs less than the looks would.
+ */
+const OFTEN = { tries: 4, within: 6_000 };
+/** The least milliseconds between two reads of the cell, by the role of the process. */
+const READ_EVERY = { racing: 1_000, listener: 2_000, standingBy: 5_000, alone: 5_000 };
+const RENEW_AFTER = 10_000;
+/** A process that has taken over does not stand by for this long, as more may be left waiting. */
+const STAY_FOR = 5_000;
+/** The longest that a shutdown waits for a request about the cell. */
+const MAX_WAIT = 1_000;
+
+/** Decides whether this process listens for wake-ups, or stands by while another listens. */
+export class Standby {
+  /** When to look for messages that were left waiting. It is `Infinity` unless standing by. */
+  lookAt = Infinity;
+  private cell?: ListenerCell;
+  private readonly slotUse = new SlotUse();
+  /** The times of the latest tries, by `Clock.elapsed`. */
+  private readonly tries: number[] = [];
+  private hasLost = false;
+  private mustTakeOver = false;
+  /** The topics in which the latest look found a message that was left waiting. */
+  private leftWaiting = new Set<string>();
+  private startedAt = 0;
+  private readAt = 0;
+  private staysUntil = 0;
+  private reviewing?: Promise<void>;
+
+  /** `onChange` is called when the process has begun or ceased to stand by. */
+  constructor(
+    private readonly shared: Shared,
+    private readonly onChange: () => void,
+  ) {}
+
+  get isOn(): boolean {
+    return this.lookAt < Infinity;
+  }
+
+  /** Records that this process has tried for the due messages of a topic, and whether it got any. */
+  tried(topic: string, hasWon: boolean): void {
+    this.tries.push(this.shared.clock.elapsed());
+    if (this.tries.length > OFTEN.tries) this.tries.shift();
+    this.hasLost ||= !hasWon;
+    if (!hasWon || !this.leftWaiting.has(topic)) return;
+    this.mustTakeOver = true;
+    this.staysUntil = this.shared.clock.elapsed() + STAY_FOR;
+    this.listen();
+  }
+
+  /** Takes the result of a look that began at `began`. Returns the topics that must be claimed. */
+  looked(dueTimes: ReadonlyMap<string, number>, began: number): [string, number][] {
+    if (!this.isOn) return [];
+    const now = this.shared.clock.now();
+    const left = [...dueTimes].filter(([, visibleAt]) => visibleAt <= began - LEFT_WAITING);
+    this.leftWaiting = new Set(left.map(([topic]) => topic));
+    let next = began + randomInterval();
+    for (const [topic, visibleAt] of dueTimes) {
+      // A message that has only just fallen due must not wait for a whole interval more.
+      if (!this.leftWaiting.has(topic)) next = Math.min(next, visibleAt + LOOK_EVERY.max);
+    }
+    // On a slow database, looks must leave time for claims.
+    this.lookAt = Math.max(next, now + (now - began));
+    return left;
+  }
+
+  /**
+   * Reads or writes the cell in the background, if there is a reason to. `slotShare` is the share
+   * of the slots that is in use. `isListening` is whether wake-ups are being received.
+   */
+  update(slotShare: number, isListening: boolean): void {
+    const { clock, requests, routes } = this.shared;
+    // A test on a fake clock expects each message at its exact time, whichever app it closes.
+    if (clock.isFake || !requests.storage.supports.extension) return;
+    const elapsed = clock.elapsed();
+    this.slotUse.note(slotShare, elapsed);
+    if (!this.cell || this.cell.topics !== routes.topics()) {
+      this.stop();
+      this.cell = new ListenerCell(requests, routes.topics());
+      this.startedAt = clock.now();
+    }
+    const { cell } = this;
+    if (this.reviewing || !this.needsReview(cell, elapsed, isListening)) return;
+    this.inBackground(() => this.review(cell));
+  }
+
+  /** Ceases to stand by, and resigns if this process is the listener. */
+  stop(): void {
+    const { cell, reviewing } = this;
+    this.cell = undefined;
+    this.mustTakeOver = false;
+    this.listen();
+    if (!cell || !(reviewing || this.isListener(cell))) return;
+    this.inBackground(async () => {
+      await reviewing;
+      if (this.isListener(cell)) await cell.write(null);
+    });
+  }
+
+  private needsReview(cell: ListenerCell, elapsed: number, isListening: boolean): boolean {
+    const age = this.shared.clock.now() - (cell.appointment?.writtenAt ?? 0);
+    if (this.mustTakeOver) return true;
+    if (this.isOn) return elapsed >= this.readAt || age >= TERM;
+    if (elapsed < this.readAt) return false;
+    const isLoaded = this.slotUse.isLoaded(elapsed);
+    const isOften = this.tries.length === OFTEN.tries && elapsed - this.tries[0]! <= OFTEN.within;
+    if (this.isListener(cell)) return isLoaded || (isOften && (this.hasLost || age >= RENEW_AFTER));
+    return isListening && isOften && this.hasLost && !isLoaded && elapsed >= this.staysUntil;
+  }
+
+  private async review(cell: ListenerCell): Promise<void> {
+    const { clock, tokens } = this.shared;
+    const { mustTakeOver } = this;
+    this.mustTakeOver = false;
+    this.hasLost = false;
+    // If a request below fails, this sets the pace of the next try.
+    this.readAt = clock.elapsed() + READ_EVERY.alone;
+    await cell.read();
+    if (!cell.appointment && !mustTakeOver) {
+      // The term has ended, so messages have become rare.
+      if (this.isOn) return this.listen();
+      if (!(await cell.hasOtherWorkers())) return;
+    }
+    if (cell !== this.cell) return;
+
+    const isLoaded = this.slotUse.isLoaded(clock.elapsed());
+    if (this.isListener(cell)) {
+      if (isLoaded) await cell.write(null);
+      else if (clock.now() - cell.appointment!.writtenAt >= RENEW_AFTER) {
+        await cell.write(tokens.origin);
+      }
+    } else if (mustTakeOver || !cell.appointment?.listener) {
+      if (!isLoaded) await cell.write(tokens.origin);
+    }
+    if (cell === this.cell) this.assumeRole(cell, isLoaded);
+  }
+
+  private assumeRole(cell: ListenerCell, isLoaded: boolean): void {
+    const elapsed = this.shared.clock.elapsed();
+    const { appointment } = cell;
+    // A cell from before this process began may name its own predecessor, which has crashed.
+    const hasOtherListener =
+      appointment?.listener && !this.isListener(cell) && appointment.writtenAt >= this.startedAt;
+    const mayStandBy = this.isOn || (!isLoaded && elapsed >= this.staysUntil);
+    if (hasOtherListener && mayStandBy) {
+      // The reads are spread out, so that some process soon sees it if the listener resigns.
+      this.readAt = elapsed + READ_EVERY.standingBy * (0.5 + Math.random());
+      return this.standBy();
+    }
+    this.readAt = elapsed + (this.isListener(cell) ? READ_EVERY.listener : READ_EVERY.racing);
+    this.listen();
+  }
+
+  private isListener({ appointment }: ListenerCell): boolean {
+    const { clock, tokens } = this.shared;
+    return appointment?.listener === tokens.origin && clock.now() - appointment.writtenAt < TERM;
+  }
+
+  private standBy(): void {
+    if (this.isOn) return;
+    this.lookAt = this.shared.clock.now() + Math.ceil(Math.random() * LOOK_EVERY.max);
+    this.onChange();
+  }
+
+  private listen(): void {
+    if (!this.isOn) return;
+    this.lookAt = Infinity;
+    this.leftWaiting.clear();
+    this.tries.length = 0;
+    this.onChange();
+  }
+
+  /** An error is not reported here. The requests that store and deliver report an outage. */
+  private inBackground(work: () => Promise<void>): void {
+    const reviewing = work()
+      .catch(() => this.listen())
+      .then(() => {
+        if (this.reviewing === reviewing) this.reviewing = undefined;
+      });
+    this.reviewing = reviewing;
+    this.shared.background.track(atMost(MAX_WAIT, reviewing));
+  }
+}
+
+function randomInterval(): number {
+  return Math.round(LOOK_EVERY.min + Math.random() * (LOOK_EVERY.max - LOOK_EVERY.min));
+}
