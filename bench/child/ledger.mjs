@@ -45,6 +45,15 @@ export class Ledger {
     this.lastAckAt = now();
   };
 
+  get deliveredAt() {
+    return this.#seen.deliveredAt;
+  }
+
+  /** Makes every later handler take this long. */
+  slowDown(ms) {
+    this.#handlerTime = ms;
+  }
+
   close() {
     clearInterval(this.#sampler);
     if (this.#overrun) throw new Error(`More than ${CONCURRENCY} handlers ran at once`);

@@ -17,6 +17,12 @@ const tasks = {
   },
   start: () => queue.start(),
   progress: () => ({ acks: ledger.acks, lastAckAt: ledger.lastAckAt }),
+  deliveredAt: () => ledger.deliveredAt,
+  /** Blocks the event loop, from just after the answer. */
+  block({ ms }) {
+    setImmediate(() => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms));
+  },
+  slowDown: ({ ms }) => ledger.slowDown(ms),
   count: () => queue.count(),
   cpu: () => process.cpuUsage().user + process.cpuUsage().system,
   liveHeap() {

@@ -29,6 +29,8 @@ export const contenders = {
     server: 'redis-everysec',
   },
   'pitstop-sharded': { label: 'Pitstop, two shards', adapter: 'pitstop', server: 'sharded' },
+  'pitstop-three': { label: 'Pitstop, three members', adapter: 'pitstop', server: 'mongo-three' },
+  'pitstop-distant': { label: 'Pitstop, 2 ms away', adapter: 'pitstop', server: 'mongo-distant' },
   'pitstop-sqlite': { label: 'Pitstop, SQLite', adapter: 'pitstop', server: 'sqlite' },
   'pitstop-postgres': { label: 'Pitstop, PostgreSQL', adapter: 'pitstop', server: 'postgres' },
   'released-postgres': {

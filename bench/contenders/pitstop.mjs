@@ -19,7 +19,7 @@ export const NEST_OPTIONS = { logger: ['fatal', 'error', 'warn'], abortOnError: 
 /** Default settings, but for `autoStart`, which holds the backlog until the clock starts. */
 export function pitstopModule({ server, uri, ...more }) {
   const place = server === 'sqlite' ? { path: uri } : { uri };
-  const type = server === 'sharded' ? 'mongo' : server;
+  const type = ['sqlite', 'postgres'].includes(server) ? server : 'mongo';
   return PitstopModule.forRoot({ type, ...place, autoStart: false, ...more });
 }
 

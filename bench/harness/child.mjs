@@ -24,6 +24,7 @@ export class Child {
       stdio: ['ignore', process.stderr, process.stderr, 'ipc'],
     });
     own(this.#process);
+    this.signal = (name) => this.#process.kill(name);
     this.kill = () => end(this.#process);
     this.#process.on('message', ({ result, error }) =>
       error ? this.#pending.reject(new Error(error)) : this.#pending.resolve(result),

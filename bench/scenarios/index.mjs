@@ -30,6 +30,8 @@ import latenessOwn from './lateness-own.mjs';
 import shardedCost from './sharded-cost.mjs';
 import tenMillion from './ten-million.mjs';
 import topics from './topics.mjs';
+import { burst, takeOver } from './standby.mjs';
+import { trickle, trickleAhead, trickleKeyed } from './trickle.mjs';
 import uneven from './uneven.mjs';
 
 /**
@@ -51,6 +53,11 @@ export const scenarios = [
   storeMany,
   lateness,
   latenessOwn,
+  trickle,
+  trickleAhead,
+  trickleKeyed,
+  takeOver,
+  burst,
   postgres,
   processes4,
   processes8,

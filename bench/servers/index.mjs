@@ -11,6 +11,8 @@ import { startSqlite } from './sqlite.mjs';
  */
 const starters = {
   mongo: startMongo,
+  'mongo-three': () => startMongo({ members: 3 }),
+  'mongo-distant': () => startMongo({ distant: true }),
   sharded: startSharded,
   redis: () => startRedis('always'),
   'redis-everysec': () => startRedis('everysec'),

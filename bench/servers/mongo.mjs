@@ -5,14 +5,33 @@ import { temporaryFolder } from '../../test/servers/owned.mjs';
 import { HOST, reservePort } from '../../test/servers/port.mjs';
 import { findProgram } from '../../test/servers/programs.mjs';
 import { cpuOf } from './cpu.mjs';
+import { startRelay } from './distance.mjs';
 
-/** A replica set of one member. A majority write waits for its journal. */
-export async function startMongo() {
+async function startMember() {
   const { path } = await findProgram('mongod');
   const [port, folder] = [await reservePort(), temporaryFolder('bench')];
-  const host = `${HOST}:${port}`;
   const args = ['--replSet', 'bench', '--bind_ip', HOST, '--port', port];
   await launch(path, [...args, '--dbpath', folder], { folder, ready: 'Waiting for connections' });
+  return port;
+}
+
+/**
+ * A replica set, by default of one member. A majority write waits for the journal. If it is
+ * `distant`, each round trip of a contender takes about 2 ms more.
+ */
+export async function startMongo({ members: length = 1, distant = false } = {}) {
+  const ports = [];
+  while (ports.length < length) ports.push(await startMember());
+  const host = `${HOST}:${ports[0]}`;
+  const members = ports.map((port, _id) => ({
+    _id,
+    host: `${HOST}:${port}`,
+    priority: _id === 0 ? 1 : 0,
+  }));
+  // A driver that discovered the replica set would go around the relay.
+  const [entry, topology] = distant
+    ? [`${HOST}:${await startRelay(ports[0])}`, 'directConnection=true']
+    : [host, 'replicaSet=bench'];
 
   // With no heartbeats, so that the requests counted are the contender's.
   const client = await MongoClient.connect(`mongodb://${host}`, {
@@ -21,7 +40,7 @@ export async function startMongo() {
     heartbeatFrequencyMS: 2 ** 30,
   });
   const admin = (command) => client.db('admin').command(command);
-  await admin({ replSetInitiate: { _id: 'bench', members: [{ _id: 0, host }] } });
+  await admin({ replSetInitiate: { _id: 'bench', members } });
   while (!(await admin({ hello: 1 })).isWritablePrimary) await sleep(50);
 
   let [databases, ownRequests] = [0, 0];
@@ -39,7 +58,7 @@ export async function startMongo() {
     createDatabase() {
       const db = client.db(`bench${++databases}`);
       return {
-        uri: `mongodb://${host}/${db.databaseName}?replicaSet=bench&w=majority`,
+        uri: `mongodb://${entry}/${db.databaseName}?${topology}&w=majority`,
         drop: () => db.dropDatabase(),
         cpu: () => cpuOf('mongod'),
         requests: async () =>
