@@ -128,6 +128,7 @@ export type {
   Extension,
   Failure,
   Filter,
+  FinerCounts,
   Freed,
   Hindrance,
   HistogramQuery,

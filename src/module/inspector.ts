@@ -12,6 +12,7 @@ import { holdIdOf } from '../features/limits/topic-holds.js';
 import { isFull, readUsage } from '../features/limits/usage.js';
 import { findUnattended } from '../features/waits/attended-topics.js';
 import { delaysOf } from '../features/waits/delays.js';
+import { countReady } from '../features/workers/ready.js';
 import { holdersOf } from '../features/workers/worker-records.js';
 import type { MessageInspector, Wait } from '../producer/queries.js';
 import type { BlockedBy } from '../producer/types.js';
@@ -24,6 +25,7 @@ import { stateOf, type MessageRecord } from '../storage/record.js';
 export function createInspector(routes: Routes, isDelivering: () => boolean): MessageInspector {
   return {
     holdersOf,
+    readyOf: (storage, topics, now, deadline) => countReady(storage, routes, topics, now, deadline),
 
     async waitsOf(storage, records, now, deadline) {
       const topics = [...new Set(records.map(({ topic }) => topic))];

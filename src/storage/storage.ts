@@ -2,6 +2,7 @@ import type { Deadline } from '../core/deadline.js';
 import type { Schedule } from '../core/schedule/schedule.js';
 import type { Terms } from '../core/terms/terms.js';
 import type { Extension, Freed } from './extension.js';
+import type { FinerCounts } from './finer-counts.js';
 import type { HandlerTransaction, OpenInApp } from './handler-transaction.js';
 import type { HistoryStorage } from './history.js';
 import type {
@@ -196,6 +197,11 @@ export interface PitstopStorage extends Partial<Extension> {
   /** Returns the counts of each topic that has a message or is paused, in any order. */
   count(now: number, deadline?: Deadline): Promise<TopicCount[]>;
   /**
+   * Returns the counts from which `stats()` derives `ready` and `retrying`. This needs `Extension`.
+   * Without it, `ready` includes the messages that wait for their key, and there is no `retrying`.
+   */
+  countFiner?(now: number, deadline?: Deadline): Promise<FinerCounts>;
+  /**
    * Counts the messages that are not running, by the interval in which their `visibleAt` lies.
    * Returns one count for each of the `query.steps` intervals, earliest first.
    */
@@ -377,6 +383,12 @@ export interface Claim {
    * it is locked. A locked arrival may be left out.
    */
   met?(record: Met): void;
+  /**
+   * A backend may call this for a topic in which the claim has left no record of the `DUE_FORMATS`
+   * due, with the earliest `visibleAt` of those that it has not leased, or `NEVER` if there are
+   * none. Pitstop then needs no `nextDue` after the claim.
+   */
+  exhausted?(topic: string, nextDueAt: number): void;
 }
 
 /**
