@@ -171,7 +171,7 @@ export class Model {
 
   addCrash(process) {
     const leasesEndAt = Math.max(process.leasesEndAt, this.now + this.simulation.world.lockTime);
-    this.addTrouble({ kind: 'crash', until: leasesEndAt + 1_000 });
+    this.addTrouble({ kind: 'crash', process, until: leasesEndAt + 1_000 });
   }
 
   exited(process) {

@@ -6,10 +6,12 @@ import { CostCheck } from './checks/cost.mjs';
 import { checkEnds, checkNothingIsLeft } from './checks/ends.mjs';
 import { checkDeliveredHeaders, checkStoredHeaders } from './checks/headers.mjs';
 import { ProgressCheck } from './checks/progress.mjs';
+import { checkForeignSettlements } from './checks/reclaims.mjs';
 import { mayBePaused, showTime } from './checks/rules.mjs';
 import { checkFormat, checkWrite } from './checks/saga-writes.mjs';
 import { checkStart } from './checks/starts.mjs';
 import { checkNotReplaced, noteUndoing } from './checks/stores.mjs';
+import { WaitCheck } from './checks/waits.mjs';
 import { Database } from './machine/database.mjs';
 import { useSimulation } from './machine/fake-runtime.mjs';
 import { Faults } from './machine/faults.mjs';
@@ -53,6 +55,7 @@ export class Simulation {
     this.progress = new ProgressCheck(this);
     this.endings = new EndingCheck(this);
     this.cost = new CostCheck(this);
+    this.waits = new WaitCheck(this);
   }
 
   get now() {
@@ -132,6 +135,7 @@ export class Simulation {
     ) {
       this.model.observe(await this.database.messages());
     }
+    checkForeignSettlements(this, call, result);
     await checkWrite(this, call, result);
     await checkNotReplaced(this, call);
   }
@@ -244,6 +248,7 @@ export class Simulation {
       for (const record of records) checkFormat(this, record);
       checkStoredHeaders(this, records);
       this.cost.check(records);
+      await this.waits.check(records);
     }
     if (this.#failure) throw new Failure();
     await scheduler.advance(end - scheduler.elapsed);

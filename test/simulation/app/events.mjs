@@ -91,6 +91,7 @@ const CALLS = {
   cancel: (pitstop, { id }) => pitstop.cancel(id),
   removeMany: (pitstop, { filter }) => pitstop.removeMany(filter),
   retryDead: (pitstop, { filter }) => pitstop.retryDead(filter),
+  reclaim: (pitstop, { worker }) => pitstop.reclaim({ worker }),
   runNow: (pitstop, { id }) => pitstop.runNow(id),
   reschedule: (pitstop, { id, by }) => pitstop.reschedule(id, new Date(+pitstop.now() + by)),
   notify: (pitstop, { id }) => pitstop.notify(id, 'notice'),

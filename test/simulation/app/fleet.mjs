@@ -4,6 +4,8 @@ import { Process } from './process.mjs';
 export class Fleet {
   /** The latest life of each replica. */
   processes = [];
+  /** Every process that there has been. */
+  lives = [];
   /** The options of the handlers, by topic, as the latest deploy has set them. */
   topics;
   #isShutDown = false;
@@ -67,6 +69,7 @@ export class Fleet {
   }
 
   #create(name) {
-    return new Process(this.simulation, name, name === 'client' ? {} : this.topics);
+    this.lives.push(new Process(this.simulation, name, name === 'client' ? {} : this.topics));
+    return this.lives.at(-1);
   }
 }

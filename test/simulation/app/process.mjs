@@ -12,6 +12,8 @@ export class Process {
   hasExited = false;
   /** The latest end of a lease that this process has asked for. */
   leasesEndAt = 0;
+  /** How many leases of other processes' messages it has ended. */
+  reclaimed = 0;
   /** The functions that roll back its open transactions. */
   openTransactions = new Set();
 
@@ -84,6 +86,7 @@ export class Process {
     const context = { capture: () => this.#currentHeaders, restore: (_, next) => next() };
     const root = library.PitstopModule.forRoot({
       storage,
+      worker: { name: this.name },
       concurrency: world.concurrency,
       lockTime: world.lockTime,
       timeout: HANDLER_TIMEOUT,
@@ -103,6 +106,8 @@ export class Process {
       logger: false,
       abortOnError: false,
     });
+    this.runtime = this.app.get(Symbol.for('pitstop:runtime'));
+    this.origin = this.runtime.engine?.origin;
     this.pitstop = this.app.get(library.PitstopService);
     this.app.get(library.PitstopEvents).on('leaseLost', (event) => simulation.leaseLost(event));
     this.isUp = true;

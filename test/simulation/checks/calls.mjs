@@ -1,6 +1,7 @@
 // What must hold when a call of the service has been answered.
 import { ANY_TROUBLE } from '../model.mjs';
 import { checkCancelled } from './cancels.mjs';
+import { checkReclaim, isRefusedAsLive } from './reclaims.mjs';
 import { isConfirmed, rivalsOf } from './rules.mjs';
 import { checkRefusals } from './stores.mjs';
 
@@ -9,11 +10,12 @@ const PROMPTLY = 2_500;
 export async function checkCall(simulation, call) {
   const { model } = simulation;
   const isTroubled = model.wasTroubled(ANY_TROUBLE, call.calledAt);
-  const isRefused = call.error && checkRefusals(simulation, call);
+  const isRefused = call.error && (isRefusedAsLive(call) || checkRefusals(simulation, call));
   if (call.error && !isRefused && !isTroubled && call.process.isUp) {
     simulation.fail('calls succeed', `${call.kind} threw: ${call.error.stack}`);
   }
   checkPromptness(simulation, call);
+  if (call.kind === 'reclaim') await checkReclaim(simulation, call);
   if (!call.isConfirmed) return;
   if (call.kind === 'remove' || call.kind === 'removeStored') await checkRemoved(simulation, call);
   if (call.kind === 'cancel') await checkCancelled(simulation, call);

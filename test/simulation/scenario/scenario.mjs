@@ -1,6 +1,7 @@
 import { CALL_FAULTS } from '../machine/faults.mjs';
 import { seeded } from '../random.mjs';
 import { drawFlood, drawMessage, drawRepeat } from './messages.mjs';
+import { withReclaims } from './reclaims.mjs';
 import { drawChange, drawWorld, KEYS } from './world.mjs';
 
 const FAULTY_METHODS = [
@@ -40,7 +41,7 @@ export function drawScenario(seed, { hasSagas }) {
       ...DETAILS[kind](random, world, `m${index}`),
     };
   });
-  return { seed, world, events };
+  return hasSagas ? withReclaims({ seed, world, events }) : { seed, world, events };
 }
 
 /** A kind that is listed more often is drawn more often. */
