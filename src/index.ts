@@ -39,6 +39,12 @@ export type { HistoryOptions, HistoryPage } from './features/history/read-histor
 export type { HistoryItem } from './features/history/rows.js';
 export type { WorkerOptions } from './features/workers/identity.js';
 export type { Worker } from './features/workers/worker-records.js';
+export type { DeadMessage } from './features/on-dead/on-dead.js';
+export type { MessageOutcome } from './features/results/outcome-of.js';
+export type { ResultOptions } from './features/results/results.js';
+export type { TopicSubscription } from './features/subscribers/undeclared-subscriptions.js';
+export type { PurgeResult } from './features/tenants/purge.js';
+export type { PurgeFilter } from './features/tenants/purge-filter.js';
 export type { NotifyOptions } from './features/steps/notices.js';
 export type {
   ChildEntry,
@@ -97,6 +103,7 @@ export {
   formatsOf,
   leaseEndOf,
   markLeftBy,
+  markLeftByRemove,
   MESSAGE_FORMATS,
   MET_FORMATS,
   NEVER,
@@ -104,6 +111,7 @@ export {
   prioritiesAfter,
   Standing,
   stateOf,
+  tagsOf,
   tiesOf,
   toDeath,
   toOutline,
@@ -129,9 +137,11 @@ export type {
   Freed,
   Hindrance,
   HistogramQuery,
+  HistoryFilter,
   HistoryOutcome,
   HistoryQuery,
   HistoryRow,
+  HistoryScan,
   HistorySpan,
   HistoryStorage,
   Lease,

@@ -10,7 +10,12 @@ import {
   type HistoryOptions,
   type HistoryPage,
 } from './features/history/read-history.js';
+import type { MessageOutcome } from './features/results/outcome-of.js';
+import type { ResultOptions } from './features/results/results.js';
 import type { NotifyOptions } from './features/steps/notices.js';
+import type { TopicSubscription } from './features/subscribers/undeclared-subscriptions.js';
+import type { PurgeResult } from './features/tenants/purge.js';
+import type { PurgeFilter } from './features/tenants/purge-filter.js';
 import type { Worker } from './features/workers/worker-records.js';
 import type { ListenOptions, PitstopListener, SchemaListenOptions } from './handlers/listener.js';
 import type { Runtime } from './module/runtime.js';
@@ -116,6 +121,15 @@ export class PitstopService {
   }
 
   /**
+   * Waits for a message that was stored with `keepResult` to end, and returns its outcome. Returns
+   * `null` if the timeout passes first. It works in any process, before or after the end. If the id
+   * has neither such a message nor a kept outcome, it rejects with the code `PITSTOP_NO_RESULT`.
+   */
+  result<T = unknown>(id: MessageId, options: ResultOptions): Promise<MessageOutcome<T> | null> {
+    return this.runtime.results.wait(id, options) as Promise<MessageOutcome<T> | null>;
+  }
+
+  /**
    * Returns a page of stored messages. They are sorted by topic and then soonest first, with dead
    * messages last. With an `idPrefix`, they are sorted by id.
    */
@@ -136,12 +150,25 @@ export class PitstopService {
   ): Promise<HistoryPage<StoredPayload<T>>>;
   history<T = Record<string, unknown>>(options?: HistoryOptions): Promise<HistoryPage<T>>;
   history(options: HistoryOptions = {}): Promise<HistoryPage<unknown>> {
-    return readHistory(this.runtime.callLimiter, options);
+    return readHistory(this.runtime, options);
   }
 
   /** Returns the live processes that deliver messages, sorted by name. */
   workers(): Promise<Worker[]> {
     return this.runtime.maintenance.heartbeat.list();
+  }
+
+  /** Returns the stored subscriptions of all topics, those of other services included. */
+  subscriptions(): Promise<TopicSubscription[]> {
+    return this.runtime.maintenance.subscriptions.list();
+  }
+
+  /**
+   * Ends a subscription, so that the subscriber gets no more copies, and returns whether it existed.
+   * The copies that it already has stay stored. A boot with that subscriber stores it again.
+   */
+  unsubscribe(topic: string | Topic, subscriber: string): Promise<boolean> {
+    return this.runtime.subscribers.unsubscribe(topic, subscriber);
   }
 
   /**
@@ -201,6 +228,15 @@ export class PitstopService {
    */
   removeMany(filter: MessageFilter): Promise<number> {
     return this.runtime.operations.removeMany(filter);
+  }
+
+  /**
+   * Deletes all that Pitstop keeps of the matching messages: the messages in any state, all that stems
+   * from them, their kept results and their history. It aborts those that are running, and runs no
+   * undo.
+   */
+  purge(filter: PurgeFilter): Promise<PurgeResult> {
+    return this.runtime.purge.run(filter);
   }
 
   /**

@@ -1,4 +1,5 @@
 import { AsyncResource } from 'node:async_hooks';
+import { performance } from 'node:perf_hooks';
 import type { PitstopError } from '../core/errors.js';
 import type { DeliveryEvent } from '../core/events.js';
 import { UnrecoverableError } from '../core/handler-errors.js';
@@ -53,6 +54,7 @@ export class Delivery implements Lease {
   readonly #pipeline: Pipeline;
   #state: DeliveryState = 'claimed';
   #leaseEnd: number;
+  #confirmedAt = performance.now();
   #delay = 0;
   #queuedAt = 0;
   #startedAt: number | undefined;
@@ -106,6 +108,11 @@ export class Delivery implements Lease {
 
   get leaseEnd(): number {
     return this.#leaseEnd;
+  }
+
+  /** When the storage last showed that the lease is held, by `performance.now`. */
+  get confirmedAt(): number {
+    return this.#confirmedAt;
   }
 
   /** How long after `dueAt` the message is meant to start, according to `StartGuard.delayOf`. */
@@ -194,6 +201,11 @@ export class Delivery implements Lease {
 
   renewed(leaseEnd: number): void {
     this.#leaseEnd = Math.max(this.#leaseEnd, leaseEnd);
+    this.confirmed();
+  }
+
+  confirmed(): void {
+    this.#confirmedAt = performance.now();
   }
 
   replacedBy(successor: MessageRecord | undefined): void {
@@ -269,7 +281,9 @@ export class Delivery implements Lease {
   }
 
   context(): DeliveryContext {
-    return new Context(this);
+    const context = new Context(this);
+    for (const fieldsOf of this.#pipeline.contextFields) Object.assign(context, fieldsOf(this));
+    return context;
   }
 
   /** Returns the payload of an event: the fields that all delivery events have, and `details`. */
@@ -333,7 +347,7 @@ class Context implements DeliveryContext {
 
 // A decorator cannot check the type of its method's context parameter, so a handler without
 // `steps: true` can call the step methods and still compile. These stubs explain that mistake.
-for (const name of ['step', 'sleep', 'waitFor', 'children', 'progress']) {
+for (const name of ['step', 'sleep', 'waitFor', 'children']) {
   const value = () => {
     throw new UnrecoverableError(
       `\`${name}\` is only for a handler with steps. Add { steps: true } to its @OnDeferredMessage.`,

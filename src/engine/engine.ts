@@ -190,6 +190,11 @@ export class Engine {
     return open.length > 0 ? this.runner.leases.verify(open, 'removed') : undefined;
   }
 
+  /** Like `removed`, after a removal by filter, which may have hit any message. */
+  removedUnknown(): Promise<void> | undefined {
+    return this.removed(this.runner.leases.all().map(({ id }) => id));
+  }
+
   /**
    * Called after `record` has replaced a stored version, which this process may be delivering. A
    * write in a `session` may yet roll back. It counts only if the session is the delivery's own,

@@ -19,6 +19,7 @@ export interface Pipeline {
   readonly guards: readonly StartGuard[];
   /** The first middleware is the outermost. */
   readonly middleware: readonly Middleware[];
+  readonly contextFields: readonly ContextFields[];
   readonly handler: JobHandler;
   readonly outcomeRules: readonly OutcomeRule[];
   readonly commitHooks: readonly CommitHook[];
@@ -54,6 +55,9 @@ export type Middleware = (
   run: Run,
   next: (context?: Partial<DeliveryContext>) => Promise<Outcome[]>,
 ) => Promise<Outcome[]>;
+
+/** Returns fields for the context of one delivery. Each message of a batch can have its own. */
+export type ContextFields = (delivery: Delivery) => Partial<DeliveryContext>;
 
 /** One call of a job's handler, as the middleware and the `JobHandler` see it. */
 export interface Run {

@@ -9,8 +9,13 @@ import type { RetryPolicy } from '../core/retry.js';
  * `transactions.run`, `Session` is the type of the ORM's transaction.
  */
 export interface DeliveryContext<Session = ClientSession> {
-  /** The message's id. For a dead occurrence that is retried, it is the id of the schedule. */
+  /**
+   * The message's id. For a dead occurrence that is retried, it is the id of the schedule. For a
+   * subscriber, it is the id of the original.
+   */
   readonly id: string;
+  /** For a subscriber, the id of its own copy, which `get`, `notify` and `cancel` take. */
+  readonly copyId?: string;
   readonly topic: string;
   /** The message's key, if it has one. */
   readonly key?: string;
@@ -27,6 +32,11 @@ export interface DeliveryContext<Session = ClientSession> {
    * optional only so that a test can build a context without them.
    */
   readonly headers?: MessageHeaders;
+  /**
+   * Stores a progress value, which `get` and the dashboard show. You need not await it. In a
+   * transactional handler it does nothing. Like `headers`, it is always set.
+   */
+  readonly progress?: (value: unknown) => Promise<void>;
   /** The session of a transactional handler. Pass it to each write. Other handlers have none. */
   readonly session?: Session;
 }
@@ -65,6 +75,13 @@ export interface Route {
   /** Whether more messages may be claimed than can start at once. */
   claimsAhead: boolean;
   // The options from here to `batch` are read by features, and not by the engine.
+  /**
+   * How the process comes to deliver the topic: by handlers that name it, only by a handler of `'*'`,
+   * as the subscriber whose copies are in it, or to make the copies of its messages.
+   */
+  role: 'handler' | 'wildcard' | 'subscriber' | 'copier';
+  /** The topics in which each death stores a message. */
+  onDead: readonly string[];
   keepHistory?: number;
   keepDead?: number;
   steps: boolean;

@@ -1,5 +1,6 @@
 import type {
   CommitHook,
+  ContextFields,
   StartGuard,
   Middleware,
   OutcomeRule,
@@ -17,9 +18,12 @@ import { LimitedSource } from './limits/limited-source.js';
 import type { TopicHolds } from './limits/topic-holds.js';
 import { handleMessage } from './plain/message-handler.js';
 import { PlainSource } from './plain/plain-source.js';
+import { NO_PROGRESS, type Progress } from './progress/progress.js';
 import type { ChildEndings } from './steps/children/child-endings.js';
 import type { Steps } from './steps/steps.js';
 import { ENDING_GUARD } from './steps/undo/ending-guard.js';
+import type { Copier } from './subscribers/copier.js';
+import { COPY_CONTEXT } from './subscribers/subscribers.js';
 import { SuspectSource } from './suspects/suspect-source.js';
 import type { SuspectQueue } from './suspects/suspect-queue.js';
 import { LEAVE_MARK, MARK_GUARD } from './terms/marks.js';
@@ -41,6 +45,11 @@ export interface Features {
   /** This guard lets every message through, and only warns of doubtful schedules. */
   patternWarnings: StartGuard;
   childEndings: ChildEndings;
+  keepOutcome: OutcomeRule;
+  progress: Progress;
+  onDead: CommitHook;
+  wildcardGuard?: StartGuard;
+  copier?: Copier;
   recorder?: HistoryRecorder;
   restoreContext?: Middleware;
   transactional?: Transactional;
@@ -53,6 +62,7 @@ export function buildPipeline(topic: TopicControls, features: Features): Pipelin
   const { route } = topic;
   const recorder = route.keepHistory ? features.recorder : undefined;
   const steps = route.steps ? features.steps : undefined;
+  const copier = route.role === 'copier' ? features.copier : undefined;
   const transactional = route.transactional ? features.transactional : undefined;
 
   return Object.freeze({
@@ -60,6 +70,8 @@ export function buildPipeline(topic: TopicControls, features: Features): Pipelin
     route,
     source: buildSource(topic, features),
     guards: frozenList(
+      // No other guard may end a message that a handler of '*' should not have claimed.
+      route.role === 'wildcard' ? features.wildcardGuard : undefined,
       // A child that no parent waits for is dropped, even if it is paused or outside its window.
       features.orphans,
       MARK_GUARD,
@@ -70,6 +82,7 @@ export function buildPipeline(topic: TopicControls, features: Features): Pipelin
       REPLACED_GUARD,
       TERMS_GUARD,
       features.patternWarnings,
+      copier,
     ),
     middleware: frozenList(
       // History is outermost, so that it copies the payload before a handler can change it.
@@ -77,23 +90,34 @@ export function buildPipeline(topic: TopicControls, features: Features): Pipelin
       // The context is restored before the transaction opens, which may depend on the tenant. The
       // messages of a batch may have different headers, so no one context fits a batch.
       route.batch ? undefined : features.restoreContext,
-      transactional?.middleware,
+      (copier ?? transactional)?.middleware,
       // Tracing is inside the transaction, so that a span covers one call of the handler, and not
       // all the tries of the transaction.
       features.tracing,
       // Steps are inside tracing, so that the start of a wait ends the span without an error.
       steps?.middleware,
     ),
-    handler: route.batch ? handleBatch : handleMessage,
+    contextFields: frozenList<ContextFields>(
+      route.role === 'subscriber' ? COPY_CONTEXT : undefined,
+      transactional ? NO_PROGRESS : features.progress.contextFields,
+    ),
+    handler: copier?.handler ?? (route.batch ? handleBatch : handleMessage),
     outcomeRules: frozenList<OutcomeRule>(
+      // This rule turns a death into a retry, to which the terms then apply.
+      copier,
       RETRY_WITHIN_TERMS,
       // This rule comes after the one above, which must not move the start of the undos.
       steps?.undoTrigger,
+      // A mark with an outcome serves `oncePer` as well, so the next rule then does nothing.
+      features.keepOutcome,
       LEAVE_MARK,
       features.childEndings,
     ),
     commitHooks: frozenList<CommitHook>(
+      copier,
+      features.progress,
       recorder,
+      route.onDead.length > 0 ? features.onDead : undefined,
       steps?.undoTrigger,
       steps?.cancellation,
       features.childEndings,

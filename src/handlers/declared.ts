@@ -14,6 +14,7 @@ import {
   type DeclaredSchedule,
   type Subscription,
 } from './subscription.js';
+import { asSubscriber, copiersFor } from './subscribers.js';
 import { subjectOfTopic, withSubject, type Topics } from './topic-options.js';
 
 /** The subscriptions and the schedules that the decorators and the module's `topics` declare. */
@@ -62,7 +63,8 @@ export function readDeclarations(
       const subscription = withSubject(subject, () => {
         checkHandlerKeys(options, isBatch);
         const batch = isBatch ? parseBatch(options) : undefined;
-        return { ...toSubscription(handler, topic, options), batch };
+        const plain = { ...toSubscription(handler, topic, options), batch };
+        return 'subscriber' in options ? asSubscriber(plain, options.subscriber) : plain;
       });
       const overrides = topics.get(subscription.topic);
       subscription.transactional = overrides?.transactional ?? subscription.transactional;
@@ -86,12 +88,13 @@ export function readDeclarations(
       const scheduleSubject = overrides
         ? `${subject}, with ${subjectOfTopic(subscription.topic)}`
         : subject;
-      withSubject(scheduleSubject, () =>
-        addSchedule(scheduleSubject, subscription.topic, decorated),
-      );
+      // The occurrences of a subscriber's schedule are originals, which every subscriber gets.
+      const scheduleTopic = subscription.subscriber?.topic ?? subscription.topic;
+      withSubject(scheduleSubject, () => addSchedule(scheduleSubject, scheduleTopic, decorated));
     }
   }
 
+  subscriptions.push(...copiersFor(subscriptions));
   const handled = subscriptions.map(({ topic }) => topic);
   for (const [topic, { schedule }] of topics) {
     const subject = subjectOfTopic(topic);
@@ -104,6 +107,11 @@ export function readDeclarations(
     }
   }
   for (const subscription of subscriptions) {
+    if (subscription.subscriber && schedules.has(subscription.topic)) {
+      throw new PitstopValidationError(
+        `${subjectOfTopic(subscription.topic)}: this topic is only for copies. Give the schedule to ${show(subscription.subscriber.topic)}.`,
+      );
+    }
     if (subscription.steps) {
       refuseConflictsWithSteps(subscription, schedules.has(subscription.topic));
     }

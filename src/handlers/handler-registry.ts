@@ -2,6 +2,7 @@ import { PitstopError } from '../core/errors.js';
 import { show } from '../core/message/show.js';
 import { ALL_TOPICS } from '../core/message/topic.js';
 import type { Route, Routes } from '../engine/route.js';
+import { subscriberConflict } from './subscribers.js';
 import type { Subscription } from './subscription.js';
 import { toRoute, type RouteDefaults } from './to-route.js';
 import type { Topics } from './topic-options.js';
@@ -16,11 +17,14 @@ export class HandlerRegistry implements Routes {
   private readonly exclusive = new Set<Subscription>();
   private readonly routes = new Map<string, Route>();
   private topicList?: string[];
+  private excluded = { fromWildcard: new Set<string>(), altogether: new Set<string>() };
 
   constructor(
     private readonly defaults: RouteDefaults & { topics: Topics },
     /** Throws for a subscription that the backend cannot serve. */
     private readonly checkSupported: (subscription: Subscription) => void,
+    /** Throws if the route that a subscription has become part of cannot work with the others. */
+    private readonly checkRoute: (subscription: Subscription) => void,
   ) {}
 
   /**
@@ -30,6 +34,7 @@ export class HandlerRegistry implements Routes {
     const unsubscribe = () => added.forEach((subscription) => this.remove(subscription));
     try {
       for (const subscription of added) this.add(subscription);
+      for (const subscription of added) this.checkRoute(subscription);
     } catch (error) {
       unsubscribe();
       throw error;
@@ -37,9 +42,20 @@ export class HandlerRegistry implements Routes {
     return unsubscribe;
   }
 
+  /** Takes away the routes of these topics, in the place of those that an earlier call named. */
+  exclude(topics: Record<'fromWildcard' | 'altogether', string[]>): void {
+    this.excluded = {
+      fromWildcard: new Set(topics.fromWildcard),
+      altogether: new Set(topics.altogether),
+    };
+    this.topicList = undefined;
+  }
+
   topics(): readonly string[] | undefined {
     if (this.subscriptions.has(ALL_TOPICS)) return undefined;
-    this.topicList ??= [...this.subscriptions.keys()];
+    this.topicList ??= [...this.subscriptions.keys()].filter(
+      (topic) => !this.excluded.altogether.has(topic),
+    );
     return this.topicList;
   }
 
@@ -50,6 +66,8 @@ export class HandlerRegistry implements Routes {
   get(topic: string): Route | undefined {
     const isOwn = this.subscriptions.has(topic);
     if (!isOwn && !this.subscriptions.has(ALL_TOPICS)) return undefined;
+    if ((isOwn ? this.excluded.altogether : this.excluded.fromWildcard).has(topic))
+      return undefined;
     // Topics with no subscription and no options of their own share the route of `'*'`.
     const key = isOwn || this.defaults.topics.has(topic) ? topic : ALL_TOPICS;
     let route = this.routes.get(key);
@@ -87,18 +105,21 @@ export class HandlerRegistry implements Routes {
 
   private toRoute(topic: string): Route {
     const own = this.of(topic);
-    const matching = [...new Set([...this.of(ALL_TOPICS), ...own])];
+    const matching = own[0]?.role ? own : [...new Set([...this.of(ALL_TOPICS), ...own])];
     return toRoute({ own, matching }, this.defaults.topics.get(topic), this.defaults);
   }
 
   /** Throws if this subscription would make an exclusive handler share a topic with another. */
   private refuseConflict(subscription: Subscription): void {
-    const { topic, call, batch } = subscription;
+    const { topic, call, batch, role } = subscription;
+    const [rival] = this.of(topic);
+    if (rival && (role ?? rival.role)) throw subscriberConflict(subscription, rival);
+    if (role) return;
     const isExclusive = whyExclusive(subscription) !== undefined;
     const others = isExclusive ? [...this.subscriptions.values()].flat() : [...this.exclusive];
     const conflicting = others.find((other) => {
       const overlaps = other.topic === topic || [other.topic, topic].includes(ALL_TOPICS);
-      return overlaps && (other.call !== call || !other.batch !== !batch);
+      return overlaps && !other.role && (other.call !== call || !other.batch !== !batch);
     });
     if (!conflicting) return;
     const owner = isExclusive ? subscription : conflicting;

@@ -10,6 +10,7 @@ import {
   type Limits,
   type TopicLimits,
 } from '../core/limits.js';
+import type { Subscriber } from '../core/message/subscriber.js';
 import { ALL_TOPICS, isTopic, parseTopic, type Topic } from '../core/message/topic.js';
 import { parseRetry, type RetryOptions, type RetryPolicy } from '../core/retry.js';
 import type { Duration } from '../core/schedule/duration.js';
@@ -55,6 +56,8 @@ export interface DeliveryOptions {
   keepHistory?: Duration | false;
   /** How long a dead message is kept. `false` keeps it forever. Default: the module's. */
   keepDead?: Duration | false;
+  /** A topic in which each death of a message stores a `DeadMessage`. Default: none. */
+  onDead?: string | Topic;
 }
 
 export type DeclaredSchedule = Pick<TimingOptions, (typeof SCHEDULE_KEYS)[number]>;
@@ -64,6 +67,11 @@ export type DeclaredSchedule = Pick<TimingOptions, (typeof SCHEDULE_KEYS)[number
  * schedule, each occurrence of which runs once across all replicas.
  */
 export interface HandlerOptions extends DeliveryOptions, DeclaredSchedule {
+  /**
+   * Makes the handler a subscriber with this name. It gets a copy of each message, with attempts of
+   * its own, so its failures do not affect the topic's other subscribers. Default: a plain handler.
+   */
+  subscriber?: string;
   /**
    * Runs the handler in a transaction. Writes that use `context.session` commit together with the
    * ack. Default: `false`.
@@ -106,10 +114,18 @@ export const DELIVERY_KEYS = [
   'perKey',
   'keepHistory',
   'keepDead',
+  'onDead',
 ] as const;
 export const SCHEDULE_KEYS = ['every', 'cron', 'start', 'end', 'timeZone', 'missed'] as const;
 
-const HANDLER_KEYS = [...DELIVERY_KEYS, 'transactional', 'steps', 'errors', ...SCHEDULE_KEYS];
+const HANDLER_KEYS = [
+  ...DELIVERY_KEYS,
+  'subscriber',
+  'transactional',
+  'steps',
+  'errors',
+  ...SCHEDULE_KEYS,
+];
 const BATCH_KEYS = ['size', 'wait'];
 const MAX_BATCH = 10_000;
 
@@ -125,6 +141,7 @@ export interface DeliverySettings {
   /** In `keepHistory` and `keepDead`, 0 stands for the option `false`. */
   keepHistory?: number;
   keepDead?: number;
+  onDead?: string;
 }
 
 export interface BatchSettings {
@@ -137,6 +154,9 @@ export interface Subscription extends DeliverySettings {
   /** The name that error messages use for the handler, such as `Mailer.send`. */
   name: string;
   topic: string;
+  /** Present only for a subscriber, whose `topic` is that of its copies, and for a copier. */
+  role?: 'subscriber' | 'copier';
+  subscriber?: Subscriber;
   /** The typed topic, if any, against which each message is validated before the call. */
   type?: Topic;
   transactional: boolean;
@@ -189,7 +209,16 @@ export function parseDelivery(options: DeliveryOptions): DeliverySettings {
     perKey: optional(options.perKey, parseKeyLimits),
     keepHistory: optional(options.keepHistory, (value) => parseRetention(value, 'keepHistory')),
     keepDead: optional(options.keepDead, (value) => parseRetention(value, 'keepDead')),
+    onDead: optional(options.onDead, parseOnDead),
   };
+}
+
+function parseOnDead(value: unknown): string {
+  try {
+    return parseTopic(value);
+  } catch (error) {
+    throw new PitstopValidationError(`\`onDead\` must name a topic. ${(error as Error).message}`);
+  }
 }
 
 export function parseBatch({ size, wait }: BatchOptions): BatchSettings {

@@ -1,4 +1,5 @@
 import type { Limits } from '../core/limits.js';
+import { ALL_TOPICS } from '../core/message/topic.js';
 import { narrowRetry, type RetryPolicy } from '../core/retry.js';
 import type { BatchRoute, Route } from '../engine/route.js';
 import { emit, validated } from './emit.js';
@@ -6,8 +7,8 @@ import type { BatchSettings, DeliverySettings, Subscription } from './subscripti
 import type { TopicSettings } from './topic-options.js';
 
 /**
- * The default lease for a message with a key or a `perTopic` limit. It is short because a crash
- * blocks the key, or uses up part of the limit, until the lease ends.
+ * The default lease for a message with a key, a `perTopic` limit or subscribers. It is short because
+ * a crash blocks the key, part of the limit or all the subscribers until the lease ends.
  */
 const SHORT_LOCK_TIME = 60_000;
 const BATCH_SIZE = 100;
@@ -64,10 +65,14 @@ export function toRoute(
   const deadBlocksKey = matching.some(({ perKey }) => perKey?.ifDead === 'hold');
   const targets = [...new Map(matching.map((target) => [target.call, target])).values()];
   const batch = targets[0]!.batch && toBatch(targets[0]!, settings?.batch ?? {});
+  const role = own[0] && own[0].topic !== ALL_TOPICS ? (own[0].role ?? 'handler') : 'wildcard';
+  const onDead = overrides.onDead === undefined ? matching : [overrides];
   return {
+    role,
+    onDead: [...new Set(onDead.flatMap((each) => each.onDead ?? []))],
     concurrency: Math.min(defaults.concurrency, strictest((each) => each.concurrency) ?? Infinity),
     timeout: transactional ? Math.min(timeout, defaults.transactionTimeout) : timeout,
-    lockTime: perTopic ? shortLockTime : (lockTime ?? defaults.lockTime),
+    lockTime: perTopic || role === 'copier' ? shortLockTime : (lockTime ?? defaults.lockTime),
     shortLockTime,
     retry: [...matching, overrides].reduce(
       (wide, { retry }) => narrowRetry(wide, retry),

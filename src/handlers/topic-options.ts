@@ -35,7 +35,7 @@ type WidenedOption =
  * The options of one topic in the module's `topics`. They override those of the topic's decorators.
  * An option that is `undefined` counts as not given.
  */
-export interface TopicOptions extends Omit<BatchOptions, WidenedOption> {
+export interface TopicOptions extends Omit<BatchOptions, WidenedOption | 'subscriber'> {
   /**
    * How many of this topic's messages may run at once in this process. Default: the decorator's.
    */
@@ -92,6 +92,11 @@ function toSettings(given: unknown): TopicSettings {
   checkHandlerKeys(given, true);
   const options = given as BatchOptions & Record<string, unknown>;
   checkFlags(options);
+  if (options.subscriber !== undefined) {
+    throw new PitstopValidationError(
+      "`subscriber` is only for a decorator. Give a subscriber's options under '<topic>/<subscriber>'.",
+    );
+  }
   const keys = SCHEDULE_KEYS.filter((key) => options[key] !== undefined);
   const rules: unknown[] = [options.cron, options.every].filter((rule) => rule !== undefined);
   const isOff = rules.length > 0 && rules.every((rule) => rule === false);

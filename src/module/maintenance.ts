@@ -9,6 +9,9 @@ import { WakeOutdatedTurns } from '../features/keys/wake-outdated-turns.js';
 import type { TopicHolds } from '../features/limits/topic-holds.js';
 import { SweepCells } from '../features/own-records/sweep-cells.js';
 import { Retention } from '../features/retention.js';
+import type { Subscribers } from '../features/subscribers/subscribers.js';
+import { UndeclaredSubscriptions } from '../features/subscribers/undeclared-subscriptions.js';
+import type { TagIndexes } from '../features/tenants/tag-indexes.js';
 import { Heartbeat } from '../features/workers/heartbeat.js';
 import { UndeclaredSchedules } from '../features/workers/undeclared.js';
 import type { HandlerRegistry } from '../handlers/handler-registry.js';
@@ -29,6 +32,8 @@ interface Parts {
   queries: Queries;
   operations: Operations;
   holds: TopicHolds;
+  subscribers: Subscribers;
+  tagIndexes: TagIndexes;
 }
 
 /**
@@ -39,6 +44,7 @@ export class Maintenance {
   readonly scheduler: TaskScheduler;
   readonly heartbeat: Heartbeat;
   readonly undeclared: UndeclaredSchedules;
+  readonly subscriptions: UndeclaredSubscriptions;
   recorder?: HistoryRecorder;
   private readonly sweepCells: SweepCells;
   private readonly wakeTurns: WakeOutdatedTurns;
@@ -50,12 +56,13 @@ export class Maintenance {
     private readonly settings: Settings,
     declared: () => string[],
   ) {
-    const { requests, callLimiter, events, engine, handlerRegistry, holds } = parts;
+    const { requests, callLimiter, events, engine, handlerRegistry, holds, subscribers } = parts;
     this.scheduler = new TaskScheduler(requests);
     this.heartbeat = new Heartbeat(requests, callLimiter, engine.origin, () => ({
       ...settings.worker,
       topics: [...(handlerRegistry.topics() ?? [ALL_TOPICS])],
       schedules: declared(),
+      ...(subscribers.ownTopics.length > 0 && { subscriptions: subscribers.ownTopics }),
       running: engine.running,
     }));
     const isDeclaredHere = (topic: string) => declared().includes(topic);
@@ -66,11 +73,19 @@ export class Maintenance {
       this.heartbeat,
       isDeclaredHere,
     );
+    this.subscriptions = new UndeclaredSubscriptions(
+      subscribers,
+      callLimiter,
+      events,
+      this.heartbeat,
+      this.undeclared,
+    );
     this.sweepCells = new SweepCells(requests, holds, () => handlerRegistry.named());
     this.wakeTurns = new WakeOutdatedTurns(requests, handlerRegistry, engine);
     if (!requests.storage.supports.extension) return;
     this.scheduler.add(this.heartbeat);
     this.scheduler.add(this.undeclared);
+    this.scheduler.add(this.subscriptions);
     this.scheduler.add(this.sweepCells);
     this.scheduler.add(this.wakeTurns);
   }
@@ -87,10 +102,8 @@ export class Maintenance {
     const { topics, worker } = this.settings;
     if (keepHistory && !this.recorder) {
       const history = historyOf(requests.storage, `\`keepHistory\` on ${subject}`);
-      this.recorder = new HistoryRecorder(requests, history, {
-        ...worker,
-        origin: engine.origin,
-      });
+      const writer = { ...worker, origin: engine.origin };
+      this.recorder = new HistoryRecorder(requests, history, writer, this.parts.tagIndexes);
       this.scheduler.add(
         new SweepHistory(requests, history, new Retention('keepHistory', handlerRegistry, topics)),
       );

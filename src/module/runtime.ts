@@ -13,7 +13,13 @@ import { restoreContext } from '../features/context/restore.js';
 import { KeyLines } from '../features/keys/lines.js';
 import { createStandingHook } from '../features/keys/standing.js';
 import { TopicHolds } from '../features/limits/topic-holds.js';
+import { OnDead } from '../features/on-dead/on-dead.js';
+import { refuseCycle } from '../features/on-dead/refuse-cycles.js';
 import { buildPipeline, type Features } from '../features/pipeline.js';
+import { Progress } from '../features/progress/progress.js';
+import { KeepOutcome } from '../features/results/keep-outcome.js';
+import { prepareMarks } from '../features/results/prepare-marks.js';
+import { Results } from '../features/results/results.js';
 import { RunDue } from '../features/run-due/run-due.js';
 import { ChildWriter } from '../features/steps/children/child-writer.js';
 import { ChildEndings } from '../features/steps/children/child-endings.js';
@@ -24,8 +30,12 @@ import { Notices } from '../features/steps/notices.js';
 import { OrphanGuard } from '../features/steps/children/orphan-guard.js';
 import { Steps } from '../features/steps/steps.js';
 import { Cancellation } from '../features/steps/undo/cancellation.js';
+import { Copier } from '../features/subscribers/copier.js';
+import { Subscribers } from '../features/subscribers/subscribers.js';
 import { SuspectQueue } from '../features/suspects/suspect-queue.js';
 import { startTelemetry, type Telemetry } from '../features/telemetry/telemetry.js';
+import { Purge } from '../features/tenants/purge.js';
+import { TagIndexes } from '../features/tenants/tag-indexes.js';
 import { longestTimeout, Transactional } from '../features/transactions/transactional.js';
 import { StoreRepair } from '../features/repair/store-repair.js';
 import { readDeclarations, type Declared } from '../handlers/declared.js';
@@ -39,6 +49,7 @@ import { warnOfPatterns } from '../observability/doubtful-patterns.js';
 import { logEvents } from '../observability/logging.js';
 import { UnattendedTopics } from '../observability/unattended.js';
 import { declare } from '../producer/declare.js';
+import { filterPreparer } from '../producer/filter.js';
 import { Operations } from '../producer/operations.js';
 import { Producer } from '../producer/producer.js';
 import { Queries } from '../producer/queries.js';
@@ -76,6 +87,10 @@ export class Runtime {
   readonly notices: Notices;
   readonly cancellation: Cancellation;
   readonly holds: TopicHolds;
+  readonly subscribers: Subscribers;
+  readonly results: Results;
+  readonly tagIndexes: TagIndexes;
+  readonly purge: Purge;
   private readonly features: Features;
   private readonly reporter: ChildReporter;
   private readonly removals: Removals;
@@ -112,6 +127,7 @@ export class Runtime {
     const handlerRegistry = new HandlerRegistry(
       { ...settings, transactionTimeout: longestTimeout(storage) },
       (subscription) => this.prepareSubscription(subscription),
+      ({ topic }) => refuseCycle(topic, (each) => this.topicsFedBy(each)),
     );
     const engine = new Engine(requests, events, handlerRegistry, registry, settings, (topic) =>
       buildPipeline(topic, { ...this.features, recorder: this.maintenance.recorder }),
@@ -127,6 +143,17 @@ export class Runtime {
     this.writer = new Writer(requests, lines);
     const listeners = [lines, new FamilyRemoval(requests, this.reporter)];
     this.removals = new Removals(requests, engine, this.writer, listeners);
+    this.subscribers = new Subscribers(requests, callLimiter, engine, handlerRegistry);
+    this.results = new Results(requests, callLimiter, engine);
+    this.tagIndexes = new TagIndexes(requests, callLimiter, warn);
+    this.purge = new Purge(
+      requests,
+      callLimiter,
+      engine,
+      this.removals,
+      this.tagIndexes,
+      async () => {},
+    );
     this.features = this.createFeatures();
 
     const inspector = createInspector(handlerRegistry);
@@ -140,12 +167,28 @@ export class Runtime {
       events,
       maxMessageSize,
       warn,
-      [refuseUnsupportedStores(handlerRegistry)],
+      [
+        refuseUnsupportedStores(handlerRegistry),
+        this.subscribers.storeCheck,
+        prepareMarks(storage),
+        this.tagIndexes.storeCheck,
+      ],
     );
     this.addContext();
-    this.queries = new Queries(callLimiter, inspector);
+    const prepareFilter = filterPreparer(callLimiter, (feature) =>
+      this.tagIndexes.prepareQuery(feature),
+    );
+    this.queries = new Queries(callLimiter, inspector, prepareFilter);
     const endHold = (topic: string) => this.holds.end(topic);
-    this.operations = new Operations(callLimiter, engine, lines, this.removals, inspector, endHold);
+    this.operations = new Operations(
+      callLimiter,
+      engine,
+      lines,
+      this.removals,
+      inspector,
+      prepareFilter,
+      endHold,
+    );
     this.notices = new Notices(callLimiter, requests, this.producer, engine, maxMessageSize);
     this.cancellation = new Cancellation(
       callLimiter,
@@ -180,6 +223,9 @@ export class Runtime {
       this.engine.busy ||
       this.writer.busy ||
       this.notices.busy ||
+      this.results.busy ||
+      this.features.progress.busy ||
+      Boolean(this.features.copier?.isBusy) ||
       Boolean(this.features.steps?.isBusy)
     );
   }
@@ -203,6 +249,10 @@ export class Runtime {
       await this.callLimiter.ensureOpen();
       if (this.shouldDeliver && this.rightsCheck.isNeeded) await this.rightsCheck.run();
       await this.maintenance.open();
+      await this.subscribers.init(subscriptions);
+      if (this.subscribers.ownTopics.length > 0) {
+        this.features.copier = new Copier(this.requests, this.engine, this.subscribers.list);
+      }
       const transactionalHandlers = subscriptions.filter(({ transactional }) => transactional);
       if (transactionalHandlers.length > 0) {
         const { transactions } = this.settings.options;
@@ -281,6 +331,7 @@ export class Runtime {
    */
   drain(): Promise<void> {
     this.phase = 'closing';
+    this.results.close();
     this.unattended.stop();
     this.storeRepair.stop();
     const stopping = this.stop();
@@ -336,21 +387,34 @@ export class Runtime {
    * Throws if a handler or a listener needs a feature that the backend lacks, and sets up its
    * `keepHistory` and `keepDead`.
    */
-  private prepareSubscription({ name, topic, batch, steps, ...own }: Subscription): void {
+  private prepareSubscription(subscription: Subscription): void {
+    const { name, topic, role, batch, steps, ...own } = subscription;
     const overrides = [...this.settings.topics].filter(([other]) =>
       [other, ALL_TOPICS].includes(topic),
     );
     const all = [own, ...overrides.map(([, { delivery }]) => delivery)];
     const limit = (['perTopic', 'perKey'] as const).find((key) => all.some((each) => each[key]));
     let feature: string | undefined;
-    if (steps) feature = '`steps`';
+    if (role) feature = '`subscriber`';
+    else if (all.some(({ onDead }) => onDead)) feature = '`onDead`';
+    else if (steps) feature = '`steps`';
     else if (batch) feature = '@OnDeferredBatch';
     else if (limit) feature = `\`${limit}\``;
     if (feature) this.requests.storage.requireExtension(`${feature} on ${name}`);
+    this.subscribers.refuseConflict(subscription);
     this.maintenance.setUpRetention(own, name);
   }
 
+  /** Returns the topics in which a message of this topic can cause another, as far as is known here. */
+  private topicsFedBy(topic: string): string[] {
+    const copyTopics = this.declared.subscriptions
+      .filter(({ subscriber }) => subscriber?.topic === topic)
+      .map((subscription) => subscription.topic);
+    return [...(this.handlerRegistry.get(topic)?.onDead ?? []), ...copyTopics];
+  }
+
   private async declareAll(): Promise<void> {
+    await this.subscribers.subscribe();
     const schedules = [...this.declared.schedules];
     await Promise.all(schedules.map(([topic, { timing }]) => declare(this, topic, timing)));
   }
@@ -368,7 +432,7 @@ export class Runtime {
 
   /** Creates the features that every app has, since any store or any throw can need them. */
   private createFeatures(): Features {
-    const { requests, settings, reporter, removals, warn } = this;
+    const { requests, callLimiter, engine, settings, reporter, removals, warn } = this;
     const { storage } = requests;
     const withoutCron = [...settings.topics].filter(([, { schedule }]) => !schedule);
     const skipsScheduleOf = new Set(withoutCron.map(([topic]) => topic));
@@ -384,6 +448,10 @@ export class Runtime {
       orphans: new OrphanGuard(requests),
       patternWarnings: warnOfPatterns(warn),
       childEndings: new ChildEndings(requests, reporter, removals, settings.maxMessageSize, warn),
+      keepOutcome: new KeepOutcome(settings.maxMessageSize, warn),
+      progress: new Progress(requests, callLimiter, engine, settings.maxMessageSize),
+      onDead: new OnDead(requests, callLimiter, engine, warn),
+      wildcardGuard: storage.supports.extension ? this.subscribers.wildcardGuard : undefined,
     };
   }
 

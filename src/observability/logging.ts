@@ -56,7 +56,15 @@ export function logEvents(events: PitstopEvents, clock: Clock): void {
     );
   });
 
-  events.on('undeclared', ({ id, topic }) => {
+  events.on('undeclared', ({ id, topic, subscriber }) => {
+    if (subscriber !== undefined) {
+      logger.warn(
+        `The subscriber ${show(subscriber)} of topic ${show(topic)} is undeclared: it still gets ` +
+          'copies, but no live worker declares it. If it is no longer wanted, call ' +
+          `unsubscribe(${show(topic)}, ${show(subscriber)}).`,
+      );
+      return;
+    }
     logger.warn(
       `The schedule of topic ${show(topic)} is undeclared: it is stored, but no live worker declares ` +
         `it. If it is no longer wanted, call remove(${show(id)}).`,

@@ -55,7 +55,7 @@ export async function endSchedule(
   const hasPeriod = existing !== undefined && (termsOf(existing).markedUntil ?? 0) > now;
   try {
     if (hasPeriod && !session) await storage.removeMany({ ids: [id] }, now, deadline, freed);
-    else await storage.remove([id], session, deadline, freed);
+    else await storage.remove([id], session, deadline, freed, now);
   } catch (error) {
     // Drop the error's partial results. They belong to the remove, and the lane would mistake them
     // for the result of this store.

@@ -3,21 +3,25 @@ import { isFlag } from '../core/input/check.js';
 import { optional, parseChoice } from '../core/input/values.js';
 import { parseId, parseKey } from '../core/message/id.js';
 import { show } from '../core/message/show.js';
+import { parseTag } from '../core/message/tags.js';
 import { parseTopic } from '../core/message/topic.js';
+import type { CallLimiter } from '../requests/call-limiter.js';
 import { PRIORITIES } from '../storage/formats.js';
 import type { Filter, Position } from '../storage/storage.js';
 import type { ListOptions, MessageFilter } from './types.js';
 
-export const FILTER_KEYS = ['topic', 'state', 'idPrefix', 'key', 'priority'];
+export const FILTER_KEYS = ['topic', 'state', 'idPrefix', 'key', 'tag', 'priority'];
 
 const STATES = ['scheduled', 'running', 'dead'] as const;
 
-export function parseFilter({ topic, state, idPrefix, key, priority }: MessageFilter): Filter {
+export function parseFilter(filter: MessageFilter): Filter {
+  const { topic, state, idPrefix, key, tag, priority } = filter;
   return {
     topic: optional(topic, parseTopic),
     state: optional(state, (value) => parseChoice(value, 'state', STATES)),
     idPrefix: optional(idPrefix, parsePrefix),
     key: optional(key, parseKey),
+    ...(tag !== undefined && { tag: parseTag(tag) }),
     priority: optional(priority, (value) => parseChoice(value, 'priority', PRIORITIES)),
   };
 }
@@ -30,18 +34,26 @@ export function parseListFilter({ state, recurring, ...rest }: ListOptions): Fil
     : { ...parseFilter({ ...rest, state }), recurring };
 }
 
+/** Prepares the store for a query with a filter, and throws if the backend cannot apply it. */
+export type PrepareFilter = (filter: Filter) => Promise<void>;
+
+/** `prepareTags` is called with the subject of an error message, if the filter has a tag. */
+export function filterPreparer(
+  callLimiter: CallLimiter,
+  prepareTags: (feature: string) => Promise<void>,
+): PrepareFilter {
+  return async (filter) => {
+    if (filter.tag !== undefined) await prepareTags('`tag`');
+    await callLimiter.extend(featureOfFilter(filter));
+  };
+}
+
 /**
  * Names the part of a filter that needs the extension, as the subject of an error message, or
  * returns `undefined` if none does. A backend without the extension would ignore that part, and
  * match more messages than the caller meant.
  */
-export function featureOfFilter({
-  key,
-  priority,
-  recurring,
-  only,
-  ids,
-}: Filter): string | undefined {
+function featureOfFilter({ key, priority, recurring, only, ids }: Filter): string | undefined {
   if (ids) return 'A selection of messages';
   if (only) return `The state '${only}'`;
   if (recurring !== undefined) return '`recurring`';

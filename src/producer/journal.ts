@@ -1,5 +1,5 @@
 // Builds amendments to a message's journal.
-import { RESERVED_PREFIX } from '../core/message/id.js';
+import { CHILD_PREFIX } from '../core/message/derived-id.js';
 import { digestOf, unique } from '../core/unique.js';
 import type { Amendment } from '../storage/extension.js';
 import { formatFor } from '../storage/formats.js';
@@ -46,5 +46,5 @@ export function currentWaitOf(record: MessageRecord, now: number): WaitEntry | u
  */
 export function childPrefixOf(version: string, name?: string): string {
   const waitPart = name === undefined ? '' : `${digestOf(name, 8)}:`;
-  return `${RESERVED_PREFIX}child:${version}:${waitPart}`;
+  return `${CHILD_PREFIX}${version}:${waitPart}`;
 }

@@ -13,7 +13,8 @@ import { Format, formatsOf } from '../storage/formats.js';
 import { keyBlockedBy, Standing, stateOf, type MessageRecord } from '../storage/record.js';
 import { CONFLICT, retryOnConflict, throwKeptChanging } from '../storage/retry-on-conflict.js';
 import type { Filter, MovedProgress } from '../storage/storage.js';
-import { FILTER_KEYS, featureOfFilter, parseFilter, refuseBlanks } from './filter.js';
+import { tagsOf } from '../storage/trace.js';
+import { FILTER_KEYS, parseFilter, refuseBlanks, type PrepareFilter } from './filter.js';
 import { amendmentToEndWait } from './journal.js';
 import type { Lines } from './lines.js';
 import {
@@ -39,6 +40,7 @@ export class Operations {
     private readonly lines: Lines,
     private readonly removals: Removals,
     private readonly inspector: MessageInspector,
+    private readonly prepareFilter: PrepareFilter,
     /** Called when a topic is resumed, to end its topic hold as well. */
     private readonly onResume: (topic: string) => Promise<void>,
   ) {}
@@ -70,16 +72,16 @@ export class Operations {
     checkKeys(given, [...FILTER_KEYS, 'id'], 'retryDead option');
     refuseBlanks(given);
     optional(given.state, (state) => parseChoice(state, 'state', ['dead']));
-    const { topic, idPrefix, key, priority } = parseFilter(given);
-    const filter = { topic, idPrefix, key, priority };
-    // `extend` adds the extension to the store if the filter uses a feature that needs it.
-    await this.callLimiter.extend(featureOfFilter(filter));
+    const { topic, idPrefix, key, tag, priority } = parseFilter(given);
+    const filter = { topic, idPrefix, key, tag, priority };
+    await this.prepareFilter(filter);
     if (given.id !== undefined) {
       const moved = await this.move(parseId(given.id), (record, now) => {
         const matches =
           record.topic === (topic ?? record.topic) &&
           record.id.startsWith(idPrefix ?? '') &&
           record.key === (key ?? record.key) &&
+          (tag === undefined || tagsOf(record).includes(tag)) &&
           formatsOf(filter).includes(record.format);
         return matches && stateOf(record, now) === 'dead'
           ? progressToMove(record, now, now)
@@ -105,11 +107,11 @@ export class Operations {
     refuseBlanks(given);
     if (Object.keys(given).length === 0) {
       throw new PitstopValidationError(
-        'removeMany needs a `topic`, a `state`, an `idPrefix`, a `key` or a `priority`.',
+        'removeMany needs a `topic`, a `state`, an `idPrefix`, a `key`, a `tag` or a `priority`.',
       );
     }
     const filter = parseFilter(given);
-    await this.callLimiter.extend(featureOfFilter(filter));
+    await this.prepareFilter(filter);
     return this.removeAll(filter);
   }
 

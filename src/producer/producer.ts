@@ -33,7 +33,10 @@ import type { Writer } from './writer.js';
 const STORE_KEYS = [...MESSAGE_KEYS, 'session'];
 export const ENTRY_KEYS = ['message', ...MESSAGE_KEYS];
 
-/** Throws a `PitstopValidationError` for a write that a feature knows could never be delivered. */
+/**
+ * Shows a feature each write before it is sent. It throws for a write that the feature knows could
+ * never be delivered.
+ */
 export type StoreCheck = (write: Write) => void;
 
 /**

@@ -10,7 +10,13 @@ import type { Death, DeathQuery } from '../storage/extension.js';
 import { FORMATS, isMessage } from '../storage/formats.js';
 import type { BriefRecord, MessageRecord } from '../storage/record.js';
 import type { ListQuery } from '../storage/storage.js';
-import { FILTER_KEYS, featureOfFilter, parseCursor, parseListFilter, toCursor } from './filter.js';
+import {
+  FILTER_KEYS,
+  parseCursor,
+  parseListFilter,
+  toCursor,
+  type PrepareFilter,
+} from './filter.js';
 import { toSteps } from './timeline.js';
 import { newerFormat } from './store-errors.js';
 import type {
@@ -60,6 +66,7 @@ export class Queries {
   constructor(
     private readonly callLimiter: CallLimiter,
     private readonly inspector: MessageInspector,
+    private readonly prepareFilter: PrepareFilter,
   ) {}
 
   async get(given: unknown): Promise<MessageDetails | null> {
@@ -96,7 +103,7 @@ export class Queries {
 
   async page(query: ListQuery): Promise<MessagePage> {
     const { limit } = query;
-    await this.callLimiter.extend(featureOfFilter(query));
+    await this.prepareFilter(query);
     return this.callLimiter.use('read', 'list messages', async (storage, now, deadline) => {
       // Read one record more than the page needs, to learn whether another page follows.
       const found = await storage.list({ ...query, limit: limit + 1 }, now, deadline);

@@ -40,7 +40,8 @@ export class Removals {
   /** Deletes one message, and returns whether it existed. */
   async remove(id: string, session: object | undefined): Promise<boolean> {
     if (!session) return this.run((freed) => this.writer.remove(id, freed), { ids: [id] });
-    const write = (freed: Freed) => this.requests.storage.remove([id], session, undefined, freed);
+    const { storage, clock } = this.requests;
+    const write = (freed: Freed) => storage.remove([id], session, undefined, freed, clock.now());
     const [existed] = await queueInSession(session, () => this.run(write, { session }));
     return existed!;
   }

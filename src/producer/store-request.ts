@@ -7,6 +7,7 @@ import { parseKey } from '../core/message/id.js';
 import { fromPayload, toPayload, type PreparedPayload } from '../core/message/payload.js';
 import { checkSchemaForStore } from '../core/message/schema-validation.js';
 import { show } from '../core/message/show.js';
+import { joinTags, parseTags } from '../core/message/tags.js';
 import {
   DEFAULT_TOPIC,
   hasClass,
@@ -43,6 +44,7 @@ export const MESSAGE_KEYS = [
   'key',
   'priority',
   'headers',
+  'tags',
 ];
 
 /** The fields of a schedule from `get` that are not options. They say how far it has come. */
@@ -62,6 +64,8 @@ export interface CallerContext {
   traceparent: string | null;
   /** The captured or inherited headers. The option `headers` adds to them. */
   headers: MessageHeaders | undefined;
+  /** The inherited tags. The option `tags` adds to them. */
+  tags?: readonly string[];
 }
 
 /** One message to store. Its payload and options are copies, made at the moment of the call. */
@@ -113,13 +117,17 @@ export function toRequest(
     options.headers === undefined
       ? caller?.headers
       : { ...caller?.headers, ...parseHeaders(options.headers, '`headers`') };
+  const tags =
+    options.tags === undefined
+      ? caller?.tags
+      : joinTags(caller?.tags ?? [], parseTags(options.tags));
   return {
     id,
     generated,
     payload,
     size,
     options,
-    trace: toTrace(caller?.traceparent ?? null, headers),
+    trace: toTrace(caller?.traceparent ?? null, headers, tags),
   };
 }
 

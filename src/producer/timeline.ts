@@ -17,11 +17,17 @@ export function toSteps(record: MessageRecord, now: number): StepsOfMessage {
       .filter((entry) => entry.kind === 'step')
       .map(({ name, result, at }) => ({ name, result, at })),
     waitingFor: wait ? toWait(record, wait) : null,
-    progress: (record.report && fromValue(record.report)) ?? null,
+    progress: progressValueOf(record),
     timeline,
     ...(isCancelled && { cancelled: true }),
     ...(isUndoing && { undoing: true }),
   };
+}
+
+/** Leaves out the progress of a schedule's earlier occurrence. */
+function progressValueOf({ report, schedule, dueAt }: MessageRecord): unknown {
+  if (!report || (schedule && Number(report.dueAt) !== dueAt)) return null;
+  return fromValue(report) ?? null;
 }
 
 export function toTimeline(record: Journaled): TimelineEntry[] {

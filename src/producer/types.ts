@@ -45,6 +45,11 @@ export interface MessageOptions<T extends object = object> extends TimingOptions
    * Default: none.
    */
   headers?: HeadersInput;
+  /**
+   * Up to 8 labels, each with the form of an id, by which `list`, `history` and `purge` find the
+   * message and all that stems from it. Default: none.
+   */
+  tags?: readonly MessageId[];
 }
 
 /** The options of `store`. */
@@ -127,6 +132,10 @@ export interface StoredMessage<T = Record<string, unknown>> {
   worker: string | null;
   /** Present only if the message has headers. */
   headers?: MessageHeaders;
+  /** Present only if the message has tags. */
+  tags?: string[];
+  /** Present only on a subscriber's copy: the id of the message that it was made from. */
+  originalId?: string;
   /** Present only while this message itself is paused, by `pause({ id })`. */
   paused?: boolean;
   // The fields below are present only if the message was stored with that option. Durations are in
@@ -135,6 +144,7 @@ export interface StoredMessage<T = Record<string, unknown>> {
   window?: { from: string; to: string; days: string; timeZone: string };
   expiresAfter?: number;
   maxWait?: number;
+  keepResult?: number;
   /** When the message's `oncePer` period ends. */
   markedUntil?: Date;
 }
@@ -207,6 +217,8 @@ export interface MessageFilter {
   idPrefix?: string;
   /** Matches the messages with this key. Default: all messages, with or without a key. */
   key?: MessageId;
+  /** Matches the messages that have this tag. Default: all messages, with or without tags. */
+  tag?: MessageId;
   /** Default: every priority. */
   priority?: Priority;
 }

@@ -1,5 +1,7 @@
 import { passes } from '../core/input/values.js';
+import { originalIdOf } from '../core/message/derived-id.js';
 import { fromPayload } from '../core/message/payload.js';
+import { isAppTag } from '../core/message/tags.js';
 import { checkRetry, UNLIMITED, type RetryPolicy } from '../core/retry.js';
 import { checkSchedule } from '../core/schedule/check.js';
 import { describeSpan, parseDuration } from '../core/schedule/duration.js';
@@ -8,7 +10,7 @@ import { termsOf, type Terms } from '../core/terms/terms.js';
 import { describeWindow } from '../core/terms/window-text.js';
 import { priorityOf } from '../storage/formats.js';
 import { stateOf, type MessageRecord } from '../storage/record.js';
-import { headersOf } from '../storage/trace.js';
+import { headersOf, tagsOf } from '../storage/trace.js';
 import type { StoredMessage, StoredSchedule } from './types.js';
 
 /**
@@ -24,6 +26,8 @@ export function toStoredMessage(
   const state = stateOf(record, now);
   const terms = termsOf(record);
   const headers = headersOf(record);
+  const tags = tagsOf(record).filter(isAppTag);
+  const originalId = originalIdOf(id);
   return {
     id,
     topic,
@@ -43,17 +47,21 @@ export function toStoredMessage(
     priority: priorityOf(record.format),
     worker: workers.get(id) ?? null,
     ...(headers && { headers }),
+    ...(tags.length > 0 && { tags }),
+    ...(originalId !== undefined && { originalId }),
     ...toStoredTerms(terms),
   };
 }
 
-function toStoredTerms({ paused, jitter, window, expiresAfter, maxWait, markedUntil }: Terms) {
+function toStoredTerms(terms: Terms) {
+  const { paused, jitter, window, expiresAfter, maxWait, markedUntil, keepResult } = terms;
   return {
     ...(paused && { paused: true }),
     ...(jitter && { jitter }),
     ...(window && { window: { ...describeWindow(window), timeZone: window.timeZone } }),
     ...(expiresAfter && { expiresAfter }),
     ...(maxWait !== undefined && { maxWait }),
+    ...(keepResult && { keepResult }),
     ...(markedUntil && { markedUntil: new Date(markedUntil) }),
   };
 }

@@ -98,6 +98,7 @@ export class Writer {
         undefined,
         deadline,
         freedFor(items),
+        clock.now(),
       ),
     );
   }

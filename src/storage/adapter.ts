@@ -1,4 +1,5 @@
 import type { Deadline } from '../core/deadline.js';
+import { PitstopError } from '../core/errors.js';
 import { isUnfinished, UnfinishedBatch } from '../core/unfinished-batch.js';
 import { extensionOf, isExtensible, type Amendment, type Extension } from './extension.js';
 import { EXTENDED_JOURNAL_FORMATS, FORMATS, withoutExtendedJournal } from './formats.js';
@@ -39,6 +40,8 @@ export class StorageAdapter {
       | 'extension'
       | 'claimsExcept'
       | 'keepsMarks'
+      | 'results'
+      | 'tags'
       | 'extendedJournals'
       | 'watch'
       | 'repair'
@@ -56,6 +59,8 @@ export class StorageAdapter {
       extension: isExtensible(backend),
       claimsExcept: backend.claimsExcept === true,
       keepsMarks: backend.keepsMarks === true,
+      results: backend.keepsResults === true,
+      tags: backend.indexTags !== undefined,
       extendedJournals: backend.knowsExtendedJournals === true,
       watch: backend.watch !== undefined,
       repair: backend.repair !== undefined,
@@ -76,6 +81,17 @@ export class StorageAdapter {
    */
   requireExtension(feature: string): void {
     if (!this.supports.extension) extensionOf(this.backend, feature);
+  }
+
+  /** Throws unless the backend can keep results, or find tags. `feature` is as above. */
+  require(ability: 'results' | 'tags', feature: string): void {
+    this.requireExtension(feature);
+    if (this.supports[ability]) return;
+    const member = ability === 'results' ? 'keepsResults' : 'indexTags';
+    throw new PitstopError(
+      'PITSTOP_SETUP',
+      `${feature} needs a backend with \`${member}\`, which this one lacks.`,
+    );
   }
 
   currentSession(): object | undefined {
@@ -148,6 +164,7 @@ export class StorageAdapter {
   readonly revive: Contract['revive'] = (...args) => this.backend.revive(...args);
   readonly removeMany: Contract['removeMany'] = (...args) => this.backend.removeMany(...args);
   readonly setPaused: Contract['setPaused'] = (...args) => this.backend.setPaused(...args);
+  readonly indexTags: Contract['indexTags'] = (...args) => this.backend.indexTags!(...args);
   readonly extend: Contract['extend'] = (...args) => this.extension.extend(...args);
   readonly mark: Contract['mark'] = (...args) => this.extension.mark(...args);
   readonly take: Contract['take'] = (...args) => this.extension.take(...args);

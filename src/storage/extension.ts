@@ -79,6 +79,11 @@ export interface Amendment extends RecordVersion {
    * `null` requires that it has no summary.
    */
   seen?: Summary | null;
+  /**
+   * A hint that `set.format` is only the format that was read, so that a format that has changed
+   * since should be left as it is. A backend may ignore it.
+   */
+  keepsFormat?: boolean;
   /** The entries to append, in order. There may be none. */
   entries: readonly Entry[];
   /** The fields to write. A field that is not given keeps its stored value. */

@@ -31,9 +31,9 @@ export const Format = {
   /** An internal record: a small value that processes share, and write with `swap`. */
   cell: 9,
   /**
-   * An internal record that stays under the id of a message with `oncePer` until its period ends. A
-   * claim leases a due mark like a message, but no handler runs. Pitstop settles it: it deletes the
-   * mark if the period has ended, and otherwise puts it off until then.
+   * An internal record that stays under the id of a message that has ended, for the period of its
+   * `oncePer` or `keepResult`. A claim leases a due mark like a message, but no handler runs. Pitstop
+   * settles it: it deletes the mark if the period has ended, and otherwise puts it off until then.
    */
   mark: 10,
   /**
@@ -152,18 +152,24 @@ export function withoutExtendedJournal(format: number): number {
   return pair ? pair[0] : format;
 }
 
-/** Returns the formats of the messages that a filter can match. */
-export function formatsOf({ key, priority }: { key?: string; priority?: Priority }): Formats {
-  const formats = key === undefined ? MESSAGE_FORMATS : KEYED_FORMATS;
-  return priority ? formats.filter((format) => priorityOf(format) === priority) : formats;
+/** Returns the formats of the records that a filter can match. */
+export function formatsOf({
+  key,
+  priority,
+  marks,
+}: Pick<Filter, 'key' | 'priority' | 'marks'>): Formats {
+  if (marks === 'only') return [mark];
+  const all = key === undefined ? MESSAGE_FORMATS : KEYED_FORMATS;
+  const formats: Formats = priority ? all.filter((format) => priorityOf(format) === priority) : all;
+  return marks ? [...formats, mark] : formats;
 }
 
 /**
  * Returns whether the records of a filter are found through an index that covers all formats
  * together, and not through one range for each format.
  */
-export function spansFormats({ key, ids, recurring, only }: Filter): boolean {
-  return key !== undefined || ids !== undefined || recurring === true || only === 'retrying';
+export function spansFormats({ key, ids, tag, recurring, only }: Filter): boolean {
+  return (key ?? ids ?? tag) !== undefined || recurring === true || only === 'retrying';
 }
 
 /**

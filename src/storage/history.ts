@@ -41,6 +41,26 @@ export interface HistoryStorage {
   topics(deadline?: Deadline): Promise<string[]>;
   /** Deletes the oldest `limit` rows of the span. Returns how many rows it found to delete. */
   prune(span: HistorySpan, limit: number, deadline?: Deadline): Promise<number>;
+  /**
+   * Like `PitstopStorage.indexTags`, and does nothing if the table is missing. A history with this
+   * method must store `HistoryRow.tags`, apply `HistoryQuery.tag`, and have the next two methods.
+   */
+  indexTags?(deadline?: Deadline): Promise<void>;
+  /** Deletes up to `limit` of the matching rows, and returns how many it has deleted. */
+  remove?(filter: HistoryFilter, limit: number, deadline?: Deadline): Promise<number>;
+  /** Returns up to `query.limit` rows whose id has the prefix, sorted by id and then by `place`. */
+  scan?(query: HistoryScan, deadline?: Deadline): Promise<HistoryRow[]>;
+}
+
+/** Selects the rows that `remove` deletes. */
+export type HistoryFilter =
+  { tag: string } | { key: string } | { idPrefix: string } | { places: readonly string[] };
+
+export interface HistoryScan {
+  idPrefix: string;
+  /** The last row of the previous page. Return only rows that sort after it. */
+  after?: Pick<HistoryRow, 'id' | 'place'>;
+  limit: number;
 }
 
 /** The history of one attempt. `id`, `topic` and `key` are those of its message. */
@@ -50,6 +70,8 @@ export interface HistoryRow extends Timing {
   id: string;
   topic: string;
   key: string | null;
+  /** Present only if the message has tags. */
+  tags?: readonly string[];
   outcome: HistoryOutcome;
   /**
    * A random number from 0 to `MAX_RANK`, by which `sample` picks rows. Each rank has about a
@@ -78,6 +100,7 @@ export interface HistoryQuery {
   idPrefix?: string;
   topic?: string;
   key?: string;
+  tag?: string;
   outcome?: HistoryOutcome;
   /** Matches only rows whose `place` is lower than this. */
   before?: string;

@@ -39,9 +39,11 @@ export type {
   Taking,
 } from './extension.js';
 export type {
+  HistoryFilter,
   HistoryOutcome,
   HistoryQuery,
   HistoryRow,
+  HistoryScan,
   HistorySpan,
   HistoryStorage,
   Timing,
@@ -87,8 +89,8 @@ export {
   withinQuota,
   type Existing,
 } from './rules.js';
-export { markLeftBy } from './marks.js';
-export { traceAfterRefresh } from './trace.js';
+export { markLeftBy, markLeftByRemove } from './marks.js';
+export { tagsOf, traceAfterRefresh } from './trace.js';
 export { stateOf, tiesOf } from './record.js';
 export { toDeath, toOutline } from './extension.js';
 

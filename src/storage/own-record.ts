@@ -17,11 +17,21 @@ type OwnFields = Pick<MessageRecord, 'id' | 'format' | 'topic' | 'payload' | 'du
  * - `gathering`: the cell that tells other processes until when a topic's batch is filling.
  * - `turn`: a turn of a key.
  * - `key-pause`: the cell that exists while a key is paused.
+ * - `subscriptions`: the cell that lists the subscribers of all topics.
  * - `worker`: the record in which a process describes itself.
  *
- * The mark of a message with `oncePer` has no prefix here, because it keeps the message's id.
+ * The mark that a message leaves has no prefix here, because it keeps the message's id.
  */
-const OWN_KINDS = ['limit', 'hold', 'wake', 'gathering', 'turn', 'key-pause', 'worker'] as const;
+const OWN_KINDS = [
+  'limit',
+  'hold',
+  'wake',
+  'gathering',
+  'turn',
+  'key-pause',
+  'subscriptions',
+  'worker',
+] as const;
 
 export function ownId(kind: (typeof OWN_KINDS)[number], name: string): string {
   return `${RESERVED_PREFIX}${kind}:${name}`;

@@ -89,8 +89,8 @@ export interface MessageRecord extends Progress {
   /** On a dead occurrence, the id of its schedule. Otherwise `null`. */
   scheduleId: string | null;
   /**
-   * The W3C `traceparent` of the call that stored the message, and the message's headers. To a
-   * backend it is opaque text of a little over 4 KiB at most, with no NUL.
+   * The message's tags, the W3C `traceparent` of the call that stored it, and its headers. To a
+   * backend it is opaque text of up to 32 KiB, with no NUL. `tagsOf` reads the tags from it.
    */
   trace: string | null;
   /**

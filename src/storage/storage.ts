@@ -1,4 +1,5 @@
 import type { Deadline } from '../core/deadline.js';
+import type { Payload } from '../core/message/bson.js';
 import type { Schedule } from '../core/schedule/schedule.js';
 import type { Terms } from '../core/terms/terms.js';
 import type { Extension, Freed } from './extension.js';
@@ -84,13 +85,15 @@ export interface PitstopStorage extends Partial<Extension> {
   ): Promise<PutResult[]>;
   /**
    * Deletes the records with these ids, in whatever state they are, and calls `freed` with the ties
-   * of each. Returns, in the order of `ids`, whether each record existed.
+   * of each. Returns, in the order of `ids`, whether each record existed. See `keepsResults` for
+   * the meaning of `now`.
    */
   remove(
     ids: readonly string[],
     session?: unknown,
     deadline?: Deadline,
     freed?: Freed,
+    now?: number,
   ): Promise<boolean[]>;
   /**
    * Leases the due records (`visibleAt <= now`) of each topic in `claim.quotas`, earliest first,
@@ -228,6 +231,23 @@ export interface PitstopStorage extends Partial<Extension> {
    * end of the period, because Pitstop puts off a mark that is claimed early (see `Format.mark`).
    */
   readonly keepsMarks?: boolean;
+  /**
+   * Set this to `true` if the backend can keep the outcome of a message in a mark, which
+   * `keepResult` needs. This needs `keepsMarks`. The backend must then write
+   * `Settlement.markPayload`, apply `Filter.marks`, and give `markLeftBy` each whole record.
+   *
+   * If `remove` is given `now`, it must call `markLeftByRemove` for each record. If that returns a
+   * mark, it replaces the record with the mark in one atomic write, instead of deleting it.
+   */
+  readonly keepsResults?: boolean;
+  /**
+   * Creates the index by which `Filter.tag` finds records, if it is missing. Writes must not wait
+   * for the build. Pitstop calls it when tags are first used, and again every few minutes.
+   *
+   * A backend with this method must apply `Filter.tag`, even while the index is missing, and also
+   * `Filter.marks` and `Filter.leavesNoMark`. Filters by tag and `purge` need it.
+   */
+  indexTags?(deadline?: Deadline): Promise<void>;
   /**
    * Pauses or resumes a topic for all processes. The pause must be stored even if the topic has no
    * record, and must outlast the removal of its records.
@@ -425,6 +445,11 @@ export interface Settlement extends Lease {
    * `summary` and `report`. It is set only for a backend with `Extension`.
    */
   leavesMark?: boolean;
+  /**
+   * The payload of that mark, in the place of `{}`. A backend with `keepsResults` then also appends
+   * `':mark'` to the version, so that no write that was planned for the message applies to its mark.
+   */
+  markPayload?: Payload;
 }
 
 /**
@@ -499,6 +524,15 @@ export interface Filter {
    * `'retrying'` those with `attempts` above 0 and a `lastError`.
    */
   only?: 'overdue' | 'retrying';
+
+  // Pitstop passes these fields only to a backend with `keepsResults` or `indexTags`.
+
+  /** Matches the records for which `tagsOf` returns this tag. */
+  tag?: string;
+  /** Matches marks `'too'`, or `'only'` marks. `formatsOf` applies this. */
+  marks?: 'too' | 'only';
+  /** Makes `removeMany` delete each matching record, whatever `markLeftBy` says. */
+  leavesNoMark?: boolean;
 }
 
 export interface ListQuery extends Filter {

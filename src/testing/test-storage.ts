@@ -23,8 +23,9 @@ export class TestStorage extends MemoryStorage {
     _session?: unknown,
     _deadline?: unknown,
     freed?: Freed,
+    now?: number,
   ): Promise<boolean[]> {
-    return super.remove(ids, undefined, undefined, freed);
+    return super.remove(ids, undefined, undefined, freed, now);
   }
 }
 

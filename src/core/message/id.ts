@@ -9,6 +9,8 @@ export type MessageId = string | number | bigint | { toHexString(): string };
 export const RESERVED_PREFIX = 'pitstop:';
 
 const MAX_LENGTH = 512;
+/** The id of a subscriber's copy contains the id of its original, and so may be longer. */
+const MAX_OWN_LENGTH = MAX_LENGTH + 64;
 
 /**
  * Validates an id, and returns it as a string. Only a string may reach a query, because an object
@@ -16,10 +18,12 @@ const MAX_LENGTH = 512;
  */
 export function parseId(
   value: unknown,
-  subject: 'an `id`' | 'a `key`' | 'a name' = 'an `id`',
+  subject: 'an `id`' | 'a `key`' | 'a name' | 'a tag' = 'an `id`',
 ): string {
   const id = asText(value);
-  const flaw = id === undefined ? 'it is of another type' : flawInKey(id, MAX_LENGTH);
+  const isOwnId = subject === 'an `id`' && id?.startsWith(RESERVED_PREFIX);
+  const maxLength = isOwnId ? MAX_OWN_LENGTH : MAX_LENGTH;
+  const flaw = id === undefined ? 'it is of another type' : flawInKey(id, maxLength);
   if (id !== undefined && !flaw) return id;
   throw new PitstopValidationError(
     `${show(value)} cannot be ${subject}: ${flaw}. ` +

@@ -10,7 +10,7 @@ export const DEFAULT_TOPIC = 'default';
  */
 export const ALL_TOPICS = '*';
 
-const MAX_LENGTH = 128;
+export const MAX_TOPIC_LENGTH = 128;
 
 /** A topic whose messages have the type `T`. */
 export interface Topic<T extends object = object> {
@@ -75,11 +75,11 @@ export function parseTopic(value: unknown): string {
   if (typeof name === 'string' && !flaw) return name;
   throw new PitstopValidationError(
     `${show(name)} cannot be a \`topic\`: ${flaw}. ` +
-      `Give a name of 1 to ${MAX_LENGTH} characters, such as 'email', or a typed topic.`,
+      `Give a name of 1 to ${MAX_TOPIC_LENGTH} characters, such as 'email', or a typed topic.`,
   );
 }
 
 function flawInName(name: string): string | undefined {
   if (name === ALL_TOPICS) return 'it stands for every topic, in handlers and listeners only';
-  return flawInKey(name, MAX_LENGTH) ?? (name.trim() ? undefined : 'it is blank');
+  return flawInKey(name, MAX_TOPIC_LENGTH) ?? (name.trim() ? undefined : 'it is blank');
 }

@@ -28,13 +28,25 @@ export interface TermOptions {
    * been delivered. Default: none.
    */
   oncePer?: Duration;
+  /**
+   * Keeps the outcome of a one-off, with its handler's result, for this long after its end, so that
+   * `result` can give it. Default: it is not kept.
+   */
+  keepResult?: Duration;
 }
 
-export const TERM_KEYS = ['jitter', 'window', 'expiresAfter', 'maxWait', 'oncePer'] as const;
+export const TERM_KEYS = [
+  'jitter',
+  'window',
+  'expiresAfter',
+  'maxWait',
+  'oncePer',
+  'keepResult',
+] as const;
 
 /**
- * The stored options, other than `dueAt`, that decide whether and when a message starts. They are
- * plain JSON, with times and durations in milliseconds.
+ * The stored options, other than `dueAt`, that decide when a message starts and what its end
+ * entails. They are plain JSON, with times and durations in milliseconds.
  */
 export interface Terms {
   jitter?: number;
@@ -62,6 +74,11 @@ export interface Terms {
    * The error of a child whose death is being reported to its parent, until it is written as dead.
    */
   death?: string;
+  keepResult?: number;
+  /** On a message that stems from another, the id of the first in that chain. See `rootIdOf`. */
+  rootId?: string;
+  /** On a message that stems from an `onDead` message or is one, how many deaths have led to it. */
+  deaths?: number;
 }
 
 /**
@@ -86,9 +103,9 @@ export function parseTerms(
   options: TermOptions & { timeZone?: string },
   { now, recurs, hasId }: StoreContext,
 ): Terms | undefined {
-  const { jitter, window, expiresAfter, maxWait, oncePer, timeZone } = options;
+  const { jitter, window, expiresAfter, maxWait, oncePer, keepResult, timeZone } = options;
   if (TERM_KEYS.every((key) => options[key] === undefined)) return undefined;
-  const oneOffKey = (['window', 'maxWait', 'oncePer'] as const).find(
+  const oneOffKey = (['window', 'maxWait', 'oncePer', 'keepResult'] as const).find(
     (key) => options[key] !== undefined,
   );
   if (oneOffKey && recurs) {
@@ -109,6 +126,7 @@ export function parseTerms(
     maxWait: optional(maxWait, (value) => parseLength(value, 'maxWait', 0)),
     since: maxWait === undefined ? undefined : now,
     markedUntil: optional(oncePer, (value) => endOfPeriod(now, value, timeZone)),
+    keepResult: optional(keepResult, (value) => parseLength(value, 'keepResult', 1)),
   });
 }
 
@@ -144,6 +162,7 @@ export function areValidTerms(terms: Terms | undefined): boolean {
     since = 0,
     storedAt = 0,
     markedUntil = 0,
+    keepResult = 0,
     window,
     paused,
   } = terms;
@@ -154,6 +173,7 @@ export function areValidTerms(terms: Terms | undefined): boolean {
     since,
     storedAt,
     markedUntil,
+    keepResult,
     paused ? paused.visibleAt : 0,
   ];
   return numbers.every((n) => isTime(n) && n >= 0) && (window === undefined || isWindow(window));

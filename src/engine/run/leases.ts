@@ -123,7 +123,8 @@ export class Leases {
     try {
       const held = await requests.send((storage, deadline) => storage.held(deliveries, deadline));
       deliveries.forEach((delivery, index) => {
-        if (!held[index]) this.lose(delivery, reason);
+        if (held[index]) delivery.confirmed();
+        else this.lose(delivery, reason);
       });
     } catch (error) {
       requests.storageHealth.emitError('check a lease', error);

@@ -17,7 +17,7 @@
 // it counts as missed.
 import { type Failure, toFailure } from '../../core/failure.js';
 import { passes } from '../../core/input/values.js';
-import { RESERVED_PREFIX } from '../../core/message/id.js';
+import { DEAD_OCCURRENCE_PREFIX } from '../../core/message/derived-id.js';
 import { checkSchedule } from '../../core/schedule/check.js';
 import { lastOccurrence, occurrenceAfter } from '../../core/schedule/occurrences.js';
 import { GRACE, isTime, NEVER, type Schedule } from '../../core/schedule/schedule.js';
@@ -211,7 +211,7 @@ function deadOccurrence({ record, deliveryKey }: Delivery, progress: Progress): 
   return {
     ...record,
     ...progress,
-    id: `${RESERVED_PREFIX}dead:${deliveryKey}`,
+    id: DEAD_OCCURRENCE_PREFIX + deliveryKey,
     scheduleId: record.id,
     schedule: null,
     ...(record.terms && { terms: withoutUndefined({ expiresAfter: record.terms.expiresAfter }) }),

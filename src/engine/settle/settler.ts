@@ -1,4 +1,5 @@
 import type { Deadline } from '../../core/deadline.js';
+import { sizeOf } from '../../core/message/bson.js';
 import { show } from '../../core/message/show.js';
 import { isUnfinished, UnfinishedBatch } from '../../core/unfinished-batch.js';
 import { weightOf } from '../../requests/batch-size.js';
@@ -120,10 +121,7 @@ export class Settler {
       ? Math.max(LINGER.min, Math.min(LINGER.max, delivery.duration / 2))
       : 0;
     const settlement = toSettlement(delivery, outcome, this.shared.clock.now());
-    const { progress, deadOccurrence } = settlement;
-    const weight = weightOf(
-      deadOccurrence ? delivery.size : (progress?.lastError?.stack?.length ?? 0),
-    );
+    const weight = weightOf(bytesOf(settlement, delivery));
     const ending = {
       delivery,
       outcome,
@@ -311,6 +309,15 @@ export class Settler {
     else release();
     eventBus.emit('workEnded');
   }
+}
+
+/** Returns about how many bytes a settlement adds to its request. */
+function bytesOf(
+  { progress, deadOccurrence, markPayload }: Settlement,
+  delivery: Delivery,
+): number {
+  if (deadOccurrence) return delivery.size;
+  return markPayload ? sizeOf(markPayload) : (progress?.lastError?.stack?.length ?? 0);
 }
 
 /**

@@ -1,7 +1,9 @@
 import type { Deadline } from '../../core/deadline.js';
 import { toFailure } from '../../core/failure.js';
 import { decodePayload, encodePayload, sizeOf, type Payload } from '../../core/message/bson.js';
+import { originalIdOf } from '../../core/message/derived-id.js';
 import { toValue } from '../../core/message/payload.js';
+import { isAppTag } from '../../core/message/tags.js';
 import { termsOf } from '../../core/terms/terms.js';
 import type { Delivery } from '../../engine/delivery.js';
 import { failureOf, OUTCOME_NAMES } from '../../engine/outcome.js';
@@ -10,7 +12,9 @@ import { dequeueBatch, weightOf } from '../../requests/batch-size.js';
 import type { Requests } from '../../requests/requests.js';
 import { MAX_RANK, type HistoryRow, type HistoryStorage } from '../../storage/history.js';
 import { hasBeenSuspended, type ChildEntry, type Entry } from '../../storage/journal.js';
-import { headersJsonOf } from '../../storage/trace.js';
+import { headersJsonOf, tagsOf } from '../../storage/trace.js';
+import { findGone } from '../tenants/still-stored.js';
+import type { TagIndexes } from '../tenants/tag-indexes.js';
 import { rowPlaceAt, type Details } from './rows.js';
 
 const MAX_RESULT_BYTES = 16 * 1024;
@@ -42,6 +46,7 @@ export class HistoryRecorder implements CommitHook {
     private readonly requests: Requests,
     private readonly history: HistoryStorage,
     private readonly worker: { origin: string; name: string; release: string | null },
+    private readonly tagIndexes: TagIndexes,
   ) {}
 
   async open(deadline?: Deadline): Promise<void> {
@@ -80,7 +85,15 @@ export class HistoryRecorder implements CommitHook {
 
   private async write(endings: Ending[], session: unknown, deadline?: Deadline): Promise<void> {
     if (!this.isOpen) await this.open(deadline);
-    const queue = endings.map((ending) => ({ ending, weight: weightOf(sizeOfRow(ending)) }));
+    const deliveries = endings.map(({ delivery }) => delivery);
+    if (deliveries.some(({ record }) => tagsOf(record).some(isAppTag))) {
+      void this.tagIndexes.ensure('history');
+    }
+    // A transaction needs no such check, because it does not commit if a message is gone.
+    const gone = deadline && (await findGone(this.requests, deliveries, deadline));
+    const queue = endings
+      .filter(({ delivery }) => !gone?.has(delivery))
+      .map((ending) => ({ ending, weight: weightOf(sizeOfRow(ending)) }));
     while (queue.length > 0) {
       const part = dequeueBatch(queue).map(({ ending }) => ending);
       await this.history.add(
@@ -114,19 +127,24 @@ export class HistoryRecorder implements CommitHook {
     if (release !== null) details.release = release;
     if (failed) details.error = errorOf(failed.error);
     if (outcome.kind === 'ack') Object.assign(details, resultOf(outcome.result));
-    const parentId = termsOf(record).parent?.id;
-    if (parentId !== undefined) details.parentId = parentId;
+    const { parent, rootId } = termsOf(record);
+    if (parent?.id !== undefined) details.parentId = parent.id;
+    if (rootId !== undefined) details.rootId = rootId;
+    const originalId = originalIdOf(record.id);
+    if (originalId !== undefined) details.copyId = record.id;
     const headers = headersJsonOf(record);
     if (headers !== undefined) details.headers = headers;
     if (keepsTimeline(ending)) {
       details.steps = { version: record.version, journal: record.journal!.map(withoutChildResult) };
     }
     const ran = delivery.startedAt !== undefined;
+    const tags = tagsOf(record);
     return {
       place,
-      id: record.scheduleId ?? record.id,
+      id: record.scheduleId ?? originalId ?? record.id,
       topic: record.topic,
       key: record.key ?? null,
+      ...(tags.length > 0 && { tags }),
       outcome: OUTCOME_NAMES[outcome.kind]!,
       // Each rank is a quarter as likely as the one below, so `readTrend` can sample by rank.
       rank: Math.min(MAX_RANK, Math.floor(-Math.log2(Math.random()) / 2)),
@@ -175,10 +193,10 @@ function errorOf(thrown: unknown): Details['error'] {
 }
 
 /** Leaves out a result that is too large, or that cannot be stored. */
-function resultOf(result: unknown): { value?: unknown } {
+function resultOf(result: unknown): Pick<Details, 'value' | 'resultOmitted'> {
   try {
     return toValue(result, MAX_RESULT_BYTES, 'result');
-  } catch {
-    return {};
+  } catch (error) {
+    return { resultOmitted: toFailure(error, 0).message };
   }
 }

@@ -3,6 +3,7 @@ import { PitstopError } from '../../core/errors.js';
 import type { Payload } from '../../core/message/bson.js';
 import { decodeHeaders, type MessageHeaders } from '../../core/message/headers.js';
 import { fromPayload, fromValue } from '../../core/message/payload.js';
+import { isAppTag } from '../../core/message/tags.js';
 import type { TimelineEntry } from '../../producer/journal.types.js';
 import { toTimeline } from '../../producer/timeline.js';
 import type { StorageAdapter } from '../../storage/adapter.js';
@@ -11,8 +12,13 @@ import type { Entry } from '../../storage/journal.js';
 
 /** One attempt to deliver a message, as `history()` returns it. */
 export interface HistoryItem<T = Record<string, unknown>> {
-  /** The message's id. For a dead occurrence that was retried, it is the id of its schedule. */
+  /**
+   * The message's id. For a dead occurrence that was retried, it is the id of its schedule. For a
+   * subscriber's copy, it is the id of the original.
+   */
   id: string;
+  /** Present on the rows of a subscriber's copy: the id of that copy. */
+  copyId?: string;
   topic: string;
   key: string | null;
   message: T;
@@ -31,6 +37,8 @@ export interface HistoryItem<T = Record<string, unknown>> {
   error: { message: string; stack?: string } | null;
   /** The handler's return value, if it is valid in a payload and no larger than 16 KiB. */
   result: unknown;
+  /** Present only if the handler returned a value that the row leaves out. It gives the reason. */
+  resultOmitted?: string;
   /**
    * All that was recorded of a message with steps, as `get` shows it. It is present only on the row
    * with which the message was acked, died, expired or was cancelled.
@@ -40,13 +48,24 @@ export interface HistoryItem<T = Record<string, unknown>> {
   parentId?: string;
   /** Present only if the message had headers. */
   headers?: MessageHeaders;
+  /** Present only if the message had tags. */
+  tags?: string[];
 }
 
 /** The content of `HistoryRow.details`. */
 export type Details = Pick<
   HistoryItem,
-  'dueAt' | 'startedAt' | 'attempt' | 'deliveryKey' | 'worker' | 'parentId'
+  | 'dueAt'
+  | 'startedAt'
+  | 'attempt'
+  | 'deliveryKey'
+  | 'worker'
+  | 'parentId'
+  | 'copyId'
+  | 'resultOmitted'
 > & {
+  /** On the row of a child or of an `onDead` message, the id that `rootIdOf` gives. */
+  rootId?: string;
   message: Payload;
   /** The message's headers as JSON, since their names and text may be any that BSON refuses. */
   headers?: string;
@@ -68,7 +87,9 @@ export function rowPlaceAt(time: number): string {
   return Math.max(0, Math.floor(time)).toString(36).padStart(10, '0');
 }
 
-export function toItem({ id, topic, key, outcome, duration, details }: HistoryRow): HistoryItem {
+export function toItem(row: HistoryRow): HistoryItem {
+  const { id, topic, key, outcome, duration, details } = row;
+  const tags = row.tags?.filter(isAppTag) ?? [];
   // Every field has a default, so that one damaged row does not fail the whole page.
   const stored = (details ?? {}) as Partial<Details>;
   const headers = stored.headers === undefined ? undefined : decodeHeaders(stored.headers);
@@ -87,9 +108,12 @@ export function toItem({ id, topic, key, outcome, duration, details }: HistoryRo
     outcome,
     error: stored.error ?? null,
     result: fromValue(stored),
+    ...(stored.resultOmitted !== undefined && { resultOmitted: stored.resultOmitted }),
+    ...(stored.copyId !== undefined && { copyId: stored.copyId }),
     ...(stored.steps && { timeline: toTimeline(stored.steps) }),
     ...(stored.parentId !== undefined && { parentId: stored.parentId }),
     ...(headers && { headers }),
+    ...(tags.length > 0 && { tags }),
   };
 }
 
@@ -99,5 +123,15 @@ export function historyOf({ history }: StorageAdapter, feature: string): History
   throw new PitstopError(
     'PITSTOP_SETUP',
     `${feature} needs a backend with \`history\`, which this one lacks.`,
+  );
+}
+
+/** Throws an error that names `feature` unless the history can find and delete rows by tag. */
+export function requireTagsInHistory(history: HistoryStorage, feature: string): void {
+  const methods = ['indexTags', 'remove', 'scan'] as const;
+  if (methods.every((method) => history[method] !== undefined)) return;
+  throw new PitstopError(
+    'PITSTOP_SETUP',
+    `${feature} needs a \`history\` with \`indexTags\`, \`remove\` and \`scan\`, which this backend lacks.`,
   );
 }

@@ -14,7 +14,6 @@ export const LEASE_LOST = new PitstopError(
   'PITSTOP_LEASE_LOST',
   'The message was removed or replaced, or its lease ran out.',
 );
-const WRITE = 'write a step';
 /**
  * After this many refusals by the database, a write fails the handler's call, which is then retried
  * like any other failed call.
@@ -33,11 +32,12 @@ interface QueuedWrite extends LaneItem {
 export class JournalWriter {
   private readonly lane: Lane<QueuedWrite, AmendAnswer>;
 
-  constructor(requests: Requests) {
+  /** `action` completes the sentence "Could not ..." in an error. */
+  constructor(requests: Requests, action = 'write a step') {
     // `NO_LEASE` matches no record, so this amendment tests the database and changes nothing.
     const probe = { ...NO_LEASE, entries: [], set: { format: Format.extended } };
     this.lane = new Lane<QueuedWrite, AmendAnswer>(requests, {
-      action: WRITE,
+      action,
       async send(storage, writes, deadline) {
         // If this process lost a lease and claimed the message again, two calls may write to one
         // journal, but `amend` accepts each id only once. So only the last write in the batch is
@@ -65,7 +65,7 @@ export class JournalWriter {
         if (kind !== 'refused') return true;
         write.refusals++;
         if (write.refusals < MAX_REFUSALS) return true;
-        write.reject(storageError(error, WRITE));
+        write.reject(storageError(error, action));
         return false;
       },
     });

@@ -5,6 +5,7 @@ import type { Delivery } from '../../engine/delivery.js';
 import type { AmendAnswer } from '../../storage/adapter.js';
 import type { Amendment } from '../../storage/extension.js';
 import { entriesOf, type Entry, type Summary } from '../../storage/journal.js';
+import { ProgressMerger } from '../progress/progress-merger.js';
 import { withTally } from './children/child-tally.js';
 import { formatAfter } from './journal-format.js';
 import { LEASE_LOST, type JournalWriter } from './journal-writer.js';
@@ -47,6 +48,7 @@ export class LeasedJournal {
   private lastWrite: Promise<unknown> = Promise.resolve();
   /** Collects entries and progress until it is sent, so that they share one write. */
   private nextWrite?: QueuedAppend;
+  private progress?: ProgressMerger;
 
   constructor(
     private readonly delivery: Delivery,
@@ -64,6 +66,7 @@ export class LeasedJournal {
 
   /** Settles when every write that has been queued so far has finished. */
   flushed(): Promise<unknown> {
+    void this.progress?.flush();
     return this.lastWrite;
   }
 
@@ -106,10 +109,13 @@ export class LeasedJournal {
     return entriesOf(record, 'begin', name).length > countBefore;
   }
 
-  setProgress(report: Payload): Promise<void> {
-    const next = this.openWrite();
-    next.report = report;
-    return next.written;
+  async setProgress(report: Payload): Promise<void> {
+    this.progress ??= new ProgressMerger(this.clock, (latest) => {
+      const next = this.openWrite();
+      next.report = latest;
+      return next.written;
+    });
+    await this.progress.report(report);
   }
 
   /**
@@ -118,6 +124,7 @@ export class LeasedJournal {
    */
   compareAndWrite(plan: () => ConditionalWrite | undefined): Promise<ConditionalWrite | undefined> {
     const { delivery } = this;
+    void this.progress?.flush();
     this.nextWrite = undefined;
     return this.enqueue(async () => {
       for (let planned = plan(); planned; planned = plan()) {
@@ -192,6 +199,7 @@ export class LeasedJournal {
     const amendment = { id, version, token, seen: record.summary ?? null, entries, set };
     const answer = await this.journalWriter.write(amendment, this.isWanted);
     if (answer.status === 'applied' || this.hasEndedLease(answer, amendment)) {
+      delivery.confirmed();
       for (const entry of entries) this.storedSize += sizeOf(entry);
       delivery.amended({ format, summary: set.summary ?? record.summary }, entries);
       if (set.attempts !== undefined && set.visibleAt === undefined) {

@@ -50,6 +50,10 @@ export class Heartbeat implements PeriodicTask {
     private readonly readStatus: () => WorkerStatus,
   ) {}
 
+  get hasJoined(): boolean {
+    return this.startedAt !== undefined;
+  }
+
   join(): Promise<void> {
     this.startedAt ??= new Date(this.requests.clock.now());
     return atMost(MAX_WAIT, this.run());

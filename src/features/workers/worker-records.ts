@@ -25,6 +25,8 @@ export interface Worker {
   topics: string[];
   /** The topics whose schedules it declares. */
   schedules: string[];
+  /** Present only if it has subscribers: the topics in which they get their copies. */
+  subscriptions?: string[];
   /** How many of its handlers are running. */
   running: number;
 }

@@ -1,9 +1,11 @@
 import {
   decodePayload,
   encodePayload,
+  type HistoryFilter,
   type HistoryOutcome,
   type HistoryQuery,
   type HistoryRow,
+  type HistoryScan,
   type HistorySpan,
   type HistoryStorage,
   type Timing,
@@ -20,6 +22,8 @@ export class MemoryHistory implements HistoryStorage {
 
   async open(): Promise<void> {}
 
+  async indexTags(): Promise<void> {}
+
   async add(rows: readonly HistoryRow[]): Promise<void> {
     for (const row of rows) {
       if (this.places.has(row.place)) continue;
@@ -29,17 +33,29 @@ export class MemoryHistory implements HistoryStorage {
   }
 
   async find(query: HistoryQuery): Promise<HistoryRow[]> {
-    const { topic, idPrefix = '', before, limit } = query;
-    const given = (['id', 'key', 'outcome'] as const).filter((name) => query[name] !== undefined);
-    return (topic === undefined ? this.byTopic.names() : [topic])
-      .flatMap((name) => this.byTopic.of(name))
-      .filter(
-        (row) => row.id.startsWith(idPrefix) && given.every((name) => row[name] === query[name]),
-      )
-      .filter((row) => before === undefined || row.place < before)
+    return this.matching(query)
       .sort((a, b) => compareText(b.place, a.place))
+      .slice(0, query.limit)
+      .map(decode);
+  }
+
+  async scan({ idPrefix, after, limit }: HistoryScan): Promise<HistoryRow[]> {
+    type Position = NonNullable<HistoryScan['after']>;
+    const compare = (a: Position, b: Position) =>
+      compareText(a.id, b.id) || compareText(a.place, b.place);
+    return this.matching({ idPrefix })
+      .filter((row) => !after || compare(row, after) > 0)
+      .sort(compare)
       .slice(0, limit)
-      .map((row) => ({ ...row, details: decodePayload(row.details) }));
+      .map(decode);
+  }
+
+  async remove(filter: HistoryFilter, limit: number): Promise<number> {
+    const rows =
+      'places' in filter
+        ? this.matching({}).filter(({ place }) => filter.places.includes(place))
+        : this.matching(filter);
+    return this.delete(rows.slice(0, limit));
   }
 
   async count(span: HistorySpan): Promise<Partial<Record<HistoryOutcome, number>>> {
@@ -60,7 +76,22 @@ export class MemoryHistory implements HistoryStorage {
   }
 
   async prune(span: HistorySpan, limit: number): Promise<number> {
-    const rows = this.within(span).slice(0, limit);
+    return this.delete(this.within(span).slice(0, limit));
+  }
+
+  private matching(query: Omit<HistoryQuery, 'limit'>): Row[] {
+    const { topic, idPrefix = '', tag, before } = query;
+    const given = (['id', 'key', 'outcome'] as const).filter((name) => query[name] !== undefined);
+    return (topic === undefined ? this.byTopic.names() : [topic])
+      .flatMap((name) => this.byTopic.of(name))
+      .filter(
+        (row) => row.id.startsWith(idPrefix) && given.every((name) => row[name] === query[name]),
+      )
+      .filter((row) => tag === undefined || row.tags?.includes(tag))
+      .filter((row) => before === undefined || row.place < before);
+  }
+
+  private delete(rows: Row[]): number {
     for (const row of rows) {
       this.places.delete(row.place);
       this.byTopic.delete(row.topic, row);
@@ -74,4 +105,8 @@ export class MemoryHistory implements HistoryStorage {
     if (!rows[0] || rows[0].place >= before) return [];
     return rows.filter(({ place }) => place >= from && place < before);
   }
+}
+
+function decode(row: Row): HistoryRow {
+  return { ...row, details: decodePayload(row.details) };
 }

@@ -6,6 +6,7 @@ import {
   formatsOf,
   leaseEndOf,
   markLeftBy,
+  markLeftByRemove,
   MET_FORMATS,
   NEVER,
   PitstopValidationError,
@@ -13,6 +14,7 @@ import {
   prioritiesAfter,
   Standing,
   stateOf,
+  tagsOf,
   tiesOf,
   toDeath,
   toOutline,
@@ -67,6 +69,7 @@ export class MemoryStorage implements PitstopStorage {
   readonly claimsExcept: boolean = true;
   readonly knowsExtendedJournals: boolean = true;
   readonly keepsMarks: boolean = true;
+  readonly keepsResults: boolean = true;
   readonly history: HistoryStorage = new MemoryHistory();
   private readonly rows = new Rows();
   private readonly paused = new Set<string>();
@@ -77,6 +80,8 @@ export class MemoryStorage implements PitstopStorage {
   async close(): Promise<void> {}
 
   async extend(): Promise<void> {}
+
+  async indexTags(): Promise<void> {}
 
   async now(): Promise<number> {
     return Date.now();
@@ -106,9 +111,19 @@ export class MemoryStorage implements PitstopStorage {
     session?: unknown,
     _deadline?: unknown,
     freed?: Freed,
+    now?: number,
   ): Promise<boolean[]> {
     refuseSession(session);
-    return ids.map((id) => this.delete(id, freed));
+    return ids.map((id) => {
+      const row = this.rows.get(id);
+      if (!row?.terms?.keepResult || now === undefined) return this.delete(id, freed);
+      const record = toRecord(row);
+      const mark = markLeftByRemove(record, now);
+      if (mark === record) return false;
+      this.delete(id, freed);
+      if (mark) this.write(toRow(mark));
+      return true;
+    });
   }
 
   async claim(claim: Claim): Promise<MessageRecord[]> {
@@ -190,16 +205,18 @@ export class MemoryStorage implements PitstopStorage {
   }
 
   async settle(settlements: readonly Settlement[]): Promise<boolean[]> {
-    return settlements.map(({ progress, deadOccurrence, sameVersion, leavesMark, ...lease }) => {
-      const row = this.leased(lease);
+    return settlements.map((settlement) => {
+      const { version, progress, deadOccurrence, sameVersion, leavesMark } = settlement;
+      const row = this.leased(settlement);
       if (!row) return false;
-      if (row.version !== lease.version) {
+      if (row.version !== version) {
         if (sameVersion) return false;
         this.write({ ...row, ...NO_LEASE, visibleAt: row.dueAt });
         return true;
       }
       if (deadOccurrence && !this.rows.get(deadOccurrence.id)) this.write(toRow(deadOccurrence));
-      if (progress) this.write({ ...(leavesMark ? toMark(row) : row), ...progress, ...NO_LEASE });
+      const kept = leavesMark ? toMark(row, settlement.markPayload) : row;
+      if (progress) this.write({ ...kept, ...progress, ...NO_LEASE });
       else this.delete(row.id);
       return true;
     });
@@ -299,7 +316,7 @@ export class MemoryStorage implements PitstopStorage {
     const rows = this.matching(filter, now);
     for (const row of rows) {
       this.delete(row.id, freed);
-      const mark = markLeftBy(row, now);
+      const mark = filter.leavesNoMark ? undefined : markLeftBy(row, now);
       if (mark) this.write(toRow(mark));
     }
     return rows.length;
@@ -325,12 +342,13 @@ export class MemoryStorage implements PitstopStorage {
   }
 
   private matching(filter: Filter, now: number): Row[] {
-    const { topic, state, key, recurring, only, idPrefix = '' } = filter;
+    const { topic, state, key, tag, recurring, only, idPrefix = '' } = filter;
     const ids = filter.ids && new Set(filter.ids);
-    return (topic === undefined ? this.rows.topics() : [topic])
+    return (topic === undefined ? this.rows.topics(formatsOf(filter)) : [topic])
       .flatMap((name) => this.rows.earliest(name, formatsOf(filter)))
       .filter((row) => row.id.startsWith(idPrefix) && (!state || stateOf(row, now) === state))
       .filter((row) => (key === undefined || row.key === key) && (!ids || ids.has(row.id)))
+      .filter((row) => tag === undefined || tagsOf(row).includes(tag))
       .filter((row) => recurring === undefined || recurring === (row.schedule !== null))
       .filter((row) => only !== 'overdue' || row.visibleAt <= now)
       .filter((row) => only !== 'retrying' || (row.attempts > 0 && row.lastError !== null));

@@ -9,6 +9,7 @@ import {
   type Entry,
   type Line,
   type MessageRecord,
+  type Payload,
   type Position,
   type Range,
 } from '../kit.js';
@@ -135,8 +136,9 @@ export function toRecord({ payload, journal, report, ...rest }: Row): MessageRec
 }
 
 /** Converts a message to the mark that `Settlement.leavesMark` describes. */
-export function toMark(row: Row): Row {
-  const mark = { ...row, format: Format.mark, payload: encodePayload({}) };
+export function toMark(row: Row, payload?: Payload): Row {
+  const version = payload ? `${row.version}:mark` : row.version;
+  const mark = { ...row, format: Format.mark, version, payload: encodePayload(payload ?? {}) };
   for (const name of ['key', 'place', 'standing', 'journal', 'summary', 'report'] as const) {
     delete mark[name];
   }
@@ -159,14 +161,14 @@ function copy({ terms, summary, ...rest }: Omit<MessageRecord, EncodedField>) {
 /** Returns the row with the amendment applied, or `undefined` if its conditions do not match. */
 export function amended(
   row: Row,
-  { version, token, seen, entries, set }: Amendment,
+  { version, token, seen, keepsFormat, entries, set }: Amendment,
 ): Row | undefined {
   if (row.version !== version || row.token !== token) return undefined;
   if (seen !== undefined && seen?.revision !== row.summary?.revision) return undefined;
   const { format, summary, report, attempts, visibleAt } = set;
   return {
     ...row,
-    format,
+    format: keepsFormat ? row.format : format,
     ...(entries.length > 0 && { journal: [...(row.journal ?? []), ...entries.map(encodePayload)] }),
     ...(summary && { summary: { ...summary } }),
     ...(report && { report: encodePayload(report) }),

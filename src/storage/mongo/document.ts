@@ -1,6 +1,7 @@
 import { types } from 'node:util';
 import type { mongo } from 'mongoose';
 import type { Failure } from '../../core/failure.js';
+import type { Payload } from '../../core/message/bson.js';
 import { show } from '../../core/message/show.js';
 import { isPlainObject } from '../../core/message/values.js';
 import { NEVER } from '../../core/schedule/schedule.js';
@@ -8,6 +9,7 @@ import { Format } from '../formats.js';
 import type { Summary } from '../journal.js';
 import type { MessageRecord, Progress } from '../record.js';
 import type { MovedProgress, RecordVersion } from '../storage.js';
+import { tagsOf } from '../trace.js';
 import type { MessageDocument } from './message.schema.js';
 
 /** The collection is opened with `ignoreUndefined`, so an `undefined` field is not written. */
@@ -31,6 +33,7 @@ export function toDocument(record: MessageRecord): MessageDocument {
     lastError: progress.lastError,
     scheduleId: record.scheduleId ?? undefined,
     trace: record.trace ?? undefined,
+    tags: tagsField(record),
     key: record.key,
     place: record.place,
     standing: record.standing,
@@ -39,6 +42,11 @@ export function toDocument(record: MessageRecord): MessageDocument {
     summary: record.summary,
     report: record.report,
   };
+}
+
+export function tagsField(record: { trace?: string | null }): MessageDocument['tags'] {
+  const tags = tagsOf(record);
+  return tags.length > 0 ? tags : undefined;
 }
 
 /** Never throws, even for a document that was edited by hand. The engine validates the record. */
@@ -79,17 +87,17 @@ export function toRecord(document: MessageDocument): MessageRecord {
 }
 
 /**
- * Returns the update that sets a record's progress and ends its lease. With `leavesMark`, it also
- * converts the record into a mark.
+ * Returns the update that sets a record's progress and ends its lease. With `markFields`, it also
+ * converts the record into a mark that has those fields.
  */
 export function progressUpdate(
   progress: MovedProgress,
-  leavesMark = false,
+  markFields?: { message: Payload; version?: string },
 ): mongo.UpdateFilter<MessageDocument> {
   const fields = { ...progressFields(progress), token: undefined, leaseEnd: undefined };
   const mark = {
     format: Format.mark,
-    message: {},
+    ...markFields,
     key: undefined,
     place: undefined,
     standing: undefined,
@@ -97,7 +105,7 @@ export function progressUpdate(
     summary: undefined,
     report: undefined,
   };
-  return setOrUnset({ ...fields, ...(leavesMark ? mark : specifiedFields(progress)) });
+  return setOrUnset({ ...fields, ...(markFields ? mark : specifiedFields(progress)) });
 }
 
 /**

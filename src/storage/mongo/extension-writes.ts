@@ -75,7 +75,7 @@ export async function amend(
   messages: Messages,
   amendments: readonly Amendment[],
 ): Promise<boolean[]> {
-  const writes = amendments.map(({ id, version, token, seen, entries, set }) => {
+  const writes = amendments.map(({ id, version, token, seen, keepsFormat, entries, set }) => {
     const { attempts, visibleAt } = set;
     const filter = {
       _id: id,
@@ -84,7 +84,7 @@ export async function amend(
       ...(seen !== undefined && sameSummary(seen)),
     };
     const update = setOrUnset({
-      format: set.format,
+      ...(!keepsFormat && { format: set.format }),
       ...(set.summary && { summary: set.summary }),
       ...(set.report && { report: set.report }),
       ...(attempts !== undefined && { attempts, lastError: undefined }),

@@ -5,9 +5,11 @@ import {
   ranksFrom,
   RECENT_ROWS,
   withAcks,
+  type HistoryFilter,
   type HistoryOutcome,
   type HistoryQuery,
   type HistoryRow,
+  type HistoryScan,
   type HistorySpan,
   type HistoryStorage,
   type Timing,
@@ -17,6 +19,7 @@ import { createIndexes, postponedWarning, surveyIndexes, type Index } from './in
 import type { Collection, MessageDocument } from './message.schema.js';
 import { Messages } from './messages.js';
 import { escapePattern } from './queries.js';
+import { HISTORY_TAGS_INDEX, indexTags } from './tags.js';
 
 type HistoryDocument = Partial<Omit<HistoryRow, 'place'>> & { _id: string };
 
@@ -58,6 +61,10 @@ export class MongoHistory implements HistoryStorage {
     if (!hasCreated) rows.connection.setup.warn(postponedWarning(rows));
   }
 
+  async indexTags(deadline?: Deadline): Promise<void> {
+    await indexTags(await this.rows(deadline), HISTORY_TAGS_INDEX);
+  }
+
   async add(rows: readonly HistoryRow[], session?: unknown, deadline?: Deadline): Promise<void> {
     const writes = rows.map((row) => ({
       insertOne: { document: toDocument(row) as MessageDocument },
@@ -70,12 +77,13 @@ export class MongoHistory implements HistoryStorage {
   }
 
   async find(query: HistoryQuery, deadline?: Deadline): Promise<HistoryRow[]> {
-    const { id, idPrefix, topic, key, outcome, before, limit } = query;
+    const { id, idPrefix, topic, key, tag, outcome, before, limit } = query;
     const rows = await this.rows(deadline);
     const $match = {
       id,
       topic,
       key,
+      tags: tag,
       outcome,
       _id: before === undefined ? undefined : { $lt: before },
     };
@@ -83,8 +91,8 @@ export class MongoHistory implements HistoryStorage {
     const read = async (stages: mongo.Document[]) =>
       (await rows.aggregate<HistoryDocument>(stages)).map(toRow);
     if (idPrefix === undefined) return read([{ $match }, ...newest(limit)]);
-    const prefixed = { $match: { id: { $regex: `^${escapePattern(idPrefix)}` } } };
-    if ((id ?? key) !== undefined) return read([{ $match }, prefixed, ...newest(limit)]);
+    const prefixed = { $match: withIdPrefix(idPrefix) };
+    if ((id ?? key ?? tag) !== undefined) return read([{ $match }, prefixed, ...newest(limit)]);
     const recent = await read([{ $match }, ...newest(RECENT_ROWS), prefixed, { $limit: limit }]);
     if (recent.length === limit) return recent;
     // Sort by a copy of `_id`. Otherwise the planner might choose the `_id` index to avoid the
@@ -96,6 +104,24 @@ export class MongoHistory implements HistoryStorage {
       ...newest(limit, 'place'),
     ]);
     return read([{ $match: { _id: { $in: places.map(({ place }) => place) } } }, ...newest(limit)]);
+  }
+
+  async scan({ idPrefix, after, limit }: HistoryScan, deadline?: Deadline): Promise<HistoryRow[]> {
+    const rows = await this.rows(deadline);
+    const pastCursor = after && {
+      id: { $gte: after.id },
+      $nor: [{ id: after.id, _id: { $lte: after.place } }],
+    };
+    const found = await rows.aggregate<HistoryDocument>([
+      { $match: { $and: [withIdPrefix(idPrefix), pastCursor ?? {}] } },
+      { $sort: { id: 1, _id: 1 } },
+      { $limit: limit },
+    ]);
+    return found.map(toRow);
+  }
+
+  async remove(filter: HistoryFilter, limit: number, deadline?: Deadline): Promise<number> {
+    return this.deleteSome(toFilter(filter), { limit }, deadline);
   }
 
   async count(span: HistorySpan, deadline?: Deadline) {
@@ -137,14 +163,18 @@ export class MongoHistory implements HistoryStorage {
   }
 
   async prune(span: HistorySpan, limit: number, deadline?: Deadline): Promise<number> {
+    return this.deleteSome(inSpan(span), { sort: { _id: 1 }, limit }, deadline);
+  }
+
+  /** Deletes by id, so that the statement neither runs long nor lacks the shard key. */
+  private async deleteSome(
+    filter: mongo.Document,
+    first: { sort?: mongo.Sort; limit: number },
+    deadline?: Deadline,
+  ): Promise<number> {
     const rows = await this.rows(deadline);
-    const options = {
-      projection: { _id: 1 },
-      sort: { _id: 1 },
-      limit,
-      batchSize: limit + 1,
-    } as const;
-    const ids = (await rows.find(inSpan(span), options)).map(({ _id }) => _id);
+    const options = { ...first, projection: { _id: 1 }, batchSize: first.limit + 1 };
+    const ids = (await rows.find(filter, options)).map(({ _id }) => _id);
     if (ids.length > 0) await rows.write([{ deleteMany: { filter: { _id: { $in: ids } } } }]);
     return ids.length;
   }
@@ -153,6 +183,16 @@ export class MongoHistory implements HistoryStorage {
     const { connection, session } = await this.messages(deadline, given);
     return new HistoryRows(connection, deadline, session);
   }
+}
+
+function withIdPrefix(idPrefix: string) {
+  return { id: { $regex: `^${escapePattern(idPrefix)}` } };
+}
+
+function toFilter(filter: HistoryFilter): mongo.Document {
+  if ('tag' in filter) return { tags: filter.tag };
+  if ('key' in filter) return { key: filter.key };
+  return 'places' in filter ? { _id: { $in: filter.places } } : withIdPrefix(filter.idPrefix);
 }
 
 function inSpan({ topic, from, before }: HistorySpan) {
@@ -165,6 +205,7 @@ function toDocument(row: HistoryRow): HistoryDocument {
     id: row.id,
     topic: row.topic,
     key: row.key ?? undefined,
+    tags: row.tags,
     outcome: row.outcome,
     rank: row.rank,
     lateness: row.lateness ?? undefined,

@@ -1,5 +1,6 @@
 import type { mongo } from 'mongoose';
 import { groupBy } from '../../core/group.js';
+import { markVersionOf } from '../marks.js';
 import type { Lease, Settlement } from '../storage.js';
 import { repeatUntilNoneMissed } from './cluster/missed-writes.js';
 import { progressUpdate, toDocument } from './document.js';
@@ -69,11 +70,7 @@ export async function settleLeases(
 
   // The settlements of one claim are mostly identical, and one statement for many records is far
   // cheaper than a statement for each.
-  const identical = groupBy(settlements, ({ token, progress, givesBack, leavesMark }) =>
-    progress
-      ? `${token} ${leavesMark} ${JSON.stringify(givesBack ? progress.attempts : progress)}`
-      : token,
-  );
+  const identical = groupBy(settlements, sameWriteKey);
   const result = await writeFenced(
     messages,
     [...identical.values()].map(writeFor),
@@ -99,23 +96,35 @@ export async function settleLeases(
   const allDeleted = result.deletedCount === others.length - kept;
   return settlements.map((settlement) => {
     if (replaced.has(settlement)) return true;
-    const { id, version, progress } = settlement;
+    const { id, progress } = settlement;
     if (progress ? allKept : allDeleted) return true;
     const state = states.get(id);
     if (!progress) return result.deletedCount > 0 && !state;
+    const version = markVersionOf(settlement);
     const moved = state?.version === version && Number(state.visibleAt) === progress.visibleAt;
     return result.matchedCount > 0 && moved;
   });
 }
 
+/** Returns a value that two settlements share only if one statement can write them both. */
+function sameWriteKey(settlement: Settlement): unknown {
+  const { token, progress, givesBack, leavesMark, markPayload } = settlement;
+  if (!progress) return token;
+  if (markPayload) return settlement;
+  return `${token} ${leavesMark} ${JSON.stringify(givesBack ? progress.attempts : progress)}`;
+}
+
 function writeFor(identical: Settlement[]): FencedWrite {
   // A version is never used twice, so no record can match with the version of another.
   const filter = { ...fence(identical), version: { $in: identical.map(({ version }) => version) } };
-  const { progress, givesBack, leavesMark } = identical[0]!;
+  const { progress, givesBack, leavesMark, markPayload } = identical[0]!;
   if (progress && givesBack) {
     return { filter, update: releaseUpdate({ attempts: progress.attempts }) };
   }
-  return { filter, update: progress ? progressUpdate(progress, leavesMark) : undefined };
+  if (!progress) return { filter };
+  if (!leavesMark) return { filter, update: progressUpdate(progress) };
+  const own = markPayload && { message: markPayload, version: markVersionOf(identical[0]!) };
+  return { filter, update: progressUpdate(progress, own ?? { message: {} }) };
 }
 
 /** Returns the update that ends a lease, and makes the record visible at its `dueAt`. */

@@ -28,6 +28,8 @@ export class MessageDocument {
   @Prop({ type: Object }) lastError?: { message: string; stack?: string; at: Date };
   @Prop({ type: String }) scheduleId?: string;
   @Prop({ type: String }) trace?: string;
+  /** The tags that are in `trace`, once more as a list, which an index can hold. */
+  @Prop({ type: Object }) tags?: readonly string[];
   @Prop({ type: String }) token?: string;
   @Prop({ type: Date }) leaseEnd?: Date;
   @Prop({ type: String }) key?: string;

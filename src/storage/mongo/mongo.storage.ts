@@ -47,6 +47,7 @@ import { listDeaths, listRecords, toFilter, writeInChunks } from './queries.js';
 import { removeMatching } from './remove-many.js';
 import { removeRecords } from './remove.js';
 import { checkRights } from './rights.js';
+import { indexTags, MESSAGE_TAGS_INDEX } from './tags.js';
 import { MongoTransactions } from './transactions.js';
 import { watchChanges } from './watch.js';
 
@@ -56,6 +57,7 @@ export class MongoStorage implements PitstopStorage {
   readonly claimsExcept: boolean = true;
   readonly knowsExtendedJournals: boolean = true;
   readonly keepsMarks: boolean = true;
+  readonly keepsResults: boolean = true;
   readonly history: HistoryStorage = new MongoHistory((deadline, session) =>
     this.messages(deadline, session),
   );
@@ -77,6 +79,10 @@ export class MongoStorage implements PitstopStorage {
 
   async extend(deadline?: Deadline): Promise<void> {
     await (await this.messages(deadline)).connection.setup.extend(deadline);
+  }
+
+  async indexTags(deadline?: Deadline): Promise<void> {
+    await indexTags(await this.messages(deadline), MESSAGE_TAGS_INDEX);
   }
 
   async repair(deadline?: Deadline): Promise<boolean> {
@@ -111,8 +117,9 @@ export class MongoStorage implements PitstopStorage {
     session?: unknown,
     deadline?: Deadline,
     freed?: Freed,
+    now?: number,
   ): Promise<boolean[]> {
-    return removeRecords(await this.messages(deadline, session), ids, freed);
+    return removeRecords(await this.messages(deadline, session), ids, freed, now);
   }
 
   async claim(claim: Claim, deadline?: Deadline): Promise<MessageRecord[]> {

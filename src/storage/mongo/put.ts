@@ -5,7 +5,7 @@ import { CONFLICT, keptChanging, retryOnConflict } from '../retry-on-conflict.js
 import { planPut, sharesKey } from '../rules.js';
 import type { Put, PutPlan, PutResult } from '../storage.js';
 import { traceAfterRefresh } from '../trace.js';
-import { setOrUnset, toDocument, toNumber, toRecord } from './document.js';
+import { setOrUnset, tagsField, toDocument, toNumber, toRecord } from './document.js';
 import { isDuplicateId, isOutOfTime, hasOnlyWriteErrors } from './errors.js';
 import { waitForMajority, hasLockTimeout, writeWithLockTimeout } from './locks.js';
 import type { MessageDocument, MessageWrite } from './message.schema.js';
@@ -261,8 +261,8 @@ function writeFor({ put, plan, existing }: PlannedPut): MessageWrite {
     // the record that it saw, which then cannot be rolled back.
     const { message, retry } = document;
     const trace = traceAfterRefresh(existing, document) ?? undefined;
-    const update =
-      plan.action === 'keep' ? { $set: { topic } } : setOrUnset({ message, retry, trace });
+    const refreshed = { message, retry, trace, tags: tagsField({ trace }) };
+    const update = plan.action === 'keep' ? { $set: { topic } } : setOrUnset(refreshed);
     return { updateOne: { filter: { _id, version }, update } };
   }
 

@@ -112,11 +112,12 @@ export function stillMatching(filter: MessageFilter): { $nor: MessageFilter[] } 
 }
 
 export function toFilter(filter: Filter, now: number): MessageFilter {
-  const { topic, state, idPrefix, key, ids, recurring, only } = filter;
+  const { topic, state, idPrefix, key, ids, tag, recurring, only } = filter;
   const formats = formatsOf(filter);
   const prefixed = idPrefix ? { $regex: `^${escapePattern(idPrefix)}` } : undefined;
   const common = {
     topic,
+    tags: tag,
     _id: ids ? { $in: [...ids], ...prefixed } : prefixed,
     schedule: recurring === undefined ? undefined : { $exists: recurring },
     ...(only === 'retrying' && { lastError: { $exists: true }, attempts: { $gt: 0 } }),

@@ -4,7 +4,7 @@
 import type { Freed } from '../extension.js';
 import { markLeftBy } from '../marks.js';
 import { mapInParallel } from '../parallel.js';
-import { tiesOf } from '../record.js';
+import { tiesOf, type MessageRecord } from '../record.js';
 import { CONFLICT, retryOnConflict, throwKeptChanging } from '../retry-on-conflict.js';
 import type { Filter } from '../storage.js';
 import { repeatUntilNoneMissed } from './cluster/missed-writes.js';
@@ -12,10 +12,17 @@ import { toDocument, toRecord } from './document.js';
 import type { MessageDocument, MessageFilter, MessageWrite } from './message.schema.js';
 import type { Messages } from './messages.js';
 import { CHUNK, stillMatching, toFilter } from './queries.js';
-import { CANNOT_HAVE_TIES, canHaveTies, sameTies, reportTies, TIES_PROJECTION } from './ties.js';
+import { CANNOT_HAVE_TIES, canHaveTies, reportTies, sameOutcome, TIES_PROJECTION } from './ties.js';
 
-/** `dueAt` is read too, because a mark keeps the `dueAt` of its message. */
-const PROJECTION = { ...TIES_PROJECTION, dueAt: 1 };
+/** The fields from which `markLeftBy` makes a mark are read too. */
+const PROJECTION = {
+  ...TIES_PROJECTION,
+  format: 1,
+  dueAt: 1,
+  visibleAt: 1,
+  lastError: 1,
+  trace: 1,
+};
 
 export async function removeMatching(
   messages: Messages,
@@ -25,7 +32,9 @@ export async function removeMatching(
 ): Promise<number> {
   // Each write names its own ids, and need not repeat the filter's whole list.
   const condition = stillMatching(toFilter({ ...filter, ids: undefined }, now));
-  const removal = new Removal(messages, condition, now, freed);
+  const markOf = (document: MessageDocument) =>
+    filter.leavesNoMark ? undefined : markLeftBy(toRecord(document), now);
+  const removal = new Removal(messages, condition, markOf, freed);
   const chunks = messages.scan(toFilter(filter, now), { projection: PROJECTION, batchSize: CHUNK });
   let removed = 0;
   for await (const chunk of chunks) removed += await removal.removeChunk(chunk);
@@ -40,7 +49,7 @@ class Removal {
   constructor(
     private readonly messages: Messages,
     private readonly condition: MessageFilter,
-    private readonly now: number,
+    private readonly markOf: (document: MessageDocument) => MessageRecord | undefined,
     private readonly freed: Freed | undefined,
   ) {}
 
@@ -73,8 +82,7 @@ class Removal {
 
   private needsOwnWrite(document: MessageDocument): boolean {
     if (!canHaveTies(document)) return false;
-    const record = toRecord(document);
-    return tiesOf(record) !== undefined || markLeftBy(record, this.now) !== undefined;
+    return tiesOf(toRecord(document)) !== undefined || this.markOf(document) !== undefined;
   }
 
   private async deleteTogether(documents: MessageDocument[]): Promise<number> {
@@ -94,7 +102,7 @@ class Removal {
 
   private async removeAlone(document: MessageDocument): Promise<number> {
     const filter = this.filterAsRead(document);
-    const mark = markLeftBy(toRecord(document), this.now);
+    const mark = this.markOf(document);
     const removed = await this.messages.change({}, (collection, callOptions) => {
       const options = { ...callOptions, projection: TIES_PROJECTION };
       if (!mark) return collection.findOneAndDelete(filter, options);
@@ -111,8 +119,8 @@ class Removal {
     return { _id: { $in: documents.map(({ _id }) => _id) }, ...this.condition };
   }
 
-  /** Returns a filter for this document, if it still has the ties with which it was read. */
+  /** Returns a filter for this document, if it would still leave the same ties and mark. */
   private filterAsRead(document: MessageDocument): MessageFilter {
-    return { _id: document._id, ...sameTies(document), ...this.condition };
+    return { _id: document._id, ...sameOutcome(document), ...this.condition };
   }
 }

@@ -52,7 +52,8 @@ export function amendStatement(
   const insertParts = sql`, parts AS (
     INSERT INTO ${journal} (version, entries) SELECT version, journal FROM planned WHERE needs_part
   )`;
-  const nextFormat = formatAfterWrite(sql`batch.format`, sql`stored.format`, sql`stored.journal`);
+  const givenFormat = sql`coalesce(batch.format, stored.format)`;
+  const nextFormat = formatAfterWrite(givenFormat, sql`stored.format`, sql`stored.journal`);
   const clearIfSet = (given: string, column: string) =>
     raw(`${column} = CASE WHEN planned.${given} IS NULL THEN stored.${column} END`);
   return sql`

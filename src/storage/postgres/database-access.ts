@@ -16,6 +16,8 @@ export interface Scope {
  */
 export interface DatabaseAccess {
   readonly tables: Tables;
+  /** Aborts when Pitstop closes the storage. */
+  readonly closed: AbortSignal;
   /** Runs one statement, and returns its rows. */
   query<T>(statement: Sql, scope?: Scope): Promise<T[]>;
   /** Creates a client outside the pool. The caller passes it to `connectClient`, and ends it. */

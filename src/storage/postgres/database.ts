@@ -37,6 +37,8 @@ export class Database implements DatabaseAccess {
   readonly channel: string;
   readonly extension = new ExtensionBuilder(this);
   readonly journal = new JournalTable(this);
+  private readonly closing = new AbortController();
+  readonly closed: AbortSignal = this.closing.signal;
   private readonly pool: Pool;
   private readonly requestLimit: Semaphore;
   private readonly handlerLimit: Semaphore;
@@ -79,6 +81,7 @@ export class Database implements DatabaseAccess {
   }
 
   close(): Promise<void> {
+    this.closing.abort();
     this.extension.close();
     this.journal.close();
     return this.handle.close();

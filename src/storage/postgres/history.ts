@@ -15,6 +15,7 @@ import { revokeFromVisitors } from './exposure.js';
 import { batchOf, DURABLY } from './fragments.js';
 import { DIALECT } from './layout.js';
 import { asClient, INSUFFICIENT_PRIVILEGE, query, sqlStateOf } from './query.js';
+import { hasTag, indexTags, TAGGED_HISTORY } from './tags.js';
 
 const UNDEFINED_TABLE = '42P01';
 
@@ -44,6 +45,14 @@ export class PostgresHistory extends SqlHistory {
         { cause },
       );
     }
+  }
+
+  async indexTags(deadline?: Deadline): Promise<void> {
+    await indexTags(this.database(), TAGGED_HISTORY, deadline);
+  }
+
+  protected hasTag(tag: string): Sql {
+    return hasTag(TAGGED_HISTORY, tag);
   }
 
   protected get tables(): Tables {

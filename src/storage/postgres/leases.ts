@@ -1,3 +1,4 @@
+import { encodePayload } from '../../core/message/bson.js';
 import type { Taking } from '../extension.js';
 import {
   claimedFormats,
@@ -8,6 +9,7 @@ import {
   LOW_FORMATS,
   MET_FORMATS,
 } from '../formats.js';
+import { markVersionOf } from '../marks.js';
 import { Standing } from '../record.js';
 import { bytesPerTopic } from '../rules.js';
 import { claimable, inFormat, formatsTable, KNOWN_FORMAT, unchanged } from '../sql/conditions.js';
@@ -243,7 +245,10 @@ export function settleStatement(
   const rows = settlements.map((settlement) =>
     Object.assign(
       toLeaseRow(settlement),
-      settlement.leavesMark && { leaves_mark: true },
+      settlement.leavesMark && {
+        mark_payload: encodePayload(settlement.markPayload ?? {}),
+        mark_version: markVersionOf(settlement),
+      },
       settlement.progress && toProgressRow(settlement.progress),
     ),
   );
@@ -252,7 +257,7 @@ export function settleStatement(
   const types = {
     ...LEASE_TYPES,
     ...PROGRESS_TYPES,
-    ...(leavesAnyMark && { leaves_mark: 'boolean' }),
+    ...(leavesAnyMark && { mark_payload: 'bytea', mark_version: 'text' }),
   };
   return sql`
     WITH ${heldCte(tables, unnest(rows, types), LOCK_OR_SKIP)}, deleted AS (
@@ -268,9 +273,13 @@ export function settleStatement(
 
 /** Builds the assignments that turn a row into a mark if its settlement has `leavesMark`. */
 function markAssignments(): Sql {
-  const changes = Object.entries(markChanges()).map(
+  const changes = Object.entries({
+    ...markChanges(),
+    payload: sql`mark_payload`,
+    version: sql`mark_version`,
+  }).map(
     ([name, value]) =>
-      sql`, ${raw(name)} = CASE WHEN applies AND leaves_mark THEN ${value} ELSE stored.${raw(name)} END`,
+      sql`, ${raw(name)} = CASE WHEN applies AND mark_payload IS NOT NULL THEN ${value} ELSE stored.${raw(name)} END`,
   );
   return join(changes, '');
 }

@@ -1,11 +1,11 @@
 import { setTimeout } from 'node:timers/promises';
 import { Countdown, type Deadline } from '../../core/deadline.js';
-import { UnfinishedBatch } from '../../core/unfinished-batch.js';
+import { isUnfinished, UnfinishedBatch } from '../../core/unfinished-batch.js';
 import type { Amendment, Freed, Range, Taking } from '../extension.js';
 import { FORMAT } from '../formats.js';
 import type { HistoryStorage } from '../history.js';
 import type { MessageRecord } from '../record.js';
-import { inAnyOf } from '../sql/conditions.js';
+import { inAnyOf, KEEPS_RESULT } from '../sql/conditions.js';
 import { Opener } from '../sql/opener.js';
 import { lineHeadStatement } from '../sql/reads.js';
 import { reportTies, type ExistingRow, type OutlineRow } from '../sql/row.js';
@@ -42,6 +42,7 @@ import { putAll } from './put.js';
 import { asClient, isLockTimeout, query } from './query.js';
 import { removeStatement, removeOrMarkStatement } from './remove.js';
 import { checkRights } from './rights.js';
+import { hasTag, indexTags, TAGGED_MESSAGES } from './tags.js';
 import { PostgresTransactions } from './transactions.js';
 import { watch } from './watch.js';
 
@@ -105,6 +106,10 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     await this.database.extension.waitUntilReady(deadline);
   }
 
+  async indexTags(deadline?: Deadline): Promise<void> {
+    await indexTags(this.database, TAGGED_MESSAGES, deadline);
+  }
+
   async repair(deadline?: Deadline): Promise<boolean> {
     const wasReplaced = await this.database.repair(deadline);
     if (wasReplaced) this.amender.forget();
@@ -140,15 +145,31 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     session?: unknown,
     deadline?: Deadline,
     freed?: Freed,
+    now?: number,
   ): Promise<boolean[]> {
-    const condition = this.writeCondition(sql`id = ANY(${arrayOf(ids, 'text')})`, deadline);
-    const statement = removeStatement(this.tables, condition);
-    const rows = await reportingLockTimeout(
-      this.read<ExistingRow & { id: string }>(statement, deadline, session),
-      deadline,
-    );
-    for (const row of rows) reportTies(row, freed);
-    const removed = new Set(rows.map(({ id }) => id));
+    const { database, tables } = this;
+    const removed = new Set<string>();
+    const run = async (statement: Sql) => {
+      const reading = this.read<ExistingRow & { id: string }>(statement, deadline, session);
+      for (const row of await reportingLockTimeout(reading, deadline)) {
+        removed.add(row.id);
+        reportTies(row, freed);
+      }
+    };
+    const among = (list: readonly string[]) => sql`id = ANY(${arrayOf(list, 'text')})`;
+    // The statement that can leave a mark is slow to plan, so it gets only the ids that are left.
+    const mayLeaveMarks = now !== undefined && tables.extended;
+    const simple = mayLeaveMarks ? sql`${among(ids)} AND NOT ${KEEPS_RESULT}` : among(ids);
+    await run(removeStatement(tables, this.writeCondition(simple, deadline)));
+    const left = ids.filter((id) => !removed.has(id));
+    if (mayLeaveMarks && left.length > 0) {
+      const condition = sql`${withLockTimeout(deadline)} AND ${among(left)}`;
+      await run(removeOrMarkStatement(database, condition, now, true)).catch((error) => {
+        if (!isUnfinished(error)) throw error;
+        const results = ids.map((id) => removed.has(id) || undefined);
+        throw new UnfinishedBatch(error.hindrance, results, error.cause);
+      });
+    }
     return ids.map((id) => removed.delete(id));
   }
 
@@ -246,8 +267,15 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     return outcome?.count ?? 0;
   }
 
-  protected removeRows(condition: Sql, now: number, deadline?: Deadline): Promise<ExistingRow[]> {
+  protected removeRows(
+    condition: Sql,
+    now: number | undefined,
+    deadline?: Deadline,
+  ): Promise<ExistingRow[]> {
     const { database, tables } = this;
+    if (now === undefined) {
+      return this.read(removeStatement(tables, this.writeCondition(condition)), deadline);
+    }
     if (tables.extended) {
       return this.read(removeOrMarkStatement(database, condition, now), deadline);
     }
@@ -259,6 +287,10 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
 
   protected hasJournalTable(deadline?: Deadline, session?: unknown): Promise<boolean> {
     return this.database.journal.exists({ session: asClient(session, this.identity), deadline });
+  }
+
+  protected hasTag(tag: string): Sql {
+    return hasTag(TAGGED_MESSAGES, tag);
   }
 
   protected tableFor(): Sql {

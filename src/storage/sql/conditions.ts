@@ -18,6 +18,11 @@ export const ALIVE = raw(`visible_at < ${NEVER}`);
 export const RECURRING = raw('schedule IS NOT NULL');
 export const FAILED = sql`last_error IS NOT NULL AND ${ALIVE}`;
 /**
+ * Matches a row with `keepResult`. Terms are matched as text, because a cast to JSON would fail the
+ * whole statement for one damaged row. Those of a plain row are left over from an earlier version.
+ */
+export const KEEPS_RESULT = raw(`(format <> ${FORMAT} AND terms LIKE '%"keepResult":%') IS TRUE`);
+/**
  * Matches a stray row, whose `visible_at` is beyond `NEVER`. Only a manual edit causes that, for
  * example with a time in microseconds, or with text in SQLite.
  */
@@ -46,8 +51,8 @@ function inState(state: MessageState, now: number): Sql {
 const unleased = (now: number) => sql`(lease_end IS NULL OR lease_end <= ${now})`;
 
 /**
- * Builds the condition for a filter, except for its `ids`. Omit `format` if the rows are found by
- * id, or by an index that covers all formats (see `spansFormats`).
+ * Builds the condition for a filter, except for its `ids` and its `tag`. Omit `format` if the rows
+ * are found by id, or by an index that covers all formats (see `spansFormats`).
  */
 export function filterCondition(filter: Filter, now: number, format?: number): Sql {
   const { topic, state, idPrefix, key, recurring, only } = filter;

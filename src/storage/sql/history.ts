@@ -1,12 +1,13 @@
 import type { Deadline } from '../../core/deadline.js';
-import { decodePayload, encodePayload } from '../../core/message/bson.js';
 import {
   ranksFrom,
   RECENT_ROWS,
   withAcks,
+  type HistoryFilter,
   type HistoryOutcome,
   type HistoryQuery,
   type HistoryRow,
+  type HistoryScan,
   type HistorySpan,
   type HistoryStorage,
   type Timing,
@@ -15,6 +16,7 @@ import { idPrefixCondition } from './conditions.js';
 import { distinctTopicsStatement } from './reads.js';
 import { join, raw, sql, type Sql } from './sql.js';
 import type { Dialect, Tables } from './tables.js';
+import { decodeDetails, encodeDetails } from './tags.js';
 
 export const HISTORY_TYPES = {
   place: 'text',
@@ -29,7 +31,7 @@ export const HISTORY_TYPES = {
 };
 export const HISTORY_COLUMNS = raw(Object.keys(HISTORY_TYPES).join(', '));
 
-export type StoredHistoryRow = Omit<HistoryRow, 'details'> & { details: Uint8Array };
+export type StoredHistoryRow = Omit<HistoryRow, 'details' | 'tags'> & { details: Uint8Array };
 
 // These are literals and not parameters, because a planner uses a partial index only if the query
 // repeats the index's condition.
@@ -70,6 +72,8 @@ export function createHistoryStatements(tables: Tables, { key, bytes }: Dialect)
 export abstract class SqlHistory implements HistoryStorage {
   abstract open(deadline?: Deadline): Promise<void>;
 
+  abstract indexTags(deadline?: Deadline): Promise<void>;
+
   protected abstract readonly tables: Tables;
 
   protected abstract insert(
@@ -87,26 +91,31 @@ export abstract class SqlHistory implements HistoryStorage {
    */
   protected abstract tableFor(index?: HistoryIndex): Sql;
 
+  /** Builds the condition that a row has this tag. */
+  protected abstract hasTag(tag: string): Sql;
+
   /** The locking clause for a select of rows that are about to be deleted. */
   protected abstract readonly lockClause: Sql;
 
   add(rows: readonly HistoryRow[], session?: unknown, deadline?: Deadline): Promise<void> {
-    const stored = rows.map((row) => ({ ...row, details: encodePayload(row.details ?? {}) }));
+    const stored = rows.map((row) => ({ ...row, details: encodeDetails(row) }));
     return this.insert(stored, session, deadline);
   }
 
   async find(query: HistoryQuery, deadline?: Deadline): Promise<HistoryRow[]> {
     const { history } = this.tables;
     const newest = sql`ORDER BY place DESC LIMIT ${query.limit}`;
-    const read = async (places: Sql) => {
-      const statement = sql`SELECT ${HISTORY_COLUMNS} FROM ${history} WHERE place IN (${places}) ${newest}`;
-      const rows = await this.read<StoredHistoryRow>(statement, deadline);
-      return rows.map((row) => ({ ...row, details: decodePayload(row.details) }));
-    };
+    const read = (places: Sql) =>
+      this.readRows(sql`${history} WHERE place IN (${places}) ${newest}`, deadline);
     const from = (table: Sql, given: HistoryQuery) =>
-      sql`FROM ${table} WHERE ${queryCondition(given)}`;
+      sql`FROM ${table} WHERE ${this.conditionOf(given)}`;
     const { idPrefix, ...rest } = query;
     const table = this.tableFor(indexFor(rest));
+    // No index is sorted by `place || ''`, so the planner uses the index of the filter, and does not
+    // scan all the rows in order of time.
+    const newestOfAll = sql`ORDER BY place || '' DESC LIMIT ${query.limit}`;
+    if (query.tag !== undefined)
+      return read(sql`SELECT place ${from(table, query)} ${newestOfAll}`);
     if (idPrefix === undefined || (query.id ?? query.key) !== undefined) {
       return read(sql`SELECT place ${from(table, query)} ${newest}`);
     }
@@ -116,11 +125,29 @@ export abstract class SqlHistory implements HistoryStorage {
         SELECT id, place ${from(table, rest)} ORDER BY place DESC LIMIT ${RECENT_ROWS}
       ) AS recent WHERE ${idPrefixCondition(idPrefix)} ${newest}`);
     if (recent.length === query.limit) return recent;
-    // No index is sorted by `place || ''`, so the planner uses the index of ids, and does not scan
-    // all the rows in order of time.
-    return read(sql`
-      SELECT place ${from(this.tableFor('_history_id'), query)}
-      ORDER BY place || '' DESC LIMIT ${query.limit}`);
+    return read(sql`SELECT place ${from(this.tableFor('_history_id'), query)} ${newestOfAll}`);
+  }
+
+  scan({ idPrefix, after, limit }: HistoryScan, deadline?: Deadline): Promise<HistoryRow[]> {
+    const pastCursor = after ? sql`(id, place) > (${after.id}, ${after.place})` : sql`TRUE`;
+    return this.readRows(
+      sql`${this.tableFor('_history_id')} WHERE ${pastCursor} AND ${idPrefixCondition(idPrefix)}
+          ORDER BY id, place LIMIT ${limit}`,
+      deadline,
+    );
+  }
+
+  async remove(filter: HistoryFilter, limit: number, deadline?: Deadline): Promise<number> {
+    const { history } = this.tables;
+    const condition =
+      'places' in filter ? sql`place IN (${join(filter.places)})` : this.conditionOf(filter);
+    // The planner expects a tag to be common, so with a `LIMIT` that it can see, it would read the
+    // table from its start in the hope of enough matches.
+    const statement = sql`
+      WITH ${this.tables.quoted('_found')} AS MATERIALIZED (SELECT place FROM ${history} WHERE ${condition})
+      DELETE FROM ${history} WHERE place IN (SELECT place FROM ${this.tables.quoted('_found')} LIMIT ${limit})
+      RETURNING 1 AS deleted`;
+    return (await this.read(statement, deadline)).length;
   }
 
   async count(span: HistorySpan, deadline?: Deadline) {
@@ -167,16 +194,30 @@ export abstract class SqlHistory implements HistoryStorage {
       ) RETURNING 1 AS deleted`;
     return (await this.read(statement, deadline)).length;
   }
+
+  /** Reads whole rows. `source` is the part of the statement that follows `FROM`. */
+  private async readRows(source: Sql, deadline?: Deadline): Promise<HistoryRow[]> {
+    const statement = sql`SELECT ${HISTORY_COLUMNS} FROM ${source}`;
+    const rows = await this.read<StoredHistoryRow>(statement, deadline);
+    return rows.map((row) => ({ ...row, ...decodeDetails(row.details) }));
+  }
+
+  private conditionOf(query: Omit<HistoryQuery, 'limit'>): Sql {
+    const condition = queryCondition(query);
+    return query.tag === undefined ? condition : sql`${condition} AND ${this.hasTag(query.tag)}`;
+  }
 }
 
-function indexFor({ id, key, topic, outcome = 'acked' }: HistoryQuery): HistoryIndex | undefined {
+function indexFor(query: HistoryQuery): HistoryIndex | undefined {
+  const { id, key, tag, topic, outcome = 'acked' } = query;
   if (id !== undefined) return '_history_id';
+  if (tag !== undefined) return undefined;
   if (key !== undefined) return '_history_key';
   if (outcome !== 'acked') return topic === undefined ? '_history_outcome' : '_history_unacked';
   return topic === undefined ? undefined : '_history_topic';
 }
 
-function queryCondition(query: HistoryQuery): Sql {
+function queryCondition(query: Omit<HistoryQuery, 'limit'>): Sql {
   const { idPrefix, outcome = 'acked', before } = query;
   const conditions = (['id', 'topic', 'key', 'outcome'] as const)
     .filter((name) => query[name] !== undefined)

@@ -1,4 +1,10 @@
-import { decodeAll, decodePayload, encodeAll, encodePayload } from '../../core/message/bson.js';
+import {
+  decodeAll,
+  decodePayload,
+  encodeAll,
+  encodePayload,
+  type Payload,
+} from '../../core/message/bson.js';
 import { NEVER } from '../../core/schedule/schedule.js';
 import type { Terms } from '../../core/terms/terms.js';
 import { toOutline, type Amendment, type Freed, type Outline, type Taking } from '../extension.js';
@@ -7,6 +13,7 @@ import type { Entry, Summary } from '../journal.js';
 import { tiesOf, type MessageRecord, type Progress } from '../record.js';
 import { leaseEndOf, type Existing } from '../rules.js';
 import { raw, sql, type Sql } from './sql.js';
+import { hasTags } from './tags.js';
 
 /** The largest value of PostgreSQL's `integer`. Counting past it would fail the whole claim. */
 export const MAX_ATTEMPTS = 2 ** 31 - 1;
@@ -189,12 +196,13 @@ export const AMENDMENT_TYPES = {
  * Converts an amendment to parameters. A `null` among the values to set leaves its column
  * unchanged.
  */
-export function toAmendmentRow({ id, version, token, seen, entries, set }: Amendment) {
+export function toAmendmentRow(amendment: Amendment) {
+  const { id, version, token, seen, keepsFormat, entries, set } = amendment;
   return {
     id,
     version,
     token,
-    format: set.format,
+    format: keepsFormat ? null : set.format,
     seen: seen === undefined ? null : JSON.stringify(seen),
     journal: entries.length > 0 ? encodeAll(entries) : null,
     summary: toJson(set.summary ?? null),
@@ -295,14 +303,16 @@ export function fromJson(text: string | null): unknown {
 
 /** `traceAfterRefresh`, in SQL. */
 export function refreshedTrace(stored: Sql, given: Sql): Sql {
-  return sql`CASE WHEN ${stored} LIKE '%{%' OR ${given} LIKE '%{%' THEN ${given} ELSE ${stored} END`;
+  const hasHeadersOrTags = (trace: Sql) => sql`${trace} LIKE '%{%' OR ${hasTags(trace)}`;
+  return sql`CASE WHEN ${hasHeadersOrTags(stored)} OR ${hasHeadersOrTags(given)}
+    THEN ${given} ELSE ${stored} END`;
 }
 
 /** Returns the column values that turn a row into a mark, for a statement's `SET`. */
-export function markChanges(): Record<string, unknown> {
+export function markChanges(payload: Payload = {}): Record<string, unknown> {
   return {
     format: Format.mark,
-    payload: encodePayload({}),
+    payload: encodePayload(payload),
     key: null,
     key_place: null,
     key_standing: null,

@@ -68,6 +68,7 @@ export abstract class SqlStorage {
   readonly claimsExcept: boolean = true;
   readonly knowsExtendedJournals: boolean = true;
   readonly keepsMarks: boolean = true;
+  readonly keepsResults: boolean = true;
   abstract now(deadline?: Deadline): Promise<number>;
   protected abstract readonly tables: Tables;
 
@@ -77,12 +78,12 @@ export abstract class SqlStorage {
   /** Runs a write, and returns the number of changed rows. Sends `wakeUp` if there are any. */
   protected abstract write(statement: Sql, deadline?: Deadline, wakeUp?: WakeUp): Promise<number>;
   /**
-   * Deletes the rows that meet `condition`, or replaces them with marks as `markLeftBy` says.
-   * Returns the removed rows, as they were at that moment.
+   * Deletes the rows that meet `condition`. If `now` is given, it replaces them with marks where
+   * `markLeftBy` says so. Returns the removed rows, as they were at that moment.
    */
   protected abstract removeRows(
     condition: Sql,
-    now: number,
+    now: number | undefined,
     deadline?: Deadline,
   ): Promise<ExistingRow[]>;
   /** Returns whether the table for the parts of long journals exists. */
@@ -110,6 +111,8 @@ export abstract class SqlStorage {
     range: Extract<Range, { keys: unknown }>,
     deadline?: Deadline,
   ): Promise<OutlineRow[]>;
+  /** Builds the condition that a row has this tag. */
+  protected abstract hasTag(tag: string): Sql;
   /** This database's form of `SelectTexts`. */
   protected abstract selectTexts(texts: readonly string[]): Sql;
   /**
@@ -272,7 +275,7 @@ export abstract class SqlStorage {
     freed?: Freed,
   ): Promise<number> {
     return this.writeInChunks(filter, now, deadline, async (chunk) => {
-      const rows = await this.removeRows(chunk, now, deadline);
+      const rows = await this.removeRows(chunk, filter.leavesNoMark ? undefined : now, deadline);
       for (const row of rows) reportTies(row, freed);
       return rows.length;
     });
@@ -334,10 +337,15 @@ export abstract class SqlStorage {
     const select = (format?: number) => sql`
       SELECT ${columns} FROM ${this.tableFor(query, format)}
       WHERE ${pastCursor(query)} AND ${this.narrowingCondition(query, format)}
-        AND ${filterCondition(query, now, format)} ${first}`;
+        AND ${this.conditionOf(query, now, format)} ${first}`;
     const formats = this.tables.indexed(formatsOf(query));
     if (spansFormats(query) || formats.length === 0) return select();
     return sql`SELECT * FROM (${this.tables.inEachFormat(select, formats)}) AS pages ${first}`;
+  }
+
+  private conditionOf(filter: Filter, now: number, format?: number): Sql {
+    const condition = filterCondition(filter, now, format);
+    return filter.tag === undefined ? condition : sql`${condition} AND ${this.hasTag(filter.tag)}`;
   }
 
   /**
@@ -372,11 +380,12 @@ export abstract class SqlStorage {
         this.pageStatement(sql`id, topic, visible_at`, query, now),
         deadline,
       );
+      if (rows.length === 0) return written;
       const ids = this.selectTexts(rows.map(({ id }) => id));
       // The filter is checked again, as a row may have changed since it was read. `IS TRUE` keeps
       // the planner on the primary key.
       const changed = await write(
-        sql`id IN (${ids}) AND (${filterCondition(filter, now)}) IS TRUE`,
+        sql`id IN (${ids}) AND (${this.conditionOf(filter, now)}) IS TRUE`,
       );
       written += changed;
       if (rows.length < CHUNK_SIZE) return written;

@@ -11,7 +11,7 @@ import { ensureJournalTable } from './journal-table.js';
 type AmendmentRow = ReturnType<typeof toAmendmentRow>;
 
 const ASSIGNMENTS = sql`
-  format = :format, summary = coalesce(:summary, summary), report = coalesce(:report, report),
+  format = coalesce(:format, format), summary = coalesce(:summary, summary), report = coalesce(:report, report),
   journal = coalesce(unhex(hex(journal) || nullif(hex(:journal), '')), journal),
   attempts = coalesce(:attempts, attempts), last_error = iif(:attempts IS NULL, last_error, NULL),
   visible_at = coalesce(:visible_at, visible_at), token = iif(:visible_at IS NULL, token, NULL),
@@ -38,7 +38,7 @@ export function amendAll(
 function amendLong(database: Database, tables: Tables, row: AmendmentRow): boolean {
   const { messages, journal } = tables;
   const find = database.prepare<{ format: number }>(
-    sql`SELECT ${formatAfterWrite(sql`:format`)} AS format FROM ${messages} WHERE ${MATCHES}`,
+    sql`SELECT ${formatAfterWrite(sql`coalesce(:format, format)`)} AS format FROM ${messages} WHERE ${MATCHES}`,
   );
   const found = find.get(row);
   if (!found) return false;

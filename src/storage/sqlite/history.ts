@@ -1,4 +1,5 @@
 import type { Deadline } from '../../core/deadline.js';
+import type { HistoryFilter, HistoryQuery, HistoryRow } from '../history.js';
 import {
   createHistoryStatements,
   HISTORY_COLUMNS,
@@ -10,6 +11,7 @@ import {
 import { NOTHING, quote, raw, sql, type Sql } from '../sql/sql.js';
 import type { Tables } from '../sql/tables.js';
 import { DIALECT, type Database } from './database.js';
+import { hasTag, indexTags, TAGGED_HISTORY } from './tags.js';
 
 const NAMES = Object.keys(HISTORY_TYPES) as (keyof StoredHistoryRow)[];
 
@@ -33,6 +35,26 @@ export class SqliteHistory extends SqlHistory {
     return this.withDatabase(deadline, (database) =>
       database.transaction(() => this.create(database)),
     );
+  }
+
+  indexTags(deadline?: Deadline): Promise<void> {
+    return this.withDatabase(deadline, (database) =>
+      indexTags(database, this.tables, TAGGED_HISTORY),
+    );
+  }
+
+  override async find(query: HistoryQuery, deadline?: Deadline): Promise<HistoryRow[]> {
+    if (query.tag !== undefined) await this.indexTags(deadline);
+    return super.find(query, deadline);
+  }
+
+  override async remove(filter: HistoryFilter, limit: number, deadline?: Deadline) {
+    if ('tag' in filter) await this.indexTags(deadline);
+    return super.remove(filter, limit, deadline);
+  }
+
+  protected hasTag(tag: string): Sql {
+    return hasTag(this.tables, TAGGED_HISTORY, tag);
   }
 
   protected insert(rows: StoredHistoryRow[], _: unknown, deadline?: Deadline): Promise<void> {

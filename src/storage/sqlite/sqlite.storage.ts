@@ -4,10 +4,11 @@ import { PitstopValidationError } from '../../core/errors.js';
 import type { Amendment, Freed, Range, Taking } from '../extension.js';
 import { Format, FORMAT } from '../formats.js';
 import type { HistoryStorage } from '../history.js';
-import { markLeftBy } from '../marks.js';
+import { markLeftBy, markLeftByRemove, markVersionOf } from '../marks.js';
 import { Standing, type MessageRecord } from '../record.js';
 import { planPut } from '../rules.js';
 import {
+  KEEPS_RESULT,
   KNOWN_FORMAT,
   positionCondition,
   filterCondition,
@@ -24,9 +25,11 @@ import {
   reportTies,
   toExisting,
   toProgressRow,
+  toRecord,
   toStoredRow,
   type ExistingRow,
   type OutlineRow,
+  type Row,
 } from '../sql/row.js';
 import { join, quote, raw, sql, type Sql } from '../sql/sql.js';
 import { SqlStorage } from '../sql/sql.storage.js';
@@ -35,6 +38,7 @@ import type {
   Claim,
   Filter,
   Lease,
+  ListQuery,
   PitstopStorage,
   Position,
   Put,
@@ -48,6 +52,7 @@ import { DIALECT, retryWhileBusy, type Database } from './database.js';
 import { SqliteHistory } from './history.js';
 import { hasJournalTable, loadParts } from './journal-table.js';
 import { openDatabase } from './setup.js';
+import { hasTag, indexTags, TAGGED_MESSAGES } from './tags.js';
 
 export interface SqliteStorageOptions {
   /** The database file. It is created if it is missing, and so is its folder. */
@@ -96,6 +101,27 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
   /** There is nothing to do, because `open` has already added the extension. */
   async extend(): Promise<void> {}
 
+  async indexTags(deadline?: Deadline): Promise<void> {
+    await this.withDatabase(deadline, (database) =>
+      indexTags(database, this.tables, TAGGED_MESSAGES),
+    );
+  }
+
+  override async list(query: ListQuery, now: number, deadline?: Deadline) {
+    if (query.tag !== undefined) await this.indexTags(deadline);
+    return super.list(query, now, deadline);
+  }
+
+  override async revive(filter: Omit<Filter, 'state'>, now: number, deadline?: Deadline) {
+    if (filter.tag !== undefined) await this.indexTags(deadline);
+    return super.revive(filter, now, deadline);
+  }
+
+  override async removeMany(filter: Filter, now: number, deadline?: Deadline, freed?: Freed) {
+    if (filter.tag !== undefined) await this.indexTags(deadline);
+    return super.removeMany(filter, now, deadline, freed);
+  }
+
   async now(deadline?: Deadline): Promise<number> {
     const statement = sql`SELECT round(unixepoch('subsec') * 1000) AS now`;
     const [{ now }] = (await this.read(statement, deadline)) as [{ now: number }];
@@ -117,8 +143,8 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
         sql`${insertInto(messages)} ON CONFLICT (id) DO UPDATE SET ${SET_STORED}`,
       );
       const refresh = database.prepare(
-        sql`UPDATE ${messages} SET payload = ?, retry = ?,
-          trace = ${refreshedTrace(sql`trace`, sql`?`)} WHERE id = ?`,
+        sql`UPDATE ${messages} SET payload = :payload, retry = :retry,
+          trace = ${refreshedTrace(sql`trace`, sql`:trace`)} WHERE id = :id`,
       );
 
       return puts.map((put) => {
@@ -127,7 +153,7 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
         const existing = found && toExisting(found);
         const result = planPut(put, existing, now);
         if (result.action === 'refresh') {
-          refresh.run(row.payload, row.retry, row.trace, row.trace, row.id);
+          refresh.run(row);
         }
         if (result.action === 'insert' || result.action === 'replace') {
           row.visible_at = Math.max(row.visible_at, existing?.leaseEnd ?? -Infinity);
@@ -143,13 +169,26 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
     session?: unknown,
     deadline?: Deadline,
     freed?: Freed,
+    now?: number,
   ): Promise<boolean[]> {
     refuseSession(session);
     const rows = await this.transaction(deadline, (database, messages) => {
       const remove = database.prepare<ExistingRow>(
         sql`DELETE FROM ${messages} WHERE id = ? RETURNING id, ${COLUMN_LISTS.existing}`,
       );
-      return ids.map((id) => remove.get(id));
+      const findKeeping = database.prepare<Row>(
+        sql`SELECT ${COLUMN_LISTS.all} FROM ${messages} WHERE id = ? AND ${KEEPS_RESULT}`,
+      );
+      return ids.map((id) => {
+        const keeping = now !== undefined && findKeeping.get(id);
+        if (!keeping) return remove.get(id);
+        const record = toRecord(keeping);
+        const mark = markLeftByRemove(record, now);
+        if (mark === record) return undefined;
+        const removed = remove.get(id);
+        if (mark) insertRecord(database, messages, mark);
+        return removed;
+      });
     });
     for (const row of rows) if (row) reportTies(row, freed);
     return rows.map((row) => row !== undefined);
@@ -224,7 +263,16 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
       const insert = database.prepare(sql`${insertInto(messages)} ON CONFLICT DO NOTHING`);
 
       return settlements.map(
-        ({ id, token, version, progress, deadOccurrence, sameVersion, leavesMark }) => {
+        ({
+          id,
+          token,
+          version,
+          progress,
+          deadOccurrence,
+          sameVersion,
+          leavesMark,
+          markPayload,
+        }) => {
           const row = progress && toProgressRow(progress);
           const applied = row
             ? advance.run(...PROGRESS_NAMES.map((name) => row[name]), id, token, version)
@@ -232,9 +280,10 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
           if (applied.changes === 0) return !sameVersion && release.run(id, token).changes > 0;
 
           if (leavesMark) {
-            const changes = Object.entries(markChanges()).map(
-              ([name, value]) => sql`${raw(name)} = ${value}`,
-            );
+            const changes = Object.entries({
+              ...markChanges(markPayload),
+              version: markVersionOf({ version, markPayload }),
+            }).map(([name, value]) => sql`${raw(name)} = ${value}`);
             database.run(sql`UPDATE ${messages} SET ${join(changes)} WHERE id = ${id}`);
           }
           const dead = deadOccurrence && toStoredRow(deadOccurrence);
@@ -255,22 +304,24 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
 
   protected async removeRows(
     condition: Sql,
-    now: number,
+    now: number | undefined,
     deadline?: Deadline,
   ): Promise<ExistingRow[]> {
     return this.transaction(deadline, (database, messages) => {
-      const rows = database.all<ExistingRow & { id: string }>(
-        sql`DELETE FROM ${messages} WHERE ${condition} RETURNING id, ${COLUMN_LISTS.existing}`,
+      const rows = database.all<Omit<Row, 'payload'>>(
+        sql`DELETE FROM ${messages} WHERE ${condition} RETURNING ${COLUMN_LISTS.brief}`,
       );
-      const insert = database.prepare(insertInto(messages));
+      if (now === undefined) return rows;
       for (const row of rows.filter(({ terms }) => terms)) {
-        const mark = markLeftBy({ ...toExisting(row), id: row.id }, now);
-        if (!mark) continue;
-        const markRow = toStoredRow(mark);
-        insert.run(STORED_NAMES.map((name) => markRow[name]));
+        const mark = markLeftBy(toRecord({ ...row, payload: null }), now);
+        if (mark) insertRecord(database, messages, mark);
       }
       return rows;
     });
+  }
+
+  protected hasTag(tag: string): Sql {
+    return hasTag(this.tables, TAGGED_MESSAGES, tag);
   }
 
   protected hasJournalTable(deadline?: Deadline): Promise<boolean> {
@@ -281,11 +332,12 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
    * Always names the index. SQLite has no statistics for this table, and without them it often
    * chooses a slow index.
    */
-  protected tableFor({ state, idPrefix, key, ids, recurring, only }: Filter, format?: number): Sql {
+  protected tableFor(filter: Filter, format?: number): Sql {
+    const { state, idPrefix, key, ids, tag, recurring, only } = filter;
     const { messages } = this.tables;
     const primary = quote(`sqlite_autoindex_${this.tables.nameOf('')}_1`);
     const byId = sql`${messages} INDEXED BY ${raw(primary)}`;
-    if (ids) return byId;
+    if (ids || tag !== undefined) return byId;
     if (key !== undefined) return this.indexedBy('_keyed');
     if (only === 'retrying') return this.indexedBy('_failed');
     if (recurring) return this.indexedBy('_recurring');
@@ -369,6 +421,11 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
 
 function insertInto(messages: Sql): Sql {
   return sql`INSERT INTO ${messages} (${COLUMN_LISTS.stored}) VALUES (${STORED_VALUES})`;
+}
+
+function insertRecord(database: Database, messages: Sql, record: MessageRecord): void {
+  const row = toStoredRow(record);
+  database.prepare(insertInto(messages)).run(STORED_NAMES.map((name) => row[name]));
 }
 
 function refuseSession(session: unknown): void {

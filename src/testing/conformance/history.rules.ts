@@ -10,7 +10,7 @@ import { MissingCapability, needing, type Rule, type Rules, type Trial } from '.
 
 const SPAN = { topic: TOPIC, from: 'p1', before: 'p4' };
 
-function row(place: string, fields: Partial<HistoryRow> = {}): HistoryRow {
+export function row(place: string, fields: Partial<HistoryRow> = {}): HistoryRow {
   const details = { message: { on: new Date(NOW), big: 2n ** 60n } };
   return {
     place,
@@ -27,7 +27,7 @@ function row(place: string, fields: Partial<HistoryRow> = {}): HistoryRow {
 }
 
 /** Makes a rule that needs `history`. */
-function withHistory(check: (history: HistoryStorage, t: Trial) => Promise<void>): Rule {
+export function withHistory(check: (history: HistoryStorage, t: Trial) => Promise<void>): Rule {
   return needing('history', async (t) => {
     if (!t.storage.history) throw new MissingCapability('history');
     return check(t.storage.history, t);

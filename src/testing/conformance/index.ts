@@ -14,7 +14,9 @@ import { operationRules } from './operation.rules.js';
 import { putRules } from './put.rules.js';
 import { queryRules } from './query.rules.js';
 import { raceRules } from './race.rules.js';
+import { resultRules } from './result.rules.js';
 import { settleRules } from './settle.rules.js';
+import { tagRules } from './tag.rules.js';
 import { transactionRules } from './transaction.rules.js';
 import {
   MissingCapability,
@@ -69,6 +71,8 @@ const GROUPS: Record<string, Rules> = {
   'formats of extended journals': extendedJournalRules,
   'brief records': briefRules,
   'marks that outlast removeMany': markRules,
+  'kept results': resultRules,
+  tags: tagRules,
   history: historyRules,
   queries: queryRules,
   operations: operationRules,

@@ -16,6 +16,8 @@ export type StorageFactory = () => Promise<() => PitstopStorage> | (() => Pitsto
 export type Capability =
   | 'extension'
   | 'keepsMarks'
+  | 'keepsResults'
+  | 'indexTags'
   | 'claimsExcept'
   | 'getBrief'
   | 'knowsExtendedJournals'
@@ -143,7 +145,10 @@ export function needing(capability: Capability, rule: Rule): Rule {
 }
 
 /** Returns a copy of `rule` that also needs a member of the backend, and checks that it has it. */
-export function needingMember(member: 'getBrief' | 'knowsExtendedJournals', rule: Rule): Rule {
+export function needingMember(
+  member: 'getBrief' | 'knowsExtendedJournals' | 'keepsResults' | 'indexTags',
+  rule: Rule,
+): Rule {
   const checked = async (t: Trial) => {
     if (!t.storage[member]) throw new MissingCapability(member);
     await rule(t);

@@ -13,7 +13,7 @@ import { StepRunner } from './step-runner.js';
 import { Waits } from './waits.js';
 
 /** What a handler with steps has in its context, beside the fields that every handler has. */
-export type StepMethods = Omit<StepContext, keyof DeliveryContext> & {
+export type StepMethods = Omit<StepContext, Exclude<keyof DeliveryContext, 'progress'>> & {
   [CALL_WRAPPER]: CallWrapper;
 };
 

@@ -3,6 +3,7 @@ import { PitstopValidationError } from '../../../core/errors.js';
 import { checkKeys } from '../../../core/input/known-keys.js';
 import { fromValue } from '../../../core/message/payload.js';
 import { show } from '../../../core/message/show.js';
+import { termsOf, withoutUndefined } from '../../../core/terms/terms.js';
 import { digestOf } from '../../../core/unique.js';
 // This `ChildEntry` is a child to create: one `{ topic, message }` of the list given to `children`.
 // The type of the same name in `storage/journal.ts` is the journal entry for a child's end.
@@ -12,6 +13,7 @@ import { ENTRY_KEYS, mapEntries, type Producer } from '../../../producer/produce
 import { toRequest, type Write } from '../../../producer/store-request.js';
 import { formatFor } from '../../../storage/formats.js';
 import { entriesOf, type WaitEntry } from '../../../storage/journal.js';
+import { rootIdOf, tagsInheritedFrom } from '../../../storage/lineage.js';
 import type { MessageRecord } from '../../../storage/record.js';
 import { headersOf } from '../../../storage/trace.js';
 import { MAX_CHILDREN } from '../size-limits.js';
@@ -41,10 +43,20 @@ export class ChildWriter {
     const { id, version } = parent;
     const prefix = childPrefixOf(version, name);
     const now = this.clock.now();
-    const caller = { traceparent: this.producer.trace(), headers: headersOf(parent) };
+    const caller = {
+      traceparent: this.producer.trace(),
+      headers: headersOf(parent),
+      tags: tagsInheritedFrom(parent),
+    };
+    const lineage = { rootId: rootIdOf(parent), deaths: termsOf(parent).deaths };
     let index = 0;
     return mapEntries(entries as ChildEntry[], (entry) => {
       checkKeys(entry, ENTRY_KEYS, 'field');
+      if (entry.keepResult !== undefined) {
+        throw new PitstopValidationError(
+          'A child takes no `keepResult`, as its parent gets its result. Leave it out.',
+        );
+      }
       const forbidden = ['id', 'oncePer'].find((key) => Reflect.get(entry, key) !== undefined);
       if (forbidden) {
         throw new PitstopValidationError(
@@ -61,7 +73,8 @@ export class ChildWriter {
         );
       }
       record.version = digestOf(record.id);
-      record.terms = { ...record.terms, parent: { id, version, name, index } };
+      const link = { id, version, name, index };
+      record.terms = withoutUndefined({ ...record.terms, ...lineage, parent: link });
       index++;
       record.format = formatFor(record);
       return { ...write, ifExists: 'keep', onlyNew: true };
