@@ -30,3 +30,8 @@ export function unique(): string {
 export function digestOf(text: string, length = 22): string {
   return createHash('sha256').update(text).digest('base64url').slice(0, length);
 }
+
+/** Returns a hash of `text` as a whole number below 2^32, the same in every process and release. */
+export function hashOf(text: string): number {
+  return createHash('sha256').update(text).digest().readUInt32BE();
+}

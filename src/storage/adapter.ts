@@ -117,6 +117,26 @@ export class StorageAdapter {
   readonly getBrief: Contract['getBrief'] = (...args) =>
     this.backend.getBrief ? this.backend.getBrief(...args) : this.backend.get(...args);
 
+  readonly getMany: Contract['getMany'] = async (ids, deadline) => {
+    if (this.backend.getMany) return this.backend.getMany(ids, deadline);
+    const stored = await this.peek({ ids }, deadline);
+    const records = await mapInParallel(stored, ({ id }) => this.get(id, deadline));
+    return records.filter((record) => record !== null);
+  };
+
+  readonly swapMany: Contract['swapMany'] = (swaps, deadline) => {
+    if (this.backend.swapMany) return this.backend.swapMany(swaps, deadline);
+    return mapInParallel(swaps, ({ id, seen, cell }) => this.swap(id, seen, cell, deadline));
+  };
+
+  /** Without the backend's own method, the result may include topics that have no turn. */
+  async topicsWithTurns(now: number, deadline?: Deadline): Promise<string[]> {
+    if (this.backend.topicsWithTurns) return this.backend.topicsWithTurns(deadline);
+    const unpaused = await this.nextDue(undefined, deadline);
+    const paused = (await this.count(now, deadline)).filter((count) => count.paused);
+    return [...unpaused.keys(), ...paused.map(({ topic }) => topic)];
+  }
+
   /** A backend may throw for a format that it does not know, so it is asked for no such format. */
   readonly peek: Contract['peek'] = (range, deadline) => {
     if (!('formats' in range) || this.supports.extendedJournals) {

@@ -90,6 +90,11 @@ export interface Amendment extends RecordVersion {
   };
 }
 
+/** The arguments of one `swap`, for `swapMany`. `seen` and `cell` are never both `null`. */
+export type Swap = { id: string } & (
+  { seen: string; cell: MessageRecord | null } | { seen: null; cell: MessageRecord }
+);
+
 export interface DeathQuery {
   topic?: string;
   /**

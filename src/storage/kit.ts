@@ -36,6 +36,7 @@ export type {
   Mark,
   Outline,
   Range,
+  Swap,
   Taking,
 } from './extension.js';
 export type {

@@ -17,11 +17,27 @@ type OwnFields = Pick<MessageRecord, 'id' | 'format' | 'topic' | 'payload' | 'du
  * - `gathering`: the cell that tells other processes until when a topic's batch is filling.
  * - `turn`: a turn of a key.
  * - `key-pause`: the cell that exists while a key is paused.
+ * - `key-rate`: the cell with the recent starts of a key that has a rate.
+ * - `override`: the cell with the limits that `setLimits` has given a topic.
+ * - `override-entry`: the cell by which `listLimits` finds the override of a topic.
+ * - `key-override`: the cell with the limits that `setLimits` has given a key.
  * - `worker`: the record in which a process describes itself.
  *
  * The mark of a message with `oncePer` has no prefix here, because it keeps the message's id.
  */
-const OWN_KINDS = ['limit', 'hold', 'wake', 'gathering', 'turn', 'key-pause', 'worker'] as const;
+const OWN_KINDS = [
+  'limit',
+  'hold',
+  'wake',
+  'gathering',
+  'turn',
+  'key-pause',
+  'key-rate',
+  'override',
+  'override-entry',
+  'key-override',
+  'worker',
+] as const;
 
 export function ownId(kind: (typeof OWN_KINDS)[number], name: string): string {
   return `${RESERVED_PREFIX}${kind}:${name}`;

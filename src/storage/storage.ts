@@ -1,7 +1,7 @@
 import type { Deadline } from '../core/deadline.js';
 import type { Schedule } from '../core/schedule/schedule.js';
 import type { Terms } from '../core/terms/terms.js';
-import type { Extension, Freed } from './extension.js';
+import type { Extension, Freed, Swap } from './extension.js';
 import type { HandlerTransaction, OpenInApp } from './handler-transaction.js';
 import type { HistoryStorage } from './history.js';
 import type {
@@ -181,6 +181,22 @@ export interface PitstopStorage extends Partial<Extension> {
    * many children each need a few facts about a large parent. Without it, Pitstop calls `get`.
    */
   getBrief?(id: string, deadline?: Deadline, session?: unknown): Promise<BriefRecord | null>;
+  /**
+   * Returns the records with these ids, in any order. Pitstop passes only the ids of internal
+   * records. Without it, Pitstop calls `peek`, and then `get` for each record that it found.
+   */
+  getMany?(ids: readonly string[], deadline?: Deadline): Promise<MessageRecord[]>;
+  /**
+   * Makes several swaps, each as `swap` does. No id occurs twice. Returns, in the order of `swaps`,
+   * whether each was applied. If the backend cannot tell, the result is `false`. A delete may also
+   * count as applied if the record is gone. Without it, Pitstop calls `swap` for each.
+   */
+  swapMany?(swaps: readonly Swap[], deadline?: Deadline): Promise<boolean[]>;
+  /**
+   * Returns the topics that have a turn (`Format.turn`), paused ones included, in any order. Its
+   * cost must not grow with the number of records. Without it, Pitstop calls `nextDue` and `count`.
+   */
+  topicsWithTurns?(deadline?: Deadline): Promise<string[]>;
   /**
    * Set this to `true` if every method treats `Format.extendedJournal`, `extendedJournalHigh` and
    * `extendedJournalLow` as it treats `Format.extended`, `high` and `low`. This needs `Extension`.

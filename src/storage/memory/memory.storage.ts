@@ -230,6 +230,14 @@ export class MemoryStorage implements PitstopStorage {
     return row ? toRecord(row) : null;
   }
 
+  async getMany(ids: readonly string[]): Promise<MessageRecord[]> {
+    return this.rows.inRange({ ids }).map(toRecord);
+  }
+
+  async topicsWithTurns(): Promise<string[]> {
+    return this.rows.topics([Format.turn]);
+  }
+
   async getBrief(id: string): Promise<BriefRecord | null> {
     const row = this.rows.get(id);
     if (!row) return null;

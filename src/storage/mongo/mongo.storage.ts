@@ -9,8 +9,9 @@ import type {
   Outline,
   Range,
   Taking,
+  Swap,
 } from '../extension.js';
-import { FORMAT, FORMATS } from '../formats.js';
+import { Format, FORMAT, FORMATS } from '../formats.js';
 import type { HistoryStorage } from '../history.js';
 import type { BriefRecord, MessageRecord } from '../record.js';
 import type {
@@ -30,6 +31,7 @@ import type {
   WakeUp,
 } from '../storage.js';
 import { amend, mark, swap } from './extension-writes.js';
+import { getMany, swapMany } from './cells.js';
 import { Claimer } from './claimer.js';
 import { MongoConnection, type MongoStorageOptions } from './connection.js';
 import { countByTopic, histogram } from './counts.js';
@@ -142,6 +144,20 @@ export class MongoStorage implements PitstopStorage {
     deadline?: Deadline,
   ): Promise<boolean> {
     return swap(await this.messages(deadline), id, seen, cell);
+  }
+
+  async getMany(ids: readonly string[], deadline?: Deadline): Promise<MessageRecord[]> {
+    return getMany(await this.messages(deadline), ids);
+  }
+
+  async swapMany(swaps: readonly Swap[], deadline?: Deadline): Promise<boolean[]> {
+    return swapMany(await this.messages(deadline), swaps);
+  }
+
+  async topicsWithTurns(deadline?: Deadline): Promise<string[]> {
+    const stages = [{ $match: { format: Format.turn } }, { $group: { _id: '$topic' } }];
+    const groups = await (await this.messages(deadline)).aggregate<{ _id: unknown }>(stages);
+    return groups.map(({ _id }) => String(_id));
   }
 
   async amend(

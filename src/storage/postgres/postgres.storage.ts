@@ -1,7 +1,7 @@
 import { setTimeout } from 'node:timers/promises';
 import { Countdown, type Deadline } from '../../core/deadline.js';
 import { UnfinishedBatch } from '../../core/unfinished-batch.js';
-import type { Amendment, Freed, Range, Taking } from '../extension.js';
+import type { Amendment, Freed, Range, Swap, Taking } from '../extension.js';
 import { FORMAT } from '../formats.js';
 import type { HistoryStorage } from '../history.js';
 import type { MessageRecord } from '../record.js';
@@ -25,6 +25,7 @@ import type {
   WakeUp,
 } from '../storage.js';
 import { Amender } from './amender.js';
+import { swapMany } from './cells.js';
 import { Claimer } from './claimer.js';
 import { Database } from './database.js';
 import { selectTexts, arrayOf, DURABLY, withLockTimeout } from './fragments.js';
@@ -162,6 +163,10 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     deadline?: Deadline,
   ): Promise<MessageRecord[]> {
     return this.claimer.take(this.database, records, claim, deadline);
+  }
+
+  async swapMany(swaps: readonly Swap[], deadline?: Deadline): Promise<boolean[]> {
+    return swapMany(this.database, swaps, deadline);
   }
 
   async amend(

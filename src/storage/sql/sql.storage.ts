@@ -190,6 +190,19 @@ export abstract class SqlStorage {
     return record ?? null;
   }
 
+  async getMany(ids: readonly string[], deadline?: Deadline): Promise<MessageRecord[]> {
+    const { columns, messages } = this.tables;
+    const select = sql`SELECT ${columns.all} FROM ${messages} WHERE id IN (${this.selectTexts(ids)})`;
+    return (await this.read<Row>(select, deadline)).map(toRecord);
+  }
+
+  async topicsWithTurns(deadline?: Deadline): Promise<string[]> {
+    if (!this.tables.extended) return [];
+    const table = this.tableFor({}, Format.turn);
+    const statement = distinctTopicsStatement(this.tables, table, inFormat(Format.turn));
+    return (await this.read<{ name: string }>(statement, deadline)).map(({ name }) => name);
+  }
+
   async getBrief(id: string, deadline?: Deadline, session?: unknown): Promise<BriefRecord | null> {
     const [row] = await this.read<Omit<Row, 'payload'>>(
       sql`SELECT ${this.tables.columns.brief} FROM ${this.tables.messages} WHERE id = ${id}`,
