@@ -4,6 +4,7 @@ import type { Mark, Outline } from '../../storage/extension.js';
 import { Format } from '../../storage/formats.js';
 import { mapInParallel } from '../../storage/parallel.js';
 import { Standing } from '../../storage/record.js';
+import { readConcurrencies } from './key-state.js';
 import { storeTurns, countDown, type WantedTurn } from './store-turns.js';
 import type { Send } from './send.js';
 
@@ -129,16 +130,18 @@ async function storeTurnsFor(
     // The turn is due just before the key's first arrival, so that it is claimed before the turn of
     // a key that has just run and was queued again.
     const at = arrivalsByKey.get(key)![0]!.visibleAt - 1;
-    const count = Math.min(to, perKey.concurrency) - from;
-    return Array.from({ length: count }, (_, offset) => ({ key, index: from + offset, at }));
+    return Array.from({ length: to - from }, (_, offset) => ({ key, index: from + offset, at }));
   };
-  const first = lines.flatMap(([key, { length }]) => turnsInRange(key, 0, length));
+  const countOf = ({ length }: Outline[]) => Math.min(length, perKey.concurrency);
+  const first = lines.flatMap(([key, arrivals]) => turnsInRange(key, 0, countOf(arrivals)));
   const { hadTurns, failures } = await storeTurns(send, topic.name, first, now);
   // A key that already had a turn may have more messages than these arrivals, so it gets all its
-  // turns.
-  const rest = lines.flatMap(([key, { length }]) =>
-    hadTurns.has(key) ? turnsInRange(key, length, Infinity) : [],
-  );
+  // turns. Any other key gets those that its override adds from the holder of its new turn.
+  const overridden = await readConcurrencies(send, topic.name, [...hadTurns]);
+  const rest = lines.flatMap(([key, arrivals]) => {
+    const concurrency = overridden.get(key) ?? perKey.concurrency;
+    return hadTurns.has(key) ? turnsInRange(key, countOf(arrivals), concurrency) : [];
+  });
   const second = await storeTurns(send, topic.name, rest, now);
   return new Map([...failures, ...second.failures]);
 }

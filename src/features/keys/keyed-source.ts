@@ -11,8 +11,9 @@
 //    (store-turns.ts), and only then gives the message the format `lined`, which claims ignore
 //    (arrivals.ts). A crash between the two writes leaves an arrival for the next claim.
 // 3. A later claim leases the turn. Its holder reads the first messages of the line
-//    (plan-turns.ts), decides which of them may start (line-head.ts), divides those among the key's
-//    turns (assign.ts), and leases them by id (standing.ts).
+//    (key-state.ts), decides which of them may start (line-head.ts), divides those among the key's
+//    turns (assign.ts), reserves their starts if the key has a rate (key-rates.ts), and leases them
+//    by id (standing.ts).
 // 4. The messages run as one batch, or each after the ack of the previous one is written
 //    (leased-turns.ts).
 // 5. The turn is settled (turn.ts). It is queued again if more messages are ready, sleeps if the
@@ -40,6 +41,9 @@ import { CLAIM_BYTES } from '../../storage/rules.js';
 import type { Met } from '../../storage/storage.js';
 import { SourceWrapper } from '../source-wrapper.js';
 import { Arrivals } from './arrivals.js';
+import { KeyRates } from './key-rates.js';
+import { type KeyState, readKeys } from './key-state.js';
+import { reserveStarts } from './reserve-starts.js';
 import { storeTurns } from './store-turns.js';
 import { planTurns, type TurnPlan } from './plan-turns.js';
 import { FINGERPRINT_LIMIT, indexOfTurn, keyOfTurn } from './records.js';
@@ -67,6 +71,7 @@ export class KeyedSource extends SourceWrapper {
   private readonly turns: LeasedTurns;
   private readonly send: Send;
   private readonly arrivals: Arrivals;
+  private readonly rates: KeyRates;
   /** Whether most records of the latest claim were turns. */
   private isMostlyTurns = false;
   /**
@@ -79,9 +84,14 @@ export class KeyedSource extends SourceWrapper {
     inner: Source,
     topic: TopicControls,
     private readonly requests: Requests,
+    /** Returns whether the whole topic has a limit, so that each job needs a permit. */
+    private readonly isTopicLimited: () => boolean,
   ) {
     super(inner, topic);
-    this.turns = new LeasedTurns(topic, requests.clock, (key) => this.restoreTurns(key));
+    this.rates = new KeyRates(requests, topic);
+    this.turns = new LeasedTurns(topic, requests.clock, this.rates, (key, concurrency) =>
+      this.restoreTurns(key, concurrency),
+    );
     this.send = sendOn(requests);
     this.arrivals = new Arrivals(this.send, topic);
   }
@@ -107,6 +117,14 @@ export class KeyedSource extends SourceWrapper {
     this.isMostlyTurns = turns.length * 2 > claimed.records.length;
     if (turns.length === 0 && !arrival) return super.accept(claimed, emit);
     return this.acceptWithKeys(claimed, turns, arrival, emit);
+  }
+
+  override tryStart(job: Job): boolean {
+    const reservation = this.turns.reservationOf(job);
+    if (!reservation) return super.tryStart(job);
+    if (!reservation.mayStart(this.requests.clock) || !super.tryStart(job)) return false;
+    this.rates.started(reservation);
+    return true;
   }
 
   override released(delivery: Delivery, written: Outcome | undefined): void {
@@ -170,31 +188,31 @@ export class KeyedSource extends SourceWrapper {
     unhandled: Set<Delivery>,
     emit: Emit,
   ): Promise<void> {
-    const { route } = this.topic;
-    const now = claimed.dueBy;
-    await this.deleteSurplusTurns(unhandled, now);
     if (unhandled.size === 0) return;
-
-    const leasesAhead = route.claimsAhead && route.perKey.concurrency === 1;
+    const { name, route } = this.topic;
+    const now = claimed.dueBy;
+    const leasesAhead =
+      route.claimsAhead && route.perKey.concurrency === 1 && !this.isTopicLimited();
     const length = route.batch?.size ?? (leasesAhead ? this.turns.lengthFor(unhandled.size) : 1);
     const allowance = { route, now, length, budget: { bytes: CLAIM_BYTES } };
+    const keys = new Set([...unhandled].map(({ record }) => keyOfTurn(record)));
+    const states = await readKeys(this.send, name, [...keys], allowance);
+    await this.deleteSurplusTurns(unhandled, states, now);
     const { plans, keysLackingTurns } = await planTurns(
       this.send,
       [...unhandled],
+      states,
       claimed.except,
       allowance,
     );
     const plainDueAt = await this.readPlainDueAt(plans, now);
-    const leasedById = await leaseInOrder(
-      claimed,
-      plans.flatMap(({ messages }) => messages),
-      (error) => this.requests.storageHealth.emitError('lease the messages of a key', error),
-    );
+    const leasedById = await this.reserveAndLease(claimed, plans);
 
     const jobs: Job[] = [];
     const changedKeys = new Set<string | undefined>();
     let earlierTurns = 0;
-    for (const { turn, messages, next } of plans) {
+    for (const plan of plans) {
+      const { turn, messages, next, state, reservation } = plan;
       unhandled.delete(turn);
       // A turn that has more to run normally gets the `visibleAt` of `now`, which puts it behind
       // the other keys. If keyless messages are due, the turn is backdated, so that those that fell
@@ -203,9 +221,10 @@ export class KeyedSource extends SourceWrapper {
       const requeueAt = Math.min(now, Math.max(plainDueAt, next.messageDueAt ?? 0) - 1);
       const at = next.at === now ? requeueAt : next.at;
       const isEarlier = plainDueAt < Infinity && (next.messageDueAt ?? now) <= plainDueAt;
-      if (isEarlier && hasMoreToRun({ turn, messages, next }, now)) earlierTurns++;
+      // The backlog of a key with a rate lasts long, and must not slow the keyless messages.
+      if (isEarlier && hasMoreToRun(plan, now) && !state.perKey.rate) earlierTurns++;
       if (messages.length === 0) {
-        this.settleTurn(turn, { ...next, at }, now);
+        this.topic.settle(turn, outcomeOfTurn(turn, { ...next, at }, now, state.ledger));
         continue;
       }
 
@@ -217,7 +236,15 @@ export class KeyedSource extends SourceWrapper {
       if (leased.length < messages.length) changedKeys.add(key);
       const jobLength = route.batch ? leased.length : 1;
       const first = changedKeys.has(key) ? [] : leased.splice(0, jobLength);
-      const leasedTurn = new Turn(turn, leased, at, requeueAt, this.requests.clock.elapsed());
+      const ofKey = { perKey: state.perKey, ledger: state.ledger, reservation };
+      const leasedTurn = new Turn(
+        turn,
+        leased,
+        at,
+        requeueAt,
+        this.requests.clock.elapsed(),
+        ofKey,
+      );
       if (first.length === 0) leasedTurn.readAgain(afterLock(turn, this.requests.clock.now()));
       this.turns.add(leasedTurn, first, emit);
       const job = this.topic.screen(first);
@@ -229,19 +256,38 @@ export class KeyedSource extends SourceWrapper {
     emit(jobs);
 
     if (keysLackingTurns.length === 0) return;
-    await this.addMissingTurns(keysLackingTurns, now);
+    await this.addMissingTurns(keysLackingTurns, states, now);
     claimed.foundMore();
   }
 
+  /** Leases the messages of the plans that the rates of their keys allow, and returns them by id. */
+  private async reserveAndLease(claimed: Claimed, plans: TurnPlan[]) {
+    await reserveStarts(this.rates, plans, claimed.dueBy);
+    try {
+      return await leaseInOrder(
+        claimed,
+        plans.flatMap(({ messages }) => messages),
+        (error) => this.requests.storageHealth.emitError('lease the messages of a key', error),
+      );
+    } catch (error) {
+      for (const { reservation } of plans) if (reservation) void this.rates.report(reservation);
+      throw error;
+    }
+  }
+
   /**
-   * Deletes the turns whose index is beyond `perKey.concurrency`, which a deploy may have lowered.
-   * They run no message. Turn 0 of each key is stored first, so that the key is not left without a
-   * turn.
+   * Deletes the turns whose index is beyond their key's concurrency, which a deploy or `setLimits`
+   * may have lowered. They run no message. Turn 0 of each key is stored first, so that the key is not
+   * left without a turn.
    */
-  private async deleteSurplusTurns(unhandled: Set<Delivery>, now: number): Promise<void> {
-    const { name, route } = this.topic;
+  private async deleteSurplusTurns(
+    unhandled: Set<Delivery>,
+    states: Map<string, KeyState>,
+    now: number,
+  ): Promise<void> {
+    const { name } = this.topic;
     const surplus = [...unhandled].filter(
-      ({ record }) => indexOfTurn(record) >= route.perKey.concurrency,
+      ({ record }) => indexOfTurn(record) >= states.get(keyOfTurn(record))!.perKey.concurrency,
     );
     if (surplus.length === 0) return;
     const keys = new Set(surplus.map(({ record }) => keyOfTurn(record)));
@@ -255,11 +301,16 @@ export class KeyedSource extends SourceWrapper {
   }
 
   /**
-   * Stores the turns that these keys lack after a deploy has raised `perKey.concurrency`. Otherwise
-   * only an arrival would store them, and none may come.
+   * Stores the turns that these keys lack, because a deploy or `setLimits` has raised their
+   * concurrency. Otherwise only an arrival would store them, and none may come.
    */
-  private async addMissingTurns(keys: string[], now: number): Promise<void> {
-    await this.storeAllTurns(keys, now, { onlyNew: true });
+  private async addMissingTurns(
+    keys: string[],
+    states: Map<string, KeyState>,
+    now: number,
+  ): Promise<void> {
+    const counts = new Map(keys.map((key) => [key, states.get(key)!.perKey.concurrency]));
+    await this.storeAllTurns(counts, now, { onlyNew: true });
   }
 
   /**
@@ -267,21 +318,27 @@ export class KeyedSource extends SourceWrapper {
    * back, as happens when a batch is cut before a suspect or an expired message. The other turns
    * may have been deleted, because this turn had taken all the messages of the key.
    */
-  private restoreTurns(key: string): void {
-    if (this.topic.route.perKey.concurrency === 1) return;
+  private restoreTurns(key: string, concurrency: number): void {
+    if (concurrency === 1) return;
     this.topic.track(
-      this.storeAllTurns([key], this.requests.clock.now(), { onlyNew: false }).then(
+      this.storeAllTurns(new Map([[key, concurrency]]), this.requests.clock.now(), {
+        onlyNew: false,
+      }).then(
         () => this.topic.wake(),
         (error) => this.requests.storageHealth.emitError('free a key', error),
       ),
     );
   }
 
-  /** Stores every turn of each key as due now. A turn that the database refuses is reported. */
-  private async storeAllTurns(keys: string[], now: number, options: { onlyNew: boolean }) {
-    const { name, route } = this.topic;
-    const wanted = keys.flatMap((key) =>
-      Array.from({ length: route.perKey.concurrency }, (_, index) => ({ key, index, at: now })),
+  /** Stores so many turns of each key as due now. A turn that the database refuses is reported. */
+  private async storeAllTurns(
+    counts: Map<string, number>,
+    now: number,
+    options: { onlyNew: boolean },
+  ) {
+    const { name } = this.topic;
+    const wanted = [...counts].flatMap(([key, length]) =>
+      Array.from({ length }, (_, index) => ({ key, index, at: now })),
     );
     const { failures } = await storeTurns(this.send, name, wanted, now, options);
     for (const error of failures.values()) {

@@ -3,6 +3,7 @@ import type { Delivery, Job } from '../../engine/delivery.js';
 import { GIVE_BACK, type Outcome } from '../../engine/outcome.js';
 import { smooth } from '../../engine/run/topic-queue.js';
 import type { Emit, TopicControls } from '../../engine/source.js';
+import type { KeyRates, Reservation } from './key-rates.js';
 import type { Turn } from './turn.js';
 
 /**
@@ -34,10 +35,11 @@ export class LeasedTurns {
   constructor(
     private readonly topic: TopicControls,
     private readonly clock: Clock,
+    private readonly rates: KeyRates,
     /**
      * Called when part of a key's batch has been given back, while the rest still uses the turn.
      */
-    private readonly onPartGivenBack: (key: string) => void,
+    private readonly onPartGivenBack: (key: string, concurrency: number) => void,
   ) {}
 
   /**
@@ -63,6 +65,11 @@ export class LeasedTurns {
     this.scheduleWaitCheck();
   }
 
+  /** Returns the reservation that a job must spend, if its key has a rate. */
+  reservationOf([first]: Job): Reservation | undefined {
+    return this.byMessage.get(first!)?.key.reservation;
+  }
+
   /** Once the whole job of a turn is released, emits its next message or finishes the turn. */
   released(delivery: Delivery, written: Outcome | undefined): void {
     const turn = this.byMessage.get(delivery);
@@ -75,7 +82,7 @@ export class LeasedTurns {
     if (turn.unreleased.size > 0) {
       const isRestUnfinished = () => [...turn.unreleased].every(({ hasEnded }) => !hasEnded);
       if (written?.kind === 'giveBack' && isRestUnfinished()) {
-        this.onPartGivenBack(delivery.record.key!);
+        this.onPartGivenBack(delivery.record.key!, turn.key.perKey!.concurrency);
       }
       return;
     }
@@ -106,8 +113,12 @@ export class LeasedTurns {
    * due.
    */
   private finish(turn: Turn): void {
-    if (turn.following.length > 0) this.giveBackFollowing(turn);
-    else this.topic.settle(turn.delivery, turn.outcomeAt(this.clock.now()));
+    if (turn.following.length > 0) return this.giveBackFollowing(turn);
+    const settle = () => this.topic.settle(turn.delivery, turn.outcomeAt(this.clock.now()));
+    // The ledger is written first, so that the turn's next holder finds the reservation ended.
+    const { reservation } = turn.key;
+    if (!reservation || reservation.isReported) settle();
+    else this.topic.track(this.rates.report(reservation).then(settle));
   }
 
   private giveBackFollowing(turn: Turn): void {

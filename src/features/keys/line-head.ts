@@ -1,4 +1,4 @@
-import type { KeyLimits } from '../../core/limits.js';
+import type { PerKey } from '../../core/limits.js';
 import { NEVER } from '../../core/schedule/schedule.js';
 import type { Outline } from '../../storage/extension.js';
 import { hasStarted } from './standing.js';
@@ -48,7 +48,7 @@ interface ReadDetails {
  */
 export function readLineHead(
   messages: readonly Outline[],
-  { concurrency, ifDead }: Required<KeyLimits>,
+  { concurrency, ifDead }: PerKey,
   now: number,
   { isTruncated, isSkipped }: ReadDetails,
 ): LineHead {

@@ -139,7 +139,7 @@ export class KeyLines implements Lines, RemovalListener {
    * Turns the first messages of each line back into arrivals. The next claim of the topic, in any
    * process, then lines them up again, which makes their turns due.
    */
-  private async wake(topic: string, keys: string[]): Promise<void> {
+  async wake(topic: string, keys: string[]): Promise<void> {
     await this.send(async (storage, deadline) => {
       const first = await storage.peek({ topic, keys, limit: MAX_PER_KEY }, deadline);
       const lined = first.filter(({ format }) => format === Format.lined);

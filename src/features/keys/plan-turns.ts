@@ -6,8 +6,10 @@ import { Format, isArrival } from '../../storage/formats.js';
 import { Standing } from '../../storage/record.js';
 import type { RecordVersion } from '../../storage/storage.js';
 import { assignToTurns, type Allowance } from './assign.js';
+import type { Reservation } from './key-rates.js';
+import { type KeyState, lengthFor } from './key-state.js';
 import { type LineHead, readLineHead } from './line-head.js';
-import { keyOfTurn, pauseIdOf, turnIdOf } from './records.js';
+import { keyOfTurn } from './records.js';
 import type { Send } from './send.js';
 import { afterLock, type NextRead } from './turn.js';
 
@@ -19,6 +21,9 @@ export interface TurnPlan {
   turn: Delivery;
   messages: Outline[];
   next: NextRead;
+  state: KeyState;
+  /** The starts of `messages`, once they are reserved, if the key has a rate. */
+  reservation?: Reservation;
 }
 
 export interface Plans {
@@ -28,40 +33,26 @@ export interface Plans {
 }
 
 /**
- * Reads the lines of the turns that one claim has leased of a topic, and returns a plan for each
- * turn. `except` lists the records that the claim had to skip. It leases nothing, but it does write
- * the messages that must become arrivals again.
+ * Returns a plan for each of the turns that one claim has leased of a topic. `except` lists the
+ * records that the claim had to skip. It leases nothing, but it does write the messages that must
+ * become arrivals again.
  */
 export async function planTurns(
   send: Send,
   turns: readonly Delivery[],
+  states: Map<string, KeyState>,
   except: readonly RecordVersion[],
   allowance: Allowance,
 ): Promise<Plans> {
-  const { topic } = turns[0]!.record;
-  const { route, now, length } = allowance;
-  const { concurrency } = route.perKey;
-  // One message more than the turns can lease shows whether the line goes on.
-  const limit = length * concurrency + 1;
+  const { route, now } = allowance;
   const turnsByKey = groupBy(turns, ({ record }) => keyOfTurn(record));
   const keys = [...turnsByKey.keys()];
-  // A key is assumed to have all its turns if the one with the highest index is stored.
-  const lastTurnIdOf = (key: string) => turnIdOf({ topic, key }, concurrency - 1);
-  const pauseIds = new Map(keys.map((key) => [key, pauseIdOf({ topic, key })]));
-  const ids = [...pauseIds.values(), ...(concurrency > 1 ? keys.map(lastTurnIdOf) : [])];
-  const [firstMessages, internalRecords] = await Promise.all([
-    send((storage, deadline) => storage.peek({ topic, keys, limit }, deadline)),
-    send((storage, deadline) => storage.peek({ ids }, deadline)),
-  ]);
-
-  const lines = groupBy(firstMessages, ({ key }) => key);
-  const storedIds = new Set(internalRecords.map(({ id }) => id));
   const skippedVersions = new Set(except.map(({ version }) => version));
+  const isSkipped = ({ version }: Outline) => skippedVersions.has(version);
   const heads = keys.map((key) => {
-    const line = lines.get(key) ?? [];
-    if (storedIds.has(pauseIds.get(key)!) && line.length > 0) return PAUSED;
-    const isSkipped = ({ version }: Outline) => skippedVersions.has(version);
-    return readLineHead(line, route.perKey, now, { isTruncated: line.length === limit, isSkipped });
+    const { line, perKey, isPaused, isTruncated } = states.get(key)!;
+    if (isPaused && line.length > 0) return PAUSED;
+    return readLineHead(line, perKey, now, { isTruncated, isSkipped });
   });
   const areAllMarked = await markAsArrivals(send, heads, now);
 
@@ -69,13 +60,15 @@ export async function planTurns(
   keys.forEach((key, index) => {
     const head = heads[index]!;
     const turnsOfKey = turnsByKey.get(key)!;
-    const line = lines.get(key) ?? [];
-    const { assignments, needsMoreTurns, nextReady } = assignToTurns(
-      head,
-      turnsOfKey.length,
-      allowance,
-    );
-    if (needsMoreTurns && !storedIds.has(lastTurnIdOf(key))) result.keysLackingTurns.push(key);
+    const state = states.get(key)!;
+    const { line, perKey } = state;
+    const length = lengthFor(perKey.concurrency, allowance);
+    const { assignments, needsMoreTurns, nextReady } = assignToTurns(head, turnsOfKey.length, {
+      ...allowance,
+      route: { batch: route.batch, perKey },
+      length,
+    });
+    if (needsMoreTurns && !state.hasAllTurns) result.keysLackingTurns.push(key);
 
     // If `markAsArrivals` has written to this line, the turn must read it again: at once, or after
     // a wait if a message could not be written.
@@ -90,7 +83,7 @@ export async function planTurns(
         isForRetry: (head.blocker?.attempts ?? 0) > 0,
       };
       if (waitsForBatch && !hasChanged) nextRead.missing = Math.max(1, length - counted.length);
-      result.plans.push({ turn: turnsOfKey[position]!, messages, next: nextRead });
+      result.plans.push({ turn: turnsOfKey[position]!, messages, next: nextRead, state });
     });
   });
   return result;

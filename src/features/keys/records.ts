@@ -1,5 +1,5 @@
-// The internal records of a key: its turns, and the cell that exists while the key is paused.
-import { digestOf } from '../../core/unique.js';
+// The internal records of a key: its turns, and the ids of its cells.
+import { digestOf, hashOf } from '../../core/unique.js';
 import type { Route } from '../../engine/route.js';
 import type { Line } from '../../storage/extension.js';
 import { Format } from '../../storage/formats.js';
@@ -46,15 +46,27 @@ export function indexOfTurn({ id }: MessageRecord): number {
 export function fingerprintOf(route: Route): number {
   if (!fingerprints.has(route)) {
     const { perKey, batch } = route;
-    const options = [perKey.concurrency, perKey.ifDead, batch?.size, batch?.wait].join();
-    fingerprints.set(route, Buffer.from(digestOf(options), 'base64url').readUInt32BE());
+    const options = [perKey.concurrency, perKey.ifDead, batch?.size, batch?.wait];
+    // Without a rate, the fingerprint is the one that 0.2.0 computes.
+    if (perKey.rate) options.push(perKey.rate.max, perKey.rate.per);
+    fingerprints.set(route, hashOf(options.join()));
   }
   return fingerprints.get(route)!;
 }
 
 /** Returns the id of the cell that exists while the key is paused. */
 export function pauseIdOf(line: Line): string {
-  return ownId('key-pause', digest(line));
+  return cellIdsOf(line).pause;
+}
+
+/** Returns the ids of the cells that a key may have: its pause, its override and its ledger. */
+export function cellIdsOf(line: Line): { pause: string; override: string; rate: string } {
+  const name = digest(line);
+  return {
+    pause: ownId('key-pause', name),
+    override: ownId('key-override', name),
+    rate: ownId('key-rate', name),
+  };
 }
 
 function digest({ topic, key }: Line): string {

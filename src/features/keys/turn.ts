@@ -1,5 +1,8 @@
+import { NEVER } from '../../core/schedule/schedule.js';
 import type { Delivery } from '../../engine/delivery.js';
 import type { Outcome } from '../../engine/outcome.js';
+import type { KeyState } from './key-state.js';
+import type { Reservation } from './key-rates.js';
 import { fingerprintOf } from './records.js';
 
 /**
@@ -35,6 +38,13 @@ export interface NextRead {
   isForRetry?: boolean;
   /** If the turn waits for a batch to fill, how many messages the batch still lacks. */
   missing?: number;
+  /** When the key's rate allows a start. The turn does not wake by itself before then. */
+  notBefore?: number;
+}
+
+/** What a turn knows of its key beyond the handler's options. */
+export interface TurnKey extends Partial<Pick<KeyState, 'perKey' | 'ledger'>> {
+  reservation?: Reservation;
 }
 
 /** A turn that this process holds, with the messages that it has leased under it. */
@@ -54,6 +64,7 @@ export class Turn {
     private readonly requeueAt: number,
     /** When the messages were leased, by `Clock.elapsed`. */
     readonly leasedAt: number,
+    readonly key: TurnKey = {},
   ) {
     this.emittedAt = leasedAt;
   }
@@ -67,7 +78,7 @@ export class Turn {
   }
 
   outcomeAt(now: number): Outcome {
-    return outcomeOfTurn(this.delivery, { at: this.next }, now);
+    return outcomeOfTurn(this.delivery, { at: this.next }, now, this.key.ledger);
   }
 }
 
@@ -78,15 +89,19 @@ export class Turn {
  * been blocked, `remaining` is `NextRead.missing`, and `attempts` is 1 if it waits for a retry.
  */
 export function outcomeOfTurn(
-  { record, pipeline }: Delivery,
-  next: NextRead,
+  turn: Delivery,
+  forLine: NextRead,
   now: number,
+  ledger?: KeyState['ledger'],
 ): Outcome {
+  const { record, pipeline } = turn;
+  const next = ledger?.delay(forLine, now, afterLock(turn, now)) ?? forLine;
   if (next.at === undefined) return { kind: 'set', progress: null };
-  const sleeps = next.at > now;
+  const { notBefore = 0 } = next;
+  const sleeps = Math.max(next.at, notBefore) > now;
   const blockedSince = sleeps ? (record.firstTriedAt ?? now) : null;
   const recheck = Math.min(RECHECK.most, Math.max(RECHECK.least, now - (blockedSince ?? now)));
-  const visibleAt = Math.min(next.at, now + recheck);
+  const visibleAt = Math.min(NEVER - 1, Math.max(notBefore, Math.min(next.at, now + recheck)));
   const progress = {
     // A sleeping turn needs no `dueAt`, so the field records the options under which it sleeps.
     dueAt: sleeps ? fingerprintOf(pipeline.route) : visibleAt,

@@ -33,7 +33,7 @@ export interface Grant {
 
 /** How much of a topic's limits is in use. It is the payload of a cell that all processes share. */
 export interface Ledger {
-  /** The limits of the process that last wrote the ledger, which `stats()` shows. */
+  /** The limits that were in force when the ledger was last written. */
   limits: Limits;
   holders: Grant[];
   /** The reported starts that still count against the rate, earliest first. */
@@ -63,6 +63,15 @@ export function readLedger(record: MessageRecord | null, now: number, ownLimits?
     .map(({ until, starts }) => ({ at: until, count: starts }));
   const ledger = { limits, holders: holders.filter(({ until }) => until > now), starts: [] };
   return withStarts(ledger, [...validEntries(stored.starts, 'at', 'count'), ...unreported], now);
+}
+
+/**
+ * Returns the limits that the code of the ledger's last writer declares. A ledger that 0.2.0 wrote
+ * has no `declared`, since its `limits` are those of the code.
+ */
+export function declaredIn(record: MessageRecord | null): Limits | undefined {
+  const stored = (record?.payload ?? {}) as { declared?: Limits; limits?: Limits };
+  return stored.declared ?? stored.limits;
 }
 
 /**
@@ -100,6 +109,21 @@ export function usageOf({ holders, starts }: Ledger): { slots: number; starts: n
     slots: sum(holders.map(({ slots }) => slots)),
     starts: sum(holders.map((holder) => holder.starts)) + sum(starts.map(({ count }) => count)),
   };
+}
+
+/**
+ * Returns when the rate next allows a start, which is `now` if it does already. It is `Infinity` if
+ * the grants alone use the rate up.
+ */
+export function nextStartAt(ledger: Ledger, now: number): number {
+  const { rate } = ledger.limits;
+  let used = usageOf(ledger).starts;
+  if (!rate || used < rate.max) return now;
+  for (const { at, count } of ledger.starts) {
+    used -= count;
+    if (used < rate.max) return endOf(at, rate.per);
+  }
+  return Infinity;
 }
 
 /** Returns when the last grant or start in a ledger expires, or 0 if it has none. */

@@ -7,7 +7,8 @@
 //
 // 1. The engine offers slots. If the process has too few permits for them, `quota` first takes more
 //    from the ledger. It then reduces the offer to the permits that it has, so a message that waits
-//    for a limit is not leased, and uses no attempt.
+//    for a limit is not leased, and uses no attempt. Only a message whose permit is expected within
+//    moments is claimed ahead of it (jobs-ahead.ts).
 // 2. `tryStart` spends a permit when a job starts. If there is none, for example because the grant
 //    has expired, the job is given back.
 // 3. `ended` frees the job's share of `concurrency`, which this process can use again at once. A
@@ -20,11 +21,13 @@
 // all the starts in its grant count as made. No process is told when another returns permits, so a
 // process that waits for them polls the ledger.
 //
+// `setLimits` stores an override (overrides.ts), which each write to the ledger reads first. Every
+// claim reports a hash of the override, so a process also notices one on a topic that had no limit.
+//
 // The folder also has topic holds, which need no ledger: topic-holds.ts stores them, and
 // topic-hold-source.ts enforces them. usage.ts reads ledgers and holds for the service's `stats()`
 // and `get()`.
 import type { Timer } from '../../core/clock.js';
-import type { Limits } from '../../core/limits.js';
 import { show } from '../../core/message/show.js';
 import type { Delivery, Job } from '../../engine/delivery.js';
 import type { Outcome } from '../../engine/outcome.js';
@@ -33,12 +36,17 @@ import {
   type Claimed,
   type Emit,
   type Offer,
+  type Postponement,
   type Source,
   type TopicControls,
 } from '../../engine/source.js';
 import type { Requests } from '../../requests/requests.js';
+import { isCell } from '../../storage/formats.js';
 import { SourceWrapper } from '../source-wrapper.js';
-import { Permits } from './permits.js';
+import { JobsAhead } from './jobs-ahead.js';
+import { isOverride } from './override-records.js';
+import type { Overrides } from './overrides.js';
+import type { Permits } from './permits.js';
 
 /** The longest interval of the timer that renews the grant and returns unwanted permits. */
 const TICK = 200;
@@ -50,13 +58,19 @@ const ASK_AGAIN_AFTER = 100;
  * that claim is made.
  */
 const KEEP_NEW = { writes: 4, least: 1_000 };
+/**
+ * A wait for permits that is longer than this postpones the topic instead of blocking it. A wake-up
+ * cuts a postponement short, so `setLimits` can end the wait. However many wake-ups come, the
+ * override is then read no more often than this.
+ */
+const SHORT_WAIT = 2_000;
 
 /**
  * The source that enforces `perTopic`. It reduces each claim to the permits that this process has,
  * and spends one permit at each start.
  */
 export class LimitedSource extends SourceWrapper {
-  private readonly permits: Permits;
+  private readonly ahead: JobsAhead;
   /** The first delivery of each job that has been emitted, but not yet started or given back. */
   private readonly waiting = new Set<Delivery>();
   /**
@@ -72,84 +86,200 @@ export class LimitedSource extends SourceWrapper {
    * claim.
    */
   private isRefilled = false;
+  /** Whether the running jobs are likely to end soon, so that their successors may be claimed. */
+  private areJobsQuick = false;
   /** The update of the ledger that is under way. Only one may run at a time. */
   private updating?: Promise<void>;
   private timer?: Timer;
-  private isStopped = false;
+  /** Whether the latest offer was refused because every permit was assigned to a job. */
+  private isPostponed = false;
+  private isStopped = true;
 
   constructor(
     inner: Source,
     topic: TopicControls,
-    limits: Limits,
+    private readonly permits: Permits,
     private readonly requests: Requests,
+    private readonly overrides: Overrides,
   ) {
     super(inner, topic);
-    this.permits = new Permits(requests, topic.name, { limits, lockTime: topic.route.lockTime });
+    this.ahead = new JobsAhead(requests.clock, {
+      usable: () => permits.usable - this.waiting.size,
+      moreAt: () => permits.moreUsableAt,
+      giveBack: (job) => {
+        this.areJobsQuick = false;
+        this.giveBack(job);
+      },
+    });
   }
 
   override blockedUntil(now: number): number {
-    return Math.max(this.permits.blockedUntil, super.blockedUntil(now));
+    const until = this.permits.blockedUntil;
+    const isBlocked = until > now && until - now <= SHORT_WAIT && this.successorsWanted === 0;
+    return Math.max(isBlocked ? until : 0, super.blockedUntil(now));
   }
 
   override quota(offer: Offer) {
+    if (this.isStopped) {
+      this.isStopped = false;
+      this.overrides.onChange.set(this.topic.name, this.readOverride);
+    }
     // Ask the inner source first. If it has nothing to claim yet, as when a batch is still filling,
     // no permit is needed.
     const innerAnswer = super.quota(offer);
-    if (!isAsk(innerAnswer)) return innerAnswer;
-
     const { permits, requests } = this;
-    const waiting = this.waiting.size;
-    const wanted = waiting + offer.slots;
-    this.isStopped = false;
+    if (!isAsk(innerAnswer) || !permits.isLimited) return innerAnswer;
+
+    const now = requests.clock.now();
+    const readAgainAt = permits.readAt + SHORT_WAIT;
+    if (this.longWait && readAgainAt > now) return { retryAt: readAgainAt };
+
+    // A slot is taken only for a job that can start at once, but a start also for one that is
+    // claimed ahead.
+    const hasSlots = permits.limits.concurrency !== undefined;
+    const wanted = this.waiting.size + offer.slots + (hasSlots ? 0 : offer.ahead);
     this.demand = Math.max(this.demand, permits.running + wanted);
-    const needsMore = permits.spare <= 0 || (!this.isRefilled && permits.shouldRequest(wanted));
-    if (needsMore) return { pending: this.updating ?? this.refill(wanted) };
+    if (offer.ahead === 0) this.areJobsQuick = false;
+    const hasNone = permits.spare <= 0 && (permits.blockedUntil <= now || this.longWait);
+    const needsMore = hasNone || (!this.isRefilled && permits.shouldRequest(wanted));
+    if (needsMore && wanted > 0) return { pending: this.updating ?? this.refill(wanted) };
 
     this.isRefilled = false;
-    const slots = Math.min(offer.slots, permits.spare - waiting);
-    if (slots <= 0) return { retryAt: requests.clock.now() + ASK_AGAIN_AFTER };
-    this.claimExpectedUntil = requests.clock.now() + requests.timeout;
-    return super.quota({ ...offer, slots });
+    const unassigned = Math.max(0, permits.spare - this.waiting.size - this.ahead.length);
+    const slots = Math.min(Math.max(0, offer.slots - this.ahead.length), unassigned);
+    const ahead = Math.min(offer.ahead, (hasSlots ? this.successorsWanted : unassigned) - slots);
+    if (slots === 0 && ahead <= 0) {
+      this.isPostponed = true;
+      return { retryAt: now + ASK_AGAIN_AFTER };
+    }
+    this.claimExpectedUntil = now + requests.timeout;
+    return super.quota({ ...offer, slots, ahead: Math.max(0, ahead) });
   }
 
   override accept(claimed: Claimed, emit: Emit): Promise<void> | undefined {
-    const stopExpectingClaim = () => {
-      this.claimExpectedUntil = 0;
-    };
-    const accepting = super.accept(claimed, (jobs) => {
-      for (const [first] of jobs) this.waiting.add(first!);
-      emit(jobs);
-    });
-    if (!accepting) stopExpectingClaim();
-    return accepting?.then(stopExpectingClaim);
+    if (!this.mayHaveOtherOverride(claimed)) return this.acceptJobs(claimed, emit);
+    return this.acceptAfterRead(claimed, emit);
   }
 
   override tryStart(job: Job): boolean {
     this.waiting.delete(job[0]!);
-    return super.tryStart(job) && this.permits.start();
+    // The permit is checked first, because the inner source may count the start for its key.
+    if (this.permits.usable <= 0 || !super.tryStart(job)) return false;
+    this.permits.start();
+    return true;
   }
 
   override ended(job: Job, outcomes: readonly Outcome[]): void {
     this.permits.end();
+    this.areJobsQuick = true;
     if (this.isStopped) this.renewOrReturn();
     super.ended(job, outcomes);
+    this.useFreedPermit();
   }
 
   override released(delivery: Delivery, written: Outcome | undefined): void {
-    this.waiting.delete(delivery);
+    if (this.waiting.delete(delivery)) this.useFreedPermit();
     super.released(delivery, written);
+  }
+
+  override withdraw(): void {
+    this.ahead.giveBackAll();
+    super.withdraw();
   }
 
   override stop(): void {
     this.isStopped = true;
+    const { onChange } = this.overrides;
+    if (onChange.get(this.topic.name) === this.readOverride) onChange.delete(this.topic.name);
+    this.ahead.giveBackAll();
     this.demand = 0;
     this.claimExpectedUntil = 0;
     this.renewOrReturn();
     super.stop();
   }
 
+  /** The postponement until more permits are free, if that is more than `SHORT_WAIT` away. */
+  private get longWait(): Postponement | undefined {
+    const retryAt = this.permits.blockedUntil;
+    return retryAt - this.requests.clock.now() > SHORT_WAIT ? { retryAt } : undefined;
+  }
+
+  /**
+   * How many jobs to claim so that each slot of the grant has one that follows its running job. It
+   * is 0 until half of those are missing, so that one claim leases several.
+   */
+  private get successorsWanted(): number {
+    const { permits, ahead, waiting } = this;
+    if (!this.areJobsQuick || permits.limits.concurrency === undefined) return 0;
+    if (ahead.length > permits.running / 2) return 0;
+    return Math.max(0, permits.spareAfterRunning - waiting.size - ahead.length);
+  }
+
+  /** Returns whether a claim shows another override than was read last, or could not show any. */
+  private mayHaveOtherOverride({ met, records }: Claimed): boolean {
+    const cell = met.find(isCell);
+    if (cell) return !isOverride(cell) || cell.dueAt !== this.permits.revision;
+    // A claim of a topic that is paused or held reports nothing, whatever is stored.
+    return this.permits.revision !== undefined && records.length + met.length > 0;
+  }
+
+  /** Reads the override, and takes permits for the claimed records, before any of them starts. */
+  private async acceptAfterRead(claimed: Claimed, emit: Emit): Promise<void> {
+    const { permits, requests } = this;
+    while (this.updating) await this.updating;
+    const began = requests.clock.now();
+    await this.refill(this.waiting.size + Math.min(claimed.records.length, claimed.ask.slots));
+    // The claim was sized for other limits, so it is made again if the permits are too few for it.
+    const isRead = permits.readAt >= began;
+    if (isRead && permits.spare - this.waiting.size >= claimed.records.length) {
+      return this.acceptJobs(claimed, emit);
+    }
+    this.giveBack([...claimed.messages, ...claimed.own]);
+    return this.acceptJobs({ ...claimed, records: [], messages: [], own: [], met: [] }, emit);
+  }
+
+  private acceptJobs(claimed: Claimed, emit: Emit): Promise<void> | undefined {
+    if (!this.permits.isLimited) {
+      this.claimExpectedUntil = 0;
+      return super.accept(claimed, emit);
+    }
+    const stopExpectingClaim = () => {
+      this.claimExpectedUntil = 0;
+    };
+    const emitWithPermits: Emit = (jobs) => {
+      for (const [first] of jobs) this.waiting.add(first!);
+      emit(jobs);
+    };
+    const accepting = super.accept(claimed, (jobs) => {
+      if (this.isStopped) emit(jobs);
+      else this.ahead.add(jobs, emitWithPermits);
+    });
+    if (!accepting) stopExpectingClaim();
+    return accepting?.then(stopExpectingClaim);
+  }
+
+  private useFreedPermit(): void {
+    if (this.ahead.length > 0) this.ahead.release();
+    if (!this.isPostponed) return;
+    this.isPostponed = false;
+    this.topic.wake();
+  }
+
+  /**
+   * Called when a wake-up says that the override has changed. A process that is too busy to claim
+   * thus enters its running jobs in the ledger, where they count against a new `concurrency`.
+   */
+  private readonly readOverride = (): void => {
+    const read = async () => {
+      while (this.updating) await this.updating;
+      await this.update(this.waiting.size);
+      this.topic.wake();
+    };
+    this.topic.track(read());
+  };
+
   /** Takes permits for an offer, and keeps the timer from returning them before their claim. */
-  private async refill(wanted: number): Promise<void> {
+  private async refill(wanted: number): Promise<Postponement | void> {
     const { clock } = this.requests;
     const began = clock.elapsed();
     this.claimExpectedUntil = Infinity;
@@ -157,6 +287,7 @@ export class LimitedSource extends SourceWrapper {
     const keptFor = Math.max(KEEP_NEW.least, KEEP_NEW.writes * (clock.elapsed() - began));
     this.claimExpectedUntil = clock.now() + keptFor;
     this.isRefilled = true;
+    return this.longWait;
   }
 
   /** Calls `Permits.update`, and reports a failure. It never rejects. */
@@ -171,6 +302,7 @@ export class LimitedSource extends SourceWrapper {
       )
       .then(() => {
         this.updating = undefined;
+        this.ahead.release();
         if (this.isStopped) this.renewOrReturn();
         this.scheduleTick();
       });
@@ -185,8 +317,9 @@ export class LimitedSource extends SourceWrapper {
   private renewOrReturn(): void {
     const { permits } = this;
     if (this.updating) return;
-    const wanted = this.isStopped ? 0 : Math.max(this.waiting.size, this.demand - permits.running);
-    if (permits.needsUpdate(wanted)) void this.update(Math.min(wanted, permits.spare));
+    const claimed = this.waiting.size + this.ahead.length;
+    const wanted = this.isStopped ? 0 : Math.max(claimed, this.demand - permits.running);
+    if (permits.needsUpdate(wanted)) void this.update(Math.max(0, Math.min(wanted, permits.spare)));
     if (this.claimExpectedUntil <= this.requests.clock.now()) this.demand = 0;
   }
 
@@ -197,7 +330,7 @@ export class LimitedSource extends SourceWrapper {
       this.timer = undefined;
       return;
     }
-    const tick = Math.min(TICK, this.topic.route.lockTime / 6);
+    const tick = Math.min(TICK, this.topic.route.shortLockTime / 6);
     this.timer ??= this.requests.clock.after(tick, () => {
       this.timer = undefined;
       this.renewOrReturn();

@@ -10,6 +10,7 @@ import type {
 } from '../../engine/source.js';
 import { isCell } from '../../storage/formats.js';
 import { SourceWrapper } from '../source-wrapper.js';
+import { isOverride } from './override-records.js';
 import type { TopicHolds } from './topic-holds.js';
 
 /**
@@ -57,7 +58,7 @@ export class TopicHoldSource extends SourceWrapper {
 
   override accept(claimed: Claimed, emit: Emit): Promise<void> | undefined {
     const { holds, topic } = this;
-    const cell = claimed.met.find(isCell);
+    const cell = claimed.met.find((met) => isCell(met) && !isOverride(met));
     if (cell && cell.dueAt > holds.now) {
       holds.add(topic.name, { until: cell.dueAt, confirmedAt: holds.now });
     } else if (cell) {

@@ -3,9 +3,9 @@ import type { Warn } from '../../core/warnings.js';
 import type { CommitHook, Ending, Scope } from '../../engine/pipeline.js';
 import type { CallLimiter } from '../../requests/call-limiter.js';
 import type { Requests } from '../../requests/requests.js';
-import { Format } from '../../storage/formats.js';
-import { cell, ownId, ownRecord } from '../../storage/own-record.js';
+import { cell, ownId } from '../../storage/own-record.js';
 import { CONFLICT, retryOnConflict, throwKeptChanging } from '../../storage/retry-on-conflict.js';
+import { wakeMarkOf } from './wake-mark.js';
 
 export function holdIdOf(topic: string): string {
   return ownId('hold', topic);
@@ -112,19 +112,10 @@ export class TopicHolds implements CommitHook {
     this.holds.delete(topic);
     if (!wasStored) return;
 
-    // The other processes must be woken to notice this, but deleting a cell sends no wake-up.
-    // Storing a due record does, so this stores a dummy. It has the format of a `oncePer` mark with
-    // no period left, because `MARK_GUARD` deletes such a record as soon as it is claimed.
+    // The other processes must be woken to notice this.
     await callLimiter.extend('`resume` of a hold');
     await callLimiter.use('change', action, (storage, now, deadline) => {
-      const times = { dueAt: now, visibleAt: now };
-      const record = ownRecord({
-        id: ownId('wake', topic),
-        format: Format.mark,
-        topic,
-        payload: {},
-        ...times,
-      });
+      const record = wakeMarkOf(topic, now);
       return storage.put([{ record, ifExists: 'replace', fresh: false }], now, undefined, deadline);
     });
   }

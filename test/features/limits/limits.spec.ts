@@ -1,15 +1,10 @@
 import { SnoozeError } from '../../../src/index.js';
 import { at, handler, offsets, times } from '../../support/app.js';
 import { backends } from '../../support/backends.js';
-import { bootFleet, gates, idsOf } from '../support.js';
+import { bootFleet, gates, idsOf, recordCalls } from '../support.js';
+import { busiest } from './support.js';
 
 const ids = (count) => times(count, (n) => `m${n}`);
-
-/** Returns the most starts in any period of this length, with both ends included. */
-const busiest = (starts, length) =>
-  Math.max(
-    ...starts.map((from) => starts.filter((time) => time >= from && time <= from + length).length),
-  );
 
 for (const backend of backends) {
   backend.describe(`limits, on ${backend.name}`, () => {
@@ -67,11 +62,9 @@ for (const backend of backends) {
       );
       await store(ids(3));
       expect(await tester.advance('1m')).toHaveLength(2);
-      const get = storage.get.bind(storage);
-      let reads = 0;
-      storage.get = (...args) => (reads++, get(...args));
+      const reads = recordCalls(storage, ['get', 'getMany']);
       expect(await tester.advance('23h')).toEqual([]);
-      expect(reads).toBe(0);
+      expect(reads).toEqual([]);
       expect(await (await join([])).runtime.unattended.check()).toEqual([]);
       expect(await tester.advance('1h')).toHaveLength(1);
     });
