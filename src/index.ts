@@ -65,6 +65,12 @@ export type { ListenOptions, PitstopListener, PulledDelivery } from './handlers/
 export type { BatchOptions, HandlerOptions } from './handlers/subscription.js';
 export type { RetryOptions } from './core/retry.js';
 export type { KeyLimits, TopicLimits } from './core/limits.js';
+export type {
+  LimitOverride,
+  LimitOverridePage,
+  LimitsTarget,
+  ListLimitsOptions,
+} from './features/limits/overrides.js';
 export type { BatchItem, DeliveryContext } from './engine/route.js';
 
 export type { TransactionOptions } from './features/transactions/transaction-options.js';

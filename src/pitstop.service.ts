@@ -1,6 +1,7 @@
 import { Inject, Injectable } from '@nestjs/common';
 import { checkKeys } from './core/input/known-keys.js';
 import { optional, parseLength } from './core/input/values.js';
+import type { TopicLimits } from './core/limits.js';
 import type { MessageId } from './core/message/id.js';
 import type { Topic } from './core/message/topic.js';
 import type { Duration } from './core/schedule/duration.js';
@@ -10,6 +11,12 @@ import {
   type HistoryOptions,
   type HistoryPage,
 } from './features/history/read-history.js';
+import type {
+  LimitOverride,
+  LimitOverridePage,
+  LimitsTarget,
+  ListLimitsOptions,
+} from './features/limits/overrides.js';
 import type { NotifyOptions } from './features/steps/notices.js';
 import type { Worker } from './features/workers/worker-records.js';
 import type { ListenOptions, PitstopListener, SchemaListenOptions } from './handlers/listener.js';
@@ -223,6 +230,25 @@ export class PitstopService {
   resume(what: string | Topic | KeyTarget): Promise<void>;
   resume(what: unknown): Promise<boolean | void> {
     return this.runtime.operations.setPaused(what, false);
+  }
+
+  /**
+   * Overrides the `perTopic` limits of a topic, or the `perKey` limits of one key, in every process
+   * within five seconds. A field that is not given follows the code. The override replaces any
+   * earlier one, and survives restarts and deploys until it is set to `null`.
+   */
+  setLimits(target: LimitsTarget, limits: TopicLimits | null): Promise<void> {
+    return this.runtime.overrides.set(target, limits);
+  }
+
+  /** Returns what `setLimits` has stored for a topic or a key, or `null` if there is nothing. */
+  getLimits(target: LimitsTarget): Promise<LimitOverride | null> {
+    return this.runtime.overrides.get(target);
+  }
+
+  /** Returns a page of the overrides that `setLimits` has stored, in a fixed but arbitrary order. */
+  listLimits(options: ListLimitsOptions = {}): Promise<LimitOverridePage> {
+    return this.runtime.overrides.list(options);
   }
 
   /**

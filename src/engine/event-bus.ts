@@ -22,12 +22,12 @@ export interface EngineEvents {
   released: [delivery: Delivery, written: Outcome | undefined];
   /** The engine has stopped starting handlers. */
   halted: [];
+  /** A record can be claimed, now or at `visibleAt`. */
+  due: [WakeUp];
 }
 
 /** The events that only the engine itself listens to. */
 interface StageEvents {
-  /** A record can be claimed, now or at `visibleAt`. */
-  due: [WakeUp];
   /**
    * A lease of this topic has ended, and this process does not know when the record is next due.
    */

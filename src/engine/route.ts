@@ -1,6 +1,6 @@
 import type { ClientSession } from 'mongoose';
 import type { ErrorClass } from '../core/error-classes.js';
-import type { KeyLimits, Limits } from '../core/limits.js';
+import type { Limits, PerKey } from '../core/limits.js';
 import type { MessageHeaders } from '../core/message/headers.js';
 import type { RetryPolicy } from '../core/retry.js';
 
@@ -71,7 +71,7 @@ export interface Route {
   errors?: readonly ErrorClass[];
   expiresAfter?: number;
   transactional: boolean;
-  perKey: Required<KeyLimits>;
+  perKey: PerKey;
   perTopic?: Limits;
   batch?: BatchRoute;
   /**

@@ -14,6 +14,8 @@ import type { HistoryRecorder } from './history/history-recorder.js';
 import { KeyedSource } from './keys/keyed-source.js';
 import { TopicHoldSource } from './limits/topic-hold-source.js';
 import { LimitedSource } from './limits/limited-source.js';
+import type { Overrides } from './limits/overrides.js';
+import { Permits } from './limits/permits.js';
 import type { TopicHolds } from './limits/topic-holds.js';
 import { handleMessage } from './plain/message-handler.js';
 import { PlainSource } from './plain/plain-source.js';
@@ -36,6 +38,7 @@ export interface Features {
   skipsScheduleOf: ReadonlySet<string>;
   suspectQueue: SuspectQueue;
   holds: TopicHolds;
+  overrides: Overrides;
   keyStanding: CommitHook;
   orphans: StartGuard;
   /** This guard lets every message through, and only warns of doubtful schedules. */
@@ -106,18 +109,20 @@ export function buildPipeline(topic: TopicControls, features: Features): Pipelin
 /** Builds the source of a topic, from the innermost wrapper to the outermost. */
 function buildSource(topic: TopicControls, features: Features): Source {
   const { requests } = features;
-  const { batch, perTopic } = topic.route;
+  const { batch } = topic.route;
+  const { extension } = requests.storage.supports;
+  const permits = new Permits(requests, topic);
   let source: Source = new PlainSource();
   if (batch) source = new BatchedSource(source, topic, batch, requests);
   // Any store may use a key, so every topic needs this source. It is outside `BatchedSource`,
   // because the turn of a key makes its own batches.
-  if (requests.storage.supports.extension) source = new KeyedSource(source, topic, requests);
+  if (extension) source = new KeyedSource(source, topic, requests, () => permits.isLimited);
   if (features.skipsScheduleOf.has(topic.name)) {
     source = new SkippedScheduleSource(source, topic, requests);
   }
   // A limit counts jobs, so it must reduce an offer before `BatchedSource` multiplies that by the
-  // size of a batch.
-  if (perTopic) source = new LimitedSource(source, topic, perTopic, requests);
+  // size of a batch. `setLimits` may limit any topic, so every topic needs this source too.
+  if (extension) source = new LimitedSource(source, topic, permits, requests, features.overrides);
   // This is outside keys and limits, so that it sees whole jobs. A suspect then keeps the order of
   // its key, and the permit that was reserved for its job.
   source = new SuspectSource(source, topic, features.suspectQueue);

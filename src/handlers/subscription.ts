@@ -7,6 +7,7 @@ import {
   parseKeyLimits,
   parseTopicLimits,
   type KeyLimits,
+  type KeySettings,
   type Limits,
   type TopicLimits,
 } from '../core/limits.js';
@@ -121,7 +122,7 @@ export interface DeliverySettings {
   retry?: Partial<RetryPolicy>;
   expiresAfter?: number;
   perTopic?: Limits;
-  perKey?: KeyLimits;
+  perKey?: KeySettings;
   /** In `keepHistory` and `keepDead`, 0 stands for the option `false`. */
   keepHistory?: number;
   keepDead?: number;

@@ -58,7 +58,7 @@ export function toRoute(
   const shortLockTime = lockTime ?? (defaults.lockTimeIsSet ? defaults.lockTime : SHORT_LOCK_TIME);
   const limits = {
     concurrency: strictest((each) => each.perTopic?.concurrency),
-    rate: overrides.perTopic?.rate ?? slowest(matching),
+    rate: overrides.perTopic?.rate ?? slowest(matching, 'perTopic'),
   };
   const perTopic = (limits.concurrency ?? limits.rate) === undefined ? undefined : limits;
   const deadBlocksKey = matching.some(({ perKey }) => perKey?.ifDead === 'hold');
@@ -73,7 +73,7 @@ export function toRoute(
       (wide, { retry }) => narrowRetry(wide, retry),
       defaults.retry,
     ),
-    claimsAhead: !perTopic && !batch,
+    claimsAhead: !batch,
     expiresAfter: mostSpecific((each) => each.expiresAfter),
     keepHistory: retention('keepHistory'),
     keepDead: retention('keepDead'),
@@ -83,6 +83,7 @@ export function toRoute(
     perKey: {
       concurrency: mostSpecific((each) => each.perKey?.concurrency) ?? 1,
       ifDead: overrides.perKey?.ifDead ?? (deadBlocksKey ? 'hold' : 'continue'),
+      rate: overrides.perKey?.rate ?? slowest(matching, 'perKey'),
     },
     perTopic,
     batch,
@@ -98,8 +99,8 @@ function least(list: Subscription[], read: (each: Subscription) => number | unde
   return values.length > 0 ? Math.min(...values) : undefined;
 }
 
-function slowest(list: Subscription[]): Limits['rate'] {
-  const rates = list.flatMap(({ perTopic }) => perTopic?.rate ?? []);
+function slowest(list: Subscription[], option: 'perTopic' | 'perKey'): Limits['rate'] {
+  const rates = list.flatMap((each) => each[option]?.rate ?? []);
   return rates.sort((a, b) => a.max / a.per - b.max / b.per)[0];
 }
 

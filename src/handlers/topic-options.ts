@@ -49,7 +49,7 @@ export interface TopicOptions extends Omit<BatchOptions, WidenedOption> {
   /** Limits on concurrency and rate that apply across all processes. Default: the decorator's. */
   perTopic?: { concurrency?: number | string; rate?: { max: number | string; per: Duration } };
   /** How the messages that share a `key` are run. Default: the decorator's. */
-  perKey?: Omit<KeyLimits, 'concurrency'> & { concurrency?: number | string };
+  perKey?: Pick<KeyLimits, 'ifDead'> & TopicOptions['perTopic'];
   /** The most messages in a batch, for `@OnDeferredBatch`. Default: the decorator's. */
   size?: number | string;
   /**

@@ -38,7 +38,7 @@ const topic = fields({
   keepHistory: offFromText,
   keepDead: offFromText,
   perTopic: fields({ concurrency: numberFromText, rate: fields({ max: numberFromText }) }),
-  perKey: fields({ concurrency: numberFromText }),
+  perKey: fields({ concurrency: numberFromText, rate: fields({ max: numberFromText }) }),
   size: numberFromText,
   cron: offFromText,
   every: offFromText,

@@ -4,9 +4,10 @@ import type { Routes } from '../engine/route.js';
 import { findBatchBlock } from '../features/batches/blocked-by.js';
 import { gatheringIdOf } from '../features/batches/readiness.js';
 import { findKeyBlock } from '../features/keys/blocked-by.js';
+import { waitsForKeyRate } from '../features/keys/rate-block.js';
 import { ledgerIdOf } from '../features/limits/ledger.js';
 import { holdIdOf } from '../features/limits/topic-holds.js';
-import { isFull, readUsage } from '../features/limits/usage.js';
+import { isFull, readUsage, readUsageForStats } from '../features/limits/usage.js';
 import { holdersOf } from '../features/workers/worker-records.js';
 import type { MessageInspector } from '../producer/queries.js';
 import type { StorageAdapter } from '../storage/adapter.js';
@@ -26,6 +27,7 @@ export function createInspector(routes: Routes): MessageInspector {
       }
       if (!storage.supports.extension) return null;
       const byKey = await findKeyBlock(storage, record, now, deadline);
+      if (await waitsForKeyRate(storage, record, byKey, now, deadline)) return { reason: 'limit' };
       if (byKey) return byKey;
       const usage = (await readUsage(storage, [topic], now, deadline)).get(topic);
       if (usage?.heldUntil) return { reason: 'hold' };
@@ -34,7 +36,9 @@ export function createInspector(routes: Routes): MessageInspector {
     },
 
     async usageOf(storage, topics, now, deadline) {
-      return storage.supports.extension ? readUsage(storage, topics, now, deadline) : new Map();
+      return storage.supports.extension
+        ? readUsageForStats(storage, topics, now, deadline)
+        : new Map();
     },
   };
 }

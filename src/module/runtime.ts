@@ -10,8 +10,10 @@ import { Engine } from '../engine/engine.js';
 import { assertCanSkipSchedules } from '../features/skipped-schedules/skipped-schedule-source.js';
 import { captureHeaders } from '../features/context/capture.js';
 import { restoreContext } from '../features/context/restore.js';
+import { forgetKey } from '../features/keys/forget-key.js';
 import { KeyLines } from '../features/keys/lines.js';
 import { createStandingHook } from '../features/keys/standing.js';
+import { Overrides } from '../features/limits/overrides.js';
 import { TopicHolds } from '../features/limits/topic-holds.js';
 import { buildPipeline, type Features } from '../features/pipeline.js';
 import { RunDue } from '../features/run-due/run-due.js';
@@ -76,6 +78,9 @@ export class Runtime {
   readonly notices: Notices;
   readonly cancellation: Cancellation;
   readonly holds: TopicHolds;
+  readonly overrides: Overrides;
+  /** Deletes what is kept of a key besides its messages, in all topics. */
+  readonly forgetKey: (key: string) => Promise<void>;
   private readonly features: Features;
   private readonly reporter: ChildReporter;
   private readonly removals: Removals;
@@ -124,6 +129,8 @@ export class Runtime {
     const lines = new KeyLines(engine, requests);
     this.reporter = new ChildReporter(requests, (wakeUp) => engine.wake(wakeUp), maxMessageSize);
     this.holds = new TopicHolds(requests, callLimiter, warn);
+    this.overrides = new Overrides(callLimiter, engine, lines);
+    this.forgetKey = (key) => forgetKey(callLimiter, lines, key);
     this.writer = new Writer(requests, lines);
     const listeners = [lines, new FamilyRemoval(requests, this.reporter)];
     this.removals = new Removals(requests, engine, this.writer, listeners);
@@ -380,6 +387,7 @@ export class Runtime {
       skipsScheduleOf,
       suspectQueue,
       holds: this.holds,
+      overrides: this.overrides,
       keyStanding: createStandingHook(storage),
       orphans: new OrphanGuard(requests),
       patternWarnings: warnOfPatterns(warn),

@@ -26,6 +26,14 @@ import type {
 import { toDate, toStoredMessage } from './views.js';
 
 export const MAX_PAGE = 1_000;
+const NO_MESSAGES = {
+  scheduled: 0,
+  running: 0,
+  dead: 0,
+  overdue: 0,
+  oldestOverdueAt: null,
+  paused: false,
+};
 
 /**
  * Answers the questions about messages that only the features can answer. It is an interface
@@ -46,7 +54,7 @@ export interface MessageInspector {
     now: number,
     deadline: Deadline,
   ): Promise<BlockedBy | null>;
-  /** Returns the limits and their usage for each of these topics that has a ledger or a hold. */
+  /** Returns the limits and their usage for these topics, and for any other with an override. */
   usageOf(
     storage: StorageAdapter,
     topics: string[],
@@ -125,7 +133,10 @@ export class Queries {
         now,
         deadline,
       );
-      const topics = counts
+      // A topic with an override is listed even if it has no message.
+      const counted = new Set(counts.map(({ topic }) => topic));
+      const empty = [...usage.keys()].filter((topic) => !counted.has(topic));
+      const topics = [...counts, ...empty.map((topic) => ({ topic, ...NO_MESSAGES }))]
         .map((count) => ({
           ...count,
           oldestOverdueAt: toDate(count.oldestOverdueAt),

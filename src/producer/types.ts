@@ -143,8 +143,9 @@ export interface StoredMessage<T = Record<string, unknown>> {
  * The reason why a due message has not started.
  *
  * `key`: it waits for another message with its key, and `id` is the first message in that line.
- * `pause`: it is paused, by itself or with its key or topic. `limit`: a `perTopic` limit is
- * reached. `hold`: a snooze has stopped the whole topic. `batch`: its batch is still filling.
+ * `pause`: it is paused, by itself or with its key or topic. `limit`: a limit of its topic, or
+ * the rate of its key, is reached. `hold`: a snooze has stopped the whole topic. `batch`: its batch
+ * is still filling.
  */
 export type BlockedBy =
   | { reason: 'key'; id: string }
@@ -246,13 +247,13 @@ export interface TopicStats {
   dead: number;
   oldestOverdueAt: Date | null;
   paused: boolean;
-  /** Present only if the topic has been delivered with `perTopic`, or a snooze holds it. */
+  /** Present only if the topic has been delivered with `perTopic`, is overridden, or is held. */
   limits?: LimitUsage;
 }
 
 /**
- * The `perTopic` limits that a topic was last delivered with. `used` includes the starts that
- * processes have reserved but not yet made.
+ * The `perTopic` limits that a topic was last delivered with, or those of its override. `used`
+ * includes the starts that processes have reserved but not yet made.
  */
 export interface LimitUsage {
   concurrency: { max: number; used: number } | null;
@@ -260,6 +261,10 @@ export interface LimitUsage {
   rate: { max: number; per: number; used: number } | null;
   /** When the snooze that holds the whole topic ends, or `null` if there is none. */
   heldUntil: Date | null;
+  /** The fields that `setLimits` has given the topic, if any. They are part of the limits above. */
+  override?: { concurrency?: number; rate?: { max: number; per: number } };
+  /** Present if `setLimits` has given any key of the topic limits. `listLimits` returns them. */
+  hasKeyOverrides?: true;
 }
 
 /** The result of `stats`. */

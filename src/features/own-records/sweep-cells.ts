@@ -48,11 +48,12 @@ export class SweepCells implements PeriodicTask {
     const topics = new Set([...this.namedTopics(), ...this.holds.topics()]);
     const range = { topic: '', formats: [Format.cell], limit: MOST_CELLS };
     return this.requests.send(async (storage, deadline) => {
-      const cells = await storage.peek(range, deadline);
+      // The ledger of a key has the time of its end as its `visibleAt`, and the other cells have 0.
+      const cells = await storage.peek({ ...range, downFrom: this.requests.clock.now() }, deadline);
       // Cells are sorted by id, so the `key-pause` cells, which never expire, lie between the
       // `gathering` and the `limit` cells. If they fill the page, read from the other end too.
       if (cells.length === MOST_CELLS) {
-        cells.push(...(await storage.peek({ ...range, downFrom: 0 }, deadline)));
+        cells.push(...(await storage.peek(range, deadline)));
       }
       // The cell of a hold has the held topic as its `topic`, so the reads above do not find it.
       const ids = [...topics].map(holdIdOf);
