@@ -143,7 +143,11 @@ export class Simulation {
   }
 
   highestKeyConcurrencyOf(topic) {
-    return Math.max(...this.#perKeyOptionsOf(topic).map(({ concurrency }) => concurrency));
+    const overrides = this.scenario.events.flatMap((event) =>
+      event.topic === topic && event.key !== undefined ? (event.limits ?? []) : [],
+    );
+    const all = [...this.#perKeyOptionsOf(topic), ...overrides];
+    return Math.max(...all.map(({ concurrency = 1 }) => concurrency));
   }
 
   alwaysHoldsDead(topic) {
@@ -217,6 +221,7 @@ export class Simulation {
   /** Removes what is left, lets some hours pass with no process, and then runs one for a while. */
   async #letRecordsExpire() {
     await this.#unblock([]);
+    await this.#endOverrides();
     for (const { id } of await this.database.messages()) {
       await perform(this, { kind: 'removeStored', process: 0, id });
     }
@@ -226,6 +231,16 @@ export class Simulation {
     await this.fleet.start(1, false);
     await this.scheduler.advance(22_000);
     await checkNothingIsLeft(this);
+  }
+
+  /** Reads each override, which checks that it has stayed, and then sets it to `null`. */
+  async #endOverrides() {
+    const calls = this.scenario.events.filter(({ kind }) => kind === 'setLimits');
+    for (const call of calls) await perform(this, { ...call, kind: 'getLimits' });
+    for (const call of calls) {
+      await this.#pass(100);
+      await perform(this, { ...call, limits: null });
+    }
   }
 
   /** Lets time pass, and runs the periodic checks. It throws once a check has failed. */

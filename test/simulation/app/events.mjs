@@ -80,6 +80,8 @@ function targetOf({ id, topic, key }) {
   return key === undefined ? topic : { topic, key };
 }
 
+const limitsTargetOf = ({ topic, key }) => (key === undefined ? { topic } : { topic, key });
+
 const CALLS = {
   store: async (pitstop, { messages: [{ payload, options }] }) => [
     await pitstop.store(payload, options),
@@ -94,6 +96,8 @@ const CALLS = {
   runNow: (pitstop, { id }) => pitstop.runNow(id),
   reschedule: (pitstop, { id, by }) => pitstop.reschedule(id, new Date(+pitstop.now() + by)),
   notify: (pitstop, { id }) => pitstop.notify(id, 'notice'),
+  setLimits: (pitstop, event) => pitstop.setLimits(limitsTargetOf(event), event.limits),
+  getLimits: (pitstop, event) => pitstop.getLimits(limitsTargetOf(event)),
   pause: (pitstop, event) => pitstop.pause(targetOf(event)),
   resume: (pitstop, event) => pitstop.resume(targetOf(event)),
 };

@@ -7,6 +7,8 @@ export class Fleet {
   /** The options of the handlers, by topic, as the latest deploy has set them. */
   topics;
   #isShutDown = false;
+  /** Every life of every replica. */
+  #lives = [];
 
   constructor(simulation) {
     this.simulation = simulation;
@@ -21,6 +23,12 @@ export class Fleet {
   /** Whether every worker is up and has the latest options. */
   get isSteady() {
     return this.workers.every(({ isUp, topics }) => isUp && topics === this.topics);
+  }
+
+  /** Gives the options for a topic of each worker that has been alive since `time`. */
+  optionsSince(topic, time) {
+    const alive = this.#lives.filter(({ exitedAt = Infinity }) => exitedAt >= time);
+    return [...new Set(alive.flatMap(({ topics }) => topics[topic] ?? []))];
   }
 
   async start(replicas, hasClient) {
@@ -67,6 +75,8 @@ export class Fleet {
   }
 
   #create(name) {
-    return new Process(this.simulation, name, name === 'client' ? {} : this.topics);
+    const process = new Process(this.simulation, name, name === 'client' ? {} : this.topics);
+    this.#lives.push(process);
+    return process;
   }
 }

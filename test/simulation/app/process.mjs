@@ -66,6 +66,7 @@ export class Process {
     const { scheduler, model } = this.simulation;
     this.isUp = false;
     this.hasExited = true;
+    this.exitedAt = scheduler.now;
     model.exited(this);
     for (const rollBack of [...this.openTransactions]) rollBack();
     if (this.onExit) scheduler.outside(0, this.onExit);

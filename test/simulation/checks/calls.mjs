@@ -1,6 +1,7 @@
 // What must hold when a call of the service has been answered.
 import { ANY_TROUBLE } from '../model.mjs';
 import { checkCancelled } from './cancels.mjs';
+import { checkOverride, checkRunsGoOn } from './limits.mjs';
 import { isConfirmed, rivalsOf } from './rules.mjs';
 import { checkRefusals } from './stores.mjs';
 
@@ -17,6 +18,8 @@ export async function checkCall(simulation, call) {
   if (!call.isConfirmed) return;
   if (call.kind === 'remove' || call.kind === 'removeStored') await checkRemoved(simulation, call);
   if (call.kind === 'cancel') await checkCancelled(simulation, call);
+  if (call.kind === 'setLimits') checkRunsGoOn(simulation, call);
+  if (call.kind === 'getLimits') checkOverride(simulation, call);
   for (const { payload } of call.messages ?? []) {
     checkOncePer(simulation, model.messages.get(payload.name));
   }

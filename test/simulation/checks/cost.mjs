@@ -1,6 +1,17 @@
 import { ANY_TROUBLE } from '../model.mjs';
 
-const WRITES = ['put', 'remove', 'mark', 'swap', 'amend', 'settle', 'move', 'removeMany', 'revive'];
+const WRITES = [
+  'put',
+  'remove',
+  'mark',
+  'swap',
+  'amend',
+  'settle',
+  'move',
+  'removeMany',
+  'revive',
+  'swapMany',
+];
 /** A system counts as idle when nothing has happened for this long. */
 const SETTLES_IN = 4_000;
 /** A blocked key is checked once a minute at most, which takes a claim and a settlement. */
@@ -96,7 +107,9 @@ export class CostCheck {
     const checks = 1 + (now - this.#idleSince) / KEY_CHECK.every;
     const keyWrites = [...keys.values()].reduce((sum, runs) => sum + runs * KEY_CHECK.writes, 0);
     // Each process may take and return a permit for each of these.
-    const perProcess = world.topics.some(({ options }) => options.perTopic) ? 6 : 2;
+    const mayBeLimited =
+      world.uses.overrides || world.topics.some(({ options }) => options.perTopic);
+    const perProcess = mayBeLimited ? 6 : 2;
     return checks * (keyWrites + 4) * Math.max(1, (perProcess * world.replicas) / 4);
   }
 }

@@ -60,7 +60,7 @@ export async function checkNothingIsLeft(simulation) {
   const { database, library, world } = simulation;
   const formats = Object.values(library.Format);
   const left = [];
-  for (const topic of ['', ...world.topics.map(({ name }) => name)]) {
+  for (const topic of ['', '*', ...world.topics.map(({ name }) => name)]) {
     left.push(...(await database.storage.peek({ topic, formats, limit: 100 })));
   }
   const isLiveWorker = ({ format, dueAt }) =>

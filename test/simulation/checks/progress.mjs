@@ -1,4 +1,5 @@
 import { ANY_TROUBLE } from '../model.mjs';
+import { limitsSince } from './limits.mjs';
 import { mayBePaused, mayBeRemoved, MOVES, REMOVALS, resumesOf } from './rules.mjs';
 
 /** A due message that nothing holds back must start within this time. */
@@ -108,8 +109,8 @@ export class ProgressCheck {
 
   #waitsForKey(record, messagesOfKey) {
     const { fleet, library, now } = this.simulation;
-    const { concurrency, ifDead } = fleet.topics[record.topic].perKey;
-    if (this.#keysMayLag()) return true;
+    const [{ concurrency, ifDead }, ...others] = this.#limitsOf(record.topic, record.key, now);
+    if (this.#keysMayLag() || others.length > 0) return true;
     const isDead = ({ visibleAt }) => visibleAt >= library.NEVER;
     const line = messagesOfKey
       .filter((other) => other.standing !== ASIDE || other.visibleAt <= now)
@@ -151,7 +152,7 @@ export class ProgressCheck {
   /** Whether there was a free slot, and room under every limit, all the time that it waited. */
   #hadRoom({ topic, key }) {
     const { model, fleet, world, now } = this.simulation;
-    const { concurrency = Infinity, perTopic = {}, perKey } = fleet.topics[topic];
+    const { concurrency = Infinity } = fleet.topics[topic];
     const recent = model.runs.filter(({ endedAt }) => endedAt >= now - PATIENCE);
     const ofTopic = recent.filter((run) => run.topic === topic);
     const countIn = (runs, worker) => runs.filter(({ process }) => process === worker).length;
@@ -159,20 +160,33 @@ export class ProgressCheck {
       (worker) =>
         countIn(recent, worker) < world.concurrency && countIn(ofTopic, worker) < concurrency,
     );
-    if (!hadSlot || ofTopic.length >= (perTopic.concurrency ?? Infinity)) return false;
+    if (!hadSlot || !this.#hadRoomUnderLimits(topic, undefined, ofTopic)) return false;
     const ofKey = ofTopic.filter((run) => run.key === key);
-    if (key !== undefined && ofKey.length >= perKey.concurrency) return false;
-    return !perTopic.rate || this.#hadRate(topic, perTopic.rate);
+    return key === undefined || this.#hadRoomUnderLimits(topic, key, ofKey);
   }
 
-  #hadRate(topic, { max, per }) {
+  /** Gives the limits of a topic, or of one key, that may have been in force since `time`. */
+  #limitsOf(topic, key, time) {
+    return limitsSince(this.simulation, topic, key, time, [this.simulation.fleet.topics[topic]]);
+  }
+
+  #hadRoomUnderLimits(topic, key, recentRuns) {
+    return this.#limitsOf(topic, key, this.simulation.now - PATIENCE).every(
+      ({ concurrency = Infinity, rate }) =>
+        recentRuns.length < concurrency && (!rate || this.#hadRate(topic, key, rate)),
+    );
+  }
+
+  #hadRate(topic, key, { max, per }) {
     const { model, world, now } = this.simulation;
     const since = now - PATIENCE - 1.05 * per;
-    const starts = model.runs.filter((run) => run.topic === topic && run.startedAt >= since);
+    const starts = model.runs.filter(
+      (run) => run.topic === topic && run.startedAt >= since && (key ?? run.key) === run.key,
+    );
     // Each fault may waste a small share of the rate. A slow ledger is a fault in every process.
     const weigh = ({ kind }) => (kind === 'slowTopic' ? world.replicas : 1);
     const faults = model.troublesIn(ANY_TROUBLE, since).reduce((sum, one) => sum + weigh(one), 0);
-    const wasted = faults * Math.max(2, max / 4);
+    const wasted = faults * Math.max(2, key === undefined ? max / 4 : (max * 5_000) / per);
     return starts.length + wasted + this.#unseenStartsOf(topic) < max;
   }
 
@@ -194,6 +208,7 @@ export class ProgressCheck {
     if (key === undefined) return false;
     const runs = model.runs.filter((run) => run.topic === topic && run.endedAt >= since);
     if (runs.some((run) => run.key === key)) return false;
+    if (!this.#hadRoomUnderLimits(topic, key, [])) return false;
     const { addedAt } = model.messages.get(payload.name);
     // The turn of a key is put off for as long as its first message is locked.
     const locks = model.troublesIn(['lock'], addedAt).filter((lock) => lock.id === id);

@@ -1,5 +1,6 @@
 // What must hold whenever a handler starts.
 import { ANY_TROUBLE, STORAGE_TROUBLE } from '../model.mjs';
+import { CALL_DELAY, checkLimits } from './limits.mjs';
 import {
   earliestDueOf,
   isConfirmed,
@@ -14,8 +15,6 @@ import {
 
 /** What was claimed ahead may start up to a second after a pause, a hold or a removal. */
 const CLAIMED_AHEAD = 2_500;
-/** A start is counted just before the handler is called. */
-const CALL_DELAY = 50;
 
 export function checkStart(simulation, run) {
   for (const { message, context } of run.items) {
@@ -117,35 +116,6 @@ function checkPauses(simulation, { topic, key }) {
       simulation.fail('hold', `A message of ${topic} started while the topic was held.`);
     }
   }
-}
-
-function checkLimits(simulation, run) {
-  const { model, now } = simulation;
-  const ofTopic = model.runs.filter(({ topic, isRepeat }) => topic === run.topic && !isRepeat);
-  const open = ofTopic.filter(({ endedAt }) => endedAt === Infinity);
-
-  // While a deploy is under way, the highest limit among the processes wins.
-  function check(name, runs, limitOf) {
-    const limit = Math.max(...runs.map(({ options }) => limitOf(options) ?? Infinity));
-    if (runs.length <= limit) return;
-    const names = runs.map(({ items }) => items[0].message.name).join(', ');
-    simulation.fail(name, `These pass the limit of ${limit}: ${names}.`);
-  }
-
-  // A process that cannot renew its leases may overlap with the next holder until it notices.
-  if (!model.wasTroubled(STORAGE_TROUBLE, open[0].startedAt)) {
-    check('topic concurrency', open, ({ perTopic }) => perTopic?.concurrency);
-    const ofKey = open.filter(({ key }) => key !== undefined && key === run.key);
-    if (ofKey.length > 0) check('key concurrency', ofKey, ({ perKey }) => perKey.concurrency);
-  }
-
-  const { perTopic, steps, transactional } = run.options;
-  if (!perTopic?.rate) return;
-  const since = now - perTopic.rate.per + CALL_DELAY;
-  // Such a handler is called only after a request, which comes after its start is counted.
-  if ((steps || transactional) && model.wasTroubled(STORAGE_TROUBLE, since)) return;
-  const recent = ofTopic.filter(({ startedAt }) => startedAt > since);
-  check('rate', recent, (options) => options.perTopic?.rate?.max);
 }
 
 /** No message that is surely ahead in the key may still be waiting. */

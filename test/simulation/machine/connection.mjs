@@ -1,12 +1,12 @@
 import { runTransaction } from './transaction.mjs';
 
 const READS = [
-  ...['get', 'getBrief', 'list', 'peek', 'held'],
-  ...['nextDue', 'count', 'histogram', 'deaths'],
+  ...['get', 'getBrief', 'getMany', 'list', 'peek', 'held'],
+  ...['nextDue', 'count', 'histogram', 'deaths', 'topicsWithTurns'],
 ];
 const WRITES = [
   ...['put', 'remove', 'claim', 'take', 'mark', 'swap', 'amend', 'renew', 'settle'],
-  ...['move', 'revive', 'removeMany', 'setPaused'],
+  ...['move', 'revive', 'removeMany', 'setPaused', 'swapMany'],
 ];
 const HISTORY_STEPS = ['open', 'add', 'find', 'count', 'sample', 'topics', 'prune'];
 /** The index of the `session` among the arguments of each step that takes one. */

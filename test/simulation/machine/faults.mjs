@@ -51,7 +51,8 @@ export class Faults {
 
   faultFor({ process, method, args: [first] }) {
     const { now, model } = this.simulation;
-    const topic = first?.topic ?? (typeof first === 'string' && first.split('pitstop:limit:')[1]);
+    const id = method === 'getMany' ? first[0] : first;
+    const topic = first?.topic ?? (typeof id === 'string' && id.split('pitstop:limit:')[1]);
     if (method !== 'list' && this.#slowTopics.get(topic) > now) return SLOW_TOPIC;
 
     for (const plan of this.#planned) {

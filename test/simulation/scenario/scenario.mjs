@@ -1,5 +1,6 @@
 import { CALL_FAULTS } from '../machine/faults.mjs';
 import { seeded } from '../random.mjs';
+import { addRatesAndOverrides } from './limits.mjs';
 import { drawFlood, drawMessage, drawRepeat } from './messages.mjs';
 import { drawChange, drawWorld, KEYS } from './world.mjs';
 
@@ -19,12 +20,14 @@ const FAULTY_SAGA_METHODS = ['amend', 'amend', 'amend', 'settle', 'get', 'getBri
 /** The share of the seeds that draw sagas. */
 const SAGA_SHARE = 0.4;
 const HEADERS_SHARE = 0.5;
+const OVERRIDES_SHARE = 0.5;
 
 /**
  * Draws a world and the events that happen in it. The result is plain JSON. `hasSagas` is false for
- * a release that has no undos, no `cancel` and no headers.
+ * a release that has no undos, no `cancel` and no headers, and `hasOverrides` for one that has no
+ * `setLimits` and no `perKey.rate`.
  */
-export function drawScenario(seed, { hasSagas }) {
+export function drawScenario(seed, { hasSagas, hasOverrides }) {
   const random = seeded(seed);
   // This draw has its own numbers, so a seed without sagas is the same for every release.
   const world = drawWorld(random, hasSagas && seeded(-seed).chance(SAGA_SHARE));
@@ -40,6 +43,9 @@ export function drawScenario(seed, { hasSagas }) {
       ...DETAILS[kind](random, world, `m${index}`),
     };
   });
+  const forLimits = seeded(seed + 2 ** 29);
+  world.uses.overrides = hasOverrides && forLimits.chance(OVERRIDES_SHARE);
+  if (world.uses.overrides) addRatesAndOverrides(forLimits, { world, events });
   return { seed, world, events };
 }
 
