@@ -10,8 +10,10 @@ import { Engine } from '../engine/engine.js';
 import { assertCanSkipSchedules } from '../features/skipped-schedules/skipped-schedule-source.js';
 import { captureHeaders } from '../features/context/capture.js';
 import { restoreContext } from '../features/context/restore.js';
+import { forgetKey } from '../features/keys/forget-key.js';
 import { KeyLines } from '../features/keys/lines.js';
 import { createStandingHook } from '../features/keys/standing.js';
+import { Overrides } from '../features/limits/overrides.js';
 import { TopicHolds } from '../features/limits/topic-holds.js';
 import { OnDead } from '../features/on-dead/on-dead.js';
 import { refuseCycle } from '../features/on-dead/refuse-cycles.js';
@@ -91,6 +93,7 @@ export class Runtime {
   readonly results: Results;
   readonly tagIndexes: TagIndexes;
   readonly purge: Purge;
+  readonly overrides: Overrides;
   private readonly features: Features;
   private readonly reporter: ChildReporter;
   private readonly removals: Removals;
@@ -140,6 +143,7 @@ export class Runtime {
     const lines = new KeyLines(engine, requests);
     this.reporter = new ChildReporter(requests, (wakeUp) => engine.wake(wakeUp), maxMessageSize);
     this.holds = new TopicHolds(requests, callLimiter, warn);
+    this.overrides = new Overrides(callLimiter, engine, lines);
     this.writer = new Writer(requests, lines);
     const listeners = [lines, new FamilyRemoval(requests, this.reporter)];
     this.removals = new Removals(requests, engine, this.writer, listeners);
@@ -152,7 +156,7 @@ export class Runtime {
       engine,
       this.removals,
       this.tagIndexes,
-      async () => {},
+      (key) => forgetKey(callLimiter, lines, key),
     );
     this.features = this.createFeatures();
 
@@ -444,6 +448,7 @@ export class Runtime {
       skipsScheduleOf,
       suspectQueue,
       holds: this.holds,
+      overrides: this.overrides,
       keyStanding: createStandingHook(storage),
       orphans: new OrphanGuard(requests),
       patternWarnings: warnOfPatterns(warn),
