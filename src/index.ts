@@ -41,6 +41,12 @@ export type { WorkerOptions } from './features/workers/identity.js';
 export type { ReclaimOptions } from './features/reclaim/reclaim.js';
 export type { WaitReason } from './producer/wait-reason.js';
 export type { Worker } from './features/workers/worker-records.js';
+export type { DeadMessage } from './features/on-dead/on-dead.js';
+export type { MessageOutcome } from './features/results/outcome-of.js';
+export type { ResultOptions } from './features/results/results.js';
+export type { TopicSubscription } from './features/subscribers/undeclared-subscriptions.js';
+export type { PurgeResult } from './features/tenants/purge.js';
+export type { PurgeFilter } from './features/tenants/purge-filter.js';
 export type { NotifyOptions } from './features/steps/notices.js';
 export type {
   ChildEntry,
@@ -67,6 +73,12 @@ export type { ListenOptions, PitstopListener, PulledDelivery } from './handlers/
 export type { BatchOptions, HandlerOptions } from './handlers/subscription.js';
 export type { RetryOptions } from './core/retry.js';
 export type { KeyLimits, TopicLimits } from './core/limits.js';
+export type {
+  LimitOverride,
+  LimitOverridePage,
+  LimitsTarget,
+  ListLimitsOptions,
+} from './features/limits/overrides.js';
 export type { BatchItem, DeliveryContext } from './engine/route.js';
 
 export type { TransactionOptions } from './features/transactions/transaction-options.js';
@@ -99,6 +111,7 @@ export {
   formatsOf,
   leaseEndOf,
   markLeftBy,
+  markLeftByRemove,
   MESSAGE_FORMATS,
   MET_FORMATS,
   NEVER,
@@ -106,6 +119,7 @@ export {
   prioritiesAfter,
   Standing,
   stateOf,
+  tagsOf,
   tiesOf,
   toDeath,
   toOutline,
@@ -132,9 +146,11 @@ export type {
   Freed,
   Hindrance,
   HistogramQuery,
+  HistoryFilter,
   HistoryOutcome,
   HistoryQuery,
   HistoryRow,
+  HistoryScan,
   HistorySpan,
   HistoryStorage,
   Lease,

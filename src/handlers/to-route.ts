@@ -1,4 +1,5 @@
 import type { Limits } from '../core/limits.js';
+import { ALL_TOPICS } from '../core/message/topic.js';
 import { narrowRetry, type RetryPolicy } from '../core/retry.js';
 import type { BatchRoute, Route } from '../engine/route.js';
 import { emit, validated } from './emit.js';
@@ -6,8 +7,8 @@ import type { BatchSettings, DeliverySettings, Subscription } from './subscripti
 import type { TopicSettings } from './topic-options.js';
 
 /**
- * The default lease for a message with a key or a `perTopic` limit. It is short because a crash
- * blocks the key, or uses up part of the limit, until the lease ends.
+ * The default lease for a message with a key, a `perTopic` limit or subscribers. It is short because
+ * a crash blocks the key, part of the limit or all the subscribers until the lease ends.
  */
 const SHORT_LOCK_TIME = 60_000;
 const BATCH_SIZE = 100;
@@ -58,22 +59,26 @@ export function toRoute(
   const shortLockTime = lockTime ?? (defaults.lockTimeIsSet ? defaults.lockTime : SHORT_LOCK_TIME);
   const limits = {
     concurrency: strictest((each) => each.perTopic?.concurrency),
-    rate: overrides.perTopic?.rate ?? slowest(matching),
+    rate: overrides.perTopic?.rate ?? slowest(matching, 'perTopic'),
   };
   const perTopic = (limits.concurrency ?? limits.rate) === undefined ? undefined : limits;
   const deadBlocksKey = matching.some(({ perKey }) => perKey?.ifDead === 'hold');
   const targets = [...new Map(matching.map((target) => [target.call, target])).values()];
   const batch = targets[0]!.batch && toBatch(targets[0]!, settings?.batch ?? {});
+  const role = own[0] && own[0].topic !== ALL_TOPICS ? (own[0].role ?? 'handler') : 'wildcard';
+  const onDead = overrides.onDead === undefined ? matching : [overrides];
   return {
+    role,
+    onDead: [...new Set(onDead.flatMap((each) => each.onDead ?? []))],
     concurrency: Math.min(defaults.concurrency, strictest((each) => each.concurrency) ?? Infinity),
     timeout: transactional ? Math.min(timeout, defaults.transactionTimeout) : timeout,
-    lockTime: perTopic ? shortLockTime : (lockTime ?? defaults.lockTime),
+    lockTime: perTopic || role === 'copier' ? shortLockTime : (lockTime ?? defaults.lockTime),
     shortLockTime,
     retry: [...matching, overrides].reduce(
       (wide, { retry }) => narrowRetry(wide, retry),
       defaults.retry,
     ),
-    claimsAhead: !perTopic && !batch,
+    claimsAhead: !batch,
     expiresAfter: mostSpecific((each) => each.expiresAfter),
     keepHistory: retention('keepHistory'),
     keepDead: retention('keepDead'),
@@ -83,6 +88,7 @@ export function toRoute(
     perKey: {
       concurrency: mostSpecific((each) => each.perKey?.concurrency) ?? 1,
       ifDead: overrides.perKey?.ifDead ?? (deadBlocksKey ? 'hold' : 'continue'),
+      rate: overrides.perKey?.rate ?? slowest(matching, 'perKey'),
     },
     perTopic,
     batch,
@@ -98,8 +104,8 @@ function least(list: Subscription[], read: (each: Subscription) => number | unde
   return values.length > 0 ? Math.min(...values) : undefined;
 }
 
-function slowest(list: Subscription[]): Limits['rate'] {
-  const rates = list.flatMap(({ perTopic }) => perTopic?.rate ?? []);
+function slowest(list: Subscription[], option: 'perTopic' | 'perKey'): Limits['rate'] {
+  const rates = list.flatMap((each) => each[option]?.rate ?? []);
   return rates.sort((a, b) => a.max / a.per - b.max / b.per)[0];
 }
 

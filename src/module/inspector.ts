@@ -6,10 +6,11 @@ import type { Route, Routes } from '../engine/route.js';
 import { findBatchBlock } from '../features/batches/blocked-by.js';
 import { gatheringIdOf } from '../features/batches/readiness.js';
 import { findKeyBlock } from '../features/keys/blocked-by.js';
+import { waitsForKeyRate } from '../features/keys/rate-block.js';
 import { pauseIdOf } from '../features/keys/records.js';
 import { ledgerIdOf } from '../features/limits/ledger.js';
 import { holdIdOf } from '../features/limits/topic-holds.js';
-import { isFull, readUsage } from '../features/limits/usage.js';
+import { isFull, readUsage, readUsageForStats } from '../features/limits/usage.js';
 import { findUnattended } from '../features/waits/attended-topics.js';
 import { delaysOf } from '../features/waits/delays.js';
 import { countReady } from '../features/workers/ready.js';
@@ -60,7 +61,9 @@ export function createInspector(routes: Routes, isDelivering: () => boolean): Me
     },
 
     async usageOf(storage, topics, now, deadline) {
-      return storage.supports.extension ? readUsage(storage, topics, now, deadline) : new Map();
+      return storage.supports.extension
+        ? readUsageForStats(storage, topics, now, deadline)
+        : new Map();
     },
   };
 }
@@ -123,6 +126,8 @@ async function findQueues(
     readUsage(storage, [record.topic], now, deadline),
     findBatchBlock(storage, record, route, now, deadline),
   ]);
+  // If the rate of its key holds the line back, the messages ahead wait only for that too.
+  if (await waitsForKeyRate(storage, record, byKey, now, deadline)) return [{ reason: 'limit' }];
   const usage = usages.get(record.topic);
   const byLimit: BlockedBy | null = usage && isFull(usage) ? { reason: 'limit' } : null;
   return [byKey, byLimit, byBatch].filter((block) => block !== null);

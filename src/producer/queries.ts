@@ -11,7 +11,13 @@ import type { Death, DeathQuery } from '../storage/extension.js';
 import { FORMATS, isMessage } from '../storage/formats.js';
 import type { BriefRecord, MessageRecord } from '../storage/record.js';
 import type { ListQuery, TopicCount } from '../storage/storage.js';
-import { FILTER_KEYS, featureOfFilter, parseCursor, parseListFilter, toCursor } from './filter.js';
+import {
+  FILTER_KEYS,
+  parseCursor,
+  parseListFilter,
+  toCursor,
+  type PrepareFilter,
+} from './filter.js';
 import { toSteps } from './timeline.js';
 import { newerFormat } from './store-errors.js';
 import type {
@@ -26,6 +32,14 @@ import type {
 import { toDate, toStoredMessage, type Holder } from './views.js';
 
 export const MAX_PAGE = 1_000;
+const NO_MESSAGES = {
+  scheduled: 0,
+  running: 0,
+  dead: 0,
+  overdue: 0,
+  oldestOverdueAt: null,
+  paused: false,
+};
 
 export type Wait = Required<Pick<MessageDetails, 'blockedBy' | 'waitsFor'>>;
 
@@ -55,7 +69,7 @@ export interface MessageInspector {
     now: number,
     deadline: Deadline,
   ): Promise<Wait[]>;
-  /** Returns the limits and their usage for each of these topics that has a ledger or a hold. */
+  /** Returns the limits and their usage for these topics, and for any other with an override. */
   usageOf(
     storage: StorageAdapter,
     topics: string[],
@@ -76,6 +90,7 @@ export class Queries {
   constructor(
     private readonly callLimiter: CallLimiter,
     private readonly inspector: MessageInspector,
+    private readonly prepareFilter: PrepareFilter,
   ) {}
 
   async get(given: unknown): Promise<MessageDetails | null> {
@@ -107,7 +122,7 @@ export class Queries {
 
   async page(query: ListQuery): Promise<MessagePage> {
     const { limit } = query;
-    await this.callLimiter.extend(featureOfFilter(query));
+    await this.prepareFilter(query);
     return this.callLimiter.use('read', 'list messages', async (storage, now, deadline) => {
       // Read one record more than the page needs, to learn whether another page follows.
       const found = await storage.list({ ...query, limit: limit + 1 }, now, deadline);
@@ -147,7 +162,10 @@ export class Queries {
       }));
       const ready = await this.inspector.readyOf(storage, facts, now, deadline);
       const retrying = new Map(finer.retrying?.map(({ topic, count }) => [topic, count]));
-      const topics = counts
+      // A topic with an override is listed even if it has no message.
+      const counted = new Set(counts.map(({ topic }) => topic));
+      const empty = [...usage.keys()].filter((topic) => !counted.has(topic));
+      const topics = [...counts, ...empty.map((topic) => ({ topic, ...NO_MESSAGES }))]
         .map((count) => ({
           ...count,
           ready: ready.get(count.topic) ?? 0,

@@ -1,5 +1,7 @@
 import { passes } from '../core/input/values.js';
+import { originalIdOf } from '../core/message/derived-id.js';
 import { fromPayload } from '../core/message/payload.js';
+import { isAppTag } from '../core/message/tags.js';
 import { checkRetry, UNLIMITED, type RetryPolicy } from '../core/retry.js';
 import { checkSchedule } from '../core/schedule/check.js';
 import { describeSpan, parseDuration } from '../core/schedule/duration.js';
@@ -8,7 +10,7 @@ import { termsOf, type Terms } from '../core/terms/terms.js';
 import { describeWindow } from '../core/terms/window-text.js';
 import { priorityOf } from '../storage/formats.js';
 import { stateOf, type MessageRecord } from '../storage/record.js';
-import { headersOf } from '../storage/trace.js';
+import { headersOf, tagsOf } from '../storage/trace.js';
 import type { StoredMessage, StoredSchedule } from './types.js';
 
 /** The worker that holds the lease of a running message. */
@@ -32,6 +34,8 @@ export function toStoredMessage(
   const terms = termsOf(record);
   const headers = headersOf(record);
   const holder = workers.get(id);
+  const tags = tagsOf(record).filter(isAppTag);
+  const originalId = originalIdOf(id);
   return {
     id,
     topic,
@@ -53,17 +57,21 @@ export function toStoredMessage(
     ...(holder?.release && { release: holder.release }),
     ...(holder?.isGone && { strandedUntil: toValidDate(record.leaseEnd!) }),
     ...(headers && { headers }),
+    ...(tags.length > 0 && { tags }),
+    ...(originalId !== undefined && { originalId }),
     ...toStoredTerms(terms),
   };
 }
 
-function toStoredTerms({ paused, jitter, window, expiresAfter, maxWait, markedUntil }: Terms) {
+function toStoredTerms(terms: Terms) {
+  const { paused, jitter, window, expiresAfter, maxWait, markedUntil, keepResult } = terms;
   return {
     ...(paused && { paused: true }),
     ...(jitter && { jitter }),
     ...(window && { window: { ...describeWindow(window), timeZone: window.timeZone } }),
     ...(expiresAfter && { expiresAfter }),
     ...(maxWait !== undefined && { maxWait }),
+    ...(keepResult && { keepResult }),
     ...(markedUntil && { markedUntil: new Date(markedUntil) }),
   };
 }

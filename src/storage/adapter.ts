@@ -1,4 +1,5 @@
 import type { Deadline } from '../core/deadline.js';
+import { PitstopError } from '../core/errors.js';
 import { isUnfinished, UnfinishedBatch } from '../core/unfinished-batch.js';
 import { extensionOf, isExtensible, type Amendment, type Extension } from './extension.js';
 import { EXTENDED_JOURNAL_FORMATS, FORMATS, withoutExtendedJournal } from './formats.js';
@@ -39,6 +40,8 @@ export class StorageAdapter {
       | 'extension'
       | 'claimsExcept'
       | 'keepsMarks'
+      | 'results'
+      | 'tags'
       | 'extendedJournals'
       | 'watch'
       | 'repair'
@@ -56,6 +59,8 @@ export class StorageAdapter {
       extension: isExtensible(backend),
       claimsExcept: backend.claimsExcept === true,
       keepsMarks: backend.keepsMarks === true,
+      results: backend.keepsResults === true,
+      tags: backend.indexTags !== undefined,
       extendedJournals: backend.knowsExtendedJournals === true,
       watch: backend.watch !== undefined,
       repair: backend.repair !== undefined,
@@ -76,6 +81,17 @@ export class StorageAdapter {
    */
   requireExtension(feature: string): void {
     if (!this.supports.extension) extensionOf(this.backend, feature);
+  }
+
+  /** Throws unless the backend can keep results, or find tags. `feature` is as above. */
+  require(ability: 'results' | 'tags', feature: string): void {
+    this.requireExtension(feature);
+    if (this.supports[ability]) return;
+    const member = ability === 'results' ? 'keepsResults' : 'indexTags';
+    throw new PitstopError(
+      'PITSTOP_SETUP',
+      `${feature} needs a backend with \`${member}\`, which this one lacks.`,
+    );
   }
 
   currentSession(): object | undefined {
@@ -120,6 +136,26 @@ export class StorageAdapter {
   readonly countFiner: Contract['countFiner'] = async (...args) =>
     (await this.backend.countFiner?.(...args)) ?? { due: [] };
 
+  readonly getMany: Contract['getMany'] = async (ids, deadline) => {
+    if (this.backend.getMany) return this.backend.getMany(ids, deadline);
+    const stored = await this.peek({ ids }, deadline);
+    const records = await mapInParallel(stored, ({ id }) => this.get(id, deadline));
+    return records.filter((record) => record !== null);
+  };
+
+  readonly swapMany: Contract['swapMany'] = (swaps, deadline) => {
+    if (this.backend.swapMany) return this.backend.swapMany(swaps, deadline);
+    return mapInParallel(swaps, ({ id, seen, cell }) => this.swap(id, seen, cell, deadline));
+  };
+
+  /** Without the backend's own method, the result may include topics that have no turn. */
+  async topicsWithTurns(now: number, deadline?: Deadline): Promise<string[]> {
+    if (this.backend.topicsWithTurns) return this.backend.topicsWithTurns(deadline);
+    const unpaused = await this.nextDue(undefined, deadline);
+    const paused = (await this.count(now, deadline)).filter((count) => count.paused);
+    return [...unpaused.keys(), ...paused.map(({ topic }) => topic)];
+  }
+
   /** A backend may throw for a format that it does not know, so it is asked for no such format. */
   readonly peek: Contract['peek'] = (range, deadline) => {
     if (!('formats' in range) || this.supports.extendedJournals) {
@@ -151,6 +187,7 @@ export class StorageAdapter {
   readonly revive: Contract['revive'] = (...args) => this.backend.revive(...args);
   readonly removeMany: Contract['removeMany'] = (...args) => this.backend.removeMany(...args);
   readonly setPaused: Contract['setPaused'] = (...args) => this.backend.setPaused(...args);
+  readonly indexTags: Contract['indexTags'] = (...args) => this.backend.indexTags!(...args);
   readonly extend: Contract['extend'] = (...args) => this.extension.extend(...args);
   readonly mark: Contract['mark'] = (...args) => this.extension.mark(...args);
   readonly take: Contract['take'] = (...args) => this.extension.take(...args);

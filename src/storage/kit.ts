@@ -36,13 +36,16 @@ export type {
   Mark,
   Outline,
   Range,
+  Swap,
   Taking,
 } from './extension.js';
 export type { FinerCounts } from './finer-counts.js';
 export type {
+  HistoryFilter,
   HistoryOutcome,
   HistoryQuery,
   HistoryRow,
+  HistoryScan,
   HistorySpan,
   HistoryStorage,
   Timing,
@@ -88,8 +91,8 @@ export {
   withinQuota,
   type Existing,
 } from './rules.js';
-export { markLeftBy } from './marks.js';
-export { traceAfterRefresh } from './trace.js';
+export { markLeftBy, markLeftByRemove } from './marks.js';
+export { tagsOf, traceAfterRefresh } from './trace.js';
 export { stateOf, tiesOf } from './record.js';
 export { toDeath, toOutline } from './extension.js';
 

@@ -9,9 +9,10 @@ import type {
   Outline,
   Range,
   Taking,
+  Swap,
 } from '../extension.js';
 import type { FinerCounts } from '../finer-counts.js';
-import { FORMAT, FORMATS } from '../formats.js';
+import { Format, FORMAT, FORMATS } from '../formats.js';
 import type { HistoryStorage } from '../history.js';
 import type { BriefRecord, MessageRecord } from '../record.js';
 import type {
@@ -31,6 +32,7 @@ import type {
   WakeUp,
 } from '../storage.js';
 import { amend, mark, swap } from './extension-writes.js';
+import { getMany, swapMany } from './cells.js';
 import { Claimer } from './claimer.js';
 import { MongoConnection, type MongoStorageOptions } from './connection.js';
 import { countByTopic, countFiner, histogram } from './counts.js';
@@ -48,6 +50,7 @@ import { listDeaths, listRecords, toFilter, writeInChunks } from './queries.js';
 import { removeMatching } from './remove-many.js';
 import { removeRecords } from './remove.js';
 import { checkRights } from './rights.js';
+import { indexTags, MESSAGE_TAGS_INDEX } from './tags.js';
 import { MongoTransactions } from './transactions.js';
 import { watchChanges } from './watch.js';
 
@@ -57,6 +60,7 @@ export class MongoStorage implements PitstopStorage {
   readonly claimsExcept: boolean = true;
   readonly knowsExtendedJournals: boolean = true;
   readonly keepsMarks: boolean = true;
+  readonly keepsResults: boolean = true;
   readonly history: HistoryStorage = new MongoHistory((deadline, session) =>
     this.messages(deadline, session),
   );
@@ -78,6 +82,10 @@ export class MongoStorage implements PitstopStorage {
 
   async extend(deadline?: Deadline): Promise<void> {
     await (await this.messages(deadline)).connection.setup.extend(deadline);
+  }
+
+  async indexTags(deadline?: Deadline): Promise<void> {
+    await indexTags(await this.messages(deadline), MESSAGE_TAGS_INDEX);
   }
 
   async repair(deadline?: Deadline): Promise<boolean> {
@@ -112,8 +120,9 @@ export class MongoStorage implements PitstopStorage {
     session?: unknown,
     deadline?: Deadline,
     freed?: Freed,
+    now?: number,
   ): Promise<boolean[]> {
-    return removeRecords(await this.messages(deadline, session), ids, freed);
+    return removeRecords(await this.messages(deadline, session), ids, freed, now);
   }
 
   async claim(claim: Claim, deadline?: Deadline): Promise<MessageRecord[]> {
@@ -143,6 +152,20 @@ export class MongoStorage implements PitstopStorage {
     deadline?: Deadline,
   ): Promise<boolean> {
     return swap(await this.messages(deadline), id, seen, cell);
+  }
+
+  async getMany(ids: readonly string[], deadline?: Deadline): Promise<MessageRecord[]> {
+    return getMany(await this.messages(deadline), ids);
+  }
+
+  async swapMany(swaps: readonly Swap[], deadline?: Deadline): Promise<boolean[]> {
+    return swapMany(await this.messages(deadline), swaps);
+  }
+
+  async topicsWithTurns(deadline?: Deadline): Promise<string[]> {
+    const stages = [{ $match: { format: Format.turn } }, { $group: { _id: '$topic' } }];
+    const groups = await (await this.messages(deadline)).aggregate<{ _id: unknown }>(stages);
+    return groups.map(({ _id }) => String(_id));
   }
 
   async amend(

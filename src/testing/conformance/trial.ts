@@ -16,6 +16,8 @@ export type StorageFactory = () => Promise<() => PitstopStorage> | (() => Pitsto
 export type Capability =
   | 'extension'
   | 'keepsMarks'
+  | 'keepsResults'
+  | 'indexTags'
   | 'claimsExcept'
   | 'getBrief'
   | 'countFiner'
@@ -145,7 +147,7 @@ export function needing(capability: Capability, rule: Rule): Rule {
 
 /** Returns a copy of `rule` that also needs a member of the backend, and checks that it has it. */
 export function needingMember(
-  member: 'getBrief' | 'countFiner' | 'knowsExtendedJournals',
+  member: 'getBrief' | 'countFiner' | 'knowsExtendedJournals' | 'keepsResults' | 'indexTags',
   rule: Rule,
 ): Rule {
   const checked = async (t: Trial) => {

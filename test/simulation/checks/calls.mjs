@@ -2,6 +2,7 @@
 import { ANY_TROUBLE } from '../model.mjs';
 import { checkCancelled } from './cancels.mjs';
 import { checkReclaim, isRefusedAsLive } from './reclaims.mjs';
+import { checkOverride, checkRunsGoOn } from './limits.mjs';
 import { isConfirmed, rivalsOf } from './rules.mjs';
 import { checkRefusals } from './stores.mjs';
 
@@ -19,6 +20,8 @@ export async function checkCall(simulation, call) {
   if (!call.isConfirmed) return;
   if (call.kind === 'remove' || call.kind === 'removeStored') await checkRemoved(simulation, call);
   if (call.kind === 'cancel') await checkCancelled(simulation, call);
+  if (call.kind === 'setLimits') checkRunsGoOn(simulation, call);
+  if (call.kind === 'getLimits') checkOverride(simulation, call);
   for (const { payload } of call.messages ?? []) {
     checkOncePer(simulation, model.messages.get(payload.name));
   }

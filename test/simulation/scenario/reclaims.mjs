@@ -11,7 +11,7 @@ const LOCK_TIME = 120_000;
  * draws its own numbers, so the other seeds stay as they are.
  */
 export function withReclaims(scenario) {
-  const random = seeded(scenario.seed + 2 ** 29);
+  const random = seeded(scenario.seed + 2 ** 28);
   const { world, events } = scenario;
   const stores = events.filter(({ messages }) => messages);
   if (!random.chance(SHARE) || stores.length === 0) return scenario;
