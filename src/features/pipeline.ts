@@ -37,6 +37,8 @@ import type { Transactional } from './transactions/transactional.js';
  * option needs them.
  */
 export interface Features {
+  /** The text with which the tokens of this process begin. */
+  origin: string;
   requests: Requests;
   /** The topics whose declared schedules this process leaves to others. */
   skipsScheduleOf: ReadonlySet<string>;
@@ -135,7 +137,7 @@ function buildSource(topic: TopicControls, features: Features): Source {
   const { requests } = features;
   const { batch } = topic.route;
   const { extension } = requests.storage.supports;
-  const permits = new Permits(requests, topic);
+  const permits = new Permits(requests, topic, features.origin);
   let source: Source = new PlainSource();
   if (batch) source = new BatchedSource(source, topic, batch, requests);
   // Any store may use a key, so every topic needs this source. It is outside `BatchedSource`,

@@ -153,13 +153,8 @@ export class Runtime {
     this.subscribers = new Subscribers(requests, callLimiter, engine, handlerRegistry);
     this.results = new Results(requests, callLimiter, engine);
     this.tagIndexes = new TagIndexes(requests, callLimiter, warn);
-    this.purge = new Purge(
-      requests,
-      callLimiter,
-      engine,
-      this.removals,
-      this.tagIndexes,
-      (key) => forgetKey(callLimiter, lines, key),
+    this.purge = new Purge(requests, callLimiter, engine, this.removals, this.tagIndexes, (key) =>
+      forgetKey(callLimiter, lines, key),
     );
     this.features = this.createFeatures();
 
@@ -449,6 +444,7 @@ export class Runtime {
     const suspectQueue = new SuspectQueue(this.clock, storage.supports.claimsExcept);
     this.engine.on('halted', () => suspectQueue.stop());
     return {
+      origin: this.engine.origin,
       requests,
       skipsScheduleOf,
       suspectQueue,

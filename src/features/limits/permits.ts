@@ -56,8 +56,8 @@ export class Permits {
   revision?: number;
   /** When the ledger and the override were last read. */
   readAt = -Infinity;
-  /** The id of this process's grant in the ledger. */
-  private readonly id = unique();
+  /** The id of this process's grant. It begins with the origin, by which `reclaim` finds it. */
+  private readonly id: string;
   /** The granted slots, including those of the running jobs. */
   private slots = 0;
   /** How many slots the grants of others leave. It is below `slots` after a limit was lowered. */
@@ -79,7 +79,9 @@ export class Permits {
   constructor(
     private readonly requests: Requests,
     private readonly topic: TopicControls,
+    origin: string,
   ) {
+    this.id = origin + unique();
     this.limits = withOverride(topic.route.perTopic);
   }
 
