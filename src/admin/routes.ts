@@ -1,6 +1,7 @@
 import { Controller, UseGuards, VERSION_NEUTRAL, type Type } from '@nestjs/common';
 import { AccessGuard } from './access.guard.js';
 import type { PitstopAdminOptions } from './admin.options.js';
+import { ControlsController } from './api/controls.controller.js';
 import { DeadController } from './api/dead.controller.js';
 import { InquiriesController } from './api/inquiries.controller.js';
 import { MessagesController } from './api/messages.controller.js';
@@ -17,7 +18,13 @@ export class Routes {
 
   constructor({ guards = [], publicPage = false }: PitstopAdminOptions) {
     const page: Type[] = [PageController, AssetsController];
-    const api = [TopicsController, MessagesController, InquiriesController, DeadController];
+    const api = [
+      TopicsController,
+      MessagesController,
+      InquiriesController,
+      DeadController,
+      ControlsController,
+    ];
     this.controllers = [...page, ...api].map((original: Type<object>) => {
       @Controller()
       class Copy extends original {}

@@ -29,8 +29,7 @@ export function createInspector(routes: Routes, isDelivering: () => boolean): Me
     readyOf: (storage, topics, now, deadline) => countReady(storage, routes, topics, now, deadline),
 
     async waitsOf(storage, records, now, deadline) {
-      const topics = [...new Set(records.map(({ topic }) => topic))];
-      const elsewhere = topics.filter((topic) => !(isDelivering() && routes.get(topic)));
+      const elsewhere = records.filter(({ topic }) => !(isDelivering() && routes.get(topic)));
       const { extension } = storage.supports;
       const [stopsOf, unattended] = await Promise.all([
         readStops(storage, records, now, deadline),

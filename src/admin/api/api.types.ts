@@ -29,6 +29,43 @@ export interface ApiLimits {
   /** `per` is in milliseconds. */
   rate: { max: number; per: number; used: number } | null;
   heldUntil: string | null;
+  /** The part of these limits that comes from an override of the topic. */
+  override?: ApiOverride['limits'];
+  /** Whether any key of the topic has an override. */
+  hasKeyOverrides?: boolean;
+}
+
+/** The limits that are set at run time for a topic, or for one `key` of it. */
+export interface ApiOverride {
+  topic: string;
+  key: string | null;
+  /** `per` is in milliseconds. */
+  limits: { concurrency?: number; rate?: { max: number; per: number } };
+  setAt: string;
+}
+
+export interface ApiOverridePage {
+  items: ApiOverride[];
+  cursor: string | null;
+}
+
+export interface ApiPausedKeys {
+  items: { topic: string; key: string }[];
+  /** Whether there are more. At most 1,000 keys of all topics together are read. */
+  partial: boolean;
+}
+
+export interface ApiSubscription {
+  topic: string;
+  subscriber: string;
+  /** The topic in which the subscriber gets its copies. */
+  copyTopic: string;
+  /** Whether a live worker has this subscriber. */
+  isDeclared: boolean;
+}
+
+export interface ApiSubscriptions {
+  items: ApiSubscription[];
 }
 
 export interface ApiStats {
@@ -81,6 +118,10 @@ interface MessageFacts {
   strandedUntil?: string;
   /** Only while this one message is paused. */
   paused?: boolean;
+  /** Only if it has any. */
+  tags?: string[];
+  /** Only on a subscriber's copy: the id of the message that it was made from. */
+  originalId?: string;
 }
 
 /** A message in a list: small, however large its payload and its error are. */
@@ -125,6 +166,7 @@ export interface ApiMessage extends MessageFacts {
   window?: { from: string; to: string; days: string; timeZone: string };
   expiresAfter?: number;
   maxWait?: number;
+  keepResult?: number;
   markedUntil?: string;
   /** For a schedule: `dueAt` and the occurrences after it, five at most. */
   upcoming: string[];
@@ -225,6 +267,16 @@ export type ApiTimelineEntry = { name: string; at: string } & (
     ))
 );
 
+/** How a message with `keepResult` has ended. */
+export interface ApiResult {
+  topic: string;
+  outcome: 'pending' | 'acked' | 'dead' | 'expired' | 'removed';
+  result: ApiValue | null;
+  /** Why the result was not kept, if it was not. */
+  resultOmitted?: string;
+  error: { message: string } | null;
+}
+
 export type Outcome = 'acked' | 'nacked' | 'snoozed' | 'dead' | 'expired' | 'cancelled';
 
 /** One row of history. */
@@ -253,6 +305,11 @@ export interface ApiAttempt {
   timeline?: ApiTimelineEntry[];
   /** Only on the rows of a child. */
   parentId?: string;
+  /** Only on the rows of a subscriber's copy. `id` is then that of the original. */
+  copyId?: string;
+  tags?: string[];
+  /** Why the row has no result, although the handler returned one. */
+  resultOmitted?: string;
 }
 
 export interface ApiHistoryPage {
@@ -293,6 +350,8 @@ export interface ApiWorkers {
     seenAt: string;
     topics: string[];
     schedules: string[];
+    /** The topics in which its subscribers get their copies. */
+    subscriptions?: string[];
     running: number;
   }[];
   gone: ApiGoneWorker[];
@@ -323,7 +382,8 @@ export interface ApiSchedulePage {
 /** A problem that needs an operator's attention. */
 export type ApiConcern = { topic: string } & (
   | { kind: 'failing'; id: string; error: string; at: string }
-  | { kind: 'undeclared'; id: string }
+  /** A schedule, or else a subscription. The `id` of that is the topic of its copies. */
+  | { kind: 'undeclared'; id: string; subscriber?: string }
   /** `waitsFor` is that of the oldest of the `count` messages. */
   | {
       kind: 'overdue' | 'unattended';

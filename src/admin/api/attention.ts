@@ -1,6 +1,7 @@
 import { Inject, Injectable } from '@nestjs/common';
-import { ALL_TOPICS } from '../../core/message/topic.js';
 import type { Stranded } from '../../features/reclaim/reclaim.js';
+import type { TopicSubscription } from '../../features/subscribers/undeclared-subscriptions.js';
+import { handles } from '../../features/waits/attended-topics.js';
 import type { Worker } from '../../features/workers/worker-records.js';
 import type { Runtime } from '../../module/runtime.js';
 import { PITSTOP_RUNTIME } from '../../module/tokens.js';
@@ -34,6 +35,7 @@ interface Situation {
   /** It is `undefined` if the backend cannot list them. */
   workers: Worker[] | undefined;
   stranded: Stranded[];
+  subscriptions: TopicSubscription[];
 }
 
 /**
@@ -50,14 +52,16 @@ export class AttentionService {
 
   /** Returns the concerns, the worst first. */
   async concerns(maxAge?: number): Promise<ApiConcern[]> {
-    const [{ value: stats }, workers, stranded, undeclared = [], dead] = await Promise.all([
-      this.statsCache.stats(maxAge),
-      ifSupported(this.pitstop.workers()),
-      this.statsCache.stranded(maxAge),
-      ifSupported(this.runtime.maintenance.undeclared.find()),
-      ifSupported(this.statsCache.deaths({ maxAge })),
-    ]);
-    const situation = { countedAt: stats.at, workers, stranded };
+    const [{ value: stats }, workers, stranded, undeclared = [], dead, subscriptions = []] =
+      await Promise.all([
+        this.statsCache.stats(maxAge),
+        ifSupported(this.pitstop.workers()),
+        this.statsCache.stranded(maxAge),
+        ifSupported(this.runtime.maintenance.undeclared.find()),
+        ifSupported(this.statsCache.deaths({ maxAge })),
+        ifSupported(this.pitstop.subscriptions()),
+      ]);
+    const situation = { countedAt: stats.at, workers, stranded, subscriptions };
     const failing = dead ? await this.schedules.failing(dead.value.occurrences) : [];
     const ofTopics = await mapInParallel(stats.topics, async (counts) => [
       await this.lateness(counts, situation),
@@ -71,19 +75,26 @@ export class AttentionService {
       ...failing,
       ...ofTopics.flat().filter((concern) => concern !== undefined),
       ...undeclared.map((each) => ({ kind: 'undeclared' as const, ...each })),
+      ...subscriptions
+        .filter(({ isDeclared }) => !isDeclared)
+        .map(({ topic, subscriber, copyTopic }) => {
+          return { kind: 'undeclared' as const, id: copyTopic, topic, subscriber };
+        }),
     ];
     return concerns.sort((a, b) => severityOf(b) - severityOf(a));
   }
 
   private async lateness(
     counts: TopicStats,
-    { countedAt, workers, stranded }: Situation,
+    { countedAt, workers, stranded, subscriptions }: Situation,
   ): Promise<ApiConcern | undefined> {
     const { topic, overdue: count, oldestOverdueAt, running, paused } = counts;
     if (!oldestOverdueAt) return undefined;
     // A process of 0.1.0 is not listed among the workers, but its running messages reveal it.
     const isIdle = running <= strandedIn(topic, stranded);
-    const isUnattended = workers && !hasWorker(topic, workers) && isIdle && !paused;
+    const hasCopies = subscriptions.some(({ copyTopic }) => copyTopic === topic);
+    const hasNoWorker = workers?.every((worker) => !handles(worker, topic, hasCopies));
+    const isUnattended = hasNoWorker && isIdle && !paused;
     const late = { topic, count, since: iso(oldestOverdueAt), paused };
     if (isUnattended) return { kind: 'unattended', ...late, waitsFor: ['worker'] };
     if (+countedAt - +oldestOverdueAt < OVERDUE_FOR) return undefined;
@@ -140,10 +151,6 @@ export class AttentionService {
       return { count: errors.length, newest: errors[0] };
     });
   }
-}
-
-function hasWorker(topic: string, workers: Worker[]): boolean {
-  return workers.some(({ topics }) => topics.includes(topic) || topics.includes(ALL_TOPICS));
 }
 
 function severityOf(concern: ApiConcern): number {

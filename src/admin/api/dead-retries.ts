@@ -29,6 +29,7 @@ export class DeadRetries {
     const { operations, requests } = this.runtime;
     // A backend without the extension cannot retry a selection.
     if (!requests.storage.supports.extension) return { count: await operations.retryDead(filter) };
+    if (given.tag !== undefined) await this.runtime.tagIndexes.prepareQuery('`tag`');
     const after = optional(cursor, parseCursor);
     const { cursor: next, ...done } = await this.retry({ ...parseFilter(filter), after }, limit);
     return limit === undefined ? done : { ...done, cursor: next };

@@ -31,7 +31,7 @@ const GROUP = { message: 'must come from dead-groups' };
 const AGE = { message: 'must be a whole number of milliseconds' };
 
 /** The numeric fields, which arrive as text in a query string. */
-const NUMBERS = ['limit', 'maxAge'];
+const NUMBERS = ['limit', 'maxAge', 'concurrency'];
 
 // Each class below lists the fields that a route accepts, with their constraints. See `readInput`.
 export class StatsInput {
@@ -40,7 +40,7 @@ export class StatsInput {
 
 export class NoInput {}
 
-class TopicInput extends StatsInput {
+export class TopicInput extends StatsInput {
   @IfGiven() @IsString(TEXT) topic?: string;
 }
 
@@ -66,6 +66,7 @@ export class PageInput {
 class SearchInput extends PageInput {
   @IfGiven() @Matches(/^[^\0]{0,512}$/, PREFIX) idPrefix?: string;
   @IfGiven() @IsString(TEXT) key?: string;
+  @IfGiven() @IsString(TEXT) tag?: string;
 }
 
 export class ListInput extends SearchInput {
@@ -82,6 +83,8 @@ export class ListInput extends SearchInput {
 export class HistoryInput extends SearchInput {
   @IfGiven() @IsString(TEXT) id?: string;
   @IfGiven() @Matches(/^[^\0]{0,512}$/, PREFIX) search?: string;
+  @IfGiven() @IsString(TEXT) from?: string;
+  @IfGiven() @IsString(TEXT) to?: string;
 
   @IfGiven()
   @IsIn(HISTORY_OUTCOMES, { message: 'must be acked, nacked, snoozed, dead, expired or cancelled' })
@@ -132,7 +135,19 @@ export class PauseInput {
   @IfGiven() @IsString(TEXT) key?: string;
 }
 
+/** `setLimits` validates the limits, and names the field at fault. */
+export class LimitsInput extends PauseInput {
+  concurrency?: unknown;
+  rate?: unknown;
+}
+
+export class UnsubscribeInput {
+  @IsString(REQUIRED) topic!: string;
+  @IsString(REQUIRED) subscriber!: string;
+}
+
 export class RetryDeadInput extends PauseInput {
+  @IfGiven() @IsString(TEXT) tag?: string;
   @IfGiven() @Matches(/^[^\0]{0,512}$/, PREFIX) idPrefix?: string;
   @IfGiven() @IsString(TEXT) cursor?: string;
   @IfGiven() @IsInt(LIMIT) @Min(1, LIMIT) @Max(1000, LIMIT) limit?: number;

@@ -3,6 +3,7 @@ import { optional } from '../../core/input/values.js';
 import { parseId } from '../../core/message/id.js';
 import { show } from '../../core/message/show.js';
 import { parseInstant } from '../../core/schedule/instant.js';
+import { outcomeOf } from '../../features/results/outcome-of.js';
 import type { Runtime } from '../../module/runtime.js';
 import { PITSTOP_RUNTIME } from '../../module/tokens.js';
 import { PitstopService } from '../../pitstop.service.js';
@@ -25,7 +26,7 @@ import {
 import { Lists } from './lists.js';
 import { Outlooks } from './outlooks.js';
 import { Redactor } from './redactor.js';
-import { toMessage, toRow } from './views.js';
+import { toMessage, toResult, toRow } from './views.js';
 
 const UPCOMING = 5;
 
@@ -62,6 +63,21 @@ export class MessagesController {
     const upcoming = recurs ? this.pitstop.upcoming(stored, UPCOMING) : [];
     const handlerHasSteps = this.runtime.handlerRegistry.get(stored.topic)?.steps === true;
     this.responder.json(response, toMessage(stored, { upcoming, handlerHasSteps }, this.redactor));
+  }
+
+  /** It reads the record itself, because `result` does not give the topic that `redact` needs. */
+  @Get(oneMessage('/result'))
+  async result(@Req() request: AdminRequest, @Res() response: unknown): Promise<void> {
+    const id = parseId(readInput(MessageInput, request).id);
+    const { callLimiter, clock } = this.runtime;
+    const record = await callLimiter.use('read', 'read the result', (storage, _, deadline) =>
+      storage.get(id, deadline),
+    );
+    const end = record ? outcomeOf(record, clock.now()) : 'none';
+    if (!record || end === 'none') {
+      throw new Refusal(HttpStatus.NOT_FOUND, `No result is kept for the id ${show(id)}.`);
+    }
+    this.responder.json(response, toResult(record, end, this.redactor));
   }
 
   @Get(oneMessage('/outlook'))

@@ -10,6 +10,7 @@ import type { ForecastRange } from './api.types.js';
 import { DeadMessages, type DeadSummary } from './dead.js';
 import { ifSupported } from './if-supported.js';
 import type { DeadGroupsInput, ForecastInput, TrendInput } from './input.js';
+import { readPausedKeys, type PausedKeys } from './paused-keys.js';
 import { CachedScan, type Aged } from './scan.js';
 
 const MINUTE = 60_000;
@@ -70,6 +71,14 @@ export class StatsCache {
   async stranded(maxAge?: number): Promise<Stranded[]> {
     const find = () => ifSupported(this.runtime.reclaimer.findStranded());
     return (await this.read('stranded', maxAge, find)).value ?? [];
+  }
+
+  async pausedKeys(maxAge?: number): Promise<PausedKeys> {
+    const read = () =>
+      this.runtime.callLimiter.use('read', 'list the paused keys', (storage, _, deadline) =>
+        readPausedKeys(storage, deadline),
+      );
+    return (await this.read('paused-keys', maxAge, read)).value;
   }
 
   /** Caches a read that explains a topic's counts, for as long as those counts are cached. */

@@ -16,11 +16,11 @@ type Show = (value: unknown, kind: RedactedKind) => ApiValue | null;
 
 /** `standing` is left out for a run that has ended, which waits for nothing. */
 export function toApiTimeline(
-  { topic, timeline }: Pick<MessageDetails, 'topic' | 'timeline'>,
+  { id, topic, timeline }: Pick<MessageDetails, 'id' | 'topic' | 'timeline'>,
   redactor: Redactor,
   standing?: Standing,
 ): ApiTimelineEntry[] {
-  const show: Show = (value, kind) => toApiValue(redactor.shown(value, topic, kind));
+  const show: Show = (value, kind) => toApiValue(redactor.shown(value, { id, topic }, kind));
   const omittedBefore = chooseFailures(timeline);
   const pending = new Set(standing && standing.state !== 'dead' ? pendingTriesOf(timeline) : []);
   return timeline.flatMap((entry): ApiTimelineEntry | [] => {

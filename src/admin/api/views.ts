@@ -1,17 +1,25 @@
 import type { HistoryItem } from '../../features/history/rows.js';
 import type { Stranded } from '../../features/reclaim/reclaim.js';
+import type { MessageOutcome } from '../../features/results/outcome-of.js';
 import type { MessageDetails, StoredMessage, TopicStats } from '../../producer/types.js';
-import type { ApiAttempt, ApiGoneWorker, ApiMessage, ApiRow, ApiTopic } from './api.types.js';
+import type {
+  ApiAttempt,
+  ApiGoneWorker,
+  ApiMessage,
+  ApiResult,
+  ApiRow,
+  ApiTopic,
+} from './api.types.js';
 import { iso } from './iso.js';
 import { clip, previewOf, previewOfValue, toApiValue, toJson } from './payload.js';
-import type { Redactor } from './redactor.js';
+import type { Redactor, Source } from './redactor.js';
 import { toApiTimeline } from './timeline.js';
 
 export function toRow(stored: StoredMessage, redactor: Redactor): ApiRow {
-  const { topic, message, lastError } = stored;
+  const { message, lastError } = stored;
   return {
     ...factsOf(stored),
-    preview: previewOf(redactor.shown(message, topic, 'payload')),
+    preview: previewOf(redactor.shown(message, stored, 'payload')),
     lastError: lastError && { message: clip(lastError.message), at: iso(lastError.at) },
   };
 }
@@ -28,11 +36,12 @@ export function toMessage(
   { upcoming, handlerHasSteps }: Surroundings,
   redactor: Redactor,
 ): ApiMessage {
-  const { topic, lastError, jitter, window, expiresAfter, maxWait, markedUntil } = stored;
+  const { lastError, keepResult, jitter, window, expiresAfter, maxWait, markedUntil } = stored;
   return {
     ...factsOf(stored),
     ...{ jitter, window, expiresAfter, maxWait, markedUntil: markedUntil && iso(markedUntil) },
-    ...toJson(redactor.shown(stored.message, topic, 'payload')),
+    ...toJson(redactor.shown(stored.message, stored, 'payload')),
+    keepResult,
     headers: headersOf(stored, redactor),
     lastError: lastError && { ...lastError, at: iso(lastError.at) },
     retry: stored.retry,
@@ -45,15 +54,15 @@ export function toMessage(
     cancelled: stored.cancelled === true,
     undoing: stored.undoing === true,
     timeline: toApiTimeline(stored, redactor, stored),
-    progress: toApiValue(redactor.shown(stored.progress ?? undefined, topic, 'progress')),
+    progress: toApiValue(redactor.shown(stored.progress ?? undefined, stored, 'progress')),
   };
 }
 
 function headersOf(
-  { topic, headers }: Pick<StoredMessage, 'topic' | 'headers'>,
+  of: Source & Pick<StoredMessage, 'headers'>,
   redactor: Redactor,
 ): ApiMessage['headers'] {
-  return toApiValue(redactor.shown(headers, topic, 'headers'))?.value as ApiMessage['headers'];
+  return toApiValue(redactor.shown(of.headers, of, 'headers'))?.value as ApiMessage['headers'];
 }
 
 /** A notice proves nothing, because it may be sent before any handler has seen the message. */
@@ -64,19 +73,32 @@ function hasUsedSteps({ timeline, progress }: MessageDetails): boolean {
 /** It names each field, so that a new field of `HistoryItem` cannot go out unredacted. */
 export function toAttempt(item: HistoryItem, withDetails: boolean, redactor: Redactor): ApiAttempt {
   const { id, topic, key, duration, attempt, deliveryKey, worker, release, outcome } = item;
-  const { error, timeline, parentId } = item;
-  const message = redactor.shown(item.message, topic, 'payload');
-  const result = redactor.shown(item.result, topic, 'result');
+  const { error, timeline, parentId, copyId, tags, resultOmitted } = item;
+  const message = redactor.shown(item.message, item, 'payload');
+  const result = redactor.shown(item.result, item, 'result');
   return {
-    ...{ id, topic, key, duration, attempt, deliveryKey, worker, release, outcome, parentId },
+    ...{ id, topic, key, duration, attempt, deliveryKey, worker, release, outcome },
+    ...{ parentId, copyId, tags, resultOmitted },
     dueAt: iso(item.dueAt),
     startedAt: iso(item.startedAt),
     error: error && (withDetails ? error : { message: clip(error.message) }),
     result: toApiValue(result),
     preview: result === undefined ? previewOf(message) : `→ ${previewOfValue(result)}`,
     ...(withDetails && { message: toApiValue(message)!, headers: headersOf(item, redactor) }),
-    ...(withDetails && timeline && { timeline: toApiTimeline({ topic, timeline }, redactor) }),
+    ...(withDetails && timeline && { timeline: toApiTimeline({ id, topic, timeline }, redactor) }),
   };
+}
+
+export function toResult(
+  source: Source,
+  end: MessageOutcome | 'pending',
+  redactor: Redactor,
+): ApiResult {
+  const nothing = { topic: source.topic, result: null, error: null };
+  if (end === 'pending') return { ...nothing, outcome: end };
+  if (end.outcome !== 'acked') return { ...nothing, outcome: end.outcome, error: end.error };
+  const result = toApiValue(redactor.shown(end.result, source, 'result'));
+  return { ...nothing, outcome: 'acked', result, resultOmitted: end.resultOmitted };
 }
 
 export function toTopic(stats: TopicStats, gone: Stranded[]): ApiTopic {
@@ -121,5 +143,7 @@ function factsOf(stored: StoredMessage) {
     worker: stored.worker,
     strandedUntil: stored.strandedUntil && iso(stored.strandedUntil),
     paused: stored.paused,
+    tags: stored.tags,
+    originalId: stored.originalId,
   };
 }

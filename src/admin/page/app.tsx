@@ -5,6 +5,7 @@ import { DashboardContext, type Dashboard } from './lib/dashboard.js';
 import { usePageState } from './lib/page-state.js';
 import { usePoll, type PollSettings } from './lib/poll.js';
 import { reveal } from './lib/reveal.js';
+import { withTopics } from './lib/topics.js';
 import { useZone } from './lib/zone.js';
 import { Access } from './parts/access.js';
 import { useChanges } from './parts/changes.js';
@@ -31,7 +32,7 @@ function Page({ onCredentials }: { onCredentials: () => void }) {
 
   const access = usePoll<ApiAccess>('access', {}, pollSettings);
   const { data, receivedAt = 0, error } = usePoll<ApiStats>('stats', {}, pollSettings);
-  const stats = data && withPastTopics(data);
+  const stats = data && withTopics(data, data.pastTopics);
   const [asking, setAsking] = useState(false);
   const refusal = useRefusal(access.receivedAt, () => setAsking(true));
   const skew = stats ? Date.parse(stats.at) + stats.age - receivedAt : 0;
@@ -97,18 +98,4 @@ function useClock(): number {
     return () => clearInterval(timer);
   }, []);
   return Date.now();
-}
-
-/** Adds the topics that have only history, so that their charts can still be opened. */
-function withPastTopics(stats: ApiStats): ApiStats {
-  const none = {
-    scheduled: 0,
-    overdue: 0,
-    running: 0,
-    dead: 0,
-    oldestOverdueAt: null,
-    paused: false,
-  };
-  const topics = [...stats.topics, ...stats.pastTopics.map((topic) => ({ topic, ...none }))];
-  return { ...stats, topics: topics.sort((a, b) => (a.topic < b.topic ? -1 : 1)) };
 }

@@ -1,10 +1,12 @@
 import type { Deadline } from '../../core/deadline.js';
+import type { PerKey } from '../../core/limits.js';
 import { NEVER } from '../../core/schedule/schedule.js';
 import type { Route } from '../../engine/route.js';
 import type { BlockedBy } from '../../producer/types.js';
 import type { StorageAdapter } from '../../storage/adapter.js';
 import type { Outline } from '../../storage/extension.js';
 import { stateOf, type MessageRecord } from '../../storage/record.js';
+import { overrideIdOf, readOverride } from '../limits/override-records.js';
 import { turnIdOf } from './records.js';
 import { hasStarted } from './standing.js';
 
@@ -24,13 +26,19 @@ export async function findKeyBlock(
   deadline: Deadline,
 ): Promise<BlockedBy | null> {
   if (key === undefined) return null;
-  const [line, turn] = await Promise.all([
+  const turnId = turnIdOf({ topic, key }, 0);
+  const overrideId = overrideIdOf({ topic, key });
+  const [line, records] = await Promise.all([
     storage.peek({ topic, keys: [key], limit: READ_LIMIT }, deadline),
-    storage.get(turnIdOf({ topic, key }, 0), deadline),
+    storage.getMany([turnId, overrideId], deadline),
   ]);
+  const turn = records.find((each) => each.id === turnId);
+  const override = readOverride(records.find((each) => each.id === overrideId));
+  const concurrency = override?.limits.concurrency ?? route?.perKey.concurrency ?? 1;
+  const ifDead = route?.perKey.ifDead ?? 'hold';
   const position = line.findIndex((each) => each.id === id);
   const ahead = (position < 0 ? line : line.slice(0, position)).filter((other) =>
-    goesFirst(other, route, now),
+    goesFirst(other, { concurrency, ifDead }, now),
   );
 
   // A turn that sleeps until its batch is full keeps the number of missing messages in `remaining`.
@@ -38,7 +46,6 @@ export async function findKeyBlock(
   const notDue = ahead.filter(({ visibleAt }) => visibleAt > now);
   if (isFilling && notDue.length === 0) return { reason: 'batch' };
 
-  const { concurrency = 1 } = route?.perKey ?? {};
   const stopsLine = notDue.some((other) => concurrency === 1 || stateOf(other, now) !== 'running');
   const startsAtOnce = concurrency * (route?.batch?.size ?? 1);
   const isBehind = stopsLine || ahead.length >= Math.min(startsAtOnce, READ_LIMIT);
@@ -46,9 +53,9 @@ export async function findKeyBlock(
 }
 
 /** Whether a message that is earlier in the line must start, or end, before those behind it. */
-function goesFirst(other: Outline, route: Route | undefined, now: number): boolean {
-  if (other.visibleAt >= NEVER) return route?.perKey.ifDead !== 'continue';
+function goesFirst(other: Outline, { concurrency, ifDead }: PerKey, now: number): boolean {
+  if (other.visibleAt >= NEVER) return ifDead === 'hold';
   if (!hasStarted(other)) return other.dueAt <= now;
   const awaitsRetry = other.visibleAt > now && stateOf(other, now) === 'scheduled';
-  return !awaitsRetry || (route?.perKey.concurrency ?? 1) === 1;
+  return !awaitsRetry || concurrency === 1;
 }

@@ -13,6 +13,7 @@ import type { BriefRecord } from '../../storage/record.js';
 import type { Settlement } from '../../storage/storage.js';
 import type { Heartbeat } from '../workers/heartbeat.js';
 import { LIVE_FOR } from '../workers/worker-records.js';
+import { endGrants } from './end-grants.js';
 import { findHeldMessages, findHeldTurns, makerOf, readGoneWorkers } from './gone-workers.js';
 
 const WRITE_AT_ONCE = 500;
@@ -114,6 +115,7 @@ export class Reclaimer {
     for (const topic of topics) {
       const turns = await findHeldTurns(storage, workers, topic, now, deadline);
       await endLeases(storage, turns, now, deadline);
+      await endGrants(storage, workers, topic, now, deadline);
       this.engine.wake({ topic });
     }
     return count;

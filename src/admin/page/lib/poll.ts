@@ -4,7 +4,15 @@ import { request, toQuery, type Fields, type RequestError } from './api.js';
 const INTERVAL = 3_000;
 
 /** The routes whose results the server caches. */
-const CACHED_ROUTES = ['stats', 'forecast', 'trend', 'attention', 'dead-groups', 'workers'];
+const CACHED_ROUTES = [
+  'stats',
+  'forecast',
+  'trend',
+  'attention',
+  'dead-groups',
+  'workers',
+  'paused-keys',
+];
 
 export interface PollSettings {
   live: boolean;

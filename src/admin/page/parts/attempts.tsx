@@ -3,7 +3,7 @@ import type { ApiAttempt, ApiHistoryPage } from '../../api/api.types.js';
 import { useDashboard } from '../lib/dashboard.js';
 import { formatLength } from '../lib/format.js';
 import { usePoll } from '../lib/poll.js';
-import { Fact, Link, MessageLink, Problem, Time } from './common.js';
+import { Fact, Link, MessageLink, Problem, Tags, Time } from './common.js';
 import { Failure } from './failure.js';
 import { Value } from './payload.js';
 import { TimelineEntries } from './timeline-entries.js';
@@ -73,10 +73,11 @@ function Attempt({ of, isNamed, opens }: { of: ApiAttempt; isNamed: boolean; ope
     <details ref={ref} open={open} onToggle={(event) => setToggled(event.currentTarget.open)}>
       <summary>
         <span class={`status ${of.outcome}`}>{of.outcome}</span> <Time at={of.startedAt} />
+        {of.copyId && <span class="tag">{of.topic}</span>}
       </summary>
       {open && (
         <dl>
-          <Fact name="Result">{of.result && <Value {...of.result} />}</Fact>
+          <Fact name="Result">{of.resultOmitted ?? (of.result && <Value {...of.result} />)}</Fact>
           <Fact name="Error">{of.error && <Failure {...of.error} />}</Fact>
           <Fact name="Attempt">{`${of.attempt}, which took ${formatLength(of.duration)}`}</Fact>
           <Fact name="Due">
@@ -84,6 +85,8 @@ function Attempt({ of, isNamed, opens }: { of: ApiAttempt; isNamed: boolean; ope
           </Fact>
           <Fact name="Worker">{workerOf(of)}</Fact>
           <Fact name="Child of">{of.parentId && <MessageLink id={of.parentId} />}</Fact>
+          <Fact name="Copy">{of.copyId && <MessageLink id={of.copyId} />}</Fact>
+          <Fact name="Tags">{of.tags && <Tags tags={of.tags} />}</Fact>
           <Fact name="Message">{of.message && <Value {...of.message} />}</Fact>
           <Fact name="Headers">{of.headers && <Value value={of.headers} />}</Fact>
         </dl>

@@ -83,6 +83,10 @@ function describe(
         detail: concern.error,
       };
     case 'undeclared':
+      if (concern.subscriber !== undefined) {
+        const text = `No live worker has the subscriber ${concern.subscriber} of ${topic}, so its copies pile up.`;
+        return { to: { topic }, text };
+      }
       return { to: { id: concern.id }, text: `No live worker declares the schedule of ${topic}.` };
     case 'dead':
       return {

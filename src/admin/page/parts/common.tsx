@@ -1,7 +1,7 @@
 import type { ComponentChildren } from 'preact';
 import { useLayoutEffect, useRef } from 'preact/hooks';
 import type { ApiMessage, ApiRow, WaitReason } from '../../api/api.types.js';
-import { useDashboard } from '../lib/dashboard.js';
+import { useDashboard, type Change } from '../lib/dashboard.js';
 import { formatRelative, formatTime } from '../lib/format.js';
 import { arriveAt, hrefOf, type PageState } from '../lib/page-state.js';
 import { reveal } from '../lib/reveal.js';
@@ -93,6 +93,36 @@ export function IdCell({
         </Link>
       )}
     </th>
+  );
+}
+
+/** A button that applies a change. A read-only dashboard does not show it. */
+export function ChangeButton(props: Parent & { change: Change; label?: string; class?: string }) {
+  const { readOnly, applyChange } = useDashboard();
+  if (readOnly) return null;
+  return (
+    <button
+      class={props.class}
+      aria-label={props.label}
+      onClick={() => {
+        void applyChange(props.change);
+      }}
+    >
+      {props.children}
+    </button>
+  );
+}
+
+/** Links each tag to the messages and the history that have it. */
+export function Tags({ tags }: { tags: string[] }) {
+  return (
+    <>
+      {tags.map((tag) => (
+        <Link key={tag} class="tag" to={{ tag }} label={`Tag ${tag}`}>
+          {tag}
+        </Link>
+      ))}
+    </>
   );
 }
 

@@ -4,12 +4,12 @@ import { changeDead } from '../lib/changes.js';
 import { useDashboard } from '../lib/dashboard.js';
 import { formatCount, formatRelative } from '../lib/format.js';
 import { usePoll } from '../lib/poll.js';
-import { Empty, IdCell, Link, Problem, Time } from './common.js';
+import { ChangeButton, Empty, IdCell, Link, Problem, Time } from './common.js';
 import { SearchField, TopicChoice } from './filters.js';
 import { Paged } from './paged.js';
 
 export function DeadGroups({ topics }: { topics: ApiTopic[] }) {
-  const { pageState, pollSettings, now, readOnly, applyChange } = useDashboard();
+  const { pageState, pollSettings, now } = useDashboard();
   const filter = { topic: pageState.topic, search: pageState.search };
   const { data, error, loading } = usePoll<ApiDeadGroups>('dead-groups', filter, pollSettings);
   return (
@@ -40,27 +40,21 @@ export function DeadGroups({ topics }: { topics: ApiTopic[] }) {
             <span class="muted">
               in {group.topics.join(', ')}, last {formatRelative(group.newestAt, now)}
             </span>
-            {!readOnly && (
-              <div class="buttons">
-                <button
-                  aria-label={`Retry ${group.error}`}
-                  onClick={() => {
-                    void applyChange(changeDead('retry', { group, filter }));
-                  }}
-                >
-                  Retry
-                </button>
-                <button
-                  class="danger"
-                  aria-label={`Delete ${group.error}`}
-                  onClick={() => {
-                    void applyChange(changeDead('remove', { group, filter }));
-                  }}
-                >
-                  Delete
-                </button>
-              </div>
-            )}
+            <div class="buttons">
+              <ChangeButton
+                change={changeDead('retry', { group, filter })}
+                label={`Retry ${group.error}`}
+              >
+                Retry
+              </ChangeButton>
+              <ChangeButton
+                class="danger"
+                change={changeDead('remove', { group, filter })}
+                label={`Delete ${group.error}`}
+              >
+                Delete
+              </ChangeButton>
+            </div>
           </li>
         ))}
       </ul>

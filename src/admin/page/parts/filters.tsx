@@ -70,11 +70,12 @@ export function TopicChoice({ topics }: { topics: { topic: string }[] }) {
   );
 }
 
-/** The search fields for a key and for an id. */
+/** The search fields for a key, a tag and an id. */
 export function Search() {
   return (
     <>
       <SearchField name="key" label="Key" class="short" />
+      <SearchField name="tag" label="Tag" class="short" />
       <SearchField name="idPrefix" label="Id begins with" isMain />
     </>
   );

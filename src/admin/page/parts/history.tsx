@@ -8,7 +8,7 @@ import { Paged } from './paged.js';
 /** Lists the rows of history. Without `topics`, it shows no filter controls. */
 export function HistoryList({ topics }: { topics?: { topic: string }[] }) {
   const { pageState, navigate } = useDashboard();
-  const { topic, idPrefix, match, key, outcome } = pageState;
+  const { topic, idPrefix, match, key, tag, outcome } = pageState;
   const byId = match === 'prefix' ? { idPrefix } : { search: idPrefix };
   const controls = topics && (
     <div class="filters">
@@ -37,7 +37,7 @@ export function HistoryList({ topics }: { topics?: { topic: string }[] }) {
       class="history"
       route="history"
       field="historyPage"
-      filter={{ topic, ...byId, key, outcome }}
+      filter={{ topic, ...byId, key, tag, outcome }}
       controls={controls}
       empty={<Empty title="No attempt is on record">Only topics with keepHistory have any.</Empty>}
       table={({ items, isExact }) => (

@@ -18,8 +18,8 @@ export function MessageList({
   only?: PageState;
 }) {
   const { pageState } = useDashboard();
-  const { topic, state, idPrefix, key, priority, order } = only ?? pageState;
-  const filter = { topic, state, idPrefix, key, priority };
+  const { topic, state, idPrefix, key, tag, priority, order } = only ?? pageState;
+  const filter = { topic, state, idPrefix, key, tag, priority };
   return (
     <Paged<ApiRow>
       title={title}

@@ -6,7 +6,7 @@ import { usePoll } from '../lib/poll.js';
 import { REASONS } from '../lib/reasons.js';
 import { Actions } from './actions.js';
 import { Attempts, workerOf } from './attempts.js';
-import { Dialog, Empty, Fact, Link, MessageLink, Problem, Status, Time } from './common.js';
+import { Dialog, Empty, Fact, Link, MessageLink, Problem, Status, Tags, Time } from './common.js';
 import { Ended } from './ended.js';
 import { Failure } from './failure.js';
 import { Section } from './payload.js';
@@ -73,6 +73,7 @@ function Facts({ of, receivedAt }: { of: ApiMessage; receivedAt: number }) {
       <Fact name="Key">
         {of.key !== null && <Link to={{ topic: of.topic, key: of.key }}>{of.key}</Link>}
       </Fact>
+      <Fact name="Tags">{of.tags && <Tags tags={of.tags} />}</Fact>
       <Fact name="Priority">{of.priority !== 'normal' && of.priority}</Fact>
       <Fact name="Due">
         <Time at={of.dueAt} />
@@ -87,9 +88,13 @@ function Facts({ of, receivedAt }: { of: ApiMessage; receivedAt: number }) {
       <Fact name="Expires">{expiresAfter && `${formatLength(expiresAfter)} after it is due`}</Fact>
       <Fact name="Longest wait">{maxWait !== undefined && formatLength(maxWait)}</Fact>
       <Fact name="Only once until">{markedUntil && <Time at={markedUntil} />}</Fact>
+      <Fact name="Result kept">
+        {of.keepResult && `for ${formatLength(of.keepResult)} after its end`}
+      </Fact>
       <Fact name="Attempts">{String(of.attempts)}</Fact>
       <Fact name="Retry policy">{of.retry && describeRetry(of.retry)}</Fact>
       <Fact name="Child of">{of.parentId && <MessageLink id={of.parentId} />}</Fact>
+      <Fact name="Copy of">{of.originalId && <MessageLink id={of.originalId} />}</Fact>
       <Fact name="From schedule">{of.scheduleId && <MessageLink id={of.scheduleId} />}</Fact>
     </dl>
   );

@@ -1,11 +1,18 @@
-import type { ApiLimits, ApiStats, ApiTopic } from '../../api/api.types.js';
+import type { ApiStats, ApiTopic } from '../../api/api.types.js';
 import { retryDead, setPaused } from '../lib/changes.js';
 import { useDashboard } from '../lib/dashboard.js';
-import { formatCount, formatRelative, formatSpan } from '../lib/format.js';
-import { Empty, Link } from './common.js';
+import { counted, formatCount, formatRelative, formatSpan } from '../lib/format.js';
+import type { TopicSettings } from '../lib/topics.js';
+import { ChangeButton, Empty, Link } from './common.js';
+import { usageInWords } from './limits.js';
 import { latenessOf } from './totals.js';
 
-export function Topics({ stats, failed }: { stats: ApiStats | undefined; failed: boolean }) {
+export function Topics({
+  stats,
+  failed,
+  ...settings
+}: { stats: ApiStats | undefined; failed: boolean } & TopicSettings) {
+  const { now } = useDashboard();
   return (
     <section class="panel topics" aria-label="Topics">
       <header>
@@ -30,7 +37,12 @@ export function Topics({ stats, failed }: { stats: ApiStats | undefined; failed:
             </thead>
             <tbody>
               {stats.topics.map((topic) => (
-                <Row key={topic.topic} counts={topic} lateness={latenessOf(topic, stats)} />
+                <Row
+                  key={topic.topic}
+                  counts={topic}
+                  lateness={latenessOf(topic, stats)}
+                  notes={notesOf(topic, settings, now)}
+                />
               ))}
             </tbody>
           </table>
@@ -40,7 +52,7 @@ export function Topics({ stats, failed }: { stats: ApiStats | undefined; failed:
   );
 }
 
-function Row({ counts, lateness }: { counts: ApiTopic; lateness: number }) {
+function Row({ counts, lateness, notes }: { counts: ApiTopic; lateness: number; notes: string[] }) {
   const { pageState, readOnly, applyChange } = useDashboard();
   const { topic, paused } = counts;
 
@@ -63,7 +75,7 @@ function Row({ counts, lateness }: { counts: ApiTopic; lateness: number }) {
     <tr class={pageState.topic === topic ? 'chosen' : undefined}>
       <th scope="row" title={topic}>
         <Link to={{ topic: pageState.topic === topic ? undefined : topic }}>{topic}</Link>
-        {counts.limits && <Limits {...counts.limits} />}
+        {notes.length > 0 && <small class="limits">{notes.join('\n')}</small>}
       </th>
       <td class="number" data-label="Scheduled">
         {count('scheduled')}
@@ -85,16 +97,14 @@ function Row({ counts, lateness }: { counts: ApiTopic; lateness: number }) {
         {count('running')}
       </td>
       <td class="number" data-label="Dead">
-        {counts.dead > 0 && !readOnly && (
-          <button
+        {counts.dead > 0 && (
+          <ChangeButton
             class="small"
-            aria-label={`Retry all dead in ${topic}`}
-            onClick={() => {
-              void applyChange(retryDead(counts));
-            }}
+            change={retryDead(counts)}
+            label={`Retry all dead in ${topic}`}
           >
             Retry all
-          </button>
+          </ChangeButton>
         )}
         {count('dead')}
       </td>
@@ -116,14 +126,17 @@ function Row({ counts, lateness }: { counts: ApiTopic; lateness: number }) {
   );
 }
 
-function Limits({ concurrency, rate, heldUntil }: ApiLimits) {
-  const { now } = useDashboard();
-  const share = ({ used, max }: { used: number; max: number }) =>
-    `${formatCount(used)} of ${formatCount(max)}`;
-  const parts = [
-    concurrency && `${share(concurrency)} at once`,
-    rate && `${share(rate)} per ${formatSpan(rate.per)}`,
-    heldUntil && `held, resumes ${formatRelative(heldUntil, now)}`,
+/** The lines under a topic's name, for what is set on it. */
+function notesOf({ topic, limits }: ApiTopic, settings: TopicSettings, now: number): string[] {
+  const isOfTopic = (each: { topic: string }) => each.topic === topic;
+  const keys = settings.pausedKeys?.items.filter(isOfTopic).length ?? 0;
+  const subscribers = settings.subscriptions.filter(isOfTopic).length;
+  const notes = [
+    ...(limits ? usageInWords(limits) : []),
+    (limits?.override ?? limits?.hasKeyOverrides) && 'limits overridden',
+    limits?.heldUntil && `held, resumes ${formatRelative(limits.heldUntil, now)}`,
+    keys > 0 && `${counted(keys, 'key')} paused`,
+    subscribers > 0 && counted(subscribers, 'subscriber'),
   ];
-  return <small class="limits">{parts.filter(Boolean).join('\n')}</small>;
+  return notes.filter((note) => typeof note === 'string');
 }

@@ -1,14 +1,11 @@
 import type { ApiStats } from '../../api/api.types.js';
 import { useDashboard } from '../lib/dashboard.js';
-import { Attention } from './attention.js';
 import { Link } from './common.js';
 import { DeadGroups, DeadList } from './dead.js';
-import { Forecast } from './forecast.js';
 import { HistoryList } from './history.js';
 import { MessageList } from './message-list.js';
+import { Overview } from './overview.js';
 import { Schedules } from './schedules.js';
-import { Topics } from './topics.js';
-import { Totals } from './totals.js';
 import { Trend } from './trend.js';
 import { Workers } from './workers.js';
 
@@ -34,15 +31,15 @@ export function Tabs() {
 }
 
 export function View({ stats, failed }: { stats: ApiStats | undefined; failed: boolean }) {
-  const { view, topic, idPrefix, key, group } = useDashboard().pageState;
+  const { view, topic, idPrefix, key, tag, group } = useDashboard().pageState;
   const topics = stats?.topics ?? [];
-  const isSearch = !!(idPrefix || key);
+  const isSearch = !!(idPrefix || key || tag);
   switch (view) {
     case 'history':
       return (
         <>
           <HistoryList topics={topics} />
-          {isSearch && <MessageList title="Stored" only={{ topic, idPrefix, key }} />}
+          {isSearch && <MessageList title="Stored" only={{ topic, idPrefix, key, tag }} />}
           {topic && <Trend topic={topic} />}
         </>
       );
@@ -63,18 +60,6 @@ export function View({ stats, failed }: { stats: ApiStats | undefined; failed: b
         </>
       );
     default:
-      return (
-        <>
-          <Attention />
-          <Totals stats={stats} />
-          <div class="overview">
-            <Topics stats={stats} failed={failed} />
-            <Forecast />
-          </div>
-          {topic && <Trend topic={topic} />}
-          <MessageList topics={topics} />
-          {isSearch && <HistoryList />}
-        </>
-      );
+      return <Overview stats={stats} failed={failed} />;
   }
 }

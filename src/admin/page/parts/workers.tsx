@@ -3,7 +3,7 @@ import { reclaim } from '../lib/changes.js';
 import { useDashboard } from '../lib/dashboard.js';
 import { counted, formatCount, formatRelative } from '../lib/format.js';
 import { usePoll } from '../lib/poll.js';
-import { Empty, Problem } from './common.js';
+import { ChangeButton, Empty, Problem } from './common.js';
 
 export function describeGone({ worker, seenAt, count, topics, until }: ApiGoneWorker, now: number) {
   const held = `${counted(count, 'running message')} of ${topics.join(', ')}`;
@@ -11,17 +11,10 @@ export function describeGone({ worker, seenAt, count, topics, until }: ApiGoneWo
 }
 
 export function GiveBack({ of }: { of: ApiGoneWorker }) {
-  const { readOnly, applyChange } = useDashboard();
-  if (readOnly) return null;
   return (
-    <button
-      aria-label={`Give back now what ${of.worker} held`}
-      onClick={() => {
-        void applyChange(reclaim(of));
-      }}
-    >
+    <ChangeButton change={reclaim(of)} label={`Give back now what ${of.worker} held`}>
       Give back now
-    </button>
+    </ChangeButton>
   );
 }
 
