@@ -36,7 +36,8 @@ const MOST_STARTS = { share: 0.1, time: 5_000 };
 
 /** The starts that one turn may make. */
 export class Reservation {
-  readonly id = unique();
+  /** It begins with the token of its turn, by which `reclaim` finds it. */
+  readonly id: string;
   /** How many starts the ledger has granted. */
   granted = 0;
   readonly made: Starts[] = [];
@@ -49,7 +50,10 @@ export class Reservation {
     readonly wanted: number,
     /** When the reservation expires. */
     readonly until: number,
-  ) {}
+    token: string,
+  ) {
+    this.id = token + unique();
+  }
 
   mayStart(clock: Clock): boolean {
     return !this.reporting && this.made.length < this.granted && clock.latest() < this.until;

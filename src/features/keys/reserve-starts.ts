@@ -12,7 +12,7 @@ export async function reserveStarts(rates: KeyRates, plans: TurnPlan[], now: num
     const { turn, messages, state } = plan;
     if (!state.ledger!.rate || messages.length === 0) continue;
     const starts = turn.pipeline.route.batch ? 1 : messages.length;
-    plan.reservation = new Reservation(state.ledger!, starts, turn.leaseEnd);
+    plan.reservation = new Reservation(state.ledger!, starts, turn.leaseEnd, turn.token);
   }
   await rates.reserve(
     plans.flatMap(({ reservation }) => reservation ?? []),
