@@ -142,7 +142,7 @@ describe.each(platforms)('the API on %s', (platform) => {
     await server.take('default');
 
     const moves = CHANGES.filter(
-      (line) => line.startsWith('POST api/message') && !/notify|cancel/.test(line),
+      (line) => line.startsWith('POST api/message') && !/notify|cancel|pause|resume/.test(line),
     );
     await expectStatus(call, moves, 409);
     await expectStatus(call, ['DELETE api/messages/a'], 204);

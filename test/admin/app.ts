@@ -108,43 +108,36 @@ export async function serve({
   return { app, origin, url, pitstop, storage, call, nextEvent, take, storeDead };
 }
 
-/** Every route, with input that is valid if the message `a` is stored. */
+const forOne = (method, action = '', query = '') => [
+  `${method} api/messages/a${action}${query && `?${query}`}`,
+  `${method} api/message${action}?id=a${query && `&${query}`}`,
+];
+
+/** Every route, with input that is valid if the message `a` is stored with `keepResult`. */
 export const READS = [
-  'GET',
-  'GET app.js',
-  'GET app.css',
-  'GET icon.svg',
-  'GET api/stats',
-  'GET api/forecast',
-  'GET api/messages',
-  'GET api/messages/a',
-  'GET api/message?id=a',
+  ...['GET', 'GET app.js', 'GET app.css', 'GET icon.svg'],
   ...[
-    'attention',
-    'history',
-    'trend?topic=default',
-    'workers',
-    'schedules',
-    'dead',
-    'dead-groups',
+    ...['access', 'stats', 'forecast', 'messages', 'attention', 'trend?topic=default', 'workers'],
+    ...['history', 'history?id=a', 'history?search=e', 'schedules', 'dead', 'dead-groups'],
+    ...['paused-keys', 'limits', 'subscriptions'],
   ].map((route) => `GET api/${route}`),
+  ...forOne('GET'),
+  ...forOne('GET', '/outlook'),
+  ...forOne('GET', '/result'),
 ];
 export const CHANGES = [
   'POST api/pause?topic=default',
   'POST api/resume?topic=default',
   'POST api/retry-dead?topic=default',
+  'POST api/reclaim?worker=gone',
+  'POST api/limits?topic=default&concurrency=1',
+  'DELETE api/limits?topic=default',
+  'POST api/unsubscribe?topic=default&subscriber=mail',
   ...['retry', 'remove'].map((action) => `POST api/dead/${action}?group=${'x'.repeat(22)}`),
-  'POST api/messages/a/notify?name=paid',
-  'POST api/messages/a/run',
-  'POST api/messages/a/retry',
-  'POST api/messages/a/reschedule?at=2100-01-01T00:00:00Z',
-  'POST api/messages/a/cancel',
-  'DELETE api/messages/a',
-  'POST api/message/run?id=a',
-  'POST api/message/retry?id=a',
-  'POST api/message/reschedule?id=a&at=2100-01-01T00:00:00Z',
-  'POST api/message/cancel?id=a',
-  'DELETE api/message?id=a',
+  ...forOne('POST', '/notify', 'name=paid'),
+  ...forOne('POST', '/reschedule', 'at=2100-01-01T00:00:00Z'),
+  ...['/run', '/retry', '/pause', '/resume', '/cancel'].flatMap((action) => forOne('POST', action)),
+  ...forOne('DELETE'),
 ];
 
 /** Calls each route in turn, and expects one status of them all. */

@@ -27,7 +27,9 @@ describeBrowser('the page', () => {
     await see('"total": "12"', region('Payload'));
     await see('"tenant": "acme"', region('Headers'));
     await press('Retry');
-    await see('Retrying order/7.');
+    await see('It will wait for a worker');
+    await press('Retry it');
+    await see('order/7 is due, but still waits for a worker');
 
     const { message, ack } = await server.take('billing');
     expect(message).toEqual({ id: 'order/7', total: 12n });
@@ -279,8 +281,8 @@ describeBrowser('the page', () => {
 
     await page.goto(url);
     await see('Read-only');
-    expect(await page.getByRole('switch').isDisabled()).toBe(true);
     await role('link', id).click();
+    expect(await page.getByRole('switch').count()).toBe(0);
     await region('Payload').waitFor();
 
     expect(await page.getByRole('button', { name: /Retry\b|Reschedule|Delete/ }).count()).toBe(0);

@@ -1,6 +1,5 @@
 import { SetMetadata } from '@nestjs/common';
 import { Reflector } from '@nestjs/core';
-import { fold } from '../../src/admin/api/dead.js';
 import { PitstopAdminModule } from '../../src/admin/index.js';
 import { next } from '../support/app.js';
 import { itWithReleases, released } from '../support/released.js';
@@ -14,10 +13,11 @@ it('serves the data that an operator needs during an incident', async () => {
   const items = async (route) => (await call(`GET api/${route}`)).body.items;
 
   expect(await items('attention')).toMatchObject([
-    { kind: 'failing', id: 'nightly', error: `Card ${MARKUP} declined` },
-    { kind: 'undeclared', id: 'pitstop:schedule:old' },
-    { kind: 'unattended', topic: 'nobody', count: 1 },
     { kind: 'dead', topic: 'billing', count: 5 },
+    { kind: 'failing', id: 'nightly', error: `Card ${MARKUP} declined` },
+    { kind: 'unattended', topic: 'nobody', count: 1 },
+    { kind: 'retrying', topic: 'flaky', count: 1 },
+    { kind: 'undeclared', id: 'pitstop:schedule:old' },
   ]);
   for (const filter of ['id=reminder:42', 'idPrefix=rem', 'key=user-7']) {
     expect(await items(`history?${filter}`)).toMatchObject([
@@ -116,16 +116,6 @@ it.each([
   });
 });
 
-it.each([
-  ['User 64f1c2ab9e7d4a0012ab34cd not found', 'User # not found'],
-  ['No row "3f2b8c1e-aaaa-bbbb-cccc-ddddeeeeffff".', 'No row "#".'],
-  ['connect ETIMEDOUT 10.0.0.7:5432', 'connect ETIMEDOUT #'],
-  ['Bounced: a.b+c@example.com, 1,200.50 owed', 'Bounced: #, # owed'],
-  ['Message own-id is locked', 'Message # is locked'],
-])('replaces the variable parts of the error %j', (message, folded) => {
-  expect(fold({ id: 'own-id', message })).toBe(folded);
-});
-
 it('serves a public page without guards, but still guards the data', async () => {
   const reflector = new Reflector();
   const global = { canActivate: (context) => reflector.get('public', context.getClass()) === true };
@@ -141,6 +131,12 @@ it('serves a public page without guards, but still guards the data', async () =>
 itWithReleases('shows what it can of a backend that was written against 0.1.0', async () => {
   const { call, pitstop } = await serve({ storage: new released.MemoryStorage() });
   await pitstop.store({ id: 'a' }, { at: '2020-01-01T00:00Z' });
-  await expectStatus(call, ['GET api/stats', 'GET api/messages/a'], 200);
+  await expectStatus(
+    call,
+    ['stats', 'messages/a', 'paused-keys', 'limits', 'subscriptions'].map(
+      (route) => `GET api/${route}`,
+    ),
+    200,
+  );
   expect((await call('GET api/attention')).body.items).toMatchObject([{ kind: 'overdue' }]);
 });

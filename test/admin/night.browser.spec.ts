@@ -169,13 +169,9 @@ describeBrowser('the page during an incident', () => {
       ]);
     }
     await role('link', 'onboarding').click();
-    for (const text of [
-      '"coupon": "HELLO"',
-      '0 of 0 messages acked',
-      'For paid or left, until',
-      '"stage": "trial"',
-    ])
+    for (const text of ['"coupon": "HELLO"', '0 of 0 messages acked', 'For paid or left, until'])
       await see(text, region('Steps'));
+    await see('"stage": "trial"', region('Progress'));
     await page.getByLabel('Its value').fill('{ "plan": "pro" }');
     await Promise.all([next(events, 'acked'), press('Send notice')]);
     expect((await pitstop.history({ id: 'onboarding' })).items[0].result).toEqual({

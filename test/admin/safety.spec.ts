@@ -46,7 +46,7 @@ const guarded = {
 describe.each(platforms)('safety on %s', (platform) => {
   async function serveOne(admin) {
     const server = await serve({ platform, admin });
-    await server.pitstop.store({ id: 'a' }, { in: '1h' });
+    await server.pitstop.store({ id: 'a' }, { in: '1h', keepResult: '1h' });
     const state = async () => [
       await server.pitstop.get('a'),
       (await server.pitstop.stats()).topics,
@@ -137,6 +137,7 @@ describe('the boot', () => {
     [{ guards: [() => true] }, 'guards[0] must be a class or an instance'],
     [{ guards: [yes], readonly: true }, '"readonly" is not known. Did you mean readOnly?'],
     [{ guards: [yes], readOnly: 'true' }, 'readOnly must be true or false'],
+    [{ guards: [yes], redact: ['card'] }, 'redact must be a function'],
     ...['', '/', ':any', 'a/../b', 'a"b', 7].map((path) => [{ guards: [yes], path }, 'path must']),
   ])('fails on %j', async (options, text) => {
     const direct = () => PitstopAdminModule.forRoot(options);

@@ -19,18 +19,22 @@ function setUp() {
 
 describe('a scan', () => {
   it.each([
-    [1, 5_000],
-    [500, 25_000],
-    [60_000, 300_000],
-  ])('that took %d ms is kept for %d ms', async (cost, life) => {
+    [[1, 1, 1], 5_000],
+    [[500, 600, 500], 25_000],
+    [[9_000, 9_000, 9_000], 30_000],
+    // A stall says nothing about the cost of a scan, even if it meets the first.
+    [[10, 10, 18_000], 5_000],
+    [[18_000], 5_000],
+  ])('after scans of %j ms is kept for %d ms', async (costs, life) => {
     const { clock, begun, scan, finish } = setUp();
-    await Promise.all([scan.read(), finish(cost)]);
+    for (const cost of costs) await Promise.all([scan.read(0), finish(cost)]);
 
     clock.now += life - 1;
-    expect(await scan.read()).toEqual({ value: 1, age: cost + life - 1 });
+    void scan.read();
+    expect(begun).toHaveLength(costs.length);
     clock.now += 1;
     void scan.read();
-    expect(begun).toHaveLength(2);
+    expect(begun).toHaveLength(costs.length + 1);
   });
 
   it('is shared by the callers that read while it runs', async () => {

@@ -5,7 +5,7 @@ import { originOf } from '../../core/unique.js';
 import type { StorageAdapter } from '../../storage/adapter.js';
 import { Format } from '../../storage/formats.js';
 import { mapInParallel } from '../../storage/parallel.js';
-import type { BriefRecord } from '../../storage/record.js';
+import type { BriefRecord, MessageRecord } from '../../storage/record.js';
 import type { Position } from '../../storage/storage.js';
 import { isWorker, peekWorkers, workerIdOf, type Worker } from '../workers/worker-records.js';
 
@@ -72,12 +72,13 @@ export async function findHeldTurns(
   topic: string,
   now: number,
   deadline: Deadline,
-): Promise<BriefRecord[]> {
+): Promise<MessageRecord[]> {
   // A leased turn is visible at the end of its lease, so it sorts after all the due ones.
   const range = { topic, formats: [Format.turn], limit: MAX_TURNS, downFrom: NEVER - 1 };
   const leased = (await storage.peek(range, deadline)).filter(
     ({ leaseEnd }) => leaseEnd !== null && leaseEnd > now,
   );
-  const turns = await mapInParallel(leased, ({ id }) => storage.getBrief(id, deadline));
-  return turns.filter((turn): turn is BriefRecord => Boolean(turn && makerOf(turn.token, workers)));
+  const ids = leased.map(({ id }) => id);
+  const turns = ids.length > 0 ? await storage.getMany(ids, deadline) : [];
+  return turns.filter(({ token }) => makerOf(token, workers));
 }

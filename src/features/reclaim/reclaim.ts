@@ -8,9 +8,11 @@ import type { Engine } from '../../engine/engine.js';
 import type { CallLimiter } from '../../requests/call-limiter.js';
 import type { StorageAdapter } from '../../storage/adapter.js';
 import { isTurn } from '../../storage/formats.js';
-import { inChunks } from '../../storage/parallel.js';
+import { inChunks, mapInParallel } from '../../storage/parallel.js';
 import type { BriefRecord } from '../../storage/record.js';
 import type { Settlement } from '../../storage/storage.js';
+import { cellIdsOf, keyOfTurn } from '../keys/records.js';
+import { ledgerIdOf } from '../limits/ledger.js';
 import type { Heartbeat } from '../workers/heartbeat.js';
 import { LIVE_FOR } from '../workers/worker-records.js';
 import { endGrants } from './end-grants.js';
@@ -114,8 +116,10 @@ export class Reclaimer {
     const count = await endLeases(storage, messages, now, deadline);
     for (const topic of topics) {
       const turns = await findHeldTurns(storage, workers, topic, now, deadline);
+      const ofKeys = turns.map((turn) => cellIdsOf({ topic, key: keyOfTurn(turn) }).rate);
+      const ledgerIds = [ledgerIdOf(topic), ...new Set(ofKeys)];
+      await mapInParallel(ledgerIds, (id) => endGrants(storage, workers, id, now, deadline));
       await endLeases(storage, turns, now, deadline);
-      await endGrants(storage, workers, topic, now, deadline);
       this.engine.wake({ topic });
     }
     return count;
