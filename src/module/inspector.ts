@@ -38,11 +38,12 @@ export function createInspector(routes: Routes, isDelivering: () => boolean): Me
       return mapInParallel(records, async (record): Promise<Wait> => {
         const route = routes.get(record.topic);
         const isDue = record.visibleAt <= now;
-        const blocks = await stopsOf(record);
-        if (isDue && extension) {
-          blocks.push(...(await findQueues(storage, record, route, now, deadline)));
-        }
-        blocks.sort((a, b) => PRECEDENCE.indexOf(a.reason) - PRECEDENCE.indexOf(b.reason));
+        const { pause, hold } = await stopsOf(record);
+        const queues =
+          isDue && extension ? await findQueues(storage, record, route, now, deadline) : {};
+        const { keyRate, key, limit, batch } = queues;
+        // `blockedBy` names only the first of these.
+        const blocks = [pause, keyRate, key, hold, limit, batch].filter((block) => !!block);
 
         const waitsFor: Wait['waitsFor'] = [
           ...new Set(blocks.map(({ reason }) => reason)),
@@ -67,8 +68,7 @@ export function createInspector(routes: Routes, isDelivering: () => boolean): Me
   };
 }
 
-/** `blockedBy` names one reason: the first of these that applies. */
-const PRECEDENCE: BlockedBy['reason'][] = ['pause', 'key', 'hold', 'limit', 'batch'];
+type Blocks<Name extends string> = Partial<Record<Name, BlockedBy | false | null>>;
 
 /**
  * Reads the pauses and the holds that concern these records, which apply whether or not a message
@@ -79,7 +79,7 @@ async function readStops(
   records: readonly MessageRecord[],
   now: number,
   deadline: Deadline,
-): Promise<(record: MessageRecord) => Promise<BlockedBy[]>> {
+): Promise<(record: MessageRecord) => Promise<Blocks<'pause' | 'hold'>>> {
   const topics = [...new Set(records.map(({ topic }) => topic))];
   const ids = [
     ...topics.map(holdIdOf),
@@ -105,10 +105,9 @@ async function readStops(
       termsOf(record).paused !== undefined ||
       (key !== undefined && cellEnds.has(pauseIdOf({ topic, key }))) ||
       (await isTopicPaused(record));
-    const stops: BlockedBy[] = isPaused ? [{ reason: 'pause' }] : [];
     const heldUntil = cellEnds.get(holdIdOf(topic)) ?? 0;
-    if (heldUntil > now && heldUntil >= visibleAt) stops.push({ reason: 'hold' });
-    return stops;
+    const isHeld = heldUntil > now && heldUntil >= visibleAt;
+    return { pause: isPaused && { reason: 'pause' }, hold: isHeld && { reason: 'hold' } };
   };
 }
 
@@ -119,17 +118,20 @@ async function findQueues(
   route: Route | undefined,
   now: number,
   deadline: Deadline,
-): Promise<BlockedBy[]> {
-  const [byKey, usages, byBatch] = await Promise.all([
+): Promise<Blocks<'keyRate' | 'key' | 'limit' | 'batch'>> {
+  const [key, usages, batch] = await Promise.all([
     findKeyBlock(storage, record, route, now, deadline),
     readUsage(storage, [record.topic], now, deadline),
     findBatchBlock(storage, record, route, now, deadline),
   ]);
-  // If the rate of its key holds the line back, the messages ahead wait only for that too.
-  if (await waitsForKeyRate(storage, record, byKey, now, deadline)) return [{ reason: 'limit' }];
+  const isKeyLimited = await waitsForKeyRate(storage, record, key, now, deadline);
   const usage = usages.get(record.topic);
-  const byLimit: BlockedBy | null = usage && isFull(usage) ? { reason: 'limit' } : null;
-  return [byKey, byLimit, byBatch].filter((block) => block !== null);
+  return {
+    keyRate: isKeyLimited && { reason: 'limit' },
+    key,
+    limit: usage && isFull(usage) && { reason: 'limit' },
+    batch,
+  };
 }
 
 /**
