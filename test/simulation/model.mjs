@@ -12,6 +12,8 @@ const FAULT_LASTS = 8_000;
 export class Model {
   /** Each version of each message, by the `name` in its payload. */
   messages = new Map();
+  /** The same messages by the `version` of their records, once they have been seen stored. */
+  byVersion = new Map();
   calls = [];
   runs = [];
   holds = [];
@@ -33,7 +35,8 @@ export class Model {
     const call = { ...event, process, calledAt: this.now, answeredAt: Infinity };
     this.calls.push(call);
     event.messages?.forEach((drawn, index) => this.#addMessage(drawn, { call, index }));
-    this.simulation.log(process.name, 'calls', event.kind, event.id ?? event.filter ?? event.topic);
+    const target = event.id ?? event.filter ?? event.selection ?? event.topic;
+    this.simulation.log(process.name, 'calls', event.kind, target);
     return call;
   }
 
@@ -43,11 +46,26 @@ export class Model {
   }
 
   /** Gives the calls of these kinds that name a message by its id, or by a filter that it may match. */
-  callsOn({ id, options }, ...kinds) {
-    const matches = ({ topic, key }) => topic === options.topic && (!key || key === options.key);
-    return this.calls.filter(
-      (call) => kinds.includes(call.kind) && (call.filter ? matches(call.filter) : call.id === id),
-    );
+  callsOn(message, ...kinds) {
+    const { id, options } = message;
+    const concerns = ({ filter, selection, id: named }) => {
+      if (selection) return this.firstMatchOf(message, selection) !== undefined;
+      if (!filter) return named === id;
+      return filter.topic === options.topic && (!filter.key || filter.key === options.key);
+    };
+    return this.calls.filter((call) => kinds.includes(call.kind) && concerns(call));
+  }
+
+  /** Gives the oldest of a message and those from which it stems that a `purge` selects. */
+  firstMatchOf(message, selection) {
+    const { id, call, options } = message;
+    const above = message.parent ?? message.source;
+    const { tag, key, idPrefix } = selection;
+    const matches =
+      options.tags?.includes(tag) ||
+      (key !== undefined && options.key === key) ||
+      (idPrefix !== undefined && call && id.startsWith(idPrefix));
+    return (above && this.firstMatchOf(above, selection)) ?? (matches ? message : undefined);
   }
 
   // Runs of handlers.
@@ -100,10 +118,8 @@ export class Model {
   committed(session) {
     const run = this.runs.findLast((each) => each.session === session);
     for (const { message, deliveryKey } of run?.succeeded ?? []) {
-      const mayBeStoredTwice =
-        message.call &&
-        this.wasTroubled(['storage'], message.call.calledAt, message.call.answeredAt);
-      if (message.commits.has(deliveryKey) && !mayBeStoredTwice) {
+      const isExcused = !message.parent && this.mayBeStoredTwice(message);
+      if (message.commits.has(deliveryKey) && !isExcused) {
         this.simulation.fail('commits once', `${message.name} has committed twice.`);
       }
       message.commits.set(deliveryKey, this.now);
@@ -129,9 +145,8 @@ export class Model {
   // Steps and children.
 
   stepStarted(name, deliveryKey) {
-    const { call } = this.rootOf(this.messages.get(name.split('#')[0]));
-    const mayBeStoredTwice = this.wasTroubled(['storage'], call.calledAt, call.answeredAt);
-    if (this.#recordedSteps.has(`${name} ${deliveryKey}`) && !mayBeStoredTwice) {
+    const message = this.messages.get(name.split('#')[0]);
+    if (this.#recordedSteps.has(`${name} ${deliveryKey}`) && !this.mayBeStoredTwice(message)) {
       this.simulation.fail('steps run once', `The recorded step ${name} ran again.`);
     }
   }
@@ -153,8 +168,21 @@ export class Model {
     });
   }
 
+  /** Adds a copy or an `onDead` message, which stems from `source`. */
+  addDerived(drawn, source, dueAt) {
+    return this.#addMessage(drawn, { source, dueAt, payload: drawn.payload });
+  }
+
+  /** Gives the message that a call has stored, and from which this one stems. */
   rootOf(message) {
-    return message.parent ? this.rootOf(message.parent) : message;
+    const above = message.parent ?? message.source;
+    return above ? this.rootOf(above) : message;
+  }
+
+  /** A store whose answer is lost is sent again, and may find that its message has ended. */
+  mayBeStoredTwice({ call, parent, source, isStoredAgain }) {
+    if (call) return this.wasTroubled(['storage'], call.calledAt, call.answeredAt);
+    return Boolean(isStoredAgain) || this.mayBeStoredTwice(parent ?? source);
   }
 
   // Trouble.
@@ -206,8 +234,12 @@ export class Model {
       stored.add(message);
       message.id ??= record.id;
       message.wasStored = true;
+      message.seenAt ??= this.now;
       message.goneAt = undefined;
-      if (record.visibleAt >= this.simulation.library.NEVER) message.hasDied = true;
+      this.byVersion.set(record.version, message);
+      if (record.visibleAt < this.simulation.library.NEVER) continue;
+      message.hasDied = true;
+      message.deaths.add(`${record.id} ${record.lastError?.at}`);
     }
     for (const message of this.messages.values()) {
       const wasWritten = message.wasStored || message.call?.answeredAt <= this.now;
@@ -215,8 +247,12 @@ export class Model {
     }
   }
 
-  /** A message has the `call` that stored it and its `index` in that call, or else a `parent`. */
+  /**
+   * A message has the `call` that stored it and its `index` in that call, or a `parent`, or else
+   * the `source` of which it is a copy or an `onDead` message.
+   */
   #addMessage({ payload: { name }, options }, origin) {
+    const inherited = (origin.parent ?? origin.source)?.tags ?? [];
     this.messages.set(name, {
       name,
       id: options.id,
@@ -227,6 +263,11 @@ export class Model {
       sagas: [],
       successes: new Map(),
       commits: new Map(),
+      tags: new Set([...inherited, ...(options.tags ?? [])]),
+      deaths: new Set(),
+      copies: [],
+      onDeadMessages: [],
     });
+    return this.messages.get(name);
   }
 }

@@ -43,7 +43,7 @@ const { fake, real } = await loadLibrary(resolve(options.source));
 const backend = await BACKENDS[options.backend](real);
 
 const hasSagas = 'cancel' in fake.PitstopService.prototype;
-const hasOverrides = 'setLimits' in fake.PitstopService.prototype;
+const hasAdditions = 'purge' in fake.PitstopService.prototype;
 
 let running;
 process.on('unhandledRejection', (error) => running.fail('no unhandled error', error?.stack));
@@ -75,7 +75,7 @@ let passed = 0;
 let failed = 0;
 try {
   for (let seed = first; seed < first + count; seed++) {
-    const scenario = drawScenario(seed, { hasSagas, hasOverrides });
+    const scenario = drawScenario(seed, { hasSagas, hasAdditions });
     const { failure, digest } = await simulate(scenario);
     if (options.digests) console.log(`Seed ${seed}: ${digest}`);
     if (!failure) {

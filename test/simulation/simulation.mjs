@@ -6,10 +6,13 @@ import { CostCheck } from './checks/cost.mjs';
 import { checkEnds, checkNothingIsLeft } from './checks/ends.mjs';
 import { checkDeliveredHeaders, checkStoredHeaders } from './checks/headers.mjs';
 import { ProgressCheck } from './checks/progress.mjs';
+import { checkProgressValues } from './checks/results.mjs';
 import { mayBePaused, showTime } from './checks/rules.mjs';
 import { checkFormat, checkWrite } from './checks/saga-writes.mjs';
 import { checkStart } from './checks/starts.mjs';
 import { checkNotReplaced, noteUndoing } from './checks/stores.mjs';
+import { checkPurged, checkTags } from './checks/tenants.mjs';
+import { DerivedMessages } from './derived.mjs';
 import { Database } from './machine/database.mjs';
 import { useSimulation } from './machine/fake-runtime.mjs';
 import { Faults } from './machine/faults.mjs';
@@ -47,6 +50,7 @@ export class Simulation {
     this.random = seeded(scenario.seed + 1);
     this.model = new Model(this);
     this.sagas = new SagaLog(this);
+    this.derived = new DerivedMessages(this);
     this.faults = new Faults(this);
     this.database = new Database(this, createStore(this.world));
     this.fleet = new Fleet(this);
@@ -109,7 +113,14 @@ export class Simulation {
 
   /** Called just before a storage call is applied. */
   prepare(call) {
+    if (call.method === 'put') call.args = this.derived.rename(call.args);
     return noteUndoing(this, call);
+  }
+
+  async committed(session) {
+    this.model.committed(session);
+    // The transaction may have stored copies, which can end before the next look.
+    if (this.world.uses.subscribers) this.model.observe(await this.database.messages());
   }
 
   async observe(call, result) {
@@ -125,10 +136,11 @@ export class Simulation {
     // A dead message may be retried or removed before the next look, and a child may end.
     const dies = ({ progress, deadOccurrence }) =>
       deadOccurrence || progress?.visibleAt >= this.library.NEVER;
-    const isChild = ({ record }) => record.terms?.parent;
+    const isDerived = ({ record }) => record.id.startsWith('pitstop:');
+    const { results, tenants } = this.world.uses;
     if (
       (method === 'settle' && args[0].some(dies)) ||
-      (method === 'put' && args[0].some(isChild))
+      (method === 'put' && (results || tenants || args[0].some(isDerived)))
     ) {
       this.model.observe(await this.database.messages());
     }
@@ -156,6 +168,7 @@ export class Simulation {
 
   #perKeyOptionsOf(topic) {
     const index = this.world.topics.findIndex(({ name }) => name === topic);
+    if (index < 0) return [this.fleet.topics[topic].perKey];
     const changes = this.scenario.events.flatMap((event) => event.changes?.[index].perKey ?? []);
     return [this.world.topics[index].options.perKey, ...changes];
   }
@@ -171,11 +184,14 @@ export class Simulation {
       await perform(this, event);
     }
     await this.#pass(14_000);
+    await checkPurged(this);
     this.faults.clear();
   }
 
   /** Does what an operator would do to let every message end, and checks how each one did. */
   async #letAllEnd() {
+    this.fleet.deployAllSubscribers();
+    this.#isDeploying ||= !this.fleet.isSteady;
     const deadline = this.now + TIME_TO_END;
     const isFar = ({ visibleAt }) => visibleAt > T0 + DAY / 2 && visibleAt < T0 + 30 * DAY;
     for (;;) {
@@ -184,6 +200,7 @@ export class Simulation {
       if (open.length === 0 && this.#isQuiet) {
         await this.#pass(8_000);
         checkEnds(this, records);
+        await checkPurged(this);
         return;
       }
       if (this.now > deadline) {
@@ -207,7 +224,7 @@ export class Simulation {
 
   async #unblock(records) {
     const call = (event) => perform(this, { process: 0, ...event });
-    for (const { name: topic } of this.world.topics) {
+    for (const topic of Object.keys(this.fleet.topics)) {
       for (const key of [undefined, ...KEYS]) {
         if (mayBePaused(this.model, topic, key)) await call({ kind: 'resume', topic, key });
       }
@@ -258,6 +275,8 @@ export class Simulation {
       this.endings.check(records);
       for (const record of records) checkFormat(this, record);
       checkStoredHeaders(this, records);
+      checkProgressValues(this, records);
+      if (this.world.uses.tenants) checkTags(this, records);
       this.cost.check(records);
     }
     if (this.#failure) throw new Failure();

@@ -15,10 +15,15 @@ export async function perform(simulation, event) {
   const stored = (await database.messages()).filter(canTake);
   const record = stored[event.pick % stored.length];
   if (!process || (event.pick !== undefined && !record)) return undefined;
+  if (event.kind === 'unsubscribe' && !isLeftOutEverywhere(fleet, event.topic)) return undefined;
   if (event.kind === 'crash') return process.crash();
   if (event.kind === 'fault') return faults.plan(process, event);
   if (event.kind === 'lock') return faults.lock(record, event.lasts);
   return makeCall(simulation, process, { ...event, id: event.id ?? record?.id });
+}
+
+function isLeftOutEverywhere(fleet, topic) {
+  return fleet.isSteady && fleet.topics[topic].isLeftOut;
 }
 
 const CANDIDATES = {
@@ -98,6 +103,9 @@ const CALLS = {
   notify: (pitstop, { id }) => pitstop.notify(id, 'notice'),
   setLimits: (pitstop, event) => pitstop.setLimits(limitsTargetOf(event), event.limits),
   getLimits: (pitstop, event) => pitstop.getLimits(limitsTargetOf(event)),
+  result: (pitstop, { id, timeout }) => pitstop.result(id, { timeout }),
+  purge: (pitstop, { selection }) => pitstop.purge(selection),
+  unsubscribe: (pitstop, { topic }) => pitstop.unsubscribe(...topic.split('/')),
   pause: (pitstop, event) => pitstop.pause(targetOf(event)),
   resume: (pitstop, event) => pitstop.resume(targetOf(event)),
 };

@@ -1,4 +1,8 @@
+import { EVENTS } from '../scenario/subscribers.mjs';
 import { Process } from './process.mjs';
+
+/** Pitstop copies the messages of `EVENTS` as a batch handler with these options would take them. */
+const COPYING = { size: 200, wait: 0, perKey: { concurrency: 1, ifDead: 'continue' } };
 
 /** Keeps the replicas running, and rolls deploys through them. */
 export class Fleet {
@@ -6,14 +10,15 @@ export class Fleet {
   processes = [];
   /** The options of the handlers, by topic, as the latest deploy has set them. */
   topics;
-  #isShutDown = false;
   /** Every life of every replica. */
-  #lives = [];
+  lives = [];
+  #isShutDown = false;
 
   constructor(simulation) {
     this.simulation = simulation;
-    const { topics } = simulation.world;
+    const { topics, uses } = simulation.world;
     this.topics = Object.fromEntries(topics.map(({ name, options }) => [name, options]));
+    if (uses.subscribers) this.topics[EVENTS] = COPYING;
   }
 
   get workers() {
@@ -27,7 +32,7 @@ export class Fleet {
 
   /** Gives the options for a topic of each worker that has been alive since `time`. */
   optionsSince(topic, time) {
-    const alive = this.#lives.filter(({ exitedAt = Infinity }) => exitedAt >= time);
+    const alive = this.lives.filter(({ exitedAt = Infinity }) => exitedAt >= time);
     return [...new Set(alive.flatMap(({ topics }) => topics[topic] ?? []))];
   }
 
@@ -69,6 +74,13 @@ export class Fleet {
     this.workers.forEach((_, index) => scheduler.outside(index * apart, () => restart(index)));
   }
 
+  /** Deploys the subscribers that are left out, so that their copies can end. */
+  deployAllSubscribers() {
+    const all = Object.values(this.topics);
+    if (!all.some(({ isLeftOut }) => isLeftOut)) return;
+    this.deploy(all.map(() => ({ isLeftOut: false })), 0);
+  }
+
   shutDown() {
     this.#isShutDown = true;
     for (const process of this.processes) if (process.isUp) process.stop(() => {});
@@ -76,7 +88,7 @@ export class Fleet {
 
   #create(name) {
     const process = new Process(this.simulation, name, name === 'client' ? {} : this.topics);
-    this.#lives.push(process);
+    this.lives.push(process);
     return process;
   }
 }

@@ -77,6 +77,7 @@ export function handlerFor(simulation, process, topic) {
   }
 
   async function handleOne(message, context, run) {
+    if (message.reportsProgress) context.progress(message.name).catch(() => {});
     await work(message.takes, context.signal);
     await act(message, context);
     model.succeeded(run, [{ message, context }]);

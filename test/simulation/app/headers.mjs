@@ -1,5 +1,6 @@
 // The headers of a message follow from its name, so they stay right while a scenario is shrunk. The
 // messages of the call `m4` are named `m4` or `m4-2`, and a child of `m4-2` is named `m4-2.0.1`.
+import { drawnNameOf } from '../derived.mjs';
 
 /** What `context.capture` gives in the call that stores this message. Some calls have nothing. */
 export function capturedOf(name) {
@@ -13,7 +14,7 @@ function ownHeadersOf(name) {
 }
 
 export function withHeaders(world, { payload, options }) {
-  const headers = world.uses.headers && ownHeadersOf(payload.name);
+  const headers = world.uses.headers && ownHeadersOf(drawnNameOf(payload.name));
   return { payload, options: headers ? { ...options, headers } : options };
 }
 

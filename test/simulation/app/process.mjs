@@ -1,6 +1,7 @@
 import { Injectable, Module } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { connect } from '../machine/connection.mjs';
+import { EVENTS, isCopyTopic } from '../scenario/subscribers.mjs';
 import { handlerFor } from './handlers.mjs';
 
 export const HANDLER_TIMEOUT = 8_000;
@@ -25,8 +26,20 @@ export class Process {
     this.topics = topics;
   }
 
+  /** Whether this process takes the messages of a topic. Any subscriber makes it take `EVENTS`. */
+  handles(topic) {
+    if (topic === EVENTS) {
+      return Object.keys(this.topics).some((each) => isCopyTopic(each) && this.handles(each));
+    }
+    const options = this.topics[topic];
+    if (!options || options.isLeftOut) return false;
+    const isSplit = options.service !== undefined && this.simulation.fleet.workers.length > 1;
+    return !isSplit || options.service === Number(this.name.at(-1)) % 2;
+  }
+
   async start() {
     const { scheduler, database } = this.simulation;
+    this.startedAt = scheduler.now;
     const storage = connect(this.simulation, this, await database.clientOf(this.name));
     scheduler.after(0, this, () => this.#boot(storage).catch((error) => this.#failed(error)));
   }
@@ -95,9 +108,9 @@ export class Process {
       keepDead: world.keepDead,
       ...(world.uses.headers && { context }),
     });
-    const providers = Object.entries(this.topics).map(([topic, options]) =>
-      this.#providerOf(topic, options),
-    );
+    const providers = Object.keys(this.topics)
+      .filter((topic) => topic !== EVENTS && this.handles(topic))
+      .map((topic) => this.#providerOf(topic));
     class App {}
     Module({ imports: [root], providers })(App);
     this.app = await NestFactory.createApplicationContext(App, {
@@ -110,7 +123,10 @@ export class Process {
     this.upSince = simulation.now;
   }
 
-  #providerOf(topic, options) {
+  #providerOf(topic) {
+    const { service, isLeftOut, ...options } = this.topics[topic];
+    const [name, subscriber] = topic.split('/');
+    if (subscriber) options.subscriber = subscriber;
     const { OnDeferredBatch, OnDeferredMessage } = this.simulation.library;
     const handle = handlerFor(this.simulation, this, topic);
     class Handler {
@@ -118,7 +134,7 @@ export class Process {
         return handle(message, context);
       }
     }
-    const decorate = (options.size ? OnDeferredBatch : OnDeferredMessage)(topic, options);
+    const decorate = (options.size ? OnDeferredBatch : OnDeferredMessage)(name, options);
     const { prototype } = Handler;
     decorate(prototype, 'handle', Object.getOwnPropertyDescriptor(prototype, 'handle'));
     Injectable()(Handler);

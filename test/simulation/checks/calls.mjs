@@ -2,20 +2,25 @@
 import { ANY_TROUBLE } from '../model.mjs';
 import { checkCancelled } from './cancels.mjs';
 import { checkOverride, checkRunsGoOn } from './limits.mjs';
+import { checkResult } from './results.mjs';
 import { isConfirmed, rivalsOf } from './rules.mjs';
 import { checkRefusals } from './stores.mjs';
+import { checkPurged } from './tenants.mjs';
 
 const PROMPTLY = 2_500;
 
 export async function checkCall(simulation, call) {
   const { model } = simulation;
   const isTroubled = model.wasTroubled(ANY_TROUBLE, call.calledAt);
-  const isRefused = call.error && checkRefusals(simulation, call);
+  const hasNoResult = call.error?.code === 'PITSTOP_NO_RESULT';
+  const isRefused = call.error && (hasNoResult || checkRefusals(simulation, call));
   if (call.error && !isRefused && !isTroubled && call.process.isUp) {
     simulation.fail('calls succeed', `${call.kind} threw: ${call.error.stack}`);
   }
   checkPromptness(simulation, call);
+  if (call.kind === 'result') checkResult(simulation, call);
   if (!call.isConfirmed) return;
+  if (call.kind === 'purge') await checkPurged(simulation);
   if (call.kind === 'remove' || call.kind === 'removeStored') await checkRemoved(simulation, call);
   if (call.kind === 'cancel') await checkCancelled(simulation, call);
   if (call.kind === 'setLimits') checkRunsGoOn(simulation, call);
@@ -60,7 +65,7 @@ function checkOncePer(simulation, message) {
       earlier.call.answeredAt < message.call.calledAt &&
       message.call.answeredAt < earlier.call.calledAt + earlier.options.oncePer;
     const mayBeEnded = model
-      .callsOn(message, 'remove', 'removeStored', 'cancel')
+      .callsOn(earlier, 'remove', 'removeStored', 'cancel', 'purge')
       .some(({ answeredAt }) => answeredAt >= earlier.call.calledAt);
     if (isWithinPeriod && !mayBeEnded) {
       simulation.fail('oncePer', `${message.name} was accepted in the period of ${earlier.name}.`);

@@ -1,6 +1,5 @@
 // What must hold of a message that is cancelled, or whose undos have begun.
 import { ANY_TROUBLE } from '../model.mjs';
-import { mayBeStoredTwice } from './rules.mjs';
 
 /** No retry delay or snooze of a simulated undo is longer, except one that holds its topic. */
 const LONGEST_DELAY = 2_500;
@@ -12,9 +11,9 @@ export async function checkCancelled(simulation, call) {
   const record = (await database.messages()).find(({ id }) => id === call.id);
   if (!record || record.summary?.isCancelled) return;
   const message = model.messages.get(record.payload.name);
-  const wasThere = message.parent ? message.wasStored : message.call.answeredAt < call.calledAt;
+  const wasThere = message.call ? message.call.answeredAt < call.calledAt : message.wasStored;
   if (!wasThere || !model.rootOf(message).call.isConfirmed) return;
-  if (mayBeStoredTwice(model, message)) return;
+  if (model.mayBeStoredTwice(message)) return;
   const isTooLate = !call.result && message.successes.size > 0;
   if (!isTooLate) simulation.fail('cancel ends', `${message.name} is stored, and not cancelled.`);
 }

@@ -18,6 +18,8 @@ const SETTLES_IN = 4_000;
 const KEY_CHECK = { every: 60_000, writes: 3 };
 /** The requests that a process may make for each piece of work, and for each second. */
 const BUDGET = { perWork: 25, perSecond: 1.5, perWaitingSecond: 4 };
+/** A call of `result` that waits may make this many requests a second. */
+const RESULT_POLLS = 3;
 
 /** Counts the requests to the database, and fails if they are out of proportion to the work. */
 export class CostCheck {
@@ -39,7 +41,7 @@ export class CostCheck {
     // A mark whose period has ended is due work, which a claim and a settlement delete.
     const { library, now } = this.simulation;
     const hasRunOut = ({ format, terms }) =>
-      format === library.Format.mark && terms?.markedUntil <= now;
+      format === library.Format.mark && (terms?.markedUntil ?? 0) <= now;
     if (hasLeased && result.some(hasRunOut)) this.#idleSince = now;
     const isWrite = hasLeased || (WRITES.includes(method) && !isHeartbeat);
     if (isWrite && now - this.#idleSince > SETTLES_IN) this.#idleWrites++;
@@ -72,7 +74,11 @@ export class CostCheck {
     const seconds = Math.min(scheduler.elapsed / 1_000, 3_600);
     const perProcess =
       BUDGET.perWork * work + BUDGET.perSecond * seconds + BUDGET.perWaitingSecond * busySeconds;
-    return Math.round(perProcess * world.replicas);
+    const waits = model.calls.filter(({ kind }) => kind === 'result');
+    const polls = waits.reduce((sum, { timeout }) => sum + (RESULT_POLLS * timeout) / 1_000, 0);
+    // A purge makes several passes, each with a request for every kind of record.
+    const purges = model.calls.filter(({ kind }) => kind === 'purge').length * 4 * BUDGET.perWork;
+    return Math.round(perProcess * world.replicas + polls + purges);
   }
 
   #hasActivity(records) {

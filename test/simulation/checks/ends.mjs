@@ -1,22 +1,30 @@
 // What must hold once every message has had the time to end.
 import { STORAGE_TROUBLE } from '../model.mjs';
+import { EVENTS } from '../scenario/subscribers.mjs';
+import { checkDeaths } from './deaths.mjs';
 import { earliestDueOf, isConfirmed, lifeOf, mayBeRemoved, rivalsOf, wasMoved } from './rules.mjs';
+import { checkCopies, checkOneCommit } from './subscribers.mjs';
 
 /** `stillStored` are the records that are due only in a day or more. */
 export function checkEnds(simulation, stillStored) {
   const waiting = new Set(stillStored.map(({ payload }) => payload.name));
   for (const message of simulation.model.messages.values()) {
-    if (isConfirmed(message) && !waiting.has(message.name)) checkNotLost(simulation, message);
+    const wasStored = message.source ? message.wasStored : isConfirmed(message);
+    if (wasStored && !waiting.has(message.name)) checkNotLost(simulation, message);
     if (message.heard) checkWhatParentHeard(simulation, message);
+    checkDeaths(simulation, message);
+    checkCopies(simulation, message);
+    checkOneCommit(simulation, message);
   }
 }
 
-function hasSucceeded({ fleet }, message) {
+export function hasSucceeded({ fleet }, message) {
+  if (message.options.topic === EVENTS) return message.copies.some(({ wasStored }) => wasStored);
   const { transactional } = fleet.topics[message.options.topic];
   return (transactional ? message.commits : message.successes).size > 0;
 }
 
-function mayHaveExpired(simulation, message) {
+export function mayHaveExpired(simulation, message) {
   const life = lifeOf(simulation, message);
   if (life === Infinity) return false;
   // A message is dropped at once if its retry would come too late.
@@ -47,24 +55,23 @@ function checkWhatParentHeard(simulation, child) {
     expired: mayHaveExpired(simulation, child),
     removed: mayBeRemoved(model, child),
   }[outcome];
-  const { call } = model.rootOf(child);
-  const mayBeStoredTwice = model.wasTroubled(['storage'], call.calledAt, call.answeredAt);
   const deniesCommit = outcome !== 'acked' && child.commits.size > 0 && !child.hasDied;
-  if (!isTrue || (deniesCommit && !mayBeStoredTwice)) {
+  if (!isTrue || (deniesCommit && !model.mayBeStoredTwice(child))) {
     simulation.fail('parents hear', `The parent of ${child.name} heard "${outcome}".`);
   }
 }
 
-/** Nothing may be stored but the record of the one live worker. */
+/** Nothing may be stored but the record of the one live worker, and the list of subscriptions. */
 export async function checkNothingIsLeft(simulation) {
-  const { database, library, world } = simulation;
+  const { database, library, fleet } = simulation;
   const formats = Object.values(library.Format);
   const left = [];
-  for (const topic of ['', '*', ...world.topics.map(({ name }) => name)]) {
+  for (const topic of ['', '*', ...Object.keys(fleet.topics)]) {
     left.push(...(await database.storage.peek({ topic, formats, limit: 100 })));
   }
   const isLiveWorker = ({ format, dueAt }) =>
     format === library.Format.worker && dueAt > simulation.now;
-  const ids = left.filter((record) => !isLiveWorker(record)).map(({ id }) => id);
+  const isNeeded = (record) => isLiveWorker(record) || record.id === 'pitstop:subscriptions:all';
+  const ids = left.filter((record) => !isNeeded(record)).map(({ id }) => id);
   if (ids.length > 0) simulation.fail('no record is left', `These are left: ${ids.join(', ')}.`);
 }

@@ -1,12 +1,10 @@
 // The checks of `perTopic`, `perKey` and `setLimits`. A `key` of `undefined` means the whole topic.
 import { isDeepStrictEqual } from 'node:util';
 import { ANY_TROUBLE, STORAGE_TROUBLE } from '../model.mjs';
-import { mayBeRemoved } from './rules.mjs';
+import { LATE_WRITE, mayBeRemoved, purgesOfKey } from './rules.mjs';
 
 /** Every process follows an override within this time, or within `troubled` after a fault. */
 const TAKES_EFFECT = { usual: 5_000, troubled: 30_000 };
-/** A call that has failed may still write, for this long after its answer. */
-const LATE_WRITE = 15_000;
 /** A start is counted just before the handler is called. */
 export const CALL_DELAY = 50;
 /** No rate of a scenario has a longer period. */
@@ -19,6 +17,7 @@ function overridesSince(model, topic, key, since) {
   const calls = model.calls.filter(
     (call) => call.kind === 'setLimits' && call.topic === topic && call.key === key,
   );
+  calls.push(...purgesOfKey(model, key).map((call) => ({ ...call, limits: null })));
   const isReplaced = ({ answeredAt, isConfirmed }) =>
     calls.some(
       (later) =>
@@ -90,9 +89,11 @@ function checkRate(simulation, { topic, options }, key, check) {
   };
   const current = ratesSince(now);
   if (current.includes(undefined)) return;
+  const purgedAt = Math.max(...purgesOfKey(model, key).map(({ answeredAt }) => answeredAt));
+  if (purgedAt >= now - CALL_DELAY) return;
   const counted = runsOf(model, topic, key).filter(
     ({ startedAt }) =>
-      startedAt > now - LONGEST_PERIOD &&
+      startedAt > Math.max(now - LONGEST_PERIOD, purgedAt + CALL_DELAY) &&
       ratesSince(startedAt).every((rate) => rate && startedAt > now - rate.per + CALL_DELAY),
   );
   // Such a handler is called only after a request, which comes after its start is counted.

@@ -55,6 +55,7 @@ export class ProgressCheck {
     const { model, fleet } = this.simulation;
     const { topic, key } = record;
     if (!fleet.isSteady || this.#isExcusedByTrouble(record)) return true;
+    if (!fleet.workers.some((worker) => worker.handles(topic))) return true;
     if (mayBePaused(model, topic, undefined) || this.#mayBeHeld(topic)) return true;
     if (this.#waitsAsSuspect(record)) return true;
     const line = records.filter((other) => other.topic === topic && other.key === key);
@@ -158,7 +159,7 @@ export class ProgressCheck {
     const countIn = (runs, worker) => runs.filter(({ process }) => process === worker).length;
     const hadSlot = fleet.workers.some(
       (worker) =>
-        countIn(recent, worker) < world.concurrency && countIn(ofTopic, worker) < concurrency,
+        worker.handles(topic) && countIn(recent, worker) < world.concurrency && countIn(ofTopic, worker) < concurrency,
     );
     if (!hadSlot || !this.#hadRoomUnderLimits(topic, undefined, ofTopic)) return false;
     const ofKey = ofTopic.filter((run) => run.key === key);

@@ -2,7 +2,9 @@
 import { T0 } from '../machine/scheduler.mjs';
 
 export const MOVES = ['runNow', 'reschedule', 'retryDead'];
-export const REMOVALS = ['remove', 'removeStored', 'removeMany'];
+export const REMOVALS = ['remove', 'removeStored', 'removeMany', 'purge'];
+/** A call that has failed may still write, for this long after its answer. */
+export const LATE_WRITE = 15_000;
 
 /** Gives the other versions that were stored under the id of a message. */
 export function rivalsOf(model, message) {
@@ -41,18 +43,13 @@ export function mayBeRemoved(model, message) {
   return mayBeDiscarded(model, message) || mayBeCancelled(model, message);
 }
 
-/** A store whose answer is lost is sent again, and may find that its message has ended. */
-export function mayBeStoredTwice(model, message) {
-  const { call } = model.rootOf(message);
-  return model.wasTroubled(['storage'], call.calledAt, call.answeredAt);
-}
-
 export function wasMoved(model, message) {
   return model.callsOn(message, ...MOVES).length > 0;
 }
 
 /** Gives the earliest time at which a one-off can be due. */
 export function earliestDueOf(model, message) {
+  if (message.source) return message.dueAt;
   const { in: delay = 0, maxWait = Infinity } = message.options;
   const inheritsCap = maxWait < Infinity && rivalsOf(model, message).length > 0;
   return message.addedAt + (inheritsCap ? 0 : Math.min(delay, maxWait));
@@ -86,12 +83,17 @@ export function mayBePaused(model, topic, key) {
 /** Whether a pause was confirmed by `time`, and no call may have lifted it since. */
 export function isSurelyPaused(model, topic, key, time) {
   const calls = switchesOf(model, topic, key);
-  const mayBeLifted = (pause) =>
-    calls.some((call) => call.kind === 'resume' && call.answeredAt >= pause.calledAt);
+  const lifts = [...calls.filter(({ kind }) => kind === 'resume'), ...purgesOfKey(model, key)];
+  const mayBeLifted = (pause) => lifts.some(({ answeredAt }) => answeredAt >= pause.calledAt);
   return calls.some(
     (call) =>
       call.kind === 'pause' && call.isConfirmed && call.answeredAt <= time && !mayBeLifted(call),
   );
+}
+
+/** The purge of a key also deletes its pauses, its overrides and the count of its starts. */
+export function purgesOfKey(model, key) {
+  return key === undefined ? [] : model.calls.filter(({ selection }) => selection?.key === key);
 }
 
 export function resumesOf(model, topic) {

@@ -12,8 +12,10 @@ export async function checkWrite(simulation, { method, args: [written] }, result
   for (const [index, each] of written.entries()) await check(simulation, each, results[index]);
 }
 
-async function checkAmendment(simulation, { id, version, entries }, isApplied) {
+async function checkAmendment(simulation, { id, version, entries, keepsFormat }, isApplied) {
   const { database, library, sagas, model } = simulation;
+  // Such an amendment is the progress of a handler without steps.
+  if (keepsFormat) return;
   const record = isApplied && (await database.storage.get(id));
   if (record?.version !== version || record.format === library.Format.mark) return;
   const saga = sagas.observe(record);

@@ -1,13 +1,13 @@
 // What must hold whenever a step or an undo starts or ends.
 import { ANY_TROUBLE, STORAGE_TROUBLE } from '../model.mjs';
-import { mayBeDiscarded, mayBeStoredTwice, wasMoved } from './rules.mjs';
+import { mayBeDiscarded, wasMoved } from './rules.mjs';
 
 /** A running step that has read its signal sees a cancel within about two seconds. */
 const ABORTS_WITHIN = 3_000;
 
 /** A message that is stored twice starts over under the same version, so its saga says nothing. */
 export function failSaga(simulation, { message }, check, details) {
-  if (!mayBeStoredTwice(simulation.model, message)) simulation.fail(check, details);
+  if (!simulation.model.mayBeStoredTwice(message)) simulation.fail(check, details);
 }
 
 export function isUndone({ undos }) {

@@ -1,5 +1,7 @@
 // What must hold whenever a handler starts.
 import { ANY_TROUBLE, STORAGE_TROUBLE } from '../model.mjs';
+import { EVENTS, isCopyTopic } from '../scenario/subscribers.mjs';
+import { checkOnDeadStart } from './deaths.mjs';
 import { CALL_DELAY, checkLimits } from './limits.mjs';
 import {
   earliestDueOf,
@@ -12,6 +14,7 @@ import {
   showTime,
   wasMoved,
 } from './rules.mjs';
+import { checkIdsOfCopy } from './subscribers.mjs';
 
 /** What was claimed ahead may start up to a second after a pause, a hold or a removal. */
 const CLAIMED_AHEAD = 2_500;
@@ -24,6 +27,8 @@ export function checkStart(simulation, run) {
     checkBackfill(simulation, modelled, context);
     checkRepeat(simulation, modelled, context, run);
     checkStillWanted(simulation, modelled);
+    if (isCopyTopic(run.topic)) checkIdsOfCopy(simulation, modelled, context);
+    else if (modelled.source) checkOnDeadStart(simulation, modelled);
   }
   if (run.isRepeat) return;
   checkPauses(simulation, run);
@@ -77,6 +82,7 @@ function checkRepeat(simulation, message, context, run) {
   if (!earlier || run.options.transactional || model.wasTroubled(ANY_TROUBLE, earlier.startedAt)) {
     return;
   }
+  if (message.source && model.mayBeStoredTwice(message)) return;
   // The handler is called again to collect the undos, or for a step that it has left running.
   const leavesStep = ({ leavesLoser, racers }) =>
     leavesLoser && racers.some(({ script }) => script);
@@ -91,9 +97,7 @@ function checkStillWanted(simulation, message) {
   if (model.wasTroubled(STORAGE_TROUBLE, now - CLAIMED_AHEAD)) return;
   for (let above = message; above && !above.hasDied; above = above.parent) {
     const mayBeRefreshed = Boolean(above.options.every);
-    const { call } = model.rootOf(above);
-    const mayBeStoredTwice = model.wasTroubled(['storage'], call.calledAt, call.answeredAt);
-    if (above.goneAt < now - CLAIMED_AHEAD && !mayBeRefreshed && !mayBeStoredTwice) {
+    if (above.goneAt < now - CLAIMED_AHEAD && !mayBeRefreshed && !model.mayBeStoredTwice(above)) {
       simulation.fail(
         'removed stays removed',
         `${message.name} started, but ${above.name} is gone.`,
@@ -123,8 +127,13 @@ async function checkKeyOrder(simulation, run) {
   const { model, database, library } = simulation;
   if (simulation.hasAllowedOverlap(run.topic) || model.hasTrouble(STORAGE_TROUBLE)) return;
   const batch = run.items.map(({ message }) => model.messages.get(message.name));
+  // A copy must not overtake an earlier original either, unless that has its copy already.
+  const awaitsCopy = ({ topic, payload }) =>
+    topic === EVENTS &&
+    isCopyTopic(run.topic) &&
+    model.messages.get(payload.name).copies.length === 0;
   const stored = (await database.messages())
-    .filter(({ topic, key }) => topic === run.topic && key === run.key)
+    .filter((record) => record.key === run.key && (record.topic === run.topic || awaitsCopy(record)))
     .filter(({ visibleAt }) => visibleAt < library.NEVER || simulation.alwaysHoldsDead(run.topic))
     .map(({ payload }) => model.messages.get(payload.name));
 
@@ -136,6 +145,11 @@ async function checkKeyOrder(simulation, run) {
 }
 
 function isSurelyAhead(model, first, second) {
+  if (first.source || second.source) {
+    const hasLeftPlace = (message) => wasMoved(model, message) || message.isStoredAgain;
+    if (hasLeftPlace(first) || hasLeftPlace(second)) return false;
+    return isSurelyAhead(model, first.source ?? first, second.source ?? second);
+  }
   const hasKnownPlace = (message) =>
     isConfirmed(message) && !wasMoved(model, message) && !message.options.maxWait;
   if (!hasKnownPlace(first) || !hasKnownPlace(second)) return false;

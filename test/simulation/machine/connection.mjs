@@ -2,15 +2,18 @@ import { runTransaction } from './transaction.mjs';
 
 const READS = [
   ...['get', 'getBrief', 'getMany', 'list', 'peek', 'held'],
-  ...['nextDue', 'count', 'histogram', 'deaths', 'topicsWithTurns'],
+  ...['nextDue', 'count', 'histogram', 'deaths', 'topicsWithTurns', 'topicsWith'],
 ];
 const WRITES = [
   ...['put', 'remove', 'claim', 'take', 'mark', 'swap', 'amend', 'renew', 'settle'],
-  ...['move', 'revive', 'removeMany', 'setPaused', 'swapMany'],
+  ...['move', 'revive', 'removeMany', 'setPaused', 'swapMany', 'indexTags'],
 ];
-const HISTORY_STEPS = ['open', 'add', 'find', 'count', 'sample', 'topics', 'prune'];
+const HISTORY_STEPS = [
+...['open', 'add', 'find', 'count', 'sample', 'topics', 'prune'],
+...['indexTags', 'remove', 'scan'],
+];
 /** The index of the `session` among the arguments of each step that takes one. */
-const SESSION_AT = { put: 2, remove: 1, amend: 1, get: 2, getBrief: 2, add: 1 };
+const SESSION_AT = { put: 2, remove: 1, amend: 1, get: 2, getBrief: 2, 'history.add': 1 };
 
 const isDeadline = (argument) => typeof argument?.within === 'function';
 
@@ -61,27 +64,27 @@ export function connect(simulation, process, storage) {
     });
   }
 
-  const stepsOf = (target, methods) =>
+  // The backends of an older release lack some methods.
+  const stepsOf = (target, methods, prefix = '') =>
     Object.fromEntries(
-      methods.map((method) => [
-        method,
-        (...args) => request(method, args, (...sent) => target[method](...sent)),
-      ]),
+      methods
+        .filter((method) => target[method])
+        .map((method) => [
+          method,
+          (...args) => request(prefix + method, args, (...sent) => target[method](...sent)),
+        ]),
     );
   const runAll = (leases, work) => runTransaction(simulation, process, storage, leases, work);
 
   return {
-    // The backends of an older release lack some methods.
-    ...stepsOf(
-      storage,
-      [...READS, ...WRITES].filter((method) => storage[method]),
-    ),
-    history: stepsOf(storage.history, HISTORY_STEPS),
+    ...stepsOf(storage, [...READS, ...WRITES]),
+    history: stepsOf(storage.history, HISTORY_STEPS, 'history.'),
     claimsExcept: true,
     keepsMarks: storage.keepsMarks,
+    keepsResults: storage.keepsResults,
     knowsExtendedJournals: storage.knowsExtendedJournals,
     transactions: {
-      obstacle: undefined,
+      obstacle: simulation.world.lacksTransactions ? 'it is simulated so' : undefined,
       timeLimit: storage.transactions.timeLimit,
       renewable: storage.transactions.renewable,
       runAll,

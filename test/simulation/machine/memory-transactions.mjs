@@ -12,6 +12,14 @@ export function memoryWithTransactions({ MemoryStorage }, renewable) {
     return amendments.map(() => true);
   };
 
+  // Only copies are stored in a session, and they are new.
+  const put = storage.put.bind(storage);
+  storage.put = async (writes, now, session) => {
+    if (!session) return put(writes, now);
+    session.writes.push(() => put(writes, now));
+    return writes.map(({ record }) => ({ action: 'insert', dueAt: record.dueAt }));
+  };
+
   const addRows = storage.history.add.bind(storage.history);
   storage.history.add = async (rows, session) => {
     if (session) session.writes.push(() => addRows(rows));

@@ -3,7 +3,7 @@
  * turns: the fake clock stands still while the backend works, and moves while the handler does.
  */
 export function runTransaction(simulation, process, storage, leases, work) {
-  const { scheduler, database, faults, model } = simulation;
+  const { scheduler, database, faults } = simulation;
   const fault = faults.faultFor({ process, method: 'commit', args: [leases] });
   let session;
   let endTurn;
@@ -40,7 +40,7 @@ export function runTransaction(simulation, process, storage, leases, work) {
       try {
         const hasCommitted = await storage.transactions.runAll(leases, callHandler);
         database.changed();
-        if (hasCommitted) model.committed(session);
+        if (hasCommitted) await simulation.committed(session);
         if (fault.crashes) process.crash();
         else if (fault.losesAnswer) answer(reject, new Error('The answer was lost.'));
         else answer(resolve, hasCommitted);

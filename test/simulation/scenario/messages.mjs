@@ -150,3 +150,12 @@ function drawTimes(random, isChild) {
   if (!isChild && random.chance(0.2)) times.oncePer = random.oneOf(10_000, 100_000);
   return times;
 }
+
+/** Gives the messages that these events store, and all the children in their plans. */
+export function messagesOf(events) {
+  const withChildren = (message) => {
+    const children = message.payload.plan?.flatMap((part) => part.children ?? []) ?? [];
+    return [message, ...children.flatMap(withChildren)];
+  };
+  return events.flatMap(({ messages = [] }) => messages.flatMap(withChildren));
+}

@@ -2,6 +2,9 @@ import { CALL_FAULTS } from '../machine/faults.mjs';
 import { seeded } from '../random.mjs';
 import { addRatesAndOverrides } from './limits.mjs';
 import { drawFlood, drawMessage, drawRepeat } from './messages.mjs';
+import { addResults } from './results.mjs';
+import { addOnDead, addSubscribers } from './subscribers.mjs';
+import { addTenants } from './tenants.mjs';
 import { drawChange, drawWorld, KEYS } from './world.mjs';
 
 const FAULTY_METHODS = [
@@ -20,14 +23,22 @@ const FAULTY_SAGA_METHODS = ['amend', 'amend', 'amend', 'settle', 'get', 'getBri
 /** The share of the seeds that draw sagas. */
 const SAGA_SHARE = 0.4;
 const HEADERS_SHARE = 0.5;
-const OVERRIDES_SHARE = 0.5;
+
+/** The features that are added to a finished scenario, in order, and the share of seeds with each. */
+const ADDITIONS = [
+  { name: 'overrides', share: 0.5, add: addRatesAndOverrides },
+  { name: 'subscribers', share: 0.3, add: addSubscribers },
+  { name: 'onDead', share: 0.3, add: addOnDead },
+  { name: 'results', share: 0.35, add: addResults },
+  { name: 'tenants', share: 0.35, add: addTenants },
+];
 
 /**
  * Draws a world and the events that happen in it. The result is plain JSON. `hasSagas` is false for
- * a release that has no undos, no `cancel` and no headers, and `hasOverrides` for one that has no
- * `setLimits` and no `perKey.rate`.
+ * a release that has no undos, no `cancel` and no headers, and `hasAdditions` for one that lacks
+ * the features in `ADDITIONS`.
  */
-export function drawScenario(seed, { hasSagas, hasOverrides }) {
+export function drawScenario(seed, { hasSagas, hasAdditions }) {
   const random = seeded(seed);
   // This draw has its own numbers, so a seed without sagas is the same for every release.
   const world = drawWorld(random, hasSagas && seeded(-seed).chance(SAGA_SHARE));
@@ -43,9 +54,11 @@ export function drawScenario(seed, { hasSagas, hasOverrides }) {
       ...DETAILS[kind](random, world, `m${index}`),
     };
   });
-  const forLimits = seeded(seed + 2 ** 29);
-  world.uses.overrides = hasOverrides && forLimits.chance(OVERRIDES_SHARE);
-  if (world.uses.overrides) addRatesAndOverrides(forLimits, { world, events });
+  ADDITIONS.forEach(({ name, share, add }, index) => {
+    const own = seeded(seed + 2 ** (29 - index));
+    world.uses[name] = hasAdditions && own.chance(share);
+    if (world.uses[name]) add(own, { world, events });
+  });
   return { seed, world, events };
 }
 

@@ -71,7 +71,7 @@ function simplificationsOf(scenario) {
     if (world[name]) add(['world'], (copy) => delete copy[name]);
   }
   world.topics.forEach(({ options }, index) => {
-    for (const name of ['perTopic', 'transactional', 'concurrency', 'expiresAfter']) {
+    for (const name of ['perTopic', 'transactional', 'concurrency', 'expiresAfter', 'onDead']) {
       if (options[name]) add(['world', 'topics', index], (copy) => delete copy.options[name]);
     }
   });
