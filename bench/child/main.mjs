@@ -30,6 +30,8 @@ const tasks = {
   dashboard: async (options) =>
     (await import('./dashboard.mjs')).timeDashboard({ ...options, server }),
   furnish: async (options) => (await import('./furnish.mjs')).furnish({ ...options, server }),
+  storeOverrides: async (options) =>
+    (await import('./overrides.mjs')).storeOverrides({ ...options, server }),
   steps: async ({ task, ...options }) =>
     (await import('./steps.mjs'))[task]({ ...options, server }),
   async timeRuns(work) {

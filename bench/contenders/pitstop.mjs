@@ -41,6 +41,7 @@ export async function open({
   server,
   anyTopic,
   perTopic,
+  perKey,
   batchSize,
   stale,
   keepHistory,
@@ -58,7 +59,11 @@ export async function open({
     }
   }
   const method = Object.getOwnPropertyDescriptor(Handler.prototype, 'handle');
-  const options = { ...(perTopic && { perTopic }), ...(batchSize && { size: batchSize }) };
+  const options = {
+    ...(perTopic && { perTopic }),
+    ...(perKey && { perKey }),
+    ...(batchSize && { size: batchSize }),
+  };
   (batchSize ? OnDeferredBatch : OnDeferredMessage)(anyTopic ? '*' : TOPIC, options)(
     Handler.prototype,
     'handle',

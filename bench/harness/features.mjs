@@ -9,3 +9,13 @@ export function onBoth(figure, name, valueOf, bound) {
     ...bound,
   }));
 }
+
+/** Gives the most of these sorted times that lie in any period of length `per`. */
+export function busiest(starts, per) {
+  let [most, first] = [0, 0];
+  starts.forEach((start, index) => {
+    while (start - starts[first] >= per) first++;
+    most = Math.max(most, index - first + 1);
+  });
+  return most;
+}

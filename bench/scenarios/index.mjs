@@ -7,6 +7,7 @@ import expiry from './expiry.mjs';
 import guest from './guest.mjs';
 import idle from './idle.mjs';
 import importing from './import.mjs';
+import { keyRates, overrides, slowKey, waitingKeys } from './key-rates.mjs';
 import keys from './keys.mjs';
 import large from './large.mjs';
 import lateness from './lateness.mjs';
@@ -64,6 +65,10 @@ export const scenarios = [
   keys,
   blockedKey,
   limits,
+  keyRates,
+  slowKey,
+  waitingKeys,
+  overrides,
   priority,
   expiry,
   history,

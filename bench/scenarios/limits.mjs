@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { callAll } from '../harness/deliveries.mjs';
 import { drain, load, timeWorkers } from '../harness/drain.mjs';
-import { HOMES, onBoth, TABLE } from '../harness/features.mjs';
+import { busiest, HOMES, onBoth, TABLE } from '../harness/features.mjs';
 
 const PROCESSES = 4;
 const RATE = { max: 1_000, per: 1_000 };
@@ -43,7 +43,7 @@ export default {
       size,
       // The first period's starts come at once, and so do not count.
       rate: ((size - RATE.max) * 1_000) / (starts.at(-1) - starts[0]),
-      busiest: busiest(starts),
+      busiest: busiest(starts, RATE.per),
       waiting: await waitingCost(workers, await trial.database()),
       slots: (await drain(trial, limited)).rate,
     };
@@ -52,25 +52,16 @@ export default {
     ...onBoth(figure, 'the busiest second ÷ the rate', (of) => of('busiest') / RATE.max, {
       atMost: 1,
     }),
-    ...onBoth(figure, 'a backlog ÷ the rate', (of) => of('rate') / RATE.max, { atLeast: 0.9 }),
+    ...onBoth(figure, 'a backlog ÷ the rate', (of) => of('rate') / RATE.max, { atLeast: 0.95 }),
     ...onBoth(figure, 'waiting, requests a second', (of) => of('waiting'), { atMost: 3 }),
     ...onBoth(
       figure,
       'a backlog ÷ what 50 at once allow',
       (of) => (of('slots') * HANDLER_TIME) / SLOTS / 1_000,
-      { atLeast: 0.85 },
+      { atLeast: 0.95 },
     ),
   ],
 };
-
-function busiest(starts) {
-  let [most, first] = [0, 0];
-  starts.forEach((start, index) => {
-    while (start - starts[first] >= RATE.per) first++;
-    most = Math.max(most, index - first + 1);
-  });
-  return most;
-}
 
 async function waitingCost(workers, database) {
   if (!database.requests) return undefined;

@@ -298,6 +298,16 @@ describe('the checker, for keys and limits', () => {
     Array.from({ length: count }, (_, n) =>
       message(`m${n}`, 5, {}, [20 + n * gap, 20 + n * gap + length, { until }]),
     );
+  /** So many starts of the topic whose keys have a rate of 3 a second, 10 ms apart. */
+  const metered = (count, from, keyOf = (_) => 'k') =>
+    Array.from({ length: count }, (_, n) =>
+      message(`m${n}`, 5, { topic: 'metered', key: keyOf(n), call: n }, [
+        from + n * 10,
+        from + n * 10 + 5,
+      ]),
+    );
+  const limits = (key, max, at) => [{ type: 'limits', key, max, began: at - 1, at }];
+  const read = (key, max, at) => [{ type: 'limitsRead', key, max, at }];
 
   it.each([
     [[], 'a key in order', [keyed('a', 2, [20, 30], [40, 50]), keyed('b', 5, [60, 70])]],
@@ -314,6 +324,17 @@ describe('the checker, for keys and limits', () => {
     [['overLimit'], 'one too many at once', limited(5, 10, 90)],
     [[], 'one more once a permit has run out', limited(5, 10, 90, 55)],
     [['overLimit'], 'one start too many', limited(16, 50, 10)],
+    [['overRate'], 'one start of a key too many', metered(4, 20)],
+    [[], 'the starts of a raised rate', [limits('k', 5, 10), ...metered(5, 20)]],
+    [[], 'a rate that was only just lowered', [limits('k', 2, 10), ...metered(3, 20)]],
+    [['overRate'], 'a lowered rate that is ignored', [limits('k', 2, 10), ...metered(3, 7_000)]],
+    [
+      ['overRate'],
+      "a topic's override that is ignored",
+      [limits(undefined, 2, 10), ...metered(3, 7_000, String)],
+    ],
+    [[], 'an override that stays', [read('k', null, 5), limits('k', 2, 10), read('k', 2, 20)]],
+    [['changedOverrides'], 'an override that is gone', [limits('k', 2, 10), read('k', null, 20)]],
   ])('finds %j in %s', (kinds, _, events) => expect(kindsIn(events)).toEqual(kinds));
 
   it('traces a second run to a store that a fault kept open, and to no other', () => {

@@ -19,6 +19,8 @@
 //   undone    id, name, calledAt                that step's undo did
 //   sagaReturned  id                            its handler got to its end
 //   sagaDied  id, error                         it was dead when the run ended
+//   limits    key?, max, began                  setLimits has set a rate, or with no max ended it
+//   limitsRead  key?, max                       getLimits gave this
 //   fault     kind, victim?, began, tally?      logged when it is over; no victim: the database
 //   counter   id, count                         what transactional handlers committed
 //   left      id, state                         still stored when the run ended

@@ -7,6 +7,8 @@ const FAULTS = {
 
 /** Of the topic `limited`. */
 export const LIMITS = { concurrency: 4, rate: { max: 15, per: 1_000 } };
+/** The topic whose keys each have a rate, and that rate. Producers override it while they run. */
+export const METERED = { topic: 'metered', max: 3, per: 1_000 };
 
 /**
  * A run goes on until it has stored `messages`, at up to `rate` a second, and has injected each of its

@@ -43,6 +43,7 @@ import {
   type Range,
   type RecordVersion,
   type Settlement,
+  type Swap,
   type Taking,
   type TopicCount,
   type WakeUp,
@@ -168,6 +169,10 @@ export class MemoryStorage implements PitstopStorage {
     if (cell) this.write(toRow(cell));
     else this.delete(id);
     return true;
+  }
+
+  swapMany(swaps: readonly Swap[]): Promise<boolean[]> {
+    return Promise.all(swaps.map(({ id, seen, cell }) => this.swap(id, seen, cell)));
   }
 
   async amend(amendments: readonly Amendment[], session?: unknown): Promise<boolean[]> {

@@ -1,4 +1,5 @@
 import { briefRules } from './brief.rules.js';
+import { cellRules } from './cell.rules.js';
 import { claimRules } from './claim.rules.js';
 import { extendedJournalRules } from './extended-journal.rules.js';
 import { extensionRules } from './extension.rules.js';
@@ -70,6 +71,7 @@ const GROUPS: Record<string, Rules> = {
   'journals and finer queries': journalRules,
   'formats of extended journals': extendedJournalRules,
   'brief records': briefRules,
+  'many cells at once': cellRules,
   'marks that outlast removeMany': markRules,
   'kept results': resultRules,
   tags: tagRules,

@@ -20,6 +20,9 @@ export type Capability =
   | 'indexTags'
   | 'claimsExcept'
   | 'getBrief'
+  | 'getMany'
+  | 'swapMany'
+  | 'topicsWithTurns'
   | 'knowsExtendedJournals'
   | 'history'
   | 'watch'
@@ -145,10 +148,7 @@ export function needing(capability: Capability, rule: Rule): Rule {
 }
 
 /** Returns a copy of `rule` that also needs a member of the backend, and checks that it has it. */
-export function needingMember(
-  member: 'getBrief' | 'knowsExtendedJournals' | 'keepsResults' | 'indexTags',
-  rule: Rule,
-): Rule {
+export function needingMember(member: Capability & keyof PitstopStorage, rule: Rule): Rule {
   const checked = async (t: Trial) => {
     if (!t.storage[member]) throw new MissingCapability(member);
     await rule(t);

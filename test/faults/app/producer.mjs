@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { seeded } from '../random.mjs';
 import { connectionWith, log, settings } from './member.mjs';
+import { changeLimits, HAS_OVERRIDES, meteredStories } from './metered.mjs';
 import { createApp, library } from './nest.mjs';
 import { drawStory, limitedStories, longStory, PLAIN_STORY } from './stories.mjs';
 import { tellFlow } from './flows.mjs';
@@ -32,6 +33,7 @@ process.on('message', () => (stopping = true));
 process.send({ type: 'ready' });
 
 const watching = watchLateness();
+if (HAS_OVERRIDES && !temporary) track(changeLimits(pitstop, surely, () => stopping));
 await produce();
 await Promise.all([watching, ...open]);
 await reportLeftovers(`${name}:`, () => true);
@@ -56,6 +58,8 @@ async function produce() {
     }
     const limited = tick % TICKS_PER_LIMITED === 0 && !behind && !isLimitedBehind;
     for (const story of limited ? limitedStories(random) : []) begin(`${name}:${drawn++}`, story);
+    const metered = tick % TICKS_PER_LIMITED === TICKS_PER_LIMITED / 2 && !behind && HAS_OVERRIDES;
+    for (const story of metered ? meteredStories(random) : []) begin(`${name}:${drawn++}`, story);
     if (tick % TICKS_PER_FLOW === 0 && !behind) {
       track(tellFlow(pitstop, `${name}:flow-${tick}`, random, surely));
     }

@@ -1,9 +1,10 @@
 import { setSkew } from './skew.mjs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { getConnectionToken } from '@nestjs/mongoose';
-import { LIMITS } from '../plans.mjs';
+import { LIMITS, METERED } from '../plans.mjs';
 import { watchForStalls } from '../stalls.mjs';
 import { connectionWith, log, settings } from './member.mjs';
+import { HAS_OVERRIDES } from './metered.mjs';
 import { createApp, importBuilt, library } from './nest.mjs';
 import { observe, observePermits } from './observe.mjs';
 import { unfence } from './unfence.mjs';
@@ -67,6 +68,10 @@ const handlers = [
   ...FLOW_HANDLERS,
   ...SAGA_HANDLERS,
 ];
+if (HAS_OVERRIDES) {
+  const { topic, ...rate } = METERED;
+  handlers.push({ topic, options: { perKey: { rate } }, handle });
+}
 
 const options = {
   lockTime: plan.lockTime,

@@ -13,6 +13,7 @@ import {
   unrecorded,
   wasStored,
 } from './messages.mjs';
+import { changedOverrides, overRate } from './metered.mjs';
 import { idleMigrations } from './migrations.mjs';
 import { toModel } from './model.mjs';
 import { stalled } from './stalls.mjs';
@@ -36,6 +37,8 @@ const RUN_CHECKS = {
   overlaps,
   swaps,
   overLimit,
+  overRate,
+  changedOverrides,
   brokenFlows,
   brokenSagas,
   idleMigrations,
@@ -83,7 +86,7 @@ export function check(history) {
   return { violations, faults, figures: figuresOf(model, runs, duplicates) };
 }
 
-function figuresOf({ messages, counters, flows, sagas }, runs, duplicates) {
+function figuresOf({ messages, counters, flows, sagas, overrides }, runs, duplicates) {
   const writes = messages.flatMap((message) => message.writes);
   const confirmed = writes.filter((write) => write.confirmed);
   const count = (items, matches) => items.filter(matches).length;
@@ -95,6 +98,11 @@ function figuresOf({ messages, counters, flows, sagas }, runs, duplicates) {
       messages,
       (message) => wasStored(message) && message.writes[0]?.topic === 'limited',
     ),
+    metered: count(
+      messages,
+      (message) => wasStored(message) && message.writes[0]?.topic === 'metered',
+    ),
+    overrides: count(overrides, ({ type }) => type === 'limits'),
     flows: flows.size,
     sagas: sagas.size,
     undoneSagas: count([...sagas.values()], (events) =>

@@ -64,7 +64,7 @@ function leaseEndOf({ lease }) {
   return Math.max(...grantsOf(lease).map(({ leaseEnd }) => leaseEnd));
 }
 
-function holds(run) {
+export function holds(run) {
   return run.at < leaseEndOf(run);
 }
 

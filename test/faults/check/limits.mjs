@@ -1,7 +1,7 @@
 import { LIMITS } from '../plans.mjs';
 
 /** A busy machine may hold a process up between its permit and its handler's first line. */
-const JITTER = 100;
+export const JITTER = 100;
 
 /** A run counts until it finishes, or its permit is no longer known to be held. */
 export function overLimit({ messages }) {

@@ -7,6 +7,7 @@ export function toModel(history) {
   const model = {
     faults: [],
     counters: new Map(),
+    overrides: [],
     left: [],
     crashes: [],
     flows: new Map(),
@@ -38,6 +39,8 @@ export function toModel(history) {
     row: (event) => messageOf(event).rows.push(event),
     ...{ flow: ofFlow, step: ofFlow, recorded: ofFlow, flowed: ofFlow },
     ...{ saga: ofSaga, effect: ofSaga, undone: ofSaga, sagaDied: ofSaga, sagaReturned: ofSaga },
+    limits: (event) => model.overrides.push(event),
+    limitsRead: (event) => model.overrides.push(event),
     fault: (event) => model.faults.push(event),
     counter: ({ id, count }) => model.counters.set(id, count),
     left: (event) => model.left.push(event),

@@ -218,7 +218,7 @@ memory?.describe('setLimits', () => {
 
   it('works on a backend that lacks the optional methods', async () => {
     const { pitstop, runtime, store, pass, storage } = await fleet();
-    Object.assign(storage, { getMany: undefined, topicsWithTurns: undefined });
+    Object.assign(storage, { getMany: undefined, swapMany: undefined, topicsWithTurns: undefined });
     await pitstop.setLimits(KEY, HOURLY);
     await store(ids(2), { key: 'a' });
     expect(await pass()).toHaveLength(1);
