@@ -159,6 +159,16 @@ export const guides: Runs = {
     expect(sent).toEqual([{ n: 1 }, { n: 2 }, { n: 3 }]);
   },
 
+  // A shop with many updates keeps to its rate, and delays no other.
+  async 'keys 2'(load) {
+    const { example, sent, advance } = await provide(load);
+    for (const n of times(12, (n) => n)) await example.publish('busy', { n });
+    await example.publish('quiet', {});
+    expect(await advance('1s')).toHaveLength(6);
+    await advance('2s');
+    expect(sent).toHaveLength(13);
+  },
+
   // Texts keep to the rate, and all wait after a 429.
   async 'limits 1'(load) {
     const { pitstop, sent, advance } = await provide(load, (call) => (call === 100 ? 429 : 200));
@@ -168,6 +178,20 @@ export const guides: Runs = {
     expect(await advance('29s')).toEqual([]);
     await advance('1s');
     expect(sent).toHaveLength(150);
+  },
+
+  // An upgrade raises one customer's rate, and an operator slows all of them down.
+  async 'limits 2'(load) {
+    const { example, pitstop, advance } = await provide(load);
+    const store = () =>
+      pitstop.storeMany(times(9, () => ({ message: {}, topic: 'export', key: 'ann' })));
+    await store();
+    expect(await advance('5s')).toHaveLength(2);
+    await example.changePlan('ann', 'pro');
+    expect(await advance('5s')).toHaveLength(7);
+    await example.slowDown();
+    await store();
+    expect(await advance('15s')).toHaveLength(2);
   },
 
   // A reset passes the newsletter.

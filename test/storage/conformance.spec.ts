@@ -5,7 +5,7 @@ import { servers } from '../support/servers.js';
 /** The capabilities that each backend lacks, on the kind of server that this run uses. */
 const UNSUPPORTED: Record<string, ConformanceRunner['unsupported']> = {
   memory: ['transactions'],
-  sqlite: ['watch', 'transactions'],
+  sqlite: ['swapMany', 'watch', 'transactions'],
   postgres: servers.shape === 'pgbouncer' ? ['watch'] : [],
   mongo: servers.shape === 'standalone' ? ['watch', 'transactions'] : [],
 };
