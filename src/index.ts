@@ -138,6 +138,7 @@ export type {
   Lease,
   Line,
   ListQuery,
+  LookAhead,
   Mark,
   MessageRecord,
   MessageState,

@@ -12,6 +12,7 @@ export type {
   HistogramQuery,
   Lease,
   ListQuery,
+  LookAhead,
   Met,
   MovedProgress,
   PitstopStorage,

@@ -138,8 +138,13 @@ export interface PitstopStorage extends Partial<Extension> {
    * Returns the earliest `visibleAt` of each of these topics, or of every topic if `topics` is not
    * given. Leaves out a topic that is paused, is empty or has only dead messages. With `Extension`,
    * it looks at the `DUE_FORMATS`. Its cost must not grow with the number of messages.
+   * A backend may ignore `lookAhead`.
    */
-  nextDue(topics?: readonly string[], deadline?: Deadline): Promise<Map<string, number>>;
+  nextDue(
+    topics?: readonly string[],
+    deadline?: Deadline,
+    lookAhead?: LookAhead,
+  ): Promise<Map<string, number>>;
   /**
    * Calls `wake` whenever a write by any process may have made a record claimable: a `put`, a
    * settlement that does not delete its record, a `move`, a `revive`, an `amend` that sets
@@ -395,6 +400,13 @@ export interface Claim {
  * A due record that a claim reports but does not lease: an arrival, or the cell of a topic hold.
  */
 export type Met = Pick<MessageRecord, 'format' | 'topic' | 'dueAt' | 'visibleAt'>;
+
+/** Allows `nextDue` to leave out the records that would take long to find. */
+export interface LookAhead {
+  now: number;
+  /** If records may have been left out, call this with the time at which to look again. */
+  askAgainAt: (time: number) => void;
+}
 
 /** How many records a claim may lease of one topic. `withinQuota` applies it. */
 export interface Quota {
