@@ -14,6 +14,7 @@ import limits from './limits.mjs';
 import locked from './locked.mjs';
 import memory from './memory.mjs';
 import million from './million.mjs';
+import oldSnapshot from './old-snapshot.mjs';
 import postgres from './postgres.mjs';
 import priority from './priority.mjs';
 import processes4 from './processes-4.mjs';
@@ -59,6 +60,7 @@ export const scenarios = [
   takeOver,
   burst,
   postgres,
+  oldSnapshot,
   processes4,
   processes8,
   locked,

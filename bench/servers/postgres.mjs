@@ -32,6 +32,12 @@ export async function startPostgres() {
         loaded: () => query(uriOf(name), 'vacuum analyze'),
         requests: async () => (await admin(STATEMENTS, [name])).calls,
         bytesLogged: async () => Number((await admin(WAL_POSITION)).bytes),
+        /** Opens a snapshot, as `pg_dump` does. It lasts until the database is dropped. */
+        async holdSnapshot() {
+          const holder = new pg.Client(uriOf(name)).on('error', () => undefined);
+          await holder.connect();
+          await holder.query('begin isolation level repeatable read; select 1');
+        },
         drop: () => admin(`drop database ${name} with (force)`),
       };
     },

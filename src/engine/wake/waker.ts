@@ -267,7 +267,14 @@ export class Waker {
 
   private async lookUp(topics: readonly string[] | undefined): Promise<Map<string, number>> {
     if (topics?.length === 0) return new Map();
-    return this.shared.requests.send((storage, deadline) => storage.nextDue(topics, deadline), {
+    const { clock, requests } = this.shared;
+    const askAgainAt = (time: number) => {
+      if (!this.standby.isOn) this.dueTimes.refreshAllBy(time);
+    };
+    // Neither `runDue` nor a test on a fake clock would wait for another look-up.
+    const isExact = clock.isFake || this.horizon < Infinity;
+    const lookAhead = isExact ? undefined : { now: clock.now(), askAgainAt };
+    return requests.send((storage, deadline) => storage.nextDue(topics, deadline, lookAhead), {
       lockWait: LOCK_WAIT.usual,
     });
   }

@@ -11,6 +11,7 @@ import type { Claim, RecordVersion } from '../storage.js';
 import { addClaimedParts } from './claimed-parts.js';
 import type { Database } from './database.js';
 import { selectTexts } from './fragments.js';
+import type { Floors } from './heads.js';
 import {
   claimStatement,
   CLAIM_ORDER,
@@ -31,10 +32,15 @@ export class Claimer {
   /** The tokens of claims that threw, but that the server may have committed all the same. */
   private unconfirmed: string[] = [];
 
-  claim(database: Database, claim: Claim, deadline?: Deadline): Promise<MessageRecord[]> {
+  claim(
+    database: Database,
+    claim: Claim,
+    floors: Floors[] | undefined,
+    deadline?: Deadline,
+  ): Promise<MessageRecord[]> {
     return this.withUndoOnFailure(database, claim, deadline, async () => {
       const rows = await database
-        .query<Row>(claimStatement(database.tables, claim), { deadline })
+        .query<Row>(claimStatement(database.tables, claim, { floors }), { deadline })
         .catch((error) => {
           if (!isRefusal(error) || !claim.passOver) throw error;
           return claimAroundRefused(database, claim, deadline);
@@ -117,8 +123,8 @@ async function claimAroundRefused(database: Database, claim: Claim, deadline?: D
     candidates.push(...withinBytes(withinQuota(due, quota), claim, ({ size }) => size));
   }
   const leased = await leaseAroundRefused(candidates, claim, (part) => {
-    const ids = part.map(({ id }) => id);
-    return database.query<Row>(claimStatement(tables, { ...claim, met: undefined }, ids), {
+    const onlyIds = part.map(({ id }) => id);
+    return database.query<Row>(claimStatement(tables, { ...claim, met: undefined }, { onlyIds }), {
       deadline,
     });
   });

@@ -24,6 +24,7 @@ import { join, NOTHING, raw, sql, type Sql } from '../sql/sql.js';
 import type { Tables } from '../sql/tables.js';
 import type { Claim, Lease, RecordVersion, Settlement } from '../storage.js';
 import { selectTexts, arrayOf, DURABLY, withLockTimeout, unnest, wakeUpFor } from './fragments.js';
+import { aboveFloors, type Floors } from './heads.js';
 
 const LOCK_OR_SKIP = sql`FOR UPDATE SKIP LOCKED`;
 const LEASE_TYPES = { id: 'text', token: 'text', version: 'text', same_version: 'boolean' };
@@ -69,21 +70,28 @@ export const CLAIM_ORDER = sql`${RANK}, visible_at, id`;
 
 /**
  * Builds the statement for `claim`. It selects the leased rows, with their values from before the
- * update, and the met rows. If `onlyIds` is given, it leases no other rows.
+ * update, and the met rows. If `onlyIds` is given, it leases no other rows. `floors` has one entry
+ * for each quota, and no row below them is read.
  *
  * Cells are read without a lock, because a claim must meet a cell even while it is locked. A locked
  * arrival is skipped, because otherwise an open transaction of the app would block all the topic's
  * messages of low priority.
  */
-export function claimStatement(tables: Tables, claim: Claim, onlyIds?: string[]): Sql {
+export function claimStatement(
+  tables: Tables,
+  claim: Claim,
+  { onlyIds, floors }: { onlyIds?: string[]; floors?: Floors[] } = {},
+): Sql {
   const { messages, paused, columns } = tables;
   const { quotas } = claim;
   const size = rowSize(tables);
   const chosen = onlyIds ? sql`AND id IN (${selectTexts(onlyIds)})` : NOTHING;
+  const isAbove = floors && aboveFloors(floors);
   const maxRowsPerFormat = quotas.reduce((sum, { slots, ahead }) => sum + slots + ahead + 1, 0);
   const earliest = (format: number | Sql, limit: Sql) => sql`(
     SELECT ${columns.all} FROM ${messages} AS stored
     WHERE ${claimable(claim, sql`batch.topic`, format, selectTexts)} ${chosen}
+      ${isAbove ? sql`AND ${isAbove(format)}` : NOTHING}
     ORDER BY visible_at, id LIMIT ${limit} ${LOCK_OR_SKIP}
   )`;
   const formats = [

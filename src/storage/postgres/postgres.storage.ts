@@ -1,14 +1,14 @@
 import { setTimeout } from 'node:timers/promises';
 import { Countdown, type Deadline } from '../../core/deadline.js';
 import { UnfinishedBatch } from '../../core/unfinished-batch.js';
-import type { Amendment, Freed, Range, Taking } from '../extension.js';
+import type { Amendment, Freed, Outline, Range, Taking } from '../extension.js';
 import { FORMAT } from '../formats.js';
 import type { HistoryStorage } from '../history.js';
 import type { MessageRecord } from '../record.js';
 import { inAnyOf } from '../sql/conditions.js';
 import { Opener } from '../sql/opener.js';
-import { lineHeadStatement } from '../sql/reads.js';
-import { reportTies, type ExistingRow, type OutlineRow } from '../sql/row.js';
+import { lineHeadStatement, peekStatement } from '../sql/reads.js';
+import { outlineOf, reportTies, type ExistingRow, type OutlineRow } from '../sql/row.js';
 import { NOTHING, sql, type Sql } from '../sql/sql.js';
 import { SqlStorage } from '../sql/sql.storage.js';
 import type { Tables } from '../sql/tables.js';
@@ -16,6 +16,7 @@ import type {
   Claim,
   Filter,
   Lease,
+  LookAhead,
   PitstopStorage,
   Put,
   PutResult,
@@ -42,6 +43,7 @@ import { putAll } from './put.js';
 import { asClient, isLockTimeout, query } from './query.js';
 import { removeStatement, removeOrMarkStatement } from './remove.js';
 import { checkRights } from './rights.js';
+import { ScanFloors } from './scan-floors.js';
 import { PostgresTransactions } from './transactions.js';
 import { watch } from './watch.js';
 
@@ -86,6 +88,7 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
   protected readonly dialect = DIALECT;
   private readonly opener: Opener<Database>;
   private readonly claimer = new Claimer();
+  private readonly floors = new ScanFloors();
   private readonly amender = new Amender();
 
   constructor(options: PostgresStorageOptions) {
@@ -129,10 +132,10 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     session?: unknown,
     deadline?: Deadline,
   ): Promise<PutResult[]> {
-    return putAll(this.database, puts, now, {
-      session: asClient(session, this.identity),
-      deadline,
-    });
+    const scope = { session: asClient(session, this.identity), deadline };
+    const results = await putAll(this.database, puts, now, scope);
+    this.floors.noteWrites(() => puts.map(({ record }) => record));
+    return results;
   }
 
   async remove(
@@ -153,7 +156,29 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
   }
 
   async claim(claim: Claim, deadline?: Deadline): Promise<MessageRecord[]> {
-    return this.claimer.claim(this.database, claim, deadline);
+    const { claimer, database, floors } = this;
+    const topics = claim.quotas.map(({ topic }) => topic);
+    await claimer.undoUnconfirmed(database, deadline);
+    const from = await floors.forClaim(database, topics, claim.now, deadline);
+    return floors
+      .timed(() => claimer.claim(database, claim, from, deadline))
+      .catch((error) => {
+        // The rows that this claim may have leased are given back, to their old due times.
+        floors.forget();
+        throw error;
+      });
+  }
+
+  override async peek(range: Range, deadline?: Deadline): Promise<Outline[]> {
+    const floors = 'formats' in range && this.floors.of(range.topic);
+    if (!floors) return super.peek(range, deadline);
+    const statement = peekStatement(
+      this.tables,
+      range,
+      selectTexts,
+      (format) => floors[format]?.[0],
+    );
+    return (await this.read<OutlineRow>(statement, deadline)).map(outlineOf);
   }
 
   async take(
@@ -176,10 +201,13 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
   override async nextDue(
     topics?: readonly string[],
     deadline?: Deadline,
+    lookAhead?: LookAhead,
   ): Promise<Map<string, number>> {
     await this.claimer.undoUnconfirmed(this.database, deadline);
     await this.database.extension.check(deadline);
-    return super.nextDue(topics, deadline);
+    if (!topics || !lookAhead) return super.nextDue(topics, deadline);
+    const found = await this.floors.nextDue(this.database, topics, lookAhead, deadline);
+    return found ?? this.floors.timed(() => super.nextDue(topics, deadline));
   }
 
   override async removeMany(
@@ -210,12 +238,14 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     const deleted = settlements.every(isAck)
       ? await this.tryQuickAck(settlements, deadline)
       : undefined;
-    return this.writeLeasedRows(
+    const held = await this.writeLeasedRows(
       settlements,
       (batch) => settleStatement(this.database, batch),
       deadline,
       deleted,
     );
+    this.floors.noteWrites(() => settlements.flatMap(({ progress }) => progress ?? []));
+    return held;
   }
 
   async watch(
@@ -223,7 +253,7 @@ export class PostgresStorage extends SqlStorage implements PitstopStorage {
     signal: AbortSignal,
     timeout?: number,
   ): Promise<void> {
-    return watch(this.database, wake, signal, timeout);
+    return this.floors.follow((hear) => watch(this.database, hear, signal, timeout), wake);
   }
 
   protected get tables(): Tables {

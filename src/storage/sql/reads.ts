@@ -62,19 +62,26 @@ export function lineHeadStatement(tables: Tables, topic: string, key: Sql, limit
     ORDER BY key_standing, key_place LIMIT ${limit}`;
 }
 
-/** Builds the statement for `peek`, for a range of ids or of formats. */
+/**
+ * Builds the statement for `peek`, for a range of ids or of formats. `from` may give the lowest
+ * `visible_at` to read in a format.
+ */
 export function peekStatement(
   tables: Tables,
   range: Exclude<Range, { keys: unknown }>,
   selectTexts: SelectTexts,
+  from?: (format: number) => number | undefined,
 ): Sql {
   if ('ids' in range) return sql`${selectOutlines(tables)} WHERE id IN (${selectTexts(range.ids)})`;
   const { topic, limit, downFrom } = range;
   const bound = downFrom === undefined ? sql`TRUE` : sql`visible_at <= ${downFrom}`;
   const direction = downFrom === undefined ? sql`ASC` : sql`DESC`;
   const first = sql`ORDER BY visible_at ${direction}, id ${direction} LIMIT ${limit}`;
-  const select = (format: number) =>
-    sql`${selectOutlines(tables)} WHERE ${inFormat(format)} AND topic = ${topic} AND ${bound} ${first}`;
+  const select = (format: number) => {
+    const lowest = from?.(format);
+    const bounds = lowest === undefined ? bound : sql`${bound} AND visible_at >= ${lowest}`;
+    return sql`${selectOutlines(tables)} WHERE ${inFormat(format)} AND topic = ${topic} AND ${bounds} ${first}`;
+  };
   return sql`SELECT * FROM (${tables.inEachFormat(select, range.formats)}) AS parts ${first}`;
 }
 
