@@ -5,6 +5,8 @@ import { cell, ownId } from '../../storage/own-record.js';
 
 /** A cell counts for this many milliseconds after it was written. */
 export const TERM = 25_000;
+/** How many records of workers are read. Those of killed workers stay for an hour. */
+const MOST_WORKERS = 20;
 
 /** The contents of a cell whose term has not ended. */
 export interface Appointment {
@@ -60,11 +62,12 @@ export class ListenerCell {
     return true;
   }
 
-  /** Returns whether the store has a record of any worker besides this process's own. */
+  /** Returns whether any worker besides this process may be live. */
   async hasOtherWorkers(): Promise<boolean> {
-    const range = { topic: '', formats: [Format.worker], limit: 2 };
+    const range = { topic: '', formats: [Format.worker], limit: MOST_WORKERS };
     const workers = await this.requests.send((storage, deadline) => storage.peek(range, deadline));
-    return workers.length > 1;
+    const live = workers.filter(({ dueAt }) => dueAt > this.requests.clock.now());
+    return live.length > 1 || workers.length === MOST_WORKERS;
   }
 
   private getId(): string {
