@@ -41,6 +41,8 @@ const FAULTS_IN_A_LARGE_RUN = 50;
 // No stall of the machine outlasts these times, so nothing at all excuses a duplicate.
 const calm = { ...SMALL, name: 'calm', lockTime: 600_000, requestTimeout: 600_000, rate: 600 };
 const unfenced = { ...SMALL, name: 'unfenced', faults: ['freeze'], messages: 400, unfenced: true };
+/** This run has a load and a check of its own, in take-over.mjs. */
+const takeOver = (backend) => ({ name: 'take-over', backend, faults: [] });
 const faulty = (backend, faults) => ({ ...SMALL, name: 'faulty', backend, faults });
 
 /** The faults that are slow to inject are left to the full runs. */
@@ -48,8 +50,10 @@ const QUICK = [
   calm,
   faulty('mongo', ['kill', 'freeze', 'terminate', 'skew', 'kill-primary', 'cut-primary', 'lag']),
   unfenced,
+  takeOver('mongo'),
   faulty('sharded', ['migrate', 'cut-worker']),
   faulty('postgres', ['kill', 'silence', 'outage']),
+  takeOver('postgres'),
 ];
 
 function full(backend) {
@@ -59,6 +63,7 @@ function full(backend) {
     { ...calm, backend, producers: 2, messages: 10_000, rate: 1_000 },
     { ...faulty(backend, faults), ...LARGE, rounds },
     ...(backend === 'mongo' ? [unfenced] : []),
+    ...(backend === 'sharded' ? [] : [takeOver(backend)]),
   ];
 }
 

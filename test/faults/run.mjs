@@ -16,6 +16,7 @@ import { readHistory } from './history.mjs';
 import { addUp, recall, remember, toParts } from './parts.mjs';
 import { choosePlans } from './plans.mjs';
 import { listViolations, titleOf, toMarkdown } from './report.mjs';
+import { passesTakeOver } from './take-over.mjs';
 
 const SERVERS = { mongo: startReplicaSet, sharded: startShardedCluster, postgres: startPostgres };
 
@@ -30,7 +31,8 @@ try {
   for (const plan of plans) {
     const earlier = recall(plan);
     if (earlier) results.push(earlier);
-    if (earlier || (await passes(plan, await serverFor(plan)))) passed++;
+    const run = plan.name === 'take-over' ? passesTakeOver : passes;
+    if (earlier || (await run(plan, await serverFor(plan)))) passed++;
   }
   await current?.server.dispose();
 } catch (error) {

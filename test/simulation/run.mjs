@@ -8,6 +8,8 @@ import { loadLibrary } from './machine/library.mjs';
 import { drawScenario } from './scenario/scenario.mjs';
 import { shrink } from './scenario/shrink.mjs';
 import { Simulation } from './simulation.mjs';
+import { drawTrickle } from './trickle/scenario.mjs';
+import { TrickleSimulation } from './trickle/simulation.mjs';
 
 const { values: options } = parseArgs({
   options: {
@@ -18,6 +20,7 @@ const { values: options } = parseArgs({
     source: { type: 'string', default: fileURLToPath(new URL('../../src', import.meta.url)) },
     ignore: { type: 'string', multiple: true, default: [] },
     'keep-going': { type: 'boolean' },
+    trickle: { type: 'boolean' },
     trace: { type: 'boolean' },
     digests: { type: 'boolean' },
   },
@@ -49,7 +52,8 @@ process.on('unhandledRejection', (error) => running.fail('no unhandled error', e
 
 function simulate(scenario, print) {
   const { createStore } = backend;
-  running = new Simulation(scenario, {
+  const Kind = scenario.trickle ? TrickleSimulation : Simulation;
+  running = new Kind(scenario, {
     library: fake,
     createStore,
     print,
@@ -74,7 +78,7 @@ let passed = 0;
 let failed = 0;
 try {
   for (let seed = first; seed < first + count; seed++) {
-    const scenario = drawScenario(seed, { hasSagas });
+    const scenario = options.trickle ? drawTrickle(seed) : drawScenario(seed, { hasSagas });
     const { failure, digest } = await simulate(scenario);
     if (options.digests) console.log(`Seed ${seed}: ${digest}`);
     if (!failure) {
