@@ -39,6 +39,12 @@ export type { HistoryOptions, HistoryPage } from './features/history/read-histor
 export type { HistoryItem } from './features/history/rows.js';
 export type { WorkerOptions } from './features/workers/identity.js';
 export type { Worker } from './features/workers/worker-records.js';
+export type { DeadMessage } from './features/on-dead/on-dead.js';
+export type { MessageOutcome } from './features/results/outcome-of.js';
+export type { ResultOptions } from './features/results/results.js';
+export type { TopicSubscription } from './features/subscribers/undeclared-subscriptions.js';
+export type { PurgeResult } from './features/tenants/purge.js';
+export type { PurgeFilter } from './features/tenants/purge-filter.js';
 export type { NotifyOptions } from './features/steps/notices.js';
 export type {
   ChildEntry,
@@ -65,6 +71,12 @@ export type { ListenOptions, PitstopListener, PulledDelivery } from './handlers/
 export type { BatchOptions, HandlerOptions } from './handlers/subscription.js';
 export type { RetryOptions } from './core/retry.js';
 export type { KeyLimits, TopicLimits } from './core/limits.js';
+export type {
+  LimitOverride,
+  LimitOverridePage,
+  LimitsTarget,
+  ListLimitsOptions,
+} from './features/limits/overrides.js';
 export type { BatchItem, DeliveryContext } from './engine/route.js';
 
 export type { TransactionOptions } from './features/transactions/transaction-options.js';
@@ -97,6 +109,7 @@ export {
   formatsOf,
   leaseEndOf,
   markLeftBy,
+  markLeftByRemove,
   MESSAGE_FORMATS,
   MET_FORMATS,
   NEVER,
@@ -104,6 +117,7 @@ export {
   prioritiesAfter,
   Standing,
   stateOf,
+  tagsOf,
   tiesOf,
   toDeath,
   toOutline,
@@ -130,9 +144,11 @@ export type {
   Freed,
   Hindrance,
   HistogramQuery,
+  HistoryFilter,
   HistoryOutcome,
   HistoryQuery,
   HistoryRow,
+  HistoryScan,
   HistorySpan,
   HistoryStorage,
   Lease,

@@ -45,6 +45,11 @@ export interface MessageOptions<T extends object = object> extends TimingOptions
    * Default: none.
    */
   headers?: HeadersInput;
+  /**
+   * Up to 8 labels, each with the form of an id, by which `list`, `history` and `purge` find the
+   * message and all that stems from it. Default: none.
+   */
+  tags?: readonly MessageId[];
 }
 
 /** The options of `store`. */
@@ -127,6 +132,10 @@ export interface StoredMessage<T = Record<string, unknown>> {
   worker: string | null;
   /** Present only if the message has headers. */
   headers?: MessageHeaders;
+  /** Present only if the message has tags. */
+  tags?: string[];
+  /** Present only on a subscriber's copy: the id of the message that it was made from. */
+  originalId?: string;
   /** Present only while this message itself is paused, by `pause({ id })`. */
   paused?: boolean;
   // The fields below are present only if the message was stored with that option. Durations are in
@@ -135,6 +144,7 @@ export interface StoredMessage<T = Record<string, unknown>> {
   window?: { from: string; to: string; days: string; timeZone: string };
   expiresAfter?: number;
   maxWait?: number;
+  keepResult?: number;
   /** When the message's `oncePer` period ends. */
   markedUntil?: Date;
 }
@@ -143,8 +153,9 @@ export interface StoredMessage<T = Record<string, unknown>> {
  * The reason why a due message has not started.
  *
  * `key`: it waits for another message with its key, and `id` is the first message in that line.
- * `pause`: it is paused, by itself or with its key or topic. `limit`: a `perTopic` limit is
- * reached. `hold`: a snooze has stopped the whole topic. `batch`: its batch is still filling.
+ * `pause`: it is paused, by itself or with its key or topic. `limit`: a limit of its topic, or
+ * the rate of its key, is reached. `hold`: a snooze has stopped the whole topic. `batch`: its batch
+ * is still filling.
  */
 export type BlockedBy =
   | { reason: 'key'; id: string }
@@ -207,6 +218,8 @@ export interface MessageFilter {
   idPrefix?: string;
   /** Matches the messages with this key. Default: all messages, with or without a key. */
   key?: MessageId;
+  /** Matches the messages that have this tag. Default: all messages, with or without tags. */
+  tag?: MessageId;
   /** Default: every priority. */
   priority?: Priority;
 }
@@ -256,13 +269,13 @@ export interface TopicStats {
   dead: number;
   oldestOverdueAt: Date | null;
   paused: boolean;
-  /** Present only if the topic has been delivered with `perTopic`, or a snooze holds it. */
+  /** Present only if the topic has been delivered with `perTopic`, is overridden, or is held. */
   limits?: LimitUsage;
 }
 
 /**
- * The `perTopic` limits that a topic was last delivered with. `used` includes the starts that
- * processes have reserved but not yet made.
+ * The `perTopic` limits that a topic was last delivered with, or those of its override. `used`
+ * includes the starts that processes have reserved but not yet made.
  */
 export interface LimitUsage {
   concurrency: { max: number; used: number } | null;
@@ -270,6 +283,10 @@ export interface LimitUsage {
   rate: { max: number; per: number; used: number } | null;
   /** When the snooze that holds the whole topic ends, or `null` if there is none. */
   heldUntil: Date | null;
+  /** The fields that `setLimits` has given the topic, if any. They are part of the limits above. */
+  override?: { concurrency?: number; rate?: { max: number; per: number } };
+  /** Present if `setLimits` has given any key of the topic limits. `listLimits` returns them. */
+  hasKeyOverrides?: true;
 }
 
 /** The result of `stats`. */

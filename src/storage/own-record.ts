@@ -18,9 +18,14 @@ type OwnFields = Pick<MessageRecord, 'id' | 'format' | 'topic' | 'payload' | 'du
  * - `turn`: a turn of a key.
  * - `key-pause`: the cell that exists while a key is paused.
  * - `listener`: the cell that names the process that listens for the wake-ups of some topics.
+ * - `subscriptions`: the cell that lists the subscribers of all topics.
+ * - `key-rate`: the cell with the recent starts of a key that has a rate.
+ * - `override`: the cell with the limits that `setLimits` has given a topic.
+ * - `override-entry`: the cell by which `listLimits` finds the override of a topic.
+ * - `key-override`: the cell with the limits that `setLimits` has given a key.
  * - `worker`: the record in which a process describes itself.
  *
- * The mark of a message with `oncePer` has no prefix here, because it keeps the message's id.
+ * The mark that a message leaves has no prefix here, because it keeps the message's id.
  */
 const OWN_KINDS = [
   'limit',
@@ -30,6 +35,11 @@ const OWN_KINDS = [
   'turn',
   'key-pause',
   'listener',
+  'subscriptions',
+  'key-rate',
+  'override',
+  'override-entry',
+  'key-override',
   'worker',
 ] as const;
 

@@ -46,6 +46,7 @@ const { fake, real } = await loadLibrary(resolve(options.source));
 const backend = await BACKENDS[options.backend](real);
 
 const hasSagas = 'cancel' in fake.PitstopService.prototype;
+const hasOverrides = 'setLimits' in fake.PitstopService.prototype;
 
 let running;
 process.on('unhandledRejection', (error) => running.fail('no unhandled error', error?.stack));
@@ -78,7 +79,9 @@ let passed = 0;
 let failed = 0;
 try {
   for (let seed = first; seed < first + count; seed++) {
-    const scenario = options.trickle ? drawTrickle(seed) : drawScenario(seed, { hasSagas });
+    const scenario = options.trickle
+      ? drawTrickle(seed)
+      : drawScenario(seed, { hasSagas, hasOverrides });
     const { failure, digest } = await simulate(scenario);
     if (options.digests) console.log(`Seed ${seed}: ${digest}`);
     if (!failure) {

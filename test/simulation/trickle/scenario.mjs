@@ -20,7 +20,7 @@ export function drawTrickle(seed) {
   const topic = { name: TOPIC, options: { perKey: { concurrency: 1, ifDead: 'continue' } } };
   const trickle = { gap: 100, until: 14_000, ahead: random.oneOf(0, 0, 1_000) };
   if (seed % 2 === 0) {
-    const scenario = drawScenario(seed, { hasSagas: true });
+    const scenario = drawScenario(seed, { hasSagas: true, hasOverrides: true });
     const { world } = scenario;
     world.replicas = Math.max(2, world.replicas);
     world.topics.push(topic);
