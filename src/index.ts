@@ -156,6 +156,7 @@ export type {
   Lease,
   Line,
   ListQuery,
+  LookAhead,
   Mark,
   MessageRecord,
   MessageState,

@@ -1,30 +1,18 @@
-import { seeded } from '../random.mjs';
-
-/** The share of the seeds in which an operator reclaims the messages of a crashed worker. */
-const SHARE = 0.08;
 /** A worker counts as gone 50 seconds after its last heartbeat, so a lease must outlast that. */
 export const GONE_AFTER = 51_000;
 const LOCK_TIME = 120_000;
 
-/**
- * Adds a crash and two calls of `reclaim` to some scenarios: one too early, and one in time. It
- * draws its own numbers, so the other seeds stay as they are.
- */
-export function withReclaims(scenario) {
-  const random = seeded(scenario.seed + 2 ** 28);
-  const { world, events } = scenario;
+/** Adds a crash after one of the stores, and two calls of `reclaim`: one too early, one in time. */
+export function addReclaims(random, { world, events }) {
   const stores = events.filter(({ messages }) => messages);
-  if (!random.chance(SHARE) || stores.length === 0) return scenario;
-  const process = random.between(0, 11);
-  const added = [
+  if (stores.length === 0) return;
+  world.lockTime = LOCK_TIME;
+  const reclaim = { kind: 'reclaim', process: random.between(0, 11), worker: 'worker 0' };
+  events.splice(
+    events.indexOf(random.oneOf(...stores)) + 1,
+    0,
     { after: random.oneOf(20, 100, 600), kind: 'crash', process: 0 },
-    { after: random.oneOf(3_000, 20_000), kind: 'reclaim', process, worker: 'worker 0' },
-    { after: GONE_AFTER, kind: 'reclaim', process, worker: 'worker 0' },
-  ];
-  const place = events.indexOf(random.oneOf(...stores)) + 1;
-  return {
-    ...scenario,
-    world: { ...world, lockTime: LOCK_TIME },
-    events: events.toSpliced(place, 0, ...added),
-  };
+    { after: random.oneOf(3_000, 20_000), ...reclaim },
+    { after: GONE_AFTER, ...reclaim },
+  );
 }

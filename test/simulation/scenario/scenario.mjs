@@ -2,7 +2,7 @@ import { CALL_FAULTS } from '../machine/faults.mjs';
 import { seeded } from '../random.mjs';
 import { addRatesAndOverrides } from './limits.mjs';
 import { drawFlood, drawMessage, drawRepeat } from './messages.mjs';
-import { withReclaims } from './reclaims.mjs';
+import { addReclaims } from './reclaims.mjs';
 import { addResults } from './results.mjs';
 import { addOnDead, addSubscribers } from './subscribers.mjs';
 import { addTenants } from './tenants.mjs';
@@ -32,6 +32,7 @@ const ADDITIONS = [
   { name: 'onDead', share: 0.3, add: addOnDead },
   { name: 'results', share: 0.35, add: addResults },
   { name: 'tenants', share: 0.35, add: addTenants },
+  { name: 'reclaims', share: 0.08, add: addReclaims },
 ];
 
 /**
