@@ -12,6 +12,7 @@ const VIEWS = {
   chart: 'what falls due, the slowest of three ranges',
   trend: "a topic's past, the slowest of three ranges",
   groups: 'the dead by error',
+  deadSearch: 'a search of the dead that finds none',
 };
 const PAGES = {
   first: 'messages',
@@ -28,6 +29,7 @@ const PAGES = {
   schedules: 'schedules',
   history: 'history',
   historyId: 'history by id',
+  historySearch: 'history by a search for an exact id',
   historyKey: 'history by key',
   historyTopic: 'history by topic',
   historyOutcome: 'history by outcome',

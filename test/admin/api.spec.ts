@@ -262,6 +262,9 @@ describe('the API for messages with steps', () => {
     const body = await read(server, 'retrying');
 
     expect(body).toMatchObject({ attempts: 0, waitsFor: ['stepRetry'], hasSteps: true });
+    expect((await server.call('GET api/attention')).body.items).toMatchObject([
+      { kind: 'stepRetrying', id: 'retrying', count: 1, error: `No carrier ${MARKUP}` },
+    ]);
     const failures = body.timeline.filter(({ kind }) => kind === 'failure');
     expect(
       failures.map(({ attempt, omitted, isPending }) => [attempt, omitted, isPending]),

@@ -57,7 +57,7 @@ describeBrowser('the page on a bad night', () => {
 
     await page.goto(`${url}#id=a`);
     await press('Run now');
-    await see(/Its wait paid times out .* will not start yet.* a resume/);
+    await see(/Its wait “paid” times out .* will not start yet.* a resume/);
     await keys('Escape');
     await press('Reschedule');
     await page.getByLabel('New time').fill('2020-01-01T00:00');

@@ -396,6 +396,8 @@ export type ApiConcern = { topic: string } & (
   | ({ kind: 'gone' } & ApiGoneWorker)
   /** `error` is that of the message that is tried next. */
   | { kind: 'retrying'; count: number; error: string }
+  /** Messages that await the next try of a step or an undo. `id` and `error` are from one. */
+  | { kind: 'stepRetrying'; count: number; partial: boolean; id: string; error: string }
   /**
    * `count` messages died in the last 24 hours, or more if it is `partial`. `error` and `at` are
    * from the latest of them.

@@ -15,6 +15,7 @@ import { iso } from './iso.js';
 import { clip } from './payload.js';
 import { Schedules } from './schedules.js';
 import { StatsCache } from './stats-cache.js';
+import { findStepRetries } from './step-retries.js';
 import { strandedIn, toGoneWorker } from './views.js';
 
 /** A topic with a worker is often behind briefly, so it is reported only after this many ms. */
@@ -26,7 +27,15 @@ const DEAD_SAMPLE = 100;
  * How much one message counts in the order of the concerns. What will not mend by itself counts
  * most, and what an operator has paused counts least.
  */
-const WEIGHTS = { gone: 10, dead: 10, failing: 10, unattended: 3, retrying: 2, overdue: 1 };
+const WEIGHTS = {
+  gone: 10,
+  dead: 10,
+  failing: 10,
+  unattended: 3,
+  retrying: 2,
+  stepRetrying: 2,
+  overdue: 1,
+};
 const PAUSED_WEIGHT = 0.01;
 
 /** What is known of the whole store while one topic is examined. */
@@ -66,6 +75,7 @@ export class AttentionService {
     const ofTopics = await mapInParallel(stats.topics, async (counts) => [
       await this.lateness(counts, situation),
       await this.retries(counts, failing),
+      await this.stepRetries(counts),
       dead && (await this.newDead(counts, dead.value)),
     ]);
     const concerns: ApiConcern[] = [
@@ -123,6 +133,15 @@ export class AttentionService {
     const isShown = failing.some((each) => 'id' in each && each.id === example?.id);
     if (count === 1 && isShown) return undefined;
     return { kind: 'retrying', topic, count, error: example?.error ?? '' };
+  }
+
+  private async stepRetries(counts: TopicStats): Promise<ApiConcern | undefined> {
+    if (counts.scheduled === 0) return undefined;
+    return this.statsCache.alongside(counts, 'steps', () =>
+      this.runtime.callLimiter.use('read', 'find failing steps', (storage, now, deadline) =>
+        findStepRetries(storage, counts.topic, now, deadline),
+      ),
+    );
   }
 
   private async newDead(counts: TopicStats, dead: DeadSummary): Promise<ApiConcern | undefined> {

@@ -33,7 +33,7 @@ export function toApiTimeline(
 }
 
 /** Returns the failures whose next try is still to come, or is running. */
-function pendingTriesOf(timeline: TimelineEntry[]): Failure[] {
+export function pendingTriesOf(timeline: TimelineEntry[]): Failure[] {
   const latest = new Map<string, Failure>();
   for (const entry of timeline) {
     if (entry.kind === 'failure') latest.set(entry.name, entry);

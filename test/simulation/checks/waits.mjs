@@ -56,7 +56,7 @@ export class WaitCheck {
   #hadSlots({ record, process }) {
     const { model, fleet, deployedAt, now } = this.simulation;
     // A process with no handler for the topic does not know its options.
-    if (!process.topics[record.topic]) return false;
+    if (!process.handles(record.topic)) return false;
     const state = `${record.id} ${record.version} ${record.visibleAt}`;
     const since = this.#slotSince.get(state) ?? now;
     this.#slotSince.set(state, since);
@@ -125,7 +125,7 @@ const MAY_APPLY = {
   batch: (facts) => optionsInAnyDeploy(facts).some(({ size, wait }) => size && wait > 0),
   time: ({ simulation, record }) => record.dueAt > simulation.now,
   retry: (facts) => {
-    const knowsPolicy = facts.process.topics[facts.record.topic];
+    const knowsPolicy = facts.process.handles(facts.record.topic);
     return (
       facts.record.attempts > 0 && !isHeldByWindow(facts) && !(knowsPolicy && isSnoozed(facts))
     );
@@ -145,9 +145,11 @@ const MAY_APPLY = {
   steps: hasSteps,
   stepRetry: hasSteps,
   undoRetry: ({ message }) => message.sagas.some(({ isEnding }) => isEnding),
-  worker: ({ simulation: { fleet, model, now } }) =>
+  worker: ({ simulation: { fleet, model, now }, record }) =>
     model.wasTroubled(['storage'], now - MINUTE) ||
-    !fleet.workers.some(({ isUp, upSince }) => isUp && upSince < now - 100),
+    !fleet.workers.some(
+      (each) => each.isUp && each.upSince < now - 100 && each.handles(record.topic),
+    ),
   slot: ({ simulation, record }) => record.visibleAt <= simulation.now,
 };
 
@@ -156,6 +158,8 @@ const MUST_APPLY = {
   pause: ({ simulation: { model, now }, record: { topic, key } }) =>
     isSurelyPaused(model, topic, undefined, now) || isSurelyPaused(model, topic, key, now),
   window: isHeldByWindow,
+  worker: ({ simulation: { fleet }, record }) =>
+    !fleet.lives.some((each) => each.handles(record.topic)),
   key: ({ simulation, record, records }) => {
     const { library, now } = simulation;
     if (record.key === undefined || record.visibleAt > now || record.attempts > 0) return false;

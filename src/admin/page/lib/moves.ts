@@ -28,8 +28,8 @@ export async function runNow(message: ApiMessage): Promise<Change> {
       title: timesOut ? 'Time out this wait?' : 'Run this message now?',
       detail: sentences(
         timesOut &&
-          `Its wait ${openWait.name} times out at once, and the handler goes on as if no notice had come. To end the wait with a notice, send one instead.`,
-        openWait?.kind === 'sleep' && `Its sleep ${openWait.name} ends early.`,
+          `Its wait “${openWait.name}” times out at once, and the handler goes on as if no notice had come. To end the wait with a notice, send one instead.`,
+        openWait?.kind === 'sleep' && `Its sleep “${openWait.name}” ends early.`,
         start,
         !!schedule && 'Its schedule keeps its times.',
       ),
@@ -70,7 +70,7 @@ export async function reschedule(message: ApiMessage, at: Date, now: number): Pr
     isPast && `That time has passed, so ${id} will be due at once.`,
     isPast && obstacles && `It will still wait for ${obstacles}.`,
     outlook.openWait &&
-      `Its wait ${outlook.openWait.name} keeps its own end. The new time only says when its handler is next called.`,
+      `Its wait “${outlook.openWait.name}” keeps its own end. The new time only says when its handler is next called.`,
   );
   return {
     route: 'message/reschedule',

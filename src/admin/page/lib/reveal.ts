@@ -3,6 +3,8 @@ import type { PageState } from './page-state.js';
 
 /** The panels load one by one, and push the subject down. It is kept in view for this long. */
 const FOLLOW_FOR = 5_000;
+/** The room, in pixels, that is left above the chosen topic. */
+const ROW_MARGIN = 200;
 const USER_EVENTS = ['wheel', 'keydown', 'pointerdown', 'touchstart'];
 
 let stopFollowing = () => {};
@@ -38,6 +40,9 @@ function scrollTo(selector: string): void {
   const element = document.querySelector(selector);
   if (!element) return;
   if (element.matches('li')) return element.scrollIntoView({ block: 'nearest' });
+  // The topics have a scroll box of their own, in which the chosen one may be out of sight.
+  const row = document.querySelector<HTMLElement>('.topics .chosen');
+  row?.closest('.scroll')?.scrollTo({ top: row.offsetTop - ROW_MARGIN });
   const { top } = element.getBoundingClientRect();
   if (top < 0 || top > innerHeight * 0.6) element.scrollIntoView();
 }

@@ -13,6 +13,7 @@ const KINDS = {
   gone: 'Worker gone',
   failing: 'Failing',
   retrying: 'Retrying',
+  stepRetrying: 'Step failing',
   undeclared: 'Undeclared',
   overdue: 'Overdue',
   unattended: 'Unattended',
@@ -80,6 +81,12 @@ function describe(
       return {
         to: { topic, state: 'retrying' },
         text: `${counted(concern.count, 'message')} of ${topic} failed, and will be tried again.`,
+        detail: concern.error,
+      };
+    case 'stepRetrying':
+      return {
+        to: { id: concern.id },
+        text: `In ${concern.partial ? 'at least ' : ''}${counted(concern.count, 'message')} of ${topic}, a step or an undo failed, and will be tried again.`,
         detail: concern.error,
       };
     case 'undeclared':

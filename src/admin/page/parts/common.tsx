@@ -35,7 +35,7 @@ export function Status({ of, receivedAt }: { of: ApiRow | ApiMessage; receivedAt
   if (of.nextAttemptAt && readAt - Date.parse(of.nextAttemptAt) > 1000) status = 'overdue';
   if ('waitsFor' in of && AS_PLANNED.some((each) => of.waitsFor.includes(each))) status = 'waiting';
   if (of.state === 'scheduled' && of.paused) status = 'paused';
-  if (of.strandedUntil) return <span class="status gone">worker gone</span>;
+  if (of.strandedUntil) return <span class="status gone">Worker gone</span>;
   return <span class={`status ${status}`}>{status}</span>;
 }
 

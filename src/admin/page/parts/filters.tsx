@@ -33,7 +33,6 @@ export function Filters({ topics }: { topics: ApiTopic[] }) {
       </select>
       <select
         aria-label="Order"
-        class="short"
         value={pageState.order ?? ''}
         onChange={(event) => navigate({ ...pageState, order: event.currentTarget.value })}
       >

@@ -82,8 +82,8 @@ function OverrideForm({ topic }: { topic: string }) {
     );
   };
   return (
-    <form class="buttons" onSubmit={submit}>
-      <input name="key" aria-label="Key to limit" placeholder="Key, if any" />
+    <form class="buttons" onSubmit={submit} title="With no key, it applies to the whole topic">
+      <input name="key" aria-label="Key to limit" placeholder="Key" />
       <input name="concurrency" type="number" min="1" aria-label="At once" placeholder="At once" />
       <input name="max" type="number" min="1" aria-label="Starts" placeholder="Starts" />
       <select name="per" aria-label="Period">
