@@ -9,6 +9,9 @@ export function messageOf(n, bytes = PAYLOAD_BYTES) {
   return { n, text: TEXT.padEnd(bytes, TEXT).slice(0, bytes - frame) };
 }
 
+/** The two tags of message number `n`, among so many tenants. */
+export const tagsOf = (n, tenants) => [`tenant:${n % tenants}`, `user:${n % (7 * tenants)}`];
+
 const TEXT = 'The quick brown fox jumps over the lazy dog. '.repeat(5);
 
 /** Epoch milliseconds with a fraction, comparable between processes. */

@@ -2,7 +2,7 @@
 import { NestFactory } from '@nestjs/core';
 import { appModule, NEST_OPTIONS, pitstopModule } from '../contenders/pitstop.mjs';
 import { built } from '../harness/build.mjs';
-import { messageOf, TOPIC } from '../settings.mjs';
+import { messageOf, tagsOf, TOPIC } from '../settings.mjs';
 import { inParallel } from './parallel.mjs';
 
 const { NEVER, PitstopService } = await import(built('index.js'));
@@ -12,7 +12,7 @@ const DAY = 86_400_000;
 const STACK = `Error\n${'    at run (/srv/app/node_modules/library/index.js:100:20)\n'.repeat(10)}`;
 
 /** `rows` of history over the day that ended `age` ago, four in five of them of one topic; and `dead` messages and `schedules`. */
-export async function furnish({ uri, server, rows, age = 0, dead = 0, schedules = 0 }) {
+export async function furnish({ uri, server, rows, age = 0, dead = 0, schedules = 0, tenants }) {
   const root = appModule({ imports: [pitstopModule({ server, uri, keepHistory: '7 days' })] });
   const app = await NestFactory.createApplicationContext(root, NEST_OPTIONS);
   const { storage } = app.get(Symbol.for('pitstop:runtime')).requests;
@@ -25,7 +25,7 @@ export async function furnish({ uri, server, rows, age = 0, dead = 0, schedules 
       (first) => write(Array.from({ length: Math.min(1_000, count - first) }, (_, n) => first + n)),
     );
   await inParts(rows, (part) =>
-    storage.history.add(part.map((n) => toRow(n, from + (DAY * n) / rows))),
+    storage.history.add(part.map((n) => toRow(n, from + (DAY * n) / rows, tenants))),
   );
   await inParts(schedules, (part) =>
     pitstop.storeMany(
@@ -55,13 +55,14 @@ export async function furnish({ uri, server, rows, age = 0, dead = 0, schedules 
   await app.close();
 }
 
-function toRow(n, at) {
+function toRow(n, at, tenants) {
   const startedAt = new Date(at);
   return {
     place: rowPlaceAt(at) + n.toString(36).padStart(16, '0'),
     id: `reminder:${n}`,
     topic: n % 5 ? TOPIC : `topic-${n % 300}`,
     key: n % 10 ? null : `user-${n % 10_000}`,
+    ...(tenants && { tags: tagsOf(n, tenants) }),
     outcome: n % 50 === 1 ? 'nacked' : 'acked',
     rank: Math.min(6, Math.floor(-Math.log2(Math.random()) / 2)),
     lateness: n % 97,

@@ -34,6 +34,9 @@ const tasks = {
     (await import('./overrides.mjs')).storeOverrides({ ...options, server }),
   steps: async ({ task, ...options }) =>
     (await import('./steps.mjs'))[task]({ ...options, server }),
+  results: async ({ task, ...options }) =>
+    (await import('./results.mjs'))[task]({ ...options, server }),
+  timeTags: async (options) => (await import('./tags.mjs')).timeTags({ ...options, server }),
   async timeRuns(work) {
     const startedAt = now();
     await queue.runAll(work);

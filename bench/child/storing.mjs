@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { messageOf, now, TOPIC } from '../settings.mjs';
+import { messageOf, now, tagsOf, TOPIC } from '../settings.mjs';
 import { inParallel } from './parallel.mjs';
 
 const LOAD_STEP = 10_000;
@@ -8,7 +8,8 @@ const LOAD_STEP = 10_000;
 /** The same in each run, and in no order, like the keys of an app. */
 const idOf = (n) => `id-${createHash('sha1').update(String(n)).digest('hex').slice(0, 24)}`;
 
-function entries(from, to, { topics, at, knownIds, recurring, bytes, keys, priority, stale } = {}) {
+function entries(from, to, work = {}) {
+  const { topics, at, knownIds, recurring, bytes, keys, priority, stale } = work;
   return Array.from({ length: to - from }, (_, index) => {
     const n = from + index;
     const topic = topics ? `topic-${n % topics}` : TOPIC;
@@ -21,6 +22,8 @@ function entries(from, to, { topics, at, knownIds, recurring, bytes, keys, prior
       recurring,
       priority,
       stale,
+      keepResult: work.keepResult,
+      tags: work.tenants && tagsOf(n, work.tenants),
       key: keys && `${n % keys} of ${keys}`,
     };
   });

@@ -46,6 +46,7 @@ export async function open({
   stale,
   keepHistory,
   context,
+  subscribers,
   blockFrom = Infinity,
   handle,
   acked,
@@ -79,11 +80,11 @@ export async function open({
         ...(context && { context: CONTEXT }),
       }),
     ],
-    providers: [Handler],
+    providers: subscribers ? subscriberClasses(subscribers, handle) : [Handler],
   });
   const app = await NestFactory.createApplicationContext(root, NEST_OPTIONS);
   const pitstop = app.get(PitstopService);
-  app.get(PitstopEvents).on('acked', () => acked(1));
+  app.get(PitstopEvents).on('acked', subscribers ? countCopies(subscribers, acked) : () => acked(1));
   if (stale) app.get(PitstopEvents).on('expired', () => acked(1));
 
   const inRequest = (call) => (context ? (given) => request.run(HEADERS, call, given) : call);
@@ -106,13 +107,39 @@ export async function open({
   };
 }
 
+/** The first subscriber calls `handle`, and the others do nothing. */
+function subscriberClasses(count, handle) {
+  return Array.from({ length: count }, (_, index) => {
+    class Subscriber {
+      handle(message) {
+        return index === 0 ? handle(message) : undefined;
+      }
+    }
+    const method = Object.getOwnPropertyDescriptor(Subscriber.prototype, 'handle');
+    OnDeferredMessage(TOPIC, { subscriber: `s${index}` })(Subscriber.prototype, 'handle', method);
+    return Subscriber;
+  });
+}
+
+/** Counts one message as acked for as many acked copies as there are subscribers. */
+function countCopies(subscribers, acked) {
+  let copies = 0;
+  return ({ topic }) => {
+    if (topic === TOPIC) return;
+    copies++;
+    if (copies % subscribers === 0) acked(1);
+  };
+}
+
 const messageOf = ({ message, id }) => (id ? { id, ...message } : message);
 
-function optionsOf({ topic, at, recurring, key, priority, stale }) {
+function optionsOf({ topic, at, recurring, key, priority, stale, keepResult, tags }) {
   if (recurring) return { topic, every: '1h', start: at };
   const options = at ? { topic, at } : { topic };
   if (key !== undefined) options.key = key;
   if (priority) options.priority = priority;
+  if (keepResult) options.keepResult = keepResult;
+  if (tags) options.tags = tags;
   if (stale) options.expiresAfter = 1;
   return options;
 }

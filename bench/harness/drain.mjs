@@ -9,7 +9,7 @@ const MOST_TO_WARM_UP = 20_000;
  * tenth as many each, in another database.
  *
  * `work`: `count`, and optionally `processes`, `handlerTime`, `uneven`, `recurring`, `topics`, `anyTopic`,
- * `context`.
+ * `context`, `subscribers`, `keepResult`, `tenants`.
  * `stored`: a database to use, with the `count` of messages in it that are to stay.
  */
 export async function drain(trial, work, stored) {

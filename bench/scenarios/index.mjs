@@ -3,6 +3,7 @@ import context from './context.mjs';
 import dashboard from './dashboard.mjs';
 import drain10ms from './drain-10ms.mjs';
 import drain from './drain.mjs';
+import { extras, results } from './events.mjs';
 import expiry from './expiry.mjs';
 import guest from './guest.mjs';
 import idle from './idle.mjs';
@@ -29,6 +30,7 @@ import { asleep, steps } from './steps.mjs';
 import { childReads, stepLog } from './step-costs.mjs';
 import latenessOwn from './lateness-own.mjs';
 import shardedCost from './sharded-cost.mjs';
+import tags from './tags.mjs';
 import tenMillion from './ten-million.mjs';
 import topics from './topics.mjs';
 import uneven from './uneven.mjs';
@@ -73,6 +75,9 @@ export const scenarios = [
   expiry,
   history,
   context,
+  extras,
+  results,
+  tags,
   steps,
   stepLog,
   childReads,

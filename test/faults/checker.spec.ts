@@ -345,3 +345,34 @@ describe('the checker, for keys and limits', () => {
     ]);
   });
 });
+
+describe('the checker of subscribers, results and purges', () => {
+  const order = (name, at, receivedAt, commits = 1) => [
+    { type: 'order', id: name, key: 'k', at },
+    { type: 'counter', id: name, count: commits, at: 9_999 },
+    ...['mail', 'ledger', 'audit'].flatMap((subscriber, n) =>
+      receivedAt[n] ? { type: 'received', id: name, subscriber, at: receivedAt[n] } : [],
+    ),
+  ];
+  const first = order('a', 1, [5, 5, 5]);
+  const exported = (more) => ({ type: 'export', id, at: 1, dies: false, ...more });
+  const dead = exported({ dies: true, outcome: 'dead' });
+  const tenant = (isPurged) => ({ type: 'tenant', id, isPurged, began: 10, at: 20 });
+  const secret = { type: 'secret', id, at: 9_999 };
+
+  it.each([
+    [[], 'orders that all subscribers get', [first, order('b', 2, [6, 6, 6])]],
+    [['brokenOrders'], 'a copy that never came', [order('a', 1, [5, 5])]],
+    [['brokenOrders'], 'a copy that came early', [first, order('b', 2, [6, 4, 6])]],
+    [['brokenOrders'], 'a second commit', [order('a', 1, [5, 5, 5], 2)]],
+    [[], 'a true result', [exported({ outcome: 'acked', result: id })]],
+    [['brokenExports'], 'a wrong result', [exported({ outcome: 'acked', result: 'other' })]],
+    [['brokenExports'], 'a result that never came', [exported({})]],
+    [[], 'a death that is told', [dead, { type: 'toldOfDeath', id, at: 2 }]],
+    [['brokenExports'], 'a death that is not told', [dead]],
+    [[], 'a purge that leaves nothing', [tenant(true)]],
+    [['brokenPurges'], 'a purge that leaves data', [tenant(true), secret]],
+    [[], 'a write that a freeze has delayed', [tenant(true), secret, fault('freeze', 5, 15, 'a')]],
+    [['brokenPurges'], 'another tenant that has lost its data', [tenant(false)]],
+  ])('finds %j in %s', (kinds, _, events) => expect(kindsIn(events)).toEqual(kinds));
+});

@@ -21,6 +21,12 @@
 //   sagaDied  id, error                         it was dead when the run ended
 //   limits    key?, max, began                  setLimits has set a rate, or with no max ended it
 //   limitsRead  key?, max                       getLimits gave this
+//   order     id, key                           a message with subscribers has been stored
+//   received  id, subscriber                    that subscriber has handled it
+//   export    id, dies, outcome?, result?       `result` has answered
+//   toldOfDeath  id                             the `onDead` message of that export was handled
+//   tenant    id, isPurged, began, wasRejected  its message has been stored, and perhaps purged
+//   secret    id                                the raw database had its data when the run ended
 //   fault     kind, victim?, began, tally?      logged when it is over; no victim: the database
 //   counter   id, count                         what transactional handlers committed
 //   left      id, state                         still stored when the run ended

@@ -10,6 +10,8 @@ export const LIMITS = { concurrency: 4, rate: { max: 15, per: 1_000 } };
 /** The topic whose keys each have a rate, and that rate. Producers override it while they run. */
 export const METERED = { topic: 'metered', max: 3, per: 1_000 };
 
+export const ORDER_SUBSCRIBERS = ['mail', 'ledger', 'audit'];
+
 /**
  * A run goes on until it has stored `messages`, at up to `rate` a second, and has injected each of its
  * `faults` `rounds` times. Each producer also stores a `burst` of plain messages every second, which

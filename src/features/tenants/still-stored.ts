@@ -1,16 +1,22 @@
 import { performance } from 'node:perf_hooks';
 import type { Deadline } from '../../core/deadline.js';
+import { isAppTag } from '../../core/message/tags.js';
 import type { Delivery } from '../../engine/delivery.js';
 import type { Requests } from '../../requests/requests.js';
+import { mapInParallel } from '../../storage/parallel.js';
+import { tagsOf } from '../../storage/trace.js';
 
 /**
  * A process writes a history row only within this many milliseconds of having seen that the message
  * is still stored. `purge` relies on that. The checks of a running handler's lease come more often,
- * so a request of its own is needed only after an outage or a freeze.
+ * so an untagged message needs a request of its own only after an outage or a freeze.
  */
 export const MAX_UNCONFIRMED = 2_500;
 
-/** Returns those of the deliveries that may have been purged, and are found to be gone. */
+/**
+ * Returns those of the deliveries that may have been purged, and are found to be gone. A message
+ * that has been replaced by one without its tags counts as gone, since a purge cannot find it.
+ */
 export async function findGone(
   { storage, clock }: Requests,
   deliveries: readonly Delivery[],
@@ -18,11 +24,24 @@ export async function findGone(
 ): Promise<Set<Delivery>> {
   const now = performance.now();
   // `purge` does not wait under a fake clock, and takes a lease that has expired for no lease.
-  const isDoubtful = ({ confirmedAt, leaseEnd }: Delivery) =>
+  const isUnconfirmed = ({ confirmedAt, leaseEnd }: Delivery) =>
     clock.isFake === true || now - confirmedAt > MAX_UNCONFIRMED || leaseEnd <= clock.now();
+  // Nor does it wait for a message that was removed or replaced just before the purge.
+  const isDoubtful = (delivery: Delivery) => isUnconfirmed(delivery) || hasTags(delivery);
   const doubtful = storage.supports.tags ? deliveries.filter(isDoubtful) : [];
   if (doubtful.length === 0) return new Set();
   const found = await storage.peek({ ids: doubtful.map(({ id }) => id) }, deadline);
-  const stored = new Set(found.map(({ id }) => id));
-  return new Set(doubtful.filter(({ id }) => !stored.has(id)));
+  const versions = new Map(found.map(({ id, version }) => [id, version]));
+  const gone = doubtful.filter(({ id }) => !versions.has(id));
+  const isReplaced = ({ id, version }: Delivery) => (versions.get(id) ?? version) !== version;
+  const replaced = doubtful.filter((each) => hasTags(each) && isReplaced(each));
+  const haveLostTag = await mapInParallel(replaced, async ({ record }) => {
+    const current = tagsOf((await storage.get(record.id, deadline)) ?? {});
+    return tagsOf(record).some((tag) => isAppTag(tag) && !current.includes(tag));
+  });
+  return new Set([...gone, ...replaced.filter((_, index) => haveLostTag[index])]);
+}
+
+function hasTags({ record }: Delivery): boolean {
+  return tagsOf(record).some(isAppTag);
 }

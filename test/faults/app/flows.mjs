@@ -4,8 +4,6 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { trueNow } from '../history.mjs';
 import { log } from './member.mjs';
 
-export const isFlow = (id) => /:(flow|saga)-/.test(id);
-
 /** `surely` repeats a call that rejects, so each call here must be safe to repeat. */
 export async function tellFlow(pitstop, id, { between, chance }, surely) {
   const [noticeAfter, removeAfter] = [between(0, 400), chance(0.2) && between(0, 1_000)];

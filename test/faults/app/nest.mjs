@@ -36,5 +36,5 @@ function toProvider({ topic, options, handle, on = 'OnDeferredMessage' }) {
   }
   const method = Object.getOwnPropertyDescriptor(Handler.prototype, 'handle');
   library[on](topic, options)(Handler.prototype, 'handle', method);
-  return { provide: `handler of ${topic}`, useClass: Handler };
+  return Handler;
 }

@@ -1,5 +1,7 @@
 import { trueNow } from '../history.mjs';
-import { isFlow } from './flows.mjs';
+
+/** The ids of the messages that have checks of their own, which need no leases. */
+const CHECKED_APART = /:(flow|saga|order|export|tenant)-/;
 
 /**
  * Logs the leases of a storage class, which no handler or event can see: a quick message is claimed
@@ -8,7 +10,7 @@ import { isFlow } from './flows.mjs';
 export function observe({ prototype }, log) {
   const { renew, settle } = prototype;
   const tokens = new Map();
-  const isMessage = ({ id }) => !id.startsWith('pitstop:') && !isFlow(id);
+  const isMessage = ({ id }) => !id.startsWith('pitstop:') && !CHECKED_APART.test(id);
 
   for (const name of ['claim', 'take']) {
     const lease = prototype[name];

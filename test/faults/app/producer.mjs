@@ -6,6 +6,9 @@ import { createApp, library } from './nest.mjs';
 import { drawStory, limitedStories, longStory, PLAIN_STORY } from './stories.mjs';
 import { tellFlow } from './flows.mjs';
 import { clearDeadSagas, HAS_SAGAS, tellSaga } from './sagas.mjs';
+import { HAS_RESULTS, tellExport } from './exports.mjs';
+import { HAS_SUBSCRIBERS, orderHandler, tellOrders } from './orders.mjs';
+import { HAS_PURGE, tellTenant } from './tenants.mjs';
 
 const TICK = 100;
 const TICKS_PER_LONG_STORY = 8;
@@ -13,6 +16,9 @@ const TICKS_PER_BURST = 10;
 const TICKS_PER_LIMITED = 40;
 const TICKS_PER_FLOW = 5;
 const TICKS_PER_SAGA = 20;
+const TICKS_PER_KEY_OF_ORDERS = 20;
+const TICKS_PER_EXPORT = 10;
+const TICKS_PER_TENANT = 20;
 /** Bounds the backlog that an outage or a slow machine builds up. */
 const MAX_OPEN_STORIES = 1_000;
 const MAX_LATENESS = 2_000;
@@ -20,7 +26,9 @@ const MAX_LATENESS = 2_000;
 const { name, seed, plan, temporary } = settings;
 /** A temporary producer comes and goes with one fault, so it owes none of the plan's messages. */
 const share = temporary ? 0 : plan.messages / plan.producers;
-const app = await (await createApp(connectionWith({}))).init();
+const handlers = HAS_SUBSCRIBERS ? [orderHandler('audit')] : [];
+const connection = connectionWith({ lockTime: plan.lockTime, retry: { attempts: Infinity } });
+const app = await (await createApp(connection, handlers)).init();
 const pitstop = app.get(library.PitstopService);
 
 const open = new Set();
@@ -37,7 +45,10 @@ if (HAS_OVERRIDES && !temporary) track(changeLimits(pitstop, surely, () => stopp
 await produce();
 await Promise.all([watching, ...open]);
 await reportLeftovers(`${name}:`, () => true);
-await reportLeftovers('pitstop:child:', ({ of }) => of.startsWith(`${name}:`));
+const isOwnId = (id) => id.startsWith(`${name}:`);
+await reportLeftovers('pitstop:child:', ({ of }) => isOwnId(of));
+await reportLeftovers('pitstop:copy:', ({ id }) => isOwnId(id));
+await reportLeftovers('pitstop:on-dead:', ({ id }) => isOwnId(id));
 await reportHistory();
 await app.close();
 process.exit();
@@ -65,6 +76,15 @@ async function produce() {
     }
     if (tick % TICKS_PER_SAGA === 0 && !behind && HAS_SAGAS) {
       track(tellSaga(pitstop, `${name}:saga-${tick}`, random, surely));
+    }
+    if (tick % TICKS_PER_KEY_OF_ORDERS === 5 && !behind && HAS_SUBSCRIBERS) {
+      track(tellOrders(pitstop, `${name}:order-${tick}`, surely));
+    }
+    if (tick % TICKS_PER_EXPORT === 3 && !behind && HAS_RESULTS) {
+      track(tellExport(pitstop, `${name}:export-${tick}`, random, surely));
+    }
+    if (tick % TICKS_PER_TENANT === 12 && !behind && HAS_PURGE) {
+      track(tellTenant(pitstop, `${name}:tenant-${tick}`, random, surely));
     }
     const burst = tick % TICKS_PER_BURST === 0 && !behind ? plan.burst : 0;
     for (let count = 0; count < burst; count++) begin(`${name}:${drawn++}`, PLAIN_STORY);
@@ -160,7 +180,8 @@ async function surely(call) {
 
 /** Waits for its messages to be gone, for as long as the first of them keep changing. */
 async function reportLeftovers(idPrefix, isOwn) {
-  const patience = 30_000;
+  // On MongoDB, the lease under which copies are stored lasts over half a minute.
+  const patience = 50_000;
   let left = [];
   let [seen, changedAt] = ['', Date.now()];
   while (Date.now() - changedAt < patience) {

@@ -10,6 +10,9 @@ import { observe, observePermits } from './observe.mjs';
 import { unfence } from './unfence.mjs';
 import { FLOW_HANDLERS } from './flows.mjs';
 import { SAGA_HANDLERS } from './sagas.mjs';
+import { EXPORT_HANDLERS } from './exports.mjs';
+import { HAS_SUBSCRIBERS, orderHandler } from './orders.mjs';
+import { TENANT_HANDLERS } from './tenants.mjs';
 
 const { name, plan } = settings;
 const onPostgres = plan.backend === 'postgres';
@@ -67,7 +70,10 @@ const handlers = [
   { topic: 'batched', options: { size: 10, wait: 300 }, handle: handleAll, on: 'OnDeferredBatch' },
   ...FLOW_HANDLERS,
   ...SAGA_HANDLERS,
+  ...EXPORT_HANDLERS,
+  ...TENANT_HANDLERS,
 ];
+if (HAS_SUBSCRIBERS) handlers.push(orderHandler('mail'), orderHandler('ledger', count));
 if (HAS_OVERRIDES) {
   const { topic, ...rate } = METERED;
   handlers.push({ topic, options: { perKey: { rate } }, handle });

@@ -19,6 +19,9 @@ import { toModel } from './model.mjs';
 import { stalled } from './stalls.mjs';
 import { brokenFlows } from './flows.mjs';
 import { brokenSagas } from './sagas.mjs';
+import { brokenExports } from './exports.mjs';
+import { brokenOrders } from './orders.mjs';
+import { brokenPurges } from './tenants.mjs';
 
 const MESSAGE_CHECKS = {
   lost,
@@ -41,6 +44,9 @@ const RUN_CHECKS = {
   changedOverrides,
   brokenFlows,
   brokenSagas,
+  brokenOrders,
+  brokenExports,
+  brokenPurges,
   idleMigrations,
 };
 
@@ -86,7 +92,8 @@ export function check(history) {
   return { violations, faults, figures: figuresOf(model, runs, duplicates) };
 }
 
-function figuresOf({ messages, counters, flows, sagas, overrides }, runs, duplicates) {
+function figuresOf(model, runs, duplicates) {
+  const { messages, counters, flows, sagas, overrides, orders, exports, tenants } = model;
   const writes = messages.flatMap((message) => message.writes);
   const confirmed = writes.filter((write) => write.confirmed);
   const count = (items, matches) => items.filter(matches).length;
@@ -109,6 +116,11 @@ function figuresOf({ messages, counters, flows, sagas, overrides }, runs, duplic
       events.some(({ type }) => type === 'undone'),
     ),
     unknownEffects: count([...sagas.values()].flat(), ({ error }) => error?.includes('is unknown')),
+    orders: orders.length,
+    exports: exports.length,
+    deadExports: count(exports, ({ dies }) => dies),
+    purges: count(tenants, ({ isPurged }) => isPurged),
+    latePurges: count(tenants, ({ id, isPurged }) => isPurged && model.storedTenants.has(id)),
     replaces: count(confirmed, ({ revision }) => revision > 0),
     removes: count(confirmed, ({ type }) => type === 'remove'),
     rejected: writes.length - confirmed.length,
@@ -116,6 +128,6 @@ function figuresOf({ messages, counters, flows, sagas, overrides }, runs, duplic
     duplicates: duplicates.length,
     fromStalls: count(duplicates, ({ fault }) => fault?.kind === 'stall'),
     transactional: count(messages, (message) => message.transactional && wasStored(message)),
-    counter: [...counters.values()].reduce((sum, value) => sum + value, 0),
+    counter: messages.reduce((sum, { id }) => sum + (counters.get(id) ?? 0), 0),
   };
 }

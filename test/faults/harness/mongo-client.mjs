@@ -24,6 +24,15 @@ export async function connectHarness(uriOf) {
       const read = () => client.db(name).collection('counters').find().toArray();
       return (await eventually('the counters', read)).map(({ _id, count }) => ({ id: _id, count }));
     },
+    /** Gives every document of every collection as text. */
+    async dump(name) {
+      const read = async () => {
+        const collections = await client.db(name).collections();
+        return Promise.all(collections.map((each) => each.find({}, { raw: true }).toArray()));
+      };
+      const documents = (await eventually('the documents', read)).flat();
+      return documents.map((bytes) => Buffer.from(bytes).toString('latin1'));
+    },
     async createDatabase(name) {
       // A transaction that spans shards may not create it.
       await client.db(name).createCollection('counters');

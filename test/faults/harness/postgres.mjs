@@ -35,6 +35,14 @@ export async function startPostgres() {
       return { options: { type: 'postgres', uri: relayed.href } };
     },
     counters: (name) => queryIn(name, 'SELECT * FROM counters'),
+    /** Gives every row of every table as text. */
+    async dump(name) {
+      const ownTables = "SELECT tablename FROM pg_tables WHERE schemaname = 'public'";
+      const read = ({ tablename }) => queryIn(name, `TABLE ${pg.escapeIdentifier(tablename)}`);
+      const rows = (await Promise.all((await queryIn(name, ownTables)).map(read))).flat();
+      const toText = (value) => (Buffer.isBuffer(value) ? value.toString() : JSON.stringify(value));
+      return rows.map((row) => Object.values(row).map(toText).join(' '));
+    },
     async dispose() {
       await pool.end();
       await dispose();

@@ -3,6 +3,7 @@ import { inTime } from '../../servers/wait.mjs';
 import { openHistory } from '../history.mjs';
 import { FAULTS } from '../inject/index.mjs';
 import { seeded } from '../random.mjs';
+import { tenantsIn } from '../secrets.mjs';
 import { watchForStalls } from '../stalls.mjs';
 import { Fleet } from './fleet.mjs';
 
@@ -20,6 +21,7 @@ export async function runTrial(plan, { server, folder }) {
   try {
     await inTime('the run to end', Promise.race([play(stage), watching]), plan.timeLimit);
     log('counter', await server.counters(plan.name));
+    log('secret', tenantsIn(await server.dump(plan.name)));
   } finally {
     over.abort();
     log('end', {});

@@ -1,4 +1,4 @@
-import { UnrecoverableError } from '../../../src/index.js';
+import { MemoryStorage, UnrecoverableError } from '../../../src/index.js';
 import { aborted, boot, bootFake, deferred, handler, holding } from '../../support/app.js';
 import { backends } from '../../support/backends.js';
 import { bootFleet, delayAnswer, stepsHandler } from '../support.js';
@@ -134,6 +134,23 @@ describe('purge', () => {
     purged.resolve();
     await purging;
     expect(await dump()).not.toContain('SECRET');
+  });
+
+  it.each([
+    ['removed', (pitstop) => pitstop.remove('a')],
+    ['replaced by one without the tag', (pitstop) => pitstop.store({}, { id: 'a', in: '1h' })],
+  ])('gets no row afterwards from a run whose message was %s just before', async (_, end) => {
+    const options = { storage: new MemoryStorage(), keepHistory: '1h' };
+    const held = holding();
+    const worker = await boot({ options, providers: [handler('default', held.handle)] });
+    const { pitstop } = await boot({ options });
+    await pitstop.store({}, { id: 'a', tags: ['t'] });
+    const call = await held.call(0);
+    await end(pitstop);
+    await pitstop.purge({ tag: 't' });
+    call.finish('secret');
+    await worker.pitstop.stop();
+    expect((await pitstop.history()).items).toEqual([]);
   });
 
   it.each([

@@ -69,8 +69,9 @@ function isSurelyKept(model, version, time) {
 
 /** A stored message never shows the progress of a version that it has replaced. */
 export function checkProgressValues(simulation, records) {
-  for (const { payload, report } of records) {
-    if (!report || report.value === payload.name) continue;
+  for (const { payload, report, schedule } of records) {
+    // A schedule that is stored again with the same timing keeps its current occurrence.
+    if (!report || schedule || report.value === payload.name) continue;
     simulation.fail('own progress', `${payload.name} has the progress ${report.value}.`);
   }
 }

@@ -38,7 +38,7 @@ export function checkStart(simulation, run) {
 
 function checkTime(simulation, message, context) {
   const { model, now } = simulation;
-  if (wasMoved(model, message)) return;
+  if (wasMoved(model, message) || (message.source && wasMoved(model, message.source))) return;
   const dueAt = Math.max(+context.dueAt, message.options.every ? 0 : earliestDueOf(model, message));
   if (now < dueAt) {
     simulation.fail('never early', `${message.name} is not due until ${showTime(dueAt)}.`);

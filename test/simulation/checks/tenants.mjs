@@ -1,8 +1,11 @@
 // What must hold of tags and of `purge`. That a purge deletes nothing else is `nothing is lost`.
 import { isDeepStrictEqual } from 'node:util';
 import { STORAGE_TROUBLE } from '../model.mjs';
+import { mayBeRemoved, rivalsOf } from './rules.mjs';
 
 const MAX_ROWS = 10_000;
+/** The history row of a run is written within this time of its end. */
+const ROW_DELAY = 100;
 
 export function checkTags(simulation, records) {
   const { model, library } = simulation;
@@ -12,6 +15,11 @@ export function checkTags(simulation, records) {
     if (isDeepStrictEqual(new Set(stored), tags)) continue;
     simulation.fail('own tags', `${name} has the tags ${JSON.stringify(stored)}.`);
   }
+}
+
+function isRemovedOtherwise(model, message) {
+  const calls = model.callsOn(message, 'remove', 'removeStored', 'removeMany', 'cancel');
+  return calls.length > 0 || (Boolean(message.parent) && mayBeRemoved(model, message.parent));
 }
 
 /** Whether a finished purge must have deleted everything of this message, for good. */
@@ -25,6 +33,10 @@ function isSurelyPurged(model, message) {
     if (!wasStored || (first.parent && model.wasTroubled(STORAGE_TROUBLE, first.addedAt))) {
       return false;
     }
+    // Only a purge by tag reaches the last row of a run whose message was gone just before it.
+    const mayBeGone = rivalsOf(model, message).length > 0 || isRemovedOtherwise(model, message);
+    const hasLateRun = message.runs.some(({ endedAt }) => endedAt > calledAt - ROW_DELAY);
+    if (selection.tag === undefined && mayBeGone && hasLateRun) return false;
     // A write that a fault delays for seconds may arrive after the purge.
     return !model.wasTroubled(STORAGE_TROUBLE, calledAt, answeredAt);
   });
