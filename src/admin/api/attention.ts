@@ -15,7 +15,6 @@ import { iso } from './iso.js';
 import { clip } from './payload.js';
 import { Schedules } from './schedules.js';
 import { StatsCache } from './stats-cache.js';
-import { findStepRetries } from './step-retries.js';
 import { strandedIn, toGoneWorker } from './views.js';
 
 /** A topic with a worker is often behind briefly, so it is reported only after this many ms. */
@@ -61,21 +60,31 @@ export class AttentionService {
 
   /** Returns the concerns, the worst first. */
   async concerns(maxAge?: number): Promise<ApiConcern[]> {
-    const [{ value: stats }, workers, stranded, undeclared = [], dead, subscriptions = []] =
-      await Promise.all([
-        this.statsCache.stats(maxAge),
-        ifSupported(this.pitstop.workers()),
-        this.statsCache.stranded(maxAge),
-        ifSupported(this.runtime.maintenance.undeclared.find()),
-        ifSupported(this.statsCache.deaths({ maxAge })),
-        ifSupported(this.pitstop.subscriptions()),
-      ]);
+    // The counts take longest, so all that does not need them is read meanwhile.
+    const deaths = ifSupported(this.statsCache.deaths({ maxAge }));
+    const [
+      { value: stats },
+      dead,
+      failing,
+      ofSteps,
+      stranded,
+      workers,
+      undeclared = [],
+      subscriptions = [],
+    ] = await Promise.all([
+      this.statsCache.stats(maxAge),
+      deaths,
+      deaths.then((found) => (found ? this.schedules.failing(found.value.occurrences) : [])),
+      this.statsCache.stepRetries(maxAge),
+      this.statsCache.stranded(maxAge),
+      ifSupported(this.pitstop.workers()),
+      ifSupported(this.runtime.maintenance.undeclared.find()),
+      ifSupported(this.pitstop.subscriptions()),
+    ]);
     const situation = { countedAt: stats.at, workers, stranded, subscriptions };
-    const failing = dead ? await this.schedules.failing(dead.value.occurrences) : [];
     const ofTopics = await mapInParallel(stats.topics, async (counts) => [
       await this.lateness(counts, situation),
       await this.retries(counts, failing),
-      await this.stepRetries(counts),
       dead && (await this.newDead(counts, dead.value)),
     ]);
     const concerns: ApiConcern[] = [
@@ -83,6 +92,7 @@ export class AttentionService {
         return { kind: 'gone' as const, topic: gone.topics[0]!, ...gone };
       }),
       ...failing,
+      ...ofSteps,
       ...ofTopics.flat().filter((concern) => concern !== undefined),
       ...undeclared.map((each) => ({ kind: 'undeclared' as const, ...each })),
       ...subscriptions
@@ -133,15 +143,6 @@ export class AttentionService {
     const isShown = failing.some((each) => 'id' in each && each.id === example?.id);
     if (count === 1 && isShown) return undefined;
     return { kind: 'retrying', topic, count, error: example?.error ?? '' };
-  }
-
-  private async stepRetries(counts: TopicStats): Promise<ApiConcern | undefined> {
-    if (counts.scheduled === 0) return undefined;
-    return this.statsCache.alongside(counts, 'steps', () =>
-      this.runtime.callLimiter.use('read', 'find failing steps', (storage, now, deadline) =>
-        findStepRetries(storage, counts.topic, now, deadline),
-      ),
-    );
   }
 
   private async newDead(counts: TopicStats, dead: DeadSummary): Promise<ApiConcern | undefined> {

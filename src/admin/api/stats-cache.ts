@@ -6,12 +6,13 @@ import type { Runtime } from '../../module/runtime.js';
 import { PITSTOP_RUNTIME } from '../../module/tokens.js';
 import { PitstopService } from '../../pitstop.service.js';
 import type { ForecastStep, PitstopStats, TopicStats } from '../../producer/types.js';
-import type { ForecastRange } from './api.types.js';
+import type { ApiConcern, ForecastRange } from './api.types.js';
 import { DeadMessages, type DeadSummary } from './dead.js';
 import { ifSupported } from './if-supported.js';
 import type { DeadGroupsInput, ForecastInput, TrendInput } from './input.js';
 import { readPausedKeys, type PausedKeys } from './paused-keys.js';
 import { CachedScan, type Aged } from './scan.js';
+import { findStepRetries } from './step-retries.js';
 
 const MINUTE = 60_000;
 
@@ -79,6 +80,11 @@ export class StatsCache {
         readPausedKeys(storage, deadline),
       );
     return (await this.read('paused-keys', maxAge, read)).value;
+  }
+
+  async stepRetries(maxAge?: number): Promise<ApiConcern[]> {
+    const read = () => this.runtime.callLimiter.use('read', 'find failing steps', findStepRetries);
+    return (await this.read('step-retries', maxAge, read)).value;
   }
 
   /** Caches a read that explains a topic's counts, for as long as those counts are cached. */
