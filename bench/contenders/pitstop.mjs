@@ -47,6 +47,7 @@ export async function open({
   keepHistory,
   context,
   subscribers,
+  keepResult,
   blockFrom = Infinity,
   handle,
   acked,
@@ -56,6 +57,7 @@ export async function open({
       if (context && request.getStore()?.tenant !== HEADERS.tenant) throw new Error('No tenant');
       if (batchSize) return message.forEach((item) => handle(item.message));
       if (message.n >= blockFrom) throw new SnoozeError('1h');
+      if (keepResult) return handle(message) ?? { n: message.n, url: `/exports/${message.n}.csv` };
       return handle(message);
     }
   }
@@ -84,7 +86,9 @@ export async function open({
   });
   const app = await NestFactory.createApplicationContext(root, NEST_OPTIONS);
   const pitstop = app.get(PitstopService);
-  app.get(PitstopEvents).on('acked', subscribers ? countCopies(subscribers, acked) : () => acked(1));
+  app
+    .get(PitstopEvents)
+    .on('acked', subscribers ? countCopies(subscribers, acked) : () => acked(1));
   if (stale) app.get(PitstopEvents).on('expired', () => acked(1));
 
   const inRequest = (call) => (context ? (given) => request.run(HEADERS, call, given) : call);

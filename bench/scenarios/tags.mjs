@@ -20,10 +20,14 @@ export default {
     await loader.call('furnish', { uri: database.uri, rows: size, tenants });
     await load(loader, database, { count: size, tenants, at: Date.now() + 86_400_000 });
     await loader.end();
-    const times = await trial.spawn('app').call('timeTags', { uri: database.uri, matches: MATCHES });
+    const times = await trial
+      .spawn('app')
+      .call('timeTags', { uri: database.uri, matches: MATCHES });
     return { size, ...times };
   },
 
   targets: (figure) =>
-    CALLS.flatMap((call) => onBoth(figure, `${call} by tag (ms)`, (of) => of(call), { below: 100 })),
+    CALLS.flatMap((call) =>
+      onBoth(figure, `${call} by tag (ms)`, (of) => of(call), { below: 100 }),
+    ),
 };

@@ -150,13 +150,8 @@ export class Runtime {
     this.subscribers = new Subscribers(requests, callLimiter, engine, handlerRegistry);
     this.results = new Results(requests, callLimiter, engine);
     this.tagIndexes = new TagIndexes(requests, callLimiter, warn);
-    this.purge = new Purge(
-      requests,
-      callLimiter,
-      engine,
-      this.removals,
-      this.tagIndexes,
-      (key) => forgetKey(callLimiter, lines, key),
+    this.purge = new Purge(requests, callLimiter, engine, this.removals, this.tagIndexes, (key) =>
+      forgetKey(callLimiter, lines, key),
     );
     this.features = this.createFeatures();
 

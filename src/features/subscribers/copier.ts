@@ -23,9 +23,11 @@ import { toCopy } from './to-copy.js';
 const RETRY = { delay: 500, maxDelay: 30_000 };
 /** How long an original is put off when the subscriptions could not be read. */
 const READ_AGAIN_AFTER = 1_000;
+/** The most bytes of copies in one transaction. MongoDB aborts one that crowds its cache. */
+const MAX_BYTES = 8 * 2 ** 20;
 
 /**
- * Delivers the originals of a topic with subscribers. Its handler acks each at once, and its commit
+ * Delivers the originals of a topic with subscribers. Its handler only acks them, and its commit
  * hook stores their copies with those acks.
  *
  * Where the backend has transactions, the copies and the acks commit together. Otherwise a crash
@@ -64,7 +66,14 @@ export class Copier implements StartGuard, OutcomeRule, CommitHook {
     }
   };
 
-  readonly handler: JobHandler = async ({ job }) => job.map(() => ACK);
+  /** Acks the first originals, as many as fit into one transaction, and gives the others back. */
+  readonly handler: JobHandler = async ({ job }) => {
+    let bytes = 0;
+    return job.map((delivery, index) => {
+      bytes += delivery.size * this.subscribers.get(delivery)!.length;
+      return index === 0 || bytes <= MAX_BYTES ? ACK : GIVE_BACK;
+    });
+  };
 
   /** Reads the list after each claim, so that a subscriber that has just booted misses nothing. */
   load(claimed: readonly Delivery[]): Promise<void> | undefined {

@@ -5,6 +5,7 @@ import type { Lease, Settlement } from '../storage.js';
 import { repeatUntilNoneMissed } from './cluster/missed-writes.js';
 import { progressUpdate, toDocument } from './document.js';
 import { writeWithLockTimeout } from './locks.js';
+import { marksUpdate, sameMarkKey } from './mark-update.js';
 import type { MessageDocument, MessageFilter, MessageWrite } from './message.schema.js';
 import type { Messages } from './messages.js';
 
@@ -110,7 +111,7 @@ export async function settleLeases(
 function sameWriteKey(settlement: Settlement): unknown {
   const { token, progress, givesBack, leavesMark, markPayload } = settlement;
   if (!progress) return token;
-  if (markPayload) return settlement;
+  if (markPayload) return sameMarkKey(settlement);
   return `${token} ${leavesMark} ${JSON.stringify(givesBack ? progress.attempts : progress)}`;
 }
 
@@ -122,9 +123,8 @@ function writeFor(identical: Settlement[]): FencedWrite {
     return { filter, update: releaseUpdate({ attempts: progress.attempts }) };
   }
   if (!progress) return { filter };
-  if (!leavesMark) return { filter, update: progressUpdate(progress) };
-  const own = markPayload && { message: markPayload, version: markVersionOf(identical[0]!) };
-  return { filter, update: progressUpdate(progress, own ?? { message: {} }) };
+  if (leavesMark && markPayload) return { filter, update: marksUpdate(identical) };
+  return { filter, update: progressUpdate(progress, leavesMark ? { message: {} } : undefined) };
 }
 
 /** Returns the update that ends a lease, and makes the record visible at its `dueAt`. */

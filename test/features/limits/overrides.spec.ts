@@ -98,7 +98,7 @@ for (const backend of backends) {
 
     it('is forgotten with all else that is kept of a key, in every topic', async () => {
       const providers = () => [handler('*', () => {}, { perKey: HOURLY })];
-      const { pitstop, runtime, store, pass, storage } = await bootFleet(backend, providers);
+      const { pitstop, store, pass, storage } = await bootFleet(backend, providers);
       for (const key of ['gone', 'kept']) {
         await store(ids(2, key), { key });
         await pitstop.pause({ topic: 'paused', key });
@@ -106,15 +106,14 @@ for (const backend of backends) {
       }
       await pass();
       await pitstop.pause('default');
-      await pitstop.removeMany({ key: 'gone' });
-      await runtime.forgetKey('gone');
+      await pitstop.purge({ key: 'gone' });
       expect(await ownKinds(storage)).toEqual(['key-override', 'key-pause', 'key-rate', 'turn']);
       expect(await listAll(pitstop, {})).toEqual(['limited kept']);
 
-      // A key that still has a message keeps its turn, and its rate starts afresh.
-      await runtime.forgetKey('kept');
+      // The rate of a purged key starts afresh.
+      await store(ids(1, 'again'), { key: 'gone' });
       await pitstop.resume('default');
-      expect(idsOf(await pass())).toEqual(['kept1']);
+      expect(idsOf(await pass())).toEqual(['again0']);
     });
   });
 }
@@ -217,15 +216,14 @@ memory?.describe('setLimits', () => {
   });
 
   it('works on a backend that lacks the optional methods', async () => {
-    const { pitstop, runtime, store, pass, storage } = await fleet();
+    const { pitstop, store, pass, storage } = await fleet();
     Object.assign(storage, { getMany: undefined, swapMany: undefined, topicsWithTurns: undefined });
     await pitstop.setLimits(KEY, HOURLY);
     await store(ids(2), { key: 'a' });
     expect(await pass()).toHaveLength(1);
     await pitstop.setLimits(KEY, null);
     await pitstop.pause('default');
-    await pitstop.removeMany({ key: 'a' });
-    await runtime.forgetKey('a');
+    await pitstop.purge({ key: 'a' });
     expect(await ownKinds(storage)).toEqual([]);
   });
 

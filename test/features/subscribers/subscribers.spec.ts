@@ -1,7 +1,7 @@
 import { UnrecoverableError } from '../../../src/index.js';
 import { all, at, batchHandler, bootFake, handler, HELD, times } from '../../support/app.js';
 import { backends } from '../../support/backends.js';
-import { bootFleet, crash, delayAnswer, stepsHandler } from '../support.js';
+import { bootFleet, crash, delayAnswer, recordCalls, stepsHandler } from '../support.js';
 
 const PAID = { topic: 'order.paid' };
 const nothing = () => undefined;
@@ -19,6 +19,22 @@ function subscriber(name, handle: any = nothing, options = {}) {
 
 for (const backend of backends) {
   backend.describe(`subscribers on ${backend.name}`, () => {
+    it('get large messages in order, and only a few of those share a write', async () => {
+      const six = times(6, (n) => subscriber(`s${n}`));
+      const { pitstop, storage, pass } = await bootFleet(backend, () =>
+        six.map(({ provider }) => provider),
+      );
+      const message = { text: 'x'.repeat(600_000) };
+      const ids = times(4, String);
+      await pitstop.storeMany(ids.map((id) => ({ id, message, key: 'k', ...PAID })));
+      const settles = recordCalls(storage, ['settle']);
+      await pass();
+
+      expect(six.map((each) => each.ids())).toEqual(six.map(() => ids));
+      const givenBack = settles.flatMap(({ args }) => args[0]).filter((each) => each.givesBack);
+      expect(givenBack.map(({ id }) => id)).toEqual(['2', '3']);
+    });
+
     it('each get a copy with attempts, history and a death of its own', async () => {
       const mail = subscriber('mail');
       const ledger = subscriber('ledger', () => Promise.reject(new Error('Down')));

@@ -62,7 +62,7 @@ export const rawStores = {
       await client.close();
       return toText(documents);
     };
-    const options = { type: 'mongodb', uri, collection: 'pitstop' };
+    const options = { type: 'mongo', uri, collection: 'pitstop' };
     return { connect: () => new MongoStorage({ uri, collection: 'pitstop' }), options, dump };
   },
 };

@@ -78,7 +78,10 @@ export class Fleet {
   deployAllSubscribers() {
     const all = Object.values(this.topics);
     if (!all.some(({ isLeftOut }) => isLeftOut)) return;
-    this.deploy(all.map(() => ({ isLeftOut: false })), 0);
+    this.deploy(
+      all.map(() => ({ isLeftOut: false })),
+      0,
+    );
   }
 
   shutDown() {

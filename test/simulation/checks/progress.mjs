@@ -159,7 +159,9 @@ export class ProgressCheck {
     const countIn = (runs, worker) => runs.filter(({ process }) => process === worker).length;
     const hadSlot = fleet.workers.some(
       (worker) =>
-        worker.handles(topic) && countIn(recent, worker) < world.concurrency && countIn(ofTopic, worker) < concurrency,
+        worker.handles(topic) &&
+        countIn(recent, worker) < world.concurrency &&
+        countIn(ofTopic, worker) < concurrency,
     );
     if (!hadSlot || !this.#hadRoomUnderLimits(topic, undefined, ofTopic)) return false;
     const ofKey = ofTopic.filter((run) => run.key === key);

@@ -133,7 +133,9 @@ async function checkKeyOrder(simulation, run) {
     isCopyTopic(run.topic) &&
     model.messages.get(payload.name).copies.length === 0;
   const stored = (await database.messages())
-    .filter((record) => record.key === run.key && (record.topic === run.topic || awaitsCopy(record)))
+    .filter(
+      (record) => record.key === run.key && (record.topic === run.topic || awaitsCopy(record)),
+    )
     .filter(({ visibleAt }) => visibleAt < library.NEVER || simulation.alwaysHoldsDead(run.topic))
     .map(({ payload }) => model.messages.get(payload.name));
 

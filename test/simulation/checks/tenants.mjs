@@ -25,21 +25,23 @@ function isRemovedOtherwise(model, message) {
 /** Whether a finished purge must have deleted everything of this message, for good. */
 function isSurelyPurged(model, message) {
   const { call } = model.rootOf(message);
-  return model.callsOn(message, 'purge').some(({ selection, calledAt, answeredAt, isConfirmed }) => {
-    if (!isConfirmed || model.mayBeStoredTwice(message)) return false;
-    // A parent that the purge does not match may store a matching child afterwards.
-    const first = model.firstMatchOf(message, selection);
-    const wasStored = first.call ? call.answeredAt < calledAt : first.seenAt < calledAt;
-    if (!wasStored || (first.parent && model.wasTroubled(STORAGE_TROUBLE, first.addedAt))) {
-      return false;
-    }
-    // Only a purge by tag reaches the last row of a run whose message was gone just before it.
-    const mayBeGone = rivalsOf(model, message).length > 0 || isRemovedOtherwise(model, message);
-    const hasLateRun = message.runs.some(({ endedAt }) => endedAt > calledAt - ROW_DELAY);
-    if (selection.tag === undefined && mayBeGone && hasLateRun) return false;
-    // A write that a fault delays for seconds may arrive after the purge.
-    return !model.wasTroubled(STORAGE_TROUBLE, calledAt, answeredAt);
-  });
+  return model
+    .callsOn(message, 'purge')
+    .some(({ selection, calledAt, answeredAt, isConfirmed }) => {
+      if (!isConfirmed || model.mayBeStoredTwice(message)) return false;
+      // A parent that the purge does not match may store a matching child afterwards.
+      const first = model.firstMatchOf(message, selection);
+      const wasStored = first.call ? call.answeredAt < calledAt : first.seenAt < calledAt;
+      if (!wasStored || (first.parent && model.wasTroubled(STORAGE_TROUBLE, first.addedAt))) {
+        return false;
+      }
+      // Only a purge by tag reaches the last row of a run whose message was gone just before it.
+      const mayBeGone = rivalsOf(model, message).length > 0 || isRemovedOtherwise(model, message);
+      const hasLateRun = message.runs.some(({ endedAt }) => endedAt > calledAt - ROW_DELAY);
+      if (selection.tag === undefined && mayBeGone && hasLateRun) return false;
+      // A write that a fault delays for seconds may arrive after the purge.
+      return !model.wasTroubled(STORAGE_TROUBLE, calledAt, answeredAt);
+    });
 }
 
 /** Looks for purged messages among the stored messages, their marks and their history rows. */

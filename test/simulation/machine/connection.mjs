@@ -9,8 +9,8 @@ const WRITES = [
   ...['move', 'revive', 'removeMany', 'setPaused', 'swapMany', 'indexTags'],
 ];
 const HISTORY_STEPS = [
-...['open', 'add', 'find', 'count', 'sample', 'topics', 'prune'],
-...['indexTags', 'remove', 'scan'],
+  ...['open', 'add', 'find', 'count', 'sample', 'topics', 'prune'],
+  ...['indexTags', 'remove', 'scan'],
 ];
 /** The index of the `session` among the arguments of each step that takes one. */
 const SESSION_AT = { put: 2, remove: 1, amend: 1, get: 2, getBrief: 2, 'history.add': 1 };
