@@ -5,7 +5,7 @@ import { Format } from '../../storage/formats.js';
 import { mapInParallel } from '../../storage/parallel.js';
 import { Standing } from '../../storage/record.js';
 import { readConcurrencies } from './key-state.js';
-import { storeTurns, countDown, type WantedTurn } from './store-turns.js';
+import { storeTurns, countDown, readTurnsWithRate, type WantedTurn } from './store-turns.js';
 import type { Send } from './send.js';
 
 /** How many of the earliest and of the latest due arrivals one call of `lineUp` reads. */
@@ -83,7 +83,13 @@ async function lineUpArrivals(
     arrivals.filter((each) => each.key !== undefined && each.standing! <= Standing.waiting),
     ({ key }) => key!,
   );
-  const failures = await storeTurnsFor(send, topic, lines, dueBy);
+  const { leased, outOfStarts } = await readTurnsWithRate(send, topic, [...lines.keys()]);
+  // Replacing a leased turn costs its key another claim. So in a backlog such a key is left for a
+  // later call, when its turn probably sleeps, as long as this call has other keys to line up.
+  const isBacklog = arrivals.length > READ_LIMIT.earliest / 2;
+  if (isBacklog && outOfStarts.size > 0) for (const key of leased) lines.delete(key);
+  const toWake = new Map([...lines].filter(([key]) => !outOfStarts.has(key)));
+  const failures = await storeTurnsFor(send, topic, toWake, dueBy);
   const withTurns = [...lines].flatMap(([key, ofKey]) => (failures.has(key) ? [] : ofKey));
   const hasLined = await mark(withTurns, { format: Format.lined });
   if (failures.size > 0 && !hasLined) throw [...failures.values()][0];
@@ -124,7 +130,7 @@ async function storeTurnsFor(
         countDown(send, topic, key, arrivals, now),
       )
     : [];
-  const lines = [...arrivalsByKey].filter((_, index) => !isCountedDown[index]);
+  const lines = [...arrivalsByKey].filter(([key], index) => !isCountedDown[index]);
 
   const turnsInRange = (key: string, from: number, to: number): WantedTurn[] => {
     // The turn is due just before the key's first arrival, so that it is claimed before the turn of

@@ -38,7 +38,7 @@ export async function forgetKey(
     for (const topic of topics) {
       await storage.remove(Object.values(cellIdsOf({ topic, key })), undefined, deadline);
       const isEmpty = await deleteTurns(storage, { topic, key }, now, deadline);
-      if (!isEmpty) await lines.wake(topic, [key]);
+      if (!isEmpty) await lines.limitsChanged({ topic, key });
       deadline.progressed();
     }
   });

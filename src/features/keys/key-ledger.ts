@@ -4,6 +4,16 @@ import { cell } from '../../storage/own-record.js';
 import type { MessageRecord } from '../../storage/record.js';
 import { endOf, type Ledger, nextStartAt, readLedger } from '../limits/ledger.js';
 
+/** When a turn is to read its line again. `NextRead` extends this. */
+export interface Wait {
+  /** `undefined` means that the line need not be read again, and deletes the turn. */
+  at: number | undefined;
+  /** The turn does not wake by itself before this time, because of its key's ledger. */
+  notBefore?: number;
+  /** Whether the key's rate allows no start before `notBefore`. */
+  isOutOfStarts?: boolean;
+}
+
 /**
  * The ledger of one key, as this process last read or wrote it. It has the form of a topic's ledger,
  * and its grants are the reservations of the key's turns.
@@ -41,11 +51,7 @@ export class KeyLedger {
    * has expired, and then deletes that. While other turns have reservations, which they may not
    * use, it looks again at `pollAt`.
    */
-  delay<Next extends { at: number | undefined; notBefore?: number }>(
-    next: Next,
-    now: number,
-    pollAt: number,
-  ): Next {
+  delay<Next extends Wait>(next: Next, now: number, pollAt: number): Next {
     const ledger = this.read(now);
     const per = ledger.limits.rate?.per;
     if (per === undefined) return next;
@@ -57,6 +63,6 @@ export class KeyLedger {
     const ifAllAreUsed = nextStartAt(ledger, now);
     const ifNoneIsUsed = nextStartAt({ ...ledger, holders: [] }, now);
     const notBefore = Math.max(ifNoneIsUsed, Math.min(ifAllAreUsed, pollAt));
-    return notBefore > now ? { ...next, notBefore } : next;
+    return notBefore > now ? { ...next, notBefore, isOutOfStarts: true } : next;
   }
 }

@@ -39,6 +39,7 @@ import { claimedFormats, isArrival, isTurn, priorityOf } from '../../storage/for
 import type { MessageRecord } from '../../storage/record.js';
 import { CLAIM_BYTES } from '../../storage/rules.js';
 import type { Met } from '../../storage/storage.js';
+import { usageOf } from '../limits/ledger.js';
 import { SourceWrapper } from '../source-wrapper.js';
 import { Arrivals } from './arrivals.js';
 import { KeyRates } from './key-rates.js';
@@ -351,7 +352,8 @@ export class KeyedSource extends SourceWrapper {
    * `Infinity` if there is none, and also, without a request, if no turn has more to run.
    */
   private async readPlainDueAt(plans: TurnPlan[], now: number): Promise<number> {
-    if (!plans.some((plan) => hasMoreToRun(plan, now))) return Infinity;
+    const mayBeBackdated = (plan: TurnPlan) => hasMoreToRun(plan, now) && !mayUseUpRate(plan, now);
+    if (!plans.some(mayBeBackdated)) return Infinity;
     const range = { topic: this.topic.name, formats: claimedFormats({}).normal, limit: 1 };
     const [earliest] = await this.send((storage, deadline) => storage.peek(range, deadline));
     return earliest && earliest.visibleAt <= now ? earliest.visibleAt : Infinity;
@@ -365,6 +367,13 @@ export class KeyedSource extends SourceWrapper {
 /** Returns whether the turn may have more to run after its first job, with no sleep in between. */
 function hasMoreToRun({ turn, messages, next }: TurnPlan, now: number): boolean {
   return next.at === now || (messages.length > 1 && !turn.pipeline.route.batch);
+}
+
+/** Returns whether the plan leaves its key no start, so that the turn will sleep afterwards. */
+function mayUseUpRate({ turn, messages, state: { ledger } }: TurnPlan, now: number): boolean {
+  if (!ledger?.rate) return false;
+  const starts = turn.pipeline.route.batch ? 1 : messages.length;
+  return usageOf(ledger.read(now)).starts + starts >= ledger.rate.max;
 }
 
 /**

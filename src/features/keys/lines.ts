@@ -12,8 +12,9 @@ import { cell } from '../../storage/own-record.js';
 import { inChunks } from '../../storage/parallel.js';
 import type { MessageRecord, Ties } from '../../storage/record.js';
 import { storageError } from '../../storage/storage-error.js';
-import { pauseIdOf } from './records.js';
+import { pauseIdOf, turnIdOf } from './records.js';
 import { type Send, sendOn } from './send.js';
+import { storeTurns } from './store-turns.js';
 
 const KEYS_AT_ONCE = 100;
 /** When a key is woken after a transaction has freed it, in milliseconds after the call. */
@@ -111,6 +112,19 @@ export class KeyLines implements Lines, RemovalListener {
     }
   }
 
+  /** Makes the turns of a key read its line again, because its limits or its ledger have changed. */
+  async limitsChanged(line: Line): Promise<void> {
+    const { topic, key } = line;
+    // An arrival does not wake a turn that waits for its rate, so this replaces the turn itself.
+    const ids = [turnIdOf(line, 0)];
+    const turns = await this.send((storage, deadline) => storage.peek({ ids }, deadline));
+    const now = this.requests.clock.now();
+    const wanted = turns.map(() => ({ key, index: 0, at: now }));
+    const { failures } = await storeTurns(this.send, topic, wanted, now);
+    if (failures.size > 0) throw failures.get(key);
+    await this.wake(topic, [key]);
+  }
+
   /**
    * Pitstop is not told when a transaction of the app commits, so it wakes the keys several times.
    */
@@ -139,7 +153,7 @@ export class KeyLines implements Lines, RemovalListener {
    * Turns the first messages of each line back into arrivals. The next claim of the topic, in any
    * process, then lines them up again, which makes their turns due.
    */
-  async wake(topic: string, keys: string[]): Promise<void> {
+  private async wake(topic: string, keys: string[]): Promise<void> {
     await this.send(async (storage, deadline) => {
       const first = await storage.peek({ topic, keys, limit: MAX_PER_KEY }, deadline);
       const lined = first.filter(({ format }) => format === Format.lined);

@@ -1,10 +1,11 @@
+import { groupBy } from '../../core/group.js';
 import type { Route } from '../../engine/route.js';
 import { progressOf } from '../../engine/settle/settlement.js';
 import type { Outline } from '../../storage/extension.js';
 import { Standing } from '../../storage/record.js';
 import type { Put } from '../../storage/storage.js';
 import { isForcedByRunNow } from '../batches/readiness.js';
-import { fingerprintOf, turnIdOf, turnOf } from './records.js';
+import { fingerprintOf, keyOfTurn, turnIdOf, turnOf } from './records.js';
 import type { Send } from './send.js';
 
 /** For a batch size below this, reading the line again is cheaper than `countDown`. */
@@ -83,4 +84,28 @@ export async function countDown(
     const progress = { ...progressOf(turn), remaining, visibleAt: turn.visibleAt - 1 };
     return storage.move(turn, progress, deadline);
   });
+}
+
+/**
+ * Reads the turns of keys that have a rate and a single turn. Returns the keys whose turn is leased,
+ * and those whose turn sleeps until their rate allows a start. A new message need not wake such a
+ * turn, which reads the whole line when that time has come.
+ */
+export async function readTurnsWithRate(
+  send: Send,
+  { name: topic, route }: { name: string; route: Route },
+  keys: string[],
+) {
+  const result = { leased: new Set<string>(), outOfStarts: new Set<string>() };
+  if (!route.perKey.rate || route.perKey.concurrency > 1 || keys.length === 0) return result;
+  // A key has a second turn if an override has raised its concurrency.
+  const ids = keys.flatMap((key) => [0, 1].map((index) => turnIdOf({ topic, key }, index)));
+  const turns = await send((storage, deadline) => storage.getMany(ids, deadline));
+  for (const [key, [turn, second]] of groupBy(turns, keyOfTurn)) {
+    if (second) continue;
+    const { token, remaining, dueAt } = turn!;
+    if (token !== null) result.leased.add(key);
+    else if (remaining === 0 && dueAt === fingerprintOf(route)) result.outOfStarts.add(key);
+  }
+  return result;
 }

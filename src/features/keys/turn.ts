@@ -1,6 +1,7 @@
 import { NEVER } from '../../core/schedule/schedule.js';
 import type { Delivery } from '../../engine/delivery.js';
 import type { Outcome } from '../../engine/outcome.js';
+import type { KeyLedger, Wait } from './key-ledger.js';
 import type { KeyState } from './key-state.js';
 import type { Reservation } from './key-rates.js';
 import { fingerprintOf } from './records.js';
@@ -25,9 +26,7 @@ export function afterLock({ record }: Delivery, now: number): number {
 }
 
 /** When a turn must read its line again, and what it waits for until then. */
-export interface NextRead {
-  /** `undefined` means that the line need not be read again, and deletes the turn. */
-  at: number | undefined;
+export interface NextRead extends Wait {
   /** The `dueAt` of the first ready message that no turn got, or else of the last one assigned. */
   messageDueAt?: number;
   /**
@@ -38,8 +37,6 @@ export interface NextRead {
   isForRetry?: boolean;
   /** If the turn waits for a batch to fill, how many messages the batch still lacks. */
   missing?: number;
-  /** When the key's rate allows a start. The turn does not wake by itself before then. */
-  notBefore?: number;
 }
 
 /** What a turn knows of its key beyond the handler's options. */
@@ -87,12 +84,13 @@ export class Turn {
  *
  * A turn keeps its state in the fields of a message. `firstTriedAt` is the time since which it has
  * been blocked, `remaining` is `NextRead.missing`, and `attempts` is 1 if it waits for a retry.
+ * `remaining` is 0 if the turn sleeps only until its key's rate allows a start.
  */
 export function outcomeOfTurn(
   turn: Delivery,
   forLine: NextRead,
   now: number,
-  ledger?: KeyState['ledger'],
+  ledger?: KeyLedger,
 ): Outcome {
   const { record, pipeline } = turn;
   const next = ledger?.delay(forLine, now, afterLock(turn, now)) ?? forLine;
@@ -108,7 +106,7 @@ export function outcomeOfTurn(
     visibleAt,
     attempts: next.isForRetry ? 1 : 0,
     firstTriedAt: blockedSince,
-    remaining: next.missing ?? null,
+    remaining: next.missing ?? (next.isOutOfStarts && visibleAt === notBefore ? 0 : null),
     lastError: null,
   };
   return { kind: 'set', progress };

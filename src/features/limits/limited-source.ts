@@ -31,6 +31,7 @@ import type { Timer } from '../../core/clock.js';
 import { show } from '../../core/message/show.js';
 import type { Delivery, Job } from '../../engine/delivery.js';
 import type { Outcome } from '../../engine/outcome.js';
+import { smooth } from '../../engine/run/topic-queue.js';
 import {
   isAsk,
   type Claimed,
@@ -42,6 +43,7 @@ import {
 } from '../../engine/source.js';
 import type { Requests } from '../../requests/requests.js';
 import { isCell } from '../../storage/formats.js';
+import { CLAIM_BYTES } from '../../storage/rules.js';
 import { SourceWrapper } from '../source-wrapper.js';
 import { JobsAhead } from './jobs-ahead.js';
 import { isOverride } from './override-records.js';
@@ -88,6 +90,8 @@ export class LimitedSource extends SourceWrapper {
   private isRefilled = false;
   /** Whether the running jobs are likely to end soon, so that their successors may be claimed. */
   private areJobsQuick = false;
+  /** The moving averages of the milliseconds and the bytes of the jobs that have ended. */
+  private readonly average = { duration: Infinity, size: Infinity };
   /** The update of the ledger that is under way. Only one may run at a time. */
   private updating?: Promise<void>;
   private timer?: Timer;
@@ -137,9 +141,10 @@ export class LimitedSource extends SourceWrapper {
     // A slot is taken only for a job that can start at once, but a start also for one that is
     // claimed ahead.
     const hasSlots = permits.limits.concurrency !== undefined;
-    const wanted = this.waiting.size + offer.slots + (hasSlots ? 0 : offer.ahead);
+    const mostAhead = hasSlots ? offer.ahead : Math.max(offer.ahead, this.jobsWithinLead);
+    const wanted = this.waiting.size + offer.slots + (hasSlots ? 0 : mostAhead);
     this.demand = Math.max(this.demand, permits.running + wanted);
-    if (offer.ahead === 0) this.areJobsQuick = false;
+    if (hasSlots && offer.ahead === 0) this.areJobsQuick = false;
     const hasNone = permits.spare <= 0 && (permits.blockedUntil <= now || this.longWait);
     const needsMore = hasNone || (!this.isRefilled && permits.shouldRequest(wanted));
     if (needsMore && wanted > 0) return { pending: this.updating ?? this.refill(wanted) };
@@ -147,7 +152,7 @@ export class LimitedSource extends SourceWrapper {
     this.isRefilled = false;
     const unassigned = Math.max(0, permits.spare - this.waiting.size - this.ahead.length);
     const slots = Math.min(Math.max(0, offer.slots - this.ahead.length), unassigned);
-    const ahead = Math.min(offer.ahead, (hasSlots ? this.successorsWanted : unassigned) - slots);
+    const ahead = Math.min(mostAhead, (hasSlots ? this.successorsWanted : unassigned) - slots);
     if (slots === 0 && ahead <= 0) {
       this.isPostponed = true;
       return { retryAt: now + ASK_AGAIN_AFTER };
@@ -172,6 +177,8 @@ export class LimitedSource extends SourceWrapper {
   override ended(job: Job, outcomes: readonly Outcome[]): void {
     this.permits.end();
     this.areJobsQuick = true;
+    this.average.duration = smooth(this.average.duration, job[0]!.duration);
+    this.average.size = smooth(this.average.size, job[0]!.size);
     if (this.isStopped) this.renewOrReturn();
     super.ended(job, outcomes);
     this.useFreedPermit();
@@ -213,6 +220,18 @@ export class LimitedSource extends SourceWrapper {
     if (!this.areJobsQuick || permits.limits.concurrency === undefined) return 0;
     if (ahead.length > permits.running / 2) return 0;
     return Math.max(0, permits.spareAfterRunning - waiting.size - ahead.length);
+  }
+
+  /**
+   * How many jobs the topic's slots can finish in the time by which starts are taken early. The
+   * engine's own `ahead` cannot serve for those, as it drops to 0 whenever the topic has to wait.
+   */
+  private get jobsWithinLead(): number {
+    const { duration, size } = this.average;
+    const { claimsAhead, concurrency, ready } = this.topic.route;
+    if (!claimsAhead || ready || !this.areJobsQuick) return 0;
+    const rounds = Math.floor(this.permits.lead / Math.max(1, duration));
+    return Math.min(rounds * concurrency, Math.floor(CLAIM_BYTES / size));
   }
 
   /** Returns whether a claim shows another override than was read last, or could not show any. */

@@ -89,7 +89,7 @@ export class Overrides {
       if (key === undefined) return this.setOfTopic(storage, topic, limits, now, deadline);
       const next = limits && overrideCell({ topic, key, limits, setAt: now });
       await replaceCell(storage, overrideIdOf(target), next, deadline);
-      await this.lines.wake(topic, [key]);
+      await this.lines.limitsChanged({ topic, key });
     });
   }
 

@@ -1,4 +1,4 @@
-import { type Limits, type Rate, withOverride } from '../../core/limits.js';
+import { type Limits, withOverride } from '../../core/limits.js';
 import { unique } from '../../core/unique.js';
 import type { TopicControls } from '../../engine/source.js';
 import type { Requests } from '../../requests/requests.js';
@@ -27,7 +27,7 @@ const WAIT = { poll: 500, least: 100 };
  * free within that time, and claims their messages. Each can then start at the moment at which it
  * is allowed, and not only after the next write and the next claim.
  */
-const LEAD = { time: 150, starts: 30 };
+const LEAD = { time: 250, starts: 50 };
 /** After losing the compare-and-set this many times in a row, a process backs off briefly. */
 const MAX_TRIES = 4;
 /**
@@ -85,6 +85,12 @@ export class Permits {
 
   get isLimited(): boolean {
     return this.limits.concurrency !== undefined || this.limits.rate !== undefined;
+  }
+
+  /** How many milliseconds before their time this process takes starts. */
+  get lead(): number {
+    const { rate } = this.limits;
+    return rate && (rate.max * LEAD.time) / rate.per >= LEAD.starts ? LEAD.time : 0;
   }
 
   /** How many permits are not spent. It is 0 as soon as the grant may have expired. */
@@ -263,7 +269,7 @@ export class Permits {
     const used = usageOf(ledger);
     this.slotsLeft = (concurrency ?? Infinity) - used.slots;
     const freeSlots = Math.max(0, this.slotsLeft - this.running);
-    const lead = leadOf(rate);
+    const { lead } = this;
     const afterLead = withStarts(ledger, [], now + lead);
     const freeStarts = Math.max(0, (rate?.max ?? Infinity) - usageOf(afterLead).starts);
     const pollAt = now + Math.ceil(WAIT.poll * (1 + Math.random()));
@@ -288,10 +294,6 @@ export class Permits {
     const slots = concurrency === undefined ? 0 : this.running + granted;
     return { slots, starts, laterStarts: notYetFree(ledger, starts) };
   }
-}
-
-function leadOf(rate: Rate | undefined): number {
-  return rate && (rate.max * LEAD.time) / rate.per >= LEAD.starts ? LEAD.time : 0;
 }
 
 /** Returns those of `count` further starts that the rate allows only later, with their times. */

@@ -49,7 +49,9 @@ export class SweepCells implements PeriodicTask {
     const range = { topic: '', formats: [Format.cell], limit: MOST_CELLS };
     return this.requests.send(async (storage, deadline) => {
       // The ledger of a key has the time of its end as its `visibleAt`, and the other cells have 0.
-      const cells = await storage.peek({ ...range, downFrom: this.requests.clock.now() }, deadline);
+      // One that has only just ended is left to the key's turn.
+      const downFrom = Math.max(0, this.requests.clock.now() - EVERY);
+      const cells = await storage.peek({ ...range, downFrom }, deadline);
       // Cells are sorted by id, so the `key-pause` cells, which never expire, lie between the
       // `gathering` and the `limit` cells. If they fill the page, read from the other end too.
       if (cells.length === MOST_CELLS) {
