@@ -5,6 +5,7 @@ import { HomeController } from './home.controller.js';
 import { OnboardingHandler } from './onboarding.handler.js';
 import { RemindersController } from './reminders.controller.js';
 import { RemindersHandler } from './reminders.handler.js';
+import { SalesSubscribers } from './sales.subscribers.js';
 import { Traffic } from './traffic.js';
 import { TripsController } from './trips.controller.js';
 import { TripsHandler } from './trips.handler.js';
@@ -22,6 +23,6 @@ const { MONGODB_URI, SQLITE_PATH = 'reminders.sqlite' } = process.env;
     PitstopAdminModule.forRoot({ path: 'pitstop', allowAnonymous: true }),
   ],
   controllers: [HomeController, RemindersController, TripsController],
-  providers: [RemindersHandler, OnboardingHandler, TripsHandler, Traffic],
+  providers: [RemindersHandler, OnboardingHandler, TripsHandler, SalesSubscribers, Traffic],
 })
 export class AppModule {}

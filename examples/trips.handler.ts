@@ -1,10 +1,17 @@
 import { Injectable } from '@nestjs/common';
-import { OnDeferredMessage, type StepContext, UnrecoverableError } from 'nestjs-pitstop';
+import {
+  OnDeferredMessage,
+  PitstopService,
+  type StepContext,
+  UnrecoverableError,
+} from 'nestjs-pitstop';
 import { type Trip, TRIPS } from './trip.js';
 
 /** A saga: if the trip fails or is cancelled, Pitstop undoes its bookings, the latest first. */
 @Injectable()
 export class TripsHandler {
+  constructor(private readonly pitstop: PitstopService) {}
+
   @OnDeferredMessage(TRIPS, { steps: true, keepDead: '1 day' })
   async arrange({ city }: Trip, { step, waitFor }: StepContext) {
     await step('flight', () => book(`a flight to ${city}`), { undo: (flight) => giveBack(flight) });
@@ -15,6 +22,7 @@ export class TripsHandler {
     const notice = await waitFor('confirmed', { timeout: '10m' });
     if (!notice) throw new UnrecoverableError('The trip was not confirmed in time');
     await step('tickets', () => console.log(`Trip: issued the tickets for ${city}`));
+    await step('announce', () => this.pitstop.store({ city }, { topic: 'trip.sold' }));
   }
 }
 

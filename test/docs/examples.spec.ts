@@ -5,6 +5,7 @@ import { describeReplicated } from '../support/mongo.js';
 import '../support/nest-for-require.js';
 import { describeOn } from '../support/servers.js';
 import { onMongo, onPostgres, onSqlite } from './databases.js';
+import { events } from './events.js';
 import { guides } from './guides.js';
 import { examples, load } from './pages.js';
 import { references } from './references.js';
@@ -25,7 +26,7 @@ function runAll(runs: Runs) {
   }
 }
 
-describe('on a fake clock', () => runAll({ ...guides, ...steps, ...references }));
+describe('on a fake clock', () => runAll({ ...guides, ...steps, ...events, ...references }));
 describeReplicated('on MongoDB', () => runAll(onMongo));
 describeOn('postgres')('on PostgreSQL', () => runAll(onPostgres));
 describeOn('sqlite')('on SQLite', () => runAll(onSqlite));

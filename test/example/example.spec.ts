@@ -101,6 +101,8 @@ describe("the example's saga", () => {
       'booked a hotel in Oslo',
       'issued the tickets for Oslo',
     ]);
+    await app.printed(/Sale: sent the receipt for Oslo/);
+    await app.printed(/Sale: added the miles for Oslo/);
     expect((await app.request('POST', '/trips/unknown/confirm')).status).toBe(404);
     expect((await app.request('DELETE', '/trips/unknown')).status).toBe(404);
     await app.kill('SIGTERM');

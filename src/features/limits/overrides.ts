@@ -54,7 +54,7 @@ export interface ListLimitsOptions {
   topic?: string | Topic;
   /** The size of the page, up to 1,000. Default: 50. */
   limit?: number;
-  /** The `cursor` of the page before. */
+  /** The `cursor` of the previous page. Default: the first page. */
   cursor?: string | null;
 }
 
