@@ -66,8 +66,9 @@ export class HandlerRegistry implements Routes {
   get(topic: string): Route | undefined {
     const isOwn = this.subscriptions.has(topic);
     if (!isOwn && !this.subscriptions.has(ALL_TOPICS)) return undefined;
-    if ((isOwn ? this.excluded.altogether : this.excluded.fromWildcard).has(topic))
+    if ((isOwn ? this.excluded.altogether : this.excluded.fromWildcard).has(topic)) {
       return undefined;
+    }
     // Topics with no subscription and no options of their own share the route of `'*'`.
     const key = isOwn || this.defaults.topics.has(topic) ? topic : ALL_TOPICS;
     let route = this.routes.get(key);

@@ -130,7 +130,7 @@ async function storeTurnsFor(
         countDown(send, topic, key, arrivals, now),
       )
     : [];
-  const lines = [...arrivalsByKey].filter(([key], index) => !isCountedDown[index]);
+  const lines = [...arrivalsByKey].filter((_, index) => !isCountedDown[index]);
 
   const turnsInRange = (key: string, from: number, to: number): WantedTurn[] => {
     // The turn is due just before the key's first arrival, so that it is claimed before the turn of

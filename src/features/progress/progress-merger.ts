@@ -26,7 +26,9 @@ export class ProgressMerger {
     if (this.timer) return Promise.resolve();
     const delay = this.pace.delay(this.clock.elapsed());
     if (delay === 0) return this.flush();
-    this.timer = this.clock.after(Math.ceil(delay), () => void this.flush());
+    this.timer = this.clock.after(Math.ceil(delay), () => {
+      void this.flush();
+    });
     return Promise.resolve();
   }
 

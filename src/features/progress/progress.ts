@@ -56,7 +56,9 @@ export class Progress implements CommitHook {
       void state.merger.flush();
       writes.push(state.written);
     }
-    return within(deadline, async () => void (await Promise.allSettled(writes)));
+    return within(deadline, async () => {
+      await Promise.allSettled(writes);
+    });
   }
 
   private report(delivery: Delivery, value: unknown): Promise<void> {

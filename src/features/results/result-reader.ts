@@ -111,7 +111,10 @@ export class ResultReader {
     const at = now + this.delayOfNextRound(now);
     if (this.next && this.next.at <= at) return;
     this.cancelNext();
-    this.next = { at, timer: setTimeout(() => void this.runRound(), at - now) };
+    const timer = setTimeout(() => {
+      void this.runRound();
+    }, at - now);
+    this.next = { at, timer };
   }
 
   private delayOfNextRound(now: number): number {

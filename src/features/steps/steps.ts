@@ -110,7 +110,7 @@ export class Steps {
     const journal = new LeasedJournal(delivery, journalWriter, clock, isWanted);
     try {
       await this.prepareJournal(journal, record);
-      const callHandler: CallHandler = (methods) => next(methods as object);
+      const callHandler: CallHandler = (methods) => next(methods);
       if (!this.active.has(run)) return [];
       if (!isEnding(record.summary)) return await this.callSteps(run, journal, callHandler);
       const undoRun = new UndoRun(run, journal, this.services, this.childCanceller);

@@ -75,8 +75,9 @@ export class SubscriptionList {
         const list = change(this.all);
         if (!list) return false;
         const record = list.length > 0 ? cell(ID, { list }, NEVER) : null;
-        if (!(await this.requests.storage.swap(ID, this.version, record, deadline)))
+        if (!(await this.requests.storage.swap(ID, this.version, record, deadline))) {
           return CONFLICT;
+        }
         this.adopt(record);
         return true;
       };

@@ -79,8 +79,9 @@ export class Purge {
 
   /** Descendants come first, so that a purge that is cut short can still find them through their root. */
   private async findTargets(selection: Selection): Promise<Targets> {
-    if ('tag' in selection)
+    if ('tag' in selection) {
       return { messages: [selection], marks: selection, history: [selection] };
+    }
     if ('key' in selection) {
       const inherited = { tag: keyTagOf(selection.key) };
       const both = [inherited, selection];

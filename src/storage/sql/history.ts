@@ -114,8 +114,9 @@ export abstract class SqlHistory implements HistoryStorage {
     // No index is sorted by `place || ''`, so the planner uses the index of the filter, and does not
     // scan all the rows in order of time.
     const newestOfAll = sql`ORDER BY place || '' DESC LIMIT ${query.limit}`;
-    if (query.tag !== undefined)
+    if (query.tag !== undefined) {
       return read(sql`SELECT place ${from(table, query)} ${newestOfAll}`);
+    }
     if (idPrefix === undefined || (query.id ?? query.key) !== undefined) {
       return read(sql`SELECT place ${from(table, query)} ${newest}`);
     }

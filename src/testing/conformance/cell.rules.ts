@@ -26,7 +26,8 @@ const swapManyRules = whereExtensible({
     for (const each of [replaced!, deleted!, taken!, changed!, kept!]) {
       await storage.swap(each.id, null, each);
     }
-    const [inserted, next] = [cellOf('new', 7), cellOf('a', 8)];
+    const inserted = cellOf('new', 7);
+    const next = cellOf('a', 8);
     const applied = await storage.swapMany!([
       { id: 'c', seen: null, cell: cellOf('c', 9) },
       { id: 'new', seen: null, cell: inserted },

@@ -215,7 +215,10 @@ export class ProgressCheck {
     const { addedAt } = model.messages.get(payload.name);
     // The turn of a key is put off for as long as its first message is locked.
     const locks = model.troublesIn(['lock'], addedAt).filter((lock) => lock.id === id);
-    const readyAt = Math.max(visibleAt, addedAt, ...locks.map(({ until }) => until));
+    // After each run, the turn of a key goes to the back of the queue.
+    const ofKey = model.runs.filter((run) => run.topic === topic && run.key === key);
+    const delays = [...locks.map(({ until }) => until), ...ofKey.map(({ endedAt }) => endedAt)];
+    const readyAt = Math.max(visibleAt, addedAt, ...delays);
     const isLater = ({ message, context }) =>
       +context.dueAt > readyAt + 100 &&
       model.messages.get(message.name).options.priority !== 'high';
