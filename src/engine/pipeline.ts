@@ -22,7 +22,11 @@ export interface Pipeline {
   readonly contextFields: readonly ContextFields[];
   readonly handler: JobHandler;
   readonly outcomeRules: readonly OutcomeRule[];
-  readonly commitHooks: readonly CommitHook[];
+  /**
+   * A hook has the same position in every pipeline, and a topic that lacks it has `undefined` there.
+   * That keeps the hooks in order when one batch has the endings of several topics.
+   */
+  readonly commitHooks: readonly (CommitHook | undefined)[];
 }
 
 /** Decides whether a claimed message may reach its handler. */

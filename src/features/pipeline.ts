@@ -116,7 +116,9 @@ export function buildPipeline(topic: TopicControls, features: Features): Pipelin
       LEAVE_MARK,
       features.childEndings,
     ),
-    commitHooks: frozenList<CommitHook>(
+    // Copies and `onDead` messages are stored before a parent hears of its child's end, because a
+    // child whose parent has heard is not delivered again after a crash.
+    commitHooks: Object.freeze([
       copier,
       features.progress,
       recorder,
@@ -126,7 +128,7 @@ export function buildPipeline(topic: TopicControls, features: Features): Pipelin
       features.childEndings,
       features.keyStanding,
       features.holds,
-    ),
+    ]),
   });
 }
 

@@ -6,13 +6,15 @@ import type { CommitHook, Ending, Scope } from '../pipeline.js';
  * once, with all the endings that it applies to.
  */
 export async function runHooksBefore(endings: readonly Ending[], scope: Scope): Promise<void> {
-  const byHook = new Map<CommitHook, Ending[]>();
+  const byHook = new Map<CommitHook, { position: number; group: Ending[] }>();
   for (const [pipeline, group] of groupBy(endings, ({ delivery }) => delivery.pipeline)) {
-    for (const hook of pipeline.commitHooks) {
-      byHook.set(hook, byHook.get(hook)?.concat(group) ?? group);
-    }
+    pipeline.commitHooks.forEach((hook, position) => {
+      if (hook)
+        byHook.set(hook, { position, group: byHook.get(hook)?.group.concat(group) ?? group });
+    });
   }
-  for (const [hook, group] of byHook) {
+  const inOrder = [...byHook].sort(([, a], [, b]) => a.position - b.position);
+  for (const [hook, { group }] of inOrder) {
     const writing = hook.before(group, scope);
     if (writing) await writing;
   }
@@ -24,7 +26,7 @@ export async function runHooksBefore(endings: readonly Ending[], scope: Scope): 
 export function runHooksAfter(ending: Ending): Promise<unknown> | undefined {
   let all: Promise<unknown> | undefined;
   for (const hook of ending.delivery.pipeline.commitHooks) {
-    const pending = hook.after?.(ending);
+    const pending = hook?.after?.(ending);
     if (pending) all = Promise.all([all, pending]);
   }
   return all;
