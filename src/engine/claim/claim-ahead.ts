@@ -22,6 +22,11 @@ const MAX_BYTES = 16 * 2 ** 20;
  */
 const CREDIT_PER_RUN = 4;
 /**
+ * After a full claim, which also fills the slots, enough credit must be left for the next. That one
+ * could otherwise not be sent until the handlers of the first had run.
+ */
+const MAX_CREDIT = 3 * MAX_AHEAD;
+/**
  * The share of a lease that its claim may be expected to take. The writes that end the lease take
  * about as long as the claim, and all of them must fit in it. This limit matters only if `lockTime`
  * is a few seconds and the database is overloaded.
@@ -51,7 +56,7 @@ export class ClaimAhead {
     const { finished } = this.runner;
     for (const [queue, count] of finished) {
       if (!this.isQuick(queue)) continue;
-      this.credit = Math.min(2 * MAX_AHEAD, this.credit + CREDIT_PER_RUN * count);
+      this.credit = Math.min(MAX_CREDIT, this.credit + CREDIT_PER_RUN * count);
     }
     finished.clear();
   }
