@@ -1,3 +1,4 @@
+import { setImmediate } from 'node:timers/promises';
 import type { Timer } from '../../core/clock.js';
 import type { PitstopError } from '../../core/errors.js';
 import { cleanContext } from '../clean-context.js';
@@ -13,6 +14,8 @@ import { smooth, TopicQueue } from './topic-queue.js';
 /** A job that has waited this long for a slot is given back, so that another process can run it. */
 const MAX_WAIT = 1_000;
 const MAX_IDLE_QUEUES = 1_000;
+/** While at least this many jobs wait, the event loop gets a turn after each so many have ended. */
+const YIELD_EVERY = 200;
 
 /**
  * Gives each job a slot, calls its handler, and passes the outcomes on. Every message starts
@@ -33,6 +36,7 @@ export class Runner {
   private readonly queues = new Map<string, TopicQueue>();
   private readonly inCleanContext = cleanContext();
   private waitTimer?: Timer;
+  private endedSinceYield = 0;
 
   constructor(
     private readonly shared: Shared,
@@ -212,11 +216,26 @@ export class Runner {
       pipeline.source.ended(job, outcomes);
       job.forEach((delivery, index) => this.end(delivery, outcomes[index]));
       this.onJobLeft(queue);
-      this.fill();
+      this.refill();
     });
     this.running++;
     queue.running.add(call);
     this.inCleanContext(() => call.start());
+  }
+
+  /**
+   * Fills a slot that has come free. Handlers that await no I/O would run one after another until
+   * none is left, and the driver could not send the next claim meanwhile.
+   */
+  private refill(): void {
+    if (this.endedSinceYield === YIELD_EVERY) return;
+    if (this.waiting >= YIELD_EVERY) this.endedSinceYield++;
+    if (this.endedSinceYield < YIELD_EVERY) return this.fill();
+    const resume = () => {
+      this.endedSinceYield = 0;
+      this.fill();
+    };
+    this.shared.background.track(setImmediate().then(resume));
   }
 
   /**
