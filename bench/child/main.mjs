@@ -36,8 +36,13 @@ const tasks = {
   dashboard: async (options) =>
     (await import('./dashboard.mjs')).timeDashboard({ ...options, server }),
   furnish: async (options) => (await import('./furnish.mjs')).furnish({ ...options, server }),
+  storeOverrides: async (options) =>
+    (await import('./overrides.mjs')).storeOverrides({ ...options, server }),
   steps: async ({ task, ...options }) =>
     (await import('./steps.mjs'))[task]({ ...options, server }),
+  results: async ({ task, ...options }) =>
+    (await import('./results.mjs'))[task]({ ...options, server }),
+  timeTags: async (options) => (await import('./tags.mjs')).timeTags({ ...options, server }),
   async timeRuns(work) {
     const startedAt = now();
     await queue.runAll(work);

@@ -3,10 +3,12 @@ import context from './context.mjs';
 import dashboard from './dashboard.mjs';
 import drain10ms from './drain-10ms.mjs';
 import drain from './drain.mjs';
+import { extras, results } from './events.mjs';
 import expiry from './expiry.mjs';
 import guest from './guest.mjs';
 import idle from './idle.mjs';
 import importing from './import.mjs';
+import { keyRates, overrides, slowKey, waitingKeys } from './key-rates.mjs';
 import keys from './keys.mjs';
 import large from './large.mjs';
 import lateness from './lateness.mjs';
@@ -29,6 +31,7 @@ import { asleep, steps } from './steps.mjs';
 import { childReads, stepLog } from './step-costs.mjs';
 import latenessOwn from './lateness-own.mjs';
 import shardedCost from './sharded-cost.mjs';
+import tags from './tags.mjs';
 import tenMillion from './ten-million.mjs';
 import topics from './topics.mjs';
 import { burst, takeOver } from './standby.mjs';
@@ -73,10 +76,17 @@ export const scenarios = [
   keys,
   blockedKey,
   limits,
+  keyRates,
+  slowKey,
+  waitingKeys,
+  overrides,
   priority,
   expiry,
   history,
   context,
+  extras,
+  results,
+  tags,
   steps,
   stepLog,
   childReads,

@@ -1,14 +1,18 @@
 import { setSkew } from './skew.mjs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { getConnectionToken } from '@nestjs/mongoose';
-import { LIMITS } from '../plans.mjs';
+import { LIMITS, METERED } from '../plans.mjs';
 import { watchForStalls } from '../stalls.mjs';
 import { connectionWith, log, settings } from './member.mjs';
+import { HAS_OVERRIDES } from './metered.mjs';
 import { createApp, importBuilt, library } from './nest.mjs';
 import { observe, observePermits } from './observe.mjs';
 import { unfence } from './unfence.mjs';
 import { FLOW_HANDLERS } from './flows.mjs';
 import { SAGA_HANDLERS } from './sagas.mjs';
+import { EXPORT_HANDLERS } from './exports.mjs';
+import { HAS_SUBSCRIBERS, orderHandler } from './orders.mjs';
+import { TENANT_HANDLERS } from './tenants.mjs';
 
 const { name, plan } = settings;
 const onPostgres = plan.backend === 'postgres';
@@ -66,7 +70,14 @@ const handlers = [
   { topic: 'batched', options: { size: 10, wait: 300 }, handle: handleAll, on: 'OnDeferredBatch' },
   ...FLOW_HANDLERS,
   ...SAGA_HANDLERS,
+  ...EXPORT_HANDLERS,
+  ...TENANT_HANDLERS,
 ];
+if (HAS_SUBSCRIBERS) handlers.push(orderHandler('mail'), orderHandler('ledger', count));
+if (HAS_OVERRIDES) {
+  const { topic, ...rate } = METERED;
+  handlers.push({ topic, options: { perKey: { rate } }, handle });
+}
 
 const options = {
   lockTime: plan.lockTime,
