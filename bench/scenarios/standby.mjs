@@ -31,10 +31,7 @@ export const takeOver = {
   contenders: CONTENDERS,
   once: true,
   figures: Object.fromEntries(
-    FAULT_NAMES.map((name) => [
-      name,
-      `the listener of 2 workers is ${name}: the latest start (ms)`,
-    ]),
+    FAULT_NAMES.map((name) => [name, `the watcher of 2 workers is ${name}: the latest start (ms)`]),
   ),
   async run(trial) {
     const { gap, handlerTime } = TRICKLE;
@@ -46,15 +43,15 @@ export const takeOver = {
       await producer.call('trickle', { from: 0, to: SETTLING, gap });
       await lastAck(workers, SETTLING);
       const before = await callAll(workers, 'deliveredAt');
-      const listener = workers[before.findIndex((times) => times[SETTLING - 1] > 0)];
+      const watcher = workers[before.findIndex((times) => times[SETTLING - 1] > 0)];
 
-      const end = await begin(listener);
+      const end = await begin(watcher);
       const dueAt = await producer.call('trickle', { from: SETTLING, to: count, gap });
       await sleep(FAULT_TIME - AFTER_FAULT * gap);
       await end?.();
-      const alive = workers.filter((worker) => name !== 'killed' || worker !== listener);
+      const alive = workers.filter((worker) => name !== 'killed' || worker !== watcher);
       const startedAt = startTimes(await callAll(alive, 'deliveredAt')).slice(SETTLING);
-      if (startedAt.includes(0)) throw new Error(`A message waited for the ${name} listener`);
+      if (startedAt.includes(0)) throw new Error(`A message waited for the ${name} watcher`);
       result[name] = Math.max(...dueAt.map((due, n) => startedAt[n] - due));
       await callAll([...alive, producer], 'close');
     }
@@ -62,7 +59,7 @@ export const takeOver = {
   },
   targets: (figure) =>
     CONTENDERS.map((contender) => ({
-      name: `the latest start after a fault of the listener, ms, ${contender}`,
+      name: `the latest start after a fault of the watcher, ms, ${contender}`,
       value: Math.max(...FAULT_NAMES.map((name) => figure(name, contender))),
       atMost: 2000,
     })),

@@ -17,7 +17,7 @@ type OwnFields = Pick<MessageRecord, 'id' | 'format' | 'topic' | 'payload' | 'du
  * - `gathering`: the cell that tells other processes until when a topic's batch is filling.
  * - `turn`: a turn of a key.
  * - `key-pause`: the cell that exists while a key is paused.
- * - `listener`: the cell that names the process that listens for the wake-ups of some topics.
+ * - `watcher`: the cell that names the process that listens for the wake-ups of some topics.
  * - `subscriptions`: the cell that lists the subscribers of all topics.
  * - `key-rate`: the cell with the recent starts of a key that has a rate.
  * - `override`: the cell with the limits that `setLimits` has given a topic.
@@ -34,7 +34,7 @@ const OWN_KINDS = [
   'gathering',
   'turn',
   'key-pause',
-  'listener',
+  'watcher',
   'subscriptions',
   'key-rate',
   'override',

@@ -10,7 +10,7 @@ import { inTime } from '../servers/wait.mjs';
 const BOUND = 2_000;
 const GAP = 50;
 const FAULT_LASTS = 5_000;
-/** One worker counts as the listener once it has started this many messages in a row. */
+/** One worker counts as the watcher once it has started this many messages in a row. */
 const IN_A_ROW = 40;
 /** This is more than a worker has slots. */
 const AFTER_FAULT = 40;
@@ -52,8 +52,8 @@ async function timeTakeOver(server, fault, strike) {
 
   try {
     let last;
-    while (!hasListener(starts)) last = await store();
-    // A message that the listener has leased would wait for its lease to end.
+    while (!hasWatcher(starts)) last = await store();
+    // A message that the watcher has leased would wait for its lease to end.
     while (!starts.has(last.id)) await sleep(GAP);
     await strike(starts.get(last.id).worker);
     await sleep(GAP);
@@ -77,7 +77,7 @@ async function startWorker(connection, starts) {
   return worker.on('message', ({ id, startedAt }) => starts.set(id, { worker, startedAt }));
 }
 
-function hasListener(starts) {
+function hasWatcher(starts) {
   const latest = [...starts.values()].slice(-IN_A_ROW).map(({ worker }) => worker);
   return latest.length === IN_A_ROW && new Set(latest).size === 1;
 }

@@ -3,21 +3,21 @@
 // Every process begins by listening for wake-ups, so all of them race for each message. That is
 // cheapest while messages are rare. When they come often:
 //
-// 1. A process that has lost a race reads the cell of its topics (listener-cell.ts). If the cell
-//    names nobody, the process writes its own name there, and is the listener.
+// 1. A process that has lost a race reads the cell of its topics (watcher-cell.ts). If the cell
+//    names nobody, the process writes its own name there, and is the watcher.
 // 2. The others stand by. They get no wake-ups and wait for no due time. They only look, a little
-//    more than once a second, for a message that the listener has left waiting.
+//    more than once a second, for a message that the watcher has left waiting.
 // 3. A process that claims such a message listens again, and names itself in the cell. That covers
-//    a listener that is killed, frozen or full, and it brings every process into a burst.
-// 4. A process that uses half of its slots keeps listening, but resigns as the listener. The first
+//    a watcher that is killed, frozen or full, and it brings every process into a burst.
+// 4. A process that uses half of its slots keeps listening, but resigns as the watcher. The first
 //    process that reads the cell then joins it, before any message has to wait for a slot.
-// 5. The listener renews the cell only while messages keep coming. When its term ends, every
+// 5. The watcher renews the cell only while messages keep coming. When its term ends, every
 //    process listens again, so an idle fleet neither polls nor writes.
 //
 // The cell is only a hint. No claim depends on it, and a process that cannot read it listens.
 import { atMost } from '../../core/deadline.js';
 import type { Shared } from '../shared.js';
-import { ListenerCell, TERM } from './listener-cell.js';
+import { WatcherCell, TERM } from './watcher-cell.js';
 import { SlotUse } from './slot-use.js';
 
 /** The milliseconds between two looks. With the claim that follows, that is less than a second. */
@@ -30,7 +30,7 @@ const LEFT_WAITING = 200;
  */
 const OFTEN = { tries: 4, within: 6_000 };
 /** The least milliseconds between two reads of the cell, by the role of the process. */
-const READ_EVERY = { racing: 1_000, listener: 2_000, standingBy: 5_000, alone: 5_000 };
+const READ_EVERY = { racing: 1_000, watcher: 2_000, standingBy: 5_000, alone: 5_000 };
 const RENEW_AFTER = 10_000;
 /** A process that has taken over does not stand by for this long, as more may be left waiting. */
 const STAY_FOR = 5_000;
@@ -41,7 +41,7 @@ const MAX_WAIT = 1_000;
 export class Standby {
   /** When to look for messages that were left waiting. It is `Infinity` unless standing by. */
   lookAt = Infinity;
-  private cell?: ListenerCell;
+  private cell?: WatcherCell;
   private readonly slotUse = new SlotUse();
   /** The times of the latest tries, by `Clock.elapsed`. */
   private readonly tries: number[] = [];
@@ -103,7 +103,7 @@ export class Standby {
     this.slotUse.note(slotShare, elapsed);
     if (!this.cell || this.cell.topics !== routes.topics()) {
       this.stop();
-      this.cell = new ListenerCell(requests, routes.topics());
+      this.cell = new WatcherCell(requests, routes.topics());
       this.startedAt = clock.now();
     }
     const { cell } = this;
@@ -111,31 +111,31 @@ export class Standby {
     this.inBackground(() => this.review(cell));
   }
 
-  /** Ceases to stand by, and resigns if this process is the listener. */
+  /** Ceases to stand by, and resigns if this process is the watcher. */
   stop(): void {
     const { cell, reviewing } = this;
     this.cell = undefined;
     this.mustTakeOver = false;
     this.listen();
-    if (!cell || !(reviewing || this.isListener(cell))) return;
+    if (!cell || !(reviewing || this.isWatcher(cell))) return;
     this.inBackground(async () => {
       await reviewing;
-      if (this.isListener(cell)) await cell.write(null);
+      if (this.isWatcher(cell)) await cell.write(null);
     });
   }
 
-  private needsReview(cell: ListenerCell, elapsed: number, isListening: boolean): boolean {
+  private needsReview(cell: WatcherCell, elapsed: number, isListening: boolean): boolean {
     const age = this.shared.clock.now() - (cell.appointment?.writtenAt ?? 0);
     if (this.mustTakeOver) return true;
     if (this.isOn) return elapsed >= this.readAt || age >= TERM;
     if (elapsed < this.readAt) return false;
     const isLoaded = this.slotUse.isLoaded(elapsed);
     const isOften = this.tries.length === OFTEN.tries && elapsed - this.tries[0]! <= OFTEN.within;
-    if (this.isListener(cell)) return isLoaded || (isOften && (this.hasLost || age >= RENEW_AFTER));
+    if (this.isWatcher(cell)) return isLoaded || (isOften && (this.hasLost || age >= RENEW_AFTER));
     return isListening && isOften && this.hasLost && !isLoaded && elapsed >= this.staysUntil;
   }
 
-  private async review(cell: ListenerCell): Promise<void> {
+  private async review(cell: WatcherCell): Promise<void> {
     const { clock, tokens } = this.shared;
     const { mustTakeOver } = this;
     this.mustTakeOver = false;
@@ -151,36 +151,36 @@ export class Standby {
     if (cell !== this.cell) return;
 
     const isLoaded = this.slotUse.isLoaded(clock.elapsed());
-    if (this.isListener(cell)) {
+    if (this.isWatcher(cell)) {
       if (isLoaded) await cell.write(null);
       else if (clock.now() - cell.appointment!.writtenAt >= RENEW_AFTER) {
         await cell.write(tokens.origin);
       }
-    } else if (mustTakeOver || !cell.appointment?.listener) {
+    } else if (mustTakeOver || !cell.appointment?.watcher) {
       if (!isLoaded) await cell.write(tokens.origin);
     }
     if (cell === this.cell) this.assumeRole(cell, isLoaded);
   }
 
-  private assumeRole(cell: ListenerCell, isLoaded: boolean): void {
+  private assumeRole(cell: WatcherCell, isLoaded: boolean): void {
     const elapsed = this.shared.clock.elapsed();
     const { appointment } = cell;
     // A cell from before this process began may name its own predecessor, which has crashed.
-    const hasOtherListener =
-      appointment?.listener && !this.isListener(cell) && appointment.writtenAt >= this.startedAt;
+    const hasOtherWatcher =
+      appointment?.watcher && !this.isWatcher(cell) && appointment.writtenAt >= this.startedAt;
     const mayStandBy = this.isOn || (!isLoaded && elapsed >= this.staysUntil);
-    if (hasOtherListener && mayStandBy) {
-      // The reads are spread out, so that some process soon sees it if the listener resigns.
+    if (hasOtherWatcher && mayStandBy) {
+      // The reads are spread out, so that some process soon sees it if the watcher resigns.
       this.readAt = elapsed + READ_EVERY.standingBy * (0.5 + Math.random());
       return this.standBy();
     }
-    this.readAt = elapsed + (this.isListener(cell) ? READ_EVERY.listener : READ_EVERY.racing);
+    this.readAt = elapsed + (this.isWatcher(cell) ? READ_EVERY.watcher : READ_EVERY.racing);
     this.listen();
   }
 
-  private isListener({ appointment }: ListenerCell): boolean {
+  private isWatcher({ appointment }: WatcherCell): boolean {
     const { clock, tokens } = this.shared;
-    return appointment?.listener === tokens.origin && clock.now() - appointment.writtenAt < TERM;
+    return appointment?.watcher === tokens.origin && clock.now() - appointment.writtenAt < TERM;
   }
 
   private standBy(): void {

@@ -31,7 +31,7 @@ const CLAIM = 'claim due messages';
 /**
  * Decides when to claim: on a wake-up, at a known due time, when a slot comes free, and on each
  * round of the leasing loop. While the process stands by, it claims only what the process itself
- * has made due, and what the listener has left waiting.
+ * has made due, and what the watcher has left waiting.
  */
 export class Waker {
   /** Whether a claim or a refresh is in flight. There is only one at a time. */

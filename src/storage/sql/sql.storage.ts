@@ -138,6 +138,8 @@ export abstract class SqlStorage {
 
   async peek(range: Range, deadline?: Deadline): Promise<Outline[]> {
     if ('keys' in range) return (await this.readLineHeads(range, deadline)).map(outlineOf);
+    // Without the extension, no index has the other formats.
+    if ('formats' in range && this.tables.indexed(range.formats).length === 0) return [];
     const statement = peekStatement(this.tables, range, (texts) => this.selectTexts(texts));
     return (await this.read<OutlineRow>(statement, deadline)).map(outlineOf);
   }

@@ -2,7 +2,7 @@ import { seeded } from '../random.mjs';
 import { drawScenario } from '../scenario/scenario.mjs';
 
 export const TOPIC = 'trickle';
-/** By this time the fleet has chosen its listener. Times are milliseconds since the start. */
+/** By this time the fleet has chosen its watcher. Times are milliseconds since the start. */
 export const SETTLED_AT = 4_000;
 export const FAULT_AT = 9_000;
 export const FAULT_LASTS = 4_000;
@@ -11,7 +11,7 @@ export const QUIET_AFTER = 40_000;
 const FAULTS = ['kill', 'freeze', 'fill', 'stop', 'burst'];
 
 /**
- * Draws a steady trickle of messages. An odd seed has nothing else but one fault of the listener, so
+ * Draws a steady trickle of messages. An odd seed has nothing else but one fault of the watcher, so
  * that its lateness and its cost have exact bounds. An even seed adds the trickle to the ordinary
  * scenario of that seed, so that all the features and faults meet processes that stand by.
  */
@@ -20,7 +20,7 @@ export function drawTrickle(seed) {
   const topic = { name: TOPIC, options: { perKey: { concurrency: 1, ifDead: 'continue' } } };
   const trickle = { gap: 100, until: 14_000, ahead: random.oneOf(0, 0, 1_000) };
   if (seed % 2 === 0) {
-    const scenario = drawScenario(seed, { hasSagas: true, hasOverrides: true });
+    const scenario = drawScenario(seed, { hasSagas: true, hasAdditions: true });
     const { world } = scenario;
     world.replicas = Math.max(2, world.replicas);
     world.topics.push(topic);

@@ -84,18 +84,18 @@ export class TrickleSimulation extends Simulation {
   #strike(fault) {
     const { world, model, fleet } = this;
     this.#checkCost();
-    const listener = model.runs.at(-1).process;
+    const watcher = model.runs.at(-1).process;
     const storeSlow = (length) => {
       const names = Array.from({ length }, (_, index) => `slow ${index}`);
       return this.#store(names, { takes: FAULT_LASTS });
     };
     if (fault === 'burst') return storeSlow(world.concurrency * world.replicas - 1);
     if (fault === 'fill') return storeSlow(world.concurrency);
-    if (fault === 'stop') return listener.stop(() => fleet.replace(listener));
-    this.#victim = listener;
+    if (fault === 'stop') return watcher.stop(() => fleet.replace(watcher));
+    this.#victim = watcher;
     this.#excuseLeased();
-    if (fault === 'kill') return listener.crash();
-    listener.frozenUntil = this.scheduler.elapsed + FAULT_LASTS;
+    if (fault === 'kill') return watcher.crash();
+    watcher.frozenUntil = this.scheduler.elapsed + FAULT_LASTS;
   }
 
   /** A message that the struck process has just leased waits for that process, or for its lease. */

@@ -11,15 +11,15 @@ const MOST_WORKERS = 20;
 /** The contents of a cell whose term has not ended. */
 export interface Appointment {
   /** The origin of the process that listens, or `null` if that process has resigned. */
-  listener: string | null;
+  watcher: string | null;
   writtenAt: number;
 }
 
 /**
- * The cell that names the listener among the processes that handle one set of topics. Processes
- * with other topics have a cell of their own, so a listener can always run what it listens for.
+ * The cell that names the watcher among the processes that handle one set of topics. Processes
+ * with other topics have a cell of their own, so a watcher can always run what it listens for.
  */
-export class ListenerCell {
+export class WatcherCell {
   /** What the cell said when this process last read or wrote it. */
   appointment?: Appointment;
   private id?: string;
@@ -36,20 +36,20 @@ export class ListenerCell {
       storage.get(this.getId(), deadline),
     );
     this.version = stored?.version ?? null;
-    const listener = stored?.payload?.listener;
+    const watcher = stored?.payload?.watcher;
     this.appointment =
       stored && stored.dueAt > this.requests.clock.now()
         ? {
-            listener: typeof listener === 'string' ? listener : null,
+            watcher: typeof watcher === 'string' ? watcher : null,
             writtenAt: stored.dueAt - TERM,
           }
         : undefined;
   }
 
-  /** Names a listener, unless the cell has changed since it was read. Returns whether it did. */
-  async write(listener: string | null): Promise<boolean> {
+  /** Names a watcher, unless the cell has changed since it was read. Returns whether it did. */
+  async write(watcher: string | null): Promise<boolean> {
     const writtenAt = this.requests.clock.now();
-    const next = cell(this.getId(), { listener }, writtenAt + TERM);
+    const next = cell(this.getId(), { watcher }, writtenAt + TERM);
     const isWritten = await this.requests.send((storage, deadline) =>
       storage.swap(next.id, this.version, next, deadline),
     );
@@ -58,7 +58,7 @@ export class ListenerCell {
       return false;
     }
     this.version = next.version;
-    this.appointment = { listener, writtenAt };
+    this.appointment = { watcher, writtenAt };
     return true;
   }
 
@@ -71,7 +71,7 @@ export class ListenerCell {
   }
 
   private getId(): string {
-    this.id ??= ownId('listener', digestOf(JSON.stringify(this.topics?.toSorted() ?? null)));
+    this.id ??= ownId('watcher', digestOf(JSON.stringify(this.topics?.toSorted() ?? null)));
     return this.id;
   }
 }
