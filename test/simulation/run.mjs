@@ -79,13 +79,9 @@ let passed = 0;
 let failed = 0;
 try {
   for (let seed = first; seed < first + count; seed++) {
-<<<<<<< HEAD
     const scenario = options.trickle
       ? drawTrickle(seed)
-      : drawScenario(seed, { hasSagas, hasOverrides });
-=======
-    const scenario = drawScenario(seed, { hasSagas, hasAdditions });
->>>>>>> main
+      : drawScenario(seed, { hasSagas, hasAdditions });
     const { failure, digest } = await simulate(scenario);
     if (options.digests) console.log(`Seed ${seed}: ${digest}`);
     if (!failure) {

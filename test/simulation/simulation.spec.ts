@@ -27,6 +27,10 @@ describeOn('memory')('in memory', () => {
     5 * MINUTES,
   );
 
+  it('a fixed set of seeds passes with a trickle', async () => {
+    expect(await simulate('--trickle', '--seeds', '20')).toEqual(passing(20));
+  });
+
   it('a seed gives the same run, whatever ran before it', async () => {
     const digestsOf = async (...args) => (await simulate('--digests', ...args)).output.split('\n');
     const [afterOthers, alone] = await Promise.all([
