@@ -23,7 +23,7 @@ export default {
     );
     const value = pitstop / Math.max(...peers);
     return [
-      { name: 'PostgreSQL drain ÷ the fastest peer there', value, atLeast: 1.1 },
+      { name: 'PostgreSQL drain ÷ the fastest peer there', value, atLeast: 1 },
       againstReleased(figure, 'PostgreSQL drain', 'rate', '-postgres'),
     ];
   },

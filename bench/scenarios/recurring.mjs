@@ -8,7 +8,7 @@ export default {
     requests: 'hourly schedules due together (requests an occurrence)',
   },
   async run(trial) {
-    const size = trial.size(20_000, 1000);
+    const size = trial.size(100_000, 1000);
     return { size, ...(await drain(trial, { count: size, recurring: true })) };
   },
   targets: (figure) => [

@@ -18,6 +18,6 @@ export default {
     return { size: work.count, one: one.rate, many: many.rate };
   },
   targets: (figure) => [
-    { name: `${TOPICS} topics ÷ one`, value: figure('many') / figure('one'), atLeast: 0.85 },
+    { name: `${TOPICS} topics ÷ one`, value: figure('many') / figure('one'), atLeast: 0.9 },
   ],
 };
