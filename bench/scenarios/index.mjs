@@ -16,6 +16,7 @@ import limits from './limits.mjs';
 import locked from './locked.mjs';
 import memory from './memory.mjs';
 import million from './million.mjs';
+import oldSnapshot from './old-snapshot.mjs';
 import postgres from './postgres.mjs';
 import priority from './priority.mjs';
 import processes4 from './processes-4.mjs';
@@ -33,6 +34,8 @@ import shardedCost from './sharded-cost.mjs';
 import tags from './tags.mjs';
 import tenMillion from './ten-million.mjs';
 import topics from './topics.mjs';
+import { burst, takeOver } from './standby.mjs';
+import { trickle, trickleAhead, trickleKeyed } from './trickle.mjs';
 import uneven from './uneven.mjs';
 
 /**
@@ -54,7 +57,13 @@ export const scenarios = [
   storeMany,
   lateness,
   latenessOwn,
+  trickle,
+  trickleAhead,
+  trickleKeyed,
+  takeOver,
+  burst,
   postgres,
+  oldSnapshot,
   processes4,
   processes8,
   locked,

@@ -133,6 +133,9 @@ export class StorageAdapter {
   readonly getBrief: Contract['getBrief'] = (...args) =>
     this.backend.getBrief ? this.backend.getBrief(...args) : this.backend.get(...args);
 
+  readonly countFiner: Contract['countFiner'] = async (...args) =>
+    (await this.backend.countFiner?.(...args)) ?? { due: [] };
+
   readonly getMany: Contract['getMany'] = async (ids, deadline) => {
     if (this.backend.getMany) return this.backend.getMany(ids, deadline);
     const stored = await this.peek({ ids }, deadline);

@@ -11,6 +11,7 @@ import type {
   Taking,
   Swap,
 } from '../extension.js';
+import type { FinerCounts } from '../finer-counts.js';
 import { Format, FORMAT, FORMATS } from '../formats.js';
 import type { HistoryStorage } from '../history.js';
 import type { BriefRecord, MessageRecord } from '../record.js';
@@ -34,7 +35,7 @@ import { amend, mark, swap } from './extension-writes.js';
 import { getMany, swapMany } from './cells.js';
 import { Claimer } from './claimer.js';
 import { MongoConnection, type MongoStorageOptions } from './connection.js';
-import { countByTopic, histogram } from './counts.js';
+import { countByTopic, countFiner, histogram } from './counts.js';
 import { makeLeadingDamagedDead } from './damage.js';
 import { progressUpdate, sameSummary, toRecord } from './document.js';
 import { MongoHistory } from './history.js';
@@ -227,6 +228,10 @@ export class MongoStorage implements PitstopStorage {
 
   async count(now: number, deadline?: Deadline): Promise<TopicCount[]> {
     return countByTopic(await this.messages(deadline), now);
+  }
+
+  async countFiner(now: number, deadline?: Deadline): Promise<FinerCounts> {
+    return countFiner(await this.messages(deadline), now);
   }
 
   async histogram(query: HistogramQuery, now: number, deadline?: Deadline): Promise<number[]> {

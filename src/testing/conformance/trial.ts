@@ -20,6 +20,7 @@ export type Capability =
   | 'indexTags'
   | 'claimsExcept'
   | 'getBrief'
+  | 'countFiner'
   | 'getMany'
   | 'swapMany'
   | 'topicsWithTurns'
