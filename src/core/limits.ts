@@ -2,6 +2,7 @@ import { PitstopValidationError } from './errors.js';
 import { checkKeys } from './input/known-keys.js';
 import { optional, parseChoice, parseCount, parseLength } from './input/values.js';
 import type { Duration } from './schedule/duration.js';
+import { isPlainObject } from './message/values.js';
 
 /** Limits on a topic that apply to all processes together. */
 export interface TopicLimits {
@@ -82,6 +83,9 @@ export function parseKeyLimits(given: unknown): KeySettings {
 
 /** Parses the limits of a `setLimits`. The result has only the fields that were given. */
 export function parseOverride(given: unknown, scope: 'topic' | 'key'): Limits {
+  if (isPlainObject(given) && 'max' in given) {
+    throw new PitstopValidationError('Put `max` and `per` inside `rate`: { rate: { max, per } }.');
+  }
   if (given !== undefined) checkKeys(given, ['concurrency', 'rate'], 'limit');
   const { concurrency, rate } = (given ?? {}) as TopicLimits;
   if (concurrency === undefined && rate === undefined) {

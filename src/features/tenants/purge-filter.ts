@@ -1,9 +1,9 @@
 import { PitstopValidationError } from '../../core/errors.js';
-import { checkKeys } from '../../core/input/known-keys.js';
 import { parseKey, RESERVED_PREFIX, type MessageId } from '../../core/message/id.js';
 import { show } from '../../core/message/show.js';
 import { parseTag } from '../../core/message/tags.js';
-import { parsePrefix, refuseBlanks } from '../../producer/filter.js';
+import { isPlainObject } from '../../core/message/values.js';
+import { parsePrefix } from '../../producer/filter.js';
 
 /** Selects what `purge` deletes. It has exactly one of these fields. */
 export type PurgeFilter =
@@ -16,10 +16,17 @@ export type Selection = { tag: string } | { key: string } | { idPrefix: string }
 
 export function parsePurgeFilter(given: PurgeFilter | undefined): Selection {
   const filter = given ?? ({} as Partial<PurgeFilter>);
-  checkKeys(filter, ['tag', 'key', 'idPrefix'], 'purge option');
-  refuseBlanks(filter);
-  if (Object.keys(filter).length !== 1) {
-    throw new PitstopValidationError('purge needs exactly one of `tag`, `key` and `idPrefix`.');
+  const [first, ...others] = isPlainObject(filter) ? Object.entries(filter) : [];
+  if (!first || others.length > 0 || !['tag', 'key', 'idPrefix'].includes(first[0])) {
+    throw new PitstopValidationError(
+      `purge needs exactly one of \`tag\`, \`key\` and \`idPrefix\`; got ${describe(given)}.`,
+    );
+  }
+  const [name, value] = first;
+  if (value === undefined || value === '') {
+    throw new PitstopValidationError(
+      `\`${name}\` is ${show(value)}, which would match every message. Give it a value.`,
+    );
   }
   if (filter.tag !== undefined) return { tag: parseTag(filter.tag) };
   if (filter.key !== undefined) return { key: parseKey(filter.key) };
@@ -32,4 +39,9 @@ export function parsePurgeFilter(given: PurgeFilter | undefined): Selection {
     );
   }
   return { idPrefix };
+}
+
+function describe(given: unknown): string {
+  if (!isPlainObject(given)) return show(given);
+  return Object.keys(given).map(show).join(' and ') || 'none';
 }

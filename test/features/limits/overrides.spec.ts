@@ -236,6 +236,7 @@ memory?.describe('setLimits', () => {
     [{ ...TOPIC, keys: 'a' }, HOURLY, 'Did you mean `key`?'],
     [TOPIC, undefined, 'pass null'],
     [TOPIC, {}, 'pass null'],
+    [TOPIC, { max: 1, per: '1s' }, 'inside `rate`'],
     [TOPIC, { rate: { max: 0, per: '1s' } }, '`rate.max` must be a whole number of 1 or more'],
     [TOPIC, { rate: { max: 1, per: 5 } }, '`rate.per` must be at least 1000 ms'],
     [TOPIC, { concurrency: 1.5 }, '`concurrency` must be a whole number of 1 or more'],

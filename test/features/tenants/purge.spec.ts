@@ -160,7 +160,7 @@ describe('purge', () => {
     [{ tag: undefined }, 'would match every message'],
     [{ idPrefix: '' }, 'would match every message'],
     [{ key: null }, 'cannot be a `key`'],
-    [{ topic: 'default' }, 'topic'],
+    [{ topic: 'default' }, 'exactly one of `tag`, `key` and `idPrefix`; got "topic"'],
     [{ idPrefix: 'pit' }, 'only your own ids'],
   ])('refuses the filter %j, and deletes nothing', async (filter, text) => {
     const { pitstop } = await bootFake({ providers: [handler('default', () => 1)] });

@@ -60,11 +60,9 @@ function isTrueOf(simulation, version, { outcome, result }) {
 function isSurelyKept(model, version, time) {
   const { keepResult } = version.options;
   if (keepResult === undefined || version.goneAt - SEEN_WITHIN + keepResult < time) return false;
-  // A removal that finds only the outcome may delete it.
+  // The outcome of a removal is kept from the time of its call, even if that waits for a lock.
   const removals = model.callsOn(version, ...REMOVALS, 'cancel');
-  const mayBeRepeated = ({ calledAt, answeredAt }) =>
-    model.wasTroubled(['storage'], calledAt, answeredAt);
-  return !removals.some((call) => call.kind === 'purge' || mayBeRepeated(call));
+  return !removals.some(({ kind, calledAt }) => kind === 'purge' || calledAt + keepResult < time);
 }
 
 /** A stored message never shows the progress of a version that it has replaced. */
