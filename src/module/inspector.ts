@@ -8,6 +8,7 @@ import { waitsForKeyRate } from '../features/keys/rate-block.js';
 import { ledgerIdOf } from '../features/limits/ledger.js';
 import { holdIdOf } from '../features/limits/topic-holds.js';
 import { isFull, readUsage, readUsageForStats } from '../features/limits/usage.js';
+import { countReady } from '../features/workers/ready.js';
 import { holdersOf } from '../features/workers/worker-records.js';
 import type { MessageInspector } from '../producer/queries.js';
 import type { StorageAdapter } from '../storage/adapter.js';
@@ -15,6 +16,7 @@ import type { StorageAdapter } from '../storage/adapter.js';
 export function createInspector(routes: Routes): MessageInspector {
   return {
     holdersOf,
+    readyOf: (storage, topics, now, deadline) => countReady(storage, routes, topics, now, deadline),
 
     async blockOf(storage, record, now, deadline) {
       const { id, topic, visibleAt } = record;

@@ -12,6 +12,7 @@ export type {
   HistogramQuery,
   Lease,
   ListQuery,
+  LookAhead,
   Met,
   MovedProgress,
   PitstopStorage,
@@ -39,6 +40,7 @@ export type {
   Swap,
   Taking,
 } from './extension.js';
+export type { FinerCounts } from './finer-counts.js';
 export type {
   HistoryFilter,
   HistoryOutcome,

@@ -3,6 +3,7 @@ import type { Payload } from '../core/message/bson.js';
 import type { Schedule } from '../core/schedule/schedule.js';
 import type { Terms } from '../core/terms/terms.js';
 import type { Extension, Freed, Swap } from './extension.js';
+import type { FinerCounts } from './finer-counts.js';
 import type { HandlerTransaction, OpenInApp } from './handler-transaction.js';
 import type { HistoryStorage } from './history.js';
 import type {
@@ -140,8 +141,13 @@ export interface PitstopStorage extends Partial<Extension> {
    * Returns the earliest `visibleAt` of each of these topics, or of every topic if `topics` is not
    * given. Leaves out a topic that is paused, is empty or has only dead messages. With `Extension`,
    * it looks at the `DUE_FORMATS`. Its cost must not grow with the number of messages.
+   * A backend may ignore `lookAhead`.
    */
-  nextDue(topics?: readonly string[], deadline?: Deadline): Promise<Map<string, number>>;
+  nextDue(
+    topics?: readonly string[],
+    deadline?: Deadline,
+    lookAhead?: LookAhead,
+  ): Promise<Map<string, number>>;
   /**
    * Calls `wake` whenever a write by any process may have made a record claimable: a `put`, a
    * settlement that does not delete its record, a `move`, a `revive`, an `amend` that sets
@@ -214,6 +220,11 @@ export interface PitstopStorage extends Partial<Extension> {
   list(query: ListQuery, now: number, deadline?: Deadline): Promise<MessageRecord[]>;
   /** Returns the counts of each topic that has a message or is paused, in any order. */
   count(now: number, deadline?: Deadline): Promise<TopicCount[]>;
+  /**
+   * Returns the counts from which `stats()` derives `ready` and `retrying`. This needs `Extension`.
+   * Without it, `ready` includes the messages that wait for their key, and there is no `retrying`.
+   */
+  countFiner?(now: number, deadline?: Deadline): Promise<FinerCounts>;
   /**
    * Counts the messages that are not running, by the interval in which their `visibleAt` lies.
    * Returns one count for each of the `query.steps` intervals, earliest first.
@@ -413,12 +424,25 @@ export interface Claim {
    * it is locked. A locked arrival may be left out.
    */
   met?(record: Met): void;
+  /**
+   * A backend may call this for a topic in which the claim has left no record of the `DUE_FORMATS`
+   * due, with the earliest `visibleAt` of those that it has not leased, or `NEVER` if there are
+   * none. Pitstop then needs no `nextDue` after the claim.
+   */
+  exhausted?(topic: string, nextDueAt: number): void;
 }
 
 /**
  * A due record that a claim reports but does not lease: an arrival, or the cell of a topic hold.
  */
 export type Met = Pick<MessageRecord, 'format' | 'topic' | 'dueAt' | 'visibleAt'>;
+
+/** Allows `nextDue` to leave out the records that would take long to find. */
+export interface LookAhead {
+  now: number;
+  /** If records may have been left out, call this with the time at which to look again. */
+  askAgainAt: (time: number) => void;
+}
 
 /** How many records a claim may lease of one topic. `withinQuota` applies it. */
 export interface Quota {

@@ -107,6 +107,7 @@ describe('the rules of a capability that the backend lacks', () => {
     getMany: { getMany: undefined },
     swapMany: { swapMany: undefined },
     topicsWithTurns: { topicsWithTurns: undefined },
+    countFiner: { countFiner: undefined },
     knowsExtendedJournals: { knowsExtendedJournals: false },
     history: { history: undefined },
     watch: { watch: undefined },

@@ -4,6 +4,7 @@ import { claimRules } from './claim.rules.js';
 import { extendedJournalRules } from './extended-journal.rules.js';
 import { extensionRules } from './extension.rules.js';
 import { fidelityRules } from './fidelity.rules.js';
+import { finerCountRules } from './finer-count.rules.js';
 import { formatRules } from './format.rules.js';
 import { historyRules } from './history.rules.js';
 import { journalRules } from './journal.rules.js';
@@ -77,6 +78,7 @@ const GROUPS: Record<string, Rules> = {
   tags: tagRules,
   history: historyRules,
   queries: queryRules,
+  'finer counts': finerCountRules,
   operations: operationRules,
   'deadlines and exceptions': limitRules,
   races: raceRules,

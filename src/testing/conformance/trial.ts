@@ -23,6 +23,7 @@ export type Capability =
   | 'getMany'
   | 'swapMany'
   | 'topicsWithTurns'
+  | 'countFiner'
   | 'knowsExtendedJournals'
   | 'history'
   | 'watch'
