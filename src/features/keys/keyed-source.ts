@@ -19,6 +19,8 @@
 // 5. The turn is settled (turn.ts). It is queued again if more messages are ready, sleeps if the
 //    line is blocked or its batch is filling, and is deleted if nothing is left to wait for.
 //
+// If an arrival is all that is due, steps 2 and 3 are one: the turn is stored already leased.
+//
 // A message can arrive after the holder has read the line, and before it deletes the turn. Step 2
 // then gives the turn a new version, so the delete fails its version check and the turn survives.
 //
@@ -47,7 +49,7 @@ import { type KeyState, readKeys } from './key-state.js';
 import { reserveStarts } from './reserve-starts.js';
 import { storeTurns } from './store-turns.js';
 import { planTurns, type TurnPlan } from './plan-turns.js';
-import { FINGERPRINT_LIMIT, indexOfTurn, keyOfTurn } from './records.js';
+import { FINGERPRINT_LIMIT, indexOfTurn, keyOfTurn, turnOf } from './records.js';
 import { type Send, sendOn } from './send.js';
 import { leaseInOrder } from './standing.js';
 import { afterLock, type NextRead, outcomeOfTurn, Turn } from './turn.js';
@@ -164,8 +166,13 @@ export class KeyedSource extends SourceWrapper {
     const action = `deliver the keys of topic ${show(this.topic.name)}`;
     const unhandled = new Set(turns);
     try {
-      await this.leaseAndEmit(claimed, unhandled, emit);
-      if (arrival && !isFullOfEarlierRecords(claimed, arrival)) {
+      const alone = arrival?.alone;
+      const newTurn = alone && (await this.leaseNewTurn(claimed, alone.key));
+      if (newTurn) unhandled.add(newTurn);
+      const leased = await this.leaseAndEmit(claimed, unhandled, emit);
+      if (alone && leased.size === 1 && leased.has(alone.id)) {
+        claimed.exhausted(alone.nextDueAt);
+      } else if (arrival && (newTurn || !isFullOfEarlierRecords(claimed, arrival))) {
         const hasAdvanced = await this.arrivals.lineUp(claimed.dueBy);
         if (hasAdvanced) claimed.foundMore();
       }
@@ -180,16 +187,27 @@ export class KeyedSource extends SourceWrapper {
   }
 
   /**
+   * Stores the turn of a key with its lease, for an arrival that is the topic's only due record. In a
+   * trickle that saves lining the arrival up and a second claim. Resolves to `undefined` if the key
+   * has a turn, or is likely to have one because it has a rate or fills batches.
+   */
+  private async leaseNewTurn(claimed: Claimed, key: string): Promise<Delivery | undefined> {
+    const { name: topic, route } = this.topic;
+    if (claimed.ask.slots === 0 || route.batch || route.perKey.rate) return undefined;
+    return claimed.leaseNew(turnOf({ topic, key }, 0, claimed.dueBy));
+  }
+
+  /**
    * Leases and emits the messages of the turns in `unhandled`. Each turn is removed from that set
    * when it is settled or passed to `LeasedTurns`, so that after an error the caller can settle the
-   * rest.
+   * rest. Returns the messages that it has leased, by id.
    */
   private async leaseAndEmit(
     claimed: Claimed,
     unhandled: Set<Delivery>,
     emit: Emit,
-  ): Promise<void> {
-    if (unhandled.size === 0) return;
+  ): Promise<Map<string, Delivery>> {
+    if (unhandled.size === 0) return new Map();
     const { name, route } = this.topic;
     const now = claimed.dueBy;
     const leasesAhead =
@@ -256,9 +274,11 @@ export class KeyedSource extends SourceWrapper {
     }
     emit(jobs);
 
-    if (keysLackingTurns.length === 0) return;
-    await this.addMissingTurns(keysLackingTurns, states, now);
-    claimed.foundMore();
+    if (keysLackingTurns.length > 0) {
+      await this.addMissingTurns(keysLackingTurns, states, now);
+      claimed.foundMore();
+    }
+    return leasedById;
   }
 
   /** Leases the messages of the plans that the rates of their keys allow, and returns them by id. */
