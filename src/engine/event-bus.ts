@@ -32,8 +32,9 @@ export interface EngineEvents {
 interface StageEvents {
   /**
    * A lease of this topic has ended, and this process does not know when the record is next due.
+   * With `wakesIfDue`, the record is either deleted, or its settlement has sent a wake-up.
    */
-  dueTimeUnknown: [topic: string];
+  dueTimeUnknown: [topic: string, wakesIfDue?: boolean];
   /**
    * A job, a request or a write has ended, so a slot may be free or a claim may be possible again.
    */

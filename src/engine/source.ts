@@ -125,6 +125,13 @@ export interface Claimed {
    * messages of its line.
    */
   lease(records: readonly Outline[], options: Pick<Taking, 'behind'>): Promise<Delivery[]>;
+  /**
+   * Inserts a record that the source owns, already leased by this process. Resolves to `undefined`
+   * if its id is taken. Only a backend that has reported `Met.alone` can do this.
+   */
+  leaseNew(record: MessageRecord): Promise<Delivery | undefined>;
+  /** Tells the engine that the source has left nothing of the topic due before `nextDueAt`. */
+  exhausted(nextDueAt: number): void;
   /** Tells the engine that the source has made more records claimable, so that it claims again. */
   foundMore(): void;
 }

@@ -85,6 +85,7 @@ export {
 
 // The decisions that every backend must make alike.
 export {
+  asAlone,
   leaseEndOf,
   planPut,
   prioritiesAfter,

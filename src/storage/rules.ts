@@ -6,8 +6,8 @@ import { isTime, sameSchedule } from '../core/schedule/schedule.js';
 import { claimedFormats, Format, formatFor, FORMATS } from './formats.js';
 import { beginningWithTerms, hasSameTerms, isWithinOncePer } from './inheritance.js';
 import { hasPendingUndos } from './journal.js';
-import { stateOf, tiesOf, type Existing } from './record.js';
-import type { Beginning, Claim, Edit, Put, PutPlan, Quota } from './storage.js';
+import { Standing, stateOf, tiesOf, type Existing } from './record.js';
+import type { Beginning, Claim, Edit, Met, Put, PutPlan, Quota } from './storage.js';
 
 export type { Existing };
 
@@ -191,4 +191,17 @@ export function prioritiesAfter(
 ): (readonly number[])[] {
   const { high, normal, low } = claimedFormats(claim);
   return met.some(({ format }) => format === Format.arrived) ? [high, normal] : [high, normal, low];
+}
+
+/**
+ * Returns what to report to `Claim.met` for the only due record of a topic. It adds `alone` if that
+ * is an arrival that waits in its line.
+ */
+export function asAlone(
+  record: Met & { id: string; key?: string; standing?: number },
+  nextDueAt: number,
+): Met {
+  const { id, format, key, standing } = record;
+  const isInLine = format === Format.arrived && key !== undefined && standing === Standing.waiting;
+  return isInLine ? { ...record, alone: { id, key, nextDueAt } } : record;
 }

@@ -435,7 +435,15 @@ export interface Claim {
 /**
  * A due record that a claim reports but does not lease: an arrival, or the cell of a topic hold.
  */
-export type Met = Pick<MessageRecord, 'format' | 'topic' | 'dueAt' | 'visibleAt'>;
+export type Met = Pick<MessageRecord, 'format' | 'topic' | 'dueAt' | 'visibleAt'> & {
+  /**
+   * A backend may set this on an arrival whose standing is `waiting`, if no other record of the
+   * `DUE_FORMATS` is due in its topic. `nextDueAt` is the earliest `visibleAt` of those others, or
+   * `NEVER`. Pitstop then saves a claim: it inserts the key's turn with `swap`, already leased. So
+   * the backend's `swap` must store the `token` and `leaseEnd` of a record that it inserts.
+   */
+  alone?: { id: string; key: string; nextDueAt: number };
+};
 
 /** Allows `nextDue` to leave out the records that would take long to find. */
 export interface LookAhead {

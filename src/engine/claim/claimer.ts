@@ -247,7 +247,7 @@ export class Claimer {
     const working = intake.run(claim, this.lockWait);
     if (!working) return emitResult(intake.nextDueAt);
     // The source's own requests may change what is due, so the claim's `nextDueAt` is not used.
-    const done = working.then(() => emitResult());
+    const done = working.then(() => emitResult(intake.nextDueAfterSource));
     this.busy.add(topic, done, () => Math.min(offeredSlots, intake.expectedJobs));
   }
 }

@@ -23,6 +23,8 @@ export class Intake {
   passedOver = 0;
   /** What the backend has reported to `Claim.exhausted`. */
   nextDueAt?: number;
+  /** What the source has reported to `Claimed.exhausted`. */
+  nextDueAfterSource?: number;
   private emitted = 0;
   private sourceFoundMore = false;
 
@@ -94,6 +96,10 @@ export class Intake {
         hasMore: this.hasMore,
         lease: (outlines, { behind }) =>
           this.lease(outlines, { now: claim.now, passOver: claim.passOver, behind }, lockWait),
+        leaseNew: (record) => this.leaseNew(record),
+        exhausted: (nextDueAt) => {
+          this.nextDueAfterSource = nextDueAt;
+        },
         foundMore: () => {
           this.sourceFoundMore = true;
         },
@@ -122,6 +128,24 @@ export class Intake {
     for (const delivery of deliveries) this.leased.push(delivery);
     await this.loadGuards(deliveries);
     return deliveries;
+  }
+
+  private async leaseNew(record: MessageRecord): Promise<Delivery | undefined> {
+    const { clock, requests, tokens } = this.shared;
+    const leaseEnd = this.runner.leases.leaseEnd(clock.now(), this.pipeline.route.shortLockTime);
+    const leased = { ...record, token: tokens.next(), leaseEnd, visibleAt: leaseEnd, attempts: 1 };
+    try {
+      const isInserted = await requests.send((storage, deadline) =>
+        storage.swap(leased.id, null, leased, deadline),
+      );
+      if (!isInserted) return undefined;
+    } catch (error) {
+      // The record may have been inserted, and would then block its key until its lease ends.
+      this.runner.end(this.toDelivery(leased, clock.now(), true), GIVE_BACK);
+      throw error;
+    }
+    this.records.push(leased);
+    return this.toDelivery(leased, clock.now(), true);
   }
 
   /** Creates the delivery of a leased record, and starts renewing its lease. */

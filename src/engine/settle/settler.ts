@@ -296,7 +296,9 @@ export class Settler {
     // The same goes for a `set`, because other processes often replace internal records such as
     // turns.
     const mayDiffer = delivery.successor || !held || ending.tries > 1;
-    if (mayDiffer || outcome.kind === 'set') eventBus.emit('dueTimeUnknown', topic);
+    if (mayDiffer || outcome.kind === 'set') {
+      eventBus.emit('dueTimeUnknown', topic, !mayDiffer && !settlement.progress);
+    }
     if (!mayDiffer && settlement.progress) {
       eventBus.emit('due', { topic, visibleAt: settlement.progress.visibleAt });
     }

@@ -71,7 +71,9 @@ export class Waker {
 
     eventBus.on('due', (wakeUp) => this.wake(wakeUp));
     eventBus.on('workEnded', () => this.scheduleIteration());
-    eventBus.on('dueTimeUnknown', (topic) => {
+    eventBus.on('dueTimeUnknown', (topic, wakesIfDue) => {
+      // A test on a fake clock does not wait for a server's wake-up.
+      if (wakesIfDue && this.wakeUps.since < Infinity && !clock.isFake) return;
       this.dueTimes.invalidate(topic, clock.now());
       this.scheduleIteration();
     });

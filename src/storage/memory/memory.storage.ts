@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import {
+  asAlone,
   DUE_FORMATS,
   Format,
   FORMATS,
@@ -137,7 +138,14 @@ export class MemoryStorage implements PitstopStorage {
         const visible = (formats: readonly number[], limit: number) =>
           this.rows.earliest(quota.topic, formats, limit).filter((row) => row.visibleAt <= now);
         const met = claim.met ? MET_FORMATS.flatMap((format) => visible([format], 1)) : [];
-        for (const row of met) claim.met!(row);
+        const [first, second] = this.rows.earliest(
+          quota.topic,
+          DUE_FORMATS,
+          met.length > 0 ? 2 : 0,
+        );
+        const nextDueAt = second?.visibleAt ?? NEVER;
+        for (const row of met)
+          claim.met!(row === first && nextDueAt > now ? asAlone(row, nextDueAt) : row);
         const due = prioritiesAfter(met, claim)
           .flatMap((formats) => visible(formats, quota.slots + quota.ahead + skipped.size))
           .filter((row) => !(skipped.has(row.id) && skipped.get(row.id) === row.version));

@@ -1,4 +1,5 @@
 import type { mongo } from 'mongoose';
+import { groupBy } from '../../core/group.js';
 import { sizeOf } from '../../core/message/bson.js';
 import { NEVER } from '../../core/schedule/schedule.js';
 import {
@@ -6,11 +7,13 @@ import {
   DUE_FORMATS,
   FORMAT,
   HIGH_FORMATS,
+  isArrival,
   LOW_FORMATS,
   MET_FORMATS,
 } from '../formats.js';
 import { inChunks, mapInParallel } from '../parallel.js';
-import { exceptionsOf, prioritiesAfter, withinQuota } from '../rules.js';
+import type { MessageRecord } from '../record.js';
+import { asAlone, exceptionsOf, prioritiesAfter, withinQuota } from '../rules.js';
 import type { Claim, Quota } from '../storage.js';
 import { toNumber, toRecord, toTime } from './document.js';
 import { isPauseMarker, type MessageDocument, PAUSE_MARKER } from './message.schema.js';
@@ -30,11 +33,12 @@ const UNCOMMON_FORMATS = [...HIGH_FORMATS, ...LOW_FORMATS, ...MET_FORMATS];
 const MAX_SAMPLES = 50;
 /** The only fields that are read of a `Met` record, so that such records cannot fill a response. */
 const MET_FIELDS = { format: 1, topic: 1, dueAt: 1, visibleAt: 1 };
+const SAMPLE_FIELDS = { format: 1, dueAt: 1, visibleAt: 1, key: 1, standing: 1 };
 
 type Pipeline = mongo.Document[];
 /**
- * The format and the topic of a due record in an uncommon format. The topic has another field name,
- * so that a sample is not mistaken for one of the topic's due documents.
+ * A few fields of a due record in an uncommon format. The topic has another field name, so that a
+ * sample is not mistaken for one of the topic's due documents.
  */
 type Sample = MessageDocument & { sampledTopic: string };
 
@@ -59,7 +63,7 @@ interface ReadResult {
  *
  * Each topic gets its own range scan, because with `$in` on the topics the planner may sort in
  * memory. The same request samples the uncommon formats, and a second request reads those only if
- * there are any.
+ * the samples do not say enough.
  */
 export async function readDue(
   messages: Messages,
@@ -92,24 +96,29 @@ export async function readDue(
       },
     },
     { $limit: MAX_SAMPLES },
-    { $project: { _id: 0, format: 1, sampledTopic: '$topic' } },
+    { $project: { ...SAMPLE_FIELDS, sampledTopic: '$topic' } },
   ];
   const first = await read(messages, [sampling, ...pipelines], quotas);
   const normal = first.documents;
 
   const unpaused = quotas.filter(({ topic }) => !ofTopic(normal, topic).some(isPauseMarker));
   const samples = normal.filter((each): each is Sample => 'sampledTopic' in each);
-  if (samples.length === 0) {
+  const areAllMet = inFormats(samples, MET_FORMATS).length === samples.length;
+  const isComplete = seesAll && samples.length < MAX_SAMPLES && !first.isTruncated;
+  if (samples.length === 0 || (areAllMet && isComplete)) {
     const nextDueAt = new Map<string, number>();
     const documents = unpaused.flatMap((quota) => {
       const found = ofTopic(normal, quota.topic);
       const chosen = withinQuota(found, quota);
       const isAll = chosen.length === found.length && found.length < sizeOfQuota(quota);
-      if (isAll && readsUpcoming(quota) && !first.isTruncated) {
-        const next = (normal as Upcoming[]).find((each) => each.upcomingTopic === quota.topic);
-        const at = next ? toTime(next.visibleAt) : NEVER;
-        if (!Number.isNaN(at)) nextDueAt.set(quota.topic, at);
-      }
+      const next = (normal as Upcoming[]).find((each) => each.upcomingTopic === quota.topic);
+      const at = next ? toTime(next.visibleAt) : NEVER;
+      const knowsNext = isAll && readsUpcoming(quota) && !first.isTruncated && !Number.isNaN(at);
+      const sampled = samples
+        .filter(({ sampledTopic }) => sampledTopic === quota.topic)
+        .map((sample) => toRecord({ ...sample, topic: quota.topic }));
+      if (knowsNext && !sampled.some(isArrival)) nextDueAt.set(quota.topic, at);
+      reportMet(claim, sampled, knowsNext && found.length === 0 ? at : undefined);
       return chosen;
     });
     return { documents, nextDueAt };
@@ -138,6 +147,18 @@ export async function readDue(
     return withinQuota(due, quota);
   });
   return { documents };
+}
+
+/**
+ * Reports the earliest of each format among `due`, which are all the due arrivals and cells of one
+ * topic. `nextDueAt` is given if nothing else of that topic is due.
+ */
+function reportMet(claim: Claim, due: MessageRecord[], nextDueAt: number | undefined): void {
+  for (const ofFormat of groupBy(due, ({ format }) => format).values()) {
+    const [earliest] = ofFormat.sort((a, b) => a.visibleAt - b.visibleAt);
+    const isAlone = ofFormat.length === 1 && nextDueAt !== undefined;
+    claim.met?.(isAlone ? asAlone(earliest!, nextDueAt) : earliest!);
+  }
 }
 
 function firstUpcoming(claim: Claim, topic: string): Pipeline {

@@ -27,6 +27,8 @@ const PIPELINE = [
         {
           operationType: { $in: ['insert', 'replace'] },
           'fullDocument.format': { $in: DUE_FORMATS },
+          // A turn may be inserted with a lease, which is a claim.
+          $nor: [{ operationType: 'insert', 'fullDocument.token': { $exists: true } }],
         },
         {
           operationType: 'update',

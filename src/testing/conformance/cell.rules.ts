@@ -1,6 +1,8 @@
 import { Format } from '../../storage/formats.js';
 import { cell } from '../../storage/own-record.js';
-import { LATER, record, TOPIC } from './records.js';
+import { Standing } from '../../storage/record.js';
+import type { Met } from '../../storage/storage.js';
+import { LATER, NOW, record, TOPIC } from './records.js';
 import { same } from './same.js';
 import { mapRules, needingMember, whereExtensible, type Rules } from './trial.js';
 
@@ -68,7 +70,46 @@ const topicRules = whereExtensible({
   },
 });
 
+const aloneRules = whereExtensible({
+  async 'a claim reports an arrival as alone only if nothing else is due, and swap then keeps a lease'(
+    t,
+    storage,
+  ) {
+    const findAlone = async () => {
+      const met: Met[] = [];
+      const quotas = [{ topic: TOPIC, slots: 5, ahead: 0 }];
+      const times = { now: NOW, leaseEnd: LATER, turnEnd: LATER };
+      await storage.claim({
+        ...times,
+        token: 'token',
+        quotas,
+        met: (each) => met.push(each),
+        exhausted() {},
+      });
+      return met.flatMap(({ alone }) => alone ?? []);
+    };
+    const arrival = (id: string) =>
+      record(id, { format: Format.arrived, key: 'k', place: id, standing: Standing.waiting });
+    await t.put(arrival('a'), record('later', { dueAt: LATER }));
+    const reported = await findAlone();
+    // A backend need not report this at all.
+    if (reported.length === 0) return;
+    same(reported, [{ id: 'a', key: 'k', nextDueAt: LATER }]);
+    await t.put(arrival('b'));
+    same(await findAlone(), []);
+    await storage.remove(['b']);
+    await t.put(record('due'));
+    same(await findAlone(), []);
+
+    const lease = { token: 'token', leaseEnd: LATER, visibleAt: LATER, attempts: 1 };
+    const turn = record('turn', { format: Format.turn, ...lease });
+    same(await storage.swap(turn.id, null, turn), true);
+    await t.has(turn);
+  },
+});
+
 export const cellRules: Rules = {
+  ...aloneRules,
   ...mapRules(getManyRules, (rule) => needingMember('getMany', rule)),
   ...mapRules(swapManyRules, (rule) => needingMember('swapMany', rule)),
   ...mapRules(topicRules, (rule) => needingMember('topicsWithTurns', rule)),
