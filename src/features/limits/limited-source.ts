@@ -66,10 +66,11 @@ const KEEP_NEW = { writes: 4, least: 1_000 };
  * override is then read no more often than this.
  */
 const SHORT_WAIT = 2_000;
+const READ_AGAIN_AFTER = 500;
 
 /**
- * The source that enforces `perTopic`. It reduces each claim to the permits that this process has,
- * and spends one permit at each start.
+ * The source that enforces `perTopic` and a topic's override. It reduces each claim to the permits
+ * that this process has, and spends one permit at each start.
  */
 export class LimitedSource extends SourceWrapper {
   private readonly ahead: JobsAhead;
@@ -97,6 +98,8 @@ export class LimitedSource extends SourceWrapper {
   private timer?: Timer;
   /** Whether the latest offer was refused because every permit was assigned to a job. */
   private isPostponed = false;
+  /** After a changed override could not be read, nothing is claimed until this time. */
+  private unreadableUntil = 0;
   private isStopped = true;
 
   constructor(
@@ -120,7 +123,7 @@ export class LimitedSource extends SourceWrapper {
   override blockedUntil(now: number): number {
     const until = this.permits.blockedUntil;
     const isBlocked = until > now && until - now <= SHORT_WAIT && this.successorsWanted === 0;
-    return Math.max(isBlocked ? until : 0, super.blockedUntil(now));
+    return Math.max(isBlocked ? until : 0, this.unreadableUntil, super.blockedUntil(now));
   }
 
   override quota(offer: Offer) {
@@ -250,6 +253,7 @@ export class LimitedSource extends SourceWrapper {
     await this.refill(this.waiting.size + Math.min(claimed.records.length, claimed.ask.slots));
     // The claim was sized for other limits, so it is made again if the permits are too few for it.
     const isRead = permits.readAt >= began;
+    if (!isRead) this.unreadableUntil = requests.clock.now() + READ_AGAIN_AFTER;
     if (isRead && permits.spare - this.waiting.size >= claimed.records.length) {
       return this.acceptJobs(claimed, emit);
     }

@@ -73,6 +73,17 @@ memory?.describe('the rate of a key', () => {
     expect(offsets(await tester.advance('2m'))).toEqual([60_020, 120_040]);
   });
 
+  it('is not claimed again for each message that joins a waiting key', async () => {
+    const { store, tester, storage } = await fleet(rate(1, '1h'));
+    await store(ids(2), { key: 'a' });
+    await tester.advance('1s');
+    const settlements = recordCalls(storage, ['settle']);
+    await store(['later'], { key: 'a' });
+    await tester.advance('1s');
+    expect(settlements).toEqual([]);
+    expect(idsOf(await tester.advance('2h'))).toEqual(['m1', 'later']);
+  });
+
   it('counts a batch as one start', async () => {
     const sizes = [];
     const handle = (items) => sizes.push(items.length);

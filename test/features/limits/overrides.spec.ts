@@ -206,6 +206,32 @@ memory?.describe('setLimits', () => {
     expect(busiest(starts, 1_000)).toBe(200);
   });
 
+  it('starts nothing, and does not spin, while an override cannot be read', async () => {
+    const { pitstop, store, pass, storage } = await fleet();
+    await pitstop.setLimits(TOPIC, HOURLY);
+    storage.getMany = () => Promise.reject(new Error('No answer'));
+    const claims = recordCalls(storage, ['claim']);
+    await store(ids(3));
+    expect(await pass('2s')).toEqual([]);
+    expect(claims.length).toBeLessThan(10);
+    delete storage.getMany;
+    expect(await pass('2s')).toHaveLength(1);
+  });
+
+  it("claims a quick handler's next messages ahead, and gives them back if it turns slow", async () => {
+    const calls = gates();
+    const handle = (message, context) => (message.isSlow ? calls.handle(message, context) : 0);
+    const { pitstop, store, pass } = await fleet({}, handle);
+    await pitstop.setLimits(TOPIC, { concurrency: 2 });
+    await store([...ids(20), ...ids(6, 'slow').map((id) => ({ id, message: { isSlow: true } }))]);
+    const running = async () => (await pitstop.stats()).topics[0].running;
+    await pass();
+    expect(calls.running()).toHaveLength(2);
+    expect(await running()).toBeGreaterThan(2);
+    await pass('1s');
+    expect(await running()).toBe(2);
+  });
+
   it('costs a topic with no override no request', async () => {
     const { pitstop, store, pass, storage } = await fleet();
     await pitstop.setLimits({ topic: 'other' }, HOURLY);
