@@ -113,6 +113,7 @@ export {
   MESSAGE_FORMATS,
   MET_FORMATS,
   NEVER,
+  asAlone,
   planPut,
   prioritiesAfter,
   Standing,

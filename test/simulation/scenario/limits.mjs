@@ -19,8 +19,24 @@ export function addRatesAndOverrides(random, { world, events }) {
     if (options.perKey) options.perKey = withRate(options.perKey);
   }
   for (let left = random.oneOf(0, 1, 2, 4, 6); left > 0; left--) {
-    events.splice(random.between(0, events.length), 0, drawSetLimits(random, world));
+    const call = drawSetLimits(random, world);
+    const backlog = random.chance(0.5) ? [drawBacklog(random, world, call, `limited${left}`)] : [];
+    events.splice(random.between(0, events.length), 0, ...backlog, call);
   }
+}
+
+/**
+ * Draws the messages that a `setLimits` is to meet, since a limit shows only while it is reached. One
+ * of them may kill its process, which then has made starts that it has not reported.
+ */
+function drawBacklog(random, { uses }, { topic, key, process }, name) {
+  const takes = random.oneOf(0, 0, 2_500);
+  const killer = uses.crashes ? random.between(0, 12) : undefined;
+  const messages = random.list(random.oneOf(14, 24), (index) => ({
+    payload: { name: `${name}-${index}`, takes, script: index === killer ? ['kill'] : [] },
+    options: { topic, id: `${name}-${index}`, ...(key !== undefined && { key }) },
+  }));
+  return { after: 0, kind: 'flood', process, messages };
 }
 
 function drawSetLimits(random, world) {
