@@ -4,6 +4,12 @@ import { cell } from '../../storage/own-record.js';
 import type { MessageRecord } from '../../storage/record.js';
 import { endOf, type Ledger, nextStartAt, readLedger } from '../limits/ledger.js';
 
+/**
+ * Turns that wait for their rates wake at multiples of this many milliseconds. Those of one claim
+ * then mostly have the same settlement, which MongoDB writes with one statement.
+ */
+const WAKE_STEP = 10;
+
 /** When a turn is to read its line again. `NextRead` extends this. */
 export interface Wait {
   /** `undefined` means that the line need not be read again, and deletes the turn. */
@@ -62,7 +68,10 @@ export class KeyLedger {
     if (!this.rate) return next;
     const ifAllAreUsed = nextStartAt(ledger, now);
     const ifNoneIsUsed = nextStartAt({ ...ledger, holders: [] }, now);
-    const notBefore = Math.max(ifNoneIsUsed, Math.min(ifAllAreUsed, pollAt));
-    return notBefore > now ? { ...next, notBefore, isOutOfStarts: true } : next;
+    if (ifNoneIsUsed > now) {
+      const notBefore = Math.ceil(ifNoneIsUsed / WAKE_STEP) * WAKE_STEP;
+      return { ...next, notBefore, isOutOfStarts: true };
+    }
+    return ifAllAreUsed > now ? { ...next, notBefore: Math.min(ifAllAreUsed, pollAt) } : next;
   }
 }

@@ -100,13 +100,14 @@ export function outcomeOfTurn(
   const blockedSince = sleeps ? (record.firstTriedAt ?? now) : null;
   const recheck = Math.min(RECHECK.most, Math.max(RECHECK.least, now - (blockedSince ?? now)));
   const visibleAt = Math.min(NEVER - 1, Math.max(notBefore, Math.min(next.at, now + recheck)));
+  const waitsOnlyForRate = next.isOutOfStarts && visibleAt === notBefore;
   const progress = {
     // A sleeping turn needs no `dueAt`, so the field records the options under which it sleeps.
     dueAt: sleeps ? fingerprintOf(pipeline.route) : visibleAt,
     visibleAt,
     attempts: next.isForRetry ? 1 : 0,
-    firstTriedAt: blockedSince,
-    remaining: next.missing ?? (next.isOutOfStarts && visibleAt === notBefore ? 0 : null),
+    firstTriedAt: waitsOnlyForRate ? null : blockedSince,
+    remaining: next.missing ?? (waitsOnlyForRate ? 0 : null),
     lastError: null,
   };
   return { kind: 'set', progress };
