@@ -12,6 +12,7 @@
 // 4. The turn sleeps until the rate allows the next start, so a key that waits costs no request.
 //
 // The ledgers of all the keys of a claim are written in one request.
+import { setImmediate } from 'node:timers/promises';
 import type { Clock } from '../../core/clock.js';
 import { groupBy } from '../../core/group.js';
 import type { Rate } from '../../core/limits.js';
@@ -93,8 +94,17 @@ export class KeyRates {
 
   /** Counts a start, which `mayStart` has allowed. */
   started(reservation: Reservation): void {
-    reservation.made.push({ at: this.requests.clock.latest(), count: 1 });
-    if (reservation.made.length === reservation.granted) void this.report(reservation);
+    const { clock } = this.requests;
+    const start = { at: clock.latest(), count: 1 };
+    reservation.made.push(start);
+    const isLast = reservation.made.length === reservation.granted;
+    // On a busy machine the handler may be called well after this moment, though still in this turn
+    // of the event loop. So the time is read again in the next turn.
+    const afterCall = setImmediate().then(() => {
+      start.at = clock.latest();
+      if (isLast) void this.report(reservation);
+    });
+    this.topic.track(afterCall);
   }
 
   /**
