@@ -179,6 +179,7 @@ export type {
   Settlement,
   Span,
   Summary,
+  Swap,
   Taking,
   Terms,
   Ties,
