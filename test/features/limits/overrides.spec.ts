@@ -219,12 +219,15 @@ memory?.describe('setLimits', () => {
 
   it("claims a quick handler's next messages ahead, and gives them back if it turns slow", async () => {
     const calls = gates();
-    const handle = (message, context) => (message.isSlow ? calls.handle(message, context) : 0);
-    const { pitstop, store, pass } = await fleet({}, handle);
+    const { pitstop, store, pass } = await fleet({}, calls.handle);
     await pitstop.setLimits(TOPIC, { concurrency: 2 });
-    await store([...ids(20), ...ids(6, 'slow').map((id) => ({ id, message: { isSlow: true } }))]);
+    await store(ids(12));
     const running = async () => (await pitstop.stats()).topics[0].running;
-    await pass();
+    await pass(10);
+    for (let ended = 0; ended < 3; ended++) {
+      calls.end(calls.running()[0]);
+      await pass(10);
+    }
     expect(calls.running()).toHaveLength(2);
     expect(await running()).toBeGreaterThan(2);
     await pass('1s');
