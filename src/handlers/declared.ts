@@ -14,7 +14,7 @@ import {
   type DeclaredSchedule,
   type Subscription,
 } from './subscription.js';
-import { asSubscriber, copiersFor } from './subscribers.js';
+import { asSubscriber, copiersFor, warnOfSettingsForOriginals } from './subscribers.js';
 import { subjectOfTopic, withSubject, type Topics } from './topic-options.js';
 
 /** The subscriptions and the schedules that the decorators and the module's `topics` declare. */
@@ -94,7 +94,9 @@ export function readDeclarations(
     }
   }
 
-  subscriptions.push(...copiersFor(subscriptions));
+  const copiers = copiersFor(subscriptions);
+  for (const { topic } of copiers) warnOfSettingsForOriginals(topic, topics.get(topic), warn);
+  subscriptions.push(...copiers);
   const handled = subscriptions.map(({ topic }) => topic);
   for (const [topic, { schedule }] of topics) {
     const subject = subjectOfTopic(topic);

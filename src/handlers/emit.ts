@@ -5,7 +5,7 @@ import {
   UnrecoverableError,
 } from '../core/handler-errors.js';
 import { toSchemaOutput } from '../core/message/schema-validation.js';
-import { hasClass, hasSchema, type Topic } from '../core/message/topic.js';
+import { ALL_TOPICS, hasClass, hasSchema, type Topic } from '../core/message/topic.js';
 import { toValidInstance } from '../core/message/typed.js';
 import type { DeliveryContext, Timeout } from '../engine/route.js';
 import type { Subscription } from './subscription.js';
@@ -51,11 +51,14 @@ export async function emit(
   const thrown = results.flatMap((result) =>
     result.status === 'rejected' ? [result.reason as unknown] : [],
   );
-  if (thrown.length === 0) {
-    return (results as PromiseFulfilledResult<unknown>[]).find(({ value }) => value !== undefined)
-      ?.value;
-  }
+  if (thrown.length === 0) return resultOf(targets, results as PromiseFulfilledResult<unknown>[]);
   throw thrown.reduce((worst, next) => (severityOf(next) > severityOf(worst) ? next : worst));
+}
+
+/** Returns the first value that a target has returned. A handler of `'*'` comes after the topic's own. */
+function resultOf(targets: Subscription[], results: PromiseFulfilledResult<unknown>[]): unknown {
+  const own = results.filter((_, index) => targets[index]!.topic !== ALL_TOPICS);
+  return [...own, ...results].find(({ value }) => value !== undefined)?.value;
 }
 
 function call(target: Subscription, message: object, context: DeliveryContext, timeout: Timeout) {

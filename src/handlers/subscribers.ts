@@ -4,7 +4,10 @@ import { PitstopError, PitstopValidationError } from '../core/errors.js';
 import { show } from '../core/message/show.js';
 import { copyTopicOf, parseSubscriber } from '../core/message/subscriber.js';
 import { ALL_TOPICS } from '../core/message/topic.js';
+import { isPlainObject } from '../core/message/values.js';
+import type { Warn } from '../core/warnings.js';
 import type { Subscription } from './subscription.js';
+import type { TopicSettings } from './topic-options.js';
 
 /**
  * A copier's timeout is shorter than its lease, so that a transaction on MongoDB needs no request
@@ -12,6 +15,14 @@ import type { Subscription } from './subscription.js';
  */
 const COPIER_TIMEOUT = 30_000;
 const COPIER_BATCH = 200;
+const SETTINGS_OF_HANDLERS = [
+  'retry',
+  'onDead',
+  'timeout',
+  'keepDead',
+  'perKey',
+  'perTopic',
+] as const;
 
 /** Turns the registration of a handler into that of the subscriber with this name. */
 export function asSubscriber(subscription: Subscription, name: unknown): Subscription {
@@ -68,5 +79,21 @@ function describeConflict(own: Subscription, other: Subscription): string {
   return (
     `${subscriber.name} gets its copies in ${topic}, so ${intruder.name} cannot take that topic. ` +
     'Give one of them another topic.'
+  );
+}
+
+/** Warns of settings that were probably left on a topic when its handler became a subscriber. */
+export function warnOfSettingsForOriginals(
+  topic: string,
+  settings: TopicSettings | undefined,
+  warn: Warn,
+): void {
+  const isSet = (value: unknown): boolean =>
+    isPlainObject(value) ? Object.values(value).some(isSet) : value !== undefined;
+  const name = SETTINGS_OF_HANDLERS.find((each) => isSet(settings?.delivery[each]));
+  if (!name) return;
+  warn(
+    `Topic ${show(topic)} has subscribers, and its \`${name}\` in the module's \`topics\` does not ` +
+      `apply to them. Set it for ${show(`${topic}/<subscriber>`)} instead.`,
   );
 }

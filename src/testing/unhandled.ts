@@ -20,6 +20,10 @@ export class UnhandledTopics {
     this.open.add(runtime);
     runtime.events.on('stored', ({ topic }) => this.stored.add(topic));
     runtime.events.on('started', ({ topic }) => this.handled.add(topic));
+    runtime.events.on('dead', ({ topic }) => {
+      for (const target of runtime.handlerRegistry.get(topic)?.onDead ?? [])
+        this.stored.add(target);
+    });
     const drain = runtime.drain.bind(runtime);
     runtime.drain = async () => {
       for (const topic of runtime.handlerRegistry.topics() ?? this.stored) this.handled.add(topic);

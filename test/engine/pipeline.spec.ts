@@ -19,7 +19,7 @@ async function withParts(handle, partsOf) {
   const settings = { concurrency: 5, lockTime: 60_000, drainTime: 0, loopTime: undefined };
   const build = (topic) => ({
     ...{ topic: topic.name, route: topic.route, source: new PlainSource(), handler: handleMessage },
-    ...{ guards: [], middleware: [], outcomeRules: [], commitHooks: [] },
+    ...{ guards: [], middleware: [], contextFields: [], outcomeRules: [], commitHooks: [] },
     ...partsOf(topic, pitstop),
   });
   const { requests, handlerRegistry } = runtime;

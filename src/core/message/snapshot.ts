@@ -138,7 +138,8 @@ export class Snapshot {
     const isOrdinary = Object.prototype.toString.call(value) === '[object Object]';
     if (isOrdinary && !bsonTypeOf(value)) return value;
     const type = (value.constructor as { name?: string } | undefined)?.name || 'object';
-    const fix = this.path.length > 0 ? STORABLE : 'Wrap it in an object, as in { value }';
+    const isWholeMessage = this.path.length === 0 && this.root === 'message';
+    const fix = isWholeMessage ? 'Wrap it in an object, as in { value }' : STORABLE;
     return this.refuse(`is of type ${type}, which cannot be stored`, fix);
   }
 

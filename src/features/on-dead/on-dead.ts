@@ -1,6 +1,5 @@
 import type { Deadline } from '../../core/deadline.js';
-import type { Failure } from '../../core/failure.js';
-import { ON_DEAD_PREFIX } from '../../core/message/derived-id.js';
+import { ON_DEAD_PREFIX, originalIdOf } from '../../core/message/derived-id.js';
 import { toValue } from '../../core/message/payload.js';
 import { show } from '../../core/message/show.js';
 import { isPlainObject } from '../../core/message/values.js';
@@ -24,8 +23,12 @@ import { putDerived } from '../put-derived.js';
 
 /** The message that `onDead` stores for each death. `T` is the payload of the dead message. */
 export interface DeadMessage<T = Record<string, unknown>> {
-  /** The id of the dead message. For a dead occurrence, it is the id of its schedule. */
+  /** The id under which the dead message is stored, which `get` and `retryDead` take. */
   id: string;
+  /** For a dead occurrence, the id of its schedule. */
+  scheduleId?: string;
+  /** For a subscriber's copy, the id of the original. */
+  originalId?: string;
   topic: string;
   message: T;
   attempts: number;
@@ -88,8 +91,7 @@ export class OnDead implements CommitHook {
       );
       return [];
     }
-    const { attempts, lastError } = deathOf(ending)!;
-    const payload = toPayload(source, attempts, lastError!);
+    const payload = toPayload(source, ending);
     const now = this.requests.clock.now();
     return ending.delivery.pipeline.route.onDead.map((topic) => {
       // A lease has a token of its own, so a message that dies again gets a new `onDead` message.
@@ -126,9 +128,14 @@ function deathOf({ settlement: { progress, deadOccurrence } }: Ending): Progress
   return deadOccurrence ?? (progress && progress.visibleAt >= NEVER ? progress : undefined);
 }
 
-function toPayload(source: MessageRecord, attempts: number, { message, stack }: Failure) {
+function toPayload(source: MessageRecord, ending: Ending) {
+  const { id, scheduleId } = ending.settlement.deadOccurrence ?? source;
+  const { attempts, lastError } = deathOf(ending)!;
   const { topic, payload } = source;
-  const fields = { id: source.scheduleId ?? source.id, topic, attempts, error: { message, stack } };
+  const originalId = originalIdOf(id);
+  const ids = { id, ...(scheduleId && { scheduleId }), ...(originalId && { originalId }) };
+  const error = { message: lastError!.message, stack: lastError!.stack };
+  const fields = { ...ids, topic, attempts, error };
   // The source's payload is in the stored form already. A damaged one may be anything.
   const stored = toValue(fields, Infinity, 'death').value as object;
   return { ...stored, message: isPlainObject(payload) ? payload : {} };

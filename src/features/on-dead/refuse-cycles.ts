@@ -22,6 +22,6 @@ function cycleError(cycle: string[]): PitstopError {
   return new PitstopError(
     'PITSTOP_SETUP',
     `A chain of \`onDead\` leads back to its own topic: ${cycle.map(show).join(', then ')}. Name a ` +
-      'topic whose deaths are not passed on.',
+      "topic whose deaths are not passed on. The `onDead` of a handler for '*' applies to every topic.",
   );
 }

@@ -63,7 +63,7 @@ export class Progress implements CommitHook {
 
   private report(delivery: Delivery, value: unknown): Promise<void> {
     this.requests.storage.requireExtension('`progress`');
-    const report: Payload = toValue(value, this.maxSize, 'value');
+    const report: Payload = toValue(value, this.maxSize, 'progress');
     if (delivery.state !== 'running') return Promise.resolve();
     // A schedule keeps its record from one occurrence to the next, so the value names its own.
     if (delivery.record.schedule) report.dueAt = delivery.record.dueAt;

@@ -46,7 +46,7 @@ for (const backend of backends) {
       expect(heard).toEqual([
         first,
         { ...common, id: 'b', message: { hangs: true }, error: timeout },
-        { ...common, id: 's', message: {}, state: 'scheduled' },
+        { ...common, id: expect.stringMatching(/^pitstop:dead:/), scheduleId: 's', message: {} },
         first,
       ]);
     });
@@ -54,6 +54,17 @@ for (const backend of backends) {
 }
 
 describe('onDead', () => {
+  it("names a subscriber's original, and the tester reports a misspelt topic", async () => {
+    const providers = [handler('invoice', die, { subscriber: 'mail', onDead: 'invoice.faild' })];
+    const { pitstop, tester, logs, close } = await bootFake({ providers });
+    await pitstop.store({}, { id: 'a', topic: 'invoice' });
+    await tester.advance('1m');
+    const { items } = await pitstop.list({ topic: 'invoice.faild' });
+    expect(items).toMatchObject([{ message: { originalId: 'a', topic: 'invoice/mail' } }]);
+    await close();
+    expect(logs.at(-1)).toContain('on topic "invoice.faild", which has no handler');
+  });
+
   it('stores a message when a message has died by crashing its workers', async () => {
     const { heard, provider } = collector();
     const providers = () => [

@@ -64,7 +64,7 @@ describe('progress', () => {
     await report(context);
     await tester.advance(250, HELD);
     expect(await progressOf(pitstop, 'a')).toBe(500);
-    expect(() => context.progress(NaN)).toThrow('`value` is NaN');
+    expect(() => context.progress(NaN)).toThrow('`progress` is NaN');
   });
 
   it('belongs to one item of a batch, and to one occurrence of a schedule', async () => {

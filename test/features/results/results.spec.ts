@@ -239,3 +239,11 @@ describe('result', () => {
     await expect(pitstop.store({}, KEEP)).rejects.toThrow('needs a backend with `keepsResults`');
   });
 });
+
+it("keeps the result of the topic's own handler, and not that of one for '*'", async () => {
+  const providers = [handler('*', () => true), handler('export', () => 'own')];
+  const { pitstop, tester } = await bootFake({ providers });
+  const { id } = await pitstop.store({}, KEEP);
+  await tester.advance(0);
+  expect(await pitstop.result(id, LOOK)).toEqual({ outcome: 'acked', result: 'own' });
+});

@@ -252,3 +252,14 @@ describe('subscribers', () => {
     expect((await pitstop.list()).items).toMatchObject([{ topic: 'order.paid/other' }]);
   });
 });
+
+it("warns of a handler's settings that are left on a topic with subscribers", async () => {
+  const logsWith = async (settings) => {
+    const options = { topics: { 'order.paid': settings } };
+    return (await bootFake({ providers: [subscriber('mail').provider], options })).logs;
+  };
+  expect(await logsWith({ keepHistory: false })).toEqual([]);
+  expect(await logsWith({ retry: { attempts: 1 } })).toEqual([
+    expect.stringContaining('Set it for "order.paid/<subscriber>"'),
+  ]);
+});

@@ -13,7 +13,7 @@ export function checkDeaths(simulation, message) {
 /** An `onDead` message names its source, and starts only after that has died. */
 export function checkOnDeadStart(simulation, { name, source, addedAt, payload: { death } }) {
   const { model } = simulation;
-  if (death.id !== source.id || death.topic !== source.options.topic) {
+  if ((death.scheduleId ?? death.id) !== source.id || death.topic !== source.options.topic) {
     simulation.fail('deaths are told', `${name} names ${death.id} of ${death.topic}.`);
   }
   if (source.hasDied || mayBeRemoved(model, source) || model.wasTroubled(ANY_TROUBLE, addedAt)) {
