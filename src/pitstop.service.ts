@@ -11,6 +11,7 @@ import {
   type HistoryOptions,
   type HistoryPage,
 } from './features/history/read-history.js';
+import type { ReclaimOptions } from './features/reclaim/reclaim.js';
 import type { MessageOutcome } from './features/results/outcome-of.js';
 import type { ResultOptions } from './features/results/results.js';
 import type {
@@ -176,6 +177,14 @@ export class PitstopService {
    */
   unsubscribe(topic: string | Topic, subscriber: string): Promise<boolean> {
     return this.runtime.subscribers.unsubscribe(topic, subscriber);
+  }
+
+  /**
+   * Ends the leases of a worker that is no longer live, so that its messages are due at once.
+   * Returns how many messages it held. It refuses a live worker.
+   */
+  reclaim(options: ReclaimOptions): Promise<number> {
+    return this.runtime.reclaimer.reclaim(options);
   }
 
   /**

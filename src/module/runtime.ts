@@ -18,6 +18,7 @@ import { TopicHolds } from '../features/limits/topic-holds.js';
 import { OnDead } from '../features/on-dead/on-dead.js';
 import { refuseCycle } from '../features/on-dead/refuse-cycles.js';
 import { buildPipeline, type Features } from '../features/pipeline.js';
+import { Reclaimer } from '../features/reclaim/reclaim.js';
 import { Progress } from '../features/progress/progress.js';
 import { KeepOutcome } from '../features/results/keep-outcome.js';
 import { prepareMarks } from '../features/results/prepare-marks.js';
@@ -54,7 +55,7 @@ import { declare } from '../producer/declare.js';
 import { filterPreparer } from '../producer/filter.js';
 import { Operations } from '../producer/operations.js';
 import { Producer } from '../producer/producer.js';
-import { Queries } from '../producer/queries.js';
+import { Queries, type MessageInspector } from '../producer/queries.js';
 import { Removals } from '../producer/removals.js';
 import { Writer } from '../producer/writer.js';
 import { CallLimiter } from '../requests/call-limiter.js';
@@ -89,6 +90,8 @@ export class Runtime {
   readonly notices: Notices;
   readonly cancellation: Cancellation;
   readonly holds: TopicHolds;
+  readonly inspector: MessageInspector;
+  readonly reclaimer: Reclaimer;
   readonly subscribers: Subscribers;
   readonly results: Results;
   readonly tagIndexes: TagIndexes;
@@ -155,7 +158,8 @@ export class Runtime {
     );
     this.features = this.createFeatures();
 
-    const inspector = createInspector(handlerRegistry);
+    const inspector = createInspector(handlerRegistry, () => engine.state !== 'stopped');
+    this.inspector = inspector;
     this.producer = new Producer(
       callLimiter,
       requests,
@@ -197,6 +201,7 @@ export class Runtime {
       handlerRegistry,
     );
     this.maintenance = new Maintenance(this, settings, () => [...this.declared.schedules.keys()]);
+    this.reclaimer = new Reclaimer(callLimiter, engine, this.maintenance.heartbeat);
     this.listeners = new Listeners(this.handlerRegistry, engine, clock, settings.drainTime);
     this.unattended = new UnattendedTopics(
       this.callLimiter,
@@ -439,6 +444,7 @@ export class Runtime {
     const suspectQueue = new SuspectQueue(this.clock, storage.supports.claimsExcept);
     this.engine.on('halted', () => suspectQueue.stop());
     return {
+      origin: this.engine.origin,
       requests,
       skipsScheduleOf,
       suspectQueue,

@@ -13,6 +13,13 @@ import { stateOf, type MessageRecord } from '../storage/record.js';
 import { headersOf, tagsOf } from '../storage/trace.js';
 import type { StoredMessage, StoredSchedule } from './types.js';
 
+/** The worker that holds the lease of a running message. */
+export interface Holder {
+  name: string;
+  release: string | null;
+  isGone: boolean;
+}
+
 /**
  * Converts a record to the form that users see. It tolerates damaged fields, because nobody could
  * repair or remove a record that cannot be listed.
@@ -20,12 +27,13 @@ import type { StoredMessage, StoredSchedule } from './types.js';
 export function toStoredMessage(
   record: MessageRecord,
   now: number,
-  workers: ReadonlyMap<string, string>,
+  workers: ReadonlyMap<string, Holder>,
 ): StoredMessage {
   const { id, topic, payload, attempts, lastError, scheduleId, retry } = record;
   const state = stateOf(record, now);
   const terms = termsOf(record);
   const headers = headersOf(record);
+  const holder = workers.get(id);
   const tags = tagsOf(record).filter(isAppTag);
   const originalId = originalIdOf(id);
   return {
@@ -45,7 +53,9 @@ export function toStoredMessage(
     retry: retry !== null && passes(checkRetry, retry) ? toStoredRetry(retry) : null,
     key: record.key ?? null,
     priority: priorityOf(record.format),
-    worker: workers.get(id) ?? null,
+    worker: holder?.name ?? null,
+    ...(holder?.release && { release: holder.release }),
+    ...(holder?.isGone && { strandedUntil: toValidDate(record.leaseEnd!) }),
     ...(headers && { headers }),
     ...(tags.length > 0 && { tags }),
     ...(originalId !== undefined && { originalId }),

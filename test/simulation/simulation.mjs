@@ -6,11 +6,13 @@ import { CostCheck } from './checks/cost.mjs';
 import { checkEnds, checkNothingIsLeft } from './checks/ends.mjs';
 import { checkDeliveredHeaders, checkStoredHeaders } from './checks/headers.mjs';
 import { ProgressCheck } from './checks/progress.mjs';
+import { checkForeignSettlements } from './checks/reclaims.mjs';
 import { checkProgressValues } from './checks/results.mjs';
 import { mayBePaused, showTime } from './checks/rules.mjs';
 import { checkFormat, checkWrite } from './checks/saga-writes.mjs';
 import { checkStart } from './checks/starts.mjs';
 import { checkNotReplaced, noteUndoing } from './checks/stores.mjs';
+import { WaitCheck } from './checks/waits.mjs';
 import { checkPurged, checkTags } from './checks/tenants.mjs';
 import { DerivedMessages } from './derived.mjs';
 import { Database } from './machine/database.mjs';
@@ -57,6 +59,7 @@ export class Simulation {
     this.progress = new ProgressCheck(this);
     this.endings = new EndingCheck(this);
     this.cost = new CostCheck(this);
+    this.waits = new WaitCheck(this);
   }
 
   get now() {
@@ -144,6 +147,7 @@ export class Simulation {
     ) {
       this.model.observe(await this.database.messages());
     }
+    checkForeignSettlements(this, call, result);
     await checkWrite(this, call, result);
     await checkNotReplaced(this, call);
   }
@@ -278,6 +282,7 @@ export class Simulation {
       checkProgressValues(this, records);
       if (this.world.uses.tenants) checkTags(this, records);
       this.cost.check(records);
+      await this.waits.check(records);
     }
     if (this.#failure) throw new Failure();
     await scheduler.advance(end - scheduler.elapsed);

@@ -1,12 +1,22 @@
 // The responses of the JSON API. The page is compiled against this file too, so it imports nothing.
 // Times are ISO 8601 text in UTC.
 
+export interface ApiAccess {
+  readOnly: boolean;
+}
+
 export interface ApiTopic {
   topic: string;
   /** The messages that are waiting, including the overdue ones. */
   scheduled: number;
   overdue: number;
+  /** The overdue messages that wait only for a free slot. */
+  ready?: number;
+  /** The scheduled messages whose latest attempt has failed. */
+  retrying?: number;
   running: number;
+  /** How many of the running messages are held by workers that are gone. Only if there are any. */
+  stranded?: number;
   dead: number;
   oldestOverdueAt: string | null;
   paused: boolean;
@@ -19,6 +29,43 @@ export interface ApiLimits {
   /** `per` is in milliseconds. */
   rate: { max: number; per: number; used: number } | null;
   heldUntil: string | null;
+  /** The part of these limits that comes from an override of the topic. */
+  override?: ApiOverride['limits'];
+  /** Whether any key of the topic has an override. */
+  hasKeyOverrides?: boolean;
+}
+
+/** The limits that are set at run time for a topic, or for one `key` of it. */
+export interface ApiOverride {
+  topic: string;
+  key: string | null;
+  /** `per` is in milliseconds. */
+  limits: { concurrency?: number; rate?: { max: number; per: number } };
+  setAt: string;
+}
+
+export interface ApiOverridePage {
+  items: ApiOverride[];
+  cursor: string | null;
+}
+
+export interface ApiPausedKeys {
+  items: { topic: string; key: string }[];
+  /** Whether there are more. At most 1,000 keys of all topics together are read. */
+  partial: boolean;
+}
+
+export interface ApiSubscription {
+  topic: string;
+  subscriber: string;
+  /** The topic in which the subscriber gets its copies. */
+  copyTopic: string;
+  /** Whether a live worker has this subscriber. */
+  isDeclared: boolean;
+}
+
+export interface ApiSubscriptions {
+  items: ApiSubscription[];
 }
 
 export interface ApiStats {
@@ -67,8 +114,14 @@ interface MessageFacts {
   priority: 'high' | 'normal' | 'low';
   /** The name of the worker that holds it, while it is running. */
   worker: string | null;
+  /** Only if that worker is gone: when its lease ends, and the message is due again. */
+  strandedUntil?: string;
   /** Only while this one message is paused. */
   paused?: boolean;
+  /** Only if it has any. */
+  tags?: string[];
+  /** Only on a subscriber's copy: the id of the message that it was made from. */
+  originalId?: string;
 }
 
 /** A message in a list: small, however large its payload and its error are. */
@@ -97,7 +150,10 @@ export interface PayloadTypes {
 }
 
 export interface ApiMessage extends MessageFacts {
-  /** The payload. A value that JSON lacks is text here, and `types` says what it is. */
+  /**
+   * The payload, or whatever `redact` gives for it. A value that JSON lacks is text here, and
+   * `types` says what it is.
+   */
   message: Record<string, unknown>;
   types: PayloadTypes;
   /** Only if the message has any. */
@@ -110,6 +166,7 @@ export interface ApiMessage extends MessageFacts {
   window?: { from: string; to: string; days: string; timeZone: string };
   expiresAfter?: number;
   maxWait?: number;
+  keepResult?: number;
   markedUntil?: string;
   /** For a schedule: `dueAt` and the occurrences after it, five at most. */
   upcoming: string[];
@@ -142,7 +199,7 @@ export type WaitReason =
   | 'retry'
   /** Its due time is still to come. */
   | 'time'
-  /** It is delayed by `jitter` or a snooze. */
+  /** It is delayed by `jitter` or a snooze, or was moved after it had been tried. */
   | 'delay'
   /** A `sleep`, a `waitFor` or `children`. */
   | 'steps'
@@ -151,7 +208,17 @@ export type WaitReason =
   /** The next try of an undo. */
   | 'undoRetry'
   /** No live worker handles its topic. */
-  | 'worker';
+  | 'worker'
+  /** It is due, and waits for nothing but a free slot in a worker. */
+  | 'slot';
+
+/** What would follow from a run, a retry or a reschedule of a message. */
+export interface ApiOutlook extends Pick<ApiMessage, 'blockedBy' | 'waitsFor'> {
+  /** Whether it would be dropped unrun, because of `expiresAfter`. The change is then refused. */
+  expires: boolean;
+  /** The wait that the message is in. If the change `ends` a `waitFor`, that wait times out. */
+  openWait: { kind: 'sleep' | 'waitFor' | 'children'; name: string; ends: boolean } | null;
+}
 
 /**
  * Any value that a payload can contain. `types` is as for a payload, or is the name of a type if
@@ -200,6 +267,16 @@ export type ApiTimelineEntry = { name: string; at: string } & (
     ))
 );
 
+/** How a message with `keepResult` has ended. */
+export interface ApiResult {
+  topic: string;
+  outcome: 'pending' | 'acked' | 'dead' | 'expired' | 'removed';
+  result: ApiValue | null;
+  /** Why the result was not kept, if it was not. */
+  resultOmitted?: string;
+  error: { message: string } | null;
+}
+
 export type Outcome = 'acked' | 'nacked' | 'snoozed' | 'dead' | 'expired' | 'cancelled';
 
 /** One row of history. */
@@ -228,11 +305,18 @@ export interface ApiAttempt {
   timeline?: ApiTimelineEntry[];
   /** Only on the rows of a child. */
   parentId?: string;
+  /** Only on the rows of a subscriber's copy. `id` is then that of the original. */
+  copyId?: string;
+  tags?: string[];
+  /** Why the row has no result, although the handler returned one. */
+  resultOmitted?: string;
 }
 
 export interface ApiHistoryPage {
   items: ApiAttempt[];
   cursor: string | null;
+  /** Only with `search`: whether it was taken as a whole id, and not as the start of one. */
+  isExact?: boolean;
 }
 
 /** In milliseconds. */
@@ -266,14 +350,28 @@ export interface ApiWorkers {
     seenAt: string;
     topics: string[];
     schedules: string[];
+    /** The topics in which its subscribers get their copies. */
+    subscriptions?: string[];
     running: number;
   }[];
+  gone: ApiGoneWorker[];
+}
+
+/** A worker that is no longer live, and the running messages that are still leased to it. */
+export interface ApiGoneWorker {
+  worker: string;
+  seenAt: string;
+  topics: string[];
+  count: number;
+  /** When the last of those leases ends, unless they are reclaimed. */
+  until: string;
 }
 
 export interface ApiScheduleRow extends ApiRow {
   /** The latest outcome. Without history, it is known only if it was a failure. */
   last: { outcome: Outcome; at: string; error: string | null } | null;
   undeclared: boolean;
+  waitsFor: WaitReason[];
 }
 
 export interface ApiSchedulePage {
@@ -284,13 +382,31 @@ export interface ApiSchedulePage {
 /** A problem that needs an operator's attention. */
 export type ApiConcern = { topic: string } & (
   | { kind: 'failing'; id: string; error: string; at: string }
-  | { kind: 'undeclared'; id: string }
-  | { kind: 'overdue' | 'unattended'; count: number; since: string; paused: boolean }
-  /** `count` messages died in the last 24 hours. `error` and `at` are from the latest of them. */
-  | { kind: 'dead'; count: number; error: string; at: string }
+  /** A schedule, or else a subscription. The `id` of that is the topic of its copies. */
+  | { kind: 'undeclared'; id: string; subscriber?: string }
+  /** `waitsFor` is that of the oldest of the `count` messages. */
+  | {
+      kind: 'overdue' | 'unattended';
+      count: number;
+      since: string;
+      paused: boolean;
+      waitsFor: WaitReason[];
+    }
+  /** `topic` is the first of the worker's `topics`. */
+  | ({ kind: 'gone' } & ApiGoneWorker)
+  /** `error` is that of the message that is tried next. */
+  | { kind: 'retrying'; count: number; error: string }
+  /** Messages that await the next try of a step or an undo. `id` and `error` are from one. */
+  | { kind: 'stepRetrying'; count: number; partial: boolean; id: string; error: string }
+  /**
+   * `count` messages died in the last 24 hours, or more if it is `partial`. `error` and `at` are
+   * from the latest of them.
+   */
+  | { kind: 'dead'; count: number; error: string; at: string; partial?: boolean }
 );
 
 export interface ApiAttention {
+  /** The worst comes first. */
   items: ApiConcern[];
 }
 
@@ -301,20 +417,24 @@ export interface ApiDeadGroups {
    * Whether the result is incomplete. At most 20,000 messages are read, and 200 groups returned.
    */
   partial: boolean;
-  /** The group with the newest message comes first. */
+  /** The largest group comes first. */
   items: {
     /** The id of the group, for use in other requests. */
     group: string;
-    /** The error, with `#` for each id and number. */
+    /** The error, with `#` for each id, number and name. */
     error: string;
     count: number;
     topics: string[];
+    /** When the first and the last of the counted messages died. */
+    oldestAt: string;
     newestAt: string;
   }[];
 }
 
 export interface ApiDeadChange {
   count: number;
+  /** How many messages a retry has left dead, because they have expired. Only if there are any. */
+  expired?: number;
   /** Set if the change stopped at its `limit`. Send it with the next request to continue. */
   cursor: string | null;
 }

@@ -1,6 +1,7 @@
 // What must hold when a call of the service has been answered.
 import { ANY_TROUBLE } from '../model.mjs';
 import { checkCancelled } from './cancels.mjs';
+import { checkReclaim, isRefusedAsLive } from './reclaims.mjs';
 import { checkOverride, checkRunsGoOn } from './limits.mjs';
 import { checkResult } from './results.mjs';
 import { isConfirmed, rivalsOf } from './rules.mjs';
@@ -13,11 +14,13 @@ export async function checkCall(simulation, call) {
   const { model } = simulation;
   const isTroubled = model.wasTroubled(ANY_TROUBLE, call.calledAt);
   const hasNoResult = call.error?.code === 'PITSTOP_NO_RESULT';
-  const isRefused = call.error && (hasNoResult || checkRefusals(simulation, call));
+  const isRefused =
+    call.error && (hasNoResult || isRefusedAsLive(call) || checkRefusals(simulation, call));
   if (call.error && !isRefused && !isTroubled && call.process.isUp) {
     simulation.fail('calls succeed', `${call.kind} threw: ${call.error.stack}`);
   }
   checkPromptness(simulation, call);
+  if (call.kind === 'reclaim') await checkReclaim(simulation, call);
   if (call.kind === 'result') checkResult(simulation, call);
   if (!call.isConfirmed) return;
   if (call.kind === 'purge') await checkPurged(simulation);

@@ -4,24 +4,27 @@ import { changeDead } from '../lib/changes.js';
 import { useDashboard } from '../lib/dashboard.js';
 import { formatCount, formatRelative } from '../lib/format.js';
 import { usePoll } from '../lib/poll.js';
-import { Empty, IdCell, Link, Problem, Time } from './common.js';
-import { TopicChoice } from './filters.js';
+import { ChangeButton, Empty, IdCell, Link, Problem, Time } from './common.js';
+import { SearchField, TopicChoice } from './filters.js';
 import { Paged } from './paged.js';
 
 export function DeadGroups({ topics }: { topics: ApiTopic[] }) {
-  const { pageState, pollSettings, now, readOnly, applyChange } = useDashboard();
-  const { topic } = pageState;
-  const { data, error, loading } = usePoll<ApiDeadGroups>('dead-groups', { topic }, pollSettings);
+  const { pageState, pollSettings, now } = useDashboard();
+  const filter = { topic: pageState.topic, search: pageState.search };
+  const { data, error, loading } = usePoll<ApiDeadGroups>('dead-groups', filter, pollSettings);
   return (
     <section class="panel groups" aria-label="By error" aria-busy={loading}>
       <header>
         <h2>By error</h2>
         <div class="filters">
           <TopicChoice topics={topics} />
+          <SearchField name="search" label="Error contains" isMain />
         </div>
       </header>
       {error && <Problem what="the groups" error={error} stale={!!data} />}
-      {data?.items.length === 0 && <Empty title="Nothing is dead" />}
+      {data?.items.length === 0 && (
+        <Empty title={filter.search ? 'No error contains this' : 'Nothing is dead'} />
+      )}
       <ul>
         {data?.items.map((group) => (
           <li key={group.group} class={group.group === pageState.group ? 'chosen' : undefined}>
@@ -37,34 +40,28 @@ export function DeadGroups({ topics }: { topics: ApiTopic[] }) {
             <span class="muted">
               in {group.topics.join(', ')}, last {formatRelative(group.newestAt, now)}
             </span>
-            {!readOnly && (
-              <div class="buttons">
-                <button
-                  aria-label={`Retry ${group.error}`}
-                  onClick={() => {
-                    void applyChange(changeDead('retry', { group, topic }));
-                  }}
-                >
-                  Retry
-                </button>
-                <button
-                  class="danger"
-                  aria-label={`Delete ${group.error}`}
-                  onClick={() => {
-                    void applyChange(changeDead('remove', { group, topic }));
-                  }}
-                >
-                  Delete
-                </button>
-              </div>
-            )}
+            <div class="buttons">
+              <ChangeButton
+                change={changeDead('retry', { group, filter })}
+                label={`Retry ${group.error}`}
+              >
+                Retry
+              </ChangeButton>
+              <ChangeButton
+                class="danger"
+                change={changeDead('remove', { group, filter })}
+                label={`Delete ${group.error}`}
+              >
+                Delete
+              </ChangeButton>
+            </div>
           </li>
         ))}
       </ul>
       {data?.partial && (
         <footer>
-          Only the newest are counted here. Retrying or deleting a group takes its older messages
-          too.
+          Only the newest 20,000 dead messages and their 200 largest groups are counted here. A
+          retry or a delete takes only what is counted.
         </footer>
       )}
     </section>
@@ -73,7 +70,7 @@ export function DeadGroups({ topics }: { topics: ApiTopic[] }) {
 
 export function DeadList() {
   const { pageState, readOnly, applyChange } = useDashboard();
-  const { topic, group } = pageState;
+  const { topic, group, search } = pageState;
   const [chosen, setChosen] = useState<string[]>([]);
   const choose = (ids: string[], on: boolean) =>
     setChosen([...chosen.filter((id) => !ids.includes(id)), ...(on ? ids : [])]);
@@ -101,7 +98,10 @@ export function DeadList() {
       </button>
     </div>
   );
-  const table = (rows: ApiRow[]) => (
+  // A tick must not stay on a row that has left the page, where it would be acted on unseen.
+  const keepTicksOf = (rows: ApiRow[]) =>
+    setChosen((ids) => ids.filter((id) => rows.some((row) => row.id === id)));
+  const table = ({ items: rows }: { items: ApiRow[] }) => (
     <table>
       <thead>
         <tr>
@@ -138,7 +138,9 @@ export function DeadList() {
       title="Newest first"
       what="dead messages"
       route="dead"
-      filter={{ topic, group }}
+      field="deadPage"
+      filter={{ topic, group, search }}
+      onRows={keepTicksOf}
       controls={controls}
       empty={<Empty title="None" />}
       table={table}

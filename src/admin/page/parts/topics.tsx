@@ -1,11 +1,18 @@
-import type { ApiLimits, ApiStats, ApiTopic } from '../../api/api.types.js';
+import type { ApiStats, ApiTopic } from '../../api/api.types.js';
 import { retryDead, setPaused } from '../lib/changes.js';
 import { useDashboard } from '../lib/dashboard.js';
-import { formatCount, formatRelative, formatSpan } from '../lib/format.js';
-import { Empty, Link } from './common.js';
+import { counted, formatCount, formatRelative, formatSpan } from '../lib/format.js';
+import type { TopicSettings } from '../lib/topics.js';
+import { ChangeButton, Empty, Link } from './common.js';
+import { usageInWords } from './limits.js';
 import { latenessOf } from './totals.js';
 
-export function Topics({ stats, failed }: { stats: ApiStats | undefined; failed: boolean }) {
+export function Topics({
+  stats,
+  failed,
+  ...settings
+}: { stats: ApiStats | undefined; failed: boolean } & TopicSettings) {
+  const { now } = useDashboard();
   return (
     <section class="panel topics" aria-label="Topics">
       <header>
@@ -21,14 +28,21 @@ export function Topics({ stats, failed }: { stats: ApiStats | undefined; failed:
             <thead>
               <tr>
                 <th>Topic</th>
-                {['Scheduled', 'Overdue', 'Late by', 'Running', 'Dead', 'Paused'].map((name) => (
-                  <th class="number">{name}</th>
-                ))}
+                {['Scheduled', 'Overdue', 'Late by', 'Retrying', 'Running', 'Dead', 'Paused'].map(
+                  (name) => (
+                    <th class="number">{name}</th>
+                  ),
+                )}
               </tr>
             </thead>
             <tbody>
               {stats.topics.map((topic) => (
-                <Row key={topic.topic} counts={topic} lateness={latenessOf(topic, stats)} />
+                <Row
+                  key={topic.topic}
+                  counts={topic}
+                  lateness={latenessOf(topic, stats)}
+                  notes={notesOf(topic, settings, now)}
+                />
               ))}
             </tbody>
           </table>
@@ -38,28 +52,30 @@ export function Topics({ stats, failed }: { stats: ApiStats | undefined; failed:
   );
 }
 
-function Row({ counts, lateness }: { counts: ApiTopic; lateness: number }) {
+function Row({ counts, lateness, notes }: { counts: ApiTopic; lateness: number; notes: string[] }) {
   const { pageState, readOnly, applyChange } = useDashboard();
   const { topic, paused } = counts;
 
-  const count = (name: 'scheduled' | 'overdue' | 'running' | 'dead') =>
-    counts[name] === 0 ? (
-      <span class="zero">0</span>
-    ) : (
+  const count = (name: 'scheduled' | 'overdue' | 'retrying' | 'running' | 'dead') => {
+    const isStranded = name === 'running' && counts.stranded;
+    const text = formatCount(counts[name] ?? 0);
+    if (!counts[name]) return <span class="zero">0</span>;
+    return (
       <Link
-        class={name}
+        class={isStranded ? 'gone' : name}
         to={{ topic, state: name }}
-        label={`${formatCount(counts[name])} ${name} in ${topic}`}
+        label={`${text} ${name} in ${topic}${isStranded ? `, ${isStranded} on a worker that is gone` : ''}`}
       >
-        {formatCount(counts[name])}
+        {text}
       </Link>
     );
+  };
 
   return (
     <tr class={pageState.topic === topic ? 'chosen' : undefined}>
       <th scope="row" title={topic}>
         <Link to={{ topic: pageState.topic === topic ? undefined : topic }}>{topic}</Link>
-        {counts.limits && <Limits {...counts.limits} />}
+        {notes.length > 0 && <small class="limits">{notes.join('\n')}</small>}
       </th>
       <td class="number" data-label="Scheduled">
         {count('scheduled')}
@@ -74,46 +90,53 @@ function Row({ counts, lateness }: { counts: ApiTopic; lateness: number }) {
           <span class="zero">–</span>
         )}
       </td>
+      <td class="number" data-label="Retrying">
+        {count('retrying')}
+      </td>
       <td class="number" data-label="Running">
         {count('running')}
       </td>
       <td class="number" data-label="Dead">
-        {counts.dead > 0 && !readOnly && (
-          <button
+        {counts.dead > 0 && (
+          <ChangeButton
             class="small"
-            aria-label={`Retry all dead in ${topic}`}
-            onClick={() => {
-              void applyChange(retryDead(counts));
-            }}
+            change={retryDead(counts)}
+            label={`Retry all dead in ${topic}`}
           >
             Retry all
-          </button>
+          </ChangeButton>
         )}
         {count('dead')}
       </td>
       <td class="number pause" data-label="Paused">
-        <button
-          role="switch"
-          aria-checked={paused}
-          aria-label={`Pause ${topic}`}
-          disabled={readOnly}
-          onClick={() => {
-            void applyChange(setPaused(topic, !paused));
-          }}
-        />
+        {readOnly ? (
+          <span class={paused ? 'late' : 'zero'}>{paused ? 'yes' : 'no'}</span>
+        ) : (
+          <button
+            role="switch"
+            aria-checked={paused}
+            aria-label={`Pause ${topic}`}
+            onClick={() => {
+              void applyChange(setPaused(counts, !paused));
+            }}
+          />
+        )}
       </td>
     </tr>
   );
 }
 
-function Limits({ concurrency, rate, heldUntil }: ApiLimits) {
-  const { now } = useDashboard();
-  const share = ({ used, max }: { used: number; max: number }) =>
-    `${formatCount(used)} of ${formatCount(max)}`;
-  const parts = [
-    concurrency && `${share(concurrency)} at once`,
-    rate && `${share(rate)} per ${formatSpan(rate.per)}`,
-    heldUntil && `held, resumes ${formatRelative(heldUntil, now)}`,
+/** The lines under a topic's name, for what is set on it. */
+function notesOf({ topic, limits }: ApiTopic, settings: TopicSettings, now: number): string[] {
+  const isOfTopic = (each: { topic: string }) => each.topic === topic;
+  const keys = settings.pausedKeys?.items.filter(isOfTopic).length ?? 0;
+  const subscribers = settings.subscriptions.filter(isOfTopic).length;
+  const notes = [
+    ...(limits ? usageInWords(limits) : []),
+    (limits?.override ?? limits?.hasKeyOverrides) && 'limits overridden',
+    limits?.heldUntil && `held, resumes ${formatRelative(limits.heldUntil, now)}`,
+    keys > 0 && `${counted(keys, 'key')} paused`,
+    subscribers > 0 && counted(subscribers, 'subscriber'),
   ];
-  return <small class="limits">{parts.filter(Boolean).join('\n')}</small>;
+  return notes.filter((note) => typeof note === 'string');
 }
