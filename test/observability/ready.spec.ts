@@ -49,8 +49,9 @@ for (const backend of backends) {
       await fleet.store(['fails', { id: 'later', in: '1h' }], { topic: 'a' });
       await fleet.store(['other'], { topic: 'b' });
       await fleet.pass('1s');
-      // MongoDB has the index only after the first such list.
-      await fleet.pitstop.list({ recurring: true });
+      // MongoDB has the index only after such a list, and each list waits a little for its build.
+      do await fleet.pitstop.list({ recurring: true });
+      while ((await countsOf(fleet, 'retrying')).a === undefined);
       expect(await countsOf(fleet, 'retrying')).toEqual({ a: 1, b: 0 });
     });
   });

@@ -5,6 +5,8 @@ import { storageConformance } from '../../src/testing/conformance/index.js';
 class DeletingStorage extends MemoryStorage {
   constructor(override readonly keepsMarks: boolean) {
     super();
+    // These build on `keepsMarks`.
+    Object.assign(this, { keepsResults: false, indexTags: undefined });
   }
 
   override async removeMany(filter: Filter, now: number, _?: unknown, freed?: Freed) {
