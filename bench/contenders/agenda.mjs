@@ -3,7 +3,7 @@ import { Agenda } from 'agenda';
 import { MongoClient } from 'mongodb';
 import { CONCURRENCY, TOPIC } from '../settings.mjs';
 
-export async function open({ uri, producer, waiting, knownIds, handle, acked }) {
+export async function open({ uri, producer, waiting, processes, knownIds, handle, acked }) {
   const client = await MongoClient.connect(uri);
   const db = client.db();
   const jobs = db.collection('agendaJobs');
@@ -13,7 +13,8 @@ export async function open({ uri, producer, waiting, knownIds, handle, acked }) 
     defaultConcurrency: CONCURRENCY,
     // Each poll claims one job at a time, so frequent polls (5 s by default) overlap and drain
     // faster. A lock limit gained nothing on this backlog; `removeOnComplete` costs a request.
-    processEvery: 10,
+    // Many waiting workers have their streams, and would overload the server with such polls.
+    processEvery: waiting && processes > 1 ? 1000 : 10,
     // The stream looks up each job that changes, which only slows a backlog.
     ...(waiting && { notificationChannel: new MongoChangeStreamNotificationChannel({ db }) }),
   });

@@ -14,7 +14,7 @@ export async function startFleet(trial, database, { processes, ...work }) {
   const producer = trial.spawn('producer');
   // The first creates the tables.
   await producer.call('open', { uri: database.uri, producer: true });
-  await callAll(workers, 'open', { ...work, uri: database.uri, waiting: true });
+  await callAll(workers, 'open', { ...work, uri: database.uri, waiting: true, processes });
   await callAll(workers, 'start');
   // A change stream opens in the background.
   await sleep(300);

@@ -71,8 +71,8 @@ export class ScanFloors {
       if (topic === undefined) lowestOfAny = Math.min(lowestOfAny, visibleAt);
       else lowerTo(this.topics.get(topic), visibleAt);
     }
-    if (lowestOfAny < Infinity)
-      for (const known of this.topics.values()) lowerTo(known, lowestOfAny);
+    if (lowestOfAny === Infinity) return;
+    for (const known of this.topics.values()) lowerTo(known, lowestOfAny);
   }
 
   /** Runs `watch`, and lowers the floors for each wake-up before it passes that on. */
