@@ -70,7 +70,7 @@ export type { WindowOptions } from './core/terms/window-text.js';
 export { OnDeferredBatch, OnDeferredMessage } from './handlers/on-deferred-message.js';
 export { PITSTOP_CONTEXT } from './handlers/enhancers.js';
 export type { ListenOptions, PitstopListener, PulledDelivery } from './handlers/listener.js';
-export type { BatchOptions, HandlerOptions } from './handlers/subscription.js';
+export type { BatchOptions, HandlerOptions } from './handlers/registration.js';
 export type { RetryOptions } from './core/retry.js';
 export type { KeyLimits, TopicLimits } from './core/limits.js';
 export type {

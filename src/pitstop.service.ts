@@ -172,8 +172,9 @@ export class PitstopService {
   }
 
   /**
-   * Ends a subscription, so that the subscriber gets no more copies, and returns whether it existed.
-   * The copies that it already has stay stored. A boot with that subscriber stores it again.
+   * Ends a subscription, so that the subscriber gets no more copies, and returns whether it
+   * existed. The copies that it already has stay stored. A boot with that subscriber stores it
+   * again.
    */
   unsubscribe(topic: string | Topic, subscriber: string): Promise<boolean> {
     return this.runtime.subscribers.unsubscribe(topic, subscriber);
@@ -247,9 +248,9 @@ export class PitstopService {
   }
 
   /**
-   * Deletes all that Pitstop keeps of the matching messages: the messages in any state, all that stems
-   * from them, their kept results and their history. It aborts those that are running, and runs no
-   * undo.
+   * Deletes all that Pitstop keeps of the matching messages: the messages in any state, all that
+   * stems from them, their kept results and their history. It aborts those that are running, and
+   * runs no undo.
    */
   purge(filter: PurgeFilter): Promise<PurgeResult> {
     return this.runtime.purge.run(filter);
@@ -291,7 +292,9 @@ export class PitstopService {
     return this.runtime.overrides.get(target);
   }
 
-  /** Returns a page of the overrides that `setLimits` has stored, in a fixed but arbitrary order. */
+  /**
+   * Returns a page of the overrides that `setLimits` has stored, in a fixed but arbitrary order.
+   */
   listLimits(options: ListLimitsOptions = {}): Promise<LimitOverridePage> {
     return this.runtime.overrides.list(options);
   }

@@ -68,8 +68,8 @@ export interface PitstopEventMap {
   unattended: { topic: string; overdueSince: Date };
   /**
    * A declared schedule is stored, but no live worker declares it. It keeps recurring until it is
-   * removed. With `subscriber`, the same is true of a subscription, which keeps getting copies until
-   * `unsubscribe` ends it. `id` is then the topic of those copies.
+   * removed. With `subscriber`, the same is true of a subscription, which keeps getting copies
+   * until `unsubscribe` ends it. `id` is then the topic of those copies.
    */
   undeclared: { id: string; topic: string; subscriber?: string };
 }

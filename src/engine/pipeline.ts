@@ -23,8 +23,8 @@ export interface Pipeline {
   readonly handler: JobHandler;
   readonly outcomeRules: readonly OutcomeRule[];
   /**
-   * A hook has the same position in every pipeline, and a topic that lacks it has `undefined` there.
-   * That keeps the hooks in order when one batch has the endings of several topics.
+   * A hook has the same position in every pipeline, and a topic that lacks it has `undefined`
+   * there. That keeps the hooks in order when one batch has the endings of several topics.
    */
   readonly commitHooks: readonly (CommitHook | undefined)[];
 }

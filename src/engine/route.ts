@@ -76,8 +76,8 @@ export interface Route {
   claimsAhead: boolean;
   // The options from here to `batch` are read by features, and not by the engine.
   /**
-   * How the process comes to deliver the topic: by handlers that name it, only by a handler of `'*'`,
-   * as the subscriber whose copies are in it, or to make the copies of its messages.
+   * How the process comes to deliver the topic: by handlers that name it, only by a handler of
+   * `'*'`, as the subscriber whose copies are in it, or to make the copies of its messages.
    */
   role: 'handler' | 'wildcard' | 'subscriber' | 'copier';
   /** The topics in which each death stores a message. */

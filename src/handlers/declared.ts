@@ -10,16 +10,16 @@ import {
   checkHandlerKeys,
   parseBatch,
   SCHEDULE_KEYS,
-  toSubscription,
+  toRegistration,
   type DeclaredSchedule,
-  type Subscription,
-} from './subscription.js';
+  type Registration,
+} from './registration.js';
 import { asSubscriber, copiersFor, warnOfSettingsForOriginals } from './subscribers.js';
 import { subjectOfTopic, withSubject, type Topics } from './topic-options.js';
 
-/** The subscriptions and the schedules that the decorators and the module's `topics` declare. */
+/** The registrations and the schedules that the decorators and the module's `topics` declare. */
 export interface Declared {
-  subscriptions: Subscription[];
+  registrations: Registration[];
   /** For each topic, the timing options as declared, and the schedule parsed from them at boot. */
   schedules: Map<string, { timing: DeclaredSchedule; schedule: Schedule }>;
 }
@@ -34,7 +34,7 @@ export function readDeclarations(
   now: number,
   warn: Warn,
 ): Declared {
-  const subscriptions: Subscription[] = [];
+  const registrations: Registration[] = [];
   const schedules: Declared['schedules'] = new Map();
 
   const addSchedule = (subject: string, topic: string, decorated: DeclaredSchedule) => {
@@ -60,25 +60,25 @@ export function readDeclarations(
   for (const handler of handlers) {
     for (const { topic, options, isBatch } of handler.declarations) {
       const subject = `@${isBatch ? 'OnDeferredBatch' : 'OnDeferredMessage'} on ${handler.name}`;
-      const subscription = withSubject(subject, () => {
+      const registration = withSubject(subject, () => {
         checkHandlerKeys(options, isBatch);
         const batch = isBatch ? parseBatch(options) : undefined;
-        const plain = { ...toSubscription(handler, topic, options), batch };
+        const plain = { ...toRegistration(handler, topic, options), batch };
         return 'subscriber' in options ? asSubscriber(plain, options.subscriber) : plain;
       });
-      const overrides = topics.get(subscription.topic);
-      subscription.transactional = overrides?.transactional ?? subscription.transactional;
-      subscription.steps = overrides?.steps ?? subscription.steps;
-      subscription.errors = overrides?.errors ?? subscription.errors;
-      if (subscription.errors && !subscription.steps) {
+      const overrides = topics.get(registration.topic);
+      registration.transactional = overrides?.transactional ?? registration.transactional;
+      registration.steps = overrides?.steps ?? registration.steps;
+      registration.errors = overrides?.errors ?? registration.errors;
+      if (registration.errors && !registration.steps) {
         throw new PitstopValidationError(
           `${subject}: \`errors\` is only for a handler with steps. Add { steps: true }, or leave it out.`,
         );
       }
-      subscriptions.push(subscription);
+      registrations.push(registration);
       if (!isBatch && (overrides?.batch.size ?? overrides?.batch.wait) !== undefined) {
         throw new PitstopValidationError(
-          `${subjectOfTopic(subscription.topic)}: \`size\` and \`wait\` are for @OnDeferredBatch, which ${handler.name} lacks.`,
+          `${subjectOfTopic(registration.topic)}: \`size\` and \`wait\` are for @OnDeferredBatch, which ${handler.name} lacks.`,
         );
       }
 
@@ -86,18 +86,18 @@ export function readDeclarations(
       if (keys.length === 0) continue;
       const decorated = Object.fromEntries(keys.map((key) => [key, options[key]]));
       const scheduleSubject = overrides
-        ? `${subject}, with ${subjectOfTopic(subscription.topic)}`
+        ? `${subject}, with ${subjectOfTopic(registration.topic)}`
         : subject;
       // The occurrences of a subscriber's schedule are originals, which every subscriber gets.
-      const scheduleTopic = subscription.subscriber?.topic ?? subscription.topic;
+      const scheduleTopic = registration.subscriber?.topic ?? registration.topic;
       withSubject(scheduleSubject, () => addSchedule(scheduleSubject, scheduleTopic, decorated));
     }
   }
 
-  const copiers = copiersFor(subscriptions);
+  const copiers = copiersFor(registrations);
   for (const { topic } of copiers) warnOfSettingsForOriginals(topic, topics.get(topic), warn);
-  subscriptions.push(...copiers);
-  const handled = subscriptions.map(({ topic }) => topic);
+  registrations.push(...copiers);
+  const handled = registrations.map(({ topic }) => topic);
   for (const [topic, { schedule }] of topics) {
     const subject = subjectOfTopic(topic);
     if (!handled.includes(topic)) warnOfTypo(topic, handled, warn);
@@ -108,21 +108,21 @@ export function readDeclarations(
       withSubject(subject, () => addSchedule(subject, topic, {}));
     }
   }
-  for (const subscription of subscriptions) {
-    if (subscription.subscriber && schedules.has(subscription.topic)) {
+  for (const registration of registrations) {
+    if (registration.subscriber && schedules.has(registration.topic)) {
       throw new PitstopValidationError(
-        `${subjectOfTopic(subscription.topic)}: this topic is only for copies. Give the schedule to ${show(subscription.subscriber.topic)}.`,
+        `${subjectOfTopic(registration.topic)}: this topic is only for copies. Give the schedule to ${show(registration.subscriber.topic)}.`,
       );
     }
-    if (subscription.steps) {
-      refuseConflictsWithSteps(subscription, schedules.has(subscription.topic));
+    if (registration.steps) {
+      refuseConflictsWithSteps(registration, schedules.has(registration.topic));
     }
   }
-  return { subscriptions, schedules };
+  return { registrations, schedules };
 }
 
 function refuseConflictsWithSteps(
-  { name, batch, transactional }: Subscription,
+  { name, batch, transactional }: Registration,
   isScheduled: boolean,
 ): void {
   const refuse = (conflict: string) => {

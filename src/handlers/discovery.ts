@@ -3,7 +3,7 @@ import { ContextIdFactory, type ModulesContainer } from '@nestjs/core';
 import { PitstopError } from '../core/errors.js';
 import type { Enhancers } from './enhancers.js';
 import { type Declaration, declarationsOf } from './on-deferred-message.js';
-import type { Subscription } from './subscription.js';
+import type { Registration } from './registration.js';
 import {
   classesAmong,
   enhancersOf,
@@ -15,7 +15,7 @@ import {
 
 type Wrapper = NonNullable<ReturnType<Module['providers']['get']>>;
 
-export interface DiscoveredHandler extends Pick<Subscription, 'name' | 'call'> {
+export interface DiscoveredHandler extends Pick<Registration, 'name' | 'call'> {
   declarations: Declaration[];
 }
 
@@ -82,7 +82,7 @@ function prototypeOf({ inject, metatype, token }: Wrapper): unknown {
 function callPerDelivery(
   method: { module: Module; wrapper: Wrapper; key: string | symbol; unscanned: Type[] },
   enhancers: Enhancers,
-): Subscription['call'] {
+): Registration['call'] {
   const { module, wrapper, key, unscanned } = method;
   const moduleRef = moduleRefOf(module);
   const isShared = wrapper.isDependencyTreeStatic() && !wrapper.isTransient;

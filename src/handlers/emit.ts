@@ -8,14 +8,14 @@ import { toSchemaOutput } from '../core/message/schema-validation.js';
 import { ALL_TOPICS, hasClass, hasSchema, type Topic } from '../core/message/topic.js';
 import { toValidInstance } from '../core/message/typed.js';
 import type { DeliveryContext, Timeout } from '../engine/route.js';
-import type { Subscription } from './subscription.js';
+import type { Registration } from './registration.js';
 
 /**
  * Calls all the handlers and listeners of one message, and waits for them all. Returns the first
  * result that is not `undefined`, or throws the most severe of their errors.
  */
 export async function emit(
-  targets: Subscription[],
+  targets: Registration[],
   message: object,
   context: DeliveryContext,
   timeout: Timeout,
@@ -55,13 +55,16 @@ export async function emit(
   throw thrown.reduce((worst, next) => (severityOf(next) > severityOf(worst) ? next : worst));
 }
 
-/** Returns the first value that a target has returned. A handler of `'*'` comes after the topic's own. */
-function resultOf(targets: Subscription[], results: PromiseFulfilledResult<unknown>[]): unknown {
+/**
+ * Returns the first value that a target has returned. A handler of `'*'` comes after the topic's
+ * own.
+ */
+function resultOf(targets: Registration[], results: PromiseFulfilledResult<unknown>[]): unknown {
   const own = results.filter((_, index) => targets[index]!.topic !== ALL_TOPICS);
   return [...own, ...results].find(({ value }) => value !== undefined)?.value;
 }
 
-function call(target: Subscription, message: object, context: DeliveryContext, timeout: Timeout) {
+function call(target: Registration, message: object, context: DeliveryContext, timeout: Timeout) {
   // Only a listener gets the timeout. Guards and interceptors see all of a handler's arguments, so
   // a handler gets just the message and the context.
   return target.ready ? target.call(message, context, timeout) : target.call(message, context);

@@ -7,7 +7,7 @@ import {
 import { isObservable, lastValueFrom } from 'rxjs';
 import { callWrapperOf } from './call-wrapper.js';
 import { takeOverFilters, type FiltersCreator } from './filters.js';
-import type { Subscription } from './subscription.js';
+import type { Registration } from './registration.js';
 import { enhancersOf, type EnhancerInstances } from './unscanned-enhancers.js';
 
 /**
@@ -84,7 +84,7 @@ export class Enhancers {
     key: string | symbol,
     instances: EnhancerInstances,
     scope?: { contextId: ContextId; inquirerId: string },
-  ): Subscription['call'] {
+  ): Registration['call'] {
     const instance = target as Instance;
     // The method is looked up on each call, so that a spy that a test installs later is called.
     const bare: Method = (message, context) => awaitResult(instance[key]!(message, context));

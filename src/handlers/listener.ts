@@ -2,7 +2,7 @@ import type { Clock } from '../core/clock.js';
 import { NOT_HANDLED } from '../core/handler-errors.js';
 import type { SchemaTopic, Topic } from '../core/message/topic.js';
 import type { DeliveryContext, Timeout } from '../engine/route.js';
-import type { DeliveryOptions } from './subscription.js';
+import type { DeliveryOptions } from './registration.js';
 
 /** The options of `listen`. */
 export interface ListenOptions<T extends object = object> extends DeliveryOptions {
@@ -46,7 +46,7 @@ export interface ListenerHost {
   drainTime: number;
   /** Called when the loop begins to wait for a message. */
   pulled(): void;
-  unsubscribe(): void;
+  unregister(): void;
   /** Resolves once the acks and nacks made so far are written to the storage. */
   written(): Promise<void>;
 }
@@ -115,7 +115,7 @@ export class Listener implements PitstopListener<object> {
   /** Unsubscribes, gives back the buffered deliveries, and ends the loop. */
   end(): void {
     this.ended = true;
-    this.host.unsubscribe();
+    this.host.unregister();
     this.giveBackBuffered();
     for (const pull of this.pulling.splice(0)) pull(undefined);
   }

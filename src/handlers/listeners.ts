@@ -7,7 +7,7 @@ import { DEFAULT_TOPIC } from '../core/message/topic.js';
 import type { Engine } from '../engine/engine.js';
 import type { HandlerRegistry } from './handler-registry.js';
 import { Listener, type ListenOptions } from './listener.js';
-import { DELIVERY_KEYS, toSubscription } from './subscription.js';
+import { DELIVERY_KEYS, toRegistration } from './registration.js';
 
 /** Implements `listen`, and keeps track of the open listeners so that a shutdown can end them. */
 export class Listeners {
@@ -33,16 +33,16 @@ export class Listeners {
       clock: this.clock,
       drainTime: this.drainTime,
       pulled: () => this.engine.routeReady(),
-      unsubscribe: () => {
-        if (this.open.delete(listener)) unsubscribe();
+      unregister: () => {
+        if (this.open.delete(listener)) unregister();
         this.engine.routesChanged();
       },
       // An ack or a nack needs a few microtasks to become an outcome, so wait one tick first.
       written: () => setImmediate().then(() => this.engine.waitForWrites()),
     });
     const source = { name: 'a listener', call: listener.call, ready: listener.ready };
-    const unsubscribe = this.handlerRegistry.subscribe(
-      topics.map((topic) => toSubscription(source, topic, options)),
+    const unregister = this.handlerRegistry.register(
+      topics.map((topic) => toRegistration(source, topic, options)),
     );
     this.open.add(listener);
     this.engine.routesChanged();

@@ -1,7 +1,7 @@
 import { DEFAULT_TOPIC, type SchemaTopic, type Topic } from '../core/message/topic.js';
 import type { BatchItem, DeliveryContext } from '../engine/route.js';
 import type { StepContext } from './step-context.js';
-import type { BatchOptions, HandlerOptions } from './subscription.js';
+import type { BatchOptions, HandlerOptions } from './registration.js';
 
 const DECLARATIONS = Symbol.for('pitstop:declarations');
 

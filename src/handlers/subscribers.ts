@@ -6,7 +6,7 @@ import { copyTopicOf, parseSubscriber } from '../core/message/subscriber.js';
 import { ALL_TOPICS } from '../core/message/topic.js';
 import { isPlainObject } from '../core/message/values.js';
 import type { Warn } from '../core/warnings.js';
-import type { Subscription } from './subscription.js';
+import type { Registration } from './registration.js';
 import type { TopicSettings } from './topic-options.js';
 
 /**
@@ -25,18 +25,18 @@ const SETTINGS_OF_HANDLERS = [
 ] as const;
 
 /** Turns the registration of a handler into that of the subscriber with this name. */
-export function asSubscriber(subscription: Subscription, name: unknown): Subscription {
-  if (subscription.topic === ALL_TOPICS) {
+export function asSubscriber(registration: Registration, name: unknown): Registration {
+  if (registration.topic === ALL_TOPICS) {
     throw new PitstopValidationError("A subscriber needs a topic of its own, not '*'.");
   }
-  const subscriber = parseSubscriber(subscription.topic, name);
-  return { ...subscription, topic: copyTopicOf(subscriber), role: 'subscriber', subscriber };
+  const subscriber = parseSubscriber(registration.topic, name);
+  return { ...registration, topic: copyTopicOf(subscriber), role: 'subscriber', subscriber };
 }
 
 /** Returns a copier for each topic that has a subscriber among these. */
-export function copiersFor(subscriptions: readonly Subscription[]): Subscription[] {
-  const copiers = new Map<string, Subscription>();
-  for (const { name, subscriber } of subscriptions) {
+export function copiersFor(registrations: readonly Registration[]): Registration[] {
+  const copiers = new Map<string, Registration>();
+  for (const { name, subscriber } of registrations) {
     if (!subscriber || copiers.has(subscriber.topic)) continue;
     copiers.set(subscriber.topic, {
       name,
@@ -53,13 +53,13 @@ export function copiersFor(subscriptions: readonly Subscription[]): Subscription
 }
 
 /** Returns the error for two registrations of one topic, of which at least one has a `role`. */
-export function subscriberConflict(a: Subscription, b: Subscription): PitstopError {
+export function subscriberConflict(a: Registration, b: Registration): PitstopError {
   const own = a.role ? a : b;
   const other = a.role ? b : a;
   return new PitstopError('PITSTOP_SETUP', describeConflict(own, other));
 }
 
-function describeConflict(own: Subscription, other: Subscription): string {
+function describeConflict(own: Registration, other: Registration): string {
   const topic = show(own.topic);
   if (own.subscriber && other.subscriber) {
     const { name, topic: original } = own.subscriber;

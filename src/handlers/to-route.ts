@@ -3,12 +3,12 @@ import { ALL_TOPICS } from '../core/message/topic.js';
 import { narrowRetry, type RetryPolicy } from '../core/retry.js';
 import type { BatchRoute, Route } from '../engine/route.js';
 import { emit, validated } from './emit.js';
-import type { BatchSettings, DeliverySettings, Subscription } from './subscription.js';
+import type { BatchSettings, DeliverySettings, Registration } from './registration.js';
 import type { TopicSettings } from './topic-options.js';
 
 /**
- * The default lease for a message with a key, a `perTopic` limit or subscribers. It is short because
- * a crash blocks the key, part of the limit or all the subscribers until the lease ends.
+ * The default lease for a message with a key, a `perTopic` limit or subscribers. It is short
+ * because a crash blocks the key, part of the limit or all the subscribers until the lease ends.
  */
 const SHORT_LOCK_TIME = 60_000;
 const BATCH_SIZE = 100;
@@ -27,14 +27,14 @@ export interface RouteDefaults {
 }
 
 /**
- * Merges the options of a topic's subscriptions into its route. `own` has the subscriptions that
- * name the topic, and `matching` has those together with the subscriptions to `'*'`.
+ * Merges the options of a topic's registrations into its route. `own` has the registrations that
+ * name the topic, and `matching` has those together with the registrations to `'*'`.
  *
  * The module's `topics` takes precedence. For most options `own` comes next, and then `matching`.
- * Among subscriptions of the same rank, the strictest value wins.
+ * Among registrations of the same rank, the strictest value wins.
  */
 export function toRoute(
-  { own, matching }: Record<'own' | 'matching', Subscription[]>,
+  { own, matching }: Record<'own' | 'matching', Registration[]>,
   settings: TopicSettings | undefined,
   defaults: RouteDefaults,
 ): Route {
@@ -43,7 +43,7 @@ export function toRoute(
   const strictest = (read: Read) => read(overrides) ?? least(matching, read);
   const mostSpecific = (read: Read) => read(overrides) ?? least(own, read) ?? least(matching, read);
 
-  // Among subscriptions of the same rank the longest retention wins, as a deletion is final.
+  // Among registrations of the same rank the longest retention wins, as a deletion is final.
   const retention = (name: 'keepHistory' | 'keepDead') => {
     const given = [[overrides], own, matching, [defaults]].map((list) =>
       list.flatMap((each) => each[name] ?? []),
@@ -53,7 +53,7 @@ export function toRoute(
       ? undefined
       : Math.max(...lengths) || undefined;
   };
-  const transactional = matching.some((subscription) => subscription.transactional);
+  const transactional = matching.some((registration) => registration.transactional);
   const timeout = mostSpecific((each) => each.timeout) ?? defaults.timeout;
   const lockTime = mostSpecific((each) => each.lockTime);
   const shortLockTime = lockTime ?? (defaults.lockTimeIsSet ? defaults.lockTime : SHORT_LOCK_TIME);
@@ -99,17 +99,17 @@ export function toRoute(
   };
 }
 
-function least(list: Subscription[], read: (each: Subscription) => number | undefined) {
+function least(list: Registration[], read: (each: Registration) => number | undefined) {
   const values = list.flatMap((each) => read(each) ?? []);
   return values.length > 0 ? Math.min(...values) : undefined;
 }
 
-function slowest(list: Subscription[], option: 'perTopic' | 'perKey'): Limits['rate'] {
+function slowest(list: Registration[], option: 'perTopic' | 'perKey'): Limits['rate'] {
   const rates = list.flatMap((each) => each[option]?.rate ?? []);
   return rates.sort((a, b) => a.max / a.per - b.max / b.per)[0];
 }
 
-function toBatch({ batch, type, call }: Subscription, overrides: BatchSettings): BatchRoute {
+function toBatch({ batch, type, call }: Registration, overrides: BatchSettings): BatchRoute {
   return {
     size: overrides.size ?? batch!.size ?? BATCH_SIZE,
     wait: overrides.wait ?? batch!.wait ?? 0,

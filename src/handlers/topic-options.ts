@@ -17,7 +17,7 @@ import {
   type BatchSettings,
   type DeclaredSchedule,
   type DeliverySettings,
-} from './subscription.js';
+} from './registration.js';
 
 /** The options that `TopicOptions` also accepts as text or as `false`. */
 type WidenedOption =

@@ -15,7 +15,7 @@ import type { TagIndexes } from '../features/tenants/tag-indexes.js';
 import { Heartbeat } from '../features/workers/heartbeat.js';
 import { UndeclaredSchedules } from '../features/workers/undeclared.js';
 import type { HandlerRegistry } from '../handlers/handler-registry.js';
-import type { DeliverySettings } from '../handlers/subscription.js';
+import type { DeliverySettings } from '../handlers/registration.js';
 import type { Operations } from '../producer/operations.js';
 import type { Queries } from '../producer/queries.js';
 import type { CallLimiter } from '../requests/call-limiter.js';

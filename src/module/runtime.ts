@@ -45,7 +45,7 @@ import { readDeclarations, type Declared } from '../handlers/declared.js';
 import type { DiscoveredHandler } from '../handlers/discovery.js';
 import { HandlerRegistry } from '../handlers/handler-registry.js';
 import { Listeners } from '../handlers/listeners.js';
-import type { Subscription } from '../handlers/subscription.js';
+import type { Registration } from '../handlers/registration.js';
 import { subjectOfTopic } from '../handlers/topic-options.js';
 import { bootLine } from '../observability/boot-line.js';
 import { warnOfPatterns } from '../observability/doubtful-patterns.js';
@@ -103,7 +103,7 @@ export class Runtime {
   private readonly storeRepair: StoreRepair;
   private readonly rightsCheck: RightsCheck;
   private readonly warn = warnOnce();
-  private declared: Declared = { subscriptions: [], schedules: new Map() };
+  private declared: Declared = { registrations: [], schedules: new Map() };
   /**
    * Makes each boot step run only once. Nest calls the hooks twice when a testing module is turned
    * into an application.
@@ -132,7 +132,7 @@ export class Runtime {
     const callLimiter = new CallLimiter(requests);
     const handlerRegistry = new HandlerRegistry(
       { ...settings, transactionTimeout: longestTimeout(storage) },
-      (subscription) => this.prepareSubscription(subscription),
+      (registration) => this.prepareRegistration(registration),
       ({ topic }) => refuseCycle(topic, (each) => this.topicsFedBy(each)),
     );
     const engine = new Engine(requests, events, handlerRegistry, registry, settings, (topic) =>
@@ -243,8 +243,8 @@ export class Runtime {
     return this.bootStep('init', async () => {
       const { topics } = this.settings;
       this.declared = readDeclarations(await discover(), topics, this.clock.now(), this.warn);
-      const { subscriptions } = this.declared;
-      this.handlerRegistry.subscribe(subscriptions);
+      const { registrations } = this.declared;
+      this.handlerRegistry.register(registrations);
       this.maintenance.setUpRetention(this.settings, 'the module');
       for (const [name, { delivery }] of topics) {
         this.maintenance.setUpRetention(delivery, subjectOfTopic(name));
@@ -253,17 +253,17 @@ export class Runtime {
       await this.callLimiter.ensureOpen();
       if (this.shouldDeliver && this.rightsCheck.isNeeded) await this.rightsCheck.run();
       await this.maintenance.open();
-      await this.subscribers.init(subscriptions);
+      await this.subscribers.init(registrations);
       if (this.subscribers.ownTopics.length > 0) {
         this.features.copier = new Copier(this.requests, this.engine, this.subscribers.list);
       }
-      const transactionalHandlers = subscriptions.filter(({ transactional }) => transactional);
+      const transactionalHandlers = registrations.filter(({ transactional }) => transactional);
       if (transactionalHandlers.length > 0) {
         const { transactions } = this.settings.options;
         const open = transactions?.run?.bind(transactions);
         this.features.transactional = new Transactional(this.requests, transactionalHandlers, open);
       }
-      if (subscriptions.some(({ steps }) => steps)) this.features.steps = this.createSteps();
+      if (registrations.some(({ steps }) => steps)) this.features.steps = this.createSteps();
     });
   }
 
@@ -391,8 +391,8 @@ export class Runtime {
    * Throws if a handler or a listener needs a feature that the backend lacks, and sets up its
    * `keepHistory` and `keepDead`.
    */
-  private prepareSubscription(subscription: Subscription): void {
-    const { name, topic, role, batch, steps, ...own } = subscription;
+  private prepareRegistration(registration: Registration): void {
+    const { name, topic, role, batch, steps, ...own } = registration;
     const overrides = [...this.settings.topics].filter(([other]) =>
       [other, ALL_TOPICS].includes(topic),
     );
@@ -405,15 +405,17 @@ export class Runtime {
     else if (batch) feature = '@OnDeferredBatch';
     else if (limit) feature = `\`${limit}\``;
     if (feature) this.requests.storage.requireExtension(`${feature} on ${name}`);
-    this.subscribers.refuseConflict(subscription);
+    this.subscribers.refuseConflict(registration);
     this.maintenance.setUpRetention(own, name);
   }
 
-  /** Returns the topics in which a message of this topic can cause another, as far as is known here. */
+  /**
+   * Returns the topics in which a message of this topic can cause another, as far as is known here.
+   */
   private topicsFedBy(topic: string): string[] {
-    const copyTopics = this.declared.subscriptions
+    const copyTopics = this.declared.registrations
       .filter(({ subscriber }) => subscriber?.topic === topic)
-      .map((subscription) => subscription.topic);
+      .map((registration) => registration.topic);
     return [...(this.handlerRegistry.get(topic)?.onDead ?? []), ...copyTopics];
   }
 
@@ -424,10 +426,10 @@ export class Runtime {
   }
 
   private logBoot(): void {
-    const { subscriptions, schedules } = this.declared;
+    const { registrations, schedules } = this.declared;
     const line = bootLine({
       backend: describeStorage(this.settings.options, this.requests.storage.backend),
-      topics: [...new Set(subscriptions.map(({ topic }) => topic))],
+      topics: [...new Set(registrations.map(({ topic }) => topic))],
       schedules: [...schedules].map(([topic, { schedule }]) => [topic, schedule]),
       delivering: this.shouldDeliver,
     });

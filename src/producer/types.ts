@@ -174,7 +174,9 @@ export interface MessageDetails<T = Record<string, unknown>>
   extends StoredMessage<T>, StepsOfMessage {
   /** Why the message has not started although it is due, or `null`. */
   blockedBy: BlockedBy | null;
-  /** All that the message waits for, due or not. Present, and never empty, while it is scheduled. */
+  /**
+   * All that the message waits for, due or not. Present, and never empty, while it is scheduled.
+   */
   waitsFor?: WaitReason[];
   /** If this message was stored by `children`, the id of the parent that waits for it. */
   parentId: string | null;

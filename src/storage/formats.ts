@@ -32,8 +32,9 @@ export const Format = {
   cell: 9,
   /**
    * An internal record that stays under the id of a message that has ended, for the period of its
-   * `oncePer` or `keepResult`. A claim leases a due mark like a message, but no handler runs. Pitstop
-   * settles it: it deletes the mark if the period has ended, and otherwise puts it off until then.
+   * `oncePer` or `keepResult`. A claim leases a due mark like a message, but no handler runs.
+   * Pitstop settles it: it deletes the mark if the period has ended, and otherwise puts it off
+   * until then.
    */
   mark: 10,
   /**

@@ -57,10 +57,10 @@ export function markLeftBy(message: Removed, now: number): MessageRecord | undef
 }
 
 /**
- * Returns the mark that `remove` stores instead of a record with `keepResult`, or `undefined` if the
- * record is to be deleted. `remove` ends a period of `oncePer`, but deletes no kept outcome. If the
- * record is a mark that has only such an outcome, this returns that very object: the backend then
- * writes nothing, and reports that the record did not exist.
+ * Returns the mark that `remove` stores instead of a record with `keepResult`, or `undefined` if
+ * the record is to be deleted. `remove` ends a period of `oncePer`, but deletes no kept outcome. If
+ * the record is a mark that has only such an outcome, this returns that very object: the backend
+ * then writes nothing, and reports that the record did not exist.
  */
 export function markLeftByRemove(record: MessageRecord, now: number): MessageRecord | undefined {
   const { keepResult, markedUntil } = termsOf(record);

@@ -495,7 +495,8 @@ export interface Settlement extends Lease {
   leavesMark?: boolean;
   /**
    * The payload of that mark, in the place of `{}`. A backend with `keepsResults` then also appends
-   * `':mark'` to the version, so that no write that was planned for the message applies to its mark.
+   * `':mark'` to the version, so that no write that was planned for the message applies to its
+   * mark.
    */
   markPayload?: Payload;
 }

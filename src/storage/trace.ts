@@ -3,8 +3,8 @@
 // and the headers as JSON. The headers begin at the first `{`.
 //
 // Tags and headers share this field because every release and every backend stores it as opaque
-// text, overwrites it on a replace, and copies it to a dead occurrence. So they need no newer format
-// and no column, and an older release cannot leave those of one message on its successor.
+// text, overwrites it on a replace, and copies it to a dead occurrence. So they need no newer
+// format and no column, and an older release cannot leave those of one message on its successor.
 import { decodeHeaders, encodeHeaders, type MessageHeaders } from '../core/message/headers.js';
 
 type Traced = { readonly trace?: string | null };

@@ -64,7 +64,9 @@ export class Standby {
     return this.lookAt < Infinity;
   }
 
-  /** Records that this process has tried for the due messages of a topic, and whether it got any. */
+  /**
+   * Records that this process has tried for the due messages of a topic, and whether it got any.
+   */
   tried(topic: string, hasWon: boolean): void {
     this.tries.push(this.shared.clock.elapsed());
     if (this.tries.length > OFTEN.tries) this.tries.shift();

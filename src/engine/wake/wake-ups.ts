@@ -72,7 +72,7 @@ export class WakeUps {
   }
 
   /**
-   * Ends the subscription until `open`, while another process listens. That is no break for
+   * Stops listening until `open`, while another process listens. That is no break for
    * `since`, because this process listens again if the store is dropped.
    */
   pause(): void {

@@ -21,8 +21,8 @@ export interface Wait {
 }
 
 /**
- * The ledger of one key, as this process last read or wrote it. It has the form of a topic's ledger,
- * and its grants are the reservations of the key's turns.
+ * The ledger of one key, as this process last read or wrote it. It has the form of a topic's
+ * ledger, and its grants are the reservations of the key's turns.
  */
 export class KeyLedger {
   constructor(

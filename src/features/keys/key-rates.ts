@@ -66,7 +66,9 @@ type Change = (ledger: Ledger, now: number) => Ledger | undefined;
 
 /** Writes the ledgers of the keys of one topic. */
 export class KeyRates {
-  /** The reservations that the next call of `reportAll` will write, and the promise of that call. */
+  /**
+   * The reservations that the next call of `reportAll` will write, and the promise of that call.
+   */
   private queued?: { reservations: Reservation[]; written: Promise<void> };
   /** The end of the chain of `reportAll` calls, which run one at a time. */
   private latestReport: Promise<void> = Promise.resolve();
@@ -182,8 +184,9 @@ export class KeyRates {
   }
 
   /**
-   * Applies each change to its ledger by compare-and-set, and returns the ledgers that kept changing.
-   * A change may be applied to its own result, because `swapMany` cannot always tell a success.
+   * Applies each change to its ledger by compare-and-set, and returns the ledgers that kept
+   * changing. A change may be applied to its own result, because `swapMany` cannot always tell a
+   * success.
    */
   private async write(changes: Map<KeyLedger, Change>): Promise<Set<KeyLedger>> {
     const { requests } = this;

@@ -187,9 +187,9 @@ export class KeyedSource extends SourceWrapper {
   }
 
   /**
-   * Stores the turn of a key with its lease, for an arrival that is the topic's only due record. In a
-   * trickle that saves lining the arrival up and a second claim. Resolves to `undefined` if the key
-   * has a turn, or is likely to have one because it has a rate or fills batches.
+   * Stores the turn of a key with its lease, for an arrival that is the topic's only due record. In
+   * a trickle that saves lining the arrival up and a second claim. Resolves to `undefined` if the
+   * key has a turn, or is likely to have one because it has a rate or fills batches.
    */
   private async leaseNewTurn(claimed: Claimed, key: string): Promise<Delivery | undefined> {
     const { name: topic, route } = this.topic;
@@ -281,7 +281,9 @@ export class KeyedSource extends SourceWrapper {
     return leasedById;
   }
 
-  /** Leases the messages of the plans that the rates of their keys allow, and returns them by id. */
+  /**
+   * Leases the messages of the plans that the rates of their keys allow, and returns them by id.
+   */
   private async reserveAndLease(claimed: Claimed, plans: TurnPlan[]) {
     await reserveStarts(this.rates, plans, claimed.dueBy);
     try {
@@ -298,8 +300,8 @@ export class KeyedSource extends SourceWrapper {
 
   /**
    * Deletes the turns whose index is beyond their key's concurrency, which a deploy or `setLimits`
-   * may have lowered. They run no message. Turn 0 of each key is stored first, so that the key is not
-   * left without a turn.
+   * may have lowered. They run no message. Turn 0 of each key is stored first, so that the key is
+   * not left without a turn.
    */
   private async deleteSurplusTurns(
     unhandled: Set<Delivery>,

@@ -112,7 +112,9 @@ export class KeyLines implements Lines, RemovalListener {
     }
   }
 
-  /** Makes the turns of a key read its line again, because its limits or its ledger have changed. */
+  /**
+   * Makes the turns of a key read its line again, because its limits or its ledger have changed.
+   */
   async limitsChanged(line: Line): Promise<void> {
     const { topic, key } = line;
     // An arrival does not wake a turn that waits for its rate, so this replaces the turn itself.

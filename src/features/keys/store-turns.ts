@@ -87,9 +87,9 @@ export async function countDown(
 }
 
 /**
- * Reads the turns of keys that have a rate and a single turn. Returns the keys whose turn is leased,
- * and those whose turn sleeps until their rate allows a start. A new message need not wake such a
- * turn, which reads the whole line when that time has come.
+ * Reads the turns of keys that have a rate and a single turn. Returns the keys whose turn is
+ * leased, and those whose turn sleeps until their rate allows a start. A new message need not wake
+ * such a turn, which reads the whole line when that time has come.
  */
 export async function readTurnsWithRate(
   send: Send,

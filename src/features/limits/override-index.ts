@@ -17,7 +17,9 @@ import {
 
 /** How many entries one request reads while it skips from topic to topic. */
 const SKIP_PAGE = 100;
-/** A read asks for this many extra entries, because a few may share the position where it begins. */
+/**
+ * A read asks for this many extra entries, because a few may share the position where it begins.
+ */
 const SPARE = 4;
 
 /** An entry of the index. Entries are read in descending order of `visibleAt` and then of id. */
@@ -81,7 +83,9 @@ export class OverrideIndex {
     return entries;
   }
 
-  /** Returns the `count` entries after `start`. With no `id`, those at its position are included. */
+  /**
+   * Returns the `count` entries after `start`. With no `id`, those at its position are included.
+   */
   private async entriesAfter(start: { visibleAt: number; id?: string }, count: number) {
     const follows = ({ visibleAt, id }: Entry) =>
       visibleAt < start.visibleAt || start.id === undefined || id < start.id;

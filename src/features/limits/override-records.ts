@@ -86,7 +86,9 @@ export function rangeAround(position: number): { from: number; to: number } {
   return { from, to: from + POSITIONS.inTopic - 1 };
 }
 
-/** Returns the position of a key within the range of a topic. A topic's own entry is the highest. */
+/**
+ * Returns the position of a key within the range of a topic. A topic's own entry is the highest.
+ */
 export function offsetOf(key: string | undefined): number {
   const highest = POSITIONS.inTopic - 1;
   return key === undefined ? highest : hashOf(key) % highest;

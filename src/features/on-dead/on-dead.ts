@@ -41,9 +41,9 @@ const FALLBACK_DELAY = 10_000;
 const MAX_CHAIN = 10;
 
 /**
- * Implements `onDead`. It stores the message before the death is written, so that a crash can repeat
- * it but never lose it. That message is made due only afterwards, because its handler may well call
- * `retryDead` or `get`, and must then find the other one dead.
+ * Implements `onDead`. It stores the message before the death is written, so that a crash can
+ * repeat it but never lose it. That message is made due only afterwards, because its handler may
+ * well call `retryDead` or `get`, and must then find the other one dead.
  */
 export class OnDead implements CommitHook {
   /** The records that have been stored for each death. */

@@ -9,7 +9,7 @@ const LINGER = 10_000;
 const REOPEN_AFTER = 5_000;
 
 /**
- * Listens to the storage's wake-ups while calls of `result` wait. The engine's own subscription
+ * Listens to the storage's wake-ups while calls of `result` wait. The engine's own listening
  * would not do, because a process that waits may deliver nothing.
  */
 export class EndWatcher {

@@ -1,7 +1,8 @@
 // Implements `keepResult`. The settlement that would delete such a message turns it into a mark,
 // with the outcome as its payload. So the outcome is written with the ack, and a later store of the
-// id replaces it in the same write, which is why `result` can never give an older version's outcome.
-// A removal leaves such a mark too (see `markLeftBy`), and a dead message is its own outcome.
+// id replaces it in the same write, which is why `result` can never give an older version's
+// outcome. A removal leaves such a mark too (see `markLeftBy`), and a dead message is its own
+// outcome.
 import { toFailure } from '../../core/failure.js';
 import { toValue } from '../../core/message/payload.js';
 import { show } from '../../core/message/show.js';

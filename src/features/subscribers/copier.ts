@@ -90,7 +90,8 @@ export class Copier implements StartGuard, OutcomeRule, CommitHook {
   check(delivery: Delivery, now: number): Outcome | undefined {
     const subscribers = this.subscribers.get(delivery);
     if (!subscribers) return { kind: 'putOff', at: now + READ_AGAIN_AFTER };
-    // With no subscriber left, an ack would lose the message. `Subscribers` stops claiming its topic.
+    // With no subscriber left, an ack would lose the message. `Subscribers` stops claiming its
+    // topic.
     return subscribers.length === 0 ? GIVE_BACK : undefined;
   }
 
@@ -128,8 +129,8 @@ export class Copier implements StartGuard, OutcomeRule, CommitHook {
 
   private async storeCopies(acked: Delivery[], scope: Scope): Promise<void> {
     const { storage, clock } = this.requests;
-    // Only a request in a transaction has no deadline. Outside one, a process that has lost its lease
-    // must store no copy, because that could come after later messages of the same key.
+    // Only a request in a transaction has no deadline. Outside one, a process that has lost its
+    // lease must store no copy, because that could come after later messages of the same key.
     const isInTransaction = !scope.deadline;
     const held = isInTransaction ? undefined : await storage.held(acked, scope.deadline);
     const originals = acked.filter((_, index) => held?.[index] ?? true);

@@ -3,7 +3,8 @@
 // A store on a topic with subscribers is an ordinary store, of the original. Each process with a
 // subscriber of that topic has a `Copier` for it. That claims the due originals, and stores a copy
 // for each subscription in the `SubscriptionList`, whichever service it belongs to. A copy is an
-// ordinary message in the topic `<topic>/<subscriber>`, for which the subscriber is the only handler.
+// ordinary message in the topic `<topic>/<subscriber>`, for which the subscriber is the only
+// handler.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { PitstopError, PitstopValidationError } from '../../core/errors.js';
 import { originalIdOf } from '../../core/message/derived-id.js';
@@ -13,7 +14,7 @@ import { ALL_TOPICS, parseTopic } from '../../core/message/topic.js';
 import type { Engine } from '../../engine/engine.js';
 import type { ContextFields } from '../../engine/pipeline.js';
 import type { HandlerRegistry } from '../../handlers/handler-registry.js';
-import type { Subscription } from '../../handlers/subscription.js';
+import type { Registration } from '../../handlers/registration.js';
 import type { StoreCheck } from '../../producer/producer.js';
 import type { CallLimiter } from '../../requests/call-limiter.js';
 import type { Requests } from '../../requests/requests.js';
@@ -58,7 +59,7 @@ export class Subscribers {
   }
 
   /** Reads the stored subscriptions, and throws if one of these handlers conflicts with them. */
-  async init(handlers: readonly Subscription[]): Promise<void> {
+  async init(handlers: readonly Registration[]): Promise<void> {
     for (const { topic, subscriber, steps } of handlers) {
       if (subscriber) this.own.set(topic, { ...subscriber, steps });
     }
@@ -69,13 +70,14 @@ export class Subscribers {
       // A process that only stores may lack the right to read.
       if (handlers.length > 0) throw storageError(error, 'read the subscriptions');
     }
-    // A subscription may be stored before this process is listed as a worker, and is not waited for.
+    // A subscription may be stored before this process is listed as a worker, and is not waited
+    // for.
     this.list.expire();
     for (const handler of handlers) this.refuseConflict(handler);
   }
 
   /** Throws if a handler or a listener would take, or feed, the messages of a stored subscriber. */
-  refuseConflict({ name, topic, role, onDead }: Subscription): void {
+  refuseConflict({ name, topic, role, onDead }: Registration): void {
     const [subscriber] = this.list.of(topic);
     if (subscriber && role !== 'copier') {
       throw new PitstopError(
@@ -168,8 +170,8 @@ export class Subscribers {
   }
 
   /**
-   * Stops claiming the topics that a handler of `'*'` must leave to subscribers, and the topics whose
-   * last subscription has ended.
+   * Stops claiming the topics that a handler of `'*'` must leave to subscribers, and the topics
+   * whose last subscription has ended.
    */
   private updateRoutes(): void {
     const { list, handlers, engine } = this;

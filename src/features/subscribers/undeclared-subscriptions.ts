@@ -37,7 +37,9 @@ export class UndeclaredSubscriptions implements PeriodicTask {
     return list.all.length + ownTopics.length > 0 ? this.schedule.every : Infinity;
   }
 
-  /** Emits `undeclared` once for each subscription, and again only if it was declared in between. */
+  /**
+   * Emits `undeclared` once for each subscription, and again only if it was declared in between.
+   */
   async run(): Promise<void> {
     const found = (await this.list()).filter(({ isDeclared }) => !isDeclared);
     for (const { topic, subscriber, copyTopic } of found) {

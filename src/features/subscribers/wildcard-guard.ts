@@ -6,8 +6,8 @@ import type { Requests } from '../../requests/requests.js';
 import type { SubscriptionList } from './subscription-list.js';
 
 /**
- * A handler of `'*'` starts a message only if its process has read the subscriptions within this many
- * milliseconds. The first boot of a subscriber waits that long if such a handler is live.
+ * A handler of `'*'` starts a message only if its process has read the subscriptions within this
+ * many milliseconds. The first boot of a subscriber waits that long if such a handler is live.
  */
 export const MAX_LIST_AGE = 2_000;
 const READ_AGAIN_AFTER = 1_000;

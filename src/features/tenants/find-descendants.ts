@@ -63,7 +63,9 @@ export async function findDescendants(
   return found;
 }
 
-/** Returns the versions that the messages with this prefix have, or had according to the history. */
+/**
+ * Returns the versions that the messages with this prefix have, or had according to the history.
+ */
 async function readVersions(callLimiter: CallLimiter, idPrefix: string): Promise<Set<string>> {
   const versions = new Set<string>();
   for await (const { version } of readMessages(callLimiter, idPrefix)) versions.add(version);

@@ -35,8 +35,8 @@ interface Targets {
 
 /**
  * Implements `purge`. It deletes in passes, until one finds nothing, because a message can store a
- * child, a copy or a row while a pass is under way. If a pass has deleted a message that was leased,
- * the next one waits until the holder of that lease can write nothing more.
+ * child, a copy or a row while a pass is under way. If a pass has deleted a message that was
+ * leased, the next one waits until the holder of that lease can write nothing more.
  */
 export class Purge {
   constructor(
@@ -77,7 +77,10 @@ export class Purge {
     await Promise.all([this.tagIndexes.ensure('messages'), this.tagIndexes.ensure('history')]);
   }
 
-  /** Descendants come first, so that a purge that is cut short can still find them through their root. */
+  /**
+   * Descendants come first, so that a purge that is cut short can still find them through their
+   * root.
+   */
   private async findTargets(selection: Selection): Promise<Targets> {
     if ('tag' in selection) {
       return { messages: [selection], marks: selection, history: [selection] };
@@ -96,8 +99,8 @@ export class Purge {
   }
 
   /**
-   * The effects of all the deletions run together at the end. Otherwise a parent that is about to be
-   * deleted would hear of its removed child, and go on.
+   * The effects of all the deletions run together at the end. Otherwise a parent that is about to
+   * be deleted would hear of its removed child, and go on.
    */
   private deleteMessages(filters: Filter[]): Promise<{ idle: number; leased: number }> {
     return this.removals.run(async (freed) => {

@@ -33,7 +33,9 @@ export class TagIndexes {
     if (tagsOf(record).some(isAppTag)) void this.ensure('messages');
   };
 
-  /** Prepares a query of messages by tag. Throws an error that names `feature` if it cannot work. */
+  /**
+   * Prepares a query of messages by tag. Throws an error that names `feature` if it cannot work.
+   */
   async prepareQuery(feature: string): Promise<void> {
     this.requests.storage.require('tags', feature);
     await this.callLimiter.ensureOpen();

@@ -46,7 +46,9 @@ function isFilling({ size, wait }: BatchRoute, count: number, facts: TopicFacts,
   return count < size && (facts.oldestOverdueAt ?? 0) + wait > now;
 }
 
-/** Returns those of these topics for which another process has announced that a batch is filling. */
+/**
+ * Returns those of these topics for which another process has announced that a batch is filling.
+ */
 async function findAnnouncedBatches(
   storage: StorageAdapter,
   topics: string[],

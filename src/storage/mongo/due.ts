@@ -208,8 +208,8 @@ async function readUncommon(
 }
 
 /**
- * Whether a topic may have a due record of these formats. If the samples reached their limit they are
- * incomplete, and any topic may.
+ * Whether a topic may have a due record of these formats. If the samples reached their limit they
+ * are incomplete, and any topic may.
  */
 function mayHave(samples: Sample[], formats: readonly number[], { topic }: Quota): boolean {
   if (samples.length >= MAX_SAMPLES) return true;

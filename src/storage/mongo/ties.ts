@@ -26,8 +26,9 @@ export function sameTies(document: MessageDocument): MessageFilter {
 }
 
 /**
- * Like `sameTies`. A document with `keepResult` must also be as it was read in all that decides which
- * outcome its removal keeps: it is the same version, has not become a mark, and is as dead or alive.
+ * Like `sameTies`. A document with `keepResult` must also be as it was read in all that decides
+ * which outcome its removal keeps: it is the same version, has not become a mark, and is as dead or
+ * alive.
  */
 export function sameOutcome(document: MessageDocument): MessageFilter {
   const ties = sameTies(document);

@@ -14,9 +14,9 @@ import { DURABLY, wakeUpFor } from './fragments.js';
 import { MAY_WRITE } from './orm/text-statement.js';
 
 /**
- * Builds an expression for a number in a row's terms, or null. It is matched as text, because a cast
- * to JSON would fail the whole statement for one damaged row. On a plain row, the value is left over
- * from an earlier version of the record, and is ignored.
+ * Builds an expression for a number in a row's terms, or null. It is matched as text, because a
+ * cast to JSON would fail the whole statement for one damaged row. On a plain row, the value is
+ * left over from an earlier version of the record, and is ignored.
  */
 function numberInTerms(name: 'markedUntil' | 'keepResult'): Sql {
   return sql`CASE WHEN format <> ${raw(FORMAT)}
@@ -39,9 +39,9 @@ export function removeStatement({ messages, columns, extended }: Tables, conditi
 }
 
 /**
- * Builds the statement that deletes the rows that meet `condition`, but turns a row into a mark where
- * one is left. That choice and the mark's columns are `markLeftBy` in SQL, or `markLeftByRemove` if
- * `endsPeriod` is set. The table must have the extension.
+ * Builds the statement that deletes the rows that meet `condition`, but turns a row into a mark
+ * where one is left. That choice and the mark's columns are `markLeftBy` in SQL, or
+ * `markLeftByRemove` if `endsPeriod` is set. The table must have the extension.
  */
 export function removeOrMarkStatement(
   { tables, channel }: Database,

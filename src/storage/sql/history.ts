@@ -111,8 +111,8 @@ export abstract class SqlHistory implements HistoryStorage {
       sql`FROM ${table} WHERE ${this.conditionOf(given)}`;
     const { idPrefix, ...rest } = query;
     const table = this.tableFor(indexFor(rest));
-    // No index is sorted by `place || ''`, so the planner uses the index of the filter, and does not
-    // scan all the rows in order of time.
+    // No index is sorted by `place || ''`, so the planner uses the index of the filter, and does
+    // not scan all the rows in order of time.
     const newestOfAll = sql`ORDER BY place || '' DESC LIMIT ${query.limit}`;
     if (query.tag !== undefined) {
       return read(sql`SELECT place ${from(table, query)} ${newestOfAll}`);

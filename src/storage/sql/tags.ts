@@ -1,5 +1,5 @@
-// Tags have no column of their own, so that no table has to be altered for them, and no write has to
-// wait for that. A message has them at the start of `trace`, and a history row at the start of
+// Tags have no column of their own, so that no table has to be altered for them, and no write has
+// to wait for that. A message has them at the start of `trace`, and a history row at the start of
 // `details`. In both places they are the text that `encodeTags` gives, such as `[dDo3,dTo0]`, and
 // each database indexes an expression that reads that text.
 import { decodePayload, encodePayload } from '../../core/message/bson.js';

@@ -151,7 +151,7 @@ export interface BatchSettings {
 }
 
 /** The registration of a handler or a listener for one topic, or for all topics. */
-export interface Subscription extends DeliverySettings {
+export interface Registration extends DeliverySettings {
   /** The name that error messages use for the handler, such as `Mailer.send`. */
   name: string;
   topic: string;
@@ -166,7 +166,7 @@ export interface Subscription extends DeliverySettings {
   /** Present only for an `@OnDeferredBatch` handler. */
   batch?: BatchSettings;
   /**
-   * Calls the handler. All subscriptions of one handler share this function, so that the handler is
+   * Calls the handler. All registrations of one handler share this function, so that the handler is
    * called only once for a message that matches several of them.
    */
   call: (message: object, context: DeliveryContext, timeout?: Timeout) => unknown;
@@ -174,11 +174,11 @@ export interface Subscription extends DeliverySettings {
   ready?: () => boolean;
 }
 
-export function toSubscription(
-  { name, call, ready }: Pick<Subscription, 'name' | 'call' | 'ready'>,
+export function toRegistration(
+  { name, call, ready }: Pick<Registration, 'name' | 'call' | 'ready'>,
   topic: unknown,
   options: HandlerOptions,
-): Subscription {
+): Registration {
   checkFlags(options);
   return {
     name,
