@@ -17,6 +17,8 @@ export async function furnish({ uri, server, rows, age = 0, dead = 0, schedules 
   const app = await NestFactory.createApplicationContext(root, NEST_OPTIONS);
   const { storage } = app.get(Symbol.for('pitstop:runtime')).requests;
   const pitstop = app.get(PitstopService);
+  // A worker has this index built when it writes its first row with tags.
+  if (tenants) await storage.history.indexTags();
   const from = Date.now() - age - DAY;
   const inParts = (count, write) =>
     inParallel(
