@@ -85,6 +85,13 @@ export const guides: Runs = {
     );
   },
 
+  async 'production 1'(load) {
+    const { ScalingController } = await load();
+    const { app, pitstop } = await bootFake({ controllers: [ScalingController] });
+    await pitstop.storeMany([{ message: {} }, { message: {} }, { message: {}, in: '1h' }]);
+    expect(await app.get(ScalingController).slotsWanted()).toEqual({ slots: 2 });
+  },
+
   async 'context 1'(load) {
     const { AppModule, Invoices } = await load();
     const { CLS_ID, ClsService } = await import('nestjs-cls');
