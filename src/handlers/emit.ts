@@ -5,17 +5,17 @@ import {
   UnrecoverableError,
 } from '../core/handler-errors.js';
 import { toSchemaOutput } from '../core/message/schema-validation.js';
-import { hasClass, hasSchema, type Topic } from '../core/message/topic.js';
+import { ALL_TOPICS, hasClass, hasSchema, type Topic } from '../core/message/topic.js';
 import { toValidInstance } from '../core/message/typed.js';
 import type { DeliveryContext, Timeout } from '../engine/route.js';
-import type { Subscription } from './subscription.js';
+import type { Registration } from './registration.js';
 
 /**
  * Calls all the handlers and listeners of one message, and waits for them all. Returns the first
  * result that is not `undefined`, or throws the most severe of their errors.
  */
 export async function emit(
-  targets: Subscription[],
+  targets: Registration[],
   message: object,
   context: DeliveryContext,
   timeout: Timeout,
@@ -51,14 +51,20 @@ export async function emit(
   const thrown = results.flatMap((result) =>
     result.status === 'rejected' ? [result.reason as unknown] : [],
   );
-  if (thrown.length === 0) {
-    return (results as PromiseFulfilledResult<unknown>[]).find(({ value }) => value !== undefined)
-      ?.value;
-  }
+  if (thrown.length === 0) return resultOf(targets, results as PromiseFulfilledResult<unknown>[]);
   throw thrown.reduce((worst, next) => (severityOf(next) > severityOf(worst) ? next : worst));
 }
 
-function call(target: Subscription, message: object, context: DeliveryContext, timeout: Timeout) {
+/**
+ * Returns the first value that a target has returned. A handler of `'*'` comes after the topic's
+ * own.
+ */
+function resultOf(targets: Registration[], results: PromiseFulfilledResult<unknown>[]): unknown {
+  const own = results.filter((_, index) => targets[index]!.topic !== ALL_TOPICS);
+  return [...own, ...results].find(({ value }) => value !== undefined)?.value;
+}
+
+function call(target: Registration, message: object, context: DeliveryContext, timeout: Timeout) {
   // Only a listener gets the timeout. Guards and interceptors see all of a handler's arguments, so
   // a handler gets just the message and the context.
   return target.ready ? target.call(message, context, timeout) : target.call(message, context);

@@ -5,8 +5,24 @@ import type { MessageRecord } from '../../storage/record.js';
 import { endOf, type Ledger, nextStartAt, readLedger } from '../limits/ledger.js';
 
 /**
- * The ledger of one key, as this process last read or wrote it. It has the form of a topic's ledger,
- * and its grants are the reservations of the key's turns.
+ * Turns that wait for their rates wake at multiples of this many milliseconds. Those of one claim
+ * then mostly have the same settlement, which MongoDB writes with one statement.
+ */
+const WAKE_STEP = 10;
+
+/** When a turn is to read its line again. `NextRead` extends this. */
+export interface Wait {
+  /** `undefined` means that the line need not be read again, and deletes the turn. */
+  at: number | undefined;
+  /** The turn does not wake by itself before this time, because of its key's ledger. */
+  notBefore?: number;
+  /** Whether the key's rate allows no start before `notBefore`. */
+  isOutOfStarts?: boolean;
+}
+
+/**
+ * The ledger of one key, as this process last read or wrote it. It has the form of a topic's
+ * ledger, and its grants are the reservations of the key's turns.
  */
 export class KeyLedger {
   constructor(
@@ -41,11 +57,7 @@ export class KeyLedger {
    * has expired, and then deletes that. While other turns have reservations, which they may not
    * use, it looks again at `pollAt`.
    */
-  delay<Next extends { at: number | undefined; notBefore?: number }>(
-    next: Next,
-    now: number,
-    pollAt: number,
-  ): Next {
+  delay<Next extends Wait>(next: Next, now: number, pollAt: number): Next {
     const ledger = this.read(now);
     const per = ledger.limits.rate?.per;
     if (per === undefined) return next;
@@ -56,7 +68,10 @@ export class KeyLedger {
     if (!this.rate) return next;
     const ifAllAreUsed = nextStartAt(ledger, now);
     const ifNoneIsUsed = nextStartAt({ ...ledger, holders: [] }, now);
-    const notBefore = Math.max(ifNoneIsUsed, Math.min(ifAllAreUsed, pollAt));
-    return notBefore > now ? { ...next, notBefore } : next;
+    if (ifNoneIsUsed > now) {
+      const notBefore = Math.ceil(ifNoneIsUsed / WAKE_STEP) * WAKE_STEP;
+      return { ...next, notBefore, isOutOfStarts: true };
+    }
+    return ifAllAreUsed > now ? { ...next, notBefore: Math.min(ifAllAreUsed, pollAt) } : next;
   }
 }

@@ -12,6 +12,7 @@
 // 4. The turn sleeps until the rate allows the next start, so a key that waits costs no request.
 //
 // The ledgers of all the keys of a claim are written in one request.
+import { setImmediate } from 'node:timers/promises';
 import type { Clock } from '../../core/clock.js';
 import { groupBy } from '../../core/group.js';
 import type { Rate } from '../../core/limits.js';
@@ -65,7 +66,9 @@ type Change = (ledger: Ledger, now: number) => Ledger | undefined;
 
 /** Writes the ledgers of the keys of one topic. */
 export class KeyRates {
-  /** The reservations that the next call of `reportAll` will write, and the promise of that call. */
+  /**
+   * The reservations that the next call of `reportAll` will write, and the promise of that call.
+   */
   private queued?: { reservations: Reservation[]; written: Promise<void> };
   /** The end of the chain of `reportAll` calls, which run one at a time. */
   private latestReport: Promise<void> = Promise.resolve();
@@ -97,8 +100,17 @@ export class KeyRates {
 
   /** Counts a start, which `mayStart` has allowed. */
   started(reservation: Reservation): void {
-    reservation.made.push({ at: this.requests.clock.latest(), count: 1 });
-    if (reservation.made.length === reservation.granted) void this.report(reservation);
+    const { clock } = this.requests;
+    const start = { at: clock.latest(), count: 1 };
+    reservation.made.push(start);
+    const isLast = reservation.made.length === reservation.granted;
+    // On a busy machine the handler may be called well after this moment, though still in this turn
+    // of the event loop. So the time is read again in the next turn.
+    const afterCall = setImmediate().then(() => {
+      start.at = clock.latest();
+      if (isLast) void this.report(reservation);
+    });
+    this.topic.track(afterCall);
   }
 
   /**
@@ -172,8 +184,9 @@ export class KeyRates {
   }
 
   /**
-   * Applies each change to its ledger by compare-and-set, and returns the ledgers that kept changing.
-   * A change may be applied to its own result, because `swapMany` cannot always tell a success.
+   * Applies each change to its ledger by compare-and-set, and returns the ledgers that kept
+   * changing. A change may be applied to its own result, because `swapMany` cannot always tell a
+   * success.
    */
   private async write(changes: Map<KeyLedger, Change>): Promise<Set<KeyLedger>> {
     const { requests } = this;

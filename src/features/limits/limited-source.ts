@@ -31,6 +31,7 @@ import type { Timer } from '../../core/clock.js';
 import { show } from '../../core/message/show.js';
 import type { Delivery, Job } from '../../engine/delivery.js';
 import type { Outcome } from '../../engine/outcome.js';
+import { smooth } from '../../engine/run/topic-queue.js';
 import {
   isAsk,
   type Claimed,
@@ -42,6 +43,7 @@ import {
 } from '../../engine/source.js';
 import type { Requests } from '../../requests/requests.js';
 import { isCell } from '../../storage/formats.js';
+import { CLAIM_BYTES } from '../../storage/rules.js';
 import { SourceWrapper } from '../source-wrapper.js';
 import { JobsAhead } from './jobs-ahead.js';
 import { isOverride } from './override-records.js';
@@ -64,10 +66,11 @@ const KEEP_NEW = { writes: 4, least: 1_000 };
  * override is then read no more often than this.
  */
 const SHORT_WAIT = 2_000;
+const READ_AGAIN_AFTER = 500;
 
 /**
- * The source that enforces `perTopic`. It reduces each claim to the permits that this process has,
- * and spends one permit at each start.
+ * The source that enforces `perTopic` and a topic's override. It reduces each claim to the permits
+ * that this process has, and spends one permit at each start.
  */
 export class LimitedSource extends SourceWrapper {
   private readonly ahead: JobsAhead;
@@ -88,11 +91,15 @@ export class LimitedSource extends SourceWrapper {
   private isRefilled = false;
   /** Whether the running jobs are likely to end soon, so that their successors may be claimed. */
   private areJobsQuick = false;
+  /** The moving averages of the milliseconds and the bytes of the jobs that have ended. */
+  private readonly average = { duration: Infinity, size: Infinity };
   /** The update of the ledger that is under way. Only one may run at a time. */
   private updating?: Promise<void>;
   private timer?: Timer;
   /** Whether the latest offer was refused because every permit was assigned to a job. */
   private isPostponed = false;
+  /** After a changed override could not be read, nothing is claimed until this time. */
+  private unreadableUntil = 0;
   private isStopped = true;
 
   constructor(
@@ -116,7 +123,7 @@ export class LimitedSource extends SourceWrapper {
   override blockedUntil(now: number): number {
     const until = this.permits.blockedUntil;
     const isBlocked = until > now && until - now <= SHORT_WAIT && this.successorsWanted === 0;
-    return Math.max(isBlocked ? until : 0, super.blockedUntil(now));
+    return Math.max(isBlocked ? until : 0, this.unreadableUntil, super.blockedUntil(now));
   }
 
   override quota(offer: Offer) {
@@ -137,9 +144,10 @@ export class LimitedSource extends SourceWrapper {
     // A slot is taken only for a job that can start at once, but a start also for one that is
     // claimed ahead.
     const hasSlots = permits.limits.concurrency !== undefined;
-    const wanted = this.waiting.size + offer.slots + (hasSlots ? 0 : offer.ahead);
+    const mostAhead = hasSlots ? offer.ahead : Math.max(offer.ahead, this.jobsWithinLead);
+    const wanted = this.waiting.size + offer.slots + (hasSlots ? 0 : mostAhead);
     this.demand = Math.max(this.demand, permits.running + wanted);
-    if (offer.ahead === 0) this.areJobsQuick = false;
+    if (hasSlots && offer.ahead === 0) this.areJobsQuick = false;
     const hasNone = permits.spare <= 0 && (permits.blockedUntil <= now || this.longWait);
     const needsMore = hasNone || (!this.isRefilled && permits.shouldRequest(wanted));
     if (needsMore && wanted > 0) return { pending: this.updating ?? this.refill(wanted) };
@@ -147,7 +155,7 @@ export class LimitedSource extends SourceWrapper {
     this.isRefilled = false;
     const unassigned = Math.max(0, permits.spare - this.waiting.size - this.ahead.length);
     const slots = Math.min(Math.max(0, offer.slots - this.ahead.length), unassigned);
-    const ahead = Math.min(offer.ahead, (hasSlots ? this.successorsWanted : unassigned) - slots);
+    const ahead = Math.min(mostAhead, (hasSlots ? this.successorsWanted : unassigned) - slots);
     if (slots === 0 && ahead <= 0) {
       this.isPostponed = true;
       return { retryAt: now + ASK_AGAIN_AFTER };
@@ -172,6 +180,8 @@ export class LimitedSource extends SourceWrapper {
   override ended(job: Job, outcomes: readonly Outcome[]): void {
     this.permits.end();
     this.areJobsQuick = true;
+    this.average.duration = smooth(this.average.duration, job[0]!.duration);
+    this.average.size = smooth(this.average.size, job[0]!.size);
     if (this.isStopped) this.renewOrReturn();
     super.ended(job, outcomes);
     this.useFreedPermit();
@@ -215,6 +225,18 @@ export class LimitedSource extends SourceWrapper {
     return Math.max(0, permits.spareAfterRunning - waiting.size - ahead.length);
   }
 
+  /**
+   * How many jobs the topic's slots can finish in the time by which starts are taken early. The
+   * engine's own `ahead` cannot serve for those, as it drops to 0 whenever the topic has to wait.
+   */
+  private get jobsWithinLead(): number {
+    const { duration, size } = this.average;
+    const { claimsAhead, concurrency, ready } = this.topic.route;
+    if (!claimsAhead || ready || !this.areJobsQuick) return 0;
+    const rounds = Math.floor(this.permits.lead / Math.max(1, duration));
+    return Math.min(rounds * concurrency, Math.floor(CLAIM_BYTES / size));
+  }
+
   /** Returns whether a claim shows another override than was read last, or could not show any. */
   private mayHaveOtherOverride({ met, records }: Claimed): boolean {
     const cell = met.find(isCell);
@@ -231,6 +253,7 @@ export class LimitedSource extends SourceWrapper {
     await this.refill(this.waiting.size + Math.min(claimed.records.length, claimed.ask.slots));
     // The claim was sized for other limits, so it is made again if the permits are too few for it.
     const isRead = permits.readAt >= began;
+    if (!isRead) this.unreadableUntil = requests.clock.now() + READ_AGAIN_AFTER;
     if (isRead && permits.spare - this.waiting.size >= claimed.records.length) {
       return this.acceptJobs(claimed, emit);
     }

@@ -54,7 +54,7 @@ export interface ListLimitsOptions {
   topic?: string | Topic;
   /** The size of the page, up to 1,000. Default: 50. */
   limit?: number;
-  /** The `cursor` of the page before. */
+  /** The `cursor` of the previous page. Default: the first page. */
   cursor?: string | null;
 }
 
@@ -89,7 +89,7 @@ export class Overrides {
       if (key === undefined) return this.setOfTopic(storage, topic, limits, now, deadline);
       const next = limits && overrideCell({ topic, key, limits, setAt: now });
       await replaceCell(storage, overrideIdOf(target), next, deadline);
-      await this.lines.wake(topic, [key]);
+      await this.lines.limitsChanged({ topic, key });
     });
   }
 

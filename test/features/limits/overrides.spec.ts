@@ -98,7 +98,7 @@ for (const backend of backends) {
 
     it('is forgotten with all else that is kept of a key, in every topic', async () => {
       const providers = () => [handler('*', () => {}, { perKey: HOURLY })];
-      const { pitstop, runtime, store, pass, storage } = await bootFleet(backend, providers);
+      const { pitstop, store, pass, storage } = await bootFleet(backend, providers);
       for (const key of ['gone', 'kept']) {
         await store(ids(2, key), { key });
         await pitstop.pause({ topic: 'paused', key });
@@ -106,15 +106,14 @@ for (const backend of backends) {
       }
       await pass();
       await pitstop.pause('default');
-      await pitstop.removeMany({ key: 'gone' });
-      await runtime.forgetKey('gone');
+      await pitstop.purge({ key: 'gone' });
       expect(await ownKinds(storage)).toEqual(['key-override', 'key-pause', 'key-rate', 'turn']);
       expect(await listAll(pitstop, {})).toEqual(['limited kept']);
 
-      // A key that still has a message keeps its turn, and its rate starts afresh.
-      await runtime.forgetKey('kept');
+      // The rate of a purged key starts afresh.
+      await store(ids(1, 'again'), { key: 'gone' });
       await pitstop.resume('default');
-      expect(idsOf(await pass())).toEqual(['kept1']);
+      expect(idsOf(await pass())).toEqual(['again0']);
     });
   });
 }
@@ -206,6 +205,35 @@ memory?.describe('setLimits', () => {
     expect(busiest(starts, 1_000)).toBe(200);
   });
 
+  it('starts nothing, and does not spin, while an override cannot be read', async () => {
+    const { pitstop, store, pass, storage } = await fleet();
+    await pitstop.setLimits(TOPIC, HOURLY);
+    storage.getMany = () => Promise.reject(new Error('No answer'));
+    const claims = recordCalls(storage, ['claim']);
+    await store(ids(3));
+    expect(await pass('2s')).toEqual([]);
+    expect(claims.length).toBeLessThan(10);
+    delete storage.getMany;
+    expect(await pass('2s')).toHaveLength(1);
+  });
+
+  it("claims a quick handler's next messages ahead, and gives them back if it turns slow", async () => {
+    const calls = gates();
+    const { pitstop, store, pass } = await fleet({}, calls.handle);
+    await pitstop.setLimits(TOPIC, { concurrency: 2 });
+    await store(ids(12));
+    const running = async () => (await pitstop.stats()).topics[0].running;
+    await pass(10);
+    for (let ended = 0; ended < 3; ended++) {
+      calls.end(calls.running()[0]);
+      await pass(10);
+    }
+    expect(calls.running()).toHaveLength(2);
+    expect(await running()).toBeGreaterThan(2);
+    await pass('1s');
+    expect(await running()).toBe(2);
+  });
+
   it('costs a topic with no override no request', async () => {
     const { pitstop, store, pass, storage } = await fleet();
     await pitstop.setLimits({ topic: 'other' }, HOURLY);
@@ -217,15 +245,14 @@ memory?.describe('setLimits', () => {
   });
 
   it('works on a backend that lacks the optional methods', async () => {
-    const { pitstop, runtime, store, pass, storage } = await fleet();
+    const { pitstop, store, pass, storage } = await fleet();
     Object.assign(storage, { getMany: undefined, swapMany: undefined, topicsWithTurns: undefined });
     await pitstop.setLimits(KEY, HOURLY);
     await store(ids(2), { key: 'a' });
     expect(await pass()).toHaveLength(1);
     await pitstop.setLimits(KEY, null);
     await pitstop.pause('default');
-    await pitstop.removeMany({ key: 'a' });
-    await runtime.forgetKey('a');
+    await pitstop.purge({ key: 'a' });
     expect(await ownKinds(storage)).toEqual([]);
   });
 
@@ -238,6 +265,7 @@ memory?.describe('setLimits', () => {
     [{ ...TOPIC, keys: 'a' }, HOURLY, 'Did you mean `key`?'],
     [TOPIC, undefined, 'pass null'],
     [TOPIC, {}, 'pass null'],
+    [TOPIC, { max: 1, per: '1s' }, 'inside `rate`'],
     [TOPIC, { rate: { max: 0, per: '1s' } }, '`rate.max` must be a whole number of 1 or more'],
     [TOPIC, { rate: { max: 1, per: 5 } }, '`rate.per` must be at least 1000 ms'],
     [TOPIC, { concurrency: 1.5 }, '`concurrency` must be a whole number of 1 or more'],
