@@ -21,8 +21,9 @@ export class UnhandledTopics {
     runtime.events.on('stored', ({ topic }) => this.stored.add(topic));
     runtime.events.on('started', ({ topic }) => this.handled.add(topic));
     runtime.events.on('dead', ({ topic }) => {
-      for (const target of runtime.handlerRegistry.get(topic)?.onDead ?? [])
+      for (const target of runtime.handlerRegistry.get(topic)?.onDead ?? []) {
         this.stored.add(target);
+      }
     });
     const drain = runtime.drain.bind(runtime);
     runtime.drain = async () => {

@@ -1,7 +1,7 @@
 import { Test } from '@nestjs/testing';
 import { TerminusModule } from '@nestjs/terminus';
 import { of } from 'rxjs';
-import { UnrecoverableError } from '../../src/index.js';
+import { PitstopService, UnrecoverableError } from '../../src/index.js';
 import { PitstopTester } from '../../src/testing/index.js';
 import { bootFake, DAY, handler, HOUR, MINUTE, offsets, outcomes } from '../support/app.js';
 import { environment, printed, provide, type Runs } from './support.js';
@@ -33,6 +33,25 @@ export const references: Runs = {
     await expect(statusAt('ops/jobs', AppModule)).rejects.toThrow('guards');
     environment({ STAGE: 'local' });
     expect(await statusAt('ops/jobs', AppModule, 'customer')).toEqual([200]);
+  },
+
+  async 'dashboard 3'(load) {
+    const { AppModule } = await load();
+    const module = Test.createTestingModule({ imports: [AppModule] });
+    const app = (await new PitstopTester().install(module).compile()).createNestApplication({
+      logger: false,
+      forceCloseConnections: true,
+    });
+    await app.listen(0, '127.0.0.1');
+    try {
+      const options = { id: 'a', topic: 'payment', headers: { tenant: 'SECRET' } };
+      await app.get(PitstopService).store({ card: 'SECRET' }, options);
+      const text = await (await fetch(`${await app.getUrl()}/pitstop/api/messages/a`)).text();
+      expect(text).toContain('hidden');
+      expect(text).not.toContain('SECRET');
+    } finally {
+      await app.close();
+    }
   },
 
   async 'handlers 1'(load) {

@@ -3,7 +3,11 @@ import { backends } from '../support/backends.js';
 import { bootFleet, crash } from './support.js';
 
 const lockTime = '15m';
-const as = (name, release = undefined) => ({ worker: { name, release }, lockTime, retry: { attempts: 5 } });
+const as = (name, release = undefined) => ({
+  worker: { name, release },
+  lockTime,
+  retry: { attempts: 5 },
+});
 
 for (const backend of backends) {
   backend.describe(`reclaim on ${backend.name}`, () => {
@@ -16,6 +20,8 @@ for (const backend of backends) {
       const fleet = await bootFleet(backend, () => [], { options: as('web') });
       const { pitstop, store, pass, join } = fleet;
       const old = await join(providers(before), as('pod', 'v1'));
+      // On a backend with no wake-ups, `pass` has these apps look for messages.
+      fleet.apps[1] = old;
       await store([...times(3, (n) => `m${n}`), { id: 'keyed', key: 'k' }], { topic: 'plain' });
       await store(['limited'], { topic: 'limited' });
       await pass();
@@ -25,7 +31,7 @@ for (const backend of backends) {
 
       crash(old);
       // The process that replaces it has the same name, and runs a message of its own.
-      await join(providers(after), as('pod', 'v2'));
+      fleet.apps[1] = await join(providers(after), as('pod', 'v2'));
       await store(['own'], { topic: 'plain' });
       await pass(MINUTE);
       expect(await pitstop.get('m0')).toMatchObject({

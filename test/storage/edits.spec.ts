@@ -1,6 +1,7 @@
 // These tests write every sort of value to every field of a stored message, bypassing Pitstop.
 import Sqlite from 'better-sqlite3';
 import mongoose from 'mongoose';
+import { Redactor } from '../../src/admin/api/redactor.js';
 import { toMessage } from '../../src/admin/api/views.js';
 import { MongoStorage } from '../../src/index.js';
 import { PostgresStorage } from '../../src/storage/postgres/postgres.storage.js';
@@ -133,7 +134,7 @@ for (const [name, connect] of Object.entries(DATABASES)) {
       for (const id of ids) {
         const stored = await pitstop.get(id);
         const around = { upcoming: pitstop.upcoming(stored, 2), now: pitstop.now() } as any;
-        const shown = JSON.parse(JSON.stringify(toMessage(stored, around)));
+        const shown = JSON.parse(JSON.stringify(toMessage(stored, around, new Redactor({}))));
         expect(shown).toMatchObject({
           id,
           topic: expect.any(String),

@@ -115,11 +115,12 @@ export class DeadMessages implements OnApplicationBootstrap {
       throw new PitstopValidationError(`Give either a group, or ids alone; ${given}.`);
     }
     await this.runtime.callLimiter.extend('A selection of dead messages');
-    if (ids)
+    if (ids) {
       return this.apply(
         action,
         ids.map((id) => parseId(id)),
       );
+    }
 
     let below =
       positionOfCursor(cursor) ??

@@ -159,8 +159,9 @@ export class RetryDeadInput extends PauseInput {
  */
 export function readInput<T extends object>(Input: new () => T, request: AdminRequest): T {
   const body = request.body ?? {};
-  if (typeof body !== 'object' || Array.isArray(body))
+  if (typeof body !== 'object' || Array.isArray(body)) {
     refuseInput('The body must be a JSON object.');
+  }
 
   const given = [...splitUrl(request).query];
   // Only `id` is read, because any other path parameter belongs to the app's global prefix.

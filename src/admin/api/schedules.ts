@@ -72,7 +72,7 @@ export class Schedules {
   private waitsOf(ids: string[]): Promise<Map<string, WaitReason[]>> {
     const { callLimiter, inspector } = this.runtime;
     return callLimiter.use('read', 'read the schedules', async (storage, now, deadline) => {
-      if (ids.length === 0) return new Map();
+      if (ids.length === 0) return new Map<string, WaitReason[]>();
       const query = { ids, state: 'scheduled', limit: ids.length } as const;
       const records = await storage.list(query, now, deadline);
       const waits = await inspector.waitsOf(storage, records, now, deadline);

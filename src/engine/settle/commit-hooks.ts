@@ -9,8 +9,9 @@ export async function runHooksBefore(endings: readonly Ending[], scope: Scope): 
   const byHook = new Map<CommitHook, { position: number; group: Ending[] }>();
   for (const [pipeline, group] of groupBy(endings, ({ delivery }) => delivery.pipeline)) {
     pipeline.commitHooks.forEach((hook, position) => {
-      if (hook)
+      if (hook) {
         byHook.set(hook, { position, group: byHook.get(hook)?.group.concat(group) ?? group });
+      }
     });
   }
   const inOrder = [...byHook].sort(([, a], [, b]) => a.position - b.position);

@@ -16,7 +16,7 @@ export type Selection = { tag: string } | { key: string } | { idPrefix: string }
 
 export function parsePurgeFilter(given: PurgeFilter | undefined): Selection {
   const filter = given ?? ({} as Partial<PurgeFilter>);
-  const [first, ...others] = isPlainObject(filter) ? Object.entries(filter) : [];
+  const [first, ...others] = isPlainObject(filter) ? Object.entries<unknown>(filter) : [];
   if (!first || others.length > 0 || !['tag', 'key', 'idPrefix'].includes(first[0])) {
     throw new PitstopValidationError(
       `purge needs exactly one of \`tag\`, \`key\` and \`idPrefix\`; got ${describe(given)}.`,

@@ -144,8 +144,9 @@ export class MemoryStorage implements PitstopStorage {
           met.length > 0 ? 2 : 0,
         );
         const nextDueAt = second?.visibleAt ?? NEVER;
-        for (const row of met)
+        for (const row of met) {
           claim.met!(row === first && nextDueAt > now ? asAlone(row, nextDueAt) : row);
+        }
         const due = prioritiesAfter(met, claim)
           .flatMap((formats) => visible(formats, quota.slots + quota.ahead + skipped.size))
           .filter((row) => !(skipped.has(row.id) && skipped.get(row.id) === row.version));

@@ -59,8 +59,9 @@ export async function swap(
     ]);
     return matchedCount + deletedCount > 0;
   }
-  if (!cell || !document)
+  if (!cell || !document) {
     return (await messages.find({ _id }, { projection: { _id: 1 } })).length === 0;
+  }
   try {
     const { token, leaseEnd } = cell;
     if (token !== null) Object.assign(document, { token, leaseEnd: new Date(leaseEnd!) });

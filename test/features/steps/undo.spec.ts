@@ -442,7 +442,9 @@ describe('cancel', () => {
     const errors = all(events, 'storageError');
     await tester.advance(0);
     storage.peek = (query) =>
-      query.ids?.some((id) => id !== 'a') ? fail() : MemoryStorage.prototype.peek.call(storage, query);
+      query.ids?.some((id) => id !== 'a')
+        ? fail()
+        : MemoryStorage.prototype.peek.call(storage, query);
     await pitstop.cancel('a');
     expect(new Set(outcomes(await tester.advance('10s')))).toEqual(new Set(['snoozed']));
     expect(errors[0].error.message).toContain('No luck');

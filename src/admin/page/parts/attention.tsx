@@ -106,8 +106,9 @@ function describe(
       let why = '';
       if (concern.kind === 'unattended') why = ' No live worker takes it.';
       else if (concern.paused) why = ' It is paused.';
-      else if (concern.waitsFor.length > 0)
+      else if (concern.waitsFor.length > 0) {
         why = ` The oldest waits for ${inWords(concern.waitsFor)}.`;
+      }
       return { to: { topic, state: 'overdue' }, text: late + why };
     }
   }
