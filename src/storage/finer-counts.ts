@@ -1,8 +1,3 @@
-import { Format } from './formats.js';
-
-/** The formats whose due records `countFiner` counts: the messages with a key, and the turns. */
-export const FINER_FORMATS: readonly number[] = [Format.arrived, Format.lined, Format.turn];
-
 /** The result of `countFiner`. A count of zero is left out, and the order does not matter. */
 export interface FinerCounts {
   /**

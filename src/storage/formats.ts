@@ -91,6 +91,8 @@ export const MESSAGE_FORMATS: Formats = [
 ];
 /** The formats of messages with a key. */
 export const KEYED_FORMATS: Formats = [arrived, lined];
+/** The formats whose due records `countFiner` counts: the messages with a key, and the turns. */
+export const FINER_FORMATS: Formats = [arrived, lined, turn];
 /** The formats that `nextDue` looks at, and whose writes cause wake-ups. */
 export const DUE_FORMATS: Formats = [
   plain,

@@ -1,7 +1,7 @@
 import type { mongo } from 'mongoose';
 import { NEVER } from '../../core/schedule/schedule.js';
-import { FINER_FORMATS, type FinerCounts } from '../finer-counts.js';
-import { MESSAGE_FORMATS } from '../formats.js';
+import type { FinerCounts } from '../finer-counts.js';
+import { FINER_FORMATS, MESSAGE_FORMATS } from '../formats.js';
 import { inChunks, mapInParallel } from '../parallel.js';
 import type { HistogramQuery, TopicCount } from '../storage.js';
 import { toNumber } from './document.js';

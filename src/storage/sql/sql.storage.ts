@@ -11,8 +11,8 @@ import {
   type Outline,
   type Range,
 } from '../extension.js';
-import { FINER_FORMATS, type FinerCounts } from '../finer-counts.js';
-import { Format, formatsOf, spansFormats } from '../formats.js';
+import type { FinerCounts } from '../finer-counts.js';
+import { FINER_FORMATS, Format, formatsOf, spansFormats } from '../formats.js';
 import { unreadable, type BriefRecord, type MessageRecord } from '../record.js';
 import type {
   Filter,
