@@ -23,6 +23,7 @@ import { Model } from './model.mjs';
 import { seeded } from './random.mjs';
 import { SagaLog } from './saga-log.mjs';
 import { DAY } from './scenario/messages.mjs';
+import { EVENTS } from './scenario/subscribers.mjs';
 import { KEYS } from './scenario/world.mjs';
 
 const LOOK_EVERY = 2_000;
@@ -120,8 +121,9 @@ export class Simulation {
     return noteUndoing(this, call);
   }
 
-  async committed(session) {
-    this.model.committed(session);
+  async committed(session, topic) {
+    // The transaction that stores copies has no run, and may reuse the connection of an earlier one.
+    if (topic !== EVENTS) this.model.committed(session);
     // The transaction may have stored copies, which can end before the next look.
     if (this.world.uses.subscribers) this.model.observe(await this.database.messages());
   }

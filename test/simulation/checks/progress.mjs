@@ -215,9 +215,13 @@ export class ProgressCheck {
     const { addedAt } = model.messages.get(payload.name);
     // The turn of a key is put off for as long as its first message is locked.
     const locks = model.troublesIn(['lock'], addedAt).filter((lock) => lock.id === id);
-    // After each run, the turn of a key goes to the back of the queue.
+    // After each run, and any wait for its rate, the turn of a key goes to the back of the queue.
+    const per = Math.max(...this.#limitsOf(topic, key, addedAt).map(({ rate }) => rate?.per ?? 0));
     const ofKey = model.runs.filter((run) => run.topic === topic && run.key === key);
-    const delays = [...locks.map(({ until }) => until), ...ofKey.map(({ endedAt }) => endedAt)];
+    const delays = [
+      ...locks.map(({ until }) => until),
+      ...ofKey.map(({ endedAt }) => endedAt + per),
+    ];
     const readyAt = Math.max(visibleAt, addedAt, ...delays);
     const isLater = ({ message, context }) =>
       +context.dueAt > readyAt + 100 &&

@@ -51,9 +51,12 @@ export async function checkPurged(simulation) {
   const { storage } = database;
   const marks = await storage.list({ marks: 'only', limit: MAX_ROWS }, now);
   const rows = world.keepHistory ? await storage.history.find({ limit: MAX_ROWS }) : [];
+  const messageOfMark = ({ version }) => model.byVersion.get(version.replace(/:mark$/, ''));
+  // A message with neither option leaves a mark only for the `oncePer` of one that it has replaced.
+  const hasOwnMark = (message) => message?.options.oncePer ?? message?.options.keepResult;
   const found = {
     'A message': (await database.messages()).map(({ payload }) => model.messages.get(payload.name)),
-    'A mark': marks.map(({ version }) => model.byVersion.get(version.replace(/:mark$/, ''))),
+    'A mark': marks.map(messageOfMark).filter(hasOwnMark),
     'A history row': rows.map(({ details }) => model.messages.get(details.message.name)),
   };
   for (const [kind, messages] of Object.entries(found)) {

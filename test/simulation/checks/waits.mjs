@@ -73,7 +73,9 @@ export class WaitCheck {
 
 const optionsInAnyDeploy = ({ simulation, record }) =>
   simulation.fleet.lives.flatMap(({ topics }) => topics[record.topic] ?? []);
-const isMoved = ({ simulation, message }) => wasMoved(simulation.model, message);
+/** A `runNow` of an original exempts its copies from their window too. */
+const isMoved = ({ simulation, message }) =>
+  [message, message.source].some((each) => each && wasMoved(simulation.model, each));
 const hasSteps = ({ simulation, record }) => simulation.fleet.topics[record.topic].steps;
 const isPausedAlone = ({ simulation, record }) =>
   simulation.model.calls.some(({ kind, id }) => kind === 'pause' && id === record.id);

@@ -13,6 +13,10 @@ const newName = () => `simulation_${randomUUID().replaceAll('-', '')}`;
 async function opened(storage) {
   await storage.open();
   await storage.extend();
+  // An index build waits for open transactions, which cannot end while the fake clock waits for it.
+  await storage.history.open();
+  await storage.indexTags?.();
+  await storage.history.indexTags?.();
   return storage;
 }
 

@@ -40,7 +40,7 @@ export function runTransaction(simulation, process, storage, leases, work) {
       try {
         const hasCommitted = await storage.transactions.runAll(leases, callHandler);
         database.changed();
-        if (hasCommitted) await simulation.committed(session);
+        if (hasCommitted) await simulation.committed(session, leases[0].record.topic);
         if (fault.crashes) process.crash();
         else if (fault.losesAnswer) answer(reject, new Error('The answer was lost.'));
         else answer(resolve, hasCommitted);
