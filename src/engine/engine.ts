@@ -191,7 +191,7 @@ export class Engine {
   }
 
   /** Like `removed`, after a removal by filter, which may have hit any message. */
-  removedUnknown(): Promise<void> | undefined {
+  removedByFilter(): Promise<void> | undefined {
     return this.removed(this.runner.leases.all().map(({ id }) => id));
   }
 

@@ -65,11 +65,11 @@ function featureOfFilter({ key, priority, recurring, only, ids }: Filter): strin
  * Throws if a field of the filter is `undefined` or empty. Calls that change messages use this, so
  * that an unset variable in the app cannot widen the filter to every message.
  */
-export function refuseBlanks(filter: object): void {
+export function refuseBlanks(filter: object, advice = 'Give it a value, or leave it out'): void {
   const blank = Object.entries(filter).find(([, value]) => value === undefined || value === '');
   if (!blank) return;
   throw new PitstopValidationError(
-    `\`${blank[0]}\` is ${show(blank[1])}, which would match every message. Give it a value, or leave it out.`,
+    `\`${blank[0]}\` is ${show(blank[1])}, which would match every message. ${advice}.`,
   );
 }
 

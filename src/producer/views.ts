@@ -1,7 +1,6 @@
 import { passes } from '../core/input/values.js';
 import { originalIdOf } from '../core/message/derived-id.js';
 import { fromPayload } from '../core/message/payload.js';
-import { isAppTag } from '../core/message/tags.js';
 import { checkRetry, UNLIMITED, type RetryPolicy } from '../core/retry.js';
 import { checkSchedule } from '../core/schedule/check.js';
 import { describeSpan, parseDuration } from '../core/schedule/duration.js';
@@ -10,7 +9,7 @@ import { termsOf, type Terms } from '../core/terms/terms.js';
 import { describeWindow } from '../core/terms/window-text.js';
 import { priorityOf } from '../storage/formats.js';
 import { stateOf, type MessageRecord } from '../storage/record.js';
-import { headersOf, tagsOf } from '../storage/trace.js';
+import { appTagsOf, headersOf } from '../storage/trace.js';
 import type { StoredMessage, StoredSchedule } from './types.js';
 
 /** The worker that holds the lease of a running message. */
@@ -34,7 +33,7 @@ export function toStoredMessage(
   const terms = termsOf(record);
   const headers = headersOf(record);
   const holder = workers.get(id);
-  const tags = tagsOf(record).filter(isAppTag);
+  const tags = appTagsOf(record);
   const originalId = originalIdOf(id);
   return {
     id,

@@ -6,6 +6,7 @@
 // text, overwrites it on a replace, and copies it to a dead occurrence. So they need no newer
 // format and no column, and an older release cannot leave those of one message on its successor.
 import { decodeHeaders, encodeHeaders, type MessageHeaders } from '../core/message/headers.js';
+import { isAppTag } from '../core/message/tags.js';
 
 type Traced = { readonly trace?: string | null };
 
@@ -42,6 +43,11 @@ export function headersOf(record: Traced): MessageHeaders | undefined {
 export function tagsOf(record: Traced): readonly string[] {
   const part = tagsPartOf(record);
   return part === '' ? NO_TAGS : decodeTags(part);
+}
+
+/** Returns the tags that the app has given a record, without those that Pitstop has added. */
+export function appTagsOf(record: Traced): string[] {
+  return tagsOf(record).filter(isAppTag);
 }
 
 /** Returns the record's trace with `tags` in the place of its own. */

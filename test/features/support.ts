@@ -97,3 +97,14 @@ export function delayAnswer(storage, step: string, matches: (...args) => boolean
   };
   return { applied: applied.promise, release: released.resolve };
 }
+
+/** Applies the next `swap` of an id with this prefix, and then rejects as if its answer were lost. */
+export function loseAnswerOfSwap(storage, idPrefix: string) {
+  const swap = storage.swap.bind(storage);
+  storage.swap = async (id, ...rest) => {
+    if (!id.startsWith(idPrefix)) return swap(id, ...rest);
+    storage.swap = swap;
+    await swap(id, ...rest);
+    throw new Error('The answer was lost.');
+  };
+}

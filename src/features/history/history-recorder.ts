@@ -3,7 +3,6 @@ import { toFailure } from '../../core/failure.js';
 import { decodePayload, encodePayload, sizeOf, type Payload } from '../../core/message/bson.js';
 import { originalIdOf } from '../../core/message/derived-id.js';
 import { toValue } from '../../core/message/payload.js';
-import { isAppTag } from '../../core/message/tags.js';
 import { termsOf } from '../../core/terms/terms.js';
 import type { Delivery } from '../../engine/delivery.js';
 import { failureOf, OUTCOME_NAMES } from '../../engine/outcome.js';
@@ -12,7 +11,7 @@ import { dequeueBatch, weightOf } from '../../requests/batch-size.js';
 import type { Requests } from '../../requests/requests.js';
 import { MAX_RANK, type HistoryRow, type HistoryStorage } from '../../storage/history.js';
 import { hasBeenSuspended, type ChildEntry, type Entry } from '../../storage/journal.js';
-import { headersJsonOf, tagsOf } from '../../storage/trace.js';
+import { appTagsOf, headersJsonOf, tagsOf } from '../../storage/trace.js';
 import { findGone } from '../tenants/still-stored.js';
 import type { TagIndexes } from '../tenants/tag-indexes.js';
 import { rowPlaceAt, type Details } from './rows.js';
@@ -86,7 +85,7 @@ export class HistoryRecorder implements CommitHook {
   private async write(endings: Ending[], session: unknown, deadline?: Deadline): Promise<void> {
     if (!this.isOpen) await this.open(deadline);
     const deliveries = endings.map(({ delivery }) => delivery);
-    if (deliveries.some(({ record }) => tagsOf(record).some(isAppTag))) {
+    if (deliveries.some(({ record }) => appTagsOf(record).length > 0)) {
       void this.tagIndexes.ensure('history');
     }
     // A transaction needs no such check, because it does not commit if a message is gone.

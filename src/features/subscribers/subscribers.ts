@@ -70,8 +70,8 @@ export class Subscribers {
       // A process that only stores may lack the right to read.
       if (handlers.length > 0) throw storageError(error, 'read the subscriptions');
     }
-    // A subscription may be stored before this process is listed as a worker, and is not waited
-    // for.
+    // A new subscriber waits only for the handlers of `'*'` whose workers are listed already. This
+    // process is not listed yet, so it must read the subscriptions again before it delivers.
     this.list.expire();
     for (const handler of handlers) this.refuseConflict(handler);
   }

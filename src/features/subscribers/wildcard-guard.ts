@@ -10,6 +10,7 @@ import type { SubscriptionList } from './subscription-list.js';
  * many milliseconds. The first boot of a subscriber waits that long if such a handler is live.
  */
 export const MAX_LIST_AGE = 2_000;
+/** How long a message is put off when the subscriptions could not be read. */
 const READ_AGAIN_AFTER = 1_000;
 
 /** Keeps the originals and the copies of a topic with subscribers from a handler of `'*'`. */

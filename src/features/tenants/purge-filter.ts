@@ -3,7 +3,7 @@ import { parseKey, RESERVED_PREFIX, type MessageId } from '../../core/message/id
 import { show } from '../../core/message/show.js';
 import { parseTag } from '../../core/message/tags.js';
 import { isPlainObject } from '../../core/message/values.js';
-import { parsePrefix } from '../../producer/filter.js';
+import { parsePrefix, refuseBlanks } from '../../producer/filter.js';
 
 /** Selects what `purge` deletes. It has exactly one of these fields. */
 export type PurgeFilter =
@@ -16,18 +16,13 @@ export type Selection = { tag: string } | { key: string } | { idPrefix: string }
 
 export function parsePurgeFilter(given: PurgeFilter | undefined): Selection {
   const filter = given ?? ({} as Partial<PurgeFilter>);
-  const [first, ...others] = isPlainObject(filter) ? Object.entries<unknown>(filter) : [];
-  if (!first || others.length > 0 || !['tag', 'key', 'idPrefix'].includes(first[0])) {
+  const names = isPlainObject(filter) ? Object.keys(filter) : [];
+  if (names.length !== 1 || !['tag', 'key', 'idPrefix'].includes(names[0]!)) {
     throw new PitstopValidationError(
       `purge needs exactly one of \`tag\`, \`key\` and \`idPrefix\`; got ${describe(given)}.`,
     );
   }
-  const [name, value] = first;
-  if (value === undefined || value === '') {
-    throw new PitstopValidationError(
-      `\`${name}\` is ${show(value)}, which would match every message. Give it a value.`,
-    );
-  }
+  refuseBlanks(filter, 'Give it a value');
   if (filter.tag !== undefined) return { tag: parseTag(filter.tag) };
   if (filter.key !== undefined) return { key: parseKey(filter.key) };
 

@@ -111,7 +111,7 @@ export class Purge {
         counts.idle += await this.deleteRecords({ ...filter, state: 'dead' }, freed);
         counts.leased += await this.deleteRecords(filter, freed);
       }
-      if (counts.leased > 0) await this.engine.removedUnknown();
+      if (counts.leased > 0) await this.engine.removedByFilter();
       return counts;
     });
   }
@@ -129,12 +129,13 @@ export class Purge {
 
   private async deleteHistory(filters: HistoryFilter[]): Promise<number> {
     const { history } = this.requests.storage;
+    if (!history) return 0;
     let total = 0;
-    for (const filter of history ? filters : []) {
+    for (const filter of filters) {
       let count: number;
       do {
         count = await this.callLimiter.use('change', 'purge', (_, __, deadline) =>
-          history!.remove!(filter, CHUNK_SIZE, deadline),
+          history.remove!(filter, CHUNK_SIZE, deadline),
         );
         total += count;
       } while (count === CHUNK_SIZE);

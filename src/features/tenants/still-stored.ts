@@ -1,10 +1,9 @@
 import { performance } from 'node:perf_hooks';
 import type { Deadline } from '../../core/deadline.js';
-import { isAppTag } from '../../core/message/tags.js';
 import type { Delivery } from '../../engine/delivery.js';
 import type { Requests } from '../../requests/requests.js';
 import { mapInParallel } from '../../storage/parallel.js';
-import { tagsOf } from '../../storage/trace.js';
+import { appTagsOf, tagsOf } from '../../storage/trace.js';
 
 /**
  * A process writes a history row only within this many milliseconds of having seen that the message
@@ -23,10 +22,11 @@ export async function findGone(
   deadline: Deadline,
 ): Promise<Set<Delivery>> {
   const now = performance.now();
-  // `purge` does not wait under a fake clock, and takes a lease that has expired for no lease.
+  // `purge` waits for a lease's holder only on a real clock, and only if the lease has not expired.
   const isUnconfirmed = ({ confirmedAt, leaseEnd }: Delivery) =>
     clock.isFake === true || now - confirmedAt > MAX_UNCONFIRMED || leaseEnd <= clock.now();
-  // Nor does it wait for a message that was removed or replaced just before the purge.
+  // A purge cannot wait for a run whose message was removed or replaced before it. So a message
+  // with tags is always looked up.
   const isDoubtful = (delivery: Delivery) => isUnconfirmed(delivery) || hasTags(delivery);
   const doubtful = storage.supports.tags ? deliveries.filter(isDoubtful) : [];
   if (doubtful.length === 0) return new Set();
@@ -37,11 +37,11 @@ export async function findGone(
   const replaced = doubtful.filter((each) => hasTags(each) && isReplaced(each));
   const haveLostTag = await mapInParallel(replaced, async ({ record }) => {
     const current = tagsOf((await storage.get(record.id, deadline)) ?? {});
-    return tagsOf(record).some((tag) => isAppTag(tag) && !current.includes(tag));
+    return appTagsOf(record).some((tag) => !current.includes(tag));
   });
   return new Set([...gone, ...replaced.filter((_, index) => haveLostTag[index])]);
 }
 
 function hasTags({ record }: Delivery): boolean {
-  return tagsOf(record).some(isAppTag);
+  return appTagsOf(record).length > 0;
 }

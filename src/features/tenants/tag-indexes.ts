@@ -1,12 +1,11 @@
 import { performance } from 'node:perf_hooks';
 import { atMost, type Deadline } from '../../core/deadline.js';
-import { isAppTag } from '../../core/message/tags.js';
 import type { Warn } from '../../core/warnings.js';
 import type { StoreCheck } from '../../producer/producer.js';
 import type { CallLimiter } from '../../requests/call-limiter.js';
 import type { Requests } from '../../requests/requests.js';
 import { storageError } from '../../storage/storage-error.js';
-import { tagsOf, tagsPartOf } from '../../storage/trace.js';
+import { appTagsOf, tagsPartOf } from '../../storage/trace.js';
 
 /** How often a process that uses tags checks that their index exists, in milliseconds. */
 const CHECK_EVERY = 5 * 60_000;
@@ -30,7 +29,7 @@ export class TagIndexes {
 
   readonly storeCheck: StoreCheck = ({ record }) => {
     if (tagsPartOf(record) === '' || !this.isCheckDue('messages')) return;
-    if (tagsOf(record).some(isAppTag)) void this.ensure('messages');
+    if (appTagsOf(record).length > 0) void this.ensure('messages');
   };
 
   /**

@@ -1,7 +1,7 @@
 import { handler } from '../../support/app.js';
 import { backends } from '../../support/backends.js';
 import { ownKinds } from '../limits/support.js';
-import { bootFleet, idsOf, recordCalls } from '../support.js';
+import { bootFleet, idsOf, recordCalls, loseAnswerOfSwap } from '../support.js';
 
 const memory = backends.find(({ name }) => name === 'memory');
 
@@ -20,13 +20,7 @@ memory?.describe('a message with a key that is all that is due', () => {
 
   it('does not wait for a lease if the answer to storing its turn is lost', async () => {
     const { store, tester, storage } = await fleet();
-    const swap = storage.swap.bind(storage);
-    storage.swap = async (id, ...rest) => {
-      if (!id.startsWith('pitstop:turn:')) return swap(id, ...rest);
-      storage.swap = swap;
-      await swap(id, ...rest);
-      throw new Error('The answer was lost.');
-    };
+    loseAnswerOfSwap(storage, 'pitstop:turn:');
     await store(['a'], { key: 'k' });
     expect(idsOf(await tester.advance('2s'))).toEqual(['a']);
   });

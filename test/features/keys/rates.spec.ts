@@ -1,7 +1,15 @@
 import { batchHandler, handler, offsets, times } from '../../support/app.js';
 import { backends } from '../../support/backends.js';
 import { busiest, ownKinds } from '../limits/support.js';
-import { bootFleet, crash, delayAnswer, gates, idsOf, recordCalls } from '../support.js';
+import {
+  bootFleet,
+  crash,
+  delayAnswer,
+  gates,
+  idsOf,
+  recordCalls,
+  loseAnswerOfSwap,
+} from '../support.js';
 
 const ids = (count, prefix = 'm') => times(count, (n) => `${prefix}${n}`);
 const rate = (max, per, more = {}) => ({ perKey: { rate: { max, per }, ...more } });
@@ -124,13 +132,7 @@ memory?.describe('the rate of a key', () => {
 
   it('takes back a reservation whose answer was lost', async () => {
     const { store, tester, storage } = await fleet(rate(1, '1h'));
-    const swap = storage.swap.bind(storage);
-    storage.swap = async (id, ...rest) => {
-      if (!id.startsWith('pitstop:key-rate:')) return swap(id, ...rest);
-      storage.swap = swap;
-      await swap(id, ...rest);
-      throw new Error('The answer was lost.');
-    };
+    loseAnswerOfSwap(storage, 'pitstop:key-rate:');
     await store(['a'], { key: 'a' });
     expect(idsOf(await tester.advance('3s'))).toEqual(['a']);
   });
