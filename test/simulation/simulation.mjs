@@ -29,6 +29,8 @@ import { KEYS } from './scenario/world.mjs';
 const LOOK_EVERY = 2_000;
 /** After the last event, the messages have this long to end. */
 const TIME_TO_END = 30 * 60_000;
+/** Each crash in that time adds a lease to it, up to this many. */
+const MOST_CRASHES = 30;
 
 class Failure extends Error {}
 
@@ -198,7 +200,7 @@ export class Simulation {
   async #letAllEnd() {
     this.fleet.deployAllSubscribers();
     this.#isDeploying ||= !this.fleet.isSteady;
-    const deadline = this.now + TIME_TO_END;
+    const startedAt = this.now;
     const isFar = ({ visibleAt }) => visibleAt > T0 + DAY / 2 && visibleAt < T0 + 30 * DAY;
     for (;;) {
       const records = await this.database.messages();
@@ -209,13 +211,18 @@ export class Simulation {
         await checkPurged(this);
         return;
       }
-      if (this.now > deadline) {
+      if (this.now > startedAt + TIME_TO_END + this.#timeLostToCrashesSince(startedAt)) {
         this.fail('all messages end', `${open.map(({ payload }) => payload.name)} never ended.`);
         throw new Failure();
       }
       await this.#unblock(open);
       await this.#pass(10_000);
     }
+  }
+
+  #timeLostToCrashesSince(time) {
+    const crashes = this.model.troublesIn(['crash'], time).slice(0, MOST_CRASHES);
+    return crashes.reduce((sum, { from, until }) => sum + until - from, 0);
   }
 
   get #isQuiet() {

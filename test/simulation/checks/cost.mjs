@@ -69,7 +69,12 @@ export class CostCheck {
   get budget() {
     const { model, world, scheduler } = this.simulation;
     const work = model.calls.length + model.messages.size + model.runs.length + 10;
-    const troubledTime = model.troubles.reduce((sum, { from, until }) => sum + until - from, 0);
+    // Each turn of a key tries a locked message by itself, with a backoff of its own.
+    const keyed = world.topics.filter(({ options }) => options.perKey);
+    const turns = keyed.map(({ name }) => this.simulation.highestKeyConcurrencyOf(name));
+    const weigh = ({ kind, from, until }) =>
+      (until - from) * (kind === 'lock' ? Math.max(1, Math.max(...turns) / 4) : 1);
+    const troubledTime = model.troubles.reduce((sum, trouble) => sum + weigh(trouble), 0);
     const busySeconds = (this.#waitingTime * world.topics.length + 5 * troubledTime) / 1_000;
     const seconds = Math.min(scheduler.elapsed / 1_000, 3_600);
     const perProcess =

@@ -130,6 +130,9 @@ export class ProgressCheck {
     const ready = end < 0 ? line : line.slice(0, end);
     const mayStart = fleet.topics[record.topic].size ? 1 : concurrency;
     if (!ready.slice(0, mayStart).includes(record)) return true;
+    // The messages of a key start in order, so none passes a suspect that waits for its turn.
+    const ahead = ready.slice(0, ready.indexOf(record));
+    if (ahead.some((other) => this.#waitsAsSuspect(other))) return true;
     // A batch that has failed waits until all its messages are due again.
     const isBatchRetry = fleet.topics[record.topic].size && end > 0 && line[end].standing === 0;
     return Boolean(isBatchRetry) || this.#waitsForBatch(ready);
@@ -189,7 +192,10 @@ export class ProgressCheck {
     // Each fault may waste a small share of the rate. A slow ledger is a fault in every process.
     const weigh = ({ kind }) => (kind === 'slowTopic' ? world.replicas : 1);
     const faults = model.troublesIn(ANY_TROUBLE, since).reduce((sum, one) => sum + weigh(one), 0);
-    const wasted = faults * Math.max(2, key === undefined ? max / 4 : (max * 5_000) / per);
+    // Each run of a key has a reservation of its own.
+    const reservations = key === undefined ? 1 : this.simulation.highestKeyConcurrencyOf(topic);
+    const share = key === undefined ? max / 4 : (max * 5_000) / per;
+    const wasted = faults * Math.max(2, share, reservations);
     return starts.length + wasted + this.#unseenStartsOf(topic) < max;
   }
 

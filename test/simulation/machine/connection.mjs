@@ -2,7 +2,7 @@ import { runTransaction } from './transaction.mjs';
 
 const READS = [
   ...['get', 'getBrief', 'getMany', 'list', 'peek', 'held'],
-  ...['nextDue', 'count', 'histogram', 'deaths', 'topicsWithTurns', 'topicsWith'],
+  ...['nextDue', 'count', 'histogram', 'deaths', 'topicsWithFormat', 'topicsWith'],
 ];
 const WRITES = [
   ...['put', 'remove', 'claim', 'take', 'mark', 'swap', 'amend', 'renew', 'settle'],
