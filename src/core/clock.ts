@@ -37,6 +37,11 @@ export interface Clock {
 export const MAX_TIMER = 2 ** 31 - 1;
 
 const MEASURE_EVERY = 60_000;
+/**
+ * A process and its database are busiest during a boot, so a first measurement that is not precise
+ * is repeated after this long. Until then, messages may start late by as much as its error.
+ */
+const MEASURE_AGAIN_AFTER = 2_000;
 const SAMPLES = 3;
 const QUICK_ROUND_TRIP = 5;
 const JUMP_THRESHOLD = 250;
@@ -48,7 +53,7 @@ export class StorageClock implements Clock {
   private uncertainty = 0;
   /** A change in this difference shows that the host's clock was set, or that the host slept. */
   private wallMinusMonotonic = Date.now() - performance.now();
-  private measuredAt = -Infinity;
+  private measureAt = -Infinity;
   private trusted = false;
   private measuring?: Promise<void>;
 
@@ -89,7 +94,7 @@ export class StorageClock implements Clock {
 
   sync(): Promise<void> | undefined {
     this.wall();
-    if (this.trusted && this.elapsed() - this.measuredAt < MEASURE_EVERY) return undefined;
+    if (this.trusted && this.elapsed() < this.measureAt) return undefined;
     this.measuring ??= this.measure().finally(() => {
       this.measuring = undefined;
     });
@@ -128,12 +133,14 @@ export class StorageClock implements Clock {
     }
     // If the clocks agree within the precision of the samples, the offset is 0. Otherwise the lower
     // bound is used, so that a message may be delivered late but never early.
-    const agree = low <= 0 && high >= 0 && high - low <= QUICK_ROUND_TRIP;
+    const isPrecise = high - low <= QUICK_ROUND_TRIP;
+    const agree = low <= 0 && high >= 0 && isPrecise;
     const offsetStillFits = this.trusted && low <= this.offset && this.offset <= high;
     if (!offsetStillFits) this.offset = agree ? 0 : low;
     this.uncertainty = Math.max(0, high - this.offset);
     this.wallMinusMonotonic = Date.now() - performance.now();
-    this.measuredAt = this.elapsed();
+    const validFor = isPrecise || this.trusted ? MEASURE_EVERY : MEASURE_AGAIN_AFTER;
+    this.measureAt = this.elapsed() + validFor;
     this.trusted = true;
   }
 }

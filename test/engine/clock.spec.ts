@@ -1,3 +1,5 @@
+import { performance } from 'node:perf_hooks';
+import { setImmediate } from 'node:timers/promises';
 import { jest } from '@jest/globals';
 import { StorageClock } from '../../src/core/clock.js';
 import { boot, DAY, handler, holding, HOUR, next } from '../support/app.js';
@@ -35,6 +37,31 @@ it.each([HOUR, -HOUR])(
     expectDatabaseTime(clock);
   },
 );
+
+it('soon measures again if its first measurement was imprecise, and then stops lagging', async () => {
+  let time = realNow();
+  let answerTakes = 40;
+  jest.spyOn(Date, 'now').mockImplementation(() => time);
+  jest.spyOn(performance, 'now').mockImplementation(() => time);
+  const now = jest.fn(async () => {
+    time += answerTakes;
+    return time - answerTakes;
+  });
+  const clock = new StorageClock({ now });
+  await clock.sync();
+  expect(time - clock.now()).toBe(40);
+
+  answerTakes = 1;
+  time += 2_000;
+  clock.sync();
+  await setImmediate();
+  expect(time - clock.now()).toBe(0);
+
+  now.mockClear();
+  time += 50_000;
+  clock.sync();
+  expect(now).not.toHaveBeenCalled();
+});
 
 it('sets no timer that would overflow and fire at once', async () => {
   const warned = jest.fn();
