@@ -16,6 +16,7 @@ type OwnFields = Pick<MessageRecord, 'id' | 'format' | 'topic' | 'payload' | 'du
  *   cause a wake-up, because deleting the hold's cell causes none.
  * - `gathering`: the cell that tells other processes until when a topic's batch is filling.
  * - `turn`: a turn of a key.
+ * - `line-up`: the cell that exists while one process lines up a topic's backlog of arrivals.
  * - `key-pause`: the cell that exists while a key is paused.
  * - `watcher`: the cell that names the process that listens for the wake-ups of some topics.
  * - `subscriptions`: the cell that lists the subscribers of all topics.
@@ -33,6 +34,7 @@ const OWN_KINDS = [
   'wake',
   'gathering',
   'turn',
+  'line-up',
   'key-pause',
   'watcher',
   'subscriptions',
@@ -54,8 +56,15 @@ export function isOwnId(id: string): boolean {
 
 /** Builds an internal record with a new version. The fields that only messages use are empty. */
 export function ownRecord(fields: OwnFields): MessageRecord {
+  // On Node 20, a spread that is followed by more fields is many times slower than this.
+  const { id, format, topic, payload, dueAt, visibleAt } = fields;
   return {
-    ...fields,
+    id,
+    format,
+    topic,
+    payload,
+    dueAt,
+    visibleAt,
     version: unique(),
     attempts: 0,
     schedule: null,

@@ -1,3 +1,4 @@
+import type { Clock } from '../../core/clock.js';
 import { groupBy } from '../../core/group.js';
 import type { TopicControls } from '../../engine/source.js';
 import type { Mark, Outline } from '../../storage/extension.js';
@@ -5,6 +6,7 @@ import { Format } from '../../storage/formats.js';
 import { mapInParallel } from '../../storage/parallel.js';
 import { Standing } from '../../storage/record.js';
 import { readConcurrencies } from './key-state.js';
+import { LineUpCell } from './line-up-cell.js';
 import { storeTurns, countDown, readTurnsWithRate, type WantedTurn } from './store-turns.js';
 import type { Send } from './send.js';
 
@@ -24,18 +26,22 @@ export class Arrivals {
    * try. While other arrivals make progress, a locked one is simply tried along with them.
    */
   private stuck = new Map<string, number>();
+  private readonly cell: LineUpCell;
 
   constructor(
     private readonly send: Send,
     private readonly topic: TopicControls,
-  ) {}
+    private readonly clock: Clock,
+  ) {
+    this.cell = new LineUpCell(send, clock, topic.name);
+  }
 
   /**
    * Stores the turns of the keys that have due arrivals, and then gives those messages the format
    * `lined`, so that no claim reports them again. Returns whether any message was updated.
    */
   async lineUp(dueBy: number): Promise<boolean> {
-    const due = await readArrivals(this.send, this.topic.name, dueBy);
+    const due = await this.read(dueBy);
     // Each try makes the key's turn due. If a locked arrival were tried at every claim, its turn
     // would be claimed over and over.
     const isPostponed = ({ version }: Outline) => (this.stuck.get(version) ?? 0) > dueBy;
@@ -53,7 +59,34 @@ export class Arrivals {
       }
     }
     this.stuck = stuck;
+    if (due.length <= READ_LIMIT.earliest) await this.cell.release();
     return hasAdvanced;
+  }
+
+  /**
+   * Returns due arrivals in order of time, or none while another process lines up a backlog.
+   *
+   * The first read goes backwards from `dueBy`, so that it reads no arrival that is not due. If
+   * that fills its limit, the earliest arrivals are returned together with the latest, so that a
+   * new key need not wait until a large backlog has been lined up.
+   */
+  private async read(dueBy: number): Promise<Outline[]> {
+    const { cell } = this;
+    if (cell.wasHeldByOther && (await cell.isHeldByOther())) return [];
+    const latest = (await this.peek(READ_LIMIT.latest, dueBy)).reverse();
+    if (latest.length < READ_LIMIT.latest) return latest;
+    // A fake clock stands still, so the term of a process that a test has closed would never end.
+    const mayLineUp = this.clock.isFake || (await cell.take());
+    if (!mayLineUp) return [];
+    const first = await this.peek(READ_LIMIT.earliest);
+    const earliest = first.filter(({ visibleAt }) => visibleAt <= dueBy);
+    const ids = new Set(earliest.map(({ id }) => id));
+    return [...earliest, ...latest.filter(({ id }) => !ids.has(id))];
+  }
+
+  private peek(limit: number, downFrom?: number): Promise<Outline[]> {
+    const range = { topic: this.topic.name, formats: [Format.arrived], limit, downFrom };
+    return this.send((storage, deadline) => storage.peek(range, deadline));
   }
 }
 
@@ -94,24 +127,6 @@ async function lineUpArrivals(
   const hasLined = await mark(withTurns, { format: Format.lined });
   if (failures.size > 0 && !hasLined) throw [...failures.values()][0];
   return hasReturnedAside || hasMendedKeyless || hasLined;
-}
-
-/**
- * Returns due arrivals in order of time. The first read goes backwards from `dueBy`, so that it
- * reads no arrival that is not due. If that fills its limit, the earliest arrivals are returned
- * together with the latest, so that a new key need not wait until a large backlog has been lined
- * up.
- */
-async function readArrivals(send: Send, topic: string, dueBy: number): Promise<Outline[]> {
-  const peek = (limit: number, downFrom?: number) =>
-    send((storage, deadline) =>
-      storage.peek({ topic, formats: [Format.arrived], limit, downFrom }, deadline),
-    );
-  const latest = (await peek(READ_LIMIT.latest, dueBy)).reverse();
-  if (latest.length < READ_LIMIT.latest) return latest;
-  const earliest = (await peek(READ_LIMIT.earliest)).filter(({ visibleAt }) => visibleAt <= dueBy);
-  const ids = new Set(earliest.map(({ id }) => id));
-  return [...earliest, ...latest.filter(({ id }) => !ids.has(id))];
 }
 
 /**

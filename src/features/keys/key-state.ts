@@ -23,8 +23,9 @@ export interface KeyState {
 }
 
 /**
- * Reads the state of these keys, with two concurrent requests. A key whose override changes its
- * concurrency is then read again, because that decides how much of its line is needed.
+ * Reads the state of these keys, with two concurrent requests. A key is then read again if its
+ * override changes its concurrency or lets it lease more, as those decide how much of its line is
+ * needed.
  */
 export async function readKeys(
   send: Send,
@@ -32,23 +33,35 @@ export async function readKeys(
   keys: string[],
   allowance: Allowance,
 ): Promise<Map<string, KeyState>> {
-  const { concurrency } = allowance.route.perKey;
-  const states = await readWith(send, topic, keys, concurrency, allowance);
-  const concurrencyOf = (key: string) => states.get(key)!.perKey.concurrency;
-  const overridden = keys.filter((key) => concurrencyOf(key) !== concurrency);
-  for (const [own, group] of groupBy(overridden, concurrencyOf)) {
-    const again = await readWith(send, topic, group, own, {
+  const declared = allowance.route.perKey;
+  const length = lengthFor(declared, allowance);
+  const states = await readWith(send, topic, keys, declared.concurrency, { ...allowance, length });
+  const limitsOf = (key: string) => states.get(key)!.perKey;
+  const overridden = keys.filter(
+    (key) =>
+      limitsOf(key).concurrency !== declared.concurrency ||
+      lengthFor(limitsOf(key), allowance) > length,
+  );
+  for (const [concurrency, group] of groupBy(overridden, (key) => limitsOf(key).concurrency)) {
+    const again = await readWith(send, topic, group, concurrency, {
       ...allowance,
-      length: lengthFor(own, allowance),
+      length: lengthFor({ concurrency }, allowance),
     });
     for (const [key, state] of again) states.set(key, state);
   }
   return states;
 }
 
-/** Returns how many messages one turn may lease. Only a key's single turn leases any ahead. */
-export function lengthFor(concurrency: number, { route, length }: Allowance): number {
-  return route.batch || concurrency === 1 ? length : 1;
+/**
+ * Returns how many messages one turn may lease. Only a key's single turn leases any ahead, and no
+ * more than its rate could allow.
+ */
+export function lengthFor(
+  { concurrency, rate }: Pick<PerKey, 'concurrency' | 'rate'>,
+  { route, length }: Allowance,
+): number {
+  if (route.batch) return length;
+  return concurrency === 1 ? Math.min(length, rate?.max ?? Infinity) : 1;
 }
 
 /** Returns the concurrency that `setLimits` has given each of these keys that has one. */

@@ -96,7 +96,7 @@ export class KeyedSource extends SourceWrapper {
       this.restoreTurns(key, concurrency),
     );
     this.send = sendOn(requests);
-    this.arrivals = new Arrivals(this.send, topic);
+    this.arrivals = new Arrivals(this.send, topic, requests.clock);
   }
 
   override quota(offer: Offer) {

@@ -62,7 +62,7 @@ export async function planTurns(
     const turnsOfKey = turnsByKey.get(key)!;
     const state = states.get(key)!;
     const { line, perKey } = state;
-    const length = lengthFor(perKey.concurrency, allowance);
+    const length = lengthFor(perKey, allowance);
     const { assignments, needsMoreTurns, nextReady } = assignToTurns(head, turnsOfKey.length, {
       ...allowance,
       route: { batch: route.batch, perKey },

@@ -16,7 +16,9 @@ export async function swapMany(
 ): Promise<boolean[]> {
   if (swaps.length === 0) return [];
   const { messages, columns } = database.tables;
-  const rows = swaps.map(({ id, seen, cell }) => ({ ...(cell && toStoredRow(cell)), id, seen }));
+  const rows = swaps.map(({ id, seen, cell }) =>
+    Object.assign(cell ? toStoredRow(cell) : {}, { id, seen }),
+  );
   const ids = swaps.map(({ id }) => id);
   const assignments = columns.names.map((name) => raw(`${name} = wanted.${name}`));
   const written = await database.query<{ id: string }>(

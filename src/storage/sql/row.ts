@@ -241,7 +241,7 @@ export function toExisting(row: ExistingRow) {
 }
 
 export function outlineOf(row: OutlineRow): Outline {
-  return toOutline({ ...toExisting(row), id: row.id }, row.size ?? 0);
+  return toOutline(Object.assign(toExisting(row), { id: row.id }), row.size ?? 0);
 }
 
 /** Calls `freed` with the ties of a deleted row, if it has any. */
