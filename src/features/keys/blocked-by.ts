@@ -42,12 +42,15 @@ export async function findKeyBlock(
   );
 
   // A turn that sleeps until its batch is full keeps the number of missing messages in `remaining`.
-  const isFilling = turn?.remaining && turn.token === null && turn.visibleAt > now;
+  const isTurnAsleep = turn !== undefined && turn.token === null && turn.visibleAt > now;
+  const isFilling = isTurnAsleep && Boolean(turn.remaining);
   const notDue = ahead.filter(({ visibleAt }) => visibleAt > now);
   if (isFilling && notDue.length === 0) return { reason: 'batch' };
 
   const stopsLine = notDue.some((other) => concurrency === 1 || stateOf(other, now) !== 'running');
-  const startsAtOnce = concurrency * (route?.batch?.size ?? 1);
+  // While the turn sleeps no batch is about to start, so the messages ahead are the reason.
+  const batchSize = isTurnAsleep ? 1 : (route?.batch?.size ?? 1);
+  const startsAtOnce = concurrency * batchSize;
   const isBehind = stopsLine || ahead.length >= Math.min(startsAtOnce, READ_LIMIT);
   return isBehind ? { reason: 'key', id: ahead[0]!.id } : null;
 }

@@ -6,15 +6,9 @@ import { old, present } from './versions.js';
 
 const fixtures = fixturesOf('0.2.0');
 
-/**
- * Later versions tell a hold from a limit, and name the wait for a batch, which 0.2.0 did not. They
- * also know that a message does not wait for an earlier one of its key that shares its batch.
- */
+/** Later versions tell a hold from a limit, and name the wait for a batch, which 0.2.0 did not. */
 function withReasonsOfOld(message) {
   const reason = message.blockedBy?.reason;
-  if (message.id === 'keyed-2' && reason === undefined) {
-    return { ...message, blockedBy: { reason: 'key', id: 'keyed-1' } };
-  }
   if (message.topic === 'partner' && reason === 'hold') {
     return { ...message, blockedBy: { reason: 'limit' } };
   }
