@@ -148,9 +148,17 @@ export class StorageAdapter {
     return mapInParallel(swaps, ({ id, seen, cell }) => this.swap(id, seen, cell, deadline));
   };
 
-  /** Without the backend's own method, the result may include topics that have no turn. */
-  async topicsWithTurns(now: number, deadline?: Deadline): Promise<string[]> {
-    if (this.backend.topicsWithTurns) return this.backend.topicsWithTurns(deadline);
+  /** Without the backend's own method, the result may include topics that have none of them. */
+  async topicsWithFormats(
+    formats: readonly number[],
+    now: number,
+    deadline?: Deadline,
+  ): Promise<string[]> {
+    const { backend } = this;
+    if (backend.topicsWithFormat) {
+      const ofEach = formats.map((format) => backend.topicsWithFormat!(format, deadline));
+      return [...new Set((await Promise.all(ofEach)).flat())];
+    }
     const unpaused = await this.nextDue(undefined, deadline);
     const paused = (await this.count(now, deadline)).filter((count) => count.paused);
     return [...unpaused.keys(), ...paused.map(({ topic }) => topic)];

@@ -202,10 +202,10 @@ export interface PitstopStorage extends Partial<Extension> {
    */
   swapMany?(swaps: readonly Swap[], deadline?: Deadline): Promise<boolean[]>;
   /**
-   * Returns the topics that have a turn (`Format.turn`), paused ones included, in any order. Its
+   * Returns the topics that have a record of this format, paused ones included, in any order. Its
    * cost must not grow with the number of records. Without it, Pitstop calls `nextDue` and `count`.
    */
-  topicsWithTurns?(deadline?: Deadline): Promise<string[]>;
+  topicsWithFormat?(format: number, deadline?: Deadline): Promise<string[]>;
   /**
    * Set this to `true` if every method treats `Format.extendedJournal`, `extendedJournalHigh` and
    * `extendedJournalLow` as it treats `Format.extended`, `high` and `low`. This needs `Extension`.

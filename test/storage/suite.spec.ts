@@ -107,7 +107,7 @@ describe('the rules of a capability that the backend lacks', () => {
     countFiner: { countFiner: undefined },
     getMany: { getMany: undefined },
     swapMany: { swapMany: undefined },
-    topicsWithTurns: { topicsWithTurns: undefined },
+    topicsWithFormat: { topicsWithFormat: undefined },
     knowsExtendedJournals: { knowsExtendedJournals: false },
     history: { history: undefined },
     watch: { watch: undefined },

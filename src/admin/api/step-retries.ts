@@ -21,7 +21,7 @@ export async function findStepRetries(
   deadline: Deadline,
 ): Promise<ApiConcern[]> {
   if (!storage.supports.extension || !storage.supports.extendedJournals) return [];
-  const topics = [...(await storage.nextDue(undefined, deadline)).keys()].sort();
+  const topics = (await storage.topicsWithFormats(EXTENDED_JOURNAL_FORMATS, now, deadline)).sort();
   const concerns = await mapInParallel(topics, (topic) => findIn(storage, topic, now, deadline));
   return concerns.filter((concern) => concern !== undefined);
 }

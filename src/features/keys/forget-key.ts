@@ -31,7 +31,7 @@ export async function forgetKey(
     const overrides = await new OverrideIndex(storage, deadline).ofKey(key);
     // A turn stays for as long as its key has a ledger, so these topics include all the ledgers.
     const topics = new Set([
-      ...(await storage.topicsWithTurns(now, deadline)),
+      ...(await storage.topicsWithFormats([Format.turn], now, deadline)),
       ...overrides.map(({ topic }) => topic),
       ...(await topicsWherePaused(storage, key, deadline)),
     ]);

@@ -266,8 +266,8 @@ export class MemoryStorage implements PitstopStorage {
     return this.rows.inRange({ ids }).map(toRecord);
   }
 
-  async topicsWithTurns(): Promise<string[]> {
-    return this.rows.topics([Format.turn]);
+  async topicsWithFormat(format: number): Promise<string[]> {
+    return this.rows.topics([format]);
   }
 
   async getBrief(id: string): Promise<BriefRecord | null> {

@@ -12,7 +12,7 @@ import type {
   Swap,
 } from '../extension.js';
 import type { FinerCounts } from '../finer-counts.js';
-import { Format, FORMAT, FORMATS } from '../formats.js';
+import { FORMAT, FORMATS } from '../formats.js';
 import type { HistoryStorage } from '../history.js';
 import type { BriefRecord, MessageRecord } from '../record.js';
 import type {
@@ -162,8 +162,8 @@ export class MongoStorage implements PitstopStorage {
     return swapMany(await this.messages(deadline), swaps);
   }
 
-  async topicsWithTurns(deadline?: Deadline): Promise<string[]> {
-    const stages = [{ $match: { format: Format.turn } }, { $group: { _id: '$topic' } }];
+  async topicsWithFormat(format: number, deadline?: Deadline): Promise<string[]> {
+    const stages = [{ $match: { format } }, { $group: { _id: '$topic' } }];
     const groups = await (await this.messages(deadline)).aggregate<{ _id: unknown }>(stages);
     return groups.map(({ _id }) => String(_id));
   }

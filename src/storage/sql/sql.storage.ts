@@ -202,10 +202,10 @@ export abstract class SqlStorage {
     return (await this.read<Row>(select, deadline)).map(toRecord);
   }
 
-  async topicsWithTurns(deadline?: Deadline): Promise<string[]> {
-    if (!this.tables.extended) return [];
-    const table = this.tableFor({}, Format.turn);
-    const statement = distinctTopicsStatement(this.tables, table, inFormat(Format.turn));
+  async topicsWithFormat(format: number, deadline?: Deadline): Promise<string[]> {
+    if (this.tables.indexed([format]).length === 0) return [];
+    const table = this.tableFor({}, format);
+    const statement = distinctTopicsStatement(this.tables, table, inFormat(format));
     return (await this.read<{ name: string }>(statement, deadline)).map(({ name }) => name);
   }
 

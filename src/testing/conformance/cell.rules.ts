@@ -59,7 +59,7 @@ const swapManyRules = whereExtensible({
 });
 
 const topicRules = whereExtensible({
-  async 'topicsWithTurns returns each topic that has a turn once, even if it is paused'(
+  async 'topicsWithFormat returns each topic that has the format once, even if it is paused'(
     t,
     storage,
   ) {
@@ -67,7 +67,8 @@ const topicRules = whereExtensible({
     await t.put(turn('a', TOPIC), turn('b', TOPIC), turn('c', 'paused'));
     await t.put(record('message', { topic: 'other' }));
     await storage.setPaused('paused', true);
-    same((await storage.topicsWithTurns!()).sort(), [TOPIC, 'paused'].sort());
+    same((await storage.topicsWithFormat!(Format.turn)).sort(), [TOPIC, 'paused'].sort());
+    same(await storage.topicsWithFormat!(Format.low), []);
   },
 });
 
@@ -113,5 +114,5 @@ export const cellRules: Rules = {
   ...aloneRules,
   ...mapRules(getManyRules, (rule) => needingMember('getMany', rule)),
   ...mapRules(swapManyRules, (rule) => needingMember('swapMany', rule)),
-  ...mapRules(topicRules, (rule) => needingMember('topicsWithTurns', rule)),
+  ...mapRules(topicRules, (rule) => needingMember('topicsWithFormat', rule)),
 };

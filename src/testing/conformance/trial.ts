@@ -23,7 +23,7 @@ export type Capability =
   | 'countFiner'
   | 'getMany'
   | 'swapMany'
-  | 'topicsWithTurns'
+  | 'topicsWithFormat'
   | 'knowsExtendedJournals'
   | 'history'
   | 'watch'

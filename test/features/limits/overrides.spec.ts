@@ -246,7 +246,11 @@ memory?.describe('setLimits', () => {
 
   it('works on a backend that lacks the optional methods', async () => {
     const { pitstop, store, pass, storage } = await fleet();
-    Object.assign(storage, { getMany: undefined, swapMany: undefined, topicsWithTurns: undefined });
+    Object.assign(storage, {
+      getMany: undefined,
+      swapMany: undefined,
+      topicsWithFormat: undefined,
+    });
     await pitstop.setLimits(KEY, HOURLY);
     await store(ids(2), { key: 'a' });
     expect(await pass()).toHaveLength(1);
