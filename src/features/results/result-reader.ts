@@ -9,7 +9,7 @@ import { isMessage } from '../../storage/formats.js';
 import { inChunks } from '../../storage/parallel.js';
 import type { MessageRecord } from '../../storage/record.js';
 import type { WakeUp } from '../../storage/storage.js';
-import { EndWatcher } from './end-watcher.js';
+import { ResultWakeUps } from './result-wake-ups.js';
 
 /** How often the ids are checked if no wake-up comes, in milliseconds. */
 const POLL_EVERY = 400;
@@ -48,7 +48,7 @@ export class ResultReader {
   /** The observers that have called `readAgain` since the latest round began. */
   private readonly askedAgain = new Set<Observer>();
   private readonly pace = new TokenBucket(PACE.burst, PACE.interval);
-  private readonly watcher: EndWatcher;
+  private readonly wakeUps: ResultWakeUps;
   private keepResults = new Set<number>();
   private mayHaveChanged = false;
   private hasUnread = false;
@@ -60,7 +60,7 @@ export class ResultReader {
     private readonly requests: Requests,
     private readonly callLimiter: CallLimiter,
   ) {
-    this.watcher = new EndWatcher(requests, (wakeUp) => this.onWakeUp(wakeUp));
+    this.wakeUps = new ResultWakeUps(requests, (wakeUp) => this.onWakeUp(wakeUp));
   }
 
   add(observer: Observer): void {
@@ -79,7 +79,7 @@ export class ResultReader {
     this.askedAgain.delete(observer);
     if (this.observers.size > 0) return;
     this.cancelNext();
-    this.watcher.closeSoon();
+    this.wakeUps.closeSoon();
   }
 
   /** Starts a round soon, because some message with `keepResult` may have ended. */
@@ -90,7 +90,7 @@ export class ResultReader {
 
   close(): void {
     this.cancelNext();
-    this.watcher.close();
+    this.wakeUps.close();
   }
 
   /**
@@ -154,7 +154,7 @@ export class ResultReader {
     this.busy = false;
     const seen = [...this.observers.values()];
     this.keepResults = new Set(seen.flatMap((each) => each?.keepResult ?? []));
-    if (this.keepResults.size > 0) this.watcher.open();
+    if (this.keepResults.size > 0) this.wakeUps.open();
     this.schedule();
   }
 

@@ -39,7 +39,7 @@ import { JournalWriter, LEASE_LOST } from './journal-writer.js';
 import { LeasedJournal } from './leased-journal.js';
 import { forgetIfRevived } from './revival.js';
 import type { StepServices } from './step-services.js';
-import { CancelWatcher } from './undo/cancel-watcher.js';
+import { CancelPoller } from './undo/cancel-poller.js';
 import type { Cancellation } from './undo/cancellation.js';
 import { UndoRun } from './undo/undo-run.js';
 import { UndoTrigger } from './undo/undo-trigger.js';
@@ -65,7 +65,7 @@ export class Steps {
   readonly undoTrigger: UndoTrigger;
   readonly cancellation: Cancellation;
   private readonly childCanceller: ChildCanceller;
-  private readonly watcher: CancelWatcher;
+  private readonly cancelPoller: CancelPoller;
   private readonly services: StepServices;
   /** The deliveries that are under way. Each counts as busy until its call has begun. */
   private readonly active = new Map<Run, { readonly isBusy: boolean }>();
@@ -76,8 +76,8 @@ export class Steps {
     this.undoTrigger = new UndoTrigger(requests);
     this.cancellation = cancellation;
     this.childCanceller = new ChildCanceller(requests, cancellation, this.waitingParents);
-    this.watcher = new CancelWatcher(requests);
-    cancellation.onCancel = (id) => this.watcher.changed(id);
+    this.cancelPoller = new CancelPoller(requests);
+    cancellation.onCancel = (id) => this.cancelPoller.changed(id);
     this.services = {
       clock: requests.clock,
       events,
@@ -90,7 +90,7 @@ export class Steps {
 
   /** Whether some delivery is waiting for Pitstop, and not for the app's code. */
   get isBusy(): boolean {
-    const hasRequests = this.services.journalWriter.busy || this.watcher.isChecking;
+    const hasRequests = this.services.journalWriter.busy || this.cancelPoller.isChecking;
     return hasRequests || [...this.active.values()].some(({ isBusy }) => isBusy);
   }
 
@@ -138,10 +138,10 @@ export class Steps {
   private async callSteps(run: Run, journal: LeasedJournal, callHandler: CallHandler) {
     const execution = new StepExecution(run.job[0]!, journal, this.services);
     this.active.set(run, execution);
-    this.watcher.add(execution);
+    this.cancelPoller.add(execution);
     void run.over.then(() => {
       execution.close();
-      this.watcher.delete(execution);
+      this.cancelPoller.delete(execution);
     });
     const methods = stepMethodsOf(execution, this.dependencies.childWriter);
     const outcomes = await execution.run(() => callHandler(methods));

@@ -21,7 +21,7 @@ export class TryDetails implements StepDetails {
   static readonly #signalProperty = {
     enumerable: true,
     get(this: TryDetails) {
-      // The signal is created only if it is read, because `CancelWatcher` then makes requests.
+      // The signal is created only if it is read, because `CancelPoller` then makes requests.
       const timeout = this.#timeout ? [this.#timeout.signal] : [];
       this.#signal ??= AbortSignal.any([this.#delivery.signal, ...timeout]);
       return this.#signal;

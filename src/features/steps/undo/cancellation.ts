@@ -26,7 +26,7 @@ type Answer = boolean | 'remove';
 /**
  * Implements `cancel`. It appends a `cancel` entry to the message's journal and makes the message
  * due, and a worker does the rest (see `UndoRun`). A running message keeps its lease. Its holder
- * learns of the cancel at its next write, or from `CancelWatcher`.
+ * learns of the cancel at its next write, or from `CancelPoller`.
  */
 export class Cancellation implements CommitHook {
   /** Called when this process has cancelled a message that it may itself be running. */

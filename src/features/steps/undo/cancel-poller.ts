@@ -13,7 +13,7 @@ const CHECK_EVERY = 1_000;
  * could act sooner are checked: those whose code has read a `signal`, and those that wait for a
  * notice while a step runs.
  */
-export class CancelWatcher {
+export class CancelPoller {
   isChecking = false;
   private readonly executions = new Set<StepExecution>();
   private timer?: Timer;
@@ -48,17 +48,17 @@ export class CancelWatcher {
   private async check(): Promise<void> {
     const { requests } = this;
     const startedBy = requests.clock.elapsed() - CHECK_EVERY;
-    const watched = [...this.executions].filter(
+    const polled = [...this.executions].filter(
       ({ delivery, awaitsNotice }) =>
         delivery.startedAt! <= startedBy &&
         !delivery.aborted &&
         (delivery.hasSignal || awaitsNotice),
     );
-    if (watched.length === 0) return;
+    if (polled.length === 0) return;
     this.isChecking = true;
     try {
       await requests.send(async (storage, deadline) => {
-        await mapInParallel(await this.mayHaveChanged(watched, deadline), async (execution) => {
+        await mapInParallel(await this.mayHaveChanged(polled, deadline), async (execution) => {
           const { id, record } = execution.delivery;
           const stored = await storage.getBrief(id, deadline);
           if (stored && stored.summary?.revision !== record.summary?.revision) refresh(execution);
@@ -71,13 +71,13 @@ export class CancelWatcher {
   }
 
   /** A cancel gives a message an extended journal, so one request can rule most messages out. */
-  private async mayHaveChanged(watched: StepExecution[], deadline: Deadline) {
+  private async mayHaveChanged(polled: StepExecution[], deadline: Deadline) {
     const { storage } = this.requests;
-    if (!storage.supports.extendedJournals) return watched;
-    const found = await storage.peek({ ids: watched.map(({ delivery }) => delivery.id) }, deadline);
+    if (!storage.supports.extendedJournals) return polled;
+    const found = await storage.peek({ ids: polled.map(({ delivery }) => delivery.id) }, deadline);
     const extended = found.filter(({ format }) => EXTENDED_JOURNAL_FORMATS.includes(format));
     const ids = new Set(extended.map(({ id }) => id));
-    return watched.filter(({ delivery, awaitsNotice }) => awaitsNotice || ids.has(delivery.id));
+    return polled.filter(({ delivery, awaitsNotice }) => awaitsNotice || ids.has(delivery.id));
   }
 }
 

@@ -12,7 +12,7 @@ const REOPEN_AFTER = 5_000;
  * Listens to the storage's wake-ups while calls of `result` wait. The engine's own listening
  * would not do, because a process that waits may deliver nothing.
  */
-export class EndWatcher {
+export class ResultWakeUps {
   private controller?: AbortController;
   private timer?: NodeJS.Timeout;
   private endedAt = -Infinity;
