@@ -17,12 +17,11 @@ import type { Requests } from '../../requests/requests.js';
 import type { Settlement } from '../../storage/storage.js';
 import { putDerived } from '../put-derived.js';
 import { Transactional } from '../transactions/transactional.js';
+import { putOffUntilNextRead, readAfterClaim } from './read-after-claim.js';
 import type { StoredSubscription, SubscriptionList } from './subscription-list.js';
 import { toCopy } from './to-copy.js';
 
 const RETRY = { delay: 500, maxDelay: 30_000 };
-/** How long an original is put off when the subscriptions could not be read. */
-const READ_AGAIN_AFTER = 1_000;
 /** The most bytes of copies in one transaction. MongoDB aborts one that crowds its cache. */
 const MAX_BYTES = 8 * 2 ** 20;
 
@@ -79,17 +78,15 @@ export class Copier implements StartGuard, OutcomeRule, CommitHook {
   load(claimed: readonly Delivery[]): Promise<void> | undefined {
     if (claimed.length === 0) return undefined;
     const { list, subscribers, requests } = this;
-    return list.refresh().then(
-      () => claimed.forEach((each) => subscribers.set(each, list.of(each.record.topic))),
-      (error) => {
-        requests.storageHealth.emitError('read the subscriptions', error);
-      },
-    );
+    return readAfterClaim(list, requests).then((isRead) => {
+      if (!isRead) return;
+      for (const delivery of claimed) subscribers.set(delivery, list.of(delivery.record.topic));
+    });
   }
 
   check(delivery: Delivery, now: number): Outcome | undefined {
     const subscribers = this.subscribers.get(delivery);
-    if (!subscribers) return { kind: 'putOff', at: now + READ_AGAIN_AFTER };
+    if (!subscribers) return putOffUntilNextRead(now);
     // With no subscriber left, an ack would lose the message. `Subscribers` stops claiming its
     // topic.
     return subscribers.length === 0 ? GIVE_BACK : undefined;

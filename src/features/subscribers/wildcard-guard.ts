@@ -3,6 +3,7 @@ import type { Delivery } from '../../engine/delivery.js';
 import { GIVE_BACK, type Outcome } from '../../engine/outcome.js';
 import type { StartGuard } from '../../engine/pipeline.js';
 import type { Requests } from '../../requests/requests.js';
+import { putOffUntilNextRead, readAfterClaim } from './read-after-claim.js';
 import type { SubscriptionList } from './subscription-list.js';
 
 /**
@@ -10,8 +11,6 @@ import type { SubscriptionList } from './subscription-list.js';
  * many milliseconds. The first boot of a subscriber waits that long if such a handler is live.
  */
 export const MAX_LIST_AGE = 2_000;
-/** How long a message is put off when the subscriptions could not be read. */
-const READ_AGAIN_AFTER = 1_000;
 
 /** Keeps the originals and the copies of a topic with subscribers from a handler of `'*'`. */
 export class WildcardGuard implements StartGuard {
@@ -26,15 +25,15 @@ export class WildcardGuard implements StartGuard {
 
   load(claimed: readonly Delivery[]): Promise<void> | undefined {
     if (claimed.length === 0 || this.list.age < MAX_LIST_AGE) return undefined;
-    return this.list.refresh().catch((error) => {
-      this.requests.storageHealth.emitError('read the subscriptions', error);
+    return readAfterClaim(this.list, this.requests).then((isRead) => {
+      if (isRead) return;
       for (const delivery of claimed) this.unchecked.add(delivery);
     });
   }
 
   check(delivery: Delivery, now: number): Outcome | undefined {
     const { id, topic } = delivery.record;
-    if (this.unchecked.has(delivery)) return { kind: 'putOff', at: now + READ_AGAIN_AFTER };
+    if (this.unchecked.has(delivery)) return putOffUntilNextRead(now);
     if (this.list.of(topic).length > 0) return GIVE_BACK;
     if (originalIdOf(id) === undefined) return undefined;
     this.onCopy(topic);

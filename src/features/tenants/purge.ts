@@ -68,11 +68,9 @@ export class Purge {
   }
 
   private async prepare(selection: Selection): Promise<void> {
-    const { storage } = this.requests;
-    storage.require('tags', '`purge`');
-    if (storage.history) requireTagsInHistory(storage.history, '`purge`');
-    await this.callLimiter.ensureOpen();
-    await this.callLimiter.extend('`purge`');
+    await this.tagIndexes.prepareStore('`purge`');
+    const { history } = this.requests.storage;
+    if (history) requireTagsInHistory(history, '`purge`');
     if ('idPrefix' in selection) return;
     await Promise.all([this.tagIndexes.ensure('messages'), this.tagIndexes.ensure('history')]);
   }

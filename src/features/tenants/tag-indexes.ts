@@ -32,13 +32,16 @@ export class TagIndexes {
     if (appTagsOf(record).length > 0) void this.ensure('messages');
   };
 
-  /**
-   * Prepares a query of messages by tag. Throws an error that names `feature` if it cannot work.
-   */
-  async prepareQuery(feature: string): Promise<void> {
+  /** Opens and extends the store. Throws an error that names `feature` if it cannot find tags. */
+  async prepareStore(feature: string): Promise<void> {
     this.requests.storage.require('tags', feature);
     await this.callLimiter.ensureOpen();
     await this.callLimiter.extend(feature);
+  }
+
+  /** Prepares the store and the index for a query of messages by tag. */
+  async prepareQuery(feature: string): Promise<void> {
+    await this.prepareStore(feature);
     await this.ensure('messages');
   }
 
