@@ -338,7 +338,7 @@ export class PitstopService {
    */
   async runDue(options: RunDueOptions = {}): Promise<void> {
     checkKeys(options, ['timeout'], 'runDue option');
-    await this.runtime.runDue(
+    await this.runtime.lifecycle.runDue(
       optional(options.timeout, (value) => parseLength(value, 'timeout', 0)),
     );
   }
@@ -348,7 +348,7 @@ export class PitstopService {
    * `autoStart: false` or `stop`.
    */
   start(): Promise<void> {
-    return this.runtime.start();
+    return this.runtime.lifecycle.start();
   }
 
   /**
@@ -356,6 +356,6 @@ export class PitstopService {
    * be stored.
    */
   stop(): Promise<void> {
-    return this.runtime.stop();
+    return this.runtime.lifecycle.stop();
   }
 }

@@ -31,14 +31,14 @@ export class StorageHooks implements OnModuleInit, OnApplicationShutdown {
 
   onModuleInit(): Promise<void> {
     const globals = this.settings.options.globalEnhancers ? this.config : undefined;
-    return this.runtime.init(() =>
+    return this.runtime.lifecycle.init(() =>
       discoverHandlers(this.modules, new Enhancers(this.modules, globals)),
     );
   }
 
   /** A global module that shuts down after this one may end the pool that Pitstop has borrowed. */
   onApplicationShutdown(): Promise<void> {
-    return this.runtime.finishWrites();
+    return this.runtime.lifecycle.finishWrites();
   }
 }
 
@@ -64,7 +64,7 @@ export class ClosingHooksModule implements OnApplicationShutdown {
   }
 
   onApplicationShutdown(): Promise<void> {
-    return this.runtime.close();
+    return this.runtime.lifecycle.close();
   }
 }
 
@@ -86,10 +86,10 @@ export class DeliveryHooksModule implements OnApplicationBootstrap, OnModuleDest
   }
 
   onApplicationBootstrap(): Promise<void> {
-    return this.runtime.boot();
+    return this.runtime.lifecycle.boot();
   }
 
   onModuleDestroy(): Promise<void> {
-    return this.runtime.drain();
+    return this.runtime.lifecycle.drain();
   }
 }

@@ -114,7 +114,7 @@ export class PitstopTester {
   }
 
   private async runUntil(until: number, { waitForHandlers = true }: AdvanceOptions = {}) {
-    if (!this.runtimes.some((runtime) => runtime.booted)) {
+    if (!this.runtimes.some((runtime) => runtime.lifecycle.booted)) {
       throw new PitstopError(
         'PITSTOP_SETUP',
         'Pitstop has not booted. Call tester.install(builder) on a module that imports ' +

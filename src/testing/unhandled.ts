@@ -25,8 +25,9 @@ export class UnhandledTopics {
         this.stored.add(target);
       }
     });
-    const drain = runtime.drain.bind(runtime);
-    runtime.drain = async () => {
+    const { lifecycle } = runtime;
+    const drain = lifecycle.drain.bind(lifecycle);
+    lifecycle.drain = async () => {
       for (const topic of runtime.handlerRegistry.topics() ?? this.stored) this.handled.add(topic);
       await drain();
       const wasOpen = this.open.delete(runtime);

@@ -1,14 +1,20 @@
 import { PitstopError } from '../../core/errors.js';
 import { show } from '../../core/message/show.js';
+import type { Routes } from '../../engine/route.js';
+import type { Registration } from '../../handlers/registration.js';
 
 /**
- * Throws if a death in `start` can lead to another message in `start`. `next` returns the topics in
- * which a message of a topic can cause one: those of its `onDead`, and those of its subscribers.
+ * Throws if a death in `start` can lead to a chain of messages that has no end. It sees only the
+ * routes and the subscribers of this process.
  */
-export function refuseCycle(start: string, next: (topic: string) => readonly string[]): void {
+export function refuseCycles(
+  start: string,
+  routes: Routes,
+  registrations: readonly Registration[],
+): void {
   const visited = new Set<string>();
   const follow = (path: string[]) => {
-    for (const topic of next(path.at(-1)!)) {
+    for (const topic of topicsAfter(path.at(-1)!, routes, registrations)) {
       if (path.includes(topic)) throw cycleError([...path.slice(path.indexOf(topic)), topic]);
       if (visited.has(topic)) continue;
       visited.add(topic);
@@ -16,6 +22,14 @@ export function refuseCycle(start: string, next: (topic: string) => readonly str
     }
   };
   follow([start]);
+}
+
+/** Returns the topics of a topic's `onDead`, and those in which its subscribers get copies. */
+function topicsAfter(topic: string, routes: Routes, registrations: readonly Registration[]) {
+  const copyTopics = registrations
+    .filter(({ subscriber }) => subscriber?.topic === topic)
+    .map((registration) => registration.topic);
+  return [...(routes.get(topic)?.onDead ?? []), ...copyTopics];
 }
 
 function cycleError(cycle: string[]): PitstopError {

@@ -89,7 +89,7 @@ for (const backend of backends) {
       const undeclared = all(events, 'undeclared');
       await store(['before'], PAID);
       await pass();
-      await (await join([ledger.provider])).runtime.stop();
+      await (await join([ledger.provider])).runtime.lifecycle.stop();
       await store(['while down'], PAID);
       await pass('2m');
       const copyTopic = 'order.paid/ledger';

@@ -33,7 +33,7 @@ for (const [name, start] of Object.entries<any>(HOMES)) {
       slow.runtime.clock.now = () => now() - 5_000;
       for (let id = 20; id > 0; id--)
         await (id % 2 ? slow.pitstop : pitstop).store({ id }, { key: 'k' });
-      const [acked] = await Promise.all([next(events, 'acked', 20), runtime.start()]);
+      const [acked] = await Promise.all([next(events, 'acked', 20), runtime.lifecycle.start()]);
       expect(acked.map(({ id }) => Number(id))).toEqual(times(20, (n) => 20 - n));
     });
 
