@@ -3,7 +3,7 @@ import { ALL_TOPICS } from '../core/message/topic.js';
 import { narrowRetry, type RetryPolicy } from '../core/retry.js';
 import type { BatchRoute, Route } from '../engine/route.js';
 import { emit, validated } from './emit.js';
-import type { BatchSettings, DeliverySettings, Registration } from './registration.js';
+import type { BatchSettings, Registration } from './registration.js';
 import type { TopicSettings } from './topic-options.js';
 
 /**
@@ -39,7 +39,7 @@ export function toRoute(
   defaults: RouteDefaults,
 ): Route {
   const overrides = settings?.delivery ?? {};
-  type Read = (settings: DeliverySettings) => number | undefined;
+  type Read = (settings: TopicSettings['delivery']) => number | undefined;
   const strictest = (read: Read) => read(overrides) ?? least(matching, read);
   const mostSpecific = (read: Read) => read(overrides) ?? least(own, read) ?? least(matching, read);
 
@@ -66,10 +66,9 @@ export function toRoute(
   const targets = [...new Map(matching.map((target) => [target.call, target])).values()];
   const batch = targets[0]!.batch && toBatch(targets[0]!, settings?.batch ?? {});
   const role = own[0] && own[0].topic !== ALL_TOPICS ? (own[0].role ?? 'handler') : 'wildcard';
-  const onDead = overrides.onDead === undefined ? matching : [overrides];
   return {
     role,
-    onDead: [...new Set(onDead.flatMap((each) => each.onDead ?? []))],
+    onDead: onDeadOf(matching, overrides.onDead),
     concurrency: Math.min(defaults.concurrency, strictest((each) => each.concurrency) ?? Infinity),
     timeout: transactional ? Math.min(timeout, defaults.transactionTimeout) : timeout,
     lockTime: perTopic || role === 'copier' ? shortLockTime : (lockTime ?? defaults.lockTime),
@@ -97,6 +96,12 @@ export function toRoute(
     // buffers the messages that it has not pulled yet.
     ready: targets.length === 1 ? targets[0]!.ready : undefined,
   };
+}
+
+function onDeadOf(matching: Registration[], override: string | false | undefined): string[] {
+  if (override === false) return [];
+  if (override !== undefined) return [override];
+  return [...new Set(matching.flatMap(({ onDead }) => onDead ?? []))];
 }
 
 function least(list: Registration[], read: (each: Registration) => number | undefined) {

@@ -3,7 +3,7 @@ import { PitstopError, PitstopValidationError } from '../core/errors.js';
 import { optional } from '../core/input/values.js';
 import type { KeyLimits } from '../core/limits.js';
 import { show } from '../core/message/show.js';
-import { parseTopic } from '../core/message/topic.js';
+import { ALL_TOPICS, parseTopic, type Topic } from '../core/message/topic.js';
 import { isPlainObject } from '../core/message/values.js';
 import type { RetryOptions } from '../core/retry.js';
 import type { Duration } from '../core/schedule/duration.js';
@@ -17,6 +17,7 @@ import {
   type BatchSettings,
   type DeclaredSchedule,
   type DeliverySettings,
+  type Registration,
 } from './registration.js';
 
 /** The options that `TopicOptions` also accepts as text or as `false`. */
@@ -29,7 +30,8 @@ type WidenedOption =
   | 'every'
   | 'size'
   | 'perTopic'
-  | 'perKey';
+  | 'perKey'
+  | 'onDead';
 
 /**
  * The options of one topic in the module's `topics`. They override those of the topic's decorators.
@@ -50,6 +52,11 @@ export interface TopicOptions extends Omit<BatchOptions, WidenedOption | 'subscr
   perTopic?: { concurrency?: number | string; rate?: { max: number | string; per: Duration } };
   /** How the messages that share a `key` are run. Default: the decorator's. */
   perKey?: Pick<KeyLimits, 'ifDead'> & TopicOptions['perTopic'];
+  /**
+   * A topic in which each death of a message stores a `DeadMessage`. With `false`, a death stores
+   * none, even if a handler of `'*'` has `onDead`. Default: the decorator's.
+   */
+  onDead?: string | Topic | false;
   /** The most messages in a batch, for `@OnDeferredBatch`. Default: the decorator's. */
   size?: number | string;
   /**
@@ -63,7 +70,7 @@ export interface TopicOptions extends Omit<BatchOptions, WidenedOption | 'subscr
 
 /** `TopicOptions` after validation, with durations in milliseconds. */
 export interface TopicSettings {
-  delivery: DeliverySettings;
+  delivery: Omit<DeliverySettings, 'onDead'> & { onDead?: string | false };
   batch: BatchSettings;
   transactional: boolean | undefined;
   steps: boolean | undefined;
@@ -106,13 +113,28 @@ function toSettings(given: unknown): TopicSettings {
     .map((key) => [key, options[key]] as const)
     .filter(([, value]) => (value as unknown) !== false);
   return {
-    delivery: parseDelivery(options),
+    delivery: parseTopicDelivery(options),
     batch: parseBatch(options),
     transactional: options.transactional,
     steps: options.steps,
     errors: optional(options.errors, parseErrorClasses),
     schedule: !isOff && Object.fromEntries(timing),
   };
+}
+
+/** Unlike a decorator, the module's `topics` may switch `onDead` off with `false`. */
+function parseTopicDelivery(options: BatchOptions): TopicSettings['delivery'] {
+  if ((options as TopicOptions).onDead !== false) return parseDelivery(options);
+  return { ...parseDelivery({ ...options, onDead: undefined }), onDead: false };
+}
+
+/** Returns the topics that get a registration's `onDead` messages, once `topics` is applied. */
+export function onDeadTopicsOf({ topic, onDead }: Registration, topics: Topics): string[] {
+  const given =
+    topic === ALL_TOPICS
+      ? [onDead, ...[...topics.values()].map(({ delivery }) => delivery.onDead)]
+      : [topics.get(topic)?.delivery.onDead ?? onDead];
+  return given.filter((each) => typeof each === 'string');
 }
 
 /** Names a topic's entry in the module's `topics`, as the subject of an error message. */

@@ -37,6 +37,7 @@ const topic = fields({
   steps: flagFromText,
   keepHistory: offFromText,
   keepDead: offFromText,
+  onDead: offFromText,
   perTopic: fields({ concurrency: numberFromText, rate: fields({ max: numberFromText }) }),
   perKey: fields({ concurrency: numberFromText, rate: fields({ max: numberFromText }) }),
   size: numberFromText,

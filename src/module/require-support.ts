@@ -1,6 +1,6 @@
 import { ALL_TOPICS } from '../core/message/topic.js';
 import type { Registration } from '../handlers/registration.js';
-import type { Topics } from '../handlers/topic-options.js';
+import { onDeadTopicsOf, type Topics } from '../handlers/topic-options.js';
 import type { StorageAdapter } from '../storage/adapter.js';
 
 /** Throws if a handler or a listener needs a feature that the backend lacks. */
@@ -19,7 +19,7 @@ function featureNeedingExtension(registration: Registration, topics: Topics): st
   const overrides = [...topics].filter(([name]) => topic === name || topic === ALL_TOPICS);
   const all = [registration, ...overrides.map(([, { delivery }]) => delivery)];
   if (role) return '`subscriber`';
-  if (all.some(({ onDead }) => onDead)) return '`onDead`';
+  if (onDeadTopicsOf(registration, topics).length > 0) return '`onDead`';
   if (steps) return '`steps`';
   if (batch) return '@OnDeferredBatch';
   if (all.some(({ perTopic }) => perTopic)) return '`perTopic`';

@@ -1,6 +1,7 @@
 import type { SchedulerRegistry } from '@nestjs/schedule';
 import type { Clock } from '../core/clock.js';
 import type { PitstopEvents } from '../core/events.js';
+import { ALL_TOPICS } from '../core/message/topic.js';
 import { warnOnce } from '../core/warnings.js';
 import { Engine } from '../engine/engine.js';
 import { forgetKey } from '../features/keys/forget-key.js';
@@ -83,7 +84,7 @@ export class Runtime {
     readonly events: PitstopEvents,
     registry: SchedulerRegistry,
   ) {
-    const { maxMessageSize } = settings;
+    const { maxMessageSize, topics } = settings;
     const { transactions } = settings.options;
     const warn = warnOnce();
     const storage = new StorageAdapter(backend, transactions?.current?.bind(transactions));
@@ -92,7 +93,7 @@ export class Runtime {
     const handlerRegistry = new HandlerRegistry(
       { ...settings, transactionTimeout: longestTimeout(storage) },
       (registration) => this.prepareRegistration(registration),
-      ({ topic }) => refuseCycles(topic, handlerRegistry, this.declarations.registrations),
+      (registration) => this.checkRoutesOf(registration),
     );
     const engine = new Engine(requests, events, handlerRegistry, registry, settings, (topic) =>
       this.featureSetup.pipelineOf(topic),
@@ -109,7 +110,7 @@ export class Runtime {
     this.writer = new Writer(requests, lines);
     const removalListeners = [lines, new FamilyRemoval(requests, this.reporter)];
     this.removals = new Removals(requests, engine, this.writer, removalListeners);
-    this.subscribers = new Subscribers(requests, callLimiter, engine, handlerRegistry);
+    this.subscribers = new Subscribers(requests, callLimiter, engine, handlerRegistry, topics);
     this.results = new Results(requests, callLimiter, engine);
     this.tagIndexes = new TagIndexes(requests, callLimiter, warn);
     this.purge = new Purge(requests, callLimiter, engine, this.removals, this.tagIndexes, (key) =>
@@ -158,7 +159,7 @@ export class Runtime {
       handlerRegistry,
     );
 
-    this.declarations = new Declarations(this, settings.topics, warn);
+    this.declarations = new Declarations(this, topics, warn);
     const scheduledTopics = () => [...this.declarations.schedules.keys()];
     this.maintenance = new Maintenance(this, settings, scheduledTopics);
     this.featureSetup = new FeatureSetup(this, settings, warn);
@@ -198,5 +199,13 @@ export class Runtime {
     requireSupport(this.requests.storage, registration, this.settings.topics);
     this.subscribers.refuseConflict(registration);
     this.maintenance.setUpRetention(registration, registration.name);
+  }
+
+  /** Throws for a cycle of `onDead`. A handler of `'*'` has a route for each entry of `topics`. */
+  private checkRoutesOf({ topic }: Registration): void {
+    const starts = topic === ALL_TOPICS ? [topic, ...this.settings.topics.keys()] : [topic];
+    for (const start of starts) {
+      refuseCycles(start, this.handlerRegistry, this.declarations.registrations);
+    }
   }
 }

@@ -36,6 +36,7 @@ function cycleError(cycle: string[]): PitstopError {
   return new PitstopError(
     'PITSTOP_SETUP',
     `A chain of \`onDead\` leads back to its own topic: ${cycle.map(show).join(', then ')}. Name a ` +
-      "topic whose deaths are not passed on. The `onDead` of a handler for '*' applies to every topic.",
+      "topic whose deaths are not passed on. The `onDead` of a handler for '*' applies to every " +
+      "topic, unless the module's `topics` gives that topic { onDead: false }.",
   );
 }

@@ -15,6 +15,7 @@ import type { Engine } from '../../engine/engine.js';
 import type { ContextFields } from '../../engine/pipeline.js';
 import type { HandlerRegistry } from '../../handlers/handler-registry.js';
 import type { Registration } from '../../handlers/registration.js';
+import { onDeadTopicsOf, type Topics } from '../../handlers/topic-options.js';
 import type { StoreCheck } from '../../producer/producer.js';
 import type { CallLimiter } from '../../requests/call-limiter.js';
 import type { Requests } from '../../requests/requests.js';
@@ -44,6 +45,7 @@ export class Subscribers {
     private readonly callLimiter: CallLimiter,
     private readonly engine: Engine,
     private readonly handlers: HandlerRegistry,
+    private readonly topics: Topics,
   ) {
     this.list = new SubscriptionList(requests);
     this.list.onChange = () => this.updateRoutes();
@@ -76,8 +78,9 @@ export class Subscribers {
     for (const handler of handlers) this.refuseConflict(handler);
   }
 
-  /** Throws if a handler or a listener would take, or feed, the messages of a stored subscriber. */
-  refuseConflict({ name, topic, role, onDead }: Registration): void {
+  /** Throws if a handler or a listener would take a subscriber's messages, or add to them. */
+  refuseConflict(registration: Registration): void {
+    const { name, topic, role } = registration;
     const [subscriber] = this.list.of(topic);
     if (subscriber && role !== 'copier') {
       throw new PitstopError(
@@ -87,10 +90,11 @@ export class Subscribers {
           '`subscriber`, or end the subscriptions with `unsubscribe` first.',
       );
     }
-    const problem =
-      (role === 'subscriber' ? undefined : this.whyOnlyCopies(topic)) ??
-      (onDead === undefined ? undefined : this.whyOnlyCopies(onDead));
-    if (problem) throw new PitstopError('PITSTOP_SETUP', `${name}: ${problem}`);
+    const taken = role === 'subscriber' ? [] : [topic];
+    for (const used of [...taken, ...onDeadTopicsOf(registration, this.topics)]) {
+      const problem = this.whyOnlyCopies(used);
+      if (problem) throw new PitstopError('PITSTOP_SETUP', `${name}: ${problem}`);
+    }
   }
 
   readonly storeCheck: StoreCheck = ({ record: { topic, terms } }) => {

@@ -140,6 +140,27 @@ describe('onDead', () => {
   });
 
   it.each([
+    ['its handler', 'a', false],
+    ["a handler of '*'", '*', 'off'],
+  ])("of %s is switched off by the module's topics", async (_, topic, onDead) => {
+    const { pitstop, tester } = await bootFake({
+      providers: [handler(topic, die, { onDead: 'a' })],
+      options: { topics: { a: { onDead } } },
+    });
+    await pitstop.store({}, { id: 'first', topic: 'a' });
+    await tester.advance('1m');
+    expect((await pitstop.list()).items).toMatchObject([{ id: 'first', state: 'dead' }]);
+  });
+
+  it.each([
+    ['"a", then "a"', 'a', [handler('*', die)]],
+    ['only for the copies', 'b/mail', [handler('a', die), handler('b', die, { subscriber: 'mail' })]],
+  ])("in the module's topics fails the boot with %s", async (text, onDead, providers) => {
+    const options = { topics: { a: { onDead } } };
+    await expect(bootFake({ providers, options })).rejects.toThrow(text);
+  });
+
+  it.each([
     ['"a", then "a"', [handler('a', die, { onDead: 'a' })]],
     [
       '"a", then "b", then "a"',
