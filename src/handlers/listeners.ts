@@ -21,6 +21,12 @@ export class Listeners {
   ) {}
 
   listen(options: ListenOptions): Listener {
+    if ('subscriber' in Object(options)) {
+      throw new PitstopValidationError(
+        'A listener cannot be a `subscriber`, as a subscription is stored when the app boots. ' +
+          'Use @OnDeferredMessage(topic, { subscriber }).',
+      );
+    }
     checkKeys(options, ['topics', ...DELIVERY_KEYS], 'listen option');
     const { topics = [DEFAULT_TOPIC] } = options;
     if (!Array.isArray(topics) || topics.length === 0) {

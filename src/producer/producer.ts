@@ -13,6 +13,7 @@ import { keptChanging } from '../storage/retry-on-conflict.js';
 import { storageError } from '../storage/storage-error.js';
 import { beganSchedule, leftOutWarning } from './backfill-warning.js';
 import { tiesFreedBy, type WriteResult } from './end-schedule.js';
+import { mapEntries, refuseEntry, type NameEntry } from './entries.js';
 import type { Lines } from './lines.js';
 import type { Removals } from './removals.js';
 import { queueInSession, writeInSession } from './session-writer.js';
@@ -104,22 +105,22 @@ export class Producer {
       );
     }
     const caller = this.callerContext();
-    const requests = mapEntries(entries, (entry) => {
+    const requests = mapEntries(entries, nameStoreEntry, (entry) => {
       checkMessageKeys(entry, ENTRY_KEYS, 'storeMany field');
       return toRequest(entry.message, entry, this.maxMessageSize, caller);
     });
     const now = await this.callLimiter.ensureOpen();
-    const writes = mapEntries(requests, (request) => this.plan(request, now));
+    const writes = mapEntries(requests, nameStoreEntry, (request) => this.plan(request, now));
 
-    return this.writeMany(writes, this.sessionOf({ session }));
+    return this.writeMany(writes, nameStoreEntry, this.sessionOf({ session }));
   }
 
   /**
-   * Like `write`, for several writes. A validation error names the index of its entry, and any
+   * Like `write`, for several writes. A validation error begins with `nameEntry`, and any
    * other error of a check is rethrown unchanged. Writes that fail in the storage are listed by
    * index in a `StoreManyError`, but a driver's error in a session is rethrown unchanged too.
    */
-  async writeMany(writes: Write[], session?: object): Promise<StoreResult[]> {
+  async writeMany(writes: Write[], nameEntry: NameEntry, session?: object): Promise<StoreResult[]> {
     // Entries can get the same promise from `check`, as when several need the extension and so
     // await the one request that adds its columns and indexes to the store. A failure of that
     // promise is reported once, for the first of those entries.
@@ -127,7 +128,7 @@ export class Producer {
     writes.forEach((write, index) => {
       const check = this.asyncValidation.check(write);
       if (!check || checks.has(check)) return;
-      const checkNamingEntry = check.catch((error) => refuseEntry(index, error));
+      const checkNamingEntry = check.catch((error) => refuseEntry(nameEntry(index), error));
       checks.set(check, checkNamingEntry);
     });
     const written = await this.asyncValidation.after(
@@ -270,22 +271,10 @@ export function refuseOwnId(id: string): void {
   );
 }
 
+function nameStoreEntry(index: number): string {
+  return `Entry ${index} of storeMany`;
+}
+
 function isResult(result: StoreResult | PitstopError): result is StoreResult {
   return !(result instanceof PitstopError);
-}
-
-/** Maps the entries of a `storeMany`, and adds the entry's index to any validation error. */
-export function mapEntries<T, R>(entries: readonly T[], convert: (entry: T) => R): R[] {
-  return Array.from(entries, (entry, index) => {
-    try {
-      return convert(entry);
-    } catch (error) {
-      return refuseEntry(index, error);
-    }
-  });
-}
-
-function refuseEntry(index: number, error: unknown): never {
-  if (!(error instanceof PitstopValidationError)) throw error;
-  throw new PitstopValidationError(`Entry ${index} of storeMany: ${error.message}`);
 }

@@ -135,7 +135,9 @@ export class Subscribers {
   }
 
   async unsubscribe(givenTopic: unknown, name: unknown): Promise<boolean> {
-    const copyTopic = copyTopicOf(parseSubscriber(parseTopic(givenTopic), name));
+    const topic = parseTopic(givenTopic);
+    if (name === undefined) throw missingSubscriber(topic);
+    const copyTopic = copyTopicOf(parseSubscriber(topic, name));
     await this.callLimiter.ensureOpen();
     this.requests.storage.requireExtension('`unsubscribe`');
     return this.update('end the subscription', (stored) => {
@@ -188,4 +190,13 @@ export class Subscribers {
     engine.routesChanged();
     engine.wake({});
   }
+}
+
+/** Returns the error for an `unsubscribe` with one argument, which is often the topic of copies. */
+function missingSubscriber(given: string): PitstopValidationError {
+  const [, topic = given, name = 'mail'] = /^(.+)\/([^/]+)$/.exec(given) ?? [];
+  return new PitstopValidationError(
+    "unsubscribe needs the subscriber's name as its second argument, as in " +
+      `unsubscribe(${show(topic)}, ${show(name)}).`,
+  );
 }

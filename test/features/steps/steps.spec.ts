@@ -1,5 +1,5 @@
 import { setImmediate } from 'node:timers/promises';
-import { UnrecoverableError } from '../../../src/index.js';
+import { defineTopic, UnrecoverableError } from '../../../src/index.js';
 import { MemoryStorage } from '../../../src/storage/memory/memory.storage.js';
 import {
   all,
@@ -450,7 +450,7 @@ describe('misuse', () => {
       /past the 1,000 steps/,
     ],
     ['1,001 children', ({ children }) => children('c', pages(1_001)), /up to 1,000/],
-    ['a child with an id', ({ children }) => children('c', pages(1, { id: 1 })), /takes no `id`/],
+    ['a child with an id', ({ children }) => children('c', pages(1, { id: 1 })), /^The children "c": Child 0: A child takes no `id`/],
     [
       'a child that recurs',
       ({ children }) => children('c', pages(1, { every: '1h' })),
@@ -474,6 +474,15 @@ describe('misuse', () => {
       state: 'dead',
       lastError: { message: expect.stringMatching(cause) },
     });
+  });
+
+  it('names the child that an asynchronous schema refuses', async () => {
+    const validate = async (value) => (value.isBad ? { issues: [{ message: 'Bad' }] } : { value });
+    const topic = defineTopic('page', { '~standard': { version: 1, vendor: 'test', validate } });
+    const entries = [{}, { isBad: true }].map((message) => ({ topic, message }));
+    const { pitstop, tester } = await start(({ children }) => children('c', entries));
+    await tester.advance(0);
+    expect((await pitstop.get('a')).lastError.message).toMatch(/^The children "c": Child 1: /);
   });
 
   it('tells a handler without steps what to add', async () => {

@@ -241,6 +241,13 @@ describe('subscribers', () => {
     await expect(bootFake({ providers })).rejects.toThrow(text);
   });
 
+  it('cannot be listeners, and are unsubscribed by a topic and a name', async () => {
+    const { pitstop } = await bootFake();
+    expect(() => pitstop.listen({ subscriber: 'mail' })).toThrow('cannot be a `subscriber`');
+    await expect(pitstop.unsubscribe('a/b/c')).rejects.toThrow('as in unsubscribe("a/b", "c")');
+    await expect(pitstop.unsubscribe('a')).rejects.toThrow('name as its second argument');
+  });
+
   it('make another service refuse a plain handler, keepResult and a store into their topic', async () => {
     const fleet = await bootFleet(backends[0], () => [subscriber('mail').provider]);
     const { pitstop } = await fleet.join([]);

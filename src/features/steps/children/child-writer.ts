@@ -8,8 +8,9 @@ import { digestOf } from '../../../core/unique.js';
 // This `ChildEntry` is a child to create: one `{ topic, message }` of the list given to `children`.
 // The type of the same name in `storage/journal.ts` is the journal entry for a child's end.
 import type { ChildEntry, ChildOutcome } from '../../../handlers/step-context.js';
+import { mapEntries } from '../../../producer/entries.js';
 import { childPrefixOf } from '../../../producer/journal.js';
-import { ENTRY_KEYS, mapEntries, type Producer } from '../../../producer/producer.js';
+import { ENTRY_KEYS, type Producer } from '../../../producer/producer.js';
 import { toRequest, type Write } from '../../../producer/store-request.js';
 import { formatFor } from '../../../storage/formats.js';
 import { entriesOf, type WaitEntry } from '../../../storage/journal.js';
@@ -49,8 +50,7 @@ export class ChildWriter {
       tags: tagsInheritedFrom(parent),
     };
     const lineage = { rootId: rootIdOf(parent), deaths: termsOf(parent).deaths };
-    let index = 0;
-    return mapEntries(entries as ChildEntry[], (entry) => {
+    return mapEntries(entries as ChildEntry[], nameChild, (entry, index) => {
       checkKeys(entry, ENTRY_KEYS, 'field');
       if (entry.keepResult !== undefined) {
         throw new PitstopValidationError(
@@ -75,7 +75,6 @@ export class ChildWriter {
       record.version = digestOf(record.id);
       const link = { id, version, name, index };
       record.terms = withoutUndefined({ ...record.terms, ...lineage, parent: link });
-      index++;
       record.format = formatFor(record);
       return { ...write, ifExists: 'keep', onlyNew: true };
     });
@@ -84,8 +83,16 @@ export class ChildWriter {
   /** Stores the children, except those that an earlier call stored and that have ended since. */
   async store(parent: MessageRecord, name: string, writes: Write[]): Promise<void> {
     const ended = endedChildrenOf(parent, name);
-    await this.producer.writeMany(writes.filter((_, index) => !ended.has(index)));
+    const indexes = [...writes.keys()].filter((index) => !ended.has(index));
+    await this.producer.writeMany(
+      indexes.map((index) => writes[index]!),
+      (position) => `The children ${show(name)}: ${nameChild(indexes[position]!)}`,
+    );
   }
+}
+
+function nameChild(index: number): string {
+  return `Child ${index}`;
 }
 
 /**
