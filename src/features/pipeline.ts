@@ -20,7 +20,7 @@ import { Permits } from './limits/permits.js';
 import type { TopicHolds } from './limits/topic-holds.js';
 import { handleMessage } from './plain/message-handler.js';
 import { PlainSource } from './plain/plain-source.js';
-import { NO_PROGRESS, type Progress } from './progress/progress.js';
+import { NO_PROGRESS, type ProgressWriter } from './progress/progress-writer.js';
 import type { ChildEndings } from './steps/children/child-endings.js';
 import type { Steps } from './steps/steps.js';
 import { ENDING_GUARD } from './steps/undo/ending-guard.js';
@@ -51,7 +51,7 @@ export interface Features {
   patternWarnings: StartGuard;
   childEndings: ChildEndings;
   keepOutcome: OutcomeRule;
-  progress: Progress;
+  progress: ProgressWriter;
   onDead: CommitHook;
   wildcardGuard?: StartGuard;
   copier?: Copier;

@@ -42,7 +42,7 @@ export class HandlerRegistry implements Routes {
     return unregister;
   }
 
-  /** Takes away the routes of these topics, in the place of those that an earlier call named. */
+  /** Takes away the routes of these topics. Each call replaces the lists of the one before. */
   exclude(topics: Record<'fromWildcard' | 'altogether', string[]>): void {
     this.excluded = {
       fromWildcard: new Set(topics.fromWildcard),
@@ -113,8 +113,8 @@ export class HandlerRegistry implements Routes {
   /** Throws if this registration would make an exclusive handler share a topic with another. */
   private refuseConflict(registration: Registration): void {
     const { topic, call, batch, role } = registration;
-    const [rival] = this.of(topic);
-    if (rival && (role ?? rival.role)) throw subscriberConflict(registration, rival);
+    const [existing] = this.of(topic);
+    if (existing && (role ?? existing.role)) throw subscriberConflict(registration, existing);
     if (role) return;
     const isExclusive = whyExclusive(registration) !== undefined;
     const others = isExclusive ? [...this.registrations.values()].flat() : [...this.exclusive];

@@ -75,9 +75,9 @@ function describeConflict(own: Registration, other: Registration): string {
     );
   }
   const subscriber = own.subscriber ? own : other;
-  const intruder = own.subscriber ? other : own;
+  const notSubscriber = own.subscriber ? other : own;
   return (
-    `${subscriber.name} gets its copies in ${topic}, so ${intruder.name} cannot take that topic. ` +
+    `${subscriber.name} gets its copies in ${topic}, so ${notSubscriber.name} cannot take that topic. ` +
     'Give one of them another topic.'
   );
 }

@@ -43,16 +43,7 @@ export function toRoute(
   const strictest = (read: Read) => read(overrides) ?? least(matching, read);
   const mostSpecific = (read: Read) => read(overrides) ?? least(own, read) ?? least(matching, read);
 
-  // Among registrations of the same rank the longest retention wins, as a deletion is final.
-  const retention = (name: 'keepHistory' | 'keepDead') => {
-    const given = [[overrides], own, matching, [defaults]].map((list) =>
-      list.flatMap((each) => each[name] ?? []),
-    );
-    const lengths = given.find(({ length }) => length > 0) ?? [0];
-    return name === 'keepDead' && lengths.includes(0)
-      ? undefined
-      : Math.max(...lengths) || undefined;
-  };
+  const ranks = [[overrides], own, matching, [defaults]];
   const transactional = matching.some((registration) => registration.transactional);
   const timeout = mostSpecific((each) => each.timeout) ?? defaults.timeout;
   const lockTime = mostSpecific((each) => each.lockTime);
@@ -79,8 +70,8 @@ export function toRoute(
     ),
     claimsAhead: !batch,
     expiresAfter: mostSpecific((each) => each.expiresAfter),
-    keepHistory: retention('keepHistory'),
-    keepDead: retention('keepDead'),
+    keepHistory: retentionOf('keepHistory', ranks),
+    keepDead: retentionOf('keepDead', ranks),
     steps: matching.some(({ steps }) => steps),
     errors: matching[0]!.errors,
     transactional,
@@ -96,6 +87,21 @@ export function toRoute(
     // buffers the messages that it has not pulled yet.
     ready: targets.length === 1 ? targets[0]!.ready : undefined,
   };
+}
+
+/**
+ * Returns the retention that the first rank with this option gives, or `undefined` if it is off.
+ * Within a rank the longest retention wins, as a deletion is final.
+ */
+function retentionOf(
+  name: 'keepHistory' | 'keepDead',
+  ranks: { keepHistory?: number; keepDead?: number }[][],
+): number | undefined {
+  const given = ranks.map((rank) => rank.flatMap((each) => each[name] ?? []));
+  const lengths = given.find(({ length }) => length > 0) ?? [0];
+  // A 0 stands for `false`, which keeps no history, but keeps a dead message for ever.
+  if (name === 'keepDead' && lengths.includes(0)) return undefined;
+  return Math.max(...lengths) || undefined;
 }
 
 function onDeadOf(matching: Registration[], override: string | false | undefined): string[] {

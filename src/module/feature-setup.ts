@@ -11,7 +11,7 @@ import type { Overrides } from '../features/limits/overrides.js';
 import type { TopicHolds } from '../features/limits/topic-holds.js';
 import { OnDead } from '../features/on-dead/on-dead.js';
 import { buildPipeline, type Features } from '../features/pipeline.js';
-import { Progress } from '../features/progress/progress.js';
+import { ProgressWriter } from '../features/progress/progress-writer.js';
 import { KeepOutcome } from '../features/results/keep-outcome.js';
 import { assertCanSkipSchedules } from '../features/skipped-schedules/skipped-schedule-source.js';
 import { ChildEndings } from '../features/steps/children/child-endings.js';
@@ -129,7 +129,7 @@ export class FeatureSetup {
       patternWarnings: warnOfPatterns(warn),
       childEndings: new ChildEndings(requests, reporter, removals, settings.maxMessageSize, warn),
       keepOutcome: new KeepOutcome(settings.maxMessageSize, warn),
-      progress: new Progress(requests, callLimiter, engine, settings.maxMessageSize),
+      progress: new ProgressWriter(requests, callLimiter, engine, settings.maxMessageSize),
       onDead: new OnDead(requests, callLimiter, engine, warn),
       wildcardGuard: storage.supports.extension ? this.parts.subscribers.wildcardGuard : undefined,
     };

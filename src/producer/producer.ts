@@ -48,7 +48,7 @@ export type StoreCheck = (write: Write) => void;
  * and retry the transaction.
  */
 export class Producer {
-  /** Returns the W3C `traceparent` to store with a message. `FeatureSetup` sets it for telemetry. */
+  /** Returns the W3C `traceparent` to store with a message. `FeatureSetup` sets it for tracing. */
   trace: () => string | null = () => null;
   /** Returns the headers to store with a message. `FeatureSetup` sets it for `context.capture`. */
   capture: () => MessageHeaders | undefined = () => undefined;

@@ -31,33 +31,33 @@ export class JobsAhead {
   add(jobs: Job[], emit: Emit): void {
     const until = this.clock.now() + MAX_WAIT;
     for (const job of jobs) this.queue.push({ job, emit, until });
-    this.release();
+    this.emitReady();
   }
 
   /** Emits as many jobs as there are usable permits, and gives back those that waited too long. */
-  release(): void {
+  emitReady(): void {
     const { queue, owner, clock } = this;
     while (queue[0] && owner.usable() > 0) {
       const { job, emit } = queue.shift()!;
       emit([job]);
     }
     while (queue[0] && queue[0].until <= clock.now()) owner.giveBack(queue.shift()!.job);
-    this.releaseAt(queue[0] ? Math.min(queue[0].until, owner.moreAt()) : Infinity);
+    this.emitReadyAt(queue[0] ? Math.min(queue[0].until, owner.moreAt()) : Infinity);
   }
 
   giveBackAll(): void {
     for (const { job } of this.queue.splice(0)) this.owner.giveBack(job);
-    this.releaseAt(Infinity);
+    this.emitReadyAt(Infinity);
   }
 
-  private releaseAt(at: number): void {
+  private emitReadyAt(at: number): void {
     if (at === (this.timer?.at ?? Infinity)) return;
     this.timer?.cancel();
     this.timer = undefined;
     if (at === Infinity) return;
     const timer = this.clock.after(at - this.clock.now(), () => {
       this.timer = undefined;
-      this.release();
+      this.emitReady();
     });
     this.timer = { at, cancel: () => timer.cancel() };
   }

@@ -89,7 +89,7 @@ export class LimitedSource extends SourceWrapper {
    * claim.
    */
   private isRefilled = false;
-  /** Whether the running jobs are likely to end soon, so that their successors may be claimed. */
+  /** Whether the running jobs are likely to end soon, so that the next ones may be claimed. */
   private areJobsQuick = false;
   /** The moving averages of the milliseconds and the bytes of the jobs that have ended. */
   private readonly average = { duration: Infinity, size: Infinity };
@@ -122,7 +122,7 @@ export class LimitedSource extends SourceWrapper {
 
   override blockedUntil(now: number): number {
     const until = this.permits.blockedUntil;
-    const isBlocked = until > now && until - now <= SHORT_WAIT && this.successorsWanted === 0;
+    const isBlocked = until > now && until - now <= SHORT_WAIT && this.nextJobsWanted === 0;
     return Math.max(isBlocked ? until : 0, this.unreadableUntil, super.blockedUntil(now));
   }
 
@@ -155,7 +155,7 @@ export class LimitedSource extends SourceWrapper {
     this.isRefilled = false;
     const unassigned = Math.max(0, permits.spare - this.waiting.size - this.ahead.length);
     const slots = Math.min(Math.max(0, offer.slots - this.ahead.length), unassigned);
-    const ahead = Math.min(mostAhead, (hasSlots ? this.successorsWanted : unassigned) - slots);
+    const ahead = Math.min(mostAhead, (hasSlots ? this.nextJobsWanted : unassigned) - slots);
     if (slots === 0 && ahead <= 0) {
       this.isPostponed = true;
       return { retryAt: now + ASK_AGAIN_AFTER };
@@ -218,7 +218,7 @@ export class LimitedSource extends SourceWrapper {
    * How many jobs to claim so that each slot of the grant has one that follows its running job. It
    * is 0 until half of those are missing, so that one claim leases several.
    */
-  private get successorsWanted(): number {
+  private get nextJobsWanted(): number {
     const { permits, ahead, waiting } = this;
     if (!this.areJobsQuick || permits.limits.concurrency === undefined) return 0;
     if (ahead.length > permits.running / 2) return 0;
@@ -240,9 +240,9 @@ export class LimitedSource extends SourceWrapper {
   /** Returns whether a claim shows another override than was read last, or could not show any. */
   private mayHaveOtherOverride({ met, records }: Claimed): boolean {
     const cell = met.find(isCell);
-    if (cell) return !isOverride(cell) || cell.dueAt !== this.permits.revision;
+    if (cell) return !isOverride(cell) || cell.dueAt !== this.permits.overrideHash;
     // A claim of a topic that is paused or held reports nothing, whatever is stored.
-    return this.permits.revision !== undefined && records.length + met.length > 0;
+    return this.permits.overrideHash !== undefined && records.length + met.length > 0;
   }
 
   /** Reads the override, and takes permits for the claimed records, before any of them starts. */
@@ -282,7 +282,7 @@ export class LimitedSource extends SourceWrapper {
   }
 
   private useFreedPermit(): void {
-    if (this.ahead.length > 0) this.ahead.release();
+    if (this.ahead.length > 0) this.ahead.emitReady();
     if (!this.isPostponed) return;
     this.isPostponed = false;
     this.topic.wake();
@@ -325,7 +325,7 @@ export class LimitedSource extends SourceWrapper {
       )
       .then(() => {
         this.updating = undefined;
-        this.ahead.release();
+        this.ahead.emitReady();
         if (this.isStopped) this.renewOrReturn();
         this.scheduleTick();
       });

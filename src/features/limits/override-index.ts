@@ -20,7 +20,7 @@ const SKIP_PAGE = 100;
 /**
  * A read asks for this many extra entries, because a few may share the position where it begins.
  */
-const SPARE = 4;
+const EXTRA_ENTRIES = 4;
 
 /** An entry of the index. Entries are read in descending order of `visibleAt` and then of id. */
 export type Entry = Pick<Outline, 'id' | 'visibleAt'>;
@@ -59,7 +59,7 @@ export class OverrideIndex {
     for (const first of await this.firstEntries()) {
       if (topicOfEntry(first.id) !== undefined) continue;
       const position = rangeAround(first.visibleAt).from + offsetOf(key);
-      const found = await this.entriesAfter({ visibleAt: position }, SPARE);
+      const found = await this.entriesAfter({ visibleAt: position }, EXTRA_ENTRIES);
       entries.push(...found.filter(({ visibleAt }) => visibleAt === position));
     }
     return (await this.overridesOf(entries)).filter((override) => override.key === key);
@@ -89,7 +89,7 @@ export class OverrideIndex {
   private async entriesAfter(start: { visibleAt: number; id?: string }, count: number) {
     const follows = ({ visibleAt, id }: Entry) =>
       visibleAt < start.visibleAt || start.id === undefined || id < start.id;
-    for (let limit = count + SPARE; ; limit *= 2) {
+    for (let limit = count + EXTRA_ENTRIES; ; limit *= 2) {
       const found = await this.peek(start.visibleAt, limit);
       const entries = found.filter(follows);
       if (entries.length >= count || found.length < limit) return entries.slice(0, count);

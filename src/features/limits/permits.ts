@@ -53,7 +53,7 @@ export class Permits {
   /** The limits in force, as far as this process knows. */
   limits: Limits;
   /** The `dueAt` of the topic's override as it was last read, or `undefined` if it had none. */
-  revision?: number;
+  overrideHash?: number;
   /** When the ledger and the override were last read. */
   readAt = -Infinity;
   /** The id of this process's grant. It begins with the origin, by which `reclaim` finds it. */
@@ -64,7 +64,7 @@ export class Permits {
   private slotsLeft = Infinity;
   /** The granted starts that have not been spent. */
   private starts = 0;
-  /** Those of `starts` that may be spent only from a later time, earliest first. */
+  /** The part of `starts` that may be spent only from a later time, earliest first. */
   private laterStarts: Starts[] = [];
   /** When the grant expires, or 0 if there is none. Tests in test/faults read this field. */
   private until = 0;
@@ -256,7 +256,7 @@ export class Permits {
     const cells = await this.requests.send((storage, deadline) => storage.getMany(ids, deadline));
     const [ledger, override] = ids.map((id) => cells.find((each) => each.id === id));
     this.limits = withOverride(route.perTopic, readOverride(override)?.limits);
-    this.revision = override?.dueAt;
+    this.overrideHash = override?.dueAt;
     this.readAt = this.requests.clock.now();
     return ledger ?? null;
   }

@@ -35,7 +35,7 @@ export interface DeadMessage<T = Record<string, unknown>> {
   error: { message: string; stack?: string };
 }
 
-/** When an `onDead` message is due if its process does not get to make it due, after the death. */
+/** An `onDead` message falls due after this delay, in case its process crashes before `makeDue`. */
 const FALLBACK_DELAY = 10_000;
 /** A boot refuses a cycle of `onDead`, but cannot see one that runs through several services. */
 const MAX_CHAIN = 10;
@@ -43,7 +43,7 @@ const MAX_CHAIN = 10;
 /**
  * Implements `onDead`. It stores the message before the death is written, so that a crash can
  * repeat it but never lose it. That message is made due only afterwards, because its handler may
- * well call `retryDead` or `get`, and must then find the other one dead.
+ * well call `retryDead` or `get`, and must then find the failed message dead.
  */
 export class OnDead implements CommitHook {
   /** The records that have been stored for each death. */

@@ -7,7 +7,7 @@ import { holdIdOf, type TopicHolds } from '../limits/topic-holds.js';
 
 const EVERY = 10 * 60_000;
 /** The first sweep waits this long, so that it does not add to the requests of a boot. */
-const GRACE = 15_000;
+const FIRST_SWEEP_AFTER = 15_000;
 const MOST_CELLS = 5_000;
 const LEDGER_PREFIX = ownId('limit', '');
 
@@ -26,7 +26,7 @@ export class SweepCells implements PeriodicTask {
   ) {}
 
   get every(): number {
-    return this.requests.clock.elapsed() - this.startedAt < GRACE ? Infinity : EVERY;
+    return this.requests.clock.elapsed() - this.startedAt < FIRST_SWEEP_AFTER ? Infinity : EVERY;
   }
 
   start(): void {
@@ -49,7 +49,7 @@ export class SweepCells implements PeriodicTask {
     const range = { topic: '', formats: [Format.cell], limit: MOST_CELLS };
     return this.requests.send(async (storage, deadline) => {
       // The ledger of a key has the time of its end as its `visibleAt`, and the other cells have 0.
-      // One that has only just ended is left to the key's turn.
+      // A ledger that has only just ended is left to the key's turn.
       const downFrom = Math.max(0, this.requests.clock.now() - EVERY);
       const cells = await storage.peek({ ...range, downFrom }, deadline);
       // Cells are sorted by id, so the `key-pause` cells, which never expire, lie between the

@@ -20,7 +20,7 @@ export class ProgressMerger {
     private readonly write: (report: Payload) => Promise<unknown>,
   ) {}
 
-  /** Resolves when the value is written, or at once if it has to wait for its turn. */
+  /** Resolves when the value is written, or at once if `PACE` delays its write. */
   report(report: Payload): Promise<unknown> {
     this.unwritten = report;
     if (this.timer) return Promise.resolve();

@@ -37,7 +37,7 @@ export async function readGoneWorkers(
   return gone;
 }
 
-/** Returns the one of these workers that made a lease's token, or the id of a ledger's grant. */
+/** Returns which of these workers made `token`, which is a lease's token or the id of a grant. */
 export function makerOf(token: string | null, workers: GoneWorkers): Worker | undefined {
   return token === null ? undefined : workers.get(workerIdOf(originOf(String(token))));
 }

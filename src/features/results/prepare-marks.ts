@@ -5,8 +5,8 @@ import { traceWithTags } from '../../storage/trace.js';
 
 /**
  * Returns the check for a message that will leave a mark. It refuses `keepResult` on a backend that
- * cannot keep it. A mark has no key, so the message gets its key as a tag, by which `purge` finds
- * it.
+ * cannot keep results. It also adds the message's key to its tags, because a mark has no key, and
+ * `purge` must still find the mark by that key.
  */
 export function prepareMarks(storage: StorageAdapter): StoreCheck {
   return ({ record }) => {

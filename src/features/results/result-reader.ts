@@ -13,7 +13,7 @@ import { ResultWakeUps } from './result-wake-ups.js';
 
 /** How often the ids are checked if no wake-up comes, in milliseconds. */
 const POLL_EVERY = 400;
-/** Together, the waiting calls make a burst of this size, and then 16 requests a second. */
+/** All waiting calls together may make 4 requests at once, and then 16 a second. */
 const PACE = { burst: 4, interval: 62.5 };
 /** While at most this many calls wait, a new call reads its record without regard to the pace. */
 const FEW_CALLS = 20;
@@ -100,9 +100,9 @@ export class ResultReader {
   private onWakeUp({ visibleAt }: WakeUp): void {
     const now = this.requests.clock.now();
     const fits = (keepResult: number) => Math.abs(visibleAt! - keepResult - now) < WAKE_UP_DELAY;
-    const isVague = visibleAt === undefined || visibleAt >= NEVER - 1;
+    const mayBeAnyEnd = visibleAt === undefined || visibleAt >= NEVER - 1;
     // A round that is under way may be about to learn of another `keepResult`.
-    if (isVague || this.busy || [...this.keepResults].some(fits)) this.check();
+    if (mayBeAnyEnd || this.busy || [...this.keepResults].some(fits)) this.check();
   }
 
   private schedule(): void {

@@ -39,7 +39,7 @@ export class Copier implements StartGuard, OutcomeRule, CommitHook {
   /** The subscribers that were stored when each original had been claimed. */
   private readonly subscribers = new WeakMap<Delivery, readonly StoredSubscription[]>();
 
-  /** The storage must be open. */
+  /** The storage must be open, because only then is it known whether it has transactions. */
   constructor(
     private readonly requests: Requests,
     private readonly engine: Engine,
@@ -87,8 +87,8 @@ export class Copier implements StartGuard, OutcomeRule, CommitHook {
   check(delivery: Delivery, now: number): Outcome | undefined {
     const subscribers = this.subscribers.get(delivery);
     if (!subscribers) return putOffUntilNextRead(now);
-    // With no subscriber left, an ack would lose the message. `Subscribers` stops claiming its
-    // topic.
+    // With no subscriber left, an ack would lose the message. It is not claimed again, because
+    // `Subscribers` takes away the route of its topic.
     return subscribers.length === 0 ? GIVE_BACK : undefined;
   }
 

@@ -24,7 +24,7 @@ import { readWorkers, workerIdOf } from '../workers/worker-records.js';
 import { SubscriptionList, type StoredSubscription } from './subscription-list.js';
 import { MAX_LIST_AGE, WildcardGuard } from './wildcard-guard.js';
 
-/** A store that may concern a subscription has a list of this age read again, in the background. */
+/** A store that may concern a subscription starts a new read of a list that is older than this. */
 const REFRESH_FOR_STORES = 10_000;
 
 /** Gives a subscriber the id of the original, and the id of its copy beside that. */
@@ -106,7 +106,7 @@ export class Subscribers {
     }
     const problem = this.whyOnlyCopies(topic);
     if (problem) throw new PitstopValidationError(problem);
-    const hasSubscribers = this.list.of(topic).length > 0 || this.copiesHere(topic);
+    const hasSubscribers = this.list.of(topic).length > 0 || this.hasOwnSubscriber(topic);
     if (!hasKeepResult || !hasSubscribers) return;
     throw new PitstopValidationError(
       `Topic ${show(topic)} has subscribers, so its message has no one result. Leave \`keepResult\` out.`,
@@ -171,7 +171,7 @@ export class Subscribers {
     );
   }
 
-  private copiesHere(topic: string): boolean {
+  private hasOwnSubscriber(topic: string): boolean {
     return [...this.own.values()].some((subscriber) => subscriber.topic === topic);
   }
 

@@ -13,7 +13,7 @@ import { appTagsOf, tagsOf } from '../../storage/trace.js';
 export const MAX_UNCONFIRMED = 2_500;
 
 /**
- * Returns those of the deliveries that may have been purged, and are found to be gone. A message
+ * Looks up the deliveries that may have been purged, and returns the ones that are gone. A message
  * that has been replaced by one without its tags counts as gone, since a purge cannot find it.
  */
 export async function findGone(

@@ -5,7 +5,7 @@ import type { StorageAdapter } from '../../storage/adapter.js';
 import type { MessageRecord } from '../../storage/record.js';
 import { isWorker, peekWorkers, type Worker } from '../workers/worker-records.js';
 
-/** A handler of `'*'` takes no topic that `hasCopies` for a subscriber. */
+/** Returns whether a worker handles a topic. A handler of `'*'` takes no topic with copies. */
 export function handles(worker: Worker, topic: string, hasCopies: boolean): boolean {
   const { topics, subscriptions = [] } = worker;
   if (topics.includes(topic) || subscriptions.includes(topic)) return true;

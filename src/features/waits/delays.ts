@@ -38,7 +38,8 @@ function stepDelaysOf(record: MessageRecord, now: number): WaitReason[] {
   const reasons: WaitReason[] = [];
   const wait = currentWaitOf(record, now);
   if (wait && endOf(record, wait).at > now) reasons.push('steps');
-  // A message that has used attempts may be in a retry delay of its own. Only the time tells.
+  // A message that has used attempts may be in a retry delay of its own, and not in that of a
+  // step. Only `visibleAt` tells the two apart.
   const mayAwaitTry = attempts === 0 || summary?.retryAt === visibleAt;
   if (mayAwaitTry && delayedStepsOf(record, now).length > 0) {
     reasons.push(summary?.isUndoing ? 'undoRetry' : 'stepRetry');
@@ -72,7 +73,7 @@ function withWindow(
 ): WaitReason[] {
   const { visibleAt } = record;
   const isClosedAt = (time: number) => openFrom(window, time) > time;
-  // These are known to be under way. A retry delay or a snooze may have ended long ago.
+  // A retry delay or a snooze may have ended long ago, so only the other reasons are certain.
   const certain = own.filter((reason) => reason !== 'retry' && reason !== 'delay');
   if (isClosedAt(now) && visibleAt <= startFrom(record, now)) return [...certain, 'window'];
   if (visibleAt <= now) return [];

@@ -154,7 +154,11 @@ describe('onDead', () => {
 
   it.each([
     ['"a", then "a"', 'a', [handler('*', die)]],
-    ['only for the copies', 'b/mail', [handler('a', die), handler('b', die, { subscriber: 'mail' })]],
+    [
+      'only for the copies',
+      'b/mail',
+      [handler('a', die), handler('b', die, { subscriber: 'mail' })],
+    ],
   ])("in the module's topics fails the boot with %s", async (text, onDead, providers) => {
     const options = { topics: { a: { onDead } } };
     await expect(bootFake({ providers, options })).rejects.toThrow(text);

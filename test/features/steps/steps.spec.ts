@@ -450,7 +450,11 @@ describe('misuse', () => {
       /past the 1,000 steps/,
     ],
     ['1,001 children', ({ children }) => children('c', pages(1_001)), /up to 1,000/],
-    ['a child with an id', ({ children }) => children('c', pages(1, { id: 1 })), /^The children "c": Child 0: A child takes no `id`/],
+    [
+      'a child with an id',
+      ({ children }) => children('c', pages(1, { id: 1 })),
+      /^The children "c": Child 0: A child takes no `id`/,
+    ],
     [
       'a child that recurs',
       ({ children }) => children('c', pages(1, { every: '1h' })),

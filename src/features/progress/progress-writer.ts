@@ -24,10 +24,10 @@ interface Reporting {
 export const NO_PROGRESS: ContextFields = () => DO_NOTHING;
 
 /**
- * Implements `context.progress` for a handler without steps. One with steps writes its progress
- * through its `LeasedJournal`, in order with its entries.
+ * Implements `context.progress` for a handler without steps. A handler with steps writes its
+ * progress through its `LeasedJournal`, in order with its entries.
  */
-export class Progress implements CommitHook {
+export class ProgressWriter implements CommitHook {
   private readonly reporting = new Map<Delivery, Reporting>();
   private writer?: JournalWriter;
 
@@ -65,7 +65,8 @@ export class Progress implements CommitHook {
     this.requests.storage.requireExtension('`progress`');
     const report: Payload = toValue(value, this.maxSize, 'progress');
     if (delivery.state !== 'running') return Promise.resolve();
-    // A schedule keeps its record from one occurrence to the next, so the value names its own.
+    // A schedule keeps its record from one occurrence to the next, so the value is stored with
+    // the `dueAt` of its occurrence.
     if (delivery.record.schedule) report.dueAt = delivery.record.dueAt;
     const { merger } = this.reporting.get(delivery) ?? this.begin(delivery);
     return merger.report(report).then(() => undefined);
