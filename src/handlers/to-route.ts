@@ -3,7 +3,7 @@ import { ALL_TOPICS } from '../core/message/topic.js';
 import { narrowRetry, type RetryPolicy } from '../core/retry.js';
 import type { BatchRoute, Route } from '../engine/route.js';
 import { emit, validated } from './emit.js';
-import type { BatchSettings, DeliverySettings, Registration } from './registration.js';
+import type { BatchSettings, Registration } from './registration.js';
 import type { TopicSettings } from './topic-options.js';
 
 /**
@@ -39,20 +39,11 @@ export function toRoute(
   defaults: RouteDefaults,
 ): Route {
   const overrides = settings?.delivery ?? {};
-  type Read = (settings: DeliverySettings) => number | undefined;
+  type Read = (settings: TopicSettings['delivery']) => number | undefined;
   const strictest = (read: Read) => read(overrides) ?? least(matching, read);
   const mostSpecific = (read: Read) => read(overrides) ?? least(own, read) ?? least(matching, read);
 
-  // Among registrations of the same rank the longest retention wins, as a deletion is final.
-  const retention = (name: 'keepHistory' | 'keepDead') => {
-    const given = [[overrides], own, matching, [defaults]].map((list) =>
-      list.flatMap((each) => each[name] ?? []),
-    );
-    const lengths = given.find(({ length }) => length > 0) ?? [0];
-    return name === 'keepDead' && lengths.includes(0)
-      ? undefined
-      : Math.max(...lengths) || undefined;
-  };
+  const ranks = [[overrides], own, matching, [defaults]];
   const transactional = matching.some((registration) => registration.transactional);
   const timeout = mostSpecific((each) => each.timeout) ?? defaults.timeout;
   const lockTime = mostSpecific((each) => each.lockTime);
@@ -66,10 +57,9 @@ export function toRoute(
   const targets = [...new Map(matching.map((target) => [target.call, target])).values()];
   const batch = targets[0]!.batch && toBatch(targets[0]!, settings?.batch ?? {});
   const role = own[0] && own[0].topic !== ALL_TOPICS ? (own[0].role ?? 'handler') : 'wildcard';
-  const onDead = overrides.onDead === undefined ? matching : [overrides];
   return {
     role,
-    onDead: [...new Set(onDead.flatMap((each) => each.onDead ?? []))],
+    onDead: onDeadOf(matching, overrides.onDead),
     concurrency: Math.min(defaults.concurrency, strictest((each) => each.concurrency) ?? Infinity),
     timeout: transactional ? Math.min(timeout, defaults.transactionTimeout) : timeout,
     lockTime: perTopic || role === 'copier' ? shortLockTime : (lockTime ?? defaults.lockTime),
@@ -80,8 +70,8 @@ export function toRoute(
     ),
     claimsAhead: !batch,
     expiresAfter: mostSpecific((each) => each.expiresAfter),
-    keepHistory: retention('keepHistory'),
-    keepDead: retention('keepDead'),
+    keepHistory: retentionOf('keepHistory', ranks),
+    keepDead: retentionOf('keepDead', ranks),
     steps: matching.some(({ steps }) => steps),
     errors: matching[0]!.errors,
     transactional,
@@ -97,6 +87,27 @@ export function toRoute(
     // buffers the messages that it has not pulled yet.
     ready: targets.length === 1 ? targets[0]!.ready : undefined,
   };
+}
+
+/**
+ * Returns the retention that the first rank with this option gives, or `undefined` if it is off.
+ * Within a rank the longest retention wins, as a deletion is final.
+ */
+function retentionOf(
+  name: 'keepHistory' | 'keepDead',
+  ranks: { keepHistory?: number; keepDead?: number }[][],
+): number | undefined {
+  const given = ranks.map((rank) => rank.flatMap((each) => each[name] ?? []));
+  const lengths = given.find(({ length }) => length > 0) ?? [0];
+  // A 0 stands for `false`, which keeps no history, but keeps a dead message for ever.
+  if (name === 'keepDead' && lengths.includes(0)) return undefined;
+  return Math.max(...lengths) || undefined;
+}
+
+function onDeadOf(matching: Registration[], override: string | false | undefined): string[] {
+  if (override === false) return [];
+  if (override !== undefined) return [override];
+  return [...new Set(matching.flatMap(({ onDead }) => onDead ?? []))];
 }
 
 function least(list: Registration[], read: (each: Registration) => number | undefined) {

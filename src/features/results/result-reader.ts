@@ -9,11 +9,11 @@ import { isMessage } from '../../storage/formats.js';
 import { inChunks } from '../../storage/parallel.js';
 import type { MessageRecord } from '../../storage/record.js';
 import type { WakeUp } from '../../storage/storage.js';
-import { EndWatcher } from './end-watcher.js';
+import { ResultWakeUps } from './result-wake-ups.js';
 
 /** How often the ids are checked if no wake-up comes, in milliseconds. */
 const POLL_EVERY = 400;
-/** Together, the waiting calls make a burst of this size, and then 16 requests a second. */
+/** All waiting calls together may make 4 requests at once, and then 16 a second. */
 const PACE = { burst: 4, interval: 62.5 };
 /** While at most this many calls wait, a new call reads its record without regard to the pace. */
 const FEW_CALLS = 20;
@@ -48,7 +48,7 @@ export class ResultReader {
   /** The observers that have called `readAgain` since the latest round began. */
   private readonly askedAgain = new Set<Observer>();
   private readonly pace = new TokenBucket(PACE.burst, PACE.interval);
-  private readonly watcher: EndWatcher;
+  private readonly wakeUps: ResultWakeUps;
   private keepResults = new Set<number>();
   private mayHaveChanged = false;
   private hasUnread = false;
@@ -60,7 +60,7 @@ export class ResultReader {
     private readonly requests: Requests,
     private readonly callLimiter: CallLimiter,
   ) {
-    this.watcher = new EndWatcher(requests, (wakeUp) => this.onWakeUp(wakeUp));
+    this.wakeUps = new ResultWakeUps(requests, (wakeUp) => this.onWakeUp(wakeUp));
   }
 
   add(observer: Observer): void {
@@ -79,7 +79,7 @@ export class ResultReader {
     this.askedAgain.delete(observer);
     if (this.observers.size > 0) return;
     this.cancelNext();
-    this.watcher.closeSoon();
+    this.wakeUps.closeSoon();
   }
 
   /** Starts a round soon, because some message with `keepResult` may have ended. */
@@ -90,7 +90,7 @@ export class ResultReader {
 
   close(): void {
     this.cancelNext();
-    this.watcher.close();
+    this.wakeUps.close();
   }
 
   /**
@@ -100,9 +100,9 @@ export class ResultReader {
   private onWakeUp({ visibleAt }: WakeUp): void {
     const now = this.requests.clock.now();
     const fits = (keepResult: number) => Math.abs(visibleAt! - keepResult - now) < WAKE_UP_DELAY;
-    const isVague = visibleAt === undefined || visibleAt >= NEVER - 1;
+    const mayBeAnyEnd = visibleAt === undefined || visibleAt >= NEVER - 1;
     // A round that is under way may be about to learn of another `keepResult`.
-    if (isVague || this.busy || [...this.keepResults].some(fits)) this.check();
+    if (mayBeAnyEnd || this.busy || [...this.keepResults].some(fits)) this.check();
   }
 
   private schedule(): void {
@@ -154,7 +154,7 @@ export class ResultReader {
     this.busy = false;
     const seen = [...this.observers.values()];
     this.keepResults = new Set(seen.flatMap((each) => each?.keepResult ?? []));
-    if (this.keepResults.size > 0) this.watcher.open();
+    if (this.keepResults.size > 0) this.wakeUps.open();
     this.schedule();
   }
 

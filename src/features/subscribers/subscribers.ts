@@ -15,6 +15,7 @@ import type { Engine } from '../../engine/engine.js';
 import type { ContextFields } from '../../engine/pipeline.js';
 import type { HandlerRegistry } from '../../handlers/handler-registry.js';
 import type { Registration } from '../../handlers/registration.js';
+import { onDeadTopicsOf, type Topics } from '../../handlers/topic-options.js';
 import type { StoreCheck } from '../../producer/producer.js';
 import type { CallLimiter } from '../../requests/call-limiter.js';
 import type { Requests } from '../../requests/requests.js';
@@ -23,7 +24,7 @@ import { readWorkers, workerIdOf } from '../workers/worker-records.js';
 import { SubscriptionList, type StoredSubscription } from './subscription-list.js';
 import { MAX_LIST_AGE, WildcardGuard } from './wildcard-guard.js';
 
-/** A store that may concern a subscription has a list of this age read again, in the background. */
+/** A store that may concern a subscription starts a new read of a list that is older than this. */
 const REFRESH_FOR_STORES = 10_000;
 
 /** Gives a subscriber the id of the original, and the id of its copy beside that. */
@@ -44,6 +45,7 @@ export class Subscribers {
     private readonly callLimiter: CallLimiter,
     private readonly engine: Engine,
     private readonly handlers: HandlerRegistry,
+    private readonly topics: Topics,
   ) {
     this.list = new SubscriptionList(requests);
     this.list.onChange = () => this.updateRoutes();
@@ -76,8 +78,9 @@ export class Subscribers {
     for (const handler of handlers) this.refuseConflict(handler);
   }
 
-  /** Throws if a handler or a listener would take, or feed, the messages of a stored subscriber. */
-  refuseConflict({ name, topic, role, onDead }: Registration): void {
+  /** Throws if a handler or a listener would take a subscriber's messages, or add to them. */
+  refuseConflict(registration: Registration): void {
+    const { name, topic, role } = registration;
     const [subscriber] = this.list.of(topic);
     if (subscriber && role !== 'copier') {
       throw new PitstopError(
@@ -87,10 +90,11 @@ export class Subscribers {
           '`subscriber`, or end the subscriptions with `unsubscribe` first.',
       );
     }
-    const problem =
-      (role === 'subscriber' ? undefined : this.whyOnlyCopies(topic)) ??
-      (onDead === undefined ? undefined : this.whyOnlyCopies(onDead));
-    if (problem) throw new PitstopError('PITSTOP_SETUP', `${name}: ${problem}`);
+    const taken = role === 'subscriber' ? [] : [topic];
+    for (const used of [...taken, ...onDeadTopicsOf(registration, this.topics)]) {
+      const problem = this.whyOnlyCopies(used);
+      if (problem) throw new PitstopError('PITSTOP_SETUP', `${name}: ${problem}`);
+    }
   }
 
   readonly storeCheck: StoreCheck = ({ record: { topic, terms } }) => {
@@ -102,7 +106,7 @@ export class Subscribers {
     }
     const problem = this.whyOnlyCopies(topic);
     if (problem) throw new PitstopValidationError(problem);
-    const hasSubscribers = this.list.of(topic).length > 0 || this.copiesHere(topic);
+    const hasSubscribers = this.list.of(topic).length > 0 || this.hasOwnSubscriber(topic);
     if (!hasKeepResult || !hasSubscribers) return;
     throw new PitstopValidationError(
       `Topic ${show(topic)} has subscribers, so its message has no one result. Leave \`keepResult\` out.`,
@@ -131,7 +135,9 @@ export class Subscribers {
   }
 
   async unsubscribe(givenTopic: unknown, name: unknown): Promise<boolean> {
-    const copyTopic = copyTopicOf(parseSubscriber(parseTopic(givenTopic), name));
+    const topic = parseTopic(givenTopic);
+    if (name === undefined) throw missingSubscriber(topic);
+    const copyTopic = copyTopicOf(parseSubscriber(topic, name));
     await this.callLimiter.ensureOpen();
     this.requests.storage.requireExtension('`unsubscribe`');
     return this.update('end the subscription', (stored) => {
@@ -165,7 +171,7 @@ export class Subscribers {
     );
   }
 
-  private copiesHere(topic: string): boolean {
+  private hasOwnSubscriber(topic: string): boolean {
     return [...this.own.values()].some((subscriber) => subscriber.topic === topic);
   }
 
@@ -184,4 +190,13 @@ export class Subscribers {
     engine.routesChanged();
     engine.wake({});
   }
+}
+
+/** Returns the error for an `unsubscribe` with one argument, which is often the topic of copies. */
+function missingSubscriber(given: string): PitstopValidationError {
+  const [, topic = given, name = 'mail'] = /^(.+)\/([^/]+)$/.exec(given) ?? [];
+  return new PitstopValidationError(
+    "unsubscribe needs the subscriber's name as its second argument, as in " +
+      `unsubscribe(${show(topic)}, ${show(name)}).`,
+  );
 }

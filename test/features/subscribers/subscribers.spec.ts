@@ -89,7 +89,7 @@ for (const backend of backends) {
       const undeclared = all(events, 'undeclared');
       await store(['before'], PAID);
       await pass();
-      await (await join([ledger.provider])).runtime.stop();
+      await (await join([ledger.provider])).runtime.lifecycle.stop();
       await store(['while down'], PAID);
       await pass('2m');
       const copyTopic = 'order.paid/ledger';
@@ -239,6 +239,13 @@ describe('subscribers', () => {
   ])('fail the boot with: %s', async (text, list) => {
     const providers = list.map(({ provider }) => provider);
     await expect(bootFake({ providers })).rejects.toThrow(text);
+  });
+
+  it('cannot be listeners, and are unsubscribed by a topic and a name', async () => {
+    const { pitstop } = await bootFake();
+    expect(() => pitstop.listen({ subscriber: 'mail' })).toThrow('cannot be a `subscriber`');
+    await expect(pitstop.unsubscribe('a/b/c')).rejects.toThrow('as in unsubscribe("a/b", "c")');
+    await expect(pitstop.unsubscribe('a')).rejects.toThrow('name as its second argument');
   });
 
   it('make another service refuse a plain handler, keepResult and a store into their topic', async () => {
