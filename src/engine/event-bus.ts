@@ -10,6 +10,10 @@ export interface ClaimResult {
   found: number;
   /** Whether more records are likely to be due. */
   more: boolean;
+  /** How many records the claim leased. */
+  leased: number;
+  /** Whether it found most of what it asked for. `more` can also have a source's reasons. */
+  isFull: boolean;
   /** When the topic is next due, if the claim has shown that. */
   nextDueAt?: number;
 }

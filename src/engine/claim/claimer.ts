@@ -241,8 +241,9 @@ export class Claimer {
     const { topic } = pipeline;
     const emitResult = (nextDueAt?: number) => {
       this.planner.leased({ topic, ...ask }, intake.leased);
-      const { found, hasMore: more } = intake;
-      this.shared.eventBus.emit('found', { topic, found, more, nextDueAt });
+      const { found, hasMore: more, isFull } = intake;
+      const leased = intake.records.length;
+      this.shared.eventBus.emit('found', { topic, found, more, leased, isFull, nextDueAt });
     };
     const working = intake.run(claim, this.lockWait);
     if (!working) return emitResult(intake.nextDueAt);

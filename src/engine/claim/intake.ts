@@ -40,8 +40,12 @@ export class Intake {
     return Math.max(this.records.length + this.passedOver, Number(this.sourceFoundMore));
   }
 
+  get isFull(): boolean {
+    return suggestsMore(this.found, [this.ask]);
+  }
+
   get hasMore(): boolean {
-    return this.sourceFoundMore || suggestsMore(this.found, [this.ask]);
+    return this.sourceFoundMore || this.isFull;
   }
 
   /** How many more jobs the claimed records may still become. */

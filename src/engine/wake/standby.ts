@@ -7,8 +7,9 @@
 //    names nobody, the process writes its own name there, and is the watcher.
 // 2. The others stand by. They get no wake-ups and wait for no due time. They only look, a little
 //    more than once a second, for a message that the watcher has left waiting.
-// 3. A process that claims such a message listens again, and names itself in the cell. That covers
-//    a watcher that is killed, frozen or full, and it brings every process into a burst.
+// 3. A process that sees such a message claims it, which brings every process into a burst. It then
+//    names itself in the cell and listens again, unless another has only just done so. That covers
+//    a watcher that is killed, frozen or full.
 // 4. A process that uses half of its slots keeps listening, but resigns as the watcher. The first
 //    process that reads the cell then joins it, before any message has to wait for a slot.
 // 5. The watcher renews the cell only while messages keep coming. When its term ends, every
@@ -22,8 +23,11 @@ import { SlotUse } from './slot-use.js';
 
 /** The milliseconds between two looks. With the claim that follows, that is less than a second. */
 const LOOK_EVERY = { min: 750, max: 900 };
-/** A message that has been due for this many milliseconds has been left waiting. */
-const LEFT_WAITING = 200;
+/**
+ * A message that has been due for this many milliseconds has been left waiting. With a short time,
+ * a slow database would bring all processes into races, which would make it slower still.
+ */
+export const LEFT_WAITING = 700;
 /**
  * Messages come often if this process has tried for `tries` of them within `within` milliseconds.
  * Below that rate, racing for each costs less than the looks would.
@@ -32,8 +36,8 @@ const OFTEN = { tries: 4, within: 6_000 };
 /** The least milliseconds between two reads of the cell, by the role of the process. */
 const READ_EVERY = { racing: 1_000, watcher: 2_000, standingBy: 5_000, alone: 5_000 };
 const RENEW_AFTER = 10_000;
-/** A process that has taken over does not stand by for this long, as more may be left waiting. */
-const STAY_FOR = 5_000;
+/** A new watcher is not replaced for this long, so that one process takes over and not all. */
+const KEEP_WATCHER_FOR = 3_000;
 /** The longest that a shutdown waits for a request about the cell. */
 const MAX_WAIT = 1_000;
 
@@ -46,12 +50,11 @@ export class Standby {
   /** The times of the latest tries, by `Clock.elapsed`. */
   private readonly tries: number[] = [];
   private hasLost = false;
-  private mustTakeOver = false;
+  private mayTakeOver = false;
   /** The topics in which the latest look found a message that was left waiting. */
   private leftWaiting = new Set<string>();
   private startedAt = 0;
   private readAt = 0;
-  private staysUntil = 0;
   private reviewing?: Promise<void>;
 
   /** `onChange` is called when the process has begun or ceased to stand by. */
@@ -71,10 +74,7 @@ export class Standby {
     this.tries.push(this.shared.clock.elapsed());
     if (this.tries.length > OFTEN.tries) this.tries.shift();
     this.hasLost ||= !hasWon;
-    if (!hasWon || !this.leftWaiting.has(topic)) return;
-    this.mustTakeOver = true;
-    this.staysUntil = this.shared.clock.elapsed() + STAY_FOR;
-    this.listen();
+    if (hasWon && this.leftWaiting.delete(topic)) this.mayTakeOver = true;
   }
 
   /** Takes the result of a look that began at `began`. Returns the topics that must be claimed. */
@@ -117,7 +117,7 @@ export class Standby {
   stop(): void {
     const { cell, reviewing } = this;
     this.cell = undefined;
-    this.mustTakeOver = false;
+    this.mayTakeOver = false;
     this.listen();
     if (!cell || !(reviewing || this.isWatcher(cell))) return;
     this.inBackground(async () => {
@@ -128,24 +128,24 @@ export class Standby {
 
   private needsReview(cell: WatcherCell, elapsed: number, isListening: boolean): boolean {
     const age = this.shared.clock.now() - (cell.appointment?.writtenAt ?? 0);
-    if (this.mustTakeOver) return true;
+    if (this.mayTakeOver) return true;
     if (this.isOn) return elapsed >= this.readAt || age >= TERM;
     if (elapsed < this.readAt) return false;
     const isLoaded = this.slotUse.isLoaded(elapsed);
     const isOften = this.tries.length === OFTEN.tries && elapsed - this.tries[0]! <= OFTEN.within;
     if (this.isWatcher(cell)) return isLoaded || (isOften && (this.hasLost || age >= RENEW_AFTER));
-    return isListening && isOften && this.hasLost && !isLoaded && elapsed >= this.staysUntil;
+    return isListening && isOften && this.hasLost && !isLoaded;
   }
 
   private async review(cell: WatcherCell): Promise<void> {
     const { clock, tokens } = this.shared;
-    const { mustTakeOver } = this;
-    this.mustTakeOver = false;
+    const { mayTakeOver } = this;
+    this.mayTakeOver = false;
     this.hasLost = false;
     // If a request below fails, this sets the pace of the next try.
     this.readAt = clock.elapsed() + READ_EVERY.alone;
     await cell.read();
-    if (!cell.appointment && !mustTakeOver) {
+    if (!cell.appointment && !mayTakeOver) {
       // The term has ended, so messages have become rare.
       if (this.isOn) return this.listen();
       if (!(await cell.hasOtherWorkers())) return;
@@ -153,12 +153,11 @@ export class Standby {
     if (cell !== this.cell) return;
 
     const isLoaded = this.slotUse.isLoaded(clock.elapsed());
+    const age = clock.now() - (cell.appointment?.writtenAt ?? 0);
     if (this.isWatcher(cell)) {
       if (isLoaded) await cell.write(null);
-      else if (clock.now() - cell.appointment!.writtenAt >= RENEW_AFTER) {
-        await cell.write(tokens.origin);
-      }
-    } else if (mustTakeOver || !cell.appointment?.watcher) {
+      else if (age >= RENEW_AFTER) await cell.write(tokens.origin);
+    } else if (!cell.appointment?.watcher || (mayTakeOver && age >= KEEP_WATCHER_FOR)) {
       if (!isLoaded) await cell.write(tokens.origin);
     }
     if (cell === this.cell) this.assumeRole(cell, isLoaded);
@@ -170,8 +169,7 @@ export class Standby {
     // A cell from before this process began may name its own predecessor, which has crashed.
     const hasOtherWatcher =
       appointment?.watcher && !this.isWatcher(cell) && appointment.writtenAt >= this.startedAt;
-    const mayStandBy = this.isOn || (!isLoaded && elapsed >= this.staysUntil);
-    if (hasOtherWatcher && mayStandBy) {
+    if (hasOtherWatcher && !isLoaded) {
       // The reads are spread out, so that some process soon sees it if the watcher resigns.
       this.readAt = elapsed + READ_EVERY.standingBy * (0.5 + Math.random());
       return this.standBy();

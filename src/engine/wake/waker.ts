@@ -11,7 +11,7 @@ import type { Claimer, TopicAsk } from '../claim/claimer.js';
 import type { Shared } from '../shared.js';
 import { DueTimes } from './due-times.js';
 import { LeasingLoop } from './leasing-loop.js';
-import { Standby } from './standby.js';
+import { LEFT_WAITING, Standby } from './standby.js';
 import { WakeUps } from './wake-ups.js';
 
 const LOOP_WITH_WAKE_UPS = 60_000;
@@ -257,7 +257,9 @@ export class Waker {
 
   /** Whether this process is to wake at a due time that it has read from the storage. */
   private waitsFor(visibleAt: number, now: number): boolean {
-    return visibleAt < NEVER && visibleAt <= (this.standby.isOn ? now : this.horizon);
+    return (
+      visibleAt < NEVER && visibleAt <= (this.standby.isOn ? now - LEFT_WAITING : this.horizon)
+    );
   }
 
   private async lookForLeftMessages(now: number): Promise<void> {
@@ -286,13 +288,15 @@ export class Waker {
     return this.claimer.claim(asks, dueBy);
   }
 
-  private onClaimResult({ topic, found, more, nextDueAt }: ClaimResult): void {
+  private onClaimResult({ topic, found, more, leased, isFull, nextDueAt }: ClaimResult): void {
     const { dueTimes, wakeUps } = this;
     const { clock, routes } = this.shared;
     const now = clock.now();
-    if (nextDueAt === undefined) dueTimes.endClaim(topic, found, more, now);
+    // A process that stands by helps with a backlog, but leaves the rest to the watcher.
+    const claimsAgain = this.standby.isOn ? isFull : more;
+    if (nextDueAt === undefined) dueTimes.endClaim(topic, found, claimsAgain, now);
     else dueTimes.endExhaustiveClaim(topic, this.waitsFor(nextDueAt, now) ? nextDueAt : Infinity);
-    this.standby.tried(topic, found > 0);
+    this.standby.tried(topic, leased > 0);
     if (this.started && this.horizon === Infinity) wakeUps.claimed(found);
     const hasOthers = routes.topics()?.length !== 1;
     if (wakeUps.isSuspended && hasOthers) dueTimes.refreshAllBy(now + this.refreshEvery);
