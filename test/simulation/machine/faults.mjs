@@ -21,6 +21,7 @@ export class Faults {
   #planned = [];
   #slowTopics = new Map();
   #locks = new Map();
+  #slowDatabase = { until: 0 };
 
   constructor(simulation) {
     this.simulation = simulation;
@@ -36,6 +37,11 @@ export class Faults {
     const { now, model, world } = this.simulation;
     this.#slowTopics.set(topic, now + duration);
     model.addTrouble({ kind: 'slowTopic', topic, until: now + duration + 2 * world.lockTime });
+  }
+
+  /** Delays each request of every process, as a database with too much work would. */
+  slowDownAll(requestDelay, duration) {
+    this.#slowDatabase = { requestDelay, until: this.simulation.now + duration };
   }
 
   /** Locks a record, as an open transaction of the app would. */
@@ -64,7 +70,7 @@ export class Faults {
       if (plan.fault !== 'crash') model.addStorageTrouble(process);
       return EFFECTS[plan.fault];
     }
-    return NO_FAULT;
+    return this.#slowDatabase.until > now ? this.#slowDatabase : NO_FAULT;
   }
 
   /**

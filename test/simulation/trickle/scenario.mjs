@@ -8,10 +8,10 @@ export const FAULT_AT = 9_000;
 export const FAULT_LASTS = 4_000;
 /** This long after the last message, every process must be listening again. */
 export const QUIET_AFTER = 40_000;
-const FAULTS = ['kill', 'freeze', 'fill', 'stop', 'burst'];
+const FAULTS = ['kill', 'freeze', 'fill', 'stop', 'burst', 'slowDatabase'];
 
 /**
- * Draws a steady trickle of messages. An odd seed has nothing else but one fault of the watcher, so
+ * Draws a steady trickle of messages. An odd seed has nothing else but one fault, so
  * that its lateness and its cost have exact bounds. An even seed adds the trickle to the ordinary
  * scenario of that seed, so that all the features and faults meet processes that stand by.
  */
@@ -37,6 +37,8 @@ export function drawTrickle(seed) {
     topics: [topic],
   };
   const fault = FAULTS[((seed - 1) / 2) % FAULTS.length];
+  // A worker that uses half of its slots listens, and on a slow database few slots are soon in use.
+  if (fault === 'slowDatabase') world.concurrency = 20;
   // The one event only keeps the fleet running until it is quiet.
   const events = [{ kind: 'remove', id: 'none', process: 0, after: trickle.until + QUIET_AFTER }];
   return { seed, world, events, trickle: { ...trickle, fault } };

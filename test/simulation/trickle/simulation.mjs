@@ -7,6 +7,8 @@ import { FAULT_AT, FAULT_LASTS, QUIET_AFTER, SETTLED_AT, TOPIC } from './scenari
 const LATENESS = { calm: 50, burst: 1_000, afterFault: 2_000 };
 /** The requests that a message needs, and those that each further process may add in a second. */
 const REQUESTS = { perMessage: 4.2, perSecond: 1.7 };
+/** The milliseconds that each request takes longer while the database is slow. */
+const SLOW_REQUEST = 250;
 
 /** Puts off the tasks of a process until its `frozenUntil`, as a SIGSTOP or a busy event loop does. */
 class FreezingScheduler extends Scheduler {
@@ -27,6 +29,8 @@ export class TrickleSimulation extends Simulation {
   /** When each message was due, by name, unless the struck process has leased it. */
   #dueAt = new Map();
   #victim;
+  /** While the database is slow, claims of any other worker would only slow it further. */
+  #onlyClaimer;
   #calm = { requests: 0, messages: 0 };
 
   async run() {
@@ -46,6 +50,9 @@ export class TrickleSimulation extends Simulation {
     if (this.#isCalm) this.#calm.requests++;
     if (call.method === 'claim' && call.process === this.#victim) {
       for (const { payload } of result) this.#dueAt.delete(payload.name);
+    }
+    if (call.method === 'claim' && this.#onlyClaimer && call.process !== this.#onlyClaimer) {
+      this.fail('one worker claims', 'A worker that stands by has claimed on a slow database.');
     }
     await super.observe(call, result);
   }
@@ -90,6 +97,13 @@ export class TrickleSimulation extends Simulation {
       return this.#store(names, { takes: FAULT_LASTS });
     };
     if (fault === 'burst') return storeSlow(world.concurrency * world.replicas - 1);
+    if (fault === 'slowDatabase') {
+      this.#onlyClaimer = watcher;
+      this.scheduler.outside(FAULT_LASTS, () => {
+        this.#onlyClaimer = undefined;
+      });
+      return this.faults.slowDownAll(SLOW_REQUEST, FAULT_LASTS);
+    }
     if (fault === 'fill') return storeSlow(world.concurrency);
     if (fault === 'stop') return watcher.stop(() => fleet.replace(watcher));
     this.#victim = watcher;
