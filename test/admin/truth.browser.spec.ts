@@ -78,6 +78,10 @@ describeBrowser('the page on a bad night', () => {
     await page.goto(`${url}#id=code:0`);
     await press('Retry');
     await see('code:0 would have expired');
+    await keys('Escape');
+    await press('Retry all dead in code');
+    await press('Retry all');
+    await see('No message was retried. 1 expired message stays dead.');
 
     await page.goto(`${url}#view=dead&topic=hook`);
     await role('checkbox', 'Select this page').check();

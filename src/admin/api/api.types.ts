@@ -214,7 +214,7 @@ export type WaitReason =
 
 /** What would follow from a run, a retry or a reschedule of a message. */
 export interface ApiOutlook extends Pick<ApiMessage, 'blockedBy' | 'waitsFor'> {
-  /** Whether it would be dropped unrun, because of `expiresAfter`. The change is then refused. */
+  /** Whether a worker would drop it, because of `expiresAfter`. The change is then refused. */
   expires: boolean;
   /** The wait that the message is in. If the change `ends` a `waitFor`, that wait times out. */
   openWait: { kind: 'sleep' | 'waitFor' | 'children'; name: string; ends: boolean } | null;

@@ -12,8 +12,8 @@ import { Outlooks } from './outlooks.js';
 const READ_AT_ONCE = 250;
 
 /**
- * Retries dead messages, except those that have expired. A worker would drop such a message unrun,
- * so it is left dead, and counted apart.
+ * Retries dead messages, except those that have expired. A worker would drop such a message
+ * without running it, so it is left dead, and counted apart.
  */
 @Injectable()
 export class DeadRetries {

@@ -166,8 +166,8 @@ export class MessagesController {
     if ((await this.outlookOf(id, at)).expires) {
       throw new Refusal(
         HttpStatus.CONFLICT,
-        `Message ${show(id)} would be past its expiresAfter, and be dropped unrun, so it is left ` +
-          'as it is.',
+        `Message ${show(id)} would be past its expiresAfter, and a worker would drop it ` +
+          'without running it, so it is left as it is.',
       );
     }
     const moved =

@@ -38,7 +38,7 @@ export class Outlooks {
     });
   }
 
-  /** Whether a message would be dropped unrun, because it cannot start before it expires. */
+  /** Whether a worker would drop a message, because it cannot start before it expires. */
   expires(record: MessageRecord, now: number): boolean {
     const terms = termsOf(record);
     const readable = { ...record, terms };

@@ -42,8 +42,9 @@ export const retryDead = ({ topic, dead, paused }: ApiTopic): Change => ({
 });
 
 function retried({ count, expired }: { count: number; expired: number }): string {
-  const left = ` Left dead: ${counted(expired, 'message')} that would have expired unrun.`;
-  return `Retrying ${counted(count, 'message')}.${expired > 0 ? left : ''}`;
+  const done = count > 0 ? `Retrying ${counted(count, 'message')}.` : 'No message was retried.';
+  if (expired === 0) return done;
+  return `${done} ${counted(expired, 'expired message')} ${expired === 1 ? 'stays' : 'stay'} dead.`;
 }
 
 export const reclaim = ({ worker, count }: ApiGoneWorker): Change => ({
@@ -52,7 +53,7 @@ export const reclaim = ({ worker, count }: ApiGoneWorker): Change => ({
   done: (answer) => `Gave back ${counted(answer.count, 'message')}.`,
   question: {
     title: `Give back ${counted(count, 'message')}?`,
-    detail: `The messages that ${worker} was running become due at once, for any live worker. Its attempt still counts, and its work may be done twice. If it is only cut off from the database, it may still be running them.`,
+    detail: `The messages that ${worker} was running become due at once, for any live worker. Their attempts still count, and their work may be done twice. If the worker is only cut off from the database, it may still be running them.`,
     confirm: 'Give them back',
   },
 });

@@ -96,7 +96,7 @@ async function outlookOf({ id, state }: ApiMessage, at?: Date): Promise<ApiOutlo
       ? 'To run it, reschedule it to a time in the future.'
       : 'To run it later, store it again.';
   throw new Error(
-    `${id} would have expired, and be dropped unrun, so it is left as it is. ${remedy}`,
+    `${id} would have expired, and a worker would drop it without running it, so it is left as it is. ${remedy}`,
   );
 }
 

@@ -34,7 +34,7 @@ export function Trend({ topic }: { topic: string }) {
       {loading && isEmpty && <Empty title="Counting…" />}
       {!loading && data && isEmpty && (
         <Empty title={`No attempt is on record in the last ${range}`}>
-          The option keepHistory puts them there.
+          An attempt is recorded when it ends, if its topic has keepHistory.
         </Empty>
       )}
       {data && !isEmpty && (
