@@ -3,7 +3,7 @@ import { UnauthorizedException } from '@nestjs/common';
 import { PitstopAdminModule } from '../../src/admin/index.js';
 import { SnoozeError } from '../../src/index.js';
 import { stepsHandler } from '../features/support.js';
-import { each, handler, holding, next, times } from '../support/app.js';
+import { batchHandler, each, handler, holding, next, times } from '../support/app.js';
 import { backends } from '../support/backends.js';
 import { serve } from './app.js';
 import { describeBrowser } from './chromium.js';
@@ -47,17 +47,22 @@ describeBrowser('the page on a bad night', () => {
 
   it('says what an action will do, and does no more', async () => {
     const server = await serve({
-      providers: [stepsHandler(({ waitFor }) => waitFor('paid', { timeout: '1h' }))],
+      providers: [
+        stepsHandler(({ waitFor }) => waitFor('paid', { timeout: '1h' })),
+        handler('sms', () => {}, { perTopic: { rate: { max: 1, per: '1h' } } }),
+        batchHandler('digest', () => {}, { size: 2, wait: '1h' }),
+      ],
     });
     const { url, pitstop } = server;
     await Promise.all([server.nextEvent('snoozed'), pitstop.store({ id: 'a' }, { topic: 'flow' })]);
     await pitstop.pause('flow');
+    await Promise.all([server.nextEvent('acked'), pitstop.store({}, { topic: 'sms' })]);
     await putFailed(server, 'code', ['No'], { dueAt: 1, format: 3, terms: { expiresAfter: 1 } });
     await putFailed(server, 'hook', ['No', 'No', 'No']);
 
     await page.goto(`${url}#id=a`);
     await press('Run now');
-    await see(/Its wait “paid” times out .* will not start yet.* a resume/);
+    await see(/Its wait “paid” times out .* will not start yet.* a resume, as its topic is paused/);
     await keys('Escape');
     await press('Reschedule');
     await page.getByLabel('New time').fill('2020-01-01T00:00');
@@ -74,6 +79,19 @@ describeBrowser('the page on a bad night', () => {
         .last()
         .evaluate((li) => getComputedStyle(li).position),
     ).toBe('relative');
+
+    for (const [id, reason, words] of [
+      ['sms', 'limit', 'a limit of its topic'],
+      ['digest', 'batch', 'its batch to fill'],
+    ]) {
+      await pitstop.store({ id }, { topic: id, in: '1h' });
+      await page.goto(`${url}#id=${id}`);
+      await press('Run now', role('dialog', `Message ${id}`));
+      await see(`${id} will be due, but it will not start yet. It will still wait for ${words}`);
+      await press('Run now', page.getByRole('dialog').filter({ hasText: 'Run this message now?' }));
+      await see(`${id} is due, but still waits for ${words}`);
+      expect((await pitstop.get(id)).blockedBy).toEqual({ reason });
+    }
 
     await page.goto(`${url}#id=code:0`);
     await press('Retry');

@@ -135,6 +135,24 @@ describe('a change', () => {
     expect((await read('messages/dead/outlook')).waitsFor).toEqual(['pause', 'worker']);
   });
 
+  it.each([undefined, 'k'])('foresees the wait of a batch, with the key %s', async (key) => {
+    const { pitstop, read, post, events } = await start({
+      providers: [batchHandler('digest', () => {}, { size: 2, wait: '1h' })],
+    });
+    const waitsFor = async (id) => (await read(`messages/${id}/outlook`)).waitsFor;
+    for (const id of ['a', 'b']) await pitstop.store({ id }, { topic: 'digest', key, in: '1h' });
+
+    expect(await read('messages/a/outlook')).toMatchObject({
+      blockedBy: { reason: 'batch' },
+      waitsFor: ['batch'],
+    });
+    await post('messages/a/run');
+    // A second run of `a` would end the wait, and `b` would fill the batch.
+    expect(await waitsFor('a')).toEqual(['slot']);
+    expect(await waitsFor('b')).toEqual(['slot']);
+    await Promise.all([next(events, 'acked', 2), post('messages/b/run')]);
+  });
+
   it('leaves a message that it would only have dropped, in every route', async () => {
     const server = await start({ providers: [handler('code', () => {}, { expiresAfter: '5m' })] });
     const { pitstop, post, read, events } = server;

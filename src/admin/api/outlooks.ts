@@ -1,12 +1,16 @@
 import { Inject, Injectable } from '@nestjs/common';
+import type { Deadline } from '../../core/deadline.js';
 import { startFrom } from '../../core/terms/start.js';
 import { termsOf } from '../../core/terms/terms.js';
+import { readyAt } from '../../features/batches/readiness.js';
 import { isForced, lastStartOf } from '../../features/terms/start-rules.js';
 import type { Runtime } from '../../module/runtime.js';
 import { PITSTOP_RUNTIME } from '../../module/tokens.js';
 import { currentWaitOf } from '../../producer/journal.js';
 import { progressToMove, progressToRunNow } from '../../producer/moves.js';
-import { readRecord } from '../../producer/queries.js';
+import { readRecord, type Wait } from '../../producer/queries.js';
+import type { StorageAdapter } from '../../storage/adapter.js';
+import { claimedFormats, isMessage } from '../../storage/formats.js';
 import { endOf } from '../../storage/journal.js';
 import { stateOf, type MessageRecord } from '../../storage/record.js';
 import type { ApiOutlook } from './api.types.js';
@@ -29,9 +33,16 @@ export class Outlooks {
       const record = await readRecord(storage, id, deadline);
       if (!record || stateOf(record, now) === 'running') return null;
       const moved = afterMove(record, at, now);
-      const [wait] = await inspector.waitsOf(storage, [moved], now, deadline);
+      let wait = (await inspector.waitsOf(storage, [moved], now, deadline))[0]!;
+      // The inspector finds a batch among the stored records, so it cannot see what the move does
+      // to one. A message that becomes due joins its batch, and a run of a due one ends the wait.
+      if (record.visibleAt <= now) {
+        if (at === undefined) wait = withoutBatch(wait);
+      } else if (await this.joinsFillingBatch(storage, moved, now, deadline)) {
+        wait = withBatch(wait);
+      }
       return {
-        ...wait!,
+        ...wait,
         expires: this.expires(moved, now),
         openWait: openWaitOf(record, at === undefined, now),
       };
@@ -47,6 +58,39 @@ export class Outlooks {
     const start = ignoresWindow ? earliest : startFrom(readable, earliest);
     return start > lastStartOf(readable, this.runtime.handlerRegistry.get(record.topic));
   }
+
+  /** Whether a message that a move makes due would be in a batch that is not yet ready to start. */
+  private async joinsFillingBatch(
+    storage: StorageAdapter,
+    moved: MessageRecord,
+    now: number,
+    deadline: Deadline,
+  ): Promise<boolean> {
+    const { topic, key } = moved;
+    const batch = this.runtime.handlerRegistry.get(topic)?.batch;
+    if (!batch || moved.visibleAt > now || !storage.supports.extension) return false;
+    const among =
+      key === undefined ? { formats: Object.values(claimedFormats({})).flat() } : { keys: [key] };
+    const first = await storage.peek({ topic, ...among, limit: batch.size }, deadline);
+    const due = [...first.filter((each) => isMessage(each) && each.visibleAt <= now), moved];
+    return due.length < batch.size && readyAt(due, batch.wait) > now;
+  }
+}
+
+function withBatch(wait: Wait): Wait {
+  if (wait.waitsFor.includes('batch')) return wait;
+  return {
+    blockedBy: wait.blockedBy ?? { reason: 'batch' },
+    waitsFor: [...wait.waitsFor.filter((reason) => reason !== 'slot'), 'batch'],
+  };
+}
+
+function withoutBatch({ blockedBy, waitsFor }: Wait): Wait {
+  const others = waitsFor.filter((reason) => reason !== 'batch');
+  return {
+    blockedBy: blockedBy?.reason === 'batch' ? null : blockedBy,
+    waitsFor: others.length > 0 ? others : ['slot'],
+  };
 }
 
 function afterMove(record: MessageRecord, at: number | undefined, now: number): MessageRecord {

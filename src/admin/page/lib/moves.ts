@@ -15,7 +15,7 @@ export async function runNow(message: ApiMessage): Promise<Change> {
     );
   }
   const timesOut = openWait?.kind === 'waitFor';
-  const obstacles = obstaclesOf(outlook);
+  const obstacles = obstaclesOf(message, outlook);
   const start = obstacles
     ? `${id} will be due, but it will not start yet. It will still wait for ${obstacles}.`
     : `${id} will be delivered as soon as a handler is free.`;
@@ -41,7 +41,7 @@ export async function runNow(message: ApiMessage): Promise<Change> {
 
 export async function retry(message: ApiMessage): Promise<Change> {
   const { id, undoing } = message;
-  const obstacles = obstaclesOf(await outlookOf(message));
+  const obstacles = obstaclesOf(message, await outlookOf(message));
   const detail = sentences(
     undoing &&
       `The undos of ${id} have begun, so none of its steps runs again. Only the undos that failed will run, if there are any.`,
@@ -65,7 +65,7 @@ export async function reschedule(message: ApiMessage, at: Date, now: number): Pr
   const { id } = message;
   const outlook = await outlookOf(message, at);
   const isPast = at.getTime() <= now;
-  const obstacles = obstaclesOf(outlook);
+  const obstacles = obstaclesOf(message, outlook);
   const detail = sentences(
     isPast && `That time has passed, so ${id} will be due at once.`,
     isPast && obstacles && `It will still wait for ${obstacles}.`,
@@ -100,8 +100,11 @@ async function outlookOf({ id, state }: ApiMessage, at?: Date): Promise<ApiOutlo
   );
 }
 
-function obstaclesOf({ waitsFor }: ApiOutlook): string {
-  return inWords(waitsFor.filter((reason) => reason in OBSTACLES || reason === 'window'));
+function obstaclesOf(message: ApiMessage, { waitsFor }: ApiOutlook): string {
+  const obstacles = waitsFor.filter(
+    (reason) => reason in OBSTACLES || reason === 'window' || reason === 'batch',
+  );
+  return inWords(obstacles, message);
 }
 
 function sentences(...parts: (string | false | null)[]): string {

@@ -1,4 +1,4 @@
-import type { WaitReason } from '../../api/api.types.js';
+import type { ApiMessage, WaitReason } from '../../api/api.types.js';
 
 /** Each text completes the sentence "It waits for …". */
 export const REASONS: Record<WaitReason, string> = {
@@ -27,5 +27,14 @@ export const OBSTACLES: Partial<Record<WaitReason, string>> = {
   worker: 'no worker',
 };
 
-export const inWords = (reasons: WaitReason[]) =>
-  reasons.map((reason) => REASONS[reason]).join(', and for ');
+/** With the message at hand, the text for a pause names only what can be paused. */
+export function inWords(reasons: WaitReason[], of?: ApiMessage): string {
+  return reasons
+    .map((reason) => (reason === 'pause' && of ? pauseInWords(of) : REASONS[reason]))
+    .join(', and for ');
+}
+
+function pauseInWords({ paused, key }: ApiMessage): string {
+  const group = key === null ? 'its topic' : 'its topic or its key';
+  return `a resume, as ${paused ? 'it' : group} is paused`;
+}

@@ -3,7 +3,7 @@ import type { ApiMessage, WaitReason } from '../../api/api.types.js';
 import { useDashboard } from '../lib/dashboard.js';
 import { counted, formatLength } from '../lib/format.js';
 import { usePoll } from '../lib/poll.js';
-import { REASONS } from '../lib/reasons.js';
+import { inWords } from '../lib/reasons.js';
 import { Actions } from './actions.js';
 import { Attempts, workerOf } from './attempts.js';
 import { Dialog, Empty, Fact, Link, MessageLink, Problem, Status, Tags, Time } from './common.js';
@@ -101,14 +101,9 @@ function Facts({ of, receivedAt }: { of: ApiMessage; receivedAt: number }) {
 }
 
 function Reason({ of, reason }: { of: ApiMessage; reason: WaitReason }) {
-  if (reason === 'pause') {
-    const group = of.key === null ? 'its topic' : 'its topic or its key';
-    const paused = of.paused ? 'it' : group;
-    return <>a resume, as {paused} is paused</>;
-  }
   if (reason === 'stepRetry') return <>the next try of the step {namePendingTries(of)}</>;
   if (reason === 'undoRetry') return <>the next try of the undo of {namePendingTries(of)}</>;
-  if (reason !== 'key' || of.blockedBy?.reason !== 'key') return <>{REASONS[reason]}</>;
+  if (reason !== 'key' || of.blockedBy?.reason !== 'key') return <>{inWords([reason], of)}</>;
   return (
     <>
       <MessageLink id={of.blockedBy.id} />, which is first of its key
