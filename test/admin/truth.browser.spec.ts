@@ -28,7 +28,10 @@ describeBrowser('the page on a bad night', () => {
         await page.goto(server.url);
         await see(/x2k4q is gone.* 10 running .* come again in 1\dm/, region('Attention'));
         await see('1 message of sms failed, and will be tried again.', region('Attention'));
+        await see(`Latest: ${status(504)}`, region('Attention'));
         await see('10 on a worker that is gone', region('Totals'));
+        const error = region('Messages').getByRole('cell', { name: status(401) });
+        expect(await error.evaluate((td) => td.scrollWidth - td.clientWidth)).toBe(0);
         await page.getByRole('button', { name: /^Give back now/ }).click();
         await press('Give them back');
         await role('link', '10 scheduled in billing').waitFor();

@@ -43,11 +43,17 @@ export function Attention() {
       <ul>
         {items.slice(0, showsAll ? undefined : SHOWN).map((concern) => {
           const { to, text, detail } = describe(concern, now);
+          // The error is that of one message, and the others may have failed differently.
+          const isSample = 'count' in concern && concern.count > 1;
           return (
             <li key={`${concern.kind} ${subjectOf(concern)}`}>
               <Link to={to}>
                 <span class={`status ${concern.kind}`}>{KINDS[concern.kind]}</span>{' '}
-                <span>{text}</span> <code>{detail}</code>
+                <span>{text}</span>{' '}
+                <span class="detail">
+                  {detail && isSample && (concern.kind === 'dead' ? 'Latest: ' : 'For example: ')}
+                  <code>{detail}</code>
+                </span>
               </Link>
               {concern.kind === 'gone' && <GiveBack of={concern} />}
             </li>

@@ -127,7 +127,9 @@ export function DeadList() {
             </td>
             <td class="when">{row.lastError && <Time at={row.lastError.at} />}</td>
             <td class="attempts number">{row.attempts}</td>
-            <td class="detail error">{row.lastError?.message}</td>
+            <td class="detail error">
+              <span>{row.lastError?.message}</span>
+            </td>
           </tr>
         ))}
       </tbody>

@@ -86,7 +86,7 @@ function Table({ rows }: { rows: ApiAttempt[] }) {
             </td>
             <td class="attempts number">{formatLength(row.duration)}</td>
             <td class={row.error ? 'detail error' : 'detail'}>
-              {row.error?.message ?? row.preview}
+              <span>{row.error?.message ?? row.preview}</span>
             </td>
           </tr>
         ))}

@@ -86,7 +86,7 @@ function Table({ rows, receivedAt }: { rows: ApiRow[]; receivedAt: number }) {
               {row.attempts}
             </td>
             <td class={row.lastError ? 'detail error' : 'detail'}>
-              {row.lastError?.message ?? row.preview}
+              <span>{row.lastError?.message ?? row.preview}</span>
             </td>
           </tr>
         ))}
