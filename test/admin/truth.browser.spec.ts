@@ -101,6 +101,7 @@ describeBrowser('the page on a bad night', () => {
     await see('code:0 would have expired');
     await keys('Escape');
     await press('Retry all dead in code');
+    await putFailed(server, 'code', ['No'], { prefix: 'a', diedAt: Date.now() + 1_000 });
     await press('Retry all');
     await see('No message was retried. 1 expired message stays dead.');
 

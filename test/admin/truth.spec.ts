@@ -153,6 +153,24 @@ describe('a change', () => {
     await Promise.all([next(events, 'acked', 2), post('messages/b/run')]);
   });
 
+  it('retries the dead of a topic that were counted, and none that died since', async () => {
+    const server = await start();
+    const { pitstop, post, read } = server;
+    await putFailed(server, 'hook', ['No', 'No', 'No'], { prefix: 'counted' });
+    const { at } = await read('stats');
+    for (const prefix of ['before', 'later']) {
+      await putFailed(server, 'hook', ['No'], { prefix, diedAt: Date.parse(at) + 2 });
+    }
+
+    const route = `retry-dead?topic=hook&until=${at}&limit=2`;
+    const { count, cursor } = (await post(route)).body;
+    expect(count).toBe(2);
+    expect((await post(`${route}&cursor=${cursor}`)).body).toEqual({ count: 1, cursor: null });
+    const { items } = await pitstop.list({ state: 'dead' });
+    expect(items.map(({ id }) => id)).toEqual(['before:0', 'later:0']);
+    expect((await post('retry-dead?topic=hook&until=soon')).status).toBe(400);
+  });
+
   it('leaves a message that it would only have dropped, in every route', async () => {
     const server = await start({ providers: [handler('code', () => {}, { expiresAfter: '5m' })] });
     const { pitstop, post, read, events } = server;

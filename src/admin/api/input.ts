@@ -147,6 +147,7 @@ export class UnsubscribeInput {
 }
 
 export class RetryDeadInput extends PauseInput {
+  @IfGiven() @IsString(TEXT) until?: string;
   @IfGiven() @IsString(TEXT) tag?: string;
   @IfGiven() @Matches(/^[^\0]{0,512}$/, PREFIX) idPrefix?: string;
   @IfGiven() @IsString(TEXT) cursor?: string;

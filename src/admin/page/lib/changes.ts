@@ -29,9 +29,10 @@ export const setMessagePaused = (id: string, paused: boolean): Change => ({
   done: () => `${paused ? 'Paused' : 'Resumed'} ${id}.`,
 });
 
-export const retryDead = ({ topic, dead, paused }: ApiTopic): Change => ({
+/** A message that dies after `countedAt` must not take the place of one that was counted. */
+export const retryDead = ({ topic, dead, paused }: ApiTopic, countedAt: string): Change => ({
   route: 'retry-dead',
-  fields: { topic },
+  fields: { topic, until: countedAt },
   total: dead,
   done: retried,
   question: {

@@ -40,6 +40,7 @@ export function Topics({
                 <Row
                   key={topic.topic}
                   counts={topic}
+                  countedAt={stats.at}
                   lateness={latenessOf(topic, stats)}
                   notes={notesOf(topic, settings, now)}
                 />
@@ -52,7 +53,17 @@ export function Topics({
   );
 }
 
-function Row({ counts, lateness, notes }: { counts: ApiTopic; lateness: number; notes: string[] }) {
+function Row({
+  counts,
+  countedAt,
+  lateness,
+  notes,
+}: {
+  counts: ApiTopic;
+  countedAt: string;
+  lateness: number;
+  notes: string[];
+}) {
   const { pageState, readOnly, applyChange } = useDashboard();
   const { topic, paused } = counts;
 
@@ -100,7 +111,7 @@ function Row({ counts, lateness, notes }: { counts: ApiTopic; lateness: number; 
         {counts.dead > 0 && (
           <ChangeButton
             class="small"
-            change={retryDead(counts)}
+            change={retryDead(counts, countedAt)}
             label={`Retry all dead in ${topic}`}
           >
             Retry all
