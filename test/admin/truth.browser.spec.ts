@@ -30,6 +30,7 @@ describeBrowser('the page on a bad night', () => {
         await see('1 message of sms failed, and will be tried again.', region('Attention'));
         await see(`Latest: ${status(504)}`, region('Attention'));
         await see('10 on a worker that is gone', region('Totals'));
+        await see('3 topics', region('Topics'));
         const error = region('Messages').getByRole('cell', { name: status(401) });
         expect(await error.evaluate((td) => td.scrollWidth - td.clientWidth)).toBe(0);
         await page.getByRole('button', { name: /^Give back now/ }).click();

@@ -17,6 +17,9 @@ export function Topics({
     <section class="panel topics" aria-label="Topics">
       <header>
         <h2>Topics</h2>
+        {!!stats?.topics.length && (
+          <span class="muted">{counted(stats.topics.length, 'topic')}</span>
+        )}
       </header>
       {!stats && <Empty title={failed ? 'No counts to show' : 'Counting…'} />}
       {stats?.topics.length === 0 && (
