@@ -17,6 +17,9 @@ export function Topics({
     <section class="panel topics" aria-label="Topics">
       <header>
         <h2>Topics</h2>
+        {!!stats?.topics.length && (
+          <span class="muted">{counted(stats.topics.length, 'topic')}</span>
+        )}
       </header>
       {!stats && <Empty title={failed ? 'No counts to show' : 'Counting…'} />}
       {stats?.topics.length === 0 && (
@@ -40,6 +43,7 @@ export function Topics({
                 <Row
                   key={topic.topic}
                   counts={topic}
+                  countedAt={stats.at}
                   lateness={latenessOf(topic, stats)}
                   notes={notesOf(topic, settings, now)}
                 />
@@ -52,7 +56,17 @@ export function Topics({
   );
 }
 
-function Row({ counts, lateness, notes }: { counts: ApiTopic; lateness: number; notes: string[] }) {
+function Row({
+  counts,
+  countedAt,
+  lateness,
+  notes,
+}: {
+  counts: ApiTopic;
+  countedAt: string;
+  lateness: number;
+  notes: string[];
+}) {
   const { pageState, readOnly, applyChange } = useDashboard();
   const { topic, paused } = counts;
 
@@ -100,7 +114,7 @@ function Row({ counts, lateness, notes }: { counts: ApiTopic; lateness: number; 
         {counts.dead > 0 && (
           <ChangeButton
             class="small"
-            change={retryDead(counts)}
+            change={retryDead(counts, countedAt)}
             label={`Retry all dead in ${topic}`}
           >
             Retry all
