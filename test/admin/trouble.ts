@@ -41,3 +41,13 @@ export async function putFailed({ pitstop, storage }, topic, errors: string[], f
 export const userOf = (n) => [...String(n + 100)].map((digit) => 'abcdefghij'[digit]).join('');
 
 export const status = (code) => `Request failed with status code ${code}`;
+
+/**
+ * MongoDB counts retrying messages once it has built their index. A list of them starts that build,
+ * but waits only half a second for it.
+ */
+export async function untilRetriesAreCounted({ pitstop }) {
+  do {
+    await pitstop.list({ state: 'retrying' });
+  } while ((await pitstop.stats()).topics[0].retrying === undefined);
+}

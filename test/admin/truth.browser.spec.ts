@@ -8,7 +8,7 @@ import { backends } from '../support/backends.js';
 import { serve } from './app.js';
 import { describeBrowser } from './chromium.js';
 import { keys, nextRefresh, page, press, region, role, see, withPage } from './page.js';
-import { putFailed, status, strand } from './trouble.js';
+import { putFailed, status, strand, untilRetriesAreCounted } from './trouble.js';
 
 const eventsOf = ({ app }) => app.get(Symbol.for('pitstop:runtime')).events;
 const topOf = async (locator) => (await locator.boundingBox()).y;
@@ -23,7 +23,7 @@ describeBrowser('the page on a bad night', () => {
         await strand(server, 'billing', 10);
         await putFailed(server, 'hook', [status(401), status(504), status(504)]);
         await putFailed(server, 'sms', ['No signal'], { visibleAt: Date.now() + 60_000 });
-        await server.call('GET api/messages?state=retrying');
+        await untilRetriesAreCounted(server);
 
         await page.goto(server.url);
         await see(/x2k4q is gone.* 10 running .* come again in 1\dm/, region('Attention'));

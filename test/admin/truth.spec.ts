@@ -5,7 +5,7 @@ import { stepsHandler } from '../features/support.js';
 import { batchHandler, handler, next, times } from '../support/app.js';
 import { backends } from '../support/backends.js';
 import { serve } from './app.js';
-import { putFailed, status, strand, userOf } from './trouble.js';
+import { putFailed, status, strand, untilRetriesAreCounted, userOf } from './trouble.js';
 
 const MINUTE = 60_000;
 const ago = (ms) => new Date(Date.now() - ms);
@@ -32,8 +32,7 @@ for (const backend of backends) {
         { visibleAt: Date.now() + MINUTE },
       );
       await pitstop.storeMany(times(5, (n) => ({ message: {}, topic: `a${n}`, at: ago(MINUTE) })));
-      // MongoDB builds its index of retrying messages for the first such list.
-      await read('messages?state=retrying');
+      await untilRetriesAreCounted(server);
 
       expect((await read('attention')).items).toMatchObject([
         { kind: 'dead', topic: 'hook', count: 42 },
