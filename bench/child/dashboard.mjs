@@ -52,8 +52,18 @@ async function timeRequests(api, { count, schedules, dead }) {
     return median(times);
   }
 
+  // On MongoDB, the first boot of a dashboard starts to build three indexes. Once they exist, the
+  // counts include `retrying`.
+  const firstAttention = await cold('attention', {}, hasSome);
+  let hasIndexes = false;
+  while (!hasIndexes) {
+    const { body } = await get('stats', { maxAge: 0 }, ({ topics }) => topics.length > 0);
+    hasIndexes = body.topics[0].retrying !== undefined;
+  }
+
   const { cursor, items } = (await get('messages', { topic: LATE_TOPIC, limit: 1 }, isLate)).body;
   return {
+    firstAttention,
     stats: await cold('stats', {}, ({ topics }) => sum(topics, 'scheduled') === count + schedules),
     attention: await cold('attention', {}, hasSome),
     chart: await inEachRange('forecast', {}, ({ steps }) => sum(steps, 'count') === count),

@@ -46,6 +46,7 @@ export default {
   once: true,
   last: true,
   figures: Object.fromEntries([
+    ['firstAttention', 'what needs attention, just after the first boot of a dashboard (ms)'],
     ...labelled(VIEWS, (text) => `${text}, cold (ms)`),
     ...labelled(PAGES, (text) => `a page of ${text} (ms)`),
   ]),
