@@ -30,6 +30,7 @@ export const contenders = {
   },
   'pitstop-sharded': { label: 'Pitstop, two shards', adapter: 'pitstop', server: 'sharded' },
   'pitstop-three': { label: 'Pitstop, three members', adapter: 'pitstop', server: 'mongo-three' },
+  'floor-three': { label: 'bare driver, three members', adapter: 'floor', server: 'mongo-three' },
   'pitstop-distant': { label: 'Pitstop, 2 ms away', adapter: 'pitstop', server: 'mongo-distant' },
   'pitstop-sqlite': { label: 'Pitstop, SQLite', adapter: 'pitstop', server: 'sqlite' },
   'pitstop-postgres': { label: 'Pitstop, PostgreSQL', adapter: 'pitstop', server: 'postgres' },

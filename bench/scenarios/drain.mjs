@@ -14,6 +14,7 @@ export default {
     'bullmq-everysec',
     'pitstop-sqlite',
     'pitstop-three',
+    'floor-three',
     'pitstop-distant',
   ],
   figures: {
