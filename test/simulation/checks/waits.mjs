@@ -135,6 +135,8 @@ const MAY_APPLY = {
   delay: (facts) => {
     const { message, record, simulation } = facts;
     if (record.visibleAt <= simulation.now || isHeldByWindow(facts)) return false;
+    // A child that has ended is put off while its outcome is passed on to its parent.
+    if (record.summary?.hasEnded) return true;
     // An `onDead` message is stored with a delay, which ends once the death is written.
     if (message.payload?.death && message.runs.length === 0) return true;
     // A snooze of a batch or of a step also puts off messages whose own script has none.
