@@ -139,6 +139,9 @@ const MAY_APPLY = {
     if (record.summary?.hasEnded) return true;
     // An `onDead` message is stored with a delay, which ends once the death is written.
     if (message.payload?.death && message.runs.length === 0) return true;
+    // A schedule that is stored again keeps the snooze of its earlier version.
+    const endsThen = ({ snoozedUntil }) => Math.abs(snoozedUntil - record.visibleAt) < 100;
+    if (record.schedule && simulation.model.runs.some(endsThen)) return true;
     // A snooze of a batch or of a step also puts off messages whose own script has none.
     const maySnooze = message.runs.some(
       ({ items, options }) =>
