@@ -12,8 +12,11 @@ export interface ClaimResult {
   more: boolean;
   /** How many records the claim leased. */
   leased: number;
-  /** Whether it found most of what it asked for. `more` can also have a source's reasons. */
-  isFull: boolean;
+  /**
+   * Whether the claim found most of what it asked for. `more` is then true, but it is also true if
+   * a source has reported further work.
+   */
+  foundMost: boolean;
   /** When the topic is next due, if the claim has shown that. */
   nextDueAt?: number;
 }

@@ -58,6 +58,7 @@ export class DeadRetries {
     let expired = 0;
     let hasMore = true;
     for (let left = limit; hasMore && left > 0;) {
+      // With `diedBy`, it is not known how many of the records that are read will count.
       const size = diedBy === Infinity ? Math.min(left, READ_AT_ONCE) : READ_AT_ONCE;
       const page = { ...query, state: 'dead', after, limit: size } as const;
       const read = await callLimiter.use('read', 'list dead messages', (storage, now, deadline) =>
@@ -71,6 +72,7 @@ export class DeadRetries {
       if (ids.length > 0) count += await operations.revive({ ids });
       expired += records.length - ids.length;
       left -= records.length;
+      // If the limit ended inside this page, the next call must begin with the rest of the page.
       after = (left === 0 ? records : read).at(-1);
       hasMore = read.length === size || after !== read.at(-1);
     }

@@ -2,6 +2,7 @@ import { Inject, Injectable } from '@nestjs/common';
 import type { Deadline } from '../../core/deadline.js';
 import { startFrom } from '../../core/terms/start.js';
 import { termsOf } from '../../core/terms/terms.js';
+import { readDueOfBatch } from '../../features/batches/blocked-by.js';
 import { readyAt } from '../../features/batches/readiness.js';
 import { isForced, lastStartOf } from '../../features/terms/start-rules.js';
 import type { Runtime } from '../../module/runtime.js';
@@ -10,7 +11,6 @@ import { currentWaitOf } from '../../producer/journal.js';
 import { progressToMove, progressToRunNow } from '../../producer/moves.js';
 import { readRecord, type Wait } from '../../producer/queries.js';
 import type { StorageAdapter } from '../../storage/adapter.js';
-import { claimedFormats, isMessage } from '../../storage/formats.js';
 import { endOf } from '../../storage/journal.js';
 import { stateOf, type MessageRecord } from '../../storage/record.js';
 import type { ApiOutlook } from './api.types.js';
@@ -66,13 +66,9 @@ export class Outlooks {
     now: number,
     deadline: Deadline,
   ): Promise<boolean> {
-    const { topic, key } = moved;
-    const batch = this.runtime.handlerRegistry.get(topic)?.batch;
+    const batch = this.runtime.handlerRegistry.get(moved.topic)?.batch;
     if (!batch || moved.visibleAt > now || !storage.supports.extension) return false;
-    const among =
-      key === undefined ? { formats: Object.values(claimedFormats({})).flat() } : { keys: [key] };
-    const first = await storage.peek({ topic, ...among, limit: batch.size }, deadline);
-    const due = [...first.filter((each) => isMessage(each) && each.visibleAt <= now), moved];
+    const due = [...(await readDueOfBatch(storage, moved, batch.size, now, deadline)), moved];
     return due.length < batch.size && readyAt(due, batch.wait) > now;
   }
 }

@@ -241,9 +241,9 @@ export class Claimer {
     const { topic } = pipeline;
     const emitResult = (nextDueAt?: number) => {
       this.planner.leased({ topic, ...ask }, intake.leased);
-      const { found, hasMore: more, isFull } = intake;
+      const { found, hasMore: more, foundMost } = intake;
       const leased = intake.records.length;
-      this.shared.eventBus.emit('found', { topic, found, more, leased, isFull, nextDueAt });
+      this.shared.eventBus.emit('found', { topic, found, more, leased, foundMost, nextDueAt });
     };
     const working = intake.run(claim, this.lockWait);
     if (!working) return emitResult(intake.nextDueAt);

@@ -40,12 +40,12 @@ export class Intake {
     return Math.max(this.records.length + this.passedOver, Number(this.sourceFoundMore));
   }
 
-  get isFull(): boolean {
+  get foundMost(): boolean {
     return suggestsMore(this.found, [this.ask]);
   }
 
   get hasMore(): boolean {
-    return this.sourceFoundMore || this.isFull;
+    return this.sourceFoundMore || this.foundMost;
   }
 
   /** How many more jobs the claimed records may still become. */

@@ -127,7 +127,7 @@ export class Standby {
   }
 
   private needsReview(cell: WatcherCell, elapsed: number, isListening: boolean): boolean {
-    const age = this.shared.clock.now() - (cell.appointment?.writtenAt ?? 0);
+    const age = this.ageOf(cell);
     if (this.mayTakeOver) return true;
     if (this.isOn) return elapsed >= this.readAt || age >= TERM;
     if (elapsed < this.readAt) return false;
@@ -153,7 +153,7 @@ export class Standby {
     if (cell !== this.cell) return;
 
     const isLoaded = this.slotUse.isLoaded(clock.elapsed());
-    const age = clock.now() - (cell.appointment?.writtenAt ?? 0);
+    const age = this.ageOf(cell);
     if (this.isWatcher(cell)) {
       if (isLoaded) await cell.write(null);
       else if (age >= RENEW_AFTER) await cell.write(tokens.origin);
@@ -178,9 +178,13 @@ export class Standby {
     this.listen();
   }
 
-  private isWatcher({ appointment }: WatcherCell): boolean {
-    const { clock, tokens } = this.shared;
-    return appointment?.watcher === tokens.origin && clock.now() - appointment.writtenAt < TERM;
+  private isWatcher(cell: WatcherCell): boolean {
+    return cell.appointment?.watcher === this.shared.tokens.origin && this.ageOf(cell) < TERM;
+  }
+
+  /** Returns the milliseconds since the cell was written. An empty cell counts as very old. */
+  private ageOf({ appointment }: WatcherCell): number {
+    return this.shared.clock.now() - (appointment?.writtenAt ?? 0);
   }
 
   private standBy(): void {

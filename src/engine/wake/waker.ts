@@ -257,9 +257,8 @@ export class Waker {
 
   /** Whether this process is to wake at a due time that it has read from the storage. */
   private waitsFor(visibleAt: number, now: number): boolean {
-    return (
-      visibleAt < NEVER && visibleAt <= (this.standby.isOn ? now - LEFT_WAITING : this.horizon)
-    );
+    const latest = this.standby.isOn ? now - LEFT_WAITING : this.horizon;
+    return visibleAt < NEVER && visibleAt <= latest;
   }
 
   private async lookForLeftMessages(now: number): Promise<void> {
@@ -288,12 +287,12 @@ export class Waker {
     return this.claimer.claim(asks, dueBy);
   }
 
-  private onClaimResult({ topic, found, more, leased, isFull, nextDueAt }: ClaimResult): void {
+  private onClaimResult({ topic, found, more, leased, foundMost, nextDueAt }: ClaimResult): void {
     const { dueTimes, wakeUps } = this;
     const { clock, routes } = this.shared;
     const now = clock.now();
-    // A process that stands by helps with a backlog, but leaves the rest to the watcher.
-    const claimsAgain = this.standby.isOn ? isFull : more;
+    // A process that stands by claims again only in a backlog. The watcher claims all else.
+    const claimsAgain = this.standby.isOn ? foundMost : more;
     if (nextDueAt === undefined) dueTimes.endClaim(topic, found, claimsAgain, now);
     else dueTimes.endExhaustiveClaim(topic, this.waitsFor(nextDueAt, now) ? nextDueAt : Infinity);
     this.standby.tried(topic, leased > 0);

@@ -80,11 +80,13 @@ const hasSteps = ({ simulation, record }) => simulation.fleet.topics[record.topi
 const isPausedAlone = ({ simulation, record }) =>
   simulation.model.calls.some(({ kind, id }) => kind === 'pause' && id === record.id);
 
+const isDueAfterSnooze = (record, run) => Math.abs(run?.snoozedUntil - record.visibleAt) < 100;
+
 /** Whether the latest run ended in a snooze that is not over, and nothing has moved it since. */
 function isSnoozed(facts) {
   const { simulation, message, record } = facts;
   const run = message.runs.at(-1);
-  const isItsEnd = Math.abs(run?.snoozedUntil - record.visibleAt) < 100;
+  const isItsEnd = isDueAfterSnooze(record, run);
   return isItsEnd && !isMoved(facts) && !simulation.model.wasTroubled(ANY_TROUBLE, run.startedAt);
 }
 
@@ -140,8 +142,8 @@ const MAY_APPLY = {
     // An `onDead` message is stored with a delay, which ends once the death is written.
     if (message.payload?.death && message.runs.length === 0) return true;
     // A schedule that is stored again keeps the snooze of its earlier version.
-    const endsThen = ({ snoozedUntil }) => Math.abs(snoozedUntil - record.visibleAt) < 100;
-    if (record.schedule && simulation.model.runs.some(endsThen)) return true;
+    const { runs } = simulation.model;
+    if (record.schedule && runs.some((run) => isDueAfterSnooze(record, run))) return true;
     // A snooze of a batch or of a step also puts off messages whose own script has none.
     const maySnooze = message.runs.some(
       ({ items, options }) =>
