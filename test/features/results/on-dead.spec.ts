@@ -8,10 +8,15 @@ const die = () => Promise.reject(new UnrecoverableError('No such $card'));
 
 function collector(look = async (_) => ({})) {
   const heard = [];
-  const provider = handler('invoice.failed', async (message, { headers }) => {
+  const calls = [];
+  const hear = async (message, headers) => {
     heard.push({ ...message, headers, ...(await look(message)) });
+  };
+  const provider = handler('invoice.failed', (message, { headers }) => {
+    calls.push(hear(message, headers));
+    return calls.at(-1);
   });
-  return { heard, provider };
+  return { heard, provider, callsEnded: () => Promise.all(calls) };
 }
 
 for (const backend of backends) {
@@ -22,14 +27,16 @@ for (const backend of backends) {
         message.total = 'changed by the handler';
         return hangs ? new Promise(() => {}) : die();
       };
-      const { heard, provider } = collector(async ({ id }) => ({
+      const { heard, provider, callsEnded } = collector(async ({ id }) => ({
         state: (await fleet.pitstop.get(id))?.state,
       }));
       const fleet = await bootFleet(backend, () => [
         handler('invoice', invoice, { ...ON_DEAD, timeout: '1s', retry: { attempts: 1 } }),
         provider,
       ]);
-      const { pitstop, pass } = fleet;
+      const { pitstop } = fleet;
+      // `fleet.pass` waits for no handler, so the collector's read may still be in flight after it.
+      const pass = (time?) => fleet.pass(time).then(callsEnded);
       await pitstop.store({ total: 5 }, { id: 'a', topic: 'invoice', headers: { tenant: 7 } });
       await pass();
       await pitstop.store({ hangs: true }, { id: 'b', topic: 'invoice' });

@@ -1,11 +1,10 @@
 // Tests that an index build does not wait for a long transaction, because all writes would queue
 // behind it. Each test's transaction stays open until the writes are done, so a queued write hangs.
 import { jest } from '@jest/globals';
-import { eventually } from '../../servers/wait.mjs';
 import { deferred, each, expectDelivery, handler } from '../../support/app.js';
 import { describeReplicated } from '../../support/mongo.js';
 import { closeAfterEach } from '../helpers.js';
-import { bootOnMongo } from './support.js';
+import { bootOnMongo, builtIndex } from './support.js';
 
 const { later } = closeAfterEach();
 const providers = [handler('default', () => {})];
@@ -38,11 +37,6 @@ function nextBuild({ connection }, matches = (_index) => true) {
       if (command.createIndexes && matches(command.indexes[0])) resolve(command);
     }),
   );
-}
-
-function builtIndex(collection, name) {
-  // The server refuses a hint of an index that is still being built.
-  return eventually(name, () => collection.find({}, { hint: name }).toArray());
 }
 
 describeReplicated('while a transaction is open, messages are stored and delivered', () => {

@@ -6,7 +6,7 @@ import { closeAfterEach } from '../helpers.js';
 import { boot, closeApps, each, expectDelivery, handler, next } from '../../support/app.js';
 import { describeMongo, mongoUri } from '../../support/mongo.js';
 import { itWithReleases, released } from '../../support/released.js';
-import { ADDED_INDEXES, bootOnMongo } from './support.js';
+import { ADDED_INDEXES, bootOnMongo, builtIndex } from './support.js';
 
 const { later } = closeAfterEach();
 const providers = [handler('default', () => {})];
@@ -104,7 +104,8 @@ describeMongo('under the strict Stable API', () => {
     'a collection of 0.1.0 gets the partial index, which other clients do not build',
     async () => {
       const { uri, messages } = await bootOnMongo({ library: released });
-      await (await bootOnMongo({ uri })).pitstop.list({ key: 'waits for its index' });
+      await bootOnMongo({ uri });
+      await builtIndex(messages, 'pitstop_keyed');
       expect(await namesOn(messages)).toEqual([
         '_id_',
         'pitstop_visible',
@@ -113,7 +114,7 @@ describeMongo('under the strict Stable API', () => {
       ]);
 
       const app = await bootOnMongo({ uri, mongoose: STRICT });
-      while (!(await namesOn(messages)).includes('pitstop_running')) await app.pitstop.stats();
+      await builtIndex(messages, 'pitstop_running');
       await expectIndexed(app);
     },
   );

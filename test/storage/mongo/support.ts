@@ -1,4 +1,5 @@
 import { getConnectionToken, MongooseModule } from '@nestjs/mongoose';
+import { eventually } from '../../servers/wait.mjs';
 import { boot } from '../../support/app.js';
 import { mongoStore } from '../../support/mongo.js';
 
@@ -31,6 +32,14 @@ export async function bootOnMongo({
 /** Makes the server fail commands, as `configureFailPoint` describes. */
 export function failCommand(connection, mode, data = {}) {
   return connection.db.admin().command({ configureFailPoint: 'failCommand', mode, data });
+}
+
+/**
+ * Resolves when queries can use an index. The server lists an index from the start of its build,
+ * but refuses it as a hint until the end.
+ */
+export function builtIndex(collection, name) {
+  return eventually(name, () => collection.find({}, { hint: name }).toArray());
 }
 
 export const ADDED_INDEXES = ['pitstop_keyed'];
