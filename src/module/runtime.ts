@@ -25,6 +25,7 @@ import { longestTimeout } from '../features/transactions/transactional.js';
 import { HandlerRegistry } from '../handlers/handler-registry.js';
 import { Listeners } from '../handlers/listeners.js';
 import type { Registration } from '../handlers/registration.js';
+import { onDeadTopicsOf } from '../handlers/topic-options.js';
 import { logEvents } from '../observability/logging.js';
 import { UnattendedTopics } from '../observability/unattended.js';
 import { filterPreparer } from '../producer/filter.js';
@@ -202,7 +203,10 @@ export class Runtime {
   }
 
   /** Throws for a cycle of `onDead`. A handler of `'*'` has a route for each entry of `topics`. */
-  private checkRoutesOf({ topic }: Registration): void {
+  private checkRoutesOf(registration: Registration): void {
+    // Every cycle has a registration with an `onDead`, and is found from there.
+    if (onDeadTopicsOf(registration, this.settings.topics).length === 0) return;
+    const { topic } = registration;
     const starts = topic === ALL_TOPICS ? [topic, ...this.settings.topics.keys()] : [topic];
     for (const start of starts) {
       refuseCycles(start, this.handlerRegistry, this.declarations.registrations);
