@@ -40,3 +40,17 @@ export class UnfinishedBatch<R = unknown> extends Error {
 export function isUnfinished<R>(error: unknown): error is UnfinishedBatch<R> {
   return BRAND in Object(error);
 }
+
+/**
+ * The `cause` of an `UnfinishedBatch` whose write has changed records, but ran out of time before
+ * it was durable. The write is sent again, and will then probably find nothing left to change.
+ */
+export class UnconfirmedWrite extends Error {
+  constructor(cause: unknown) {
+    super('The write was applied, but not confirmed in time.', { cause });
+  }
+}
+
+export function isUnconfirmed(error: unknown): boolean {
+  return isUnfinished(error) && error.cause instanceof UnconfirmedWrite;
+}

@@ -1,7 +1,7 @@
 import type { Deadline } from '../../core/deadline.js';
 import { sizeOf } from '../../core/message/bson.js';
 import { show } from '../../core/message/show.js';
-import { isUnfinished, UnfinishedBatch } from '../../core/unfinished-batch.js';
+import { isUnconfirmed, isUnfinished, UnfinishedBatch } from '../../core/unfinished-batch.js';
 import { weightOf } from '../../requests/batch-size.js';
 import {
   NO_LEASE,
@@ -44,6 +44,8 @@ interface Unwritten extends Ending, LaneItem {
   stale: boolean;
   /** How often the write has failed by itself, and not as part of an outage. */
   failuresAlone: number;
+  /** Whether the storage has said that it applied a try which it could not confirm. */
+  wasApplied: boolean;
   /** When the write was first parked, by `Clock.elapsed`. */
   parkedAt: number;
   /** `written` is the outcome, if that is known to be written. */
@@ -131,6 +133,7 @@ export class Settler {
       stale: false,
       tries: 0,
       failuresAlone: 0,
+      wasApplied: false,
       parkedAt: 0,
     };
     this.unwritten.add(ending);
@@ -178,6 +181,7 @@ export class Settler {
       done: (ending, held) => this.onResult(ending, held),
       failed: (ending, failure) => {
         if (failure.kind === 'outage') return true;
+        ending.wasApplied ||= isUnconfirmed(failure.error);
         return this.park(ending, failure);
       },
     };
@@ -186,12 +190,12 @@ export class Settler {
   private onResult(ending: Unwritten, held: boolean): void {
     if (held || !ending.settlement.sameVersion) {
       // If a retry finds no lease, either an earlier try ended it and only the response was lost,
-      // or the lease was lost. The storage cannot tell which, so this is a guess. After an outage
+      // or the lease was lost. Unless the storage has said which, this is a guess. After an outage
       // or one failure alone, which may be chance, assume that the write was applied. A write that
       // has failed alone twice, while the database was working, was probably locked out or refused
       // each time. Then it was never applied, and the lease counts as lost.
       const mayHaveBeenApplied = ending.tries > 1 && ending.failuresAlone < 2;
-      return this.finish(ending, held || mayHaveBeenApplied);
+      return this.finish(ending, held || ending.wasApplied || mayHaveBeenApplied);
     }
     // With `sameVersion`, the write also misses if the schedule was edited. Read it and try again.
     ending.stale = true;

@@ -33,6 +33,12 @@ export function writeConcernErrorOf(error: unknown): object | undefined {
   return result?.getWriteConcernError?.() ?? result?.writeConcernError;
 }
 
+/** Whether the primary has updated or deleted any record for a bulk write that then failed. */
+export function hasChangedRecords(error: unknown): boolean {
+  const { result } = Object(error) as BulkError;
+  return result !== undefined && result.matchedCount + result.deletedCount > 0;
+}
+
 /**
  * Whether only individual writes of a bulk write failed, so that every write that the error does
  * not list is durable.

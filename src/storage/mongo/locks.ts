@@ -4,8 +4,8 @@
 // have recently taken on this server.
 import type { mongo } from 'mongoose';
 import { RESERVED_PREFIX } from '../../core/message/id.js';
-import { UnfinishedBatch } from '../../core/unfinished-batch.js';
-import { isOutOfTime } from './errors.js';
+import { UnconfirmedWrite, UnfinishedBatch } from '../../core/unfinished-batch.js';
+import { hasChangedRecords, isOutOfTime } from './errors.js';
 import type { MessageWrite } from './message.schema.js';
 import type { Messages } from './messages.js';
 
@@ -95,6 +95,7 @@ export async function runRepeatable<T>(
       messages,
       records.map(({ id }) => id),
     );
-    throw new UnfinishedBatch('locked');
+    const cause = hasChangedRecords(error) ? new UnconfirmedWrite(error) : undefined;
+    throw new UnfinishedBatch('locked', [], cause);
   }
 }

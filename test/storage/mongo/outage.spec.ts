@@ -38,6 +38,52 @@ describeMongo('when the database fails', () => {
     await closeApps();
   });
 
+  it.each([
+    ['an ack', 'acked', 'finish', 'abortTransaction'],
+    ['a nack', 'nacked', 'fail', 'abortTransaction'],
+    ['an ack of a removed message', 'leaseLost', 'finish', 'commitTransaction'],
+  ])(
+    '%s that waits for a lock, and then for a majority until its time is up, is reported as %s',
+    async (_, expected, endHandler, endTransaction) => {
+      const held = holding();
+      const { pitstop, events, connection, runtime } = await bootOnMongo({
+        uri: uri(),
+        providers: [handler('default', held.handle)],
+      });
+      await pitstop.store({ id: 'a' }, {});
+      const call = await held.call(0);
+      const session = await connection.startSession();
+      session.startTransaction();
+      await connection.db.collection('pitstop').deleteOne({ _id: 'a' }, { session });
+
+      // The first two tries meet the lock. The third meets none, but is not confirmed in time.
+      const { storage } = runtime.requests;
+      const settle = storage.settle.bind(storage);
+      let tries = 0;
+      storage.settle = async (...args) => {
+        if (++tries === 3) {
+          await session[endTransaction]();
+          await failCommand(
+            connection,
+            { times: 1 },
+            {
+              failCommands: ['delete', 'update'],
+              writeConcernError: { code: 50, errmsg: 'operation exceeded time limit' },
+            },
+          );
+        }
+        return settle(...args);
+      };
+      const reported = ['acked', 'nacked', 'leaseLost'].map((name) =>
+        next(events, name).then(() => name),
+      );
+      call[endHandler]();
+      expect(await Promise.race(reported)).toBe(expected);
+      expect(tries).toBeGreaterThan(3);
+      await session.endSession();
+    },
+  );
+
   describe('on a fake clock', () => {
     let admin;
     beforeEach(async () => (admin = (await bootOnMongo({ uri: uri() })).connection));
