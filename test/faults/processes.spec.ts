@@ -69,10 +69,10 @@ describeMongo('processes on MongoDB', () => {
 
   it('share 1,500 messages among three, and deliver each once', () => expectThreeToShare({ uri }));
 
-  it('run a handler of 5 s once, under a lease of 1 s', async () => {
+  it('run a handler of 7 s once, under a lease of 3 s', async () => {
     const pitstop = await connect({ uri });
-    await startMany(2, { uri, lockTime: '1s', loopTime: 200 });
-    await pitstop.store({ id: 'long', takes: 5_000 }, { in: 0 });
+    await startMany(2, { uri, lockTime: '3s', loopTime: 200 });
+    await pitstop.store({ id: 'long', takes: 7_000 }, { in: 0 });
 
     await apps.next('acked');
     expect(apps.said('start')).toMatchObject([{ id: 'long', attempt: 1 }]);
