@@ -67,8 +67,9 @@ function checkOncePer(simulation, message) {
     const isWithinPeriod =
       earlier.call.answeredAt < message.call.calledAt &&
       message.call.answeredAt < earlier.call.calledAt + earlier.options.oncePer;
-    const mayBeEnded = model
-      .callsOn(earlier, 'remove', 'removeStored', 'cancel', 'purge')
+    // A message that replaces another takes over its period, so a purge of it ends that period too.
+    const mayBeEnded = rivalsOf(model, message)
+      .flatMap((rival) => model.callsOn(rival, 'remove', 'removeStored', 'cancel', 'purge'))
       .some(({ answeredAt }) => answeredAt >= earlier.call.calledAt);
     if (isWithinPeriod && !mayBeEnded) {
       simulation.fail('oncePer', `${message.name} was accepted in the period of ${earlier.name}.`);

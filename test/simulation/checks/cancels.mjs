@@ -49,6 +49,9 @@ export class EndingCheck {
     const { model, library, now } = this.simulation;
     const { visibleAt, token, terms, lastError } = record;
     if (token !== null || visibleAt <= now + LONGEST_DELAY) return true;
+    // A store whose answer was lost is sent again, and so stores a cancelled message anew.
+    const isStoredAnew = saga.cancelledAt < Infinity && !record.summary;
+    if (isStoredAnew && model.mayBeStoredTwice(saga.message)) return true;
     // A fault may keep a worker from waking a message whose settlement has raced with the cancel.
     const { settledAt } = saga;
     const hasRaced = settledAt >= saga.cancelledAt && saga.undoingAt === Infinity;

@@ -42,7 +42,10 @@ export class CostCheck {
     const { library, now } = this.simulation;
     const hasRunOut = ({ format, terms }) =>
       format === library.Format.mark && (terms?.markedUntil ?? 0) <= now;
-    if (hasLeased && result.some(hasRunOut)) this.#idleSince = now;
+    if (hasLeased && result.some(hasRunOut)) {
+      this.#idleSince = now;
+      this.#idleWrites = 0;
+    }
     const isWrite = hasLeased || (WRITES.includes(method) && !isHeartbeat);
     if (isWrite && now - this.#idleSince > SETTLES_IN) this.#idleWrites++;
   }

@@ -224,7 +224,10 @@ export class ProgressCheck {
     // After each run, and any wait for its rate, the turn of a key goes to the back of the queue.
     const per = Math.max(...this.#limitsOf(topic, key, addedAt).map(({ rate }) => rate?.per ?? 0));
     const ofKey = model.runs.filter((run) => run.topic === topic && run.key === key);
+    // A process that crashes may have leased the turn, which is then due at the end of that lease.
+    const crashes = model.troublesIn(['crash'], addedAt);
     const delays = [
+      ...crashes.map(({ from }) => from + world.lockTime),
       ...locks.map(({ until }) => until),
       ...ofKey.map(({ endedAt }) => endedAt + per),
     ];
