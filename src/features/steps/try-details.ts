@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events';
 import { memoize } from '../../core/schedule/memoize.js';
 import { digestOf } from '../../core/unique.js';
 import type { Delivery } from '../../engine/delivery.js';
@@ -23,7 +24,7 @@ export class TryDetails implements StepDetails {
     get(this: TryDetails) {
       // The signal is created only if it is read, because `CancelPoller` then makes requests.
       const timeout = this.#timeout ? [this.#timeout.signal] : [];
-      this.#signal ??= AbortSignal.any([this.#delivery.signal, ...timeout]);
+      this.#signal ??= combineSignals([this.#delivery.signal, ...timeout]);
       return this.#signal;
     },
   };
@@ -43,4 +44,20 @@ export class TryDetails implements StepDetails {
     this.#timeout = timeout;
     Object.defineProperty(this, 'signal', TryDetails.#signalProperty);
   }
+}
+
+/**
+ * Returns a signal that aborts with the first of `sources`. `AbortSignal.any` would leak: Node
+ * keeps its result in memory for as long as that has a listener, and few steps remove theirs.
+ */
+function combineSignals(sources: AbortSignal[]): AbortSignal {
+  const aborted = sources.find((source) => source.aborted);
+  if (aborted) return AbortSignal.abort(aborted.reason);
+  const controller = new AbortController();
+  for (const source of sources) {
+    // Each step of a delivery may add a listener, and Node would warn of a leak at the eleventh.
+    setMaxListeners(0, source);
+    source.addEventListener('abort', () => controller.abort(source.reason));
+  }
+  return controller.signal;
 }
