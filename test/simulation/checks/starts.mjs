@@ -116,6 +116,10 @@ function checkPauses(simulation, { topic, key }) {
   for (const hold of model.holds) {
     if (hold.isUnsure || hold.topic !== topic || hold.from > since || hold.until <= now) continue;
     const mayBeEnded = resumesOf(model, topic).some(({ answeredAt }) => answeredAt >= hold.from);
+    // A cancel overrides what a handler with steps throws, even before it has aborted the signal.
+    const racesWithHold = ({ kind, calledAt }) =>
+      kind === 'cancel' && Math.abs(calledAt - hold.from) < 100;
+    if (simulation.fleet.topics[topic].steps && model.calls.some(racesWithHold)) continue;
     if (!mayBeEnded && !model.wasTroubled(ANY_TROUBLE, hold.from, hold.from + 100)) {
       simulation.fail('hold', `A message of ${topic} started while the topic was held.`);
     }

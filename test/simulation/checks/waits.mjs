@@ -143,7 +143,10 @@ const MAY_APPLY = {
     if (message.payload?.death && message.runs.length === 0) return true;
     // A schedule that is stored again keeps the snooze of its earlier version.
     const { runs } = simulation.model;
-    if (record.schedule && runs.some((run) => isDueAfterSnooze(record, run))) return true;
+    const snoozes = ({ context, message: { script } }) =>
+      context.id === record.id && /snooze/.test(script.join());
+    const hasSnoozed = (run) => isDueAfterSnooze(record, run) || run.items.some(snoozes);
+    if (record.schedule && runs.some(hasSnoozed)) return true;
     // A snooze of a batch or of a step also puts off messages whose own script has none.
     const maySnooze = message.runs.some(
       ({ items, options }) =>
