@@ -161,6 +161,11 @@ export interface Mark {
   from: number;
   to: number;
   /**
+   * Whether to skip a record whose standing is `aside`. If such a record became `lined`, neither a
+   * claim nor a read of its line would find it again.
+   */
+  exceptAside?: boolean;
+  /**
    * The fields to write. A field that is not given keeps its stored value, and `terms: null`
    * removes the stored terms.
    */
@@ -175,7 +180,7 @@ export interface Taking {
   passOver?: (record: RecordVersion & { topic: string }, refusal?: unknown) => void;
   /**
    * Whether other messages are ahead of these in their lines. If so, leave each `standing` as it
-   * is.
+   * is, and skip a record whose standing is `aside`, for the reason given at `Mark.exceptAside`.
    */
   behind?: boolean;
 }

@@ -98,22 +98,22 @@ async function lineUpArrivals(
 ): Promise<boolean> {
   const mark = async (records: Outline[], set: Mark['set']) => {
     if (records.length === 0) return false;
-    const change = { from: 0, to: dueBy, set };
+    // A slow write of another turn may have set a message aside since it was read.
+    const change = { from: 0, to: dueBy, exceptAside: set.format === Format.lined, set };
     return (await send((storage, deadline) => storage.mark(records, change, deadline))) > 0;
   };
 
-  // A message that was set aside must be back in its line before a turn reads that line. So it only
-  // gets its standing back here. It stays an arrival, and the next call lines it up.
-  const aside = arrivals.filter(
-    ({ standing }) => standing !== Standing.started && standing !== Standing.waiting,
-  );
+  // A message that was set aside must be back in its line before a turn reads that line. So it gets
+  // its standing back here, but stays an arrival. Its turn is stored all the same, because the slow
+  // write of another process may line the message up before the next call does.
+  const aside = arrivals.filter((arrival) => !isInLine(arrival));
   const hasReturnedAside = await mark(aside, { standing: Standing.waiting });
   // An arrival has no key only if someone has edited the database. It becomes an ordinary message.
   const keyless = arrivals.filter(({ key }) => key === undefined);
   const hasMendedKeyless = await mark(keyless, { format: Format.extended });
 
   const lines = groupBy(
-    arrivals.filter((each) => each.key !== undefined && each.standing! <= Standing.waiting),
+    arrivals.filter((each) => each.key !== undefined && (isInLine(each) || hasReturnedAside)),
     ({ key }) => key!,
   );
   const { leased, outOfStarts } = await readTurnsWithRate(send, topic, [...lines.keys()]);
@@ -124,9 +124,13 @@ async function lineUpArrivals(
   const toWake = new Map([...lines].filter(([key]) => !outOfStarts.has(key)));
   const failures = await storeTurnsFor(send, topic, toWake, dueBy);
   const withTurns = [...lines].flatMap(([key, ofKey]) => (failures.has(key) ? [] : ofKey));
-  const hasLined = await mark(withTurns, { format: Format.lined });
+  const hasLined = await mark(withTurns.filter(isInLine), { format: Format.lined });
   if (failures.size > 0 && !hasLined) throw [...failures.values()][0];
   return hasReturnedAside || hasMendedKeyless || hasLined;
+}
+
+function isInLine({ standing }: Outline): boolean {
+  return standing === Standing.started || standing === Standing.waiting;
 }
 
 /**

@@ -159,10 +159,13 @@ export class MemoryStorage implements PitstopStorage {
     return this.rows.inRange(range).map((row) => toOutline(row, row.payload.length));
   }
 
-  async mark(records: readonly RecordVersion[], { from, to, set }: Mark): Promise<number> {
-    const rows = this.unchanged(records).filter(
-      (row) => row.visibleAt >= from && row.visibleAt <= to,
-    );
+  async mark(
+    records: readonly RecordVersion[],
+    { from, to, exceptAside, set }: Mark,
+  ): Promise<number> {
+    const rows = this.unchanged(records)
+      .filter((row) => row.visibleAt >= from && row.visibleAt <= to)
+      .filter((row) => !(exceptAside && row.standing === Standing.aside));
     for (const row of rows) this.write({ ...row, ...set, terms: termsAfter(row, set) });
     return rows.length;
   }
@@ -171,6 +174,7 @@ export class MemoryStorage implements PitstopStorage {
     const starting = !claim.behind && { standing: Standing.started };
     return this.unchanged(records)
       .filter((row) => row.visibleAt <= claim.now)
+      .filter((row) => !(claim.behind && row.standing === Standing.aside))
       .map((row) => this.lease({ ...row, format: Format.lined, ...starting }, claim));
   }
 

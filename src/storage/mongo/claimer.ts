@@ -210,6 +210,7 @@ function leaseWrites(due: MessageDocument[], claim: Taking): MessageWrite[] {
         version: { $in: group.map((document) => document.version) },
         visibleAt: { $lte: new Date(claim.now) },
         attempts: cannotHaveChanged(due) ? 0 : undefined,
+        standing: claim.behind ? { $ne: Standing.aside } : undefined,
       };
       const update = { $set: leaseFields(group[0]!, claim), $inc: { attempts: 1 } };
       return { updateMany: { filter, update } };

@@ -1,6 +1,6 @@
 // The methods of the extension that write without leasing: `mark`, `swap` and `amend`.
 import type { Amendment, Mark } from '../extension.js';
-import type { MessageRecord } from '../record.js';
+import { Standing, type MessageRecord } from '../record.js';
 import { sift } from '../sift.js';
 import type { RecordVersion } from '../storage.js';
 import { toFault } from './claimer.js';
@@ -19,13 +19,14 @@ const SIFT_WAIT = 10;
 export async function mark(
   messages: Messages,
   records: readonly RecordVersion[],
-  { from, to, set }: Mark,
+  { from, to, exceptAside, set }: Mark,
 ): Promise<number> {
   const visibleAt = { $gte: new Date(from), $lte: new Date(to) };
+  const standing = exceptAside ? { $ne: Standing.aside } : undefined;
   let marked = 0;
   const write = async (part: readonly RecordVersion[], lockWait?: number) => {
     const updateMany = {
-      filter: { ...sameVersions(part), visibleAt },
+      filter: { ...sameVersions(part), visibleAt, standing },
       update: setOrUnset(specifiedFields(set)),
     };
     const lockTimeout = { lockWait, durable: lockWait === undefined };

@@ -12,7 +12,14 @@ import {
 import { markVersionOf } from '../marks.js';
 import { Standing } from '../record.js';
 import { bytesPerTopic } from '../rules.js';
-import { claimable, inFormat, formatsTable, KNOWN_FORMAT, unchanged } from '../sql/conditions.js';
+import {
+  claimable,
+  inFormat,
+  formatsTable,
+  KNOWN_FORMAT,
+  unchanged,
+  unlessAside,
+} from '../sql/conditions.js';
 import { mayHaveParts } from '../sql/long-journal.js';
 import {
   markChanges,
@@ -158,7 +165,8 @@ export function takeStatement(
     UPDATE ${messages} SET ${leaseAssignments(claim)}, format = ${Format.lined} ${setStarted}
     WHERE ${DURABLY} AND id = ANY(ARRAY(
       SELECT id FROM ${messages}
-      WHERE ${unchanged(records, selectTexts)} AND (visible_at <= ${claim.now}) IS TRUE ${LOCK_OR_SKIP}
+      WHERE ${unchanged(records, selectTexts)} AND (visible_at <= ${claim.now}) IS TRUE
+        ${unlessAside(claim.behind)} ${LOCK_OR_SKIP}
     ))
     RETURNING ${columns.all}`;
 }

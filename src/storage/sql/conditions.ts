@@ -1,9 +1,9 @@
 import { NEVER } from '../../core/schedule/schedule.js';
 import { FORMAT, FORMATS, formatsOf } from '../formats.js';
-import type { MessageState } from '../record.js';
+import { Standing, type MessageState } from '../record.js';
 import { exceptionsOf } from '../rules.js';
 import type { Claim, Filter, ListQuery, Position, RecordVersion } from '../storage.js';
-import { join, raw, sql, type Sql } from './sql.js';
+import { join, NOTHING, raw, sql, type Sql } from './sql.js';
 
 // The conditions below use literals and not parameters, because a planner uses a partial index only
 // if the query repeats the index's condition.
@@ -130,4 +130,9 @@ export function idPrefixCondition(prefix: string): Sql {
   // U+D800 to U+DFFF are surrogates and not characters, so the upper bound skips them.
   const end = String.fromCodePoint(...points, last === 0xd7ff ? 0xe000 : last + 1);
   return sql`id >= ${prefix} AND id < ${end}`;
+}
+
+/** With `skips`, returns a further condition, which leaves out the messages that are set aside. */
+export function unlessAside(skips: boolean | undefined): Sql {
+  return skips ? sql`AND (key_standing = ${raw(Standing.aside)}) IS NOT TRUE` : NOTHING;
 }

@@ -33,6 +33,7 @@ import {
   pastCursor,
   STRAY,
   unchanged,
+  unlessAside,
 } from './conditions.js';
 import { formatAfterWrite, hasLongJournal, withParts } from './long-journal.js';
 import {
@@ -146,11 +147,11 @@ export abstract class SqlStorage {
 
   async mark(
     records: readonly RecordVersion[],
-    { from, to, set }: Mark,
+    { from, to, exceptAside, set }: Mark,
     deadline?: Deadline,
   ): Promise<number> {
     const condition = sql`${unchanged(records, (texts) => this.selectTexts(texts))}
-      AND (visible_at BETWEEN ${from} AND ${to}) IS TRUE`;
+      AND (visible_at BETWEEN ${from} AND ${to}) IS TRUE ${unlessAside(exceptAside)}`;
     return this.write(
       sql`UPDATE ${this.tables.messages} SET ${join(optionalAssignments(this.tables, set))} WHERE ${this.writeConditionSkippingLocked(condition)}`,
       deadline,

@@ -14,6 +14,7 @@ import {
   filterCondition,
   pastCursor,
   unchanged,
+  unlessAside,
 } from '../sql/conditions.js';
 import { Opener } from '../sql/opener.js';
 import { lineHeadStatement } from '../sql/reads.js';
@@ -214,7 +215,8 @@ export class SqliteStorage extends SqlStorage implements PitstopStorage {
     return this.transaction(deadline, (database, messages) => {
       const rows = database.all<RowWithRowid>(sql`
         SELECT rowid, ${COLUMN_LISTS.all} FROM ${messages}
-        WHERE ${unchanged(records, selectTexts)} AND visible_at <= ${claim.now}`);
+        WHERE ${unchanged(records, selectTexts)} AND visible_at <= ${claim.now}
+          ${unlessAside(claim.behind)}`);
       for (const row of rows) {
         loadParts(database, this.tables, row);
         row.format = Format.lined;
