@@ -204,7 +204,8 @@ export class Runtime {
 
   /** Throws for a cycle of `onDead`. A handler of `'*'` has a route for each entry of `topics`. */
   private checkRoutesOf(registration: Registration): void {
-    // Every cycle has a registration with an `onDead`, and is found from there.
+    // A cycle needs at least one registration with an `onDead`, and the check of that registration
+    // finds it. The others are skipped, so that a listener of many topics starts quickly.
     if (onDeadTopicsOf(registration, this.settings.topics).length === 0) return;
     const { topic } = registration;
     const starts = topic === ALL_TOPICS ? [topic, ...this.settings.topics.keys()] : [topic];

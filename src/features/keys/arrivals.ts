@@ -96,10 +96,9 @@ async function lineUpArrivals(
   arrivals: Outline[],
   dueBy: number,
 ): Promise<boolean> {
-  const mark = async (records: Outline[], set: Mark['set']) => {
+  const mark = async (records: Outline[], set: Mark['set'], { exceptAside = false } = {}) => {
     if (records.length === 0) return false;
-    // A slow write of another turn may have set a message aside since it was read.
-    const change = { from: 0, to: dueBy, exceptAside: set.format === Format.lined, set };
+    const change = { from: 0, to: dueBy, exceptAside, set };
     return (await send((storage, deadline) => storage.mark(records, change, deadline))) > 0;
   };
 
@@ -124,7 +123,9 @@ async function lineUpArrivals(
   const toWake = new Map([...lines].filter(([key]) => !outOfStarts.has(key)));
   const failures = await storeTurnsFor(send, topic, toWake, dueBy);
   const withTurns = [...lines].flatMap(([key, ofKey]) => (failures.has(key) ? [] : ofKey));
-  const hasLined = await mark(withTurns.filter(isInLine), { format: Format.lined });
+  const inLine = withTurns.filter(isInLine);
+  // A slow write of another turn may have set one of these messages aside since it was read.
+  const hasLined = await mark(inLine, { format: Format.lined }, { exceptAside: true });
   if (failures.size > 0 && !hasLined) throw [...failures.values()][0];
   return hasReturnedAside || hasMendedKeyless || hasLined;
 }

@@ -132,7 +132,7 @@ export function idPrefixCondition(prefix: string): Sql {
   return sql`id >= ${prefix} AND id < ${end}`;
 }
 
-/** With `skips`, returns a further condition, which leaves out the messages that are set aside. */
-export function unlessAside(skips: boolean | undefined): Sql {
-  return skips ? sql`AND (key_standing = ${raw(Standing.aside)}) IS NOT TRUE` : NOTHING;
+/** Returns an `AND` clause that leaves out the messages that are set aside, or else nothing. */
+export function unlessAside(exceptAside: boolean | undefined): Sql {
+  return exceptAside ? sql`AND (key_standing = ${raw(Standing.aside)}) IS NOT TRUE` : NOTHING;
 }

@@ -10,7 +10,10 @@ const ANY_TIME = { from: 0, to: Date.parse('3000-01-01') };
 const ASIDE = { ...ANY_TIME, set: { format: Format.arrived, standing: Standing.aside } };
 const PER_KEY = { perKey: { concurrency: 2 } };
 
-/** Gives the first matching call of a storage method to `around`. Tells whether there was one. */
+/**
+ * Lets `around` make the first matching call of a storage method. The result's `hasHappened` says
+ * whether there has been such a call.
+ */
 function intercept(storage, method, matches, around) {
   const original = storage[method].bind(storage);
   const state = { hasHappened: false };
@@ -27,7 +30,7 @@ const ackedIn = (happened) => idsOf(happened.filter(({ outcome }) => outcome ===
 
 for (const backend of backends) {
   backend.describe(`a late write loses no message of a key, on ${backend.name}`, () => {
-    it('if it sets the message aside just before that is lined up', async () => {
+    it('if it sets the message aside just before the message is lined up', async () => {
       const { store, pass, storage } = await bootFleet(backend, () => [
         handler('default', () => {}, PER_KEY),
       ]);
@@ -42,7 +45,7 @@ for (const backend of backends) {
       expect(late.hasHappened).toBe(true);
     });
 
-    it('if it sets the message aside just before that is leased behind another', async () => {
+    it('if it sets the message aside just before the message is leased behind another', async () => {
       const failFirstBatch = (items) => failOnce({}, items.at(-1).context);
       const { store, pass, storage } = await bootFleet(backend, () => [
         batchHandler('default', failFirstBatch, { size: 2 }),
@@ -70,7 +73,7 @@ for (const backend of backends) {
       expect(ackedIn(await pass('1s'))).toEqual(['a']);
     });
 
-    it('if it lines the message up just after that has got its standing back', async () => {
+    it('if it lines the message up just after the message has got its standing back', async () => {
       const { store, pass, storage } = await bootFleet(backend, () => [
         handler('default', failOnce, PER_KEY),
       ]);
